@@ -1,0 +1,1 @@
+"""Stream blocks, their messages and kernels. No sockets, threads, files or clocks."""

@@ -1,0 +1,1 @@
+"""Geometry, moments and bounds of the 1-bit array."""
