@@ -1,0 +1,164 @@
+"""Σ vech(zzᵀ) over a sliding window, in parts.  Bits → Windows.
+
+One running total is marked wherever a part of any window begins or ends, and a part is the
+difference of two marks. So each bit is counted once, however much the windows overlap.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blocks.count_kernels import count_up_to, entry_count
+from blocks.errors import InputError
+from blocks.messages import Bits, Block, Message, Windows
+from blocks.stream import Analysis, Stream
+from blocks.theory.geometry import Array
+
+PARTS = 16
+MAX_HISTORY_BYTES = 256 << 20
+_BATCH_BYTES = 1 << 20
+
+
+class Schedule:
+    """Where the marks fall, counted from the start of an unbroken run."""
+
+    def __init__(self, analysis: Analysis, channels: int) -> None:
+        self.window, self.hop = analysis.window, analysis.hop
+        parts = min(PARTS, self.window)
+        # Parts of whole hops let successive windows share their marks.
+        unit = self.hop if self.window >= PARTS * self.hop else 1
+        self.edges = np.arange(parts + 1) * (self.window // unit) // parts * unit
+        self.edges[-1] = self.window
+        self._offsets = np.unique(self.edges % self.hop)
+        self.marks_per_hop = len(self._offsets)
+        self.edge_marks = np.array([self.marks_through(edge) - 1 for edge in self.edges.tolist()])
+        mark_bytes = 4 * entry_count(channels)
+        self.batch = max(1, min(256, _BATCH_BYTES // (PARTS * mark_bytes)))
+        self.ring_size = int(self.edge_marks[-1]) + (self.batch + 1) * self.marks_per_hop + 1
+        if self.ring_size * mark_bytes > MAX_HISTORY_BYTES:
+            raise InputError(
+                f"a window of {self.window // self.hop} hops needs more than "
+                f"{MAX_HISTORY_BYTES >> 20} MiB of history for {channels} elements: raise --hop"
+            )
+
+    def marks_through(self, position: int) -> int:
+        hops, rest = divmod(position, self.hop)
+        return hops * self.marks_per_hop + int(self._offsets.searchsorted(rest, "right"))
+
+    def positions(self, first_mark: int, stop_mark: int) -> Array:
+        hops, ranks = np.divmod(np.arange(first_mark, stop_mark), self.marks_per_hop)
+        return np.asarray(hops * self.hop + self._offsets[ranks])
+
+
+class _ShortRun:
+    """The parts of a run that may end before one window is full, in bounded memory."""
+
+    def __init__(self, bits: Bits) -> None:
+        self.stream, self.start, self.length = bits.stream, bits.start, 0
+        self._step = 1
+        self._total = np.zeros(entry_count(bits.stream.channels), np.uint32)
+        self._marks = np.zeros((8 * PARTS + 1, len(self._total)), np.uint32)
+
+    def add(self, bits: Bits) -> None:
+        while self.length + bits.count > 8 * PARTS * self._step:
+            self._marks[: 4 * PARTS + 1] = self._marks[::2]
+            self._step *= 2
+        first = self.length // self._step + 1
+        stops = np.arange(first * self._step - self.length, bits.count + 1, self._step)
+        count_up_to(_frozen(bits.words), stops, bits.count, self._total, self._marks, first)
+        self.length += bits.count
+
+    def window(self) -> Windows:
+        parts = min(PARTS, self.length)
+        picks = np.arange(parts) * (self.length // self._step) // parts
+        counts = np.diff(np.vstack([self._marks[picks], self._total]), axis=0)
+        edges = np.append(picks * self._step, self.length)
+        return Windows(self.stream, [self.start], edges, counts[None], ["short_window"])
+
+
+class Accumulator(Block):
+    def __init__(self) -> None:
+        super().__init__()
+        self._stream: Stream | None = None
+        self._run_start = self._length = self._windows_done = 0
+        self._after_gap = False
+        self._short_runs: list[_ShortRun] | None = []
+        """The longest run so far and the current one, until any window has been full."""
+
+    def warm_up(self) -> None:
+        _ShortRun(bits := Bits(Stream(0, 1), 0, 1, np.zeros((2, 1), np.uint64))).add(bits)
+
+    def process(self, message: Message) -> Iterator[Windows]:
+        assert isinstance(message, Bits)
+        self._follow(message)
+        self.counters["snapshots"] += message.count
+        if self._length + message.count >= self._schedule.window:
+            self._short_runs = None
+        elif self._short_runs:
+            self._short_runs[-1].add(message)
+        # The ring holds one batch of windows, so a chunk of more is taken in pieces.
+        piece = self._schedule.batch * self._schedule.hop
+        piece -= piece % 64 if piece > 64 else 0
+        if message.count <= piece:
+            yield from self._slide(message)
+            return
+        for first in range(0, message.count, piece):
+            yield from self._slide(message.cut(first, min(first + piece, message.count)))
+
+    def finish(self) -> Iterator[Windows]:
+        if self._short_runs:
+            yield max(self._short_runs, key=lambda run: run.length).window()
+
+    def _follow(self, bits: Bits) -> None:
+        """Start a new run unless `bits` carries straight on."""
+        before, stream = self._stream, bits.stream
+        self._stream = stream
+        same_shape = before and (before.channels, before.analysis) == (
+            stream.channels,
+            stream.analysis,
+        )
+        if before is not None:
+            jump = bits.start - self._run_start - self._length
+            measurable = before.id == stream.id and jump >= 0
+            if same_shape and measurable and not jump:
+                return
+            self._after_gap = True
+            self.counters["gaps"] += 1
+            self.counters["lost_snapshots" if measurable else "unsized_gaps"] += (
+                jump if measurable else 1
+            )
+        if not same_shape:
+            self._schedule = Schedule(stream.analysis, stream.channels)
+            shape = (self._schedule.ring_size, entry_count(stream.channels))
+            self._marks = np.zeros(shape, np.uint32)
+        self._marks[0] = 0
+        self._total = self._marks[0].copy()
+        self._run_start, self._length, self._windows_done = bits.start, 0, 0
+        if self._short_runs is not None:
+            longest = sorted(self._short_runs, key=lambda run: -run.length)[:1]
+            self._short_runs = [*longest, _ShortRun(bits)]
+
+    def _slide(self, bits: Bits) -> Iterator[Windows]:
+        schedule, begin = self._schedule, self._length
+        self._length += bits.count
+        first_mark = schedule.marks_through(begin)
+        stops = schedule.positions(first_mark, schedule.marks_through(self._length)) - begin
+        count_up_to(_frozen(bits.words), stops, bits.count, self._total, self._marks, first_mark)
+        full = (self._length - schedule.window) // schedule.hop + 1
+        if full <= self._windows_done:
+            return
+        numbers = np.arange(self._windows_done, full)
+        picks = numbers[:, None] * schedule.marks_per_hop + schedule.edge_marks
+        marks = self._marks[picks % schedule.ring_size]
+        starts = (self._run_start + numbers * schedule.hop).tolist()
+        flags = ["gap"] if self._after_gap else []
+        self._windows_done, self._after_gap = full, False
+        counts = marks[:, 1:] - marks[:, :-1]
+        yield Windows(bits.stream, starts, schedule.edges, counts, flags, bits.arrived_s)
+
+
+def _frozen(words: Array) -> Array:
+    """A read-only view, so that the kernel is compiled once."""
+    view = np.ascontiguousarray(words).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""The steps from one window of counts to a bearing. docs/method.md explains them."""

@@ -1,0 +1,72 @@
+"""What a source is, whether a radio, a capture or another host."""
+
+import secrets
+from collections import Counter
+from collections.abc import Callable, Generator, Sequence
+from typing import Literal, NamedTuple
+
+from blocks.messages import Chunk
+from blocks.stream import Stream
+
+Describe = Callable[[Stream], Stream]
+"""Lays the user's settings over what a source knows of itself, and readies the tables."""
+
+LaneKind = tuple[str, bool]
+"""A sample type, and whether its channels are interleaved."""
+
+LIVE_CHUNK_BYTES = 2 << 20
+_LIVE_CHUNK_S = 0.02
+
+
+class Status(NamedTuple):
+    state: Literal["starting", "streaming", "waiting"]
+    detail: str = ""
+
+
+Reading = Generator[Chunk | Status | None, None, None]
+
+
+class Source:
+    live = True
+    """A live source is never made to wait: its chunks are dropped instead."""
+    lane_kinds: Sequence[LaneKind] = ()
+    """What the limiter should be ready for, where a wait for the compiler would lose samples."""
+    paced = False
+    """Not live, but timed by a clock, so kernels should be warm before it starts."""
+    one_bit = False
+    packed = False
+    """Whether it yields Bits, and so needs no limiter."""
+    knows_tuning = False
+    """Whether its rate and frequency, read from the radio, outrank the settings."""
+    snapshots: int | None = None
+    """How many there will be, where known."""
+
+    def __init__(self) -> None:
+        self.counters: Counter[str] = Counter()
+
+    def expected(self) -> Stream | None:
+        """The stream as far as it is known before reading, so that tables can be built early."""
+        return None
+
+    def read(self, describe: Describe) -> Reading:
+        """Yield at least five times a second, None if need be, so that it can be stopped."""
+        raise NotImplementedError
+
+
+def new_stream_id() -> int:
+    return secrets.randbits(48)
+
+
+def live_chunk_size(stream: Stream, since_gap: int, snapshot_bytes: int) -> int:
+    """A chunk that ends where a window does, so that the window waits for no later samples."""
+    most = LIVE_CHUNK_BYTES // snapshot_bytes
+    rate_hz = stream.sample_rate_hz or 1e6
+    most = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S)))
+    if stream.channel is not None:
+        return most
+    window, hop = stream.analysis.window, stream.analysis.hop
+    soonest = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S / 8)))
+    end = max(window, since_gap + soonest)
+    end += (window - end) % hop
+    pieces = -(-(end - since_gap) // most)
+    return -(-(end - since_gap) // pieces)
