@@ -1,0 +1,61 @@
+"""A synthetic array, paced by the clock or free-running."""
+
+import time
+
+import msgspec
+import numpy as np
+
+from blocks.messages import Samples
+from blocks.source import (
+    LIVE_CHUNK_BYTES,
+    Describe,
+    Reading,
+    Source,
+    live_chunk_size,
+    new_stream_id,
+)
+from blocks.stream import Stream
+from hardware.scene import Renderer, Scene
+
+DEFAULT_ELEMENTS = 4
+DEFAULT_RATE_HZ = 1e6
+
+
+class Synthetic(Source):
+    lane_kinds = (("float32", False),)
+
+    def __init__(self, scene: Scene, channels: int | None, realtime: bool) -> None:
+        super().__init__()
+        self.live, self._scene = realtime, scene
+        self._stream = Stream(new_stream_id(), channels or DEFAULT_ELEMENTS, DEFAULT_RATE_HZ)
+
+    def expected(self) -> Stream:
+        return self._stream
+
+    def read(self, describe: Describe) -> Reading:
+        stream = describe(self._stream)
+        rate_hz = stream.sample_rate_hz or DEFAULT_RATE_HZ
+        # The scene knows nothing of the calibration or channel map that are meant to correct it.
+        bare = msgspec.structs.replace(stream, phases_deg=(), channel_map=())
+        Renderer(self._scene, bare.geometry, rate_hz).render(
+            0, 1
+        )  # compile before the clock starts
+        renderer = Renderer(self._scene, bare.geometry, rate_hz)
+        if self.live:
+            stream = msgspec.structs.replace(stream, start_unix_ns=time.time_ns())
+        start, began_s, snapshot_bytes = 0, time.monotonic(), 8 * stream.channels
+        while True:
+            count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
+            if self.live:
+                count = live_chunk_size(stream, start, snapshot_bytes)
+            lanes = [
+                row.view(np.float32).reshape(-1, 1, 2) for row in renderer.render(start, count)
+            ]
+            while (
+                self.live
+                and (early_s := began_s + (start + count) / rate_hz - time.monotonic()) > 0
+            ):
+                time.sleep(min(early_s, 0.1))
+                yield None
+            yield Samples(stream, start, lanes)
+            start += count
