@@ -1,0 +1,1 @@
+"""Capture formats, one a file, and a few small generated captures."""

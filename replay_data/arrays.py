@@ -1,0 +1,130 @@
+"""Samples held in an array of any orientation, and the choice among a file's arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blocks.errors import InputError
+from blocks.stream import MAX_ELEMENTS, Stream
+from blocks.theory.geometry import Array
+from replay_data.capture import Capture, Hints, Lane, Segment, check_channels, from_segments
+
+_FEWEST_SNAPSHOTS = 16
+
+
+class Matrix(NamedTuple):
+    """A stored array, row by row."""
+
+    rows: int
+    columns: int
+    is_complex: bool
+    read: Callable[[slice, slice], Array]
+    """Gives [row, column, I/Q]. One slice is whole, or else the rows' slice is of one row."""
+    whole_values: int | None = None
+    """How many values are there, if the file is cut."""
+
+
+def matrix_shape(
+    shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> tuple[int, int, np.dtype[Any], int] | None:
+    """Rows, columns, the type of one component, and components per value; None if not samples."""
+    parts = 1
+    if dtype.kind == "c":
+        dtype, parts = np.empty(0, dtype).real.dtype, 2
+    elif (
+        dtype.names
+        and len(dtype.names) == 2
+        and dtype[0] == dtype[1]
+        and dtype.itemsize == 2 * dtype[0].itemsize
+    ):
+        dtype, parts = dtype[0], 2
+    elif len(shape) == 3 and shape[2] == 2:
+        shape, parts = shape[:2], 2
+    if len(shape) > 2:
+        shape = tuple(size for size in shape if size != 1)
+    if dtype.kind not in "iuf" or len(shape) > 2 or any(size < 0 for size in shape):
+        return None
+    rows, columns = (1, 1, *shape)[-2:]
+    return rows, columns, dtype, parts
+
+
+def from_array(samples: Array, hints: Hints) -> Capture:
+    form = matrix_shape(samples.shape, samples.dtype)
+    if form is None:
+        raise InputError(
+            f"an array of {samples.dtype} with shape {samples.shape} is not samples: "
+            "give complex values, as elements × snapshots or the reverse"
+        )
+    return from_matrix("array", in_memory(samples, *form), hints)
+
+
+def in_memory(samples: Array, rows: int, columns: int, dtype: np.dtype[Any], parts: int) -> Matrix:
+    grid = samples.reshape(rows, columns, parts * dtype.itemsize // samples.itemsize)
+    return Matrix(
+        rows,
+        columns,
+        parts == 2,
+        lambda down, across: np.ascontiguousarray(grid[down, across]).view(dtype),
+    )
+
+
+def choose(matrices: Mapping[str, Matrix], variable: str | None) -> Matrix:
+    """The one array that can be the samples."""
+    if variable is not None:
+        if variable not in matrices:
+            known = ", ".join(matrices) or "none"
+            raise InputError(f"it has no numeric array named {variable!r}; it has: {known}")
+        return matrices[variable]
+
+    def promise(matrix: Matrix) -> tuple[bool, ...]:
+        narrow, long = sorted((matrix.rows, matrix.columns))
+        return matrix.is_complex, long >= _FEWEST_SNAPSHOTS, 2 <= narrow <= MAX_ELEMENTS
+
+    if not matrices:
+        raise InputError("it holds no numeric array: save the samples as a complex matrix")
+    best = max(map(promise, matrices.values()))
+    names = [name for name, matrix in matrices.items() if promise(matrix) == best]
+    if len(names) > 1 and best[0]:
+        listed = ", ".join(
+            f"{name} ({matrices[name].rows}×{matrices[name].columns})" for name in names
+        )
+        raise InputError(f"several arrays could be the samples: {listed}; choose with --variable")
+    return matrices[names[0]]
+
+
+def from_matrix(format_name: str, matrix: Matrix, hints: Hints) -> Capture:
+    """The shorter side is the channels, unless the user's count says otherwise."""
+    rows, columns = matrix.rows, matrix.columns
+    if not rows * columns:
+        return from_segments(format_name, [])
+    if rows == columns > 1:
+        raise InputError(
+            f"a {rows}×{rows} array does not show which side is time: give more snapshots"
+        )
+    by_rows = rows == hints.channels or (rows < columns and columns != hints.channels)
+    channels = check_channels(rows if by_rows else columns)
+    whole = rows * columns if matrix.whole_values is None else matrix.whole_values
+    if by_rows:
+        count = whole - (rows - 1) * columns
+        lanes = [_row_lane(matrix, row) for row in range(rows)]
+    else:
+        count = whole // columns
+        lanes = [lambda first, stop: matrix.read(slice(first, stop), slice(0, columns))]
+    if count <= 0:
+        raise InputError("it is cut, and no snapshot is whole: copy it again")
+    return from_segments(format_name, [Segment(Stream(0, channels), 0, count, lanes)])
+
+
+def _row_lane(matrix: Matrix, row: int) -> Lane:
+    return lambda first, stop: matrix.read(slice(row, row + 1), slice(first, stop)).swapaxes(0, 1)
+
+
+def flat_reader(read: Lane, columns: int) -> Callable[[slice, slice], Array]:
+    """`Matrix.read` from a reader of the values in storage order."""
+
+    def read_block(down: slice, across: slice) -> Array:
+        values = read(down.start * columns + across.start, (down.stop - 1) * columns + across.stop)
+        return values.reshape(down.stop - down.start, across.stop - across.start, -1)
+
+    return read_block

@@ -1,0 +1,208 @@
+"""What every format's reader returns, and the parts they build it from."""
+
+import logging
+import mmap
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+import numpy as np
+
+from blocks.errors import InputError
+from blocks.messages import Chunk, Samples
+from blocks.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
+from blocks.theory.geometry import Array
+
+log = logging.getLogger("onebit_doa")
+
+CHUNK_BYTES = 8 << 20
+MAX_UNPACKED_BYTES = 2 << 30
+"""The most that is held in memory for compressed data, which cannot be streamed."""
+
+
+class Hints(msgspec.Struct, frozen=True):
+    """What the user says about a file that does not say it itself."""
+
+    channels: int | None = None
+    sample_rate: float | None = None
+    variable: str | None = None
+    sample_type: str | None = None
+    bit_order: Literal["lsb", "msb"] = "lsb"
+    bit_layout: Literal["iq", "qi", "planar"] = "iq"
+    for_calibration: bool = False
+
+
+class Blob(NamedTuple):
+    """A stretch of bytes, in a file or in memory."""
+
+    origin: Path | bytes
+    offset: int
+    size: int
+
+    @classmethod
+    def of(cls, origin: Path | bytes) -> "Blob":
+        return cls(origin, 0, len(origin) if isinstance(origin, bytes) else origin.stat().st_size)
+
+    def part(self, offset: int, size: int | None = None) -> "Blob":
+        """As much of the stretch as is there."""
+        room = max(0, self.size - offset)
+        return Blob(
+            self.origin, self.offset + offset, room if size is None else max(0, min(size, room))
+        )
+
+    def head(self, size: int) -> bytes:
+        size = min(size, self.size)
+        if isinstance(self.origin, bytes):
+            return self.origin[self.offset : self.offset + size]
+        with self.origin.open("rb") as file:
+            file.seek(self.offset if size else 0)
+            return file.read(size)
+
+    def array(self) -> Array:
+        """The bytes, mapped and not copied. The mapping ends with the array."""
+        if isinstance(self.origin, bytes) or not self.size:
+            data = self.origin if isinstance(self.origin, bytes) else b""
+            return np.frombuffer(data, np.uint8)[self.offset : self.offset + self.size]
+        lead = self.offset % mmap.ALLOCATIONGRANULARITY
+        flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+        with self.origin.open("rb") as file:
+            mapped = mmap.mmap(
+                file.fileno(), lead + self.size, flags, mmap.PROT_READ, offset=self.offset - lead
+            )
+        return np.frombuffer(mapped, np.uint8, offset=lead)
+
+
+Lane = Callable[[int, int], Array]
+"""Reads snapshots first to stop, as [time, channel, I/Q], or [time, channel, 1] if real."""
+
+
+def blob_lane(blob: Blob, dtype: np.dtype[Any], channels: int, parts: int = 2) -> Lane:
+    stride = channels * parts * dtype.itemsize
+
+    def read(first: int, stop: int) -> Array:
+        values = blob.part(first * stride, (stop - first) * stride).array().view(dtype)
+        return values.reshape(-1, channels, parts)
+
+    return read
+
+
+def whole_snapshots(name: object, size: int, stride: int) -> int:
+    if size % stride:
+        log.warning("%s ends in mid-sample: it is cut, or its type or channel count is wrong", name)
+    return size // stride
+
+
+class Segment(NamedTuple):
+    """An unbroken run. Its lanes count from its own beginning."""
+
+    stream: Stream
+    start: int
+    length: int
+    lanes: Sequence[Lane]
+
+
+@dataclass
+class Capture:
+    format: str
+    stream: Stream
+    first_sample: int
+    snapshots: int
+    """An estimate where only reading everything would tell."""
+    chunks: Callable[[int], Iterator[Chunk]]
+    """From about this sample index on; it may begin earlier."""
+    sample_type: str = "1-bit"
+    real: bool = False
+    segments: Sequence[Segment] = field(default_factory=tuple)
+    packed: bool = False
+    """Whether its chunks are Bits."""
+
+
+def check_channels(channels: int) -> int:
+    if not 1 <= channels <= MAX_ELEMENTS:
+        raise InputError(f"it claims {channels} channels, and the limit is 1 to {MAX_ELEMENTS}")
+    return channels
+
+
+def from_segments(format_name: str, segments: Sequence[Segment]) -> Capture:
+    segments = [segment for segment in segments if segment.length > 0]
+    if not segments:
+        raise InputError("it is empty: there are no samples to replay")
+    if any(not 0 <= segment.start <= MAX_SAMPLE_INDEX - segment.length for segment in segments):
+        raise InputError("its sample indices are beyond the limit of 2⁶²")
+    probe = [_native(lane(0, 1)) for lane in segments[0].lanes]
+    # Each lane's piece should be long enough to be worth mapping.
+    chunk_bytes = CHUNK_BYTES * min(4, max(1, len(probe) // 4))
+    step = max(64, chunk_bytes // sum(lane.nbytes for lane in probe) // 64 * 64)
+
+    def chunks(since: int) -> Iterator[Chunk]:
+        for stream, start, count, lanes in segments:
+            for first in range(max(0, since - start), count, step):
+                stop = min(count, first + step)
+                yield Samples(stream, start + first, [_native(lane(first, stop)) for lane in lanes])
+
+    total = sum(segment.length for segment in segments)
+    real = any(lane.shape[2] == 1 for lane in probe)
+    first = segments[0]
+    return Capture(
+        format_name, first.stream, first.start, total, chunks, probe[0].dtype.name, real, segments
+    )
+
+
+def _native(values: Array) -> Array:
+    """In a type and byte order that the limiter takes."""
+    dtype = values.dtype.newbyteorder("=")
+    if dtype.kind == "f" and dtype.itemsize not in (4, 8):
+        dtype = np.dtype(float)
+    return np.ascontiguousarray(values, dtype)
+
+
+def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
+    """One array from recordings of its elements, wherever all of them have samples."""
+    for what in ("sample_rate_hz", "frequency_hz"):
+        if len({getattr(capture.stream, what) for capture in captures} - {None}) > 1:
+            name = what.removesuffix("_hz").replace("_", " ")
+            raise InputError(f"the files differ in {name}, so they are not one array")
+    check_channels(sum(capture.stream.channels for capture in captures))
+    joined = list(captures[0].segments)
+    for capture in captures[1:]:
+        ours, theirs, joined = joined[::-1], list(capture.segments)[::-1], []
+        while ours and theirs:
+            joined += _overlap(ours[-1], theirs[-1])
+            min(ours, theirs, key=lambda left: left[-1].start + left[-1].length).pop()
+    lengths = [capture.snapshots for capture in captures]
+    if min(lengths) != max(lengths):
+        log.warning(
+            "the elements' files hold %d to %d samples: replaying only what all of them have",
+            min(lengths),
+            max(lengths),
+        )
+    return from_segments(format_name, joined)
+
+
+def _overlap(left: Segment, right: Segment) -> list[Segment]:
+    start = max(left.start, right.start)
+    count = min(left.start + left.length, right.start + right.length) - start
+    if count <= 0:
+        return []
+    lanes = [_shifted(lane, start - side.start) for side in (left, right) for lane in side.lanes]
+    phases = [side.stream.phases_deg or (0.0,) * side.stream.channels for side in (left, right)]
+    layout = left.stream.layout
+    if (
+        len(layout.points) == left.stream.channels
+        and len(right.stream.layout.points) == right.stream.channels
+    ):
+        layout = msgspec.structs.replace(layout, points=layout.points + right.stream.layout.points)
+    stream = msgspec.structs.replace(
+        left.stream,
+        id=left.stream.id + right.stream.id,
+        channels=left.stream.channels + right.stream.channels,
+        layout=layout,
+        phases_deg=phases[0] + phases[1] if any(phases[0] + phases[1]) else (),
+    )
+    return [Segment(stream, start, count, lanes)]
+
+
+def _shifted(lane: Lane, shift: int) -> Lane:
+    return (lambda first, stop: lane(first + shift, stop + shift)) if shift else lane

@@ -1,0 +1,151 @@
+"""Works out a capture's format, by content where the format has a signature."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import msgspec
+
+from blocks import heimdall
+from blocks.errors import InputError
+from replay_data import hdf5, numpy_files, onebit, raw, sigmf_reader
+from replay_data.archives import tar_members, zip_members
+from replay_data.capture import Blob, Capture, Hints, side_by_side
+from replay_data.kraken_iqf import open_iqf
+from replay_data.matlab import open_mat
+from replay_data.packed import open_packed
+from replay_data.text import unreadable
+from replay_data.vdif import looks_like_vdif, open_vdif
+from replay_data.wav import open_wav
+
+_Opener = Callable[[Path, Hints], Capture]
+
+
+def open_capture(names: Sequence[Path], hints: Hints) -> Capture:
+    """One capture: a file, a series of `.1bit` or `.iqf` files, or one file for each element."""
+    paths = list(dict.fromkeys(path for name in names for path in _expand(name)))
+    if not paths:
+        raise InputError("no capture was named: give a file")
+    current = paths[0]
+    try:
+        openers = [_recognise(current := path, hints) for path in paths]
+        current = paths[0]
+        if all(opener is _open_iqf for opener in openers):
+            return open_iqf(sorted(paths, key=_numeric_order))
+        if all(opener is _open_onebit for opener in openers):
+            return onebit.open_onebit(sorted(paths, key=_numeric_order))
+        if len(paths) == 1:
+            return openers[0](current, hints)
+        single = msgspec.structs.replace(hints, channels=None)
+        captures = []
+        for opener, current in zip(openers, paths, strict=True):
+            captures.append(capture := opener(current, single))
+            if capture.stream.channels > 1 or not capture.segments:
+                raise InputError(
+                    "only single-channel files join into one array: add --each to "
+                    "replay these apart"
+                )
+        return side_by_side(f"{captures[0].format}, one file per element", captures)
+    except InputError as error:
+        raise InputError(f"{current}: {error}") from None
+    except OSError as error:
+        raise unreadable(current, error) from None
+
+
+def _expand(path: Path) -> list[Path]:
+    """Stems and folders become files. Both files of a SigMF pair name the same recording."""
+    if path.suffix == sigmf_reader.DATA:
+        if path.is_file() and not path.with_suffix(sigmf_reader.META).is_file():
+            raise InputError(
+                f"{path}: its {sigmf_reader.META} file is missing: keep the SigMF files together"
+            )
+        return [path.with_suffix(sigmf_reader.META)]
+    if path.is_dir():
+        for pattern in ("*.iqf", f"*{sigmf_reader.COLLECTION}"):
+            if found := sorted(path.glob(pattern)):
+                return found
+        raise InputError(
+            f"{path} is a folder with no .iqf series or SigMF collection: name the files"
+        )
+    if not path.exists():
+        for suffix in (sigmf_reader.META, sigmf_reader.COLLECTION, ".sigmf"):
+            if (whole := Path(str(path).rstrip(".") + suffix)).exists():
+                return [whole]
+    elif not path.is_file():
+        raise InputError(
+            f"{path} is a pipe or a device, which cannot be replayed: save it to a file"
+        )
+    return [path]
+
+
+def _numeric_order(path: Path) -> list[tuple[str, int]]:
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path))]
+
+
+def _open_iqf(path: Path, hints: Hints) -> Capture:
+    return open_iqf([path])
+
+
+def _open_onebit(path: Path, hints: Hints) -> Capture:
+    return onebit.open_onebit([path])
+
+
+def _open_tar(path: Path, hints: Hints) -> Capture:
+    return sigmf_reader.open_archive(tar_members(path), hints)
+
+
+def _open_zip(path: Path, hints: Hints) -> Capture:
+    members = zip_members(path)
+    if any(name.endswith(sigmf_reader.META) for name in members):
+        return sigmf_reader.open_archive(members, hints)
+    return numpy_files.open_npz(path, hints)
+
+
+_SIGNATURES: list[tuple[int, bytes, _Opener]] = [
+    (0, onebit.MAGIC, _open_onebit),
+    (0, numpy_files.MAGIC, numpy_files.open_npy),
+    (0, heimdall.SYNC, _open_iqf),
+    (0, b"PK\x03\x04", _open_zip),
+    (0, hdf5.MAGIC, hdf5.open_hdf5),
+    (512, hdf5.MAGIC, hdf5.open_hdf5),
+    (0, b"MATLAB", open_mat),
+    (8, b"WAVE", open_wav),
+    (257, b"ustar", _open_tar),
+]
+_SUFFIXES: dict[str, _Opener] = {
+    sigmf_reader.META: sigmf_reader.open_sigmf,
+    sigmf_reader.COLLECTION: sigmf_reader.open_sigmf,
+    ".sigmf": _open_tar,
+    ".gz": _open_tar,
+    ".xz": _open_tar,
+    ".1bit": _open_onebit,
+    ".iqf": _open_iqf,
+    ".npy": numpy_files.open_npy,
+    ".npz": _open_zip,
+    ".mat": open_mat,
+    ".wav": open_wav,
+    ".vdif": open_vdif,
+    ".bits": open_packed,
+    **{f".{name}": raw.open_raw for name in raw.EXTENSIONS},
+}
+
+
+def _recognise(path: Path, hints: Hints) -> _Opener:
+    blob = Blob.of(path)
+    head = blob.head(1024)
+    for offset, signature, opener in _SIGNATURES:
+        if head.startswith(signature, offset):
+            return opener
+    by_suffix = _SUFFIXES.get(path.suffix.lower())
+    if not head and by_suffix not in (_open_iqf, _open_onebit):  # the last of a series may be empty
+        raise InputError("it is empty: there are no samples to replay")
+    if hints.sample_type and by_suffix is not sigmf_reader.open_sigmf:
+        return open_packed if hints.sample_type == "bits" else raw.open_raw
+    if by_suffix:
+        return by_suffix
+    if looks_like_vdif(blob):
+        return open_vdif
+    raise InputError(
+        "its format is not recognised; if it is raw samples, say which with --sample-type "
+        f"({', '.join(raw.SAMPLE_TYPES)} or bits)"
+    )

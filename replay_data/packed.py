@@ -1,0 +1,39 @@
+"""Headerless packed signs, as an FPGA writes them: one snapshot after another, 1 for positive."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from blocks.stream import Stream
+from blocks.theory.geometry import Array
+from replay_data.capture import Blob, Capture, Hints, Segment, from_segments
+
+
+def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array:
+    """Each bit along the last axis as ±1."""
+    signs = np.unpackbits(data, axis=-1, bitorder="little" if bit_order == "lsb" else "big").view(
+        np.int8
+    )
+    signs += signs
+    signs -= 1
+    return signs
+
+
+def open_packed(path: Path, hints: Hints) -> Capture:
+    channels, blob = hints.channels or 1, Blob.of(path)
+    width = 2 * channels
+
+    def read(first: int, stop: int) -> Array:
+        begin, skip = divmod(first * width, 8)
+        data = blob.part(begin, -(-stop * width // 8) - begin).array()
+        signs = unpack_signs(data, hints.bit_order)[skip : skip + (stop - first) * width]
+        if hints.bit_layout == "planar":
+            return signs.reshape(-1, 2, channels).swapaxes(1, 2)
+        return signs.reshape(-1, channels, 2)[..., :: -1 if hints.bit_layout == "qi" else 1]
+
+    capture = from_segments(
+        "packed bits", [Segment(Stream(0, channels), 0, blob.size * 8 // width, [read])]
+    )
+    capture.sample_type = "1-bit"
+    return capture

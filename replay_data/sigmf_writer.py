@@ -1,0 +1,82 @@
+"""Signs as a SigMF pair of `ci8` holding ±1, the compliant way to share bits."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from blocks.errors import InputError
+from blocks.messages import Bits
+from blocks.record import iso_time
+from blocks.stream import LIGHT_SPEED_M_S, Stream
+from replay_data.sigmf_reader import DATA, META, STREAM_KEY
+
+
+def pair_paths(path: Path) -> tuple[Path, Path]:
+    return path.with_suffix(META), path.with_suffix(DATA)
+
+
+def write_sigmf(path: Path, chunks: Iterable[Bits]) -> None:
+    meta_path, data_path = pair_paths(path)
+    parts: list[dict[str, Any]] = []
+    first, previous, written = None, None, 0
+    with data_path.open("wb") as data:
+        for bits in chunks:
+            first = first or bits.stream
+            if (bits.stream.channels, bits.stream.sample_rate_hz) != (
+                first.channels,
+                first.sample_rate_hz,
+            ):
+                raise InputError(
+                    "the rate or channel count changes, which SigMF cannot hold: use "
+                    "--start and --duration"
+                )
+            if previous != (bits.stream, bits.start):
+                parts.append(_part(bits.stream, bits.start, written))
+            data.write(np.ascontiguousarray(2 * bits.unpack().view(np.int8).T - 1).data)
+            previous, written = (bits.stream, bits.start + bits.count), written + bits.count
+    if first is None:
+        data_path.unlink()
+        raise InputError("there are no usable samples to convert")
+    about = {
+        "core:datatype": "ci8",
+        "core:version": "1.2.0",
+        "core:num_channels": first.channels,
+        "core:sample_rate": first.sample_rate_hz,
+        "core:description": "Signs of I and Q, as +1 and -1",
+        "core:recorder": "onebit-doa",
+        "core:extensions": [
+            {"name": name, "version": "1.0.0", "optional": True}
+            for name in ("spatial", "onebit_doa")
+        ],
+        "spatial:num_elements": first.channels,
+        "spatial:channel_index": 0,
+    }
+    document = {"global": _known(about), "captures": parts, "annotations": []}
+    meta_path.write_text(json.dumps(document, indent=2) + "\n")
+
+
+def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:
+    geometry = None
+    if stream.frequency_hz:
+        wavelength_m = LIGHT_SPEED_M_S / stream.frequency_hz
+        positions = stream.geometry.positions_wavelengths
+        geometry = [{"point": [x * wavelength_m, y * wavelength_m, 0.0]} for x, y in positions]
+    return _known(
+        {
+            "core:sample_start": written,
+            "core:global_index": index,
+            "core:frequency": stream.frequency_hz,
+            "core:datetime": iso_time(stream.unix_ns(index)),
+            "spatial:element_geometry": geometry,
+            # `spatial` has one phase for a whole dataset, so the calibration travels here.
+            STREAM_KEY: msgspec.to_builtins(stream),
+        }
+    )
+
+
+def _known(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value is not None}

@@ -1,0 +1,77 @@
+"""A capture as a source."""
+
+import time
+from collections.abc import Iterator
+
+from blocks.errors import InputError
+from blocks.limiter import finite_pieces
+from blocks.messages import Chunk, Samples
+from blocks.source import Describe, Reading, Source
+from blocks.stream import Stream
+from replay_data.capture import Capture
+
+_PACED_CHUNK_S = 0.02
+
+
+class Replay(Source):
+    live = False
+
+    def __init__(
+        self, capture: Capture, skip: int = 0, realtime: bool = False, drop_nan: bool = False
+    ) -> None:
+        """`drop_nan` finds gaps here, ahead of the limiter, for a count of usable input."""
+        super().__init__()
+        if capture.real:
+            raise InputError(
+                "the samples are real-valued, and a bearing needs I and Q: give complex samples"
+            )
+        self.snapshots = max(0, capture.snapshots - skip)
+        self.one_bit = capture.sample_type == "1-bit"
+        self.packed, self.paced = capture.packed, realtime
+        self._capture, self._drop_nan = (
+            capture,
+            drop_nan and capture.sample_type.startswith("float"),
+        )
+        self._since = capture.first_sample + skip if skip else 0
+
+    def expected(self) -> Stream:
+        return self._capture.stream
+
+    def read(self, describe: Describe) -> Reading:
+        chunks = self._described(describe)
+        yield from _paced(chunks) if self.paced else chunks
+
+    def _described(self, describe: Describe) -> Iterator[Chunk]:
+        native, stream, since = None, self._capture.stream, self._since
+        for chunk in self._capture.chunks(since):
+            if chunk.start + chunk.count <= since:
+                continue
+            if chunk.start < since:
+                chunk = chunk.cut(since - chunk.start, chunk.count)
+            if chunk.stream != native:
+                native, stream = chunk.stream, describe(chunk.stream)
+            chunk.stream, since = stream, 0
+            if self._drop_nan and isinstance(chunk, Samples):
+                yield from finite_pieces(chunk)
+            else:
+                yield chunk
+        if since:
+            raise InputError("--start is beyond the end of the capture: lower it")
+
+
+def _paced(chunks: Iterator[Chunk]) -> Iterator[Chunk | None]:
+    due_s = None
+    for chunk in chunks:
+        rate_hz = chunk.stream.sample_rate_hz
+        if rate_hz is None:
+            raise InputError(
+                "--realtime needs a sample rate, and the capture has none: add --sample-rate"
+            )
+        step = max(1, round(rate_hz * _PACED_CHUNK_S))
+        for first in range(0, chunk.count, step):
+            piece = chunk.cut(first, min(chunk.count, first + step))
+            due_s = (due_s or time.monotonic()) + piece.count / rate_hz
+            while (early_s := due_s - time.monotonic()) > 0:
+                time.sleep(min(early_s, 0.1))
+                yield None
+            yield piece

@@ -1,0 +1,85 @@
+"""The facts of a capture, for `info`."""
+
+import itertools
+
+import msgspec
+import numpy as np
+
+from blocks.messages import Bits, zero_level
+from blocks.record import iso_time
+from blocks.stream import Layout
+from replay_data.capture import Capture
+
+_BIAS_SNAPSHOTS = 1 << 22
+
+
+class Facts(msgspec.Struct):
+    format: str
+    sample_type: str
+    complex: bool
+    channels: int
+    snapshots: int
+    duration_s: float | None
+    gaps: int
+    sample_rate_hz: float | None
+    frequency_hz: float | None
+    start_time: str | None
+    array: str | None
+    calibrated: bool
+    sign_bias: list[list[float]]
+    """Each channel's mean sign, of I and of Q, over the first few million snapshots."""
+
+
+def survey(capture: Capture, rate_hz: float | None) -> Facts:
+    stream = capture.stream
+    runs = [(segment.stream.id, segment.start, segment.length) for segment in capture.segments]
+    positive, usable = np.zeros((2, stream.channels, 1 if capture.real else 2))
+    seen = 0
+    for chunk in capture.chunks(0):
+        if not capture.segments:  # only reading it all can tell
+            runs.append((chunk.stream.id, chunk.start, chunk.count))
+        elif seen >= _BIAS_SNAPSHOTS:
+            break
+        if seen < _BIAS_SNAPSHOTS and chunk.stream.channels == stream.channels:
+            seen += chunk.count
+            if isinstance(chunk, Bits):
+                positive += np.bitwise_count(chunk.words).sum(axis=1).reshape(-1, 2)
+                usable += chunk.count
+            else:
+                positive += np.vstack(
+                    [(lane >= zero_level(lane.dtype)).sum(axis=0) for lane in chunk.lanes]
+                )
+                usable += np.vstack([(~np.isnan(lane)).sum(axis=0) for lane in chunk.lanes])
+    snapshots = sum(length for _, _, length in runs)
+    rate_hz = rate_hz or stream.sample_rate_hz
+    return Facts(
+        format=capture.format,
+        sample_type=capture.sample_type,
+        complex=not capture.real,
+        channels=stream.channels,
+        snapshots=snapshots,
+        duration_s=snapshots / rate_hz if rate_hz else None,
+        gaps=sum(
+            (name, start + length) != after[:2]
+            for (name, start, length), after in itertools.pairwise(runs)
+        ),
+        sample_rate_hz=rate_hz,
+        frequency_hz=stream.frequency_hz,
+        start_time=iso_time(stream.unix_ns(capture.first_sample)),
+        array=_in_words(stream.layout) if capture.packed or stream.layout != Layout() else None,
+        calibrated=bool(stream.phases_deg),
+        sign_bias=((2 * positive - usable) / np.maximum(usable, 1)).round(6).tolist(),
+    )
+
+
+def _in_words(layout: Layout) -> str:
+    size = f"{layout.size:.4g} {'m' if layout.in_metres else 'wavelengths'}"
+    if layout.kind == "ula":
+        return (
+            f"ula, spacing {size}, {'left-to-right' if layout.left_to_right else 'right-to-left'}"
+        )
+    return (
+        f"uca, radius {size}"
+        if layout.kind == "uca"
+        else f"{len(layout.points)} positions in metres"
+    )

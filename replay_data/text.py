@@ -1,0 +1,48 @@
+"""Text files as people save them."""
+
+import codecs
+import logging
+from pathlib import Path
+
+from blocks.errors import InputError
+
+log = logging.getLogger("onebit_doa")
+
+MAX_TEXT_BYTES = 64 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return decode_text(file.read(MAX_TEXT_BYTES + 1), str(path))
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"cannot read {path} ({error.strerror or error}): check the path")
+
+
+def decode_text(data: bytes, name: str) -> str:
+    """Any Unicode encoding, else Windows-1252, with every line ending made a newline."""
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{name} is over the {MAX_TEXT_BYTES >> 20} MiB limit for text: check the path"
+        )
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{name} is damaged {encoding} text: save it again as UTF-8") from None
+        log.info("%s is not UTF-8, so it is read as Windows-1252", name)
+        text = data.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
