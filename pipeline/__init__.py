@@ -1,0 +1,1 @@
+"""Everything that runs: settings, wire format, links, the runner, sinks and the daemon."""

@@ -1,0 +1,74 @@
+"""Messages and progress, on standard error."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+log = logging.getLogger("onebit_doa")
+
+
+def printable(text: str) -> str:
+    """One line, with whatever could steer a terminal written out as an escape."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+@cache
+def _bars() -> Progress:
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+    )
+    # Results on the same terminal must pass through the bar's console, or the two would tangle.
+    return Progress(
+        *columns,
+        console=Console(stderr=True, soft_wrap=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+    )
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        label = {logging.WARNING: "warning: ", logging.ERROR: "error: "}.get(record.levelno, "")
+        with contextlib.suppress(OSError):
+            print(label + printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def show_messages() -> None:
+    """For commands. The Python API leaves logging to its caller, and draws no bars."""
+    log.handlers, log.propagate = [_Handler()], False
+    log.setLevel(logging.INFO)
+
+
+def clear_progress() -> None:
+    """Give the terminal its cursor back, even if a thread is still in the middle of a bar."""
+    if _bars.cache_info().currsize and _bars().live.is_started:
+        _bars().stop()
+
+
+@contextlib.contextmanager
+def progress(
+    description: str, total: float | None, announce: bool = False
+) -> Iterator[Callable[[float], None]]:
+    """Yields a function that advances a bar. With no terminal, `announce` logs a line instead."""
+    if log.propagate or not sys.stderr.isatty():
+        if announce:
+            log.info("%s", description)
+        yield lambda _: None
+        return
+    bars = _bars()
+    task = bars.add_task(printable(description), total=total)
+    bars.start()
+    try:
+        yield lambda amount: bars.advance(task, amount)
+    finally:
+        bars.remove_task(task)
+        if not bars.tasks:
+            bars.stop()

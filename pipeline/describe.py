@@ -1,0 +1,206 @@
+"""Lays the user's settings over what a source knows of itself."""
+
+import logging
+import math
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from blocks.accumulator import Schedule
+from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION
+from blocks.errors import InputError
+from blocks.source import Source
+from blocks.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
+from blocks.theory.geometry import wrap_180
+from pipeline.calibration import read_calibration
+from pipeline.geometry_file import read_positions
+from pipeline.settings import Settings
+from pipeline.units import Length, Span
+
+log = logging.getLogger("onebit_doa")
+
+
+class Describer:
+    """Reads the files that the settings name once, and gives each warning once."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        custom = settings.array not in (None, "ula", "uca")
+        self._points = read_positions(Path(settings.array or "")) if custom else ()
+        self._calibration = (
+            read_calibration(Path(settings.calibration)) if settings.calibration else None
+        )
+        self._said: set[str] = set()
+        if settings.channel_offset is not None and settings.channel_bandwidth is None:
+            raise InputError("--channel-offset needs the channel's width: add --channel-bandwidth")
+        if settings.spacing and settings.radius:
+            raise InputError("--spacing and --radius both set the array's size: give one")
+        if custom and (settings.spacing or settings.radius or settings.element_order):
+            raise InputError(
+                "a table of positions fixes the array: drop --spacing, --radius and --element-order"
+            )
+
+    @property
+    def channels(self) -> int | None:
+        """How many a source that cannot tell should take there to be."""
+        if self.settings.elements or not self.settings.channel_map:
+            calibrated = len(self._calibration.phases_deg) if self._calibration else 0
+            return self.settings.elements or len(self._points) or calibrated or None
+        return max(self.settings.channel_map) + 1
+
+    def describe(self, native: Stream, source: Source | None = None) -> Stream:
+        settings = self.settings
+        rate_hz, frequency_hz = (
+            settings.sample_rate or native.sample_rate_hz,
+            settings.frequency or native.frequency_hz,
+        )
+        if source and source.knows_tuning:
+            rate_hz, frequency_hz = (
+                native.sample_rate_hz or rate_hz,
+                native.frequency_hz or frequency_hz,
+            )
+        stream = self._mapped(replace(native, sample_rate_hz=rate_hz, frequency_hz=frequency_hz))
+        if settings.channel_bandwidth:
+            if source and source.one_bit:
+                raise InputError(ALREADY_ONE_BIT)
+            stream = _with_channel(
+                stream, Channel(settings.channel_offset or 0.0, settings.channel_bandwidth)
+            )
+        if self._calibration:
+            phases_deg, error_deg = (
+                tuple(self._calibration.phases_deg),
+                self._calibration.phase_error_deg,
+            )
+            stream = replace(stream, phases_deg=phases_deg, phase_error_deg=error_deg)
+        stream = replace(stream, layout=self._layout(stream))
+        stream = replace(stream, analysis=self._analysis(stream))
+        Schedule(stream.analysis, stream.elements)
+        return stream
+
+    def warn_about(self, stream: Stream) -> None:
+        """What a user who is about to trust this stream's bearings should know."""
+        for what in self._calibration.mismatches(stream) if self._calibration else ():
+            self._say(
+                logging.WARNING, f"the calibration was made with another {what}: calibrate again"
+            )
+        if stream.geometry.has_grating_lobes(stream.analysis.sector_deg):
+            self._say(
+                logging.WARNING,
+                "the array has grating lobes, so some bearings will be flagged ambiguous: "
+                "bring the elements closer, or limit the search with --sector",
+            )
+        if stream.elements == 2 and stream.analysis.signal == "auto":
+            self._say(
+                logging.INFO,
+                "two elements cannot test the signal model, so it is taken as Gaussian: "
+                "add --signal constant-envelope for a carrier or FM",
+            )
+
+    def _say(self, level: int, text: str) -> None:
+        if text not in self._said and len(self._said) < 1000:
+            self._said.add(text)
+            log.log(level, "%s", text)
+
+    def _mapped(self, stream: Stream) -> Stream:
+        elements, order = self.settings.elements, self.settings.channel_map
+        if stream.channels == 1:
+            raise InputError(
+                "the input has one channel, and a bearing needs at least 2 elements: name a file "
+                "for each, or add --elements if they are interleaved in a raw file"
+            )
+        if elements and elements not in (stream.channels, len(order or ())):
+            raise InputError(
+                f"--elements is {elements}, but the input has {stream.channels} channels: "
+                "drop it, or choose channels with --channel-map"
+            )
+        if not order:
+            return stream
+        if max(order) >= stream.channels:
+            raise InputError(
+                f"--channel-map names channel {max(order)}, but the input has only 0 to "
+                f"{stream.channels - 1}"
+            )
+        # What the source knows of its channels goes with them.
+        phases, points = stream.phases_deg, stream.layout.points
+        if len(phases) == stream.channels:
+            phases = tuple(phases[channel] for channel in order)
+        if len(points) == stream.channels:
+            points = tuple(points[channel] for channel in order)
+        return replace(
+            stream,
+            channel_map=order,
+            phases_deg=phases,
+            layout=replace(stream.layout, points=points),
+        )
+
+    def _layout(self, stream: Stream) -> Layout:
+        settings, layout = self.settings, stream.layout
+        if self._points:
+            return Layout("custom", in_metres=True, points=self._points)
+        kind = settings.array or ("uca" if settings.radius else layout.kind)
+        if kind == "custom" and (settings.spacing or settings.element_order):
+            raise InputError(
+                "the capture lists its elements' positions: add --array ula to replace them"
+            )
+        if kind == "ula" and settings.radius:
+            raise InputError("a line has no radius: use --spacing, or --array uca")
+        size = settings.radius or settings.spacing
+        if size is None and kind != layout.kind:
+            size = Length(0.5, False)
+        if size and kind == "uca" and not settings.radius:
+            size = Length(size.value / (2 * math.sin(math.pi / stream.elements)), size.in_metres)
+        if size:
+            layout = Layout("uca" if kind == "uca" else "ula", *size, layout.left_to_right)
+        if settings.element_order:
+            layout = replace(layout, left_to_right=settings.element_order == "left-to-right")
+        return layout
+
+    def _analysis(self, stream: Stream) -> Analysis:
+        settings, known = self.settings, stream.analysis
+        rate_hz = stream.filtered().sample_rate_hz
+        window = _snapshots(settings.window, rate_hz, "--window") or known.window
+        hop = _snapshots(settings.hop, rate_hz, "--hop") or (
+            window if settings.window else known.hop
+        )
+        sector = settings.sector or known.sector_deg
+        if stream.geometry.is_linear and sector:
+            sector = (wrap_180(sector[0]), wrap_180(sector[1]))
+            if not -90 <= sector[0] < sector[1] <= 90:
+                raise InputError(
+                    "a linear array sees -90° to 90°: give --sector as FROM:TO rising within that"
+                )
+        elif sector and sector[0] == sector[1]:
+            raise InputError("--sector is empty: give two different bearings")
+        known_snr_db = (
+            known.known_snr_db if settings.known_snr_db is None else settings.known_snr_db
+        )
+        false_alarm = settings.false_alarm or known.false_alarm
+        return Analysis(
+            window, hop, settings.signal or known.signal, known_snr_db, false_alarm, sector
+        )
+
+
+def _snapshots(span: Span | None, rate_hz: float | None, option: str) -> int | None:
+    if span is None:
+        return None
+    if not 1 <= (count := span.snapshots(rate_hz, option)) <= MAX_WINDOW:
+        raise InputError(f"{option} comes to {count} snapshots: give from 1 to {MAX_WINDOW}")
+    return count
+
+
+def _with_channel(stream: Stream, channel: Channel) -> Stream:
+    rate_hz = stream.sample_rate_hz
+    if rate_hz is None:
+        raise InputError("the channel filter needs the sample rate: add --sample-rate")
+    if abs(channel.offset_hz) + channel.bandwidth_hz / 2 > rate_hz / 2:
+        raise InputError(
+            f"the channel reaches beyond the ±{rate_hz / 2:g} Hz that is sampled: lower "
+            "--channel-bandwidth, or --channel-offset, which counts from the centre frequency"
+        )
+    stream = replace(stream, channel=channel)
+    if stream.decimation > MAX_DECIMATION:
+        raise InputError(
+            f"the channel needs more than {MAX_DECIMATION} to 1 of decimation: widen it, or "
+            "lower --sample-rate"
+        )
+    return stream

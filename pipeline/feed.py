@@ -1,0 +1,119 @@
+"""Runs a source in a thread, into the first link."""
+
+import contextlib
+import logging
+import threading
+import time
+
+from blocks.errors import InputError
+from blocks.messages import Chunk, End
+from blocks.source import Describe, Source, Status
+from pipeline.links import Context, Outlet
+from pipeline.runner import Report
+from pipeline.settings import Settings
+from pipeline.units import Span
+
+log = logging.getLogger("onebit_doa")
+
+
+class Feed:
+    name = "source"
+
+    def __init__(
+        self, source: Source, describe: Describe, settings: Settings, context: Context
+    ) -> None:
+        self.report, self.status = Report(), Status("starting", "starting")
+        self.stopping = threading.Event()
+        self.prepared = False
+        """Whether the table is ready, where it can be known before the source is read."""
+        self.alive_at_s = time.monotonic()
+        self.delivered = 0
+        self._source, self._describe, self._settings, self._context = (
+            source,
+            describe,
+            settings,
+            context,
+        )
+        self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
+        self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
+        self._thread.start()
+
+    def connect(self, address: str) -> None:
+        self._address = address
+        self._connected.set()
+
+    def abort(self) -> None:
+        self._abort.set()
+        self.stopping.set()
+        self._connected.set()
+
+    def join(self, timeout_s: float) -> None:
+        self._thread.join(timeout_s)
+
+    def _run(self) -> None:
+        try:
+            describe_early(self._source, self._describe)
+            self.prepared = True
+            self._connected.wait()
+            if self._abort.is_set():
+                return
+            with contextlib.closing(Outlet(self._context, self._address, self._abort)) as outlet:
+                self._pump(outlet)
+                outlet.send(End())
+                self._abort.wait()
+        except Exception as error:
+            self.report.fail(self.name, error)
+
+    def _pump(self, outlet: Outlet) -> None:
+        began_s = time.thread_time()
+        with contextlib.closing(self._source.read(self._describe)) as items:
+            for item in items:
+                self.alive_at_s, self.report.busy_s = time.monotonic(), time.thread_time() - began_s
+                if self.stopping.is_set():
+                    return
+                if isinstance(item, Status):
+                    if item != self.status:
+                        log.warning("%s", item.detail)
+                    self.status = item
+                elif item is not None and not self._deliver(item, outlet):
+                    return
+
+    def _deliver(self, chunk: Chunk, outlet: Outlet) -> bool:
+        """Whether more is wanted."""
+        if self.status.state != "streaming":
+            if self.status.state == "waiting":
+                log.info("samples are flowing")
+            self.status = Status("streaming")
+        wanted = self._limit(chunk) - self.delivered
+        if chunk.count > wanted:
+            chunk = chunk.cut(0, max(1, int(wanted)))
+        chunk.arrived_s = self.alive_at_s
+        if not self._source.live:
+            outlet.send(chunk)
+        elif not outlet.offer(chunk):
+            self._source.counters["dropped_snapshots"] += chunk.count
+            return True
+        self.delivered += chunk.count
+        return chunk.count < wanted
+
+    def _limit(self, chunk: Chunk) -> float:
+        limit = float(self._settings.samples or "inf")
+        if self._settings.duration is None:
+            return limit
+        return min(
+            limit,
+            Span(self._settings.duration, True).snapshots(
+                chunk.stream.sample_rate_hz, "--duration"
+            ),
+        )
+
+
+def describe_early(source: Source, describe: Describe) -> None:
+    """Find mistakes, and build the table, before any sample is at stake."""
+    if (stream := source.expected()) is None:
+        return
+    try:
+        describe(stream)
+    except InputError:
+        if not source.knows_tuning or (stream.sample_rate_hz and stream.frequency_hz):
+            raise  # otherwise the radio may yet supply what is missing

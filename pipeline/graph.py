@@ -1,0 +1,177 @@
+"""A source and its blocks, joined and supervised."""
+
+import contextlib
+import shutil
+import tempfile
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import zmq
+
+from blocks.errors import InputError, RunError
+from blocks.messages import End, Message
+from blocks.source import Source
+from blocks.stream import Stream
+from pipeline.describe import Describer
+from pipeline.feed import Feed
+from pipeline.links import Inlet
+from pipeline.recorder import check_recording
+from pipeline.runner import Plan, ThreadStage
+from pipeline.stages import BEARINGS, recipes
+from pipeline.tables import table_for
+from pipeline.worker import ProcessStage
+
+_DRAIN_S, _JOIN_S = 1.0, 0.4
+_LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4
+_LONGEST_IPC_FOLDER = 60
+
+
+class Pipeline:
+    """Use in a `with` block, and iterate over it: messages, and None ten times a second if idle."""
+
+    def __init__(
+        self, source: Source, describer: Describer, tail: Sequence[str] = BEARINGS
+    ) -> None:
+        self.source, self._describer, self._tail = source, describer, tail
+        self._settings = settings = describer.settings
+        self._transport = settings.transport or ("ipc" if settings.processes else "inproc")
+        if settings.processes and self._transport == "inproc":
+            raise InputError("inproc cannot join processes: use --transport ipc or tcp")
+        check_recording(settings)
+        self._stages: list[ThreadStage | ProcessStage] = []
+        self._connected = False
+        self._stop_at_s: float | None = None
+        self._preparing = False
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as self._cleanup:
+            self._context = zmq.Context()
+            self._cleanup.callback(self._shut_down)
+            self.feed = Feed(self.source, self._describe, self._settings, self._context)
+            if self._transport == "ipc":
+                short = len(tempfile.gettempdir()) < _LONGEST_IPC_FOLDER
+                self._folder = tempfile.mkdtemp(prefix="onebit-", dir=None if short else "/tmp")
+                self._cleanup.callback(shutil.rmtree, self._folder, ignore_errors=True)
+            depth = _LIVE_DEPTH if self.source.live else _REPLAY_DEPTH
+            for recipe in recipes(self.source, self._settings, self._tail):
+                plan = Plan(
+                    recipe.name,
+                    self._address(recipe.name),
+                    depth,
+                    self.source.live or self.source.paced,
+                )
+                own_process = self._settings.processes
+                self._stages.append(
+                    ProcessStage(recipe, plan)
+                    if own_process
+                    else ThreadStage(recipe.make, plan, self._context)
+                )
+                depth = _INNER_DEPTH
+            self._inlet = Inlet(self._context, self._address("sink"), depth)
+            self._cleanup.callback(self._inlet.close)
+            self._cleanup = self._cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def __iter__(self) -> Iterator[Message | None]:
+        while not self.overdue:
+            for part in (self.feed, *self._stages):
+                part.report.raise_failure()
+            if not self._connected:
+                if self.stopping:
+                    return
+                self._connect()
+                yield None
+            elif isinstance(message := self._inlet.receive(), End):
+                return
+            else:
+                yield message
+
+    def stop(self) -> None:
+        """End the input, and give what is on its way a moment. Safe in a signal handler."""
+        self._stop_at_s = self._stop_at_s or time.monotonic() + _DRAIN_S
+        if hasattr(self, "feed"):
+            self.feed.stopping.set()
+
+    @property
+    def stopping(self) -> bool:
+        return self._stop_at_s is not None
+
+    @property
+    def overdue(self) -> bool:
+        return self._stop_at_s is not None and time.monotonic() > self._stop_at_s
+
+    @property
+    def ready(self) -> bool:
+        """Whether kernels and table are warm."""
+        return self._connected and self.feed.prepared and not self._preparing
+
+    @property
+    def seeking_source(self) -> bool:
+        """Whether the source is being opened or reopened, and is not hung."""
+        trying = (
+            self.feed.status.state != "streaming" and time.monotonic() - self.feed.alive_at_s < 15
+        )
+        return trying or self._preparing
+
+    def check_outcome(self) -> None:
+        """After the run: raise if it could not do what was asked, though nothing crashed."""
+        counters = self.counters()
+        if counters["recording_errors"]:
+            raise RunError(f"{self._settings.record} is incomplete: make room on its disk")
+        if self._tail and not counters["windows"] and not self.stopping:
+            raise InputError(
+                "the input has no usable samples: it is all NaN or gaps, or shorter than "
+                "the channel filter"
+            )
+
+    def counters(self) -> Counter[str]:
+        total = Counter(dict(self.source.counters))
+        for stage in self._stages:
+            total.update(stage.report.counters)
+        return total
+
+    def busy_s(self) -> dict[str, float]:
+        return {part.name: part.report.busy_s for part in (self.feed, *self._stages)}
+
+    def _describe(self, native: Stream) -> Stream:
+        stream = self._describer.describe(native, self.source)
+        if self._tail == BEARINGS:
+            self._preparing = True
+            try:
+                self._describer.warn_about(stream)
+                table_for(stream.geometry)
+            finally:
+                self._preparing = False
+        return stream
+
+    def _address(self, name: str) -> str:
+        if self._transport == "ipc":
+            return f"ipc://{self._folder}/{name}"
+        return "tcp://127.0.0.1:*" if self._transport == "tcp" else f"inproc://{name}"
+
+    def _connect(self) -> None:
+        addresses = [stage.report.address for stage in self._stages]
+        if not all(addresses):
+            time.sleep(0.002)
+            return
+        for part, address in zip(
+            (self.feed, *self._stages), (*addresses, self._inlet.address), strict=True
+        ):
+            part.connect(address or "")
+        self._connected = True
+
+    def _shut_down(self) -> None:
+        parts = (self.feed, *self._stages)
+        for part in parts:
+            part.abort()
+        deadline_s = time.monotonic() + _JOIN_S
+        for part in parts:
+            part.join(max(0.01, deadline_s - time.monotonic()))
+        # A thread may still be in the compiler or a driver, and `term` would wait for it.
+        threading.Thread(target=self._context.term, daemon=True).start()

@@ -1,0 +1,118 @@
+"""Stores the bits that pass.  Bits → Bits."""
+
+import contextlib
+import logging
+import os
+import re
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from blocks.errors import InputError
+from blocks.messages import Bits, Block, Message
+from pipeline.files import check_writable
+from pipeline.settings import Settings
+from replay_data.onebit_writer import Writer
+
+log = logging.getLogger("onebit_doa")
+
+_FLUSH_EVERY_S, _RETRY_AFTER_S = 0.8, 10.0
+
+
+def check_recording(settings: Settings) -> None:
+    if settings.record is None:
+        if settings.rotate_size or settings.rotate_time:
+            raise InputError("there is no recording to rotate: add --record FILE.1bit")
+    elif settings.record not in settings.resumed:
+        check_writable(next_path(settings), settings.force)
+
+
+def next_path(settings: Settings) -> Path:
+    """Rotated files are numbered on from any that exist, so none is ever overwritten."""
+    path = Path(settings.record or "")
+    if not (settings.rotate_size or settings.rotate_time) or not path.parent.is_dir():
+        return path
+    pattern = re.compile(re.escape(path.stem) + r"-(\d+)" + re.escape(path.suffix))
+    numbers = [
+        int(found[1]) for name in os.listdir(path.parent) if (found := pattern.fullmatch(name))
+    ]
+    return path.with_stem(f"{path.stem}-{max(numbers, default=0) + 1:04d}")
+
+
+class Recorder(Block):
+    """A full disk costs the recording a gap, and never stops the bearings."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self._settings = settings
+        self._file: BinaryIO | None = None
+        self._path: Path | None = None
+        self._append = settings.record in settings.resumed
+        self._recorded_s = self._flush_at_s = self._retry_at_s = 0.0
+
+    def process(self, message: Message) -> Iterator[Bits]:
+        assert isinstance(message, Bits)
+        if time.monotonic() >= self._retry_at_s:
+            with self._surviving_errors():
+                self._store(message)
+        self.tick()
+        yield message
+
+    def tick(self) -> None:
+        if self._file and time.monotonic() > self._flush_at_s:
+            self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
+            with self._surviving_errors():
+                self._writer.flush()
+
+    def close(self) -> None:
+        with self._surviving_errors():
+            self._finish_file()
+
+    def _store(self, bits: Bits) -> None:
+        size_limit, time_limit_s = self._settings.rotate_size, self._settings.rotate_time
+        rate_hz, done = bits.stream.sample_rate_hz, 0
+        if time_limit_s and rate_hz is None:
+            raise InputError("--rotate-time needs the sample rate: add --sample-rate")
+        while done < bits.count:
+            if self._file is None:
+                self._path = self._path or next_path(self._settings)
+                self._file = self._path.open("ab" if self._append else "wb")
+                self._writer, self._append = Writer(self._file), True
+                self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
+            room = float("inf")
+            if size_limit:
+                room = (size_limit - self._writer.size_when_flushed) * 4 // bits.stream.channels
+            if time_limit_s and rate_hz:
+                room = min(room, round((time_limit_s - self._recorded_s) * rate_hz))
+            count = int(min(bits.count - done, max(1, room)))
+            self._writer.add(bits if count == bits.count else bits.cut(done, done + count))
+            self._recorded_s += count / (rate_hz or 1)
+            done += count
+            if count >= room:
+                self._finish_file()
+                self._path, self._recorded_s = None, 0.0
+
+    def _finish_file(self) -> None:
+        if self._file is not None:
+            self._writer.flush()
+            self._file.close()
+            self._file = None
+
+    @contextlib.contextmanager
+    def _surviving_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if not self.counters["recording_errors"]:
+                log.error(
+                    "cannot write %s (%s): the recording has a gap until there is room",
+                    self._path,
+                    error.strerror,
+                )
+            self.counters["recording_errors"] += 1
+            self._retry_at_s = time.monotonic() + _RETRY_AFTER_S
+            with contextlib.suppress(OSError):
+                if self._file:
+                    self._file.close()
+            self._file = None

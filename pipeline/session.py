@@ -1,0 +1,147 @@
+"""One pipeline and its sinks, from start to end."""
+
+import contextlib
+import logging
+import os
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from blocks.errors import InputError
+from blocks.source import Source
+from pipeline.describe import Describer
+from pipeline.graph import Pipeline
+from pipeline.security import check_security
+from pipeline.settings import Settings
+from pipeline.sinks import Sink
+from pipeline.sinks.events import Events
+from pipeline.sinks.logs import EVENTS_SHARE, BearingLog, RotatingLog, check_log_folder
+from pipeline.sinks.publishers import BitsPublisher, RecordPublisher
+from pipeline.sinks.text import TextSink
+from pipeline.stages import BEARINGS, BITS
+from pipeline.web.monitor import Monitor
+
+log = logging.getLogger("onebit_doa")
+
+_LAST_RESORT_S = 1.7
+
+
+class Session:
+    """Making one checks the settings, and opens nothing."""
+
+    def __init__(self, source: Source, describer: Describer, inputs: Sequence[Path] = ()) -> None:
+        settings = self.settings = describer.settings
+        check_security(settings)
+        if settings.log_dir:
+            check_log_folder(Path(settings.log_dir))
+        if settings.publish_bits and (settings.publish or settings.output or settings.plot):
+            raise InputError(
+                "--publish-bits makes no bearings here: move --publish, --output and "
+                "--plot to the other host"
+            )
+        self.pipeline = Pipeline(source, describer, BITS if settings.publish_bits else BEARINGS)
+        self.sinks: list[Sink] = []
+        if not settings.publish_bits and (
+            not settings.log_dir or settings.output or settings.format
+        ):
+            self.sinks.append(TextSink(settings, source.live or source.paced, inputs))
+
+    def run(self, monitor: Monitor | None, on_tick: Callable[[], None] = lambda: None) -> None:
+        with contextlib.ExitStack() as cleanup:
+            sinks = [
+                cleanup.enter_context(contextlib.closing(sink))
+                for sink in self._open_sinks(monitor)
+            ]
+            cleanup.enter_context(self.pipeline)
+            if monitor:
+                monitor.settings = self.settings
+                monitor.watch(self.pipeline)
+            for message in self.pipeline:
+                if message is not None:
+                    for sink in sinks:
+                        sink.write(message)
+                for sink in sinks:
+                    sink.tick()
+                on_tick()
+            if not self.pipeline.stopping:
+                for sink in sinks:
+                    sink.finish()
+
+    def _open_sinks(self, monitor: Monitor | None) -> Iterator[Sink]:
+        settings, pipeline = self.settings, self.pipeline
+        if settings.publish_bits:
+            yield BitsPublisher(
+                settings.publish_bits, settings, pipeline.source.live, lambda: pipeline.stopping
+            )
+            log.info("serving bits at %s", settings.publish_bits)
+        if settings.publish:
+            yield RecordPublisher(settings.publish, settings)
+        yield from self.sinks
+        if monitor is None:
+            return
+        event_log = None
+        if settings.log_dir:
+            folder = Path(settings.log_dir)
+            event_log = RotatingLog(
+                folder, "events", settings.log_size * EVENTS_SHARE, monitor.own_counters
+            )
+            yield BearingLog(folder, settings.log_size, monitor.own_counters)
+        monitor.events = Events(event_log, monitor.ended_events)
+        yield monitor.events
+        yield monitor
+
+
+@contextlib.contextmanager
+def observed(settings: Settings) -> Iterator[Monitor | None]:
+    """A monitor, served over HTTP if the settings ask for that."""
+    monitor = Monitor(settings) if settings.http or settings.log_dir else None
+    with contextlib.ExitStack() as cleanup:
+        if monitor and settings.http:
+            from pipeline.web.server import Server  # aiohttp is slow to import
+
+            cleanup.callback(Server(settings.http, monitor).close)
+        yield monitor
+
+
+def stop_on_signals(stop: Callable[[], None], interrupt_status: int) -> list[int]:
+    """Call `stop` at Ctrl-C or SIGTERM. The list that is returned then holds the exit status."""
+    statuses: list[int] = []
+
+    def handle(number: int, _: object) -> None:
+        statuses.append(interrupt_status if number == signal.SIGINT else 0)
+        stop()
+        # Output may be stuck behind a reader that has stalled.
+        last_resort = threading.Timer(_LAST_RESORT_S, os._exit, statuses[:1])
+        last_resort.daemon = True
+        last_resort.start()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+    return statuses
+
+
+def summary(counters: Counter[str], began_s: float) -> str:
+    text = (
+        f"{counters['snapshots']:,} snapshots in {time.monotonic() - began_s:.2f} s: "
+        f"{_counted(counters['windows'], 'window')}, {counters['detections']:,} with a source, "
+        f"{_counted(counters['gaps'], 'gap')}"
+    )
+    if counters["gaps"]:
+        unsized = (
+            f", and {counters['unsized_gaps']:,} of unknown size"
+            if counters["unsized_gaps"]
+            else ""
+        )
+        text += f" ({counters['lost_snapshots']:,} snapshots lost{unsized})"
+    if counters["dropped_snapshots"]:
+        text += f"; {counters['dropped_snapshots']:,} snapshots were dropped to keep up"
+    if counters["malformed_messages"]:
+        text += f"; {_counted(counters['malformed_messages'], 'malformed message')} dropped"
+    return text
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,17 @@
+"""Where a pipeline's output goes."""
+
+from blocks.messages import Message
+
+
+class Sink:
+    def write(self, message: Message) -> None:
+        raise NotImplementedError
+
+    def tick(self) -> None:
+        """Called after every message, and ten times a second without one."""
+
+    def finish(self) -> None:
+        """The input ran out by itself."""
+
+    def close(self) -> None:
+        """Called however the run ends."""

@@ -1,0 +1,95 @@
+"""Rotating JSON Lines logs with bounded disk use."""
+
+import contextlib
+import logging
+import os
+import time
+from collections import Counter
+from pathlib import Path
+
+import msgspec
+
+from blocks.errors import InputError
+from blocks.messages import Bearings, Message
+from pipeline.sinks import Sink
+
+log = logging.getLogger("onebit_doa")
+
+LOG_VERSION = 1
+EVENTS_SHARE = 0.1
+_FILES = 8
+_RETRY_AFTER_S = 2.0
+
+
+def check_log_folder(folder: Path) -> None:
+    nearest = next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"cannot write logs in {folder}: choose another --log-dir")
+
+
+class RotatingLog:
+    """NAME-v1.jsonl is the newest file, then NAME-v1.1.jsonl, and so on. Lines are always whole."""
+
+    def __init__(self, folder: Path, name: str, most_bytes: float, counters: Counter[str]) -> None:
+        check_log_folder(folder)
+        stem = f"{name}-v{LOG_VERSION}"
+        self.paths = [
+            folder / (f"{stem}.{age}.jsonl" if age else f"{stem}.jsonl") for age in range(_FILES)
+        ]
+        self._file_bytes, self._counters = int(most_bytes / _FILES), counters
+        self._descriptor: int | None = None
+        self._size, self._retry_at_s = 0, 0.0
+
+    def append(self, lines: bytes) -> None:
+        """Never raises: what cannot be written is counted."""
+        try:
+            while lines and time.monotonic() >= self._retry_at_s:
+                lines = self._write_some(lines)
+                self._retry_at_s = 0.0
+        except OSError as error:
+            if not self._retry_at_s:
+                log.warning(
+                    "cannot write %s (%s): bearings go on unlogged", self.paths[0], error.strerror
+                )
+            self._retry_at_s = time.monotonic() + _RETRY_AFTER_S
+            self.close()
+        self._counters["unlogged_lines"] += lines.count(b"\n")
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _write_some(self, lines: bytes) -> bytes:
+        if self._descriptor is None:
+            self.paths[0].parent.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(self.paths[0], os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o644)
+            self._size = os.fstat(self._descriptor).st_size
+            if self._size and os.pread(self._descriptor, 1, self._size - 1) != b"\n":
+                self._size += os.write(self._descriptor, b"\n")  # a power cut left half a line
+        fits = lines.rfind(b"\n", 0, max(0, self._file_bytes - self._size)) + 1
+        if not fits and self._size:
+            self.close()
+            for newer, older in zip(self.paths[-2::-1], self.paths[::-1], strict=False):
+                with contextlib.suppress(FileNotFoundError):
+                    newer.replace(older)
+            return lines
+        fits = fits or lines.index(b"\n") + 1
+        if os.write(self._descriptor, lines[:fits]) < fits:
+            os.ftruncate(self._descriptor, self._size)
+            raise OSError(0, "No space left on device")
+        self._size += fits
+        return lines[fits:]
+
+
+class BearingLog(Sink):
+    def __init__(self, folder: Path, most_bytes: int, counters: Counter[str]) -> None:
+        self._log = RotatingLog(folder, "bearings", most_bytes * (1 - EVENTS_SHARE), counters)
+        self._encoder = msgspec.json.Encoder()
+
+    def write(self, message: Message) -> None:
+        assert isinstance(message, Bearings)
+        self._log.append(self._encoder.encode_lines(message.records))
+
+    def close(self) -> None:
+        self._log.close()

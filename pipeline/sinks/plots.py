@@ -1,0 +1,139 @@
+"""Figures of a replay and of the bound."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blocks.errors import InputError
+from blocks.messages import Bearings, Message
+from blocks.record import Bearing
+from blocks.theory.bounds import Bound
+from pipeline.console import printable
+from pipeline.files import check_writable
+from pipeline.sinks import Sink
+
+_MOST_POINTS = 20_000
+_AXIS_TITLES = {
+    "snr_db": "SNR per element (dB)",
+    "bearing_deg": "Bearing (°)",
+    "elements": "Elements",
+    "window": "Snapshots",
+}
+_LABELS = {"snr_db": "{:g} dB", "bearing_deg": "{:g}°", "elements": "K = {}", "window": "N = {}"}
+
+
+def new_figure(path: Path, force: bool) -> Any:
+    """Made before the work, so that a mistake costs nothing."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+        raise InputError(f"cannot tell what to draw {path} as: end it in .png, .svg or .pdf")
+    check_writable(path, force)
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("--plot needs the plot extra: run `pip install matplotlib`") from None
+    return Figure(figsize=(9, 6), dpi=110, layout="constrained")
+
+
+def draw_bounds(figure: Any, bounds: Sequence[Bound], quantity: str) -> None:
+    """Against whatever has the most values, with a curve for each choice of the rest."""
+    counts = {field: len({getattr(bound, field) for bound in bounds}) for field in _AXIS_TITLES}
+    across = max(counts, key=lambda field: counts[field])
+    varied = [field for field in counts if field != across and counts[field] > 1]
+    curves: dict[str, list[Bound]] = {}
+    for bound in bounds:
+        curves.setdefault(
+            ", ".join(_LABELS[field].format(getattr(bound, field)) for field in varied), []
+        ).append(bound)
+    panels = {"accuracy": ("pcrlb_deg", "√PCRLB (°)"), "loss": ("loss_db", "1-bit loss (dB)")}
+    shown = [panel for name, panel in panels.items() if quantity in (name, "both")]
+    all_axes = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    for axes, (field, title) in zip(all_axes, shown, strict=True):
+        for label, curve in curves.items():
+            values = np.array(
+                [(getattr(bound, across), getattr(bound, field)) for bound in curve], float
+            )
+            axes.plot(*values.T, marker="." if len(curve) < 20 else "", label=label)
+        axes.set(ylabel=title, yscale="log" if field == "pcrlb_deg" else "linear")
+        axes.grid(which="both", alpha=0.3)
+    all_axes[-1].set(xlabel=_AXIS_TITLES[across], xscale="log" if across == "window" else "linear")
+    fixed = [
+        _LABELS[field].format(getattr(bounds[0], field)) for field in counts if counts[field] == 1
+    ]
+    all_axes[0].set_title(", ".join(fixed))
+    if varied:
+        all_axes[0].legend(ncols=1 + len(curves) // 7, fontsize="small")
+
+
+class ReplayPlot(Sink):
+    """Long replays are thinned evenly, so that memory stays bounded."""
+
+    def __init__(self, path: Path, force: bool, title: str) -> None:
+        self._path, self._figure, self._title = path, new_figure(path, force), title
+        self._records: list[Bearing] = []
+        self._gaps: list[tuple[int, int]] = []
+        self._seen, self._stride, self._end = 0, 1, 0
+        self._rate_hz: float | None = None
+
+    def write(self, message: Message) -> None:
+        assert isinstance(message, Bearings)
+        self._rate_hz = message.stream.sample_rate_hz
+        for record in message.records:
+            if "gap" in record.flags and len(self._gaps) < 1000:
+                self._gaps.append((self._end, record.sample))
+            if self._seen % self._stride == 0:
+                self._records.append(record)
+            self._seen, self._end = self._seen + 1, record.sample + record.snapshots
+            if len(self._records) == _MOST_POINTS:
+                self._records, self._stride = self._records[::2], 2 * self._stride
+
+    def finish(self) -> None:
+        records, scale = self._records, 1 / (self._rate_hz or 1)
+        top, bottom = self._figure.subplots(2, sharex=True, height_ratios=[3, 1])
+        at = np.array([record.sample + record.snapshots / 2 for record in records]) * scale
+        bearing, width, snr, track = (
+            np.array([getattr(record, field) for record in records], float)
+            for field in ("bearing_deg", "ci95_deg", "snr_db", "track_deg")
+        )
+        if any(record.file for record in records):
+            at, track, self._gaps = np.arange(len(records)), track * math.nan, []
+        after_gap = np.array(["gap" in record.flags for record in records], bool)
+        track[after_gap | (np.abs(np.diff(track, prepend=track[:1])) > 90)] = math.nan
+        doubtful = np.array(
+            [bool(set(record.flags) - {"gap", "short_window"}) for record in records], bool
+        )
+        top.vlines(
+            at, bearing - width, bearing + width, color="C0", alpha=0.35, label="95% interval"
+        )
+        top.plot(at[~doubtful], bearing[~doubtful], ".", color="C0", markersize=4, label="bearing")
+        if doubtful.any():
+            top.plot(
+                at[doubtful], bearing[doubtful], "x", color="C3", markersize=4, label="flagged"
+            )
+        if np.isfinite(track).any():
+            top.plot(at, track, color="C1", linewidth=1, label="track")
+        bottom.plot(at, snr, ".", color="C2", markersize=4)
+        for axes in (top, bottom):
+            axes.grid(alpha=0.3)
+            for index, (first, last) in enumerate(self._gaps):
+                axes.axvspan(
+                    first * scale,
+                    last * scale,
+                    color="0.5",
+                    alpha=0.3,
+                    label=None if index else "gap",
+                )
+        top.set_ylabel("Bearing (°)")
+        top.set_title(printable(self._title), parse_math=False)
+        top.legend(fontsize="small")
+        unit = (
+            "Record"
+            if any(record.file for record in records)
+            else "Time (s)"
+            if self._rate_hz
+            else "Snapshot"
+        )
+        bottom.set(ylabel="SNR (dB)", xlabel=unit)
+        self._figure.savefig(self._path)

@@ -1,0 +1,80 @@
+"""ZeroMQ publishers: of records for observers, and of bits for another host."""
+
+import contextlib
+from collections.abc import Callable
+
+import msgspec
+import zmq
+
+from blocks.messages import Bearings, Bits, End, Message
+from pipeline.links import POLL_MS, send_frames
+from pipeline.security import listening
+from pipeline.settings import Settings
+from pipeline.sinks import Sink
+from pipeline.wire import Codec
+
+_PIECE_BYTES = 256 << 10
+_FINAL_LINGER_MS = 30_000
+
+
+class _Publisher(Sink):
+    def __init__(self, address: str, settings: Settings, depth: int) -> None:
+        self._cleanup = contextlib.ExitStack()
+        self._socket = self._cleanup.enter_context(listening(address, settings, depth))
+        self._subscribed = False
+
+    def tick(self) -> None:
+        for _ in range(100):
+            if not int(self._socket.get(zmq.EVENTS)) & 1:
+                return
+            self._subscribed = self._socket.recv()[:1] != b"\0"
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+
+class RecordPublisher(_Publisher):
+    """One JSON record a message. A slow subscriber loses records, and slows nothing."""
+
+    def __init__(self, address: str, settings: Settings) -> None:
+        super().__init__(address, settings, depth=10_000)
+
+    def write(self, message: Message) -> None:
+        assert isinstance(message, Bearings)
+        for record in message.records:
+            self._socket.send(msgspec.json.encode(record))
+
+
+class BitsPublisher(_Publisher):
+    """Live bits are dropped for a slow or absent subscriber. Replayed ones wait for it."""
+
+    def __init__(
+        self, address: str, settings: Settings, live: bool, stopping: Callable[[], bool]
+    ) -> None:
+        super().__init__(address, settings, depth=256)
+        self._codec, self._live, self._stopping = Codec(), live, stopping
+        self._socket.sndtimeo = POLL_MS
+        self._socket.set(zmq.XPUB_NODROP, not live)
+
+    def write(self, message: Message) -> None:
+        assert isinstance(message, Bits)
+        step = _PIECE_BYTES // (8 * len(message.words)) * 64
+        for first in range(0, message.count, step):
+            self._send(
+                message
+                if message.count <= step
+                else message.cut(first, min(message.count, first + step))
+            )
+
+    def finish(self) -> None:
+        self._send(End())
+        if not self._live:
+            self._socket.linger = _FINAL_LINGER_MS
+
+    def _send(self, message: Message) -> None:
+        while not self._stopping() or self._live:
+            if not (self._live or self._subscribed):
+                self._socket.poll(POLL_MS)
+                self.tick()
+            elif send_frames(self._socket, self._codec.encode(message), 0):
+                return

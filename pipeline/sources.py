@@ -1,0 +1,98 @@
+"""From what the user named to a source."""
+
+import difflib
+from collections.abc import Sequence
+from pathlib import Path
+
+from blocks.errors import InputError
+from blocks.source import Source
+from hardware.gnuradio import GnuRadio
+from hardware.kraken import DEFAULT_PORT, Kraken
+from hardware.scene import Scene
+from hardware.soapy import Soapy, Tuning
+from hardware.synthetic import Synthetic
+from pipeline.describe import Describer
+from pipeline.remote import RemoteBits
+from pipeline.security import check_address
+from pipeline.units import Span, host_and_port
+from replay_data.capture import Capture, Hints
+from replay_data.detect import open_capture
+from replay_data.source import Replay
+
+SOURCE_FORMS = "synthetic, soapy:ARGS, kraken:HOST[:PORT], gnuradio:ADDRESS or bits:ADDRESS"
+_KINDS = ("synthetic", "soapy", "kraken", "gnuradio", "bits")
+
+
+def is_live(name: str) -> bool:
+    return name.partition(":")[0] in _KINDS and not Path(name).exists()
+
+
+def open_live(name: str | None, describer: Describer, as_service: bool = False) -> Source:
+    """Nothing is opened yet. A service waits for an absent radio, and outlives its source."""
+    settings, channels = describer.settings, describer.channels
+    if not (name := name or settings.source):
+        raise InputError(f"no source was named: give {SOURCE_FORMS}")
+    kind, _, rest = name.partition(":")
+    if name == "synthetic":
+        return Synthetic(settings.section(Scene), channels, settings.realtime is not False)
+    if kind == "soapy":
+        return Soapy(rest, settings.section(Tuning), channels, patient=as_service)
+    if kind == "kraken" and rest:
+        try:
+            with_port = ":" in rest.rpartition("]")[2]
+            return Kraken(*host_and_port(rest if with_port else f"{rest}:{DEFAULT_PORT}"), channels)
+        except ValueError:
+            raise InputError(
+                f"{name!r} has no valid port: write kraken:HOST or kraken:HOST:PORT"
+            ) from None
+    if kind == "gnuradio" and rest:
+        check_address(rest)
+        if channels is None:
+            raise InputError("GNU Radio does not send its vector length: add --elements")
+        return GnuRadio(rest, channels)
+    if kind == "bits" and rest:
+        return RemoteBits(rest, settings, outlive_edge=as_service)
+    nearest = [known for known in difflib.get_close_matches(kind, _KINDS, 1) if known != kind]
+    hint = (
+        " (files go to `replay`)"
+        if Path(name).exists()
+        else f" (did you mean {nearest[0]}?)"
+        if nearest
+        else ""
+    )
+    raise InputError(f"{name!r} is not a source{hint}: give {SOURCE_FORMS}")
+
+
+def hints_for(describer: Describer, for_calibration: bool = False) -> Hints:
+    return describer.settings.section(
+        Hints, channels=describer.channels, for_calibration=for_calibration
+    )
+
+
+def open_files(
+    paths: Sequence[Path], describer: Describer, for_calibration: bool = False
+) -> Source:
+    capture = open_capture(paths, hints_for(describer, for_calibration))
+    try:
+        source = replay_of(capture, describer)
+        describer.describe(capture.stream, source)
+    except InputError as error:
+        raise InputError(f"{paths[0]}: {error}") from None
+    return source
+
+
+def replay_of(capture: Capture, describer: Describer) -> Replay:
+    settings = describer.settings
+    skip, rate_hz = (
+        settings.start_sample or 0,
+        settings.sample_rate or capture.stream.sample_rate_hz,
+    )
+    if settings.start:
+        if rate_hz is None:
+            raise InputError(
+                "--start is a time, but the sample rate is not known: add --sample-rate, or "
+                "use --start-sample"
+            )
+        skip += Span(settings.start, True).snapshots(rate_hz, "--start")
+    limited = bool(settings.samples or settings.duration)
+    return Replay(capture, skip, bool(settings.realtime), drop_nan=limited)

@@ -1,0 +1,53 @@
+"""Which blocks a run needs, and how each is made."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from blocks.accumulator import Accumulator
+from blocks.channel_filter import ChannelFilter
+from blocks.cmle import Cmle
+from blocks.limiter import Limiter
+from blocks.messages import Block
+from blocks.source import LaneKind, Source
+from blocks.tracker import Tracker
+from pipeline.recorder import Recorder
+from pipeline.settings import Settings
+from pipeline.tables import table_for
+
+BITS, WINDOWS, BEARINGS = (), ("accumulator",), ("accumulator", "cmle", "tracker")
+"""What follows the limiter, by what the pipeline is to deliver."""
+
+
+class Recipe(msgspec.Struct):
+    """All that is needed to make a block, in another process too."""
+
+    name: str
+    settings: Settings
+    lane_kinds: list[LaneKind]
+
+    def make(self) -> Block:
+        match self.name:
+            case "channel_filter":
+                return ChannelFilter()
+            case "limiter":
+                return Limiter(self.lane_kinds)
+            case "recorder":
+                return Recorder(self.settings)
+            case "accumulator":
+                return Accumulator()
+            case "cmle":
+                return Cmle(table_for)
+            case _:
+                return Tracker()
+
+
+def recipes(source: Source, settings: Settings, tail: Sequence[str]) -> list[Recipe]:
+    filtered = settings.channel_bandwidth is not None
+    names = ["channel_filter"] if filtered else []
+    if not source.packed or settings.channel_map:
+        names.append("limiter")
+    if settings.record:
+        names.append("recorder")
+    lane_kinds = [("float32", False)] if filtered else list(source.lane_kinds)
+    return [Recipe(name, settings, lane_kinds) for name in (*names, *tail)]

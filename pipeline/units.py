@@ -1,0 +1,181 @@
+"""Numbers as people write them. Each parser raises ValueError with what it expected."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from blocks.errors import InputError
+
+_NUMBER = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
+_MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+_HERTZ = {
+    prefix + unit: size for prefix, size in _MULTIPLES.items() for unit in ("", "hz", "s/s", "sps")
+}
+_SECONDS = {
+    "ns": 1e-9,
+    "us": 1e-6,
+    "µs": 1e-6,
+    "ms": 1e-3,
+    "s": 1.0,
+    "min": 60.0,
+    "h": 3600.0,
+    "d": 86400.0,
+}
+_METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "in": 0.0254, "ft": 0.3048}
+_BYTES = {prefix + unit: size for prefix, size in _MULTIPLES.items() for unit in ("", "b")}
+_BYTES |= {"kib": 2.0**10, "mib": 2.0**20, "gib": 2.0**30}
+_PLAIN = dict.fromkeys(("", "°", "deg", "db"), 1.0)
+
+
+class Span(NamedTuple):
+    """A number of snapshots, or of seconds."""
+
+    value: float
+    in_seconds: bool
+
+    def snapshots(self, rate_hz: float | None, option: str) -> int:
+        if not self.in_seconds:
+            return int(self.value)
+        if rate_hz is None:
+            raise InputError(
+                f"{option} is a time, but the sample rate is not known: add --sample-rate"
+            )
+        return round(self.value * rate_hz)
+
+
+class Length(NamedTuple):
+    value: float
+    in_metres: bool
+
+
+def _quantity(text: str, units: dict[str, float]) -> float:
+    """NaN, which fails every range check, if `text` is not a number in one of the units."""
+    found = _NUMBER.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
+    if not found or found[2].lower() not in units:
+        return math.nan
+    return float(found[1].replace("_", "")) * units[found[2].lower()]
+
+
+def number(low: float, high: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        if not low <= (value := _quantity(text, _PLAIN)) <= high:
+            raise ValueError(f"a number from {low:g} to {high:g}")
+        return value
+
+    return parse
+
+
+def whole(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        # A lone "m" could as well be minutes or milliseconds.
+        value = math.nan if text.endswith("m") else round(_quantity(text, _MULTIPLES), 6)
+        if not low <= value <= high or value % 1:
+            raise ValueError(f"a whole number from {low} to {high}")
+        return int(text) if text.isdecimal() else int(value)
+
+    return parse
+
+
+def offset_hertz(text: str) -> float:
+    if not abs(value := _quantity(text, _HERTZ)) <= 1e13:
+        raise ValueError("a frequency such as -25k or 433.92MHz")
+    return round(value, 6)
+
+
+def hertz(text: str) -> float:
+    if not 1e-3 <= (value := _quantity(text, _HERTZ)) <= 1e13:
+        raise ValueError("a positive frequency such as 2400000, 2.4e6, 2.4M or 433.92MHz")
+    return round(value, 6)
+
+
+def seconds(text: str) -> float:
+    if not 0 <= (value := _quantity(text, _SECONDS | {"": 1.0})) <= 1e10:
+        raise ValueError("a time such as 5, 50ms, 2s, 10min or 1h")
+    return value
+
+
+def positive_seconds(text: str) -> float:
+    if not (value := seconds(text)):
+        raise ValueError("a time longer than 0")
+    return value
+
+
+def span(text: str) -> Span:
+    if 0 < (value := _quantity(text, _SECONDS)) <= 1e10:
+        return Span(value, True)
+    try:
+        return Span(whole(1, 1 << 62)(text), False)
+    except ValueError:
+        raise ValueError("a positive number of snapshots, or a duration such as 50ms") from None
+
+
+def metres(text: str) -> float:
+    return _quantity(text, _METRES)
+
+
+def length(text: str) -> Length:
+    for in_metres, value in ((True, metres(text)), (False, _quantity(text, {"": 1.0, "λ": 1.0}))):
+        if 1e-6 <= value <= 1e6:
+            return Length(value, in_metres)
+    raise ValueError("a positive number of wavelengths, or a length such as 17.3cm")
+
+
+def byte_size(text: str) -> int:
+    if not 1e3 <= (value := _quantity(text, _BYTES)) <= 1e15:
+        raise ValueError("a size of at least 1kB, such as 500MB or 2GiB")
+    return int(value)
+
+
+def pair(parse: Callable[[str], float], form: str) -> Callable[[str], tuple[float, float]]:
+    def parse_pair(text: str) -> tuple[float, float]:
+        try:
+            first, second = re.split("[:,]", text)
+            return parse(first), parse(second)
+        except ValueError:
+            raise ValueError(form) from None
+
+    return parse_pair
+
+
+def index_list(text: str) -> tuple[int, ...]:
+    words = text.replace(",", " ").split()
+    indices = tuple(int(word) for word in words if word.isdecimal() and len(word) < 4)
+    if len(set(indices)) != len(words) or len(words) < 2:
+        raise ValueError("two or more different channel numbers from 0, such as 0,2,1,3")
+    return indices
+
+
+def choice(*names: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if (name := text.strip().lower()) not in names:
+            raise ValueError("one of " + ", ".join(names))
+        return name
+
+    return parse
+
+
+def switch(text: str) -> bool:
+    return choice("true", "false")(text) == "true"
+
+
+def host_and_port(text: str) -> tuple[str, int]:
+    host, _, port = text.removeprefix("http://").rstrip("/").rpartition(":")
+    if not port.isdecimal() or len(port) > 5 or int(port) > 65535:
+        raise ValueError("HOST:PORT or PORT, such as 127.0.0.1:8081")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def expand_range(text: str, most: int = 10_000) -> list[str]:
+    """The values of a list such as 2,4,8, in which FROM:TO[:STEP] may stand."""
+    values = []
+    for item in text.split(","):
+        if ":" not in item:
+            values.append(item)
+            continue
+        first, last, step, *extra = (*(_quantity(part, _PLAIN) for part in item.split(":")), 1.0)
+        steps = (last - first) / step if step and len(extra) < 2 else math.nan
+        if not 0 <= steps < most:
+            raise ValueError(f"FROM:TO:STEP that leads from one to the other in under {most} steps")
+        values += [f"{first + n * step:.12g}" for n in range(int(steps + 1e-9) + 1)]
+    return values

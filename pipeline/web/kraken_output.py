@@ -1,0 +1,109 @@
+"""The two documents that KrakenSDR's app and df-aggregator poll.
+
+Both always parse, since df-aggregator drops a station at its first failure. A stale bearing keeps
+its own time, and has the confidence and power at which it is ignored.
+"""
+
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from blocks.theory.geometry import Floats
+from pipeline.console import printable
+from pipeline.settings import Settings
+from pipeline.web.monitor import Sighting
+
+
+class _Report(NamedTuple):
+    unix_ms: int = 0
+    bearing_deg: float = 0.0
+    confidence_db: float = 0.0
+    power_db: float = -100.0
+    """Bits carry no power, so the SNR stands in."""
+    frequency_hz: float = 0.0
+    array: str = "ULA"
+    latency_ms: int = 0
+    spectrum_db: Floats = np.zeros(360)
+
+
+def _report(sighting: Sighting | None) -> _Report:
+    if sighting is None:
+        return _Report()
+    record, stream = sighting.record, sighting.stream
+    unix_ns = stream.unix_ns(record.sample + record.snapshots / 2) or int(
+        sighting.seen_unix_s * 1e9
+    )
+    report = _Report(
+        unix_ms=unix_ns // 10**6,
+        bearing_deg=round(record.bearing_deg or 0.0, 2) % 360,
+        frequency_hz=stream.frequency_hz or 0.0,
+        array={"ula": "ULA", "uca": "UCA"}.get(stream.layout.kind, "Custom"),
+        latency_ms=round(1000 * sighting.latency_s),
+    )
+    if sighting.is_stale:
+        return report
+    spectrum_db = sighting.spectrum_db()
+    confidence_db = spectrum_db.max() - 10 * np.log10(np.mean(10 ** (spectrum_db / 10)))
+    return report._replace(
+        confidence_db=confidence_db, power_db=record.snr_db or 0.0, spectrum_db=spectrum_db
+    )
+
+
+def doa_value_line(sighting: Sighting | None, settings: Settings) -> str:
+    report = _report(sighting)
+    # The format has no quoting, and is served as text under an .html name.
+    station = printable(settings.station_id).translate(str.maketrans(',<>&"', "_____"))
+    station = "'" * station.startswith(("=", "+", "-", "@")) + station
+    heading_deg = settings.heading % 360
+    fields = [
+        report.unix_ms,
+        f"{report.bearing_deg:.2f}",
+        f"{report.confidence_db:.2f}",
+        f"{report.power_db:.2f}",
+        round(report.frequency_hz),
+        report.array,
+        report.latency_ms,
+        station,
+        *(settings.latitude, settings.longitude, heading_deg, heading_deg),
+        *("GPS", "R", "R", "R", "R"),
+        *(
+            f"{level:.2f}" for level in report.spectrum_db[-np.arange(360)].tolist()
+        ),  # anticlockwise
+    ]
+    return ", ".join(map(str, fields)) + " \n"
+
+
+def doa_xml(sighting: Sighting | None, settings: Settings) -> bytes:
+    report = _report(sighting)
+    location = {
+        "LATITUDE": settings.latitude,
+        "LONGITUDE": settings.longitude,
+        "HEADING": settings.heading % 360,
+        "SPEED": 0,
+    }
+    fields = {
+        "STATION_ID": printable(settings.station_id),
+        "TIME": report.unix_ms,
+        "GPS_TIME": 0,
+        "FREQUENCY": report.frequency_hz / 1e6,
+        "LOCATION": location,
+        "DOA": f"{-report.bearing_deg % 360:.2f}",
+        "PWR": f"{report.power_db + 100:.1f}",
+        "CONF": round(100 * report.confidence_db),
+        "LATENCY": report.latency_ms,
+        "PROCESSING_TIME": report.latency_ms,
+        "ADC_OVERDRIVE": 0,
+        "NUM_CORRELATED_SOURCES": int(report.confidence_db > 0),
+        "SNR_DB": f"{report.power_db:.1f}",
+    }
+    return bytes(ElementTree.tostring(_element("DATA", fields)))
+
+
+def _element(tag: str, content: object) -> ElementTree.Element:
+    element = ElementTree.Element(tag)
+    if isinstance(content, dict):
+        element.extend([_element(*item) for item in content.items()])
+    else:
+        element.text = str(content)
+    return element

@@ -1,0 +1,176 @@
+"""The HTTP server, in its own thread. It only reads, so no client can hold up the stream."""
+
+import asyncio
+import logging
+import socket
+import threading
+from collections.abc import Awaitable, Callable
+from importlib import resources
+
+import msgspec
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from blocks.errors import InputError
+from blocks.record import FLAG_MEANINGS
+from pipeline.web import kraken_output
+from pipeline.web.metrics import Metrics
+from pipeline.web.monitor import Monitor
+
+log = logging.getLogger("onebit_doa")
+
+_MOST_STREAMS = 100
+_STREAM_STEP_S, _KEEP_ALIVE_S, _SLOW_CLIENT_S = 0.05, 5.0, 10.0
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
+}
+_PAGE_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/charts.js": ("charts.js", "text/javascript"),
+}
+
+
+def _reply(
+    body: bytes | str, kind: str = "application/json", status: int = 200, **headers: str
+) -> web.Response:
+    data = body.encode() if isinstance(body, str) else body
+    return web.Response(
+        body=data,
+        status=status,
+        headers=_HEADERS | headers | {"Content-Type": f"{kind}; charset=utf-8"},
+    )
+
+
+class Server:
+    def __init__(self, address: tuple[str, int], monitor: Monitor) -> None:
+        host, port = self.address = address
+        try:
+            listener = socket.create_server(
+                address, family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=512
+            )
+        except (OSError, UnicodeError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise InputError(
+                f"cannot serve HTTP on {host}:{port} ({reason}): choose another --http"
+            ) from None
+        self._monitor, self._streams = monitor, 0
+        self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
+        self._thread = threading.Thread(
+            target=self._loop.run_until_complete,
+            args=[self._serve(listener)],
+            name="http",
+            daemon=True,
+        )
+        log.info(
+            "the live page is at http://%s:%d/",
+            f"[{host}]" if ":" in host else host,
+            listener.getsockname()[1],
+        )
+        self._thread.start()
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._closing.set)
+        self._thread.join(0.3)
+
+    async def _serve(self, listener: socket.socket) -> None:
+        monitor = self._monitor
+        routes: dict[str, Callable[[web.Request], web.Response]] = {
+            "/healthz": self._health,
+            "/metrics": lambda _: _reply(
+                generate_latest(Metrics(monitor)),
+                CONTENT_TYPE_PLAIN_0_0_4.partition("; charset")[0],
+            ),
+            "/api/latest": self._latest,
+            "/api/events": lambda _: _reply(
+                msgspec.json.encode(monitor.events.recent() if monitor.events else [])
+            ),
+            "/DOA_value.html": lambda _: _reply(
+                kraken_output.doa_value_line(monitor.last_detection, monitor.settings), "text/plain"
+            ),
+            "/doa.xml": lambda _: _reply(
+                kraken_output.doa_xml(monitor.last_detection, monitor.settings), "application/xml"
+            ),
+            "/page/status": self._page_status,
+            "/page/flags": lambda _: _reply(msgspec.json.encode(FLAG_MEANINGS)),
+            **dict.fromkeys(_PAGE_FILES, _page_file),
+        }
+        app = web.Application()
+        app.add_routes([web.get(path, _as_handler(route)) for path, route in routes.items()])
+        app.add_routes([web.get("/api/stream", self._stream, allow_head=False)])
+        quiet = logging.getLogger("onebit_doa.http")
+        quiet.disabled = True  # a malformed request is the client's trouble
+        runner = web.AppRunner(
+            app, access_log=None, logger=quiet, shutdown_timeout=0.1, keepalive_timeout=30
+        )
+        await runner.setup()
+        await web.SockSite(runner, listener).start()
+        await self._closing.wait()
+        await runner.cleanup()
+
+    def _health(self, _: web.Request) -> web.Response:
+        state, reason = self._monitor.state()
+        return _reply(reason + "\n", "text/plain", 200 if state == "running" else 503)
+
+    def _latest(self, _: web.Request) -> web.Response:
+        if (latest := self._monitor.latest) is None:
+            return _reply(msgspec.json.encode({"error": self._monitor.state()[1]}), status=503)
+        return _reply(msgspec.json.encode(latest.record), Age=str(int(latest.age_s)))
+
+    def _page_status(self, request: web.Request) -> web.Response:
+        try:
+            return _reply(self._monitor.page_status(float(request.query.get("since", 0))))
+        except ValueError:
+            return _reply("since must be a number\n", "text/plain", 400)
+
+    async def _stream(self, request: web.Request) -> web.StreamResponse:
+        """Each record as a server-sent event. A client that falls behind skips some."""
+        if self._streams >= _MOST_STREAMS:
+            return _reply(
+                f"at most {_MOST_STREAMS} streams are served at once\n", "text/plain", 503
+            )
+        response = web.StreamResponse(headers=_HEADERS | {"Content-Type": "text/event-stream"})
+        streamed, idle_s = self._monitor.streamed, 0.0
+        sent = streamed[-1][0] - 1 if streamed else 0
+        self._streams += 1
+        try:
+            await response.prepare(request)
+            while not self._closing.is_set():
+                fresh = (
+                    list(streamed)[sent - streamed[-1][0] - 256 :]
+                    if streamed and streamed[-1][0] > sent
+                    else []
+                )
+                text = b"".join(
+                    b"data: %b\n\n" % msgspec.json.encode(record)
+                    for number, record in fresh
+                    if number > sent
+                )
+                sent, idle_s = (fresh[-1][0], 0.0) if fresh else (sent, idle_s + _STREAM_STEP_S)
+                if text or idle_s > _KEEP_ALIVE_S:
+                    await asyncio.wait_for(response.write(text or b": waiting\n\n"), _SLOW_CLIENT_S)
+                    idle_s = 0.0
+                await asyncio.sleep(_STREAM_STEP_S)
+        except (ConnectionError, TimeoutError):
+            if request.transport:
+                request.transport.abort()
+        finally:
+            self._streams -= 1
+        return response
+
+
+def _page_file(request: web.Request) -> web.Response:
+    name, kind = _PAGE_FILES[request.path]
+    return _reply((resources.files("pipeline.web") / name).read_bytes(), kind)
+
+
+def _as_handler(
+    route: Callable[[web.Request], web.Response],
+) -> Callable[[web.Request], Awaitable[web.Response]]:
+    async def handle(request: web.Request) -> web.Response:
+        return route(request)
+
+    return handle

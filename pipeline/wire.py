@@ -1,0 +1,61 @@
+"""Messages as ZeroMQ frames: a version mark and a MessagePack header, then one frame an array."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from blocks.messages import Message
+from blocks.theory.geometry import Array
+
+VERSION = 1
+_MARK = b"1bit" + bytes([VERSION])
+_DTYPES = {np.dtype(code).str: np.dtype(code) for code in "bBhHiIqQfd"}
+
+
+class WireError(ValueError):
+    """Frames that are not a message of this version."""
+
+
+class Codec:
+    """For one thread."""
+
+    def __init__(self) -> None:
+        self._frames: list[Any] = []
+        self._encoder = msgspec.msgpack.Encoder(enc_hook=self._put_array)
+        self._decoder = msgspec.msgpack.Decoder(Message, dec_hook=self._get_array)
+
+    def encode(self, message: Message) -> list[Any]:
+        """Arrays are not copied, so nothing may write to them afterwards."""
+        frames = self._frames = [b""]
+        frames[0] = _MARK + self._encoder.encode(message)
+        self._frames = []
+        return frames
+
+    def decode(self, frames: Sequence[Any]) -> Message:
+        header = memoryview(frames[0])
+        if header[: len(_MARK)] != _MARK:
+            known = header[:4] == _MARK[:4] and len(header) > 4
+            raise WireError(
+                f"it is wire version {header[4]}, not {VERSION}"
+                if known
+                else "it is not from onebit-doa"
+            )
+        self._frames = list(frames)
+        try:
+            message: Message = self._decoder.decode(header[len(_MARK) :])
+        except (ValueError, LookupError, OverflowError, RecursionError) as error:
+            raise WireError(str(error)) from None
+        finally:
+            self._frames = []
+        return message
+
+    def _put_array(self, array: Array) -> tuple[int, str, tuple[int, ...]]:
+        self._frames.append(np.ascontiguousarray(array))
+        return len(self._frames) - 1, array.dtype.str, array.shape
+
+    def _get_array(self, _: Any, reference: Any) -> Array:
+        index, dtype, shape = reference
+        array = np.frombuffer(self._frames[index], _DTYPES[dtype]).reshape(shape)
+        return array if array.flags.aligned else array.copy()

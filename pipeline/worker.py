@@ -1,0 +1,97 @@
+"""A block in a process of its own. It lives exactly as long as its standard input is open."""
+
+import contextlib
+import os
+import queue
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import msgspec
+import zmq
+
+from pipeline.console import show_messages
+from pipeline.runner import Plan, Report, run_block
+from pipeline.stages import Recipe
+
+_GRACE_S = 0.4
+
+
+class ProcessStage:
+    def __init__(self, recipe: Recipe, plan: Plan) -> None:
+        self.name, self.report = plan.name, Report()
+        self._aborted = False
+        # Its own session keeps Ctrl-C from it: the pipeline decides when blocks end.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, plan.name],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ
+            | {
+                "PYTHONPATH": os.pathsep.join(
+                    [str(Path(__file__).parents[1]), *filter(None, sys.path[1:])]
+                )
+            },
+            start_new_session=True,
+        )
+        self._tell(msgspec.json.encode((recipe, plan)))
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _tell(self, line: bytes) -> None:
+        assert self._process.stdin is not None
+        with contextlib.suppress(BrokenPipeError):
+            self._process.stdin.write(line + b"\n")
+            self._process.stdin.flush()
+
+    def _listen(self) -> None:
+        assert self._process.stdout is not None
+        with self._process.stdout as lines, contextlib.suppress(msgspec.DecodeError):
+            for line in lines:
+                self.report = msgspec.json.decode(line, type=Report)
+        if not self._aborted and self.report.failure is None:
+            self.report.failure = (
+                f"the {self.name}'s process died with status {self._process.wait()}"
+            )
+
+    def connect(self, address: str) -> None:
+        self._tell(address.encode())
+
+    def abort(self) -> None:
+        assert self._process.stdin is not None
+        self._aborted = True
+        with contextlib.suppress(BrokenPipeError):
+            self._process.stdin.close()
+
+    def join(self, timeout_s: float) -> None:
+        try:
+            self._process.wait(timeout_s)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+
+
+def main() -> None:
+    show_messages()
+    recipe, plan = msgspec.json.decode(sys.stdin.readline(), type=tuple[Recipe, Plan])
+    addresses: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+    abort = threading.Event()
+
+    def obey() -> None:
+        for line in sys.stdin:
+            addresses.put(line.strip())
+        abort.set()
+        addresses.put(None)
+        threading.Timer(_GRACE_S, os._exit, [1]).start()
+
+    def tell(report: Report) -> None:
+        with contextlib.suppress(BrokenPipeError):
+            os.write(1, msgspec.json.encode(report) + b"\n")
+
+    threading.Thread(target=obey, daemon=True).start()
+    run_block(recipe.make, plan, zmq.Context(), addresses.get, abort, tell)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()
