@@ -1,0 +1,24 @@
+"""The `onebit-doa` command's entry point."""
+
+import contextlib
+import os
+import signal
+import sys
+
+
+def main() -> None:
+    # Matrices here are small, and BLAS's idle threads would spin on the blocks' cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGINT, lambda *_: os._exit(130))  # until there is something to tidy
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    from onebit_doa.cli import run_command
+
+    status = run_command(sys.argv[1:])
+    for output in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            output.flush()
+    os._exit(status)  # a thread may still be in the compiler or in a driver
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""The Python API. Keyword settings are the command's long options, with underscores."""
+
+import os
+from collections.abc import Generator, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks.errors import InputError, RunError
+from blocks.messages import Bearings
+from blocks.record import Bearing
+from blocks.source import Source
+from blocks.stream import Stream
+from blocks.theory.bounds import Bound, compute_bound
+from pipeline.config import load_settings
+from pipeline.describe import Describer
+from pipeline.graph import Pipeline
+from pipeline.settings import NETWORK, OUTPUT, SERVICE, STATION, options
+from pipeline.sources import hints_for, is_live, open_files, open_live, replay_of
+from replay_data.arrays import from_array
+
+__all__ = ["Bearing", "Bound", "InputError", "RunError", "bound", "estimate", "stream"]
+
+_FilePath = str | os.PathLike[str]
+_ONLY_FOR_COMMANDS = {
+    name
+    for name, option in options().items()
+    if option.group in (OUTPUT, STATION, SERVICE, NETWORK)
+}
+_ONLY_FOR_COMMANDS = _ONLY_FOR_COMMANDS - {"force", "curve_key", "curve_server"} | {"plot", "each"}
+
+
+def estimate(samples: ArrayLike, **settings: object) -> list[Bearing]:
+    """One record for each window of complex samples, as elements × snapshots or the reverse."""
+    describer = _describer(settings)
+    return list(
+        _records(
+            replay_of(from_array(np.asarray(samples), hints_for(describer)), describer), describer
+        )
+    )
+
+
+def stream(
+    source: _FilePath | Sequence[_FilePath], **settings: object
+) -> Generator[Bearing, None, None]:
+    """Records as they come, from a live source such as "kraken:HOST" or from a capture's files.
+
+    The pipeline ends when the iterator is closed or dropped.
+    """
+    describer = _describer(settings)
+    if isinstance(source, str) and is_live(source):
+        return _records(open_live(source, describer), describer)
+    names = [source] if isinstance(source, str | os.PathLike) else source
+    return _records(open_files([Path(name) for name in names], describer), describer)
+
+
+def bound(
+    elements: int | None = None,
+    bearing: float | None = None,
+    snr_db: float | None = None,
+    window: int | str | None = None,
+    **settings: object,
+) -> Bound:
+    """The paper's bound and the 1-bit loss. The bearing, in degrees, and the SNR default to 0."""
+    given = {"elements": elements, "bearing": bearing, "snr_db": snr_db, "window": window}
+    describer = _describer(given | settings)
+    if describer.channels is None:
+        raise InputError("the bound needs the size of the array: add --elements")
+    described, chosen = describer.describe(Stream(0, describer.channels)), describer.settings
+    return compute_bound(
+        described.geometry, chosen.bearing, chosen.snr_db, described.analysis.window
+    )
+
+
+def _describer(given: dict[str, object]) -> Describer:
+    if misplaced := _ONLY_FOR_COMMANDS & given.keys():
+        raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
+    return Describer(load_settings(given))
+
+
+def _records(source: Source, describer: Describer) -> Generator[Bearing, None, None]:
+    with Pipeline(source, describer) as pipeline:
+        for message in pipeline:
+            if isinstance(message, Bearings):
+                yield from message.records
+    pipeline.check_outcome()

@@ -1,0 +1,71 @@
+"""The `bound` command."""
+
+import contextlib
+import itertools
+import math
+from pathlib import Path
+
+from blocks.errors import InputError
+from onebit_doa import api
+from pipeline.config import gather, load_settings
+from pipeline.console import progress
+from pipeline.settings import ARRAY, TUNING, flag_of, options
+from pipeline.sinks.plots import draw_bounds, new_figure
+from pipeline.sinks.text import Column, RowWriter
+from pipeline.units import expand_range
+
+_RANGED = ("elements", "bearing", "snr_db", "window")
+_MOST_ROWS = 100_000
+_COLUMNS = [
+    Column("elements", "elements", 8, "d"),
+    Column("bearing_deg", "bearing°", 8, "g"),
+    Column("snr_db", "SNR dB", 6, "g"),
+    Column("window", "window", 9, "d"),
+    Column("pcrlb_deg", "√PCRLB°", 9, "#.4g"),
+    Column("unquantised_crlb_deg", "unquantised°", 12, "#.4g"),
+    Column("loss_db", "loss dB", 7, ".2f"),
+]
+
+
+def bound(arguments: list[str], given: dict[str, object]) -> int:
+    """The PCRLB and the 1-bit loss.
+
+    --elements, --bearing, --snr-db and --window also take lists and ranges: 2,4,8 or -20:10:0.5.
+    """
+    texts = gather(given)
+    ranges = {name: _expand(name, texts.pop(name)) for name in _RANGED if name in texts}
+    count = math.prod(map(len, ranges.values()))
+    if count > _MOST_ROWS:
+        raise InputError(
+            f"the ranges make {count:,} rows, and the limit is {_MOST_ROWS:,}: take larger steps"
+        )
+    for name, values in ranges.items():
+        for value in values:
+            load_settings({name: value})
+    settings = load_settings(texts)
+    if settings.plot and count == 1:
+        raise InputError(
+            "--plot needs something to draw against: give a range, such as --snr-db -20:10"
+        )
+    figure = new_figure(Path(settings.plot), settings.force) if settings.plot else None
+    array = {name: text for name, text in texts.items() if options()[name].group in (ARRAY, TUNING)}
+    results = []
+    with (
+        contextlib.closing(RowWriter(settings, _COLUMNS)) as rows,
+        progress("computing bounds", count) as advance,
+    ):
+        for chosen in itertools.product(*ranges.values()):
+            results.append(api.bound(**array, **dict(zip(ranges, chosen, strict=True))))  # type: ignore[arg-type]
+            rows.write(results[-1:])
+            advance(1)
+    if figure:
+        draw_bounds(figure, results, settings.plot_quantity)
+        figure.savefig(settings.plot)
+    return 0
+
+
+def _expand(name: str, text: str) -> list[str]:
+    try:
+        return expand_range(text)
+    except ValueError as error:
+        raise InputError(f"{flag_of(name)} is {text!r}: give {error}") from None

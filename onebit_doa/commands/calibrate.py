@@ -1,0 +1,94 @@
+"""The `calibrate` command."""
+
+import logging
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import replace
+
+from blocks.errors import InputError
+from blocks.estimation.phases import measure_phases
+from blocks.messages import Windows
+from pipeline.calibration import calibration_from, write_calibration
+from pipeline.config import load_settings
+from pipeline.describe import Describer
+from pipeline.files import check_writable
+from pipeline.graph import Pipeline
+from pipeline.session import stop_on_signals
+from pipeline.sinks.text import Column, RowWriter
+from pipeline.sources import is_live, open_files, open_live
+from pipeline.stages import WINDOWS
+from pipeline.units import Span
+
+log = logging.getLogger("onebit_doa")
+
+_LIVE_SNAPSHOTS = 1 << 21
+_WINDOW = Span(8192, False)
+_COLUMNS = [
+    Column("element", "element", 7, "d"),
+    Column("phase_deg", "phase°", 8, ".2f"),
+    Column("ci95_deg", "±95%°", 6, ".2f"),
+    Column("snr_db", "SNR dB", 6, ".1f"),
+]
+
+
+class _Element(msgspec.Struct):
+    element: int
+    phase_deg: float
+    ci95_deg: float
+    snr_db: float
+
+
+def calibrate(arguments: list[str], given: dict[str, object]) -> int:
+    """Measure element phases, from a splitter or from a pilot at a known bearing."""
+    # One settings file serves for this and for the runs that use its result.
+    settings = replace(
+        load_settings(given),
+        calibration=None,
+        record=None,
+        rotate_size=None,
+        rotate_time=None,
+        window=_WINDOW,
+        hop=None,
+    )
+    if not settings.output:
+        raise InputError("the calibration needs somewhere to go: add --output FILE")
+    output, paths = Path(settings.output), [Path(name) for name in arguments]
+    check_writable(output, settings.force, paths)
+    live = not arguments or (len(arguments) == 1 and is_live(arguments[0]))
+    if live and not (settings.samples or settings.duration):
+        settings = replace(settings, samples=_LIVE_SNAPSHOTS)
+    describer = Describer(settings)
+    source = (
+        open_live(next(iter(arguments), None), describer)
+        if live
+        else open_files(paths, describer, for_calibration=True)
+    )
+
+    pipeline = Pipeline(source, describer, WINDOWS)
+    stopped = stop_on_signals(pipeline.stop, interrupt_status=130)
+    with pipeline:
+        try:
+            measured = measure_phases(
+                message for message in pipeline if isinstance(message, Windows)
+            )
+        except InputError:
+            if not stopped:
+                raise
+    if stopped:
+        return 130
+    if not measured.one_source:
+        log.warning(
+            "more than one signal was present, so the phases may be off by more "
+            "than their intervals"
+        )
+    result = calibration_from(measured, settings.pilot_bearing, settings.channel_map or ())
+    write_calibration(output, result)
+    rows = zip(result.phases_deg, result.ci95_deg, result.snr_db, strict=True)
+    RowWriter(replace(settings, output=None), _COLUMNS).write(
+        [_Element(k, *row) for k, row in enumerate(rows)]
+    )
+    log.info(
+        "wrote %s from %s snapshots: use it with --calibration", output, f"{measured.snapshots:,}"
+    )
+    return 0

@@ -1,0 +1,112 @@
+"""Commands that describe and convert captures."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import replace
+
+from blocks.errors import InputError
+from blocks.messages import Bits
+from pipeline.config import load_settings
+from pipeline.console import progress
+from pipeline.describe import Describer
+from pipeline.files import check_writable
+from pipeline.graph import Pipeline
+from pipeline.session import stop_on_signals
+from pipeline.sinks.text import Column, RowWriter
+from pipeline.sources import hints_for, open_files
+from pipeline.stages import BITS
+from replay_data.detect import open_capture
+from replay_data.sigmf_reader import DATA, META
+from replay_data.sigmf_writer import pair_paths, write_sigmf
+from replay_data.survey import survey
+
+log = logging.getLogger("onebit_doa")
+
+
+class _Fact(msgspec.Struct):
+    name: str
+    value: str
+
+
+def info(arguments: list[str], given: dict[str, object]) -> int:
+    """Describe a capture, with each channel's sign bias."""
+    describer = Describer(load_settings(given))
+    paths = [Path(name) for name in arguments]
+    facts = survey(open_capture(paths, hints_for(describer)), describer.settings.sample_rate)
+    with contextlib.closing(
+        RowWriter(
+            describer.settings,
+            [Column("name", "capture", 16), Column("value", str(paths[0].name), 0)],
+            paths,
+        )
+    ) as rows:
+        if rows.format != "table":
+            rows.write([facts])
+            return 0
+        fields = msgspec.structs.asdict(facts)
+        biases = fields.pop("sign_bias")
+        lines = [_Fact(name, _in_words(value)) for name, value in fields.items()]
+        lines += [
+            _Fact(f"sign_bias {k}", "  ".join(f"{bias:+.4f}" for bias in parts))
+            for k, parts in enumerate(biases)
+        ]
+        rows.write(lines)
+    return 0
+
+
+def _in_words(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return (
+        "not stated"
+        if value is None
+        else f"{value:,.10g}"
+        if isinstance(value, int | float)
+        else str(value)
+    )
+
+
+def convert(arguments: list[str], given: dict[str, object]) -> int:
+    """Write any capture's signs as .1bit, or as SigMF (ci8)."""
+    if len(arguments) < 2:
+        raise InputError("convert needs an input and an output: try `convert in.npy out.1bit`")
+    *paths, output = map(Path, arguments)
+    to_sigmf = output.suffix in (META, DATA)
+    if not to_sigmf and output.suffix != ".1bit":
+        raise InputError(f"cannot tell what to write {output} as: end it in .1bit or {META}")
+    settings = replace(
+        load_settings(given),
+        record=None if to_sigmf else str(output),
+        rotate_size=None,
+        rotate_time=None,
+    )
+    # A SigMF input may be named by its stem, or by either file.
+    inputs = [*paths, *(Path(f"{str(path).removesuffix(META)}{DATA}") for path in paths)]
+    for target in pair_paths(output) if to_sigmf else [output]:
+        check_writable(target, settings.force, inputs)
+    describer = Describer(settings)
+    source = open_files(paths, describer)
+    pipeline = Pipeline(source, describer, BITS)
+    stopped = stop_on_signals(pipeline.stop, interrupt_status=130)
+    written = 0
+
+    def chunks() -> Iterator[Bits]:
+        nonlocal written
+        with pipeline, progress(f"writing {output.name}", source.snapshots) as advance:
+            for message in pipeline:
+                if isinstance(message, Bits):
+                    written += message.count
+                    advance(message.count)
+                    yield message
+
+    if to_sigmf:
+        write_sigmf(output, chunks())
+    elif not sum(1 for _ in chunks()):
+        raise InputError("there are no usable samples to convert")
+    pipeline.check_outcome()
+    log.info("wrote %s snapshots to %s", f"{written:,}", output)
+    return stopped[0] if stopped else 0

@@ -1,0 +1,138 @@
+"""Commands for live sources."""
+
+import logging
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import msgspec
+
+from blocks.errors import InputError
+from blocks.messages import Bearings, Message
+from hardware.scene import Scene
+from hardware.soapy_binding import list_devices
+from pipeline.config import gather, load_settings
+from pipeline.describe import Describer
+from pipeline.security import make_keys
+from pipeline.session import Session, observed, stop_on_signals, summary
+from pipeline.settings import Settings
+from pipeline.sinks import Sink
+from pipeline.sinks.text import Column, RowWriter
+from pipeline.sources import open_live
+
+log = logging.getLogger("onebit_doa")
+
+_DEMO = {
+    "true_bearing": -30,
+    "true_snr_db": -3,
+    "sweep_rate": 12,
+    "sample_rate": 100_000,
+    "window": 10_000,
+}
+
+
+def run_session(session: Session, on_tick: Callable[[], None] = lambda: None) -> int:
+    """Run to the end or to Ctrl-C, and sum up."""
+    began_s = time.monotonic()
+    statuses = stop_on_signals(session.pipeline.stop, interrupt_status=130)
+    with observed(session.settings) as monitor:
+        session.run(monitor, on_tick)
+    session.pipeline.check_outcome()
+    if not session.settings.publish_bits:
+        log.info("%s", summary(session.pipeline.counters(), began_s))
+    return statuses[0] if statuses else 0
+
+
+def _only(arguments: list[str], what: str) -> str | None:
+    if len(arguments) > 1:
+        raise InputError(
+            f"give one {what}, not {len(arguments)}: put it in quotes if it has spaces"
+        )
+    return arguments[0] if arguments else None
+
+
+def run(arguments: list[str], given: dict[str, object]) -> int:
+    """Live bearings from a radio, the synthetic array or another host."""
+    describer = Describer(load_settings(given))
+    return run_session(Session(open_live(_only(arguments, "source"), describer), describer))
+
+
+class _Truth(Sink):
+    """Writes the scene's bearing into the records, ahead of the other sinks."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+
+    def write(self, message: Message) -> None:
+        if isinstance(message, Bearings):
+            for record in message.records:
+                time_s = (record.sample + record.snapshots / 2) / (
+                    message.stream.sample_rate_hz or 1
+                )
+                record.true_bearing_deg = self._scene.bearing_at(
+                    time_s, message.stream.geometry.is_linear
+                )
+
+
+def demo(arguments: list[str], given: dict[str, object]) -> int:
+    """Track a moving synthetic source for a few seconds, or for a minute with --http."""
+    texts = gather(given)
+    defaults = _DEMO if "samples" in texts else _DEMO | {"duration": 60 if "http" in texts else 5}
+    describer = Describer(load_settings({**defaults, **texts}))
+    session = Session(open_live("synthetic", describer), describer)
+    session.sinks.insert(0, _Truth(describer.settings.section(Scene)))
+    return run_session(session)
+
+
+def daemon(arguments: list[str], given: dict[str, object]) -> int:
+    """`run` as a service: it waits for its radio, logs, and reloads on SIGHUP."""
+    from pipeline.daemon import Daemon  # aiohttp is slow to import
+
+    def load() -> Settings:
+        return load_settings(given | {"source": _only(arguments, "source")})
+
+    service = Daemon(load)
+    if load().check:
+        log.info("the settings are valid")
+    else:
+        service.run()
+    return 0
+
+
+class _Device(msgspec.Struct):
+    source: str
+    label: str
+
+
+def devices(arguments: list[str], given: dict[str, object]) -> int:
+    """List the radios that SoapySDR finds."""
+    rows = RowWriter(
+        load_settings(given), [Column("source", "source", 44), Column("label", "label", 0)]
+    )
+    found = [
+        _Device(
+            "soapy:"
+            + ",".join(f"{key}={args[key]}" for key in ("driver", "serial") if key in args),
+            args.get("label", ""),
+        )
+        for args in list_devices()
+    ]
+    if found:
+        rows.write(found)
+    else:
+        log.info(
+            "SoapySDR found no radio: check the cable, and that its soapysdr-module "
+            "package is installed"
+        )
+    return 0
+
+
+def keygen(arguments: list[str], given: dict[str, object]) -> int:
+    """Make a CURVE key pair for one end of a link."""
+    if (name := _only(arguments, "name")) is None:
+        raise InputError("the keys need a name: try `onebit-doa keygen edge`")
+    public_path, secret_path = make_keys(Path(name), load_settings(given).force)
+    log.info(
+        "wrote %s, to give to the other end, and %s, to keep on this host", public_path, secret_path
+    )
+    return 0

@@ -1,0 +1,122 @@
+"""The `replay` command."""
+
+import contextlib
+import logging
+import os
+import queue
+import threading
+import time
+from collections import Counter, deque
+from pathlib import Path
+
+from blocks.errors import InputError, RunError
+from blocks.messages import Bearings
+from onebit_doa.commands.live import run_session
+from pipeline.config import load_settings
+from pipeline.console import progress
+from pipeline.describe import Describer
+from pipeline.files import check_writable
+from pipeline.graph import Pipeline
+from pipeline.session import Session, stop_on_signals, summary
+from pipeline.settings import Settings, flag_of
+from pipeline.sinks import Sink
+from pipeline.sinks.plots import ReplayPlot
+from pipeline.sinks.text import TextSink
+from pipeline.sources import open_files
+
+log = logging.getLogger("onebit_doa")
+
+_MOST_AT_ONCE = 4
+
+
+def replay(arguments: list[str], given: dict[str, object]) -> int:
+    """Bearings from a capture, as fast as possible."""
+    describer = Describer(settings := load_settings(given))
+    paths = [Path(name) for name in arguments]
+    if not paths:
+        raise InputError("no capture was named: give a file")
+    title = paths[0].name + (f" and {len(paths) - 1} more" if paths[1:] else "")
+    plots: list[Sink] = (
+        [ReplayPlot(Path(settings.plot), settings.force, title)] if settings.plot else []
+    )
+    if settings.each:
+        return _replay_each(paths, describer, plots)
+    if settings.record:
+        check_writable(Path(settings.record), True, paths)
+    source = open_files(paths, describer)
+    session = Session(source, describer, paths)
+    session.sinks += plots
+    with contextlib.ExitStack() as bar:
+        advance, shown = bar.enter_context(progress(f"replaying {title}", source.snapshots)), 0
+
+        def show_progress() -> None:
+            nonlocal shown
+            advance((delivered := session.pipeline.feed.delivered) - shown)
+            shown = delivered
+
+        return run_session(session, show_progress)
+
+
+class _Job:
+    """One capture's pipeline, running ahead into a bounded queue. None or an error ends it."""
+
+    def __init__(self, path: Path, describer: Describer, stopped: list[int]) -> None:
+        self.results: queue.Queue[Bearings | Exception | None] = queue.Queue(1024)
+        self.counters: Counter[str] = Counter()
+        self.path = path
+        threading.Thread(target=self._run, args=(describer, stopped), daemon=True).start()
+
+    def _run(self, describer: Describer, stopped: list[int]) -> None:
+        name = os.fsencode(self.path).decode(errors="backslashreplace")
+        try:
+            with Pipeline(open_files([self.path], describer), describer) as pipeline:
+                for message in pipeline:
+                    if stopped:
+                        pipeline.stop()
+                    if isinstance(message, Bearings):
+                        for record in message.records:
+                            record.file = name
+                        self.results.put(message)
+            pipeline.check_outcome()
+            self.counters = pipeline.counters()
+            self.results.put(None)
+        except Exception as error:
+            self.results.put(error)
+
+
+def _replay_each(paths: list[Path], describer: Describer, plots: list[Sink]) -> int:
+    """Records come in the order of the files. A bad file is reported, and the rest go on."""
+    _refuse_with_each(describer.settings)
+    sinks = [TextSink(describer.settings, False, paths), *plots]
+    stopped = stop_on_signals(lambda: None, interrupt_status=130)
+    waiting, status, began_s = deque(paths), 0, time.monotonic()
+    running: deque[_Job] = deque()
+    total: Counter[str] = Counter()
+    with progress(f"replaying {len(paths)} captures", len(paths)) as advance:
+        while (waiting and not stopped) or running:
+            while (
+                waiting and not stopped and len(running) < min(_MOST_AT_ONCE, os.cpu_count() or 1)
+            ):
+                running.append(_Job(waiting.popleft(), describer, stopped))
+            job = running.popleft()
+            while isinstance(result := job.results.get(), Bearings):
+                for sink in sinks:
+                    sink.write(result)
+            if isinstance(result, InputError | RunError):
+                log.error("%s", result if str(job.path) in str(result) else f"{job.path}: {result}")
+                status = max(status, 2 if isinstance(result, InputError) else 1)
+            elif result is not None:
+                raise result
+            total += job.counters
+            advance(1)
+    for sink in sinks:
+        sink.finish()
+        sink.close()
+    log.info("%s", summary(total, began_s))
+    return stopped[0] if stopped else status
+
+
+def _refuse_with_each(settings: Settings) -> None:
+    for name in ("record", "publish", "publish_bits", "http"):
+        if getattr(settings, name):
+            raise InputError(f"{flag_of(name)} follows one stream: drop it or --each")
