@@ -4,19 +4,24 @@ One running total is marked wherever a part of any window begins or ends, and a 
 difference of two marks. So each bit is counted once, however much the windows overlap.
 """
 
+import itertools
+import math
 from collections.abc import Iterator
+from concurrent.futures import Executor
 
 import numpy as np
 
 from blocks.count_kernels import count_up_to, entry_count
 from blocks.errors import InputError
 from blocks.messages import Bits, Block, Message, Windows
+from blocks.sharing import share
 from blocks.stream import Analysis, Stream
 from blocks.theory.geometry import Array
 
 PARTS = 16
 MAX_HISTORY_BYTES = 256 << 20
 _BATCH_BYTES = 1 << 20
+_SHARED_WORD_PAIRS = 1 << 22
 
 
 class Schedule:
@@ -65,7 +70,7 @@ class _ShortRun:
             self._step *= 2
         first = self.length // self._step + 1
         stops = np.arange(first * self._step - self.length, bits.count + 1, self._step)
-        count_up_to(_frozen(bits.words), stops, bits.count, self._total, self._marks, first)
+        _count(bits, stops, self._total, self._marks, first, None)
         self.length += bits.count
 
     def window(self) -> Windows:
@@ -77,8 +82,9 @@ class _ShortRun:
 
 
 class Accumulator(Block):
-    def __init__(self) -> None:
+    def __init__(self, helper: Executor | None = None) -> None:
         super().__init__()
+        self._helper = helper
         self._stream: Stream | None = None
         self._run_start = self._length = self._windows_done = 0
         self._after_gap = False
@@ -143,7 +149,7 @@ class Accumulator(Block):
         self._length += bits.count
         first_mark = schedule.marks_through(begin)
         stops = schedule.positions(first_mark, schedule.marks_through(self._length)) - begin
-        count_up_to(_frozen(bits.words), stops, bits.count, self._total, self._marks, first_mark)
+        _count(bits, stops, self._total, self._marks, first_mark, self._helper)
         full = (self._length - schedule.window) // schedule.hop + 1
         if full <= self._windows_done:
             return
@@ -157,8 +163,16 @@ class Accumulator(Block):
         yield Windows(bits.stream, starts, schedule.edges, counts, flags, bits.arrived_s)
 
 
-def _frozen(words: Array) -> Array:
-    """A read-only view, so that the kernel is compiled once."""
-    view = np.ascontiguousarray(words).view()
-    view.flags.writeable = False
-    return view
+def _count(
+    bits: Bits, stops: Array, total: Array, marks: Array, first_mark: int, helper: Executor | None
+) -> None:
+    words = np.ascontiguousarray(bits.words).view()
+    words.flags.writeable = False  # writable input would be compiled a second time
+    edges = [0, len(words)]
+    if helper and words.size * len(words) > _SHARED_WORD_PAIRS:
+        edges = [round(len(words) * math.sqrt(part / 4)) for part in range(5)]  # equal areas
+
+    def count_rows(rows: tuple[int, int]) -> None:
+        count_up_to(words, *rows, stops, bits.count, total, marks, first_mark)
+
+    share(count_rows, itertools.pairwise(edges), helper if len(edges) > 2 else None)

@@ -31,6 +31,7 @@ class Describer:
             read_calibration(Path(settings.calibration)) if settings.calibration else None
         )
         self._said: set[str] = set()
+        self._checked: object = None
         if settings.channel_offset is not None and settings.channel_bandwidth is None:
             raise InputError("--channel-offset needs the channel's width: add --channel-bandwidth")
         if settings.spacing and settings.radius:
@@ -79,6 +80,10 @@ class Describer:
 
     def warn_about(self, stream: Stream) -> None:
         """What a user who is about to trust this stream's bearings should know."""
+        key = (stream.geometry, stream.analysis, stream.frequency_hz)
+        if key == self._checked:
+            return
+        self._checked = key
         for what in self._calibration.mismatches(stream) if self._calibration else ():
             self._say(
                 logging.WARNING, f"the calibration was made with another {what}: calibrate again"

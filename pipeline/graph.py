@@ -9,15 +9,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Self
 
-import zmq
-
 from blocks.errors import InputError, RunError
 from blocks.messages import End, Message
 from blocks.source import Source
 from blocks.stream import Stream
 from pipeline.describe import Describer
 from pipeline.feed import Feed
-from pipeline.links import Inlet
+from pipeline.links import Context, Inlet
 from pipeline.recorder import check_recording
 from pipeline.runner import Plan, ThreadStage
 from pipeline.stages import BEARINGS, recipes
@@ -48,7 +46,7 @@ class Pipeline:
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as self._cleanup:
-            self._context = zmq.Context()
+            self._context = Context()
             self._cleanup.callback(self._shut_down)
             self.feed = Feed(self.source, self._describe, self._settings, self._context)
             if self._transport == "ipc":
@@ -174,4 +172,4 @@ class Pipeline:
         for part in parts:
             part.join(max(0.01, deadline_s - time.monotonic()))
         # A thread may still be in the compiler or a driver, and `term` would wait for it.
-        threading.Thread(target=self._context.term, daemon=True).start()
+        threading.Thread(target=self._context.sockets.term, daemon=True).start()

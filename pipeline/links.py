@@ -1,21 +1,37 @@
-"""The two ends of a ZeroMQ link between blocks. Each belongs to the thread that made it."""
+"""The two ends of a ZeroMQ link between blocks. Each belongs to the thread that made it.
+
+Over inproc, a message's arrays wait on a shelf while its header goes through the socket. pyzmq's
+own zero-copy frames are freed by a helper thread, which under load falls hundreds of MB behind.
+"""
 
 import threading
+from collections import deque
+from typing import Any
 
 import zmq
 
 from blocks.messages import Message
 from pipeline.wire import Codec
 
-Context = zmq.Context[zmq.Socket[bytes]]
 POLL_MS = 100
+
+
+class Context:
+    """What the links of one process share."""
+
+    def __init__(self) -> None:
+        self.sockets = zmq.Context()
+        self._shelves: dict[str, deque[list[Any]]] = {}
+
+    def shelf(self, address: str) -> deque[list[Any]] | None:
+        return self._shelves.setdefault(address, deque()) if address.startswith("inproc") else None
 
 
 class Inlet:
     def __init__(self, context: Context, address: str, depth: int) -> None:
         """`depth` is in messages. Their makers bound their sizes, which bounds the queue."""
-        self._codec = Codec()
-        self._socket = context.socket(zmq.PULL)
+        self._codec, self._shelf = Codec(), context.shelf(address)
+        self._socket = context.sockets.socket(zmq.PULL)
         self._socket.linger, self._socket.rcvhwm, self._socket.rcvtimeo = 0, depth, POLL_MS
         self._socket.bind(address)
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
@@ -26,6 +42,8 @@ class Inlet:
             frames = [self._socket.recv(copy=False)]
         except zmq.Again:
             return None
+        if self._shelf is not None:
+            return self._codec.decode(frames + self._shelf.popleft())
         while frames[-1].more:
             frames.append(self._socket.recv(copy=False))
         return self._codec.decode(frames)
@@ -36,8 +54,8 @@ class Inlet:
 
 class Outlet:
     def __init__(self, context: Context, address: str, abort: threading.Event) -> None:
-        self._codec, self._abort = Codec(), abort
-        self._socket = context.socket(zmq.PUSH)
+        self._codec, self._shelf, self._abort = Codec(), context.shelf(address), abort
+        self._socket = context.sockets.socket(zmq.PUSH)
         self._socket.linger, self._socket.sndtimeo = 0, POLL_MS
         # In one process the two ends' queues add up; across processes they only relay.
         self._socket.sndhwm = 1 if address.startswith("inproc") else 4
@@ -49,19 +67,25 @@ class Outlet:
             pass
 
     def offer(self, message: Message, flags: int = zmq.NOBLOCK) -> bool:
-        return send_frames(self._socket, self._codec.encode(message), flags)
+        frames = self._codec.encode(message)
+        if self._shelf is None:
+            return send_frames(self._socket, frames, flags)
+        self._shelf.append(frames[1:])
+        if not (sent := send_frames(self._socket, frames[:1], flags)):
+            self._shelf.pop()
+        return sent
 
     def close(self) -> None:
         self._socket.close()
 
 
 def send_frames(socket: zmq.Socket[bytes], frames: list[bytes], flags: int) -> bool:
-    """Whether there was room. Large frames are not copied."""
+    """Whether there was room. Frames are copied: a socket's own thread writes them out later."""
     more = int(flags) | int(zmq.SNDMORE)
     try:
         for frame in frames[:-1]:
-            socket.send(frame, more, copy=False)
-        socket.send(frames[-1], flags, copy=False)
+            socket.send(frame, more)
+        socket.send(frames[-1], flags)
     except zmq.Again:  # only ever for the first frame
         return False
     return True

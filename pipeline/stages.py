@@ -1,6 +1,7 @@
 """Which blocks a run needs, and how each is made."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
 
@@ -31,11 +32,11 @@ class Recipe(msgspec.Struct):
             case "channel_filter":
                 return ChannelFilter()
             case "limiter":
-                return Limiter(self.lane_kinds)
+                return Limiter(self.lane_kinds, ThreadPoolExecutor(1, "limiter"))
             case "recorder":
                 return Recorder(self.settings)
             case "accumulator":
-                return Accumulator()
+                return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
                 return Cmle(table_for)
             case _:

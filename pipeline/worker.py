@@ -9,9 +9,9 @@ import threading
 from pathlib import Path
 
 import msgspec
-import zmq
 
 from pipeline.console import show_messages
+from pipeline.links import Context
 from pipeline.runner import Plan, Report, run_block
 from pipeline.stages import Recipe
 
@@ -89,7 +89,7 @@ def main() -> None:
             os.write(1, msgspec.json.encode(report) + b"\n")
 
     threading.Thread(target=obey, daemon=True).start()
-    run_block(recipe.make, plan, zmq.Context(), addresses.get, abort, tell)
+    run_block(recipe.make, plan, Context(), addresses.get, abort, tell)
     os._exit(0)
 
 

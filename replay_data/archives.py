@@ -10,7 +10,8 @@ from functools import partial
 from pathlib import Path
 
 from blocks.errors import InputError
-from replay_data.capture import MAX_UNPACKED_BYTES, Blob
+from replay_data.blob import Blob
+from replay_data.capture import MAX_UNPACKED_BYTES
 
 Members = dict[str, Callable[[], Blob]]
 

@@ -1,10 +1,8 @@
 """What every format's reader returns, and the parts they build it from."""
 
 import logging
-import mmap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -14,10 +12,12 @@ from blocks.errors import InputError
 from blocks.messages import Chunk, Samples
 from blocks.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
 from blocks.theory.geometry import Array
+from replay_data.blob import Blob
 
 log = logging.getLogger("onebit_doa")
 
-CHUNK_BYTES = 8 << 20
+_CHUNK_BYTES = 32 << 20
+_MOST_SNAPSHOTS = 1 << 20
 MAX_UNPACKED_BYTES = 2 << 30
 """The most that is held in memory for compressed data, which cannot be streamed."""
 
@@ -32,46 +32,6 @@ class Hints(msgspec.Struct, frozen=True):
     bit_order: Literal["lsb", "msb"] = "lsb"
     bit_layout: Literal["iq", "qi", "planar"] = "iq"
     for_calibration: bool = False
-
-
-class Blob(NamedTuple):
-    """A stretch of bytes, in a file or in memory."""
-
-    origin: Path | bytes
-    offset: int
-    size: int
-
-    @classmethod
-    def of(cls, origin: Path | bytes) -> "Blob":
-        return cls(origin, 0, len(origin) if isinstance(origin, bytes) else origin.stat().st_size)
-
-    def part(self, offset: int, size: int | None = None) -> "Blob":
-        """As much of the stretch as is there."""
-        room = max(0, self.size - offset)
-        return Blob(
-            self.origin, self.offset + offset, room if size is None else max(0, min(size, room))
-        )
-
-    def head(self, size: int) -> bytes:
-        size = min(size, self.size)
-        if isinstance(self.origin, bytes):
-            return self.origin[self.offset : self.offset + size]
-        with self.origin.open("rb") as file:
-            file.seek(self.offset if size else 0)
-            return file.read(size)
-
-    def array(self) -> Array:
-        """The bytes, mapped and not copied. The mapping ends with the array."""
-        if isinstance(self.origin, bytes) or not self.size:
-            data = self.origin if isinstance(self.origin, bytes) else b""
-            return np.frombuffer(data, np.uint8)[self.offset : self.offset + self.size]
-        lead = self.offset % mmap.ALLOCATIONGRANULARITY
-        flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-        with self.origin.open("rb") as file:
-            mapped = mmap.mmap(
-                file.fileno(), lead + self.size, flags, mmap.PROT_READ, offset=self.offset - lead
-            )
-        return np.frombuffer(mapped, np.uint8, offset=lead)
 
 
 Lane = Callable[[int, int], Array]
@@ -132,9 +92,10 @@ def from_segments(format_name: str, segments: Sequence[Segment]) -> Capture:
     if any(not 0 <= segment.start <= MAX_SAMPLE_INDEX - segment.length for segment in segments):
         raise InputError("its sample indices are beyond the limit of 2⁶²")
     probe = [_native(lane(0, 1)) for lane in segments[0].lanes]
-    # Each lane's piece should be long enough to be worth mapping.
-    chunk_bytes = CHUNK_BYTES * min(4, max(1, len(probe) // 4))
-    step = max(64, chunk_bytes // sum(lane.nbytes for lane in probe) // 64 * 64)
+    # A mapped chunk costs no memory until it is read, and one that is a copy costs at once.
+    mapped = all(not lane.flags.writeable for lane in probe)
+    chunk_bytes = _CHUNK_BYTES if mapped else _CHUNK_BYTES // 8
+    step = min(_MOST_SNAPSHOTS, chunk_bytes // sum(lane.nbytes for lane in probe) // 64 * 64)
 
     def chunks(since: int) -> Iterator[Chunk]:
         for stream, start, count, lanes in segments:

@@ -10,7 +10,8 @@ from blocks import heimdall
 from blocks.errors import InputError
 from replay_data import hdf5, numpy_files, onebit, raw, sigmf_reader
 from replay_data.archives import tar_members, zip_members
-from replay_data.capture import Blob, Capture, Hints, side_by_side
+from replay_data.blob import Blob
+from replay_data.capture import Capture, Hints, side_by_side
 from replay_data.kraken_iqf import open_iqf
 from replay_data.matlab import open_mat
 from replay_data.packed import open_packed

@@ -9,7 +9,8 @@ import numpy as np
 
 from blocks import heimdall
 from blocks.errors import InputError
-from replay_data.capture import Blob, Capture, Segment, blob_lane, from_segments
+from replay_data.blob import Blob
+from replay_data.capture import Capture, Segment, blob_lane, from_segments
 
 log = logging.getLogger("onebit_doa")
 

@@ -16,7 +16,8 @@ from blocks.errors import InputError
 from blocks.theory.geometry import Array
 from replay_data.archives import check_unpacked_size
 from replay_data.arrays import Matrix, choose, flat_reader, from_matrix
-from replay_data.capture import Blob, Capture, Hints, blob_lane
+from replay_data.blob import Blob
+from replay_data.capture import Capture, Hints, blob_lane
 
 log = logging.getLogger("onebit_doa")
 

@@ -10,7 +10,8 @@ import numpy as np
 from blocks.errors import InputError
 from replay_data.archives import zip_members
 from replay_data.arrays import Matrix, choose, flat_reader, from_matrix, in_memory, matrix_shape
-from replay_data.capture import MAX_UNPACKED_BYTES, Blob, Capture, Hints, blob_lane
+from replay_data.blob import Blob
+from replay_data.capture import MAX_UNPACKED_BYTES, Capture, Hints, blob_lane
 
 log = logging.getLogger("onebit_doa")
 

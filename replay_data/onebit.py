@@ -13,7 +13,8 @@ import xxhash
 from blocks.errors import InputError
 from blocks.messages import Bits
 from blocks.stream import MAX_SAMPLE_INDEX, Stream
-from replay_data.capture import Blob, Capture
+from replay_data.blob import Blob
+from replay_data.capture import Capture
 
 log = logging.getLogger("onebit_doa")
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from blocks.stream import Stream
 from blocks.theory.geometry import Array
-from replay_data.capture import Blob, Capture, Hints, Segment, from_segments
+from replay_data.blob import Blob
+from replay_data.capture import Capture, Hints, Segment, from_segments
 
 
 def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array:

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from blocks.stream import Stream
+from replay_data.blob import Blob
 from replay_data.capture import (
-    Blob,
     Capture,
     Hints,
     Segment,

@@ -16,8 +16,8 @@ from blocks.errors import InputError
 from blocks.record import unix_ns_of
 from blocks.stream import Layout, Stream
 from replay_data.archives import Members
+from replay_data.blob import Blob
 from replay_data.capture import (
-    Blob,
     Capture,
     Hints,
     Segment,

@@ -12,7 +12,8 @@ from blocks.errors import InputError
 from blocks.messages import Samples
 from blocks.stream import Stream
 from blocks.theory.geometry import Array
-from replay_data.capture import Blob, Capture, Hints, check_channels
+from replay_data.blob import Blob
+from replay_data.capture import Capture, Hints, check_channels
 from replay_data.packed import unpack_signs
 
 log = logging.getLogger("onebit_doa")

@@ -9,8 +9,8 @@ import numpy as np
 from blocks.errors import InputError
 from blocks.stream import Stream
 from blocks.theory.geometry import Array
+from replay_data.blob import Blob
 from replay_data.capture import (
-    Blob,
     Capture,
     Hints,
     Segment,

@@ -102,7 +102,7 @@ class Geometry:
 
     def has_grating_lobes(self, sector_deg: tuple[float, float] | None) -> bool:
         """Whether two well separated bearings of the sector look nearly alike."""
-        count = min(2000, int(32 * self.span_rad) + 64)
+        count = min(2000, int(12 * self.span_rad) + 64)
         # Half-wave spacing confuses only the two endfires, so the sector's very ends stay out.
         grid = np.linspace(*self.search_range(sector_deg), count)[2:-2]
         steering = np.exp(1j * self.phases(grid)).astype(np.complex64)
