@@ -18,6 +18,7 @@ from blocks.theory.geometry import wrap_180, wrap_360
 _AGILITIES = (0.0, 0.004, 0.06, 0.7)
 _GATE_SIGMAS = 4.0
 _OUTLIERS_TO_RELOCK = 3
+_FIXES_TO_SETTLE = 4  # until then it is not known which filter is right
 _COAST_S, _COAST_WINDOWS = 5.0, 50
 
 
@@ -40,14 +41,14 @@ class _Track:
             (fix.angle, 0.0, fix.variance, 0.0, rate_variance if agility else 0.0, 1.0)
             for agility in _AGILITIES
         ]
-        self._best = 0
+        self._best, self._fixes = 0, 1
 
     def coast(self, time: float) -> tuple[float, float]:
         angle, rate = self._filters[self._best][:2]
         return angle + rate * (time - self.time), rate
 
     def update(self, fix: _Fix) -> tuple[float, float] | None:
-        """The angle and rate with `fix` taken in, or None if no filter can believe it."""
+        """The angle and rate with `fix` taken in, or None if it is an outlier."""
         step = fix.time - self.time
         updated: list[_Filter] = []
         believed, best, best_score = False, 0, math.inf
@@ -58,7 +59,8 @@ class _Track:
             rr += push
             angle += rate * step
             miss, spread = wrap_180(fix.angle - angle), aa + fix.variance
-            believed |= miss * miss < _GATE_SIGMAS**2 * spread
+            if rank == self._best or self._fixes < _FIXES_TO_SETTLE:
+                believed |= miss * miss < _GATE_SIGMAS**2 * spread
             score += 0.15 * (min(miss * miss / fix.variance, 100.0) - score)
             if (handicapped := score * (1 + 0.12 * rank)) < best_score:
                 best, best_score = rank, handicapped
@@ -74,6 +76,7 @@ class _Track:
         self.last_seen = fix.time
         if step > 1 - 1e-9:
             self.time, self._filters, self._best = fix.time, updated, best
+            self._fixes += 1
             self._typical_variance *= (fix.variance / self._typical_variance) ** 0.1
         return updated[best][:2]
 

@@ -1,5 +1,6 @@
 """Finds lost samples from a radio's timestamps, which may be absent, stale or junk."""
 
+import itertools
 from typing import NamedTuple
 
 _READS_TO_CONFIRM = 4
@@ -51,11 +52,11 @@ class Timeline:
                 if flagged
             ]
         elif self._doubted and not self._lost(self._doubted[-1][:2], now):
-            for at, stamp_ns, _ in self._doubted:
-                lost = self._lost(self._last, (at, stamp_ns))
-                plausible = 0 < lost < _LONGEST_JUMP_S * self._rate_hz
-                self.breaks.append(Break(at, lost if plausible else None))
-                self._last = (at, stamp_ns)
+            stamps = [self._last, *(read[:2] for read in self._doubted)]
+            jumps = [Break(b[0], self._lost(a, b)) for a, b in itertools.pairwise(stamps)]
+            if not all(0 < (lost or 0) < _LONGEST_JUMP_S * self._rate_hz for _, lost in jumps):
+                jumps = [Break(at, None) for at, _ in jumps]
+            self.breaks += jumps
             self.breaks += [Break(position, None)] * overflowed
         else:
             self._doubted.append((*now, overflowed))

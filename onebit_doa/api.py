@@ -31,7 +31,7 @@ _ONLY_FOR_COMMANDS = {
 _ONLY_FOR_COMMANDS = _ONLY_FOR_COMMANDS - {"force", "curve_key", "curve_server"} | {"plot", "each"}
 
 
-def estimate(samples: ArrayLike, **settings: object) -> list[Bearing]:
+def estimate(samples: ArrayLike, /, **settings: object) -> list[Bearing]:
     """One record for each window of complex samples, as elements × snapshots or the reverse."""
     describer = _describer(settings)
     return list(

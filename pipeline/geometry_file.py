@@ -68,7 +68,7 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _split(line: str, delimiter: str | None, where: str) -> list[str]:
-    if delimiter is None:
+    if delimiter is None or (delimiter == "\t" and delimiter not in line):
         return re.sub(r"\s+(?=[(\[]|[cm]?m\b)", "", line).replace('"', "").split()
     try:
         return [

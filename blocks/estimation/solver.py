@@ -140,11 +140,9 @@ class Solver:
         pull = float(influence @ (flat[models.MEAN] - gaussian[models.MEAN]))
         unseen = pull**2 * (fit.flatness**2 + fit.flatness_variance) + wave.calibration_variance
         # The bound steadies the noisy scatter, unless a steady carrier is plainly beating it.
-        sampling = max(
-            student_95(pairs.shape[1] - 2) ** 2 * scatter, 1.96**2 * min(bound, 2 * scatter)
-        )
-        half_width = math.sqrt(sampling + 2.2**2 * unseen) or 1.96 * math.sqrt(bound)
-        return Estimate(coordinate, half_width, coherence), holds
+        floor = min(bound, max(2 * scatter, bound / 100))
+        sampling = max(student_95(pairs.shape[1] - 2) ** 2 * scatter, 1.96**2 * floor)
+        return Estimate(coordinate, math.sqrt(sampling + 2.2**2 * unseen), coherence), holds
 
     def _solve_general(
         self, pairs: Floats, offsets: Floats, snapshots: int, phases: Floats, coherences: Floats

@@ -33,6 +33,12 @@ class Event(msgspec.Struct):
     flags: list[str]
 
 
+def _is_unmistakable(record: Bearing, stream: Stream) -> bool:
+    """A false alarm is neither sharp nor strong. Other detections have to be repeated."""
+    sharp = math.radians(record.ci95_deg or 180) * stream.geometry.span_rad < 0.15
+    return sharp or (record.snr_db or 0) > 0
+
+
 class _Emission:
     def __init__(self, record: Bearing, stream: Stream) -> None:
         self.stream, self._first, self.last = stream, record, record
@@ -56,10 +62,8 @@ class _Emission:
         )
         if record.sample - self.last.sample > stream.analysis.hop:
             self._run_start = record.sample
-        # A false alarm is neither sharp, nor strong, nor repeated in windows that do not overlap.
-        sharp = math.radians(record.ci95_deg) * stream.geometry.span_rad < 0.15
         sustained = record.sample - self._run_start >= (_WINDOWS_TO_CONFIRM - 1) * record.snapshots
-        self.confirmed |= sharp or sustained or record.snr_db > 0
+        self.confirmed |= sustained or _is_unmistakable(record, stream)
         self._turned += wrap_180(record.bearing_deg - (self.last.bearing_deg or 0))
         weight = 1 / max(record.ci95_deg, 1e-9) ** 2
         self._weight += weight
@@ -96,6 +100,9 @@ class Events(Sink):
         self._log, self._ended = log, ended
         self._current: _Emission | None = None
         self._challenger: _Emission | None = None
+        self._unproven: Bearing | None = None
+        """A lone, faint detection, which counts only if the next window has one too."""
+        self._following = False
         self._lost_at_s = math.inf
         if log and not ended:
             ended.extend(_read_back(log))
@@ -119,8 +126,13 @@ class Events(Sink):
                 silence = record.sample - current.last.sample
                 if not 0 <= silence <= hang or current.stream.frequency_hz != stream.frequency_hz:
                     self._end(self._challenger)
-            if record.detected:
-                self._hear(record, stream)
+            if record.detected and (self._following or _is_unmistakable(record, stream)):
+                for heard in filter(None, (self._unproven, record)):
+                    self._hear(heard, stream)
+                self._unproven = None
+            else:
+                self._unproven = record if record.detected else None
+            self._following = record.detected
 
     def _hear(self, record: Bearing, stream: Stream) -> None:
         if self._current is None:

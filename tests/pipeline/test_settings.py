@@ -1,0 +1,166 @@
+"""Settings, and the text files that users write."""
+
+import json
+
+import numpy as np
+import pytest
+
+import onebit_doa
+from onebit_doa import InputError
+from pipeline import tables
+from pipeline.config import load_settings
+from pipeline.geometry_file import read_positions
+from pipeline.settings import flag_of, options
+from pipeline.units import expand_range
+from tests import scenes
+from tests.replay_data.writers import sigmf_pair
+from tests.support import ROOT, command, refusal
+
+ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+
+
+@pytest.mark.parametrize(
+    ("name", "texts", "value"),
+    [
+        ("sample_rate", ["2400000", "2.4e6", "2.4M", "2.4 MS/s", "2400kHz", 2.4e6], 2.4e6),
+        ("frequency", ["433.92MHz", "0.43392G"], 433_920_000),
+        ("window", ["50ms", "0.05s"], (0.05, True)),
+        ("window", ["1000", "1e3", "1k", 1000.0, np.int64(1000)], (1000, False)),
+        ("spacing", ["17.3cm", "173 mm"], (pytest.approx(0.173), True)),
+        ("sector", ["-30:45", (-30, 45)], (-30, 45)),
+        ("http", ["8081", ":8081", "127.0.0.1:8081"], ("127.0.0.1", 8081)),
+    ],
+)
+def test_values_as_people_write_them(name, texts, value):
+    assert [getattr(load_settings({name: text}), name) for text in texts] == [value] * len(texts)
+
+
+@pytest.mark.parametrize("text", ["", "nan", "-inf", "1e999", "9" * 5000, "²", "1,x", "\0"])
+def test_nonsense_is_refused_by_every_setting_that_is_not_free_text(text):
+    for name, option in options().items():
+        if option.parse is not str and name != "array":
+            with pytest.raises(InputError, match=f"^{flag_of(name)} is .*: give "):
+                load_settings({name: text})
+
+
+def test_ranges():
+    assert expand_range("2,4:6,0:-0.3:-0.1") == ["2", "4", "5", "6", "0", "-0.1", "-0.2", "-0.3"]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_every_text_file_reads_the_same_however_it_is_saved(encoding, tmp_path):
+    def save(name, text):
+        (tmp_path / name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
+        return tmp_path / name
+
+    save("array.csv", "Antenne ouest, mesurée\nx;y\n0;0\n0;0,5\n0;1\n0;1,5\n")
+    save(
+        "cal.json",
+        json.dumps({"phases_deg": [0, 0, 0, 0], "note": "é"}, ensure_ascii=False, indent=1),
+    )
+    config = save(
+        "doa.toml",
+        'array = "array.csv" # à jour\ncalibration = "cal.json"\n'
+        'frequency = 299792458\nstation_id = "Zürich"\n',
+    )
+    plain = list(onebit_doa.stream(meta := sigmf_pair(tmp_path / "x")))
+    save(meta.name, meta.read_text().replace("{", '{"note": "é",\n', 1))
+    assert list(onebit_doa.stream(meta, config=config)) == plain
+    assert load_settings({"config": config}).station_id == "Zürich"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,0.25\n-0.5,1.5",
+        "0 0.25\n\n  -0.5\t1.5 # far\n",
+        "My array, 2 elements\n\nElement,Y (m),X (m)\n1,0.25,0\n,,\n2,1.5,-0.5\n",
+        "2024 roof survey\nX;Y\n0;0,25\n-0,5;1,5",
+        'x_cm,y_cm\n"0","25"\n"-50","150,0"',
+        "x [mm] y [mm]\n0 250\n-500 1500",
+        "north 0 0,25\nsouth −0,5 1,5",
+        "x,y,z\n0,.25,2\n-5e-1,+1.5,2",
+        "0cm, 25cm\n-50cm, 1.5m",
+    ],
+)
+def test_geometry_tables(text, tmp_path):
+    (tmp_path / "a").write_text(text)
+    assert read_positions(tmp_path / "a") == ((0, 0.25), (-0.5, 1.5))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,0,0,25\n0,0,0,5", "line 1 .* ambiguous"),
+        ("1,0,0.25\n2,0,0.5", "line 1 .* ambiguous"),
+        ("0,0\n0,oops\n0,1", "line 2 .* not a position"),
+        ("0,O.5\n0,1\n0,2", "line 1 .* not a position"),
+        ("x (furlong),y (furlong)\n0,0\n0,1", "furlong"),
+        ("x,y\n0,0", "lists 1 position"),
+    ],
+)
+def test_geometry_tables_that_are_not_clear(text, cause, tmp_path):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_positions(tmp_path / "a")
+
+
+def test_flags_override_the_file_which_overrides_the_capture(tmp_path):
+    capture = ROOT / "replay_data/samples/sweep.1bit"
+    (config := tmp_path / "doa.toml").write_text("window = 3000\n")
+    given = [[], ["--config", config], ["--config", config, "--window", 2000]]
+    assert [command("replay", capture, *more).records[0]["snapshots"] for more in given] == [
+        4096,
+        3000,
+        2000,
+    ]
+    config.write_text("windw = 3000\n")
+    assert "did you mean 'window'?" in refusal("replay", capture, "--config", config)
+
+
+def test_element_order_and_channel_map():
+    samples = scenes.receive(scenes.line(4, 20), 5, 8192)
+    (plain,) = onebit_doa.estimate(samples)
+    (mirrored,) = onebit_doa.estimate(samples, element_order="left-to-right")
+    assert mirrored.bearing_deg == pytest.approx(-plain.bearing_deg, abs=1e-3)
+    shuffled = np.vstack([samples[[2, 0, 3, 1]], np.full((1, 8192), np.nan)])
+    assert onebit_doa.estimate(shuffled, channel_map=[1, 3, 0, 2]) == [plain]
+
+
+def test_grating_lobes_warn_at_the_start(caplog):
+    samples = scenes.receive(scenes.line(4, 20), 5, 100)
+    onebit_doa.estimate(samples)
+    onebit_doa.estimate(samples, spacing=0.8, sector="-20:20")
+    assert "grating" not in caplog.text
+    onebit_doa.estimate(samples, spacing=0.55)
+    assert "grating lobes" in caplog.text
+
+
+@pytest.mark.parametrize("trouble", ["flipped", "cut", "another's", "unwritable"])
+def test_a_bad_table_cache_only_costs_time(trouble, tmp_path, monkeypatch):
+    def estimate(**settings):
+        tables._load_or_build.cache_clear()
+        return onebit_doa.estimate(scenes.receive(scenes.line(3, 20), 5, 1000), **settings)
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    expected = estimate()
+    (cached,) = tmp_path.glob("*/*.npz")
+    estimate(spacing=0.3)
+    (other,) = set(tmp_path.glob("*/*.npz")) - {cached}
+    data = cached.read_bytes()
+    cached.write_bytes(
+        {"cut": data[:999], "another's": other.read_bytes()}.get(
+            trouble, data[:2000] + b"x" * 99 + data[2099:]
+        )
+    )
+    if trouble == "unwritable":
+        monkeypatch.setenv("XDG_CACHE_HOME", str(cached))
+    assert estimate() == expected
+    if trouble != "unwritable":  # it has been mended
+        monkeypatch.setattr(tables, "build_table", None)
+        assert estimate() == expected
+
+
+def test_the_manual_lists_every_setting():
+    manual = (ROOT / "docs/commands.md").read_text()
+    assert [name for name in options() if f"`{flag_of(name)}" not in manual] == ["source"]

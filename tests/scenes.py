@@ -1,0 +1,116 @@
+"""Test signals made with plain NumPy, independently of the product's synthetic source."""
+
+from functools import cache
+
+import numpy as np
+from scipy import signal
+
+from blocks.accumulator import Accumulator
+from blocks.cmle import Cmle
+from blocks.limiter import Limiter
+from blocks.messages import Samples
+from blocks.stream import Analysis, Layout, Stream
+from blocks.theory.table import build_table
+
+cached_table = cache(build_table)
+
+
+def line(elements, bearing_deg, spacing=0.5):
+    """The paper's steering vector."""
+    return np.exp(-2j * np.pi * spacing * np.arange(elements) * np.sin(np.radians(bearing_deg)))
+
+
+def circle(elements, bearing_deg, radius):
+    """Element 0 on boresight, numbered clockwise."""
+    azimuths = 2 * np.pi * np.arange(elements) / elements
+    return np.exp(2j * np.pi * radius * np.cos(np.radians(bearing_deg) - azimuths))
+
+
+def noise(rng, shape, oversampling=1):
+    """Unit variance in each of I and Q."""
+    *rows, count = np.atleast_1d(shape)
+    if oversampling == 1:
+        return rng.standard_normal((*rows, count, 2), np.float32).view(np.complex64)[..., 0]
+    slow = noise(rng, (*rows, count // oversampling + 41))
+    fast = signal.resample_poly(slow, oversampling, 1, axis=-1)[..., 20 * oversampling :]
+    return fast[..., :count] / np.sqrt(np.mean(np.abs(fast[..., :count]) ** 2) / 2)
+
+
+def waveform(rng, kind, count, oversampling=1):
+    """A source with the power of `noise`."""
+    carrier = np.exp(2j * np.pi * (0.01237 * np.arange(count) + rng.random()))
+    if kind == "gaussian":
+        return noise(rng, count, oversampling)
+    if kind == "tone":
+        return np.sqrt(2) * carrier
+    if kind == "fm":
+        return np.sqrt(2) * np.exp(0.3j * np.cumsum(noise(rng, count, 16).real.astype(float)))
+    symbols = 1j ** rng.integers(4, size=count // 4 + 41)
+    shaped = signal.resample_poly(symbols, 4, 1, window=("kaiser", 12))[80 : 80 + count]
+    return shaped * carrier / np.sqrt(np.mean(np.abs(shaped) ** 2) / 2)
+
+
+def receive(steering, snr_db, count, seed=0, kind="gaussian", oversampling=1):
+    """[element, time] of complex64. `snr_db` may differ by element."""
+    rng = np.random.default_rng(seed)
+    gains = (10 ** (np.asarray(snr_db) / 20) * steering).astype(np.complex64)
+    source = waveform(rng, kind, count, oversampling).astype(np.complex64)
+    return (gains[:, None] * source + noise(rng, (len(steering), count), oversampling)).astype(
+        np.complex64
+    )
+
+
+def lanes_of(samples):
+    return [np.ascontiguousarray(row).view(np.float32).reshape(-1, 1, 2) for row in samples]
+
+
+def run_blocks(blocks, messages):
+    """Feed messages through blocks with no pipeline."""
+    for block in blocks:
+        messages = [out for message in messages for out in block.process(message)]
+        messages += block.finish()
+    return messages
+
+
+def bearings(samples, window, hop=None, layout=None, phases_deg=(), **analysis):
+    analysis = Analysis(window, hop or window, **analysis)
+    stream = Stream(
+        1, len(samples), layout=layout or Layout(), phases_deg=phases_deg, analysis=analysis
+    )
+    chunk = Samples(stream, 0, lanes_of(samples.astype(np.complex64)))
+    batches = run_blocks([Limiter(), Accumulator(), Cmle(cached_table)], [chunk])
+    return [record for batch in batches for record in batch.records]
+
+
+def errors_deg(records, truth_deg):
+    return (np.array([record.bearing_deg for record in records]) - truth_deg + 180) % 360 - 180
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def coverage(records, truth_deg):
+    widths = np.array([record.ci95_deg for record in records])
+    return float(np.mean(np.abs(errors_deg(records, truth_deg)) <= widths))
+
+
+def share(records, flag):
+    return float(np.mean([flag in record.flags for record in records]))
+
+
+SCENARIOS = ("paper", "oversampled 2", "oversampled 16", "tone", "fm", "qpsk", "offsets", "spread")
+
+
+def scenario(name, elements, bearing_deg, snr_db, count, seed=0):
+    """Samples on a half-wavelength line, and the analysis settings that a user would give."""
+    rng = np.random.default_rng(seed + 1)
+    kind = name if name in ("tone", "fm", "qpsk") else "gaussian"
+    if name == "spread":
+        snr_db = snr_db + rng.permutation(np.linspace(-5, 5, elements))
+    oversampling = int(name.split()[1]) if name.startswith("oversampled") else 1
+    samples = receive(line(elements, bearing_deg), snr_db, count, seed, kind, oversampling)
+    if name == "offsets":
+        samples += (rng.choice([-0.5, 0.5], (elements, 2)) @ [1, 1j])[:, None]
+    told = elements == 2 and kind != "gaussian"
+    return samples, {"signal": "constant-envelope"} if told else {}
