@@ -29,7 +29,7 @@ samples: .venv/.product
 
 EXTRAS_product := plot
 EXTRAS_dev := plot,hdf5,dev
-EXTRAS_bench := plot,bench
+EXTRAS_bench := plot,dev,bench
 
 .venv/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -6,6 +6,7 @@ difference of two marks. So each bit is counted once, however much the windows o
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
@@ -175,4 +176,4 @@ def _count(
     def count_rows(rows: tuple[int, int]) -> None:
         count_up_to(words, *rows, stops, bits.count, total, marks, first_mark)
 
-    share(count_rows, itertools.pairwise(edges), helper if len(edges) > 2 else None)
+    share(count_rows, deque(itertools.pairwise(edges)), helper if len(edges) > 2 else None)

@@ -4,6 +4,7 @@ Snapshots that hold a NaN or an infinity become a gap. The channel map is applie
 """
 
 import itertools
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 
@@ -16,7 +17,10 @@ from blocks.sign_kernels import GROUP, pack_interleaved, pack_single
 from blocks.source import LaneKind
 from blocks.theory.geometry import Array
 
-_PIECE_BYTES = 2 << 20
+_PIECE_BYTES = 4 << 20
+
+_Piece = tuple[Array, int, int]
+"""Part of a lane, with its first channel and the word at which its signs begin."""
 
 
 class Limiter(Block):
@@ -34,34 +38,50 @@ class Limiter(Block):
             yield _mapped(message)
             return
         assert isinstance(message, Samples)
-        words, finite = pack(message.lanes, self._helper)
-        bits = _mapped(Bits(message.stream, message.start, message.count, words, message.arrived_s))
-        if finite:
+        stream, count = message.stream, message.count
+        words, spoilt = pack(message.lanes, self._helper)
+        bits = _mapped(Bits(stream, message.start, count, words, message.arrived_s))
+        if spoilt is None:
             yield bits
             return
-        for first, stop in _finite_runs(message):
+        for first, stop in _runs(spoilt, stream.channel_map):
             yield bits.cut(first, stop)
 
 
-def pack(lanes: Sequence[Array], helper: Executor | None = None) -> tuple[Array, bool]:
-    """The lanes' packed signs, and whether every value was finite."""
-    count = len(lanes[0])
-    rows = list(itertools.accumulate((2 * lane.shape[1] for lane in lanes), initial=0))
-    words = np.empty((rows[-1], -(-count // 64)), np.uint64)
+def pack(lanes: list[Array], helper: Executor | None = None) -> tuple[Array, Array | None]:
+    """The packed signs and, if any value is not finite, which [channel, time] are not.
+
+    `lanes` is emptied, so that each of a mapped file's lanes leaves memory as soon as it is read.
+    """
+    count, size = len(lanes[0]), sum(lane.nbytes for lane in lanes)
+    channels = list(itertools.accumulate((lane.shape[1] for lane in lanes), initial=0))
+    words = np.empty((2 * channels[-1], -(-count // 64)), np.uint64)
     step = max(1, _PIECE_BYTES // (64 * lanes[0][:1].nbytes))
-    pieces = [
-        (lane[64 * first : 64 * (first + step)], row, first)
-        for lane, row in zip(lanes, rows, strict=False)
+    pieces = deque(
+        (lane[64 * first : 64 * (first + step)], channel, first)
+        for lane, channel in zip(lanes, channels, strict=False)
         for first in range(0, words.shape[1], step)
-    ]
-    large = len(lanes) * lanes[0].nbytes > 2 * _PIECE_BYTES
-    finite = all(share(lambda piece: _pack_piece(words, *piece), pieces, helper if large else None))
+    )
+    lanes.clear()
+    faults: list[_Piece] = []
+
+    def pack_piece(piece: _Piece) -> None:
+        samples, channel, first = piece
+        if not _pack_lane(samples, words, 2 * channel, first):
+            faults.append((_not_finite(samples), channel, first))
+
+    share(pack_piece, pieces, helper if size > _PIECE_BYTES else None)
     if count % 64:
         words[:, -1] &= np.uint64((1 << count % 64) - 1)
-    return words, finite
+    if not faults:
+        return words, None
+    spoilt = np.zeros((channels[-1], count), bool)
+    for found, channel, first in faults:
+        spoilt[channel : channel + len(found), 64 * first :][:, : found.shape[1]] = found
+    return words, spoilt
 
 
-def _pack_piece(words: Array, lane: Array, row: int, first: int) -> bool:
+def _pack_lane(lane: Array, words: Array, row: int, first: int) -> bool:
     values, rows = lane.reshape(-1), 2 * lane.shape[1]
     overread = 0 if rows == 2 else -rows % GROUP
     whole, needed = max(0, values.size - overread) // (64 * rows), -(-len(lane) // 64)
@@ -81,18 +101,23 @@ def _pack_words(values: Array, rows: int, words: Array, row: int, first: int, st
     return pack_interleaved(values, rows, words, row, first, stop)
 
 
-def _finite_runs(samples: Samples) -> list[tuple[int, int]]:
-    """The stretches in which every channel in use is finite."""
-    finite = np.concatenate([np.isfinite(lane).all(axis=2) for lane in samples.lanes], axis=1)
-    usable = finite[:, list(samples.stream.channel_map) or slice(None)].all(axis=1)
-    changes = np.flatnonzero(np.diff(usable, prepend=False, append=False)).tolist()
-    return list(zip(changes[::2], changes[1::2], strict=True))
-
-
 def finite_pieces(samples: Samples) -> list[Samples]:
+    """The same gaps as the limiter's, for blocks ahead of it."""
     if all(lane.dtype.kind != "f" or np.isfinite(lane).all() for lane in samples.lanes):
         return [samples]
-    return [samples.cut(first, stop) for first, stop in _finite_runs(samples)]
+    spoilt = np.vstack([_not_finite(lane) for lane in samples.lanes])
+    return [samples.cut(*run) for run in _runs(spoilt, samples.stream.channel_map)]
+
+
+def _not_finite(lane: Array) -> Array:
+    return np.asarray(~(np.isfinite(lane[..., 0]) & np.isfinite(lane[..., 1])).T)
+
+
+def _runs(spoilt: Array, channel_map: tuple[int, ...]) -> list[tuple[int, int]]:
+    """The stretches in which every channel in use is finite."""
+    usable = ~spoilt[list(channel_map) or slice(None)].any(axis=0)
+    changes = np.flatnonzero(np.diff(usable, prepend=False, append=False)).tolist()
+    return list(zip(changes[::2], changes[1::2], strict=True))
 
 
 def _mapped(bits: Bits) -> Bits:

@@ -127,7 +127,10 @@ Message = Samples | Bits | Windows | Bearings | End
 
 
 class Block:
-    """A message in, zero or more messages out. The runner passes `End` on after `finish`."""
+    """A message in, zero or more messages out.
+
+    A block owns the message that it is given. The runner passes `End` on after `finish`.
+    """
 
     def __init__(self) -> None:
         self.counters: Counter[str] = Counter()

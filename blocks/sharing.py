@@ -1,16 +1,28 @@
 """Lets a block share a large chunk's work with a helper that the pipeline lends it."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TypeVar
 
 T = TypeVar("T")
-R = TypeVar("R")
 
 
-def share(work: Callable[[T], R], pieces: Iterable[T], helper: Executor | None) -> list[R]:
-    """The results, in no order. Whoever is free takes the next piece."""
-    remaining = iter(list(pieces))
-    others = helper.submit(list, map(work, remaining)) if helper else None
-    own = list(map(work, remaining))
-    return own if others is None or others.cancel() else own + others.result()
+def share(work: Callable[[T], None], pieces: deque[T], helper: Executor | None) -> None:
+    """Whoever is free takes the next piece, until `pieces` is empty."""
+
+    def drain() -> None:
+        while (piece := _take(pieces)) is not None:
+            work(piece)
+
+    others = helper.submit(drain) if helper else None
+    drain()
+    if others and not others.cancel():
+        others.result()
+
+
+def _take(pieces: deque[T]) -> T | None:
+    with contextlib.suppress(IndexError):
+        return pieces.popleft()
+    return None

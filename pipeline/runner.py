@@ -108,7 +108,6 @@ def _pump(
             block.tick()
         else:
             pass_on(block.process, message)
-            del message  # a mapped chunk should not wait for the next to be released
         if time.monotonic() > report_due_s:
             report.counters, report_due_s = dict(block.counters), time.monotonic() + _REPORT_EVERY_S
             tell(report)

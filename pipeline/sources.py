@@ -95,4 +95,5 @@ def replay_of(capture: Capture, describer: Describer) -> Replay:
             )
         skip += Span(settings.start, True).snapshots(rate_hz, "--start")
     limited = bool(settings.samples or settings.duration)
-    return Replay(capture, skip, bool(settings.realtime), drop_nan=limited)
+    in_place = not (settings.channel_bandwidth or settings.processes or settings.transport)
+    return Replay(capture, skip, bool(settings.realtime), limited, in_place)

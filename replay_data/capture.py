@@ -16,8 +16,7 @@ from replay_data.blob import Blob
 
 log = logging.getLogger("onebit_doa")
 
-_CHUNK_BYTES = 32 << 20
-_MOST_SNAPSHOTS = 1 << 20
+_CHUNK_BYTES, _MAPPED_LANE_BYTES = 4 << 20, 32 << 20
 MAX_UNPACKED_BYTES = 2 << 30
 """The most that is held in memory for compressed data, which cannot be streamed."""
 
@@ -70,8 +69,9 @@ class Capture:
     first_sample: int
     snapshots: int
     """An estimate where only reading everything would tell."""
-    chunks: Callable[[int], Iterator[Chunk]]
-    """From about this sample index on; it may begin earlier."""
+    chunks: Callable[[int, bool], Iterator[Chunk]]
+    """From about this sample index on, or earlier. If the flag says that nothing will copy them,
+    chunks may be far larger, since a mapped lane costs memory only while it is read."""
     sample_type: str = "1-bit"
     real: bool = False
     segments: Sequence[Segment] = field(default_factory=tuple)
@@ -92,12 +92,16 @@ def from_segments(format_name: str, segments: Sequence[Segment]) -> Capture:
     if any(not 0 <= segment.start <= MAX_SAMPLE_INDEX - segment.length for segment in segments):
         raise InputError("its sample indices are beyond the limit of 2⁶²")
     probe = [_native(lane(0, 1)) for lane in segments[0].lanes]
-    # A mapped chunk costs no memory until it is read, and one that is a copy costs at once.
-    mapped = all(not lane.flags.writeable for lane in probe)
-    chunk_bytes = _CHUNK_BYTES if mapped else _CHUNK_BYTES // 8
-    step = min(_MOST_SNAPSHOTS, chunk_bytes // sum(lane.nbytes for lane in probe) // 64 * 64)
+    small = _CHUNK_BYTES // sum(lane.nbytes for lane in probe)
+    large = small
+    if not any(lane.flags.writeable for lane in probe):  # mapped, and not copied
+        widest = max(lane.nbytes for lane in probe)
+        large = min(
+            1 << 20, _MAPPED_LANE_BYTES // widest, 4 * _CHUNK_BYTES // segments[0].stream.channels
+        )
 
-    def chunks(since: int) -> Iterator[Chunk]:
+    def chunks(since: int, in_place: bool) -> Iterator[Chunk]:
+        step = (large if in_place else small) // 64 * 64
         for stream, start, count, lanes in segments:
             for first in range(max(0, since - start), count, step):
                 stop = min(count, first + step)

@@ -45,7 +45,7 @@ class Header(NamedTuple):
 def open_onebit(paths: Sequence[Path]) -> Capture:
     """One file, or the files of a rotated recording in order."""
 
-    def chunks(since: int) -> Iterator[Bits]:
+    def chunks(since: int, _: bool) -> Iterator[Bits]:
         for path in paths:
             yield from _read(path, since, warn=True)
 

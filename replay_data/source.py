@@ -17,9 +17,17 @@ class Replay(Source):
     live = False
 
     def __init__(
-        self, capture: Capture, skip: int = 0, realtime: bool = False, drop_nan: bool = False
+        self,
+        capture: Capture,
+        skip: int = 0,
+        realtime: bool = False,
+        drop_nan: bool = False,
+        in_place: bool = False,
     ) -> None:
-        """`drop_nan` finds gaps here, ahead of the limiter, for a count of usable input."""
+        """`drop_nan` finds gaps here, ahead of the limiter, for a count of usable input.
+
+        `in_place` promises that the limiter is next, in this process.
+        """
         super().__init__()
         if capture.real:
             raise InputError(
@@ -32,6 +40,7 @@ class Replay(Source):
             capture,
             drop_nan and capture.sample_type.startswith("float"),
         )
+        self._in_place = in_place and not self._drop_nan
         self._since = capture.first_sample + skip if skip else 0
 
     def expected(self) -> Stream:
@@ -43,7 +52,7 @@ class Replay(Source):
 
     def _described(self, describe: Describe) -> Iterator[Chunk]:
         native, stream, since = None, self._capture.stream, self._since
-        for chunk in self._capture.chunks(since):
+        for chunk in self._capture.chunks(since, self._in_place):
             if chunk.start + chunk.count <= since:
                 continue
             if chunk.start < since:

@@ -35,7 +35,7 @@ def survey(capture: Capture, rate_hz: float | None) -> Facts:
     runs = [(segment.stream.id, segment.start, segment.length) for segment in capture.segments]
     positive, usable = np.zeros((2, stream.channels, 1 if capture.real else 2))
     seen = 0
-    for chunk in capture.chunks(0):
+    for chunk in capture.chunks(0, False):
         if not capture.segments:  # only reading it all can tell
             runs.append((chunk.stream.id, chunk.start, chunk.count))
         elif seen >= _BIAS_SNAPSHOTS:

@@ -136,7 +136,7 @@ class _Reader:
                 elif len(waiting) > _REORDER_FRAMES:
                     del waiting[next(iter(waiting))]
 
-    def chunks(self, since: int) -> Iterator[Samples]:
+    def chunks(self, since: int, _: bool) -> Iterator[Samples]:
         stream, (base_second, base_number), base_index = self.stream, self._first, 0
         run: list[list[Array]] = []
         following = 0

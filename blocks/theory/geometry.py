@@ -106,10 +106,14 @@ class Geometry:
         # Half-wave spacing confuses only the two endfires, so the sector's very ends stay out.
         grid = np.linspace(*self.search_range(sector_deg), count)[2:-2]
         steering = np.exp(1j * self.phases(grid)).astype(np.complex64)
-        likeness = np.abs(steering @ steering.conj().T) / self.elements
-        inner = likeness[:, 1:-1]
-        peaks = (inner >= likeness[:, :-2]) & (inner >= likeness[:, 2:]) & (inner > 0.98)
-        return bool((peaks & (np.abs(grid[:, None] - grid[1:-1]) > 0.5 / self.span_rad)).any())
+        for rows in np.array_split(np.arange(len(grid)), 16):
+            likeness = np.abs(steering[rows].conj() @ steering.T) / self.elements
+            inner = likeness[:, 1:-1]
+            peaks = (inner >= likeness[:, :-2]) & (inner >= likeness[:, 2:]) & (inner > 0.98)
+            apart = np.abs(np.angle(np.exp(1j * (grid[rows, None] - grid[1:-1]))))
+            if (peaks & (apart > 0.5 / self.span_rad)).any():
+                return True
+        return False
 
 
 def wrap_360(angle_deg: float) -> float:

@@ -38,8 +38,8 @@ def test_the_limiter_equals_its_reference(dtype, channels, count):
         np.array([limits.min, middle - 1, middle, middle + 1, limits.max], dtype),
         (count, channels, 2),
     )
-    words, finite = pack([lane])
-    assert finite
+    words, spoilt = pack([lane])
+    assert spoilt is None
     assert np.array_equal(words, Bits.pack(Stream(0, channels), 0, pack_reference(lane)).words)
 
 

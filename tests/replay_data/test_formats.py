@@ -77,7 +77,8 @@ def test_damage_gives_a_refusal_or_samples(name, tmp_path):
         path.write_bytes(damaged)
         with contextlib.suppress(InputError):
             assert (
-                sum(chunk.count for chunk in open_capture([path], hints).chunks(0)) <= 100 * COUNT
+                sum(chunk.count for chunk in open_capture([path], hints).chunks(0, False))
+                <= 100 * COUNT
             )
 
 

@@ -1,0 +1,1 @@
+"""Long statistics and all timings. Run each with `python -m benchmarks.NAME`."""

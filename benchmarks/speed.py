@@ -1,0 +1,19 @@
+"""`make bench`: every timing in docs/performance.md. Name parts to run only those.
+
+It needs Linux, 16 GB of memory and 12 GB of temporary disk, and the tests' SoapySDR packages.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import live, processes, throughput
+from benchmarks.report import verdict_heading
+
+PARTS = {"throughput": throughput, "processes": processes, "live": live}
+
+if __name__ == "__main__":
+    verdict_heading()
+    for name in sys.argv[1:] or PARTS:
+        with tempfile.TemporaryDirectory() as folder:
+            PARTS[name].measure(Path(folder))

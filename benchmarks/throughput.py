@@ -1,0 +1,233 @@
+"""Replay and its kernels, beside the peers, on the same samples."""
+
+import functools
+import itertools
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from doa_py.algorithm import music
+from doa_py.arrays import UniformLinearArray
+from threadpoolctl import threadpool_limits
+
+from benchmarks.report import median_times_s, verdict
+from blocks.limiter import pack
+from blocks.messages import Bits
+from blocks.stream import Stream
+from pipeline.config import load_settings
+from pipeline.describe import Describer
+from pipeline.session import Session
+from pipeline.sources import open_files, open_live
+from replay_data.onebit_writer import Writer
+from tests import scenes
+
+WINDOW, BEARING_DEG = 1 << 20, 20
+FILE_BYTES = 4 << 30
+
+
+class Run:
+    """The commands' own session, to JSON Lines, in a process that is already started."""
+
+    def __init__(self, folder: Path, capture: Path | None, **settings: object) -> None:
+        self._output, self._capture = folder / "records.jsonl", capture
+        self._describer = Describer(
+            load_settings(settings | {"output": self._output, "force": True})
+        )
+
+    def __call__(self) -> None:
+        describer = self._describer
+        source = (
+            open_files([self._capture], describer)
+            if self._capture
+            else open_live("synthetic", describer)
+        )
+        Session(source, describer).run(None)
+
+    def check(self, count: int, truth_deg: Callable[[int], float] = lambda _: BEARING_DEG) -> None:
+        self()
+        records = [json.loads(line) for line in self._output.read_text().splitlines()]
+        assert len(records) == count
+        for record in records:
+            truth = truth_deg(record["sample"] + record["snapshots"] // 2)
+            assert abs(record["bearing_deg"] - truth) < min(4 * record["ci95_deg"], 0.5)
+
+
+def write_bits(path: Path, samples: np.ndarray, repeats: int) -> None:
+    words, count = pack(scenes.lanes_of(samples))[0], samples.shape[1]
+    with path.open("wb") as file:
+        writer = Writer(file)
+        for repeat in range(repeats):
+            writer.add(Bits(Stream(1, len(samples)), repeat * count, count, words))
+        writer.flush()
+
+
+def covariance(samples: np.ndarray, chunk: int, threads: int) -> np.ndarray:
+    with threadpool_limits(threads):
+        pieces = (samples[:, first : first + chunk] for first in range(0, samples.shape[1], chunk))
+        return sum(piece @ piece.conj().T for piece in pieces)
+
+
+def best_covariance(samples: np.ndarray) -> Callable[[], np.ndarray]:
+    choices = list(itertools.product((2048, 8192, 32768, 1 << 17, WINDOW), {1, os.cpu_count()}))
+    times = median_times_s(
+        *(functools.partial(covariance, samples[:, :WINDOW], *choice) for choice in choices),
+        repeats=3,
+    )
+    best = functools.partial(covariance, samples, *choices[np.argmin(times)])
+    step = np.diag(best(), 1).sum()
+    assert abs(np.degrees(np.arcsin(np.angle(step) / np.pi)) - BEARING_DEG) < 0.1
+    return best
+
+
+def doa_py_bearing(samples: np.ndarray) -> None:
+    grid = np.arange(-90, 90, 0.5)
+    with threadpool_limits(os.cpu_count()):
+        spectrum = music(samples, 1, UniformLinearArray(len(samples), 0.5), 3e8, grid)
+    assert grid[spectrum.argmax()] == BEARING_DEG
+
+
+def against_peers(folder: Path, elements: int, target: int) -> None:
+    block = scenes.receive(scenes.line(elements, BEARING_DEG), 0, WINDOW)
+    windows = FILE_BYTES // block.nbytes
+    np.save(folder / "x.npy", np.tile(block, windows))
+    write_bits(folder / "x.1bit", block, 8 * windows)
+    os.sync()
+    mapped = np.load(folder / "x.npy", mmap_mode="r")
+    floats, bits = (Run(folder, folder / name, window=WINDOW) for name in ("x.npy", "x.1bit"))
+    floats.check(windows)
+    bits.check(8 * windows)
+    actions = {
+        floats: windows,
+        bits: 8 * windows,
+        best_covariance(mapped[:, : 4 * WINDOW]): 4,
+        lambda: doa_py_bearing(mapped[:, :WINDOW]): 1,
+        lambda: np.bitwise_or.reduce(
+            np.load(folder / "x.npy", mmap_mode="r").view(np.uint64).ravel()
+        ): windows,
+    }
+    times = median_times_s(*actions, repeats=7)
+    ours, packed, blas, peer, reading = (
+        count * WINDOW / 1e6 / time_s for count, time_s in zip(actions.values(), times, strict=True)
+    )
+
+    def judge(measure: str, rate: float, baseline: float, wanted: int, more: str = "") -> None:
+        text = f"{rate / baseline:.1f} × ({rate:,.0f} against {baseline:.1f} MS/s{more})"
+        verdict(f"{measure}, K = {elements}", text, f"{wanted} ×", rate >= wanted * baseline)
+
+    judge(
+        "Whole pipeline on complex64 against BLAS",
+        ours,
+        blas,
+        target,
+        f"; one core reads {reading:.0f}",
+    )
+    if elements == 8:
+        judge("The same against `doa_py`", ours, peer, 20)
+    judge("Whole pipeline on `.1bit` against BLAS", packed, blas, 15)
+
+
+def limiter(dtype: str) -> None:
+    values = np.tile(
+        (20 * np.random.default_rng(0).standard_normal(1 << 20)).astype(dtype),
+        (640 << 20) // np.dtype(dtype).itemsize >> 20,
+    )
+
+    def limit(elements: int, interleaved: bool) -> None:
+        count = len(values) // (2 * elements)
+        whole = values[: 2 * count * elements]
+        lanes = (
+            [whole.reshape(count, elements, 2)]
+            if interleaved
+            else list(whole.reshape(elements, count, 1, 2))
+        )
+        for first in range(0, count, WINDOW):
+            pack([lane[first : first + WINDOW] for lane in lanes])
+
+    cases = [
+        functools.partial(limit, *case) for case in itertools.product((4, 5, 8), (False, True))
+    ]
+    reading, *times = median_times_s(
+        lambda: np.bitwise_or.reduce(values.view(np.uint64)), *cases, repeats=15
+    )
+    name = "complex64" if dtype == "float32" else dtype
+    text = f"{reading / times[4]:.0%} ({values.nbytes / times[4] / 1e9:.1f} GB/s)"
+    verdict(f"Limiter on {name} against reading, one core", text, "80%", reading / times[4] >= 0.8)
+    shares = [apart / mixed for apart, mixed in zip(times[::2], times[1::2], strict=True)]
+    verdict(
+        f"Interleaved {name} against one channel after another, K = 4, 5, 8",
+        ", ".join(f"{share:.0%}" for share in shares),
+        "50%",
+        min(shares) >= 0.5,
+    )
+
+
+def on_one_core(run: Run) -> float:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})  # threads that start now inherit this
+    try:
+        return median_times_s(run)[0]
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def estimates(folder: Path, elements: int, target: int) -> None:
+    count, window, rates = target, 4096, []
+    for scene in ({"true_snr_db": 0}, {"true_snr_db": 10, "waveform": "fm"}):
+        moving = {"true_bearing": -40, "sweep_rate": 80e6 / (count * window), "elements": elements}
+        Run(
+            folder,
+            None,
+            realtime=False,
+            samples=count * window,
+            record=folder / "m.1bit",
+            **moving,
+            **scene,
+        )()
+        run = Run(folder, folder / "m.1bit", window=window)
+        run.check(count, lambda sample: -40 + 80 * sample / (count * window))
+        rates.append(count / on_one_core(run))
+    text = f"{rates[0]:,.0f} (FM at 10 dB: {rates[1]:,.0f})"
+    verdict(
+        f"Estimates a second on one core, moving source, K = {elements}",
+        text,
+        f"{target:,}",
+        rates[0] >= target,
+    )
+
+
+def sliding(folder: Path) -> None:
+    hop = 1 << 14
+    write_bits(folder / "x.1bit", scenes.receive(scenes.line(8, BEARING_DEG), 0, 4 * WINDOW), 16)
+    short, long = (Run(folder, folder / "x.1bit", window=hops * hop, hop=hop) for hops in (1, 64))
+    short.check(4096)
+    long.check(4096 - 63)
+    short_s, long_s = median_times_s(short, long)
+    verdict(
+        "Window of 64 hops against one",
+        f"{long_s / short_s:.2f} ×",
+        "at most 1.3 ×",
+        long_s <= 1.3 * short_s,
+    )
+
+
+def synthetic(folder: Path) -> None:
+    run = Run(folder, None, realtime=False, elements=8, samples=20 * WINDOW, window=WINDOW)
+    run.check(20)
+    rate = 20 * WINDOW / 1e6 / median_times_s(run)[0]
+    verdict(
+        "Synthetic source, K = 8, through the pipeline", f"{rate:.0f} MS/s", "10 MS/s", rate >= 10
+    )
+
+
+def measure(folder: Path) -> None:
+    with threadpool_limits(1):
+        against_peers(folder, 8, 4)
+        against_peers(folder, 32, 6)
+        for dtype in ("float32", "int16", "int8"):
+            limiter(dtype)
+        estimates(folder, 8, 5000)
+        estimates(folder, 32, 500)
+        sliding(folder)
+        synthetic(folder)
