@@ -169,9 +169,10 @@ def _count(
 ) -> None:
     words = np.ascontiguousarray(bits.words).view()
     words.flags.writeable = False  # writable input would be compiled a second time
-    edges = [0, len(words)]
+    elements = bits.stream.channels
+    edges = [0, elements]
     if helper and words.size * len(words) > _SHARED_WORD_PAIRS:
-        edges = [round(len(words) * math.sqrt(part / 4)) for part in range(5)]  # equal areas
+        edges.insert(1, round(elements * math.sqrt(0.5)))  # equal areas
 
     def count_rows(rows: tuple[int, int]) -> None:
         count_up_to(words, *rows, stops, bits.count, total, marks, first_mark)

@@ -10,10 +10,10 @@ import numpy as np
 from blocks.accumulator import Accumulator
 from blocks.estimation import detection
 from blocks.estimation.equation import information
-from blocks.estimation.models import constant_envelope, snr_db_of
+from blocks.estimation.models import snr_db_of
 from blocks.estimation.pairs import centre, keep_bursts_whole, pair_values
 from blocks.estimation.scan import rank_one
-from blocks.estimation.solver import Estimate, Solver
+from blocks.estimation.solver import Estimate, Solver, warm_up_general_fit
 from blocks.messages import ArrayView, Bearings, Bits, Block, Message, Windows
 from blocks.record import Bearing, iso_time
 from blocks.stream import Analysis, Stream
@@ -35,7 +35,7 @@ class Cmle(Block):
         stream = Stream(0, 2, analysis=Analysis(64, 64, false_alarm=1.0))
         for windows in Accumulator().process(Bits.pack(stream, 0, signs)):
             list(Cmle().process(windows))
-        constant_envelope(np.zeros(2), np.full(2, 0.5), np.zeros(4), 1)
+        warm_up_general_fit()
 
     def process(self, message: Message) -> Iterator[Bearings]:
         assert isinstance(message, Windows)

@@ -1,4 +1,15 @@
-"""Σ vech(zzᵀ) as XOR and popcount."""
+"""Σ vech(zzᵀ) as XOR and popcount.
+
+Two elements k and l have four sign products, and the optimal weights see only II + QQ and QI − IQ.
+The sum of those two is always ±2, and so is their difference. So two counts of bits carry all
+that the CMLE uses of the four, exactly. With s = I xor Q, the sum is negative where
+
+    I_k xor I_l xor (s_k and not s_l)
+
+is set, and the difference where the same holds with k and l exchanged. Entries come in twos, over
+the lower triangle of the elements, row by row: off the diagonal those two counts, and on it the
+ones of I and of Q.
+"""
 
 from typing import Any
 
@@ -10,20 +21,24 @@ from numba.core import cgutils
 from blocks.jit import bulk_kernel, intrinsic
 from blocks.theory.geometry import Array
 
-_LANES, _DEPTH = 4, 4
+_LANES, _DEPTH = 4, 3
 _BLOCK_WORDS = _LANES << _DEPTH
-_TILE_WORDS = 1024  # 64 rows of it fit a level 2 cache
+_TILE_WORDS = 512  # 64 rows of it fit a level 2 cache
 
 
 def entry_count(channels: int) -> int:
-    return channels * (2 * channels + 1)
+    return channels * (channels + 1)
 
 
 def count_reference(signs: Array) -> Array:
-    """What the kernel adds for [row, time] of signs: ones on the diagonal, else disagreements."""
-    counts = (signs[:, None] != signs).sum(axis=2)
-    np.fill_diagonal(counts, signs.sum(axis=1))
-    return np.asarray(counts[np.tril_indices(len(signs))])
+    """What the kernel adds for [row, time] of signs, by way of Σ zzᵀ itself."""
+    z = 2 * signs.astype(float) - 1
+    products, count = z @ z.T, signs.shape[1]
+    alike = products[::2, ::2] + products[1::2, 1::2]
+    crossed = products[1::2, ::2] - products[::2, 1::2]
+    counts = (2 * count - np.stack([alike + crossed, alike - crossed], axis=-1)) / 4
+    counts[np.diag_indices(len(counts))] = signs.sum(axis=1).reshape(-1, 2)
+    return np.asarray(counts[np.tril_indices(len(counts))].ravel(), int)
 
 
 @intrinsic
@@ -31,50 +46,72 @@ def _popcount(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
-@intrinsic
-def _count_blocks(typing: Any, words: Any, left: Any, right: Any, blocks: Any, paired: Any) -> Any:
-    """The set bits of words[left:], XORed with words[right:] if `paired`, over whole blocks.
+class _Counter:
+    """Emits carry-save adders (Harley and Seal), which leave one slow popcount in eight."""
 
-    Carry-save adders (Harley and Seal) leave one popcount in sixteen, which most CPUs do slowly.
-    """
+    def __init__(self, builder: Any, vector: Any) -> None:
+        self.builder = builder
+        kind, name = ir.FunctionType(vector, [vector]), f"llvm.ctpop.v{_LANES}i64"
+        self.ctpop = cgutils.get_or_insert_function(builder.module, kind, name)
+        *self.digits, self.top = (
+            cgutils.alloca_once_value(builder, vector(None)) for _ in range(_DEPTH + 1)
+        )
+        self.waiting: dict[int, Any] = {}
+
+    def add(self, bits: Any, level: int = 0) -> None:
+        builder = self.builder
+        if level == _DEPTH:
+            builder.store(
+                builder.add(builder.load(self.top), builder.call(self.ctpop, [bits])), self.top
+            )
+        elif (other := self.waiting.pop(level, None)) is None:
+            self.waiting[level] = bits
+        else:
+            digit, differ = builder.load(self.digits[level]), builder.xor(bits, other)
+            builder.store(builder.xor(digit, differ), self.digits[level])
+            self.add(builder.or_(builder.and_(bits, other), builder.and_(differ, digit)), level + 1)
+
+    def total(self) -> Any:
+        builder = self.builder
+        sums, total = builder.load(self.top), ir.IntType(64)(0)
+        for digit in reversed(self.digits):
+            sums = builder.add(
+                builder.add(sums, sums), builder.call(self.ctpop, [builder.load(digit)])
+            )
+        for lane in range(_LANES):
+            total = builder.add(total, builder.extract_element(sums, total.type(lane)))
+        return total
+
+
+@intrinsic
+def _count_pair(typing: Any, tile: Any, later: Any, earlier: Any, blocks: Any) -> Any:
+    """Two elements' two counts, over whole blocks of a tile."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = ir.IntType(64)
         vector = ir.VectorType(word, _LANES)
-        data = context.make_array(words)(context, builder, args[0]).data
-        ctpop = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(vector, [vector]), f"llvm.ctpop.v{_LANES}i64"
-        )
-        *digits, top = (cgutils.alloca_once_value(builder, vector(None)) for _ in range(_DEPTH + 1))
+        data = context.make_array(tile)(context, builder, args[0]).data
+        sums, differences = _Counter(builder, vector), _Counter(builder, vector)
 
-        def load(start: Any, offset: Any) -> Any:
-            address = builder.gep(data, [builder.add(start, offset)])
+        def load(element: Any, offset: Any, part: int) -> Any:
+            row = builder.add(builder.mul(element, word(2 * _TILE_WORDS)), word(part * _TILE_WORDS))
+            address = builder.gep(data, [builder.add(row, offset)])
             return builder.load(builder.bitcast(address, vector.as_pointer()), align=8)
 
-        def carry(level: int, offset: Any) -> Any:
-            """Add 2^level vectors into the digits below `level`, and give what overflows."""
-            if not level:
-                own = load(args[1], offset)
-                return builder.xor(own, load(args[2], offset)) if paired.literal_value else own
-            x = carry(level - 1, offset)
-            y = carry(level - 1, builder.add(offset, word(_LANES << level - 1)))
-            digit, differ = builder.load(digits[level - 1]), builder.xor(x, y)
-            builder.store(builder.xor(digit, differ), digits[level - 1])
-            return builder.or_(builder.and_(x, y), builder.and_(differ, digit))
-
         with cgutils.for_range(builder, args[3]) as loop:
-            overflow = carry(_DEPTH, builder.mul(loop.index, word(_BLOCK_WORDS)))
-            builder.store(builder.add(builder.load(top), builder.call(ctpop, [overflow])), top)
-        sums, total = builder.load(top), word(0)
-        for digit in reversed(digits):
-            sums = builder.add(builder.add(sums, sums), builder.call(ctpop, [builder.load(digit)]))
-        for lane in range(_LANES):
-            total = builder.add(total, builder.extract_element(sums, word(lane)))
-        return total
+            for step in range(0, _BLOCK_WORDS, _LANES):
+                at = builder.add(builder.mul(loop.index, word(_BLOCK_WORDS)), word(step))
+                i_k, s_k, i_l, s_l = (
+                    load(element, at, part) for element in args[1:3] for part in (0, 1)
+                )
+                differ = builder.xor(i_k, i_l)
+                sums.add(builder.xor(differ, builder.and_(s_k, builder.not_(s_l))))
+                differences.add(builder.xor(differ, builder.and_(s_l, builder.not_(s_k))))
+        return context.make_tuple(
+            builder, signature.return_type, [sums.total(), differences.total()]
+        )
 
-    if isinstance(paired, types.BooleanLiteral):
-        return types.int64(words, types.int64, types.int64, types.int64, paired), emit
-    return None
+    return types.UniTuple(types.int64, 2)(tile, types.int64, types.int64, types.int64), emit
 
 
 @bulk_kernel
@@ -90,39 +127,43 @@ def count_up_to(
 ) -> None:
     """Add `count` snapshots to `total`, copying it into the ring `marks` at each of `stops`.
 
-    Only the entries of the given rows of the triangle are touched.
-    Sums wrap at 2³², so differences of marks stay exact for ever.
+    Only the given rows of the triangle are touched. Sums wrap at 2³², so differences of marks
+    stay exact for ever.
     """
-    width, first_entry = words.shape[1], first_row * (first_row + 1) // 2
-    column = np.empty(stop_row, np.uint64)
+    tile = np.empty((stop_row, 2, _TILE_WORDS), np.uint64)  # I and s, with zeros outside the span
     position, everything = 0, ~np.uint64(0)
     for index in range(len(stops) + 1):
         stop = stops[index] if index < len(stops) else count
         while position < stop:
-            low, shift = position >> 6, position & 63
-            blocks = min(stop - position >> 6, _TILE_WORDS) // _BLOCK_WORDS
-            entry = first_entry
-            if blocks and not shift:
-                position += 64 * _BLOCK_WORDS * blocks
-                for i in range(first_row, stop_row):
-                    own = i * width + low
-                    for j in range(i):
-                        total[entry + j] += _count_blocks(words, own, j * width + low, blocks, True)
-                    total[entry + i] += _count_blocks(words, own, own, blocks, False)
-                    entry += i + 1
-                continue
-            size = min(stop - position, 64 - shift)
-            position += size
-            mask = everything >> np.uint64(64 - size) << np.uint64(shift)
-            for i in range(stop_row):
-                column[i] = words[i, low] & mask
-            for i in range(first_row, stop_row):
-                word, target = column[i], total[entry:]
-                for j in range(i):
-                    target[j] += _popcount(word ^ column[j])
-                target[i] += _popcount(word)
-                entry += i + 1
+            low = position >> 6
+            end = min(stop, low + _TILE_WORDS << 6)
+            width = (end + 63 >> 6) - low
+            blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS
+            head, tail = everything << np.uint64(position & 63), everything >> np.uint64(-end & 63)
+            for k in range(stop_row):
+                in_phase, quadrature = words[2 * k, low:], words[2 * k + 1, low:]
+                for w in range(width):
+                    tile[k, 0, w], tile[k, 1, w] = in_phase[w], in_phase[w] ^ quadrature[w]
+                for part in range(2):
+                    tile[k, part, 0] &= head
+                    tile[k, part, width - 1] &= tail
+                    for w in range(width, blocks * _BLOCK_WORDS):
+                        tile[k, part, w] = 0
+                if k < first_row:
+                    continue
+                row = total[k * (k + 1) :]
+                for l in range(k):
+                    sums, differences = _count_pair(tile, k, l, blocks)
+                    row[2 * l] += sums
+                    row[2 * l + 1] += differences
+                in_phase_ones = quadrature_ones = 0
+                for w in range(width):
+                    in_phase_ones += _popcount(tile[k, 0, w])
+                    quadrature_ones += _popcount(tile[k, 0, w] ^ tile[k, 1, w])
+                row[2 * k] += in_phase_ones
+                row[2 * k + 1] += quadrature_ones
+            position = end
         if index < len(stops):
             mark = marks[(first_mark + index) % len(marks)]
-            for entry in range(first_entry, stop_row * (stop_row + 1) // 2):
+            for entry in range(first_row * (first_row + 1), stop_row * (stop_row + 1)):
                 mark[entry] = total[entry]

@@ -86,8 +86,7 @@ class Bits(msgspec.Struct, tag=True):
 class Windows(msgspec.Struct, tag=True):
     """Sums of windows, each split into parts at `edges`.
 
-    `counts` is [window, part, entry] over the lower triangle of the rows, row by row: off the
-    diagonal the number of disagreements, and on it the number of ones.
+    `counts` is [window, part, entry], with the entries of `count_kernels`.
     """
 
     stream: Stream

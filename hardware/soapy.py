@@ -184,7 +184,8 @@ class Soapy(Radio):
             wanted = live_chunk_size(stream, since_gap, pair_bytes * stream.channels)
             # The spare room is for the reads that confirm a jump in time.
             buffer = np.empty((stream.channels, wanted + 4 * min(longest, wanted), 1, 2), dtype)
-            addresses = [row.ctypes.data for row in buffer]
+            base = buffer.__array_interface__["data"][0]
+            addresses = range(base, base + buffer.nbytes, buffer.strides[0])
             filled = 0
             while filled < wanted or (not timeline.settled and filled < buffer.shape[1]):
                 size = (

@@ -1,6 +1,7 @@
 """The `onebit-doa` command's entry point."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -11,8 +12,11 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGINT, lambda *_: os._exit(130))  # until there is something to tidy
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    gc.disable()  # the imports make many objects and no garbage
     from onebit_doa.cli import run_command
 
+    gc.freeze()
+    gc.enable()
     status = run_command(sys.argv[1:])
     for output in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import typer
-from numba.core import event
 
 from blocks.errors import InputError, RunError
 from onebit_doa import __version__
 from onebit_doa.commands import bounds, calibrate, captures, live, replay
 from pipeline import settings as s
 from pipeline.console import clear_progress, show_messages
+from pipeline.precompile import FirstRun
 from pipeline.sources import SOURCE_FORMS
 
 log = logging.getLogger("onebit_doa")
@@ -136,24 +136,12 @@ def _top(
     """Direction finding from the sign of each sample. Try `onebit-doa demo`."""
 
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    told = False
-
-    def on_start(self, _: Any) -> None:
-        if not self.told:
-            self.told = True
-            log.info("compiling kernels for this machine; later runs start at once")
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
 def run_command(words: list[str]) -> int:
     """Returns the exit status: 2 for bad input, and 1 for a failure while running."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     show_messages()
-    event.register("numba:compile", _CompileNotice())
+    first_run = FirstRun()
     app = typer.Typer(
         add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}
     )
@@ -178,6 +166,7 @@ def run_command(words: list[str]) -> int:
         log.error("%s", text)
         return status
     finally:
+        first_run.close()
         clear_progress()
 
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -18,22 +19,20 @@ from pipeline.stages import Recipe
 _GRACE_S = 0.4
 
 
+def start_module(name: str, *arguments: str, **streams: Any) -> subprocess.Popen[bytes]:
+    """Run one of this installation's modules. Its own session keeps Ctrl-C from it."""
+    folders = [str(Path(__file__).parents[1]), *filter(None, sys.path[1:])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
+    command = [sys.executable, "-P", "-m", name, *arguments]
+    return subprocess.Popen(command, env=environment, start_new_session=True, **streams)
+
+
 class ProcessStage:
     def __init__(self, recipe: Recipe, plan: Plan) -> None:
         self.name, self.report = plan.name, Report()
         self._aborted = False
-        # Its own session keeps Ctrl-C from it: the pipeline decides when blocks end.
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, plan.name],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ
-            | {
-                "PYTHONPATH": os.pathsep.join(
-                    [str(Path(__file__).parents[1]), *filter(None, sys.path[1:])]
-                )
-            },
-            start_new_session=True,
+        self._process = start_module(
+            __name__, plan.name, stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
         self._tell(msgspec.json.encode((recipe, plan)))
         threading.Thread(target=self._listen, daemon=True).start()

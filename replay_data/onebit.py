@@ -20,26 +20,29 @@ log = logging.getLogger("onebit_doa")
 
 MAGIC = b"\x891BIT\r\n\x1a"
 VERSION = 1
-PREAMBLE = MAGIC + struct.pack("<Q", VERSION)
+PREAMBLE = MAGIC + struct.pack("<Q16x", VERSION)
 SYNC = b"\xb1tFr"
-DESCRIPTION, SIGNS = 1, 2
 MAX_PAYLOAD_BYTES = 16 << 20
 
-_FIELDS = struct.Struct("<4sIIIQQI")
+_FIELDS = struct.Struct("<4sIIIQI")
 HEADER_BYTES = _FIELDS.size + 4
 
 
+def checksum(data: bytes | memoryview) -> int:
+    return xxhash.xxh3_64_intdigest(data) & 0xFFFFFFFF
+
+
 class Header(NamedTuple):
-    kind: int
     payload_bytes: int
     snapshots: int
+    """0 for a frame that holds a description."""
+    description_tag: int
     start: int
     checksum: int
-    description_tag: int
 
     def encode(self) -> bytes:
         fields = _FIELDS.pack(SYNC, *self)
-        return fields + struct.pack("<I", xxhash.xxh32_intdigest(fields))
+        return fields + struct.pack("<I", checksum(fields))
 
 
 def open_onebit(paths: Sequence[Path]) -> Capture:
@@ -51,7 +54,7 @@ def open_onebit(paths: Sequence[Path]) -> Capture:
 
     for path in paths:
         preamble = Blob.of(path).head(len(PREAMBLE))
-        version = int.from_bytes(preamble[len(MAGIC) :], "little")
+        version = int.from_bytes(preamble[len(MAGIC) :][:8], "little")
         if preamble.startswith(MAGIC) and len(preamble) == len(PREAMBLE) and version != VERSION:
             raise InputError(
                 f"it is .1bit version {version}, and only {VERSION} is known: upgrade onebit-doa"
@@ -78,15 +81,13 @@ def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
             body, begin = whole.part(at + HEADER_BYTES, header.payload_bytes), at
             at += HEADER_BYTES + header.payload_bytes
             bits = None
-            if header.kind == DESCRIPTION or (
-                header.kind == SIGNS and header.start + header.snapshots > since
-            ):
+            if not header.snapshots or header.start + header.snapshots > since:
                 payload = body.array()
-                if xxhash.xxh3_64_intdigest(payload.data) != header.checksum:
+                if checksum(payload.data) != header.checksum:
                     at = _next_sync(file, begin + 1, whole.size)  # bytes may be missing from it
                     continue
                 try:
-                    if header.kind == DESCRIPTION:
+                    if not header.snapshots:
                         streams = {
                             header.description_tag: msgspec.json.decode(payload.data, type=Stream)
                         }

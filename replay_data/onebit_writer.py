@@ -4,11 +4,10 @@ from typing import BinaryIO
 
 import msgspec
 import numpy as np
-import xxhash
 
 from blocks.messages import Bits
 from blocks.stream import Stream
-from replay_data.onebit import DESCRIPTION, PREAMBLE, SIGNS, Header
+from replay_data.onebit import PREAMBLE, Header, checksum
 
 _SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 4 << 20
 _DATA_PER_DESCRIPTION = 400
@@ -39,9 +38,8 @@ class Writer:
         while done < bits.count:
             if not self._count:
                 size = min(_LARGEST_FRAME_BYTES, max(_SMALLEST_FRAME_BYTES, self.size // 16))
-                self._words = np.zeros(
-                    (len(bits.words), size // (8 * len(bits.words)) + 1), np.uint64
-                )
+                width = size // (8 * len(bits.words))
+                self._words = np.zeros((len(bits.words), width + 1), np.uint64)
             capacity = 64 * (self._words.shape[1] - 1)
             piece = bits.cut(done, min(bits.count, done + capacity - self._count))
             low, shift = divmod(self._count, 64)
@@ -57,20 +55,19 @@ class Writer:
         if not self._count:
             return
         description = msgspec.json.encode(self._stream)
-        description += b" " * (-len(description) % 8)
-        tag = xxhash.xxh32_intdigest(description)
+        description += b" " * (-len(description) % 16)
+        tag = checksum(description)
         # Repeats let a reader carry on when the first has been damaged.
         stale = self.size - self._described_at > _DATA_PER_DESCRIPTION * len(description)
         if stale or description != self._description:
             self._description, self._described_at = description, self.size
-            self._frame(DESCRIPTION, description, 0, tag)
-        self._frame(SIGNS, self._words[:, : -(-self._count // 64)].tobytes(), self._count, tag)
+            self._frame(description, 0, tag)
+        self._frame(self._words[:, : -(-self._count // 64)].tobytes(), self._count, tag)
         self._start, self._count = self._start + self._count, 0
 
-    def _frame(self, kind: int, payload: bytes, snapshots: int, tag: int) -> None:
-        checksum = xxhash.xxh3_64_intdigest(payload)
+    def _frame(self, payload: bytes, snapshots: int, tag: int) -> None:
         self._write(
-            Header(kind, len(payload), snapshots, self._start, checksum, tag).encode() + payload
+            Header(len(payload), snapshots, tag, self._start, checksum(payload)).encode() + payload
         )
 
     def _write(self, data: bytes) -> None:

@@ -20,9 +20,9 @@ STUCK_BIAS = 0.98
 def centre(counts: Array, edges: Array) -> tuple[Floats, Floats, Floats]:
     """Returns `pairs`, each comparator's mean sign, and the offset in sigmas that explains it."""
     parts, entries = counts.shape
-    rows = int(math.sqrt(2 * entries))
+    elements = int(math.sqrt(entries))
     total = edges[parts]
-    # Mean signs (negated) on the diagonal and mean products off it, in the columns of `pairs`.
+    # Each entry as a mean of ±1, in the columns of `pairs`. Mean signs come out negated.
     means = np.empty((entries, parts + 1))
     per_count, scales = np.empty(parts), np.empty(parts)
     for p in range(parts):
@@ -38,9 +38,9 @@ def centre(counts: Array, edges: Array) -> tuple[Floats, Floats, Floats]:
         for p in range(parts):
             means[entry, p + 1] = (counts[p, entry] * per_count[p] - share) * scales[p]
 
-    biases, offsets = np.empty(rows), np.empty(rows)
-    for i in range(rows):
-        biases[i] = -means[i * (i + 3) // 2, 0]
+    biases, offsets = np.empty(2 * elements), np.empty(2 * elements)
+    for i in range(2 * elements):
+        biases[i] = -means[i // 2 * (i // 2 + 1) + i, 0]
         target, offset, miss = min(STUCK_BIAS, max(-STUCK_BIAS, biases[i])), 0.0, 1.0
         while abs(miss) > 1e-6:
             mean, slope = sign_mean(offset)
@@ -48,23 +48,28 @@ def centre(counts: Array, edges: Array) -> tuple[Floats, Floats, Floats]:
             offset += miss / slope
         offsets[i] = offset
 
-    pairs = np.zeros((rows // 2 * (rows // 2 - 1), parts + 1))
-    for i in range(2, rows):
-        k, own_i = i // 2, i * (i + 3) // 2
-        for j in range(2 * k):
-            entry, own_j = i * (i + 1) // 2 + j, j * (j + 3) // 2
-            value = k * (k - 1) + j - j % 2 + (i + j) % 2
-            weight = -0.5 if i % 2 < j % 2 else 0.5
-            covariance = means[entry, 0] - biases[i] * biases[j]
-            pairs[value, 0] += weight * covariance
+    pairs = np.empty((elements * (elements - 1), parts + 1))
+    for k in range(1, elements):
+        for place in range(2 * k):
+            l, crossed = place // 2, place % 2
+            value, entry = k * (k - 1) + place, k * (k + 1) + 2 * l
+            for p in range(parts + 1):
+                pairs[value, p] = (means[entry, p] + (1 - 2 * crossed) * means[entry + 1, p]) / 2
+            for part in range(2):
+                sign = -1.0 if crossed > part else 1.0
+                pairs[value, 0] -= (
+                    sign / 2 * biases[2 * k + part] * biases[2 * l + (part ^ crossed)]
+                )
             # Noise in a mean sign moves the inferred offset, and with it the model's product.
-            rough = min(0.995, max(-0.995, covariance * (1.5 - covariance**2 / 2)))
+            rough = min(0.995, max(-0.995, pairs[value, 0] * (1.5 - pairs[value, 0] ** 2 / 2)))
             sharpness = 1 / math.sqrt(1 - rough**2)
-            by_i = sign_mean((offsets[j] - rough * offsets[i]) * sharpness)[0]
-            by_j = sign_mean((offsets[i] - rough * offsets[j]) * sharpness)[0]
-            for p in range(1, parts + 1):
-                deviation = means[entry, p] + by_i * means[own_i, p] + by_j * means[own_j, p]
-                pairs[value, p] += weight * deviation
+            for part in range(2):
+                i, j, sign = 2 * k + part, 2 * l + (part ^ crossed), -1.0 if crossed > part else 1.0
+                by_i = sign_mean((sign * offsets[j] - rough * offsets[i]) * sharpness)[0] / 2
+                by_j = sign_mean((sign * offsets[i] - rough * offsets[j]) * sharpness)[0] / 2
+                own_i, own_j = k * (k + 1) + i, l * (l + 1) + j
+                for p in range(1, parts + 1):
+                    pairs[value, p] += by_i * means[own_i, p] + by_j * means[own_j, p]
     return pairs, biases, offsets
 
 

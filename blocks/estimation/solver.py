@@ -13,8 +13,10 @@ from blocks.estimation.wavefront import bend_half_width, fit_plane, student_95
 from blocks.stream import Analysis
 from blocks.theory.geometry import Floats, Geometry
 
-_SIGNIFICANT_SIGMAS = 3.1
+# Evidence that frees the elements' SNRs, that leaves the paper's model, and that widens
+_UNEVEN_SIGMAS, _DOUBT_SIGMAS, _MISFIT_SIGMAS = 2.1, 3.1, 3.5
 _VISIBLE_BEND_RAD = math.radians(1)
+_SLIGHT_BEND_RAD = 0.1
 _VISIBLE_REST = 0.02
 _RIVAL_CHI_SQUARE = 8.0
 
@@ -134,7 +136,7 @@ class Solver:
             step**2 < max(bound, scatter)
             and scatter < 3 * wave.scatter_variance + bound  # a coarse table's weights can be poor
             and fit.gaussian_chance > 0.05
-            and max(fit.uneven_sigmas, fit.rest_sigmas, wave.bend_sigmas) < _SIGNIFICANT_SIGMAS
+            and max(fit.uneven_sigmas, fit.rest_sigmas, wave.bend_sigmas) < _DOUBT_SIGMAS
         )
         # The bias that a flatter source would cause, as far as the data leave that open.
         pull = float(influence @ (flat[models.MEAN] - gaussian[models.MEAN]))
@@ -160,17 +162,17 @@ class Solver:
         unseen = wave.flatness_variance + wave.calibration_variance
         widths = [student_95(pairs.shape[1] - 2) * math.sqrt(sampling), 1.96 * math.sqrt(unseen)]
         coordinate, poor_fit = peaks[0], False
-        if wave.bend_sigmas > _SIGNIFICANT_SIGMAS:
+        if wave.bend_sigmas > _MISFIT_SIGMAS:
             along, across, _ = self._terms
             depths = along * math.cos(coordinate) + across * math.sin(coordinate)
             widths.append(
                 bend_half_width(wave.bends, fit.coherences, slopes, depths * (not self._linear))
             )
             poor_fit = wave.bend_power > _VISIBLE_BEND_RAD**2
-        if wave.bend_power < 0.01 or not poor_fit:
+        if wave.bend_power < _SLIGHT_BEND_RAD**2 or not poor_fit:
             # Only the end of the search range leaves a real tilt; the caller wants to know.
             coordinate += min(self._longest_step, max(-self._longest_step, wave.tilt))
-        if fit.rest_sigmas > _SIGNIFICANT_SIGMAS:
+        if fit.rest_sigmas > _MISFIT_SIGMAS:
             # A second emitter of relative power r can turn each phase by about r radians.
             rest = math.sqrt(fit.rest_power / (pairs[:, 0] @ pairs[:, 0]))
             widths.append(3 * rest / math.sqrt(wave.slope_power))
@@ -192,7 +194,7 @@ class Solver:
             products = normal_equations(pairs, gaussian, flat, flatness)
             known = self._flatness_known
             fit = ElementStep(*solve_step(products, coherences, flatness, uneven, known))
-            if not uneven and fit.uneven_sigmas > _SIGNIFICANT_SIGMAS - 1:
+            if not uneven and fit.uneven_sigmas > _UNEVEN_SIGMAS:
                 uneven = True
                 fit = ElementStep(*solve_step(products, coherences, flatness, uneven, known))
             steps = fit.phase_steps[:, 1]
@@ -206,3 +208,12 @@ class Solver:
             phases = phases + steps.clip(-0.5, 0.5)
             coherences, flatness = fit.coherences, fit.flatness
         return phases, fit
+
+
+def warm_up_general_fit() -> None:
+    """Compile the kernels that a window reaches last."""
+    pairs, offsets, phases, coherences = np.ones((2, 4)), np.zeros(4), np.zeros(2), np.full(2, 0.5)
+    flat = models.constant_envelope(phases, coherences, offsets, 1)
+    steps = solve_step(normal_equations(pairs, flat, flat, 0.0), coherences, 0.0, False, True)[0]
+    fit_plane(phases, steps, coherences, phases, phases, 0.0)
+    models.gaussian(phases, coherences, offsets)

@@ -96,7 +96,7 @@ def test_sums_stay_exact_past_two_to_the_32():
     batches = [
         out for n in range(70) for out in accumulator.process(Bits(stream, n * size, size, words))
     ]
-    assert {tuple(batch.counts[0].sum(axis=0)) for batch in batches} == {(3 << 26, 0, 3 << 26)}
+    assert {tuple(batch.counts[0].sum(axis=0)) for batch in batches} == {(3 << 26, 3 << 26)}
 
 
 @given(st.sampled_from([(1000, 333), (640, 16), (500, 700), (9000, 9000)]), CUTS)

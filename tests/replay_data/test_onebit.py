@@ -64,14 +64,15 @@ def test_the_layout_is_as_documented_and_lean(recording, tmp_path):
     samples = scenes.receive(scenes.line(3, 0), 0, 100)
     onebit_doa.estimate(samples, record=tmp_path / "y.1bit")
     data = (tmp_path / "y.1bit").read_bytes()
-    assert data[:16] == b"\x891BIT\r\n\x1a\x01" + bytes(7)
-    description_bytes = struct.unpack_from("<I", data, 24)[0]
-    assert json.loads(data[56 : 56 + description_bytes])["channels"] == 3
-    frame = data[56 + description_bytes :]
-    tag = xxhash.xxh32_intdigest(data[56 : 56 + description_bytes])
-    checks = xxhash.xxh3_64_intdigest(frame[40:]), tag, xxhash.xxh32_intdigest(frame[:36])
-    assert struct.unpack_from("<4sIIIQQII", frame) == (b"\xb1tFr", 2, 96, 100, 0, *checks)
-    rows = np.unpackbits(np.frombuffer(frame[40:], np.uint8), bitorder="little").reshape(3, 2, 128)
+    assert data[:32] == b"\x891BIT\r\n\x1a\x01" + bytes(23)
+    description = data[64:][: struct.unpack_from("<I", data, 36)[0]]
+    assert json.loads(description)["channels"] == 3
+    frame = data[64 + len(description) :]
+    tag, *checks = (
+        xxhash.xxh3_64_intdigest(part) % 2**32 for part in (description, frame[32:], frame[:28])
+    )
+    assert struct.unpack_from("<4sIIIQII", frame) == (b"\xb1tFr", 96, 100, tag, 0, *checks)
+    rows = np.unpackbits(np.frombuffer(frame[32:], np.uint8), bitorder="little").reshape(3, 2, 128)
     assert np.array_equal(rows[..., :100], np.stack([samples.real, samples.imag], axis=1) >= 0)
 
 

@@ -1,0 +1,49 @@
+"""On a first run, a second process compiles the later half of the kernels into numba's cache."""
+
+import logging
+import subprocess
+from typing import Any
+
+from numba.core import event
+
+from blocks.estimation import solver
+from pipeline.worker import start_module
+
+log = logging.getLogger("onebit_doa")
+
+_FIRST_KERNELS = ("count_up_to", "centre")
+
+
+class FirstRun(event.Listener):  # type: ignore[misc]
+    """Hears of each compilation. Call `close` before the process ends."""
+
+    def __init__(self) -> None:
+        self._told = False
+        self._helper: subprocess.Popen[bytes] | None = None
+        event.register("numba:compile", self)
+
+    def on_start(self, compilation: Any) -> None:
+        if not self._told:
+            self._told = True
+            log.info("compiling kernels for this machine; later runs start at once")
+        dispatcher = compilation.data["dispatcher"]
+        cached = dispatcher.py_func.__name__ in _FIRST_KERNELS and dispatcher.stats.cache_path
+        if cached and self._helper is None:
+            self._helper = start_module(
+                __name__,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+    def close(self) -> None:
+        if self._helper:
+            self._helper.kill()  # numba writes its cache atomically
+            self._helper.wait()
+
+
+if __name__ == "__main__":
+    solver.warm_up_general_fit()
