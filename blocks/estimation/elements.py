@@ -13,6 +13,8 @@ from blocks.estimation.normal import excess_sigmas
 from blocks.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
+_VAGUEST_COHERENCE = 0.15
+
 
 @kernel
 def normal_equations(pairs: Floats, gaussian: Floats, flat: Floats, flatness: float) -> Floats:
@@ -93,9 +95,17 @@ def solve_step(
     # Cholesky by rows: each row becomes the residual's coordinates along one new direction.
     used, taken = np.zeros(unknowns, np.int64), 0
     solved = 2 * elements + 1 if uneven else elements + 1
+    noise = 0.0
+    for p in range(unknowns + 1, size):
+        noise += products[p, p] / (elements * (elements - 1))
     for i in range(unknowns - 1):
-        pivot = work[i, i]
-        scale = 1 / math.sqrt(pivot) if pivot > 1e-9 * products[i, i] + 1e-300 else 0.0
+        scale = 1 / math.sqrt(work[i, i]) if work[i, i] > 1e-9 * products[i, i] + 1e-300 else 0.0
+        if i >= elements and work[i, i] < noise / _VAGUEST_COHERENCE**2:
+            # A coherence that the data hardly bear on only passes noise on, unless plainly wrong.
+            scatter = 0.0
+            for p in range(unknowns + 1, size):
+                scatter += work[i, p] ** 2
+            scale *= work[i, unknowns] ** 2 > 9 * scatter
         used[i] = scale > 0
         taken += used[i]
         source = work[i]

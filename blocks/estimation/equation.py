@@ -99,6 +99,7 @@ def scoring_step(
     phases, slopes = np.zeros(elements), np.zeros(elements)
     steer(terms, linear, coordinate, phases, slopes)
     xs, ys, system = np.zeros(elements), phases, np.zeros((2, 3))
+    seen = expected = 0.0
     v = 0
     for k in range(elements):
         xs[k], ys[k] = math.cos(phases[k]), math.sin(phases[k])
@@ -111,6 +112,9 @@ def scoring_step(
                     system[by, 0] += weights[by, w] * model[BY_PHASE, w] * (slopes[k] - slopes[l])
                     system[by, 1] += weights[by, w] * (model[BY_LATER, w] + model[BY_EARLIER, w])
                     system[by, 2] += weights[by, w] * (pairs[w, 0] - model[MEAN, w])
+            for w in range(v, v + 2):
+                leverage = (slopes[k] - slopes[l]) ** 2 * model[MEAN, w]
+                seen, expected = seen + leverage * pairs[w, 0], expected + leverage * model[MEAN, w]
             v += 2
 
     # Eliminating the SNR leaves one equation in the coordinate.
@@ -127,4 +131,6 @@ def scoring_step(
     variance = 0.0
     for p in range(1, len(scatter)):
         variance += scatter[p] ** 2
-    return step, coherence, variance, influence
+    # If the outer elements are weaker than the model has them, the root is that much less sharp.
+    sharpness = min(1.0, max(0.3, seen / expected))
+    return step, coherence, variance / sharpness**2, influence

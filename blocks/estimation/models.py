@@ -1,7 +1,8 @@
 """The pair covariances that a source should give, with comparator offsets.
 
-An element's coherence is √(SNR / (1 + SNR)). A model is [term, value], with values as in `pairs`:
-the covariance, then its derivatives by the pair's phase difference and by each coherence.
+An element's coherence is √(SNR / (1 + SNR)) for a Gaussian source. A model is [term, value], with
+values as in `pairs`: the covariance, then its derivatives by the pair's phase difference and by
+each coherence.
 """
 
 import math
@@ -13,7 +14,8 @@ from blocks.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
 MEAN, BY_PHASE, BY_LATER, BY_EARLIER = range(4)
-LOWEST_COHERENCE, HIGHEST_COHERENCE = 0.003, 0.99995  # −50 dB and 40 dB
+LOWEST_COHERENCE, HIGHEST_COHERENCE = 0.003, 0.99999  # −50 dB and 47 dB
+_HIGHEST_SNR_DB = 40.0
 
 _ROOTS, _ROOT_WEIGHTS = np.polynomial.legendre.leggauss(10)
 _NODES = 1 - ((1 - _ROOTS) / 2) ** 2  # crowded towards 1, where the integrand turns sharply
@@ -24,14 +26,26 @@ def coherence_of(snr_db: float) -> float:
     return math.sqrt(1 / (1 + 10 ** (-snr_db / 10)))
 
 
-def snr_db_of(coherence: float) -> float:
-    return 10 * math.log10(coherence**2 / (1 - coherence**2))
+def snr_db_of(coherence: float, flatness: float = 0.0) -> float:
+    snr = coherence**2 / (1 - coherence**2)
+    return min(_HIGHEST_SNR_DB, 10 * math.log10(snr / _flat_advantage(snr) ** flatness))
+
+
+@helper
+def _flat_advantage(snr: float) -> float:
+    """About how much less SNR a constant envelope needs to correlate its signs as strongly.
+
+    With that taken out, the two models differ only in shape, and a fit can pass between them.
+    """
+    return 1 + 1.1 * math.log1p(snr / 2)
 
 
 @helper
 def moved_coherence(coherence: float, step: float) -> float:
     """A step cut short enough for the linearisation to hold, and kept in range."""
-    moved = min(max(coherence + step, coherence / 2), 1 - (1 - coherence) / 4)
+    moved = min(
+        max(coherence + step, coherence / 2, 1 - 4 * (1 - coherence)), 1 - (1 - coherence) / 4
+    )
     return min(max(moved, LOWEST_COHERENCE), HIGHEST_COHERENCE)
 
 
@@ -87,7 +101,8 @@ def constant_envelope(phases: Floats, coherences: Floats, offsets: Floats, terms
     highest = 0.0
     for k in range(elements):
         highest = max(highest, coherences[k])
-    nodes = 4 * int(3.5 + 1.5 * highest / math.sqrt(1 - highest**2))
+    highest = highest**2 / (1 - highest**2)
+    nodes = 4 * int(3.5 + 1.5 * math.sqrt(highest / _flat_advantage(highest)))
     cos, sin = np.zeros(nodes), np.zeros(nodes)
     turn_x, turn_y, x, y = math.cos(2 * math.pi / nodes), math.sin(2 * math.pi / nodes), 1.0, 0.0
     for n in range(nodes):
@@ -97,8 +112,10 @@ def constant_envelope(phases: Floats, coherences: Floats, offsets: Floats, terms
     by_phase, by_coherence = np.zeros((2 * elements, nodes)), np.zeros((2 * elements, nodes))
     for i in range(2 * elements):
         coherence, phase = coherences[i // 2], phases[i // 2] - i % 2 * math.pi / 2
-        total_sigma = 1 / math.sqrt(1 - coherence**2)
-        peak = math.sqrt(2) * coherence * total_sigma
+        alike = coherence**2 / (1 - coherence**2)
+        snr = alike / _flat_advantage(alike)
+        peak, total_sigma = math.sqrt(2 * snr), math.sqrt(1 + snr)
+        growth = (1 + alike) / coherence * (1 - 1.1 * snr / (2 + alike))  # of ln(peak)
         x, y = peak * math.cos(phase), peak * math.sin(phase)
         # Find the threshold that gives this comparator the mean sign that was seen.
         target = sign_mean(offsets[i])[0]
@@ -122,7 +139,7 @@ def constant_envelope(phases: Floats, coherences: Floats, offsets: Floats, terms
             signs[i, n] += shift * density - target
             by_phase[i, n] = -density * (x * sin[n] + y * cos[n])
             level = x * cos[n] - y * sin[n]
-            by_coherence[i, n] = density * (level - pull) * total_sigma**2 / coherence
+            by_coherence[i, n] = density * (level - pull) * growth
 
     model = np.zeros((4, elements * (elements - 1)))
     for term in range(terms):

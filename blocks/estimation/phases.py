@@ -69,6 +69,6 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
             f"the calibration signal is too weak to trust (±{worst_deg:.1f}° on element "
             f"{ci95_rad.argmax()}, and the limit is ±{WORST_CI95_DEG:g}°): {_REMEDY}"
         )
-    snr_db = [snr_db_of(coherence) for coherence in fit.coherences]
+    snr_db = [snr_db_of(coherence, fit.flatness) for coherence in fit.coherences]
     one_source = fit.rest_sigmas < 4 or fit.rest_power < 0.05**2 * float(pairs[:, 0] @ pairs[:, 0])
     return Phases(stream, snapshots, phases - phases[0] + steps[:, 1], ci95_rad, snr_db, one_source)

@@ -1,6 +1,7 @@
 """One window's bearing and interval, from the pair covariances of its healthy elements."""
 
 import math
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -119,7 +120,9 @@ class Solver:
                 return None, False
             coordinate += min(self._longest_step, max(-self._longest_step, step))
             # What remains after a step is of second order, so the last need not be tiny.
-            settled = step**2 < 0.1 * bound and abs(moved - coherence) < 0.1 * (1 - coherence)
+            settled = step**2 < 0.1 * bound and abs(moved - coherence) < 0.1 * min(
+                coherence, 1 - coherence
+            )
             coherence = moved
             if settled:
                 break
@@ -177,7 +180,9 @@ class Solver:
             rest = math.sqrt(fit.rest_power / (pairs[:, 0] @ pairs[:, 0]))
             widths.append(3 * rest / math.sqrt(wave.slope_power))
             poor_fit |= rest > _VISIBLE_REST
-        snr_db = sum(map(models.snr_db_of, fit.coherences.tolist())) / self._elements
+        snr_db = fmean(
+            models.snr_db_of(coherence, fit.flatness) for coherence in fit.coherences.tolist()
+        )
         coherence = self._known_coherence or models.coherence_of(snr_db)
         return Estimate(coordinate, math.hypot(*widths), coherence, poor_fit), peaks
 
@@ -201,7 +206,8 @@ class Solver:
             scatter = fit.phase_steps[:, 2:].ravel()
             settled = (
                 steps @ steps < 0.3 * (scatter @ scatter)
-                and (np.abs(fit.coherences - coherences) / (1 - coherences)).max() < 0.3
+                and np.abs(np.log(fit.coherences / coherences)).max() < 0.05
+                and np.abs(np.log((1 - fit.coherences) / (1 - coherences))).max() < 0.3
             )
             if settled or not remaining:
                 break

@@ -166,7 +166,7 @@ def test_models_with_offsets_agree_with_direct_integration(coherence, offsets):
         return 2 * integrate.quad(given, -offsets[i], 9)[0] - biases[j] - biases[i] * biases[j]
 
     def mean_signs(i):
-        level = np.sqrt(2 / (coherence**-2 - 1)) * np.cos(
+        level = np.sqrt(2 * 10 ** (models.snr_db_of(coherence, flatness=1) / 10)) * np.cos(
             np.linspace(0, 2 * np.pi, 2000, False) + turns[i]
         )
         threshold = optimize.brentq(
@@ -183,3 +183,16 @@ def test_models_with_offsets_agree_with_direct_integration(coherence, offsets):
     ):
         expected = [covariance(2, 0) + covariance(3, 1), covariance(3, 0) - covariance(2, 1)]
         assert 2 * model[models.MEAN] == pytest.approx(expected, abs=2e-4)
+
+
+@pytest.mark.parametrize("coherence", [0.3, 0.9, 0.995])
+@pytest.mark.parametrize("model", [models.gaussian, lambda *at: models.constant_envelope(*at, 4)])
+def test_the_models_derivatives(model, coherence):
+    def at(phase=0.0, later=0.0, earlier=0.0):
+        coherences = coherence + np.array([earlier, later])
+        return model(np.array([0.0, 0.2 + phase]), coherences, np.array([0.1, -0.1, 0.0, 0.2]))
+
+    for term, name in enumerate(("phase", "later", "earlier"), models.BY_PHASE):
+        step = 1e-2 * (1 - coherence)
+        slope = (at(**{name: step}) - at(**{name: -step}))[models.MEAN] / (2 * step)
+        assert at()[term] == pytest.approx(slope, rel=0.02, abs=2e-3)
