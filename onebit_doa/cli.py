@@ -32,7 +32,7 @@ _SINKS = (s.OUTPUT, s.RECORDING, s.STATION, s.NETWORK)
 _LIVE = (*_ESTIMATING, *_SINKS, s.RADIO, s.SCENE)
 _READING = (s.REPLAY, s.FILES)
 _SOURCE = ("SOURCE", SOURCE_FORMS + ".")
-_FILES = ("FILE...", "A capture, or one file for each element.")
+_FILES = ("FILE", "A capture, or one file for each element.")
 
 COMMANDS = {
     "demo": Command(live.demo, None, (*_ESTIMATING, *_SINKS, s.SCENE)),
@@ -63,7 +63,7 @@ COMMANDS = {
     ),
     "convert": Command(
         captures.convert,
-        ("IN... OUT", "OUT ends in .1bit or .sigmf-meta."),
+        ("IN OUT", "OUT ends in .1bit or .sigmf-meta."),
         ("force", *_ESTIMATING, *_READING),
     ),
     "info": Command(captures.info, _FILES, ("elements", "sample_rate", s.FILES, s.OUTPUT)),
@@ -109,7 +109,7 @@ def _callback(command: Command) -> Callable[..., int]:
                 flag += "/--no-realtime" if name == "realtime" else ""
                 about = typer.Option(
                     flag,
-                    metavar=option.metavar or None,
+                    metavar=option.metavar or " ",
                     help=option.help,
                     rich_help_panel=option.group,
                     show_default=False,

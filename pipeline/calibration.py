@@ -25,7 +25,7 @@ class Calibration(msgspec.Struct, kw_only=True):
     format: str = FORMAT
     version: int = VERSION
     time: str | None = None
-    frequency_hz: float | None = None
+    frequency_hz: Annotated[float, msgspec.Meta(gt=0, le=1e15)] | None = None
     positions_wavelengths: list[tuple[float, float]] = []
     channel_map: list[int] = []
     pilot_bearing_deg: float | None = None

@@ -54,7 +54,7 @@ class Daemon:
         self._check_every_s = min(0.25, int(os.environ.get("WATCHDOG_USEC") or 10**9) / 4e6)
 
     def run(self) -> None:
-        stopped = stop_on_signals(self._stop, interrupt_status=0)
+        stopped = stop_on_signals(self._stop, normal=(signal.SIGINT, signal.SIGTERM))
         signal.signal(signal.SIGHUP, self._want_reload)
         try:
             while not stopped:

@@ -13,41 +13,33 @@ from replay_data.text import read_text
 _AXIS = re.compile(
     r"(?:pos(?:ition)?[\s_]*)?([xy])(?:[\s_]*pos(?:ition)?)?[\s_/(\[]*(?:in\s+)?([^\s)\]]*)[)\]]?"
 )
+# A spreadsheet's #N/A or #REF! is a spoilt cell, and no comment.
+_COMMENT = re.compile(r"^```.*|#(?!N/A|[A-Z/0]+[!?]).*")
+_Columns = dict[str, tuple[int, str]]
+"""The place and unit of x and of y."""
 _UNIT_NAMES = {"": "m", "metres": "m", "meters": "m", "metre": "m", "meter": "m"}
 
 
 def read_positions(path: Path) -> tuple[tuple[float, float], ...]:
     """x and y in metres. Rows before the first of numbers are titles, or name the columns."""
-    lines = [
-        (number, line.split("#")[0].strip(" \N{NO-BREAK SPACE}"))
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-    ]
-    lines = [(number, line) for number, line in lines if line.strip(' \t,;|"')]
-    delimiter = _delimiter([line for _, line in lines])
-    columns: dict[str, tuple[int, str]] = {}
+    lines = read_text(path).split("\n")
+    rows = [row for line in lines if (row := _without_comment(line))]
+    delimiter = _delimiter(rows[-1] if rows else "")
+    width = len(_split(rows[-1], delimiter, str(path))) if rows else 0
+    columns: _Columns = {}
     points: list[tuple[float, float]] = []
-    for number, line in lines:
+    for number, line in enumerate(lines, 1):
         where = f"{path} line {number} ({line[:40]!r})"
-        cells = _split(line, delimiter, where)
-        named = {
-            axis[1]: (index, axis[2])
-            for index, cell in enumerate(cells)
-            if (axis := _AXIS.fullmatch(cell.lower()))
-        }
-        if not points and len(named) == 2:
+        if not points and (named := _header(line, delimiter, where)):
             columns = named
-            continue
-        point = _point(cells, columns, where)
-        if point is not None:
-            points.append(point)
-        elif (
-            points
-            or columns
-            or re.match(r"""["']?[-+.]?\d+([.,]\d*)?["']?([,;\t]|\s+[-+.\d]|$)""", line)
-        ):
-            raise InputError(
-                f"{where} is not a position: give x and y in metres, one element a row"
-            )
+        elif row := _without_comment(line):
+            cells = _split(row, delimiter, where)
+            if point := _point(cells, columns, where):
+                points.append(point)
+            elif points or columns or _is_spoilt_data(cells, width, delimiter):
+                raise InputError(
+                    f"{where} is not a position: give x and y in metres, one element a row"
+                )
     if not 2 <= len(points) <= MAX_ELEMENTS:
         raise InputError(
             f"{path} lists {len(points)} positions: give x and y in metres for 2 to "
@@ -56,15 +48,42 @@ def read_positions(path: Path) -> tuple[tuple[float, float], ...]:
     return tuple(points)
 
 
-def _delimiter(lines: list[str]) -> str | None:
+def _without_comment(line: str) -> str:
+    """Empty for a row with nothing in it."""
+    row = _COMMENT.sub("", line).strip(" \N{NO-BREAK SPACE}")
+    return row if row.strip(' \t,;|"') else ""
+
+
+def _header(line: str, delimiter: str | None, where: str) -> _Columns:
+    """NumPy writes its header as a comment, so that counts too."""
+    cells = _split(line.lstrip("# ").lower(), delimiter, where)
+    named = {
+        axis[1]: (index, axis[2])
+        for index, cell in enumerate(cells)
+        if (axis := _AXIS.fullmatch(cell))
+    }
+    is_prose = delimiter is None and {"and", "in", "of", "the"} & set(cells)
+    return named if len(named) == 2 and not is_prose else {}
+
+
+def _is_spoilt_data(cells: list[str], width: int, delimiter: str | None) -> bool:
+    """Whether a first row that is no position was meant as one, and is not a title."""
+    numbers = [not math.isnan(_in_metres(cell, "")) for cell in cells]
+    if delimiter is None:
+        return len(cells) <= width and (
+            numbers[0] or bool(re.match(r"#|-?(nan|inf|n/a)", cells[0].lower()))
+        )
+    return any(numbers) and len(cells) <= width
+
+
+def _delimiter(last_row: str) -> str | None:
     """Judged on the last row, which is sure to be data. None is white space."""
-    last = lines[-1] if lines else ""
     for mark in ";\t|":
-        if mark in last.strip():
+        if mark in last_row.strip():
             return mark
-    if re.fullmatch(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+", last):
+    if re.fullmatch(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+", last_row):
         return None
-    return "," if "," in last else None
+    return "," if "," in last_row else None
 
 
 def _split(line: str, delimiter: str | None, where: str) -> list[str]:
@@ -79,9 +98,9 @@ def _split(line: str, delimiter: str | None, where: str) -> list[str]:
         raise InputError(f"{where} is not a row of a table: check the path") from None
 
 
-def _point(
-    cells: list[str], columns: dict[str, tuple[int, str]], where: str
-) -> tuple[float, float] | None:
+def _point(cells: list[str], columns: _Columns, where: str) -> tuple[float, float] | None:
+    if cells and cells[0].lower().rstrip("s:") in ("total", "sum", "mean", "average"):
+        return None
     if columns:
         picked = [
             (cells[index] if index < len(cells) else "", unit)

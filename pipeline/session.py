@@ -106,12 +106,15 @@ def observed(settings: Settings) -> Iterator[Monitor | None]:
         yield monitor
 
 
-def stop_on_signals(stop: Callable[[], None], interrupt_status: int) -> list[int]:
-    """Call `stop` at Ctrl-C or SIGTERM. The list that is returned then holds the exit status."""
+def stop_on_signals(stop: Callable[[], None], normal: Sequence[int] = ()) -> list[int]:
+    """Call `stop` at Ctrl-C or SIGTERM.
+
+    The list that is returned then holds the exit status, which is 0 for the `normal` signals.
+    """
     statuses: list[int] = []
 
     def handle(number: int, _: object) -> None:
-        statuses.append(interrupt_status if number == signal.SIGINT else 0)
+        statuses.append(0 if number in normal else 128 + number)
         stop()
         # Output may be stuck behind a reader that has stalled.
         last_resort = threading.Timer(_LAST_RESORT_S, os._exit, statuses[:1])

@@ -43,6 +43,9 @@ def decode_text(data: bytes, name: str) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{name} is damaged {encoding} text: save it again as UTF-8") from None
-        log.info("%s is not UTF-8, so it is read as Windows-1252", name)
-        text = data.decode("cp1252", errors="replace")
+        log.warning("%s is not UTF-8, so its accents are read as Windows-1252", name)
+        stray = {
+            0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+        }
+        text = data.decode(errors="surrogateescape").translate(stray)
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")

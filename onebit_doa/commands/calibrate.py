@@ -66,7 +66,7 @@ def calibrate(arguments: list[str], given: dict[str, object]) -> int:
     )
 
     pipeline = Pipeline(source, describer, WINDOWS)
-    stopped = stop_on_signals(pipeline.stop, interrupt_status=130)
+    stopped = stop_on_signals(pipeline.stop)
     with pipeline:
         try:
             measured = measure_phases(
@@ -76,7 +76,7 @@ def calibrate(arguments: list[str], given: dict[str, object]) -> int:
             if not stopped:
                 raise
     if stopped:
-        return 130
+        return stopped[0]
     if not measured.one_source:
         log.warning(
             "more than one signal was present, so the phases may be off by more "

@@ -91,7 +91,7 @@ def convert(arguments: list[str], given: dict[str, object]) -> int:
     describer = Describer(settings)
     source = open_files(paths, describer)
     pipeline = Pipeline(source, describer, BITS)
-    stopped = stop_on_signals(pipeline.stop, interrupt_status=130)
+    stopped = stop_on_signals(pipeline.stop)
     written = 0
 
     def chunks() -> Iterator[Bits]:

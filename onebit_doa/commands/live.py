@@ -1,6 +1,7 @@
 """Commands for live sources."""
 
 import logging
+import signal
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -34,7 +35,8 @@ _DEMO = {
 def run_session(session: Session, on_tick: Callable[[], None] = lambda: None) -> int:
     """Run to the end or to Ctrl-C, and sum up."""
     began_s = time.monotonic()
-    statuses = stop_on_signals(session.pipeline.stop, interrupt_status=130)
+    endless = session.pipeline.source.snapshots is None
+    statuses = stop_on_signals(session.pipeline.stop, normal=[signal.SIGTERM] * endless)
     with observed(session.settings) as monitor:
         session.run(monitor, on_tick)
     session.pipeline.check_outcome()

@@ -88,7 +88,7 @@ def _replay_each(paths: list[Path], describer: Describer, plots: list[Sink]) -> 
     """Records come in the order of the files. A bad file is reported, and the rest go on."""
     _refuse_with_each(describer.settings)
     sinks = [TextSink(describer.settings, False, paths), *plots]
-    stopped = stop_on_signals(lambda: None, interrupt_status=130)
+    stopped = stop_on_signals(lambda: None)
     waiting, status, began_s = deque(paths), 0, time.monotonic()
     running: deque[_Job] = deque()
     total: Counter[str] = Counter()

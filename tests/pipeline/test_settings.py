@@ -80,6 +80,8 @@ def test_every_text_file_reads_the_same_however_it_is_saved(encoding, tmp_path):
         "x [mm] y [mm]\n0 250\n-500 1500",
         "north 0 0,25\nsouth −0,5 1,5",
         "x,y,z\n0,.25,2\n-5e-1,+1.5,2",
+        "# y_cm x_cm\n25 0\n150 -50",
+        "# The x and y of each element\nArray 2\n0 0.25\n-0.5 1.5",
         "0cm, 25cm\n-50cm, 1.5m",
     ],
 )
@@ -96,6 +98,9 @@ def test_geometry_tables(text, tmp_path):
         ("0,0\n0,oops\n0,1", "line 2 .* not a position"),
         ("0,O.5\n0,1\n0,2", "line 1 .* not a position"),
         ("x (furlong),y (furlong)\n0,0\n0,1", "furlong"),
+        ("NaN,0\n0,1\n0,2", "line 1 .* not a position"),
+        ("x,y\n#REF!,0\n0,1\n0,2", "line 2 .* not a position"),
+        ("name,x,y\na,0,1\nb,0,2\nTotal,0,3", "line 4 .* not a position"),
         ("x,y\n0,0", "lists 1 position"),
     ],
 )
