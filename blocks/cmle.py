@@ -22,6 +22,8 @@ from blocks.theory.table import Table, build_table
 
 log = logging.getLogger("onebit_doa")
 
+_FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
+
 
 class Cmle(Block):
     def __init__(self, table_for: Callable[[Geometry], Table] = build_table) -> None:
@@ -117,8 +119,17 @@ class Cmle(Block):
         return faults
 
     def _report(self, faults: Array, record: Bearing) -> None:
-        if faults.any():
-            record.flags.append("bad_channel")
+        if not faults.any() or record.snapshots < _FEWEST_TO_BLAME:
+            return
+        record.flags.append("bad_channel")
+        if (faults == detection.STUCK).all():
+            if not self._reported:
+                log.warning(
+                    "every channel is stuck at one sign: the samples must be complex and centred "
+                    "on 0, not real, 0 and 1, or offset binary"
+                )
+            self._reported.add((-1, detection.STUCK))
+            return
         for element, fault in enumerate(faults.tolist()):
             if fault and (element, fault) not in self._reported:
                 self._reported.add((element, fault))
@@ -136,9 +147,10 @@ class Cmle(Block):
         ci95_deg = self._reach_deg(bearing_deg, coordinate, half_width)
         if poor_fit:
             record.flags.append("poor_fit")
-        if estimate.rival is not None:
+        if estimate.rivals:
             record.flags.append("ambiguous")
-            ci95_deg = max(ci95_deg, self._reach_deg(bearing_deg, estimate.rival, half_width))
+        for rival in estimate.rivals:
+            ci95_deg = max(ci95_deg, self._reach_deg(bearing_deg, rival, half_width))
         per_rad = record.snapshots * information(self._lookup, coordinate, estimate.coherence)
         per_rad *= geometry.coordinate_per_rad(bearing_deg) ** 2
         record.bearing_deg, record.ci95_deg = bearing_deg, ci95_deg

@@ -38,6 +38,8 @@ class Source:
     """Whether it yields Bits, and so needs no limiter."""
     knows_tuning = False
     """Whether its rate and frequency, read from the radio, outrank the settings."""
+    takes_tuning = True
+    """Whether the settings' rate and frequency mean anything to it."""
     snapshots: int | None = None
     """How many there will be, where known."""
 

@@ -24,7 +24,7 @@ _SILENCE_S = 10.0
 
 class Kraken(Radio):
     lane_kinds = (("float32", False),)
-    knows_tuning = True
+    knows_tuning, takes_tuning = True, False
 
     def __init__(self, host: str, port: int, channels: int | None) -> None:
         super().__init__()

@@ -15,6 +15,7 @@ def main() -> None:
         signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
     gc.disable()  # the imports make many objects and no garbage
     from onebit_doa.cli import run_command
 

@@ -34,11 +34,11 @@ _ONLY_FOR_COMMANDS = _ONLY_FOR_COMMANDS - {"force", "curve_key", "curve_server"}
 def estimate(samples: ArrayLike, /, **settings: object) -> list[Bearing]:
     """One record for each window of complex samples, as elements × snapshots or the reverse."""
     describer = _describer(settings)
-    return list(
-        _records(
-            replay_of(from_array(np.asarray(samples), hints_for(describer)), describer), describer
-        )
-    )
+    try:
+        matrix = np.asarray(samples)
+    except ValueError:
+        raise InputError("the channels differ in length: cut them to the shortest") from None
+    return list(_records(replay_of(from_array(matrix, hints_for(describer)), describer), describer))
 
 
 def stream(
@@ -52,6 +52,10 @@ def stream(
     if isinstance(source, str) and is_live(source):
         return _records(open_live(source, describer), describer)
     names = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(names, Sequence) or not all(
+        isinstance(name, str | os.PathLike) for name in names
+    ):
+        raise InputError("stream takes a source's name or paths: give samples to `estimate`")
     return _records(open_files([Path(name) for name in names], describer), describer)
 
 
@@ -76,6 +80,8 @@ def bound(
 def _describer(given: dict[str, object]) -> Describer:
     if misplaced := _ONLY_FOR_COMMANDS & given.keys():
         raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
+    if isinstance(given.get("array"), list | tuple | np.ndarray):
+        raise InputError("array takes ula, uca or a path: write the positions to a file")
     return Describer(load_settings(given))
 
 

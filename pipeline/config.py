@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from blocks.errors import InputError
 from pipeline.settings import Settings, flag_of, options
 from replay_data.text import read_text
@@ -24,9 +26,17 @@ def gather(given: Mapping[str, object]) -> dict[str, str]:
 
 
 def load_settings(given: Mapping[str, object]) -> Settings:
-    return Settings(
+    settings = Settings(
         **{name: _parse(name, text, flag_of(name)) for name, text in gather(given).items()}
     )
+    written = [
+        Path(name).absolute() for name in (settings.record, settings.output, settings.plot) if name
+    ]
+    if len(set(written)) < len(written):
+        raise InputError(
+            "two of --record, --output and --plot name the same file: give each its own"
+        )
+    return settings
 
 
 def _parse(name: str, text: str, where: str) -> Any:
@@ -39,6 +49,8 @@ def _parse(name: str, text: str, where: str) -> Any:
 
 
 def _as_text(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return _as_text(value.tolist())
     if isinstance(value, list | tuple | range):
         return ",".join(map(_as_text, value))
     return str(value)
@@ -77,6 +89,6 @@ def _read_config(path: Path) -> dict[str, str]:
         key = _known(name, f" in {path}")
         texts[key] = _as_text(value)
         names_a_path = options()[key].metavar.endswith(("FILE", "FOLDER", "PATH"))
-        if names_a_path and value and not (key == "array" and texts[key].lower() in ("ula", "uca")):
+        if names_a_path and value and texts[key].lower() not in ("ula", "uca", "none"):
             texts[key] = str(path.parent / Path(texts[key]).expanduser())
     return texts

@@ -11,10 +11,11 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from blocks.errors import InputError
+from blocks.messages import Bearings, Message
 from pipeline.describe import Describer
-from pipeline.feed import describe_early
 from pipeline.session import Session, stop_on_signals
 from pipeline.settings import Settings
+from pipeline.sinks import Sink
 from pipeline.sources import open_live
 from pipeline.web.monitor import Monitor
 from pipeline.web.server import Server
@@ -33,17 +34,28 @@ def notify(text: str) -> None:
             )
 
 
-def checked_session(describer: Describer) -> Session:
-    source = open_live(None, describer, as_service=True)
-    describe_early(source, lambda native: describer.describe(native, source))
-    return Session(source, describer)
+class _MarkGap(Sink):
+    """Flags the first window after a reload, which reopens the source."""
+
+    _marked = False
+
+    def write(self, message: Message) -> None:
+        if isinstance(message, Bearings) and not self._marked:
+            self._marked = True
+            message.records[0].flags.append("gap")
+
+
+def _session_for(describer: Describer, force: bool) -> Session:
+    """A service restarts unattended, so it adds to the files that it finds."""
+    describer.settings = replace(describer.settings, append=not force)
+    return Session(open_live(None, describer, as_service=True), describer)
 
 
 class Daemon:
     def __init__(self, load: Callable[[], Settings]) -> None:
         self._load = load
         self._describer = Describer(load())
-        self._session = checked_session(self._describer)
+        self._session = _session_for(self._describer, self._describer.settings.force)
         self._monitor = Monitor(self._describer.settings)
         self._server: Server | None = None
         self._fallback: Describer | None = None
@@ -94,12 +106,9 @@ class Daemon:
             self._server = Server(address, self._monitor)
 
     def _successor(self, describer: Describer) -> tuple[Describer, Session]:
-        """Files that this daemon began are carried on, and not refused as existing."""
-        old = self._session.settings
-        describer.settings = replace(
-            describer.settings, resumed=old.resumed | {old.record or "", old.output or ""}
-        )
-        return describer, checked_session(describer)
+        session = _session_for(describer, force=False)
+        session.sinks.insert(0, _MarkGap())
+        return describer, session
 
     def _reload(self) -> None:
         try:

@@ -10,7 +10,7 @@ from blocks.accumulator import Schedule
 from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION
 from blocks.errors import InputError
 from blocks.source import Source
-from blocks.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
+from blocks.stream import LIGHT_SPEED_M_S, MAX_WINDOW, Analysis, Channel, Layout, Stream
 from blocks.theory.geometry import wrap_180
 from pipeline.calibration import read_calibration
 from pipeline.geometry_file import read_positions
@@ -27,8 +27,9 @@ class Describer:
         self.settings = settings
         custom = settings.array not in (None, "ula", "uca")
         self._points = read_positions(Path(settings.array or "")) if custom else ()
+        calibrated = settings.calibration not in (None, "none")
         self._calibration = (
-            read_calibration(Path(settings.calibration)) if settings.calibration else None
+            read_calibration(Path(settings.calibration or "")) if calibrated else None
         )
         self._said: set[str] = set()
         self._checked: object = None
@@ -60,7 +61,18 @@ class Describer:
                 native.sample_rate_hz or rate_hz,
                 native.frequency_hz or frequency_hz,
             )
-        stream = self._mapped(replace(native, sample_rate_hz=rate_hz, frequency_hz=frequency_hz))
+            if not source.takes_tuning and (rate_hz, frequency_hz) != (
+                settings.sample_rate or rate_hz,
+                settings.frequency or frequency_hz,
+            ):
+                self._say(
+                    logging.WARNING,
+                    "the radio's own rate and frequency are used: set them in Heimdall",
+                )
+        stream = replace(native, sample_rate_hz=rate_hz, frequency_hz=frequency_hz)
+        stream = self._mapped(stream, layout_is_known=bool(source and source.packed))
+        if settings.calibration == "none":
+            stream = replace(stream, phases_deg=(), phase_error_deg=0.0)
         if settings.channel_bandwidth:
             if source and source.one_bit:
                 raise InputError(ALREADY_ONE_BIT)
@@ -77,6 +89,18 @@ class Describer:
         stream = replace(stream, analysis=self._analysis(stream))
         Schedule(stream.analysis, stream.elements)
         return stream
+
+    def check(self, source: Source) -> None:
+        """Find the mistakes that do not depend on what a radio has yet to say."""
+        settings, stream = self.settings, source.expected()
+        if source.knows_tuning:
+            reach_hz = abs(settings.channel_offset or 0) + (settings.channel_bandwidth or 0)
+            channels = stream.channels if stream else 5
+            stream = Stream(
+                0, channels, settings.sample_rate or 4 * reach_hz or 1e6, settings.frequency or 3e8
+            )
+        if stream:
+            self.describe(stream, source)
 
     def warn_about(self, stream: Stream) -> None:
         """What a user who is about to trust this stream's bearings should know."""
@@ -106,7 +130,7 @@ class Describer:
             self._said.add(text)
             log.log(level, "%s", text)
 
-    def _mapped(self, stream: Stream) -> Stream:
+    def _mapped(self, stream: Stream, layout_is_known: bool) -> Stream:
         elements, order = self.settings.elements, self.settings.channel_map
         if stream.channels == 1:
             raise InputError(
@@ -125,6 +149,23 @@ class Describer:
                 f"--channel-map names channel {max(order)}, but the input has only 0 to "
                 f"{stream.channels - 1}"
             )
+        settings = self.settings
+        resized = settings.array or settings.spacing or settings.radius or settings.element_order
+        if len(order) < stream.channels and stream.layout.kind != "custom" and not self._points:
+            if layout_is_known and not resized:
+                in_metres = stream.layout.in_metres
+                places = stream.layout.positions(stream.channels, LIGHT_SPEED_M_S)  # as given
+                stream = replace(
+                    stream, layout=Layout("custom", 1.0, in_metres, points=tuple(places))
+                )
+            elif (
+                settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order)
+            ):
+                self._say(
+                    logging.WARNING,
+                    f"the {len(order)} mapped channels are taken as evenly spaced: if an antenna "
+                    "is only left out, list the others' positions with --array FILE",
+                )
         # What the source knows of its channels goes with them.
         phases, points = stream.phases_deg, stream.layout.points
         if len(phases) == stream.channels:

@@ -47,12 +47,16 @@ class Feed:
         self.stopping.set()
         self._connected.set()
 
-    def join(self, timeout_s: float) -> None:
+    def join(self, timeout_s: float) -> bool:
+        """Whether it has ended."""
         self._thread.join(timeout_s)
+        return not self._thread.is_alive()
 
     def _run(self) -> None:
         try:
-            describe_early(self._source, self._describe)
+            if expected := self._source.expected():  # build the table before samples are at stake
+                with contextlib.suppress(InputError):  # the radio may yet supply what is missing
+                    self._describe(expected)
             self.prepared = True
             self._connected.wait()
             if self._abort.is_set():
@@ -106,14 +110,3 @@ class Feed:
                 chunk.stream.sample_rate_hz, "--duration"
             ),
         )
-
-
-def describe_early(source: Source, describe: Describe) -> None:
-    """Find mistakes, and build the table, before any sample is at stake."""
-    if (stream := source.expected()) is None:
-        return
-    try:
-        describe(stream)
-    except InputError:
-        if not source.knows_tuning or (stream.sample_rate_hz and stream.frequency_hz):
-            raise  # otherwise the radio may yet supply what is missing

@@ -10,9 +10,35 @@ from blocks.stream import MAX_ELEMENTS
 from pipeline.units import metres
 from replay_data.text import read_text
 
-_AXIS = re.compile(
-    r"(?:pos(?:ition)?[\s_]*)?([xy])(?:[\s_]*pos(?:ition)?)?[\s_/(\[]*(?:in\s+)?([^\s)\]]*)[)\]]?"
-)
+_PLAIN_WORDS = {
+    "x",
+    "y",
+    "pos",
+    "position",
+    "coord",
+    "coordinate",
+    "offset",
+    "axis",
+    "antenna",
+    "element",
+    "forward",
+    "left",
+    "in",
+}
+_OTHER_COLUMNS = {
+    "r",
+    "radius",
+    "theta",
+    "angle",
+    "azimuth",
+    "east",
+    "north",
+    "lat",
+    "lon",
+    "x",
+    "y",
+    "z",
+}
 # A spreadsheet's #N/A or #REF! is a spoilt cell, and no comment.
 _COMMENT = re.compile(r"^```.*|#(?!N/A|[A-Z/0]+[!?]).*")
 _Columns = dict[str, tuple[int, str]]
@@ -56,14 +82,26 @@ def _without_comment(line: str) -> str:
 
 def _header(line: str, delimiter: str | None, where: str) -> _Columns:
     """NumPy writes its header as a comment, so that counts too."""
-    cells = _split(line.lstrip("# ").lower(), delimiter, where)
+    cells = [
+        re.findall(r"[^\W\d_]+", cell)
+        for cell in _split(line.lstrip("# ").lower(), delimiter, where)
+    ]
+    if delimiter is None and any(cell in (["and"], ["in"], ["of"], ["the"]) for cell in cells):
+        return {}
     named = {
-        axis[1]: (index, axis[2])
-        for index, cell in enumerate(cells)
-        if (axis := _AXIS.fullmatch(cell))
+        axis: (
+            index,
+            " ".join(word for word in words if word not in _PLAIN_WORDS)
+            or "in" * (words[-1] == "in"),
+        )
+        for index, words in enumerate(cells)
+        for axis, other in ("xy", "yx")
+        if axis in words and other not in words
     }
-    is_prose = delimiter is None and {"and", "in", "of", "the"} & set(cells)
-    return named if len(named) == 2 and not is_prose else {}
+    titled = delimiter and len(cells) > 1 and all(cells) and not line.startswith("#")
+    if titled and len(named) < 2 and any(words[0] in _OTHER_COLUMNS for words in cells):
+        raise InputError(f"{where} does not name both x and y: give those two columns, in metres")
+    return named if len(named) == 2 else {}
 
 
 def _is_spoilt_data(cells: list[str], width: int, delimiter: str | None) -> bool:

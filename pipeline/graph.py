@@ -1,9 +1,9 @@
 """A source and its blocks, joined and supervised."""
 
+import atexit
 import contextlib
 import shutil
 import tempfile
-import threading
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -25,6 +25,8 @@ from pipeline.worker import ProcessStage
 _DRAIN_S, _JOIN_S = 1.0, 0.4
 _LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4
 _LONGEST_IPC_FOLDER = 60
+_abandoned: list[Context] = []
+"""Contexts with a thread still in the compiler or a driver. Dropping one would wait for it."""
 
 
 class Pipeline:
@@ -39,6 +41,7 @@ class Pipeline:
         if settings.processes and self._transport == "inproc":
             raise InputError("inproc cannot join processes: use --transport ipc or tcp")
         check_recording(settings)
+        describer.check(source)
         self._stages: list[ThreadStage | ProcessStage] = []
         self._connected = False
         self._stop_at_s: float | None = None
@@ -71,9 +74,11 @@ class Pipeline:
             self._inlet = Inlet(self._context, self._address("sink"), depth)
             self._cleanup.callback(self._inlet.close)
             self._cleanup = self._cleanup.pop_all()
+        atexit.register(self._cleanup.close)  # an iterator may be left open at the end of a script
         return self
 
     def __exit__(self, *_: object) -> None:
+        atexit.unregister(self._cleanup.close)
         self._cleanup.close()
 
     def __iter__(self) -> Iterator[Message | None]:
@@ -124,7 +129,8 @@ class Pipeline:
             raise RunError(f"{self._settings.record} is incomplete: make room on its disk")
         if self._tail and not counters["windows"] and not self.stopping:
             raise InputError(
-                "the input has no usable samples: it is all NaN or gaps, or shorter than "
+                "the input has no usable samples: a channel is all NaN (--channel-map leaves it "
+                "out), or shorter than "
                 "the channel filter"
             )
 
@@ -169,7 +175,8 @@ class Pipeline:
         for part in parts:
             part.abort()
         deadline_s = time.monotonic() + _JOIN_S
-        for part in parts:
-            part.join(max(0.01, deadline_s - time.monotonic()))
-        # A thread may still be in the compiler or a driver, and `term` would wait for it.
-        threading.Thread(target=self._context.sockets.term, daemon=True).start()
+        ended = [part.join(max(0.01, deadline_s - time.monotonic())) for part in parts]
+        if all(ended):
+            self._context.sockets.term()
+        else:
+            _abandoned.append(self._context)

@@ -25,7 +25,7 @@ class FirstRun(event.Listener):  # type: ignore[misc]
     def on_start(self, compilation: Any) -> None:
         if not self._told:
             self._told = True
-            log.info("compiling kernels for this machine; later runs start at once")
+            log.info("compiling kernels for this machine and input; they are kept for later runs")
         dispatcher = compilation.data["dispatcher"]
         cached = dispatcher.py_func.__name__ in _FIRST_KERNELS and dispatcher.stats.cache_path
         if cached and self._helper is None:

@@ -13,6 +13,8 @@ from blocks.errors import InputError
 from blocks.messages import Bits, Block, Message
 from pipeline.files import check_writable
 from pipeline.settings import Settings
+from replay_data.blob import Blob
+from replay_data.onebit import PREAMBLE
 from replay_data.onebit_writer import Writer
 
 log = logging.getLogger("onebit_doa")
@@ -24,8 +26,12 @@ def check_recording(settings: Settings) -> None:
     if settings.record is None:
         if settings.rotate_size or settings.rotate_time:
             raise InputError("there is no recording to rotate: add --record FILE.1bit")
-    elif settings.record not in settings.resumed:
-        check_writable(next_path(settings), settings.force)
+    else:
+        path = next_path(settings)
+        resumable = (
+            settings.append and path.is_file() and Blob.of(path).head(len(PREAMBLE)) == PREAMBLE
+        )
+        check_writable(path, settings.force or resumable)
 
 
 def next_path(settings: Settings) -> Path:
@@ -48,7 +54,7 @@ class Recorder(Block):
         self._settings = settings
         self._file: BinaryIO | None = None
         self._path: Path | None = None
-        self._append = settings.record in settings.resumed
+        self._append = settings.append
         self._recorded_s = self._flush_at_s = self._retry_at_s = 0.0
 
     def process(self, message: Message) -> Iterator[Bits]:

@@ -134,5 +134,7 @@ class ThreadStage:
         self._abort.set()
         self._next.put(None)
 
-    def join(self, timeout_s: float) -> None:
+    def join(self, timeout_s: float) -> bool:
+        """Whether it has ended."""
         self._thread.join(timeout_s)
+        return not self._thread.is_alive()

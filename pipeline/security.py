@@ -80,7 +80,8 @@ def check_security(settings: Settings) -> None:
 
 
 def check_address(address: str) -> None:
-    if not re.fullmatch(r"ipc://.+|tcp://[^;]+:(\d{1,5}|\*)", address):
+    form = re.fullmatch(r"ipc://.+|tcp://[^;]+:(?:(\d{1,5})|\*)", address)
+    if not form or int(form[1] or 0) > 65535:
         raise InputError(
             f"{address!r} is not a ZeroMQ address: write tcp://HOST:PORT or ipc://PATH"
         )

@@ -72,6 +72,7 @@ class Session:
 
     def _open_sinks(self, monitor: Monitor | None) -> Iterator[Sink]:
         settings, pipeline = self.settings, self.pipeline
+        yield from self.sinks
         if settings.publish_bits:
             yield BitsPublisher(
                 settings.publish_bits, settings, pipeline.source.live, lambda: pipeline.stopping
@@ -79,7 +80,6 @@ class Session:
             log.info("serving bits at %s", settings.publish_bits)
         if settings.publish:
             yield RecordPublisher(settings.publish, settings)
-        yield from self.sinks
         if monitor is None:
             return
         event_log = None
@@ -88,7 +88,8 @@ class Session:
             event_log = RotatingLog(
                 folder, "events", settings.log_size * EVENTS_SHARE, monitor.own_counters
             )
-            yield BearingLog(folder, settings.log_size, monitor.own_counters)
+            if not settings.publish_bits:
+                yield BearingLog(folder, settings.log_size, monitor.own_counters)
         monitor.events = Events(event_log, monitor.ended_events)
         yield monitor.events
         yield monitor

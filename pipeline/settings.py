@@ -93,7 +93,7 @@ class Settings(msgspec.Struct, frozen=True):
         Option(ARRAY, "LIST", u.index_list, "The input channel of each element, such as 0,2,1,3."),
     ] = None
     calibration: Annotated[
-        str | None, Option(ARRAY, "FILE", str, "Element phases from `calibrate`.")
+        str | None, Option(ARRAY, "FILE", str, "Element phases from `calibrate`, or none.")
     ] = None
 
     sample_rate: Annotated[float | None, Option(TUNING, "HZ", u.hertz, "Such as 2.4M.")] = None
@@ -401,8 +401,8 @@ class Settings(msgspec.Struct, frozen=True):
         ),
     ] = None
 
-    resumed: frozenset[str] = frozenset()
-    """Not an option: files that the daemon began before a reload, and now appends to."""
+    append: bool = False
+    """Not an option: the daemon adds to a recording or output that exists."""
 
     def section(self, kind: type[T], **others: Any) -> T:
         """A lower layer's struct, filled from the given settings of the same names."""

@@ -64,9 +64,10 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
 
 
 def hints_for(describer: Describer, for_calibration: bool = False) -> Hints:
-    return describer.settings.section(
-        Hints, channels=describer.channels, for_calibration=for_calibration
-    )
+    settings = describer.settings
+    # A map does not say how many channels a raw file interleaves.
+    channels = settings.elements if settings.channel_map else describer.channels
+    return settings.section(Hints, channels=channels, for_calibration=for_calibration)
 
 
 def open_files(

@@ -122,8 +122,8 @@ def length(text: str) -> Length:
 
 
 def byte_size(text: str) -> int:
-    if not 1e3 <= (value := _quantity(text, _BYTES)) <= 1e15:
-        raise ValueError("a size of at least 1kB, such as 500MB or 2GiB")
+    if not 1e5 <= (value := _quantity(text, _BYTES)) <= 1e15:
+        raise ValueError("a size of at least 100kB, such as 500MB or 2GiB")
     return int(value)
 
 
@@ -173,7 +173,10 @@ def expand_range(text: str, most: int = 10_000) -> list[str]:
         if ":" not in item:
             values.append(item)
             continue
-        first, last, step, *extra = (*(_quantity(part, _PLAIN) for part in item.split(":")), 1.0)
+        first, last, step, *extra = (
+            *(_quantity(part, _PLAIN | _MULTIPLES) for part in item.split(":")),
+            1.0,
+        )
         steps = (last - first) / step if step and len(extra) < 2 else math.nan
         if not 0 <= steps < most:
             raise ValueError(f"FROM:TO:STEP that leads from one to the other in under {most} steps")

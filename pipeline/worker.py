@@ -62,12 +62,13 @@ class ProcessStage:
         with contextlib.suppress(BrokenPipeError):
             self._process.stdin.close()
 
-    def join(self, timeout_s: float) -> None:
+    def join(self, timeout_s: float) -> bool:
         try:
             self._process.wait(timeout_s)
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
+        return True
 
 
 def main() -> None:

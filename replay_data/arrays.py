@@ -82,7 +82,9 @@ def choose(matrices: Mapping[str, Matrix], variable: str | None) -> Matrix:
         return matrix.is_complex, long >= _FEWEST_SNAPSHOTS, 2 <= narrow <= MAX_ELEMENTS
 
     if not matrices:
-        raise InputError("it holds no numeric array: save the samples as a complex matrix")
+        raise InputError(
+            "it holds no two-dimensional numeric array: save the samples as a complex matrix"
+        )
     best = max(map(promise, matrices.values()))
     names = [name for name, matrix in matrices.items() if promise(matrix) == best]
     if len(names) > 1 and best[0]:

@@ -75,6 +75,8 @@ class Capture:
     sample_type: str = "1-bit"
     real: bool = False
     segments: Sequence[Segment] = field(default_factory=tuple)
+    first_element: int | None = None
+    """Its place in an array of several recordings, if it says."""
     packed: bool = False
     """Whether its chunks are Bits."""
 
@@ -130,6 +132,11 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
             name = what.removesuffix("_hz").replace("_", " ")
             raise InputError(f"the files differ in {name}, so they are not one array")
     check_channels(sum(capture.stream.channels for capture in captures))
+    if len({capture.first_element for capture in captures} - {None}) == len(captures):
+        captures = sorted(captures, key=lambda capture: capture.first_element or 0)
+    starts_ns = [start for capture in captures if (start := capture.stream.start_unix_ns)]
+    if starts_ns and max(starts_ns) - min(starts_ns) > 1e9:
+        log.warning("the elements' files began at different times, so they may not be one array")
     joined = list(captures[0].segments)
     for capture in captures[1:]:
         ours, theirs, joined = joined[::-1], list(capture.segments)[::-1], []

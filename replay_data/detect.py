@@ -1,5 +1,6 @@
 """Works out a capture's format, by content where the format has a signature."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -19,12 +20,16 @@ from replay_data.text import unreadable
 from replay_data.vdif import looks_like_vdif, open_vdif
 from replay_data.wav import open_wav
 
+log = logging.getLogger("onebit_doa")
+
 _Opener = Callable[[Path, Hints], Capture]
 
 
 def open_capture(names: Sequence[Path], hints: Hints) -> Capture:
     """One capture: a file, a series of `.1bit` or `.iqf` files, or one file for each element."""
     paths = list(dict.fromkeys(path for name in names for path in _expand(name)))
+    if len(set(names)) < len(names):
+        raise InputError("a file is named twice: give each once")
     if not paths:
         raise InputError("no capture was named: give a file")
     current = paths[0]
@@ -46,6 +51,10 @@ def open_capture(names: Sequence[Path], hints: Hints) -> Capture:
                     "only single-channel files join into one array: add --each to "
                     "replay these apart"
                 )
+        if paths == sorted(paths) != sorted(paths, key=_numeric_order):
+            log.warning(
+                "the files are taken as elements in the order given, which puts 10 before 2"
+            )
         return side_by_side(f"{captures[0].format}, one file per element", captures)
     except InputError as error:
         raise InputError(f"{current}: {error}") from None
@@ -92,6 +101,8 @@ def _open_onebit(path: Path, hints: Hints) -> Capture:
 
 
 def _open_tar(path: Path, hints: Hints) -> Capture:
+    if path.suffix in (".gz", ".xz") and not path.stem.endswith((".sigmf", ".tar")):
+        raise InputError("it is compressed, and not a SigMF archive: unpack it first")
     return sigmf_reader.open_archive(tar_members(path), hints)
 
 

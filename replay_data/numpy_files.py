@@ -22,7 +22,8 @@ def open_npy(path: Path, hints: Hints) -> Capture:
     matrix = _matrix(Blob.of(path), path)
     if matrix is None:
         raise InputError(
-            "it is not a numeric matrix (pickled objects are never loaded): save complex samples"
+            "it is not elements × snapshots, or the reverse, of complex values or I/Q pairs "
+            "(pickled objects are never loaded): reshape it"
         )
     return from_matrix("NumPy .npy", matrix, hints)
 

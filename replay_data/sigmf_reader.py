@@ -98,7 +98,7 @@ def open_sigmf(path: Path, hints: Hints) -> Capture:
 
     if path.suffix == COLLECTION:
         return _open_collection(path.name, find, hints)
-    return _open_recording(path.stem, find, hints, [])[1]
+    return _open_recording(path.stem, find, hints, [])
 
 
 def open_archive(members: Members, hints: Hints) -> Capture:
@@ -117,7 +117,9 @@ def open_archive(members: Members, hints: Hints) -> Capture:
     if not stems:
         raise InputError(f"the archive holds no {META} file: it is cut, or not SigMF")
     recordings = [_open_recording(stem, find, hints, []) for stem in stems]
-    if len(stems) > 1 and len({index for index, _ in recordings} - {None}) < len(stems):
+    if len(stems) > 1 and len({capture.first_element for capture in recordings} - {None}) < len(
+        stems
+    ):
         raise InputError(
             f"it holds several recordings ({', '.join(stems)}): choose with --variable"
         )
@@ -132,10 +134,7 @@ def _open_collection(name: str, find: _Find, hints: Hints) -> Capture:
     return _join([_open_recording(stem, find, hints, collection.geometry) for stem in stems])
 
 
-def _join(recordings: list[tuple[int | None, Capture]]) -> Capture:
-    if len({index for index, _ in recordings} - {None}) == len(recordings):
-        recordings.sort(key=lambda recording: recording[0] or 0)
-    captures = [capture for _, capture in recordings]
+def _join(captures: list[Capture]) -> Capture:
     return side_by_side("SigMF collection", captures) if len(captures) > 1 else captures[0]
 
 
@@ -152,9 +151,7 @@ def _parse(name: str, find: _Find, kind: type[T]) -> T:
         raise InputError(f"{name} is not valid SigMF metadata ({error}): correct it") from None
 
 
-def _open_recording(
-    stem: str, find: _Find, hints: Hints, geometry: list[Any]
-) -> tuple[int | None, Capture]:
+def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -> Capture:
     recording = _parse(stem + META, find, _Recording)
     about = recording.about
     if about.version.lstrip("v").split(".")[0] not in ("0", "1"):
@@ -201,7 +198,9 @@ def _open_recording(
         if count * stride > rest.size:
             break
         index += count
-    return about.channel_index, from_segments("SigMF", segments)
+    capture = from_segments("SigMF", segments)
+    capture.first_element = about.channel_index
+    return capture
 
 
 def _layout(geometry: list[Any], otherwise: Layout) -> Layout:
@@ -233,8 +232,9 @@ def _describe(before: Stream, part: _Part, index: int) -> Stream:
             log.warning("core:datetime %r is not ISO 8601, and is ignored", part.datetime)
         else:
             expected_ns = stream.unix_ns(index)
+            resolution_ns = 2e6 if unix_ns % 10**9 else 1e9
             # With no sample index to show it, a jump in time is loss of unknown size.
-            jumped = expected_ns is not None and abs(unix_ns - expected_ns) > 2e6
+            jumped = expected_ns is not None and abs(unix_ns - expected_ns) > resolution_ns
             restarted |= jumped and part.global_index is None
             if expected_ns is None or jumped:
                 start_ns = unix_ns - round(index / stream.sample_rate_hz * 1e9)

@@ -79,7 +79,5 @@ def _in_words(layout: Layout) -> str:
             f"ula, spacing {size}, {'left-to-right' if layout.left_to_right else 'right-to-left'}"
         )
     return (
-        f"uca, radius {size}"
-        if layout.kind == "uca"
-        else f"{len(layout.points)} positions in metres"
+        f"uca, radius {size}" if layout.kind == "uca" else f"{len(layout.points)} listed positions"
     )

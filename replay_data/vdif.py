@@ -22,6 +22,7 @@ MAX_FRAME_BYTES = 1 << 20
 _BLOCK_BYTES = 1 << 20
 _SURVEY_BYTES = 128 << 20
 _REORDER_FRAMES = 64
+_FILL_WORD = 0x11223344  # what recorders write in place of frames that never came
 
 
 def looks_like_vdif(blob: Blob) -> bool:
@@ -45,6 +46,12 @@ def open_vdif(path: Path, hints: Hints) -> Capture:
 class _Reader:
     def __init__(self, path: Path, rate_hz: float | None) -> None:
         self._path, self._blob = path, Blob.of(path)
+        lead = (
+            self._blob.part(0, min(_SURVEY_BYTES // 16, self._blob.size) // 4 * 4)
+            .array()
+            .view("<u4")
+        )
+        self._blob = self._blob.part(4 * int((lead != _FILL_WORD).argmax()) if lead.size else 0)
         words = np.frombuffer(self._blob.head(32).ljust(32, b"\0"), "<u4").tolist()
         self._shape = words[2], words[3] >> 26
         self._header_bytes = 16 if words[0] >> 30 & 1 else 32
@@ -78,11 +85,13 @@ class _Reader:
     def _survey(self, rate_hz: float | None, epoch: int) -> None:
         """The threads, the first time and the frame rate, from the file's beginning."""
         seen: list[tuple[int, int, int]] = []
-        for second, number, thread, _ in self._frames(keep_invalid=True):
+        for second, number, thread, _ in self._frames(warn=False):
             seen.append((second, number, thread))
             enough = len(seen) >= 1024 and (rate_hz or second > seen[0][0] + 2)
             if enough or len(seen) * max(self._frame_bytes, 1024) > _SURVEY_BYTES:
                 break
+        if not seen:
+            raise InputError("every frame is marked invalid: there are no samples to replay")
         seconds, numbers, threads = np.array(seen).T
         ids, counts = np.unique(threads, return_counts=True)
         self.threads = ids[counts * 20 > counts.max()].tolist()  # a damaged id is rare
@@ -98,7 +107,7 @@ class _Reader:
         channels = check_channels(len(self.threads) * self._per_thread)
         self.stream = Stream(0, channels, rate_hz, start_unix_ns=start_ns)
 
-    def _frames(self, keep_invalid: bool = False) -> Iterator[tuple[int, int, int, Array]]:
+    def _frames(self, warn: bool = True) -> Iterator[tuple[int, int, int, Array]]:
         """Second, frame number, thread and payload."""
         step, damaged = _BLOCK_BYTES // self._frame_bytes, 0
         for first in range(0, self.frames, step):
@@ -112,14 +121,14 @@ class _Reader:
                 invalid = words[0] >> 31
                 if (words[2], words[3] >> 26) != self._shape:
                     damaged += not invalid
-                elif keep_invalid or not invalid:
+                elif not invalid:
                     yield (
                         words[0] & 0x3FFFFFFF,
                         words[1] & 0xFFFFFF,
                         words[3] >> 16 & 1023,
                         frame[self._header_bytes :],
                     )
-        if damaged and not keep_invalid:
+        if damaged and warn:
             log.warning("%s has %d damaged frames, which are gaps", self._path, damaged)
 
     def _frame_sets(self) -> Iterator[tuple[int, int, list[Array]]]:

@@ -69,12 +69,12 @@ def rank_one(pairs: Floats, offsets: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def best_two(
+def find_peaks(
     phases: Floats, coherences: Floats, terms: Floats, linear: bool, grid: Floats, steering: Floats
-) -> tuple[float, float, float, float]:
-    """The two plane waves nearest to the elements' phases, as coordinate and misfit each.
+) -> tuple[Floats, int]:
+    """Plane waves near the elements' phases, as rows of coordinate and misfit; and the best row.
 
-    The misfit is about the weighted mean square of the phase errors, and infinite for no rival.
+    The misfit is about the weighted mean square of the phase errors.
     """
     elements, points = len(phases), len(grid)
     xs, ys, weights = np.zeros(elements), np.zeros(elements), np.zeros(elements)
@@ -97,7 +97,7 @@ def best_two(
     if whole_circle:
         beam[0], beam[points] = beam[points - 1], beam[1]
 
-    best, best_misfit, rival, rival_misfit = middle, math.inf, middle, math.inf
+    peaks, count, best = np.zeros((points, 2)), 0, 0
     model, slopes = xs, ys
     for point in range(points - whole_circle):
         height = beam[point + 1]
@@ -122,9 +122,8 @@ def best_two(
             if abs(moved) < 1e-5 * step:
                 break
         # Of exact aliases, the one nearest the sector's middle wins.
-        misfit = max(misfit, 0.0) + 1e-9 * abs(coordinate - middle)
-        if misfit < best_misfit:
-            coordinate, misfit, best, best_misfit = best, best_misfit, coordinate, misfit
-        if misfit < rival_misfit and abs(coordinate - best) > step / 2:
-            rival, rival_misfit = coordinate, misfit
-    return best, best_misfit, rival, rival_misfit
+        peaks[count, 0] = coordinate
+        peaks[count, 1] = max(misfit, 0.0) + 1e-9 * abs(coordinate - middle)
+        best = count if peaks[count, 1] < peaks[best, 1] else best
+        count += 1
+    return peaks[: max(1, count)], best

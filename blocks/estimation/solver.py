@@ -9,7 +9,7 @@ import numpy as np
 from blocks.estimation import models
 from blocks.estimation.elements import normal_equations, solve_step
 from blocks.estimation.equation import Lookup, information, plane_wave, scoring_step
-from blocks.estimation.scan import best_two, rank_one, search_grid
+from blocks.estimation.scan import find_peaks, rank_one, search_grid
 from blocks.estimation.wavefront import bend_half_width, fit_plane, student_95
 from blocks.stream import Analysis
 from blocks.theory.geometry import Floats, Geometry
@@ -55,7 +55,7 @@ class Estimate(NamedTuple):
     half_width: float
     coherence: float
     poor_fit: bool = False
-    rival: float | None = None
+    rivals: tuple[float, ...] = ()
 
 
 class Solver:
@@ -79,27 +79,33 @@ class Solver:
 
     def solve(self, pairs: Floats, offsets: Floats, snapshots: int) -> Estimate:
         phases, coherences = rank_one(pairs, offsets)
-        peaks = best_two(phases, coherences, self._terms, self._linear, *self._grid)
+        peaks, best = find_peaks(phases, coherences, self._terms, self._linear, *self._grid)
         paper, holds = None, False
         if self._lookup is not None and not self._flatness:
             coherence = math.sqrt(coherences @ coherences / self._elements)
-            paper, holds = self._solve_paper(pairs, offsets, snapshots, peaks[0], coherence)
+            paper, holds = self._solve_paper(
+                pairs, offsets, snapshots, float(peaks[best, 0]), coherence
+            )
         if paper is not None and holds:
             estimate = paper
         else:
-            estimate, peaks = self._solve_general(pairs, offsets, snapshots, phases, coherences)
+            estimate, peaks, best = self._solve_general(
+                pairs, offsets, snapshots, phases, coherences
+            )
             if paper is not None and self._known_coherence is not None:
                 width = estimate.half_width + abs(estimate.coordinate - paper.coordinate)
                 estimate = paper._replace(half_width=width, poor_fit=estimate.poor_fit)
-        best, misfit, rival, rival_misfit = peaks
-        if rival_misfit < math.inf:
-            slopes = plane_wave(self._terms, self._linear, best)[1]
-            noise = (estimate.half_width / 2) ** 2 * float(slopes @ slopes) / self._elements
-            if estimate.poor_fit:
-                noise = misfit / max(1, self._elements - 2) / 2
-            if rival_misfit - misfit < _RIVAL_CHI_SQUARE * noise + 1e-8:
-                return estimate._replace(rival=rival)
-        return estimate
+        return estimate if len(peaks) == 1 else self._with_rivals(estimate, peaks, best)
+
+    def _with_rivals(self, estimate: Estimate, peaks: Floats, best: int) -> Estimate:
+        chosen, misfit = peaks[best].tolist()
+        slopes = plane_wave(self._terms, self._linear, chosen)[1]
+        noise = (estimate.half_width / 2) ** 2 * float(slopes @ slopes) / self._elements
+        if estimate.poor_fit:
+            noise = misfit / max(1, self._elements - 2) / 2
+        worst, apart = misfit + _RIVAL_CHI_SQUARE * noise + 1e-8, self._longest_step / 4
+        rivals = (at for at, other in peaks.tolist() if other < worst and abs(at - chosen) > apart)
+        return estimate._replace(rivals=tuple(rivals))
 
     def _solve_paper(
         self, pairs: Floats, offsets: Floats, snapshots: int, coordinate: float, coherence: float
@@ -151,11 +157,11 @@ class Solver:
 
     def _solve_general(
         self, pairs: Floats, offsets: Floats, snapshots: int, phases: Floats, coherences: Floats
-    ) -> tuple[Estimate, tuple[float, float, float, float]]:
+    ) -> tuple[Estimate, Floats, int]:
         phases, fit = self.fit_elements(pairs, offsets, phases, coherences)
         fitted = phases + fit.phase_steps[:, 1]
-        peaks = best_two(fitted, fit.coherences, self._terms, self._linear, *self._grid)
-        plane, slopes = plane_wave(self._terms, self._linear, peaks[0])
+        peaks, best = find_peaks(fitted, fit.coherences, self._terms, self._linear, *self._grid)
+        plane, slopes = plane_wave(self._terms, self._linear, peaks[best, 0])
         wave = Wavefront(
             *fit_plane(
                 phases, fit.phase_steps, fit.coherences, plane, slopes, self._phase_error_rad
@@ -164,7 +170,7 @@ class Solver:
         sampling = max(wave.scatter_variance, 1 / (snapshots**2 * wave.slope_power))
         unseen = wave.flatness_variance + wave.calibration_variance
         widths = [student_95(pairs.shape[1] - 2) * math.sqrt(sampling), 1.96 * math.sqrt(unseen)]
-        coordinate, poor_fit = peaks[0], False
+        coordinate, poor_fit = float(peaks[best, 0]), False
         if wave.bend_sigmas > _MISFIT_SIGMAS:
             along, across, _ = self._terms
             depths = along * math.cos(coordinate) + across * math.sin(coordinate)
@@ -184,7 +190,7 @@ class Solver:
             models.snr_db_of(coherence, fit.flatness) for coherence in fit.coherences.tolist()
         )
         coherence = self._known_coherence or models.coherence_of(snr_db)
-        return Estimate(coordinate, math.hypot(*widths), coherence, poor_fit), peaks
+        return Estimate(coordinate, math.hypot(*widths), coherence, poor_fit), peaks, best
 
     def fit_elements(
         self, pairs: Floats, offsets: Floats, phases: Floats, coherences: Floats

@@ -84,10 +84,8 @@ def convert(arguments: list[str], given: dict[str, object]) -> int:
         rotate_size=None,
         rotate_time=None,
     )
-    # A SigMF input may be named by its stem, or by either file.
-    inputs = [*paths, *(Path(f"{str(path).removesuffix(META)}{DATA}") for path in paths)]
     for target in pair_paths(output) if to_sigmf else [output]:
-        check_writable(target, settings.force, inputs)
+        check_writable(target, settings.force, paths)
     describer = Describer(settings)
     source = open_files(paths, describer)
     pipeline = Pipeline(source, describer, BITS)

@@ -23,6 +23,7 @@ from pipeline.sinks import Sink
 from pipeline.sinks.plots import ReplayPlot
 from pipeline.sinks.text import TextSink
 from pipeline.sources import open_files
+from replay_data.sigmf_reader import DATA, META
 
 log = logging.getLogger("onebit_doa")
 
@@ -40,7 +41,10 @@ def replay(arguments: list[str], given: dict[str, object]) -> int:
         [ReplayPlot(Path(settings.plot), settings.force, title)] if settings.plot else []
     )
     if settings.each:
-        return _replay_each(paths, describer, plots)
+        singles = [
+            path for path in paths if path.suffix != DATA or path.with_suffix(META) not in paths
+        ]
+        return _replay_each(singles, describer, plots)
     if settings.record:
         check_writable(Path(settings.record), True, paths)
     source = open_files(paths, describer)

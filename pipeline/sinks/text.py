@@ -1,5 +1,6 @@
 """Rows as a table, JSON Lines or CSV, to standard output or a file."""
 
+import contextlib
 import csv
 import io
 import select
@@ -38,9 +39,9 @@ class RowWriter:
         self.columns, self._started = columns, False
         self._file: TextIO | None = None
         self._path = None if settings.output in (None, "-") else Path(settings.output or "")
-        self._resumed = settings.output in settings.resumed
+        self._append = settings.append
         if self._path:
-            check_writable(self._path, settings.force or self._resumed, inputs)
+            check_writable(self._path, settings.force or self._append, inputs)
         self.on_terminal = self._path is None and sys.stdout.isatty()
         named_csv = self._path is not None and self._path.suffix.lower() == ".csv"
         self.format = settings.format or (
@@ -50,8 +51,8 @@ class RowWriter:
 
     def write(self, rows: Sequence[msgspec.Struct]) -> None:
         if self._path and self._file is None:  # only now, so that a failed start destroys nothing
-            self._file = self._path.open("a" if self._resumed else "w", encoding="utf-8")
-            self._started = self._resumed and self._path.stat().st_size > 0
+            self._file = self._path.open("a" if self._append else "w", encoding="utf-8")
+            self._started = self._append and self._path.stat().st_size > 0
         if self.format == "jsonl":
             text = self._encoder.encode_lines(rows).decode()
         else:
@@ -59,8 +60,12 @@ class RowWriter:
             text = self._csv(fields) if self.format == "csv" else self._table(fields)
         self._started = True
         file = self._file or sys.stdout
-        file.write(text)
-        file.flush()
+        try:
+            file.write(text)
+            file.flush()
+        except OSError as error:
+            error.filename = self._path or "standard output"
+            raise
 
     def check_reader(self) -> None:
         """Notice a closed pipe even while there is nothing to write."""
@@ -72,7 +77,8 @@ class RowWriter:
 
     def close(self) -> None:
         if self._file:
-            self._file.close()
+            with contextlib.suppress(OSError):  # every write was flushed, or has been reported
+                self._file.close()
 
     def _csv(self, rows: list[dict[str, Any]]) -> str:
         text = io.StringIO()

@@ -219,3 +219,15 @@ def test_the_real_fault(caplog):
         "channel 2",
         "channel 4",
     ]
+
+
+@pytest.mark.parametrize("spacing", [2, 3, 17.3])
+def test_the_interval_reaches_the_farthest_alias(spacing):
+    records = bearings(
+        receive(line(4, 50, spacing), 0, 10 * 8192), 8192, layout=Layout(size=spacing)
+    )
+    assert share(records, "ambiguous") == coverage(records, 50) == 1
+
+
+def test_tiny_windows_blame_no_channel():
+    assert share(bearings(receive(line(4, 20), 0, 800), 4), "bad_channel") == 0

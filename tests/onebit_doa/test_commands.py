@@ -3,6 +3,7 @@ import os
 import pty
 import shutil
 import subprocess
+import sys
 import time
 
 import msgspec
@@ -158,6 +159,9 @@ def test_info():
         ("run synthetc", "did you mean synthetic"),
         ("run gnuradio:nowhere --elements 4", "tcp://HOST:PORT"),
         ("replay absent.npy", "cannot read absent.npy"),
+        ("run synthetic --record same --output same", "the same file"),
+        ("run bits:tcp://127.0.0.1:99999", "tcp://HOST:PORT"),
+        ("daemon kraken:127.0.0.1 --check --spacing 10cm --sector 100:200", "rising"),
         ("rplay", "replay"),
         ("bound", "add --elements"),
         ("bound --elements 4 --snr-db 5:0", "FROM:TO:STEP"),
@@ -168,3 +172,31 @@ def test_info():
 )
 def test_bad_input_gets_one_line(line, cause):
     assert cause in refusal(line)
+
+
+def test_a_script_can_end_with_its_iterator_open():
+    script = "import onebit_doa; records = onebit_doa.stream('synthetic'); next(records)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=100)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_the_api_refuses_what_is_not_its_input():
+    for call in (
+        lambda: onebit_doa.estimate([[1j, 1j], [1j]]),
+        lambda: onebit_doa.stream(np.ones(3)),
+    ):
+        with pytest.raises(onebit_doa.InputError):
+            call()
+
+
+def test_a_channel_left_out_of_a_recording_keeps_the_others_positions():
+    record = next(
+        onebit_doa.stream(SWEEP.with_name("beacon.1bit"), channel_map=np.array([0, 1, 2, 4]))
+    )
+    assert (record.bearing_deg, record.flags) == (pytest.approx(305, abs=1.5), [])
+
+
+def test_force_never_overwrites_a_file_behind_the_name_of_the_input(tmp_path):
+    command("convert", SWEEP, tmp_path / "x.sigmf-meta")
+    for line in ("replay x --output x.sigmf-data", "convert x.sigmf-data x.sigmf-meta"):
+        assert "also the input" in refusal(line, "--force", cwd=tmp_path)

@@ -306,3 +306,22 @@ def test_the_unit_passes_systemd_analyze():
     unit = ROOT / "deploy/onebit-doa.service"
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert (done.returncode, "onebit-doa" in done.stderr) == (0, False)
+
+
+def test_a_restarted_daemon_adds_to_its_files(tmp_path):
+    for _ in range(2):
+        command("daemon synthetic --samples 16384 --record x.1bit --output x.csv", cwd=tmp_path)
+    assert [record["flags"] for record in command("replay", tmp_path / "x.1bit").records] == [
+        [],
+        ["gap"],
+    ]
+    assert len((tmp_path / "x.csv").read_text().splitlines()) == 3
+
+
+def test_an_edge_is_healthy_while_it_publishes(tmp_path):
+    port, address = free_port(), f"tcp://127.0.0.1:{free_port()}"
+    with Running(
+        f"daemon synthetic --publish-bits {address} --http {port} --log-dir {tmp_path}"
+    ) as edge:
+        wait_for(lambda: healthy(port))
+        assert edge.stop() == 0

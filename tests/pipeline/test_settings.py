@@ -82,6 +82,7 @@ def test_every_text_file_reads_the_same_however_it_is_saved(encoding, tmp_path):
         "x,y,z\n0,.25,2\n-5e-1,+1.5,2",
         "# y_cm x_cm\n25 0\n150 -50",
         "# The x and y of each element\nArray 2\n0 0.25\n-0.5 1.5",
+        "Antenna Y (left) [mm];X-pos (cm)\n250;0\n1500;-50",
         "0cm, 25cm\n-50cm, 1.5m",
     ],
 )
@@ -101,6 +102,7 @@ def test_geometry_tables(text, tmp_path):
         ("NaN,0\n0,1\n0,2", "line 1 .* not a position"),
         ("x,y\n#REF!,0\n0,1\n0,2", "line 2 .* not a position"),
         ("name,x,y\na,0,1\nb,0,2\nTotal,0,3", "line 4 .* not a position"),
+        ("r,theta\n1,0\n1,90", "line 1 .* both x and y"),
         ("x,y\n0,0", "lists 1 position"),
     ],
 )

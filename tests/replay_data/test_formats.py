@@ -19,6 +19,7 @@ from tests.replay_data.writers import (
     PAIRS,
     SAMPLES,
     WRITERS,
+    sigmf_collection,
     sigmf_pair,
     typed,
     vdif,
@@ -254,3 +255,33 @@ def test_info_describes_real_valued_samples_from_outside():
         decoded = np.vstack([file.read_frame().data for _ in range(2)])
     (facts,) = command("info", SAMPLES_FOLDER / "sample_bps1.vdif").records
     assert np.ravel(facts["sign_bias"]) == pytest.approx(decoded.mean(axis=0), abs=1e-6)
+
+
+@pytest.mark.parametrize("first_frame", ["invalid", "fill"])
+def test_vdif_that_begins_badly_keeps_its_times(first_frame, expected, tmp_path):
+    vdif(path := tmp_path / "x.vdif", SAMPLES, 1)
+    words = np.fromfile(path, "<u4").reshape(16, -1)
+    words[:4, : 1 if first_frame == "invalid" else None] = (
+        1 << 31 if first_frame == "invalid" else 0x11223344
+    )
+    words.tofile(path)
+    records = replay(path)
+    assert (bearings(records), records[0].time) == (expected[1:], "2020-03-04T05:06:07.750000Z")
+
+
+def test_sigmf_times_to_the_second_make_no_gap(expected, tmp_path):
+    captures = [
+        {"core:sample_start": n, "core:datetime": f"2024-01-01T00:00:0{n // 1000}Z"}
+        for n in range(0, 4096, 700)
+    ]
+    assert (
+        bearings(
+            replay(sigmf_pair(tmp_path / "x", captures=captures, **{"core:sample_rate": 1000}))
+        )
+        == expected
+    )
+
+
+def test_element_files_that_know_their_place_may_come_in_any_order(expected, tmp_path):
+    sigmf_collection(tmp_path)
+    assert bearings(replay([tmp_path / f"e{k}" for k in (1, 0, 3, 2)])) == expected
