@@ -1,7 +1,6 @@
 """Lays the user's settings over what a source knows of itself."""
 
 import logging
-import math
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -10,12 +9,13 @@ from blocks.accumulator import Schedule
 from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION
 from blocks.errors import InputError
 from blocks.source import Source
-from blocks.stream import LIGHT_SPEED_M_S, MAX_WINDOW, Analysis, Channel, Layout, Stream
+from blocks.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
 from blocks.theory.geometry import wrap_180
 from pipeline.calibration import read_calibration
 from pipeline.geometry_file import read_positions
+from pipeline.layout import chosen_layout, mapped
 from pipeline.settings import Settings
-from pipeline.units import Length, Span
+from pipeline.units import Span
 
 log = logging.getLogger("onebit_doa")
 
@@ -52,25 +52,8 @@ class Describer:
 
     def describe(self, native: Stream, source: Source | None = None) -> Stream:
         settings = self.settings
-        rate_hz, frequency_hz = (
-            settings.sample_rate or native.sample_rate_hz,
-            settings.frequency or native.frequency_hz,
-        )
-        if source and source.knows_tuning:
-            rate_hz, frequency_hz = (
-                native.sample_rate_hz or rate_hz,
-                native.frequency_hz or frequency_hz,
-            )
-            if not source.takes_tuning and (rate_hz, frequency_hz) != (
-                settings.sample_rate or rate_hz,
-                settings.frequency or frequency_hz,
-            ):
-                self._say(
-                    logging.WARNING,
-                    "the radio's own rate and frequency are used: set them in Heimdall",
-                )
-        stream = replace(native, sample_rate_hz=rate_hz, frequency_hz=frequency_hz)
-        stream = self._mapped(stream, layout_is_known=bool(source and source.packed))
+        stream = self._tuned(native, source)
+        stream = mapped(stream, settings, bool(source and source.packed), self._say)
         if settings.calibration == "none":
             stream = replace(stream, phases_deg=(), phase_error_deg=0.0)
         if settings.channel_bandwidth:
@@ -85,7 +68,8 @@ class Describer:
                 self._calibration.phase_error_deg,
             )
             stream = replace(stream, phases_deg=phases_deg, phase_error_deg=error_deg)
-        stream = replace(stream, layout=self._layout(stream))
+        listed = Layout("custom", in_metres=True, points=self._points)
+        stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
         stream = replace(stream, analysis=self._analysis(stream))
         Schedule(stream.analysis, stream.elements)
         return stream
@@ -109,97 +93,34 @@ class Describer:
             return
         self._checked = key
         for what in self._calibration.mismatches(stream) if self._calibration else ():
-            self._say(
-                logging.WARNING, f"the calibration was made with another {what}: calibrate again"
-            )
+            self._say(f"the calibration was made with another {what}: calibrate again")
         if stream.geometry.has_grating_lobes(stream.analysis.sector_deg):
             self._say(
-                logging.WARNING,
                 "the array has grating lobes, so some bearings will be flagged ambiguous: "
                 "bring the elements closer, or limit the search with --sector",
             )
         if stream.elements == 2 and stream.analysis.signal == "auto":
             self._say(
-                logging.INFO,
                 "two elements cannot test the signal model, so it is taken as Gaussian: "
                 "add --signal constant-envelope for a carrier or FM",
+                logging.INFO,
             )
 
-    def _say(self, level: int, text: str) -> None:
+    def _say(self, text: str, level: int = logging.WARNING) -> None:
         if text not in self._said and len(self._said) < 1000:
             self._said.add(text)
             log.log(level, "%s", text)
 
-    def _mapped(self, stream: Stream, layout_is_known: bool) -> Stream:
-        elements, order = self.settings.elements, self.settings.channel_map
-        if stream.channels == 1:
-            raise InputError(
-                "the input has one channel, and a bearing needs at least 2 elements: name a file "
-                "for each, or add --elements if they are interleaved in a raw file"
-            )
-        if elements and elements not in (stream.channels, len(order or ())):
-            raise InputError(
-                f"--elements is {elements}, but the input has {stream.channels} channels: "
-                "drop it, or choose channels with --channel-map"
-            )
-        if not order:
-            return stream
-        if max(order) >= stream.channels:
-            raise InputError(
-                f"--channel-map names channel {max(order)}, but the input has only 0 to "
-                f"{stream.channels - 1}"
-            )
-        settings = self.settings
-        resized = settings.array or settings.spacing or settings.radius or settings.element_order
-        if len(order) < stream.channels and stream.layout.kind != "custom" and not self._points:
-            if layout_is_known and not resized:
-                in_metres = stream.layout.in_metres
-                places = stream.layout.positions(stream.channels, LIGHT_SPEED_M_S)  # as given
-                stream = replace(
-                    stream, layout=Layout("custom", 1.0, in_metres, points=tuple(places))
-                )
-            elif (
-                settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order)
-            ):
-                self._say(
-                    logging.WARNING,
-                    f"the {len(order)} mapped channels are taken as evenly spaced: if an antenna "
-                    "is only left out, list the others' positions with --array FILE",
-                )
-        # What the source knows of its channels goes with them.
-        phases, points = stream.phases_deg, stream.layout.points
-        if len(phases) == stream.channels:
-            phases = tuple(phases[channel] for channel in order)
-        if len(points) == stream.channels:
-            points = tuple(points[channel] for channel in order)
+    def _tuned(self, native: Stream, source: Source | None) -> Stream:
+        asked = self.settings.sample_rate, self.settings.frequency
+        own = native.sample_rate_hz, native.frequency_hz
+        first, second = (own, asked) if source and source.knows_tuning else (asked, own)
+        differs = any(a and b and a != b for a, b in zip(asked, own, strict=True))
+        if differs and source and not source.takes_tuning:
+            self._say("the radio's own rate and frequency are used: set them in Heimdall")
         return replace(
-            stream,
-            channel_map=order,
-            phases_deg=phases,
-            layout=replace(stream.layout, points=points),
+            native, sample_rate_hz=first[0] or second[0], frequency_hz=first[1] or second[1]
         )
-
-    def _layout(self, stream: Stream) -> Layout:
-        settings, layout = self.settings, stream.layout
-        if self._points:
-            return Layout("custom", in_metres=True, points=self._points)
-        kind = settings.array or ("uca" if settings.radius else layout.kind)
-        if kind == "custom" and (settings.spacing or settings.element_order):
-            raise InputError(
-                "the capture lists its elements' positions: add --array ula to replace them"
-            )
-        if kind == "ula" and settings.radius:
-            raise InputError("a line has no radius: use --spacing, or --array uca")
-        size = settings.radius or settings.spacing
-        if size is None and kind != layout.kind:
-            size = Length(0.5, False)
-        if size and kind == "uca" and not settings.radius:
-            size = Length(size.value / (2 * math.sin(math.pi / stream.elements)), size.in_metres)
-        if size:
-            layout = Layout("uca" if kind == "uca" else "ula", *size, layout.left_to_right)
-        if settings.element_order:
-            layout = replace(layout, left_to_right=settings.element_order == "left-to-right")
-        return layout
 
     def _analysis(self, stream: Stream) -> Analysis:
         settings, known = self.settings, stream.analysis

@@ -83,31 +83,25 @@ def _weigh_flatness(estimate: float, sigma: float, freedom: int) -> tuple[float,
     return first / mass, max(0.0, second / mass - (first / mass) ** 2), at_zero / mass
 
 
-@kernel
-def solve_step(
-    products: Floats, coherences: Floats, flatness: float, uneven: bool, flatness_known: bool
-) -> tuple[Floats, Floats, float, float, float, float, float, float]:
-    """One Gauss-Newton step. The fields of `ElementStep`, in order."""
-    elements = len(coherences)
-    unknowns, size = 2 * elements + 2, len(products)
-    columns, shape = size - unknowns, unknowns - 1
-    work = products.copy()
-    # Cholesky by rows: each row becomes the residual's coordinates along one new direction.
-    used, taken = np.zeros(unknowns, np.int64), 0
-    solved = 2 * elements + 1 if uneven else elements + 1
+@helper
+def _eliminate(products: Floats, elements: int) -> Floats:
+    """Cholesky, in a copy, of all the unknowns but flatness. A row that adds nothing becomes 0.
+
+    Each row then holds the later columns' coordinates along one new direction, and the corner
+    holds what is left of flatness and the residual.
+    """
+    work, size, mean = products.copy(), len(products), 2 * elements + 2
     noise = 0.0
-    for p in range(unknowns + 1, size):
+    for p in range(mean + 1, size):
         noise += products[p, p] / (elements * (elements - 1))
-    for i in range(unknowns - 1):
+    for i in range(mean - 1):
         scale = 1 / math.sqrt(work[i, i]) if work[i, i] > 1e-9 * products[i, i] + 1e-300 else 0.0
         if i >= elements and work[i, i] < noise / _VAGUEST_COHERENCE**2:
             # A coherence that the data hardly bear on only passes noise on, unless plainly wrong.
             scatter = 0.0
-            for p in range(unknowns + 1, size):
+            for p in range(mean + 1, size):
                 scatter += work[i, p] ** 2
-            scale *= work[i, unknowns] ** 2 > 9 * scatter
-        used[i] = scale > 0
-        taken += used[i]
+            scale *= work[i, mean] ** 2 > 9 * scatter
         source = work[i]
         for j in range(i, size):
             source[j] *= scale
@@ -115,56 +109,73 @@ def solve_step(
             factor, target, rest = source[j], work[j, j:], source[j:]
             for n in range(len(rest)):
                 target[n] -= factor * rest[n]
+    return work
 
-    # What is left of the flatness column, and of the residual, once the solved ones are out.
-    left = np.zeros((columns + 1, columns + 1))
-    gram = np.zeros((columns, columns))
-    gains = 0
-    for p in range(columns + 1):
-        for q in range(p, columns + 1):
-            total = work[shape + p, shape + q]
-            for i in range(solved, shape):
-                total += work[i, shape + p] * work[i, shape + q]
-            left[p, q] = left[q, p] = total
+
+@helper
+def _measure_flatness(work: Floats, solved: int, flat: int, whole: float) -> tuple[float, float]:
+    """The step and its sigma, once the first `solved` unknowns are out. Infinite if unseen."""
+    size = step = variance = 0.0
+    for p in range(flat, len(work)):
+        total = work[flat, p]
+        for i in range(solved, flat):
+            total += work[i, flat] * work[i, p]
+        if p == flat:
+            size = total
+        elif p == flat + 1:
+            step = total
+        else:
+            variance += total**2
+    if size <= 1e-9 * whole + 1e-300:
+        return 0.0, math.inf
+    return step / size, math.sqrt(variance / size**2 + 1e-12)
+
+
+@kernel
+def solve_step(
+    products: Floats, coherences: Floats, flatness: float, uneven: bool, flatness_known: bool
+) -> tuple[Floats, Floats, float, float, float, float, float, float]:
+    """One Gauss-Newton step. The fields of `ElementStep`, in order."""
+    elements = len(coherences)
+    flat, mean = 2 * elements + 1, 2 * elements + 2  # the columns of flatness and of the residual
+    columns, solved = len(products) - mean, flat if uneven else elements + 1
+    work = _eliminate(products, elements)
+
     new_flatness, flatness_variance, gaussian_chance = flatness, 0.0, 1 - flatness
     if not flatness_known:
-        estimate, variance = 0.5, 1e6
-        if left[0, 0] > 1e-9 * products[shape, shape] + 1e-300:
-            estimate, variance = flatness + left[0, 1] / left[0, 0], 1e-12
-            for p in range(2, columns + 1):
-                variance += (left[0, p] / left[0, 0]) ** 2
+        step, sigma = _measure_flatness(work, solved, flat, products[flat, flat])
         new_flatness, flatness_variance, gaussian_chance = _weigh_flatness(
-            estimate, math.sqrt(variance), max(1, columns - 2)
+            flatness + step, min(sigma, 1e3), max(1, columns - 2)
         )
     change = new_flatness - flatness
 
-    for i in range(shape):
-        work[i, unknowns] -= change * work[i, shape]
-    for i in range(elements + 1, shape):
-        gains += used[i]
-        for p in range(columns):
-            for q in range(columns):
-                gram[p, q] += work[i, unknowns + p] * work[i, unknowns + q]
-    uneven_sigmas = excess_sigmas(gram, gains)
+    gram, directions, gain_directions = np.zeros((columns, columns)), 0, 0
+    for i in range(flat):
+        work[i, mean] -= change * work[i, flat]
+        directions += work[i, i] > 0
+        if i > elements:
+            gain_directions += work[i, i] > 0
+            for p in range(columns):
+                for q in range(columns):
+                    gram[p, q] += work[i, mean + p] * work[i, mean + q]
+    uneven_sigmas = excess_sigmas(gram, gain_directions)
     for p in range(columns):
         for q in range(p, columns):
-            gram[p, q] = gram[q, p] = work[unknowns + p, unknowns + q]
-    gram[0, 0] += change * (change * work[shape, shape] - 2 * work[shape, unknowns])
-    rest_sigmas = excess_sigmas(gram, elements * (elements - 1) - taken)
+            gram[p, q] = gram[q, p] = work[mean + p, mean + q]
+    gram[0, 0] += change * (change * work[flat, flat] - 2 * work[flat, mean])
+    rest_sigmas = excess_sigmas(gram, elements * (elements - 1) - directions)
 
-    steps = np.zeros((solved, columns + 1))  # column 0 is the flatness's pull
+    steps = np.zeros((solved, columns + 1))
     for i in range(solved - 1, -1, -1):
-        if used[i]:
-            for p in range(columns + 1):
-                total = work[i, shape + p]
-                for j in range(i + 1, solved):
-                    total -= work[i, j] * steps[j, p]
-                steps[i, p] = total / work[i, i]
+        for p in range(columns + 1 if work[i, i] > 0 else 0):
+            total = work[i, flat + p]
+            for j in range(i + 1, solved):
+                total -= work[i, j] * steps[j, p]
+            steps[i, p] = total / work[i, i]
     moved = np.zeros(elements)
     for k in range(elements):
         own = steps[elements + 1 + k, 1] if uneven else 0.0
         moved[k] = moved_coherence(coherences[k], steps[elements, 1] + own)
-    for k in range(elements):
         steps[k, 0] *= math.sqrt(flatness_variance)
     return (
         steps[:elements],

@@ -231,3 +231,30 @@ def test_the_interval_reaches_the_farthest_alias(spacing):
 
 def test_tiny_windows_blame_no_channel():
     assert share(bearings(receive(line(4, 20), 0, 800), 4), "bad_channel") == 0
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_odd_input_gives_finite_records(seed):
+    rng = np.random.default_rng(seed)
+    elements = int(rng.integers(2, 7))
+    scattered = Layout(
+        "custom", points=tuple(map(tuple, rng.uniform(-1, 1, (elements, 2)).tolist()))
+    )
+    forward = Layout("custom", points=tuple((0.3 * k, 0.0) for k in range(elements)))
+    layout = [Layout(), Layout("uca", 0.3), scattered, forward][seed % 4]
+    for _ in range(40):
+        steering = np.exp(2j * np.pi * rng.choice([0, 0.25, rng.random()], elements))
+        snr_db = rng.choice([-60, -10, 10, 100], rng.choice([1, elements]))
+        window = int(rng.choice([2, 3, 17, 100, 2000]))
+        samples = receive(steering, snr_db, 8 * window, seed, rng.choice(["gaussian", "tone"]))
+        samples += rng.choice([0, 0, 2]) * noise(rng, (elements, 1))
+        analysis = {
+            "false_alarm": 1,
+            "signal": rng.choice(["auto", "gaussian", "constant-envelope"]),
+            "known_snr_db": [None, None, 30.0][rng.integers(3)],
+            "sector_deg": [None, (-20.0, 0.0)][rng.integers(2)],
+        }
+        for record in bearings(samples, window, layout=layout, **analysis):
+            if record.detected:
+                assert np.isfinite([record.bearing_deg, record.pcrlb_deg, record.snr_db]).all()
+                assert 0 < record.ci95_deg <= 180

@@ -1,0 +1,81 @@
+"""Which channel is which element, and where the elements are."""
+
+import math
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from blocks.errors import InputError
+from blocks.stream import LIGHT_SPEED_M_S, Layout, Stream
+from pipeline.settings import Settings
+from pipeline.units import Length
+
+
+def mapped(
+    stream: Stream, settings: Settings, layout_is_known: bool, warn: Callable[[str], None]
+) -> Stream:
+    """`stream` with the channel map, checked against its channels."""
+    elements, order = settings.elements, settings.channel_map
+    if stream.channels == 1:
+        raise InputError(
+            "the input has one channel, and a bearing needs at least 2 elements: name a file "
+            "for each, or add --elements if they are interleaved in a raw file"
+        )
+    if elements and elements not in (stream.channels, len(order or ())):
+        raise InputError(
+            f"--elements is {elements}, but the input has {stream.channels} channels: "
+            "drop it, or choose channels with --channel-map"
+        )
+    if not order:
+        return stream
+    if max(order) >= stream.channels:
+        raise InputError(
+            f"--channel-map names channel {max(order)}, but the input has only 0 to "
+            f"{stream.channels - 1}"
+        )
+    listed = settings.array not in (None, "ula", "uca")
+    resized = settings.array or settings.spacing or settings.radius or settings.element_order
+    if len(order) < stream.channels and stream.layout.kind != "custom" and not listed:
+        if layout_is_known and not resized:
+            in_metres = stream.layout.in_metres
+            places = stream.layout.positions(stream.channels, LIGHT_SPEED_M_S)  # as given
+            stream = replace(stream, layout=Layout("custom", 1.0, in_metres, points=tuple(places)))
+        elif settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order):
+            warn(
+                f"the {len(order)} mapped channels are taken as evenly spaced: if an antenna "
+                "is only left out, list the others' positions with --array FILE",
+            )
+    # What the source knows of its channels goes with them.
+    phases, points = stream.phases_deg, stream.layout.points
+    if len(phases) == stream.channels:
+        phases = tuple(phases[channel] for channel in order)
+    if len(points) == stream.channels:
+        points = tuple(points[channel] for channel in order)
+    return replace(
+        stream,
+        channel_map=order,
+        phases_deg=phases,
+        layout=replace(stream.layout, points=points),
+    )
+
+
+def chosen_layout(stream: Stream, settings: Settings) -> Layout:
+    """A line or a circle, from the settings and whatever they leave to the source."""
+    layout = stream.layout
+    kind = settings.array or ("uca" if settings.radius else layout.kind)
+    if kind == "custom" and (settings.spacing or settings.element_order):
+        raise InputError(
+            "the capture lists its elements' positions: add --array ula to replace them"
+        )
+    if kind == "ula" and settings.radius:
+        raise InputError("a line has no radius: use --spacing, or --array uca")
+    size = settings.radius or settings.spacing
+    if size is None and kind != layout.kind:
+        size = Length(0.5, False)
+    if size and kind == "uca" and not settings.radius:
+        size = Length(size.value / (2 * math.sin(math.pi / stream.elements)), size.in_metres)
+    if size:
+        layout = Layout("uca" if kind == "uca" else "ula", *size, layout.left_to_right)
+    if settings.element_order:
+        layout = replace(layout, left_to_right=settings.element_order == "left-to-right")
+    return layout
