@@ -66,7 +66,7 @@ def measure(seed: int, name: str, elements: int, snr_db: float) -> Cell | None:
     if len(records) < 0.99 * WINDOWS:
         return None
     rmse_deg = scenes.rms(scenes.errors_deg(records, bearing_deg))
-    width = np.mean([record.ci95_deg for record in records]) / (1.96 * rmse_deg)
+    width = float(np.mean([record.ci95_deg for record in records])) / (1.96 * rmse_deg)
     covered, poor_fit = scenes.coverage(records, bearing_deg), scenes.share(records, "poor_fit")
     return Cell(
         name,

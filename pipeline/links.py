@@ -33,7 +33,11 @@ class Inlet:
         self._codec, self._shelf = Codec(), context.shelf(address)
         self._socket = context.sockets.socket(zmq.PULL)
         self._socket.linger, self._socket.rcvhwm, self._socket.rcvtimeo = 0, depth, POLL_MS
-        self._socket.bind(address)
+        try:
+            self._socket.bind(address)
+        except zmq.ZMQError:
+            self._socket.close()  # an open socket would hang the context's end
+            raise
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def receive(self) -> Message | None:

@@ -40,10 +40,11 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
     if kind == "kraken" and rest:
         try:
             with_port = ":" in rest.rpartition("]")[2]
-            return Kraken(*host_and_port(rest if with_port else f"{rest}:{DEFAULT_PORT}"), channels)
+            host, port = host_and_port(rest if with_port else f"{rest}:{DEFAULT_PORT}")
+            return Kraken(host.encode("idna").decode(), port, channels)
         except ValueError:
             raise InputError(
-                f"{name!r} has no valid port: write kraken:HOST or kraken:HOST:PORT"
+                f"{name!r} is not a valid address: write kraken:HOST or kraken:HOST:PORT"
             ) from None
     if kind == "gnuradio" and rest:
         check_address(rest)
