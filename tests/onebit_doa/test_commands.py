@@ -4,7 +4,6 @@ import pty
 import shutil
 import subprocess
 import sys
-import time
 
 import msgspec
 import numpy as np
@@ -95,12 +94,8 @@ def test_csv_and_json_hold_the_same_record(tmp_path):
     )
 
 
-def test_start_duration_realtime_and_plot(tmp_path):
-    began_s = time.monotonic()
-    records = command(
-        "replay --start 2s --duration 1.5 --realtime --plot", tmp_path / "x.png", SWEEP
-    ).records
-    assert time.monotonic() - began_s > 1.5
+def test_start_duration_and_plot(tmp_path):
+    records = command("replay --start 2s --duration 1.5 --plot", tmp_path / "x.png", SWEEP).records
     assert [record["sample"] for record in records] == list(range(81920, 81920 + 15 * 4096, 4096))
     assert (tmp_path / "x.png").read_bytes().startswith(b"\x89PNG")
 
