@@ -9,7 +9,7 @@ import numpy as np
 
 from blocks.accumulator import Accumulator
 from blocks.estimation import detection
-from blocks.estimation.equation import information
+from blocks.estimation.equation import information, lookup_of
 from blocks.estimation.models import snr_db_of
 from blocks.estimation.pairs import centre, keep_bursts_whole, pair_values
 from blocks.estimation.scan import rank_one
@@ -74,16 +74,7 @@ class Cmle(Block):
         if (key := (geometry, analysis, stream.phase_error_deg)) == self._key:
             return
         self._key, self._geometry, self._analysis = key, geometry, analysis
-        table = self._table_for(geometry)
-        self._lookup = (
-            table.row_starts,
-            table.coordinates,
-            table.log_information,
-            table.weights.view(np.float32),
-            geometry.terms,
-            geometry.is_linear,
-            geometry.period,
-        )
+        self._lookup = lookup_of(self._table_for(geometry), geometry)
         self._range = geometry.search_range(analysis.sector_deg)
         self._solver = Solver(geometry, analysis, stream.phase_error_deg, self._lookup)
 

@@ -83,11 +83,8 @@ class Daemon:
                     self._fallback = self._describer
                 if self._next is None:
                     return
-                (self._describer, self._session), self._next, self._announced = (
-                    self._next,
-                    None,
-                    False,
-                )
+                self._describer, self._session = self._next
+                self._next, self._announced = None, False
         finally:
             self._serve(None)
 

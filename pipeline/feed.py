@@ -28,12 +28,8 @@ class Feed:
         """Whether the table is ready, where it can be known before the source is read."""
         self.alive_at_s = time.monotonic()
         self.delivered = 0
-        self._source, self._describe, self._settings, self._context = (
-            source,
-            describe,
-            settings,
-            context,
-        )
+        self._source, self._describe = source, describe
+        self._settings, self._context = settings, context
         self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
         self._thread.start()

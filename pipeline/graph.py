@@ -129,9 +129,8 @@ class Pipeline:
             raise RunError(f"{self._settings.record} is incomplete: make room on its disk")
         if self._tail and not counters["windows"] and not self.stopping:
             raise InputError(
-                "the input has no usable samples: a channel is all NaN (--channel-map leaves it "
-                "out), or shorter than "
-                "the channel filter"
+                "the input has no usable samples: leave out any all-NaN channel with "
+                "--channel-map, or give more samples than the channel filter spans"
             )
 
     def counters(self) -> Counter[str]:

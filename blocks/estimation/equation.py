@@ -7,11 +7,23 @@ import numpy as np
 from blocks.estimation.models import BY_EARLIER, BY_LATER, BY_PHASE, MEAN, moved_coherence
 from blocks.estimation.scan import steer
 from blocks.jit import helper, kernel
-from blocks.theory.geometry import Array, Floats
-from blocks.theory.table import LOWEST_SNR_DB, ROWS, SNR_STEP_DB
+from blocks.theory.geometry import Array, Floats, Geometry
+from blocks.theory.table import LOWEST_SNR_DB, ROWS, SNR_STEP_DB, Table
 
 Lookup = tuple[Array, Floats, Floats, Array, Floats, bool, float]
 """The table's four columns, then the geometry's terms, is_linear and period."""
+
+
+def lookup_of(table: Table, geometry: Geometry) -> Lookup:
+    return (
+        table.row_starts,
+        table.coordinates,
+        table.log_information,
+        table.weights.view(np.float32),
+        geometry.terms,
+        geometry.is_linear,
+        geometry.period,
+    )
 
 
 @helper

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 
 import onebit_doa
 from blocks.estimation import models
-from blocks.estimation.equation import information
+from blocks.estimation.equation import information, lookup_of
 from blocks.stream import Layout, Stream
 from blocks.theory.bounds import compute_bound
 from tests import scenes
@@ -127,14 +127,7 @@ def test_endfire_has_no_bound_but_a_loss():
 @pytest.mark.parametrize("stream", [Stream(0, 4), Stream(0, 8), Stream(0, 5, layout=CIRCLE)])
 def test_the_table_follows_the_direct_bound(stream):
     geometry, rng = stream.geometry, np.random.default_rng(1)
-    table = scenes.cached_table(geometry)
-    lookup = (
-        *table[:3],
-        table.weights.view(np.float32),
-        geometry.terms,
-        geometry.is_linear,
-        geometry.period,
-    )
+    lookup = lookup_of(scenes.cached_table(geometry), geometry)
     for bearing, snr_db in zip(rng.uniform(-80, 80, 150), rng.uniform(-28, 25, 150), strict=True):
         found = information(
             lookup, float(geometry.coordinate(bearing)), models.coherence_of(snr_db)
