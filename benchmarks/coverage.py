@@ -14,7 +14,7 @@ import numpy as np
 
 import onebit_doa
 from benchmarks.report import heading, row, verdict, verdict_heading
-from blocks.stream import Layout
+from blocks.core.stream import Layout
 from tests import scenes
 
 WINDOWS, WINDOW = 1000, 4096

@@ -13,9 +13,9 @@ from doa_py.arrays import UniformLinearArray
 from threadpoolctl import threadpool_limits
 
 from benchmarks.report import median_times_s, verdict
+from blocks.core.messages import Bits
+from blocks.core.stream import Stream
 from blocks.limiter import pack
-from blocks.messages import Bits
-from blocks.stream import Stream
 from pipeline.config import load_settings
 from pipeline.describe import Describer
 from pipeline.session import Session

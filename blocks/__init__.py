@@ -1,1 +1,1 @@
-"""Stream blocks, their messages and kernels. No sockets, threads, files or clocks."""
+"""Stream blocks, one a file. No sockets, threads, files or clocks."""

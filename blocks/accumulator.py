@@ -12,11 +12,11 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from blocks.count_kernels import count_up_to, entry_count
-from blocks.errors import InputError
-from blocks.messages import Bits, Block, Message, Windows
-from blocks.sharing import share
-from blocks.stream import Analysis, Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits, Block, Message, Windows
+from blocks.core.stream import Analysis, Stream
+from blocks.kernels.counts import count_up_to, entry_count
+from blocks.kernels.sharing import share
 from blocks.theory.geometry import Array
 
 PARTS = 16

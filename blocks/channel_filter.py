@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.jit import bulk_kernel
+from blocks.core.errors import InputError
+from blocks.core.messages import Block, Message, Samples
+from blocks.core.stream import Stream
+from blocks.kernels.jit import bulk_kernel
 from blocks.limiter import finite_pieces
-from blocks.messages import Block, Message, Samples
-from blocks.stream import Stream
 from blocks.theory.geometry import Array
 
 MAX_DECIMATION = 50_000

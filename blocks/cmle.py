@@ -8,15 +8,15 @@ from functools import lru_cache
 import numpy as np
 
 from blocks.accumulator import Accumulator
+from blocks.core.messages import ArrayView, Bearings, Bits, Block, Message, Windows
+from blocks.core.record import Bearing, iso_time
+from blocks.core.stream import Analysis, Stream
 from blocks.estimation import detection
 from blocks.estimation.equation import information, lookup_of
 from blocks.estimation.models import snr_db_of
 from blocks.estimation.pairs import centre, keep_bursts_whole, pair_values
 from blocks.estimation.scan import rank_one
 from blocks.estimation.solver import Estimate, Solver, warm_up_general_fit
-from blocks.messages import ArrayView, Bearings, Bits, Block, Message, Windows
-from blocks.record import Bearing, iso_time
-from blocks.stream import Analysis, Stream
 from blocks.theory.geometry import Array, Floats, Geometry, wrap_180
 from blocks.theory.table import Table, build_table
 

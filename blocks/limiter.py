@@ -11,10 +11,10 @@ from concurrent.futures import Executor
 import msgspec
 import numpy as np
 
-from blocks.messages import Bits, Block, Message, Samples
-from blocks.sharing import share
-from blocks.sign_kernels import GROUP, pack_interleaved, pack_single
-from blocks.source import LaneKind
+from blocks.core.messages import Bits, Block, Message, Samples
+from blocks.core.source import LaneKind
+from blocks.kernels.sharing import share
+from blocks.kernels.signs import GROUP, pack_interleaved, pack_single
 from blocks.theory.geometry import Array
 
 _PIECE_BYTES = 4 << 20

@@ -9,9 +9,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from blocks.messages import Bearings, Block, Message
-from blocks.record import Bearing
-from blocks.stream import Stream
+from blocks.core.messages import Bearings, Block, Message
+from blocks.core.record import Bearing
+from blocks.core.stream import Stream
 from blocks.theory.geometry import wrap_180, wrap_360
 
 # Acceleration per window, in sigmas of a typical bearing. The first filter stands still.

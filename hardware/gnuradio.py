@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
-from blocks.errors import InputError
-from blocks.messages import Samples
-from blocks.source import LIVE_CHUNK_BYTES, Describe, Status
-from blocks.stream import Stream
-from hardware.gnuradio_tags import split_tags
+from blocks.core.errors import InputError
+from blocks.core.messages import Samples
+from blocks.core.source import LIVE_CHUNK_BYTES, Describe, Status
+from blocks.core.stream import Stream
+from hardware.protocols.gnuradio_tags import split_tags
 from hardware.reconnect import Radio, RadioLostError
 
 log = logging.getLogger("onebit_doa")

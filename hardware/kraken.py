@@ -8,12 +8,12 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from blocks import heimdall
-from blocks.errors import InputError
-from blocks.messages import Samples
-from blocks.source import LIVE_CHUNK_BYTES, Describe, Status
-from blocks.stream import Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Samples
+from blocks.core.source import LIVE_CHUNK_BYTES, Describe, Status
+from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
+from hardware.protocols import heimdall
 from hardware.reconnect import Radio, RadioLostError
 
 log = logging.getLogger("onebit_doa")

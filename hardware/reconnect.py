@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import msgspec
 
-from blocks.messages import Chunk
-from blocks.source import Describe, Reading, Source, Status, new_stream_id
-from blocks.stream import Stream
+from blocks.core.messages import Chunk
+from blocks.core.source import Describe, Reading, Source, Status, new_stream_id
+from blocks.core.stream import Stream
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 4.0
 _DRIFT_CHECK_S, _DRIFT_LIMIT_S = 60.0, 0.25

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from scipy.special import ndtri
 
-from blocks.jit import bulk_kernel, helper
+from blocks.kernels.jit import bulk_kernel, helper
 from blocks.theory.geometry import Array, Floats, Geometry, wrap_180, wrap_360
 
 Waveform = Literal["gaussian", "tone", "fm", "qpsk"]

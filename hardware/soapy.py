@@ -9,10 +9,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.messages import Samples
-from blocks.source import Describe, Status, live_chunk_size
-from blocks.stream import MAX_ELEMENTS, Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Samples
+from blocks.core.source import Describe, Status, live_chunk_size
+from blocks.core.stream import MAX_ELEMENTS, Stream
 from hardware.reconnect import Radio, RadioLostError
 from hardware.soapy_binding import load_binding, native_format
 from hardware.timeline import Timeline

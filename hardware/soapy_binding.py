@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 
 _VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
 _SYSTEM_FOLDERS = [

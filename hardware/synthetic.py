@@ -5,8 +5,8 @@ import time
 import msgspec
 import numpy as np
 
-from blocks.messages import Samples
-from blocks.source import (
+from blocks.core.messages import Samples
+from blocks.core.source import (
     LIVE_CHUNK_BYTES,
     Describe,
     Reading,
@@ -14,7 +14,7 @@ from blocks.source import (
     live_chunk_size,
     new_stream_id,
 )
-from blocks.stream import Stream
+from blocks.core.stream import Stream
 from hardware.scene import Renderer, Scene
 
 DEFAULT_ELEMENTS = 4

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocks.errors import InputError, RunError
-from blocks.messages import Bearings
-from blocks.record import Bearing
-from blocks.source import Source
-from blocks.stream import Stream
+from blocks.core.errors import InputError, RunError
+from blocks.core.messages import Bearings
+from blocks.core.record import Bearing
+from blocks.core.source import Source
+from blocks.core.stream import Stream
 from blocks.theory.bounds import Bound, compute_bound
 from pipeline.config import load_settings
 from pipeline.describe import Describer

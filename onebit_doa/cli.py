@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from blocks.errors import InputError, RunError
+from blocks.core.errors import InputError, RunError
 from onebit_doa import __version__
 from onebit_doa.commands import bounds, calibrate, captures, live, replay
 from pipeline import settings as s

@@ -9,10 +9,10 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
+from blocks.core.record import iso_time
+from blocks.core.stream import Stream
 from blocks.estimation.phases import Phases
-from blocks.record import iso_time
-from blocks.stream import Stream
 from blocks.theory.geometry import wrap_180
 from replay_data.text import read_text
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from pipeline.settings import Settings, flag_of, options
 from replay_data.text import read_text
 

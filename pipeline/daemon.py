@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from blocks.errors import InputError
-from blocks.messages import Bearings, Message
+from blocks.core.errors import InputError
+from blocks.core.messages import Bearings, Message
 from pipeline.describe import Describer
 from pipeline.session import Session, stop_on_signals
 from pipeline.settings import Settings

@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from blocks.accumulator import Schedule
 from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION
-from blocks.errors import InputError
-from blocks.source import Source
-from blocks.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
+from blocks.core.errors import InputError
+from blocks.core.source import Source
+from blocks.core.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
 from blocks.theory.geometry import wrap_180
 from pipeline.calibration import read_calibration
 from pipeline.geometry_file import read_positions

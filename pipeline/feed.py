@@ -5,9 +5,9 @@ import logging
 import threading
 import time
 
-from blocks.errors import InputError
-from blocks.messages import Chunk, End
-from blocks.source import Describe, Source, Status
+from blocks.core.errors import InputError
+from blocks.core.messages import Chunk, End
+from blocks.core.source import Describe, Source, Status
 from pipeline.links import Context, Outlet
 from pipeline.runner import Report
 from pipeline.settings import Settings

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 
 
 def check_writable(path: Path, force: bool, inputs: Sequence[Path] = ()) -> None:

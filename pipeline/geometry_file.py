@@ -5,8 +5,8 @@ import math
 import re
 from pathlib import Path
 
-from blocks.errors import InputError
-from blocks.stream import MAX_ELEMENTS
+from blocks.core.errors import InputError
+from blocks.core.stream import MAX_ELEMENTS
 from pipeline.units import metres
 from replay_data.text import read_text
 

@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Self
 
-from blocks.errors import InputError, RunError
-from blocks.messages import End, Message
-from blocks.source import Source
-from blocks.stream import Stream
+from blocks.core.errors import InputError, RunError
+from blocks.core.messages import End, Message
+from blocks.core.source import Source
+from blocks.core.stream import Stream
 from pipeline.describe import Describer
 from pipeline.feed import Feed
 from pipeline.links import Context, Inlet

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from blocks.errors import InputError
-from blocks.stream import LIGHT_SPEED_M_S, Layout, Stream
+from blocks.core.errors import InputError
+from blocks.core.stream import LIGHT_SPEED_M_S, Layout, Stream
 from pipeline.settings import Settings
 from pipeline.units import Length
 

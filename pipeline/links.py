@@ -10,7 +10,7 @@ from typing import Any
 
 import zmq
 
-from blocks.messages import Message
+from blocks.core.messages import Message
 from pipeline.wire import Codec
 
 POLL_MS = 100

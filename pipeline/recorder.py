@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from blocks.errors import InputError
-from blocks.messages import Bits, Block, Message
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits, Block, Message
 from pipeline.files import check_writable
 from pipeline.settings import Settings
 from replay_data.blob import Blob

@@ -9,10 +9,10 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from blocks.accumulator import Schedule
-from blocks.errors import InputError
-from blocks.messages import Bits, End
-from blocks.source import Describe, Reading, Source, Status
-from blocks.stream import Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits, End
+from blocks.core.source import Describe, Reading, Source, Status
+from blocks.core.stream import Stream
 from pipeline.links import POLL_MS
 from pipeline.security import check_address, secure_client
 from pipeline.settings import Settings

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from blocks.errors import InputError, RunError
-from blocks.messages import Block, End, Message
+from blocks.core.errors import InputError, RunError
+from blocks.core.messages import Block, End, Message
 from pipeline.links import Context, Inlet, Outlet
 
 log = logging.getLogger("onebit_doa")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import zmq
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from pipeline.files import check_writable
 from pipeline.settings import Settings
 from replay_data.text import read_text

@@ -10,8 +10,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from blocks.errors import InputError
-from blocks.source import Source
+from blocks.core.errors import InputError
+from blocks.core.source import Source
 from pipeline.describe import Describer
 from pipeline.graph import Pipeline
 from pipeline.security import check_security

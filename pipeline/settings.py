@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_type_hints
 
 import msgspec
 
-from blocks.stream import DEFAULT_WINDOW, MAX_ELEMENTS, Signal
+from blocks.core.stream import DEFAULT_WINDOW, MAX_ELEMENTS, Signal
 from pipeline import units as u
 from pipeline.units import Length, Span
 from replay_data.raw import EXTENSIONS, SAMPLE_TYPES

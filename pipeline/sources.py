@@ -4,8 +4,8 @@ import difflib
 from collections.abc import Sequence
 from pathlib import Path
 
-from blocks.errors import InputError
-from blocks.source import Source
+from blocks.core.errors import InputError
+from blocks.core.source import Source
 from hardware.gnuradio import GnuRadio
 from hardware.kraken import DEFAULT_PORT, Kraken
 from hardware.scene import Scene

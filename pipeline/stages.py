@@ -8,9 +8,9 @@ import msgspec
 from blocks.accumulator import Accumulator
 from blocks.channel_filter import ChannelFilter
 from blocks.cmle import Cmle
+from blocks.core.messages import Block
+from blocks.core.source import LaneKind, Source
 from blocks.limiter import Limiter
-from blocks.messages import Block
-from blocks.source import LaneKind, Source
 from blocks.tracker import Tracker
 from pipeline.recorder import Recorder
 from pipeline.settings import Settings

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from blocks.messages import Message
+from blocks.core.messages import Message
 from blocks.theory.geometry import Array
 
 VERSION = 1

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from replay_data.blob import Blob
 from replay_data.capture import MAX_UNPACKED_BYTES
 

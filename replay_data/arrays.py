@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.stream import MAX_ELEMENTS, Stream
+from blocks.core.errors import InputError
+from blocks.core.stream import MAX_ELEMENTS, Stream
 from blocks.theory.geometry import Array
 from replay_data.capture import Capture, Hints, Lane, Segment, check_channels, from_segments
 

@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.messages import Chunk, Samples
-from blocks.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Chunk, Samples
+from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 

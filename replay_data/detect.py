@@ -7,8 +7,8 @@ from pathlib import Path
 
 import msgspec
 
-from blocks import heimdall
-from blocks.errors import InputError
+from blocks.core.errors import InputError
+from hardware.protocols import heimdall
 from replay_data import hdf5, numpy_files, onebit, raw, sigmf_reader
 from replay_data.archives import tar_members, zip_members
 from replay_data.blob import Blob

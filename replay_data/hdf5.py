@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from blocks.theory.geometry import Array
 from replay_data.arrays import Matrix, choose, from_matrix, matrix_shape
 from replay_data.capture import Capture, Hints

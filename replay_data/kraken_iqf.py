@@ -7,8 +7,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from blocks import heimdall
-from blocks.errors import InputError
+from blocks.core.errors import InputError
+from hardware.protocols import heimdall
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Segment, blob_lane, from_segments
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from blocks.theory.geometry import Array
 from replay_data.archives import check_unpacked_size
 from replay_data.arrays import Matrix, choose, flat_reader, from_matrix

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from replay_data.archives import zip_members
 from replay_data.arrays import Matrix, choose, flat_reader, from_matrix, in_memory, matrix_shape
 from replay_data.blob import Blob

@@ -10,9 +10,9 @@ import msgspec
 import numpy as np
 import xxhash
 
-from blocks.errors import InputError
-from blocks.messages import Bits
-from blocks.stream import MAX_SAMPLE_INDEX, Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits
+from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
 from replay_data.blob import Blob
 from replay_data.capture import Capture
 

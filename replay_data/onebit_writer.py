@@ -5,8 +5,8 @@ from typing import BinaryIO
 import msgspec
 import numpy as np
 
-from blocks.messages import Bits
-from blocks.stream import Stream
+from blocks.core.messages import Bits
+from blocks.core.stream import Stream
 from replay_data.onebit import PREAMBLE, Header, checksum
 
 _SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 4 << 20

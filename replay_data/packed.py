@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from blocks.stream import Stream
+from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, Segment, from_segments

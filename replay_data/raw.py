@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks.stream import Stream
+from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.capture import (
     Capture,

@@ -12,9 +12,9 @@ import msgspec
 import numpy as np
 from msgspec import Meta, field
 
-from blocks.errors import InputError
-from blocks.record import unix_ns_of
-from blocks.stream import Layout, Stream
+from blocks.core.errors import InputError
+from blocks.core.record import unix_ns_of
+from blocks.core.stream import Layout, Stream
 from replay_data.archives import Members
 from replay_data.blob import Blob
 from replay_data.capture import (

@@ -8,10 +8,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.messages import Bits
-from blocks.record import iso_time
-from blocks.stream import LIGHT_SPEED_M_S, Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits
+from blocks.core.record import iso_time
+from blocks.core.stream import LIGHT_SPEED_M_S, Stream
 from replay_data.sigmf_reader import DATA, META, STREAM_KEY
 
 

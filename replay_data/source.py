@@ -3,11 +3,11 @@
 import time
 from collections.abc import Iterator
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
+from blocks.core.messages import Chunk, Samples
+from blocks.core.source import Describe, Reading, Source
+from blocks.core.stream import Stream
 from blocks.limiter import finite_pieces
-from blocks.messages import Chunk, Samples
-from blocks.source import Describe, Reading, Source
-from blocks.stream import Stream
 from replay_data.capture import Capture
 
 _PACED_CHUNK_S = 0.02

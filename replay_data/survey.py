@@ -5,9 +5,9 @@ import itertools
 import msgspec
 import numpy as np
 
-from blocks.messages import Bits, zero_level
-from blocks.record import iso_time
-from blocks.stream import Layout
+from blocks.core.messages import Bits, zero_level
+from blocks.core.record import iso_time
+from blocks.core.stream import Layout
 from replay_data.capture import Capture
 
 _BIAS_SNAPSHOTS = 1 << 22

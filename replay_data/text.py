@@ -4,7 +4,7 @@ import codecs
 import logging
 from pathlib import Path
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 
 log = logging.getLogger("onebit_doa")
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.messages import Samples
-from blocks.stream import Stream
+from blocks.core.errors import InputError
+from blocks.core.messages import Samples
+from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, check_channels

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.stream import Stream
+from blocks.core.errors import InputError
+from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.capture import (

@@ -7,9 +7,9 @@ from scipy import signal
 
 from blocks.accumulator import Accumulator
 from blocks.cmle import Cmle
+from blocks.core.messages import Samples
+from blocks.core.stream import Analysis, Layout, Stream
 from blocks.limiter import Limiter
-from blocks.messages import Samples
-from blocks.stream import Analysis, Layout, Stream
 from blocks.theory.table import build_table
 
 cached_table = cache(build_table)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from blocks.estimation.pairs import STUCK_BIAS
-from blocks.jit import kernel
+from blocks.kernels.jit import kernel
 from blocks.theory.geometry import Array, Floats
 
 HEALTHY, STUCK, INCOHERENT = range(3)

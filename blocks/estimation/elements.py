@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.estimation.models import BY_EARLIER, BY_LATER, BY_PHASE, MEAN, moved_coherence
 from blocks.estimation.normal import excess_sigmas
-from blocks.jit import helper, kernel
+from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
 _VAGUEST_COHERENCE = 0.15

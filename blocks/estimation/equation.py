@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks.estimation.models import BY_EARLIER, BY_LATER, BY_PHASE, MEAN, moved_coherence
 from blocks.estimation.scan import steer
-from blocks.jit import helper, kernel
+from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Array, Floats, Geometry
 from blocks.theory.table import LOWEST_SNR_DB, ROWS, SNR_STEP_DB, Table
 

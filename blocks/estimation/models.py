@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from blocks.estimation.normal import sign_mean
-from blocks.jit import helper, kernel
+from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
 MEAN, BY_PHASE, BY_LATER, BY_EARLIER = range(4)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blocks.jit import helper
+from blocks.kernels.jit import helper
 from blocks.theory.geometry import Floats
 
 _STEPS_PER_SIGMA, _REACH = 64, 7

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from blocks.estimation.normal import sign_mean
-from blocks.jit import kernel
+from blocks.kernels.jit import kernel
 from blocks.theory.geometry import Array, Floats
 
 STUCK_BIAS = 0.98

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
+from blocks.core.messages import Windows
+from blocks.core.stream import MAX_WINDOW, Stream
 from blocks.estimation import detection
 from blocks.estimation.models import snr_db_of
 from blocks.estimation.pairs import centre, keep_bursts_whole
 from blocks.estimation.scan import rank_one
 from blocks.estimation.solver import Solver
 from blocks.estimation.wavefront import student_95
-from blocks.messages import Windows
-from blocks.stream import MAX_WINDOW, Stream
 from blocks.theory.geometry import Floats
 
 WORST_CI95_DEG = 3.0

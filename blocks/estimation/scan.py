@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blocks.jit import helper, kernel
+from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Floats, Geometry
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocks.core.stream import Analysis
 from blocks.estimation import models
 from blocks.estimation.elements import normal_equations, solve_step
 from blocks.estimation.equation import Lookup, information, plane_wave, scoring_step
 from blocks.estimation.scan import find_peaks, rank_one, search_grid
 from blocks.estimation.wavefront import bend_half_width, fit_plane, student_95
-from blocks.stream import Analysis
 from blocks.theory.geometry import Floats, Geometry
 
 # Evidence that frees the elements' SNRs, that leaves the paper's model, and that widens

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from blocks.estimation.normal import excess_sigmas
-from blocks.jit import kernel
+from blocks.kernels.jit import kernel
 from blocks.theory.geometry import Floats
 
 

@@ -5,7 +5,7 @@ import itertools
 import math
 from pathlib import Path
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from onebit_doa import api
 from pipeline.config import gather, load_settings
 from pipeline.console import progress

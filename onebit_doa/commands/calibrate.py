@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
+from blocks.core.messages import Windows
 from blocks.estimation.phases import measure_phases
-from blocks.messages import Windows
 from pipeline.calibration import calibration_from, write_calibration
 from pipeline.config import load_settings
 from pipeline.describe import Describer

@@ -8,8 +8,8 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from blocks.errors import InputError
-from blocks.messages import Bits
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits
 from pipeline.config import load_settings
 from pipeline.console import progress
 from pipeline.describe import Describer

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import msgspec
 
-from blocks.errors import InputError
-from blocks.messages import Bearings, Message
+from blocks.core.errors import InputError
+from blocks.core.messages import Bearings, Message
 from hardware.scene import Scene
 from hardware.soapy_binding import list_devices
 from pipeline.config import gather, load_settings

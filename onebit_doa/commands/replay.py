@@ -9,8 +9,8 @@ import time
 from collections import Counter, deque
 from pathlib import Path
 
-from blocks.errors import InputError, RunError
-from blocks.messages import Bearings
+from blocks.core.errors import InputError, RunError
+from blocks.core.messages import Bearings
 from onebit_doa.commands.live import run_session
 from pipeline.config import load_settings
 from pipeline.console import progress

@@ -1,6 +1,6 @@
 """Where a pipeline's output goes."""
 
-from blocks.messages import Message
+from blocks.core.messages import Message
 
 
 class Sink:

@@ -7,9 +7,9 @@ from collections import deque
 
 import msgspec
 
-from blocks.messages import Bearings, Message
-from blocks.record import Bearing, iso_time
-from blocks.stream import Stream
+from blocks.core.messages import Bearings, Message
+from blocks.core.record import Bearing, iso_time
+from blocks.core.stream import Stream
 from blocks.theory.geometry import wrap_180, wrap_360
 from pipeline.sinks import Sink
 from pipeline.sinks.logs import RotatingLog

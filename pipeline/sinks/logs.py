@@ -9,8 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from blocks.errors import InputError
-from blocks.messages import Bearings, Message
+from blocks.core.errors import InputError
+from blocks.core.messages import Bearings, Message
 from pipeline.sinks import Sink
 
 log = logging.getLogger("onebit_doa")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from blocks.errors import InputError
-from blocks.messages import Bearings, Message
-from blocks.record import Bearing
+from blocks.core.errors import InputError
+from blocks.core.messages import Bearings, Message
+from blocks.core.record import Bearing
 from blocks.theory.bounds import Bound
 from pipeline.console import printable
 from pipeline.files import check_writable

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import msgspec
 import zmq
 
-from blocks.messages import Bearings, Bits, End, Message
+from blocks.core.messages import Bearings, Bits, End, Message
 from pipeline.links import POLL_MS, send_frames
 from pipeline.security import listening
 from pipeline.settings import Settings

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TextIO
 
 import msgspec
 
-from blocks.messages import Bearings, Message
-from blocks.record import Bearing
+from blocks.core.messages import Bearings, Message
+from blocks.core.record import Bearing
 from pipeline.console import printable
 from pipeline.files import check_writable
 from pipeline.settings import Settings

@@ -11,9 +11,9 @@ import msgspec
 import numpy as np
 from prometheus_client import Histogram
 
-from blocks.messages import ArrayView, Bearings, Bits, Message
-from blocks.record import Bearing
-from blocks.stream import Stream
+from blocks.core.messages import ArrayView, Bearings, Bits, Message
+from blocks.core.record import Bearing
+from blocks.core.stream import Stream
 from blocks.theory.geometry import Floats
 from pipeline.graph import Pipeline
 from pipeline.settings import Settings

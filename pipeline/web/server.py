@@ -11,8 +11,8 @@ import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from blocks.errors import InputError
-from blocks.record import FLAG_MEANINGS
+from blocks.core.errors import InputError
+from blocks.core.record import FLAG_MEANINGS
 from pipeline.web import kraken_output
 from pipeline.web.metrics import Metrics
 from pipeline.web.monitor import Monitor

@@ -5,8 +5,8 @@ from scipy import signal
 
 import onebit_doa
 from blocks.channel_filter import ChannelFilter, design_taps
-from blocks.messages import Samples
-from blocks.stream import Channel, Stream
+from blocks.core.messages import Samples
+from blocks.core.stream import Channel, Stream
 from tests import scenes
 from tests.blocks.test_kernels import CUTS, pieces
 

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 from blocks.accumulator import Accumulator
 from blocks.cmle import Cmle
-from blocks.count_kernels import count_reference
-from blocks.errors import InputError
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits, Samples
+from blocks.core.stream import Analysis, Stream
+from blocks.kernels.counts import count_reference
+from blocks.kernels.signs import pack_reference
 from blocks.limiter import Limiter, pack
-from blocks.messages import Bits, Samples
-from blocks.sign_kernels import pack_reference
-from blocks.stream import Analysis, Stream
 from blocks.tracker import Tracker
 from tests import scenes
 

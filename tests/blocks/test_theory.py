@@ -8,9 +8,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import onebit_doa
+from blocks.core.stream import Layout, Stream
 from blocks.estimation import models
 from blocks.estimation.equation import information, lookup_of
-from blocks.stream import Layout, Stream
 from blocks.theory.bounds import compute_bound
 from tests import scenes
 from tests.support import SHARED

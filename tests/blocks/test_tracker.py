@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from blocks.messages import ArrayView, Bearings
-from blocks.record import Bearing
-from blocks.stream import Analysis, Layout, Stream
+from blocks.core.messages import ArrayView, Bearings
+from blocks.core.record import Bearing
+from blocks.core.stream import Analysis, Layout, Stream
 from blocks.tracker import Tracker
 from tests.scenes import rms
 

@@ -10,7 +10,7 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hardware.gnuradio_tags import split_tags
+from hardware.protocols.gnuradio_tags import split_tags
 from tests import scenes
 from tests.pipeline.test_runner import assert_bounded_while_stalled
 from tests.support import ROOT, Running, command, free_port, refusal, require

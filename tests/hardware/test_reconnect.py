@@ -3,8 +3,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from blocks.messages import Samples
-from blocks.stream import Stream
+from blocks.core.messages import Samples
+from blocks.core.stream import Stream
 from hardware import reconnect
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from hardware import soapy_binding
 from hardware.timeline import Break, Timeline
 from tests.hardware.imitations import build_soapy_driver

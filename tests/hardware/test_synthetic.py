@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import onebit_doa
-from blocks.stream import Stream
+from blocks.core.stream import Stream
 from hardware.scene import Renderer, Scene
 from tests import scenes
 

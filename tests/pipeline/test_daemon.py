@@ -18,8 +18,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import onebit_doa
-from blocks.messages import ArrayView, Bearings
-from blocks.stream import Analysis, Stream
+from blocks.core.messages import ArrayView, Bearings
+from blocks.core.stream import Analysis, Stream
 from pipeline.sinks.events import Events
 from tests import scenes
 from tests.hardware.imitations import Heimdall, kraken_frame, kraken_samples

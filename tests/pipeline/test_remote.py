@@ -10,8 +10,8 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blocks.messages import Bits
-from blocks.stream import Analysis, Layout, Stream
+from blocks.core.messages import Bits
+from blocks.core.stream import Analysis, Layout, Stream
 from pipeline.wire import Codec, WireError
 from tests.support import ROOT, Running, command, free_port, metrics, refusal, wait_for
 

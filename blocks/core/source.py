@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from typing import Literal, NamedTuple
 
-from blocks.messages import Chunk
-from blocks.stream import Stream
+from blocks.core.messages import Chunk
+from blocks.core.stream import Stream
 
 Describe = Callable[[Stream], Stream]
 """Lays the user's settings over what a source knows of itself, and readies the tables."""

@@ -18,7 +18,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from blocks.jit import bulk_kernel, intrinsic
+from blocks.kernels.jit import bulk_kernel, intrinsic
 from blocks.theory.geometry import Array
 
 _LANES, _DEPTH = 4, 3

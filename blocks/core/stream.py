@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from blocks.errors import InputError
+from blocks.core.errors import InputError
 from blocks.theory.geometry import Geometry
 
 LIGHT_SPEED_M_S = 299_792_458.0

@@ -7,8 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from blocks.jit import bulk_kernel, intrinsic
-from blocks.messages import zero_level
+from blocks.core.messages import zero_level
+from blocks.kernels.jit import bulk_kernel, intrinsic
 from blocks.theory.geometry import Array
 
 GROUP = 16

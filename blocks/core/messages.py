@@ -7,8 +7,8 @@ from typing import Annotated, Any, Self
 import msgspec
 import numpy as np
 
-from blocks.record import Bearing
-from blocks.stream import MAX_SAMPLE_INDEX, Stream
+from blocks.core.record import Bearing
+from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
 from blocks.theory.geometry import Array
 
 _Index = Annotated[int, msgspec.Meta(ge=0, le=MAX_SAMPLE_INDEX)]
@@ -86,7 +86,7 @@ class Bits(msgspec.Struct, tag=True):
 class Windows(msgspec.Struct, tag=True):
     """Sums of windows, each split into parts at `edges`.
 
-    `counts` is [window, part, entry], with the entries of `count_kernels`.
+    `counts` is [window, part, entry], with the entries of `kernels.counts`.
     """
 
     stream: Stream

@@ -3,8 +3,8 @@
 import struct
 from typing import NamedTuple
 
-from blocks.errors import InputError
-from blocks.stream import Layout, Stream
+from blocks.core.errors import InputError
+from blocks.core.stream import Layout, Stream
 
 HEADER_BYTES = 1024
 SYNC = struct.pack("<I", 0x2BF7B95A)

@@ -1,0 +1,1 @@
+"""What every block speaks: the stream, its messages, records, sources and errors."""

@@ -1,0 +1,1 @@
+"""Compiled passes over samples and bits, each beside its plain reference."""

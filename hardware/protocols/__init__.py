@@ -1,0 +1,1 @@
+"""Other systems' byte layouts, which their live streams and their files share."""
