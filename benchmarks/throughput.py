@@ -16,10 +16,10 @@ from benchmarks.report import median_times_s, verdict
 from blocks.core.messages import Bits
 from blocks.core.stream import Stream
 from blocks.limiter import pack
-from pipeline.config import load_settings
-from pipeline.describe import Describer
-from pipeline.session import Session
-from pipeline.sources import open_files, open_live
+from pipeline.description.describer import Describer
+from pipeline.running.sources import open_files, open_live
+from pipeline.service.session import Session
+from pipeline.settings.load import load_settings
 from replay_data.onebit_writer import Writer
 from tests import scenes
 

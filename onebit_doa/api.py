@@ -13,11 +13,11 @@ from blocks.core.record import Bearing
 from blocks.core.source import Source
 from blocks.core.stream import Stream
 from blocks.theory.bounds import Bound, compute_bound
-from pipeline.config import load_settings
-from pipeline.describe import Describer
-from pipeline.graph import Pipeline
+from pipeline.description.describer import Describer
+from pipeline.running.graph import Pipeline
+from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
 from pipeline.settings import NETWORK, OUTPUT, SERVICE, STATION, options
-from pipeline.sources import hints_for, is_live, open_files, open_live, replay_of
+from pipeline.settings.load import load_settings
 from replay_data.arrays import from_array
 
 __all__ = ["Bearing", "Bound", "InputError", "RunError", "bound", "estimate", "stream"]

@@ -14,8 +14,8 @@ from onebit_doa import __version__
 from onebit_doa.commands import bounds, calibrate, captures, live, replay
 from pipeline import settings as s
 from pipeline.console import clear_progress, show_messages
-from pipeline.precompile import FirstRun
-from pipeline.sources import SOURCE_FORMS
+from pipeline.running.precompile import FirstRun
+from pipeline.running.sources import SOURCE_FORMS
 
 log = logging.getLogger("onebit_doa")
 

@@ -1,1 +1,1 @@
-"""Everything that runs: settings, wire format, links, the runner, sinks and the daemon."""
+"""Everything around the blocks: settings, sockets, running, sinks and the service."""

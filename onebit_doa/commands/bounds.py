@@ -7,12 +7,12 @@ from pathlib import Path
 
 from blocks.core.errors import InputError
 from onebit_doa import api
-from pipeline.config import gather, load_settings
 from pipeline.console import progress
 from pipeline.settings import ARRAY, TUNING, flag_of, options
+from pipeline.settings.load import gather, load_settings
+from pipeline.settings.units import expand_range
 from pipeline.sinks.plots import draw_bounds, new_figure
 from pipeline.sinks.text import Column, RowWriter
-from pipeline.units import expand_range
 
 _RANGED = ("elements", "bearing", "snr_db", "window")
 _MOST_ROWS = 100_000

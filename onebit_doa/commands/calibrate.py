@@ -9,16 +9,16 @@ from msgspec.structs import replace
 from blocks.core.errors import InputError
 from blocks.core.messages import Windows
 from blocks.estimation.phases import measure_phases
-from pipeline.calibration import calibration_from, write_calibration
-from pipeline.config import load_settings
-from pipeline.describe import Describer
+from pipeline.description.calibration import calibration_from, write_calibration
+from pipeline.description.describer import Describer
 from pipeline.files import check_writable
-from pipeline.graph import Pipeline
-from pipeline.session import stop_on_signals
+from pipeline.running.graph import Pipeline
+from pipeline.running.sources import is_live, open_files, open_live
+from pipeline.running.stages import WINDOWS
+from pipeline.service.session import stop_on_signals
+from pipeline.settings.load import load_settings
+from pipeline.settings.units import Span
 from pipeline.sinks.text import Column, RowWriter
-from pipeline.sources import is_live, open_files, open_live
-from pipeline.stages import WINDOWS
-from pipeline.units import Span
 
 log = logging.getLogger("onebit_doa")
 

@@ -10,15 +10,15 @@ from msgspec.structs import replace
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits
-from pipeline.config import load_settings
 from pipeline.console import progress
-from pipeline.describe import Describer
+from pipeline.description.describer import Describer
 from pipeline.files import check_writable
-from pipeline.graph import Pipeline
-from pipeline.session import stop_on_signals
+from pipeline.running.graph import Pipeline
+from pipeline.running.sources import hints_for, open_files
+from pipeline.running.stages import BITS
+from pipeline.service.session import stop_on_signals
+from pipeline.settings.load import load_settings
 from pipeline.sinks.text import Column, RowWriter
-from pipeline.sources import hints_for, open_files
-from pipeline.stages import BITS
 from replay_data.detect import open_capture
 from replay_data.sigmf_reader import DATA, META
 from replay_data.sigmf_writer import pair_paths, write_sigmf

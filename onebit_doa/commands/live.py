@@ -12,14 +12,14 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from hardware.scene import Scene
 from hardware.soapy_binding import list_devices
-from pipeline.config import gather, load_settings
-from pipeline.describe import Describer
-from pipeline.security import make_keys
-from pipeline.session import Session, observed, stop_on_signals, summary
+from pipeline.description.describer import Describer
+from pipeline.network.security import make_keys
+from pipeline.running.sources import open_live
+from pipeline.service.session import Session, observed, stop_on_signals, summary
 from pipeline.settings import Settings
+from pipeline.settings.load import gather, load_settings
 from pipeline.sinks import Sink
 from pipeline.sinks.text import Column, RowWriter
-from pipeline.sources import open_live
 
 log = logging.getLogger("onebit_doa")
 
@@ -88,7 +88,7 @@ def demo(arguments: list[str], given: dict[str, object]) -> int:
 
 def daemon(arguments: list[str], given: dict[str, object]) -> int:
     """`run` as a service: it waits for its radio, logs, and reloads on SIGHUP."""
-    from pipeline.daemon import Daemon  # aiohttp is slow to import
+    from pipeline.service.daemon import Daemon  # aiohttp is slow to import
 
     def load() -> Settings:
         return load_settings(given | {"source": _only(arguments, "source")})

@@ -12,17 +12,17 @@ from pathlib import Path
 from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Bearings
 from onebit_doa.commands.live import run_session
-from pipeline.config import load_settings
 from pipeline.console import progress
-from pipeline.describe import Describer
+from pipeline.description.describer import Describer
 from pipeline.files import check_writable
-from pipeline.graph import Pipeline
-from pipeline.session import Session, stop_on_signals, summary
+from pipeline.running.graph import Pipeline
+from pipeline.running.sources import open_files
+from pipeline.service.session import Session, stop_on_signals, summary
 from pipeline.settings import Settings, flag_of
+from pipeline.settings.load import load_settings
 from pipeline.sinks import Sink
 from pipeline.sinks.plots import ReplayPlot
 from pipeline.sinks.text import TextSink
-from pipeline.sources import open_files
 from replay_data.sigmf_reader import DATA, META
 
 log = logging.getLogger("onebit_doa")

@@ -7,11 +7,11 @@ import msgspec
 import zmq
 
 from blocks.core.messages import Bearings, Bits, End, Message
-from pipeline.links import POLL_MS, send_frames
-from pipeline.security import listening
+from pipeline.network.links import POLL_MS, send_frames
+from pipeline.network.security import listening
+from pipeline.network.wire import Codec
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
-from pipeline.wire import Codec
 
 _PIECE_BYTES = 256 << 10
 _FINAL_LINGER_MS = 30_000

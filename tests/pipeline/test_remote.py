@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from blocks.core.messages import Bits
 from blocks.core.stream import Analysis, Layout, Stream
-from pipeline.wire import Codec, WireError
+from pipeline.network.wire import Codec, WireError
 from tests.support import ROOT, Running, command, free_port, metrics, refusal, wait_for
 
 CAPTURE = ROOT / "replay_data/samples/beacon.1bit"

@@ -7,11 +7,11 @@ import pytest
 
 import onebit_doa
 from onebit_doa import InputError
-from pipeline import tables
-from pipeline.config import load_settings
-from pipeline.geometry_file import read_positions
+from pipeline.description.geometry_file import read_positions
+from pipeline.running import tables
 from pipeline.settings import flag_of, options
-from pipeline.units import expand_range
+from pipeline.settings.load import load_settings
+from pipeline.settings.units import expand_range
 from tests import scenes
 from tests.replay_data.writers import sigmf_pair
 from tests.support import ROOT, command, refusal

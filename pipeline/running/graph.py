@@ -13,14 +13,14 @@ from blocks.core.errors import InputError, RunError
 from blocks.core.messages import End, Message
 from blocks.core.source import Source
 from blocks.core.stream import Stream
-from pipeline.describe import Describer
-from pipeline.feed import Feed
-from pipeline.links import Context, Inlet
-from pipeline.recorder import check_recording
-from pipeline.runner import Plan, ThreadStage
-from pipeline.stages import BEARINGS, recipes
-from pipeline.tables import table_for
-from pipeline.worker import ProcessStage
+from pipeline.description.describer import Describer
+from pipeline.network.links import Context, Inlet
+from pipeline.running.feed import Feed
+from pipeline.running.recorder import check_recording
+from pipeline.running.runner import Plan, ThreadStage
+from pipeline.running.stages import BEARINGS, recipes
+from pipeline.running.tables import table_for
+from pipeline.running.worker import ProcessStage
 
 _DRAIN_S, _JOIN_S = 1.0, 0.4
 _LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS
-from pipeline.units import metres
+from pipeline.settings.units import metres
 from replay_data.text import read_text
 
 _PLAIN_WORDS = {

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from pipeline.web.monitor import Monitor
+from pipeline.service.web.monitor import Monitor
 
 _PREFIX = "onebit_doa_"
 _COUNTERS = {

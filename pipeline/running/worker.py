@@ -12,16 +12,17 @@ from typing import Any
 import msgspec
 
 from pipeline.console import show_messages
-from pipeline.links import Context
-from pipeline.runner import Plan, Report, run_block
-from pipeline.stages import Recipe
+from pipeline.network.links import Context
+from pipeline.running.runner import Plan, Report, run_block
+from pipeline.running.stages import Recipe
 
 _GRACE_S = 0.4
 
 
 def start_module(name: str, *arguments: str, **streams: Any) -> subprocess.Popen[bytes]:
     """Run one of this installation's modules. Its own session keeps Ctrl-C from it."""
-    folders = [str(Path(__file__).parents[1]), *filter(None, sys.path[1:])]
+    root = Path(__file__).parents[__name__.count(".")]
+    folders = [str(root), *filter(None, sys.path[1:])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
     command = [sys.executable, "-P", "-m", name, *arguments]
     return subprocess.Popen(command, env=environment, start_new_session=True, **streams)

@@ -11,11 +11,11 @@ from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
 from blocks.theory.geometry import wrap_180
-from pipeline.calibration import read_calibration
-from pipeline.geometry_file import read_positions
-from pipeline.layout import chosen_layout, mapped
+from pipeline.description.calibration import read_calibration
+from pipeline.description.geometry_file import read_positions
+from pipeline.description.layout import chosen_layout, mapped
 from pipeline.settings import Settings
-from pipeline.units import Span
+from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
 

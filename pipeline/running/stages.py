@@ -12,9 +12,9 @@ from blocks.core.messages import Block
 from blocks.core.source import LaneKind, Source
 from blocks.limiter import Limiter
 from blocks.tracker import Tracker
-from pipeline.recorder import Recorder
+from pipeline.running.recorder import Recorder
+from pipeline.running.tables import table_for
 from pipeline.settings import Settings
-from pipeline.tables import table_for
 
 BITS, WINDOWS, BEARINGS = (), ("accumulator",), ("accumulator", "cmle", "tracker")
 """What follows the limiter, by what the pipeline is to deliver."""

@@ -11,8 +11,8 @@ import numpy as np
 
 from blocks.theory.geometry import Floats
 from pipeline.console import printable
+from pipeline.service.web.monitor import Sighting
 from pipeline.settings import Settings
-from pipeline.web.monitor import Sighting
 
 
 class _Report(NamedTuple):

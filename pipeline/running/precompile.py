@@ -7,7 +7,7 @@ from typing import Any
 from numba.core import event
 
 from blocks.estimation import solver
-from pipeline.worker import start_module
+from pipeline.running.worker import start_module
 
 log = logging.getLogger("onebit_doa")
 

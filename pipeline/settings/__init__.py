@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_type_hints
 import msgspec
 
 from blocks.core.stream import DEFAULT_WINDOW, MAX_ELEMENTS, Signal
-from pipeline import units as u
-from pipeline.units import Length, Span
+from pipeline.settings import units as u
+from pipeline.settings.units import Length, Span
 from replay_data.raw import EXTENSIONS, SAMPLE_TYPES
 
 T = TypeVar("T", bound=msgspec.Struct)

@@ -11,10 +11,10 @@ from hardware.kraken import DEFAULT_PORT, Kraken
 from hardware.scene import Scene
 from hardware.soapy import Soapy, Tuning
 from hardware.synthetic import Synthetic
-from pipeline.describe import Describer
-from pipeline.remote import RemoteBits
-from pipeline.security import check_address
-from pipeline.units import Span, host_and_port
+from pipeline.description.describer import Describer
+from pipeline.network.remote import RemoteBits
+from pipeline.network.security import check_address
+from pipeline.settings.units import Span, host_and_port
 from replay_data.capture import Capture, Hints
 from replay_data.detect import open_capture
 from replay_data.source import Replay

@@ -11,7 +11,7 @@ import msgspec
 
 from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Block, End, Message
-from pipeline.links import Context, Inlet, Outlet
+from pipeline.network.links import Context, Inlet, Outlet
 
 log = logging.getLogger("onebit_doa")
 

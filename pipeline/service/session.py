@@ -12,17 +12,17 @@ from pathlib import Path
 
 from blocks.core.errors import InputError
 from blocks.core.source import Source
-from pipeline.describe import Describer
-from pipeline.graph import Pipeline
-from pipeline.security import check_security
+from pipeline.description.describer import Describer
+from pipeline.network.security import check_security
+from pipeline.running.graph import Pipeline
+from pipeline.running.stages import BEARINGS, BITS
+from pipeline.service.web.monitor import Monitor
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.events import Events
 from pipeline.sinks.logs import EVENTS_SHARE, BearingLog, RotatingLog, check_log_folder
 from pipeline.sinks.publishers import BitsPublisher, RecordPublisher
 from pipeline.sinks.text import TextSink
-from pipeline.stages import BEARINGS, BITS
-from pipeline.web.monitor import Monitor
 
 log = logging.getLogger("onebit_doa")
 
@@ -101,7 +101,7 @@ def observed(settings: Settings) -> Iterator[Monitor | None]:
     monitor = Monitor(settings) if settings.http or settings.log_dir else None
     with contextlib.ExitStack() as cleanup:
         if monitor and settings.http:
-            from pipeline.web.server import Server  # aiohttp is slow to import
+            from pipeline.service.web.server import Server  # aiohttp is slow to import
 
             cleanup.callback(Server(settings.http, monitor).close)
         yield monitor

@@ -13,9 +13,9 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from blocks.core.errors import InputError
 from blocks.core.record import FLAG_MEANINGS
-from pipeline.web import kraken_output
-from pipeline.web.metrics import Metrics
-from pipeline.web.monitor import Monitor
+from pipeline.service.web import kraken_output
+from pipeline.service.web.metrics import Metrics
+from pipeline.service.web.monitor import Monitor
 
 log = logging.getLogger("onebit_doa")
 
@@ -164,7 +164,7 @@ class Server:
 
 def _page_file(request: web.Request) -> web.Response:
     name, kind = _PAGE_FILES[request.path]
-    return _reply((resources.files("pipeline.web") / name).read_bytes(), kind)
+    return _reply((resources.files(__package__) / name).read_bytes(), kind)
 
 
 def _as_handler(

@@ -8,10 +8,10 @@ import time
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, End
 from blocks.core.source import Describe, Source, Status
-from pipeline.links import Context, Outlet
-from pipeline.runner import Report
+from pipeline.network.links import Context, Outlet
+from pipeline.running.runner import Report
 from pipeline.settings import Settings
-from pipeline.units import Span
+from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
 

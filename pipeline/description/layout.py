@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from blocks.core.errors import InputError
 from blocks.core.stream import LIGHT_SPEED_M_S, Layout, Stream
 from pipeline.settings import Settings
-from pipeline.units import Length
+from pipeline.settings.units import Length
 
 
 def mapped(

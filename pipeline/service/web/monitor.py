@@ -15,7 +15,7 @@ from blocks.core.messages import ArrayView, Bearings, Bits, Message
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
 from blocks.theory.geometry import Floats
-from pipeline.graph import Pipeline
+from pipeline.running.graph import Pipeline
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.events import KEPT_EVENTS, Event, Events

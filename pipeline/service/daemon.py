@@ -12,13 +12,13 @@ from msgspec.structs import replace
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
-from pipeline.describe import Describer
-from pipeline.session import Session, stop_on_signals
+from pipeline.description.describer import Describer
+from pipeline.running.sources import open_live
+from pipeline.service.session import Session, stop_on_signals
+from pipeline.service.web.monitor import Monitor
+from pipeline.service.web.server import Server
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
-from pipeline.sources import open_live
-from pipeline.web.monitor import Monitor
-from pipeline.web.server import Server
 
 log = logging.getLogger("onebit_doa")
 

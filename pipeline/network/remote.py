@@ -13,10 +13,10 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bits, End
 from blocks.core.source import Describe, Reading, Source, Status
 from blocks.core.stream import Stream
-from pipeline.links import POLL_MS
-from pipeline.security import check_address, secure_client
+from pipeline.network.links import POLL_MS
+from pipeline.network.security import check_address, secure_client
+from pipeline.network.wire import Codec, WireError
 from pipeline.settings import Settings
-from pipeline.wire import Codec, WireError
 
 log = logging.getLogger("onebit_doa")
 

@@ -11,7 +11,7 @@ from typing import Any
 import zmq
 
 from blocks.core.messages import Message
-from pipeline.wire import Codec
+from pipeline.network.wire import Codec
 
 POLL_MS = 100
 

@@ -1,0 +1,1 @@
+"""From the settings, and the files that they name, to the description of a stream."""

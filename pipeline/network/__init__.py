@@ -1,0 +1,1 @@
+"""ZeroMQ: the wire format, links between blocks, and crossing hosts."""

@@ -1,0 +1,1 @@
+"""Opens a source, and runs the blocks behind it."""
