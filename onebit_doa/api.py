@@ -16,18 +16,14 @@ from blocks.theory.bounds import Bound, compute_bound
 from pipeline.description.describer import Describer
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
-from pipeline.settings import NETWORK, OUTPUT, SERVICE, STATION, options
+from pipeline.settings import chosen, groups
 from pipeline.settings.load import load_settings
 from replay_data.arrays import from_array
 
 __all__ = ["Bearing", "Bound", "InputError", "RunError", "bound", "estimate", "stream"]
 
 _FilePath = str | os.PathLike[str]
-_ONLY_FOR_COMMANDS = {
-    name
-    for name, option in options().items()
-    if option.group in (OUTPUT, STATION, SERVICE, NETWORK)
-}
+_ONLY_FOR_COMMANDS = set(chosen(groups.Output, groups.Station, groups.Service, groups.Network))
 _ONLY_FOR_COMMANDS = _ONLY_FOR_COMMANDS - {"force", "curve_key", "curve_server"} | {"plot", "each"}
 
 
@@ -71,10 +67,8 @@ def bound(
     describer = _describer(given | settings)
     if describer.channels is None:
         raise InputError("the bound needs the size of the array: add --elements")
-    described, chosen = describer.describe(Stream(0, describer.channels)), describer.settings
-    return compute_bound(
-        described.geometry, chosen.bearing, chosen.snr_db, described.analysis.window
-    )
+    described, asked = describer.describe(Stream(0, describer.channels)), describer.settings
+    return compute_bound(described.geometry, asked.bearing, asked.snr_db, described.analysis.window)
 
 
 def _describer(given: dict[str, object]) -> Describer:

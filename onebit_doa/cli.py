@@ -12,10 +12,11 @@ import typer
 from blocks.core.errors import InputError, RunError
 from onebit_doa import __version__
 from onebit_doa.commands import bounds, calibrate, captures, live, replay
-from pipeline import settings as s
 from pipeline.console import clear_progress, show_messages
 from pipeline.running.precompile import FirstRun
 from pipeline.running.sources import SOURCE_FORMS
+from pipeline.settings import chosen, flag_of, groups
+from pipeline.settings.option import Group
 
 log = logging.getLogger("onebit_doa")
 
@@ -23,26 +24,35 @@ log = logging.getLogger("onebit_doa")
 class Command(NamedTuple):
     action: Callable[[list[str], dict[str, object]], int]
     argument: tuple[str, str] | None
-    options: tuple[str, ...]
+    options: tuple[str | type[Group], ...]
     """Groups, or single settings."""
 
 
-_ESTIMATING = (s.ARRAY, s.TUNING, s.ANALYSIS, s.INPUT)
-_SINKS = (s.OUTPUT, s.RECORDING, s.STATION, s.NETWORK)
-_LIVE = (*_ESTIMATING, *_SINKS, s.RADIO, s.SCENE)
-_READING = (s.REPLAY, s.FILES)
+_ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Estimation, groups.Input)
+_SINKS = (groups.Output, groups.Recording, groups.Station, groups.Network)
+_LIVE = (*_ESTIMATING, *_SINKS, groups.SoapyRadio, groups.SyntheticScene)
+_READING = (groups.Replaying, groups.CaptureFiles)
 _SOURCE = ("SOURCE", SOURCE_FORMS + ".")
 _FILES = ("FILE", "A capture, or one file for each element.")
 
 COMMANDS = {
-    "demo": Command(live.demo, None, (*_ESTIMATING, *_SINKS, s.SCENE)),
+    "demo": Command(live.demo, None, (*_ESTIMATING, *_SINKS, groups.SyntheticScene)),
     "run": Command(live.run, _SOURCE, _LIVE),
     "replay": Command(replay.replay, _FILES, ("each", "plot", *_ESTIMATING, *_READING, *_SINKS)),
-    "daemon": Command(live.daemon, _SOURCE, (s.SERVICE, *_LIVE)),
+    "daemon": Command(live.daemon, _SOURCE, (groups.Service, *_LIVE)),
     "bound": Command(
         bounds.bound,
         None,
-        ("bearing", "snr_db", "window", "plot", "plot_quantity", s.ARRAY, s.TUNING, s.OUTPUT),
+        (
+            "bearing",
+            "snr_db",
+            "window",
+            "plot",
+            "plot_quantity",
+            groups.ArrayShape,
+            groups.Tuning,
+            groups.Output,
+        ),
     ),
     "calibrate": Command(
         calibrate.calibrate,
@@ -50,13 +60,13 @@ COMMANDS = {
         (
             "pilot_bearing",
             "signal",
-            s.OUTPUT,
-            s.ARRAY,
-            s.TUNING,
-            s.INPUT,
+            groups.Output,
+            groups.ArrayShape,
+            groups.Tuning,
+            groups.Input,
             *_READING,
-            s.RADIO,
-            s.SCENE,
+            groups.SoapyRadio,
+            groups.SyntheticScene,
             "curve_key",
             "curve_server",
         ),
@@ -66,8 +76,10 @@ COMMANDS = {
         ("IN OUT", "OUT ends in .1bit or .sigmf-meta."),
         ("force", *_ESTIMATING, *_READING),
     ),
-    "info": Command(captures.info, _FILES, ("elements", "sample_rate", s.FILES, s.OUTPUT)),
-    "devices": Command(live.devices, None, (s.OUTPUT,)),
+    "info": Command(
+        captures.info, _FILES, ("elements", "sample_rate", groups.CaptureFiles, groups.Output)
+    ),
+    "devices": Command(live.devices, None, (groups.Output,)),
     "keygen": Command(live.keygen, ("NAME", "Writes NAME.key and NAME.key_secret."), ("force",)),
 }
 
@@ -102,19 +114,15 @@ def _callback(command: Command) -> Callable[..., int]:
                 typer.Argument(metavar=metavar, help=text, show_default=False),
             )
         )
-    for wanted in command.options:
-        for name, option in s.options().items():
-            if wanted in (name, option.group):
-                flag = s.flag_of(name)
-                flag += "/--no-realtime" if name == "realtime" else ""
-                about = typer.Option(
-                    flag,
-                    metavar=option.metavar or " ",
-                    help=option.help,
-                    rich_help_panel=option.group,
-                    show_default=False,
-                )
-                parameters.append(_parameter(name, str if option.metavar else bool, about))
+    for name, option in chosen(*command.options).items():
+        about = typer.Option(
+            flag_of(name) + "/--no-realtime" * (name == "realtime"),
+            metavar=option.kind.metavar or " ",
+            help=option.help,
+            rich_help_panel=option.group.title,
+            show_default=False,
+        )
+        parameters.append(_parameter(name, str if option.kind.metavar else bool, about))
     callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     callback.__doc__ = command.action.__doc__

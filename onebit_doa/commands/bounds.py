@@ -8,7 +8,7 @@ from pathlib import Path
 from blocks.core.errors import InputError
 from onebit_doa import api
 from pipeline.console import progress
-from pipeline.settings import ARRAY, TUNING, flag_of, options
+from pipeline.settings import chosen, flag_of, groups
 from pipeline.settings.load import gather, load_settings
 from pipeline.settings.units import expand_range
 from pipeline.sinks.plots import draw_bounds, new_figure
@@ -48,14 +48,16 @@ def bound(arguments: list[str], given: dict[str, object]) -> int:
             "--plot needs something to draw against: give a range, such as --snr-db -20:10"
         )
     figure = new_figure(Path(settings.plot), settings.force) if settings.plot else None
-    array = {name: text for name, text in texts.items() if options()[name].group in (ARRAY, TUNING)}
+    array = {
+        name: texts[name] for name in chosen(groups.ArrayShape, groups.Tuning) if name in texts
+    }
     results = []
     with (
         contextlib.closing(RowWriter(settings, _COLUMNS)) as rows,
         progress("computing bounds", count) as advance,
     ):
-        for chosen in itertools.product(*ranges.values()):
-            results.append(api.bound(**array, **dict(zip(ranges, chosen, strict=True))))  # type: ignore[arg-type]
+        for picked in itertools.product(*ranges.values()):
+            results.append(api.bound(**array, **dict(zip(ranges, picked, strict=True))))  # type: ignore[arg-type]
             rows.write(results[-1:])
             advance(1)
     if figure:

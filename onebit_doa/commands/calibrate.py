@@ -1,10 +1,10 @@
 """The `calibrate` command."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import msgspec
-from msgspec.structs import replace
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Windows

@@ -3,10 +3,10 @@
 import contextlib
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import msgspec
-from msgspec.structs import replace
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits

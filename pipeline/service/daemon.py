@@ -7,8 +7,7 @@ import signal
 import socket
 import time
 from collections.abc import Callable
-
-from msgspec.structs import replace
+from dataclasses import replace
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message

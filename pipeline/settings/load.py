@@ -43,7 +43,7 @@ def _parse(name: str, text: str, where: str) -> Any:
     try:
         if not text or "\0" in text:
             raise ValueError("a value")
-        return options()[name].parse(text)
+        return options()[name].kind.parse(text)
     except ValueError as error:
         raise InputError(f"{where} is {text!r}: give {error}") from None
 
@@ -88,7 +88,7 @@ def _read_config(path: Path) -> dict[str, str]:
             )
         key = _known(name, f" in {path}")
         texts[key] = _as_text(value)
-        names_a_path = options()[key].metavar.endswith(("FILE", "FOLDER", "PATH"))
+        names_a_path = options()[key].kind.metavar.endswith(("FILE", "FOLDER", "PATH"))
         if names_a_path and value and texts[key].lower() not in ("ula", "uca", "none"):
             texts[key] = str(path.parent / Path(texts[key]).expanduser())
     return texts

@@ -1,0 +1,28 @@
+"""The groups of settings, as the help and docs/commands.md list them."""
+
+from pipeline.settings.groups.array import ArrayShape, Tuning
+from pipeline.settings.groups.captures import CaptureFiles, Recording, Replaying
+from pipeline.settings.groups.commands import OneCommand, Output, Service
+from pipeline.settings.groups.estimation import Estimation
+from pipeline.settings.groups.input import Input
+from pipeline.settings.groups.network import Network
+from pipeline.settings.groups.radio import SoapyRadio
+from pipeline.settings.groups.scene import SyntheticScene
+from pipeline.settings.groups.station import Station
+
+__all__ = [
+    "ArrayShape",
+    "CaptureFiles",
+    "Estimation",
+    "Input",
+    "Network",
+    "OneCommand",
+    "Output",
+    "Recording",
+    "Replaying",
+    "Service",
+    "SoapyRadio",
+    "Station",
+    "SyntheticScene",
+    "Tuning",
+]

@@ -1,0 +1,48 @@
+"""Writing captures, and reading them."""
+
+from typing import Literal
+
+from pipeline.settings import units
+from pipeline.settings.option import DURATION, SIZE, Group, Kind, one_of, option, path, text, whole
+from replay_data.raw import EXTENSIONS, SAMPLE_TYPES
+
+
+class Recording(Group):
+    title = "Recording"
+
+    record: str | None = option(path(), "Also store the bits, as FILE.1bit.")
+    rotate_size: int | None = option(SIZE, "Begin a new numbered file at this size, such as 1GB.")
+    rotate_time: float | None = option(
+        DURATION, "Begin a new numbered file after this much input, such as 1h."
+    )
+
+
+class Replaying(Group):
+    title = "Replay"
+
+    start: float | None = option(Kind("TIME", units.seconds), "Skip this much, such as 1.5s.")
+    start_sample: int | None = option(whole(0, 1 << 62), "Skip this many snapshots.")
+
+
+def _sample_type(name: str) -> str:
+    return units.choice(*SAMPLE_TYPES, "bits")(EXTENSIONS.get(name.lower(), name))
+
+
+class CaptureFiles(Group):
+    title = "Capture files"
+
+    variable: str | None = option(
+        text("NAME"), "Which array of a .mat or .npz, or recording of an archive."
+    )
+    sample_type: str | None = option(
+        Kind("TYPE", _sample_type, "str", (*SAMPLE_TYPES, "bits")),
+        f"Of a headerless file: {', '.join(SAMPLE_TYPES)} or bits.",
+    )
+    bit_order: Literal["lsb", "msb"] = option(
+        one_of("lsb", "msb"), "Packed bits: which of a byte's is first; lsb by default.", "lsb"
+    )
+    bit_layout: Literal["iq", "qi", "planar"] = option(
+        one_of("iq", "qi", "planar"),
+        "Packed bits: I0 Q0 I1… (the default), Q0 I0 Q1…, or all I then all Q.",
+        "iq",
+    )

@@ -1,0 +1,39 @@
+"""What the commands write, and what only one or two of them take."""
+
+from pipeline.settings.option import ANGLE, SIZE, SWITCH, Group, number, one_of, option, path, text
+
+
+class Output(Group):
+    title = "Output"
+
+    format: str | None = option(
+        one_of("table", "jsonl", "csv"), "table on a terminal, otherwise jsonl."
+    )
+    output: str | None = option(path(), "Write the results here.")
+    force: bool = option(SWITCH, "Overwrite files that exist.", False)
+
+
+class Service(Group):
+    title = "Service"
+
+    log_dir: str | None = option(
+        path("FOLDER"), "Log bearings and events here, and not to standard output."
+    )
+    log_size: int = option(SIZE, "The most disk that the logs may use; 1GB by default.", 10**9)
+    check: bool = option(SWITCH, "Validate the settings and exit.", False)
+
+
+class OneCommand(Group):
+    title = "This command"
+
+    source: str | None = option(text("SOURCE"), "In a settings file, in place of the argument.")
+    each: bool = option(SWITCH, "Treat the files as separate captures, in parallel.", False)
+    plot: str | None = option(path(), "Draw the results to a .png, .svg or .pdf.")
+    bearing: float = option(ANGLE, "0 by default.", 0.0)
+    snr_db: float = option(number("DB", -60, 40), "Per element; 0 by default.", 0.0)
+    plot_quantity: str = option(
+        one_of("accuracy", "loss", "both"), "What --plot draws; both by default.", "both"
+    )
+    pilot_bearing: float | None = option(
+        ANGLE, "The signal is a pilot at this bearing, and not from a splitter."
+    )

@@ -1,0 +1,35 @@
+"""How bearings are estimated."""
+
+from typing import get_args
+
+from blocks.core.stream import DEFAULT_WINDOW, Signal
+from pipeline.settings import units
+from pipeline.settings.option import ANGLE, Group, Kind, number, one_of, option
+from pipeline.settings.units import Span
+
+
+class Estimation(Group):
+    title = "Estimation"
+
+    window: Span | None = option(
+        Kind("N", units.span),
+        f"Snapshots ({DEFAULT_WINDOW} by default), or a duration such as 50ms.",
+    )
+    hop: Span | None = option(
+        Kind("N", units.span), "From one window to the next; one window by default."
+    )
+    signal: Signal | None = option(
+        one_of(*get_args(Signal), metavar="MODEL"),
+        "auto (the default), gaussian or constant-envelope.",
+    )
+    known_snr_db: float | None = option(
+        number("DB", -40, 40), "Take the SNR as known: the paper's exact case."
+    )
+    false_alarm: float | None = option(
+        number("RATE", 1e-15, 1),
+        "The share of noise windows detected: 1e-3 by default, 1 for all.",
+    )
+    sector: tuple[float, float] | None = option(
+        Kind("FROM:TO", units.pair(ANGLE.parse, "FROM:TO in degrees, such as -30:45"), "Pair"),
+        "Search only these bearings, clockwise.",
+    )

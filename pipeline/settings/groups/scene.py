@@ -1,0 +1,42 @@
+"""What the synthetic array sees."""
+
+from pipeline.settings import units
+from pipeline.settings.option import ANGLE, LEVEL, Group, Kind, number, one_of, option, whole
+
+_SIGMAS = number("SIGMA", 0, 100)
+
+
+class SyntheticScene(Group):
+    title = "Synthetic scene"
+
+    true_bearing: float | None = option(ANGLE, "20 by default.")
+    true_snr_db: float | None = option(LEVEL, "Per element; 0 by default.")
+    seed: int | None = option(whole(0, 1 << 63), "0 by default.")
+    waveform: str | None = option(
+        one_of("gaussian", "tone", "fm", "qpsk", metavar="KIND"),
+        "gaussian (the default), tone, fm or qpsk.",
+    )
+    sweep_rate: float | None = option(number("DEG/S", -1e6, 1e6), "Move the source.")
+    on_off: tuple[float, float] | None = option(
+        Kind("ON:OFF", units.pair(units.positive_seconds, "two times, such as 2s:500ms"), "Pair"),
+        "Switch the source, such as 2s:500ms.",
+    )
+    second_bearing: float | None = option(ANGLE, "Add an independent emitter.")
+    second_db: float | None = option(LEVEL, "Its level against the source; -6 by default.")
+    echo_bearing: float | None = option(ANGLE, "Add a coherent echo.")
+    echo_db: float | None = option(LEVEL, "Its level against the source; -6 by default.")
+    comparator_offset: float | None = option(
+        _SIGMAS, "Each comparator's offset is drawn within ± this many noise sigmas."
+    )
+    comparator_hysteresis: float | None = option(
+        _SIGMAS, "The gap between rising and falling thresholds."
+    )
+    gain_error_db: float | None = option(
+        number("DB", 0, 100), "Each element's gain is drawn within ± this."
+    )
+    phase_error: float | None = option(
+        number("DEG", 0, 180), "Each element's phase is drawn within ± this."
+    )
+    oversampling: int | None = option(
+        whole(1, 256), "Samples per independent sample of signal and noise."
+    )
