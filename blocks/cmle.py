@@ -23,6 +23,7 @@ from blocks.theory.table import Table, build_table
 log = logging.getLogger("onebit_doa")
 
 _FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
+_ENDFIRE_MARGIN_DEG = 1e-9  # an interval that reaches endfire holds it, however the reader rounds
 
 
 class Cmle(Block):
@@ -153,7 +154,9 @@ class Cmle(Block):
         to_bearing = self._geometry.bearing_deg
         if self._geometry.is_linear:
             low, high = to_bearing(coordinate - half_width), to_bearing(coordinate + half_width)
-            return max(bearing_deg - low, high - bearing_deg)
+            reach_deg = max(bearing_deg - low, high - bearing_deg)
+            at_endfire = abs(coordinate) + half_width >= 1
+            return min(180.0, reach_deg + _ENDFIRE_MARGIN_DEG * at_endfire)
         return min(
             180.0, abs(wrap_180(to_bearing(coordinate) - bearing_deg)) + math.degrees(half_width)
         )

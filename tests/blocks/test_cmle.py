@@ -121,6 +121,13 @@ def test_near_endfire_the_interval_is_finite_and_covers(bearing):
     assert all(0 < record.ci95_deg <= 180 and 0 < record.pcrlb_deg <= 180 for record in records)
 
 
+@pytest.mark.parametrize("bearing", [90, -90])
+def test_an_interval_that_reaches_endfire_holds_it_beyond_rounding(bearing):
+    records = bearings(receive(line(4, bearing, 0.4), 0, 200 * 2048), 2048, layout=Layout(size=0.4))
+    margins = np.array([record.ci95_deg - abs(record.bearing_deg - bearing) for record in records])
+    assert np.mean(margins > 1e-12) >= 0.92
+
+
 @pytest.mark.parametrize("elements", [4, 8])
 @pytest.mark.parametrize("trouble", ["echo", "second emitter", "stale calibration", "swap"])
 def test_trouble_is_flagged_and_covered(trouble, elements):
