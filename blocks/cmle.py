@@ -11,19 +11,31 @@ from blocks.accumulator import Accumulator
 from blocks.core.messages import ArrayView, Bearings, Bits, Block, Message, Windows
 from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Analysis, Stream
-from blocks.estimation import detection
-from blocks.estimation.equation import information, lookup_of
+from blocks.estimation.detection import detect, detector_for, examine
+from blocks.estimation.faults import (
+    FAULT_ADVICE,
+    FAULT_NAMES,
+    HEALTHY,
+    INCOHERENT,
+    STUCK,
+)
+from blocks.estimation.lookup import Lookup, information
 from blocks.estimation.models import snr_db_of
-from blocks.estimation.pairs import centre, keep_bursts_whole, pair_values
+from blocks.estimation.pairs import Pairs
+from blocks.estimation.problem import Estimate, Problem
 from blocks.estimation.scan import rank_one
-from blocks.estimation.solver import Estimate, Solver, warm_up_general_fit
-from blocks.theory.geometry import Array, Floats, Geometry, wrap_180
+from blocks.estimation.solver import solve, warm_up_general_fit
+from blocks.theory.geometry import Array, Geometry, wrap_180
 from blocks.theory.table import Table, build_table
 
 log = logging.getLogger("onebit_doa")
 
 _FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
 _ENDFIRE_MARGIN_DEG = 1e-9  # an interval that reaches endfire holds it, however the reader rounds
+
+_OUTSIDE_HALF_WIDTHS = 2  # about 4σ beyond the sector's edge is no longer noise
+
+_problem = lru_cache(maxsize=32)(Problem.of)
 
 
 class Cmle(Block):
@@ -45,6 +57,7 @@ class Cmle(Block):
         stream, edges = message.stream, message.edges
         self._configure(stream)
         snapshots = int(edges[-1])
+        detector = detector_for(stream.channels, len(edges) - 1, self._analysis.false_alarm)
         records: list[Bearing] = []
         any_detected = False
         for start, counts in zip(message.starts, message.counts, strict=True):
@@ -53,79 +66,58 @@ class Cmle(Block):
             record = Bearing(
                 start, snapshots, time, False, None, None, None, None, None, None, flags
             )
-            pairs, biases, offsets = centre(counts, edges)
-            faults = self._estimate(record, edges, pairs, biases, offsets)
+            pairs, faults, healthy, record.detected = examine(counts, edges, detector)
+            if not healthy:
+                self._estimate_without(faults, record, pairs)
+            elif record.detected:
+                self._fill(record, solve(self._problem, self._lookup, pairs))
             self.counters["detections"] += record.detected
             if record.detected or not any_detected:
-                shown, any_detected = (pairs, biases, offsets, faults), record.detected
+                shown, any_detected = (pairs, faults), record.detected
             records.append(record)
         self.counters["windows"] += len(records)
-        pairs, biases, offsets, faults = shown
-        phases, coherences = rank_one(pairs, offsets)
-        view = ArrayView(
-            phases.tolist(),
-            coherences.tolist(),
-            biases.tolist(),
-            [detection.FAULT_NAMES[fault] for fault in faults.tolist()],
-        )
-        yield Bearings(stream, records, view, message.arrived_s)
+        yield Bearings(stream, records, _view(*shown), message.arrived_s)
 
     def _configure(self, stream: Stream) -> None:
         geometry, analysis = stream.geometry, stream.analysis
         if (key := (geometry, analysis, stream.phase_error_deg)) == self._key:
             return
         self._key, self._geometry, self._analysis = key, geometry, analysis
-        self._lookup = lookup_of(self._table_for(geometry), geometry)
+        self._phase_error_deg = stream.phase_error_deg
+        self._lookup = Lookup.of(self._table_for(geometry), geometry)
         self._range = geometry.search_range(analysis.sector_deg)
-        self._solver = Solver(geometry, analysis, stream.phase_error_deg, self._lookup)
+        self._problem = _problem(*key)
 
-        @lru_cache(maxsize=16)
-        def solver_for(kept: tuple[int, ...]) -> Solver:
-            return Solver(geometry.subset(kept), analysis, stream.phase_error_deg, None)
-
-        self._solver_for = solver_for
-
-    def _estimate(
-        self, record: Bearing, edges: Array, pairs: Floats, biases: Floats, offsets: Floats
-    ) -> Array:
-        """Fill in `record`. Returns each element's fault."""
-        faults, fault_count = detection.find_faults(pairs, biases)
-        solver = self._solver
-        if fault_count:
-            kept = np.flatnonzero(faults == detection.HEALTHY)
-            rows = (2 * kept[:, None] + np.arange(2)).ravel()
-            pairs, biases, offsets = pairs[pair_values(kept)], biases[rows], offsets[rows]
-        if len(biases) >= 4:
-            false_alarm = self._analysis.false_alarm
-            contrasts, threshold = detection.detector(len(biases) // 2, len(edges) - 1, false_alarm)
-            ratio = detection.detection_ratio(pairs, biases, contrasts, record.snapshots)
-            record.detected = ratio > threshold
-        if fault_count:
-            if not record.detected:  # with no source, nothing is there to be coherent with
-                faults[faults == detection.INCOHERENT] = detection.HEALTHY
-            self._report(faults, record)
+    def _estimate_without(self, faults: Array, record: Bearing, pairs: Pairs) -> None:
+        kept = np.flatnonzero(faults == HEALTHY)
+        if len(kept) >= 2:
+            pairs = pairs.of_elements(kept)
+            detector = detector_for(len(kept), pairs.parts, self._analysis.false_alarm)
+            record.detected = detect(pairs, detector)
+        if not record.detected:  # with no source, nothing is there to be coherent with
+            faults[faults == INCOHERENT] = HEALTHY
+        self._report(faults, record)
         if record.detected:
-            keep_bursts_whole(pairs)
-            solver = self._solver_for(tuple(kept.tolist())) if fault_count else solver
-            self._fill(record, solver.solve(pairs, offsets, record.snapshots))
-        return faults
+            part = self._geometry.subset(tuple(kept.tolist()))
+            problem = _problem(part, self._analysis, self._phase_error_deg)
+            self._fill(record, solve(problem, None, pairs))
 
     def _report(self, faults: Array, record: Bearing) -> None:
         if not faults.any() or record.snapshots < _FEWEST_TO_BLAME:
             return
         record.flags.append("bad_channel")
-        if (faults == detection.STUCK).all():
+        if (faults == STUCK).all():
             if not self._reported:
                 log.warning(
                     "every channel is stuck at one sign: the samples must be complex and centred "
                     "on 0, not real, 0 and 1, or offset binary"
                 )
-            self._reported.add((-1, detection.STUCK))
+            self._reported.add((-1, STUCK))
             return
         for element, fault in enumerate(faults.tolist()):
             if fault and (element, fault) not in self._reported:
                 self._reported.add((element, fault))
-                log.warning("channel %d %s", element, detection.FAULT_ADVICE[fault])
+                log.warning("channel %d %s", element, FAULT_ADVICE[fault])
 
     def _fill(self, record: Bearing, estimate: Estimate) -> None:
         geometry = self._geometry
@@ -133,7 +125,9 @@ class Cmle(Block):
         half_width = estimate.half_width
         if geometry.is_linear or self._analysis.sector_deg:
             coordinate = min(self._range[1], max(self._range[0], coordinate))
-            if (beyond := abs(coordinate - estimate.coordinate)) > 2 * half_width:
+            if (
+                beyond := abs(coordinate - estimate.coordinate)
+            ) > _OUTSIDE_HALF_WIDTHS * half_width:
                 poor_fit, half_width = True, half_width + beyond
         bearing_deg = geometry.bearing_deg(coordinate)
         ci95_deg = self._reach_deg(bearing_deg, coordinate, half_width)
@@ -160,3 +154,8 @@ class Cmle(Block):
         return min(
             180.0, abs(wrap_180(to_bearing(coordinate) - bearing_deg)) + math.degrees(half_width)
         )
+
+
+def _view(pairs: Pairs, faults: Array) -> ArrayView:
+    heard, names = rank_one(pairs), [FAULT_NAMES[fault] for fault in faults.tolist()]
+    return ArrayView(heard.phases.tolist(), heard.coherences.tolist(), pairs.biases.tolist(), names)

@@ -1,108 +1,120 @@
-"""A fit with a free phase for every element, which shows whether the paper's model holds.
+"""One Gauss-Newton step with a free phase for every element, and equal weights on the pairs.
 
-The source is a mixture of the two models. Its *flatness* is 0 for a Gaussian source and 1 for a
-constant envelope; shaped modulations lie between. Elements share one SNR unless `uneven`.
+It shows whether the paper's model holds. Elements share one coherence unless `uneven`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from blocks.estimation.models import BY_EARLIER, BY_LATER, BY_PHASE, MEAN, moved_coherence
+from blocks.estimation.flatness import Flatness, weigh_flatness
+from blocks.estimation.models import Model, moved_coherence
 from blocks.estimation.normal import excess_sigmas
+from blocks.estimation.pairs import Pairs
 from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
-_VAGUEST_COHERENCE = 0.15
+# A coherence that the data bear on less than this only passes noise on, unless plainly wrong.
+_VAGUEST_COHERENCE, _PLAINLY_WRONG_SIGMAS = 0.15, 3
+_VAGUEST_FLATNESS = 1e3  # stands for infinity
+_DEPENDENT = 1e-9  # the share of a column that rounding leaves, when it adds no direction
+
+
+class _Columns(NamedTuple):
+    """Where each begins in the normal equations. The K phases come first."""
+
+    shared_coherence: int
+    own_coherences: int
+    flatness: int
+    residual: int
+    parts: int
+
+
+class ElementStep(NamedTuple):
+    phase_steps: Floats
+    phase_deviations: Floats
+    """[element, part]: the parts' scatter, as it reaches the phases."""
+    phase_doubts: Floats
+    """The pull of one sigma of flatness."""
+    coherences: Floats
+    """After the step."""
+    flatness: Flatness
+    uneven_sigmas: float
+    """Evidence that the elements' SNRs differ."""
+    rest_sigmas: float
+    """Evidence of what no single source explains."""
+    rest_power: float
+
+
+@helper
+def _columns(elements: int) -> _Columns:
+    return _Columns(elements, elements + 1, 2 * elements + 1, 2 * elements + 2, 2 * elements + 3)
 
 
 @kernel
-def normal_equations(pairs: Floats, gaussian: Floats, flat: Floats, flatness: float) -> Floats:
-    """The inner products of the Jacobian's columns and the residual's, in one square matrix.
-
-    The order is: K phases, the shared coherence, K coherences, flatness, the columns of `pairs`.
-    """
-    values, columns = pairs.shape
-    elements = int(math.sqrt(values)) + 1
-    unknowns = 2 * elements + 2
-    products = np.zeros((unknowns + columns, unknowns + columns))
-    residuals = np.zeros((columns, values))
-    row, places, terms = np.zeros(6), np.zeros(6, np.int64), np.zeros(4)
-    places[2], places[5] = elements, unknowns - 1
-    v = 0
+def normal_equations(pairs: Pairs, gaussian: Model, flat: Model, flatness: float) -> Floats:
+    """The upper triangle of XᵀX, where X holds the Jacobian, the residual and the deviations."""
+    deviations, elements = pairs.deviations, len(pairs.biases) // 2
+    values, parts = deviations.shape
+    at = _columns(elements)
+    products = np.zeros((at.parts + parts, at.parts + parts))
+    row, places = np.zeros(7), np.zeros(7, np.int64)  # the entries of X that are not 0
+    places[2], places[5], places[6] = at.shared_coherence, at.flatness, at.residual
+    steep = 1 - flatness
     for k in range(elements):
-        for l in range(k):
-            places[0], places[1], places[3], places[4] = l, k, elements + 1 + l, elements + 1 + k
-            for _ in range(2):
-                for term in range(4):
-                    terms[term] = gaussian[term, v] + flatness * (flat[term, v] - gaussian[term, v])
-                row[0], row[1] = -terms[BY_PHASE], terms[BY_PHASE]
-                row[3], row[4] = terms[BY_EARLIER], terms[BY_LATER]
-                row[2], row[5] = row[3] + row[4], flat[MEAN, v] - gaussian[MEAN, v]
-                for p in range(columns):
-                    residuals[p, v] = pairs[v, p]
-                residuals[0, v] -= terms[MEAN]
-                for a in range(6):
-                    place, factor = places[a], row[a]
-                    for b in range(a, 6):
-                        products[place, places[b]] += factor * row[b]
-                    target = products[place, unknowns:]
-                    for p in range(columns):
-                        target[p] += factor * pairs[v, p]
-                    target[0] -= factor * terms[MEAN]
-                v += 1
-    for p in range(columns):
-        for q in range(p, columns):
+        for place in range(2 * k):
+            v, l = k * (k - 1) + place, place // 2
+            by_phase = steep * gaussian.by_phase[v] + flatness * flat.by_phase[v]
+            by_earlier = steep * gaussian.by_earlier[v] + flatness * flat.by_earlier[v]
+            by_later = steep * gaussian.by_later[v] + flatness * flat.by_later[v]
+            by_flatness = flat.mean[v] - gaussian.mean[v]
+            places[0], row[0] = l, -by_phase
+            places[1], row[1] = k, by_phase
+            row[2] = by_earlier + by_later
+            places[3], row[3] = at.own_coherences + l, by_earlier
+            places[4], row[4] = at.own_coherences + k, by_later
+            row[5] = by_flatness
+            row[6] = pairs.covariances[v] - gaussian.mean[v] - flatness * by_flatness
+            for a in range(len(row)):
+                factor, target = row[a], products[places[a]]
+                for b in range(a, len(row)):
+                    target[places[b]] += factor * row[b]
+                with_parts = target[at.parts :]
+                for p in range(parts):
+                    with_parts[p] += factor * deviations[v, p]
+    by_part = np.empty((parts, values))
+    for p in range(parts):
+        for v in range(values):
+            by_part[p, v] = deviations[v, p]
+        for q in range(p + 1):
             total = 0.0
             for v in range(values):
-                total += residuals[p, v] * residuals[q, v]
-            products[unknowns + p, unknowns + q] = total
+                total += by_part[p, v] * by_part[q, v]
+            products[at.parts + q, at.parts + p] = total
     return products
 
 
 @helper
-def _weigh_flatness(estimate: float, sigma: float, freedom: int) -> tuple[float, float, float]:
-    """The posterior mean and variance of the flatness, and the probability that it is 0."""
-    low, high = max(0.0, estimate - 8 * sigma), min(1.0, estimate + 8 * sigma)
-    mass = first = second = at_zero = 0.0
-    for point in range(18):
-        flatness, prior = float(point), 0.5 if point == 0 else 0.3
-        if point > 1:
-            flatness, prior = low + (high - low) * (point - 1.5) / 16, max(0.0, high - low) / 80
-        weight = prior * (1 + ((flatness - estimate) / sigma) ** 2 / freedom) ** (
-            -freedom / 2 - 0.5
-        )
-        at_zero = weight if point == 0 else at_zero
-        mass, first, second = (
-            mass + weight,
-            first + weight * flatness,
-            second + weight * flatness**2,
-        )
-    if not mass > 1e-290:
-        return min(1.0, max(0.0, estimate)), 0.0, 1.0 * (estimate < 0.5)
-    return first / mass, max(0.0, second / mass - (first / mass) ** 2), at_zero / mass
-
-
-@helper
-def _eliminate(products: Floats, elements: int) -> Floats:
+def _eliminate(products: Floats, at: _Columns) -> Floats:
     """Cholesky, in a copy, of all the unknowns but flatness. A row that adds nothing becomes 0.
 
     Each row then holds the later columns' coordinates along one new direction, and the corner
     holds what is left of flatness and the residual.
     """
-    work, size, mean = products.copy(), len(products), 2 * elements + 2
+    work, size, elements = products.copy(), len(products), at.shared_coherence
     noise = 0.0
-    for p in range(mean + 1, size):
+    for p in range(at.parts, size):
         noise += products[p, p] / (elements * (elements - 1))
-    for i in range(mean - 1):
-        scale = 1 / math.sqrt(work[i, i]) if work[i, i] > 1e-9 * products[i, i] + 1e-300 else 0.0
-        if i >= elements and work[i, i] < noise / _VAGUEST_COHERENCE**2:
-            # A coherence that the data hardly bear on only passes noise on, unless plainly wrong.
-            scatter = 0.0
-            for p in range(mean + 1, size):
-                scatter += work[i, p] ** 2
-            scale *= work[i, mean] ** 2 > 9 * scatter
+    for i in range(at.flatness):
         source = work[i]
+        independent = source[i] > _DEPENDENT * products[i, i] + 1e-300
+        scale = 1 / math.sqrt(source[i]) if independent else 0.0
+        if i >= at.shared_coherence and source[i] < noise / _VAGUEST_COHERENCE**2:
+            scatter = 0.0
+            for p in range(at.parts, size):
+                scatter += source[p] ** 2
+            scale *= source[at.residual] ** 2 > _PLAINLY_WRONG_SIGMAS**2 * scatter
         for j in range(i, size):
             source[j] *= scale
         for j in range(i + 1, size):
@@ -113,77 +125,92 @@ def _eliminate(products: Floats, elements: int) -> Floats:
 
 
 @helper
-def _measure_flatness(work: Floats, solved: int, flat: int, whole: float) -> tuple[float, float]:
-    """The step and its sigma, once the first `solved` unknowns are out. Infinite if unseen."""
+def _measure_flatness(work: Floats, solved: int, at: _Columns, whole: float) -> tuple[float, float]:
+    """The step and its sigma, once the first `solved` unknowns are out."""
     size = step = variance = 0.0
-    for p in range(flat, len(work)):
-        total = work[flat, p]
-        for i in range(solved, flat):
-            total += work[i, flat] * work[i, p]
-        if p == flat:
+    for p in range(at.flatness, len(work)):
+        total = work[at.flatness, p]
+        for i in range(solved, at.flatness):
+            total += work[i, at.flatness] * work[i, p]
+        if p == at.flatness:
             size = total
-        elif p == flat + 1:
+        elif p == at.residual:
             step = total
         else:
             variance += total**2
-    if size <= 1e-9 * whole + 1e-300:
-        return 0.0, math.inf
-    return step / size, math.sqrt(variance / size**2 + 1e-12)
+    if size <= _DEPENDENT * whole + 1e-300:
+        return 0.0, _VAGUEST_FLATNESS
+    return step / size, min(_VAGUEST_FLATNESS, math.sqrt(variance / size**2 + 1e-12))
+
+
+@helper
+def _uneven_sigmas(work: Floats, at: _Columns) -> float:
+    parts = len(work) - at.parts
+    gram, power, directions = np.zeros((parts, parts)), 0.0, 0
+    for i in range(at.own_coherences, at.flatness):
+        directions += work[i, i] > 0
+        power += work[i, at.residual] ** 2
+        for p in range(parts):
+            for q in range(parts):
+                gram[p, q] += work[i, at.parts + p] * work[i, at.parts + q]
+    return excess_sigmas(power, gram, directions)
+
+
+@helper
+def _rest_sigmas(work: Floats, at: _Columns, power: float) -> float:
+    parts, elements = len(work) - at.parts, at.shared_coherence
+    gram, directions = np.zeros((parts, parts)), elements * (elements - 1)
+    for i in range(at.flatness):
+        directions -= work[i, i] > 0
+    for p in range(parts):
+        for q in range(p, parts):
+            gram[p, q] = gram[q, p] = work[at.parts + p, at.parts + q]
+    return excess_sigmas(power, gram, directions)
 
 
 @kernel
 def solve_step(
     products: Floats, coherences: Floats, flatness: float, uneven: bool, flatness_known: bool
-) -> tuple[Floats, Floats, float, float, float, float, float, float]:
-    """One Gauss-Newton step. The fields of `ElementStep`, in order."""
+) -> ElementStep:
     elements = len(coherences)
-    flat, mean = 2 * elements + 1, 2 * elements + 2  # the columns of flatness and of the residual
-    columns, solved = len(products) - mean, flat if uneven else elements + 1
-    work = _eliminate(products, elements)
+    at = _columns(elements)
+    parts, solved = len(products) - at.parts, at.flatness if uneven else at.own_coherences
+    work = _eliminate(products, at)
 
-    new_flatness, flatness_variance, gaussian_chance = flatness, 0.0, 1 - flatness
+    weighed = Flatness(flatness, 0.0, 1 - flatness)
     if not flatness_known:
-        step, sigma = _measure_flatness(work, solved, flat, products[flat, flat])
-        new_flatness, flatness_variance, gaussian_chance = _weigh_flatness(
-            flatness + step, min(sigma, 1e3), max(1, columns - 2)
-        )
-    change = new_flatness - flatness
+        step, sigma = _measure_flatness(work, solved, at, products[at.flatness, at.flatness])
+        weighed = weigh_flatness(flatness + step, sigma, max(1, parts - 1))
+    change = weighed.mean - flatness
+    for i in range(at.flatness):
+        work[i, at.residual] -= change * work[i, at.flatness]
+    rest_power = work[at.residual, at.residual] + change * (
+        change * work[at.flatness, at.flatness] - 2 * work[at.flatness, at.residual]
+    )
 
-    gram, directions, gain_directions = np.zeros((columns, columns)), 0, 0
-    for i in range(flat):
-        work[i, mean] -= change * work[i, flat]
-        directions += work[i, i] > 0
-        if i > elements:
-            gain_directions += work[i, i] > 0
-            for p in range(columns):
-                for q in range(columns):
-                    gram[p, q] += work[i, mean + p] * work[i, mean + q]
-    uneven_sigmas = excess_sigmas(gram, gain_directions)
-    for p in range(columns):
-        for q in range(p, columns):
-            gram[p, q] = gram[q, p] = work[mean + p, mean + q]
-    gram[0, 0] += change * (change * work[flat, flat] - 2 * work[flat, mean])
-    rest_sigmas = excess_sigmas(gram, elements * (elements - 1) - directions)
-
-    steps = np.zeros((solved, columns + 1))
+    answers = np.zeros((solved, len(work)))  # how each unknown answers each later column
     for i in range(solved - 1, -1, -1):
-        for p in range(columns + 1 if work[i, i] > 0 else 0):
-            total = work[i, flat + p]
+        for p in range(at.flatness, len(work) if work[i, i] > 0 else 0):
+            total = work[i, p]
             for j in range(i + 1, solved):
-                total -= work[i, j] * steps[j, p]
-            steps[i, p] = total / work[i, i]
-    moved = np.zeros(elements)
+                total -= work[i, j] * answers[j, p]
+            answers[i, p] = total / work[i, i]
+    steps, doubts, moved = np.zeros(elements), np.zeros(elements), np.zeros(elements)
+    deviations = np.zeros((elements, parts))
     for k in range(elements):
-        own = steps[elements + 1 + k, 1] if uneven else 0.0
-        moved[k] = moved_coherence(coherences[k], steps[elements, 1] + own)
-        steps[k, 0] *= math.sqrt(flatness_variance)
-    return (
-        steps[:elements],
-        moved,
-        new_flatness,
-        flatness_variance,
-        gaussian_chance,
-        uneven_sigmas,
-        rest_sigmas,
-        max(0.0, gram[0, 0]),
+        steps[k] = answers[k, at.residual]
+        doubts[k] = answers[k, at.flatness] * math.sqrt(weighed.variance)
+        for p in range(parts):
+            deviations[k, p] = answers[k, at.parts + p]
+        own = answers[at.own_coherences + k, at.residual] if uneven else 0.0
+        moved[k] = moved_coherence(coherences[k], answers[at.shared_coherence, at.residual] + own)
+    return ElementStep(
+        phase_steps=steps,
+        phase_deviations=deviations,
+        phase_doubts=doubts,
+        coherences=moved,
+        flatness=weighed,
+        uneven_sigmas=_uneven_sigmas(work, at),
+        rest_sigmas=_rest_sigmas(work, at, rest_power),
+        rest_power=max(0.0, rest_power),
     )

@@ -1,11 +1,10 @@
 """The pair covariances that a source should give, with comparator offsets.
 
-An element's coherence is √(SNR / (1 + SNR)) for a Gaussian source. A model is [term, value], with
-values as in `pairs`: the covariance, then its derivatives by the pair's phase difference and by
-each coherence.
+An element's coherence is √(SNR / (1 + SNR)) for a Gaussian source. `plain.models` has the formulas.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +12,29 @@ from blocks.estimation.normal import sign_mean
 from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
-MEAN, BY_PHASE, BY_LATER, BY_EARLIER = range(4)
 LOWEST_COHERENCE, HIGHEST_COHERENCE = 0.003, 0.99999  # −50 dB and 47 dB
-_HIGHEST_SNR_DB = 40.0
+_HIGHEST_SNR_DB = 40.0  # above it, too few signs differ to tell
+_ADVANTAGE_SLOPE = 1.1  # makes the two models' fundamentals about equal
+_LONGEST_STRIDE = 4  # the factor by which a step may change 1 − coherence, where asin is steep
+_SERIES_EXPONENT = 0.003  # below it, exp(−x) is 1 − x to 5e-6
+_THRESHOLD_STEPS, _LONGEST_MOVE = 12, 2.0  # Newton's method overshoots where the mean sign is flat
+_LINEAR_MOVE = 0.01  # the last move is made to first order, which errs by its square
+_SQUARE_WAVE_PEAK = 2.0  # above it, the carrier sets the threshold's scale more than the noise does
 
 _ROOTS, _ROOT_WEIGHTS = np.polynomial.legendre.leggauss(10)
 _NODES = 1 - ((1 - _ROOTS) / 2) ** 2  # crowded towards 1, where the integrand turns sharply
 _NODE_WEIGHTS = _ROOT_WEIGHTS * (1 - _ROOTS) / 2
+
+
+class Model(NamedTuple):
+    """Each has a value for every one of `Pairs.covariances`."""
+
+    mean: Floats
+    by_phase: Floats
+    """The derivative by the later element's phase, which is minus that by the earlier's."""
+    by_later: Floats
+    """By the later element's coherence."""
+    by_earlier: Floats
 
 
 def coherence_of(snr_db: float) -> float:
@@ -37,26 +52,28 @@ def _flat_advantage(snr: float) -> float:
 
     With that taken out, the two models differ only in shape, and a fit can pass between them.
     """
-    return 1 + 1.1 * math.log1p(snr / 2)
+    return 1 + _ADVANTAGE_SLOPE * math.log1p(snr / 2)
 
 
 @helper
 def moved_coherence(coherence: float, step: float) -> float:
     """A step cut short enough for the linearisation to hold, and kept in range."""
-    moved = min(
-        max(coherence + step, coherence / 2, 1 - 4 * (1 - coherence)), 1 - (1 - coherence) / 4
-    )
+    lowest = max(coherence / 2, 1 - _LONGEST_STRIDE * (1 - coherence))
+    moved = min(max(coherence + step, lowest), 1 - (1 - coherence) / _LONGEST_STRIDE)
     return min(max(moved, LOWEST_COHERENCE), HIGHEST_COHERENCE)
 
 
-@kernel
-def gaussian(phases: Floats, coherences: Floats, offsets: Floats) -> Floats:
-    """The paper's source. Offsets a and b turn the arcsine law, for correlation ρ, into
+@helper
+def _empty_model(elements: int) -> Model:
+    terms = np.zeros((4, elements * (elements - 1)))
+    return Model(terms[0], terms[1], terms[2], terms[3])
 
-    (2/π) ∫ exp(−(a² + b² − 2ab sin t) / (2 cos² t)) dt   from 0 to asin ρ.
-    """
+
+@kernel
+def gaussian(phases: Floats, coherences: Floats, offsets: Floats) -> Model:
+    """The paper's source."""
     elements = len(phases)
-    model = np.zeros((4, elements * (elements - 1)))
+    model = _empty_model(elements)
     xs, ys = np.zeros(elements), np.zeros(elements)
     value = 0
     for k in range(elements):
@@ -67,11 +84,11 @@ def gaussian(phases: Floats, coherences: Floats, offsets: Floats) -> Floats:
                 rho, turning = (imag, real) if crossed else (real, -imag)
                 angle, secant = math.asin(rho), 1 / math.sqrt(1 - rho * rho)
                 mean = slope = 0.0
-                for part in range(2):
-                    a, b = offsets[2 * k + part], offsets[2 * l + (part ^ crossed)]
-                    squares, product = (a * a + b * b) / 2, -a * b if crossed > part else a * b
+                for arm in range(2):
+                    a, b = offsets[2 * k + arm], offsets[2 * l + (arm ^ crossed)]
+                    squares, product = (a * a + b * b) / 2, -a * b if crossed > arm else a * b
                     at_end = (squares - product * rho) * secant**2
-                    if max(squares, at_end) < 0.003:
+                    if max(squares, at_end) < _SERIES_EXPONENT:
                         mean += angle - squares * rho * secant + product * (secant - 1)
                         slope += 1 - at_end
                         continue
@@ -83,75 +100,83 @@ def gaussian(phases: Floats, coherences: Floats, offsets: Floats) -> Floats:
                         mean += 2 * reach * _NODE_WEIGHTS[node] * math.exp(-exponent) / lift
                     slope += math.exp(-at_end)
                 slope *= secant / math.pi
-                model[MEAN, value] = mean / math.pi
-                model[BY_PHASE, value] = slope * turning
-                model[BY_LATER, value] = slope * rho / coherences[k]
-                model[BY_EARLIER, value] = slope * rho / coherences[l]
+                model.mean[value] = mean / math.pi
+                model.by_phase[value] = slope * turning
+                model.by_later[value] = slope * rho / coherences[k]
+                model.by_earlier[value] = slope * rho / coherences[l]
                 value += 1
     return model
 
 
-@kernel
-def constant_envelope(phases: Floats, coherences: Floats, offsets: Floats, terms: int) -> Floats:
-    """A carrier, FM or FSK: the product of the mean signs, averaged over the carrier's phase.
+@helper
+def _fold_products(later: Floats, earlier: Floats, values: Floats) -> None:
+    """Fill `values` with the pairs' products of two [comparator, node], averaged over the nodes."""
+    nodes, value = later.shape[1], 0
+    for i in range(0, len(later), 2):
+        for j in range(0, i, 2):
+            real = imag = 0.0
+            for n in range(nodes):
+                real += later[i, n] * earlier[j, n] + later[i + 1, n] * earlier[j + 1, n]
+                imag += later[i + 1, n] * earlier[j, n] - later[i, n] * earlier[j + 1, n]
+            values[value], values[value + 1] = real / (2 * nodes), imag / (2 * nodes)
+            value += 2
 
-    Only the first `terms` terms are filled.
-    """
+
+@kernel
+def constant_envelope(
+    phases: Floats, coherences: Floats, offsets: Floats, derivatives: bool
+) -> Model:
+    """A carrier, FM or FSK: the product of the mean signs, averaged over the carrier's phase."""
     elements = len(phases)
     highest = 0.0
     for k in range(elements):
         highest = max(highest, coherences[k])
     highest = highest**2 / (1 - highest**2)
+    # A comparator switches within about 1 / √SNR of phase, which the nodes must resolve.
     nodes = 4 * int(3.5 + 1.5 * math.sqrt(highest / _flat_advantage(highest)))
     cos, sin = np.zeros(nodes), np.zeros(nodes)
     turn_x, turn_y, x, y = math.cos(2 * math.pi / nodes), math.sin(2 * math.pi / nodes), 1.0, 0.0
     for n in range(nodes):
         cos[n], sin[n] = x, y
         x, y = x * turn_x - y * turn_y, x * turn_y + y * turn_x
-    signs = np.zeros((2 * elements, nodes))
+    signs, densities = np.zeros((2 * elements, nodes)), np.zeros(nodes)
     by_phase, by_coherence = np.zeros((2 * elements, nodes)), np.zeros((2 * elements, nodes))
     for i in range(2 * elements):
         coherence, phase = coherences[i // 2], phases[i // 2] - i % 2 * math.pi / 2
-        alike = coherence**2 / (1 - coherence**2)
-        snr = alike / _flat_advantage(alike)
-        peak, total_sigma = math.sqrt(2 * snr), math.sqrt(1 + snr)
-        growth = (1 + alike) / coherence * (1 - 1.1 * snr / (2 + alike))  # of ln(peak)
+        gaussian_snr = coherence**2 / (1 - coherence**2)
+        snr = gaussian_snr / _flat_advantage(gaussian_snr)
+        peak = math.sqrt(2 * snr)
+        # The derivative of ln(peak) by the coherence
+        growth = (1 + gaussian_snr) / coherence * (1 - _ADVANTAGE_SLOPE * snr / (2 + gaussian_snr))
         x, y = peak * math.cos(phase), peak * math.sin(phase)
         # Find the threshold that gives this comparator the mean sign that was seen.
-        target = sign_mean(offsets[i])[0]
-        threshold = peak * math.sin(math.pi / 2 * target) if peak > 2 else offsets[i] * total_sigma
+        bias = sign_mean(offsets[i])[0]
+        threshold = offsets[i] * math.sqrt(1 + snr)
+        if peak > _SQUARE_WAVE_PEAK:
+            threshold = peak * math.sin(math.pi / 2 * bias)
         mean = slope = pull = 0.0
-        for _ in range(12):
+        for _ in range(_THRESHOLD_STEPS):
             mean = slope = pull = 0.0
             for n in range(nodes):
                 level = x * cos[n] - y * sin[n]
-                signs[i, n], by_phase[i, n] = sign_mean(level + threshold)
+                signs[i, n], densities[n] = sign_mean(level + threshold)
                 mean += signs[i, n] / nodes
-                slope += by_phase[i, n] / nodes
-                pull += by_phase[i, n] * level / nodes
-            move = (target - mean) / max(slope, 1e-9)
-            if abs(move) < 0.01:
+                slope += densities[n] / nodes
+                pull += densities[n] * level / nodes
+            move = (bias - mean) / max(slope, 1e-9)
+            if abs(move) < _LINEAR_MOVE:
                 break
-            threshold += min(2.0, max(-2.0, move))
-        shift, pull = (target - mean) / max(slope, 1e-9), pull / max(slope, 1e-9)
+            threshold += min(_LONGEST_MOVE, max(-_LONGEST_MOVE, move))
+        shift, pull = (bias - mean) / max(slope, 1e-9), pull / max(slope, 1e-9)
         for n in range(nodes):
-            density = by_phase[i, n]
-            signs[i, n] += shift * density - target
-            by_phase[i, n] = -density * (x * sin[n] + y * cos[n])
-            level = x * cos[n] - y * sin[n]
-            by_coherence[i, n] = density * (level - pull) * growth
+            signs[i, n] += shift * densities[n] - bias
+            by_phase[i, n] = -densities[n] * (x * sin[n] + y * cos[n])
+            by_coherence[i, n] = densities[n] * (x * cos[n] - y * sin[n] - pull) * growth
 
-    model = np.zeros((4, elements * (elements - 1)))
-    for term in range(terms):
-        left = by_phase if term == BY_PHASE else by_coherence if term == BY_LATER else signs
-        right = by_coherence if term == BY_EARLIER else signs
-        value = 0
-        for i in range(0, 2 * elements, 2):
-            for j in range(0, i, 2):
-                x = y = 0.0
-                for n in range(nodes):
-                    x += left[i, n] * right[j, n] + left[i + 1, n] * right[j + 1, n]
-                    y += left[i + 1, n] * right[j, n] - left[i, n] * right[j + 1, n]
-                model[term, value], model[term, value + 1] = x / (2 * nodes), y / (2 * nodes)
-                value += 2
+    model = _empty_model(elements)
+    _fold_products(signs, signs, model.mean)
+    if derivatives:
+        _fold_products(by_phase, signs, model.by_phase)
+        _fold_products(by_coherence, signs, model.by_later)
+        _fold_products(signs, by_coherence, model.by_earlier)
     return model

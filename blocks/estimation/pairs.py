@@ -1,104 +1,127 @@
-"""From counts to the covariances of element pairs.
-
-`pairs` is [value, column]. Values 2p and 2p + 1 are the real and imaginary covariance of the p-th
-pair (k > l, row by row). Column 0 is the window's; the others are its parts' deviations from it,
-scaled so that their squares sum to the window's sampling variance.
-"""
+"""From counts to the covariances of element pairs."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from blocks.estimation.normal import sign_mean
-from blocks.kernels.jit import kernel
+from blocks.estimation.normal import offset_of, sign_mean
+from blocks.kernels.jit import helper
 from blocks.theory.geometry import Array, Floats
 
-STUCK_BIAS = 0.98
+STUCK_BIAS = 0.98  # one sign 99% of the time: a threshold beyond 2.3σ, where little is left to read
+_HIGHEST_ROUGH_RHO = 0.995  # keeps 1 / √(1 − ρ²) finite
+_LEAST_GAIN = 1.06  # one part in 16 was silent
+_SWING_OVER_NOISE = 12  # a Gaussian source's own power swings too, by some times the noise
 
 
-@kernel
-def centre(counts: Array, edges: Array) -> tuple[Floats, Floats, Floats]:
-    """Returns `pairs`, each comparator's mean sign, and the offset in sigmas that explains it."""
+class Pairs(NamedTuple):
+    """One window. Values 2p and 2p + 1 are the real and imaginary covariance of the p-th pair of
+    elements (k > l, row by row). Comparators 2k and 2k + 1 are element k's I and Q."""
+
+    covariances: Floats
+    """[value]: the paper's φ̃, folded and centred."""
+    deviations: Floats
+    """[value, part], scaled so that their squares sum to the window's sampling variance."""
+    biases: Floats
+    """Each comparator's mean sign."""
+    offsets: Floats
+    """The threshold that explains it, in standard deviations of the comparator's input."""
+    snapshots: int
+
+    @property
+    def parts(self) -> int:
+        return int(self.deviations.shape[1])
+
+    def of_elements(self, kept: Array) -> "Pairs":
+        """`kept` is in rising order."""
+        later, earlier = (kept[index] for index in np.tril_indices(len(kept), -1))
+        values = ((later * (later - 1) + 2 * earlier)[:, None] + np.arange(2)).ravel()
+        comparators = (2 * kept[:, None] + np.arange(2)).ravel()
+        return Pairs(
+            self.covariances[values],
+            self.deviations[values],
+            self.biases[comparators],
+            self.offsets[comparators],
+            self.snapshots,
+        )
+
+
+@helper
+def centre(counts: Array, edges: Array) -> Pairs:
+    """From one window's [part, entry] of `kernels.counts`."""
     parts, entries = counts.shape
-    elements = int(math.sqrt(entries))
-    total = edges[parts]
-    # Each entry as a mean of ±1, in the columns of `pairs`. Mean signs come out negated.
-    means = np.empty((entries, parts + 1))
+    elements, snapshots = int(math.sqrt(entries)), int(edges[parts])
     per_count, scales = np.empty(parts), np.empty(parts)
     for p in range(parts):
         size = edges[p + 1] - edges[p]
         per_count[p] = 1 / size
-        scales[p] = -2 * math.sqrt(size / (total * max(1, parts - 1)))
+        scales[p] = -2 * math.sqrt(size / (snapshots * max(1, parts - 1)))
+    # Each entry as a mean of ±1. A count is of negative products, so mean signs come out negated.
+    means, scatter = np.empty(entries), np.empty((entries, parts))
     for entry in range(entries):
         share = 0.0
         for p in range(parts):
             share += counts[p, entry]
-        share /= int(total)
-        means[entry, 0] = 1 - 2 * share
+        share /= snapshots
+        means[entry] = 1 - 2 * share
         for p in range(parts):
-            means[entry, p + 1] = (counts[p, entry] * per_count[p] - share) * scales[p]
+            scatter[entry, p] = (counts[p, entry] * per_count[p] - share) * scales[p]
 
     biases, offsets = np.empty(2 * elements), np.empty(2 * elements)
     for i in range(2 * elements):
-        biases[i] = -means[i // 2 * (i // 2 + 1) + i, 0]
-        target, offset, miss = min(STUCK_BIAS, max(-STUCK_BIAS, biases[i])), 0.0, 1.0
-        while abs(miss) > 1e-6:
-            mean, slope = sign_mean(offset)
-            miss = target - mean
-            offset += miss / slope
-        offsets[i] = offset
+        biases[i] = -means[i // 2 * (i // 2 + 1) + i]
+        offsets[i] = offset_of(min(STUCK_BIAS, max(-STUCK_BIAS, biases[i])))
 
-    pairs = np.empty((elements * (elements - 1), parts + 1))
+    values = elements * (elements - 1)
+    covariances, deviations = np.empty(values), np.empty((values, parts))
     for k in range(1, elements):
         for place in range(2 * k):
             l, crossed = place // 2, place % 2
             value, entry = k * (k - 1) + place, k * (k + 1) + 2 * l
-            for p in range(parts + 1):
-                pairs[value, p] = (means[entry, p] + (1 - 2 * crossed) * means[entry + 1, p]) / 2
-            for part in range(2):
-                sign = -1.0 if crossed > part else 1.0
-                pairs[value, 0] -= (
-                    sign / 2 * biases[2 * k + part] * biases[2 * l + (part ^ crossed)]
-                )
+            covariance = (means[entry] + (1 - 2 * crossed) * means[entry + 1]) / 2
+            for p in range(parts):
+                deviations[value, p] = (
+                    scatter[entry, p] + (1 - 2 * crossed) * scatter[entry + 1, p]
+                ) / 2
+            for arm in range(2):
+                sign = -1.0 if crossed > arm else 1.0
+                covariance -= sign / 2 * biases[2 * k + arm] * biases[2 * l + (arm ^ crossed)]
+            covariances[value] = covariance
             # Noise in a mean sign moves the inferred offset, and with it the model's product.
-            rough = min(0.995, max(-0.995, pairs[value, 0] * (1.5 - pairs[value, 0] ** 2 / 2)))
-            sharpness = 1 / math.sqrt(1 - rough**2)
-            for part in range(2):
-                i, j, sign = 2 * k + part, 2 * l + (part ^ crossed), -1.0 if crossed > part else 1.0
-                by_i = sign_mean((sign * offsets[j] - rough * offsets[i]) * sharpness)[0] / 2
-                by_j = sign_mean((sign * offsets[i] - rough * offsets[j]) * sharpness)[0] / 2
+            rho = covariance * (1.5 - covariance**2 / 2)  # about sin(π/2 × covariance)
+            rho = min(_HIGHEST_ROUGH_RHO, max(-_HIGHEST_ROUGH_RHO, rho))
+            sharpness = 1 / math.sqrt(1 - rho**2)
+            for arm in range(2):
+                i, j, sign = 2 * k + arm, 2 * l + (arm ^ crossed), -1.0 if crossed > arm else 1.0
+                by_i = sign_mean((sign * offsets[j] - rho * offsets[i]) * sharpness)[0] / 2
+                by_j = sign_mean((sign * offsets[i] - rho * offsets[j]) * sharpness)[0] / 2
                 own_i, own_j = k * (k + 1) + i, l * (l + 1) + j
-                for p in range(1, parts + 1):
-                    pairs[value, p] += by_i * means[own_i, p] + by_j * means[own_j, p]
-    return pairs, biases, offsets
+                for p in range(parts):
+                    deviations[value, p] += by_i * scatter[own_i, p] + by_j * scatter[own_j, p]
+    return Pairs(covariances, deviations, biases, offsets, snapshots)
 
 
-@kernel
-def keep_bursts_whole(pairs: Floats) -> None:
+@helper
+def keep_bursts_whole(pairs: Pairs) -> None:
     """Scale `pairs` to the time that the source was on, if it was off for much of the window."""
-    values, columns = pairs.shape
-    along = np.zeros(columns)
-    scatter = 0.0
+    covariances, deviations = pairs.covariances, pairs.deviations
+    values, parts = deviations.shape
+    along = np.zeros(parts)
+    power = scatter = swing = 0.0
     for value in range(values):
-        for p in range(columns):
-            along[p] += pairs[value, 0] * pairs[value, p]
-            scatter += pairs[value, p] ** 2
-    power = along[0]
-    swing = 0.0
-    for p in range(1, columns):
+        power += covariances[value] ** 2
+        for p in range(parts):
+            along[p] += covariances[value] * deviations[value, p]
+            scatter += deviations[value, p] ** 2
+    for p in range(parts):
         swing += along[p] ** 2 / power
-    noise = (scatter - power - swing) / (values - 1)
+    noise = (scatter - swing) / (values - 1)
     # The variance of the parts' strengths over their squared mean is 1 / duty − 1.
-    gain = 1 + (swing - noise) * (columns - 2) / power
-    if gain > 1.06 and swing > 12 * noise:
+    gain = 1 + (swing - noise) * (parts - 1) / power
+    if gain > _LEAST_GAIN and swing > _SWING_OVER_NOISE * noise:
         for value in range(values):
-            mean = pairs[value, 0]
-            for p in range(1, columns):
-                pairs[value, p] = gain * (pairs[value, p] - mean * along[p] / power)
-            pairs[value, 0] = gain * mean
-
-
-def pair_values(elements: Array) -> Array:
-    """The rows of `pairs` that involve only these elements, given in rising order."""
-    later, earlier = (elements[index] for index in np.tril_indices(len(elements), -1))
-    return np.asarray((later * (later - 1) + 2 * earlier)[:, None] + np.arange(2)).ravel()
+            for p in range(parts):
+                deviations[value, p] -= covariances[value] * along[p] / power
+                deviations[value, p] *= gain
+            covariances[value] *= gain

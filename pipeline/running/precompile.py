@@ -11,8 +11,6 @@ from pipeline.running.worker import start_module
 
 log = logging.getLogger("onebit_doa")
 
-_FIRST_KERNELS = ("count_up_to", "centre")
-
 
 class FirstRun(event.Listener):  # type: ignore[misc]
     """Hears of each compilation. Call `close` before the process ends."""
@@ -26,9 +24,7 @@ class FirstRun(event.Listener):  # type: ignore[misc]
         if not self._told:
             self._told = True
             log.info("compiling kernels for this machine and input; they are kept for later runs")
-        dispatcher = compilation.data["dispatcher"]
-        cached = dispatcher.py_func.__name__ in _FIRST_KERNELS and dispatcher.stats.cache_path
-        if cached and self._helper is None:
+        if self._helper is None and compilation.data["dispatcher"].stats.cache_path:
             self._helper = start_module(
                 __name__,
                 stdin=subprocess.DEVNULL,

@@ -1,0 +1,68 @@
+"""Which elements hear the source?"""
+
+import math
+
+import numpy as np
+
+from blocks.estimation.pairs import STUCK_BIAS, Pairs
+from blocks.kernels.jit import helper
+from blocks.theory.geometry import Array
+
+HEALTHY, STUCK, INCOHERENT = range(3)
+FAULT_NAMES = ("", "stuck", "incoherent")
+FAULT_ADVICE = {
+    STUCK: "is stuck at one sign: check its receiver and its DC offset",
+    INCOHERENT: "is dead or out of step: check its antenna, cable and sample alignment",
+}
+
+_FAR_BELOW = 0.25  # −12 dB in amplitude, which antennas and their surroundings seldom explain
+_HARDLY_HEARD = 0.01  # −20 dB in power: below it, even a clear correlation adds nothing
+_OVER_NOISE = 6  # noise alone passes this many times its mean power 0.25% of the time at most
+_ITERATIONS = 4  # enough for the largest group to stand out, which is all that is needed
+
+
+@helper
+def find_faults(pairs: Pairs) -> Array:
+    """Each element's fault.
+
+    An element is incoherent when it hears the source far below the others, noise allowed for,
+    and either not at all or hardly.
+    """
+    covariances, deviations, biases = pairs.covariances, pairs.deviations, pairs.biases
+    elements = len(biases) // 2
+    faults = np.zeros(elements, np.int64)
+    power, noise = np.zeros((elements, elements)), np.zeros((elements, elements))
+    value = 0
+    for k in range(elements):
+        if max(abs(biases[2 * k]), abs(biases[2 * k + 1])) >= STUCK_BIAS:
+            faults[k] = STUCK
+        for l in range(k):
+            scatter = 0.0
+            for p in range(deviations.shape[1]):
+                scatter += deviations[value, p] ** 2 + deviations[value + 1, p] ** 2
+            power[k, l] = power[l, k] = covariances[value] ** 2 + covariances[value + 1] ** 2
+            noise[k, l] = noise[l, k] = scatter
+            value += 2
+
+    # Each element is judged against the largest coherent group, found by power iteration.
+    standing, heard, floor = np.zeros(elements), np.zeros(elements), np.zeros(elements)
+    total = 0.0
+    for _ in range(_ITERATIONS):
+        for k in range(elements):
+            standing[k] = heard[k] / total if total else 1.0
+        total = 0.0
+        for k in range(elements):
+            heard[k] = floor[k] = 0.0
+            for l in range(elements):
+                heard[k] += power[k, l] * standing[l]
+                floor[k] += noise[k, l] * standing[l]
+            total += heard[k]
+    typical = 0.0
+    for k in range(elements):
+        typical += heard[k] * standing[k]
+    for k in range(elements):
+        far_below = math.sqrt(heard[k]) + math.sqrt(floor[k]) < _FAR_BELOW * math.sqrt(typical)
+        unheard = heard[k] < max(_OVER_NOISE * floor[k], _HARDLY_HEARD * typical)
+        if not faults[k] and far_below and unheard:
+            faults[k] = INCOHERENT
+    return faults
