@@ -16,6 +16,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    # Each caller optimises its own copy of a callee, and the copies round differently. A call would
+    # reach whichever was loaded first, so records would depend on what a process had run before.
+    "forceinline": True,
 }
 
 
