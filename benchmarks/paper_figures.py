@@ -1,5 +1,6 @@
 """Redraws the paper's four figures into docs/images, from the product's own code."""
 
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -81,7 +82,7 @@ def main() -> None:
         xlabel="K", ylabel="1-bit loss (dB)", ylim=(-5, -1), title="3. Loss against elements"
     )
 
-    heading("K", "SNR", "√PCRLB", "RMSE ÷ √PCRLB, SNR known", "SNR unknown", "Target")
+    heading("K", "SNR", "√PCRLB", "RMSE ÷ √PCRLB, SNR known", "SNR unknown")
     points = []
     for elements, snr_db, target in [
         *((4, snr_db, 1.05) for snr_db in range(-6, 1)),
@@ -89,14 +90,14 @@ def main() -> None:
     ]:
         bound = onebit_doa.bound(elements, 5, snr_db, WINDOW).pcrlb_deg
         known, unknown = (rmse_deg(elements, snr_db, known) for known in (True, False))
-        judged = f"{target}, " + ("met" if max(known, unknown) <= target * bound else "**missed**")
+        if max(known, unknown) > target * bound:
+            print(f"missed: the target is {target}", file=sys.stderr)
         row(
             elements,
             f"{snr_db} dB",
             f"{bound:.4f}°",
             f"{known / bound:.3f}",
             f"{unknown / bound:.3f}",
-            judged,
         )
         points.append((snr_db, bound, known, unknown))
     at, *curves = np.array(points[:-1]).T

@@ -1,6 +1,7 @@
-"""Results as rows of a Markdown table, each judged against its target."""
+"""Results as rows of a Markdown table."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
 
@@ -14,11 +15,14 @@ def row(*cells: object) -> None:
 
 
 def verdict(measure: str, measured: str, target: str, met: bool) -> None:
-    row(measure, measured, target, "met" if met else "**missed**")
+    """The row goes in the manual. A missed target is for whoever runs this, on standard error."""
+    row(measure, measured)
+    if not met:
+        print(f"missed: the target is {target}", file=sys.stderr, flush=True)
 
 
 def verdict_heading() -> None:
-    heading("Measure", "Measured", "Target", "")
+    heading("Measure", "Measured")
 
 
 def median_times_s(*actions: Callable[[], object], repeats: int = 5) -> list[float]:
