@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench samples
+.PHONY: demo test lint bench samples keywords
 
 demo: .venv/.product
 	$(BIN)/onebit-doa demo
@@ -17,6 +17,10 @@ lint: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed
+
+keywords: .venv/.dev
+	$(BIN)/python write_typed.py >onebit_doa/typed.new
+	mv onebit_doa/typed.new onebit_doa/typed.py
 
 MAKE_SAMPLE := $(BIN)/onebit-doa run synthetic --no-realtime --force --output /dev/null \
 	--sample-rate 40960 --frequency 433.92M --window 4096 --record replay_data/samples

@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from functools import lru_cache
 
 import numpy as np
 
@@ -54,6 +55,9 @@ class Schedule:
     def positions(self, first_mark: int, stop_mark: int) -> Array:
         hops, ranks = np.divmod(np.arange(first_mark, stop_mark), self.marks_per_hop)
         return np.asarray(hops * self.hop + self._offsets[ranks])
+
+
+schedule_for = lru_cache(maxsize=16)(Schedule)
 
 
 class _ShortRun:
@@ -114,7 +118,9 @@ class Accumulator(Block):
 
     def finish(self) -> Iterator[Windows]:
         if self._short_runs:
-            yield max(self._short_runs, key=lambda run: run.length).window()
+            longest = max(self._short_runs, key=lambda run: run.length)
+            self.counters["windowed_snapshots"] += longest.length
+            yield longest.window()
 
     def _follow(self, bits: Bits) -> None:
         """Start a new run unless `bits` carries straight on."""
@@ -135,9 +141,9 @@ class Accumulator(Block):
                 jump if measurable else 1
             )
         if not same_shape:
-            self._schedule = Schedule(stream.analysis, stream.channels)
+            self._schedule = schedule_for(stream.analysis, stream.channels)
             shape = (self._schedule.ring_size, entry_count(stream.channels))
-            self._marks = np.zeros(shape, np.uint32)
+            self._marks = np.empty(shape, np.uint32)  # each is written before it is read
         self._marks[0] = 0
         self._total = self._marks[0].copy()
         self._run_start, self._length, self._windows_done = bits.start, 0, 0
@@ -159,6 +165,9 @@ class Accumulator(Block):
         marks = self._marks[picks % schedule.ring_size]
         starts = (self._run_start + numbers * schedule.hop).tolist()
         flags = ["gap"] if self._after_gap else []
+        fresh = min(schedule.hop, schedule.window)  # what each window adds to the one before
+        self.counters["windowed_snapshots"] += len(numbers) * fresh
+        self.counters["windowed_snapshots"] += 0 if self._windows_done else schedule.window - fresh
         self._windows_done, self._after_gap = full, False
         counts = marks[:, 1:] - marks[:, :-1]
         yield Windows(bits.stream, starts, schedule.edges, counts, flags, bits.arrived_s)

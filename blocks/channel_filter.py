@@ -37,10 +37,22 @@ def _filter(values: Array, real_taps: Array, imag_taps: Array, stride: int, out:
         out[m] = complex(real, imag)
 
 
+def _half_length(rate_hz: float, bandwidth_hz: float) -> int:
+    transition_rad = math.pi * bandwidth_hz / rate_hz
+    return math.ceil((_STOPBAND_DB - 8) / (2.285 * transition_rad) / 2)
+
+
+def outputs_of(inputs: range, stream: Stream) -> range:
+    """The outputs whose whole filter lies within these unbroken inputs."""
+    assert stream.channel is not None and stream.sample_rate_hz is not None
+    half, step = _half_length(stream.sample_rate_hz, stream.channel.bandwidth_hz), stream.decimation
+    first = -(-(inputs.start + half) // step)
+    return range(first, max(first, (inputs.stop - 1 - half) // step + 1))
+
+
 def design_taps(rate_hz: float, offset_hz: float, bandwidth_hz: float) -> Array:
     """A Kaiser band-pass: flat over the middle half, −6 dB at the edges, stopped beyond 1.5 ×."""
-    transition_rad = math.pi * bandwidth_hz / rate_hz
-    half = math.ceil((_STOPBAND_DB - 8) / (2.285 * transition_rad) / 2)
+    half = _half_length(rate_hz, bandwidth_hz)
     lags = np.arange(-half, half + 1)
     taps = np.sinc(bandwidth_hz / rate_hz * lags) * np.kaiser(
         len(lags), 0.1102 * (_STOPBAND_DB - 8.7)
@@ -87,8 +99,8 @@ class ChannelFilter(Block):
             self._history, self._history_start = self._history[:, :0], samples.start
         values = np.concatenate([self._history, samples.to_complex()], axis=1)
         begin, step = self._history_start, samples.stream.decimation
-        first = -(-(begin + self._half) // step)
-        stop = max(first, (begin + values.shape[1] - 1 - self._half) // step + 1)
+        outputs = outputs_of(range(begin, begin + values.shape[1]), samples.stream)
+        first, stop = outputs.start, outputs.stop
         out = np.empty((len(values), stop - first), np.complex64)
         skip = first * step - self._half - begin
         for row, target in zip(values, out, strict=True):

@@ -7,18 +7,40 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from onebit_doa.api import Bearing, Bound, InputError, RunError, bound, estimate, stream
-
 __version__ = "0.1.0"
-__all__ = ["Bearing", "Bound", "InputError", "RunError", "bound", "estimate", "stream"]
+__all__ = [
+    "Bearing",
+    "Bound",
+    "Calibration",
+    "InputError",
+    "RunError",
+    "bound",
+    "calibrate",
+    "estimate",
+    "stream",
+    "to_columns",
+]
 
+if TYPE_CHECKING:
+    from onebit_doa.api import (
+        Bearing,
+        Bound,
+        Calibration,
+        InputError,
+        RunError,
+        bound,
+        calibrate,
+        estimate,
+        stream,
+        to_columns,
+    )
+else:
 
-def __getattr__(name: str) -> Any:
-    # Lazy, so that the command can set up signals and BLAS before NumPy loads.
-    if name in __all__:
-        return getattr(importlib.import_module("onebit_doa.api"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        # Lazy, so that the command can set up signals and BLAS before NumPy loads.
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals().setdefault(name, getattr(importlib.import_module("onebit_doa.api"), name))
 
 
 def __dir__() -> list[str]:

@@ -1,8 +1,10 @@
 """The Python API. Keyword settings are the command's long options, with underscores."""
 
+import itertools
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,78 +12,156 @@ from numpy.typing import ArrayLike
 from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
-from blocks.core.source import Source
-from blocks.core.stream import Stream
-from blocks.theory.bounds import Bound, compute_bound
+from blocks.theory.bounds import Bound
+from onebit_doa import keywords
+from onebit_doa.keywords import errors_in_keywords, listing, settings_from
+from onebit_doa.typed import (
+    BoundKeywords,
+    CalibrateKeywords,
+    EstimateKeywords,
+    FilePath,
+    Number,
+    StreamKeywords,
+)
 from pipeline.description.describer import Describer
+from pipeline.files import check_writable
+from pipeline.running.bounding import bound_for
+from pipeline.running.calibrating import for_calibrating, measure_calibration
+from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
-from pipeline.settings import chosen, groups
-from pipeline.settings.load import load_settings
+from pipeline.running.stages import BEARINGS, WINDOWS
+from pipeline.settings.calibration import Calibration, write_calibration
 from replay_data.arrays import from_array
+from replay_data.chunks import from_chunks
 
-__all__ = ["Bearing", "Bound", "InputError", "RunError", "bound", "estimate", "stream"]
+__all__ = [
+    "Bearing",
+    "Bound",
+    "Calibration",
+    "InputError",
+    "RunError",
+    "bound",
+    "calibrate",
+    "estimate",
+    "stream",
+    "to_columns",
+]
 
-_FilePath = str | os.PathLike[str]
-_ONLY_FOR_COMMANDS = set(chosen(groups.Output, groups.Station, groups.Service, groups.Network))
-_ONLY_FOR_COMMANDS = _ONLY_FOR_COMMANDS - {"force", "curve_key", "curve_server"} | {"plot", "each"}
+_Source = FilePath | Sequence[FilePath] | Iterable[ArrayLike]
 
 
-def estimate(samples: ArrayLike, /, **settings: object) -> list[Bearing]:
-    """One record for each window of complex samples, as elements × snapshots or the reverse."""
-    describer = _describer(settings)
-    try:
-        matrix = np.asarray(samples)
-    except ValueError:
-        raise InputError("the channels differ in length: cut them to the shortest") from None
-    return list(_records(replay_of(from_array(matrix, hints_for(describer)), describer), describer))
+@listing(keywords.ESTIMATE)
+def estimate(samples: ArrayLike, /, **settings: Unpack[EstimateKeywords]) -> list[Bearing]:
+    """One record for each window of complex samples, as elements × snapshots or the reverse.
 
-
-def stream(
-    source: _FilePath | Sequence[_FilePath], **settings: object
-) -> Generator[Bearing, None, None]:
-    """Records as they come, from a live source such as "kraken:HOST" or from a capture's files.
-
-    The pipeline ends when the iterator is closed or dropped.
+    The paper's real 2K × N matrix of signs needs `bit_layout="planar"`.
     """
-    describer = _describer(settings)
-    if isinstance(source, str) and is_live(source):
-        return _records(open_live(source, describer), describer)
-    names = [source] if isinstance(source, str | os.PathLike) else source
-    if not isinstance(names, Sequence) or not all(
-        isinstance(name, str | os.PathLike) for name in names
-    ):
-        raise InputError("stream takes a source's name or paths: give samples to `estimate`")
-    return _records(open_files([Path(name) for name in names], describer), describer)
+    with errors_in_keywords():
+        run = _run_array(samples, Describer(settings_from(settings)), BEARINGS)
+    return list(_records(run))
 
 
+@listing(keywords.STREAM)
+def stream(source: _Source, **settings: Unpack[StreamKeywords]) -> Generator[Bearing, None, None]:
+    """Records as they come: from a live source such as "kraken:HOST", from a capture's files, or
+    from your own chunks of samples, which are taken as one continuous stream.
+
+    The run ends when the iterator is closed or dropped.
+    """
+    with errors_in_keywords():
+        if isinstance(source, np.ndarray) and source.ndim < 3 and source.dtype.kind not in "OU":
+            raise InputError("stream takes a source, paths or chunks: give samples to `estimate`")
+        return _records(_run(source, Describer(settings_from(settings)), BEARINGS))
+
+
+@listing(keywords.CALIBRATE)
+def calibrate(source: ArrayLike | _Source, /, **settings: Unpack[CalibrateKeywords]) -> Calibration:
+    """Element phases, from samples as for `estimate` or from anything that `stream` takes.
+
+    The signal comes from a splitter, or from `pilot_bearing`. Give the result as `calibration`.
+    """
+    with errors_in_keywords():
+        output = settings.pop("output", None)
+        live = isinstance(source, str) and is_live(source)
+        describer = Describer(for_calibrating(settings_from(settings), live))
+        start = _run_array if _is_one_array(source) else _run
+        run = start(source, describer, WINDOWS)
+        if output is not None:
+            check_writable(Path(output), describer.settings.force, _paths_in(source))
+        calibration = measure_calibration(run, describer.settings)
+    if output is not None:
+        write_calibration(Path(output), calibration)
+    return calibration
+
+
+@listing(keywords.BOUND)
 def bound(
-    elements: int | None = None,
-    bearing: float | None = None,
-    snr_db: float | None = None,
-    window: int | str | None = None,
-    **settings: object,
+    elements: Number | None = None,
+    bearing: Number | None = None,
+    snr_db: Number | None = None,
+    window: Number | None = None,
+    **settings: Unpack[BoundKeywords],
 ) -> Bound:
     """The paper's bound and the 1-bit loss. The bearing, in degrees, and the SNR default to 0."""
     given = {"elements": elements, "bearing": bearing, "snr_db": snr_db, "window": window}
-    describer = _describer(given | settings)
-    if describer.channels is None:
-        raise InputError("the bound needs the size of the array: add --elements")
-    described, asked = describer.describe(Stream(0, describer.channels)), describer.settings
-    return compute_bound(described.geometry, asked.bearing, asked.snr_db, described.analysis.window)
+    with errors_in_keywords():
+        return bound_for(settings_from(given | settings))
 
 
-def _describer(given: dict[str, object]) -> Describer:
-    if misplaced := _ONLY_FOR_COMMANDS & given.keys():
-        raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
-    if isinstance(given.get("array"), list | tuple | np.ndarray):
-        raise InputError("array takes ula, uca or a path: write the positions to a file")
-    return Describer(load_settings(given))
+def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[Any]]:
+    """A list for each field, ready for `pandas.DataFrame`. Unknown values are None."""
+    rows: list[Bearing | Bound] = list(records)
+    kind = type(rows[0]) if rows else Bearing
+    always = len(kind.__struct_fields__) - len(kind.__struct_defaults__)
+    columns = {name: [getattr(row, name) for row in rows] for name in kind.__struct_fields__}
+    return {
+        name: values
+        for place, (name, values) in enumerate(columns.items())
+        if place < always or any(value is not None for value in values)
+    }
 
 
-def _records(source: Source, describer: Describer) -> Generator[Bearing, None, None]:
-    with Pipeline(source, describer) as pipeline:
-        for message in pipeline:
-            if isinstance(message, Bearings):
-                yield from message.records
-    pipeline.check_outcome()
+def _paths_in(source: Any) -> list[Path]:
+    names = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
+    return [Path(name) for name in itertools.takewhile(_is_path, names)]
+
+
+def _is_path(name: object) -> bool:
+    return isinstance(name, str | os.PathLike)
+
+
+def _is_one_array(source: Any) -> bool:
+    """A list of rows is one array, and a list of matrices is chunks."""
+    if isinstance(source, list | tuple):
+        return bool(source) and np.ndim(source[0]) == 1
+    return hasattr(source, "__array__")
+
+
+def _run_array(samples: Any, describer: Describer, tail: Sequence[str]) -> Pipeline | Direct:
+    return Direct(replay_of(from_array(samples, hints_for(describer)), describer), describer, tail)
+
+
+def _run(source: Any, describer: Describer, tail: Sequence[str]) -> Pipeline | Direct:
+    if isinstance(source, str) and is_live(source):
+        return Pipeline(open_live(source, describer), describer, tail)
+    if not _is_path(source) and not isinstance(source, Iterable):
+        raise InputError(f"a {type(source).__name__} is no source: give a name, paths or chunks")
+    items = iter([source] if _is_path(source) else source)
+    first = list(itertools.islice(items, 1))
+    if all(map(_is_path, first)):
+        if not all(map(_is_path, names := [*first, *items])):
+            raise InputError("paths and samples are mixed: give one or the other")
+        paths = [Path(name) for name in names]
+        return Pipeline(open_files(paths, describer, tail == WINDOWS), describer, tail)
+    capture = from_chunks(itertools.chain(first, items), hints_for(describer))
+    return Direct(replay_of(capture, describer), describer, tail)
+
+
+def _records(run: Pipeline | Direct) -> Generator[Bearing, None, None]:
+    with errors_in_keywords():
+        with run:
+            for message in run:
+                if isinstance(message, Bearings):
+                    yield from message.records
+        run.check_outcome()

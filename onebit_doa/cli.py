@@ -115,6 +115,8 @@ def _callback(command: Command) -> Callable[..., int]:
             )
         )
     for name, option in chosen(*command.options).items():
+        if not option.kind.has_flag:
+            continue
         about = typer.Option(
             flag_of(name) + "/--no-realtime" * (name == "realtime"),
             metavar=option.kind.metavar or " ",

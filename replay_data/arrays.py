@@ -4,13 +4,23 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS, Stream
 from blocks.theory.geometry import Array
-from replay_data.capture import Capture, Hints, Lane, Segment, check_channels, from_segments
+from replay_data.capture import (
+    Capture,
+    Hints,
+    Lane,
+    Segment,
+    check_channels,
+    from_segments,
+    pair_up,
+)
 
 _FEWEST_SNAPSHOTS = 16
+_SMALL_VALUES = 1 << 13  # below this, a call for each row costs more than turning the matrix
 
 
 class Matrix(NamedTuple):
@@ -23,6 +33,9 @@ class Matrix(NamedTuple):
     """Gives [row, column, I/Q]. One slice is whole, or else the rows' slice is of one row."""
     whole_values: int | None = None
     """How many values are there, if the file is cut."""
+
+    def __str__(self) -> str:
+        return f"{self.rows}×{self.columns}" + ("" if self.is_complex else ", real")
 
 
 def matrix_shape(
@@ -49,14 +62,28 @@ def matrix_shape(
     return rows, columns, dtype, parts
 
 
-def from_array(samples: Array, hints: Hints) -> Capture:
+def as_array(samples: ArrayLike) -> Array:
+    try:
+        return np.asarray(samples)
+    except ValueError:
+        raise InputError("the channels differ in length: cut them to the shortest") from None
+
+
+def from_array(samples: ArrayLike, hints: Hints) -> Capture:
+    return from_matrix("array", matrix_of(as_array(samples), hints), hints)
+
+
+def matrix_of(samples: Array, hints: Hints) -> Matrix:
+    zeros_and_ones = hints.bit_layout and samples.dtype.kind in "biuf" and samples.size
+    if zeros_and_ones and ((samples == 0) | (samples == 1)).all():
+        samples = 2 * samples.astype(np.int8) - 1
     form = matrix_shape(samples.shape, samples.dtype)
     if form is None:
         raise InputError(
             f"an array of {samples.dtype} with shape {samples.shape} is not samples: "
             "give complex values, as elements × snapshots or the reverse"
         )
-    return from_matrix("array", in_memory(samples, *form), hints)
+    return in_memory(samples, *form)
 
 
 def in_memory(samples: Array, rows: int, columns: int, dtype: np.dtype[Any], parts: int) -> Matrix:
@@ -88,34 +115,60 @@ def choose(matrices: Mapping[str, Matrix], variable: str | None) -> Matrix:
     best = max(map(promise, matrices.values()))
     names = [name for name, matrix in matrices.items() if promise(matrix) == best]
     if len(names) > 1 and best[0]:
-        listed = ", ".join(
-            f"{name} ({matrices[name].rows}×{matrices[name].columns})" for name in names
-        )
+        listed = ", ".join(f"{name} ({matrices[name]})" for name in names)
         raise InputError(f"several arrays could be the samples: {listed}; choose with --variable")
     return matrices[names[0]]
 
 
-def from_matrix(format_name: str, matrix: Matrix, hints: Hints) -> Capture:
-    """The shorter side is the channels, unless the user's count says otherwise."""
+def from_matrix(
+    format_name: str, matrix: Matrix, hints: Hints, by_rows: bool | None = None
+) -> Capture:
+    """Unless `by_rows` or the user's count says otherwise, the shorter side is the channels."""
     rows, columns = matrix.rows, matrix.columns
     if not rows * columns:
         return from_segments(format_name, [])
-    if rows == columns > 1:
+    arms = 2 if hints.bit_layout and not matrix.is_complex else 1
+    if by_rows is None:
+        if rows == columns > 1:
+            raise InputError(
+                f"a {rows}×{rows} array does not show which side is time: give more snapshots"
+            )
+        told = arms * (hints.channels or 0)
+        by_rows = rows == told or (rows < columns and columns != told)
+    channels, spare = divmod(rows if by_rows else columns, arms)
+    if spare:
         raise InputError(
-            f"a {rows}×{rows} array does not show which side is time: give more snapshots"
+            f"a {rows}×{columns} matrix has an odd number of comparators: give I and Q of each"
         )
-    by_rows = rows == hints.channels or (rows < columns and columns != hints.channels)
-    channels = check_channels(rows if by_rows else columns)
+    check_channels(channels)
     whole = rows * columns if matrix.whole_values is None else matrix.whole_values
     if by_rows:
         count = whole - (rows - 1) * columns
         lanes = [_row_lane(matrix, row) for row in range(rows)]
+        if count == columns and whole <= _SMALL_VALUES:
+            values = _turned(matrix.read(slice(0, rows), slice(0, columns)))
+            lanes = [lambda first, stop: values[first:stop]]
     else:
         count = whole // columns
         lanes = [lambda first, stop: matrix.read(slice(first, stop), slice(0, columns))]
     if count <= 0:
         raise InputError("it is cut, and no snapshot is whole: copy it again")
+    if arms == 2:
+        lanes = [_paired(lanes, hints)]
     return from_segments(format_name, [Segment(Stream(0, channels), 0, count, lanes)])
+
+
+def _turned(values: Array) -> Array:
+    """[row, column, I/Q] to [column, row, I/Q]. Moving I and Q as one is several times faster."""
+    whole = np.ascontiguousarray(values).view(f"V{values.shape[2] * values.itemsize}")
+    return np.ascontiguousarray(whole.swapaxes(0, 1)).view(values.dtype)
+
+
+def _paired(lanes: list[Lane], hints: Hints) -> Lane:
+    def read(first: int, stop: int) -> Array:
+        return pair_up(np.hstack([lane(first, stop)[..., 0] for lane in lanes]), hints)
+
+    return read
 
 
 def _row_lane(matrix: Matrix, row: int) -> Lane:

@@ -29,7 +29,7 @@ class Hints(msgspec.Struct, frozen=True):
     variable: str | None = None
     sample_type: str | None = None
     bit_order: Literal["lsb", "msb"] = "lsb"
-    bit_layout: Literal["iq", "qi", "planar"] = "iq"
+    bit_layout: Literal["iq", "qi", "planar"] | None = None
     for_calibration: bool = False
 
 
@@ -45,6 +45,14 @@ def blob_lane(blob: Blob, dtype: np.dtype[Any], channels: int, parts: int = 2) -
         return values.reshape(-1, channels, parts)
 
     return read
+
+
+def pair_up(comparators: Array, hints: Hints) -> Array:
+    """[time, comparator] to [time, channel, I/Q], by the hinted layout."""
+    count = len(comparators)
+    if hints.bit_layout == "planar":
+        return comparators.reshape(count, 2, -1).swapaxes(1, 2)
+    return comparators.reshape(count, -1, 2)[..., :: -1 if hints.bit_layout == "qi" else 1]
 
 
 def whole_snapshots(name: object, size: int, stride: int) -> int:
@@ -67,8 +75,8 @@ class Capture:
     format: str
     stream: Stream
     first_sample: int
-    snapshots: int
-    """An estimate where only reading everything would tell."""
+    snapshots: int | None
+    """An estimate where only reading everything would tell, and None if it can be read but once."""
     chunks: Callable[[int, bool], Iterator[Chunk]]
     """From about this sample index on, or earlier. If the flag says that nothing will copy them,
     chunks may be far larger, since a mapped lane costs memory only while it is read."""
@@ -79,6 +87,12 @@ class Capture:
     """Its place in an array of several recordings, if it says."""
     packed: bool = False
     """Whether its chunks are Bits."""
+
+    def runs(self) -> list[tuple[int, int, int]]:
+        """The stream's id, the start and the length of each piece, read through if need be."""
+        if self.segments:
+            return [(part.stream.id, part.start, part.length) for part in self.segments]
+        return [(chunk.stream.id, chunk.start, chunk.count) for chunk in self.chunks(0, False)]
 
 
 def check_channels(channels: int) -> int:
@@ -143,7 +157,7 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
         while ours and theirs:
             joined += _overlap(ours[-1], theirs[-1])
             min(ours, theirs, key=lambda left: left[-1].start + left[-1].length).pop()
-    lengths = [capture.snapshots for capture in captures]
+    lengths = [capture.snapshots or 0 for capture in captures]
     if min(lengths) != max(lengths):
         log.warning(
             "the elements' files hold %d to %d samples: replaying only what all of them have",

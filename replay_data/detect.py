@@ -48,8 +48,8 @@ def open_capture(names: Sequence[Path], hints: Hints) -> Capture:
             captures.append(capture := opener(current, single))
             if capture.stream.channels > 1 or not capture.segments:
                 raise InputError(
-                    "only single-channel files join into one array: add --each to "
-                    "replay these apart"
+                    "only single-channel files join into one array: replay these apart, as "
+                    "`replay --each` does"
                 )
         if paths == sorted(paths) != sorted(paths, key=_numeric_order):
             log.warning(

@@ -8,7 +8,7 @@ import numpy as np
 from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
-from replay_data.capture import Capture, Hints, Segment, from_segments
+from replay_data.capture import Capture, Hints, Segment, from_segments, pair_up
 
 
 def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array:
@@ -29,9 +29,7 @@ def open_packed(path: Path, hints: Hints) -> Capture:
         begin, skip = divmod(first * width, 8)
         data = blob.part(begin, -(-stop * width // 8) - begin).array()
         signs = unpack_signs(data, hints.bit_order)[skip : skip + (stop - first) * width]
-        if hints.bit_layout == "planar":
-            return signs.reshape(-1, 2, channels).swapaxes(1, 2)
-        return signs.reshape(-1, channels, 2)[..., :: -1 if hints.bit_layout == "qi" else 1]
+        return pair_up(signs.reshape(-1, width), hints)
 
     capture = from_segments(
         "packed bits", [Segment(Stream(0, channels), 0, blob.size * 8 // width, [read])]

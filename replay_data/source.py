@@ -31,9 +31,11 @@ class Replay(Source):
         super().__init__()
         if capture.real:
             raise InputError(
-                "the samples are real-valued, and a bearing needs I and Q: give complex samples"
+                "the samples are real-valued, and a bearing needs I and Q: give complex samples, "
+                "or add --bit-layout if I and Q are separate rows of a matrix"
             )
-        self.snapshots = max(0, capture.snapshots - skip)
+        self.snapshots = None if capture.snapshots is None else max(0, capture.snapshots - skip)
+        self._extent: range | None = None
         self.one_bit = capture.sample_type == "1-bit"
         self.packed, self.paced = capture.packed, realtime
         self._capture, self._drop_nan = (
@@ -45,6 +47,16 @@ class Replay(Source):
 
     def expected(self) -> Stream:
         return self._capture.stream
+
+    def extent(self) -> range | None:
+        if self._extent is None and self._capture.snapshots is not None:
+            first = max(self._since, self._capture.first_sample)
+            runs = self._capture.runs()
+            count = sum(
+                min(length, max(0, start + length - self._since)) for _, start, length in runs
+            )
+            self._extent = range(first, first + count)
+        return self._extent
 
     def read(self, describe: Describe) -> Reading:
         chunks = self._described(describe)

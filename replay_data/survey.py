@@ -32,15 +32,13 @@ class Facts(msgspec.Struct):
 
 def survey(capture: Capture, rate_hz: float | None) -> Facts:
     stream = capture.stream
-    runs = [(segment.stream.id, segment.start, segment.length) for segment in capture.segments]
+    runs = capture.runs()
     positive, usable = np.zeros((2, stream.channels, 1 if capture.real else 2))
     seen = 0
     for chunk in capture.chunks(0, False):
-        if not capture.segments:  # only reading it all can tell
-            runs.append((chunk.stream.id, chunk.start, chunk.count))
-        elif seen >= _BIAS_SNAPSHOTS:
+        if seen >= _BIAS_SNAPSHOTS:
             break
-        if seen < _BIAS_SNAPSHOTS and chunk.stream.channels == stream.channels:
+        if chunk.stream.channels == stream.channels:
             seen += chunk.count
             if isinstance(chunk, Bits):
                 positive += np.bitwise_count(chunk.words).sum(axis=1).reshape(-1, 2)

@@ -1,5 +1,6 @@
 """Test signals made with plain NumPy, independently of the product's synthetic source."""
 
+import os
 from functools import cache
 
 import numpy as np
@@ -13,6 +14,11 @@ from blocks.limiter import Limiter
 from blocks.theory.table import build_table
 
 cached_table = cache(build_table)
+SEED_SHIFT = 1000 * int(os.environ.get("ONEBIT_DOA_TEST_SEED", 0))
+
+
+def random(seed):
+    return np.random.default_rng(seed + SEED_SHIFT)
 
 
 def line(elements, bearing_deg, spacing=0.5):
@@ -52,7 +58,7 @@ def waveform(rng, kind, count, oversampling=1):
 
 def receive(steering, snr_db, count, seed=0, kind="gaussian", oversampling=1):
     """[element, time] of complex64. `snr_db` may differ by element."""
-    rng = np.random.default_rng(seed)
+    rng = random(seed)
     gains = (10 ** (np.asarray(snr_db) / 20) * steering).astype(np.complex64)
     source = waveform(rng, kind, count, oversampling).astype(np.complex64)
     return (gains[:, None] * source + noise(rng, (len(steering), count), oversampling)).astype(
@@ -104,7 +110,7 @@ SCENARIOS = ("paper", "oversampled 2", "oversampled 16", "tone", "fm", "qpsk", "
 
 def scenario(name, elements, bearing_deg, snr_db, count, seed=0):
     """Samples on a half-wavelength line, and the analysis settings that a user would give."""
-    rng = np.random.default_rng(seed + 1)
+    rng = random(seed + 1)
     kind = name if name in ("tone", "fm", "qpsk") else "gaussian"
     if name == "spread":
         snr_db = snr_db + rng.permutation(np.linspace(-5, 5, elements))

@@ -50,6 +50,10 @@ class Source:
         """The stream as far as it is known before reading, so that tables can be built early."""
         return None
 
+    def extent(self) -> range | None:
+        """From the first index on, exactly as many as there will be snapshots, if that is known."""
+        return None
+
     def read(self, describe: Describe) -> Reading:
         """Yield at least five times a second, None if need be, so that it can be stopped."""
         raise NotImplementedError

@@ -1,6 +1,7 @@
 """`Geometry`, in the form that kernels take."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class Manifold(NamedTuple):
     linear: bool
 
     @classmethod
+    @lru_cache(maxsize=32)
     def of(cls, geometry: Geometry) -> "Manifold":
         along, across, fixed = geometry.terms
         return cls(along, across, fixed, geometry.is_linear)

@@ -1,6 +1,5 @@
 """Lets a block share a large chunk's work with a helper that the pipeline lends it."""
 
-import contextlib
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -23,6 +22,7 @@ def share(work: Callable[[T], None], pieces: deque[T], helper: Executor | None) 
 
 
 def _take(pieces: deque[T]) -> T | None:
-    with contextlib.suppress(IndexError):
+    try:
         return pieces.popleft()
-    return None
+    except IndexError:
+        return None

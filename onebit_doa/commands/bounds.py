@@ -6,8 +6,8 @@ import math
 from pathlib import Path
 
 from blocks.core.errors import InputError
-from onebit_doa import api
 from pipeline.console import progress
+from pipeline.running.bounding import bound_for
 from pipeline.settings import chosen, flag_of, groups
 from pipeline.settings.load import gather, load_settings
 from pipeline.settings.units import expand_range
@@ -33,7 +33,7 @@ def bound(arguments: list[str], given: dict[str, object]) -> int:
     --elements, --bearing, --snr-db and --window also take lists and ranges: 2,4,8 or -20:10:0.5.
     """
     texts = gather(given)
-    ranges = {name: _expand(name, texts.pop(name)) for name in _RANGED if name in texts}
+    ranges = {name: _expand(name, str(texts.pop(name))) for name in _RANGED if name in texts}
     count = math.prod(map(len, ranges.values()))
     if count > _MOST_ROWS:
         raise InputError(
@@ -57,7 +57,7 @@ def bound(arguments: list[str], given: dict[str, object]) -> int:
         progress("computing bounds", count) as advance,
     ):
         for picked in itertools.product(*ranges.values()):
-            results.append(api.bound(**array, **dict(zip(ranges, picked, strict=True))))  # type: ignore[arg-type]
+            results.append(bound_for(load_settings(array | dict(zip(ranges, picked, strict=True)))))
             rows.write(results[-1:])
             advance(1)
     if figure:

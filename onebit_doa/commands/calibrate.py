@@ -7,23 +7,19 @@ from pathlib import Path
 import msgspec
 
 from blocks.core.errors import InputError
-from blocks.core.messages import Windows
-from blocks.estimation.phases import measure_phases
-from pipeline.description.calibration import calibration_from, write_calibration
 from pipeline.description.describer import Describer
 from pipeline.files import check_writable
+from pipeline.running.calibrating import for_calibrating, measure_calibration
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import is_live, open_files, open_live
 from pipeline.running.stages import WINDOWS
 from pipeline.service.session import stop_on_signals
+from pipeline.settings.calibration import write_calibration
 from pipeline.settings.load import load_settings
-from pipeline.settings.units import Span
 from pipeline.sinks.text import Column, RowWriter
 
 log = logging.getLogger("onebit_doa")
 
-_LIVE_SNAPSHOTS = 1 << 21
-_WINDOW = Span(8192, False)
 _COLUMNS = [
     Column("element", "element", 7, "d"),
     Column("phase_deg", "phase°", 8, ".2f"),
@@ -41,23 +37,12 @@ class _Element(msgspec.Struct):
 
 def calibrate(arguments: list[str], given: dict[str, object]) -> int:
     """Measure element phases, from a splitter or from a pilot at a known bearing."""
-    # One settings file serves for this and for the runs that use its result.
-    settings = replace(
-        load_settings(given),
-        calibration=None,
-        record=None,
-        rotate_size=None,
-        rotate_time=None,
-        window=_WINDOW,
-        hop=None,
-    )
+    live = not arguments or (len(arguments) == 1 and is_live(arguments[0]))
+    settings = for_calibrating(load_settings(given), live)
     if not settings.output:
         raise InputError("the calibration needs somewhere to go: add --output FILE")
     output, paths = Path(settings.output), [Path(name) for name in arguments]
     check_writable(output, settings.force, paths)
-    live = not arguments or (len(arguments) == 1 and is_live(arguments[0]))
-    if live and not (settings.samples or settings.duration):
-        settings = replace(settings, samples=_LIVE_SNAPSHOTS)
     describer = Describer(settings)
     source = (
         open_live(next(iter(arguments), None), describer)
@@ -67,28 +52,19 @@ def calibrate(arguments: list[str], given: dict[str, object]) -> int:
 
     pipeline = Pipeline(source, describer, WINDOWS)
     stopped = stop_on_signals(pipeline.stop)
-    with pipeline:
-        try:
-            measured = measure_phases(
-                message for message in pipeline if isinstance(message, Windows)
-            )
-        except InputError:
-            if not stopped:
-                raise
+    try:
+        result = measure_calibration(pipeline, settings)
+    except InputError:
+        if not stopped:
+            raise
     if stopped:
         return stopped[0]
-    if not measured.one_source:
-        log.warning(
-            "more than one signal was present, so the phases may be off by more "
-            "than their intervals"
-        )
-    result = calibration_from(measured, settings.pilot_bearing, settings.channel_map or ())
     write_calibration(output, result)
     rows = zip(result.phases_deg, result.ci95_deg, result.snr_db, strict=True)
     RowWriter(replace(settings, output=None), _COLUMNS).write(
         [_Element(k, *row) for k, row in enumerate(rows)]
     )
     log.info(
-        "wrote %s from %s snapshots: use it with --calibration", output, f"{measured.snapshots:,}"
+        "wrote %s from %s snapshots: use it with --calibration", output, f"{result.snapshots:,}"
     )
     return 0

@@ -55,7 +55,7 @@ def replay(arguments: list[str], given: dict[str, object]) -> int:
 
         def show_progress() -> None:
             nonlocal shown
-            advance((delivered := session.pipeline.feed.delivered) - shown)
+            advance((delivered := session.pipeline.feed.quota.delivered) - shown)
             shown = delivered
 
         return run_session(session, show_progress)

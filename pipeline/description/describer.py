@@ -1,20 +1,25 @@
 """Lays the user's settings over what a source knows of itself."""
 
 import logging
+import math
+from functools import lru_cache
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from blocks.accumulator import Schedule
-from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION
+from blocks.accumulator import schedule_for
+from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION, outputs_of
 from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
-from blocks.theory.geometry import wrap_180
-from pipeline.description.calibration import read_calibration
+from blocks.theory.geometry import Geometry, wrap_180
+from pipeline.blas import one_blas_thread
+from pipeline.description.calibration import mismatches
 from pipeline.description.geometry_file import read_positions
 from pipeline.description.layout import chosen_layout, mapped
 from pipeline.settings import Settings
+from pipeline.settings.calibration import Calibration, read_calibration
+from pipeline.settings.groups.array import Points
 from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
@@ -25,19 +30,15 @@ class Describer:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        custom = settings.array not in (None, "ula", "uca")
-        self._points = read_positions(Path(settings.array or "")) if custom else ()
-        calibrated = settings.calibration not in (None, "none")
-        self._calibration = (
-            read_calibration(Path(settings.calibration or "")) if calibrated else None
-        )
+        self._points = _listed_points(settings)
+        self._calibration = _calibration(settings)
         self._said: set[str] = set()
         self._checked: object = None
         if settings.channel_offset is not None and settings.channel_bandwidth is None:
             raise InputError("--channel-offset needs the channel's width: add --channel-bandwidth")
         if settings.spacing and settings.radius:
             raise InputError("--spacing and --radius both set the array's size: give one")
-        if custom and (settings.spacing or settings.radius or settings.element_order):
+        if self._points and (settings.spacing or settings.radius or settings.element_order):
             raise InputError(
                 "a table of positions fixes the array: drop --spacing, --radius and --element-order"
             )
@@ -68,10 +69,10 @@ class Describer:
                 self._calibration.phase_error_deg,
             )
             stream = replace(stream, phases_deg=phases_deg, phase_error_deg=error_deg)
-        listed = Layout("custom", in_metres=True, points=self._points)
+        listed = Layout("custom", in_metres=settings.positions is None, points=self._points)
         stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
-        stream = replace(stream, analysis=self._analysis(stream))
-        Schedule(stream.analysis, stream.elements)
+        stream = replace(stream, analysis=self._analysis(stream, source))
+        schedule_for(stream.analysis, stream.elements)
         return stream
 
     def check(self, source: Source) -> None:
@@ -92,9 +93,9 @@ class Describer:
         if key == self._checked:
             return
         self._checked = key
-        for what in self._calibration.mismatches(stream) if self._calibration else ():
+        for what in mismatches(self._calibration, stream) if self._calibration else ():
             self._say(f"the calibration was made with another {what}: calibrate again")
-        if stream.geometry.has_grating_lobes(stream.analysis.sector_deg):
+        if _has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
             self._say(
                 "the array has grating lobes, so some bearings will be flagged ambiguous: "
                 "bring the elements closer, or limit the search with --sector",
@@ -122,10 +123,11 @@ class Describer:
             native, sample_rate_hz=first[0] or second[0], frequency_hz=first[1] or second[1]
         )
 
-    def _analysis(self, stream: Stream) -> Analysis:
+    def _analysis(self, stream: Stream, source: Source | None) -> Analysis:
         settings, known = self.settings, stream.analysis
         rate_hz = stream.filtered().sample_rate_hz
-        window = _snapshots(settings.window, rate_hz, "--window") or known.window
+        span = _whole(stream, source, settings) if settings.window == "all" else settings.window
+        window = _snapshots(span, rate_hz, "--window") or known.window
         hop = _snapshots(settings.hop, rate_hz, "--hop") or (
             window if settings.window else known.hop
         )
@@ -145,6 +147,41 @@ class Describer:
         return Analysis(
             window, hop, settings.signal or known.signal, known_snr_db, false_alarm, sector
         )
+
+
+def _listed_points(settings: Settings) -> Points:
+    if settings.positions and settings.array:
+        raise InputError("positions and --array both place the elements: give one")
+    if isinstance(settings.array, str):
+        return read_positions(Path(settings.array)) if settings.lists_positions else ()
+    return settings.positions or settings.array or ()
+
+
+def _calibration(settings: Settings) -> Calibration | None:
+    if isinstance(given := settings.calibration, str):
+        return None if given == "none" else read_calibration(Path(given))
+    return given
+
+
+@lru_cache(maxsize=16)
+def _has_grating_lobes(geometry: Geometry, sector_deg: tuple[float, float] | None) -> bool:
+    with one_blas_thread():
+        return geometry.has_grating_lobes(sector_deg)
+
+
+def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
+    """The window that `all` stands for."""
+    extent, most = (
+        source.extent() if source else None,
+        settings.most_snapshots(stream.sample_rate_hz),
+    )
+    if extent is None and math.isinf(most):
+        raise InputError(
+            "--window all needs an input of known length: give a number, or add --samples or "
+            "--duration"
+        )
+    extent = range(int(most)) if extent is None else extent[: int(min(most, len(extent)))]
+    return Span(max(1, len(outputs_of(extent, stream) if stream.channel else extent)), False)
 
 
 def _snapshots(span: Span | None, rate_hz: float | None, option: str) -> int | None:

@@ -33,9 +33,12 @@ def mapped(
             f"--channel-map names channel {max(order)}, but the input has only 0 to "
             f"{stream.channels - 1}"
         )
-    listed = settings.array not in (None, "ula", "uca")
     resized = settings.array or settings.spacing or settings.radius or settings.element_order
-    if len(order) < stream.channels and stream.layout.kind != "custom" and not listed:
+    if (
+        len(order) < stream.channels
+        and stream.layout.kind != "custom"
+        and not settings.lists_positions
+    ):
         if layout_is_known and not resized:
             in_metres = stream.layout.in_metres
             places = stream.layout.positions(stream.channels, LIGHT_SPEED_M_S)  # as given

@@ -8,7 +8,7 @@ import msgspec
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from blocks.accumulator import Schedule
+from blocks.accumulator import schedule_for
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, End
 from blocks.core.source import Describe, Reading, Source, Status
@@ -123,4 +123,4 @@ def _check(stream: Stream) -> None:
     first, last = stream.geometry.search_range(stream.analysis.sector_deg)
     if not first < last:
         raise WireError("its sector is empty")
-    Schedule(stream.analysis, stream.channels)
+    schedule_for(stream.analysis, stream.channels)

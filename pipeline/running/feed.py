@@ -9,9 +9,9 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, End
 from blocks.core.source import Describe, Source, Status
 from pipeline.network.links import Context, Outlet
+from pipeline.running.run import Quota
 from pipeline.running.runner import Report
 from pipeline.settings import Settings
-from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
 
@@ -27,9 +27,9 @@ class Feed:
         self.prepared = False
         """Whether the table is ready, where it can be known before the source is read."""
         self.alive_at_s = time.monotonic()
-        self.delivered = 0
+        self.quota = Quota(settings)
         self._source, self._describe = source, describe
-        self._settings, self._context = settings, context
+        self._context = context
         self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
         self._thread.start()
@@ -84,25 +84,12 @@ class Feed:
             if self.status.state == "waiting":
                 log.info("samples are flowing")
             self.status = Status("streaming")
-        wanted = self._limit(chunk) - self.delivered
-        if chunk.count > wanted:
-            chunk = chunk.cut(0, max(1, int(wanted)))
-        chunk.arrived_s = self.alive_at_s
+        chunk = self.quota.trim(chunk)
+        chunk.arrived_s, count = self.alive_at_s, chunk.count
         if not self._source.live:
             outlet.send(chunk)
         elif not outlet.offer(chunk):
-            self._source.counters["dropped_snapshots"] += chunk.count
+            self._source.counters["dropped_snapshots"] += count
             return True
-        self.delivered += chunk.count
-        return chunk.count < wanted
-
-    def _limit(self, chunk: Chunk) -> float:
-        limit = float(self._settings.samples or "inf")
-        if self._settings.duration is None:
-            return limit
-        return min(
-            limit,
-            Span(self._settings.duration, True).snapshots(
-                chunk.stream.sample_rate_hz, "--duration"
-            ),
-        )
+        self.quota.spend(count, chunk.stream)
+        return not self.quota.reached

@@ -9,17 +9,15 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Self
 
-from blocks.core.errors import InputError, RunError
+from blocks.core.errors import InputError
 from blocks.core.messages import End, Message
 from blocks.core.source import Source
-from blocks.core.stream import Stream
 from pipeline.description.describer import Describer
 from pipeline.network.links import Context, Inlet
 from pipeline.running.feed import Feed
-from pipeline.running.recorder import check_recording
+from pipeline.running.run import Run, total_of
 from pipeline.running.runner import Plan, ThreadStage
 from pipeline.running.stages import BEARINGS, recipes
-from pipeline.running.tables import table_for
 from pipeline.running.worker import ProcessStage
 
 _DRAIN_S, _JOIN_S = 1.0, 0.4
@@ -29,23 +27,21 @@ _abandoned: list[Context] = []
 """Contexts with a thread still in the compiler or a driver. Dropping one would wait for it."""
 
 
-class Pipeline:
+class Pipeline(Run):
     """Use in a `with` block, and iterate over it: messages, and None ten times a second if idle."""
 
     def __init__(
         self, source: Source, describer: Describer, tail: Sequence[str] = BEARINGS
     ) -> None:
-        self.source, self._describer, self._tail = source, describer, tail
-        self._settings = settings = describer.settings
+        super().__init__(source, describer, tail)
+        settings = describer.settings
         self._transport = settings.transport or ("ipc" if settings.processes else "inproc")
         if settings.processes and self._transport == "inproc":
             raise InputError("inproc cannot join processes: use --transport ipc or tcp")
-        check_recording(settings)
         describer.check(source)
         self._stages: list[ThreadStage | ProcessStage] = []
         self._connected = False
         self._stop_at_s: float | None = None
-        self._preparing = False
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as self._cleanup:
@@ -122,36 +118,11 @@ class Pipeline:
         )
         return trying or self._preparing
 
-    def check_outcome(self) -> None:
-        """After the run: raise if it could not do what was asked, though nothing crashed."""
-        counters = self.counters()
-        if counters["recording_errors"]:
-            raise RunError(f"{self._settings.record} is incomplete: make room on its disk")
-        if self._tail and not counters["windows"] and not self.stopping:
-            raise InputError(
-                "the input has no usable samples: leave out any all-NaN channel with "
-                "--channel-map, or give more samples than the channel filter spans"
-            )
-
     def counters(self) -> Counter[str]:
-        total = Counter(dict(self.source.counters))
-        for stage in self._stages:
-            total.update(stage.report.counters)
-        return total
+        return total_of([self.source.counters, *(each.report.counters for each in self._stages)])
 
     def busy_s(self) -> dict[str, float]:
         return {part.name: part.report.busy_s for part in (self.feed, *self._stages)}
-
-    def _describe(self, native: Stream) -> Stream:
-        stream = self._describer.describe(native, self.source)
-        if self._tail == BEARINGS:
-            self._preparing = True
-            try:
-                self._describer.warn_about(stream)
-                table_for(stream.geometry)
-            finally:
-                self._preparing = False
-        return stream
 
     def _address(self, name: str) -> str:
         if self._transport == "ipc":

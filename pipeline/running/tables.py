@@ -12,6 +12,7 @@ import numpy as np
 
 from blocks.theory.geometry import Geometry
 from blocks.theory.table import TABLE_VERSION, Table, build_table
+from pipeline.blas import one_blas_thread
 from pipeline.console import progress
 
 _MOST_CACHED_BYTES = 512 << 20
@@ -42,9 +43,12 @@ def _load_or_build(geometry: Geometry) -> Table:
     ):
         if stored["key"] == key:
             return Table(*(stored[field] for field in Table._fields))
-    with progress(
-        f"building the PCRLB table for {geometry.elements} elements", 1.0, announce=True
-    ) as advance:
+    with (
+        progress(
+            f"building the PCRLB table for {geometry.elements} elements", 1.0, announce=True
+        ) as advance,
+        one_blas_thread(),
+    ):
         table = build_table(geometry, advance)
     with contextlib.suppress(OSError, RuntimeError):
         _store(cache_folder() / name, key, table)

@@ -1,9 +1,12 @@
 """Flags, the TOML file and the Python API's keywords all become Settings here."""
 
 import difflib
+import os
 import re
+import reprlib
 import tomllib
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +17,21 @@ from pipeline.settings import Settings, flag_of, options
 from replay_data.text import read_text
 
 
-def gather(given: Mapping[str, object]) -> dict[str, str]:
-    """Settings as text: those of the file that `config` names, under the others given."""
-    texts = {
-        _known(name, ""): _as_text(value)
+def gather(given: Mapping[str, object]) -> dict[str, object]:
+    """Settings, not yet parsed: those of the file that `config` names, under the others given."""
+    values = {
+        (key := _known(name, "")): _unparsed(key, value)
         for name, value in given.items()
         if name != "config" and value is not None
     }
     config = given.get("config")
-    return texts if config is None else _read_config(Path(str(config))) | texts
+    return values if config is None else _read_config(Path(str(config))) | values
 
 
 def load_settings(given: Mapping[str, object]) -> Settings:
-    settings = Settings(
-        **{name: _parse(name, text, flag_of(name)) for name, text in gather(given).items()}
-    )
+    values = tuple(gather(given).items())
+    all_text = all(isinstance(value, str) for _, value in values)
+    settings = (_remembered if all_text else _parse_all)(values)
     written = [
         Path(name).absolute() for name in (settings.record, settings.output, settings.plot) if name
     ]
@@ -39,13 +42,30 @@ def load_settings(given: Mapping[str, object]) -> Settings:
     return settings
 
 
-def _parse(name: str, text: str, where: str) -> Any:
+def _parse_all(values: tuple[tuple[str, object], ...]) -> Settings:
+    return Settings(**{name: _parse(name, value) for name, value in values})
+
+
+_remembered = lru_cache(maxsize=64)(_parse_all)  # a Monte-Carlo loop gives the same ones each time
+
+
+def _parse(name: str, value: object) -> Any:
+    kind = options()[name].kind
     try:
-        if not text or "\0" in text:
+        if kind.adopt and not isinstance(value, str):
+            return kind.adopt(value)
+        if not value or "\0" in str(value):
             raise ValueError("a value")
-        return options()[name].kind.parse(text)
+        return kind.parse(str(value))
     except ValueError as error:
-        raise InputError(f"{where} is {text!r}: give {error}") from None
+        shown = repr(value) if isinstance(value, str) else " ".join(reprlib.repr(value).split())
+        where = flag_of(name) if kind.has_flag else name
+        raise InputError(f"{where} is {shown}: give {error}") from None
+
+
+def _unparsed(name: str, value: object) -> object:
+    adopted = options()[name].kind.adopt and not isinstance(value, str | os.PathLike)
+    return value if adopted else _as_text(value)
 
 
 def _as_text(value: object) -> str:
@@ -65,7 +85,7 @@ def _known(name: str, where: str) -> str:
     raise InputError(f"unknown setting {name!r}{where}: {remedy}")
 
 
-def _read_config(path: Path) -> dict[str, str]:
+def _read_config(path: Path) -> dict[str, object]:
     text = read_text(path)
     try:
         table = tomllib.loads(text)
@@ -80,15 +100,19 @@ def _read_config(path: Path) -> dict[str, str]:
             f"{path} is not valid TOML ({error}){line}: write key = value, with text and units in "
             "straight quotes and a point for decimals"
         ) from None
-    texts = {}
+    values = {}
     for name, value in table.items():
         if isinstance(value, dict):
             raise InputError(
                 f"{path} has a section [{name}]: remove that line, as all keys are top-level"
             )
         key = _known(name, f" in {path}")
-        texts[key] = _as_text(value)
+        values[key] = given = _unparsed(key, value)
         names_a_path = options()[key].kind.metavar.endswith(("FILE", "FOLDER", "PATH"))
-        if names_a_path and value and texts[key].lower() not in ("ula", "uca", "none"):
-            texts[key] = str(path.parent / Path(texts[key]).expanduser())
-    return texts
+        if (
+            names_a_path
+            and isinstance(given, str)
+            and given.lower() not in ("", "ula", "uca", "none")
+        ):
+            values[key] = str(path.parent / Path(given).expanduser())
+    return values

@@ -26,6 +26,9 @@ class Kind(NamedTuple):
     """What the Python keyword takes, as source text."""
     choices: tuple[str, ...] = ()
     """The words that it knows."""
+    adopt: Callable[[Any], Any] | None = None
+    """Takes a value that is not text, from Python or TOML. Otherwise it is spelt out."""
+    has_flag: bool = True
 
 
 class Option(NamedTuple):

@@ -166,7 +166,7 @@ def host_and_port(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-def expand_range(text: str, most: int = 10_000) -> list[str]:
+def expand_range(text: str, most: int = 100_000) -> list[str]:
     """The values of a list such as 2,4,8, in which FROM:TO[:STEP] may stand."""
     values = []
     for item in text.split(","):
@@ -179,6 +179,10 @@ def expand_range(text: str, most: int = 10_000) -> list[str]:
         )
         steps = (last - first) / step if step and len(extra) < 2 else math.nan
         if not 0 <= steps < most:
-            raise ValueError(f"FROM:TO:STEP that leads from one to the other in under {most} steps")
+            raise ValueError(
+                f"FROM:TO:STEP that leads from one to the other in under {most:,} steps"
+            )
+        if len(values) > most:
+            raise ValueError(f"at most {most:,} values")
         values += [f"{first + n * step:.12g}" for n in range(int(steps + 1e-9) + 1)]
     return values

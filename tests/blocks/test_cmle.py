@@ -14,6 +14,7 @@ from tests.scenes import (
     errors_deg,
     line,
     noise,
+    random,
     receive,
     rms,
     scenario,
@@ -65,7 +66,7 @@ def test_sixty_four_elements():
 @pytest.mark.parametrize(("oversampling", "offset"), [(1, 0), (8, 0), (1, 0.5 + 0.5j)])
 def test_noise_is_detected_at_the_false_alarm_rate(oversampling, offset):
     records = bearings(
-        noise(np.random.default_rng(0), (4, 4000 * 2048), oversampling) + offset,
+        noise(random(0), (4, 4000 * 2048), oversampling) + offset,
         2048,
         false_alarm=0.02,
     )
@@ -131,7 +132,7 @@ def test_an_interval_that_reaches_endfire_holds_it_beyond_rounding(bearing):
 @pytest.mark.parametrize("elements", [4, 8])
 @pytest.mark.parametrize("trouble", ["echo", "second emitter", "stale calibration", "swap"])
 def test_trouble_is_flagged_and_covered(trouble, elements):
-    rng, steering = np.random.default_rng(elements), line(elements, 10)
+    rng, steering = random(elements), line(elements, 10)
     if trouble == "echo":
         steering = steering + 0.5j * line(elements, -35)
     if trouble == "stale calibration":
@@ -149,7 +150,7 @@ def test_trouble_is_flagged_and_covered(trouble, elements):
 def test_a_burst_is_measured_while_it_is_on():
     samples = receive(line(4, 12), 15, 100 * 8192)
     off = np.arange(samples.shape[1]) % 8192 >= 1024
-    samples[:, off] = noise(np.random.default_rng(1), (4, off.sum()))
+    samples[:, off] = noise(random(1), (4, off.sum()))
     records = bearings(samples, 8192)
     assert abs(errors_deg(records, 12).mean()) < 0.15
     assert np.median([record.snr_db for record in records]) > 10
@@ -161,7 +162,7 @@ def test_a_bad_channel_is_named_and_left_out(fault, caplog):
     samples[3] = {
         "stuck": 0,
         "one comparator stuck": samples[3].real - 1j,
-        "dead": noise(np.random.default_rng(1), samples.shape[1]),
+        "dead": noise(random(1), samples.shape[1]),
         "out of step": np.roll(samples[3], 300),
     }[fault]
     records = bearings(samples, 8192)
@@ -242,7 +243,7 @@ def test_tiny_windows_blame_no_channel():
 
 @pytest.mark.parametrize("seed", range(12))
 def test_odd_input_gives_finite_records(seed):
-    rng = np.random.default_rng(seed)
+    rng = random(seed)
     elements = int(rng.integers(2, 7))
     scattered = Layout(
         "custom", points=tuple(map(tuple, rng.uniform(-1, 1, (elements, 2)).tolist()))

@@ -19,6 +19,7 @@ from blocks.kernels.signs import pack_reference
 from blocks.limiter import Limiter, pack
 from blocks.tracker import Tracker
 from tests import scenes
+from tests.scenes import random
 
 CUTS = st.lists(st.floats(0, 1), max_size=8)
 
@@ -31,7 +32,7 @@ def pieces(chunk, cuts):
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i8"])
 @given(channels=st.sampled_from([1, 1, 2, 3, 5, 8, 9, 33]), count=st.integers(1, 700))
 def test_the_limiter_equals_its_reference(dtype, channels, count):
-    rng = np.random.default_rng(count)
+    rng = random(count)
     limits = np.finfo(dtype) if dtype[0] == "f" else np.iinfo(dtype)
     middle = limits.max // 2 if dtype[0] == "u" else 0
     lane = rng.choice(
@@ -66,7 +67,7 @@ def test_values_that_are_not_finite_are_gaps(places, value, interleaved):
 
 @given(st.integers(1, 6), st.integers(1, 12_000), st.integers(1, 3000), CUTS)
 def test_sliding_sums_equal_the_reference(channels, window, hop, cuts):
-    signs = np.random.default_rng(window).random((2 * channels, window + 3 * hop + 5)) < 0.4
+    signs = random(window).random((2 * channels, window + 3 * hop + 5)) < 0.4
     whole = Bits.pack(Stream(0, channels, analysis=Analysis(window, hop)), 7, signs)
     batches = scenes.run_blocks([Accumulator()], pieces(whole, cuts))
     assert [start for batch in batches for start in batch.starts] == list(
@@ -80,7 +81,7 @@ def test_sliding_sums_equal_the_reference(channels, window, hop, cuts):
 
 
 def test_large_chunks_shared_with_a_helper_equal_the_reference():
-    lane = np.random.default_rng(0).integers(-9, 9, (330_001, 16, 2), np.int8)
+    lane = random(0).integers(-9, 9, (330_001, 16, 2), np.int8)
     stream, helper = Stream(0, 16, analysis=Analysis(330_000, 330_000)), ThreadPoolExecutor(1)
     (batch,) = scenes.run_blocks(
         [Limiter(helper=helper), Accumulator(helper)], [Samples(stream, 0, [lane])]
@@ -134,6 +135,7 @@ def test_no_window_spans_a_gap_and_gaps_are_counted():
         "gaps": 2,
         "lost_snapshots": 20,
         "unsized_gaps": 1,
+        "windowed_snapshots": 300,
     }
 
 

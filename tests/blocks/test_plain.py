@@ -11,6 +11,7 @@ from blocks.estimation.plain import interval, paper
 from blocks.estimation.plain import models as plain_models
 from blocks.kernels.counts import count_reference
 from tests import scenes
+from tests.scenes import random
 
 ARRAYS = {
     "line": (Layout(), lambda theta: -np.pi * np.arange(3) * np.sin(theta)),
@@ -72,7 +73,7 @@ def test_the_general_fit_and_its_interval(array, offset):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_models(seed):
-    rng = np.random.default_rng(seed)
+    rng = random(seed)
     phases, coherences = rng.uniform(-4, 4, 4), rng.choice([0.3, 0.7, 0.9, 0.99], 4)
     offsets = rng.uniform(-1, 1, (4, 2)) * [0, 0.02, 0.5][seed % 3]
     biases = 2 * stats.norm.cdf(offsets.T.ravel()) - 1

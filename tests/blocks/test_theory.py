@@ -12,6 +12,7 @@ from blocks.estimation.lookup import Lookup, information
 from blocks.estimation.plain import paper
 from blocks.theory.bounds import compute_bound
 from tests import scenes
+from tests.scenes import random
 from tests.support import SHARED
 
 CIRCLE = Layout("uca", 0.4)
@@ -75,7 +76,7 @@ def test_endfire_has_no_bound_but_a_loss():
 
 @pytest.mark.parametrize("stream", [Stream(0, 4), Stream(0, 8), Stream(0, 5, layout=CIRCLE)])
 def test_the_table_follows_the_direct_bound(stream):
-    geometry, rng = stream.geometry, np.random.default_rng(1)
+    geometry, rng = stream.geometry, random(1)
     lookup = Lookup.of(scenes.cached_table(geometry), geometry)
     for bearing, snr_db in zip(rng.uniform(-80, 80, 150), rng.uniform(-28, 25, 150), strict=True):
         found = information(

@@ -5,7 +5,7 @@ from blocks.core.messages import ArrayView, Bearings
 from blocks.core.record import Bearing
 from blocks.core.stream import Analysis, Layout, Stream
 from blocks.tracker import Tracker
-from tests.scenes import rms
+from tests.scenes import random, rms
 
 WINDOW, RATE_HZ = 1000, 10_000
 
@@ -43,7 +43,7 @@ def misses(angles, truth):
 @pytest.mark.parametrize("sigma", [0.02, 0.3, 3])
 def test_a_sweep_through_north_is_smoothed(sigma):
     truth = 300 + 0.5 * np.arange(400)
-    angles, rates = track(truth + np.random.default_rng(0).normal(0, sigma, 400), sigma)
+    angles, rates = track(truth + random(0).normal(0, sigma, 400), sigma)
     assert rms(misses(angles, truth)) < 0.6 * sigma
     assert np.median(rates) == pytest.approx(5, abs=0.5)
     assert 0 <= angles.min() <= angles.max() < 360
@@ -51,9 +51,7 @@ def test_a_sweep_through_north_is_smoothed(sigma):
 
 def test_overlapping_windows_are_not_taken_as_independent():
     truth = 0.05 * np.arange(4000)
-    shared_noise = np.convolve(
-        np.random.default_rng(0).normal(size=4009), np.ones(10) / np.sqrt(10), "valid"
-    )
+    shared_noise = np.convolve(random(0).normal(size=4009), np.ones(10) / np.sqrt(10), "valid")
     assert rms(misses(track(truth + shared_noise, hop=WINDOW // 10)[0], truth)) < 0.6
 
 
@@ -81,5 +79,5 @@ def test_a_wide_interval_weighs_little():
 @pytest.mark.parametrize("jump", [8, 30, 170])
 def test_it_locks_on_within_five_windows_of_a_jump(jump, hop):
     truth = 20 + jump * (np.arange(200) >= 100)
-    angles = track(truth + np.random.default_rng(1).normal(size=200), hop=hop)[0]
+    angles = track(truth + random(1).normal(size=200), hop=hop)[0]
     assert np.abs(misses(angles, truth)[104:]).max() < 3

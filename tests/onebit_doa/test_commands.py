@@ -11,6 +11,7 @@ import pytest
 
 import onebit_doa
 from onebit_doa.cli import COMMANDS
+from pipeline.settings.units import expand_range
 from tests import scenes
 from tests.support import ROOT, command, refusal, words
 
@@ -23,11 +24,14 @@ def test_the_public_names():
     assert onebit_doa.__all__ == [
         "Bearing",
         "Bound",
+        "Calibration",
         "InputError",
         "RunError",
         "bound",
+        "calibrate",
         "estimate",
         "stream",
+        "to_columns",
     ]
     assert [msgspec.to_builtins(record) for record in onebit_doa.stream(SWEEP)] == command(
         "replay", SWEEP
@@ -131,6 +135,11 @@ def test_bound_takes_ranges_and_draws_them(tmp_path):
     ).records
     assert [row["pcrlb_deg"] for row in rows[2:]] == pytest.approx([0.786, 0.333], abs=1e-3)
     assert "K = 4" in (tmp_path / "x.svg").read_text()
+
+
+def test_bound_takes_as_many_steps_as_rows():
+    assert len(expand_range("0:99.999:0.001")) == 100_000
+    assert "limit is 100,000" in refusal("bound --elements 2,4 --snr-db -20:10:0.0005")
 
 
 def test_info():

@@ -23,6 +23,7 @@ from blocks.core.stream import Analysis, Stream
 from pipeline.sinks.events import Events
 from tests import scenes
 from tests.hardware.imitations import Heimdall, kraken_frame, kraken_samples
+from tests.scenes import random
 from tests.support import (
     ROOT,
     Running,
@@ -234,7 +235,7 @@ def test_logs_are_bounded_and_events_outlive_a_restart(tmp_path):
 
 
 def test_false_alarms_make_no_event_and_a_new_bearing_makes_another():
-    noise = scenes.noise(np.random.default_rng(0), (4, 3_000_000))
+    noise = scenes.noise(random(0), (4, 3_000_000))
     samples = np.hstack(
         [noise, *(scenes.receive(scenes.line(4, bearing), -3, 20_000) for bearing in (10, -40))]
     )

@@ -13,12 +13,11 @@ from hypothesis import strategies as st
 from blocks.core.messages import Bits
 from blocks.core.stream import Analysis, Layout, Stream
 from pipeline.network.wire import Codec, WireError
+from tests.scenes import random
 from tests.support import ROOT, Running, command, free_port, metrics, refusal, wait_for
 
 CAPTURE = ROOT / "replay_data/samples/beacon.1bit"
-BITS = Bits.pack(
-    Stream(1, 2, analysis=Analysis(64, 64)), 0, np.random.default_rng(0).random((4, 64)) < 0.5
-)
+BITS = Bits.pack(Stream(1, 2, analysis=Analysis(64, 64)), 0, random(0).random((4, 64)) < 0.5)
 
 
 def frames_of(message):

@@ -38,7 +38,7 @@ def test_values_as_people_write_them(name, texts, value):
 @pytest.mark.parametrize("text", ["", "nan", "-inf", "1e999", "9" * 5000, "²", "1,x", "\0"])
 def test_nonsense_is_refused_by_every_setting_that_is_not_free_text(text):
     for name, option in options().items():
-        if option.kind.parse is not str and name != "array":
+        if option.kind.parse is not str and name != "array" and option.kind.has_flag:
             with pytest.raises(InputError, match=f"^{flag_of(name)} is .*: give "):
                 load_settings({name: text})
 
@@ -170,4 +170,7 @@ def test_a_bad_table_cache_only_costs_time(trouble, tmp_path, monkeypatch):
 
 def test_the_manual_lists_every_setting():
     manual = (ROOT / "docs/commands.md").read_text()
-    assert [name for name in options() if f"`{flag_of(name)}" not in manual] == ["source"]
+    named = {
+        name: flag_of(name) if option.kind.has_flag else name for name, option in options().items()
+    }
+    assert [name for name in named if f"`{named[name]}" not in manual] == ["source"]

@@ -24,6 +24,7 @@ from tests.replay_data.writers import (
     typed,
     vdif,
 )
+from tests.scenes import random
 from tests.support import SHARED, command
 
 SAMPLES_FOLDER = SHARED / "data" / "formats"
@@ -58,7 +59,7 @@ def test_the_same_signs_give_the_same_bearings(name, expected, tmp_path):
 
 @pytest.mark.parametrize("name", [*WRITERS, "made.1bit"])
 def test_damage_gives_a_refusal_or_samples(name, tmp_path):
-    path, rng = tmp_path / name, np.random.default_rng(zlib.crc32(name.encode()))
+    path, rng = tmp_path / name, random(zlib.crc32(name.encode()))
     write, settings = WRITERS.get(
         name, (lambda path: command("convert", sigmf_pair(tmp_path / "x"), path), {})
     )
@@ -217,11 +218,11 @@ def absurd_mat(path):
         (
             "two.npz",
             lambda path: np.savez(path, a=SAMPLES, b=SAMPLES),
-            r"a \(4×4096\), b .*--variable",
+            r"a \(4×4096\), b .*`variable`",
         ),
         ("absurd.npy", absurd_npy, "limit is 1 to 64"),
         ("absurd.mat", absurd_mat, "limited to 2 GiB"),
-        ("what.dat", lambda path: path.write_bytes(bytes(range(256))), "--sample-type"),
+        ("what.dat", lambda path: path.write_bytes(bytes(range(256))), "`sample_type`"),
         (
             "new.1bit",
             lambda path: path.write_bytes(b"\x891BIT\r\n\x1a\x02" + bytes(99)),

@@ -1,9 +1,15 @@
 """Where the elements are, and what they are tuned to."""
 
+import numpy as np
+
 from blocks.core.stream import MAX_ELEMENTS
+from blocks.theory.geometry import Floats, wrap_180
 from pipeline.settings import units
-from pipeline.settings.option import HERTZ, INDICES, Group, Kind, one_of, option, path, whole
+from pipeline.settings.calibration import Calibration
+from pipeline.settings.option import HERTZ, INDICES, Group, Kind, one_of, option, whole
 from pipeline.settings.units import Length
+
+Points = tuple[tuple[float, float], ...]
 
 _LENGTH = Kind("LENGTH", units.length)
 
@@ -12,12 +18,44 @@ def _array(text: str) -> str:
     return text.lower() if text.lower() in ("ula", "uca") else text
 
 
+def _finite(values: object, form: str) -> Floats:
+    try:
+        numbers = np.asarray(values)
+        if numbers.dtype.kind in "iuf" and (np.abs(numbers) < 1e9).all():
+            return numbers.astype(float)
+    except ValueError:
+        pass
+    raise ValueError(form)
+
+
+def _points(values: object) -> Points:
+    """A height makes no difference to a source at the horizon."""
+    form = f"a row of [x, y] or [x, y, z] for each of 2 to {MAX_ELEMENTS} elements"
+    rows = _finite(values, form)
+    if rows.ndim != 2 or rows.shape[1] not in (2, 3) or not 2 <= len(rows) <= MAX_ELEMENTS:
+        raise ValueError(form)
+    return tuple((x, y) for x, y in rows[:, :2].tolist())
+
+
+def _calibration(values: object) -> Calibration:
+    if isinstance(values, Calibration):
+        return values
+    form = "a path, what `calibrate` returned, or each element's phase in degrees"
+    if (phases_deg := _finite(values, form)).ndim != 1 or not phases_deg.size:
+        raise ValueError(form)
+    return Calibration(phases_deg=[wrap_180(phase) for phase in phases_deg.tolist()])
+
+
 class ArrayShape(Group):
     title = "Array"
 
-    array: str | None = option(
-        Kind("ula|uca|FILE", _array, "FilePath", ("ula", "uca")),
+    array: str | Points | None = option(
+        Kind("ula|uca|FILE", _array, "FilePath | ArrayLike", ("ula", "uca"), _points),
         "A line (the default), a circle, or a table of x and y in metres.",
+    )
+    positions: Points | None = option(
+        Kind("ROWS", _points, "ArrayLike", adopt=_points, has_flag=False),
+        "Each element's [x, y] or [x, y, z], in wavelengths.",
     )
     elements: int | None = option(
         whole(2, MAX_ELEMENTS, "K"), "The number of channels, where the source does not say."
@@ -34,7 +72,14 @@ class ArrayShape(Group):
     channel_map: tuple[int, ...] | None = option(
         INDICES, "The input channel of each element, such as 0,2,1,3."
     )
-    calibration: str | None = option(path(), "Element phases from `calibrate`, or none.")
+    calibration: str | Calibration | None = option(
+        Kind("FILE", str, "FilePath | Calibration | ArrayLike", ("none",), _calibration),
+        "Element phases from `calibrate`, or none.",
+    )
+
+    @property
+    def lists_positions(self) -> bool:
+        return self.positions is not None or self.array not in (None, "ula", "uca")
 
 
 class Tuning(Group):

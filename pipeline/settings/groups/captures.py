@@ -41,8 +41,7 @@ class CaptureFiles(Group):
     bit_order: Literal["lsb", "msb"] = option(
         one_of("lsb", "msb"), "Packed bits: which of a byte's is first; lsb by default.", "lsb"
     )
-    bit_layout: Literal["iq", "qi", "planar"] = option(
+    bit_layout: Literal["iq", "qi", "planar"] | None = option(
         one_of("iq", "qi", "planar"),
-        "Packed bits: I0 Q0 I1… (the default), Q0 I0 Q1…, or all I then all Q.",
-        "iq",
+        "Packed bits, or a real matrix: I0 Q0 I1… (the default), Q0 I0 Q1…, or all I then all Q.",
     )

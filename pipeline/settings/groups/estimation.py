@@ -1,6 +1,6 @@
 """How bearings are estimated."""
 
-from typing import get_args
+from typing import Literal, get_args
 
 from blocks.core.stream import DEFAULT_WINDOW, Signal
 from pipeline.settings import units
@@ -8,12 +8,16 @@ from pipeline.settings.option import ANGLE, Group, Kind, number, one_of, option
 from pipeline.settings.units import Span
 
 
+def _window(text: str) -> Span | Literal["all"]:
+    return "all" if text.strip().lower() == "all" else units.span(text)
+
+
 class Estimation(Group):
     title = "Estimation"
 
-    window: Span | None = option(
-        Kind("N", units.span),
-        f"Snapshots ({DEFAULT_WINDOW} by default), or a duration such as 50ms.",
+    window: Span | Literal["all"] | None = option(
+        Kind("N", _window, choices=("all",)),
+        f"Snapshots ({DEFAULT_WINDOW} by default), a duration such as 50ms, or all.",
     )
     hop: Span | None = option(
         Kind("N", units.span), "From one window to the next; one window by default."

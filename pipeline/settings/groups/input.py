@@ -20,3 +20,10 @@ class Input(Group):
         one_of("inproc", "ipc", "tcp"), "Between blocks: inproc, or ipc with --processes."
     )
     processes: bool = option(SWITCH, "Run each block as its own process.", False)
+
+    def most_snapshots(self, rate_hz: float | None) -> float:
+        """Infinite if the input is not limited."""
+        most = float(self.samples or "inf")
+        if self.duration is None:
+            return most
+        return min(most, units.Span(self.duration, True).snapshots(rate_hz, "--duration"))

@@ -1,0 +1,96 @@
+"""Settings as Python keywords: which function takes which, and how they are named to the user.
+
+`make keywords` writes `typed.py` from these lists, since a type checker reads only source.
+"""
+
+import contextlib
+import inspect
+import logging
+import re
+import textwrap
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+from blocks.core.errors import InputError, RunError
+from pipeline.settings import Settings, chosen, groups, options
+from pipeline.settings.load import load_settings
+from pipeline.settings.option import Option
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ARRAY = chosen(groups.ArrayShape, groups.Tuning)
+BOUND = {name: option for name, option in _ARRAY.items() if name != "elements"}
+ESTIMATE = _ARRAY | chosen(
+    groups.Estimation,
+    groups.Input,
+    groups.Replaying,
+    groups.CaptureFiles,
+    groups.Recording,
+    "force",
+)
+STREAM = ESTIMATE | chosen(groups.SoapyRadio, groups.SyntheticScene, "curve_key", "curve_server")
+CALIBRATE = STREAM | chosen("pilot_bearing", "output")
+
+_ONLY_FOR_COMMANDS = (
+    chosen(groups.Output, groups.Station, groups.Service, groups.Network, "plot", "each").keys()
+    - STREAM.keys()
+)
+# Not within a path, quotes or a command
+_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:\.\w+)?))?")
+
+
+def settings_from(given: Mapping[str, object]) -> Settings:
+    if misplaced := _ONLY_FOR_COMMANDS & given.keys():
+        raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
+    return load_settings(given)
+
+
+def listing(keywords: Mapping[str, Option]) -> Callable[[F], F]:
+    """Adds the keywords to what `help` shows."""
+
+    def add(function: F) -> F:
+        lines, title = ["config: A TOML file of these keywords."], ""
+        for name, option in keywords.items():
+            if title != (title := option.group.title):
+                lines += ["", title]
+            text = f"{name}: {in_keywords(option.help)}"
+            lines += textwrap.wrap(text, 88, initial_indent="  ", subsequent_indent="      ")
+        function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", *lines])
+        return function
+
+    return add
+
+
+def in_keywords(message: str) -> str:
+    """A message that was written for the command line, for a caller in Python."""
+
+    def reword(found: re.Match[str]) -> str:
+        name, word = found[1].replace("-", "_"), found[2] or ""
+        if name not in options() and name not in ("help", "config"):
+            return found[0]
+        if word.isdecimal():
+            return f"`{name}={word}`"
+        if name in options() and word in options()[name].kind.choices:
+            return f'`{name}="{word}"`'
+        rest = f" {word}" if word and not word[:2].isupper() else ""  # FILE only shows the form
+        return ("help()" if name == "help" else f"`{name}`") + rest
+
+    return _FLAG.sub(reword, message)
+
+
+@contextlib.contextmanager
+def errors_in_keywords() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RunError) as error:
+        error.args = (in_keywords(str(error)),)
+        raise
+
+
+def _warn_in_keywords(record: logging.LogRecord) -> bool:
+    if logging.getLogger(record.name).propagate:  # the commands show messages themselves
+        record.msg, record.args = in_keywords(record.getMessage()), None
+    return True
+
+
+logging.getLogger("onebit_doa").addFilter(_warn_in_keywords)

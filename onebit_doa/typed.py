@@ -1,0 +1,89 @@
+"""Written by `make keywords` from the settings. Do not edit."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.settings.calibration import Calibration
+
+Number = float | np.number[Any] | str
+Pair = Sequence[Number] | np.ndarray[Any, Any] | str
+FilePath = str | os.PathLike[str]
+
+
+class _Config(TypedDict, total=False):
+    config: FilePath | None
+
+
+class BoundKeywords(_Config, total=False):
+    array: FilePath | ArrayLike | None
+    positions: ArrayLike | None
+    spacing: Number | None
+    radius: Number | None
+    element_order: Literal["right-to-left", "left-to-right"] | None
+    channel_map: ArrayLike | None
+    calibration: FilePath | Calibration | ArrayLike | None
+    sample_rate: Number | None
+    frequency: Number | None
+
+
+class EstimateKeywords(BoundKeywords, total=False):
+    elements: Number | None
+    window: Number | None
+    hop: Number | None
+    signal: Literal["auto", "gaussian", "constant-envelope"] | None
+    known_snr_db: Number | None
+    false_alarm: Number | None
+    sector: Pair | None
+    samples: Number | None
+    duration: Number | None
+    realtime: bool | None
+    channel_offset: Number | None
+    channel_bandwidth: Number | None
+    transport: Literal["inproc", "ipc", "tcp"] | None
+    processes: bool | None
+    start: Number | None
+    start_sample: Number | None
+    variable: str | None
+    sample_type: str | None
+    bit_order: Literal["lsb", "msb"] | None
+    bit_layout: Literal["iq", "qi", "planar"] | None
+    record: FilePath | None
+    rotate_size: Number | None
+    rotate_time: Number | None
+    force: bool | None
+
+
+class StreamKeywords(EstimateKeywords, total=False):
+    gain: Number | None
+    antenna: str | None
+    bandwidth: Number | None
+    clock_source: str | None
+    time_source: str | None
+    channels: ArrayLike | None
+    stream_args: str | None
+    true_bearing: Number | None
+    true_snr_db: Number | None
+    seed: Number | None
+    waveform: Literal["gaussian", "tone", "fm", "qpsk"] | None
+    sweep_rate: Number | None
+    on_off: Pair | None
+    second_bearing: Number | None
+    second_db: Number | None
+    echo_bearing: Number | None
+    echo_db: Number | None
+    comparator_offset: Number | None
+    comparator_hysteresis: Number | None
+    gain_error_db: Number | None
+    phase_error: Number | None
+    oversampling: Number | None
+    curve_key: FilePath | None
+    curve_server: FilePath | None
+
+
+class CalibrateKeywords(StreamKeywords, total=False):
+    pilot_bearing: Number | None
+    output: FilePath | None

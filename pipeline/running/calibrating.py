@@ -1,0 +1,45 @@
+"""A run that ends in a calibration."""
+
+import dataclasses
+import logging
+
+from blocks.core.messages import Windows
+from blocks.estimation.phases import measure_phases
+from pipeline.description.calibration import calibration_from
+from pipeline.running.direct import Direct
+from pipeline.running.graph import Pipeline
+from pipeline.settings import Settings
+from pipeline.settings.calibration import Calibration
+from pipeline.settings.units import Span
+
+log = logging.getLogger("onebit_doa")
+
+_LIVE_SNAPSHOTS = 1 << 21
+_WINDOW = Span(8192, False)
+
+
+def for_calibrating(settings: Settings, live: bool) -> Settings:
+    """One settings file serves for this and for the runs that use its result."""
+    endless = live and not (settings.samples or settings.duration)
+    return dataclasses.replace(
+        settings,
+        calibration=None,
+        record=None,
+        rotate_size=None,
+        rotate_time=None,
+        window=_WINDOW,
+        hop=None,
+        samples=_LIVE_SNAPSHOTS if endless else settings.samples,
+    )
+
+
+def measure_calibration(run: Pipeline | Direct, settings: Settings) -> Calibration:
+    """`run` delivers WINDOWS."""
+    with run:
+        measured = measure_phases(message for message in run if isinstance(message, Windows))
+    if not measured.one_source:
+        log.warning(
+            "more than one signal was present, so the phases may be off by more "
+            "than their intervals"
+        )
+    return calibration_from(measured, settings.pilot_bearing, settings.channel_map or ())

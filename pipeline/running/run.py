@@ -1,0 +1,92 @@
+"""What it takes to run a source through its blocks, with threads or without."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+
+from blocks.core.errors import InputError, RunError
+from blocks.core.messages import Chunk
+from blocks.core.source import Source
+from blocks.core.stream import Stream
+from pipeline.description.describer import Describer
+from pipeline.running.recorder import check_recording
+from pipeline.running.stages import BEARINGS
+from pipeline.running.tables import table_for
+from pipeline.settings import Settings
+
+log = logging.getLogger("onebit_doa")
+
+_MOST_UNUSED = 0.1
+
+
+def total_of(counters: Iterable[Mapping[str, int]]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    for each in counters:
+        for name, count in list(each.items()):  # another thread may add to it
+            total[name] += count
+    return total
+
+
+class Quota:
+    """Ends the input at `samples` or `duration`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.delivered, self.reached = 0, False
+
+    def trim(self, chunk: Chunk) -> Chunk:
+        wanted = self._settings.most_snapshots(chunk.stream.sample_rate_hz) - self.delivered
+        return chunk.cut(0, max(1, int(wanted))) if chunk.count > wanted else chunk
+
+    def spend(self, count: int, stream: Stream) -> None:
+        self.delivered += count
+        self.reached = self.delivered >= self._settings.most_snapshots(stream.sample_rate_hz)
+
+
+class Run:
+    """Making one checks the settings, and opens nothing."""
+
+    def __init__(self, source: Source, describer: Describer, tail: Sequence[str]) -> None:
+        self.source, self._describer, self._tail = source, describer, tail
+        self._settings = describer.settings
+        self._preparing = False
+        check_recording(self._settings)
+
+    def counters(self) -> Counter[str]:
+        raise NotImplementedError
+
+    @property
+    def stopping(self) -> bool:
+        return False
+
+    def check_outcome(self) -> None:
+        """After the run: raise if it could not do what was asked, though nothing crashed."""
+        counters = self.counters()
+        if counters["recording_errors"]:
+            raise RunError(f"{self._settings.record} is incomplete: make room on its disk")
+        if self._tail != BEARINGS or self.stopping:
+            return
+        if not counters["windows"]:
+            raise InputError(
+                "the input has no usable samples: leave out any all-NaN channel with "
+                "--channel-map, or give more samples than the channel filter spans"
+            )
+        unused = counters["snapshots"] - counters["windowed_snapshots"]
+        if unused > _MOST_UNUSED * counters["snapshots"]:
+            log.warning(
+                "%s of %s snapshots fell in no window: %s",
+                f"{unused:,}",
+                f"{counters['snapshots']:,}",
+                "shorten --window or --hop" + ", or use --window all" * (not counters["gaps"]),
+            )
+
+    def _describe(self, native: Stream) -> Stream:
+        stream = self._describer.describe(native, self.source)
+        if self._tail == BEARINGS:
+            self._preparing = True
+            try:
+                self._describer.warn_about(stream)
+                table_for(stream.geometry)
+            finally:
+                self._preparing = False
+        return stream

@@ -1,0 +1,39 @@
+"""Prints onebit_doa/typed.py, the keywords as a type checker needs them. See `make keywords`."""
+
+from onebit_doa.keywords import BOUND, CALIBRATE, ESTIMATE, STREAM
+
+_TYPED_HEAD = '''"""Written by `make keywords` from the settings. Do not edit."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.settings.calibration import Calibration
+
+Number = float | np.number[Any] | str
+Pair = Sequence[Number] | np.ndarray[Any, Any] | str
+FilePath = str | os.PathLike[str]
+
+
+class _Config(TypedDict, total=False):
+    config: FilePath | None
+'''
+
+
+def typed_source() -> str:
+    text, base, known = _TYPED_HEAD, "_Config", set[str]()
+    functions = {"Bound": BOUND, "Estimate": ESTIMATE, "Stream": STREAM, "Calibrate": CALIBRATE}
+    for function, keywords in functions.items():
+        text += f"\n\nclass {function}Keywords({base}, total=False):\n"
+        for name, option in keywords.items():
+            if name not in known:
+                text += f"    {name}: {option.kind.keyword_type} | None\n"
+        base, known = f"{function}Keywords", set(keywords)
+    return text
+
+
+if __name__ == "__main__":
+    print(typed_source(), end="")
