@@ -1,11 +1,13 @@
 """Does the interval hold? Coverage and width over every scenario, beside three kinds of MUSIC.
 
-Signals come from the tests' own generator, which shares no code with the product.
+Signals come from the tests' own generator, which shares no code with the product. An argument
+sets the window, and leaves out what does not depend on it.
 """
 
 import itertools
 import multiprocessing
 import os
+import sys
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,12 +15,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import onebit_doa
+from benchmarks.brief_and_locked import print_brief_and_locked
 from benchmarks.report import heading, row, verdict, verdict_heading
 from blocks.core.stream import Layout
 from tests import scenes
 
-WINDOWS, WINDOW = 1000, 4096
+WINDOW = int(sys.argv[1]) if sys.argv[1:] else 4096
+WINDOWS = max(250, 4_096_000 // WINDOW)
 SIZES, SNRS_DB = (2, 4, 5, 8), (-10, -5, 0, 5, 10, 20)
+BESIDE_MUSIC = ((4, 0), (8, 20))
 
 
 class Cell(NamedTuple):
@@ -61,13 +66,22 @@ def music_rmses_deg(samples: np.ndarray, bearing_deg: float) -> list[float]:
 def measure(seed: int, name: str, elements: int, snr_db: float) -> Cell | None:
     """None where the source is detected in under 99% of windows."""
     bearing_deg = round(np.random.default_rng(seed).uniform(-60, 60), 1)
-    samples, analysis = scenes.scenario(name, elements, bearing_deg, snr_db, WINDOWS * WINDOW, seed)
-    records = [record for record in scenes.bearings(samples, WINDOW, **analysis) if record.detected]
-    if len(records) < 0.99 * WINDOWS:
+    found, squares, pieces = [], 0.0, WINDOWS * WINDOW // 4_096_000 or 1
+    for piece in range(pieces):  # to bound the memory
+        count, piece_seed = WINDOWS // pieces * WINDOW, seed + 1000 * piece
+        samples, analysis = scenes.scenario(name, elements, bearing_deg, snr_db, count, piece_seed)
+        found += scenes.bearings(samples, WINDOW, **analysis)
+        if (elements, snr_db) in BESIDE_MUSIC:
+            squares += np.square(music_rmses_deg(samples, bearing_deg)) / pieces
+    records = [record for record in found if record.detected]
+    if len(records) < 0.99 * len(found):
         return None
     rmse_deg = scenes.rms(scenes.errors_deg(records, bearing_deg))
     width = float(np.mean([record.ci95_deg for record in records])) / (1.96 * rmse_deg)
-    covered, poor_fit = scenes.coverage(records, bearing_deg), scenes.share(records, "poor_fit")
+    covered, poor_fit = (
+        scenes.coverage(records, bearing_deg),
+        np.mean([bool({"poor_fit", "locked_tone"} & {*record.flags}) for record in records]),
+    )
     return Cell(
         name,
         elements,
@@ -77,7 +91,7 @@ def measure(seed: int, name: str, elements: int, snr_db: float) -> Cell | None:
         width,
         poor_fit,
         rmse_deg,
-        music_rmses_deg(samples, bearing_deg),
+        np.sqrt(np.atleast_1d(squares)).tolist(),
     )
 
 
@@ -93,7 +107,7 @@ def false_alarms(elements: int, oversampling: int, offset: complex) -> float:
 
 def print_coverage(cells: list[Cell]) -> None:
     heading(
-        "Scenario", "Cells", "Coverage, least and mean", "Width, most and mean", "`poor_fit`, most"
+        "Scenario", "Cells", "Coverage, least and mean", "Width, most and mean", "Flagged, most"
     )
     for name in scenes.SCENARIOS:
         own = [cell for cell in cells if cell.name == name]
@@ -124,7 +138,7 @@ def print_coverage(cells: list[Cell]) -> None:
         "Full-resolution MUSIC",
     )
     for cell in cells:
-        if (cell.elements, cell.snr_db) in ((4, 0), (8, 20)):
+        if (cell.elements, cell.snr_db) in BESIDE_MUSIC:
             rmses = (f"{rmse:.3f}°" for rmse in (cell.rmse_deg, *cell.music_rmse_deg))
             row(cell.name, cell.elements, f"{cell.snr_db} dB", f"{cell.bearing_deg}°", *rmses)
 
@@ -137,6 +151,9 @@ def main() -> None:
     noises = {"white": (1, 0), "oversampled 8": (8, 0), "0.5σ offset": (1, 0.5 + 0.5j)}
     with multiprocessing.Pool(2) as pool:
         print_coverage([cell for cell in pool.starmap(measure, cases, 1) if cell])
+        print_brief_and_locked(pool, WINDOW if sys.argv[1:] else 16384)
+        if sys.argv[1:]:
+            return
         verdict_heading()
         for name, noise in noises.items():
             rates = pool.starmap(false_alarms, [(elements, *noise) for elements in (2, 4, 8)], 1)

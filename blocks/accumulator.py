@@ -13,6 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from blocks.core import excerpt
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message, Windows
 from blocks.core.stream import Analysis, Stream
@@ -65,7 +66,7 @@ class _ShortRun:
 
     def __init__(self, bits: Bits) -> None:
         self.stream, self.start, self.length = bits.stream, bits.start, 0
-        self._step = 1
+        self._step, self._excerpt = 1, excerpt.Excerpt()
         self._total = np.zeros(entry_count(bits.stream.channels), np.uint32)
         self._marks = np.zeros((8 * PARTS + 1, len(self._total)), np.uint32)
 
@@ -77,13 +78,16 @@ class _ShortRun:
         stops = np.arange(first * self._step - self.length, bits.count + 1, self._step)
         _count(bits, stops, self._total, self._marks, first, None)
         self.length += bits.count
+        self._excerpt.add(bits, self.start + self.length - excerpt.SNAPSHOTS)
 
     def window(self) -> Windows:
         parts = min(PARTS, self.length)
         picks = np.arange(parts) * (self.length // self._step) // parts
         counts = np.diff(np.vstack([self._marks[picks], self._total]), axis=0)
         edges = np.append(picks * self._step, self.length)
-        return Windows(self.stream, [self.start], edges, counts[None], ["short_window"])
+        signs = self._excerpt.bits
+        assert signs is not None
+        return Windows(self.stream, [self.start], edges, counts[None], ["short_window"], signs)
 
 
 class Accumulator(Block):
@@ -145,6 +149,7 @@ class Accumulator(Block):
             shape = (self._schedule.ring_size, entry_count(stream.channels))
             self._marks = np.empty(shape, np.uint32)  # each is written before it is read
         self._marks[0] = 0
+        self._excerpt = excerpt.Excerpt()
         self._total = self._marks[0].copy()
         self._run_start, self._length, self._windows_done = bits.start, 0, 0
         if self._short_runs is not None:
@@ -157,6 +162,8 @@ class Accumulator(Block):
         first_mark = schedule.marks_through(begin)
         stops = schedule.positions(first_mark, schedule.marks_through(self._length)) - begin
         _count(bits, stops, self._total, self._marks, first_mark, self._helper)
+        next_end = self._run_start + self._windows_done * schedule.hop + schedule.window
+        self._excerpt.add(bits, next_end - min(schedule.window, excerpt.SNAPSHOTS))
         full = (self._length - schedule.window) // schedule.hop + 1
         if full <= self._windows_done:
             return
@@ -170,7 +177,9 @@ class Accumulator(Block):
         self.counters["windowed_snapshots"] += 0 if self._windows_done else schedule.window - fresh
         self._windows_done, self._after_gap = full, False
         counts = marks[:, 1:] - marks[:, :-1]
-        yield Windows(bits.stream, starts, schedule.edges, counts, flags, bits.arrived_s)
+        signs = self._excerpt.bits
+        assert signs is not None
+        yield Windows(bits.stream, starts, schedule.edges, counts, flags, signs, bits.arrived_s)
 
 
 def _count(

@@ -11,26 +11,22 @@ from blocks.accumulator import Accumulator
 from blocks.core.messages import ArrayView, Bearings, Bits, Block, Message, Windows
 from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Analysis, Stream
-from blocks.estimation.detection import detect, detector_for, examine
-from blocks.estimation.faults import (
-    FAULT_ADVICE,
-    FAULT_NAMES,
-    HEALTHY,
-    INCOHERENT,
-    STUCK,
-)
+from blocks.estimation.faults import CARRIER_AT_0_HZ, FAULT_NAMES, advice_on
+from blocks.estimation.locking import find_lock
 from blocks.estimation.lookup import Lookup, information
-from blocks.estimation.models import snr_db_of
-from blocks.estimation.pairs import Pairs
+from blocks.estimation.models import snr_db_of, snr_of
 from blocks.estimation.problem import Estimate, Problem
 from blocks.estimation.scan import rank_one
-from blocks.estimation.solver import solve, warm_up_general_fit
-from blocks.theory.geometry import Array, Geometry, wrap_180
+from blocks.estimation.solver import allow_for_rounding, solve, warm_up_general_fit
+from blocks.estimation.window import Window, look_at
+from blocks.theory.geometry import Geometry, wrap_180
 from blocks.theory.table import Table, build_table
 
 log = logging.getLogger("onebit_doa")
 
 _FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
+_COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
+_MOST_WARNINGS = 200
 _ENDFIRE_MARGIN_DEG = 1e-9  # an interval that reaches endfire holds it, however the reader rounds
 
 _OUTSIDE_HALF_WIDTHS = 2  # about 4σ beyond the sector's edge is no longer noise
@@ -43,11 +39,11 @@ class Cmle(Block):
         super().__init__()
         self._table_for = table_for
         self._key: object = None
-        self._reported: set[tuple[int, int]] = set()
+        self._reported: set[str] = set()
 
     def warm_up(self) -> None:
-        signs = np.random.default_rng(0).random((4, 64)) < 0.5
-        stream = Stream(0, 2, analysis=Analysis(64, 64, false_alarm=1.0))
+        signs = np.random.default_rng(0).random((4, 256)) < 0.5
+        stream = Stream(0, 2, analysis=Analysis(256, 256, false_alarm=1.0))
         for windows in Accumulator().process(Bits.pack(stream, 0, signs)):
             list(Cmle().process(windows))
         warm_up_general_fit()
@@ -57,7 +53,6 @@ class Cmle(Block):
         stream, edges = message.stream, message.edges
         self._configure(stream)
         snapshots = int(edges[-1])
-        detector = detector_for(stream.channels, len(edges) - 1, self._analysis.false_alarm)
         records: list[Bearing] = []
         any_detected = False
         for start, counts in zip(message.starts, message.counts, strict=True):
@@ -66,17 +61,17 @@ class Cmle(Block):
             record = Bearing(
                 start, snapshots, time, False, None, None, None, None, None, None, flags
             )
-            pairs, faults, healthy, record.detected = examine(counts, edges, detector)
-            if not healthy:
-                self._estimate_without(faults, record, pairs)
-            elif record.detected:
-                self._fill(record, solve(self._problem, self._lookup, pairs))
+            window = look_at(counts, edges, self._analysis.false_alarm)
+            if window.kept is not None or window.carrier_at_0_hz:
+                self._report(window, record)
+            if window.detected:
+                self._estimate(window, message.excerpt, record)
             self.counters["detections"] += record.detected
             if record.detected or not any_detected:
-                shown, any_detected = (pairs, faults), record.detected
+                shown, any_detected = window, record.detected
             records.append(record)
         self.counters["windows"] += len(records)
-        yield Bearings(stream, records, _view(*shown), message.arrived_s)
+        yield Bearings(stream, records, _view(shown), message.arrived_s)
 
     def _configure(self, stream: Stream) -> None:
         geometry, analysis = stream.geometry, stream.analysis
@@ -88,36 +83,39 @@ class Cmle(Block):
         self._range = geometry.search_range(analysis.sector_deg)
         self._problem = _problem(*key)
 
-    def _estimate_without(self, faults: Array, record: Bearing, pairs: Pairs) -> None:
-        kept = np.flatnonzero(faults == HEALTHY)
-        if len(kept) >= 2:
-            pairs = pairs.of_elements(kept)
-            detector = detector_for(len(kept), pairs.parts, self._analysis.false_alarm)
-            record.detected = detect(pairs, detector)
-        if not record.detected:  # with no source, nothing is there to be coherent with
-            faults[faults == INCOHERENT] = HEALTHY
-        self._report(faults, record)
-        if record.detected:
-            part = self._geometry.subset(tuple(kept.tolist()))
+    def _estimate(self, window: Window, signs: Bits, record: Bearing) -> None:
+        problem, lookup = self._problem, self._lookup
+        if window.kept is not None:
+            part = self._geometry.subset(window.kept)
             problem = _problem(part, self._analysis, self._phase_error_deg)
-            self._fill(record, solve(problem, None, pairs))
+        estimate = solve(problem, None if window.kept else lookup, window.pairs, window.steady)
+        stretch = window.stretch(signs, record.sample)
+        if lock := find_lock(
+            stretch, snr_of(estimate.coherence), estimate.keyed, self._analysis.signal
+        ):
+            if lock.biases_signs and lock.phase_error_rad > _COARSE_ROUNDING_RAD:
+                estimate = solve(problem, None, window.pairs.uncentred(), window.steady)
+            estimate = allow_for_rounding(problem, estimate, lock.phase_error_rad)
+            if estimate.locked:
+                record.flags.append("locked_tone")
+                self._say(str(lock))
+        self._fill(record, estimate)
 
-    def _report(self, faults: Array, record: Bearing) -> None:
-        if not faults.any() or record.snapshots < _FEWEST_TO_BLAME:
+    def _report(self, window: Window, record: Bearing) -> None:
+        if record.snapshots < _FEWEST_TO_BLAME:
             return
-        record.flags.append("bad_channel")
-        if (faults == STUCK).all():
-            if not self._reported:
-                log.warning(
-                    "every channel is stuck at one sign: the samples must be complex and centred "
-                    "on 0, not real, 0 and 1, or offset binary"
-                )
-            self._reported.add((-1, STUCK))
-            return
-        for element, fault in enumerate(faults.tolist()):
-            if fault and (element, fault) not in self._reported:
-                self._reported.add((element, fault))
-                log.warning("channel %d %s", element, FAULT_ADVICE[fault])
+        if window.carrier_at_0_hz:
+            record.flags.append("locked_tone")
+            self._say(CARRIER_AT_0_HZ)
+        elif window.faults.any():
+            record.flags.append("bad_channel")
+            for advice in advice_on(window.faults):
+                self._say(advice)
+
+    def _say(self, text: str) -> None:
+        if text not in self._reported and len(self._reported) < _MOST_WARNINGS:
+            self._reported.add(text)
+            log.warning("%s", text)
 
     def _fill(self, record: Bearing, estimate: Estimate) -> None:
         geometry = self._geometry
@@ -137,9 +135,9 @@ class Cmle(Block):
             record.flags.append("ambiguous")
         for rival in estimate.rivals:
             ci95_deg = max(ci95_deg, self._reach_deg(bearing_deg, rival, half_width))
-        per_rad = record.snapshots * information(self._lookup, coordinate, estimate.coherence)
+        per_rad = estimate.snapshots * information(self._lookup, coordinate, estimate.coherence)
         per_rad *= geometry.coordinate_per_rad(bearing_deg) ** 2
-        record.bearing_deg, record.ci95_deg = bearing_deg, ci95_deg
+        record.detected, record.bearing_deg, record.ci95_deg = True, bearing_deg, ci95_deg
         record.pcrlb_deg = min(180.0, math.degrees(per_rad**-0.5))
         record.snr_db = snr_db_of(estimate.coherence)
 
@@ -156,6 +154,7 @@ class Cmle(Block):
         )
 
 
-def _view(pairs: Pairs, faults: Array) -> ArrayView:
+def _view(window: Window) -> ArrayView:
+    pairs, faults = window.whole if window.kept is not None else window.pairs, window.faults
     heard, names = rank_one(pairs), [FAULT_NAMES[fault] for fault in faults.tolist()]
     return ArrayView(heard.phases.tolist(), heard.coherences.tolist(), pairs.biases.tolist(), names)

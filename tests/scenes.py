@@ -120,3 +120,40 @@ def scenario(name, elements, bearing_deg, snr_db, count, seed=0):
         samples += (rng.choice([-0.5, 0.5], (elements, 2)) @ [1, 1j])[:, None]
     told = elements == 2 and kind != "gaussian"
     return samples, {"signal": "constant-envelope"} if told else {}
+
+
+def keyed(steering, snr_db, on, seed=0, kind="tone"):
+    """A source that is on where `on` is true."""
+    rng = random(seed)
+    source = 10 ** (snr_db / 20) * waveform(rng, kind, len(on)) * on
+    return (steering[:, None] * source + noise(rng, (len(steering), len(on)))).astype(np.complex64)
+
+
+def pulses(length, window, windows, seed=0):
+    """One pulse somewhere in each window."""
+    firsts = random(seed).integers(window - length + 1, size=(windows, 1))
+    return ((np.arange(window) >= firsts) & (np.arange(window) < firsts + length)).ravel()
+
+
+def chips(length, duty, count, seed=0):
+    return np.repeat(random(seed).random(count // length + 1) < duty, length)[:count]
+
+
+def locked(steering, snr_db, window, windows, cycles=0.0, psk=None, seed=0):
+    """A tone of `cycles` a sample, or PSK of (order, samples a symbol, shaped), at a new carrier
+    phase in each window."""
+    rng, count = random(seed), window * windows
+    source = np.exp(
+        2j * np.pi * (cycles * np.arange(count) + np.repeat(rng.random(windows), window))
+    )
+    if psk:
+        order, length, shaped = psk
+        symbols = np.exp(2j * np.pi * rng.integers(order, size=count // length + 41) / order)
+        held = (
+            signal.resample_poly(symbols, length, 1, window=("kaiser", 12))
+            if shaped
+            else np.repeat(symbols, length)
+        )
+        source *= held[20 * length :][:count] / np.sqrt(np.mean(np.abs(held) ** 2))
+    source *= np.sqrt(2) * 10 ** (snr_db / 20)
+    return (steering[:, None] * source + noise(rng, (len(steering), count))).astype(np.complex64)

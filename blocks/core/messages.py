@@ -95,6 +95,8 @@ class Windows(msgspec.Struct, tag=True):
     counts: Array
     flags: list[str]
     """Of the first window."""
+    excerpt: Bits
+    """Signs that reach back from each window's end, as `core.excerpt` says."""
     arrived_s: float = 0.0
 
 

@@ -13,6 +13,8 @@ FLAG_MEANINGS = {
     "a stale calibration. The interval has been widened.",
     "ambiguous": "Another bearing fits about as well. The interval covers both.",
     "bad_channel": "A channel is stuck, dead or out of step, and has been left out.",
+    "locked_tone": "The signal is locked to the sample clock or sits at 0 Hz, so the signs round "
+    "its phases. Move it or the tuning a little. The interval has been widened.",
 }
 
 

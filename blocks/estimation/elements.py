@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.estimation.flatness import Flatness, weigh_flatness
+from blocks.estimation.flatness import Flatness, peakiest, weigh_flatness
 from blocks.estimation.models import Model, moved_coherence
 from blocks.estimation.normal import excess_sigmas
 from blocks.estimation.pairs import Pairs
@@ -40,6 +40,9 @@ class ElementStep(NamedTuple):
     coherences: Floats
     """After the step."""
     flatness: Flatness
+    keyed_sigmas: float
+    """Evidence that the source is peakier than the model allows."""
+    uneven_power: float
     uneven_sigmas: float
     """Evidence that the elements' SNRs differ."""
     rest_sigmas: float
@@ -144,7 +147,8 @@ def _measure_flatness(work: Floats, solved: int, at: _Columns, whole: float) -> 
 
 
 @helper
-def _uneven_sigmas(work: Floats, at: _Columns) -> float:
+def _unevenness(work: Floats, at: _Columns) -> tuple[float, float]:
+    """The power that the elements' own coherences explain, and its sigmas."""
     parts = len(work) - at.parts
     gram, power, directions = np.zeros((parts, parts)), 0.0, 0
     for i in range(at.own_coherences, at.flatness):
@@ -153,7 +157,7 @@ def _uneven_sigmas(work: Floats, at: _Columns) -> float:
         for p in range(parts):
             for q in range(parts):
                 gram[p, q] += work[i, at.parts + p] * work[i, at.parts + q]
-    return excess_sigmas(power, gram, directions)
+    return power, excess_sigmas(power, gram, directions)
 
 
 @helper
@@ -175,12 +179,14 @@ def solve_step(
     elements = len(coherences)
     at = _columns(elements)
     parts, solved = len(products) - at.parts, at.flatness if uneven else at.own_coherences
-    work = _eliminate(products, at)
+    work, highest = _eliminate(products, at), 0.0
+    for k in range(elements):
+        highest = max(highest, coherences[k])
 
     weighed = Flatness(flatness, 0.0, 1 - flatness)
+    step, sigma = _measure_flatness(work, solved, at, products[at.flatness, at.flatness])
     if not flatness_known:
-        step, sigma = _measure_flatness(work, solved, at, products[at.flatness, at.flatness])
-        weighed = weigh_flatness(flatness + step, sigma, max(1, parts - 1))
+        weighed = weigh_flatness(flatness + step, sigma, max(1, parts - 1), peakiest(highest))
     change = weighed.mean - flatness
     for i in range(at.flatness):
         work[i, at.residual] -= change * work[i, at.flatness]
@@ -204,13 +210,16 @@ def solve_step(
             deviations[k, p] = answers[k, at.parts + p]
         own = answers[at.own_coherences + k, at.residual] if uneven else 0.0
         moved[k] = moved_coherence(coherences[k], answers[at.shared_coherence, at.residual] + own)
+    uneven_power, uneven_sigmas = _unevenness(work, at)
     return ElementStep(
         phase_steps=steps,
         phase_deviations=deviations,
         phase_doubts=doubts,
         coherences=moved,
         flatness=weighed,
-        uneven_sigmas=_uneven_sigmas(work, at),
+        keyed_sigmas=-(step if flatness_known else flatness + step) / sigma,
+        uneven_power=uneven_power,
+        uneven_sigmas=uneven_sigmas,
         rest_sigmas=_rest_sigmas(work, at, rest_power),
         rest_power=max(0.0, rest_power),
     )

@@ -6,11 +6,19 @@ import numpy as np
 
 from blocks.estimation.pairs import STUCK_BIAS, Pairs
 from blocks.kernels.jit import helper
-from blocks.theory.geometry import Array
+from blocks.theory.geometry import Array, Floats
 
 HEALTHY, STUCK, INCOHERENT = range(3)
 FAULT_NAMES = ("", "stuck", "incoherent")
-FAULT_ADVICE = {
+CARRIER_AT_0_HZ = (
+    "the signs of every channel hardly change, so a carrier may sit at 0 Hz, where it passes for "
+    "an offset: tune away from it by 1% of the sample rate"
+)
+_ALL_STUCK = (
+    "no channel ever changes its sign: the samples must be complex and centred on 0, not real, "
+    "0 and 1, or offset binary; and if a carrier may sit at 0 Hz, tune away from it"
+)
+_FAULT_ADVICE = {
     STUCK: "is stuck at one sign: check its receiver and its DC offset",
     INCOHERENT: "is dead or out of step: check its antenna, cable and sample alignment",
 }
@@ -18,6 +26,7 @@ FAULT_ADVICE = {
 _FAR_BELOW = 0.25  # −12 dB in amplitude, which antennas and their surroundings seldom explain
 _HARDLY_HEARD = 0.01  # −20 dB in power: below it, even a clear correlation adds nothing
 _OVER_NOISE = 6  # noise alone passes this many times its mean power 0.25% of the time at most
+_LEANING_BIAS = 0.6  # 0.85σ: a radio's own offsets are seldom that large on every channel
 _ITERATIONS = 4  # enough for the largest group to stand out, which is all that is needed
 
 
@@ -66,3 +75,19 @@ def find_faults(pairs: Pairs) -> Array:
         if not faults[k] and far_below and unheard:
             faults[k] = INCOHERENT
     return faults
+
+
+def advice_on(faults: Array) -> list[str]:
+    if (faults == STUCK).all():
+        return [_ALL_STUCK]
+    return [
+        f"channel {k} {_FAULT_ADVICE[fault]}" for k, fault in enumerate(faults.tolist()) if fault
+    ]
+
+
+def is_carrier_at_0_hz(biases: Floats) -> bool:
+    """Whether every element leans far to one side, and not all to the same, as bad data would."""
+    leaning = np.abs(biases).reshape(-1, 2).max(axis=1).min() > _LEANING_BIAS
+    return bool(
+        leaning and not (biases[1::2] >= STUCK_BIAS).all() and not (biases <= -STUCK_BIAS).all()
+    )

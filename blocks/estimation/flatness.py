@@ -1,15 +1,16 @@
 """What a noisy measurement says of the source's flatness.
 
 The source is a mixture of the two models. Its *flatness* is 0 for a Gaussian source and 1 for a
-constant envelope; shaped modulations lie between.
+constant envelope; shaped modulations lie between. A keyed source is peakier than a Gaussian one,
+and reads below 0.
 """
 
 from typing import NamedTuple
 
 from blocks.kernels.jit import helper
 
-# Before any data: the paper's source first, then a carrier, then anything between.
-_GAUSSIAN_PRIOR, _CARRIER_PRIOR, _BETWEEN_PRIOR = 0.5, 0.3, 0.2
+# Before any data: the paper's source first, then a carrier, then anything between, then keying.
+_GAUSSIAN_PRIOR, _CARRIER_PRIOR, _BETWEEN_PRIOR, _KEYED_PRIOR = 0.5, 0.3, 0.2, 0.1
 _POINTS, _REACH_SIGMAS = 16, 8  # a point to each sigma, as far as a t distribution matters
 
 
@@ -20,16 +21,28 @@ class Flatness(NamedTuple):
 
 
 @helper
-def weigh_flatness(measured: float, sigma: float, freedom: int) -> Flatness:
+def peakiest(coherence: float) -> float:
+    """About the flatness of a keyed source with no noise, whose signs correlate this strongly.
+
+    It follows from the third harmonics of a triangle wave and of the two models.
+    """
+    return 2 - 3.2 / coherence**4
+
+
+@helper
+def weigh_flatness(measured: float, sigma: float, freedom: int, lowest: float) -> Flatness:
     """The posterior, for a measurement with Student's t distribution."""
-    low = max(0.0, measured - _REACH_SIGMAS * sigma)
-    high = min(1.0, measured + _REACH_SIGMAS * sigma)
     mass = first = second = at_zero = 0.0
-    for point in range(-2, _POINTS):
-        flatness = low + (high - low) * (point + 0.5) / _POINTS
-        prior = _BETWEEN_PRIOR * max(0.0, high - low) / _POINTS
+    for point in range(-2, 2 * _POINTS):
         if point < 0:
             flatness, prior = (0.0, _GAUSSIAN_PRIOR) if point == -2 else (1.0, _CARRIER_PRIOR)
+        else:
+            keyed = point >= _POINTS
+            low = max(lowest if keyed else 0.0, measured - _REACH_SIGMAS * sigma)
+            high = min(0.0 if keyed else 1.0, measured + _REACH_SIGMAS * sigma)
+            flatness = low + (high - low) * (point % _POINTS + 0.5) / _POINTS
+            density = _KEYED_PRIOR / -lowest if keyed else _BETWEEN_PRIOR
+            prior = density * max(0.0, high - low) / _POINTS
         miss = (flatness - measured) / sigma
         weight = prior * (1 + miss**2 / freedom) ** (-freedom / 2 - 0.5)
         at_zero = weight if point == -2 else at_zero

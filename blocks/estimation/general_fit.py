@@ -10,7 +10,7 @@ from blocks.estimation import interval, models
 from blocks.estimation.elements import ElementStep, normal_equations, solve_step
 from blocks.estimation.pairs import Pairs
 from blocks.estimation.problem import Estimate, Problem, bounded
-from blocks.estimation.scan import Heard, find_peaks, shared_coherence
+from blocks.estimation.scan import Heard, find_peaks, rank_one, shared_coherence
 from blocks.estimation.steering import plane_wave
 from blocks.estimation.wavefront import fit_plane
 from blocks.kernels.jit import kernel
@@ -21,6 +21,9 @@ _MISFIT_SIGMAS = 3.5  # high, since a false flag costs trust: one clean window i
 # A long window finds any flaw significant. Below these it widens the interval, with no flag.
 _VISIBLE_BEND_RAD, _VISIBLE_REST = math.radians(1), 0.02
 _SLIGHT_BEND_RAD = 0.1  # beyond it, the beam's peak is a safer bearing than a straight line
+
+_KEYED_SIGMAS = 2.5  # trying duties costs only time, in 1% of the Gaussian windows that come here
+_SWINGING_BIAS = 0.05  # keying makes such offsets a covariance, which can hide the peaky shape
 
 _MOST_STEPS = 12  # bounds the time that noise can take; a source needs about three
 _LONGEST_PHASE_STEP_RAD = 0.5  # where a sine is still about linear
@@ -34,13 +37,14 @@ class ElementFit(NamedTuple):
     step: ElementStep
 
 
-def fit_elements(problem: Problem, pairs: Pairs, heard: Heard) -> ElementFit:
+def fit_elements(problem: Problem, pairs: Pairs) -> ElementFit:
+    heard = rank_one(pairs)
     phases, known = heard.phases, problem.flatness_known
     coherences = np.full(len(phases), shared_coherence(heard))
     flatness, uneven = problem.flatness, False
     for remaining in reversed(range(_MOST_STEPS)):
         flat = gaussian = models.gaussian(phases, coherences, pairs.offsets)
-        if flatness or not known:
+        if flatness or len(phases) > 2:
             flat = models.constant_envelope(phases, coherences, pairs.offsets, flatness > 0)
         products = normal_equations(pairs, gaussian, flat, flatness)
         step = solve_step(products, coherences, flatness, uneven, known)
@@ -52,7 +56,7 @@ def fit_elements(problem: Problem, pairs: Pairs, heard: Heard) -> ElementFit:
         ):
             break
         phases = phases + step.phase_steps.clip(-_LONGEST_PHASE_STEP_RAD, _LONGEST_PHASE_STEP_RAD)
-        coherences, flatness = step.coherences, step.flatness.mean
+        coherences, flatness = step.coherences, max(0.0, step.flatness.mean)
     return ElementFit(phases, step)
 
 
@@ -72,9 +76,9 @@ def _is_settled(turns: Floats, deviations: Floats, before: Floats, after: Floats
     return power < _SETTLED_SHARE_OF_SCATTER * scatter
 
 
-def fit_general(problem: Problem, pairs: Pairs, heard: Heard) -> Estimate:
+def fit_general(problem: Problem, pairs: Pairs) -> Estimate:
     manifold = problem.manifold
-    phases, fit = fit_elements(problem, pairs, heard)
+    phases, fit = fit_elements(problem, pairs)
     peaks = find_peaks(Heard(phases + fit.phase_steps, fit.coherences), manifold, problem.grid)
     coordinate = float(peaks.coordinates[peaks.best])
     plane = plane_wave(manifold, coordinate)
@@ -85,7 +89,7 @@ def fit_general(problem: Problem, pairs: Pairs, heard: Heard) -> Estimate:
     widths = [
         interval.general_half_width(max(wave.scatter_variance, one_count), unseen, pairs.parts)
     ]
-    poor_fit = False
+    poor_fit, rest = False, 0.0
     if wave.bend_sigmas > _MISFIT_SIGMAS:
         depths = manifold.along * math.cos(coordinate) + manifold.across * math.sin(coordinate)
         depths *= not manifold.linear
@@ -99,6 +103,19 @@ def fit_general(problem: Problem, pairs: Pairs, heard: Heard) -> Estimate:
         widths.append(interval.second_source_half_width(rest, wave.slope_power))
         poor_fit |= rest > _VISIBLE_REST
 
-    snr_db = fmean(models.snr_db_of(each, fit.flatness.mean) for each in fit.coherences.tolist())
-    coherence = problem.known_coherence or models.coherence_of(snr_db)
-    return Estimate(coordinate, math.hypot(*widths), coherence, peaks, poor_fit)
+    flatness = max(0.0, fit.flatness.mean)
+    snr_db = fmean(models.snr_db_of(each, flatness) for each in fit.coherences.tolist())
+    # Uneven elements are forgiven all but what would have passed for even.
+    forgiven = max(1.0, fit.uneven_sigmas / _UNEVEN_SIGMAS) ** 2
+    return Estimate(
+        coordinate=coordinate,
+        half_width=math.hypot(*widths),
+        coherence=problem.known_coherence or models.coherence_of(snr_db),
+        snapshots=pairs.snapshots,
+        peaks=peaks,
+        poor_fit=poor_fit,
+        distortion_rad=max(rest, math.sqrt(wave.bend_power)),
+        misfit=fit.rest_power + fit.uneven_power / forgiven,
+        may_be_keyed=fit.keyed_sigmas > _KEYED_SIGMAS
+        or (poor_fit and rest > 0 and np.abs(pairs.biases).max() > _SWINGING_BIAS),
+    )

@@ -41,6 +41,12 @@ def second_source_half_width(relative_rest: float, slope_power: float) -> float:
     return _SECOND_SOURCE_95 * relative_rest / math.sqrt(slope_power)
 
 
+def rounding_half_width(slopes: Floats, error_rad: float) -> float:
+    """A bound, and no quantile: the same rounding holds for every window."""
+    levers = slopes - slopes.mean()
+    return error_rad * float(np.abs(levers).sum() / max(levers @ levers, 1e-12))
+
+
 def bend_half_width(bends: Floats, coherences: Floats, slopes: Floats, depths: Floats) -> float:
     """The tilt that comes with these phase errors.
 

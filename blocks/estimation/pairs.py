@@ -1,6 +1,7 @@
 """From counts to the covariances of element pairs."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,6 @@ from blocks.theory.geometry import Array, Floats
 
 STUCK_BIAS = 0.98  # one sign 99% of the time: a threshold beyond 2.3σ, where little is left to read
 _HIGHEST_ROUGH_RHO = 0.995  # keeps 1 / √(1 − ρ²) finite
-_LEAST_GAIN = 1.06  # one part in 16 was silent
-_SWING_OVER_NOISE = 12  # a Gaussian source's own power swings too, by some times the noise
 
 
 class Pairs(NamedTuple):
@@ -30,21 +29,23 @@ class Pairs(NamedTuple):
     snapshots: int
 
     @property
+    def strength(self) -> float:
+        """The pairs' mean |real| + |imaginary|: 1 for a steady source with no noise."""
+        return 2 * sum(map(abs, self.covariances.tolist())) / len(self.covariances)
+
+    def uncentred(self) -> "Pairs":
+        """With the mean signs taken as the source's own, and not as offsets."""
+        covariances, none = self.covariances + folded_product(self.biases), 0 * self.biases
+        return self._replace(covariances=covariances, biases=none, offsets=none)
+
+    def without_swing(self) -> "Pairs":
+        """How much of a keyed source each part holds is no noise in its bearing."""
+        unit = self.covariances / max(float(np.linalg.norm(self.covariances)), 1e-300)
+        return self._replace(deviations=self.deviations - np.outer(unit, unit @ self.deviations))
+
+    @property
     def parts(self) -> int:
         return int(self.deviations.shape[1])
-
-    def of_elements(self, kept: Array) -> "Pairs":
-        """`kept` is in rising order."""
-        later, earlier = (kept[index] for index in np.tril_indices(len(kept), -1))
-        values = ((later * (later - 1) + 2 * earlier)[:, None] + np.arange(2)).ravel()
-        comparators = (2 * kept[:, None] + np.arange(2)).ravel()
-        return Pairs(
-            self.covariances[values],
-            self.deviations[values],
-            self.biases[comparators],
-            self.offsets[comparators],
-            self.snapshots,
-        )
 
 
 @helper
@@ -102,26 +103,19 @@ def centre(counts: Array, edges: Array) -> Pairs:
     return Pairs(covariances, deviations, biases, offsets, snapshots)
 
 
-@helper
-def keep_bursts_whole(pairs: Pairs) -> None:
-    """Scale `pairs` to the time that the source was on, if it was off for much of the window."""
-    covariances, deviations = pairs.covariances, pairs.deviations
-    values, parts = deviations.shape
-    along = np.zeros(parts)
-    power = scatter = swing = 0.0
-    for value in range(values):
-        power += covariances[value] ** 2
-        for p in range(parts):
-            along[p] += covariances[value] * deviations[value, p]
-            scatter += deviations[value, p] ** 2
-    for p in range(parts):
-        swing += along[p] ** 2 / power
-    noise = (scatter - swing) / (values - 1)
-    # The variance of the parts' strengths over their squared mean is 1 / duty − 1.
-    gain = 1 + (swing - noise) * (parts - 1) / power
-    if gain > _LEAST_GAIN and swing > _SWING_OVER_NOISE * noise:
-        for value in range(values):
-            for p in range(parts):
-                deviations[value, p] -= covariances[value] * along[p] / power
-                deviations[value, p] *= gain
-            covariances[value] *= gain
+def folded_product(biases: Floats) -> Floats:
+    """b bᵀ, as values."""
+    means = biases.view(complex)
+    later, earlier = _pair_indices(len(means))
+    return np.asarray(means[later] * means[earlier].conj() / 2).view(float)
+
+
+@cache
+def _pair_indices(elements: int) -> tuple[Array, Array]:
+    return np.tril_indices(elements, -1)
+
+
+def entries_of(kept: Array) -> Array:
+    """Which of `kernels.counts` involve only these elements, given in rising order."""
+    later, earlier = (kept[index] for index in np.tril_indices(len(kept)))
+    return np.asarray((later * (later + 1) + 2 * earlier)[:, None] + np.arange(2)).ravel()

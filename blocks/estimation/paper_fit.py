@@ -39,7 +39,7 @@ def fit_paper(problem: Problem, lookup: Lookup, pairs: Pairs) -> PaperFit:
         return PaperFit(math.nan, math.nan, math.nan, root.peaks, False)
     no = bool(np.False_)  # a literal would have its callees compiled once more
     flat = gaussian
-    if not problem.flatness_known:
+    if len(coherences) > 2:
         flat = models.constant_envelope(plane.phases, coherences, pairs.offsets, no)
     products = normal_equations(pairs, gaussian, flat, 0.0)
     fit = solve_step(products, coherences, 0.0, no, problem.flatness_known)
@@ -49,6 +49,7 @@ def fit_paper(problem: Problem, lookup: Lookup, pairs: Pairs) -> PaperFit:
         scoring.step**2 < max(root.bound, scatter)
         and scatter < _MOST_EXCESS_SCATTER * wave.scatter_variance + root.bound
         and fit.flatness.gaussian_chance > _LEAST_GAUSSIAN_CHANCE
+        and fit.keyed_sigmas < _DOUBT_SIGMAS
         and max(fit.uneven_sigmas, fit.rest_sigmas, wave.bend_sigmas) < _DOUBT_SIGMAS
     )
     # The bias that a flatter source would cause, as far as the data leave that open.

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocks.core import excerpt
 from blocks.core.errors import InputError
 from blocks.core.messages import Windows
 from blocks.core.stream import MAX_WINDOW, Stream
-from blocks.estimation.detection import detect, detector_for, examine
-from blocks.estimation.faults import FAULT_ADVICE, STUCK
+from blocks.estimation.faults import CARRIER_AT_0_HZ, advice_on
 from blocks.estimation.general_fit import fit_elements
 from blocks.estimation.interval import student_95
-from blocks.estimation.models import snr_db_of
+from blocks.estimation.locking import Stretch, find_lock
+from blocks.estimation.models import snr_db_of, snr_of
 from blocks.estimation.problem import Problem
-from blocks.estimation.scan import rank_one
+from blocks.estimation.window import look_at
 from blocks.theory.geometry import Floats
 
 WORST_CI95_DEG = 3.0  # a degree of bearing, for two elements half a wavelength apart
@@ -36,6 +37,7 @@ class Phases(NamedTuple):
 def measure_phases(batches: Iterable[Windows]) -> Phases:
     """Pool the windows' parts and fit a phase to each element. Refuses a signal too weak."""
     stream, totals, edges = None, np.int64(0), np.int64(0)
+    signs = excerpt.Excerpt()
     for batch in batches:
         if stream is None:
             stream = batch.stream
@@ -44,33 +46,56 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
             stream.channels,
         ):
             raise InputError("the radio was retuned while calibrating: hold it still and try again")
+        _extend(signs, batch)
         totals += batch.counts.sum(axis=0, dtype=np.int64)
         edges += batch.edges * len(batch.starts)
         if np.max(edges) > MAX_WINDOW:
             break
-    if stream is None:
+    if stream is None or signs.bits is None:
         raise InputError("there were no usable samples to calibrate from: check the input")
-    detector = detector_for(stream.channels, np.size(edges) - 1, _FALSE_ALARM)
-    pairs, faults, healthy, heard = examine(
-        np.asarray(totals, np.uint32), np.asarray(edges), detector
-    )
-    if not (heard if healthy else STUCK in faults or detect(pairs, detector)):
+    window = look_at(np.asarray(totals, np.uint32), np.asarray(edges), _FALSE_ALARM)
+    if window.carrier_at_0_hz:
+        raise InputError(CARRIER_AT_0_HZ)
+    if window.faults.any():
+        raise InputError(advice_on(window.faults)[0])
+    if not window.detected:
         raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
-    if faults.any():
-        element = int(np.flatnonzero(faults)[0])
-        raise InputError(f"channel {element} {FAULT_ADVICE[faults[element]]}")
 
-    problem = Problem.of(stream.geometry, stream.analysis, 0.0)
-    phases, fit = fit_elements(problem, pairs, rank_one(pairs))
+    pairs, problem = window.pairs, Problem.of(stream.geometry, stream.analysis, 0.0)
+    phases, fit = fit_elements(problem, pairs)
     phases = phases + fit.phase_steps
     errors = np.c_[fit.phase_doubts, fit.phase_deviations]
     ci95_rad = student_95(pairs.parts - 1) * np.linalg.norm(errors - errors[0], axis=1)
+    elements, biases = tuple(range(signs.bits.stream.channels)), window.whole.biases.view(complex)
+    stretch = Stretch(
+        signs.bits,
+        0,
+        signs.bits.count,
+        elements,
+        biases[: len(elements)].tolist(),
+        window.whole.strength,
+    )
+    snr = snr_of(float(fit.coherences.max()))
+    if lock := find_lock(stretch, snr, not window.steady, stream.analysis.signal):
+        ci95_rad[1:] += 2 * lock.phase_error_rad
+        if np.degrees(2 * lock.phase_error_rad) > WORST_CI95_DEG / 2:
+            raise InputError(str(lock))
     if (worst_deg := np.degrees(ci95_rad.max())) > WORST_CI95_DEG:
         raise InputError(
             f"the calibration signal is too weak to trust (±{worst_deg:.1f}° on element "
             f"{ci95_rad.argmax()}, and the limit is ±{WORST_CI95_DEG:g}°): {_REMEDY}"
         )
-    snr_db = [snr_db_of(coherence, fit.flatness.mean) for coherence in fit.coherences]
+    snr_db = [snr_db_of(coherence, max(0.0, fit.flatness.mean)) for coherence in fit.coherences]
     rest = np.sqrt(fit.rest_power / (pairs.covariances @ pairs.covariances))
     one_source = bool(fit.rest_sigmas < _SECOND_SOURCE_SIGMAS or rest < _SECOND_SOURCE_REST)
     return Phases(stream, pairs.snapshots, phases - phases[0], ci95_rad, snr_db, one_source)
+
+
+def _extend(signs: excerpt.Excerpt, batch: Windows) -> None:
+    """Keep the first unbroken signs, as many as a window's excerpt may hold."""
+    fresh, kept = batch.excerpt, signs.bits
+    origin = kept.start if kept else fresh.start
+    first = (kept.start + kept.count if kept else origin) - fresh.start
+    stop = min(fresh.count, origin + excerpt.SNAPSHOTS - fresh.start)
+    if 0 <= first < stop and (kept is None or kept.stream.id == fresh.stream.id):
+        signs.add(fresh.cut(first, stop), origin)

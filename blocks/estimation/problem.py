@@ -50,6 +50,15 @@ class Estimate(NamedTuple):
     coordinate: float
     half_width: float
     coherence: float
+    snapshots: int
+    """For which the source was on."""
     peaks: Peaks
     poor_fit: bool = False
+    distortion_rad: float = 0.0
+    """The size of what makes the fit poor."""
+    misfit: float = 0.0
+    """The power of what the elements' fit leaves."""
+    may_be_keyed: bool = False
+    keyed: bool = False
+    locked: bool = False
     rivals: tuple[float, ...] = ()

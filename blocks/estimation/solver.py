@@ -6,11 +6,12 @@ import numpy as np
 
 from blocks.core.stream import Stream
 from blocks.estimation.general_fit import fit_general
+from blocks.estimation.interval import rounding_half_width
+from blocks.estimation.keyed_fit import fit_keyed
 from blocks.estimation.lookup import Lookup
 from blocks.estimation.pairs import Pairs
 from blocks.estimation.paper_fit import fit_paper
 from blocks.estimation.problem import Estimate, Problem
-from blocks.estimation.scan import rank_one
 from blocks.estimation.steering import plane_wave
 
 _RIVAL_CHI_SQUARE = 8.0  # a likelihood ratio of 55 to 1
@@ -18,20 +19,36 @@ _RIVAL_APART = 0.25  # of the longest step: nearer peaks are one peak, found twi
 _EXACT_ALIAS = 1e-8  # more than the tie-break between peaks
 
 
-def solve(problem: Problem, lookup: Lookup | None, pairs: Pairs) -> Estimate:
+def solve(problem: Problem, lookup: Lookup | None, pairs: Pairs, steady: bool) -> Estimate:
     """The paper's CMLE where the paper's model holds, and otherwise the fit of every element.
 
     `lookup` is None for part of an array, which has no table.
     """
     paper = None if lookup is None or problem.flatness else fit_paper(problem, lookup, pairs)
-    if paper is not None and paper.holds:
-        estimate = Estimate(paper.coordinate, paper.half_width, paper.coherence, paper.peaks)
+    if paper is not None and paper.holds and steady:
+        estimate = Estimate(
+            paper.coordinate, paper.half_width, paper.coherence, pairs.snapshots, paper.peaks
+        )
         return _with_rivals(problem, estimate)
-    estimate = fit_general(problem, pairs, rank_one(pairs))
+    estimate = fit_general(problem, pairs)
+    if estimate.may_be_keyed or not steady:
+        estimate = fit_keyed(problem, pairs, estimate, not steady)
     if paper is not None and problem.known_coherence and math.isfinite(paper.coordinate):
         half_width = estimate.half_width + abs(estimate.coordinate - paper.coordinate)
         estimate = estimate._replace(coordinate=paper.coordinate, half_width=half_width)
     return _with_rivals(problem, estimate)
+
+
+def allow_for_rounding(problem: Problem, estimate: Estimate, error_rad: float) -> Estimate:
+    """For phases that may each be off by this much, in whichever way tilts them most."""
+    slopes = plane_wave(problem.manifold, estimate.coordinate).slopes
+    tilt = rounding_half_width(slopes, error_rad)
+    return estimate._replace(
+        half_width=estimate.half_width + tilt,
+        locked=tilt > estimate.half_width
+        or (estimate.poor_fit and estimate.distortion_rad < 2 * error_rad),
+        poor_fit=estimate.poor_fit and estimate.distortion_rad > 2 * error_rad,
+    )
 
 
 def _with_rivals(problem: Problem, estimate: Estimate) -> Estimate:
@@ -53,4 +70,4 @@ def warm_up_general_fit() -> None:
     stream = Stream(0, 3)
     pairs = Pairs(np.full(6, 0.1), np.eye(6, 4), np.zeros(6), np.zeros(6), 64)
     problem = Problem.of(stream.geometry, stream.analysis, 0.0)
-    fit_general(problem, pairs, rank_one(pairs))
+    fit_general(problem, pairs)

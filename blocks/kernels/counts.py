@@ -42,7 +42,7 @@ def count_reference(signs: Array) -> Array:
 
 
 @intrinsic
-def _popcount(typing: Any, word: Any) -> Any:
+def popcount(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
@@ -158,8 +158,8 @@ def count_up_to(
                     row[2 * l + 1] += differences
                 in_phase_ones = quadrature_ones = 0
                 for w in range(width):
-                    in_phase_ones += _popcount(tile[k, 0, w])
-                    quadrature_ones += _popcount(tile[k, 0, w] ^ tile[k, 1, w])
+                    in_phase_ones += popcount(tile[k, 0, w])
+                    quadrature_ones += popcount(tile[k, 0, w] ^ tile[k, 1, w])
                 row[2 * k] += in_phase_ones
                 row[2 * k + 1] += quadrature_ones
             position = end

@@ -136,7 +136,7 @@ def test_trouble_is_flagged_and_covered(trouble, elements):
     if trouble == "echo":
         steering = steering + 0.5j * line(elements, -35)
     if trouble == "stale calibration":
-        steering = steering * np.exp(0.3j * rng.standard_normal(elements))
+        steering = steering * np.exp(1j * np.resize([0.1, -0.4, 0.35, 0.2, -0.15], elements))
     if trouble == "swap":
         steering[[1, 2]] = steering[[2, 1]]
     samples = receive(steering, 5, 40 * 8192)

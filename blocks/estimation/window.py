@@ -1,0 +1,64 @@
+"""One window, from its counts to the covariances in which its source is best seen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.core import excerpt
+from blocks.core.messages import Bits
+from blocks.estimation.bursts import focus
+from blocks.estimation.detection import detector_for, examine
+from blocks.estimation.faults import HEALTHY, INCOHERENT, STUCK, is_carrier_at_0_hz
+from blocks.estimation.locking import Stretch
+from blocks.estimation.pairs import Pairs, entries_of
+from blocks.theory.geometry import Array
+
+
+class Window(NamedTuple):
+    whole: Pairs
+    """Of every element and part."""
+    faults: Array
+    kept: tuple[int, ...] | None
+    """The healthy elements, unless all are."""
+    detected: bool
+    pairs: Pairs
+    """Of the healthy elements, in the parts that hold the source."""
+    steady: bool
+    span: range
+    """Of those parts."""
+    carrier_at_0_hz: bool = False
+
+    def stretch(self, signs: Bits, start: int) -> Stretch:
+        """Of `signs`, for the window that begins at the index `start`."""
+        first = max(self.span.start, self.whole.snapshots - excerpt.SNAPSHOTS)
+        elements = tuple(range(signs.stream.channels))
+        if self.kept is not None:
+            elements = tuple(k for k in self.kept if k in elements)
+        strength = self.pairs.strength * self.pairs.snapshots / len(self.span)
+        biases = self.pairs.biases.view(complex)[: len(elements)].tolist()
+        return Stretch(
+            signs, start + first - signs.start, self.span.stop - first, elements, biases, strength
+        )
+
+
+def look_at(counts: Array, edges: Array, false_alarm: float) -> Window:
+    parts = len(counts)
+    seen = examine(counts, edges, detector_for(math.isqrt(counts.shape[1]), parts, false_alarm))
+    whole, faults, kept = seen.pairs, seen.faults, None
+    span = range(whole.snapshots)
+    if not seen.healthy:
+        if STUCK in faults and is_carrier_at_0_hz(whole.biases):
+            return Window(whole, 0 * faults, None, False, whole, True, span, True)
+        kept = tuple(np.flatnonzero(faults == HEALTHY).tolist())
+        if len(kept) < 2:
+            seen = seen._replace(detected=False)
+        else:
+            counts = np.ascontiguousarray(counts[:, entries_of(np.array(kept))])
+            seen = examine(counts, edges, detector_for(len(kept), parts, false_alarm))
+        if not seen.detected:  # with no source, nothing is there to be coherent with
+            faults[faults == INCOHERENT] = HEALTHY
+    pairs = seen.pairs
+    if seen.detected and not seen.steady:
+        pairs, span = focus(counts, edges, pairs)
+    return Window(whole, faults, kept, seen.detected, pairs, seen.steady, span)
