@@ -12,7 +12,7 @@ from blocks.core.messages import ArrayView, Bearings, Bits, Block, Message, Wind
 from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Analysis, Stream
 from blocks.estimation.faults import CARRIER_AT_0_HZ, FAULT_NAMES, advice_on
-from blocks.estimation.locking import find_lock
+from blocks.estimation.locking import Clearance, find_lock
 from blocks.estimation.lookup import Lookup, information
 from blocks.estimation.models import snr_db_of, snr_of
 from blocks.estimation.problem import Estimate, Problem
@@ -81,7 +81,7 @@ class Cmle(Block):
         self._phase_error_deg = stream.phase_error_deg
         self._lookup = Lookup.of(self._table_for(geometry), geometry)
         self._range = geometry.search_range(analysis.sector_deg)
-        self._problem = _problem(*key)
+        self._problem, self._clearance = _problem(*key), Clearance()
 
     def _estimate(self, window: Window, signs: Bits, record: Bearing) -> None:
         problem, lookup = self._problem, self._lookup
@@ -89,16 +89,16 @@ class Cmle(Block):
             part = self._geometry.subset(window.kept)
             problem = _problem(part, self._analysis, self._phase_error_deg)
         estimate = solve(problem, None if window.kept else lookup, window.pairs, window.steady)
-        stretch = window.stretch(signs, record.sample)
-        if lock := find_lock(
-            stretch, snr_of(estimate.coherence), estimate.keyed, self._analysis.signal
-        ):
-            if lock.biases_signs and lock.phase_error_rad > _COARSE_ROUNDING_RAD:
-                estimate = solve(problem, None, window.pairs.uncentred(), window.steady)
-            estimate = allow_for_rounding(problem, estimate, lock.phase_error_rad)
-            if estimate.locked:
-                record.flags.append("locked_tone")
-                self._say(str(lock))
+        if not self._clearance.spares(estimate.coordinate, estimate.half_width):
+            stretch, snr = window.stretch(signs, record.sample), snr_of(estimate.coherence)
+            if lock := find_lock(stretch, snr, estimate.keyed, self._analysis.signal):
+                if lock.biases_signs and lock.phase_error_rad > _COARSE_ROUNDING_RAD:
+                    estimate = solve(problem, None, window.pairs.uncentred(), window.steady)
+                estimate = allow_for_rounding(problem, estimate, lock.phase_error_rad)
+            self._clearance.note(estimate.coordinate, lock is None)
+        if estimate.locked:
+            record.flags.append("locked_tone")
+            self._say(str(lock))
         self._fill(record, estimate)
 
     def _report(self, window: Window, record: Bearing) -> None:

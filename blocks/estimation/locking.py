@@ -33,6 +33,8 @@ _NO_NOISE = 0.995  # a strength that noise 45 dB down would spoil
 _DRIFTING_OFFSET = 0.05  # the mean square of the mean signs: 0.3σ
 _MEASURABLE_SNR = 10.0  # above it, pairs say little of a carrier's
 _SNR_MARGIN = 2.0  # rounding also spoils the measure of the SNR
+_CLEAR_STREAK, _MOST_SPARED = 4, 32  # one search misses a marginal lock a tenth of the time
+_STILL_HALF_WIDTHS, _OTHER_SOURCE_HALF_WIDTHS = 1.5, 4  # two noisy bearings differ by 1.4 at most
 _HARMONICS = np.arange(1, 2 * _MOST_PHASES, 2)
 
 
@@ -64,6 +66,32 @@ class Stretch(NamedTuple):
             self.bits.words, self.first, self.length, products
         ).tolist()
         return found
+
+
+class Clearance:
+    """Spares a source the search for a lock, which can cost more than its bearing.
+
+    A lock that matters moves the bearing. So a source that several windows in a row have cleared is
+    searched again only when it moves, and now and then.
+    """
+
+    def __init__(self) -> None:
+        self._coordinate, self._streak, self._spared = 0.0, 0, 0
+
+    def spares(self, coordinate: float, half_width: float) -> bool:
+        moved = abs(coordinate - self._coordinate) / half_width
+        if moved > _OTHER_SOURCE_HALF_WIDTHS:
+            self._streak = 0
+        self._spared += 1
+        return (
+            self._streak >= _CLEAR_STREAK
+            and self._spared < _MOST_SPARED
+            and moved < _STILL_HALF_WIDTHS
+        )
+
+    def note(self, coordinate: float, clear: bool) -> None:
+        self._coordinate, self._spared = coordinate, 0
+        self._streak = self._streak + 1 if clear else 0
 
 
 def find_lock(signs: Stretch, snr: float, keyed: bool, signal: Signal) -> Lock | None:
