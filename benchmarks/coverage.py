@@ -5,6 +5,7 @@ sets the window, and leaves out what does not depend on it.
 """
 
 import itertools
+import logging
 import multiprocessing
 import os
 import sys
@@ -65,6 +66,7 @@ def music_rmses_deg(samples: np.ndarray, bearing_deg: float) -> list[float]:
 
 def measure(seed: int, name: str, elements: int, snr_db: float) -> Cell | None:
     """None where the source is detected in under 99% of windows."""
+    logging.disable()
     bearing_deg = round(np.random.default_rng(seed).uniform(-60, 60), 1)
     found, squares, pieces = [], 0.0, WINDOWS * WINDOW // 4_096_000 or 1
     for piece in range(pieces):  # to bound the memory

@@ -12,12 +12,12 @@ from blocks.core.messages import ArrayView, Bearings, Bits, Block, Message, Wind
 from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Analysis, Stream
 from blocks.estimation.faults import CARRIER_AT_0_HZ, FAULT_NAMES, advice_on
-from blocks.estimation.locking import Clearance, find_lock
 from blocks.estimation.lookup import Lookup, information
-from blocks.estimation.models import snr_db_of, snr_of
+from blocks.estimation.models import snr_db_of
 from blocks.estimation.problem import Estimate, Problem
 from blocks.estimation.scan import rank_one
-from blocks.estimation.solver import allow_for_rounding, solve, warm_up_general_fit
+from blocks.estimation.scrutiny import Scrutiny
+from blocks.estimation.solver import warm_up_general_fit
 from blocks.estimation.window import Window, look_at
 from blocks.theory.geometry import Geometry, wrap_180
 from blocks.theory.table import Table, build_table
@@ -25,7 +25,6 @@ from blocks.theory.table import Table, build_table
 log = logging.getLogger("onebit_doa")
 
 _FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
-_COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
 _MOST_WARNINGS = 200
 _ENDFIRE_MARGIN_DEG = 1e-9  # an interval that reaches endfire holds it, however the reader rounds
 
@@ -81,22 +80,17 @@ class Cmle(Block):
         self._phase_error_deg = stream.phase_error_deg
         self._lookup = Lookup.of(self._table_for(geometry), geometry)
         self._range = geometry.search_range(analysis.sector_deg)
-        self._problem, self._clearance = _problem(*key), Clearance()
+        self._problem, self._scrutiny = _problem(*key), Scrutiny(analysis.signal)
 
     def _estimate(self, window: Window, signs: Bits, record: Bearing) -> None:
-        problem, lookup = self._problem, self._lookup
+        problem = self._problem
+        lookup: Lookup | None = self._lookup
         if window.kept is not None:
             part = self._geometry.subset(window.kept)
             problem = _problem(part, self._analysis, self._phase_error_deg)
-        estimate = solve(problem, None if window.kept else lookup, window.pairs, window.steady)
-        if not self._clearance.spares(estimate.coordinate, estimate.half_width):
-            stretch, snr = window.stretch(signs, record.sample), snr_of(estimate.coherence)
-            if lock := find_lock(stretch, snr, estimate.keyed, self._analysis.signal):
-                if lock.biases_signs and lock.phase_error_rad > _COARSE_ROUNDING_RAD:
-                    estimate = solve(problem, None, window.pairs.uncentred(), window.steady)
-                estimate = allow_for_rounding(problem, estimate, lock.phase_error_rad)
-            self._clearance.note(estimate.coordinate, lock is None)
-        if estimate.locked:
+            lookup = None
+        estimate, lock = self._scrutiny.estimate(problem, lookup, window, signs, record.sample)
+        if lock:
             record.flags.append("locked_tone")
             self._say(str(lock))
         self._fill(record, estimate)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.estimation.detection import detector_for, examine
-from blocks.estimation.pairs import Pairs
+from blocks.estimation.pairs import Pairs, folded_product
 from blocks.theory.geometry import Array
 
 # A part is on if it stands out of the noise, and holds enough of the source to be worth its noise.
@@ -34,7 +34,10 @@ def focus(counts: Array, edges: Array, whole: Pairs) -> Burst:
     heard = _of(counts, sizes, on)[0].without_swing()
     if heard.parts < _OWN_SCATTER_PARTS:
         noise = silence.deviations * math.sqrt(silence.snapshots / heard.snapshots)
-        heard = heard._replace(deviations=np.hstack([heard.deviations, noise]))
+        # A short burst near 0 Hz has a mean of its own, which mixes with the offsets.
+        offsets, own = silence.biases, heard.biases - (1 - heard.strength) * silence.biases
+        mixed = folded_product(offsets + own) - folded_product(offsets) - folded_product(own)
+        heard = heard._replace(deviations=np.c_[heard.deviations, noise, mixed])
     first, last = np.flatnonzero(on)[[0, -1]]
     return Burst(heard, range(int(edges[first]), int(edges[last + 1])))
 

@@ -6,6 +6,7 @@ duties, and their bearings are weighed by how well each explains the shape.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,23 +26,44 @@ _PLAUSIBLE = 0.01  # of the best duty's likelihood
 _OFFSET_POWER = 0.7  # a source of strength q shrinks a mean sign by about (1 − q) to this power
 
 
-def fit_keyed(problem: Problem, pairs: Pairs, steady: Estimate, known_keyed: bool) -> Estimate:
-    """`steady` is the general fit at a duty of 1. It stands if keying explains nothing."""
+class _Trials(NamedTuple):
+    """Of each duty, from 1 down."""
+
+    pairs: list[Pairs]
+    fits: list[Estimate]
+    likelihoods: Floats
+    """Against the best."""
+
+
+def plausible_duties(problem: Problem, pairs: Pairs) -> list[Pairs]:
+    """The covariances while the source is on, for each duty that could be; the likeliest first."""
+    trials = _try_duties(problem, pairs, fit_general(problem, pairs))
+    order = np.argsort(-trials.likelihoods).tolist()
+    return [trials.pairs[n] for n in order if trials.likelihoods[n] > _PLAUSIBLE]
+
+
+def _try_duties(problem: Problem, pairs: Pairs, steady: Estimate) -> _Trials:
     problem = problem._replace(flatness_known=len(pairs.biases) == 4)
     pairs, values, strength = pairs.without_swing(), len(pairs.covariances), pairs.strength
     noise = float(np.sum(pairs.deviations**2)) / values + 1 / pairs.snapshots**2
-    fits, misfits = [steady], [steady.misfit]
+    tried, fits, misfits = [pairs], [steady], [steady.misfit]
     for strength_on in _STRENGTHS:
         if 0 < (duty := strength / strength_on) < _HIGHEST_DUTY:
-            fits.append(fit_general(problem, _while_on(pairs, duty, strength_on)))
+            tried.append(_while_on(pairs, duty, strength_on))
+            fits.append(fit_general(problem, tried[-1]))
             misfits.append(fits[-1].misfit * duty**2)
             if misfits[-1] - min(misfits) > _HOPELESS_CHI_SQUARE * noise:
                 break
-    best = fits[int(np.argmin(misfits))]
+    noise = max(noise, min(misfits) / values)  # what no duty explains cannot choose between them
+    return _Trials(tried, fits, np.exp((min(misfits) - np.array(misfits)) / (2 * noise)))
+
+
+def fit_keyed(problem: Problem, pairs: Pairs, steady: Estimate, known_keyed: bool) -> Estimate:
+    """`steady` is the general fit at a duty of 1. It stands if keying explains nothing."""
+    _, fits, likelihoods = _try_duties(problem, pairs, steady)
+    best = fits[int(likelihoods.argmax())]
     if best.poor_fit and not known_keyed:
         return steady
-    noise = max(noise, min(misfits) / values)  # what no duty explains cannot choose between them
-    likelihoods = np.exp((min(misfits) - np.array(misfits)) / (2 * noise))
     weights = likelihoods / likelihoods.sum()
     # An SNR above that of the time as a whole is claimed only where the shape demands it.
     typical = (

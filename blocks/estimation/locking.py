@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from blocks.core.messages import Bits
 from blocks.core.stream import Signal
-from blocks.kernels.quadrants import mean_products
+from blocks.estimation.stretch import Stretch, table_of, two_pairs
 from blocks.theory.geometry import Array
 
 _SIGMAS = 4.5  # over some thousand places to look, noise passes this in one window of 100,000
@@ -28,13 +27,12 @@ _BAND_BINS = 128  # a spectrum's floor is about level over this many, and their 
 _CLOCK_NATS, _TURNING_NATS = 12.0, 5.0  # a clock accuses, so it needs more evidence than turning
 _IMPROPER_SHARE = 0.5  # an I/Q imbalance gives a tenth at most
 _SHORTFALL, _WEAK_SHORTFALL = 0.17, 0.4  # under that of both signal models, at every SNR
-_FEWEST_CROSSINGS = 8
+_LOCKED_SHORTFALL = 0.4  # of that; under half, since uneven elements fall less short
+_FEWEST_CROSSINGS = 8  # made together; fewer could be missed by chance
 _NO_NOISE = 0.995  # a strength that noise 45 dB down would spoil
 _DRIFTING_OFFSET = 0.05  # the mean square of the mean signs: 0.3σ
 _MEASURABLE_SNR = 10.0  # above it, pairs say little of a carrier's
 _SNR_MARGIN = 2.0  # rounding also spoils the measure of the SNR
-_CLEAR_STREAK, _MOST_SPARED = 4, 32  # one search misses a marginal lock a tenth of the time
-_STILL_HALF_WIDTHS, _OTHER_SOURCE_HALF_WIDTHS = 1.5, 4  # two noisy bearings differ by 1.4 at most
 _HARMONICS = np.arange(1, 2 * _MOST_PHASES, 2)
 
 
@@ -45,59 +43,16 @@ class Lock(NamedTuple):
     remedy: str
     biases_signs: bool = False
     """An odd number of phases leaves the signs a mean, which is no offset."""
+    is_faint: bool = False
 
     def __str__(self) -> str:
         return f"{self.cause}, so the signs round its phases: {self.remedy}"
 
 
-class Stretch(NamedTuple):
-    """Signs in which the source is on."""
-
-    bits: Bits
-    first: int
-    length: int
-    elements: tuple[int, ...]
-    biases: list[complex]
-    """Of those elements."""
-    strength: float
-
-    def means(self, products: Array) -> list[complex]:
-        found: list[complex] = mean_products(
-            self.bits.words, self.first, self.length, products
-        ).tolist()
-        return found
-
-
-class Clearance:
-    """Spares a source the search for a lock, which can cost more than its bearing.
-
-    A lock that matters moves the bearing. So a source that several windows in a row have cleared is
-    searched again only when it moves, and now and then.
-    """
-
-    def __init__(self) -> None:
-        self._coordinate, self._streak, self._spared = 0.0, 0, 0
-
-    def spares(self, coordinate: float, half_width: float) -> bool:
-        moved = abs(coordinate - self._coordinate) / half_width
-        if moved > _OTHER_SOURCE_HALF_WIDTHS:
-            self._streak = 0
-        self._spared += 1
-        return (
-            self._streak >= _CLEAR_STREAK
-            and self._spared < _MOST_SPARED
-            and moved < _STILL_HALF_WIDTHS
-        )
-
-    def note(self, coordinate: float, clear: bool) -> None:
-        self._coordinate, self._spared = coordinate, 0
-        self._streak = self._streak + 1 if clear else 0
-
-
 def find_lock(signs: Stretch, snr: float, keyed: bool, signal: Signal) -> Lock | None:
     """`snr` is that of a Gaussian source that correlates the signs as strongly."""
     elements, strength = len(signs.elements), signs.strength
-    if signal == "gaussian" or not elements or signs.length < 4 * 64:
+    if signal == "gaussian" or not signs.is_usable:
         return None
     # Little is known of a keyed source's SNR, and the highest is the worst.
     snr, duty = (math.inf, min(1.0, strength)) if keyed else (snr, 1.0)
@@ -127,6 +82,7 @@ def find_lock(signs: Stretch, snr: float, keyed: bool, signal: Signal) -> Lock |
         rounding_rad(4, _SNR_MARGIN * snr),
         "the signal looks like PSK with no carrier offset",
         "tune away from it by 1% of the sample rate, or add --signal gaussian if it is noise",
+        is_faint=True,
     )
 
 
@@ -149,16 +105,15 @@ def _first_look(elements: tuple[int, ...]) -> Array:
     """Each element with its next sample, the first with a later one, and products across them."""
     products = [[(k, 1, 1), (k, 0, -1)] for k in elements]
     products.append([(elements[0], _TONE_LAG, 1), (elements[0], 0, -1)])
-    if len(elements) > 1:  # with too few elements, the next sample stands in for two more
-        later = int(len(elements) < 4)
-        a, b, c, d = *elements[:2], *elements[-2:]
+    if len(elements) > 1:
+        a, b, c, d, later = two_pairs(elements)
         products += [[(a, 0, 1), (b, 0, -1)], [(c, 0, 1), (d, 0, -1)], [(a, 0, 1), (b, 0, 1)]]
         products += [[(a, 0, 1), (b, 0, 1), (c, later, 1), (d, later, 1)]]
-    return np.array([factors + [(0, 0, 0)] * (4 - len(factors)) for factors in products])
+    return table_of(products)
 
 
 def _lags(elements: tuple[int, ...], lags: list[int]) -> Array:
-    return np.array([[(k, lag, 1), (k, 0, -1)] for k in elements for lag in lags])
+    return table_of([[(k, lag, 1), (k, 0, -1)] for k in elements for lag in lags])
 
 
 def _as_tone(signs: Stretch, snr: float, duty: float) -> Lock | None:
@@ -182,7 +137,8 @@ def _as_tone(signs: Stretch, snr: float, duty: float) -> Lock | None:
     fewest = int(locked[0])
     # At the lag after which the phases repeat, only noise changes a sign: 0.5 / √SNR of them.
     repeats = signs.means(_lags(signs.elements, [fewest // 4]))
-    changed = max(1e-9, 1 - max(map(abs, repeats)) / duty)
+    luck = math.sqrt((1 - duty) / signs.length)  # of the best element, in the time that is off
+    changed = max(1e-9, 1 - (max(map(abs, repeats)) - luck) / duty)
     snr = _SNR_MARGIN * max((0.5 / changed) ** 2, min(snr, _MEASURABLE_SNR))
     steps = round(fewest * cycles) % fewest
     period = fewest // math.gcd(steps, fewest)
@@ -244,7 +200,8 @@ def _is_four_phase(means: list[complex], signs: Stretch, keyed: bool) -> bool:
     if not means:
         return False
     first, second, unconjugated, four = means
-    sigma = math.sqrt(1 / signs.length)
+    independent = signs.length / signs.oversampling
+    sigma = math.sqrt(1 / independent)
     improper = abs(unconjugated - signs.biases[0] * signs.biases[1] / 2)
     if improper > max(_IMPROPER_SHARE * abs(first), _SIGMAS * sigma):
         return True
@@ -252,8 +209,11 @@ def _is_four_phase(means: list[complex], signs: Stretch, keyed: bool) -> bool:
     least_shortfall = pairs * (1 - pairs) * (_SHORTFALL + _WEAK_SHORTFALL * (1 - pairs))
     if pairs > 0.5 and least_shortfall * signs.length < _FEWEST_CROSSINGS:
         return True  # the signs hardly ever differ, so nothing shows where the phases lie
-    decidable = least_shortfall > _STILL_SIGMAS * sigma * (1 - pairs) and not keyed
-    return decidable and abs(pairs - abs(four)) < least_shortfall / 2
+    if keyed or least_shortfall < max(
+        _STILL_SIGMAS * sigma * (1 - pairs), _FEWEST_CROSSINGS / 2 / independent
+    ):
+        return False
+    return abs(pairs - abs(four)) < _LOCKED_SHORTFALL * least_shortfall
 
 
 def _is_eight_phase(means: list[complex], signs: Stretch) -> bool:

@@ -33,6 +33,13 @@ class Pairs(NamedTuple):
         """The pairs' mean |real| + |imaginary|: 1 for a steady source with no noise."""
         return 2 * sum(map(abs, self.covariances.tolist())) / len(self.covariances)
 
+    @property
+    def oversampling(self) -> float:
+        """About how many samples there are to each independent one."""
+        variance = float(np.vdot(self.deviations, self.deviations))
+        white = len(self.covariances) / 2 - float(self.covariances @ self.covariances)
+        return max(1.0, variance * self.snapshots / max(white, 1e-9))
+
     def uncentred(self) -> "Pairs":
         """With the mean signs taken as the source's own, and not as offsets."""
         covariances, none = self.covariances + folded_product(self.biases), 0 * self.biases

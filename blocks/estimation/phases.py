@@ -12,7 +12,9 @@ from blocks.core.stream import MAX_WINDOW, Stream
 from blocks.estimation.faults import CARRIER_AT_0_HZ, advice_on
 from blocks.estimation.general_fit import fit_elements
 from blocks.estimation.interval import student_95
-from blocks.estimation.locking import Stretch, find_lock
+from blocks.estimation.keyed_fit import plausible_duties
+from blocks.estimation.keying import is_keyed
+from blocks.estimation.locking import find_lock
 from blocks.estimation.models import snr_db_of, snr_of
 from blocks.estimation.problem import Problem
 from blocks.estimation.window import look_at
@@ -61,22 +63,20 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
     if not window.detected:
         raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
 
-    pairs, problem = window.pairs, Problem.of(stream.geometry, stream.analysis, 0.0)
-    phases, fit = fit_elements(problem, pairs)
-    phases = phases + fit.phase_steps
+    problem = Problem.of(stream.geometry, stream.analysis, 0.0)
+    stretch = window.first_stretch(signs.bits)
+    keyed = not window.steady or is_keyed(stretch)
+    duties = plausible_duties(problem, window.pairs) if keyed else [window.pairs]
+    fits = [fit_elements(problem, pairs) for pairs in duties]
+    turns = np.array([np.exp(1j * (each.phases + each.step.phase_steps)) for each in fits])
+    turns /= turns[:, :1]
+    phases, (pairs, fit) = np.angle(turns.sum(axis=0)), (duties[0], fits[0].step)
     errors = np.c_[fit.phase_doubts, fit.phase_deviations]
     ci95_rad = student_95(pairs.parts - 1) * np.linalg.norm(errors - errors[0], axis=1)
-    elements, biases = tuple(range(signs.bits.stream.channels)), window.whole.biases.view(complex)
-    stretch = Stretch(
-        signs.bits,
-        0,
-        signs.bits.count,
-        elements,
-        biases[: len(elements)].tolist(),
-        window.whole.strength,
-    )
-    snr = snr_of(float(fit.coherences.max()))
-    if lock := find_lock(stretch, snr, not window.steady, stream.analysis.signal):
+    ci95_rad += np.abs(np.angle(turns * np.exp(-1j * phases))).max(axis=0)
+    if lock := find_lock(
+        stretch, snr_of(float(fit.coherences.max())), keyed, stream.analysis.signal
+    ):
         ci95_rad[1:] += 2 * lock.phase_error_rad
         if np.degrees(2 * lock.phase_error_rad) > WORST_CI95_DEG / 2:
             raise InputError(str(lock))
@@ -88,7 +88,7 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
     snr_db = [snr_db_of(coherence, max(0.0, fit.flatness.mean)) for coherence in fit.coherences]
     rest = np.sqrt(fit.rest_power / (pairs.covariances @ pairs.covariances))
     one_source = bool(fit.rest_sigmas < _SECOND_SOURCE_SIGMAS or rest < _SECOND_SOURCE_REST)
-    return Phases(stream, pairs.snapshots, phases - phases[0], ci95_rad, snr_db, one_source)
+    return Phases(stream, window.whole.snapshots, phases, ci95_rad, snr_db, one_source)
 
 
 def _extend(signs: excerpt.Excerpt, batch: Windows) -> None:

@@ -60,5 +60,4 @@ class Estimate(NamedTuple):
     """The power of what the elements' fit leaves."""
     may_be_keyed: bool = False
     keyed: bool = False
-    locked: bool = False
     rivals: tuple[float, ...] = ()

@@ -6,7 +6,6 @@ import numpy as np
 
 from blocks.core.stream import Stream
 from blocks.estimation.general_fit import fit_general
-from blocks.estimation.interval import rounding_half_width
 from blocks.estimation.keyed_fit import fit_keyed
 from blocks.estimation.lookup import Lookup
 from blocks.estimation.pairs import Pairs
@@ -37,18 +36,6 @@ def solve(problem: Problem, lookup: Lookup | None, pairs: Pairs, steady: bool) -
         half_width = estimate.half_width + abs(estimate.coordinate - paper.coordinate)
         estimate = estimate._replace(coordinate=paper.coordinate, half_width=half_width)
     return _with_rivals(problem, estimate)
-
-
-def allow_for_rounding(problem: Problem, estimate: Estimate, error_rad: float) -> Estimate:
-    """For phases that may each be off by this much, in whichever way tilts them most."""
-    slopes = plane_wave(problem.manifold, estimate.coordinate).slopes
-    tilt = rounding_half_width(slopes, error_rad)
-    return estimate._replace(
-        half_width=estimate.half_width + tilt,
-        locked=tilt > estimate.half_width
-        or (estimate.poor_fit and estimate.distortion_rad < 2 * error_rad),
-        poor_fit=estimate.poor_fit and estimate.distortion_rad > 2 * error_rad,
-    )
 
 
 def _with_rivals(problem: Problem, estimate: Estimate) -> Estimate:

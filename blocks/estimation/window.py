@@ -10,8 +10,8 @@ from blocks.core.messages import Bits
 from blocks.estimation.bursts import focus
 from blocks.estimation.detection import detector_for, examine
 from blocks.estimation.faults import HEALTHY, INCOHERENT, STUCK, is_carrier_at_0_hz
-from blocks.estimation.locking import Stretch
 from blocks.estimation.pairs import Pairs, entries_of
+from blocks.estimation.stretch import Stretch
 from blocks.theory.geometry import Array
 
 
@@ -32,14 +32,19 @@ class Window(NamedTuple):
     def stretch(self, signs: Bits, start: int) -> Stretch:
         """Of `signs`, for the window that begins at the index `start`."""
         first = max(self.span.start, self.whole.snapshots - excerpt.SNAPSHOTS)
+        strength = self.pairs.strength * self.pairs.snapshots / len(self.span)
+        return self._stretch(signs, start + first - signs.start, self.span.stop - first, strength)
+
+    def first_stretch(self, signs: Bits) -> Stretch:
+        """All of `signs`, for windows that have been pooled."""
+        return self._stretch(signs, 0, signs.count, self.whole.strength)
+
+    def _stretch(self, signs: Bits, first: int, length: int, strength: float) -> Stretch:
         elements = tuple(range(signs.stream.channels))
         if self.kept is not None:
             elements = tuple(k for k in self.kept if k in elements)
-        strength = self.pairs.strength * self.pairs.snapshots / len(self.span)
         biases = self.pairs.biases.view(complex)[: len(elements)].tolist()
-        return Stretch(
-            signs, start + first - signs.start, self.span.stop - first, elements, biases, strength
-        )
+        return Stretch(signs, first, length, elements, biases, strength, self.pairs.oversampling)
 
 
 def look_at(counts: Array, edges: Array, false_alarm: float) -> Window:
