@@ -1,6 +1,7 @@
 """z = sign(y), with sign(0) = +1.  Samples (or Bits) → Bits.
 
-Snapshots that hold a NaN or an infinity become a gap. The channel map is applied here.
+Snapshots that hold a NaN or an infinity become a gap. The channel map is applied here, and any
+conjugation that is due.
 """
 
 import itertools
@@ -35,12 +36,12 @@ class Limiter(Block):
 
     def process(self, message: Message) -> Iterator[Bits]:
         if isinstance(message, Bits):
-            yield _mapped(message)
+            yield _mapped(_conjugated(message))
             return
         assert isinstance(message, Samples)
         stream, count = message.stream, message.count
         words, spoilt = pack(message.lanes, self._helper)
-        bits = _mapped(Bits(stream, message.start, count, words, message.arrived_s))
+        bits = _mapped(_conjugated(Bits(stream, message.start, count, words, message.arrived_s)))
         if spoilt is None:
             yield bits
             return
@@ -118,6 +119,14 @@ def _runs(spoilt: Array, channel_map: tuple[int, ...]) -> list[tuple[int, int]]:
     usable = ~spoilt[list(channel_map) or slice(None)].any(axis=0)
     changes = np.flatnonzero(np.diff(usable, prepend=False, append=False)).tolist()
     return list(zip(changes[::2], changes[1::2], strict=True))
+
+
+def _conjugated(bits: Bits) -> Bits:
+    if bits.stream.conjugation != "due":
+        return bits
+    words, stream = bits.words.copy(), msgspec.structs.replace(bits.stream, conjugation="done")
+    words[1::2] ^= np.uint64(2**64 - 1)
+    return Bits(stream, bits.start, bits.count, words, bits.arrived_s).cut(0, bits.count)
 
 
 def _mapped(bits: Bits) -> Bits:

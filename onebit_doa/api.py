@@ -88,7 +88,7 @@ def calibrate(source: ArrayLike | _Source, /, **settings: Unpack[CalibrateKeywor
         start = _run_array if _is_one_array(source) else _run
         run = start(source, describer, WINDOWS)
         if output is not None:
-            check_writable(Path(output), describer.settings.force, _paths_in(source))
+            check_writable(Path(output), describer.settings.force, run.inputs)
         calibration = measure_calibration(run, describer.settings)
     if output is not None:
         write_calibration(Path(output), calibration)
@@ -120,11 +120,6 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
         for place, (name, values) in enumerate(columns.items())
         if place < always or any(value is not None for value in values)
     }
-
-
-def _paths_in(source: Any) -> list[Path]:
-    names = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
-    return [Path(name) for name in itertools.takewhile(_is_path, names)]
 
 
 def _is_path(name: object) -> bool:

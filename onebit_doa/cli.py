@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from blocks.core.errors import InputError, RunError
+from blocks.core.errors import OUT_OF_MEMORY, InputError, RunError
 from onebit_doa import __version__
 from onebit_doa.commands import bounds, calibrate, captures, live, replay
 from pipeline.console import clear_progress, show_messages
@@ -30,7 +30,15 @@ class Command(NamedTuple):
 
 _ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Estimation, groups.Input)
 _SINKS = (groups.Output, groups.Recording, groups.Station, groups.Network)
-_LIVE = (*_ESTIMATING, *_SINKS, groups.SoapyRadio, groups.SyntheticScene)
+_LIVE = (
+    *_ESTIMATING,
+    "sample_type",
+    "bit_order",
+    "bit_layout",
+    *_SINKS,
+    groups.SoapyRadio,
+    groups.SyntheticScene,
+)
 _READING = (groups.Replaying, groups.CaptureFiles)
 _SOURCE = ("SOURCE", SOURCE_FORMS + ".")
 _FILES = ("FILE", "A capture, or one file for each element.")
@@ -185,6 +193,8 @@ def _explain(error: Exception) -> tuple[int, str]:
         return 2, f"{error.format_message().rstrip('.')} (see --help)"
     if isinstance(error, InputError | RunError):
         return 2 if isinstance(error, InputError) else 1, str(error)
+    if isinstance(error, MemoryError):
+        return 1, OUT_OF_MEMORY
     if isinstance(error, OSError):
         return 1, f"{error.strerror or error}" + (f": {error.filename}" if error.filename else "")
     return 1, f"onebit-doa crashed: {type(error).__name__}: {error}"

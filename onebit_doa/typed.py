@@ -25,6 +25,7 @@ class BoundKeywords(_Config, total=False):
     radius: Number | None
     element_order: Literal["right-to-left", "left-to-right"] | None
     channel_map: ArrayLike | None
+    conjugate: bool | None
     calibration: FilePath | Calibration | ArrayLike | None
     sample_rate: Number | None
     frequency: Number | None
@@ -47,8 +48,9 @@ class EstimateKeywords(BoundKeywords, total=False):
     processes: bool | None
     start: Number | None
     start_sample: Number | None
-    variable: str | None
+    variable: str | Sequence[str] | None
     sample_type: str | None
+    channel_layout: Literal["interleaved", "sequential"] | None
     bit_order: Literal["lsb", "msb"] | None
     bit_layout: Literal["iq", "qi", "planar"] | None
     record: FilePath | None

@@ -1,16 +1,22 @@
-"""Checks on files that are about to be written."""
+"""Writing files so that nothing is lost: not an input, not another writer's, not half a line."""
 
+import contextlib
+import fcntl
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from blocks.core.errors import InputError
 
+_DRAFT = ".part"
 
-def check_writable(path: Path, force: bool, inputs: Sequence[Path] = ()) -> None:
+
+def check_writable(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
+    """`inputs` is gone through only if there is something to overwrite."""
     if path.is_dir():
         raise InputError(f"{path} is a folder: name a file")
-    if path.is_file() and any(_belongs_to(path, other) for other in inputs):
+    if path.is_file() and any(other.exists() and path.samefile(other) for other in inputs):
         raise InputError(f"{path} is also the input: write to another file")
     if path.is_file() and path.stat().st_size and not force:
         raise InputError(f"{path} exists: choose another name, or add --force to overwrite it")
@@ -20,18 +26,121 @@ def check_writable(path: Path, force: bool, inputs: Sequence[Path] = ()) -> None
         raise InputError(f"cannot write {path} (no permission): choose another folder")
 
 
-def _belongs_to(path: Path, capture: Path) -> bool:
-    """A folder, a collection or a SigMF stem stands for files that were not named."""
-    if capture.is_dir():
-        return path.suffix == ".iqf" and path.parent.samefile(capture)
-    if (
-        path.suffix.startswith(".sigmf")
-        and capture.parent.is_dir()
-        and path.parent.samefile(capture.parent)
-    ):
-        return (
-            capture.suffix == ".sigmf-collection"
-            or path.stem == capture.name
-            or (capture.suffix.startswith(".sigmf-") and path.stem == capture.stem)
-        )
-    return capture.exists() and path.samefile(capture)
+def _is_special(path: Path) -> bool:
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def is_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def claimed(path: Path, shown: Path | None = None) -> Iterator[None]:
+    """Keeps other writers from a file or a folder. A file that is left empty is removed."""
+    if _is_special(path):
+        yield
+        return
+    flags = os.O_RDONLY if path.is_dir() else os.O_WRONLY | os.O_CREAT
+    while True:
+        descriptor = os.open(path, flags, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            raise InputError(
+                f"another run is writing {shown or path}: stop it, or choose another name"
+            ) from None
+        except OSError:  # this file system has no locks
+            break
+        if is_at(descriptor, path):  # its last holder may have removed it meanwhile
+            break
+        os.close(descriptor)
+    try:
+        yield
+    finally:
+        if is_at(descriptor, path) and path.is_file() and not path.stat().st_size:
+            with contextlib.suppress(OSError):
+                path.resolve().unlink()
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def naming(path: Path | str) -> Iterator[None]:
+    """A failed write does not know its file."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None or str(error.filename).endswith(_DRAFT):
+            error.filename = str(path)
+        raise
+
+
+@contextlib.contextmanager
+def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole."""
+    target = path.resolve()
+    in_place = _is_special(path) or not os.access(target.parent, os.W_OK)
+    draft = path if in_place else target.with_name(f".{target.name[:200]}{_DRAFT}")
+    with claimed(path), naming(path):
+        try:
+            with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                yield file
+            if not in_place:
+                draft.replace(target)
+        finally:
+            if not in_place:
+                draft.unlink(missing_ok=True)
+
+
+class LineFile:
+    """A file that is added to in whole lines."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._cleanup = contextlib.ExitStack()
+        self._descriptor: int | None = None
+
+    def open(self) -> int:
+        """Claims the file, or a new one if it has been moved away. Returns its size."""
+        if self._descriptor is not None and not is_at(self._descriptor, self.path):
+            self.close()
+        if self._descriptor is None:
+            self._cleanup.enter_context(claimed(self.path))
+            self._descriptor = os.open(self.path, os.O_WRONLY | os.O_APPEND)
+            self._cleanup.callback(os.close, self._descriptor)
+            self._unfinished = self.path.is_file() and _last_byte(self.path) not in b"\n"
+        return os.fstat(self._descriptor).st_size
+
+    def clear(self) -> None:
+        if self.open():
+            assert self._descriptor is not None
+            os.ftruncate(self._descriptor, 0)
+        self._unfinished = False
+
+    def append(self, lines: bytes) -> None:
+        """All of them, or none."""
+        assert self._descriptor is not None
+        rest = memoryview(b"\n" * self._unfinished + lines)  # a power cut leaves half a line
+        size = os.fstat(self._descriptor).st_size
+        with naming(self.path):
+            try:
+                while rest:
+                    rest = rest[os.write(self._descriptor, rest) :]
+            except OSError:
+                with contextlib.suppress(OSError):
+                    os.ftruncate(self._descriptor, size)
+                raise
+        self._unfinished = False
+
+    def close(self) -> None:
+        self._cleanup.close()
+        self._descriptor = None
+
+
+def _last_byte(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 1))
+        return file.read(1)

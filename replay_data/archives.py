@@ -48,7 +48,7 @@ def zip_members(path: Path) -> Members:
             return local.part(30 + sum(struct.unpack("<26xHH", local.head(30))), entry.file_size)
         check_unpacked_size(entry.file_size)
         with zipfile.ZipFile(path) as archive, archive.open(entry) as member:
-            return Blob.of(member.read(entry.file_size))
+            return Blob.unpacked(member.read, entry.file_size)
 
     try:
         with zipfile.ZipFile(path) as archive:
@@ -67,7 +67,7 @@ def tar_members(path: Path) -> Members:
         check_unpacked_size(entry.size)
         with tarfile.open(path) as archive:
             member = archive.extractfile(entry)
-            return Blob.of(member.read() if member else b"")
+            return Blob.unpacked(member.read, entry.size) if member else Blob.of(b"")
 
     members: Members = {}
     try:

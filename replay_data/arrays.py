@@ -1,13 +1,13 @@
-"""Samples held in an array of any orientation, and the choice among a file's arrays."""
+"""Samples held in an array of any orientation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.core.errors import InputError
-from blocks.core.stream import MAX_ELEMENTS, Stream
+from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
 from replay_data.capture import (
     Capture,
@@ -18,8 +18,8 @@ from replay_data.capture import (
     from_segments,
     pair_up,
 )
+from replay_data.names import is_q_first
 
-_FEWEST_SNAPSHOTS = 16
 _SMALL_VALUES = 1 << 13  # below this, a call for each row costs more than turning the matrix
 
 
@@ -33,6 +33,17 @@ class Matrix(NamedTuple):
     """Gives [row, column, I/Q]. One slice is whole, or else the rows' slice is of one row."""
     whole_values: int | None = None
     """How many values are there, if the file is cut."""
+
+    @property
+    def whole(self) -> int:
+        return self.rows * self.columns if self.whole_values is None else self.whole_values
+
+    def in_order_of(self, dtype: np.dtype[Any]) -> "Matrix":
+        """With I first, if it was read from a compound whose names put Q first."""
+        fields = sorted(dtype.fields or (), key=lambda name: (dtype.fields or {})[name][1])
+        if not fields or not is_q_first(*fields):
+            return self
+        return self._replace(read=lambda down, across: self.read(down, across)[..., ::-1])
 
     def __str__(self) -> str:
         return f"{self.rows}×{self.columns}" + ("" if self.is_complex else ", real")
@@ -83,7 +94,7 @@ def matrix_of(samples: Array, hints: Hints) -> Matrix:
             f"an array of {samples.dtype} with shape {samples.shape} is not samples: "
             "give complex values, as elements × snapshots or the reverse"
         )
-    return in_memory(samples, *form)
+    return in_memory(samples, *form).in_order_of(samples.dtype)
 
 
 def in_memory(samples: Array, rows: int, columns: int, dtype: np.dtype[Any], parts: int) -> Matrix:
@@ -94,30 +105,6 @@ def in_memory(samples: Array, rows: int, columns: int, dtype: np.dtype[Any], par
         parts == 2,
         lambda down, across: np.ascontiguousarray(grid[down, across]).view(dtype),
     )
-
-
-def choose(matrices: Mapping[str, Matrix], variable: str | None) -> Matrix:
-    """The one array that can be the samples."""
-    if variable is not None:
-        if variable not in matrices:
-            known = ", ".join(matrices) or "none"
-            raise InputError(f"it has no numeric array named {variable!r}; it has: {known}")
-        return matrices[variable]
-
-    def promise(matrix: Matrix) -> tuple[bool, ...]:
-        narrow, long = sorted((matrix.rows, matrix.columns))
-        return matrix.is_complex, long >= _FEWEST_SNAPSHOTS, 2 <= narrow <= MAX_ELEMENTS
-
-    if not matrices:
-        raise InputError(
-            "it holds no two-dimensional numeric array: save the samples as a complex matrix"
-        )
-    best = max(map(promise, matrices.values()))
-    names = [name for name, matrix in matrices.items() if promise(matrix) == best]
-    if len(names) > 1 and best[0]:
-        listed = ", ".join(f"{name} ({matrices[name]})" for name in names)
-        raise InputError(f"several arrays could be the samples: {listed}; choose with --variable")
-    return matrices[names[0]]
 
 
 def from_matrix(
@@ -141,7 +128,7 @@ def from_matrix(
             f"a {rows}×{columns} matrix has an odd number of comparators: give I and Q of each"
         )
     check_channels(channels)
-    whole = rows * columns if matrix.whole_values is None else matrix.whole_values
+    whole = matrix.whole
     if by_rows:
         count = whole - (rows - 1) * columns
         lanes = [_row_lane(matrix, row) for row in range(rows)]

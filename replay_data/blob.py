@@ -2,38 +2,38 @@
 
 import mmap
 import weakref
-from functools import lru_cache
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks.theory.geometry import Array
+from replay_data.mapping import File, mapping_of
 
 _HUGE_PAGE_BYTES = 2 << 20
-
-
-class _File:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-
-@lru_cache(maxsize=96)  # each holds a descriptor, and a series can have thousands of files
-def _mapping(file: _File) -> mmap.mmap:
-    with file.path.open("rb") as opened:
-        return mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ)
+_PIECE_BYTES = 1 << 20
 
 
 class Blob(NamedTuple):
-    origin: _File | bytes
+    origin: File | memoryview
     offset: int
     size: int
 
     @classmethod
-    def of(cls, origin: Path | bytes) -> "Blob":
-        if isinstance(origin, bytes):
-            return cls(origin, 0, len(origin))
-        return cls(_File(origin), 0, origin.stat().st_size)
+    def of(cls, origin: Path | bytes | memoryview) -> "Blob":
+        if isinstance(origin, Path):
+            return cls(file := File(origin), 0, file.size)
+        return cls(memoryview(origin).toreadonly(), 0, len(origin))
+
+    @classmethod
+    def unpacked(cls, read: Callable[[int], bytes], size: int) -> "Blob":
+        """Up to `size` bytes, piece by piece: in one piece they would be held twice."""
+        memory, filled = np.empty(size, np.uint8).data, 0
+        while filled < size and (piece := read(min(_PIECE_BYTES, size - filled))):
+            memory[filled : filled + len(piece)] = piece
+            filled += len(piece)
+        return cls.of(memory[:filled])
 
     def part(self, offset: int, size: int | None = None) -> "Blob":
         """As much of the stretch as is there."""
@@ -44,8 +44,8 @@ class Blob(NamedTuple):
 
     def head(self, size: int) -> bytes:
         size = min(size, self.size)
-        if isinstance(self.origin, bytes):
-            return self.origin[self.offset : self.offset + size]
+        if isinstance(self.origin, memoryview):
+            return bytes(self.origin[self.offset : self.offset + size])
         with self.origin.path.open("rb") as file:
             file.seek(self.offset if size else 0)
             return file.read(size)
@@ -54,9 +54,10 @@ class Blob(NamedTuple):
         """The bytes. A file's pages leave this process's memory when the array is dropped."""
         if not self.size:
             return np.empty(0, np.uint8)
-        if isinstance(self.origin, bytes):
+        if isinstance(self.origin, memoryview):
             return np.frombuffer(self.origin, np.uint8, self.size, self.offset)
-        mapped = _mapping(self.origin)
+        self.origin.check()
+        mapped = mapping_of(self.origin)
         values = np.frombuffer(mapped, np.uint8, self.size, self.offset)
         begin = self.offset - self.offset % _HUGE_PAGE_BYTES
         weakref.finalize(

@@ -13,6 +13,7 @@ from blocks.core.messages import Chunk, Samples
 from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
+from replay_data.mapping import File
 
 log = logging.getLogger("onebit_doa")
 
@@ -30,6 +31,7 @@ class Hints(msgspec.Struct, frozen=True):
     sample_type: str | None = None
     bit_order: Literal["lsb", "msb"] = "lsb"
     bit_layout: Literal["iq", "qi", "planar"] | None = None
+    channel_layout: Literal["interleaved", "sequential"] = "interleaved"
     for_calibration: bool = False
 
 
@@ -77,9 +79,10 @@ class Capture:
     first_sample: int
     snapshots: int | None
     """An estimate where only reading everything would tell, and None if it can be read but once."""
-    chunks: Callable[[int, bool], Iterator[Chunk]]
+    chunks: Callable[[int, bool], Iterator[Chunk | None]]
     """From about this sample index on, or earlier. If the flag says that nothing will copy them,
-    chunks may be far larger, since a mapped lane costs memory only while it is read."""
+    chunks may be far larger, since a mapped lane costs memory only while it is read. A pipe
+    gives None while it waits."""
     sample_type: str = "1-bit"
     real: bool = False
     segments: Sequence[Segment] = field(default_factory=tuple)
@@ -87,12 +90,17 @@ class Capture:
     """Its place in an array of several recordings, if it says."""
     packed: bool = False
     """Whether its chunks are Bits."""
+    pilot_bearing_deg: float | None = None
+    files: list[File] = field(default_factory=list)
+    """Every file that its reader opened."""
 
     def runs(self) -> list[tuple[int, int, int]]:
         """The stream's id, the start and the length of each piece, read through if need be."""
         if self.segments:
             return [(part.stream.id, part.start, part.length) for part in self.segments]
-        return [(chunk.stream.id, chunk.start, chunk.count) for chunk in self.chunks(0, False)]
+        return [
+            (chunk.stream.id, chunk.start, chunk.count) for chunk in self.chunks(0, False) if chunk
+        ]
 
 
 def check_channels(channels: int) -> int:
@@ -164,7 +172,9 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
             min(lengths),
             max(lengths),
         )
-    return from_segments(format_name, joined)
+    whole = from_segments(format_name, joined)
+    whole.pilot_bearing_deg = captures[0].pilot_bearing_deg
+    return whole
 
 
 def _overlap(left: Segment, right: Segment) -> list[Segment]:

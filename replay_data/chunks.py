@@ -40,7 +40,7 @@ def from_chunks(chunks: Iterable[ArrayLike], hints: Hints) -> Capture:
                     "same elements along the same axis"
                 )
             capture = from_matrix("chunks", matrix, hints, by_rows)
-            for chunk in capture.chunks(0, False):
+            for chunk in filter(None, capture.chunks(0, False)):
                 chunk.start += position
                 yield chunk
             position += capture.segments[0].length

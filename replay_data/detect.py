@@ -1,7 +1,7 @@
 """Works out a capture's format, by content where the format has a signature."""
 
+import contextlib
 import logging
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,16 +9,20 @@ import msgspec
 
 from blocks.core.errors import InputError
 from hardware.protocols import heimdall
-from replay_data import hdf5, numpy_files, onebit, raw, sigmf_reader
+from replay_data import gnuradio_meta, hdf5, numpy_files, onebit, raw, sigmf_reader
 from replay_data.archives import tar_members, zip_members
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, side_by_side
 from replay_data.kraken_iqf import open_iqf
+from replay_data.mapping import noting_files
 from replay_data.matlab import open_mat
+from replay_data.names import natural_order
 from replay_data.packed import open_packed
+from replay_data.pipe import is_pipe, open_pipe
 from replay_data.text import unreadable
+from replay_data.text_samples import looks_like_text, open_text
 from replay_data.vdif import looks_like_vdif, open_vdif
-from replay_data.wav import open_wav
+from replay_data.wav import WAVE64_MAGIC, open_wav
 
 log = logging.getLogger("onebit_doa")
 
@@ -27,6 +31,20 @@ _Opener = Callable[[Path, Hints], Capture]
 
 def open_capture(names: Sequence[Path], hints: Hints) -> Capture:
     """One capture: a file, a series of `.1bit` or `.iqf` files, or one file for each element."""
+    with noting_files() as files:
+        capture = _open(names, hints)
+    capture.files = files
+    return capture
+
+
+def files_behind(name: Path, hints: Hints) -> list[Path]:
+    """Those that its reader opens, as far as it gets."""
+    with noting_files() as files, contextlib.suppress(InputError):
+        _open([name], hints)
+    return [name, *(file.path for file in files)]
+
+
+def _open(names: Sequence[Path], hints: Hints) -> Capture:
     paths = list(dict.fromkeys(path for name in names for path in _expand(name)))
     if len(set(names)) < len(names):
         raise InputError("a file is named twice: give each once")
@@ -37,9 +55,9 @@ def open_capture(names: Sequence[Path], hints: Hints) -> Capture:
         openers = [_recognise(current := path, hints) for path in paths]
         current = paths[0]
         if all(opener is _open_iqf for opener in openers):
-            return open_iqf(sorted(paths, key=_numeric_order))
+            return open_iqf(sorted(paths, key=natural_order))
         if all(opener is _open_onebit for opener in openers):
-            return onebit.open_onebit(sorted(paths, key=_numeric_order))
+            return onebit.open_onebit(sorted(paths, key=natural_order))
         if len(paths) == 1:
             return openers[0](current, hints)
         single = msgspec.structs.replace(hints, channels=None)
@@ -51,7 +69,7 @@ def open_capture(names: Sequence[Path], hints: Hints) -> Capture:
                     "only single-channel files join into one array: replay these apart, as "
                     "`replay --each` does"
                 )
-        if paths == sorted(paths) != sorted(paths, key=_numeric_order):
+        if paths == sorted(paths) != sorted(paths, key=natural_order):
             log.warning(
                 "the files are taken as elements in the order given, which puts 10 before 2"
             )
@@ -77,19 +95,21 @@ def _expand(path: Path) -> list[Path]:
         raise InputError(
             f"{path} is a folder with no .iqf series or SigMF collection: name the files"
         )
+    if is_pipe(path):
+        return [path]
+    if path.suffix == ".hdr" and gnuradio_meta.detached_header(path.with_suffix("")):
+        return [path.with_suffix("")]
     if not path.exists():
         for suffix in (sigmf_reader.META, sigmf_reader.COLLECTION, ".sigmf"):
             if (whole := Path(str(path).rstrip(".") + suffix)).exists():
                 return [whole]
     elif not path.is_file():
-        raise InputError(
-            f"{path} is a pipe or a device, which cannot be replayed: save it to a file"
-        )
+        raise InputError(f"{path} is a device, which cannot be replayed: pipe it to `replay -`")
     return [path]
 
 
-def _numeric_order(path: Path) -> list[tuple[str, int]]:
-    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path))]
+def _open_pipe(path: Path, hints: Hints) -> Capture:
+    return open_pipe(path, hints, lambda head: _by_signature(head) is not None)
 
 
 def _open_iqf(path: Path, hints: Hints) -> Capture:
@@ -118,10 +138,9 @@ _SIGNATURES: list[tuple[int, bytes, _Opener]] = [
     (0, numpy_files.MAGIC, numpy_files.open_npy),
     (0, heimdall.SYNC, _open_iqf),
     (0, b"PK\x03\x04", _open_zip),
-    (0, hdf5.MAGIC, hdf5.open_hdf5),
-    (512, hdf5.MAGIC, hdf5.open_hdf5),
     (0, b"MATLAB", open_mat),
     (8, b"WAVE", open_wav),
+    (0, WAVE64_MAGIC, open_wav),
     (257, b"ustar", _open_tar),
 ]
 _SUFFIXES: dict[str, _Opener] = {
@@ -136,22 +155,39 @@ _SUFFIXES: dict[str, _Opener] = {
     ".npz": _open_zip,
     ".mat": open_mat,
     ".wav": open_wav,
+    ".w64": open_wav,
+    **dict.fromkeys((".h5", ".hdf", ".hdf5"), hdf5.open_hdf5),
+    **dict.fromkeys((".csv", ".tsv"), open_text),
     ".vdif": open_vdif,
     ".bits": open_packed,
     **{f".{name}": raw.open_raw for name in raw.EXTENSIONS},
 }
 
 
+def _by_signature(head: bytes) -> _Opener | None:
+    if gnuradio_meta.looks_like_header(head):
+        return gnuradio_meta.open_meta
+    return next(
+        (opener for at, signature, opener in _SIGNATURES if head.startswith(signature, at)), None
+    )
+
+
 def _recognise(path: Path, hints: Hints) -> _Opener:
+    if is_pipe(path):
+        return _open_pipe
     blob = Blob.of(path)
-    head = blob.head(1024)
-    for offset, signature, opener in _SIGNATURES:
-        if head.startswith(signature, offset):
-            return opener
-    by_suffix = _SUFFIXES.get(path.suffix.lower())
+    head, by_suffix = blob.head(1024), _SUFFIXES.get(path.suffix.lower())
+    if hdf5.looks_like_hdf5(blob):
+        return hdf5.open_hdf5
+    if opener := _by_signature(head):
+        return opener
     if not head and by_suffix not in (_open_iqf, _open_onebit):  # the last of a series may be empty
         raise InputError("it is empty: there are no samples to replay")
-    if hints.sample_type and by_suffix is not sigmf_reader.open_sigmf:
+    if gnuradio_meta.detached_header(path):
+        return gnuradio_meta.open_meta
+    if by_suffix in (None, raw.open_raw) and looks_like_text(head):
+        return open_text
+    if hints.sample_type and by_suffix not in (sigmf_reader.open_sigmf, _open_tar, open_text):
         return open_packed if hints.sample_type == "bits" else raw.open_raw
     if by_suffix:
         return by_suffix

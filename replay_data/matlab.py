@@ -15,9 +15,10 @@ import numpy as np
 from blocks.core.errors import InputError
 from blocks.theory.geometry import Array
 from replay_data.archives import check_unpacked_size
-from replay_data.arrays import Matrix, choose, flat_reader, from_matrix
+from replay_data.arrays import Matrix, flat_reader, from_matrix
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, blob_lane
+from replay_data.variables import choose
 
 log = logging.getLogger("onebit_doa")
 
@@ -36,6 +37,7 @@ _NUMBER_TYPES = {
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT_CLASS, _NUMERIC_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
 _DEEPEST_STRUCT = 8
+_PIECE_BYTES = 1 << 20
 
 
 def open_mat(path: Path, hints: Hints) -> Capture:
@@ -43,7 +45,7 @@ def open_mat(path: Path, hints: Hints) -> Capture:
     order = {b"IM": "<", b"MI": ">"}.get(blob.part(126).head(2))
     if order is None:
         raise InputError("it is not a MATLAB file of version 5 or later: save it with -v7")
-    matrices: dict[str, Matrix] = {}
+    matrices: dict[str, Matrix | tuple[int, ...]] = {}
     try:
         for kind, body in _elements(blob.part(128), order):
             if kind == _COMPRESSED:
@@ -51,7 +53,9 @@ def open_mat(path: Path, hints: Hints) -> Capture:
             if kind == _MATRIX:
                 matrices.update(_matrices(body, order, path))
     except (struct.error, zlib.error, KeyError, IndexError):
-        if not any(matrix.is_complex for matrix in matrices.values()):
+        if not any(
+            isinstance(matrix, Matrix) and matrix.is_complex for matrix in matrices.values()
+        ):
             raise InputError("the MATLAB file is damaged or cut: copy it again") from None
         log.warning("%s is damaged or cut: using the variables that are whole", path)
     return from_matrix("MATLAB", choose(matrices, hints.variable), hints)
@@ -73,10 +77,24 @@ def _elements(blob: Blob, order: str) -> Iterator[tuple[int, Blob]]:
 def _inflate(blob: Blob, order: str) -> Blob:
     size = 8 + struct.unpack(order + "4xI", zlib.decompressobj().decompress(blob.head(4096), 8))[0]
     check_unpacked_size(size)
-    return Blob.of(zlib.decompressobj().decompress(blob.array().data, size + 8))
+    inflater, pieces = (
+        zlib.decompressobj(),
+        (blob.part(at) for at in range(0, blob.size, _PIECE_BYTES)),
+    )
+
+    def read(most: int) -> bytes:
+        while not inflater.eof:
+            packed = inflater.unconsumed_tail or next(pieces, Blob.of(b"")).head(_PIECE_BYTES)
+            if (piece := inflater.decompress(packed, most)) or not packed:
+                return piece
+        return b""
+
+    return Blob.unpacked(read, size + 8)
 
 
-def _matrices(body: Blob, order: str, path: Path, name: str = "") -> Iterator[tuple[str, Matrix]]:
+def _matrices(
+    body: Blob, order: str, path: Path, name: str = ""
+) -> Iterator[tuple[str, Matrix | tuple[int, ...]]]:
     if not body.size:
         return
     fields = list(_elements(body, order))
@@ -96,6 +114,7 @@ def _matrices(body: Blob, order: str, path: Path, name: str = "") -> Iterator[tu
         return
     sides = [size for size in shape if size != 1]
     if len(sides) > 2:
+        yield name, shape
         return
     columns, rows = (*sides, 1, 1)[:2]  # stored column by column
     stored = [fields[3], fields[4]] if flags & _COMPLEX_FLAG else [fields[3]]

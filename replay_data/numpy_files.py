@@ -9,9 +9,10 @@ import numpy as np
 
 from blocks.core.errors import InputError
 from replay_data.archives import zip_members
-from replay_data.arrays import Matrix, choose, flat_reader, from_matrix, in_memory, matrix_shape
+from replay_data.arrays import Matrix, flat_reader, from_matrix, in_memory, matrix_shape
 from replay_data.blob import Blob
 from replay_data.capture import MAX_UNPACKED_BYTES, Capture, Hints, blob_lane
+from replay_data.variables import choose, names_in
 
 log = logging.getLogger("onebit_doa")
 
@@ -20,7 +21,9 @@ MAGIC = b"\x93NUMPY"
 
 def open_npy(path: Path, hints: Hints) -> Capture:
     matrix = _matrix(Blob.of(path), path)
-    if matrix is None:
+    if matrix and not isinstance(matrix, Matrix):
+        return from_matrix("NumPy .npy", choose({"its array": matrix}, None), hints)
+    if not isinstance(matrix, Matrix):
         raise InputError(
             "it is not elements × snapshots, or the reverse, of complex values or I/Q pairs "
             "(pickled objects are never loaded): reshape it"
@@ -30,13 +33,13 @@ def open_npy(path: Path, hints: Hints) -> Capture:
 
 def open_npz(path: Path, hints: Hints) -> Capture:
     members = {name[:-4]: load for name, load in zip_members(path).items() if name.endswith(".npy")}
-    if hints.variable in members:
-        members = {hints.variable: members[hints.variable]}
+    if (wanted := names_in(hints.variable)) and set(wanted) <= members.keys():
+        members = {name: members[name] for name in wanted}
     matrices = {name: matrix for name, load in members.items() if (matrix := _matrix(load(), path))}
     return from_matrix("NumPy .npz", choose(matrices, hints.variable), hints)
 
 
-def _matrix(blob: Blob, path: Path) -> Matrix | None:
+def _matrix(blob: Blob, path: Path) -> Matrix | tuple[int, ...] | None:
     header = io.BytesIO(blob.head(1 << 16))
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -57,7 +60,7 @@ def _matrix(blob: Blob, path: Path) -> Matrix | None:
         raise InputError("its .npy header is damaged: save it again") from None
     form = matrix_shape(shape, stored)
     if form is None:
-        return None
+        return shape if stored.kind in "iufc" and len(shape) > 2 else None
     rows, columns, dtype, parts = form
     data = blob.part(header.tell())
     whole = min(rows * columns, data.size // (parts * dtype.itemsize))
@@ -72,4 +75,4 @@ def _matrix(blob: Blob, path: Path) -> Matrix | None:
         log.warning("%s is cut: replaying the part that is whole", path)
     return Matrix(
         rows, columns, parts == 2, flat_reader(blob_lane(data, dtype, 1, parts), columns), whole
-    )
+    ).in_order_of(stored)

@@ -4,11 +4,12 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from msgspec.structs import replace
 
 from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
-from replay_data.capture import Capture, Hints, Segment, from_segments, pair_up
+from replay_data.capture import Capture, Hints, Segment, from_segments, pair_up, side_by_side
 
 
 def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array:
@@ -22,7 +23,19 @@ def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array
 
 
 def open_packed(path: Path, hints: Hints) -> Capture:
-    channels, blob = hints.channels or 1, Blob.of(path)
+    blob, channels = Blob.of(path), hints.channels or 1
+    if hints.channel_layout == "interleaved":
+        return from_packed(blob, hints)
+    size, single = blob.size // channels, replace(hints, channels=1)
+    capture = side_by_side(
+        "packed bits", [from_packed(blob.part(k * size, size), single) for k in range(channels)]
+    )
+    capture.sample_type = "1-bit"
+    return capture
+
+
+def from_packed(blob: Blob, hints: Hints) -> Capture:
+    channels = hints.channels or 1
     width = 2 * channels
 
     def read(first: int, stop: int) -> Array:

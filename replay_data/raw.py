@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from blocks.core.errors import InputError
 from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.capture import (
@@ -14,6 +15,7 @@ from replay_data.capture import (
     from_segments,
     whole_snapshots,
 )
+from replay_data.plausible import LOOKED_AT, check_channel_layout, check_sample_type
 
 SAMPLE_TYPES = {
     "cf32": "<f4",
@@ -38,5 +40,28 @@ def open_raw(path: Path, hints: Hints) -> Capture:
     kind = hints.sample_type or EXTENSIONS[path.suffix.lower()[1:]]
     dtype, channels, blob = np.dtype(SAMPLE_TYPES[kind]), hints.channels or 1, Blob.of(path)
     count = whole_snapshots(path, blob.size, 2 * channels * dtype.itemsize)
-    segment = Segment(Stream(0, channels), 0, count, [blob_lane(blob, dtype, channels)])
-    return from_segments(f"raw {kind}", [segment])
+    check_sample_type(path, blob, dtype, SAMPLE_TYPES)
+    apart = [
+        blob_lane(blob.part(2 * k * count * dtype.itemsize), dtype, 1) for k in range(channels)
+    ]
+    if count and channels > 1:
+        first = 0, min(count, LOOKED_AT)
+        interleaved, sequential = (
+            blob_lane(blob, dtype, channels)(*first),
+            [lane(*first) for lane in apart],
+        )
+        check_channel_layout(path, hints.channel_layout, interleaved, np.hstack(sequential))
+    if hints.channel_layout == "interleaved":
+        return from_raw(blob, kind, channels)
+    if blob.size % (2 * channels * dtype.itemsize):
+        raise InputError(
+            f"it does not divide into {channels} equal channels: check --elements, and that it is "
+            "whole"
+        )
+    return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, apart)])
+
+
+def from_raw(blob: Blob, kind: str, channels: int) -> Capture:
+    dtype = np.dtype(SAMPLE_TYPES[kind])
+    count, lane = blob.size // (2 * channels * dtype.itemsize), blob_lane(blob, dtype, channels)
+    return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, [lane])])

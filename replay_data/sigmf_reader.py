@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import posixpath
 import re
 from collections.abc import Callable
@@ -27,6 +28,8 @@ from replay_data.capture import (
     side_by_side,
     whole_snapshots,
 )
+from replay_data.plausible import check_sample_type
+from replay_data.raw import SAMPLE_TYPES
 from replay_data.text import MAX_TEXT_BYTES, decode_text
 
 log = logging.getLogger("onebit_doa")
@@ -68,6 +71,7 @@ class _Part(msgspec.Struct):
     datetime: str | None = field(name="core:datetime", default=None)
     geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
     phase_offset: _Number | list[_Number] | None = field(name="spatial:phase_offset", default=None)
+    rotation: _Number = field(name="spatial:aperture_rotation", default=0.0)
     calibration: Any = field(name="spatial:calibration", default=None)
     stream: Stream | None = field(name=STREAM_KEY, default=None)
 
@@ -165,6 +169,8 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         raise InputError(f"{about.datatype!r} is not a SigMF datatype: correct core:datatype")
     dtype = np.dtype((">" if form[3] == "_be" else "<") + f"{form[2][0]}{int(form[2][1:]) // 8}")
     components, channels = 2 if form[1] == "c" else 1, check_channels(about.channels)
+    if hints.sample_type in SAMPLE_TYPES:
+        dtype, components = np.dtype(SAMPLE_TYPES[hints.sample_type]), 2
     data_name = posixpath.basename(about.dataset) if about.dataset else stem + DATA
     data = find(data_name) or find(stem + DATA)
     if data is None:
@@ -174,11 +180,14 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     parts = sorted(recording.captures, key=lambda part: part.sample_start) or [_Part()]
     origin = about.offset if parts[0].sample_start >= about.offset else 0
     stride = channels * components * dtype.itemsize
-    stream = Stream(
-        0, channels, about.sample_rate, layout=_layout(about.geometry or geometry, Layout())
-    )
+    stream, geometry = Stream(0, channels, about.sample_rate), about.geometry or geometry
+    if components == 2:
+        check_sample_type(data_name, data.part(parts[0].header_bytes), dtype, SAMPLE_TYPES)
     calibrating = hints.for_calibration and any(part.calibration for part in parts)
     calibrating |= all(part.calibration for part in parts)
+    pilots = [_pilot_bearing(part) for part in parts if part.calibration]
+    if hints.for_calibration and len(set(pilots)) > 1:
+        log.warning("%s has pilots at several bearings: only those at the first are used", stem)
     segments, headers, index = [], 0, parts[0].sample_start
     for part, following in zip(parts, [*parts[1:], None], strict=True):
         headers += part.header_bytes
@@ -191,26 +200,49 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         if count * stride > rest.size:
             log.warning("%s is cut: replaying the part that is whole", data_name)
         index = index if part.global_index is None else part.global_index
-        stream = _describe(stream, part, index)
-        if bool(part.calibration) == calibrating:
+        geometry = part.geometry or geometry
+        stream = _describe(stream, part, index, _own(geometry, about))
+        other_pilot = (
+            hints.for_calibration and part.calibration and _pilot_bearing(part) != pilots[0]
+        )
+        if bool(part.calibration) == calibrating and not other_pilot:
             lanes = [blob_lane(rest, dtype, channels, components)]
             segments.append(Segment(stream, index, min(count, rest.size // stride), lanes))
         if count * stride > rest.size:
             break
         index += count
     capture = from_segments("SigMF", segments)
-    capture.first_element = about.channel_index
+    capture.first_element, capture.pilot_bearing_deg = about.channel_index, next(iter(pilots), None)
     return capture
 
 
-def _layout(geometry: list[Any], otherwise: Layout) -> Layout:
+def _pilot_bearing(part: _Part) -> float | None:
+    bearing = part.calibration.get("bearing") if isinstance(part.calibration, dict) else None
+    azimuth = bearing.get("azimuth") if isinstance(bearing, dict) else bearing
+    return float(azimuth) if isinstance(azimuth, int | float) and abs(azimuth) < 1e6 else None
+
+
+def _own(geometry: list[Any], about: _Global) -> list[list[float]]:
+    """The points of this recording's channels, if all of them are known."""
     points = [entry.point if isinstance(entry, _Point) else entry for entry in geometry]
-    if not points or not all(point and len(point) > 1 for point in points):
-        return otherwise
-    return Layout("custom", in_metres=True, points=tuple((p[0], p[1]) for p in points if p))
+    first = about.channel_index
+    if first is not None and about.channels < len(points) >= first + about.channels:
+        points = points[first : first + about.channels]
+    return (
+        [point for point in points if point]
+        if all(point and len(point) > 1 for point in points)
+        else []
+    )
 
 
-def _describe(before: Stream, part: _Part, index: int) -> Stream:
+def _layout(points: list[list[float]], rotation_deg: float) -> Layout:
+    """The aperture is turned about boresight, right-handed."""
+    cos, sin = (round(turn(math.radians(rotation_deg)), 15) for turn in (math.cos, math.sin))
+    turned = tuple((x, y * cos - sum(z[:1]) * sin) for x, y, *z in points)
+    return Layout("custom", in_metres=True, points=turned) if points else Layout()
+
+
+def _describe(before: Stream, part: _Part, index: int, points: list[list[float]]) -> Stream:
     """The stream from this part on. What the part leaves unsaid carries over."""
     if part.stream is not None and part.stream.channels == before.channels:
         return part.stream
@@ -221,7 +253,8 @@ def _describe(before: Stream, part: _Part, index: int) -> Stream:
     stream = msgspec.structs.replace(
         before,
         frequency_hz=frequency_hz,
-        layout=_layout(part.geometry, before.layout),
+        layout=_layout(points, part.rotation),
+        roll_deg=0.0 if points else part.rotation,
         phases_deg=tuple(phases) if phases and any(phases) else (),
     )
     restarted = stream != before

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import msgspec
 import numpy as np
@@ -19,27 +19,24 @@ def pair_paths(path: Path) -> tuple[Path, Path]:
     return path.with_suffix(META), path.with_suffix(DATA)
 
 
-def write_sigmf(path: Path, chunks: Iterable[Bits]) -> None:
-    meta_path, data_path = pair_paths(path)
+def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
     parts: list[dict[str, Any]] = []
     first, previous, written = None, None, 0
-    with data_path.open("wb") as data:
-        for bits in chunks:
-            first = first or bits.stream
-            if (bits.stream.channels, bits.stream.sample_rate_hz) != (
-                first.channels,
-                first.sample_rate_hz,
-            ):
-                raise InputError(
-                    "the rate or channel count changes, which SigMF cannot hold: use "
-                    "--start and --duration"
-                )
-            if previous != (bits.stream, bits.start):
-                parts.append(_part(bits.stream, bits.start, written))
-            data.write(np.ascontiguousarray(2 * bits.unpack().view(np.int8).T - 1).data)
-            previous, written = (bits.stream, bits.start + bits.count), written + bits.count
+    for bits in chunks:
+        first = first or bits.stream
+        if (bits.stream.channels, bits.stream.sample_rate_hz) != (
+            first.channels,
+            first.sample_rate_hz,
+        ):
+            raise InputError(
+                "the rate or channel count changes, which SigMF cannot hold: use --start and "
+                "--duration"
+            )
+        if previous != (bits.stream, bits.start):
+            parts.append(_part(bits.stream, bits.start, written))
+        data.write(np.ascontiguousarray(2 * bits.unpack().view(np.int8).T - 1).data)
+        previous, written = (bits.stream, bits.start + bits.count), written + bits.count
     if first is None:
-        data_path.unlink()
         raise InputError("there are no usable samples to convert")
     about = {
         "core:datatype": "ci8",
@@ -56,7 +53,7 @@ def write_sigmf(path: Path, chunks: Iterable[Bits]) -> None:
         "spatial:channel_index": 0,
     }
     document = {"global": _known(about), "captures": parts, "annotations": []}
-    meta_path.write_text(json.dumps(document, indent=2) + "\n")
+    meta.write(json.dumps(document, indent=2).encode() + b"\n")
 
 
 def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from blocks.core.source import Describe, Reading, Source
 from blocks.core.stream import Stream
 from blocks.limiter import finite_pieces
 from replay_data.capture import Capture
+from replay_data.mapping import check_files
 
 _PACED_CHUNK_S = 0.02
 
@@ -37,7 +38,9 @@ class Replay(Source):
         self.snapshots = None if capture.snapshots is None else max(0, capture.snapshots - skip)
         self._extent: range | None = None
         self.one_bit = capture.sample_type == "1-bit"
-        self.packed, self.paced = capture.packed, realtime
+        self.packed, self.paced = capture.packed, realtime or capture.snapshots is None
+        self._realtime, self.pilot_bearing_deg = realtime, capture.pilot_bearing_deg
+        self.files = list(dict.fromkeys(file.path for file in capture.files))
         self._capture, self._drop_nan = (
             capture,
             drop_nan and capture.sample_type.startswith("float"),
@@ -47,6 +50,9 @@ class Replay(Source):
 
     def expected(self) -> Stream:
         return self._capture.stream
+
+    def check(self) -> None:
+        check_files(self._capture.files)
 
     def extent(self) -> range | None:
         if self._extent is None and self._capture.snapshots is not None:
@@ -60,12 +66,13 @@ class Replay(Source):
 
     def read(self, describe: Describe) -> Reading:
         chunks = self._described(describe)
-        yield from _paced(chunks) if self.paced else chunks
+        yield from _paced(chunks) if self._realtime else chunks
 
-    def _described(self, describe: Describe) -> Iterator[Chunk]:
+    def _described(self, describe: Describe) -> Iterator[Chunk | None]:
         native, stream, since = None, self._capture.stream, self._since
         for chunk in self._capture.chunks(since, self._in_place):
-            if chunk.start + chunk.count <= since:
+            if chunk is None or chunk.start + chunk.count <= since:
+                yield None
                 continue
             if chunk.start < since:
                 chunk = chunk.cut(since - chunk.start, chunk.count)
@@ -80,9 +87,12 @@ class Replay(Source):
             raise InputError("--start is beyond the end of the capture: lower it")
 
 
-def _paced(chunks: Iterator[Chunk]) -> Iterator[Chunk | None]:
+def _paced(chunks: Iterator[Chunk | None]) -> Iterator[Chunk | None]:
     due_s = None
     for chunk in chunks:
+        if chunk is None:
+            yield None
+            continue
         rate_hz = chunk.stream.sample_rate_hz
         if rate_hz is None:
             raise InputError(

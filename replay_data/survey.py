@@ -5,6 +5,7 @@ import itertools
 import msgspec
 import numpy as np
 
+from blocks.core.errors import InputError
 from blocks.core.messages import Bits, zero_level
 from blocks.core.record import iso_time
 from blocks.core.stream import Layout
@@ -31,11 +32,15 @@ class Facts(msgspec.Struct):
 
 
 def survey(capture: Capture, rate_hz: float | None) -> Facts:
+    if capture.snapshots is None:
+        raise InputError(
+            "a pipe can be read only once, so it cannot be described: save it to a file"
+        )
     stream = capture.stream
     runs = capture.runs()
     positive, usable = np.zeros((2, stream.channels, 1 if capture.real else 2))
     seen = 0
-    for chunk in capture.chunks(0, False):
+    for chunk in filter(None, capture.chunks(0, False)):
         if seen >= _BIAS_SNAPSHOTS:
             break
         if chunk.stream.channels == stream.channels:
@@ -64,18 +69,7 @@ def survey(capture: Capture, rate_hz: float | None) -> Facts:
         sample_rate_hz=rate_hz,
         frequency_hz=stream.frequency_hz,
         start_time=iso_time(stream.unix_ns(capture.first_sample)),
-        array=_in_words(stream.layout) if capture.packed or stream.layout != Layout() else None,
+        array=str(stream.layout) if capture.packed or stream.layout != Layout() else None,
         calibrated=bool(stream.phases_deg),
         sign_bias=((2 * positive - usable) / np.maximum(usable, 1)).round(6).tolist(),
-    )
-
-
-def _in_words(layout: Layout) -> str:
-    size = f"{layout.size:.4g} {'m' if layout.in_metres else 'wavelengths'}"
-    if layout.kind == "ula":
-        return (
-            f"ula, spacing {size}, {'left-to-right' if layout.left_to_right else 'right-to-left'}"
-        )
-    return (
-        f"uca, radius {size}" if layout.kind == "uca" else f"{len(layout.points)} listed positions"
     )

@@ -1,7 +1,10 @@
 """Text files as people save them."""
 
 import codecs
+import contextlib
+import csv
 import logging
+import re
 from pathlib import Path
 
 from blocks.core.errors import InputError
@@ -49,3 +52,26 @@ def decode_text(data: bytes, name: str) -> str:
         }
         text = data.decode(errors="surrogateescape").translate(stray)
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def delimiter_of(row: str) -> str | None:
+    """Judged on a row that is sure to be data. None is white space."""
+    for mark in ";\t|":
+        if mark in row.strip():
+            return mark
+    cells = row.split()
+    if len(cells) > 1 and all(re.fullmatch(r"[^,]+(,\d[^,]*){0,2}", cell) for cell in cells):
+        return None
+    return "," if "," in row else None
+
+
+def split_cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None or (delimiter == "\t" and delimiter not in line):
+        return line.replace('"', "").split()
+    if '"' in line:
+        with contextlib.suppress(csv.Error):
+            return [
+                cell.strip()
+                for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            ]
+    return [cell.strip() for cell in line.split(delimiter)]

@@ -22,6 +22,7 @@ MAX_FRAME_BYTES = 1 << 20
 _BLOCK_BYTES = 1 << 20
 _SURVEY_BYTES = 128 << 20
 _REORDER_FRAMES = 64
+_EPOCHS_AFTER_A_LEAP = (12, 18, 25, 31, 34)  # January 2006 to January 2017, the latest
 _FILL_WORD = 0x11223344  # what recorders write in place of frames that never came
 
 
@@ -35,6 +36,18 @@ def looks_like_vdif(blob: Blob) -> bool:
         return False
     second = np.frombuffer(blob.part(frame_bytes).head(16), "<u4").tolist()
     return bool(second[2] == first[2] and second[3] >> 26 == first[3] >> 26 and second != first)
+
+
+def _unix_s(epoch: int, seconds: int) -> int:
+    """VDIF counts every second since its epoch, and Unix time leaves out the leap seconds."""
+
+    def start_s(epoch: int) -> int:
+        return int(datetime(2000 + epoch // 2, 1 + 6 * (epoch % 2), 1, tzinfo=UTC).timestamp())
+
+    unix_s = start_s(epoch) + seconds
+    for later in _EPOCHS_AFTER_A_LEAP:
+        unix_s -= epoch < later and unix_s > start_s(later)
+    return unix_s
 
 
 def open_vdif(path: Path, hints: Hints) -> Capture:
@@ -101,8 +114,7 @@ class _Reader:
         self._per_second = round(rate_hz / self.samples) if rate_hz else 0
         start_ns = None
         if rate_hz:
-            began = datetime(2000 + epoch // 2, 1 + 6 * (epoch % 2), 1, tzinfo=UTC)
-            start_ns = (int(began.timestamp()) + self._first[0]) * 10**9
+            start_ns = _unix_s(epoch, self._first[0]) * 10**9
             start_ns += round(self._first[1] * self.samples / rate_hz * 1e9)
         channels = check_channels(len(self.threads) * self._per_thread)
         self.stream = Stream(0, channels, rate_hz, start_unix_ns=start_ns)

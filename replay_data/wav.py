@@ -1,8 +1,9 @@
-"""WAV and RF64, with I and Q on neighbouring channels."""
+"""WAV, RIFX, RF64 and Wave64, with I and Q on neighbouring channels."""
 
 import logging
 import struct
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,66 +11,85 @@ from blocks.core.errors import InputError
 from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
-from replay_data.capture import (
-    Capture,
-    Hints,
-    Segment,
-    blob_lane,
-    check_channels,
-    from_segments,
-)
+from replay_data.capture import Capture, Hints, Segment, blob_lane, check_channels, from_segments
+from replay_data.plausible import LOOKED_AT, is_improper
 
 log = logging.getLogger("onebit_doa")
 
+WAVE64_MAGIC = b"riff\x2e\x91\xcf\x11"
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _TYPES = {
     (_PCM, 8): "u1",
-    (_PCM, 16): "<i2",
+    (_PCM, 16): "i2",
     (_PCM, 24): "V3",
-    (_PCM, 32): "<i4",
-    (_FLOAT, 32): "<f4",
-    (_FLOAT, 64): "<f8",
+    (_PCM, 32): "i4",
+    (_FLOAT, 32): "f4",
+    (_FLOAT, 64): "f8",
 }
 _MOST_CHUNKS = 1000
 
 
+class _Container(NamedTuple):
+    order: str
+    first_chunk: int
+    chunk_head: str
+    """A name, of which four letters tell, and a size."""
+    size_includes_head: bool
+    alignment: int
+
+
+_RIFF = _Container("<", 12, "4sI", False, 2)
+_CONTAINERS = {b"RIFX": _RIFF._replace(order=">"), b"riff": _Container("<", 40, "4s12xQ", True, 8)}
+
+
 def open_wav(path: Path, hints: Hints) -> Capture:
-    header, data = _find_chunks(path)
-    encoding, tracks, rate_hz, bits = struct.unpack_from("<HHI6xH", header)
-    if encoding == _EXTENSIBLE:
-        encoding = int.from_bytes(header[24:26], "little")
+    container = _CONTAINERS.get(Blob.of(path).head(4), _RIFF)
+    header, data = _find_chunks(path, container)
+    order = container.order
+    encoding, tracks, rate_hz, bits = struct.unpack_from(order + "HHI6xH", header)
+    if encoding == _EXTENSIBLE:  # writers differ on which end of the subformat a RIFX begins with
+        encoding = max(header[24:28], default=0)
     if (encoding, bits) not in _TYPES:
         raise InputError(
             f"its encoding ({encoding}, {bits} bits) is not plain PCM or float: export it as one"
         )
-    dtype, parts = np.dtype(_TYPES[encoding, bits]), 2 - tracks % 2
+    dtype, parts = np.dtype(order + _TYPES[encoding, bits]), 2 - tracks % 2
     channels = check_channels(tracks // parts)
     stored = blob_lane(data, dtype, channels, parts)
 
     def widened(first: int, stop: int) -> Array:
         triples = stored(first, stop)[..., None].view(np.uint8)
-        return np.pad(triples, [(0, 0)] * 3 + [(1, 0)]).view("<i4")[..., 0]
+        low_byte = (1, 0) if order == "<" else (0, 1)
+        return np.pad(triples, [(0, 0)] * 3 + [low_byte]).view(order + "i4")[..., 0]
 
-    count = data.size // (tracks * dtype.itemsize)
+    count, lane = data.size // (tracks * dtype.itemsize), widened if bits == 24 else stored
+    if count and parts == 2 and is_improper(lane(0, min(count, LOOKED_AT))):
+        log.warning(
+            "the channels of %s look like real signals, such as microphones give, but are read as "
+            "pairs of I and Q: if so, the bearings mean nothing",
+            path,
+        )
     stream = Stream(0, channels, float(rate_hz) or None)
-    return from_segments("WAV", [Segment(stream, 0, count, [widened if bits == 24 else stored])])
+    return from_segments("WAV", [Segment(stream, 0, count, [lane])])
 
 
-def _find_chunks(path: Path) -> tuple[bytes, Blob]:
-    rest, header, long_size = Blob.of(path).part(12), b"", 0
+def _find_chunks(path: Path, container: _Container) -> tuple[bytes, Blob]:
+    rest, header, long_size = Blob.of(path).part(container.first_chunk), b"", 0
+    head = struct.Struct(container.order + container.chunk_head)
     for _ in range(_MOST_CHUNKS):
-        if rest.size < 8:
+        if rest.size < head.size:
             break
-        name, size = struct.unpack("<4sI", rest.head(8))
+        name, size = head.unpack(rest.head(head.size))
+        rest, size = rest.part(head.size), max(0, size - head.size * container.size_includes_head)
         if name == b"fmt ":
-            header = rest.part(8, size).head(40)
+            header = rest.part(0, size).head(40)
         elif name == b"ds64":
-            long_size = int.from_bytes(rest.part(16).head(8), "little")
+            long_size = int.from_bytes(rest.part(8).head(8), "little")
         elif name == b"data" and len(header) >= 16:
             # A recorder that was stopped, or passed 4 GiB, leaves the size unset.
-            size = (long_size or rest.size - 8) if size in (0, 0xFFFFFFFF) else size
-            if size > rest.size - 8:
+            size = (long_size or rest.size) if size in (0, 0xFFFFFFFF) else size
+            if size > rest.size:
                 log.warning("%s is cut: replaying the part that is whole", path)
-            return header, rest.part(8, size)
-        rest = rest.part(8 + size + size % 2)
+            return header, rest.part(0, size)
+        rest = rest.part(size + -size % container.alignment)
     raise InputError("the WAV file has no format and data chunks: it is damaged, so copy it again")

@@ -44,6 +44,8 @@ class Samples(msgspec.Struct, tag=True):
             centred = lane - zero_level(lane.dtype) if lane.dtype.kind == "u" else lane
             values[row : row + lane.shape[1]] = centred.transpose(1, 0, 2)
             row += lane.shape[1]
+        if self.stream.conjugation == "due":
+            values[..., 1] *= -1
         return values.view(np.complex64)[..., 0]
 
 

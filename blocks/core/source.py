@@ -3,6 +3,7 @@
 import secrets
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 from blocks.core.messages import Chunk
@@ -42,6 +43,10 @@ class Source:
     """Whether the settings' rate and frequency mean anything to it."""
     snapshots: int | None = None
     """How many there will be, where known."""
+    files: Sequence[Path] = ()
+    """Every file that it reads."""
+    pilot_bearing_deg: float | None = None
+    """Of its calibration signal, if it says."""
 
     def __init__(self) -> None:
         self.counters: Counter[str] = Counter()
@@ -49,6 +54,9 @@ class Source:
     def expected(self) -> Stream | None:
         """The stream as far as it is known before reading, so that tables can be built early."""
         return None
+
+    def check(self) -> None:
+        """Raises if what it has delivered has since turned out to be false."""
 
     def extent(self) -> range | None:
         """From the first index on, exactly as many as there will be snapshots, if that is known."""

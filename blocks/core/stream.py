@@ -37,6 +37,16 @@ class Layout(msgspec.Struct, frozen=True):
     left_to_right: bool = False
     points: tuple[tuple[_Finite, _Finite], ...] = ()
 
+    def __str__(self) -> str:
+        size = f"{self.size:.4g} {'m' if self.in_metres else 'wavelengths'}"
+        if self.kind == "ula":
+            return (
+                f"ula, spacing {size}, {'left-to-right' if self.left_to_right else 'right-to-left'}"
+            )
+        return (
+            f"uca, radius {size}" if self.kind == "uca" else f"{len(self.points)} listed positions"
+        )
+
     def positions(self, elements: int, frequency_hz: float | None) -> list[tuple[float, float]]:
         """Each element's x and y in wavelengths."""
         if self.in_metres and frequency_hz is None:
@@ -91,6 +101,10 @@ class Stream(msgspec.Struct, frozen=True):
     """Still to be applied, by the channel filter."""
     channel_map: tuple[int, ...] = ()
     """Still to be applied, by the limiter: the input channel of each element."""
+    conjugation: Literal["none", "due", "done"] = "none"
+    """Of input whose Q is inverted. The first block that reads the samples sees to it."""
+    roll_deg: _Finite = 0.0
+    """Of the layout, about boresight."""
 
     @property
     def elements(self) -> int:
@@ -105,7 +119,7 @@ class Stream(msgspec.Struct, frozen=True):
     @property
     def geometry(self) -> Geometry:
         frequency_hz = self.filtered().frequency_hz
-        return _geometry(self.layout, self.elements, frequency_hz, self.phases_deg)
+        return _geometry(self.layout, self.elements, frequency_hz, self.phases_deg, self.roll_deg)
 
     def filtered(self) -> "Stream":
         """This stream as it leaves the channel filter."""
@@ -114,6 +128,7 @@ class Stream(msgspec.Struct, frozen=True):
         return msgspec.structs.replace(
             self,
             channel=None,
+            conjugation="none" if self.conjugation == "none" else "done",
             sample_rate_hz=self.sample_rate_hz / self.decimation,
             frequency_hz=self.frequency_hz and self.frequency_hz + self.channel.offset_hz,
         )
@@ -126,7 +141,11 @@ class Stream(msgspec.Struct, frozen=True):
 
 @lru_cache(maxsize=16)
 def _geometry(
-    layout: Layout, elements: int, frequency_hz: float | None, phases_deg: tuple[float, ...]
+    layout: Layout,
+    elements: int,
+    frequency_hz: float | None,
+    phases_deg: tuple[float, ...],
+    roll_deg: float,
 ) -> Geometry:
     if elements < 2:
         raise InputError("a bearing needs at least 2 elements, but there is 1: give every channel")
@@ -136,7 +155,9 @@ def _geometry(
             "calibrate this array"
         )
     phases_rad = tuple(map(math.radians, phases_deg)) or (0.0,) * elements
-    geometry = Geometry(tuple(layout.positions(elements, frequency_hz)), phases_rad)
+    across = math.cos(math.radians(roll_deg))
+    positions = tuple((x, y * across) for x, y in layout.positions(elements, frequency_hz))
+    geometry = Geometry(positions, phases_rad)
     aperture = geometry.span_rad / (2 * math.pi)
     if not 1e-3 <= aperture <= MAX_APERTURE_WAVELENGTHS:
         raise InputError(

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.errors import InputError
@@ -11,7 +12,7 @@ from pipeline.running.bounding import bound_for
 from pipeline.settings import chosen, flag_of, groups
 from pipeline.settings.load import gather, load_settings
 from pipeline.settings.units import expand_range
-from pipeline.sinks.plots import draw_bounds, new_figure
+from pipeline.sinks.plots import draw_bounds, new_figure, save_figure
 from pipeline.sinks.text import Column, RowWriter
 
 _RANGED = ("elements", "bearing", "snr_db", "window")
@@ -42,12 +43,16 @@ def bound(arguments: list[str], given: dict[str, object]) -> int:
     for name, values in ranges.items():
         for value in values:
             load_settings({name: value})
-    settings = load_settings(texts)
+    settings = replace(load_settings(texts), config=str(given.get("config") or "") or None)
     if settings.plot and count == 1:
         raise InputError(
             "--plot needs something to draw against: give a range, such as --snr-db -20:10"
         )
-    figure = new_figure(Path(settings.plot), settings.force) if settings.plot else None
+    figure = (
+        new_figure(Path(settings.plot), settings.force, settings.files_read)
+        if settings.plot
+        else None
+    )
     array = {
         name: texts[name] for name in chosen(groups.ArrayShape, groups.Tuning) if name in texts
     }
@@ -60,9 +65,9 @@ def bound(arguments: list[str], given: dict[str, object]) -> int:
             results.append(bound_for(load_settings(array | dict(zip(ranges, picked, strict=True)))))
             rows.write(results[-1:])
             advance(1)
-    if figure:
+    if figure and settings.plot:
         draw_bounds(figure, results, settings.plot_quantity)
-        figure.savefig(settings.plot)
+        save_figure(figure, Path(settings.plot))
     return 0
 
 

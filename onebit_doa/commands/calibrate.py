@@ -42,7 +42,6 @@ def calibrate(arguments: list[str], given: dict[str, object]) -> int:
     if not settings.output:
         raise InputError("the calibration needs somewhere to go: add --output FILE")
     output, paths = Path(settings.output), [Path(name) for name in arguments]
-    check_writable(output, settings.force, paths)
     describer = Describer(settings)
     source = (
         open_live(next(iter(arguments), None), describer)
@@ -51,6 +50,7 @@ def calibrate(arguments: list[str], given: dict[str, object]) -> int:
     )
 
     pipeline = Pipeline(source, describer, WINDOWS)
+    check_writable(output, settings.force, pipeline.inputs)
     stopped = stop_on_signals(pipeline.stop)
     try:
         result = measure_calibration(pipeline, settings)

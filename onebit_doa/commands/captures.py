@@ -12,7 +12,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bits
 from pipeline.console import progress
 from pipeline.description.describer import Describer
-from pipeline.files import check_writable
+from pipeline.files import check_writable, replacing
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, open_files
 from pipeline.running.stages import BITS
@@ -36,12 +36,13 @@ def info(arguments: list[str], given: dict[str, object]) -> int:
     """Describe a capture, with each channel's sign bias."""
     describer = Describer(load_settings(given))
     paths = [Path(name) for name in arguments]
-    facts = survey(open_capture(paths, hints_for(describer)), describer.settings.sample_rate)
+    capture = open_capture(paths, hints_for(describer))
+    facts = survey(capture, describer.settings.sample_rate)
     with contextlib.closing(
         RowWriter(
             describer.settings,
             [Column("name", "capture", 16), Column("value", str(paths[0].name), 0)],
-            paths,
+            [file.path for file in capture.files],
         )
     ) as rows:
         if rows.format != "table":
@@ -84,11 +85,11 @@ def convert(arguments: list[str], given: dict[str, object]) -> int:
         rotate_size=None,
         rotate_time=None,
     )
-    for target in pair_paths(output) if to_sigmf else [output]:
-        check_writable(target, settings.force, paths)
     describer = Describer(settings)
     source = open_files(paths, describer)
     pipeline = Pipeline(source, describer, BITS)
+    for target in pair_paths(output) if to_sigmf else []:
+        check_writable(target, settings.force, pipeline.inputs)
     stopped = stop_on_signals(pipeline.stop)
     written = 0
 
@@ -102,7 +103,9 @@ def convert(arguments: list[str], given: dict[str, object]) -> int:
                     yield message
 
     if to_sigmf:
-        write_sigmf(output, chunks())
+        meta_path, data_path = pair_paths(output)
+        with replacing(meta_path) as meta, replacing(data_path) as data:
+            write_sigmf(meta, data, chunks())
     elif not sum(1 for _ in chunks()):
         raise InputError("there are no usable samples to convert")
     pipeline.check_outcome()

@@ -80,7 +80,13 @@ def demo(arguments: list[str], given: dict[str, object]) -> int:
     """Track a moving synthetic source for a few seconds, or for a minute with --http."""
     texts = gather(given)
     defaults = _DEMO if "samples" in texts else _DEMO | {"duration": 60 if "http" in texts else 5}
-    describer = Describer(load_settings({**defaults, **texts}))
+    describer = Describer(
+        load_settings(
+            dict[str, object](defaults)
+            | given
+            | {name: texts[name] for name in defaults.keys() & texts.keys()}
+        )
+    )
     session = Session(open_live("synthetic", describer), describer)
     session.sinks.insert(0, _Truth(describer.settings.section(Scene)))
     return run_session(session)

@@ -7,6 +7,7 @@ import queue
 import threading
 import time
 from collections import Counter, deque
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from blocks.core.errors import InputError, RunError
@@ -14,15 +15,15 @@ from blocks.core.messages import Bearings
 from onebit_doa.commands.live import run_session
 from pipeline.console import progress
 from pipeline.description.describer import Describer
-from pipeline.files import check_writable
 from pipeline.running.graph import Pipeline
-from pipeline.running.sources import open_files
+from pipeline.running.sources import hints_for, open_files
 from pipeline.service.session import Session, stop_on_signals, summary
 from pipeline.settings import Settings, flag_of
 from pipeline.settings.load import load_settings
 from pipeline.sinks import Sink
 from pipeline.sinks.plots import ReplayPlot
 from pipeline.sinks.text import TextSink
+from replay_data.detect import files_behind
 from replay_data.sigmf_reader import DATA, META
 
 log = logging.getLogger("onebit_doa")
@@ -37,19 +38,31 @@ def replay(arguments: list[str], given: dict[str, object]) -> int:
     if not paths:
         raise InputError("no capture was named: give a file")
     title = paths[0].name + (f" and {len(paths) - 1} more" if paths[1:] else "")
-    plots: list[Sink] = (
-        [ReplayPlot(Path(settings.plot), settings.force, title)] if settings.plot else []
-    )
+
+    def plots(inputs: Iterable[Path]) -> list[Sink]:
+        return (
+            [ReplayPlot(Path(settings.plot), settings.force, title, inputs)]
+            if settings.plot
+            else []
+        )
+
     if settings.each:
+
+        def inputs() -> Iterator[Path]:
+            yield from settings.files_read
+            for path in paths:
+                yield from files_behind(path, hints_for(describer))
+
+        _refuse_with_each(settings)
         singles = [
             path for path in paths if path.suffix != DATA or path.with_suffix(META) not in paths
         ]
-        return _replay_each(singles, describer, plots)
-    if settings.record:
-        check_writable(Path(settings.record), True, paths)
+        return _replay_each(
+            singles, describer, [TextSink(settings, False, inputs()), *plots(inputs())]
+        )
     source = open_files(paths, describer)
-    session = Session(source, describer, paths)
-    session.sinks += plots
+    session = Session(source, describer)
+    session.sinks += plots(session.pipeline.inputs)
     with contextlib.ExitStack() as bar:
         advance, shown = bar.enter_context(progress(f"replaying {title}", source.snapshots)), 0
 
@@ -88,15 +101,16 @@ class _Job:
             self.results.put(error)
 
 
-def _replay_each(paths: list[Path], describer: Describer, plots: list[Sink]) -> int:
+def _replay_each(paths: list[Path], describer: Describer, sinks: list[Sink]) -> int:
     """Records come in the order of the files. A bad file is reported, and the rest go on."""
-    _refuse_with_each(describer.settings)
-    sinks = [TextSink(describer.settings, False, paths), *plots]
     stopped = stop_on_signals(lambda: None)
     waiting, status, began_s = deque(paths), 0, time.monotonic()
     running: deque[_Job] = deque()
     total: Counter[str] = Counter()
-    with progress(f"replaying {len(paths)} captures", len(paths)) as advance:
+    with contextlib.ExitStack() as cleanup:
+        for sink in sinks:
+            cleanup.enter_context(contextlib.closing(sink)).open()
+        advance = cleanup.enter_context(progress(f"replaying {len(paths)} captures", len(paths)))
         while (waiting and not stopped) or running:
             while (
                 waiting and not stopped and len(running) < min(_MOST_AT_ONCE, os.cpu_count() or 1)
@@ -113,9 +127,8 @@ def _replay_each(paths: list[Path], describer: Describer, plots: list[Sink]) -> 
                 raise result
             total += job.counters
             advance(1)
-    for sink in sinks:
-        sink.finish()
-        sink.close()
+        for sink in sinks:
+            sink.finish()
     log.info("%s", summary(total, began_s))
     return stopped[0] if stopped else status
 

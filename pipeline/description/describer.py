@@ -1,5 +1,6 @@
 """Lays the user's settings over what a source knows of itself."""
 
+import difflib
 import logging
 import math
 from functools import lru_cache
@@ -23,6 +24,9 @@ from pipeline.settings.groups.array import Points
 from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
+
+_SHAPES = dict.fromkeys(("ula", "line", "linear"), "ula")
+_SHAPES |= dict.fromkeys(("uca", "circle", "circular", "ring", "round"), "uca")
 
 
 class Describer:
@@ -54,6 +58,9 @@ class Describer:
     def describe(self, native: Stream, source: Source | None = None) -> Stream:
         settings = self.settings
         stream = self._tuned(native, source)
+        if settings.conjugate and stream.conjugation == "none":  # a recording may have had it done
+            phases_deg = tuple(-phase for phase in stream.phases_deg)
+            stream = replace(stream, conjugation="due", phases_deg=phases_deg)
         stream = mapped(stream, settings, bool(source and source.packed), self._say)
         if settings.calibration == "none":
             stream = replace(stream, phases_deg=(), phase_error_deg=0.0)
@@ -86,6 +93,24 @@ class Describer:
             )
         if stream:
             self.describe(stream, source)
+
+    def announce(self, stream: Stream) -> None:
+        """What every bearing will rest on, whether it was given or not."""
+        if not log.isEnabledFor(logging.INFO):
+            return
+        rate_hz, frequency_hz = stream.sample_rate_hz, stream.filtered().frequency_hz
+        window, window_rate_hz = stream.analysis.window, stream.filtered().sample_rate_hz
+        unsaid = stream.layout.size == Layout().size and stream.layout.kind == "ula"
+        unsaid &= not (self.settings.array or self.settings.spacing)
+        facts = [
+            f"{stream.elements} elements: {stream.layout}"
+            + " (a line, since no --array was given)" * unsaid,
+            f"{rate_hz / 1e6:g} MS/s" if rate_hz else "rate not known",
+            f"{frequency_hz / 1e6:.9g} MHz" if frequency_hz else "frequency not known",
+            f"window {window:,}"
+            + (f" ({1000 * window / window_rate_hz:.4g} ms)" if window_rate_hz else ""),
+        ]
+        self._say("using " + "; ".join(facts), logging.INFO)
 
     def warn_about(self, stream: Stream) -> None:
         """What a user who is about to trust this stream's bearings should know."""
@@ -153,7 +178,17 @@ def _listed_points(settings: Settings) -> Points:
     if settings.positions and settings.array:
         raise InputError("positions and --array both place the elements: give one")
     if isinstance(settings.array, str):
-        return read_positions(Path(settings.array)) if settings.lists_positions else ()
+        if not settings.lists_positions:
+            return ()
+        path = Path(settings.array)
+        if not path.exists() and (
+            nearest := difflib.get_close_matches(path.name.lower(), _SHAPES, 1)
+        ):
+            raise InputError(
+                f"there is no array or file {path.name!r}: did you mean --array "
+                f"{_SHAPES[nearest[0]]}?"
+            )
+        return read_positions(path, settings.channel_map or ())
     return settings.positions or settings.array or ()
 
 

@@ -1,77 +1,68 @@
 """A table of element positions, as a spreadsheet or a person writes it."""
 
-import csv
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS
+from pipeline.description.geometry_header import Axis, Header, is_meant_as_header, read_header
+from pipeline.settings.groups.array import Points
 from pipeline.settings.units import metres
-from replay_data.text import read_text
+from replay_data.text import delimiter_of, read_text, split_cells
 
-_PLAIN_WORDS = {
-    "x",
-    "y",
-    "pos",
-    "position",
-    "coord",
-    "coordinate",
-    "offset",
-    "axis",
-    "antenna",
-    "element",
-    "forward",
-    "left",
-    "in",
-}
-_OTHER_COLUMNS = {
-    "r",
-    "radius",
-    "theta",
-    "angle",
-    "azimuth",
-    "east",
-    "north",
-    "lat",
-    "lon",
-    "x",
-    "y",
-    "z",
-}
 # A spreadsheet's #N/A or #REF! is a spoilt cell, and no comment.
 _COMMENT = re.compile(r"^```.*|#(?!N/A|[A-Z/0]+[!?]).*")
-_Columns = dict[str, tuple[int, str]]
-"""The place and unit of x and of y."""
-_UNIT_NAMES = {"": "m", "metres": "m", "meters": "m", "metre": "m", "meter": "m"}
+_UNIT_NAMES = {"": "m", "inch": "in", "inches": "in", "feet": "ft"} | {
+    prefix + name: short + "m"
+    for prefix, short in (("", ""), ("centi", "c"), ("milli", "m"))
+    for name in ("metre", "metres", "meter", "meters")
+}
 
 
-def read_positions(path: Path) -> tuple[tuple[float, float], ...]:
-    """x and y in metres. Rows before the first of numbers are titles, or name the columns."""
+def read_positions(path: Path, channel_map: Sequence[int] = ()) -> Points:
+    """x and y in metres. Rows before the first of numbers are titles, names or units."""
     lines = read_text(path).split("\n")
-    rows = [row for line in lines if (row := _without_comment(line))]
-    delimiter = _delimiter(rows[-1] if rows else "")
-    width = len(_split(rows[-1], delimiter, str(path))) if rows else 0
-    columns: _Columns = {}
+    last = next((row for line in reversed(lines) if (row := _without_comment(line))), "")
+    delimiter = delimiter_of(last)
+    width = len(_split(last, delimiter))
+    header, puzzle = None, None
     points: list[tuple[float, float]] = []
+    rows: list[list[str]] = []
     for number, line in enumerate(lines, 1):
-        where = f"{path} line {number} ({line[:40]!r})"
-        if not points and (named := _header(line, delimiter, where)):
-            columns = named
-        elif row := _without_comment(line):
-            cells = _split(row, delimiter, where)
-            if point := _point(cells, columns, where):
-                points.append(point)
-            elif points or columns or _is_spoilt_data(cells, width, delimiter):
-                raise InputError(
-                    f"{where} is not a position: give x and y in metres, one element a row"
-                )
+        where, row = f"{path} line {number} ({line[:40]!r})", _without_comment(line)
+        # NumPy writes its header as a comment, so that counts too.
+        names = [] if points else _split(line.lstrip("# "), delimiter)
+        cells = _split(row, delimiter)
+        if found := read_header(names) or _with_units(header, names):
+            header, puzzle = found, None
+        elif row and (point := _point(cells, header, where)):
+            points.append(point)
+            rows.append(cells)
+        elif row and (points or header or _is_spoilt_data(cells, width, delimiter)):
+            raise InputError(
+                f"{where} is not a position: give x and y in metres, one element a row"
+            )
+        elif (
+            not header
+            and len(names) == width > 1
+            and is_meant_as_header(names, not row, delimiter is None)
+        ):
+            puzzle = where
+        if puzzle and points:
+            raise InputError(
+                f"{puzzle} does not name both x and y: call them x and y, forward and left, or "
+                "east "
+                "and north; or remove the line if it is a title"
+            )
     if not 2 <= len(points) <= MAX_ELEMENTS:
         raise InputError(
             f"{path} lists {len(points)} positions: give x and y in metres for 2 to "
             f"{MAX_ELEMENTS} elements"
         )
-    return tuple(points)
+    order = _channel_order(rows, header, channel_map, path) if header else range(len(points))
+    return tuple(points[row] for row in order)
 
 
 def _without_comment(line: str) -> str:
@@ -80,28 +71,24 @@ def _without_comment(line: str) -> str:
     return row if row.strip(' \t,;|"') else ""
 
 
-def _header(line: str, delimiter: str | None, where: str) -> _Columns:
-    """NumPy writes its header as a comment, so that counts too."""
-    cells = [
-        re.findall(r"[^\W\d_]+", cell)
-        for cell in _split(line.lstrip("# ").lower(), delimiter, where)
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:  # a unit stays with what it follows
+        line = re.sub(r"(?<!\b[cm]m)(?<!\bm)(?<![)\]])\s+(?=[(\[]|[cm]?m\b)", "", line)
+    return split_cells(line, delimiter)
+
+
+def _with_units(header: Header | None, cells: list[str]) -> Header | None:
+    """If the cells are a row of units."""
+    x, y = header[:2] if header else (Axis(0, 1, ""), Axis(1, 1, ""))
+    units = [
+        cells[axis.place].strip("()[] ").lower() if axis.place < len(cells) else ""
+        for axis in (x, y)
     ]
-    if delimiter is None and any(cell in (["and"], ["in"], ["of"], ["the"]) for cell in cells):
-        return {}
-    named = {
-        axis: (
-            index,
-            " ".join(word for word in words if word not in _PLAIN_WORDS)
-            or "in" * (words[-1] == "in"),
-        )
-        for index, words in enumerate(cells)
-        for axis, other in ("xy", "yx")
-        if axis in words and other not in words
-    }
-    titled = delimiter and len(cells) > 1 and all(cells) and not line.startswith("#")
-    if titled and len(named) < 2 and any(words[0] in _OTHER_COLUMNS for words in cells):
-        raise InputError(f"{where} does not name both x and y: give those two columns, in metres")
-    return named if len(named) == 2 else {}
+    if not all(unit.isalpha() and _in_metres("1", unit) > 0 for unit in units):
+        return None
+    return (header or Header(x, y))._replace(
+        x=x._replace(unit=units[0]), y=y._replace(unit=units[1])
+    )
 
 
 def _is_spoilt_data(cells: list[str], width: int, delimiter: str | None) -> bool:
@@ -114,50 +101,25 @@ def _is_spoilt_data(cells: list[str], width: int, delimiter: str | None) -> bool
     return any(numbers) and len(cells) <= width
 
 
-def _delimiter(last_row: str) -> str | None:
-    """Judged on the last row, which is sure to be data. None is white space."""
-    for mark in ";\t|":
-        if mark in last_row.strip():
-            return mark
-    if re.fullmatch(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+", last_row):
-        return None
-    return "," if "," in last_row else None
-
-
-def _split(line: str, delimiter: str | None, where: str) -> list[str]:
-    if delimiter is None or (delimiter == "\t" and delimiter not in line):
-        return re.sub(r"\s+(?=[(\[]|[cm]?m\b)", "", line).replace('"', "").split()
-    try:
-        return [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except csv.Error:
-        raise InputError(f"{where} is not a row of a table: check the path") from None
-
-
-def _point(cells: list[str], columns: _Columns, where: str) -> tuple[float, float] | None:
+def _point(cells: list[str], header: Header | None, where: str) -> tuple[float, float] | None:
     if cells and cells[0].lower().rstrip("s:") in ("total", "sum", "mean", "average"):
         return None
-    if columns:
-        picked = [
-            (cells[index] if index < len(cells) else "", unit)
-            for index, unit in (columns["x"], columns["y"])
-        ]
-        if unknown := [unit for _, unit in picked if math.isnan(_in_metres("1", unit))]:
-            raise InputError(
-                f"{where}: the header's unit {unknown[0]!r} is not known: use m, cm or mm"
-            )
-        values = [_in_metres(cell, unit) for cell, unit in picked]
+    if header:
+        values = []
+        for place, sign, unit in (header.x, header.y):
+            if math.isnan(_in_metres("1", unit)):
+                raise InputError(
+                    f"{where}: the header's unit {unit!r} is not known: use m, cm or mm"
+                )
+            values.append(sign * _in_metres(cells[place] if place < len(cells) else "", unit) + 0.0)
     else:
         values = [_in_metres(cell, "") for cell in cells if cell]
         if len(values) > 2 and math.isnan(values[0]):  # a name
             values = values[1:]
         if len(values) > 2 and not any(map(math.isnan, values)):
             raise InputError(
-                f"{where} has {len(values)} numbers, and which are x and y is "
-                "ambiguous: add a header "
-                "row that names them, and use semicolons with decimal commas"
+                f"{where} has {len(values)} numbers, and which are x and y is ambiguous: add a "
+                "header row that names them, and use semicolons with decimal commas"
             )
     if len(values) != 2 or not all(abs(value) < 1e9 for value in values):
         return None
@@ -167,3 +129,26 @@ def _point(cells: list[str], columns: _Columns, where: str) -> tuple[float, floa
 def _in_metres(cell: str, unit: str) -> float:
     cell = cell.replace(",", ".")
     return metres(cell if cell[-1:].isalpha() else cell + _UNIT_NAMES.get(unit, unit))
+
+
+def _channel_order(
+    rows: list[list[str]], header: Header, channel_map: Sequence[int], path: Path
+) -> Sequence[int]:
+    """The row of each element. Channels may count from 0 or from 1."""
+    place = header.channel_place
+    cells = [] if place is None else [row[place] if place < len(row) else "" for row in rows]
+    found = (re.fullmatch(r"\D*(\d{1,9})(?:[.,]0*)?", cell) for cell in cells)
+    by_number = {int(each[1]): row for row, each in enumerate(found) if each}
+    numbers = sorted(by_number)
+    if not header.must_be_channels:
+        counts = (
+            len(numbers) == len(rows) and numbers[0] < 2 and numbers[-1] - numbers[0] < len(rows)
+        )
+        return [by_number[number] for number in numbers] if counts else range(len(rows))
+    base = 0 if 0 in by_number or set(numbers) == set(channel_map) else 1
+    wanted = [channel + base for channel in channel_map] or numbers
+    if len(numbers) < len(rows) or not set(wanted) <= set(numbers):
+        raise InputError(
+            f"the channel column of {path} does not give each channel in use one row: correct it"
+        )
+    return [by_number[number] for number in wanted]

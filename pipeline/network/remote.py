@@ -118,7 +118,7 @@ class RemoteBits(Source):
 
 
 def _check(stream: Stream) -> None:
-    if stream.channel or stream.channel_map:
+    if stream.channel or stream.channel_map or stream.conjugation == "due":
         raise WireError("its filter or channel map has not been applied")
     first, last = stream.geometry.search_range(stream.analysis.sector_deg)
     if not first < last:

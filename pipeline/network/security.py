@@ -2,7 +2,6 @@
 
 import contextlib
 import ipaddress
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 import zmq
 
 from blocks.core.errors import InputError
-from pipeline.files import check_writable
+from pipeline.files import check_writable, replacing
 from pipeline.settings import Settings
 from replay_data.text import read_text
 
@@ -24,10 +23,9 @@ def make_keys(stem: Path, force: bool) -> tuple[Path, Path]:
         check_writable(path, force)
     public, secret = (key.decode() for key in zmq.curve_keypair())
     text = f'metadata\ncurve\n    public-key = "{public}"\n'
-    public_path.write_text(text)
-    secret_path.unlink(missing_ok=True)
-    with open(os.open(secret_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        file.write(f'{text}    secret-key = "{secret}"\n')
+    with replacing(public_path) as public_file, replacing(secret_path, 0o600) as secret_file:
+        public_file.write(text.encode())
+        secret_file.write(f'{text}    secret-key = "{secret}"\n'.encode())
     return public_path, secret_path
 
 

@@ -42,4 +42,8 @@ def measure_calibration(run: Pipeline | Direct, settings: Settings) -> Calibrati
             "more than one signal was present, so the phases may be off by more "
             "than their intervals"
         )
-    return calibration_from(measured, settings.pilot_bearing, settings.channel_map or ())
+    run.source.check()
+    pilot_deg = (
+        run.source.pilot_bearing_deg if settings.pilot_bearing is None else settings.pilot_bearing
+    )
+    return calibration_from(measured, pilot_deg, settings.channel_map or ())

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from blocks.core.messages import Block, Chunk, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
+from pipeline.running.recorder import claim_recording
 from pipeline.running.run import Quota, Run, total_of
 from pipeline.running.runner import Report
 from pipeline.running.stages import BEARINGS, recipes
@@ -27,11 +28,14 @@ class Direct(Run):
         self._blocks = {each.name: each.make() for each in recipes(source, self._settings, tail)}
 
     def __enter__(self) -> "Direct":
+        self._claim = claim_recording(self._settings)
+        self._claim.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
         for block in self._blocks.values():
             block.close()
+        self._claim.__exit__(None, None, None)
 
     def __iter__(self) -> Iterator[Message]:
         messages: Iterator[Message] = self._chunks()

@@ -15,6 +15,7 @@ from blocks.core.source import Source
 from pipeline.description.describer import Describer
 from pipeline.network.links import Context, Inlet
 from pipeline.running.feed import Feed
+from pipeline.running.recorder import claim_recording
 from pipeline.running.run import Run, total_of
 from pipeline.running.runner import Plan, ThreadStage
 from pipeline.running.stages import BEARINGS, recipes
@@ -45,6 +46,7 @@ class Pipeline(Run):
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as self._cleanup:
+            self._cleanup.enter_context(claim_recording(self._settings))
             self._context = Context()
             self._cleanup.callback(self._shut_down)
             self.feed = Feed(self.source, self._describe, self._settings, self._context)
@@ -89,6 +91,7 @@ class Pipeline(Run):
             elif isinstance(message := self._inlet.receive(), End):
                 return
             else:
+                self.source.check()
                 yield message
 
     def stop(self) -> None:

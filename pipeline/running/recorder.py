@@ -5,24 +5,25 @@ import logging
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message
-from pipeline.files import check_writable
+from pipeline.files import check_writable, claimed
 from pipeline.settings import Settings
 from replay_data.blob import Blob
-from replay_data.onebit import PREAMBLE
+from replay_data.onebit import HEADER_BYTES, PREAMBLE
 from replay_data.onebit_writer import Writer
 
 log = logging.getLogger("onebit_doa")
 
+_STUB_BYTES = len(PREAMBLE) + 2 * HEADER_BYTES + 256  # less than a description takes
 _FLUSH_EVERY_S, _RETRY_AFTER_S = 0.8, 10.0
 
 
-def check_recording(settings: Settings) -> None:
+def check_recording(settings: Settings, inputs: Iterable[Path]) -> None:
     if settings.record is None:
         if settings.rotate_size or settings.rotate_time:
             raise InputError("there is no recording to rotate: add --record FILE.1bit")
@@ -31,7 +32,16 @@ def check_recording(settings: Settings) -> None:
         resumable = (
             settings.append and path.is_file() and Blob.of(path).head(len(PREAMBLE)) == PREAMBLE
         )
-        check_writable(path, settings.force or resumable)
+        check_writable(path, settings.force or resumable, inputs)
+
+
+def claim_recording(settings: Settings) -> contextlib.AbstractContextManager[None]:
+    """A rotating one has no one file, so a hidden one stands for the series."""
+    if settings.record is None:
+        return contextlib.nullcontext()
+    path = Path(settings.record)
+    rotating = settings.rotate_size or settings.rotate_time
+    return claimed(path.with_name(f".{path.name}.lock") if rotating else path, path)
 
 
 def next_path(settings: Settings) -> Path:
@@ -122,3 +132,13 @@ class Recorder(Block):
                 if self._file:
                     self._file.close()
             self._file = None
+            self._leave_no_stub()
+
+    def _leave_no_stub(self) -> None:
+        """A file with no signs is emptied, for its claim to remove, or removed from its series."""
+        path = self._path
+        with contextlib.suppress(OSError):
+            if path and path.is_file() and path.stat().st_size < _STUB_BYTES:
+                os.truncate(path, 0)
+                if path != Path(self._settings.record or ""):
+                    path.unlink()

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Chunk
@@ -50,7 +51,12 @@ class Run:
         self.source, self._describer, self._tail = source, describer, tail
         self._settings = describer.settings
         self._preparing = False
-        check_recording(self._settings)
+        check_recording(self._settings, self.inputs)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """Every file that the run reads."""
+        return [*self._settings.files_read, *self.source.files]
 
     def counters(self) -> Counter[str]:
         raise NotImplementedError
@@ -61,6 +67,7 @@ class Run:
 
     def check_outcome(self) -> None:
         """After the run: raise if it could not do what was asked, though nothing crashed."""
+        self.source.check()
         counters = self.counters()
         if counters["recording_errors"]:
             raise RunError(f"{self._settings.record} is incomplete: make room on its disk")
@@ -82,6 +89,8 @@ class Run:
 
     def _describe(self, native: Stream) -> Stream:
         stream = self._describer.describe(native, self.source)
+        if stream.sample_rate_hz or not self.source.knows_tuning:
+            self._describer.announce(stream)
         if self._tail == BEARINGS:
             self._preparing = True
             try:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from blocks.core.errors import InputError, RunError
+from blocks.core.errors import OUT_OF_MEMORY, InputError, RunError
 from blocks.core.messages import Block, End, Message
 from pipeline.network.links import Context, Inlet, Outlet
 
@@ -30,6 +30,7 @@ class Report(msgspec.Struct):
 
     def fail(self, name: str, error: BaseException) -> None:
         log.debug("the %s failed", name, exc_info=error)
+        error = RunError(OUT_OF_MEMORY) if isinstance(error, MemoryError) else error
         self.bad_input = isinstance(error, InputError)
         plain = isinstance(error, InputError | RunError)
         self.failure = (

@@ -17,9 +17,12 @@ from pipeline.network.security import check_address
 from pipeline.settings.units import Span, host_and_port
 from replay_data.capture import Capture, Hints
 from replay_data.detect import open_capture
+from replay_data.pipe import is_pipe
 from replay_data.source import Replay
 
-SOURCE_FORMS = "synthetic, soapy:ARGS, kraken:HOST[:PORT], gnuradio:ADDRESS or bits:ADDRESS"
+SOURCE_FORMS = (
+    "synthetic, soapy:ARGS, kraken:HOST[:PORT], gnuradio:ADDRESS, bits:ADDRESS, - or a FIFO"
+)
 _KINDS = ("synthetic", "soapy", "kraken", "gnuradio", "bits")
 
 
@@ -32,6 +35,8 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
     settings, channels = describer.settings, describer.channels
     if not (name := name or settings.source):
         raise InputError(f"no source was named: give {SOURCE_FORMS}")
+    if is_pipe(Path(name)):
+        return open_files([Path(name)], describer)
     kind, _, rest = name.partition(":")
     if name == "synthetic":
         return Synthetic(settings.section(Scene), channels, settings.realtime is not False)

@@ -46,7 +46,7 @@ class Recipe(msgspec.Struct):
 def recipes(source: Source, settings: Settings, tail: Sequence[str]) -> list[Recipe]:
     filtered = settings.channel_bandwidth is not None
     names = ["channel_filter"] if filtered else []
-    if not source.packed or settings.channel_map:
+    if not source.packed or settings.channel_map or settings.conjugate:
         names.append("limiter")
     if settings.record:
         names.append("recorder")

@@ -20,7 +20,13 @@ from pipeline.service.web.monitor import Monitor
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.events import Events
-from pipeline.sinks.logs import EVENTS_SHARE, BearingLog, RotatingLog, check_log_folder
+from pipeline.sinks.logs import (
+    EVENTS_SHARE,
+    BearingLog,
+    RotatingLog,
+    check_log_folder,
+    claim_log_folder,
+)
 from pipeline.sinks.publishers import BitsPublisher, RecordPublisher
 from pipeline.sinks.text import TextSink
 
@@ -32,7 +38,7 @@ _LAST_RESORT_S = 1.7
 class Session:
     """Making one checks the settings, and opens nothing."""
 
-    def __init__(self, source: Source, describer: Describer, inputs: Sequence[Path] = ()) -> None:
+    def __init__(self, source: Source, describer: Describer) -> None:
         settings = self.settings = describer.settings
         check_security(settings)
         if settings.log_dir:
@@ -47,14 +53,18 @@ class Session:
         if not settings.publish_bits and (
             not settings.log_dir or settings.output or settings.format
         ):
-            self.sinks.append(TextSink(settings, source.live or source.paced, inputs))
+            self.sinks.append(TextSink(settings, source.live or source.paced, source.files))
 
     def run(self, monitor: Monitor | None, on_tick: Callable[[], None] = lambda: None) -> None:
         with contextlib.ExitStack() as cleanup:
+            if self.settings.log_dir:
+                cleanup.enter_context(claim_log_folder(Path(self.settings.log_dir)))
             sinks = [
                 cleanup.enter_context(contextlib.closing(sink))
                 for sink in self._open_sinks(monitor)
             ]
+            for sink in sinks:
+                sink.open()
             cleanup.enter_context(self.pipeline)
             if monitor:
                 monitor.settings = self.settings

@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
@@ -32,6 +33,23 @@ class Settings(
 
     append: bool = False
     """Not an option: the daemon adds to a recording or output that exists."""
+
+    config: str | None = None
+    """The file that the others came from."""
+
+    @property
+    def files_read(self) -> list[Path]:
+        array = self.array if self.lists_positions else None
+        names = (
+            self.config,
+            array,
+            self.calibration,
+            self.curve_key,
+            self.curve_server,
+            self.curve_clients,
+        )
+        paths = [Path(name) for name in names if isinstance(name, str)]
+        return paths + [key for path in paths if path.is_dir() for key in path.glob("*.key")]
 
     def section(self, kind: type[T], **others: Any) -> T:
         """A lower layer's struct, filled from the given settings of the same names."""

@@ -8,6 +8,7 @@ from typing import Annotated
 import msgspec
 
 from blocks.core.errors import InputError
+from pipeline.files import replacing
 from replay_data.text import read_text
 
 FORMAT, VERSION = "onebit-doa calibration", 1
@@ -42,7 +43,8 @@ def write_calibration(path: Path, calibration: Calibration) -> None:
         f"  {json.dumps(name)}: {json.dumps(value)}"
         for name, value in msgspec.structs.asdict(calibration).items()
     )
-    path.write_text("{\n" + ",\n".join(fields) + "\n}\n")
+    with replacing(path) as file:
+        file.write(("{\n" + ",\n".join(fields) + "\n}\n").encode())
 
 
 def read_calibration(path: Path) -> Calibration:

@@ -1,5 +1,6 @@
 """Flags, the TOML file and the Python API's keywords all become Settings here."""
 
+import dataclasses
 import difflib
 import os
 import re
@@ -32,8 +33,10 @@ def load_settings(given: Mapping[str, object]) -> Settings:
     values = tuple(gather(given).items())
     all_text = all(isinstance(value, str) for _, value in values)
     settings = (_remembered if all_text else _parse_all)(values)
+    if (config := given.get("config")) is not None:
+        settings = dataclasses.replace(settings, config=str(config))
     written = [
-        Path(name).absolute() for name in (settings.record, settings.output, settings.plot) if name
+        Path(name).resolve() for name in (settings.record, settings.output, settings.plot) if name
     ]
     if len(set(written)) < len(written):
         raise InputError(

@@ -4,6 +4,9 @@ from blocks.core.messages import Message
 
 
 class Sink:
+    def open(self) -> None:
+        """Called before the run begins. Making a sink opens nothing."""
+
     def write(self, message: Message) -> None:
         raise NotImplementedError
 

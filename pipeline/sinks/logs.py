@@ -11,6 +11,7 @@ import msgspec
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
+from pipeline.files import LineFile, claimed
 from pipeline.sinks import Sink
 
 log = logging.getLogger("onebit_doa")
@@ -27,6 +28,11 @@ def check_log_folder(folder: Path) -> None:
         raise InputError(f"cannot write logs in {folder}: choose another --log-dir")
 
 
+def claim_log_folder(folder: Path) -> contextlib.AbstractContextManager[None]:
+    folder.mkdir(parents=True, exist_ok=True)
+    return claimed(folder)
+
+
 class RotatingLog:
     """NAME-v1.jsonl is the newest file, then NAME-v1.1.jsonl, and so on. Lines are always whole."""
 
@@ -37,8 +43,7 @@ class RotatingLog:
             folder / (f"{stem}.{age}.jsonl" if age else f"{stem}.jsonl") for age in range(_FILES)
         ]
         self._file_bytes, self._counters = int(most_bytes / _FILES), counters
-        self._descriptor: int | None = None
-        self._size, self._retry_at_s = 0, 0.0
+        self._file, self._retry_at_s = LineFile(self.paths[0]), 0.0
 
     def append(self, lines: bytes) -> None:
         """Never raises: what cannot be written is counted."""
@@ -46,39 +51,33 @@ class RotatingLog:
             while lines and time.monotonic() >= self._retry_at_s:
                 lines = self._write_some(lines)
                 self._retry_at_s = 0.0
-        except OSError as error:
+        except (OSError, InputError) as error:
             if not self._retry_at_s:
                 log.warning(
-                    "cannot write %s (%s): bearings go on unlogged", self.paths[0], error.strerror
+                    "cannot write %s (%s): bearings go on unlogged",
+                    self.paths[0],
+                    getattr(error, "strerror", error),
                 )
             self._retry_at_s = time.monotonic() + _RETRY_AFTER_S
             self.close()
         self._counters["unlogged_lines"] += lines.count(b"\n")
 
     def close(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
+        self._file.close()
 
     def _write_some(self, lines: bytes) -> bytes:
-        if self._descriptor is None:
+        if not self.paths[0].parent.is_dir():
             self.paths[0].parent.mkdir(parents=True, exist_ok=True)
-            self._descriptor = os.open(self.paths[0], os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o644)
-            self._size = os.fstat(self._descriptor).st_size
-            if self._size and os.pread(self._descriptor, 1, self._size - 1) != b"\n":
-                self._size += os.write(self._descriptor, b"\n")  # a power cut left half a line
-        fits = lines.rfind(b"\n", 0, max(0, self._file_bytes - self._size)) + 1
-        if not fits and self._size:
+        size = self._file.open()
+        fits = lines.rfind(b"\n", 0, max(0, self._file_bytes - size)) + 1
+        if not fits and size:
             self.close()
             for newer, older in zip(self.paths[-2::-1], self.paths[::-1], strict=False):
                 with contextlib.suppress(FileNotFoundError):
                     newer.replace(older)
             return lines
         fits = fits or lines.index(b"\n") + 1
-        if os.write(self._descriptor, lines[:fits]) < fits:
-            os.ftruncate(self._descriptor, self._size)
-            raise OSError(0, "No space left on device")
-        self._size += fits
+        self._file.append(lines[:fits])
         return lines[fits:]
 
 

@@ -1,7 +1,7 @@
 """Figures of a replay and of the bound."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from blocks.core.messages import Bearings, Message
 from blocks.core.record import Bearing
 from blocks.theory.bounds import Bound
 from pipeline.console import printable
-from pipeline.files import check_writable
+from pipeline.files import check_writable, replacing
 from pipeline.sinks import Sink
 
 _MOST_POINTS = 20_000
@@ -25,16 +25,21 @@ _AXIS_TITLES = {
 _LABELS = {"snr_db": "{:g} dB", "bearing_deg": "{:g}°", "elements": "K = {}", "window": "N = {}"}
 
 
-def new_figure(path: Path, force: bool) -> Any:
+def new_figure(path: Path, force: bool, inputs: Iterable[Path]) -> Any:
     """Made before the work, so that a mistake costs nothing."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
         raise InputError(f"cannot tell what to draw {path} as: end it in .png, .svg or .pdf")
-    check_writable(path, force)
+    check_writable(path, force, inputs)
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError("--plot needs the plot extra: run `pip install matplotlib`") from None
     return Figure(figsize=(9, 6), dpi=110, layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
 
 
 def draw_bounds(figure: Any, bounds: Sequence[Bound], quantity: str) -> None:
@@ -70,8 +75,8 @@ def draw_bounds(figure: Any, bounds: Sequence[Bound], quantity: str) -> None:
 class ReplayPlot(Sink):
     """Long replays are thinned evenly, so that memory stays bounded."""
 
-    def __init__(self, path: Path, force: bool, title: str) -> None:
-        self._path, self._figure, self._title = path, new_figure(path, force), title
+    def __init__(self, path: Path, force: bool, title: str, inputs: Iterable[Path]) -> None:
+        self._path, self._figure, self._title = path, new_figure(path, force, inputs), title
         self._records: list[Bearing] = []
         self._gaps: list[tuple[int, int]] = []
         self._seen, self._stride, self._end = 0, 1, 0
@@ -136,4 +141,4 @@ class ReplayPlot(Sink):
             else "Snapshot"
         )
         bottom.set(ylabel="SNR (dB)", xlabel=unit)
-        self._figure.savefig(self._path)
+        save_figure(self._figure, self._path)

@@ -1,21 +1,22 @@
 """Rows as a table, JSON Lines or CSV, to standard output or a file."""
 
-import contextlib
 import csv
 import io
 import select
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import Any, NamedTuple
 
 import msgspec
 
+from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.record import Bearing
 from pipeline.console import printable
-from pipeline.files import check_writable
+from pipeline.files import LineFile, check_writable, naming
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 
@@ -34,42 +35,62 @@ class RowWriter:
     """Writes structs. The table shows `columns`; JSON Lines and CSV hold every field."""
 
     def __init__(
-        self, settings: Settings, columns: Sequence[Column], inputs: Sequence[Path] = ()
+        self, settings: Settings, columns: Sequence[Column], inputs: Iterable[Path] = ()
     ) -> None:
         self.columns, self._started = columns, False
-        self._file: TextIO | None = None
-        self._path = None if settings.output in (None, "-") else Path(settings.output or "")
-        self._append = settings.append
-        if self._path:
-            check_writable(self._path, settings.force or self._append, inputs)
-        self.on_terminal = self._path is None and sys.stdout.isatty()
-        named_csv = self._path is not None and self._path.suffix.lower() == ".csv"
+        path = None if settings.output in (None, "-") else Path(settings.output or "")
+        self._file, self._append = path and LineFile(path), settings.append
+        self.on_terminal = path is None and sys.stdout.isatty()
+        named_csv = path is not None and path.suffix.lower() == ".csv"
         self.format = settings.format or (
             "table" if self.on_terminal else "csv" if named_csv else "jsonl"
         )
         self._encoder = msgspec.json.Encoder()
+        if path:
+            check_writable(path, settings.force or self._append, chain(settings.files_read, inputs))
+            self._check_format(path)
+
+    def open(self) -> None:
+        """Claims the file. Only the first row empties it, so a failed start destroys nothing."""
+        if self._file:
+            self._file.open()
+            self._check_format(self._file.path)
 
     def write(self, rows: Sequence[msgspec.Struct]) -> None:
-        if self._path and self._file is None:  # only now, so that a failed start destroys nothing
-            self._file = self._path.open("a" if self._append else "w", encoding="utf-8")
-            self._started = self._append and self._path.stat().st_size > 0
+        if self._file and self._append:  # a service's file is a log, and may be moved away
+            self._started = self._file.open() > 0 or (
+                self._started and not self._file.path.is_file()
+            )
+        elif self._file and not self._started:
+            self._file.clear()
         if self.format == "jsonl":
             text = self._encoder.encode_lines(rows).decode()
         else:
             fields = [msgspec.to_builtins(row) for row in rows]
             text = self._csv(fields) if self.format == "csv" else self._table(fields)
         self._started = True
-        file = self._file or sys.stdout
-        try:
-            file.write(text)
-            file.flush()
-        except OSError as error:
-            error.filename = self._path or "standard output"
-            raise
+        if self._file:
+            self._file.append(text.encode())
+            return
+        with naming("standard output"):
+            sys.stdout.write(text)
+            sys.stdout.flush()
+
+    def _check_format(self, path: Path) -> None:
+        if not (self._append and path.is_file()):
+            return
+        with path.open("rb") as file:
+            first = file.readline(4096)
+        found = "jsonl" if first.startswith(b"{") else "csv" if b"," in first else "table"
+        if first and found != self.format:
+            raise InputError(
+                f"{path} holds {found}, and {self.format} cannot be added to it: move it away, or "
+                "choose another --output"
+            )
 
     def check_reader(self) -> None:
         """Notice a closed pipe even while there is nothing to write."""
-        if self._path is None and not self.on_terminal:
+        if self._file is None and not self.on_terminal:
             poller = select.poll()
             poller.register(1, select.POLLERR)
             if poller.poll(0):
@@ -77,8 +98,7 @@ class RowWriter:
 
     def close(self) -> None:
         if self._file:
-            with contextlib.suppress(OSError):  # every write was flushed, or has been reported
-                self._file.close()
+            self._file.close()
 
     def _csv(self, rows: list[dict[str, Any]]) -> str:
         text = io.StringIO()
@@ -142,11 +162,14 @@ def bearing_columns(first: Bearing) -> list[Column]:
 class TextSink(Sink):
     """A live table on a terminal shows ten rows a second at most. Everything else gets them all."""
 
-    def __init__(self, settings: Settings, live: bool, inputs: Sequence[Path] = ()) -> None:
+    def __init__(self, settings: Settings, live: bool, inputs: Iterable[Path] = ()) -> None:
         self._rows = RowWriter(settings, [], inputs)
         self._thinned = live and self._rows.on_terminal and self._rows.format == "table"
         self._held: Bearing | None = None
         self._row_due_s = 0.0
+
+    def open(self) -> None:
+        self._rows.open()
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)

@@ -84,6 +84,17 @@ def test_every_text_file_reads_the_same_however_it_is_saved(encoding, tmp_path):
         "# The x and y of each element\nArray 2\n0 0.25\n-0.5 1.5",
         "Antenna Y (left) [mm];X-pos (cm)\n250;0\n1500;-50",
         "0cm, 25cm\n-50cm, 1.5m",
+        "left,forward\n0.25,0\n1.5,-0.5",
+        "dy dx\n0.25 0\n1.5 -0.5",
+        "# ypos,xpos\n0.25,0\n1.5,-0.5",
+        "PosY;PosX\ncm;mm\n25;0\n150;-500",
+        "y x\n[cm] [cm]\n25 0\n150 -50",
+        "East,North,Up\n-0.25,0,3\n-1.5,-0.5,3",
+        "x (east),y (north)\n-0.25,0\n-1.5,-0.5",
+        "right,forward\n-0.25,0\n-1.5,-0.5",
+        "channel,x,y\n1,-0.5,1.5\n0,0,0.25",
+        "name,x,y,RX\nfar,-0.5,1.5,rx2\nnear,0,0.25,rx1",
+        "Roof array\n0 0.25\n-0.5 1.5",
     ],
 )
 def test_geometry_tables(text, tmp_path):
@@ -103,6 +114,11 @@ def test_geometry_tables(text, tmp_path):
         ("x,y\n#REF!,0\n0,1\n0,2", "line 2 .* not a position"),
         ("name,x,y\na,0,1\nb,0,2\nTotal,0,3", "line 4 .* not a position"),
         ("r,theta\n1,0\n1,90", "line 1 .* both x and y"),
+        ("across,along\n1,0\n1,2", "line 1 .* both x and y"),
+        ("# a,b\n1,0\n1,2", "line 1 .* both x and y"),
+        ("y,depth\n1,0\n1,2", "line 1 .* both x and y"),
+        ("x,y\nλ,λ\n1,0\n1,2", "line 2 .* not a position"),
+        ("channel,x,y\n0,1,0\n0,1,2", "channel column"),
         ("x,y\n0,0", "lists 1 position"),
     ],
 )
@@ -110,6 +126,20 @@ def test_geometry_tables_that_are_not_clear(text, cause, tmp_path):
     (tmp_path / "a").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_positions(tmp_path / "a")
+
+
+def test_a_channel_column_follows_the_channel_map(tmp_path):
+    (tmp_path / "a").write_text("ch,x,y\n0,0,0\n1,0,1\n2,0,2\n")
+    assert read_positions(tmp_path / "a", [2, 0]) == ((0, 2), (0, 0))
+
+
+def test_a_run_says_what_it_assumes():
+    said = command("run synthetic --no-realtime --samples 16384 --frequency 433.92M").stderr
+    assert (
+        "4 elements: ula, spacing 0.5 wavelengths, right-to-left (a line, since no --array" in said
+    )
+    assert "; 1 MS/s; 433.92 MHz; window 16,384 (16.38 ms)" in said
+    assert "did you mean --array uca?" in refusal("run synthetic --array circular")
 
 
 def test_flags_override_the_file_which_overrides_the_capture(tmp_path):

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import scipy.io
 import sigmf
+import soundfile
 
 from tests import scenes
 from tests.hardware.imitations import kraken_frame
@@ -94,6 +95,47 @@ def _bits(order, bit_order):
     return lambda path: np.packbits(order(INTERLEAVED > 0).ravel(), bitorder=bit_order).tofile(path)
 
 
+def _rifx24(path):
+    data = b"".join(struct.pack(">i", value)[1:] for value in INTERLEAVED.ravel())
+    body = b"WAVEfmt " + struct.pack(">IHHIIHH", 16, 1, 8, 48000, 1152000, 24, 24)
+    body += b"data" + struct.pack(">I", len(data)) + data
+    path.write_bytes(b"RIFX" + struct.pack(">I", len(body)) + body)
+
+
+def _by_libsndfile(**form):
+    return lambda path: soundfile.write(
+        path, typed(INTERLEAVED, "i2").reshape(-1, 8), 48000, **form
+    )
+
+
+def _compound(*names, block=0):
+    def write(path):
+        stored = np.empty(SAMPLES.shape, [(name, "f4") for name in names])
+        stored[names[0]], stored[names[1]] = SAMPLES.imag, SAMPLES.real
+        with h5py.File(path, "w", userblock_size=block) as file:
+            file["x"] = stored
+
+    return write
+
+
+def _text(cell, delimiter, header="", encoding="utf-8"):
+    rows = (delimiter.join(map(cell, row)) for row in SAMPLES.T / 8)
+    text = header + "\r\n".join(rows)
+    return lambda path: path.write_text(text, encoding)
+
+
+def _named_columns(path):
+    columns = np.c_[np.arange(COUNT) / 1e3, SAMPLES.T.imag, SAMPLES.T.real]
+    names = ["time (s)", *(f"ch{k}_{arm}" for arm in ("imag", "real") for k in range(4))]
+    np.savetxt(path, columns, "%g", ",", header="Bench run, day 2\n" + ",".join(names), comments="")
+
+
+def _variables(names, arrays):
+    return lambda path: scipy.io.savemat(
+        path, {"fs": 1.0} | dict(zip(names.split(), arrays, strict=True))
+    )
+
+
 FOUR = {"elements": 4}
 WRITERS = {  # file name: how to write it, and the settings that it needs
     "rows.npy": (lambda path: np.save(path, SAMPLES), {}),
@@ -127,6 +169,35 @@ WRITERS = {  # file name: how to write it, and the settings that it needs
         {},
     ),
     "pcm24.wav": (_wav24, {}),
+    "rifx24.wav": (_rifx24, {}),
+    "rifx.wav": (_by_libsndfile(endian="BIG"), {}),
+    "a.w64": (_by_libsndfile(), {}),
+    "reversed.h5": (_compound("imag", "real"), {}),
+    "user-block.unnamed": (_compound("Q", "I", block=4096), {}),
+    "i-then-r.h5": (_compound("i", "r"), {}),
+    "arms.mat": (_variables("Q I", [SAMPLES.imag, SAMPLES.real]), {}),
+    "named-arms.mat": (_variables("a b", [SAMPLES.T.real, SAMPLES.T.imag]), {"variable": "a,b"}),
+    "elements.mat": (_variables("rx11 rx10 rx9 rx8", SAMPLES[::-1]), {}),
+    "listed.npz": (
+        lambda path: np.savez(path, **dict(zip("dcba", PAIRS, strict=True))),
+        {"variable": ["d", "c", "b", "a"]},
+    ),
+    "numpy.txt": (lambda path: np.savetxt(path, SAMPLES, "%g"), {}),
+    "numpy.csv": (lambda path: np.savetxt(path, SAMPLES.T, delimiter=","), {}),
+    "pairs.dat": (lambda path: np.savetxt(path, INTERLEAVED.reshape(-1, 8), "%d"), {}),
+    "matlab.csv": (_text(lambda z: f"{z.real:g}{z.imag:+g}i", ","), {}),
+    "spaced.txt": (
+        _text(lambda z: f"{z.real:g} {'+-'[int(z.imag < 0)]} {abs(z.imag):g}i", "  "),
+        {},
+    ),
+    "sheet.csv": (
+        _text(
+            lambda z: f"{z.real:g};{z.imag:g}".replace(".", ","), ";", "I;Q;" * 4 + "\n", "utf-16"
+        ),
+        {},
+    ),
+    "named.csv": (_named_columns, {}),
+    "apart.cs8": (PAIRS.tofile, FOUR | {"channel_layout": "sequential"}),
     "a.cfile": (typed(INTERLEAVED, "f4").tofile, FOUR),
     "a.sc16": (typed(INTERLEAVED, "i2").tofile, FOUR),
     "a.CS8": (INTERLEAVED.tofile, FOUR),

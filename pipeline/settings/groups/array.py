@@ -6,7 +6,7 @@ from blocks.core.stream import MAX_ELEMENTS
 from blocks.theory.geometry import Floats, wrap_180
 from pipeline.settings import units
 from pipeline.settings.calibration import Calibration
-from pipeline.settings.option import HERTZ, INDICES, Group, Kind, one_of, option, whole
+from pipeline.settings.option import HERTZ, INDICES, SWITCH, Group, Kind, one_of, option, whole
 from pipeline.settings.units import Length
 
 Points = tuple[tuple[float, float], ...]
@@ -71,6 +71,9 @@ class ArrayShape(Group):
     )
     channel_map: tuple[int, ...] | None = option(
         INDICES, "The input channel of each element, such as 0,2,1,3."
+    )
+    conjugate: bool = option(
+        SWITCH, "I and Q are exchanged, or Q is inverted, on every channel.", False
     )
     calibration: str | Calibration | None = option(
         Kind("FILE", str, "FilePath | Calibration | ArrayLike", ("none",), _calibration),

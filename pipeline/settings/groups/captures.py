@@ -3,7 +3,7 @@
 from typing import Literal
 
 from pipeline.settings import units
-from pipeline.settings.option import DURATION, SIZE, Group, Kind, one_of, option, path, text, whole
+from pipeline.settings.option import DURATION, SIZE, Group, Kind, one_of, option, path, whole
 from replay_data.raw import EXTENSIONS, SAMPLE_TYPES
 
 
@@ -32,11 +32,20 @@ class CaptureFiles(Group):
     title = "Capture files"
 
     variable: str | None = option(
-        text("NAME"), "Which array of a .mat or .npz, or recording of an archive."
+        Kind("NAME", str, "str | Sequence[str]"),
+        "Which array of a file, or recording of an archive. A list gives one array for each "
+        "element.",
     )
     sample_type: str | None = option(
         Kind("TYPE", _sample_type, "str", (*SAMPLE_TYPES, "bits")),
-        f"Of a headerless file: {', '.join(SAMPLE_TYPES)} or bits.",
+        "Of a headerless file or a pipe, or in place of SigMF's: "
+        f"{', '.join(SAMPLE_TYPES)} or bits.",
+    )
+    channel_layout: Literal["interleaved", "sequential"] = option(
+        one_of("interleaved", "sequential", metavar="LAYOUT"),
+        "Of a headerless file: interleaved (the default), or sequential for one whole channel "
+        "after another.",
+        "interleaved",
     )
     bit_order: Literal["lsb", "msb"] = option(
         one_of("lsb", "msb"), "Packed bits: which of a byte's is first; lsb by default.", "lsb"

@@ -1,0 +1,148 @@
+"""GNU Radio's File Meta Sink, with its headers inline or in a `.hdr` file beside the data."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from blocks.core.errors import InputError
+from blocks.core.stream import Stream
+from hardware.protocols.pmt import read_pmt
+from replay_data.blob import Blob
+from replay_data.capture import Capture, Hints, Segment, blob_lane, check_channels, from_segments
+from replay_data.raw import SAMPLE_TYPES
+
+log = logging.getLogger("onebit_doa")
+
+_TYPES = ("i1", "<i2", "<i4", "<i8", "<i8", "<f4", "<f8")
+_MOST_HEADER_BYTES = 1 << 20
+_EARLIEST_UNIX_S = 10**9  # a radio whose clock was never set counts from 0
+_LONGEST_GAP_S = 3600
+
+
+class _Header(msgspec.Struct):
+    rx_rate: Annotated[float, Meta(ge=1e-9, le=1e15)]
+    rx_time: tuple[Annotated[int, Meta(ge=0, lt=1 << 33)], Annotated[float, Meta(ge=-1e3, le=1e3)]]
+    size: Annotated[int, Meta(ge=1)]
+    type: Annotated[int, Meta(ge=0, lt=len(_TYPES))]
+    cplx: bool
+    strt: Annotated[int, Meta(ge=100, le=_MOST_HEADER_BYTES)]
+    bytes: Annotated[int, Meta(ge=0)]
+    rx_freq: Annotated[float, Meta(ge=-1e15, le=1e15)] = 0.0
+
+    @property
+    def time_ns(self) -> int:
+        return self.rx_time[0] * 10**9 + round(self.rx_time[1] * 1e9)
+
+
+def looks_like_header(head: bytes) -> bool:
+    return head[:3] in (b"\x09\x07\x02", b"\x07\x07\x02") and b"rx_rate" in head[:149]
+
+
+def detached_header(path: Path) -> Path | None:
+    beside = Path(f"{path}.hdr")
+    return beside if beside.is_file() and looks_like_header(Blob.of(beside).head(149)) else None
+
+
+def open_meta(path: Path, hints: Hints) -> Capture:
+    segments: list[Segment] = []
+    stream, before, position, origin_ns = None, None, 0, 0
+    for header, data in _pieces(path):
+        dtype = np.dtype(SAMPLE_TYPES.get(hints.sample_type or "", _TYPES[header.type]))
+        parts = 2 if header.cplx or hints.sample_type else 1
+        channels, spare = divmod(header.size, parts * dtype.itemsize)
+        if spare:
+            raise InputError(
+                f"its items of {header.size} bytes are not whole samples of {dtype.name}"
+            )
+        fresh = Stream(
+            0,
+            check_channels(channels),
+            header.rx_rate,
+            header.rx_freq if header.rx_freq >= 1 else None,
+        )
+        lost = None
+        if (
+            stream
+            and before
+            and (stream.channels, stream.sample_rate_hz) == (channels, header.rx_rate)
+        ):
+            lost = _lost(before, header, segments[-1].length, position, origin_ns)
+        if stream is None or lost is None:
+            origin_ns = header.time_ns - round(position / header.rx_rate * 1e9)
+        position += lost or 0
+        same = stream is not None and lost is not None and stream.frequency_hz == fresh.frequency_hz
+        stream = msgspec.structs.replace(
+            fresh,
+            id=stream.id + (not same) if stream else 0,
+            start_unix_ns=origin_ns if header.rx_time[0] > _EARLIEST_UNIX_S else None,
+        )
+        segments.append(
+            Segment(
+                stream,
+                position,
+                data.size // header.size,
+                [blob_lane(data, dtype, channels, parts)],
+            )
+        )
+        before, position = header, position + segments[-1].length
+    return from_segments("GNU Radio meta", segments)
+
+
+def _lost(
+    before: _Header, header: _Header, length: int, position: int, origin_ns: int
+) -> int | None:
+    """Snapshots missing before `header`, or None if its time makes no sense.
+
+    Any tag begins a new header. Unless it is `rx_time`, that header repeats the old time, and
+    later ones count on from there.
+    """
+    step = (header.time_ns - before.time_ns) * header.rx_rate / 1e9
+    if step == 0 or abs(step - length) < 1.5:
+        return 0
+    lost = (header.time_ns - origin_ns) * header.rx_rate / 1e9 - position
+    if abs(lost) < 1.5:
+        return 0
+    return round(lost) if 0 < lost < _LONGEST_GAP_S * header.rx_rate else None
+
+
+def _pieces(path: Path) -> Iterator[tuple[_Header, Blob]]:
+    beside = detached_header(path)
+    data, found = Blob.of(path), False
+    headers = Blob.of(beside) if beside else data
+    while headers.size:
+        try:
+            header = _parse(headers)
+        except ValueError as error:
+            if not found:
+                raise InputError(
+                    f"its GNU Radio header is damaged ({error}): copy it again"
+                ) from None
+            log.warning("%s is cut or damaged: replaying the part before that", path)
+            return
+        headers, found = headers.part(header.strt), True
+        data = data if beside else headers
+        # A flowgraph that was killed leaves its last header's size at 0.
+        unfinished = not header.bytes and not looks_like_header(headers.head(149))
+        size = data.size if unfinished else header.bytes
+        if size > data.size:
+            log.warning("%s is cut: replaying the part that is whole", path)
+        yield header, data.part(0, size)
+        data = data.part(size)
+        headers = headers if beside else data
+
+
+def _parse(headers: Blob) -> _Header:
+    fields, extras_at = read_pmt(headers.head(1024), 0)
+    extras, _ = read_pmt(headers.head(msgspec.convert(_as_dict(fields), _Header).strt), extras_at)
+    tuned = {key: value for key, value in _as_dict(extras).items() if isinstance(value, float)}
+    return msgspec.convert(tuned | _as_dict(fields), _Header)
+
+
+def _as_dict(items: object) -> dict[str, object]:
+    pairs = items if isinstance(items, list) else []
+    return {str(pair[0]): pair[1] for pair in pairs if isinstance(pair, list) and len(pair) == 2}

@@ -1,0 +1,143 @@
+"""The choice among a file's named arrays, and samples that are spread over several."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from blocks.core.errors import InputError
+from blocks.core.stream import MAX_ELEMENTS
+from blocks.theory.geometry import Array
+from replay_data.arrays import Matrix
+from replay_data.names import natural_order, split_arm
+
+Variables = Mapping[str, Matrix | tuple[int, ...]]
+"""An array that is no matrix is there as its shape."""
+
+_FEWEST_SNAPSHOTS = 16
+
+
+def names_in(variable: str | None) -> list[str]:
+    return [name.strip() for name in variable.split(",")] if variable else []
+
+
+def choose(variables: Variables, wanted: str | None) -> Matrix:
+    if wanted is None:
+        return _likeliest(variables)
+    names = [wanted] if wanted in variables else names_in(wanted)
+    chosen = {}
+    for name in names:
+        if name not in variables:
+            raise InputError(
+                f"it has no numeric array named {name!r}; it has: {_listed(variables)}"
+            )
+        if not isinstance(matrix := variables[name], Matrix):
+            raise InputError(f"{name} {_reshape_advice(matrix)}")
+        chosen[name] = matrix
+    matrices = list(_with_arms_joined(chosen).values())
+    if len(matrices) == 2 and not any(each.is_complex or _is_iq_columns(each) for each in matrices):
+        matrices = [_joined(*matrices)]
+    return matrices[0] if len(matrices) == 1 else _stacked(matrices)
+
+
+def _likeliest(variables: Variables) -> Matrix:
+    def promise(matrix: Matrix) -> tuple[bool, ...]:
+        narrow, long = sorted((matrix.rows, matrix.columns))
+        return long >= _FEWEST_SNAPSHOTS, matrix.is_complex, 2 <= narrow <= MAX_ELEMENTS
+
+    matrices = _with_arms_joined(
+        {name: each for name, each in variables.items() if isinstance(each, Matrix)}
+    )
+    best = max(map(promise, matrices.values()), default=(False, False, False))
+    for name, shape in variables.items():
+        if not isinstance(shape, Matrix) and not all(best[:2]):
+            raise InputError(f"{name} {_reshape_advice(shape)}")
+    if not matrices:
+        raise InputError("it holds no numeric array: save the samples as a complex matrix")
+    names = sorted(
+        (name for name in matrices if promise(matrices[name]) == best), key=natural_order
+    )
+    if len(names) == 1 or not best[1]:
+        return matrices[names[0]]
+    numbered = len({re.sub(r"\d+", "", name) for name in names}) == 1
+    if numbered and not best[2]:
+        return _stacked([matrices[name] for name in names])
+    remedy = (
+        "choose with --variable"
+        if best[2]
+        else f"if each is an element, add --variable {','.join(names)}"
+    )
+    listed = _listed({name: matrices[name] for name in names})
+    raise InputError(f"several arrays could be the samples: {listed}; {remedy}")
+
+
+def _listed(variables: Variables) -> str:
+    shapes = (
+        each if isinstance(each, Matrix) else "×".join(map(str, each))
+        for each in variables.values()
+    )
+    return (
+        ", ".join(f"{name} ({shape})" for name, shape in zip(variables, shapes, strict=True))
+        or "none"
+    )
+
+
+def _reshape_advice(shape: tuple[int, ...]) -> str:
+    return (
+        f"is {'×'.join(map(str, shape))}, and samples have two dimensions: join its frames along "
+        "time, into elements × snapshots"
+    )
+
+
+def _with_arms_joined(matrices: dict[str, Matrix]) -> dict[str, Matrix]:
+    """Real arrays whose names differ only as I and Q do become one complex array."""
+    arms = {split_arm(name): name for name, matrix in matrices.items() if not matrix.is_complex}
+    joined = dict(matrices)
+    for (stem, arm), name in arms.items():
+        other = arms.get((stem, "q"))
+        if arm == "i" and other and matrices[name][:2] == matrices[other][:2]:
+            joined[name] = _joined(matrices[name], joined.pop(other))
+    return joined
+
+
+def _joined(in_phase: Matrix, quadrature: Matrix) -> Matrix:
+    if in_phase[:2] != quadrature[:2]:
+        raise InputError(f"I ({in_phase}) and Q ({quadrature}) differ in shape: name two alike")
+
+    def read(down: slice, across: slice) -> Array:
+        return np.concatenate([in_phase.read(down, across), quadrature.read(down, across)], axis=2)
+
+    return Matrix(
+        in_phase.rows, in_phase.columns, True, read, min(in_phase.whole, quadrature.whole)
+    )
+
+
+def _is_iq_columns(matrix: Matrix) -> bool:
+    return not matrix.is_complex and min(matrix[:2]) == 2
+
+
+def _stacked(vectors: Sequence[Matrix]) -> Matrix:
+    """One row for each, as long as the shortest."""
+    if any(min(each[:2]) != 1 and not _is_iq_columns(each) for each in vectors):
+        raise InputError(
+            "--variable lists one array for each element, so each must be a vector: name one matrix"
+        )
+
+    def read_one(vector: Matrix, across: slice) -> Array:
+        narrow = slice(0, min(vector[:2]))
+        if vector.rows <= vector.columns:
+            rows = [vector.read(slice(row, row + 1), across) for row in range(narrow.stop)]
+            return np.concatenate(rows, axis=2)
+        return vector.read(across, narrow).reshape(1, across.stop - across.start, -1)
+
+    def read(down: slice, across: slice) -> Array:
+        return np.concatenate([read_one(vector, across) for vector in vectors[down]])
+
+    kinds = {each.is_complex or _is_iq_columns(each) for each in vectors}
+    if len(kinds) > 1:
+        raise InputError(
+            "--variable mixes real and complex arrays: name one complex for each element"
+        )
+    return Matrix(
+        len(vectors), min(each.whole // min(each[:2]) for each in vectors), kinds.pop(), read
+    )
