@@ -26,8 +26,10 @@ _STILL_SIGMAS = 3.5
 _BAND_BINS = 128  # a spectrum's floor is about level over this many, and their median good to 13%
 _CLOCK_NATS, _TURNING_NATS = 12.0, 5.0  # a clock accuses, so it needs more evidence than turning
 _IMPROPER_SHARE = 0.5  # an I/Q imbalance gives a tenth at most
-_SHORTFALL, _WEAK_SHORTFALL = 0.17, 0.4  # under that of both signal models, at every SNR
-_LOCKED_SHORTFALL = 0.4  # of that; under half, since uneven elements fall less short
+_SHORTFALL, _WEAK_SHORTFALL = 0.15, 0.33  # under that of both signal models, at every SNR
+_LOCKED_SHORTFALL = 0.25  # of that, since uneven elements may fall only half as short
+_DECIDING_SIGMAS = 6  # between the two, which leaves 4 for a source that is not locked
+_WHITE_OVERSAMPLING = 2  # above it, the next sample may share the noise, and is no witness
 _FEWEST_CROSSINGS = 8  # made together; fewer could be missed by chance
 _NO_NOISE = 0.995  # a strength that noise 45 dB down would spoil
 _DRIFTING_OFFSET = 0.05  # the mean square of the mean signs: 0.3σ
@@ -206,12 +208,12 @@ def _is_four_phase(means: list[complex], signs: Stretch, keyed: bool) -> bool:
     if improper > max(_IMPROPER_SHARE * abs(first), _SIGMAS * sigma):
         return True
     pairs = abs(first * second)
-    least_shortfall = pairs * (1 - pairs) * (_SHORTFALL + _WEAK_SHORTFALL * (1 - pairs))
+    least_shortfall = pairs * (1 - pairs) * (_SHORTFALL + _WEAK_SHORTFALL * (1 - pairs) ** 2)
     if pairs > 0.5 and least_shortfall * signs.length < _FEWEST_CROSSINGS:
         return True  # the signs hardly ever differ, so nothing shows where the phases lie
-    if keyed or least_shortfall < max(
-        _STILL_SIGMAS * sigma * (1 - pairs), _FEWEST_CROSSINGS / 2 / independent
-    ):
+    noise = max(_DECIDING_SIGMAS * sigma * (1 - pairs), _FEWEST_CROSSINGS / 2 / independent)
+    coloured = len(signs.elements) < 4 and signs.oversampling > _WHITE_OVERSAMPLING
+    if keyed or coloured or least_shortfall < noise:
         return False
     return abs(pairs - abs(four)) < _LOCKED_SHORTFALL * least_shortfall
 
