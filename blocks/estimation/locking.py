@@ -23,7 +23,7 @@ _MOST_PHASES = 720  # more would round by under a quarter of a degree
 _SLOW_TURNS = 2.0  # a rounding error that turns more often in a window shows in the parts' scatter
 _LAG_ERROR_TURNS = 0.012  # the arcsine law bends a correlation's phase by up to 4°
 _STILL_SIGMAS = 3.5
-_BAND_BINS = 128  # a spectrum's floor is about level over this many, and their median good to 13%
+_BAND_BINS = 128  # a spectrum's floor is about level over this many, and their mean good to 9%
 _CLOCK_NATS, _TURNING_NATS = 12.0, 5.0  # a clock accuses, so it needs more evidence than turning
 _IMPROPER_SHARE = 0.5  # an I/Q imbalance gives a tenth at most
 _SHORTFALL, _WEAK_SHORTFALL = 0.15, 0.33  # under that of both signal models, at every SNR
@@ -184,12 +184,14 @@ def _is_still_psk(signs: Stretch, offset: float) -> bool:
 
 
 def _lines(series: Array, nats: float) -> Array:
-    """The sizes, in cycles a sample, of frequencies that stand out of their band's median."""
+    """The sizes, in cycles a sample, of frequencies that stand out of their band."""
     size = fft.next_fast_len(len(series) // _BAND_BINS + 1) * _BAND_BINS
     bands = (np.abs(fft.fft(series - series.mean(), size)) ** 2).reshape(-1, _BAND_BINS)
-    floors = np.median(bands, axis=1, keepdims=True) / math.log(2)
-    standing = (bands > (nats + math.log(size)) * floors).ravel()
-    return np.asarray(np.abs(np.fft.fftfreq(size)[standing]))
+    peaks = bands.max(axis=1)
+    floors = (bands.sum(axis=1) - peaks) / (_BAND_BINS - 1)
+    standing = np.flatnonzero(peaks > (nats + math.log(size)) * floors)
+    bins = standing * _BAND_BINS + bands[standing].argmax(axis=1)
+    return np.asarray(np.minimum(bins, size - bins) / size)
 
 
 def _is_four_phase(means: list[complex], signs: Stretch, keyed: bool) -> bool:

@@ -14,7 +14,7 @@ from blocks.estimation.solver import solve
 from blocks.estimation.steering import plane_wave
 from blocks.estimation.window import Window
 
-_CLEAR_STREAK, _MOST_SPARED = 4, 32  # one search misses a marginal lock a tenth of the time
+_CLEAR_STREAK, _MOST_SPARED = 4, 100  # one search misses a marginal lock a tenth of the time
 _STILL_HALF_WIDTHS, _OTHER_SOURCE_HALF_WIDTHS = 1.5, 4  # two noisy bearings differ by 1.4 at most
 _COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
 _VISIBLE_ROUNDING_RAD = math.radians(1.5)  # less only widens the interval
