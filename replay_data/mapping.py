@@ -7,7 +7,6 @@ fail with a message. Reading by copy would avoid that, at half the speed.
 
 import contextlib
 import ctypes
-import itertools
 import mmap
 import signal
 import weakref
@@ -67,6 +66,7 @@ def check_files(files: list[File]) -> None:
     """Raises if zeros have stood in for any of them."""
     for file in _cut:
         if file in files:
+            _catch_bus_errors()  # two threads' faults at once take the handler away
             file.check()
 
 
@@ -75,24 +75,29 @@ def mapping_of(file: File) -> mmap.mmap:
     with file.path.open("rb") as opened:
         mapped = mmap.mmap(opened.fileno(), file.size, access=mmap.ACCESS_READ)
     _mapped[mapped] = file, np.frombuffer(mapped, np.uint8).ctypes.data
+    _catch_bus_errors()
+    return mapped
+
+
+def _catch_bus_errors() -> None:
     action = ctypes.create_string_buffer(len(_earlier_action))
     _libc.sigaction(signal.SIGBUS, None, action)
     if ctypes.c_void_p.from_buffer(action).value != _HANDLER.value:
         _earlier_action.raw = action.raw
         _libc.signal(signal.SIGBUS, _HANDLER)
-    return mapped
 
 
 def _on_bus_error(_: int) -> None:
     """It runs at the faulting read, in that thread, and the read is then tried again."""
     ours = False
     for mapped, (file, address) in list(_mapped.items()):
-        if file in _cut or mapped.size() < file.size or _was_rewritten(file):
+        if mapped.size() < file.size or _was_rewritten(file):
             _cut.add(file)
             flags = mmap.MAP_PRIVATE | mmap.MAP_ANON | _MAP_FIXED
             _libc.mmap(address, file.size, mmap.PROT_READ, flags, -1, 0)
+            _mapped.pop(mapped, None)
             ours = True
-    if not ours or _is_repeating():
+    if not ours:  # someone else's fault, or one that another thread has just mended
         _libc.sigaction(signal.SIGBUS, _earlier_action, None)
 
 
@@ -102,14 +107,6 @@ def _was_rewritten(file: File) -> bool:
         return file.path.stat().st_mtime_ns != file.modified_ns
     except OSError:
         return False
-
-
-_faults = itertools.count()
-
-
-def _is_repeating() -> bool:
-    """A fault that is not ours comes back at once, for ever."""
-    return next(_faults) % 1000 == 999
 
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int)(_on_bus_error)

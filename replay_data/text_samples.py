@@ -12,7 +12,7 @@ from blocks.theory.geometry import Array
 from replay_data.arrays import from_matrix, matrix_of
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, pair_up
-from replay_data.names import split_arm, words_of
+from replay_data.names import natural_order, split_arm, words_of
 from replay_data.plausible import LOOKED_AT, is_improper
 from replay_data.text import MAX_TEXT_BYTES, decode_text, delimiter_of, split_cells
 
@@ -20,6 +20,7 @@ log = logging.getLogger("onebit_doa")
 
 _COUNTING = {"t", "time", "timestamp", "n", "index", "idx", "sample", "samples", "s", "unnamed"}
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.])")  # 1 + 2i
+_NEVER_BY_CHANCE = 128  # rows; no samples rise for so long
 _TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " "})
 
 
@@ -35,76 +36,90 @@ def looks_like_text(head: bytes) -> bool:
 def open_text(path: Path, hints: Hints) -> Capture:
     text = decode_text(Blob.of(path).head(MAX_TEXT_BYTES + 1), "it")
     names, values = _table(_SPACED_SIGN.sub(r"\1", text.translate(_TIDY)), path)
-    keep = [
-        k
-        for k in range(values.shape[1])
-        if not _counts_rows(names[k] if names else None, values[:, k])
-    ]
-    names, values = [names[k] for k in keep if names], values[:, keep]
-    if values.dtype.kind == "f" and not hints.bit_layout:
-        if columns := _named_pairs(names):
+    keep = [k for k, name in enumerate(names) if not _counts_rows(name, values[:, k])]
+    if values.imag.any() and len(values) > len(keep):
+        for k in [k for k in keep if values[:, k].real.any() and not values[:, k].imag.any()]:
+            log.warning("column %s of %s is not complex, and is left out", names[k] or k + 1, path)
+            keep.remove(k)
+    if len({re.sub(r"\d+", "", names[k]) for k in keep}) == 1:  # ch0, ch1 and so on
+        keep.sort(key=lambda k: natural_order(names[k]))
+    names, values = [names[k] for k in keep], values[:, keep]
+    if not values.imag.any():
+        values = values.real
+        if not hints.bit_layout and (columns := _named_pairs(names)):
             values, hints = values[:, columns], replace(hints, bit_layout="iq")
-        elif min(values.shape) % 2 == 0:
+        elif not hints.bit_layout and values.size and min(values.shape) % 2 == 0:
             hints = replace(hints, bit_layout="iq")
             _check_pairs(values if len(values) > values.shape[1] else values.T, hints)
     return from_matrix("text", matrix_of(values, hints), hints)
 
 
 def _table(text: str, path: Path) -> tuple[list[str], Array]:
-    """The columns' names, if a row gives them, and the values."""
+    """The columns that hold numbers: their names, which may be empty, and their complex values."""
     lines = [
-        (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')
+        (number, line.strip(" "))
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;|"')
     ]
-    data = [line for _, line in lines if not line.lstrip().startswith(("#", "%"))]
-    delimiter = delimiter_of(data[len(data) // 2].strip() if data else "")
-    names: list[list[str]] = []
+    data = [line for _, line in lines if line[0] not in "#%"]
+    typical = data[len(data) // 2] if data else ""
+    delimiter = delimiter_of(typical)
+    probe = split_cells(typical, delimiter)
+    places = [place for place, cell in enumerate(probe) if _is_number(cell)]
+    titles: list[list[str]] = []
     rows: list[Array] = []
-    for number, line in lines:
-        comment = line.lstrip().startswith(("#", "%"))
-        cells = split_cells(line.lstrip("#% ").rstrip(" \t,;"), delimiter)
-        try:
-            row = None if comment else np.array([_number(cell) for cell in cells])
-        except ValueError:
-            row = None
-        if not rows and (row is None or not row.size):
-            names.append(cells)
-        elif row is not None and (not rows or len(row) == len(rows[0])):
-            rows.append(row)
-        elif number == lines[-1][0] and not comment:
-            log.warning("%s ends in a line that is cut, or no samples: it is left out", path)
+    for number, line in lines if places else ():
+        cells = split_cells(line.lstrip("#% "), delimiter)
+        own, comment = [cells[place] for place in places if place < len(cells)], line[0] in "#%"
+        fits = len(own) == len(places) and not any(cells[len(probe) :])
+        counted = [cell for cell in own if cell] == [
+            str(k) for k in range(len(own) - own.count(""))
+        ]
+        if not rows and (
+            comment or counted or not fits or 2 * sum(map(_is_number, own)) < len(own)
+        ):
+            titles += [own] * fits
         elif not comment:
-            raise InputError(
-                f"line {number} ({line[:40]!r}) is not {len(rows[0])} numbers like those above: "
-                "correct it"
-            )
+            try:
+                rows.append(np.array([_number(cell) for cell in (own if fits else [""])]))
+            except ValueError:
+                if number != lines[-1][0]:
+                    raise InputError(
+                        f"line {number} ({line[:40]!r}) is not {len(places)} numbers like the "
+                        "rest: correct it"
+                    ) from None
+                log.warning("%s ends in a line that is cut, or no samples: it is left out", path)
     if len(rows) < 2:
         raise InputError(
             "it is text, but no table of samples: give a row for each snapshot, of complex values "
-            "or "
-            "of I and Q"
+            "or of I and Q"
         )
-    values = np.array(rows)
-    headers = [
-        cells for cells in names if len(cells) == values.shape[1] and any(map(words_of, cells))
-    ]
-    header = max(headers, key=lambda cells: bool(_named_pairs(cells)), default=[])
-    if np.array_equal(values[0, 1:], np.arange(values.shape[1] - 1)) or np.array_equal(
-        values[0], np.arange(values.shape[1])
-    ):
-        values = values[1:]  # pandas numbers its columns
-    return header, values if values.imag.any() else values.real
+    names = max(
+        reversed(titles), key=lambda own: bool(_named_pairs(own)), default=[""] * len(places)
+    )
+    return names, np.array(rows)
 
 
 def _number(cell: str) -> complex:
     cell = cell.replace(",", ".").replace("+-", "-").replace(" ", "")
-    return complex(cell[:-1].rstrip("*") + "j" if cell[-1:] in ("i", "I") else cell)
+    if cell[-1:] == ")" and cell[-2:-1] not in "jJ":  # a spreadsheet's negative
+        return -complex(cell)
+    return complex(cell[:-1].rstrip("*") + "j" if cell[-1:] in ("i", "I") and cell[1:] else cell)
 
 
-def _counts_rows(name: str | None, column: Array) -> bool:
+def _is_number(cell: str) -> bool:
+    try:
+        _number(cell)
+    except ValueError:
+        return False
+    return True
+
+
+def _counts_rows(name: str, column: Array) -> bool:
     """Whether it is the time or an index."""
-    named = name is not None and set(words_of(name)[:1]) <= _COUNTING
+    named = bool(set(words_of(name)[:1]) & _COUNTING)
     rising = not column.imag.any() and bool((np.diff(column.real) > 0).all())
-    return rising and (named or len(column) > 128)
+    return rising and (named or len(column) > _NEVER_BY_CHANCE)
 
 
 def _named_pairs(names: list[str]) -> list[int]:
@@ -115,6 +130,7 @@ def _named_pairs(names: list[str]) -> list[int]:
         return []
     by_stem = {arms[k][0]: k for k in q}
     if len(by_stem) == len(q) and all(arms[k][0] in by_stem for k in i):
+        i.sort(key=lambda k: natural_order(arms[k][0]))
         q = [by_stem[arms[k][0]] for k in i]
     return [k for pair in zip(i, q, strict=True) for k in pair]
 

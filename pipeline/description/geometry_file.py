@@ -35,6 +35,8 @@ def read_positions(path: Path, channel_map: Sequence[int] = ()) -> Points:
         # NumPy writes its header as a comment, so that counts too.
         names = [] if points else _split(line.lstrip("# "), delimiter)
         cells = _split(row, delimiter)
+        if not points and not row.strip("-:,;| \t") and row:  # a rule, or units that are not given
+            continue
         if found := read_header(names) or _with_units(header, names):
             header, puzzle = found, None
         elif row and (point := _point(cells, header, where)):

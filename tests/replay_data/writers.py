@@ -127,7 +127,8 @@ def _text(cell, delimiter, header="", encoding="utf-8"):
 def _named_columns(path):
     columns = np.c_[np.arange(COUNT) / 1e3, SAMPLES.T.imag, SAMPLES.T.real]
     names = ["time (s)", *(f"ch{k}_{arm}" for arm in ("imag", "real") for k in range(4))]
-    np.savetxt(path, columns, "%g", ",", header="Bench run, day 2\n" + ",".join(names), comments="")
+    rows = (",".join(map(str, ["label", *row[::-1]])) for row in [names, *columns])
+    path.write_text("Bench run, day 2\n" + "\n".join(rows))
 
 
 def _variables(names, arrays):
@@ -193,6 +194,13 @@ WRITERS = {  # file name: how to write it, and the settings that it needs
     "sheet.csv": (
         _text(
             lambda z: f"{z.real:g};{z.imag:g}".replace(".", ","), ";", "I;Q;" * 4 + "\n", "utf-16"
+        ),
+        {},
+    ),
+    "pandas.csv": (
+        lambda path: path.write_text(
+            ",0,1,2,3\n"
+            + "\n".join(",".join(map(str, [n, *row])) for n, row in enumerate(SAMPLES.T))
         ),
         {},
     ),
