@@ -12,6 +12,7 @@ from doa_py.algorithm import music
 from doa_py.arrays import UniformLinearArray
 from threadpoolctl import threadpool_limits
 
+import onebit_doa
 from benchmarks.report import median_times_s, verdict
 from blocks.core.messages import Bits
 from blocks.core.stream import Stream
@@ -221,6 +222,22 @@ def synthetic(folder: Path) -> None:
     )
 
 
+def monte_carlo(elements: int, window: int) -> None:
+    samples = scenes.receive(scenes.line(elements, BEARING_DEG), 0, 400 * window)
+    pieces = [piece.copy() for piece in np.hsplit(samples, 400)]
+    together_s, apart_s = median_times_s(
+        lambda: onebit_doa.estimate(samples, window=window),
+        lambda: [onebit_doa.estimate(piece, window=window) for piece in pieces],
+        repeats=9,
+    )
+    verdict(
+        f"`estimate` once a window against once for all, K = {elements}, N = {window:,}",
+        f"{apart_s / together_s:.1f} × ({apart_s / 400 * 1e3:.2f} ms a call)",
+        "at most 5 ×",
+        apart_s <= 5 * together_s,
+    )
+
+
 def measure(folder: Path) -> None:
     with threadpool_limits(1):
         against_peers(folder, 8, 4)
@@ -229,5 +246,7 @@ def measure(folder: Path) -> None:
             limiter(dtype)
         estimates(folder, 8, 5000)
         estimates(folder, 32, 500)
+        monte_carlo(4, 1000)
+        monte_carlo(8, 4096)
         sliding(folder)
         synthetic(folder)

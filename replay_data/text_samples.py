@@ -21,6 +21,8 @@ log = logging.getLogger("onebit_doa")
 _COUNTING = {"t", "time", "timestamp", "n", "index", "idx", "sample", "samples", "s", "unnamed"}
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.])")  # 1 + 2i
 _NEVER_BY_CHANCE = 128  # rows; no samples rise for so long
+_PROBED_ROWS = 32  # a column with a number in none of them is a label
+_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #REF! is a spoilt cell
 _TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " "})
 
 
@@ -61,16 +63,22 @@ def _table(text: str, path: Path) -> tuple[list[str], Array]:
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t,;|"')
     ]
-    data = [line for _, line in lines if line[0] not in "#%"]
+    data = [line for _, line in lines if not _COMMENT.match(line)]
     typical = data[len(data) // 2] if data else ""
     delimiter = delimiter_of(typical)
     probe = split_cells(typical, delimiter)
-    places = [place for place, cell in enumerate(probe) if _is_number(cell)]
+    probes = [split_cells(line, delimiter) for line in data[len(data) // 2 :][:_PROBED_ROWS]]
+    places = [
+        k for k in range(len(probe)) if any(_is_number("".join(row[k : k + 1])) for row in probes)
+    ]
     titles: list[list[str]] = []
     rows: list[Array] = []
     for number, line in lines if places else ():
         cells = split_cells(line.lstrip("#% "), delimiter)
-        own, comment = [cells[place] for place in places if place < len(cells)], line[0] in "#%"
+        own, comment = (
+            [cells[place] for place in places if place < len(cells)],
+            _COMMENT.match(line),
+        )
         fits = len(own) == len(places) and not any(cells[len(probe) :])
         counted = [cell for cell in own if cell] == [
             str(k) for k in range(len(own) - own.count(""))

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Self
 
 from blocks.core.messages import Block, Chunk, Message
 from blocks.core.source import Source
@@ -27,15 +28,15 @@ class Direct(Run):
         super().__init__(source, describer, tail)
         self._blocks = {each.name: each.make() for each in recipes(source, self._settings, tail)}
 
-    def __enter__(self) -> "Direct":
-        self._claim = claim_recording(self._settings)
-        self._claim.__enter__()
+    def __enter__(self) -> Self:
+        self._cleanup = contextlib.ExitStack()
+        self._cleanup.enter_context(claim_recording(self._settings))
+        for block in self._blocks.values():
+            self._cleanup.callback(block.close)
         return self
 
     def __exit__(self, *_: object) -> None:
-        for block in self._blocks.values():
-            block.close()
-        self._claim.__exit__(None, None, None)
+        self._cleanup.close()
 
     def __iter__(self) -> Iterator[Message]:
         messages: Iterator[Message] = self._chunks()

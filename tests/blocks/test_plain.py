@@ -7,7 +7,7 @@ from scipy import integrate, optimize, stats
 from blocks.core.stream import Layout
 from blocks.estimation import models
 from blocks.estimation.detection import detector_for, examine
-from blocks.estimation.plain import interval, paper
+from blocks.estimation.plain import detection, interval, paper
 from blocks.estimation.plain import models as plain_models
 from blocks.kernels.counts import count_reference
 from tests import scenes
@@ -27,12 +27,32 @@ def signs_of(samples):
     return np.sign(np.vstack([samples.real, samples.imag])).astype(float)
 
 
+def examined(samples, detector):
+    rows = np.stack([samples.real, samples.imag], axis=1).reshape(2 * len(samples), -1) >= 0
+    counts = np.array([count_reference(part) for part in np.hsplit(rows, 16)], np.uint32)
+    return examine(counts, np.arange(17) * (rows.shape[1] // 16), detector)
+
+
 def test_the_pair_covariances():
     samples = scenes.receive(scenes.line(5, 24), 3, 1600) + 0.3 - 0.2j
-    rows = np.stack([samples.real, samples.imag], axis=1).reshape(10, -1) >= 0
-    counts = np.array([count_reference(part) for part in np.hsplit(rows, 16)], np.uint32)
-    pairs = examine(counts, np.arange(17) * 100, detector_for(5, 16, 1e-3)).pairs
+    pairs = examined(samples, detector_for(5, 16, 1e-3)).pairs
     assert pairs.covariances == pytest.approx(plain_models.observed(signs_of(samples)), abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_detection_turns_at_the_plain_ratios(seed):
+    samples = scenes.keyed(
+        scenes.line(4, 24), 3, scenes.pulses(300 * seed, 65536, 1, seed), seed + 1
+    )
+    never = detector_for(4, 16, 1e-3)._replace(threshold=np.inf, burst_threshold=np.inf)
+    for name, ratio in (
+        ("threshold", detection.window_ratio(signs_of(samples), never.contrasts)),
+        ("burst_threshold", detection.burst_ratio(signs_of(samples), 16)),
+    ):
+        verdicts = [
+            examined(samples, never._replace(**{name: ratio * by})).detected for by in (0.95, 1.05)
+        ]
+        assert verdicts == [True, False]
 
 
 @pytest.mark.parametrize("array", ARRAYS)

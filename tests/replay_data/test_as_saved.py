@@ -203,6 +203,8 @@ def test_three_dimensions_are_listed_with_their_shape(name, tmp_path):
             lambda path: path.write_text("1+1j,2j\n1j,#REF!\n1j,2j\n1j,2j\n"),
             "line 2 .* not 2 numbers",
         ),
+        (lambda path: path.write_text("1j,2j\n1j,2j\n#N/A,2j\n1j,2j\n"), "line 3 .* not 2 numbers"),
+        (lambda path: path.write_text("1j,2j\n1j,2j\nx,2j\n1j,2j\n"), "line 3 .* not 2 numbers"),
         (lambda path: path.write_text("I,Q\nn/a,1\n1,2\n3,4\n5,6\n"), "line 2 .* not 2 numbers"),
         (lambda path: np.savetxt(path, np.c_[TONE.T.real, TONE.T.imag]), 'bit_layout="planar"'),
     ],
