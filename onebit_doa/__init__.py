@@ -22,18 +22,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from onebit_doa.api import (
-        Bearing,
-        Bound,
-        Calibration,
-        InputError,
-        RunError,
-        bound,
-        calibrate,
-        estimate,
-        stream,
-        to_columns,
-    )
+    from blocks.core.errors import InputError, RunError
+    from blocks.core.record import Bearing
+    from blocks.theory.bounds import Bound
+    from onebit_doa.api import bound, calibrate, estimate, stream, to_columns
+    from pipeline.settings.calibration import Calibration
 else:
 
     def __getattr__(name: str) -> Any:

@@ -9,7 +9,8 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocks.core.errors import InputError, RunError
+from blocks.core.errors import InputError
+from blocks.core.errors import RunError as RunError
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.theory.bounds import Bound
@@ -34,19 +35,6 @@ from pipeline.running.stages import BEARINGS, WINDOWS
 from pipeline.settings.calibration import Calibration, write_calibration
 from replay_data.arrays import from_array
 from replay_data.chunks import from_chunks
-
-__all__ = [
-    "Bearing",
-    "Bound",
-    "Calibration",
-    "InputError",
-    "RunError",
-    "bound",
-    "calibrate",
-    "estimate",
-    "stream",
-    "to_columns",
-]
 
 _Source = FilePath | Sequence[FilePath] | Iterable[ArrayLike]
 

@@ -2,20 +2,17 @@
 
 import json
 import logging
-import math
 import posixpath
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
-from msgspec import Meta, field
 
 from blocks.core.errors import InputError
-from blocks.core.record import unix_ns_of
-from blocks.core.stream import Layout, Stream
+from blocks.core.stream import Stream
 from replay_data.archives import Members
 from replay_data.blob import Blob
 from replay_data.capture import (
@@ -30,68 +27,23 @@ from replay_data.capture import (
 )
 from replay_data.plausible import check_sample_type
 from replay_data.raw import SAMPLE_TYPES
+from replay_data.sigmf_metadata import (
+    Collection,
+    Named,
+    Part,
+    Recording,
+    described,
+    own_points,
+    pilot_bearing,
+)
 from replay_data.text import MAX_TEXT_BYTES, decode_text
 
 log = logging.getLogger("onebit_doa")
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
-STREAM_KEY = "onebit_doa:stream"
 
-_Count = Annotated[int, Meta(ge=0, le=1 << 62)]
-_Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
 _Find = Callable[[str], Blob | None]
 T = TypeVar("T")
-
-
-class _Point(msgspec.Struct):
-    point: Annotated[list[_Number], Meta(min_length=2)] | None = None
-
-
-class _Global(msgspec.Struct):
-    datatype: str = field(name="core:datatype")
-    version: str = field(name="core:version", default="1.0.0")
-    sample_rate: Annotated[float, Meta(ge=1e-9, le=1e15)] | None = field(
-        name="core:sample_rate", default=None
-    )
-    channels: int = field(name="core:num_channels", default=1)
-    offset: _Count = field(name="core:offset", default=0)
-    trailing_bytes: _Count = field(name="core:trailing_bytes", default=0)
-    dataset: str | None = field(name="core:dataset", default=None)
-    channel_index: _Count | None = field(name="spatial:channel_index", default=None)
-    geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
-
-
-class _Part(msgspec.Struct):
-    """What SigMF calls a capture."""
-
-    sample_start: _Count = field(name="core:sample_start", default=0)
-    global_index: _Count | None = field(name="core:global_index", default=None)
-    header_bytes: _Count = field(name="core:header_bytes", default=0)
-    frequency: _Number | None = field(name="core:frequency", default=None)
-    datetime: str | None = field(name="core:datetime", default=None)
-    geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
-    phase_offset: _Number | list[_Number] | None = field(name="spatial:phase_offset", default=None)
-    rotation: _Number = field(name="spatial:aperture_rotation", default=0.0)
-    calibration: Any = field(name="spatial:calibration", default=None)
-    stream: Stream | None = field(name=STREAM_KEY, default=None)
-
-
-class _Recording(msgspec.Struct):
-    about: _Global = field(name="global")
-    captures: list[_Part] = []
-
-
-class _Named(msgspec.Struct):
-    name: str
-
-
-class _Streams(msgspec.Struct):
-    streams: list[_Named | Annotated[list[str], Meta(min_length=1)]] = field(name="core:streams")
-    geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
-
-
-class _Collection(msgspec.Struct):
-    collection: _Streams
 
 
 def open_sigmf(path: Path, hints: Hints) -> Capture:
@@ -131,9 +83,9 @@ def open_archive(members: Members, hints: Hints) -> Capture:
 
 
 def _open_collection(name: str, find: _Find, hints: Hints) -> Capture:
-    collection = _parse(name, find, _Collection).collection
+    collection = _parse(name, find, Collection).collection
     check_channels(len(collection.streams))
-    names = [entry.name if isinstance(entry, _Named) else entry[0] for entry in collection.streams]
+    names = [entry.name if isinstance(entry, Named) else entry[0] for entry in collection.streams]
     stems = [name.removesuffix(META).removesuffix(DATA) for name in names]
     return _join([_open_recording(stem, find, hints, collection.geometry) for stem in stems])
 
@@ -156,7 +108,7 @@ def _parse(name: str, find: _Find, kind: type[T]) -> T:
 
 
 def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -> Capture:
-    recording = _parse(stem + META, find, _Recording)
+    recording = _parse(stem + META, find, Recording)
     about = recording.about
     if about.version.lstrip("v").split(".")[0] not in ("0", "1"):
         raise InputError(
@@ -177,7 +129,7 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         raise InputError(f"its data file {data_name} is missing: keep the SigMF files together")
     data = data.part(0, data.size - about.trailing_bytes)
 
-    parts = sorted(recording.captures, key=lambda part: part.sample_start) or [_Part()]
+    parts = sorted(recording.captures, key=lambda part: part.sample_start) or [Part()]
     origin = about.offset if parts[0].sample_start >= about.offset else 0
     stride = channels * components * dtype.itemsize
     stream, geometry = Stream(0, channels, about.sample_rate), about.geometry or geometry
@@ -185,7 +137,7 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         check_sample_type(data_name, data.part(parts[0].header_bytes), dtype, SAMPLE_TYPES)
     calibrating = hints.for_calibration and any(part.calibration for part in parts)
     calibrating |= all(part.calibration for part in parts)
-    pilots = [_pilot_bearing(part) for part in parts if part.calibration]
+    pilots = [pilot_bearing(part) for part in parts if part.calibration]
     if hints.for_calibration and len(set(pilots)) > 1:
         log.warning("%s has pilots at several bearings: only those at the first are used", stem)
     segments, headers, index = [], 0, parts[0].sample_start
@@ -201,9 +153,9 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
             log.warning("%s is cut: replaying the part that is whole", data_name)
         index = index if part.global_index is None else part.global_index
         geometry = part.geometry or geometry
-        stream = _describe(stream, part, index, _own(geometry, about))
+        stream = described(stream, part, index, own_points(geometry, about))
         other_pilot = (
-            hints.for_calibration and part.calibration and _pilot_bearing(part) != pilots[0]
+            hints.for_calibration and part.calibration and pilot_bearing(part) != pilots[0]
         )
         if bool(part.calibration) == calibrating and not other_pilot:
             lanes = [blob_lane(rest, dtype, channels, components)]
@@ -214,64 +166,3 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     capture = from_segments("SigMF", segments)
     capture.first_element, capture.pilot_bearing_deg = about.channel_index, next(iter(pilots), None)
     return capture
-
-
-def _pilot_bearing(part: _Part) -> float | None:
-    bearing = part.calibration.get("bearing") if isinstance(part.calibration, dict) else None
-    azimuth = bearing.get("azimuth") if isinstance(bearing, dict) else bearing
-    return float(azimuth) if isinstance(azimuth, int | float) and abs(azimuth) < 1e6 else None
-
-
-def _own(geometry: list[Any], about: _Global) -> list[list[float]]:
-    """The points of this recording's channels, if all of them are known."""
-    points = [entry.point if isinstance(entry, _Point) else entry for entry in geometry]
-    first = about.channel_index
-    if first is not None and about.channels < len(points) >= first + about.channels:
-        points = points[first : first + about.channels]
-    return (
-        [point for point in points if point]
-        if all(point and len(point) > 1 for point in points)
-        else []
-    )
-
-
-def _layout(points: list[list[float]], rotation_deg: float) -> Layout:
-    """The aperture is turned about boresight, right-handed."""
-    cos, sin = (round(turn(math.radians(rotation_deg)), 15) for turn in (math.cos, math.sin))
-    turned = tuple((x, y * cos - sum(z[:1]) * sin) for x, y, *z in points)
-    return Layout("custom", in_metres=True, points=turned) if points else Layout()
-
-
-def _describe(before: Stream, part: _Part, index: int, points: list[list[float]]) -> Stream:
-    """The stream from this part on. What the part leaves unsaid carries over."""
-    if part.stream is not None and part.stream.channels == before.channels:
-        return part.stream
-    phases = part.phase_offset
-    if isinstance(phases, float):
-        phases = [phases] * before.channels
-    frequency_hz = part.frequency if part.frequency and part.frequency >= 1 else before.frequency_hz
-    stream = msgspec.structs.replace(
-        before,
-        frequency_hz=frequency_hz,
-        layout=_layout(points, part.rotation),
-        roll_deg=0.0 if points else part.rotation,
-        phases_deg=tuple(phases) if phases and any(phases) else (),
-    )
-    restarted = stream != before
-    if part.datetime and stream.sample_rate_hz:
-        try:
-            unix_ns = unix_ns_of(part.datetime)
-        except (ValueError, OverflowError):
-            log.warning("core:datetime %r is not ISO 8601, and is ignored", part.datetime)
-        else:
-            expected_ns = stream.unix_ns(index)
-            resolution_ns = 2e6 if unix_ns % 10**9 else 1e9
-            # With no sample index to show it, a jump in time is loss of unknown size.
-            jumped = expected_ns is not None and abs(unix_ns - expected_ns) > resolution_ns
-            restarted |= jumped and part.global_index is None
-            if expected_ns is None or jumped:
-                start_ns = unix_ns - round(index / stream.sample_rate_hz * 1e9)
-                stream = msgspec.structs.replace(
-                    stream, start_unix_ns=start_ns if abs(start_ns) < 2**63 else None
-                )
-    return msgspec.structs.replace(stream, id=stream.id + restarted)

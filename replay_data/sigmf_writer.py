@@ -12,7 +12,8 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bits
 from blocks.core.record import iso_time
 from blocks.core.stream import LIGHT_SPEED_M_S, Stream
-from replay_data.sigmf_reader import DATA, META, STREAM_KEY
+from replay_data.sigmf_metadata import STREAM_KEY
+from replay_data.sigmf_reader import DATA, META
 
 
 def pair_paths(path: Path) -> tuple[Path, Path]:

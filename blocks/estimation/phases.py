@@ -13,10 +13,10 @@ from blocks.estimation.faults import CARRIER_AT_0_HZ, advice_on
 from blocks.estimation.general_fit import fit_elements
 from blocks.estimation.interval import student_95
 from blocks.estimation.keyed_fit import plausible_duties
-from blocks.estimation.keying import is_keyed
-from blocks.estimation.locking import find_lock
 from blocks.estimation.models import snr_db_of, snr_of
 from blocks.estimation.problem import Problem
+from blocks.estimation.rhythm import find_lock
+from blocks.estimation.rhythm.keying import is_keyed
 from blocks.estimation.window import look_at
 from blocks.theory.geometry import Floats
 

@@ -5,11 +5,12 @@ import math
 from blocks.core.messages import Bits
 from blocks.core.stream import Signal
 from blocks.estimation.interval import rounding_half_width
-from blocks.estimation.keying import is_keyed
-from blocks.estimation.locking import Lock, find_lock
 from blocks.estimation.lookup import Lookup
 from blocks.estimation.models import snr_of
 from blocks.estimation.problem import Estimate, Problem
+from blocks.estimation.rhythm import find_lock
+from blocks.estimation.rhythm.keying import is_keyed
+from blocks.estimation.rhythm.lock import Lock
 from blocks.estimation.solver import solve
 from blocks.estimation.steering import plane_wave
 from blocks.estimation.window import Window

@@ -11,7 +11,7 @@ from blocks.estimation.bursts import focus
 from blocks.estimation.detection import detector_for, examine
 from blocks.estimation.faults import HEALTHY, INCOHERENT, STUCK, is_carrier_at_0_hz
 from blocks.estimation.pairs import Pairs, entries_of
-from blocks.estimation.stretch import Stretch
+from blocks.estimation.rhythm.stretch import Stretch
 from blocks.theory.geometry import Array
 
 

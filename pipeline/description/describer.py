@@ -1,32 +1,25 @@
 """Lays the user's settings over what a source knows of itself."""
 
-import difflib
 import logging
-import math
 from functools import lru_cache
-from pathlib import Path
 
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
-from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION, outputs_of
+from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION
 from blocks.core.errors import InputError
 from blocks.core.source import Source
-from blocks.core.stream import MAX_WINDOW, Analysis, Channel, Layout, Stream
-from blocks.theory.geometry import Geometry, wrap_180
+from blocks.core.stream import Channel, Layout, Stream
+from blocks.theory.geometry import Geometry
 from pipeline.blas import one_blas_thread
+from pipeline.description.analysis import chosen_analysis
 from pipeline.description.calibration import mismatches
-from pipeline.description.geometry_file import read_positions
+from pipeline.description.given import calibration_of, listed_points
 from pipeline.description.layout import chosen_layout, mapped
+from pipeline.description.summary import summary_of
 from pipeline.settings import Settings
-from pipeline.settings.calibration import Calibration, read_calibration
-from pipeline.settings.groups.array import Points
-from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
-
-_SHAPES = dict.fromkeys(("ula", "line", "linear"), "ula")
-_SHAPES |= dict.fromkeys(("uca", "circle", "circular", "ring", "round"), "uca")
 
 
 class Describer:
@@ -34,8 +27,8 @@ class Describer:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._points = _listed_points(settings)
-        self._calibration = _calibration(settings)
+        self._points = listed_points(settings)
+        self._calibration = calibration_of(settings)
         self._said: set[str] = set()
         self._checked: object = None
         if settings.channel_offset is not None and settings.channel_bandwidth is None:
@@ -78,7 +71,7 @@ class Describer:
             stream = replace(stream, phases_deg=phases_deg, phase_error_deg=error_deg)
         listed = Layout("custom", in_metres=settings.positions is None, points=self._points)
         stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
-        stream = replace(stream, analysis=self._analysis(stream, source))
+        stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
         schedule_for(stream.analysis, stream.elements)
         return stream
 
@@ -96,21 +89,8 @@ class Describer:
 
     def announce(self, stream: Stream) -> None:
         """What every bearing will rest on, whether it was given or not."""
-        if not log.isEnabledFor(logging.INFO):
-            return
-        rate_hz, frequency_hz = stream.sample_rate_hz, stream.filtered().frequency_hz
-        window, window_rate_hz = stream.analysis.window, stream.filtered().sample_rate_hz
-        unsaid = stream.layout.size == Layout().size and stream.layout.kind == "ula"
-        unsaid &= not (self.settings.array or self.settings.spacing)
-        facts = [
-            f"{stream.elements} elements: {stream.layout}"
-            + " (a line, since no --array was given)" * unsaid,
-            f"{rate_hz / 1e6:g} MS/s" if rate_hz else "rate not known",
-            f"{frequency_hz / 1e6:.9g} MHz" if frequency_hz else "frequency not known",
-            f"window {window:,}"
-            + (f" ({1000 * window / window_rate_hz:.4g} ms)" if window_rate_hz else ""),
-        ]
-        self._say("using " + "; ".join(facts), logging.INFO)
+        if log.isEnabledFor(logging.INFO):
+            self._say("using " + summary_of(stream, self.settings), logging.INFO)
 
     def warn_about(self, stream: Stream) -> None:
         """What a user who is about to trust this stream's bearings should know."""
@@ -148,83 +128,11 @@ class Describer:
             native, sample_rate_hz=first[0] or second[0], frequency_hz=first[1] or second[1]
         )
 
-    def _analysis(self, stream: Stream, source: Source | None) -> Analysis:
-        settings, known = self.settings, stream.analysis
-        rate_hz = stream.filtered().sample_rate_hz
-        span = _whole(stream, source, settings) if settings.window == "all" else settings.window
-        window = _snapshots(span, rate_hz, "--window") or known.window
-        hop = _snapshots(settings.hop, rate_hz, "--hop") or (
-            window if settings.window else known.hop
-        )
-        sector = settings.sector or known.sector_deg
-        if stream.geometry.is_linear and sector:
-            sector = (wrap_180(sector[0]), wrap_180(sector[1]))
-            if not -90 <= sector[0] < sector[1] <= 90:
-                raise InputError(
-                    "a linear array sees -90° to 90°: give --sector as FROM:TO rising within that"
-                )
-        elif sector and sector[0] == sector[1]:
-            raise InputError("--sector is empty: give two different bearings")
-        known_snr_db = (
-            known.known_snr_db if settings.known_snr_db is None else settings.known_snr_db
-        )
-        false_alarm = settings.false_alarm or known.false_alarm
-        return Analysis(
-            window, hop, settings.signal or known.signal, known_snr_db, false_alarm, sector
-        )
-
-
-def _listed_points(settings: Settings) -> Points:
-    if settings.positions and settings.array:
-        raise InputError("positions and --array both place the elements: give one")
-    if isinstance(settings.array, str):
-        if not settings.lists_positions:
-            return ()
-        path = Path(settings.array)
-        if not path.exists() and (
-            nearest := difflib.get_close_matches(path.name.lower(), _SHAPES, 1)
-        ):
-            raise InputError(
-                f"there is no array or file {path.name!r}: did you mean --array "
-                f"{_SHAPES[nearest[0]]}?"
-            )
-        return read_positions(path, settings.channel_map or ())
-    return settings.positions or settings.array or ()
-
-
-def _calibration(settings: Settings) -> Calibration | None:
-    if isinstance(given := settings.calibration, str):
-        return None if given == "none" else read_calibration(Path(given))
-    return given
-
 
 @lru_cache(maxsize=16)
 def _has_grating_lobes(geometry: Geometry, sector_deg: tuple[float, float] | None) -> bool:
     with one_blas_thread():
         return geometry.has_grating_lobes(sector_deg)
-
-
-def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
-    """The window that `all` stands for."""
-    extent, most = (
-        source.extent() if source else None,
-        settings.most_snapshots(stream.sample_rate_hz),
-    )
-    if extent is None and math.isinf(most):
-        raise InputError(
-            "--window all needs an input of known length: give a number, or add --samples or "
-            "--duration"
-        )
-    extent = range(int(most)) if extent is None else extent[: int(min(most, len(extent)))]
-    return Span(max(1, len(outputs_of(extent, stream) if stream.channel else extent)), False)
-
-
-def _snapshots(span: Span | None, rate_hz: float | None, option: str) -> int | None:
-    if span is None:
-        return None
-    if not 1 <= (count := span.snapshots(rate_hz, option)) <= MAX_WINDOW:
-        raise InputError(f"{option} comes to {count} snapshots: give from 1 to {MAX_WINDOW}")
-    return count
 
 
 def _with_channel(stream: Stream, channel: Channel) -> Stream:

@@ -5,20 +5,25 @@ a slightly different bearing. But a keyed source makes its pairs agree at the sa
 """
 
 import math
-from functools import lru_cache
 
-from blocks.estimation.stretch import Stretch, table_of, two_pairs
-from blocks.theory.geometry import Array
+from blocks.estimation.rhythm.stretch import Stretch
 
-_SIGMAS = 4
+_SIGMAS = 4  # a false alarm costs only a slower fit and a slightly wider interval
 _SWING, _WEAK_SWING = 0.3, 0.7  # over that of a Gaussian source's power, at every SNR
 
 
 def is_keyed(signs: Stretch) -> bool:
     if not signs.is_usable or len(signs.elements) < 2:
         return False
-    *pairs, together, own, across = signs.means(_products(signs.elements))
-    strength = min(1.0, max(map(_strength, pairs)))
+    a, b, c, d, later = signs.two_pairs()
+    first, second, together, own, across = signs.means(
+        ((a, 0, 1), (b, 0, -1)),
+        ((c, 0, 1), (d, 0, -1)),
+        ((a, 0, 1), (b, 0, -1), (c, later, -1), (d, later, 1)),
+        ((a, 1, 1), (a, 0, -1)),
+        ((a, 1, 1), (b, 0, -1)),
+    )
+    strength = min(1.0, max(_strength(first), _strength(second)))
     steady = strength**2 * (1 + (1 - strength) * (_SWING + _WEAK_SWING * (1 - strength)))
     if len(signs.elements) < 4:  # the next sample shares some of the noise
         steady += max(0.0, _strength(own) ** 2 - _strength(across) ** 2)
@@ -27,17 +32,3 @@ def is_keyed(signs: Stretch) -> bool:
 
 def _strength(mean: complex) -> float:
     return abs(mean.real) + abs(mean.imag)
-
-
-@lru_cache(maxsize=64)
-def _products(elements: tuple[int, ...]) -> Array:
-    a, b, c, d, later = two_pairs(elements)
-    return table_of(
-        [
-            [(a, 0, 1), (b, 0, -1)],
-            [(c, 0, 1), (d, 0, -1)],
-            [(a, 0, 1), (b, 0, -1), (c, later, -1), (d, later, 1)],
-            [(a, 1, 1), (a, 0, -1)],
-            [(a, 1, 1), (b, 0, -1)],
-        ]
-    )

@@ -1,0 +1,65 @@
+"""Is the source a tone at a simple fraction of the sample rate?"""
+
+import cmath
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.estimation.rhythm.lock import SLOW_TURNS, SNR_MARGIN, Lock, rounding_rad
+from blocks.estimation.rhythm.stretch import SIGMAS, Stretch, doubling_lags
+
+LONG_LAG = 61  # a prime, so that no keying is likely to keep step with it
+_LEAST_SHARE = 0.2  # of the pairs' strength: a carrier stays this correlated even when keyed
+_SHORTEST_REACH = 1 / 8  # of the time that it is on; what fades sooner is modulated
+_MOST_PHASES = 720  # more would round by under a quarter of a degree
+_BEND_TURNS = 0.012  # the arcsine law bends a correlation's phase by up to 4°
+_NOISE_SIGMAS = 3
+_MEASURABLE_SNR = 10.0  # above it, pairs say little of a carrier's
+
+
+class Tone(NamedTuple):
+    cycles: float
+    """To a sample."""
+    longest_lag: int
+    """At which it was still correlated."""
+
+
+def find_tone(signs: Stretch, duty: float) -> Tone | None:
+    """Each lag, twice the last, refines its frequency."""
+    least = _LEAST_SHARE * signs.strength
+    if abs(signs.correlations([LONG_LAG], 1).item()) <= max(least, SIGMAS * signs.sigma):
+        return None
+    lags, cycles, longest = doubling_lags(signs.length // 2), 0.0, 0
+    for lag, correlation in zip(lags, signs.correlations(lags, 1)[0].tolist(), strict=True):
+        if abs(correlation) < least:
+            break
+        turns = cmath.phase(correlation) / (2 * math.pi) - cycles * lag
+        cycles, longest = cycles + (turns - round(turns)) / lag, lag
+    return Tone(cycles, longest) if longest >= _SHORTEST_REACH * signs.length * duty else None
+
+
+def tone_lock(signs: Stretch, tone: Tone, snr: float, duty: float) -> Lock | None:
+    # A quarter turn only relabels the comparators, so phases count in fours.
+    phases = np.arange(4, _MOST_PHASES + 1, 4)
+    noise_turns = _NOISE_SIGMAS / math.sqrt(signs.length) / signs.strength / (2 * math.pi)
+    doubts = phases * (_BEND_TURNS + noise_turns) / tone.longest_lag
+    slips = np.abs(phases * tone.cycles - np.round(phases * tone.cycles))
+    locked = phases[(slips - doubts) * 2 * tone.longest_lag < SLOW_TURNS]
+    if not locked.size:
+        return None
+    fewest = int(locked[0])
+    # At the lag after which the phases repeat, only noise changes a sign: 0.5 / √SNR of them.
+    repeats = signs.means(*(((k, fewest // 4, 1), (k, 0, -1)) for k in signs.elements))
+    luck = math.sqrt((1 - duty) / signs.length)  # of the best element, in the time that is off
+    changed = max(1e-9, 1 - (max(map(abs, repeats)) - luck) / duty)
+    snr = SNR_MARGIN * max((0.5 / changed) ** 2, min(snr, _MEASURABLE_SNR))
+    steps = round(fewest * tone.cycles) % fewest
+    share = Fraction(min(steps, fewest - steps), fewest)
+    return Lock(
+        rounding_rad(fewest, snr),
+        f"a tone lies at {share} of the sample rate" if share else "a tone lies at 0 Hz",
+        f"move it, or the tuning, by {0.1 if share else 1}% of the sample rate",
+        biases_signs=share.denominator % 2 == 1,
+    )

@@ -1,0 +1,54 @@
+"""The window, and what else the estimator is told."""
+
+import math
+
+from blocks.channel_filter import outputs_of
+from blocks.core.errors import InputError
+from blocks.core.source import Source
+from blocks.core.stream import MAX_WINDOW, Analysis, Stream
+from blocks.theory.geometry import wrap_180
+from pipeline.settings import Settings
+from pipeline.settings.units import Span
+
+
+def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -> Analysis:
+    known = stream.analysis
+    rate_hz = stream.filtered().sample_rate_hz
+    span = _whole(stream, source, settings) if settings.window == "all" else settings.window
+    window = _snapshots(span, rate_hz, "--window") or known.window
+    hop = _snapshots(settings.hop, rate_hz, "--hop") or (window if settings.window else known.hop)
+    sector = settings.sector or known.sector_deg
+    if stream.geometry.is_linear and sector:
+        sector = (wrap_180(sector[0]), wrap_180(sector[1]))
+        if not -90 <= sector[0] < sector[1] <= 90:
+            raise InputError(
+                "a linear array sees -90° to 90°: give --sector as FROM:TO rising within that"
+            )
+    elif sector and sector[0] == sector[1]:
+        raise InputError("--sector is empty: give two different bearings")
+    known_snr_db = known.known_snr_db if settings.known_snr_db is None else settings.known_snr_db
+    false_alarm = settings.false_alarm or known.false_alarm
+    return Analysis(window, hop, settings.signal or known.signal, known_snr_db, false_alarm, sector)
+
+
+def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
+    """The window that `all` stands for."""
+    extent, most = (
+        source.extent() if source else None,
+        settings.most_snapshots(stream.sample_rate_hz),
+    )
+    if extent is None and math.isinf(most):
+        raise InputError(
+            "--window all needs an input of known length: give a number, or add --samples or "
+            "--duration"
+        )
+    extent = range(int(most)) if extent is None else extent[: int(min(most, len(extent)))]
+    return Span(max(1, len(outputs_of(extent, stream) if stream.channel else extent)), False)
+
+
+def _snapshots(span: Span | None, rate_hz: float | None, option: str) -> int | None:
+    if span is None:
+        return None
+    if not 1 <= (count := span.snapshots(rate_hz, option)) <= MAX_WINDOW:
+        raise InputError(f"{option} comes to {count} snapshots: give from 1 to {MAX_WINDOW}")
+    return count

@@ -1,0 +1,20 @@
+"""A stream in one line."""
+
+from blocks.core.stream import Layout, Stream
+from pipeline.settings import Settings
+
+
+def summary_of(stream: Stream, settings: Settings) -> str:
+    rate_hz, frequency_hz = stream.sample_rate_hz, stream.filtered().frequency_hz
+    window, window_rate_hz = stream.analysis.window, stream.filtered().sample_rate_hz
+    unsaid = stream.layout.size == Layout().size and stream.layout.kind == "ula"
+    unsaid &= not (settings.array or settings.spacing)
+    facts = [
+        f"{stream.elements} elements: {stream.layout}"
+        + " (a line, since no --array was given)" * unsaid,
+        f"{rate_hz / 1e6:g} MS/s" if rate_hz else "rate not known",
+        f"{frequency_hz / 1e6:.9g} MHz" if frequency_hz else "frequency not known",
+        f"window {window:,}"
+        + (f" ({1000 * window / window_rate_hz:.4g} ms)" if window_rate_hz else ""),
+    ]
+    return "; ".join(facts)

@@ -1,0 +1,130 @@
+"""The fields of SigMF that are read, and what they say of the stream."""
+
+import logging
+import math
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, field
+
+from blocks.core.record import unix_ns_of
+from blocks.core.stream import Layout, Stream
+
+log = logging.getLogger("onebit_doa")
+
+STREAM_KEY = "onebit_doa:stream"
+
+_Count = Annotated[int, Meta(ge=0, le=1 << 62)]
+_Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
+
+
+class _Point(msgspec.Struct):
+    point: Annotated[list[_Number], Meta(min_length=2)] | None = None
+
+
+class About(msgspec.Struct):
+    datatype: str = field(name="core:datatype")
+    version: str = field(name="core:version", default="1.0.0")
+    sample_rate: Annotated[float, Meta(ge=1e-9, le=1e15)] | None = field(
+        name="core:sample_rate", default=None
+    )
+    channels: int = field(name="core:num_channels", default=1)
+    offset: _Count = field(name="core:offset", default=0)
+    trailing_bytes: _Count = field(name="core:trailing_bytes", default=0)
+    dataset: str | None = field(name="core:dataset", default=None)
+    channel_index: _Count | None = field(name="spatial:channel_index", default=None)
+    geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
+
+
+class Part(msgspec.Struct):
+    """What SigMF calls a capture."""
+
+    sample_start: _Count = field(name="core:sample_start", default=0)
+    global_index: _Count | None = field(name="core:global_index", default=None)
+    header_bytes: _Count = field(name="core:header_bytes", default=0)
+    frequency: _Number | None = field(name="core:frequency", default=None)
+    datetime: str | None = field(name="core:datetime", default=None)
+    geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
+    phase_offset: _Number | list[_Number] | None = field(name="spatial:phase_offset", default=None)
+    rotation: _Number = field(name="spatial:aperture_rotation", default=0.0)
+    calibration: Any = field(name="spatial:calibration", default=None)
+    stream: Stream | None = field(name=STREAM_KEY, default=None)
+
+
+class Recording(msgspec.Struct):
+    about: About = field(name="global")
+    captures: list[Part] = []
+
+
+class Named(msgspec.Struct):
+    name: str
+
+
+class _Streams(msgspec.Struct):
+    streams: list[Named | Annotated[list[str], Meta(min_length=1)]] = field(name="core:streams")
+    geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
+
+
+class Collection(msgspec.Struct):
+    collection: _Streams
+
+
+def pilot_bearing(part: Part) -> float | None:
+    bearing = part.calibration.get("bearing") if isinstance(part.calibration, dict) else None
+    azimuth = bearing.get("azimuth") if isinstance(bearing, dict) else bearing
+    return float(azimuth) if isinstance(azimuth, int | float) and abs(azimuth) < 1e6 else None
+
+
+def own_points(geometry: list[Any], about: About) -> list[list[float]]:
+    """The points of this recording's channels, if all of them are known."""
+    points = [entry.point if isinstance(entry, _Point) else entry for entry in geometry]
+    first = about.channel_index
+    if first is not None and about.channels < len(points) >= first + about.channels:
+        points = points[first : first + about.channels]
+    return (
+        [point for point in points if point]
+        if all(point and len(point) > 1 for point in points)
+        else []
+    )
+
+
+def _layout(points: list[list[float]], rotation_deg: float) -> Layout:
+    """The aperture is turned about boresight, right-handed."""
+    cos, sin = (round(turn(math.radians(rotation_deg)), 15) for turn in (math.cos, math.sin))
+    turned = tuple((x, y * cos - sum(z[:1]) * sin) for x, y, *z in points)
+    return Layout("custom", in_metres=True, points=turned) if points else Layout()
+
+
+def described(before: Stream, part: Part, index: int, points: list[list[float]]) -> Stream:
+    """The stream from this part on. What the part leaves unsaid carries over."""
+    if part.stream is not None and part.stream.channels == before.channels:
+        return part.stream
+    phases = part.phase_offset
+    if isinstance(phases, float):
+        phases = [phases] * before.channels
+    frequency_hz = part.frequency if part.frequency and part.frequency >= 1 else before.frequency_hz
+    stream = msgspec.structs.replace(
+        before,
+        frequency_hz=frequency_hz,
+        layout=_layout(points, part.rotation),
+        roll_deg=0.0 if points else part.rotation,
+        phases_deg=tuple(phases) if phases and any(phases) else (),
+    )
+    restarted = stream != before
+    if part.datetime and stream.sample_rate_hz:
+        try:
+            unix_ns = unix_ns_of(part.datetime)
+        except (ValueError, OverflowError):
+            log.warning("core:datetime %r is not ISO 8601, and is ignored", part.datetime)
+        else:
+            expected_ns = stream.unix_ns(index)
+            resolution_ns = 2e6 if unix_ns % 10**9 else 1e9
+            # With no sample index to show it, a jump in time is loss of unknown size.
+            jumped = expected_ns is not None and abs(unix_ns - expected_ns) > resolution_ns
+            restarted |= jumped and part.global_index is None
+            if expected_ns is None or jumped:
+                start_ns = unix_ns - round(index / stream.sample_rate_hz * 1e9)
+                stream = msgspec.structs.replace(
+                    stream, start_unix_ns=start_ns if abs(start_ns) < 2**63 else None
+                )
+    return msgspec.structs.replace(stream, id=stream.id + restarted)
