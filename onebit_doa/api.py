@@ -137,7 +137,10 @@ def _run(source: Any, describer: Describer, tail: Sequence[str]) -> Pipeline | D
             raise InputError("paths and samples are mixed: give one or the other")
         paths = [Path(name) for name in names]
         return Pipeline(open_files(paths, describer, tail == WINDOWS), describer, tail)
-    capture = from_chunks(itertools.chain(first, items), hints_for(describer))
+    capture = from_chunks(
+        source if isinstance(source, Sequence) else itertools.chain(first, items),
+        hints_for(describer),
+    )
     return Direct(replay_of(capture, describer), describer, tail)
 
 

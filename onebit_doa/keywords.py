@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from blocks.core.errors import InputError, RunError
+from pipeline.console import in_a_command
 from pipeline.settings import Settings, chosen, groups, options
 from pipeline.settings.load import load_settings
 from pipeline.settings.option import Option
@@ -88,7 +89,7 @@ def errors_in_keywords() -> Iterator[None]:
 
 
 def _warn_in_keywords(record: logging.LogRecord) -> bool:
-    if logging.getLogger(record.name).propagate:  # the commands show messages themselves
+    if not in_a_command():
         record.msg, record.args = in_keywords(record.getMessage()), None
     return True
 

@@ -47,6 +47,10 @@ def show_messages() -> None:
     log.setLevel(logging.INFO)
 
 
+def in_a_command() -> bool:
+    return any(isinstance(handler, _Handler) for handler in log.handlers)
+
+
 def clear_progress() -> None:
     """Give the terminal its cursor back, even if a thread is still in the middle of a bar."""
     if _bars.cache_info().currsize and _bars().live.is_started:
@@ -58,7 +62,7 @@ def progress(
     description: str, total: float | None, announce: bool = False
 ) -> Iterator[Callable[[float], None]]:
     """Yields a function that advances a bar. With no terminal, `announce` logs a line instead."""
-    if log.propagate or not sys.stderr.isatty():
+    if not in_a_command() or not sys.stderr.isatty():
         if announce:
             log.info("%s", description)
         yield lambda _: None

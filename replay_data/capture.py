@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -91,6 +91,8 @@ class Capture:
     packed: bool = False
     """Whether its chunks are Bits."""
     pilot_bearing_deg: float | None = None
+    clock_ns: int | None = None
+    """The radio's own time of index 0, where that is exact to the sample."""
     files: list[File] = field(default_factory=list)
     """Every file that its reader opened."""
 
@@ -159,6 +161,9 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
     starts_ns = [start for capture in captures if (start := capture.stream.start_unix_ns)]
     if starts_ns and max(starts_ns) - min(starts_ns) > 1e9:
         log.warning("the elements' files began at different times, so they may not be one array")
+    clocks_ns = [capture.clock_ns for capture in captures if capture.clock_ns is not None]
+    if len(clocks_ns) == len(captures) and max(clocks_ns) - min(clocks_ns) <= 1e9:
+        captures = [_from_time(capture, min(clocks_ns)) for capture in captures]
     joined = list(captures[0].segments)
     for capture in captures[1:]:
         ours, theirs, joined = joined[::-1], list(capture.segments)[::-1], []
@@ -175,6 +180,21 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
     whole = from_segments(format_name, joined)
     whole.pilot_bearing_deg = captures[0].pilot_bearing_deg
     return whole
+
+
+def _from_time(capture: Capture, origin_ns: int) -> Capture:
+    """With its indices counted from that time on the radio's clock."""
+    late_ns = (capture.clock_ns or 0) - origin_ns
+    late = round(late_ns * (capture.stream.sample_rate_hz or 0) / 1e9)
+    segments = []
+    for stream, start, length, lanes in capture.segments:
+        start_ns = stream.start_unix_ns and stream.start_unix_ns - late_ns
+        segments.append(
+            Segment(
+                msgspec.structs.replace(stream, start_unix_ns=start_ns), start + late, length, lanes
+            )
+        )
+    return replace(capture, segments=segments)
 
 
 def _overlap(left: Segment, right: Segment) -> list[Segment]:

@@ -1,7 +1,7 @@
 """The caller's own chunks of samples, as one continuous stream."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -15,14 +15,15 @@ from replay_data.capture import Capture, Hints
 def from_chunks(chunks: Iterable[ArrayLike], hints: Hints) -> Capture:
     """Reads as many chunks as it takes to see which side is time. The rest wait for the replay."""
     arrays = (array for chunk in chunks if (array := as_array(chunk)).size)
-    held: list[Matrix] = []
+    known = isinstance(chunks, Sequence)
+    held = [matrix_of(array, hints) for array in arrays] if known else []
     for array in arrays:
         held.append(matrix_of(array.copy(), hints))  # the caller may use its buffer again
         if len(_orientations(held, hints)) < 2:
             break
     if not held:
         raise InputError("there are no chunks: give arrays of elements × snapshots, or the reverse")
-    by_rows = next(iter(_orientations(held, hints)), None)
+    by_rows = next(iter(_orientations(held, hints) or _orientations(held[:1], hints)), None)
     first = from_matrix("chunks", held[0], hints, by_rows)
     if by_rows is None:
         by_rows = held[0].rows < held[0].columns
@@ -45,7 +46,8 @@ def from_chunks(chunks: Iterable[ArrayLike], hints: Hints) -> Capture:
                 yield chunk
             position += capture.segments[0].length
 
-    return Capture("chunks", first.stream, 0, None, read, first.sample_type, first.real)
+    snapshots = sum(_width(matrix, not by_rows) for matrix in held) if known else None
+    return Capture("chunks", first.stream, 0, snapshots, read, first.sample_type, first.real)
 
 
 def _width(matrix: Matrix, by_rows: bool) -> int:

@@ -50,7 +50,7 @@ def detached_header(path: Path) -> Path | None:
 
 def open_meta(path: Path, hints: Hints) -> Capture:
     segments: list[Segment] = []
-    stream, before, position, origin_ns = None, None, 0, 0
+    stream, before, position, origin_ns, clock_ns = None, None, 0, 0, 0
     for header, data in _pieces(path):
         dtype = np.dtype(SAMPLE_TYPES.get(hints.sample_type or "", _TYPES[header.type]))
         parts = 2 if header.cplx or hints.sample_type else 1
@@ -89,8 +89,11 @@ def open_meta(path: Path, hints: Hints) -> Capture:
                 [blob_lane(data, dtype, channels, parts)],
             )
         )
+        clock_ns = clock_ns if before else header.time_ns
         before, position = header, position + segments[-1].length
-    return from_segments("GNU Radio meta", segments)
+    capture = from_segments("GNU Radio meta", segments)
+    capture.clock_ns = clock_ns
+    return capture
 
 
 def _lost(

@@ -14,7 +14,9 @@ from blocks.core.messages import Chunk
 from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints
+from replay_data.mapping import File
 from replay_data.packed import from_packed
+from replay_data.plausible import LOOKED_AT, check_channel_layout, check_sample_type
 from replay_data.raw import EXTENSIONS, SAMPLE_TYPES, from_raw
 
 log = logging.getLogger("onebit_doa")
@@ -37,6 +39,10 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
         raise InputError("a pipe cannot be read one channel after another: save it to a file")
     if path == STANDARD_INPUT and os.isatty(0):
         raise InputError("standard input is a terminal: pipe the samples into it")
+    with contextlib.suppress(OSError):
+        File(
+            Path("/dev/stdin") if path == STANDARD_INPUT else path
+        )  # it may be a file, to be spared
     channels, packed = hints.channels, kind == "bits"
     unit_bytes = channels if packed else 2 * channels * np.dtype(SAMPLE_TYPES[kind]).itemsize
 
@@ -55,6 +61,12 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
             whole = len(held) - len(held) % unit_bytes
             blob, held = Blob.of(held[:whole]), held[whole:]
             capture = from_packed(blob, hints) if packed else from_raw(blob, kind, channels)
+            if not position and not packed:
+                first = capture.segments[0]
+                check_sample_type(path, blob, np.dtype(SAMPLE_TYPES[kind]), SAMPLE_TYPES)
+                check_channel_layout(
+                    path, "interleaved", first.lanes[0](0, min(first.length, LOOKED_AT)), None
+                )
             for chunk in filter(None, capture.chunks(0, False)):
                 chunk.start += position
                 yield chunk

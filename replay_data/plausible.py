@@ -32,7 +32,10 @@ def check_sample_type(
     for kind, other in sorted(types.items(), key=lambda item: np.dtype(item[1]).itemsize):
         if _is_like_samples(np.frombuffer(head, other)):
             log.warning(
-                "the data of %s look like %s: if so, add --sample-type %s", name, kind, kind
+                "the data of %s look like %s, unless they are clipped: if so, add --sample-type %s",
+                name,
+                kind,
+                kind,
             )
             return
 
@@ -68,23 +71,25 @@ def _neighbours(later: Array, earlier: Array) -> Array:
     return np.asarray((later * earlier.conj()).sum(axis=0) / scale)
 
 
-def check_channel_layout(name: object, told: str, interleaved: Array, sequential: Array) -> None:
-    """Each array is the file's beginning, as that layout reads it."""
-    if len(interleaved) < _FEWEST:
+def check_channel_layout(
+    name: object, told: str, interleaved: Array, sequential: Array | None
+) -> None:
+    """Each array is the file's beginning, as that layout reads it. A pipe has only the first."""
+    if len(interleaved) < _FEWEST or interleaved.shape[1] < 2:
         return
-    mixed, apart = centred(interleaved), centred(sequential)
+    mixed = centred(interleaved)
     noise = _SIGMAS / np.sqrt(len(mixed))
     # In one stream, the last channel leads on to the first just as each does to the next.
     steps = _neighbours(np.c_[mixed[:-1, 1:], mixed[1:, :1]], mixed[:-1])
     is_one_stream = np.abs(steps - steps.mean()).max() < noise * (1.05 - abs(steps.mean()))
     mixed_is_heard = np.abs(steps[:-1]).mean() > noise
+    apart_is_heard = mixed_is_heard
+    if sequential is not None:
+        apart = centred(sequential)
+        apart_is_heard = np.abs(_neighbours(apart[:, 1:], apart[:, :-1])).mean() > noise
     if told == "sequential" and mixed_is_heard and not is_one_stream:
         log.warning("the channels of %s look interleaved: if so, drop --channel-layout", name)
-    elif (
-        told == "interleaved"
-        and (is_one_stream or not mixed_is_heard)
-        and np.abs(_neighbours(apart[:, 1:], apart[:, :-1])).mean() > noise
-    ):
+    elif told == "interleaved" and (is_one_stream or not mixed_is_heard) and apart_is_heard:
         log.warning(
             "the channels of %s look like one stream, a sample apart: if they are stored one after "
             "another, add --channel-layout sequential",

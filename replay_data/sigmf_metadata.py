@@ -32,6 +32,7 @@ class About(msgspec.Struct):
     offset: _Count = field(name="core:offset", default=0)
     trailing_bytes: _Count = field(name="core:trailing_bytes", default=0)
     dataset: str | None = field(name="core:dataset", default=None)
+    rotation: _Number = field(name="spatial:aperture_rotation", default=0.0)
     channel_index: _Count | None = field(name="spatial:channel_index", default=None)
     geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
 
@@ -46,7 +47,7 @@ class Part(msgspec.Struct):
     datetime: str | None = field(name="core:datetime", default=None)
     geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
     phase_offset: _Number | list[_Number] | None = field(name="spatial:phase_offset", default=None)
-    rotation: _Number = field(name="spatial:aperture_rotation", default=0.0)
+    rotation: _Number | None = field(name="spatial:aperture_rotation", default=None)
     calibration: Any = field(name="spatial:calibration", default=None)
     stream: Stream | None = field(name=STREAM_KEY, default=None)
 
@@ -95,7 +96,9 @@ def _layout(points: list[list[float]], rotation_deg: float) -> Layout:
     return Layout("custom", in_metres=True, points=turned) if points else Layout()
 
 
-def described(before: Stream, part: Part, index: int, points: list[list[float]]) -> Stream:
+def described(
+    before: Stream, part: Part, index: int, points: list[list[float]], rotation_deg: float
+) -> Stream:
     """The stream from this part on. What the part leaves unsaid carries over."""
     if part.stream is not None and part.stream.channels == before.channels:
         return part.stream
@@ -106,8 +109,8 @@ def described(before: Stream, part: Part, index: int, points: list[list[float]])
     stream = msgspec.structs.replace(
         before,
         frequency_hz=frequency_hz,
-        layout=_layout(points, part.rotation),
-        roll_deg=0.0 if points else part.rotation,
+        layout=_layout(points, rotation_deg),
+        roll_deg=0.0 if points else rotation_deg,
         phases_deg=tuple(phases) if phases and any(phases) else (),
     )
     restarted = stream != before

@@ -140,6 +140,7 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     pilots = [pilot_bearing(part) for part in parts if part.calibration]
     if hints.for_calibration and len(set(pilots)) > 1:
         log.warning("%s has pilots at several bearings: only those at the first are used", stem)
+    rotation_deg = about.rotation
     segments, headers, index = [], 0, parts[0].sample_start
     for part, following in zip(parts, [*parts[1:], None], strict=True):
         headers += part.header_bytes
@@ -153,7 +154,8 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
             log.warning("%s is cut: replaying the part that is whole", data_name)
         index = index if part.global_index is None else part.global_index
         geometry = part.geometry or geometry
-        stream = described(stream, part, index, own_points(geometry, about))
+        rotation_deg = rotation_deg if part.rotation is None else part.rotation
+        stream = described(stream, part, index, own_points(geometry, about), rotation_deg)
         other_pilot = (
             hints.for_calibration and part.calibration and pilot_bearing(part) != pilots[0]
         )

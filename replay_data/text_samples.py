@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.errors import InputError
+from blocks.core.stream import MAX_ELEMENTS
 from blocks.theory.geometry import Array
 from replay_data.arrays import from_matrix, matrix_of
 from replay_data.blob import Blob
@@ -31,13 +32,15 @@ def looks_like_text(head: bytes) -> bool:
         head = head.replace(b"\0", b"")
     plain = sum(32 <= byte < 127 or byte in b"\t\r\n" for byte in head)
     return (
-        plain > 0.95 * len(head) and len(set(head)) > 4 and any(mark in head for mark in b"\r\n ,")
+        plain > 0.95 * len(head) and len(set(head)) > 2 and any(mark in head for mark in b"\r\n ,")
     )
 
 
 def open_text(path: Path, hints: Hints) -> Capture:
     text = decode_text(Blob.of(path).head(MAX_TEXT_BYTES + 1), "it")
     names, values = _table(_SPACED_SIGN.sub(r"\1", text.translate(_TIDY)), path)
+    if len(values) < values.shape[1] and len(values) <= 2 * MAX_ELEMENTS + 1:  # a row for each
+        names, values = [""] * len(values), values.T
     keep = [k for k, name in enumerate(names) if not _counts_rows(name, values[:, k])]
     if values.imag.any() and len(values) > len(keep):
         for k in [k for k in keep if values[:, k].real.any() and not values[:, k].imag.any()]:
@@ -52,7 +55,7 @@ def open_text(path: Path, hints: Hints) -> Capture:
             values, hints = values[:, columns], replace(hints, bit_layout="iq")
         elif not hints.bit_layout and values.size and min(values.shape) % 2 == 0:
             hints = replace(hints, bit_layout="iq")
-            _check_pairs(values if len(values) > values.shape[1] else values.T, hints)
+            _check_pairs(values, hints, path)
     return from_matrix("text", matrix_of(values, hints), hints)
 
 
@@ -126,13 +129,18 @@ def _is_number(cell: str) -> bool:
 def _counts_rows(name: str, column: Array) -> bool:
     """Whether it is the time or an index."""
     named = bool(set(words_of(name)[:1]) & _COUNTING)
-    rising = not column.imag.any() and bool((np.diff(column.real) > 0).all())
+    rising = (
+        not column.imag.any()
+        and bool((np.diff(column.real) >= 0).all())
+        and column[-1] != column[0]
+    )
     return rising and (named or len(column) > _NEVER_BY_CHANCE)
 
 
 def _named_pairs(names: list[str]) -> list[int]:
     """The columns in the order I, Q, I, Q…, if the header has each element's."""
-    arms = [split_arm(name) for name in names]
+    loosely = not any(split_arm(name)[1] for name in names)
+    arms = [split_arm(name, loosely) for name in names]
     i, q = ([k for k, (_, arm) in enumerate(arms) if arm == wanted] for wanted in "iq")
     if not i or len(i) != len(q):
         return []
@@ -143,9 +151,15 @@ def _named_pairs(names: list[str]) -> list[int]:
     return [k for pair in zip(i, q, strict=True) for k in pair]
 
 
-def _check_pairs(values: Array, hints: Hints) -> None:
+def _check_pairs(values: Array, hints: Hints, path: Path) -> None:
     if is_improper(pair_up(values[:LOOKED_AT], hints)):
         raise InputError(
             "its neighbouring columns do not behave as I and Q: name them in a header row, or add "
             "--bit-layout planar if every I comes before every Q, or --bit-layout iq to insist"
+        )
+    if values.shape[1] > 2:
+        log.warning(
+            "%s does not name its columns as I and Q, so they are taken as I0 Q0 I1 Q1…: say how "
+            "they lie with --bit-layout",
+            path,
         )

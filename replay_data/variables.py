@@ -1,5 +1,7 @@
 """The choice among a file's named arrays, and samples that are spread over several."""
 
+import logging
+import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -10,6 +12,8 @@ from blocks.core.stream import MAX_ELEMENTS
 from blocks.theory.geometry import Array
 from replay_data.arrays import Matrix
 from replay_data.names import natural_order, split_arm
+
+log = logging.getLogger("onebit_doa")
 
 Variables = Mapping[str, Matrix | tuple[int, ...]]
 """An array that is no matrix is there as its shape."""
@@ -57,18 +61,37 @@ def _likeliest(variables: Variables) -> Matrix:
     names = sorted(
         (name for name in matrices if promise(matrices[name]) == best), key=natural_order
     )
-    if len(names) == 1 or not best[1]:
+    if len(names) == 1 or not best[0]:
+        _warn_of_larger(variables, names[0], matrices[names[0]])
         return matrices[names[0]]
-    numbered = len({re.sub(r"\d+", "", name) for name in names}) == 1
-    if numbered and not best[2]:
-        return _stacked([matrices[name] for name in names])
-    remedy = (
-        "choose with --variable"
-        if best[2]
-        else f"if each is an element, add --variable {','.join(names)}"
+    candidates = [matrices[name] for name in names]
+    vectors = all(
+        _is_iq_columns(each) or (each.is_complex and min(each[:2]) == 1) for each in candidates
     )
+    if vectors and len({re.sub(r"\d+", "", name) for name in names}) == 1:
+        return _stacked(candidates)
+    remedy = "choose with --variable"
+    if vectors or (len(names) == 2 and not best[1]):
+        what = "the elements" if vectors else "I and Q"
+        remedy = f"if they are {what}, list them in order with --variable"
     listed = _listed({name: matrices[name] for name in names})
     raise InputError(f"several arrays could be the samples: {listed}; {remedy}")
+
+
+def _warn_of_larger(variables: Variables, name: str, chosen: Matrix) -> None:
+    larger = {
+        other: each
+        for other, each in variables.items()
+        if (each.whole * each.is_complex if isinstance(each, Matrix) else math.prod(each))
+        > chosen.whole
+    }
+    if larger:
+        log.warning(
+            "%s (%s) is taken as the samples, though the file also has %s: choose with --variable",
+            name,
+            chosen,
+            _listed(larger),
+        )
 
 
 def _listed(variables: Variables) -> str:
@@ -91,7 +114,11 @@ def _reshape_advice(shape: tuple[int, ...]) -> str:
 
 def _with_arms_joined(matrices: dict[str, Matrix]) -> dict[str, Matrix]:
     """Real arrays whose names differ only as I and Q do become one complex array."""
-    arms = {split_arm(name): name for name, matrix in matrices.items() if not matrix.is_complex}
+    arms = {
+        split_arm(name, loosely=True): name
+        for name, matrix in matrices.items()
+        if not matrix.is_complex
+    }
     joined = dict(matrices)
     for (stem, arm), name in arms.items():
         other = arms.get((stem, "q"))

@@ -66,7 +66,7 @@ def open_wav(path: Path, hints: Hints) -> Capture:
     if count and parts == 2 and is_improper(lane(0, min(count, LOOKED_AT))):
         log.warning(
             "the channels of %s look like real signals, such as microphones give, but are read as "
-            "pairs of I and Q: if so, the bearings mean nothing",
+            "pairs of I and Q: unless this is BPSK at 0 Hz, the bearings mean nothing",
             path,
         )
     stream = Stream(0, channels, float(rate_hz) or None)

@@ -39,8 +39,8 @@ def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
     )
     if extent is None and math.isinf(most):
         raise InputError(
-            "--window all needs an input of known length: give a number, or add --samples or "
-            "--duration"
+            "--window all needs an input of known length: give a number"
+            + ", or add --samples or --duration" * bool(source)
         )
     extent = range(int(most)) if extent is None else extent[: int(min(most, len(extent)))]
     return Span(max(1, len(outputs_of(extent, stream) if stream.channel else extent)), False)

@@ -7,7 +7,13 @@ from pathlib import Path
 
 from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS
-from pipeline.description.geometry_header import Axis, Header, is_meant_as_header, read_header
+from pipeline.description.geometry_header import (
+    Axis,
+    Header,
+    contradicts,
+    is_meant_as_header,
+    read_header,
+)
 from pipeline.settings.groups.array import Points
 from pipeline.settings.units import metres
 from replay_data.text import delimiter_of, read_text, split_cells
@@ -27,18 +33,18 @@ def read_positions(path: Path, channel_map: Sequence[int] = ()) -> Points:
     last = next((row for line in reversed(lines) if (row := _without_comment(line))), "")
     delimiter = delimiter_of(last)
     width = len(_split(last, delimiter))
-    header, puzzle = None, None
+    header, preamble = None, []
     points: list[tuple[float, float]] = []
     rows: list[list[str]] = []
     for number, line in enumerate(lines, 1):
         where, row = f"{path} line {number} ({line[:40]!r})", _without_comment(line)
-        # NumPy writes its header as a comment, so that counts too.
-        names = [] if points else _split(line.lstrip("# "), delimiter)
         cells = _split(row, delimiter)
         if not points and not row.strip("-:,;| \t") and row:  # a rule, or units that are not given
             continue
-        if found := read_header(names) or _with_units(header, names):
-            header, puzzle = found, None
+        # NumPy writes its header as a comment, so that counts too, until a row outranks it.
+        may_name = not points and (row or not header)
+        if may_name and (found := _as_header(line, header, delimiter, width)):
+            header = found
         elif row and (point := _point(cells, header, where)):
             points.append(point)
             rows.append(cells)
@@ -46,18 +52,11 @@ def read_positions(path: Path, channel_map: Sequence[int] = ()) -> Points:
             raise InputError(
                 f"{where} is not a position: give x and y in metres, one element a row"
             )
-        elif (
-            not header
-            and len(names) == width > 1
-            and is_meant_as_header(names, not row, delimiter is None)
-        ):
-            puzzle = where
-        if puzzle and points:
-            raise InputError(
-                f"{puzzle} does not name both x and y: call them x and y, forward and left, or "
-                "east "
-                "and north; or remove the line if it is a title"
-            )
+        if not points and not (may_name and found and row):
+            preamble.append((where, line, bool(may_name and found)))
+    for where, line, was_header in preamble if points else ():
+        if not (was_header and header == _as_header(line, None, delimiter, width)):
+            _check_preamble(where, line, header is not None, delimiter, width)
     if not 2 <= len(points) <= MAX_ELEMENTS:
         raise InputError(
             f"{path} lists {len(points)} positions: give x and y in metres for 2 to "
@@ -77,6 +76,39 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:  # a unit stays with what it follows
         line = re.sub(r"(?<!\b[cm]m)(?<!\bm)(?<![)\]])\s+(?=[(\[]|[cm]?m\b)", "", line)
     return split_cells(line, delimiter)
+
+
+def _as_header(
+    line: str, before: Header | None, delimiter: str | None, width: int
+) -> Header | None:
+    """A header may have a delimiter of its own. A comment must make sense in every word."""
+    text, is_comment = line.lstrip("# "), not _without_comment(line)
+    for own in dict.fromkeys((delimiter, ";", "\t", ",", None)):
+        cells = _split(text, own)
+        header = read_header(cells) or _with_units(before, cells)
+        if header and (is_comment or own != delimiter):
+            known_units = all(_in_metres("1", axis.unit) > 0 for axis in (header.x, header.y))
+            header = header if known_units and len(cells) == width else None
+        if header:
+            return header
+    return None
+
+
+def _check_preamble(
+    where: str, line: str, has_header: bool, delimiter: str | None, width: int
+) -> None:
+    """A title or a comment is skipped only if it says nothing against the reading."""
+    text, is_comment = line.lstrip("# "), not _without_comment(line)
+    unknown = not has_header and any(
+        len(cells := _split(text, own)) == width > 1
+        and is_meant_as_header(cells, is_comment or own != delimiter, not own or own not in text)
+        for own in {delimiter, ";", "\t", ",", None}
+    )
+    if unknown or contradicts(text, has_header):
+        raise InputError(
+            f"{where} does not name both x and y as they are read, forward and left: head the "
+            "columns x and y, or with directions such as east and north; or remove the line"
+        )
 
 
 def _with_units(header: Header | None, cells: list[str]) -> Header | None:

@@ -15,11 +15,13 @@ _DIRECTIONS = {  # east and north take boresight as north
 _BY_DIRECTION = {word: axis for axis, words in _DIRECTIONS.items() for word in words.split()}
 _FILLERS = "d|delta|pos|position|coord|coordinate|offset|axis|loc|location|antenna|ant|element|rel"
 _AXIS = re.compile(rf"(?:{_FILLERS})?([xyz])(?:{_FILLERS}|([cm]?m))?")
-_CHANNEL = {"channel", "chan", "ch", "input", "rx", "receiver", "port"}
-_NUMBERING = {"element", "elem", "antenna", "ant", "index", "idx", "id", "no", "number", "k"}
+_CHANNEL = {"channel", "channels", "chan", "ch"}
+_NUMBERING = {"rx", "input", "receiver", "port", "element", "elem", "antenna", "ant", "k"}
+_OF_NUMBERS = {"no", "nr", "number", "index", "idx", "id"}
 _NOT_CARTESIAN = {"r", "radius", "range", "theta", "phi", "angle", "azimuth", "az", "bearing"}
 _NOT_CARTESIAN |= {"lat", "latitude", "lon", "long", "longitude"}
 _OF_TITLES = {"array", "antennas", "elements", "positions", "geometry", "layout", "coordinates"}
+_LINKS = {"is", "axis", "points", "to", "the", "towards", "positive"}
 _OF_SENTENCES = {"and", "of", "the"}
 
 
@@ -47,25 +49,40 @@ def read_header(cells: list[str]) -> Header | None:
     )
     if len(xs) != 1 or len(ys) != 1 or any(own and set(own) <= _OF_SENTENCES for own in words):
         return None
-    others = [place for place in range(len(cells)) if place not in {place for _, place in named}]
+    x, y = (axis._replace(unit=axis.unit or xs[0].unit or ys[0].unit) for axis in (*xs, *ys))
     for names in (_CHANNEL, _NUMBERING):
-        for place in others:
-            if names & set(words[place]):
-                return Header(xs[0], ys[0], place, names is _CHANNEL)
-    return Header(xs[0], ys[0])
+        for place, own in enumerate(words):
+            numbering = set(own) <= names | _NUMBERING | _OF_NUMBERS
+            if numbering and (names is _NUMBERING or names & set(own)):
+                return Header(x, y, place, names is _CHANNEL)
+    return Header(x, y)
 
 
 def is_meant_as_header(cells: list[str], is_comment: bool, spaced: bool) -> bool:
     """Of a row as wide as the data, which `read_header` did not understand."""
-    words = [words_of(cell) for cell in cells]
+    words = [words_of(re.sub(r"[(\[].*", "", cell)) for cell in cells]
     every = {word for own in words for word in own}
-    if every & _OF_SENTENCES:
-        return False
-    if any(map(_axis, words)) or every & _NOT_CARTESIAN:
-        return True
-    is_title = bool(every & _OF_TITLES) or any(re.search(r"(^|\s)\d", cell) for cell in cells)
-    terse = not spaced and all(len(cell.split()) == 1 for cell in cells)
-    return not is_title and (terse or not is_comment)
+    known = [bool(_axis(own) or _NOT_CARTESIAN & set(own)) for own in words]
+    is_title = every & (_OF_TITLES | _OF_SENTENCES) or any(
+        re.search(r"(^|\s)\d", cell) for cell in cells
+    )
+    if is_comment:
+        return all(len(own) == 1 for own in words) and (all(known) or not (spaced or is_title))
+    return not every & _OF_SENTENCES and (any(known) or not is_title)
+
+
+def contradicts(text: str, has_header: bool) -> bool:
+    """Whether prose gives x or y another direction, or else the order y, x."""
+    words = words_of(text)
+    for letter, *following in (words[n : n + 4] for n in range(len(words))):
+        direction = next((word for word in following if word not in _LINKS), "")
+        if (
+            letter in ("x", "y")
+            and len(direction) > 1
+            and _BY_DIRECTION.get(direction, (letter, 1)) != (letter, 1)
+        ):
+            return True
+    return not has_header and {"x", "y"} <= set(words) and words.index("y") < words.index("x")
 
 
 def _axis(words: list[str]) -> tuple[str, int, str] | None:
@@ -76,6 +93,6 @@ def _axis(words: list[str]) -> tuple[str, int, str] | None:
         return None
     axis, sign = directions.pop() if directions else (letters[0][1], 1)
     known = (word for word in words if word in _BY_DIRECTION or re.fullmatch(_FILLERS, word))
-    rest = set(words) - {*known, *(found[0] for found in letters)}
+    rest = {word for word in words if word.isalpha()} - {*known, *(found[0] for found in letters)}
     unit = " ".join(sorted(rest - {"in"})) or "in" * (words[-1] == "in")
     return axis, sign, unit or (letters[0][2] if letters else None) or ""

@@ -96,6 +96,14 @@ def test_a_tone_locked_to_the_clock(cycles, elements, snr_db, caplog):
         assert "of the sample rate, so the signs round its phases: move it" in caplog.text
 
 
+@pytest.mark.parametrize("cycles", [0, 1 / 4, 1 / 8])
+def test_a_short_burst_that_is_locked(cycles):
+    samples = locked(line(5, -16), 20, WINDOW, 100, cycles)
+    off = ~pulses(150, WINDOW, 100, 1)
+    samples[:, off] = scenes.noise(random(2), (5, off.sum()))
+    assert coverage([record for record in bearings(samples, WINDOW) if record.detected], -16) >= 0.9
+
+
 def test_a_tone_that_is_moved_as_advised_is_sharp_again():
     records = bearings(locked(line(2, 28), 30, WINDOW, 40, 0.101), WINDOW, **CARRIER)
     assert share(records, "locked_tone") == 0

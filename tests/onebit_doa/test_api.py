@@ -66,7 +66,9 @@ def test_what_goes_wrong_with_chunks():
     with pytest.raises(ZeroDivisionError):
         list(onebit_doa.stream(SAMPLES * (1 // n) for n in (1, 0)))
     with pytest.raises(InputError, match="known length"):
-        list(onebit_doa.stream([SAMPLES], window="all"))
+        list(onebit_doa.stream(iter([SAMPLES]), window="all"))
+    whole = onebit_doa.stream(np.hsplit(SAMPLES, 3), window="all")
+    assert list(whole) == onebit_doa.estimate(SAMPLES, window="all")
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import struct
 import subprocess
 import sys
 
@@ -63,7 +64,7 @@ def test_a_mislabelled_type_is_named_and_can_be_overridden(stored, label, kind, 
     data = typed(np.round(pairs * 9), stored) if stored[0] != "f" else pairs.astype(stored) * np.pi
     path = sigmf_pair(tmp_path / "x", data.tobytes(), label)
     onebit_doa.stream(path)
-    assert f"look like {kind}" in caplog.text
+    assert f"look like {kind}," in caplog.text
     assert bearings(replay(path, sample_type=kind)) == EXPECTED
 
 
@@ -165,6 +166,49 @@ def test_gnu_radios_own_file_meta_sink(detached, tmp_path):
     )
     assert records[2].time == "2023-11-14T22:13:24.000000Z"
     assert command("info x.dat", cwd=tmp_path).records[0]["frequency_hz"] == 433e6
+
+
+def test_meta_files_of_one_element_each_are_aligned_by_their_times(tmp_path):
+    for k, row in enumerate(TONE):
+        fields = {
+            "rx_rate": struct.pack(">Bd", 4, 1e6),
+            "rx_time": struct.pack(">BIBQBd", 12, 2, 11, 5, 4, 10e-6 * k),
+            "size": struct.pack(">Bi", 3, 8),
+            "type": struct.pack(">Bi", 3, 5),
+            "cplx": b"\0",
+            "strt": struct.pack(">BQ", 11, 150),
+            "bytes": struct.pack(">BQ", 11, 0),
+            "version": struct.pack(">Bi", 3, 0),
+        }
+        header = b"".join(
+            b"\x09\x07\x02\0" + bytes([len(key)]) + key.encode() + value
+            for key, value in fields.items()
+        )
+        (tmp_path / f"{k}.dat").write_bytes(header + b"\x06\x06" + row[10 * k :].tobytes())
+    assert bearings(replay(sorted(tmp_path.iterdir()), 1000)) == EXPECTED
+
+
+def test_arrays_that_are_passed_over_are_named(tmp_path, caplog):
+    np.savez(tmp_path / "x.npz", xr=SAMPLES.real, xi=SAMPLES.imag)
+    with pytest.raises(InputError, match=r"xi \(4×4096, real\), xr .* if they are I and Q"):
+        replay(tmp_path / "x.npz")
+    np.savez(tmp_path / "x.npz", frames=SAMPLES.reshape(4, 32, 128), pilot=SAMPLES[:, :1024])
+    replay(tmp_path / "x.npz")
+    assert "also has frames (4×32×128)" in caplog.text
+
+
+def test_unnamed_real_columns_are_paired_with_a_warning(tmp_path, caplog):
+    np.savetxt(tmp_path / "x.csv", INTERLEAVED.reshape(-1, 8), "%d", ",")
+    assert bearings(replay(tmp_path / "x.csv")) == EXPECTED
+    assert "taken as I0 Q0 I1 Q1" in caplog.text
+
+
+def test_a_file_on_standard_input_is_checked_and_never_overwritten(tmp_path):
+    TONE.tofile(path := tmp_path / "x")
+    line = "replay - --elements 4 --sample-type cf32"
+    with path.open("rb") as file:
+        assert "also the input" in refusal(line, "--force", "--output", path, stdin=file)
+        assert "look like one stream" in command(line, stdin=file).stderr
 
 
 def test_vdif_times_allow_for_leap_seconds(tmp_path):

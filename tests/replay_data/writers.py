@@ -185,7 +185,27 @@ WRITERS = {  # file name: how to write it, and the settings that it needs
     ),
     "numpy.txt": (lambda path: np.savetxt(path, SAMPLES, "%g"), {}),
     "numpy.csv": (lambda path: np.savetxt(path, SAMPLES.T, delimiter=","), {}),
-    "pairs.dat": (lambda path: np.savetxt(path, INTERLEAVED.reshape(-1, 8), "%d"), {}),
+    "pairs.dat": (
+        lambda path: np.savetxt(path, INTERLEAVED.reshape(-1, 8), "%d"),
+        {"bit_layout": "iq"},
+    ),
+    "signs.txt": (
+        lambda path: np.savetxt(path, np.sign(np.vstack([SAMPLES.real, SAMPLES.imag])), "%d"),
+        {"bit_layout": "planar"},
+    ),
+    "letters.csv": (
+        lambda path: np.savetxt(
+            path, INTERLEAVED[..., ::-1].reshape(-1, 8), "%d", ",", header="QA,IA,QB,IB,QC,IC,QD,ID"
+        ),
+        {},
+    ),
+    "timed.txt": (
+        lambda path: np.savetxt(path, np.vstack([np.arange(COUNT) // 9, SAMPLES]), "%g"),
+        {},
+    ),
+    "parts.h5": (_compound("imagpart", "realpart"), {}),
+    "numbered.npz": (lambda path: np.savez(path, **{f"rx{k}": PAIRS[k] for k in range(4)}), {}),
+    "run-together.mat": (_variables("Qdata Idata", [SAMPLES.imag, SAMPLES.real]), {}),
     "matlab.csv": (_text(lambda z: f"{z.real:g}{z.imag:+g}i", ","), {}),
     "spaced.txt": (
         _text(lambda z: f"{z.real:g} {'+-'[int(z.imag < 0)]} {abs(z.imag):g}i", "  "),

@@ -43,11 +43,11 @@ class Stretch(NamedTuple):
         means = mean_products(self.bits.words, self.first, self.length, _table(products))
         return list(means.tolist())
 
-    def correlations(self, lags: list[int], elements: int | None = None) -> Array:
-        """[element, lag]: of each of the first elements with itself, less its offset's share."""
-        own = self.elements[:elements]
+    def correlations(self, lags: list[int]) -> Array:
+        """[element, lag]: of each element with itself, less its offset's share."""
+        own = self.elements
         means = self.means(*(((k, lag, 1), (k, 0, -1)) for k in own for lag in lags))
-        offsets = np.abs(self.biases[: len(own)])[:, None] ** 2 / 2
+        offsets = np.abs(self.biases)[:, None] ** 2 / 2
         return np.asarray(np.reshape(means, (len(own), -1)) - offsets)
 
     def two_pairs(self) -> tuple[int, int, int, int, int]:

@@ -10,7 +10,7 @@ import numpy as np
 from blocks.estimation.rhythm.lock import SLOW_TURNS, SNR_MARGIN, Lock, rounding_rad
 from blocks.estimation.rhythm.stretch import SIGMAS, Stretch, doubling_lags
 
-LONG_LAG = 61  # a prime, so that no keying is likely to keep step with it
+LONG_LAG, _BURST_LAG = 61, 13  # primes, so that no keying is likely to keep step with them
 _LEAST_SHARE = 0.2  # of the pairs' strength: a carrier stays this correlated even when keyed
 _SHORTEST_REACH = 1 / 8  # of the time that it is on; what fades sooner is modulated
 _MOST_PHASES = 720  # more would round by under a quarter of a degree
@@ -28,16 +28,20 @@ class Tone(NamedTuple):
 
 def find_tone(signs: Stretch, duty: float) -> Tone | None:
     """Each lag, twice the last, refines its frequency."""
-    least = _LEAST_SHARE * signs.strength
-    if abs(signs.correlations([LONG_LAG], 1).item()) <= max(least, SIGMAS * signs.sigma):
+    sigma, lasts = signs.sigma / math.sqrt(len(signs.elements)), signs.length * duty
+    least = max(_LEAST_SHARE * signs.strength, _NOISE_SIGMAS * sigma)
+    first_look = LONG_LAG if _SHORTEST_REACH * lasts > LONG_LAG else _BURST_LAG
+    if abs(signs.correlations([first_look]).mean()) <= max(least, SIGMAS * sigma):
         return None
     lags, cycles, longest = doubling_lags(signs.length // 2), 0.0, 0
-    for lag, correlation in zip(lags, signs.correlations(lags, 1)[0].tolist(), strict=True):
+    for lag, correlation in zip(lags, signs.correlations(lags).mean(axis=0).tolist(), strict=True):
         if abs(correlation) < least:
             break
         turns = cmath.phase(correlation) / (2 * math.pi) - cycles * lag
         cycles, longest = cycles + (turns - round(turns)) / lag, lag
-    return Tone(cycles, longest) if longest >= _SHORTEST_REACH * signs.length * duty else None
+    return (
+        Tone(cycles, longest) if longest >= max(first_look / 2, _SHORTEST_REACH * lasts) else None
+    )
 
 
 def tone_lock(signs: Stretch, tone: Tone, snr: float, duty: float) -> Lock | None:
