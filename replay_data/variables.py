@@ -53,8 +53,9 @@ def _likeliest(variables: Variables) -> Matrix:
         {name: each for name, each in variables.items() if isinstance(each, Matrix)}
     )
     best = max(map(promise, matrices.values()), default=(False, False, False))
+    largest = max((matrix.whole for matrix in matrices.values()), default=0)
     for name, shape in variables.items():
-        if not isinstance(shape, Matrix) and not all(best[:2]):
+        if not isinstance(shape, Matrix) and not all(best[:2]) and math.prod(shape) >= largest:
             raise InputError(f"{name} {_reshape_advice(shape)}")
     if not matrices:
         raise InputError("it holds no numeric array: save the samples as a complex matrix")

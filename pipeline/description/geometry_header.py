@@ -13,7 +13,8 @@ _DIRECTIONS = {  # east and north take boresight as north
     ("z", 1): "up down height elevation altitude alt u",
 }
 _BY_DIRECTION = {word: axis for axis, words in _DIRECTIONS.items() for word in words.split()}
-_FILLERS = "d|delta|pos|position|coord|coordinate|offset|axis|loc|location|antenna|ant|element|rel"
+_FILLERS = "d|delta|pos|position|coord|coordinate|offset|axis|loc|location"
+_FILLERS += "|antenna|ant|element|rel|relative|from|to|centre|center"
 _AXIS = re.compile(rf"(?:{_FILLERS})?([xyz])(?:{_FILLERS}|([cm]?m))?")
 _CHANNEL = {"channel", "channels", "chan", "ch"}
 _NUMBERING = {"rx", "input", "receiver", "port", "element", "elem", "antenna", "ant", "k"}
