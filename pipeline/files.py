@@ -84,6 +84,7 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     target = path.resolve()
     in_place = _is_special(path) or not os.access(target.parent, os.W_OK)
     draft = path if in_place else target.with_name(f".{target.name[:200]}{_DRAFT}")
+    mode &= target.stat().st_mode if target.is_file() else mode  # no wider than it was
     with claimed(path), naming(path):
         try:
             with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
