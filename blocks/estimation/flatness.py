@@ -11,6 +11,7 @@ from blocks.kernels.jit import helper
 
 # Before any data: the paper's source first, then a carrier, then anything between, then keying.
 _GAUSSIAN_PRIOR, _CARRIER_PRIOR, _BETWEEN_PRIOR, _KEYED_PRIOR = 0.5, 0.3, 0.2, 0.1
+_MIXTURE_ERROR = 0.1  # half-way: a shaped modulation is only nearly a mixture of the two
 _POINTS, _REACH_SIGMAS = 16, 8  # a point to each sigma, as far as a t distribution matters
 
 
@@ -51,4 +52,6 @@ def weigh_flatness(measured: float, sigma: float, freedom: int, lowest: float) -
         second += weight * flatness**2
     if not mass > 1e-290:
         return Flatness(min(1.0, max(0.0, measured)), 0.0, 1.0 * (measured < 0.5))
-    return Flatness(first / mass, max(0.0, second / mass - (first / mass) ** 2), at_zero / mass)
+    mean = first / mass
+    roughness = _MIXTURE_ERROR * 4 * max(0.0, mean * (1 - mean))
+    return Flatness(mean, max(0.0, second / mass - mean**2) + roughness**2, at_zero / mass)

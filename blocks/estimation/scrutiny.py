@@ -7,8 +7,9 @@ from blocks.core.stream import Signal
 from blocks.estimation.interval import rounding_half_width
 from blocks.estimation.lookup import Lookup
 from blocks.estimation.models import snr_of
-from blocks.estimation.problem import Estimate, Problem
+from blocks.estimation.problem import Estimate, Problem, bounded
 from blocks.estimation.rhythm import find_lock
+from blocks.estimation.rhythm.clock import is_shaped
 from blocks.estimation.rhythm.keying import is_keyed
 from blocks.estimation.rhythm.lock import Lock
 from blocks.estimation.solver import solve
@@ -45,11 +46,14 @@ class Scrutiny:
         found_keyed = not estimate.keyed and is_keyed(stretch)
         if found_keyed:
             estimate = solve(problem, lookup, window.pairs, steady=False)
+        on_two = len(problem.manifold.fixed) == 2 and self._signal != "gaussian"
+        if shaped := on_two and not estimate.keyed and is_shaped(stretch):
+            estimate = _between_the_models(problem, window)
         lock = find_lock(stretch, snr_of(estimate.coherence), estimate.keyed, self._signal)
         # A lock that is hard to see is held until a second search also finds none.
         lock, self._doubt = lock or self._doubt, lock if lock and lock.is_faint else None
         self._coordinate, self._spared = estimate.coordinate, 0
-        self._streak = 0 if lock or estimate.keyed else self._streak + 1
+        self._streak = 0 if lock or shaped or estimate.keyed else self._streak + 1
         if lock is None:
             return estimate, None
         if lock.biases_signs and lock.phase_error_rad > _COARSE_ROUNDING_RAD:
@@ -63,6 +67,16 @@ class Scrutiny:
         self._spared += 1
         due = self._streak < _CLEAR_STREAK or self._spared >= _MOST_SPARED
         return not due and moved < _STILL_HALF_WIDTHS
+
+
+def _between_the_models(problem: Problem, window: Window) -> Estimate:
+    """Two elements cannot measure where between them a shaped modulation lies."""
+    steep, flat = (
+        solve(problem._replace(flatness=each), None, window.pairs, True) for each in (0.0, 1.0)
+    )
+    reach = bounded(problem, flat.coordinate - steep.coordinate) / 2
+    half_width = math.hypot(max(steep.half_width, flat.half_width), reach)
+    return flat._replace(coordinate=flat.coordinate - reach, half_width=half_width)
 
 
 def _allowing_for(lock: Lock, problem: Problem, estimate: Estimate) -> tuple[Estimate, Lock | None]:

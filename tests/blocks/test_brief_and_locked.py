@@ -126,6 +126,17 @@ def test_psk_with_no_carrier_offset(psk, elements, snr_db):
     assert min(coverage(records, 28), share(records, "locked_tone")) >= 0.9
 
 
+def test_resampled_noise_is_not_taken_for_psk_in_a_long_window():
+    samples, _ = scenes.scenario("oversampled 16", 4, 22, 10, 4 * 131072)
+    assert share(bearings(samples, 131072), "locked_tone") == 0
+
+
+@pytest.mark.parametrize("told", [{}, CARRIER])
+def test_shaped_qpsk_on_two_elements_in_a_long_window(told):
+    records = bearings(scenes.receive(line(2, 22), 5, 20 * 131072, kind="qpsk"), 131072, **told)
+    assert (coverage(records, 22) >= 0.9, share(records, "locked_tone")) == (True, 0)
+
+
 def test_signs_that_never_differ_could_be_from_either_of_two_bearings():
     symbols = np.exp(0.5j * np.pi * (random(0).integers(4, size=8192) + 0.5))
     near, exact = (bearings(np.outer(line(4, bearing), symbols), 8192) for bearing in (28, 30))
