@@ -30,7 +30,7 @@ _SHARED_WORD_PAIRS = 1 << 22
 class Schedule:
     """Where the marks fall, counted from the start of an unbroken run."""
 
-    def __init__(self, analysis: Analysis, channels: int) -> None:
+    def __init__(self, analysis: Analysis, channels: int, bank_shape: tuple[int, ...]) -> None:
         self.window, self.hop = analysis.window, analysis.hop
         parts = min(PARTS, self.window)
         # Parts of whole hops let successive windows share their marks.
@@ -40,13 +40,15 @@ class Schedule:
         self._offsets = np.unique(self.edges % self.hop)
         self.marks_per_hop = len(self._offsets)
         self.edge_marks = np.array([self.marks_through(edge) - 1 for edge in self.edges.tolist()])
-        mark_bytes = 4 * entry_count(channels)
+        mark_bytes = 4 * entry_count(channels) * math.prod(bank_shape)
         self.batch = max(1, min(256, _BATCH_BYTES // (PARTS * mark_bytes)))
         self.ring_size = int(self.edge_marks[-1]) + (self.batch + 1) * self.marks_per_hop + 1
         if self.ring_size * mark_bytes > MAX_HISTORY_BYTES:
             raise InputError(
                 f"a window of {self.window // self.hop} hops needs more than "
-                f"{MAX_HISTORY_BYTES >> 20} MiB of history for {channels} elements: raise --hop"
+                f"{MAX_HISTORY_BYTES >> 20} MiB of history for {channels} elements"
+                + (": use fewer channels, or " if bank_shape else ": ")
+                + "raise --hop"
             )
 
     def marks_through(self, position: int) -> int:
@@ -67,8 +69,8 @@ class _ShortRun:
     def __init__(self, bits: Bits) -> None:
         self.stream, self.start, self.length = bits.stream, bits.start, 0
         self._step, self._excerpt = 1, excerpt.Excerpt()
-        self._total = np.zeros(entry_count(bits.stream.channels), np.uint32)
-        self._marks = np.zeros((8 * PARTS + 1, len(self._total)), np.uint32)
+        self._total = np.zeros(_mark_shape(bits.stream), np.uint32)
+        self._marks = np.zeros((8 * PARTS + 1, *self._total.shape), np.uint32)
 
     def add(self, bits: Bits) -> None:
         while self.length + bits.count > 8 * PARTS * self._step:
@@ -83,11 +85,10 @@ class _ShortRun:
     def window(self) -> Windows:
         parts = min(PARTS, self.length)
         picks = np.arange(parts) * (self.length // self._step) // parts
-        counts = np.diff(np.vstack([self._marks[picks], self._total]), axis=0)
+        counts = np.diff(np.vstack([self._marks[picks], self._total[None]]), axis=0)
         edges = np.append(picks * self._step, self.length)
-        signs = self._excerpt.bits
-        assert signs is not None
-        return Windows(self.stream, [self.start], edges, counts[None], ["short_window"], signs)
+        counts, signs = _by_channel(counts[None], self.stream), self._excerpt.signs()
+        return Windows(self.stream, [self.start], edges, counts, ["short_window"], signs)
 
 
 class Accumulator(Block):
@@ -130,10 +131,8 @@ class Accumulator(Block):
         """Start a new run unless `bits` carries straight on."""
         before, stream = self._stream, bits.stream
         self._stream = stream
-        same_shape = before and (before.channels, before.analysis) == (
-            stream.channels,
-            stream.analysis,
-        )
+        shape = stream.analysis, stream.channels, stream.band
+        same_shape = before and (before.analysis, before.channels, before.band) == shape
         if before is not None:
             jump = bits.start - self._run_start - self._length
             measurable = before.id == stream.id and jump >= 0
@@ -145,9 +144,9 @@ class Accumulator(Block):
                 jump if measurable else 1
             )
         if not same_shape:
-            self._schedule = schedule_for(stream.analysis, stream.channels)
-            shape = (self._schedule.ring_size, entry_count(stream.channels))
-            self._marks = np.empty(shape, np.uint32)  # each is written before it is read
+            self._schedule = schedule_for(stream.analysis, stream.channels, stream.bank_shape)
+            ring = (self._schedule.ring_size, *_mark_shape(stream))
+            self._marks = np.empty(ring, np.uint32)  # each is written before it is read
         self._marks[0] = 0
         self._excerpt = excerpt.Excerpt()
         self._total = self._marks[0].copy()
@@ -176,20 +175,28 @@ class Accumulator(Block):
         self.counters["windowed_snapshots"] += len(numbers) * fresh
         self.counters["windowed_snapshots"] += 0 if self._windows_done else schedule.window - fresh
         self._windows_done, self._after_gap = full, False
-        counts = marks[:, 1:] - marks[:, :-1]
-        signs = self._excerpt.bits
-        assert signs is not None
+        counts = _by_channel(marks[:, 1:] - marks[:, :-1], bits.stream)
+        signs = self._excerpt.signs()
         yield Windows(bits.stream, starts, schedule.edges, counts, flags, signs, bits.arrived_s)
+
+
+def _mark_shape(stream: Stream) -> tuple[int, int]:
+    return math.prod(stream.bank_shape), entry_count(stream.channels)
+
+
+def _by_channel(counts: Array, stream: Stream) -> Array:
+    """From [window, part, channel, entry] to what `Windows` holds."""
+    return np.ascontiguousarray(counts.swapaxes(1, 2)) if stream.bank_shape else counts[:, :, 0]
 
 
 def _count(
     bits: Bits, stops: Array, total: Array, marks: Array, first_mark: int, helper: Executor | None
 ) -> None:
-    words = np.ascontiguousarray(bits.words).view()
+    words = np.ascontiguousarray(bits.words).reshape(len(total), -1, bits.words.shape[-1])
     words.flags.writeable = False  # writable input would be compiled a second time
     elements = bits.stream.channels
     edges = [0, elements]
-    if helper and words.size * len(words) > _SHARED_WORD_PAIRS:
+    if helper and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
         edges.insert(1, round(elements * math.sqrt(0.5)))  # equal areas
 
     def count_rows(rows: tuple[int, int]) -> None:

@@ -41,11 +41,13 @@ class Limiter(Block):
         assert isinstance(message, Samples)
         stream, count = message.stream, message.count
         words, spoilt = pack(message.lanes, self._helper)
-        bits = _mapped(_conjugated(Bits(stream, message.start, count, words, message.arrived_s)))
+        words = words.reshape(*stream.bank_shape, -1, words.shape[1])
+        bits = Bits(stream, message.start, count, words, message.arrived_s, message.levels)
+        bits = _mapped(_conjugated(bits))
         if spoilt is None:
             yield bits
             return
-        for first, stop in _runs(spoilt, stream.channel_map):
+        for first, stop in _runs(spoilt, () if stream.bank_shape else stream.channel_map):
             yield bits.cut(first, stop)
 
 
@@ -111,7 +113,7 @@ def finite_pieces(samples: Samples) -> list[Samples]:
 
 
 def _not_finite(lane: Array) -> Array:
-    return np.asarray(~(np.isfinite(lane[..., 0]) & np.isfinite(lane[..., 1])).T)
+    return np.asarray(~(np.isfinite(lane[..., 0]) & np.isfinite(lane[..., -1])).T)
 
 
 def _runs(spoilt: Array, channel_map: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -134,5 +136,5 @@ def _mapped(bits: Bits) -> Bits:
     if not order:
         return bits
     stream = msgspec.structs.replace(bits.stream, channels=len(order), channel_map=())
-    words = bits.words[[2 * channel + part for channel in order for part in (0, 1)]]
-    return Bits(stream, bits.start, bits.count, words, bits.arrived_s)
+    words = bits.words.take([2 * channel + part for channel in order for part in (0, 1)], axis=-2)
+    return Bits(stream, bits.start, bits.count, words, bits.arrived_s, bits.levels)

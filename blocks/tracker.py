@@ -1,130 +1,105 @@
-"""Smooths bearings into a track.  Bearings → Bearings.
+"""Gives each emitter its track, and with several channels its number.  Bearings → Bearings."""
 
-A few Kalman filters of different agility run side by side, and the one that has lately predicted
-best speaks, so nothing needs tuning. Time is counted in windows. Only windows that do not overlap
-are learnt from; those between them adjust the output and are then forgotten.
-"""
-
-import math
+import itertools
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
+from blocks.core.band import Band
 from blocks.core.messages import Bearings, Block, Message
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
-from blocks.theory.geometry import wrap_180, wrap_360
+from blocks.estimation.track import Follower
+from blocks.theory.geometry import wrap_180
 
-# Acceleration per window, in sigmas of a typical bearing. The first filter stands still.
-_AGILITIES = (0.0, 0.004, 0.06, 0.7)
-_GATE_SIGMAS = 4.0
-_OUTLIERS_TO_RELOCK = 3
-_FIXES_TO_SETTLE = 4  # until then it is not known which filter is right
-_COAST_S, _COAST_WINDOWS = 5.0, 50
+_LEEWAY_DEG = 8.0  # beyond the intervals, for a source whose rate is not yet known
 
 
-class _Fix(NamedTuple):
-    time: float
-    angle: float
-    variance: float
-
-
-_Filter = tuple[float, float, float, float, float, float]
-"""Angle, rate, their three covariances, and the recent size of its prediction errors."""
-
-
-class _Track:
-    def __init__(self, fix: _Fix) -> None:
-        self.time = self.last_seen = fix.time
-        self._typical_variance = fix.variance
-        rate_variance = max(9.0, 25 * fix.variance)
-        self._filters: list[_Filter] = [
-            (fix.angle, 0.0, fix.variance, 0.0, rate_variance if agility else 0.0, 1.0)
-            for agility in _AGILITIES
-        ]
-        self._best, self._fixes = 0, 1
-
-    def coast(self, time: float) -> tuple[float, float]:
-        angle, rate = self._filters[self._best][:2]
-        return angle + rate * (time - self.time), rate
-
-    def update(self, fix: _Fix) -> tuple[float, float] | None:
-        """The angle and rate with `fix` taken in, or None if it is an outlier."""
-        step = fix.time - self.time
-        updated: list[_Filter] = []
-        believed, best, best_score = False, 0, math.inf
-        for rank, (angle, rate, aa, ar, rr, score) in enumerate(self._filters):
-            push = _AGILITIES[rank] ** 2 * self._typical_variance * step
-            aa += step * (2 * ar + step * (rr + push / 3) + 1e-3 * self._typical_variance)
-            ar += step * (rr + push / 2)
-            rr += push
-            angle += rate * step
-            miss, spread = wrap_180(fix.angle - angle), aa + fix.variance
-            if rank == self._best or self._fixes < _FIXES_TO_SETTLE:
-                believed |= miss * miss < _GATE_SIGMAS**2 * spread
-            score += 0.15 * (min(miss * miss / fix.variance, 100.0) - score)
-            if (handicapped := score * (1 + 0.12 * rank)) < best_score:
-                best, best_score = rank, handicapped
-            gain, rate_gain = aa / spread, ar / spread
-            state = (angle + gain * miss, rate + rate_gain * miss)
-            updated.append((*state, aa - gain * aa, ar - gain * ar, rr - rate_gain * ar, score))
-        if not believed:
-            return None
-        # Whoever speaks must at least agree with this window.
-        limit = _GATE_SIGMAS * math.sqrt(fix.variance)
-        while best + 1 < len(updated) and abs(wrap_180(updated[best][0] - fix.angle)) > limit:
-            best += 1
-        self.last_seen = fix.time
-        if step > 1 - 1e-9:
-            self.time, self._filters, self._best = fix.time, updated, best
-            self._fixes += 1
-            self._typical_variance *= (fix.variance / self._typical_variance) ** 0.1
-        return updated[best][:2]
+class _Emitter:
+    def __init__(self, stream: Stream, number: int, record: Bearing) -> None:
+        self.follower, self.number, self.last = Follower(stream), number, record
 
 
 class Tracker(Block):
     def __init__(self) -> None:
         super().__init__()
         self._key: object = None
-        self._track: _Track | None = None
-        self._outliers: list[_Fix] = []
+        self._emitters: dict[object, _Emitter] = {}
+        """By listed channel, or in a survey by number."""
+        self._numbers = itertools.count()
 
     def process(self, message: Message) -> Iterator[Bearings]:
         assert isinstance(message, Bearings)
         stream = message.stream
-        if (key := (stream.geometry, stream.analysis, stream.frequency_hz)) != self._key:
-            self._key, self._track = key, None
-        for record in message.records:
-            self._follow(record, stream, key[0].is_linear)
+        if (
+            key := (stream.geometry, stream.analysis, stream.frequency_hz, stream.band)
+        ) != self._key:
+            self._key, self._emitters = key, {}
+        if stream.band and stream.band.is_survey:
+            for sample, records in itertools.groupby(message.records, lambda each: each.sample):
+                self._follow_survey(sample, list(records), stream, stream.band)
+        else:
+            for record in message.records:
+                self._follow_listed(record, stream)
         yield message
 
-    def _follow(self, record: Bearing, stream: Stream, linear: bool) -> None:
-        time = record.sample / stream.analysis.window
-        windows_per_s = (stream.sample_rate_hz or 0) / stream.analysis.window
-        longest_coast = max(_COAST_WINDOWS, _COAST_S * windows_per_s)
-        if self._track and not 0 <= time - self._track.last_seen <= longest_coast:
-            self._track = None
-        state = None
-        if record.bearing_deg is not None and record.ci95_deg is not None:
-            state = self._take(
-                _Fix(time, record.bearing_deg, (record.ci95_deg / 1.96) ** 2 + 1e-12)
-            )
-        if self._track is not None:
-            angle, rate = state or self._track.coast(time)
-            record.track_deg = min(90.0, max(-90.0, angle)) if linear else wrap_360(angle)
-            record.track_rate_deg_s = rate * windows_per_s if windows_per_s else None
+    def _follow_listed(self, record: Bearing, stream: Stream) -> None:
+        channel = record.offset_hz, record.bandwidth_hz
+        if (emitter := self._emitters.get(channel)) is None:
+            emitter = self._emitters[channel] = _Emitter(stream, next(self._numbers), record)
+        before = emitter.follower.tracks_begun
+        emitter.follower.follow(record)
+        if stream.band and len(stream.band.listed_hz) > 1:
+            if 0 < before < emitter.follower.tracks_begun:
+                emitter.number = next(self._numbers)
+            record.emitter = emitter.number
 
-    def _take(self, fix: _Fix) -> tuple[float, float] | None:
-        if self._track is None:
-            self._track, self._outliers = _Track(fix), []
-            return None
-        if state := self._track.update(fix):
-            self._outliers.clear()
-            return state
-        self._outliers = [*self._outliers[1 - _OUTLIERS_TO_RELOCK :], fix]
-        if len(self._outliers) == _OUTLIERS_TO_RELOCK:
-            candidate = _Track(self._outliers[0])
-            states = [candidate.update(outlier) for outlier in self._outliers[1:]]
-            if all(states):
-                self._track, self._outliers = candidate, []
-                return states[-1]
-        return None
+    def _follow_survey(
+        self, sample: int, records: list[Bearing], stream: Stream, band: Band
+    ) -> None:
+        """Records and tracks that touch in frequency are paired, the likeliest first."""
+        by_channel: dict[int, list[tuple[_Emitter, float]]] = defaultdict(list)
+        for emitter in list(self._emitters.values()):
+            if (expected_deg := emitter.follower.expected_deg(sample)) is None:
+                del self._emitters[emitter.number]
+                continue
+            channels = _channels(emitter.last, band)
+            for channel in range(channels.start - 1, channels.stop + 1):
+                by_channel[channel].append((emitter, expected_deg))
+        pairs = {
+            (cost, place, emitter.number)
+            for place, record in enumerate(records)
+            for channel in _channels(record, band)
+            for emitter, expected_deg in by_channel.get(channel, ())
+            if (cost := _cost(record, emitter.last, expected_deg, band)) is not None
+        }
+        taken: set[int] = set()
+        for _, place, number in sorted(pairs):
+            if records[place].emitter is None and number not in taken:
+                records[place].emitter = number
+                taken.add(number)
+        for record in records:
+            if record.emitter is None:
+                record.emitter = number = next(self._numbers)
+                self._emitters[number] = _Emitter(stream, number, record)
+            emitter = self._emitters[record.emitter]
+            emitter.last = record
+            emitter.follower.follow(record)
+
+
+def _channels(record: Bearing, band: Band) -> range:
+    count = round((record.bandwidth_hz or 0) / band.bandwidth_hz)
+    middle = ((record.offset_hz or 0) - band.raster_from_hz) / band.bandwidth_hz
+    first = round(middle - (count - 1) / 2)
+    return range(first, first + count)
+
+
+def _cost(record: Bearing, last: Bearing, expected_deg: float, band: Band) -> float | None:
+    """None if the record cannot be of that track."""
+    reach_deg = 2 * ((record.ci95_deg or 0) + (last.ci95_deg or 0)) + _LEEWAY_DEG
+    miss_deg = min(
+        abs(wrap_180((record.bearing_deg or 0) - bearing_deg))
+        for bearing_deg in (expected_deg, last.bearing_deg or 0)
+    )
+    moved_hz = abs((record.offset_hz or 0) - (last.offset_hz or 0))
+    widths = moved_hz / max(record.bandwidth_hz or 0, last.bandwidth_hz or 0, band.bandwidth_hz)
+    return miss_deg / reach_deg + widths if miss_deg < reach_deg else None

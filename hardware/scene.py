@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from blocks.kernels.jit import bulk_kernel, helper
 from blocks.theory.geometry import Array, Floats, Geometry, wrap_180, wrap_360
+from hardware.busy_band import BusyBand
 
 Waveform = Literal["gaussian", "tone", "fm", "qpsk"]
 
@@ -28,6 +29,8 @@ class Scene(msgspec.Struct, frozen=True):
     """Degrees a second. In front of a linear array the source turns round at ±70°."""
     on_off: tuple[float, float] | None = None
     """Seconds on, then seconds off."""
+    busy_band: int = 0
+    """Emitters across the band, in place of the one source."""
     second_bearing: float | None = None
     second_db: float = -6.0
     echo_bearing: float | None = None
@@ -100,8 +103,10 @@ def _compare(values: Array, half_gap: float, states: Array) -> None:
 class Renderer:
     """Turns a scene into samples with unit noise in I and Q, as in the paper."""
 
-    def __init__(self, scene: Scene, geometry: Geometry, rate_hz: float) -> None:
-        self._scene, self._geometry, self._rate_hz = scene, geometry, rate_hz
+    def __init__(
+        self, scene: Scene, geometry: Geometry, rate_hz: float, band: BusyBand | None = None
+    ) -> None:
+        self._scene, self._geometry, self._rate_hz, self._band = scene, geometry, rate_hz, band
         elements = geometry.elements
         rng = np.random.default_rng(scene.seed)
         self._keys = rng.integers(1 << 62, size=elements + 2).tolist()
@@ -129,12 +134,16 @@ class Renderer:
             paths = paths + echo * self._steering([scene.echo_bearing])
         if scene.on_off:
             paths = paths * [scene.is_on(time_s) for time_s in times_s]
-        emitters = [(self._waveform(start, count), paths)]
+        emitters = [] if self._band else [(self._waveform(start, count), paths)]
         if scene.second_bearing is not None:
             paths = 10 ** (scene.second_db / 20) * self._steering([scene.second_bearing])
             emitters.append((self._noise(-2, start, count), paths))
 
         rows = [self._noise(element, start, count) for element in range(len(self._gains))]
+        if self._band:
+            crowd = self._band.render(start, count)
+            for row, heard, gain in zip(rows, crowd, self._gains.tolist(), strict=True):
+                row += gain * heard
         for source, paths in emitters:
             gains = np.empty((len(rows), len(cells)), np.complex64)
             gains[:] = paths

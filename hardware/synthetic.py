@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from blocks.core.messages import Samples
+from blocks.core.record import Bearing
 from blocks.core.source import (
     LIVE_CHUNK_BYTES,
     Describe,
@@ -15,6 +16,7 @@ from blocks.core.source import (
     new_stream_id,
 )
 from blocks.core.stream import Stream
+from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
 
 DEFAULT_ELEMENTS = 4
@@ -28,19 +30,26 @@ class Synthetic(Source):
         super().__init__()
         self.live, self._scene = realtime, scene
         self._stream = Stream(new_stream_id(), channels or DEFAULT_ELEMENTS, DEFAULT_RATE_HZ)
+        self._band: BusyBand | None = None
 
     def expected(self) -> Stream:
         return self._stream
+
+    def true_bearing_deg(self, record: Bearing, stream: Stream) -> float | None:
+        if self._band:
+            return self._band.bearing_of(record)
+        time_s = (record.sample + record.snapshots / 2) / (stream.sample_rate_hz or 1)
+        return self._scene.bearing_at(time_s, stream.geometry.is_linear)
 
     def read(self, describe: Describe) -> Reading:
         stream = describe(self._stream)
         rate_hz = stream.sample_rate_hz or DEFAULT_RATE_HZ
         # The scene knows nothing of the calibration or channel map that are meant to correct it.
         bare = msgspec.structs.replace(stream, phases_deg=(), channel_map=())
-        Renderer(self._scene, bare.geometry, rate_hz).render(
-            0, 1
-        )  # compile before the clock starts
-        renderer = Renderer(self._scene, bare.geometry, rate_hz)
+        scene = self._scene
+        self._band = BusyBand(scene.busy_band, scene.seed, bare) if scene.busy_band else None
+        Renderer(scene, bare.geometry, rate_hz).render(0, 1)  # compile before the clock starts
+        renderer = Renderer(scene, bare.geometry, rate_hz, self._band)
         if self.live:
             stream = msgspec.structs.replace(stream, start_unix_ns=time.time_ns())
         start, began_s, snapshot_bytes = 0, time.monotonic(), 8 * stream.channels

@@ -72,7 +72,9 @@ def calibrate(source: ArrayLike | _Source, /, **settings: Unpack[CalibrateKeywor
     with errors_in_keywords():
         output = settings.pop("output", None)
         live = isinstance(source, str) and is_live(source)
-        describer = Describer(for_calibrating(settings_from(settings), live))
+        describer = Describer(
+            for_calibrating(settings_from(settings), live), watch_for_ghosts=False
+        )
         start = _run_array if _is_one_array(source) else _run
         run = start(source, describer, WINDOWS)
         if output is not None:
@@ -103,10 +105,12 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
     kind = type(rows[0]) if rows else Bearing
     always = len(kind.__struct_fields__) - len(kind.__struct_defaults__)
     columns = {name: [getattr(row, name) for row in rows] for name in kind.__struct_fields__}
+    given = {name for name, values in columns.items() if any(each is not None for each in values)}
+    given |= {"frequency_hz"} if "offset_hz" in given else set()
     return {
         name: values
         for place, (name, values) in enumerate(columns.items())
-        if place < always or any(value is not None for value in values)
+        if place < always or name in given
     }
 
 

@@ -28,7 +28,7 @@ class Command(NamedTuple):
     """Groups, or single settings."""
 
 
-_ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Estimation, groups.Input)
+_ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Channels, groups.Estimation, groups.Input)
 _SINKS = (groups.Output, groups.Recording, groups.Station, groups.Network)
 _LIVE = (
     *_ESTIMATING,
@@ -71,6 +71,7 @@ COMMANDS = {
             groups.Output,
             groups.ArrayShape,
             groups.Tuning,
+            groups.Channels,
             groups.Input,
             *_READING,
             groups.SoapyRadio,
@@ -85,7 +86,9 @@ COMMANDS = {
         ("force", *_ESTIMATING, *_READING),
     ),
     "info": Command(
-        captures.info, _FILES, ("elements", "sample_rate", groups.CaptureFiles, groups.Output)
+        captures.info,
+        _FILES,
+        ("elements", "sample_rate", "real", groups.CaptureFiles, groups.Output),
     ),
     "devices": Command(live.devices, None, (groups.Output,)),
     "keygen": Command(live.keygen, ("NAME", "Writes NAME.key and NAME.key_secret."), ("force",)),

@@ -22,6 +22,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _ARRAY = chosen(groups.ArrayShape, groups.Tuning)
 BOUND = {name: option for name, option in _ARRAY.items() if name != "elements"}
 ESTIMATE = _ARRAY | chosen(
+    groups.Channels,
     groups.Estimation,
     groups.Input,
     groups.Replaying,

@@ -29,21 +29,26 @@ class BoundKeywords(_Config, total=False):
     calibration: FilePath | Calibration | ArrayLike | None
     sample_rate: Number | None
     frequency: Number | None
+    wave_speed: Number | None
 
 
 class EstimateKeywords(BoundKeywords, total=False):
     elements: Number | None
+    channel_offset: Number | Sequence[Number] | ArrayLike | None
+    channel_bandwidth: Number | Sequence[Number] | ArrayLike | None
+    survey: bool | None
+    real: bool | None
+    intermediate_frequency: Number | None
     window: Number | None
     hop: Number | None
     signal: Literal["auto", "gaussian", "constant-envelope"] | None
     known_snr_db: Number | None
     false_alarm: Number | None
+    min_snr_db: Number | None
     sector: Pair | None
     samples: Number | None
     duration: Number | None
     realtime: bool | None
-    channel_offset: Number | None
-    channel_bandwidth: Number | None
     transport: Literal["inproc", "ipc", "tcp"] | None
     processes: bool | None
     start: Number | None
@@ -73,6 +78,7 @@ class StreamKeywords(EstimateKeywords, total=False):
     waveform: Literal["gaussian", "tone", "fm", "qpsk"] | None
     sweep_rate: Number | None
     on_off: Pair | None
+    busy_band: Number | None
     second_bearing: Number | None
     second_db: Number | None
     echo_bearing: Number | None

@@ -3,11 +3,12 @@
 import contextlib
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.text import Text
 
 log = logging.getLogger("onebit_doa")
 
@@ -17,8 +18,23 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+class _Display(Progress):
+    """Bars, under a panel of text. One display holds both, since two would tangle."""
+
+    panel = ""
+
+    def get_renderables(self) -> Iterable[RenderableType]:
+        if self.panel:
+            yield Text(self.panel.rstrip("\n"), no_wrap=True, overflow="crop")
+        yield from super().get_renderables()
+
+    def stop_if_idle(self) -> None:
+        if not (self.tasks or self.panel) and self.live.is_started:
+            self.stop()
+
+
 @cache
-def _bars() -> Progress:
+def _bars() -> _Display:
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -26,7 +42,7 @@ def _bars() -> Progress:
         TimeRemainingColumn(),
     )
     # Results on the same terminal must pass through the bar's console, or the two would tangle.
-    return Progress(
+    return _Display(
         *columns,
         console=Console(stderr=True, soft_wrap=True),
         transient=True,
@@ -74,5 +90,21 @@ def progress(
         yield lambda amount: bars.advance(task, amount)
     finally:
         bars.remove_task(task)
-        if not bars.tasks:
-            bars.stop()
+        bars.stop_if_idle()
+
+
+@contextlib.contextmanager
+def panel() -> Iterator[Callable[[str], None]]:
+    """Yields a function that shows text in place of the last. It goes at the end."""
+
+    def show(text: str) -> None:
+        if in_a_command() and sys.stderr.isatty():
+            _bars().panel = text
+            _bars().start()
+
+    try:
+        yield show
+    finally:
+        if _bars.cache_info().currsize:
+            _bars().panel = ""
+            _bars().stop_if_idle()

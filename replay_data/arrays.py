@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from blocks.core.errors import InputError
 from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
+from replay_data.bits import unpacking
 from replay_data.capture import (
     Capture,
     Hints,
@@ -33,6 +34,8 @@ class Matrix(NamedTuple):
     """Gives [row, column, I/Q]. One slice is whole, or else the rows' slice is of one row."""
     whole_values: int | None = None
     """How many values are there, if the file is cut."""
+    declared: np.dtype[Any] | None = None
+    """The type that it is said to have, if `read` may give another."""
 
     @property
     def whole(self) -> int:
@@ -85,7 +88,8 @@ def from_array(samples: ArrayLike, hints: Hints) -> Capture:
 
 
 def matrix_of(samples: Array, hints: Hints) -> Matrix:
-    zeros_and_ones = hints.bit_layout and samples.dtype.kind in "biuf" and samples.size
+    unpacked = (hints.bit_layout or hints.real) and hints.sample_type != "bits"
+    zeros_and_ones = unpacked and samples.dtype.kind in "biuf" and samples.size
     if zeros_and_ones and ((samples == 0) | (samples == 1)).all():
         samples = 2 * samples.astype(np.int8) - 1
     form = matrix_shape(samples.shape, samples.dtype)
@@ -114,7 +118,9 @@ def from_matrix(
     rows, columns = matrix.rows, matrix.columns
     if not rows * columns:
         return from_segments(format_name, [])
-    arms = 2 if hints.bit_layout and not matrix.is_complex else 1
+    packed = hints.sample_type == "bits" and not matrix.is_complex
+    apart = hints.bit_layout == "planar" if packed else hints.bit_layout and not matrix.is_complex
+    arms = hints.parts if apart else 1
     if by_rows is None:
         if rows == columns > 1:
             raise InputError(
@@ -140,9 +146,15 @@ def from_matrix(
         lanes = [lambda first, stop: matrix.read(slice(first, stop), slice(0, columns))]
     if count <= 0:
         raise InputError("it is cut, and no snapshot is whole: copy it again")
+    if packed:
+        unpacked = [unpacking(lane, matrix.declared, hints, hints.parts // arms) for lane in lanes]
+        lanes, count = [lane for lane, _ in unpacked], count * unpacked[0][1]
     if arms == 2:
         lanes = [_paired(lanes, hints)]
-    return from_segments(format_name, [Segment(Stream(0, channels), 0, count, lanes)])
+    capture = from_segments(format_name, [Segment(Stream(0, channels), 0, count, lanes)])
+    capture.sample_type = "1-bit" if packed else capture.sample_type
+    capture.may_be_pairs = capture.real and not hints.real
+    return capture
 
 
 def _turned(values: Array) -> Array:

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk, Samples
+from blocks.core.messages import Chunk, Samples, zero_level
 from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
@@ -18,6 +18,7 @@ from replay_data.mapping import File
 log = logging.getLogger("onebit_doa")
 
 _CHUNK_BYTES, _MAPPED_LANE_BYTES = 4 << 20, 32 << 20
+_LOOKED_AT_FOR_SIGNS, _FEWEST_SIGNS = 4096, 64
 MAX_UNPACKED_BYTES = 2 << 30
 """The most that is held in memory for compressed data, which cannot be streamed."""
 
@@ -33,6 +34,12 @@ class Hints(msgspec.Struct, frozen=True):
     bit_layout: Literal["iq", "qi", "planar"] | None = None
     channel_layout: Literal["interleaved", "sequential"] = "interleaved"
     for_calibration: bool = False
+    real: bool = False
+
+    @property
+    def parts(self) -> int:
+        """Values to a sample."""
+        return 1 if self.real else 2
 
 
 Lane = Callable[[int, int], Array]
@@ -52,6 +59,8 @@ def blob_lane(blob: Blob, dtype: np.dtype[Any], channels: int, parts: int = 2) -
 def pair_up(comparators: Array, hints: Hints) -> Array:
     """[time, comparator] to [time, channel, I/Q], by the hinted layout."""
     count = len(comparators)
+    if hints.real:
+        return comparators[..., None]
     if hints.bit_layout == "planar":
         return comparators.reshape(count, 2, -1).swapaxes(1, 2)
     return comparators.reshape(count, -1, 2)[..., :: -1 if hints.bit_layout == "qi" else 1]
@@ -95,6 +104,16 @@ class Capture:
     """The radio's own time of index 0, where that is exact to the sample."""
     files: list[File] = field(default_factory=list)
     """Every file that its reader opened."""
+    may_be_pairs: bool = False
+    """Whether its real values could as well be I and Q, for all that it or the user says."""
+
+    def holds_signs(self) -> bool:
+        if self.sample_type == "1-bit" or not self.segments:
+            return self.sample_type == "1-bit"
+        first = self.segments[0]
+        values = _native(first.lanes[0](0, min(first.length, _LOOKED_AT_FOR_SIGNS)))
+        sizes = np.abs(values - float(zero_level(values.dtype)))
+        return values.size >= _FEWEST_SIGNS and bool(0 < sizes.min() == sizes.max())
 
     def runs(self) -> list[tuple[int, int, int]]:
         """The stream's id, the start and the length of each piece, read through if need be."""
@@ -155,6 +174,8 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
         if len({getattr(capture.stream, what) for capture in captures} - {None}) > 1:
             name = what.removesuffix("_hz").replace("_", " ")
             raise InputError(f"the files differ in {name}, so they are not one array")
+    if len({capture.real for capture in captures}) > 1:
+        raise InputError("some files are real-valued and some complex, so they are not one array")
     check_channels(sum(capture.stream.channels for capture in captures))
     if len({capture.first_element for capture in captures} - {None}) == len(captures):
         captures = sorted(captures, key=lambda capture: capture.first_element or 0)
@@ -179,6 +200,8 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
         )
     whole = from_segments(format_name, joined)
     whole.pilot_bearing_deg = captures[0].pilot_bearing_deg
+    if all(capture.sample_type == "1-bit" for capture in captures):
+        whole.sample_type = "1-bit"
     return whole
 
 

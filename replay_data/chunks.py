@@ -46,8 +46,19 @@ def from_chunks(chunks: Iterable[ArrayLike], hints: Hints) -> Capture:
                 yield chunk
             position += capture.segments[0].length
 
-    snapshots = sum(_width(matrix, not by_rows) for matrix in held) if known else None
-    return Capture("chunks", first.stream, 0, snapshots, read, first.sample_type, first.real)
+    per_value = first.segments[0].length // _width(held[0], not by_rows)  # 1, unless packed
+    snapshots = per_value * sum(_width(matrix, not by_rows) for matrix in held) if known else None
+    kind = "1-bit" if first.holds_signs() else first.sample_type
+    return Capture(
+        "chunks",
+        first.stream,
+        0,
+        snapshots,
+        read,
+        kind,
+        first.real,
+        may_be_pairs=first.may_be_pairs,
+    )
 
 
 def _width(matrix: Matrix, by_rows: bool) -> int:

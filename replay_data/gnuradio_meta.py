@@ -53,7 +53,7 @@ def open_meta(path: Path, hints: Hints) -> Capture:
     stream, before, position, origin_ns, clock_ns = None, None, 0, 0, 0
     for header, data in _pieces(path):
         dtype = np.dtype(SAMPLE_TYPES.get(hints.sample_type or "", _TYPES[header.type]))
-        parts = 2 if header.cplx or hints.sample_type else 1
+        parts = 2 if header.cplx else hints.parts if hints.sample_type else 1
         channels, spare = divmod(header.size, parts * dtype.itemsize)
         if spare:
             raise InputError(

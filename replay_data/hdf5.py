@@ -47,7 +47,7 @@ def open_hdf5(path: Path, hints: Hints) -> Capture:
         raise
     except _DAMAGE as error:
         raise _damaged(error) from None
-    return from_matrix("MATLAB 7.3 / HDF5", choose(matrices, hints.variable), hints)
+    return from_matrix("MATLAB 7.3 / HDF5", choose(matrices, hints), hints)
 
 
 def _matrix(dataset: Any, file: File) -> Matrix | tuple[int, ...] | None:

@@ -34,6 +34,7 @@ _NUMBER_TYPES = {
     12: "i8",
     13: "u8",
 }
+_CLASS_TYPES = dict(enumerate(map(np.dtype, ("i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")), 8))
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT_CLASS, _NUMERIC_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
 _DEEPEST_STRUCT = 8
@@ -58,7 +59,7 @@ def open_mat(path: Path, hints: Hints) -> Capture:
         ):
             raise InputError("the MATLAB file is damaged or cut: copy it again") from None
         log.warning("%s is damaged or cut: using the variables that are whole", path)
-    return from_matrix("MATLAB", choose(matrices, hints.variable), hints)
+    return from_matrix("MATLAB", choose(matrices, hints), hints)
 
 
 def _elements(blob: Blob, order: str) -> Iterator[tuple[int, Blob]]:
@@ -129,9 +130,6 @@ def _matrices(
     def read(first: int, stop: int) -> Array:
         return np.concatenate([part(first, stop) for part in parts], axis=2, dtype=signed)
 
-    yield (
-        name,
-        Matrix(
-            rows, columns, len(parts) == 2, flat_reader(read, columns), min(whole, rows * columns)
-        ),
-    )
+    declared = _CLASS_TYPES.get(flags & 0xFF, np.dtype(float))
+    whole = min(whole, rows * columns)
+    yield name, Matrix(rows, columns, len(parts) == 2, flat_reader(read, columns), whole, declared)

@@ -22,7 +22,7 @@ MAGIC = b"\x93NUMPY"
 def open_npy(path: Path, hints: Hints) -> Capture:
     matrix = _matrix(Blob.of(path), path)
     if matrix and not isinstance(matrix, Matrix):
-        return from_matrix("NumPy .npy", choose({"its array": matrix}, None), hints)
+        return from_matrix("NumPy .npy", choose({"its array": matrix}, Hints()), hints)
     if not isinstance(matrix, Matrix):
         raise InputError(
             "it is not elements × snapshots, or the reverse, of complex values or I/Q pairs "
@@ -36,7 +36,7 @@ def open_npz(path: Path, hints: Hints) -> Capture:
     if (wanted := names_in(hints.variable)) and set(wanted) <= members.keys():
         members = {name: members[name] for name in wanted}
     matrices = {name: matrix for name, load in members.items() if (matrix := _matrix(load(), path))}
-    return from_matrix("NumPy .npz", choose(matrices, hints.variable), hints)
+    return from_matrix("NumPy .npz", choose(matrices, hints), hints)
 
 
 def _matrix(blob: Blob, path: Path) -> Matrix | tuple[int, ...] | None:

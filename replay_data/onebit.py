@@ -11,21 +11,35 @@ import numpy as np
 import xxhash
 
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits
+from blocks.core.messages import Bits, cell_count
 from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
+from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.capture import Capture
 
 log = logging.getLogger("onebit_doa")
 
 MAGIC = b"\x891BIT\r\n\x1a"
-VERSION = 1
-PREAMBLE = MAGIC + struct.pack("<Q16x", VERSION)
+VERSION = 2
+"""The newest. A file bears the oldest version that can hold its streams."""
+PREAMBLE_BYTES = 32
 SYNC = b"\xb1tFr"
 MAX_PAYLOAD_BYTES = 16 << 20
 
 _FIELDS = struct.Struct("<4sIIIQI")
 HEADER_BYTES = _FIELDS.size + 4
+
+
+def preamble(version: int) -> bytes:
+    return MAGIC + struct.pack("<Q16x", version)
+
+
+def version_of(path: Path) -> int | None:
+    """None if it has no whole preamble."""
+    head = Blob.of(path).head(PREAMBLE_BYTES)
+    if not head.startswith(MAGIC) or len(head) < PREAMBLE_BYTES:
+        return None
+    return int.from_bytes(head[len(MAGIC) :][:8], "little")
 
 
 def checksum(data: bytes | memoryview) -> int:
@@ -45,6 +59,12 @@ class Header(NamedTuple):
         return fields + struct.pack("<I", checksum(fields))
 
 
+def bytes_per_word(stream: Stream) -> int:
+    """For each 64 snapshots."""
+    signs = 16 * stream.channels
+    return (signs + 4) * stream.bank_shape[0] if stream.bank_shape else signs
+
+
 def open_onebit(paths: Sequence[Path]) -> Capture:
     """One file, or the files of a rotated recording in order."""
 
@@ -52,26 +72,31 @@ def open_onebit(paths: Sequence[Path]) -> Capture:
         for path in paths:
             yield from _read(path, since, warn=True)
 
-    for path in paths:
-        preamble = Blob.of(path).head(len(PREAMBLE))
-        version = int.from_bytes(preamble[len(MAGIC) :][:8], "little")
-        if preamble.startswith(MAGIC) and len(preamble) == len(PREAMBLE) and version != VERSION:
+    versions = [version for path in paths if (version := version_of(path)) is not None]
+    for version in versions:
+        if not 1 <= version <= VERSION:
             raise InputError(
-                f"it is .1bit version {version}, and only {VERSION} is known: upgrade onebit-doa"
+                f"it is .1bit version {version}, and only 1 to {VERSION} are known: upgrade "
+                "onebit-doa"
             )
     first = next((bits for path in paths for bits in _read(path, 0, warn=False)), None)
     if first is None:
         raise InputError("it is empty or damaged: it has no whole .1bit frame of samples")
-    snapshots = sum(path.stat().st_size for path in paths) * 4 // first.stream.channels
+    snapshots = sum(path.stat().st_size for path in paths) * 64 // bytes_per_word(first.stream)
     return Capture(
-        f".1bit version {VERSION}", first.stream, first.start, snapshots, chunks, packed=True
+        f".1bit version {max(versions, default=1)}",
+        first.stream,
+        first.start,
+        snapshots,
+        chunks,
+        packed=True,
     )
 
 
 def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
     whole = Blob.of(path)
     streams: dict[int, Stream] = {}
-    at, good_to = len(PREAMBLE), len(PREAMBLE)
+    at, good_to = PREAMBLE_BYTES, PREAMBLE_BYTES
     with path.open("rb", buffering=0) as file:
         while at + HEADER_BYTES <= whole.size:
             header = _header_at(file, at)
@@ -92,9 +117,7 @@ def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
                             header.description_tag: msgspec.json.decode(payload.data, type=Stream)
                         }
                     else:
-                        stream = streams[header.description_tag]
-                        words = payload.view(np.uint64).reshape(2 * stream.channels, -1)
-                        bits = Bits(stream, header.start, header.snapshots, words)
+                        bits = _bits_of(streams[header.description_tag], header, payload)
                 except (KeyError, ValueError):
                     continue
             if warn and begin > good_to:
@@ -110,6 +133,17 @@ def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
             path,
             whole.size - good_to,
         )
+
+
+def _bits_of(stream: Stream, header: Header, payload: Array) -> Bits:
+    bank, rows = stream.bank_shape, 2 * stream.channels
+    size = 8 * bank[0] * rows * -(-header.snapshots // 64) if bank else len(payload)
+    words = payload[:size].view(np.uint64).reshape(*bank, rows, -1)
+    levels = None
+    if bank:
+        cells = cell_count(header.start, header.snapshots)
+        levels = payload[size:].view(np.float32)[: bank[0] * cells].reshape(-1, cells)
+    return Bits(stream, header.start, header.snapshots, words, levels=levels)
 
 
 def _header_at(file: BinaryIO, at: int) -> Header | None:

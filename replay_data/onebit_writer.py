@@ -3,72 +3,73 @@
 from typing import BinaryIO
 
 import msgspec
-import numpy as np
 
 from blocks.core.messages import Bits
-from blocks.core.stream import Stream
-from replay_data.onebit import PREAMBLE, Header, checksum
+from replay_data.onebit import Header, bytes_per_word, checksum, preamble
 
 _SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 4 << 20
-_DATA_PER_DESCRIPTION = 400
+_DATA_PER_DESCRIPTION = 300
 
 
 class Writer:
     """Gathers chunks into frames. These grow with the file, so damage costs a small share of it."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self._stream: Stream | None = None
+    def __init__(self, file: BinaryIO, version: int = 1) -> None:
+        """`file` stands at its end, and bears this version if it is not empty."""
+        self._file, self._version = file, version
+        self._pieces: list[Bits] = []
         self._description = b""
-        self._described_at = self._start = self._count = 0
-        self._words = np.zeros((0, 0), np.uint64)
+        self._described_at = self._count = self._capacity = 0
         self.size = file.tell()
         if not self.size:
-            self._write(PREAMBLE)
+            self._write(preamble(version))
 
     @property
     def size_when_flushed(self) -> int:
-        return self.size + self._count * len(self._words) // 8
+        held = self._count * bytes_per_word(self._pieces[0].stream) // 64 if self._pieces else 0
+        return self.size + held
 
     def add(self, bits: Bits) -> None:
-        if bits.stream != self._stream or bits.start != self._start + self._count:
+        if self._pieces and (bits.stream, bits.start) != (
+            self._pieces[0].stream,
+            self._pieces[0].start + self._count,
+        ):
             self.flush()
-            self._stream, self._start = bits.stream, bits.start
         done = 0
         while done < bits.count:
-            if not self._count:
+            if not self._pieces:
                 size = min(_LARGEST_FRAME_BYTES, max(_SMALLEST_FRAME_BYTES, self.size // 16))
-                width = size // (8 * len(bits.words))
-                self._words = np.zeros((len(bits.words), width + 1), np.uint64)
-            capacity = 64 * (self._words.shape[1] - 1)
-            piece = bits.cut(done, min(bits.count, done + capacity - self._count))
-            low, shift = divmod(self._count, 64)
-            high = low + piece.words.shape[1]
-            self._words[:, low:high] |= piece.words << np.uint64(shift)
-            if shift:
-                self._words[:, low + 1 : high + 1] |= piece.words >> np.uint64(64 - shift)
-            self._count, done = self._count + piece.count, done + piece.count
-            if self._count == capacity:
+                self._capacity = 64 * max(1, size // bytes_per_word(bits.stream))
+            self._pieces.append(
+                bits.cut(done, min(bits.count, done + self._capacity - self._count))
+            )
+            self._count, done = self._count + self._pieces[-1].count, done + self._pieces[-1].count
+            if self._count == self._capacity:
                 self.flush()
 
     def flush(self) -> None:
-        if not self._count:
+        if not self._pieces:
             return
-        description = msgspec.json.encode(self._stream)
+        bits, self._pieces, self._count = Bits.joined(self._pieces), [], 0
+        if bits.stream.format_version > self._version:
+            self._version = bits.stream.format_version
+            self._file.seek(0)
+            self._file.write(preamble(self._version))
+            self._file.seek(self.size)
+        description = msgspec.json.encode(bits.stream)
         description += b" " * (-len(description) % 16)
         tag = checksum(description)
         # Repeats let a reader carry on when the first has been damaged.
         stale = self.size - self._described_at > _DATA_PER_DESCRIPTION * len(description)
         if stale or description != self._description:
             self._description, self._described_at = description, self.size
-            self._frame(description, 0, tag)
-        self._frame(self._words[:, : -(-self._count // 64)].tobytes(), self._count, tag)
-        self._start, self._count = self._start + self._count, 0
+            self._frame(description, 0, tag, bits.start)
+        payload = bits.words.tobytes() + (b"" if bits.levels is None else bits.levels.tobytes())
+        self._frame(payload + bytes(-len(payload) % 8), bits.count, tag, bits.start)
 
-    def _frame(self, payload: bytes, snapshots: int, tag: int) -> None:
-        self._write(
-            Header(len(payload), snapshots, tag, self._start, checksum(payload)).encode() + payload
-        )
+    def _frame(self, payload: bytes, snapshots: int, tag: int, start: int) -> None:
+        header = Header(len(payload), snapshots, tag, start, checksum(payload))
+        self._write(header.encode() + payload)
 
     def _write(self, data: bytes) -> None:
         self._file.write(data)

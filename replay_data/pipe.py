@@ -44,7 +44,7 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
             Path("/dev/stdin") if path == STANDARD_INPUT else path
         )  # it may be a file, to be spared
     channels, packed = hints.channels, kind == "bits"
-    unit_bytes = channels if packed else 2 * channels * np.dtype(SAMPLE_TYPES[kind]).itemsize
+    unit_bytes = channels * (1 if packed else hints.parts * np.dtype(SAMPLE_TYPES[kind]).itemsize)
 
     def chunks(since: int, _: bool) -> Iterator[Chunk | None]:
         held, position = b"", 0
@@ -60,8 +60,10 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
                 )
             whole = len(held) - len(held) % unit_bytes
             blob, held = Blob.of(held[:whole]), held[whole:]
-            capture = from_packed(blob, hints) if packed else from_raw(blob, kind, channels)
-            if not position and not packed:
+            capture = (
+                from_packed(blob, hints) if packed else from_raw(blob, kind, channels, hints.parts)
+            )
+            if not (position or packed or hints.real):
                 first = capture.segments[0]
                 check_sample_type(path, blob, np.dtype(SAMPLE_TYPES[kind]), SAMPLE_TYPES)
                 check_channel_layout(
@@ -77,7 +79,7 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
             )
 
     sample_type = "1-bit" if packed else np.dtype(SAMPLE_TYPES[kind]).name
-    return Capture(f"piped {kind}", Stream(0, channels), 0, None, chunks, sample_type)
+    return Capture(f"piped {kind}", Stream(0, channels), 0, None, chunks, sample_type, hints.real)
 
 
 def _arriving(path: Path) -> Iterator[bytes]:

@@ -39,12 +39,15 @@ EXTENSIONS = {name: kind for kind, names in _OTHER_NAMES.items() for name in (ki
 def open_raw(path: Path, hints: Hints) -> Capture:
     kind = hints.sample_type or EXTENSIONS[path.suffix.lower()[1:]]
     dtype, channels, blob = np.dtype(SAMPLE_TYPES[kind]), hints.channels or 1, Blob.of(path)
-    count = whole_snapshots(path, blob.size, 2 * channels * dtype.itemsize)
-    check_sample_type(path, blob, dtype, SAMPLE_TYPES)
+    sample_bytes = hints.parts * dtype.itemsize
+    count = whole_snapshots(path, blob.size, channels * sample_bytes)
+    if not hints.real:
+        check_sample_type(path, blob, dtype, SAMPLE_TYPES)
     apart = [
-        blob_lane(blob.part(2 * k * count * dtype.itemsize), dtype, 1) for k in range(channels)
+        blob_lane(blob.part(k * count * sample_bytes), dtype, 1, hints.parts)
+        for k in range(channels)
     ]
-    if count and channels > 1:
+    if count and channels > 1 and not hints.real:
         first = 0, min(count, LOOKED_AT)
         interleaved, sequential = (
             blob_lane(blob, dtype, channels)(*first),
@@ -52,8 +55,8 @@ def open_raw(path: Path, hints: Hints) -> Capture:
         )
         check_channel_layout(path, hints.channel_layout, interleaved, np.hstack(sequential))
     if hints.channel_layout == "interleaved":
-        return from_raw(blob, kind, channels)
-    if blob.size % (2 * channels * dtype.itemsize):
+        return from_raw(blob, kind, channels, hints.parts)
+    if blob.size % (channels * sample_bytes):
         raise InputError(
             f"it does not divide into {channels} equal channels: check --elements, and that it is "
             "whole"
@@ -61,7 +64,8 @@ def open_raw(path: Path, hints: Hints) -> Capture:
     return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, apart)])
 
 
-def from_raw(blob: Blob, kind: str, channels: int) -> Capture:
+def from_raw(blob: Blob, kind: str, channels: int, parts: int) -> Capture:
     dtype = np.dtype(SAMPLE_TYPES[kind])
-    count, lane = blob.size // (2 * channels * dtype.itemsize), blob_lane(blob, dtype, channels)
+    count = blob.size // (parts * channels * dtype.itemsize)
+    lane = blob_lane(blob, dtype, channels, parts)
     return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, [lane])])

@@ -122,7 +122,7 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     dtype = np.dtype((">" if form[3] == "_be" else "<") + f"{form[2][0]}{int(form[2][1:]) // 8}")
     components, channels = 2 if form[1] == "c" else 1, check_channels(about.channels)
     if hints.sample_type in SAMPLE_TYPES:
-        dtype, components = np.dtype(SAMPLE_TYPES[hints.sample_type]), 2
+        dtype, components = np.dtype(SAMPLE_TYPES[hints.sample_type]), hints.parts
     data_name = posixpath.basename(about.dataset) if about.dataset else stem + DATA
     data = find(data_name) or find(stem + DATA)
     if data is None:

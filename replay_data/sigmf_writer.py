@@ -11,7 +11,7 @@ import numpy as np
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits
 from blocks.core.record import iso_time
-from blocks.core.stream import LIGHT_SPEED_M_S, Stream
+from blocks.core.stream import Stream
 from replay_data.sigmf_metadata import STREAM_KEY
 from replay_data.sigmf_reader import DATA, META
 
@@ -25,6 +25,8 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
     first, previous, written = None, None, 0
     for bits in chunks:
         first = first or bits.stream
+        if bits.stream.bank_shape:
+            raise InputError("SigMF cannot hold several channels: give one, or write .1bit")
         if (bits.stream.channels, bits.stream.sample_rate_hz) != (
             first.channels,
             first.sample_rate_hz,
@@ -60,7 +62,7 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
 def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:
     geometry = None
     if stream.frequency_hz:
-        wavelength_m = LIGHT_SPEED_M_S / stream.frequency_hz
+        wavelength_m = stream.wave_speed_m_s / stream.frequency_hz
         positions = stream.geometry.positions_wavelengths
         geometry = [{"point": [x * wavelength_m, y * wavelength_m, 0.0]} for x, y in positions]
     return _known(

@@ -30,14 +30,15 @@ class Replay(Source):
         `in_place` promises that the limiter is next, in this process.
         """
         super().__init__()
-        if capture.real:
+        if capture.may_be_pairs:
             raise InputError(
-                "the samples are real-valued, and a bearing needs I and Q: give complex samples, "
-                "or add --bit-layout if I and Q are separate rows of a matrix"
+                "the samples are real-valued: add --real and a channel if each row is an element, "
+                "or --bit-layout if I and Q are separate rows"
             )
         self.snapshots = None if capture.snapshots is None else max(0, capture.snapshots - skip)
         self._extent: range | None = None
-        self.one_bit = capture.sample_type == "1-bit"
+        self._holds_signs: bool | None = None
+        self.real = capture.real
         self.packed, self.paced = capture.packed, realtime or capture.snapshots is None
         self._realtime, self.pilot_bearing_deg = realtime, capture.pilot_bearing_deg
         self.files = list(dict.fromkeys(file.path for file in capture.files))
@@ -50,6 +51,11 @@ class Replay(Source):
 
     def expected(self) -> Stream:
         return self._capture.stream
+
+    def holds_signs(self) -> bool:
+        if self._holds_signs is None:
+            self._holds_signs = self._capture.holds_signs()
+        return self._holds_signs
 
     def check(self) -> None:
         check_files(self._capture.files)

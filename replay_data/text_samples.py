@@ -51,9 +51,10 @@ def open_text(path: Path, hints: Hints) -> Capture:
     names, values = [names[k] for k in keep], values[:, keep]
     if not values.imag.any():
         values = values.real
-        if not hints.bit_layout and (columns := _named_pairs(names)):
+        unpaired = not (hints.bit_layout or hints.real)
+        if unpaired and (columns := _named_pairs(names)):
             values, hints = values[:, columns], replace(hints, bit_layout="iq")
-        elif not hints.bit_layout and values.size and min(values.shape) % 2 == 0:
+        elif unpaired and values.size and min(values.shape) % 2 == 0:
             hints = replace(hints, bit_layout="iq")
             _check_pairs(values, hints, path)
     return from_matrix("text", matrix_of(values, hints), hints)

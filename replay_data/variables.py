@@ -11,6 +11,7 @@ from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS
 from blocks.theory.geometry import Array
 from replay_data.arrays import Matrix
+from replay_data.capture import Hints
 from replay_data.names import natural_order, split_arm
 
 log = logging.getLogger("onebit_doa")
@@ -25,9 +26,11 @@ def names_in(variable: str | None) -> list[str]:
     return [name.strip() for name in variable.split(",")] if variable else []
 
 
-def choose(variables: Variables, wanted: str | None) -> Matrix:
+def choose(variables: Variables, hints: Hints) -> Matrix:
+    """No arrays of real or packed samples are joined as I and Q."""
+    wanted, unpaired = hints.variable, hints.real or hints.sample_type == "bits"
     if wanted is None:
-        return _likeliest(variables)
+        return _likeliest(variables, unpaired)
     names = [wanted] if wanted in variables else names_in(wanted)
     chosen = {}
     for name in names:
@@ -38,20 +41,22 @@ def choose(variables: Variables, wanted: str | None) -> Matrix:
         if not isinstance(matrix := variables[name], Matrix):
             raise InputError(f"{name} {_reshape_advice(matrix)}")
         chosen[name] = matrix
-    matrices = list(_with_arms_joined(chosen).values())
-    if len(matrices) == 2 and not any(each.is_complex or _is_iq_columns(each) for each in matrices):
+    matrices = list((chosen if unpaired else _with_arms_joined(chosen)).values())
+    are_arms = not unpaired and not any(
+        each.is_complex or _is_iq_columns(each) for each in matrices
+    )
+    if len(matrices) == 2 and are_arms:
         matrices = [_joined(*matrices)]
     return matrices[0] if len(matrices) == 1 else _stacked(matrices)
 
 
-def _likeliest(variables: Variables) -> Matrix:
+def _likeliest(variables: Variables, unpaired: bool) -> Matrix:
     def promise(matrix: Matrix) -> tuple[bool, ...]:
         narrow, long = sorted((matrix.rows, matrix.columns))
-        return long >= _FEWEST_SNAPSHOTS, matrix.is_complex, 2 <= narrow <= MAX_ELEMENTS
+        return long >= _FEWEST_SNAPSHOTS, matrix.is_complex != unpaired, 2 <= narrow <= MAX_ELEMENTS
 
-    matrices = _with_arms_joined(
-        {name: each for name, each in variables.items() if isinstance(each, Matrix)}
-    )
+    matrices = {name: each for name, each in variables.items() if isinstance(each, Matrix)}
+    matrices = matrices if unpaired else _with_arms_joined(matrices)
     best = max(map(promise, matrices.values()), default=(False, False, False))
     largest = max((matrix.whole for matrix in matrices.values()), default=0)
     for name, shape in variables.items():
@@ -67,7 +72,9 @@ def _likeliest(variables: Variables) -> Matrix:
         return matrices[names[0]]
     candidates = [matrices[name] for name in names]
     vectors = all(
-        _is_iq_columns(each) or (each.is_complex and min(each[:2]) == 1) for each in candidates
+        (_is_iq_columns(each) and not unpaired)
+        or (each.is_complex != unpaired and min(each[:2]) == 1)
+        for each in candidates
     )
     if vectors and len({re.sub(r"\d+", "", name) for name in names}) == 1:
         return _stacked(candidates)
@@ -166,6 +173,5 @@ def _stacked(vectors: Sequence[Matrix]) -> Matrix:
         raise InputError(
             "--variable mixes real and complex arrays: name one complex for each element"
         )
-    return Matrix(
-        len(vectors), min(each.whole // min(each[:2]) for each in vectors), kinds.pop(), read
-    )
+    length = min(each.whole // min(each[:2]) for each in vectors)
+    return Matrix(len(vectors), length, kinds.pop(), read, declared=vectors[0].declared)

@@ -12,9 +12,9 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Samples
 from blocks.core.stream import Stream
 from blocks.theory.geometry import Array
+from replay_data.bits import unpack_signs
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, check_channels
-from replay_data.packed import unpack_signs
 
 log = logging.getLogger("onebit_doa")
 

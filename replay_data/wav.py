@@ -1,4 +1,4 @@
-"""WAV, RIFX, RF64 and Wave64, with I and Q on neighbouring channels."""
+"""WAV, RIFX, RF64 and Wave64, with I and Q on neighbouring channels, or real."""
 
 import logging
 import struct
@@ -53,7 +53,7 @@ def open_wav(path: Path, hints: Hints) -> Capture:
         raise InputError(
             f"its encoding ({encoding}, {bits} bits) is not plain PCM or float: export it as one"
         )
-    dtype, parts = np.dtype(order + _TYPES[encoding, bits]), 2 - tracks % 2
+    dtype, parts = np.dtype(order + _TYPES[encoding, bits]), 1 if tracks % 2 else hints.parts
     channels = check_channels(tracks // parts)
     stored = blob_lane(data, dtype, channels, parts)
 
@@ -66,7 +66,7 @@ def open_wav(path: Path, hints: Hints) -> Capture:
     if count and parts == 2 and is_improper(lane(0, min(count, LOOKED_AT))):
         log.warning(
             "the channels of %s look like real signals, such as microphones give, but are read as "
-            "pairs of I and Q: unless this is BPSK at 0 Hz, the bearings mean nothing",
+            "pairs of I and Q: unless this is BPSK at 0 Hz, add --real, --wave-speed and a channel",
             path,
         )
     stream = Stream(0, channels, float(rate_hz) or None)

@@ -1,37 +1,45 @@
 """The end of each window, as signs, for what its sums cannot show."""
 
+from collections import deque
+
 import msgspec
 import numpy as np
 
-from blocks.core.messages import Bits
+from blocks.core.messages import Bits, cell_count
+from blocks.theory.geometry import Floats
 
 ELEMENTS = 4
 SNAPSHOTS = 1 << 17
 
 
 class Excerpt:
-    """The latest signs of the first few elements. They are copied only where two chunks join."""
+    """The latest signs of the first few elements. They are copied only where chunks join."""
 
     def __init__(self) -> None:
-        self.bits: Bits | None = None
+        self._pieces: deque[Bits] = deque()
 
     def add(self, bits: Bits, needed_from: int) -> None:
         """`bits` carries straight on. What lies before the index `needed_from` may go."""
         if bits.stream.channels > ELEMENTS:
             stream = msgspec.structs.replace(bits.stream, channels=ELEMENTS)
-            bits = Bits(stream, bits.start, bits.count, bits.words[: 2 * ELEMENTS])
-        kept = self.bits
-        if kept is None or needed_from >= bits.start:
-            self.bits = bits
-            return
-        skipped = max(0, needed_from - kept.start) // 64
-        count = kept.count - 64 * skipped
-        low, shift = divmod(count, 64)
-        words = np.zeros((len(bits.words), -(-(count + bits.count) // 64)), np.uint64)
-        words[:, : low + (shift > 0)] = kept.words[:, skipped:]
-        words[:, low : low + bits.words.shape[1]] |= bits.words << np.uint64(shift)
-        if shift:
-            words[:, low + 1 :] |= bits.words[:, : words.shape[1] - low - 1] >> np.uint64(
-                64 - shift
-            )
-        self.bits = Bits(bits.stream, kept.start + 64 * skipped, count + bits.count, words)
+            words = bits.words[..., : 2 * ELEMENTS, :]
+            bits = Bits(stream, bits.start, bits.count, words, levels=bits.levels)
+        pieces = self._pieces
+        pieces.append(bits)
+        while len(pieces) > 1 and pieces[1].start <= needed_from:
+            pieces.popleft()
+        if len(pieces) > 1 and (spare := (needed_from - pieces[0].start) // 64 * 64) > 0:
+            pieces[0] = pieces[0].cut(spare, pieces[0].count)
+
+    def signs(self) -> Bits:
+        self._pieces = deque([Bits.joined(self._pieces)])
+        return self._pieces[0]
+
+
+def levels_of(signs: Bits, start: int, snapshots: int) -> Floats:
+    """Each channel's mean power over the end of a window; none for a plain stream."""
+    if signs.levels is None:
+        return np.zeros(0)
+    first = start + max(0, snapshots - SNAPSHOTS)
+    cells = signs.levels[:, first // 64 - signs.start // 64 :]
+    return np.asarray(cells[:, : cell_count(first, start + snapshots - first)].mean(1, float))

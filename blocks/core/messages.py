@@ -1,7 +1,7 @@
 """What passes between blocks, and what a block is."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Self
 
 import msgspec
@@ -19,14 +19,31 @@ def zero_level(dtype: np.dtype[Any]) -> float:
     return np.iinfo(dtype).max / 2 if dtype.kind == "u" else 0
 
 
+def cell_count(start: int, count: int) -> int:
+    """How many cells these snapshots touch. Cell n is the 64 from the index 64 n on."""
+    return (start + count - 1) // 64 - start // 64 + 1
+
+
+def _cut_levels(levels: Array | None, start: int, first: int, stop: int) -> Array | None:
+    if levels is None:
+        return None
+    skipped = (start + first) // 64 - start // 64
+    return levels[:, skipped : skipped + cell_count(start + first, stop - first)]
+
+
 class Samples(msgspec.Struct, tag=True):
-    """Snapshots from `start` on. A lane is [time, channel, I/Q], for one channel or more."""
+    """Snapshots from `start` on. A lane is [time, channel, I/Q], for one channel or more.
+
+    Real samples have no Q. A bank has one lane, with each of its channels' elements in turn.
+    """
 
     stream: Stream
     start: _Index
     lanes: list[Array]
     arrived_s: float = 0.0
     """When the last snapshot reached this host, on its monotonic clock."""
+    levels: Array | None = None
+    """As in `Bits`."""
 
     @property
     def count(self) -> int:
@@ -34,19 +51,22 @@ class Samples(msgspec.Struct, tag=True):
 
     def cut(self, first: int, stop: int) -> Self:
         lanes = [lane[first:stop] for lane in self.lanes]
-        return msgspec.structs.replace(self, start=self.start + first, lanes=lanes)
+        levels = _cut_levels(self.levels, self.start, first, stop)
+        return msgspec.structs.replace(self, start=self.start + first, lanes=lanes, levels=levels)
 
-    def to_complex(self) -> Array:
-        """The samples as complex64, [channel, time]."""
-        values = np.empty((self.stream.channels, self.count, 2), np.float32)
-        row = 0
+    def values(self) -> Array:
+        """[time, channel] of complex64, or of float32 if they are real."""
+        parts = self.lanes[0].shape[2]
+        kind = np.complex64 if parts == 2 else np.float32
+        values = np.empty((self.count, sum(lane.shape[1] for lane in self.lanes)), kind)
+        column = 0
         for lane in self.lanes:
-            centred = lane - zero_level(lane.dtype) if lane.dtype.kind == "u" else lane
-            values[row : row + lane.shape[1]] = centred.transpose(1, 0, 2)
-            row += lane.shape[1]
-        if self.stream.conjugation == "due":
-            values[..., 1] *= -1
-        return values.view(np.complex64)[..., 0]
+            centred = np.ascontiguousarray(lane, np.float32)
+            if lane.dtype.kind == "u":
+                centred -= np.float32(zero_level(lane.dtype))
+            values[:, column : column + lane.shape[1]] = centred.view(kind)[..., 0]
+            column += lane.shape[1]
+        return values.conj() if self.stream.conjugation == "due" else values
 
 
 class Bits(msgspec.Struct, tag=True):
@@ -56,12 +76,19 @@ class Bits(msgspec.Struct, tag=True):
     start: _Index
     count: _Index
     words: Array
+    """[row, word], or for a bank [channel, row, word]."""
     arrived_s: float = 0.0
+    levels: Array | None = None
+    """Only for a bank: each channel's mean power before the limiter, as [channel, cell]."""
 
     def __post_init__(self) -> None:
-        shape = (2 * self.stream.channels, -(-self.count // 64))
+        bank = self.stream.bank_shape
+        shape = (*bank, 2 * self.stream.channels, -(-self.count // 64))
         if not self.count or self.words.dtype != np.uint64 or self.words.shape != shape:
             raise ValueError("the words do not match the count and channels")
+        found = None if self.levels is None else (self.levels.shape, self.levels.dtype.name)
+        if found != (((*bank, cell_count(self.start, self.count)), "float32") if bank else None):
+            raise ValueError("the levels do not match the count and channels")
 
     @classmethod
     def pack(cls, stream: Stream, start: int, signs: Array, arrived_s: float = 0.0) -> Self:
@@ -71,24 +98,61 @@ class Bits(msgspec.Struct, tag=True):
         packed[:, : -(-count // 8)] = np.packbits(signs, axis=1, bitorder="little")
         return cls(stream, start, count, packed.view(np.uint64), arrived_s)
 
+    @classmethod
+    def joined(cls, pieces: Sequence[Self]) -> Self:
+        """Each piece carries straight on from the one before."""
+        first, last = pieces[0], pieces[-1]
+        if first is last:
+            return first
+        count = last.start + last.count - first.start
+        words = np.zeros((*first.words.shape[:-1], -(-count // 64)), np.uint64)
+        levels = None
+        if first.levels is not None:
+            levels = np.empty((len(first.levels), cell_count(first.start, count)), np.float32)
+        for piece in pieces:
+            low, shift = divmod(piece.start - first.start, 64)
+            width = piece.words.shape[-1]
+            words[..., low : low + width] |= piece.words << np.uint64(shift)
+            if shift:
+                spill = words[..., low + 1 : low + 1 + width]
+                spill |= piece.words[..., : spill.shape[-1]] >> np.uint64(64 - shift)
+            if levels is not None and piece.levels is not None:
+                cell = piece.start // 64 - first.start // 64
+                levels[:, cell : cell + piece.levels.shape[1]] = piece.levels
+        return cls(last.stream, first.start, count, words, last.arrived_s, levels)
+
     def unpack(self) -> Array:
-        return np.unpackbits(self.words.view(np.uint8), axis=1, count=self.count, bitorder="little")
+        octets = np.ascontiguousarray(self.words).view(np.uint8)
+        return np.unpackbits(octets, axis=-1, count=self.count, bitorder="little")
+
+    def values(self) -> Array:
+        """±1 ± j, as `Samples.values` gives them."""
+        signs = np.ascontiguousarray(self.unpack().T).view(np.int8)
+        lane = (2 * signs - 1).reshape(self.count, -1, 2)
+        return Samples(self.stream, self.start, [lane]).values()
+
+    def of_channel(self, channel: int) -> "Bits":
+        """One of a bank's, as a plain stream."""
+        stream = Stream(self.stream.id, self.stream.channels)
+        return Bits(stream, self.start, self.count, self.words[channel])
 
     def cut(self, first: int, stop: int) -> Self:
         count = stop - first
         low, shift = divmod(first, 64)
-        words = self.words[:, low : low - (-count // 64)] >> np.uint64(shift)
+        words = self.words[..., low : low - (-count // 64)] >> np.uint64(shift)
         if shift:
-            following = self.words[:, low + 1 : low + 1 + words.shape[1]]
-            words[:, : following.shape[1]] |= following << np.uint64(64 - shift)
-        words[:, -1] &= np.uint64(2**64 - 1 >> -count % 64)
-        return msgspec.structs.replace(self, start=self.start + first, count=count, words=words)
+            following = self.words[..., low + 1 : low + 1 + words.shape[-1]]
+            words[..., : following.shape[-1]] |= following << np.uint64(64 - shift)
+        words[..., -1] &= np.uint64(2**64 - 1 >> -count % 64)
+        levels = _cut_levels(self.levels, self.start, first, stop)
+        return type(self)(self.stream, self.start + first, count, words, self.arrived_s, levels)
 
 
 class Windows(msgspec.Struct, tag=True):
     """Sums of windows, each split into parts at `edges`.
 
-    `counts` is [window, part, entry], with the entries of `kernels.counts`.
+    `counts` is [window, part, entry], with the entries of `kernels.counts`. A bank's is
+    [window, channel, part, entry].
     """
 
     stream: Stream
@@ -116,8 +180,11 @@ class ArrayView(msgspec.Struct):
 class Bearings(msgspec.Struct, tag=True):
     stream: Stream
     records: list[Bearing]
-    view: ArrayView
-    """Of the last record with a detection, or else of the last."""
+    """By window. A survey may have none."""
+    views: dict[int, ArrayView]
+    """By place in `records`: of each channel's last detection, or else of its last record."""
+    last_sample: int
+    """Where the last window begins."""
     arrived_s: float = 0.0
 
 

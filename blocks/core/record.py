@@ -1,4 +1,4 @@
-"""The bearing record: one per window, the same in every output."""
+"""The bearing record: one for each emitter in each window, the same in every output."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -15,6 +15,7 @@ FLAG_MEANINGS = {
     "bad_channel": "A channel is stuck, dead or out of step, and has been left out.",
     "locked_tone": "The signal is locked to the sample clock or sits at 0 Hz, so the signs round "
     "its phases. Move it or the tuning a little. The interval has been widened.",
+    "ghost": "Probably no emitter, but a product that the limiter made of stronger ones.",
 }
 
 
@@ -36,6 +37,20 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     """Only from `replay --each`."""
     true_bearing_deg: float | None = None
     """Only from `demo`."""
+    offset_hz: float | None = None
+    """This and the next two only with channels: the emitter's, or its run of neighbouring ones."""
+    frequency_hz: float | None = None
+    bandwidth_hz: float | None = None
+    emitter: int | None = None
+    """Only with several channels. It stays with one track."""
+
+
+def as_written(record: Bearing) -> Bearing | dict[str, object]:
+    """A field that applies is written even where it is not known."""
+    if record.offset_hz is None or record.frequency_hz is not None:
+        return record
+    given = msgspec.to_builtins(record) | {"frequency_hz": None}
+    return {name: given[name] for name in record.__struct_fields__ if name in given}
 
 
 def iso_time(unix_ns: int | None) -> str | None:

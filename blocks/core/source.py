@@ -34,7 +34,8 @@ class Source:
     """What the limiter should be ready for, where a wait for the compiler would lose samples."""
     paced = False
     """Not live, but timed by a clock, so kernels should be warm before it starts."""
-    one_bit = False
+    real = False
+    """Whether its samples are real-valued."""
     packed = False
     """Whether it yields Bits, and so needs no limiter."""
     knows_tuning = False
@@ -54,6 +55,10 @@ class Source:
     def expected(self) -> Stream | None:
         """The stream as far as it is known before reading, so that tables can be built early."""
         return None
+
+    def holds_signs(self) -> bool:
+        """Whether its samples have been through a limiter already."""
+        return self.packed
 
     def check(self) -> None:
         """Raises if what it has delivered has since turned out to be false."""
@@ -76,7 +81,7 @@ def live_chunk_size(stream: Stream, since_gap: int, snapshot_bytes: int) -> int:
     most = LIVE_CHUNK_BYTES // snapshot_bytes
     rate_hz = stream.sample_rate_hz or 1e6
     most = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S)))
-    if stream.channel is not None:
+    if stream.due_band is not None:
         return most
     window, hop = stream.analysis.window, stream.analysis.hop
     soonest = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S / 8)))

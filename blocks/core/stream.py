@@ -11,6 +11,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
+from blocks.core.band import Band, Finite, Positive
 from blocks.core.errors import InputError
 from blocks.theory.geometry import Geometry
 
@@ -22,8 +23,6 @@ MAX_APERTURE_WAVELENGTHS = 200
 DEFAULT_WINDOW = 16384
 
 Signal = Literal["auto", "gaussian", "constant-envelope"]
-_Finite = Annotated[float, Meta(ge=-1e15, le=1e15)]
-_Positive = Annotated[float, Meta(ge=1e-9, le=1e15)]
 _Snapshots = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
 
 
@@ -31,11 +30,11 @@ class Layout(msgspec.Struct, frozen=True):
     """The array as its owner gave it, so that one given in metres follows a retune."""
 
     kind: Literal["ula", "uca", "custom"] = "ula"
-    size: _Positive = 0.5
+    size: Positive = 0.5
     """A line's spacing or a circle's radius."""
     in_metres: bool = False
     left_to_right: bool = False
-    points: tuple[tuple[_Finite, _Finite], ...] = ()
+    points: tuple[tuple[Finite, Finite], ...] = ()
 
     def __str__(self) -> str:
         size = f"{self.size:.4g} {'m' if self.in_metres else 'wavelengths'}"
@@ -47,13 +46,8 @@ class Layout(msgspec.Struct, frozen=True):
             f"uca, radius {size}" if self.kind == "uca" else f"{len(self.points)} listed positions"
         )
 
-    def positions(self, elements: int, frequency_hz: float | None) -> list[tuple[float, float]]:
-        """Each element's x and y in wavelengths."""
-        if self.in_metres and frequency_hz is None:
-            raise InputError(
-                "the array is given in metres, which needs a frequency: add --frequency"
-            )
-        scale = (frequency_hz or 0) / LIGHT_SPEED_M_S if self.in_metres else 1.0
+    def positions(self, elements: int, scale: float = 1.0) -> list[tuple[float, float]]:
+        """Each element's x and y, with `scale` wavelengths to the layout's own unit."""
         if self.kind == "custom":
             if len(self.points) != elements:
                 raise InputError(
@@ -74,63 +68,88 @@ class Analysis(msgspec.Struct, frozen=True):
     signal: Signal = "auto"
     known_snr_db: Annotated[float, Meta(ge=-40, le=40)] | None = None
     false_alarm: Annotated[float, Meta(ge=1e-15, le=1)] = 1e-3
-    sector_deg: tuple[_Finite, _Finite] | None = None
-
-
-class Channel(msgspec.Struct, frozen=True):
-    """The part of the band that the channel filter is to keep."""
-
-    offset_hz: _Finite
-    bandwidth_hz: _Positive
+    sector_deg: tuple[Finite, Finite] | None = None
+    min_snr_db: Finite | None = None
 
 
 class Stream(msgspec.Struct, frozen=True):
     id: int
     """Changes when sample indices stop being comparable: a restart, or loss of unknown size."""
     channels: Annotated[int, Meta(ge=1, le=MAX_ELEMENTS)]
-    sample_rate_hz: _Positive | None = None
-    frequency_hz: _Positive | None = None
+    sample_rate_hz: Positive | None = None
+    frequency_hz: Positive | None = None
     start_unix_ns: int | None = None
     """The time of sample 0."""
     layout: Layout = Layout()
-    phases_deg: tuple[_Finite, ...] = ()
+    phases_deg: tuple[Finite, ...] = ()
     """Each element's calibration phase; empty if there is none."""
     phase_error_deg: Annotated[float, Meta(ge=0, le=180)] = 0.0
     analysis: Analysis = Analysis()
-    channel: Channel | None = None
-    """Still to be applied, by the channel filter."""
+    due_band: Band | None = msgspec.field(default=None, name="channel")
+    """Still to be cut, by the channeliser."""
     channel_map: tuple[int, ...] = ()
     """Still to be applied, by the limiter: the input channel of each element."""
     conjugation: Literal["none", "due", "done"] = "none"
     """Of input whose Q is inverted. The first block that reads the samples sees to it."""
-    roll_deg: _Finite = 0.0
+    roll_deg: Finite = 0.0
     """Of the layout, about boresight."""
+    band: Band | None = None
+    """What the channeliser cut it from. A lone channel has become the centre frequency."""
+    wave_speed_m_s: Positive = LIGHT_SPEED_M_S
 
     @property
     def elements(self) -> int:
         return len(self.channel_map) or self.channels
 
     @property
-    def decimation(self) -> int:
-        if self.channel is None or self.sample_rate_hz is None:
-            return 1
-        return max(1, int(self.sample_rate_hz / (1.25 * self.channel.bandwidth_hz)))
+    def bank_shape(self) -> tuple[int, ...]:
+        """The leading axis of its messages' arrays, if they have one."""
+        return (self.band.count,) if self.band and self.band.is_bank else ()
+
+    @property
+    def format_version(self) -> int:
+        """Of `.1bit` and the wire: the oldest whose readers would not misread it."""
+        return 2 if self.bank_shape or self.wave_speed_m_s != LIGHT_SPEED_M_S else 1
 
     @property
     def geometry(self) -> Geometry:
-        frequency_hz = self.filtered().frequency_hz
-        return _geometry(self.layout, self.elements, frequency_hz, self.phases_deg, self.roll_deg)
+        """At the centre frequency. Real samples with none take their highest channel's."""
+        stream = self.filtered()
+        if stream.band and stream.band.is_bank and stream.frequency_hz is None:
+            return stream.geometry_at(stream.band.offsets_hz.max())
+        return stream.geometry_at(0.0)
+
+    def geometry_at(self, offset_hz: float) -> Geometry:
+        """A size in wavelengths holds at the centre frequency."""
+        frequency_hz, scale = self.frequency_at(float(offset_hz)), 1.0
+        if self.layout.in_metres:
+            if frequency_hz is None:
+                raise InputError(
+                    "the array is given in metres, which needs a frequency: add --frequency"
+                )
+            scale = frequency_hz / self.wave_speed_m_s
+        elif frequency_hz and self.frequency_hz:
+            scale = frequency_hz / self.frequency_hz
+        return _geometry(self.layout, self.elements, scale, self.phases_deg, self.roll_deg)
+
+    def frequency_at(self, offset_hz: float) -> float | None:
+        band = self.due_band or self.band
+        if self.frequency_hz is None:
+            return offset_hz if band and band.real_at_hz == 0 else None
+        return self.frequency_hz + offset_hz
 
     def filtered(self) -> "Stream":
-        """This stream as it leaves the channel filter."""
-        if self.channel is None or self.sample_rate_hz is None:
+        """This stream as it leaves the channeliser."""
+        if (band := self.due_band) is None:
             return self
+        centre_hz = self.frequency_hz if band.is_bank else self.frequency_at(band.listed_hz[0])
         return msgspec.structs.replace(
             self,
-            channel=None,
+            due_band=None,
+            band=band,
             conjugation="none" if self.conjugation == "none" else "done",
-            sample_rate_hz=self.sample_rate_hz / self.decimation,
-            frequency_hz=self.frequency_hz and self.frequency_hz + self.channel.offset_hz,
+            sample_rate_hz=band.rate_hz,
+            frequency_hz=centre_hz,
         )
 
     def unix_ns(self, sample: float) -> int | None:
@@ -143,7 +162,7 @@ class Stream(msgspec.Struct, frozen=True):
 def _geometry(
     layout: Layout,
     elements: int,
-    frequency_hz: float | None,
+    scale: float,
     phases_deg: tuple[float, ...],
     roll_deg: float,
 ) -> Geometry:
@@ -156,12 +175,12 @@ def _geometry(
         )
     phases_rad = tuple(map(math.radians, phases_deg)) or (0.0,) * elements
     across = math.cos(math.radians(roll_deg))
-    positions = tuple((x, y * across) for x, y in layout.positions(elements, frequency_hz))
+    positions = tuple((x, y * across) for x, y in layout.positions(elements, scale))
     geometry = Geometry(positions, phases_rad)
     aperture = geometry.span_rad / (2 * math.pi)
     if not 1e-3 <= aperture <= MAX_APERTURE_WAVELENGTHS:
         raise InputError(
             f"the array spans {aperture:.3g} wavelengths, outside 0.001 to "
-            f"{MAX_APERTURE_WAVELENGTHS}: check the units of its size and of --frequency"
+            f"{MAX_APERTURE_WAVELENGTHS}: check the units of its size, --frequency and --wave-speed"
         )
     return geometry

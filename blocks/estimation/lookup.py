@@ -20,16 +20,24 @@ class Lookup(NamedTuple):
     weights: Array
     manifold: Manifold
     period: float
+    stretch: float
+    """The table's coordinate for each unit of the geometry's."""
 
     @classmethod
-    def of(cls, table: Table, geometry: Geometry) -> "Lookup":
+    def of(cls, table: Table, geometry: Geometry, tabled: Geometry | None = None) -> "Lookup":
+        """`tabled` is the table's own geometry, if that is the same array at another wavelength.
+
+        Any fixed weights are consistent. On a line the table is even exact, at another coordinate.
+        """
+        tabled = tabled or geometry
         return cls(
             row_starts=table.row_starts,
             coordinates=table.coordinates,
             log_information=table.log_information,
             weights=table.weights.view(np.float32),
             manifold=Manifold.of(geometry),
-            period=geometry.period,
+            period=tabled.period,
+            stretch=geometry.span_rad / tabled.span_rad if geometry.is_linear else 1.0,
         )
 
 
@@ -43,6 +51,7 @@ class _Place(NamedTuple):
 @helper
 def _locate(lookup: Lookup, row: int, coordinate: float) -> _Place:
     coordinates, mirror = lookup.coordinates, 1.0
+    coordinate *= lookup.stretch
     if lookup.period:
         coordinate -= lookup.period * math.floor(coordinate / lookup.period + 0.5)
         mirror = -1.0 if coordinate < 0 else 1.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from blocks.core import excerpt
 from blocks.core.errors import InputError
-from blocks.core.messages import Windows
+from blocks.core.messages import Bits, Windows
 from blocks.core.stream import MAX_WINDOW, Stream
 from blocks.estimation.faults import CARRIER_AT_0_HZ, advice_on
 from blocks.estimation.general_fit import fit_elements
@@ -39,10 +39,12 @@ class Phases(NamedTuple):
 def measure_phases(batches: Iterable[Windows]) -> Phases:
     """Pool the windows' parts and fit a phase to each element. Refuses a signal too weak."""
     stream, totals, edges = None, np.int64(0), np.int64(0)
-    signs = excerpt.Excerpt()
+    signs: list[Bits] = []
     for batch in batches:
         if stream is None:
             stream = batch.stream
+            if stream.bank_shape:
+                raise InputError("the input is cut into several channels: calibrate from one")
         elif (batch.stream.frequency_hz, batch.stream.channels) != (
             stream.frequency_hz,
             stream.channels,
@@ -53,7 +55,7 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
         edges += batch.edges * len(batch.starts)
         if np.max(edges) > MAX_WINDOW:
             break
-    if stream is None or signs.bits is None:
+    if stream is None or not signs:
         raise InputError("there were no usable samples to calibrate from: check the input")
     window = look_at(np.asarray(totals, np.uint32), np.asarray(edges), _FALSE_ALARM)
     if window.carrier_at_0_hz:
@@ -64,7 +66,7 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
         raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
 
     problem = Problem.of(stream.geometry, stream.analysis, 0.0)
-    stretch = window.first_stretch(signs.bits)
+    stretch = window.first_stretch(Bits.joined(signs))
     keyed = not window.steady or is_keyed(stretch)
     duties = plausible_duties(problem, window.pairs) if keyed else [window.pairs]
     fits = [fit_elements(problem, pairs) for pairs in duties]
@@ -91,11 +93,11 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
     return Phases(stream, window.whole.snapshots, phases, ci95_rad, snr_db, one_source)
 
 
-def _extend(signs: excerpt.Excerpt, batch: Windows) -> None:
+def _extend(signs: list[Bits], batch: Windows) -> None:
     """Keep the first unbroken signs, as many as a window's excerpt may hold."""
-    fresh, kept = batch.excerpt, signs.bits
-    origin = kept.start if kept else fresh.start
-    first = (kept.start + kept.count if kept else origin) - fresh.start
+    fresh = batch.excerpt
+    origin = signs[0].start if signs else fresh.start
+    first = (signs[-1].start + signs[-1].count if signs else origin) - fresh.start
     stop = min(fresh.count, origin + excerpt.SNAPSHOTS - fresh.start)
-    if 0 <= first < stop and (kept is None or kept.stream.id == fresh.stream.id):
-        signs.add(fresh.cut(first, stop), origin)
+    if 0 <= first < stop and (not signs or signs[0].stream.id == fresh.stream.id):
+        signs.append(fresh.cut(first, stop))

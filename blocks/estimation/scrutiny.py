@@ -30,8 +30,9 @@ class Scrutiny:
     moves, and now and then.
     """
 
-    def __init__(self, signal: Signal) -> None:
-        self._signal = signal
+    def __init__(self, signal: Signal, scrambled: bool = False) -> None:
+        """Signs are `scrambled` if each snapshot was turned at random, which leaves no lock."""
+        self._signal, self._scrambled = signal, scrambled
         self._coordinate, self._streak, self._spared = 0.0, 0, 0
         self._doubt: Lock | None = None
 
@@ -47,9 +48,11 @@ class Scrutiny:
         if found_keyed:
             estimate = solve(problem, lookup, window.pairs, steady=False)
         on_two = len(problem.manifold.fixed) == 2 and self._signal != "gaussian"
-        if shaped := on_two and not estimate.keyed and is_shaped(stretch):
+        if shaped := on_two and not estimate.keyed and (self._scrambled or is_shaped(stretch)):
             estimate = _between_the_models(problem, window)
-        lock = find_lock(stretch, snr_of(estimate.coherence), estimate.keyed, self._signal)
+        lock = None
+        if not self._scrambled:
+            lock = find_lock(stretch, snr_of(estimate.coherence), estimate.keyed, self._signal)
         # A lock that is hard to see is held until a second search also finds none.
         lock, self._doubt = lock or self._doubt, lock if lock and lock.is_faint else None
         self._coordinate, self._spared = estimate.coordinate, 0

@@ -18,7 +18,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from blocks.kernels.jit import bulk_kernel, intrinsic
+from blocks.kernels.jit import bulk_kernel, helper, intrinsic
 from blocks.theory.geometry import Array
 
 _LANES, _DEPTH = 4, 3
@@ -127,43 +127,54 @@ def count_up_to(
 ) -> None:
     """Add `count` snapshots to `total`, copying it into the ring `marks` at each of `stops`.
 
+    `words` is [channel, row, word], `total` [channel, entry] and `marks` [mark, channel, entry].
     Only the given rows of the triangle are touched. Sums wrap at 2³², so differences of marks
     stay exact for ever.
     """
     tile = np.empty((stop_row, 2, _TILE_WORDS), np.uint64)  # I and s, with zeros outside the span
-    position, everything = 0, ~np.uint64(0)
-    for index in range(len(stops) + 1):
-        stop = stops[index] if index < len(stops) else count
-        while position < stop:
-            low = position >> 6
-            end = min(stop, low + _TILE_WORDS << 6)
-            width = (end + 63 >> 6) - low
-            blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS
-            head, tail = everything << np.uint64(position & 63), everything >> np.uint64(-end & 63)
-            for k in range(stop_row):
-                in_phase, quadrature = words[2 * k, low:], words[2 * k + 1, low:]
-                for w in range(width):
-                    tile[k, 0, w], tile[k, 1, w] = in_phase[w], in_phase[w] ^ quadrature[w]
-                for part in range(2):
-                    tile[k, part, 0] &= head
-                    tile[k, part, width - 1] &= tail
-                    for w in range(width, blocks * _BLOCK_WORDS):
-                        tile[k, part, w] = 0
-                if k < first_row:
-                    continue
-                row = total[k * (k + 1) :]
-                for l in range(k):
-                    sums, differences = _count_pair(tile, k, l, blocks)
-                    row[2 * l] += sums
-                    row[2 * l + 1] += differences
-                in_phase_ones = quadrature_ones = 0
-                for w in range(width):
-                    in_phase_ones += popcount(tile[k, 0, w])
-                    quadrature_ones += popcount(tile[k, 0, w] ^ tile[k, 1, w])
-                row[2 * k] += in_phase_ones
-                row[2 * k + 1] += quadrature_ones
-            position = end
-        if index < len(stops):
-            mark = marks[(first_mark + index) % len(marks)]
-            for entry in range(first_row * (first_row + 1), stop_row * (stop_row + 1)):
-                mark[entry] = total[entry]
+    for channel in range(len(words)):
+        position = 0
+        for index in range(len(stops) + 1):
+            stop = stops[index] if index < len(stops) else count
+            _count_span(words[channel], first_row, position, stop, tile, total[channel])
+            position = stop
+            if index < len(stops):
+                mark = marks[(first_mark + index) % len(marks), channel]
+                for entry in range(first_row * (first_row + 1), stop_row * (stop_row + 1)):
+                    mark[entry] = total[channel, entry]
+
+
+@helper
+def _count_span(
+    words: Array, first_row: int, position: int, stop: int, tile: Array, total: Array
+) -> None:
+    everything = ~np.uint64(0)
+    while position < stop:
+        low = position >> 6
+        end = min(stop, low + _TILE_WORDS << 6)
+        width = (end + 63 >> 6) - low
+        blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS
+        head, tail = everything << np.uint64(position & 63), everything >> np.uint64(-end & 63)
+        for k in range(len(tile)):
+            in_phase, quadrature = words[2 * k, low:], words[2 * k + 1, low:]
+            for w in range(width):
+                tile[k, 0, w], tile[k, 1, w] = in_phase[w], in_phase[w] ^ quadrature[w]
+            for part in range(2):
+                tile[k, part, 0] &= head
+                tile[k, part, width - 1] &= tail
+                for w in range(width, blocks * _BLOCK_WORDS):
+                    tile[k, part, w] = 0
+            if k < first_row:
+                continue
+            row = total[k * (k + 1) :]
+            for l in range(k):
+                sums, differences = _count_pair(tile, k, l, blocks)
+                row[2 * l] += sums
+                row[2 * l + 1] += differences
+            in_phase_ones = quadrature_ones = 0
+            for w in range(width):
+                in_phase_ones += popcount(tile[k, 0, w])
+                quadrature_ones += popcount(tile[k, 0, w] ^ tile[k, 1, w])
+            row[2 * k] += in_phase_ones
+            row[2 * k + 1] += quadrature_ones
+        position = end

@@ -63,6 +63,11 @@ class Geometry:
         positions = tuple(self.positions_wavelengths[k] for k in kept)
         return Geometry(positions, tuple(self.phases_rad[k] for k in kept), not self.is_linear)
 
+    def scaled(self, factor: float) -> "Geometry":
+        """At that many times the frequency."""
+        positions = tuple((x * factor, y * factor) for x, y in self.positions_wavelengths)
+        return Geometry(positions, self.phases_rad, self.part_of_planar)
+
     def phases(self, coordinates: ArrayLike) -> Floats:
         """Element phases in radians, along a new last axis."""
         at = np.asarray(coordinates, float)[..., None]

@@ -13,7 +13,7 @@ from pipeline.settings import chosen, flag_of, groups
 from pipeline.settings.load import gather, load_settings
 from pipeline.settings.units import expand_range
 from pipeline.sinks.plots import draw_bounds, new_figure, save_figure
-from pipeline.sinks.text import Column, RowWriter
+from pipeline.sinks.rows import Column, RowWriter
 
 _RANGED = ("elements", "bearing", "snr_db", "window")
 _MOST_ROWS = 100_000

@@ -16,7 +16,7 @@ from pipeline.running.stages import WINDOWS
 from pipeline.service.session import stop_on_signals
 from pipeline.settings.calibration import write_calibration
 from pipeline.settings.load import load_settings
-from pipeline.sinks.text import Column, RowWriter
+from pipeline.sinks.rows import Column, RowWriter
 
 log = logging.getLogger("onebit_doa")
 
@@ -42,7 +42,7 @@ def calibrate(arguments: list[str], given: dict[str, object]) -> int:
     if not settings.output:
         raise InputError("the calibration needs somewhere to go: add --output FILE")
     output, paths = Path(settings.output), [Path(name) for name in arguments]
-    describer = Describer(settings)
+    describer = Describer(settings, watch_for_ghosts=False)
     source = (
         open_live(next(iter(arguments), None), describer)
         if live

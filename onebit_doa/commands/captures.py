@@ -18,11 +18,11 @@ from pipeline.running.sources import hints_for, open_files
 from pipeline.running.stages import BITS
 from pipeline.service.session import stop_on_signals
 from pipeline.settings.load import load_settings
-from pipeline.sinks.text import Column, RowWriter
+from pipeline.sinks.rows import Column, RowWriter
 from replay_data.detect import open_capture
+from replay_data.facts import facts_of
 from replay_data.sigmf_reader import DATA, META
 from replay_data.sigmf_writer import pair_paths, write_sigmf
-from replay_data.survey import survey
 
 log = logging.getLogger("onebit_doa")
 
@@ -37,7 +37,7 @@ def info(arguments: list[str], given: dict[str, object]) -> int:
     describer = Describer(load_settings(given))
     paths = [Path(name) for name in arguments]
     capture = open_capture(paths, hints_for(describer))
-    facts = survey(capture, describer.settings.sample_rate)
+    facts = facts_of(capture, describer.settings.sample_rate)
     with contextlib.closing(
         RowWriter(
             describer.settings,
@@ -85,7 +85,7 @@ def convert(arguments: list[str], given: dict[str, object]) -> int:
         rotate_size=None,
         rotate_time=None,
     )
-    describer = Describer(settings)
+    describer = Describer(settings, watch_for_ghosts=False)
     source = open_files(paths, describer)
     pipeline = Pipeline(source, describer, BITS)
     for target in pair_paths(output) if to_sigmf else []:

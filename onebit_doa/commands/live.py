@@ -10,8 +10,8 @@ import msgspec
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
-from hardware.scene import Scene
 from hardware.soapy_binding import list_devices
+from hardware.synthetic import Synthetic
 from pipeline.description.describer import Describer
 from pipeline.network.security import make_keys
 from pipeline.running.sources import open_live
@@ -19,16 +19,23 @@ from pipeline.service.session import Session, observed, stop_on_signals, summary
 from pipeline.settings import Settings
 from pipeline.settings.load import gather, load_settings
 from pipeline.sinks import Sink
-from pipeline.sinks.text import Column, RowWriter
+from pipeline.sinks.rows import Column, RowWriter
 
 log = logging.getLogger("onebit_doa")
 
-_DEMO = {
+_DEMO: dict[str, object] = {
     "true_bearing": -30,
     "true_snr_db": -3,
     "sweep_rate": 12,
     "sample_rate": 100_000,
     "window": 10_000,
+}
+_SURVEY_DEMO: dict[str, object] = {
+    "busy_band": 20,
+    "sample_rate": "2.4M",
+    "frequency": "446M",
+    "channel_bandwidth": "12.5k",
+    "window": "200ms",
 }
 
 
@@ -62,33 +69,33 @@ def run(arguments: list[str], given: dict[str, object]) -> int:
 class _Truth(Sink):
     """Writes the scene's bearing into the records, ahead of the other sinks."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._scene = scene
+    def __init__(self, source: Synthetic) -> None:
+        self._source = source
 
     def write(self, message: Message) -> None:
         if isinstance(message, Bearings):
             for record in message.records:
-                time_s = (record.sample + record.snapshots / 2) / (
-                    message.stream.sample_rate_hz or 1
-                )
-                record.true_bearing_deg = self._scene.bearing_at(
-                    time_s, message.stream.geometry.is_linear
-                )
+                record.true_bearing_deg = self._source.true_bearing_deg(record, message.stream)
 
 
 def demo(arguments: list[str], given: dict[str, object]) -> int:
-    """Track a moving synthetic source for a few seconds, or for a minute with --http."""
-    texts = gather(given)
-    defaults = _DEMO if "samples" in texts else _DEMO | {"duration": 60 if "http" in texts else 5}
-    describer = Describer(
-        load_settings(
-            dict[str, object](defaults)
-            | given
-            | {name: texts[name] for name in defaults.keys() & texts.keys()}
-        )
-    )
-    session = Session(open_live("synthetic", describer), describer)
-    session.sinks.insert(0, _Truth(describer.settings.section(Scene)))
+    """Track a moving source, or --survey a busy band, for 5 s; with --http, for a minute."""
+    texts, asked = gather(given), load_settings(given)
+    defaults = dict(_SURVEY_DEMO if asked.survey else _DEMO)
+    if "samples" not in texts:
+        defaults["duration"] = 60 if "http" in texts else 5
+    if asked.survey and not (
+        asked.array or asked.positions or asked.spacing or asked.element_order
+    ):
+        defaults["array"] = "uca"
+    if asked.survey and not (asked.lists_positions or asked.channel_map):
+        defaults["elements"] = 5
+    kept = {name: texts[name] for name in defaults.keys() & texts.keys()}
+    describer = Describer(load_settings(defaults | given | kept))
+    source = open_live("synthetic", describer)
+    assert isinstance(source, Synthetic)
+    session = Session(source, describer, truth=True)
+    session.sinks.insert(0, _Truth(source))
     return run_session(session)
 
 

@@ -2,10 +2,10 @@
 
 import math
 
-from blocks.channel_filter import outputs_of
+from blocks.band.response import outputs_of
 from blocks.core.errors import InputError
 from blocks.core.source import Source
-from blocks.core.stream import MAX_WINDOW, Analysis, Stream
+from blocks.core.stream import DEFAULT_WINDOW, MAX_WINDOW, Analysis, Stream
 from blocks.theory.geometry import wrap_180
 from pipeline.settings import Settings
 from pipeline.settings.units import Span
@@ -15,8 +15,11 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     known = stream.analysis
     rate_hz = stream.filtered().sample_rate_hz
     span = _whole(stream, source, settings) if settings.window == "all" else settings.window
-    window = _snapshots(span, rate_hz, "--window") or known.window
-    hop = _snapshots(settings.hop, rate_hz, "--hop") or (window if settings.window else known.hop)
+    # A recording's own window keeps its duration when channels are cut from it later.
+    step = stream.due_band.decimation if stream.due_band and known.window != DEFAULT_WINDOW else 1
+    own_window, own_hop = (max(1, round(size / step)) for size in (known.window, known.hop))
+    window = _snapshots(span, rate_hz, "--window") or own_window
+    hop = _snapshots(settings.hop, rate_hz, "--hop") or (window if settings.window else own_hop)
     sector = settings.sector or known.sector_deg
     if stream.geometry.is_linear and sector:
         sector = (wrap_180(sector[0]), wrap_180(sector[1]))
@@ -28,7 +31,9 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
         raise InputError("--sector is empty: give two different bearings")
     known_snr_db = known.known_snr_db if settings.known_snr_db is None else settings.known_snr_db
     false_alarm = settings.false_alarm or known.false_alarm
-    return Analysis(window, hop, settings.signal or known.signal, known_snr_db, false_alarm, sector)
+    min_snr_db = known.min_snr_db if settings.min_snr_db is None else settings.min_snr_db
+    signal = settings.signal or known.signal
+    return Analysis(window, hop, signal, known_snr_db, false_alarm, sector, min_snr_db)
 
 
 def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
@@ -43,7 +48,9 @@ def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
             + ", or add --samples or --duration" * bool(source)
         )
     extent = range(int(most)) if extent is None else extent[: int(min(most, len(extent)))]
-    return Span(max(1, len(outputs_of(extent, stream) if stream.channel else extent)), False)
+    return Span(
+        max(1, len(outputs_of(extent, stream.due_band) if stream.due_band else extent)), False
+    )
 
 
 def _snapshots(span: Span | None, rate_hz: float | None, option: str) -> int | None:

@@ -6,13 +6,13 @@ from functools import lru_cache
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
-from blocks.channel_filter import ALREADY_ONE_BIT, MAX_DECIMATION
 from blocks.core.errors import InputError
 from blocks.core.source import Source
-from blocks.core.stream import Channel, Layout, Stream
+from blocks.core.stream import Layout, Stream
 from blocks.theory.geometry import Geometry
 from pipeline.blas import one_blas_thread
 from pipeline.description.analysis import chosen_analysis
+from pipeline.description.band import check_channel_settings, check_geometries, with_band
 from pipeline.description.calibration import mismatches
 from pipeline.description.given import calibration_of, listed_points
 from pipeline.description.layout import chosen_layout, mapped
@@ -25,14 +25,14 @@ log = logging.getLogger("onebit_doa")
 class Describer:
     """Reads the files that the settings name once, and gives each warning once."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, watch_for_ghosts: bool = True) -> None:
+        """To watch, a channel that is cut from signs has the rest of the band cut beside it."""
+        self.settings, self._watch_for_ghosts = settings, watch_for_ghosts
         self._points = listed_points(settings)
         self._calibration = calibration_of(settings)
         self._said: set[str] = set()
         self._checked: object = None
-        if settings.channel_offset is not None and settings.channel_bandwidth is None:
-            raise InputError("--channel-offset needs the channel's width: add --channel-bandwidth")
+        check_channel_settings(settings)
         if settings.spacing and settings.radius:
             raise InputError("--spacing and --radius both set the array's size: give one")
         if self._points and (settings.spacing or settings.radius or settings.element_order):
@@ -52,17 +52,19 @@ class Describer:
         settings = self.settings
         stream = self._tuned(native, source)
         if settings.conjugate and stream.conjugation == "none":  # a recording may have had it done
+            if stream.bank_shape or (source and source.real):
+                raise InputError(
+                    "--conjugate comes too late for channels that are cut: give it when recording"
+                    if stream.bank_shape
+                    else "real samples have no Q: give a negative --intermediate-frequency for an "
+                    "inverted spectrum, and drop --conjugate"
+                )
             phases_deg = tuple(-phase for phase in stream.phases_deg)
             stream = replace(stream, conjugation="due", phases_deg=phases_deg)
         stream = mapped(stream, settings, bool(source and source.packed), self._say)
         if settings.calibration == "none":
             stream = replace(stream, phases_deg=(), phase_error_deg=0.0)
-        if settings.channel_bandwidth:
-            if source and source.one_bit:
-                raise InputError(ALREADY_ONE_BIT)
-            stream = _with_channel(
-                stream, Channel(settings.channel_offset or 0.0, settings.channel_bandwidth)
-            )
+        stream = with_band(stream, source, settings, self._watch_for_ghosts, self._say)
         if self._calibration:
             phases_deg, error_deg = (
                 tuple(self._calibration.phases_deg),
@@ -71,15 +73,17 @@ class Describer:
             stream = replace(stream, phases_deg=phases_deg, phase_error_deg=error_deg)
         listed = Layout("custom", in_metres=settings.positions is None, points=self._points)
         stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
+        check_geometries(stream.filtered())
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
-        schedule_for(stream.analysis, stream.elements)
+        schedule_for(stream.analysis, stream.elements, stream.filtered().bank_shape)
         return stream
 
     def check(self, source: Source) -> None:
         """Find the mistakes that do not depend on what a radio has yet to say."""
         settings, stream = self.settings, source.expected()
         if source.knows_tuning:
-            reach_hz = abs(settings.channel_offset or 0) + (settings.channel_bandwidth or 0)
+            reach_hz = max(settings.channel_bandwidth or [0])
+            reach_hz += 0 if settings.survey else max(map(abs, settings.channel_offset or [0]))
             channels = stream.channels if stream else 5
             stream = Stream(
                 0, channels, settings.sample_rate or 4 * reach_hz or 1e6, settings.frequency or 3e8
@@ -120,12 +124,18 @@ class Describer:
     def _tuned(self, native: Stream, source: Source | None) -> Stream:
         asked = self.settings.sample_rate, self.settings.frequency
         own = native.sample_rate_hz, native.frequency_hz
-        first, second = (own, asked) if source and source.knows_tuning else (asked, own)
+        # The settings that cut a recording's channels hold the rate and frequency from before.
+        is_cut = native.band and asked[0] in (None, native.band.input_rate_hz)
+        outranks = (is_cut and self.settings.channel_bandwidth) or (source and source.knows_tuning)
+        first, second = (own, asked) if outranks else (asked, own)
         differs = any(a and b and a != b for a, b in zip(asked, own, strict=True))
         if differs and source and not source.takes_tuning:
             self._say("the radio's own rate and frequency are used: set them in Heimdall")
         return replace(
-            native, sample_rate_hz=first[0] or second[0], frequency_hz=first[1] or second[1]
+            native,
+            sample_rate_hz=first[0] or second[0],
+            frequency_hz=first[1] or second[1],
+            wave_speed_m_s=self.settings.wave_speed or native.wave_speed_m_s,
         )
 
 
@@ -133,21 +143,3 @@ class Describer:
 def _has_grating_lobes(geometry: Geometry, sector_deg: tuple[float, float] | None) -> bool:
     with one_blas_thread():
         return geometry.has_grating_lobes(sector_deg)
-
-
-def _with_channel(stream: Stream, channel: Channel) -> Stream:
-    rate_hz = stream.sample_rate_hz
-    if rate_hz is None:
-        raise InputError("the channel filter needs the sample rate: add --sample-rate")
-    if abs(channel.offset_hz) + channel.bandwidth_hz / 2 > rate_hz / 2:
-        raise InputError(
-            f"the channel reaches beyond the ±{rate_hz / 2:g} Hz that is sampled: lower "
-            "--channel-bandwidth, or --channel-offset, which counts from the centre frequency"
-        )
-    stream = replace(stream, channel=channel)
-    if stream.decimation > MAX_DECIMATION:
-        raise InputError(
-            f"the channel needs more than {MAX_DECIMATION} to 1 of decimation: widen it, or "
-            "lower --sample-rate"
-        )
-    return stream

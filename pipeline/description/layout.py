@@ -6,7 +6,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from blocks.core.errors import InputError
-from blocks.core.stream import LIGHT_SPEED_M_S, Layout, Stream
+from blocks.core.stream import Layout, Stream
 from pipeline.settings import Settings
 from pipeline.settings.units import Length
 
@@ -41,7 +41,7 @@ def mapped(
     ):
         if layout_is_known and not resized:
             in_metres = stream.layout.in_metres
-            places = stream.layout.positions(stream.channels, LIGHT_SPEED_M_S)  # as given
+            places = stream.layout.positions(stream.channels)
             stream = replace(stream, layout=Layout("custom", 1.0, in_metres, points=tuple(places)))
         elif settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order):
             warn(

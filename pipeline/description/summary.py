@@ -1,6 +1,6 @@
 """A stream in one line."""
 
-from blocks.core.stream import Layout, Stream
+from blocks.core.stream import LIGHT_SPEED_M_S, Layout, Stream
 from pipeline.settings import Settings
 
 
@@ -13,8 +13,16 @@ def summary_of(stream: Stream, settings: Settings) -> str:
         f"{stream.elements} elements: {stream.layout}"
         + " (a line, since no --array was given)" * unsaid,
         f"{rate_hz / 1e6:g} MS/s" if rate_hz else "rate not known",
-        f"{frequency_hz / 1e6:.9g} MHz" if frequency_hz else "frequency not known",
+        f"{frequency_hz / 1e6:.9g} MHz"
+        if frequency_hz
+        else "from 0 Hz"
+        if stream.frequency_at(1)
+        else "frequency not known",
         f"window {window:,}"
         + (f" ({1000 * window / window_rate_hz:.4g} ms)" if window_rate_hz else ""),
     ]
+    if band := stream.filtered().band:
+        facts.insert(3, str(band))
+    if stream.wave_speed_m_s != LIGHT_SPEED_M_S:
+        facts.append(f"waves at {stream.wave_speed_m_s:g} m/s")
     return "; ".join(facts)

@@ -26,7 +26,7 @@ _SILENCE_S = 2.0
 
 class RemoteBits(Source):
     # Waiting here costs nothing: a live edge drops for itself, and a replaying one waits too.
-    live, paced, one_bit, packed = False, True, True, True
+    live, paced, packed = False, True, True
 
     def __init__(self, address: str, settings: Settings, outlive_edge: bool) -> None:
         super().__init__()
@@ -118,9 +118,9 @@ class RemoteBits(Source):
 
 
 def _check(stream: Stream) -> None:
-    if stream.channel or stream.channel_map or stream.conjugation == "due":
+    if stream.due_band or stream.channel_map or stream.conjugation == "due":
         raise WireError("its filter or channel map has not been applied")
     first, last = stream.geometry.search_range(stream.analysis.sector_deg)
     if not first < last:
         raise WireError("its sector is empty")
-    schedule_for(stream.analysis, stream.channels)
+    schedule_for(stream.analysis, stream.channels, stream.bank_shape)

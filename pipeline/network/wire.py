@@ -6,11 +6,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from blocks.core.messages import Message
+from blocks.core.messages import End, Message
 from blocks.theory.geometry import Array
 
-VERSION = 1
-_MARK = b"1bit" + bytes([VERSION])
+VERSION = 2
+"""The newest. A message bears the oldest version that can hold its stream."""
+_MAGIC = b"1bit"
+_MARK_BYTES = len(_MAGIC) + 1
 _DTYPES = {np.dtype(code).str: np.dtype(code) for code in "bBhHiIqQfd"}
 
 
@@ -29,22 +31,20 @@ class Codec:
     def encode(self, message: Message) -> list[Any]:
         """Arrays are not copied, so nothing may write to them afterwards."""
         frames = self._frames = [b""]
-        frames[0] = _MARK + self._encoder.encode(message)
+        version = 1 if isinstance(message, End) else message.stream.format_version
+        frames[0] = _MAGIC + bytes([version]) + self._encoder.encode(message)
         self._frames = []
         return frames
 
     def decode(self, frames: Sequence[Any]) -> Message:
         header = memoryview(frames[0])
-        if header[: len(_MARK)] != _MARK:
-            known = header[:4] == _MARK[:4] and len(header) > 4
-            raise WireError(
-                f"it is wire version {header[4]}, not {VERSION}"
-                if known
-                else "it is not from onebit-doa"
-            )
+        if header[: len(_MAGIC)] != _MAGIC or len(header) < _MARK_BYTES:
+            raise WireError("it is not from onebit-doa")
+        if not 1 <= (version := header[len(_MAGIC)]) <= VERSION:
+            raise WireError(f"it is wire version {version}, and only 1 to {VERSION} are known")
         self._frames = list(frames)
         try:
-            message: Message = self._decoder.decode(header[len(_MARK) :])
+            message: Message = self._decoder.decode(header[_MARK_BYTES:])
         except (ValueError, LookupError, OverflowError, RecursionError) as error:
             raise WireError(str(error)) from None
         finally:

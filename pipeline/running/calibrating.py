@@ -21,8 +21,14 @@ _WINDOW = Span(8192, False)
 def for_calibrating(settings: Settings, live: bool) -> Settings:
     """One settings file serves for this and for the runs that use its result."""
     endless = live and not (settings.samples or settings.duration)
+    # The phases of one channel serve all: a list's first, and of a survey its raster's own.
+    offsets_hz, widths_hz = settings.channel_offset, settings.channel_bandwidth
+    whole_band = settings.survey and not offsets_hz and not settings.real
     return dataclasses.replace(
         settings,
+        survey=False,
+        channel_offset=offsets_hz and offsets_hz[:1],
+        channel_bandwidth=None if whole_band else widths_hz and widths_hz[:1],
         calibration=None,
         record=None,
         rotate_size=None,

@@ -2,9 +2,11 @@
 
 import contextlib
 import logging
+import math
 import threading
 import time
 
+from blocks.band.spectrum import Spectrum, spectrum_of
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, End
 from blocks.core.source import Describe, Source, Status
@@ -14,6 +16,8 @@ from pipeline.running.runner import Report
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
+
+_SPECTRUM_EVERY_S = 0.2
 
 
 class Feed:
@@ -28,6 +32,9 @@ class Feed:
         """Whether the table is ready, where it can be known before the source is read."""
         self.alive_at_s = time.monotonic()
         self.quota = Quota(settings)
+        self.spectrum: Spectrum | None = None
+        """Of a recent chunk, if there is a page to show it."""
+        self._spectrum_due_s = 0.0 if settings.http else math.inf
         self._source, self._describe = source, describe
         self._context = context
         self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
@@ -86,6 +93,8 @@ class Feed:
             self.status = Status("streaming")
         chunk = self.quota.trim(chunk)
         chunk.arrived_s, count = self.alive_at_s, chunk.count
+        if self.alive_at_s >= self._spectrum_due_s and (spectrum := spectrum_of(chunk)):
+            self.spectrum, self._spectrum_due_s = spectrum, self.alive_at_s + _SPECTRUM_EVERY_S
         if not self._source.live:
             outlet.send(chunk)
         elif not outlet.offer(chunk):

@@ -13,13 +13,12 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message
 from pipeline.files import check_writable, claimed
 from pipeline.settings import Settings
-from replay_data.blob import Blob
-from replay_data.onebit import HEADER_BYTES, PREAMBLE
+from replay_data.onebit import HEADER_BYTES, PREAMBLE_BYTES, VERSION, bytes_per_word, version_of
 from replay_data.onebit_writer import Writer
 
 log = logging.getLogger("onebit_doa")
 
-_STUB_BYTES = len(PREAMBLE) + 2 * HEADER_BYTES + 256  # less than a description takes
+_STUB_BYTES = PREAMBLE_BYTES + 2 * HEADER_BYTES + 256  # less than a description takes
 _FLUSH_EVERY_S, _RETRY_AFTER_S = 0.8, 10.0
 
 
@@ -29,9 +28,7 @@ def check_recording(settings: Settings, inputs: Iterable[Path]) -> None:
             raise InputError("there is no recording to rotate: add --record FILE.1bit")
     else:
         path = next_path(settings)
-        resumable = (
-            settings.append and path.is_file() and Blob.of(path).head(len(PREAMBLE)) == PREAMBLE
-        )
+        resumable = settings.append and path.is_file() and 1 <= (version_of(path) or 0) <= VERSION
         check_writable(path, settings.force or resumable, inputs)
 
 
@@ -93,12 +90,11 @@ class Recorder(Block):
         while done < bits.count:
             if self._file is None:
                 self._path = self._path or next_path(self._settings)
-                self._file = self._path.open("ab" if self._append else "wb")
-                self._writer, self._append = Writer(self._file), True
-                self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
+                self._begin_file(self._path, bits.stream.format_version)
             room = float("inf")
             if size_limit:
-                room = (size_limit - self._writer.size_when_flushed) * 4 // bits.stream.channels
+                spare = size_limit - self._writer.size_when_flushed
+                room = spare * 64 // bytes_per_word(bits.stream)
             if time_limit_s and rate_hz:
                 room = min(room, round((time_limit_s - self._recorded_s) * rate_hz))
             count = int(min(bits.count - done, max(1, room)))
@@ -108,6 +104,14 @@ class Recorder(Block):
             if count >= room:
                 self._finish_file()
                 self._path, self._recorded_s = None, 0.0
+
+    def _begin_file(self, path: Path, version: int) -> None:
+        found = version_of(path) if self._append and path.is_file() else None
+        self._file = path.open("r+b" if found else "wb")  # its version may have to be raised
+        if found:
+            self._file.seek(0, os.SEEK_END)
+        self._writer, self._append = Writer(self._file, found or version), True
+        self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
 
     def _finish_file(self) -> None:
         if self._file is not None:

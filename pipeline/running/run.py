@@ -76,7 +76,7 @@ class Run:
         if not counters["windows"]:
             raise InputError(
                 "the input has no usable samples: leave out any all-NaN channel with "
-                "--channel-map, or give more samples than the channel filter spans"
+                "--channel-map, or give more samples than a channel's filter spans"
             )
         unused = counters["snapshots"] - counters["windowed_snapshots"]
         if unused > _MOST_UNUSED * counters["snapshots"]:

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 
 from blocks.accumulator import Accumulator
-from blocks.channel_filter import ChannelFilter
+from blocks.channeliser import Channeliser
 from blocks.cmle import Cmle
 from blocks.core.messages import Block
 from blocks.core.source import LaneKind, Source
@@ -29,8 +29,8 @@ class Recipe(msgspec.Struct):
 
     def make(self) -> Block:
         match self.name:
-            case "channel_filter":
-                return ChannelFilter()
+            case "channeliser":
+                return Channeliser()
             case "limiter":
                 return Limiter(self.lane_kinds, ThreadPoolExecutor(1, "limiter"))
             case "recorder":
@@ -38,17 +38,17 @@ class Recipe(msgspec.Struct):
             case "accumulator":
                 return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
-                return Cmle(table_for)
+                return Cmle(table_for, self.settings.survey)
             case _:
                 return Tracker()
 
 
 def recipes(source: Source, settings: Settings, tail: Sequence[str]) -> list[Recipe]:
     filtered = settings.channel_bandwidth is not None
-    names = ["channel_filter"] if filtered else []
-    if not source.packed or settings.channel_map or settings.conjugate:
+    names = ["channeliser"] if filtered else []
+    if filtered or not source.packed or settings.channel_map or settings.conjugate:
         names.append("limiter")
     if settings.record:
         names.append("recorder")
-    lane_kinds = [("float32", False)] if filtered else list(source.lane_kinds)
+    lane_kinds = [("float32", True)] if filtered else list(source.lane_kinds)
     return [Recipe(name, settings, lane_kinds) for name in (*names, *tail)]

@@ -41,7 +41,9 @@ class _MarkGap(Sink):
     def write(self, message: Message) -> None:
         if isinstance(message, Bearings) and not self._marked:
             self._marked = True
-            message.records[0].flags.append("gap")
+            for record in message.records:
+                if record.sample == message.records[0].sample:
+                    record.flags.append("gap")
 
 
 def _session_for(describer: Describer, force: bool) -> Session:

@@ -38,7 +38,8 @@ _LAST_RESORT_S = 1.7
 class Session:
     """Making one checks the settings, and opens nothing."""
 
-    def __init__(self, source: Source, describer: Describer) -> None:
+    def __init__(self, source: Source, describer: Describer, truth: bool = False) -> None:
+        """With `truth`, the rows have a column for `true_bearing_deg`."""
         settings = self.settings = describer.settings
         check_security(settings)
         if settings.log_dir:
@@ -53,7 +54,7 @@ class Session:
         if not settings.publish_bits and (
             not settings.log_dir or settings.output or settings.format
         ):
-            self.sinks.append(TextSink(settings, source.live or source.paced, source.files))
+            self.sinks.append(TextSink(settings, source.live or source.paced, source.files, truth))
 
     def run(self, monitor: Monitor | None, on_tick: Callable[[], None] = lambda: None) -> None:
         with contextlib.ExitStack() as cleanup:
@@ -150,6 +151,8 @@ def summary(counters: Counter[str], began_s: float) -> str:
             else ""
         )
         text += f" ({counters['lost_snapshots']:,} snapshots lost{unsized})"
+    if counters["ghosts"]:
+        text += f"; {_counted(counters['ghosts'], 'record')} flagged as ghosts"
     if counters["dropped_snapshots"]:
         text += f"; {counters['dropped_snapshots']:,} snapshots were dropped to keep up"
     if counters["malformed_messages"]:

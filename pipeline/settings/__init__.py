@@ -16,6 +16,7 @@ T = TypeVar("T", bound=msgspec.Struct)
 class Settings(
     groups.ArrayShape,
     groups.Tuning,
+    groups.Channels,
     groups.Estimation,
     groups.Input,
     groups.Output,

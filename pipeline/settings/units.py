@@ -8,6 +8,8 @@ from typing import NamedTuple
 from blocks.core.errors import InputError
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
+_COMMA_WITHIN_A_NUMBER = re.compile(r"\d,0\d\d(?!\d)|^[-+]?[1-9]\d{0,2},\d{1,2} *[kKM]\w*$")
+"""As in 250,000 and 12,5k."""
 _MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _HERTZ = {
     prefix + unit: size for prefix, size in _MULTIPLES.items() for unit in ("", "hz", "s/s", "sps")
@@ -121,6 +123,12 @@ def length(text: str) -> Length:
     raise ValueError("a positive number of wavelengths, or a length such as 17.3cm")
 
 
+def speed(text: str) -> float:
+    if not 1 <= (value := _quantity(text, {"": 1.0, "m/s": 1.0, "km/s": 1e3})) <= 3e8:
+        raise ValueError("metres a second, from 1 to 3e8, such as 343")
+    return value
+
+
 def byte_size(text: str) -> int:
     if not 1e5 <= (value := _quantity(text, _BYTES)) <= 1e15:
         raise ValueError("a size of at least 100kB, such as 500MB or 2GiB")
@@ -136,6 +144,18 @@ def pair(parse: Callable[[str], float], form: str) -> Callable[[str], tuple[floa
             raise ValueError(form) from None
 
     return parse_pair
+
+
+def listed(parse: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]:
+    def parse_list(text: str) -> tuple[float, ...]:
+        if _COMMA_WITHIN_A_NUMBER.search(text.strip()):
+            raise ValueError("a number with no comma in it, or a list with a unit on each")
+        try:
+            return tuple(map(parse, text.split(",")))
+        except ValueError as error:
+            raise ValueError(f"{error}, or several with commas between") from None
+
+    return parse_list
 
 
 def index_list(text: str) -> tuple[int, ...]:

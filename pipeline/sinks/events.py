@@ -1,167 +1,132 @@
-"""Gathers windows into emissions."""
+"""Gathers windows into emissions, for each channel or emitter apart."""
 
 import contextlib
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 
 import msgspec
 
 from blocks.core.messages import Bearings, Message
-from blocks.core.record import Bearing, iso_time
+from blocks.core.record import Bearing
 from blocks.core.stream import Stream
-from blocks.theory.geometry import wrap_180, wrap_360
 from pipeline.sinks import Sink
+from pipeline.sinks.emission import WINDOWS_TO_CONFIRM, Emission, Event, is_unmistakable
 from pipeline.sinks.logs import RotatingLog
 
 KEPT_EVENTS = 1000
-_WINDOWS_TO_CONFIRM = 3
 _HANG_S, _SOURCE_LOST_S = 0.1, 2.0
 
 
-class Event(msgspec.Struct):
-    start: str | None
-    end: str | None
-    """None while the emission goes on."""
-    start_sample: int
-    end_sample: int
-    bearing_deg: float
-    ci95_deg: float
-    peak_snr_db: float
-    frequency_hz: float | None
-    windows: int
-    flags: list[str]
+def _hang(stream: Stream) -> float:
+    """The silence that ends an emission, in snapshots."""
+    longest = max(stream.analysis.window, stream.analysis.hop)
+    return max(WINDOWS_TO_CONFIRM * longest, _HANG_S * (stream.sample_rate_hz or 0))
 
 
-def _is_unmistakable(record: Bearing, stream: Stream) -> bool:
-    """A false alarm is neither sharp nor strong. Other detections have to be repeated."""
-    sharp = math.radians(record.ci95_deg or 180) * stream.geometry.span_rad < 0.15
-    return sharp or (record.snr_db or 0) > 0
+class _Watch:
+    """Over one channel or emitter."""
 
+    def __init__(self, on_end: Callable[[Event], None]) -> None:
+        self._on_end = on_end
+        self.current: Emission | None = None
+        self._challenger: Emission | None = None
+        self._unproven: Bearing | None = None
+        """A lone, faint detection, which counts only if the next window has one too."""
+        self.last_sample = -math.inf
 
-class _Emission:
-    def __init__(self, record: Bearing, stream: Stream) -> None:
-        self.stream, self._first, self.last = stream, record, record
-        self._start_ns = self._end_ns = stream.unix_ns(record.sample) or time.time_ns()
-        self.confirmed, self.windows = False, 0
-        self._run_start, self._peak_snr_db = record.sample, -math.inf
-        self._weight = self._mean = self._squares = self._turned = 0.0
-        self._flags: dict[str, int] = {}
-        self.add(record, stream)
+    def take(self, detection: Bearing, stream: Stream) -> None:
+        self.pass_time(detection.sample, stream)
+        following = 0 < detection.sample - self.last_sample <= stream.analysis.hop
+        self.last_sample = detection.sample
+        if following or is_unmistakable(detection, stream):
+            for heard in filter(None, (self._unproven if following else None, detection)):
+                self._hear(heard, stream)
+            self._unproven = None
+        else:
+            self._unproven = detection
 
-    def admits(self, record: Bearing) -> bool:
-        """A moving source is followed, so the test is against the last window."""
-        reach = 2 * ((record.ci95_deg or 0) + (self.last.ci95_deg or 0)) + 2
-        return abs(wrap_180((record.bearing_deg or 0) - (self.last.bearing_deg or 0))) < reach
+    def pass_time(self, sample: int, stream: Stream) -> None:
+        while (current := self.current) and not (
+            0 <= sample - current.last.sample <= _hang(stream)
+            and (current.stream.frequency_hz, current.stream.band)
+            == (stream.frequency_hz, stream.band)
+        ):
+            self.end(self._challenger)
 
-    def add(self, record: Bearing, stream: Stream) -> None:
-        assert (
-            record.bearing_deg is not None
-            and record.ci95_deg is not None
-            and record.snr_db is not None
-        )
-        if record.sample - self.last.sample > stream.analysis.hop:
-            self._run_start = record.sample
-        sustained = record.sample - self._run_start >= (_WINDOWS_TO_CONFIRM - 1) * record.snapshots
-        self.confirmed |= sustained or _is_unmistakable(record, stream)
-        self._turned += wrap_180(record.bearing_deg - (self.last.bearing_deg or 0))
-        weight = 1 / max(record.ci95_deg, 1e-9) ** 2
-        self._weight += weight
-        miss = self._turned - self._mean
-        self._mean += miss * weight / self._weight
-        self._squares += weight * miss * (self._turned - self._mean)
-        self._peak_snr_db = max(self._peak_snr_db, record.snr_db)
-        self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
-        self.last, self.windows = record, self.windows + 1
-        for flag in record.flags:
-            self._flags[flag] = self._flags.get(flag, 0) + 1
+    def end(self, successor: Emission | None = None) -> None:
+        ending, self.current, self._challenger = self.current, successor, None
+        if ending and ending.confirmed:
+            self._on_end(ending.event(True))
 
-    def event(self, ended: bool) -> Event:
-        bearing_deg = (self._first.bearing_deg or 0) + self._mean
-        # Windows share their echoes and calibration, so averaging does not narrow the interval.
-        width_deg = math.sqrt(max(self.windows, 1.96**2 * self._squares) / self._weight)
-        return Event(
-            start=iso_time(self._start_ns),
-            end=iso_time(self._end_ns) if ended else None,
-            start_sample=self._first.sample,
-            end_sample=self.last.sample + self.last.snapshots,
-            bearing_deg=bearing_deg if self.stream.geometry.is_linear else wrap_360(bearing_deg),
-            ci95_deg=min(180.0, width_deg),
-            peak_snr_db=self._peak_snr_db,
-            frequency_hz=self.stream.frequency_hz,
-            windows=self.windows,
-            flags=[flag for flag, count in self._flags.items() if 2 * count > self.windows],
-        )
+    def _hear(self, record: Bearing, stream: Stream) -> None:
+        if self.current is None:
+            self.current = Emission(record, stream)
+        elif self.current.admits(record):
+            self.current.add(record, stream)
+            self._challenger = None
+        elif self._challenger and self._challenger.admits(record):
+            self._challenger.add(record, stream)
+            if self._challenger.windows >= WINDOWS_TO_CONFIRM:
+                self.end(self._challenger)
+        else:
+            self._challenger = Emission(record, stream)
 
 
 class Events(Sink):
     def __init__(self, log: RotatingLog | None, ended: deque[Event]) -> None:
         """`ended` outlives this sink. If it is empty, it is refilled from the log."""
         self._log, self._ended = log, ended
-        self._current: _Emission | None = None
-        self._challenger: _Emission | None = None
-        self._unproven: Bearing | None = None
-        """A lone, faint detection, which counts only if the next window has one too."""
-        self._following = False
+        self._watches: dict[object, _Watch] = {}
         self._lost_at_s = math.inf
         if log and not ended:
             ended.extend(_read_back(log))
 
     def recent(self) -> list[Event]:
         """Newest first."""
-        current = self._current
-        ongoing = [current.event(False)] if current and current.confirmed else []
+        emissions = [watch.current for watch in list(self._watches.values())]
+        ongoing = [each.event(False) for each in emissions if each and each.confirmed]
+        ongoing.sort(key=lambda event: -event.start_sample)
         return ongoing + list(self._ended)[::-1]
 
     def write(self, message: Message) -> None:
         if not isinstance(message, Bearings):
             return
-        stream = message.stream
-        longest = max(stream.analysis.window, stream.analysis.hop)
-        rate_hz = stream.sample_rate_hz or 0
-        hang = max(_WINDOWS_TO_CONFIRM * longest, _HANG_S * rate_hz)
-        self._lost_at_s = time.monotonic() + _SOURCE_LOST_S + (hang / rate_hz if rate_hz else 0)
+        stream, rate_hz = message.stream, message.stream.sample_rate_hz or math.inf
+        self._lost_at_s = time.monotonic() + _SOURCE_LOST_S + _hang(stream) / rate_hz
+        is_survey = stream.band and stream.band.is_survey
         for record in message.records:
-            if current := self._current:
-                silence = record.sample - current.last.sample
-                if not 0 <= silence <= hang or current.stream.frequency_hz != stream.frequency_hz:
-                    self._end(self._challenger)
-            if record.detected and (self._following or _is_unmistakable(record, stream)):
-                for heard in filter(None, (self._unproven, record)):
-                    self._hear(heard, stream)
-                self._unproven = None
-            else:
-                self._unproven = record if record.detected else None
-            self._following = record.detected
-
-    def _hear(self, record: Bearing, stream: Stream) -> None:
-        if self._current is None:
-            self._current = _Emission(record, stream)
-        elif self._current.admits(record):
-            self._current.add(record, stream)
-            self._challenger = None
-        elif self._challenger and self._challenger.admits(record):
-            self._challenger.add(record, stream)
-            if self._challenger.windows >= _WINDOWS_TO_CONFIRM:
-                self._end(self._challenger)
-        else:
-            self._challenger = _Emission(record, stream)
-
-    def _end(self, successor: _Emission | None = None) -> None:
-        ending, self._current, self._challenger = self._current, successor, None
-        if ending and ending.confirmed:
-            self._ended.append(event := ending.event(True))
-            if self._log:
-                self._log.append(msgspec.json.encode(event) + b"\n")
+            if record.detected and "ghost" not in record.flags:
+                key = record.emitter if is_survey else (record.offset_hz, record.bandwidth_hz)
+                if key not in self._watches:
+                    self._watches[key] = _Watch(self._keep)
+                self._watches[key].take(record, stream)
+        for watch in self._watches.values():
+            watch.pass_time(message.last_sample, stream)
+        self._watches = {
+            key: watch
+            for key, watch in self._watches.items()
+            if watch.current or watch.last_sample == message.last_sample
+        }
 
     def tick(self) -> None:
         if time.monotonic() > self._lost_at_s:
-            self._end()
+            self._end_all()
 
     def close(self) -> None:
-        self._end()
+        self._end_all()
         if self._log:
             self._log.close()
+
+    def _end_all(self) -> None:
+        for watch in self._watches.values():
+            watch.end()
+
+    def _keep(self, event: Event) -> None:
+        self._ended.append(event)
+        if self._log:
+            self._log.append(msgspec.json.encode(event) + b"\n")
 
 
 def _read_back(log: RotatingLog) -> list[Event]:

@@ -11,6 +11,7 @@ import msgspec
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
+from blocks.core.record import as_written
 from pipeline.files import LineFile, claimed
 from pipeline.sinks import Sink
 
@@ -88,7 +89,7 @@ class BearingLog(Sink):
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        self._log.append(self._encoder.encode_lines(message.records))
+        self._log.append(self._encoder.encode_lines(map(as_written, message.records)))
 
     def close(self) -> None:
         self._log.close()

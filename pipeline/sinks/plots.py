@@ -1,5 +1,6 @@
 """Figures of a replay and of the bound."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,10 +11,12 @@ import numpy as np
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.record import Bearing
+from blocks.core.stream import Stream
 from blocks.theory.bounds import Bound
 from pipeline.console import printable
 from pipeline.files import check_writable, replacing
 from pipeline.sinks import Sink
+from pipeline.sinks.band_plot import draw_band
 
 _MOST_POINTS = 20_000
 _AXIS_TITLES = {
@@ -73,29 +76,42 @@ def draw_bounds(figure: Any, bounds: Sequence[Bound], quantity: str) -> None:
 
 
 class ReplayPlot(Sink):
-    """Long replays are thinned evenly, so that memory stays bounded."""
+    """Long replays are thinned evenly, by whole windows, so that memory stays bounded."""
 
     def __init__(self, path: Path, force: bool, title: str, inputs: Iterable[Path]) -> None:
         self._path, self._figure, self._title = path, new_figure(path, force, inputs), title
-        self._records: list[Bearing] = []
+        self._windows: list[list[Bearing]] = []
         self._gaps: list[tuple[int, int]] = []
-        self._seen, self._stride, self._end = 0, 1, 0
-        self._rate_hz: float | None = None
+        self._seen, self._kept, self._stride, self._end = 0, 0, 1, 0
+        self._stream: Stream | None = None
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        self._rate_hz = message.stream.sample_rate_hz
-        for record in message.records:
-            if "gap" in record.flags and len(self._gaps) < 1000:
-                self._gaps.append((self._end, record.sample))
+        self._stream = message.stream
+        for sample, group in itertools.groupby(message.records, lambda record: record.sample):
+            window = list(group)
+            if "gap" in window[0].flags and len(self._gaps) < 1000:
+                self._gaps.append((self._end, sample))
             if self._seen % self._stride == 0:
-                self._records.append(record)
-            self._seen, self._end = self._seen + 1, record.sample + record.snapshots
-            if len(self._records) == _MOST_POINTS:
-                self._records, self._stride = self._records[::2], 2 * self._stride
+                self._windows.append(window)
+                self._kept += len(window)
+            self._seen, self._end = self._seen + 1, sample + window[0].snapshots
+            if self._kept >= _MOST_POINTS:
+                self._windows, self._stride = self._windows[::2], 2 * self._stride
+                self._kept = sum(map(len, self._windows))
+        self._end = max(self._end, message.last_sample)
 
     def finish(self) -> None:
-        records, scale = self._records, 1 / (self._rate_hz or 1)
+        records, stream = [record for window in self._windows for record in window], self._stream
+        if stream and stream.band and len(stream.band.listed_hz) != 1:
+            axes = draw_band(self._figure, records, stream, self._stride, self._end)
+        else:
+            axes = self._draw_bearings(records, stream.sample_rate_hz if stream else None)
+        axes.set_title(printable(self._title), parse_math=False)
+        save_figure(self._figure, self._path)
+
+    def _draw_bearings(self, records: list[Bearing], rate_hz: float | None) -> Any:
+        scale = 1 / (rate_hz or 1)
         top, bottom = self._figure.subplots(2, sharex=True, height_ratios=[3, 1])
         at = np.array([record.sample + record.snapshots / 2 for record in records]) * scale
         bearing, width, snr, track = (
@@ -131,14 +147,13 @@ class ReplayPlot(Sink):
                     label=None if index else "gap",
                 )
         top.set_ylabel("Bearing (°)")
-        top.set_title(printable(self._title), parse_math=False)
         top.legend(fontsize="small")
         unit = (
             "Record"
             if any(record.file for record in records)
             else "Time (s)"
-            if self._rate_hz
+            if rate_hz
             else "Snapshot"
         )
         bottom.set(ylabel="SNR (dB)", xlabel=unit)
-        save_figure(self._figure, self._path)
+        return top

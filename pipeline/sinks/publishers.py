@@ -7,6 +7,7 @@ import msgspec
 import zmq
 
 from blocks.core.messages import Bearings, Bits, End, Message
+from blocks.core.record import as_written
 from pipeline.network.links import POLL_MS, send_frames
 from pipeline.network.security import listening
 from pipeline.network.wire import Codec
@@ -42,7 +43,7 @@ class RecordPublisher(_Publisher):
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
         for record in message.records:
-            self._socket.send(msgspec.json.encode(record))
+            self._socket.send(msgspec.json.encode(as_written(record)))
 
 
 class BitsPublisher(_Publisher):
@@ -58,7 +59,7 @@ class BitsPublisher(_Publisher):
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bits)
-        step = _PIECE_BYTES // (8 * len(message.words)) * 64
+        step = max(1, _PIECE_BYTES // message.words[..., 0].nbytes) * 64
         for first in range(0, message.count, step):
             self._send(
                 message

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from blocks.core.messages import ArrayView, Bearings
+from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.core.stream import Analysis, Layout, Stream
 from blocks.tracker import Tracker
@@ -32,7 +32,7 @@ def track(bearings, sigma=1.0, hop=WINDOW):
         )
     ]
     stream = Stream(0, 5, RATE_HZ, layout=Layout("uca", 0.4), analysis=Analysis(WINDOW, hop))
-    list(Tracker().process(Bearings(stream, records, ArrayView([], [], [], []))))
+    list(Tracker().process(Bearings(stream, records, {}, records[-1].sample)))
     return np.array([(record.track_deg, record.track_rate_deg_s) for record in records], float).T
 
 

@@ -18,7 +18,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import onebit_doa
-from blocks.core.messages import ArrayView, Bearings
+from blocks.core.messages import Bearings
 from blocks.core.stream import Analysis, Stream
 from pipeline.sinks.events import Events
 from tests import scenes
@@ -243,9 +243,7 @@ def test_false_alarms_make_no_event_and_a_new_bearing_makes_another():
     assert sum(record.detected for record in records[:3000]) > 5
     events = Events(None, [])
     events.write(
-        Bearings(
-            Stream(0, 4, 1e6, analysis=Analysis(1000, 1000)), records, ArrayView([], [], [], [])
-        )
+        Bearings(Stream(0, 4, 1e6, analysis=Analysis(1000, 1000)), records, {}, records[-1].sample)
     )
     assert [(round(event.bearing_deg), event.end is None) for event in events.recent()] == [
         (-40, True),

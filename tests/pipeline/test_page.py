@@ -9,6 +9,11 @@ from playwright.sync_api import expect, sync_playwright
 from tests.support import ROOT, Running, fetch, free_port, require, wait_for
 
 expect.set_options(timeout=30_000)
+COLOURED_PIXELS = """() => {
+  const canvas = document.getElementById("waterfall");
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  return data.filter((red, n) => n % 4 === 0 && Math.abs(red - data[n + 1]) > 80).length;
+}"""
 
 
 @pytest.fixture
@@ -38,7 +43,9 @@ def test_a_signal_its_flags_and_the_loss_of_the_station(visit):
         f"demo --elements 5 --sweep-rate 0 --echo-bearing 30 --http {port} --station-id", station
     ) as demo:
         page = visit(port)
-        expect(page.locator("#state")).to_have_text("Signal")
+        expect(page.locator("#state")).to_have_text("Poor fit")
+        expect(page.locator("body")).to_have_attribute("data-state", "doubtful")
+        expect(page.locator(".key-track")).to_be_visible()
         expect(page.locator("#bearing")).to_have_text(re.compile(r"^−(2[6-9]|3[0-3])\.\d+°$"))
         expect(page.locator("#flags")).to_contain_text("not one plane wave")
         expect(page.locator("#station")).to_have_text(station)
@@ -58,7 +65,28 @@ def test_no_signal_between_a_replayed_beacons_pulses(visit):
         f"replay --realtime --sample-rate 8k --http {port}",
         ROOT / "replay_data/samples/beacon.1bit",
     ):
-        expect(visit(port).locator("#state")).to_have_text("No signal")
+        page = visit(port)
+        expect(page.locator("#state")).to_have_text("Signal")
+        expect(page.locator("#state")).to_have_text("No signal")
+        expect(page.locator("#band .trace")).to_be_visible()
+        expect(page.locator("#emitter-panel")).to_be_hidden()
+
+
+def test_a_survey_and_the_choice_of_an_emitter(visit):
+    port = free_port()
+    with Running(f"demo --survey --sample-rate 600k --channel-bandwidth 3125 --http {port}"):
+        page = visit(port)
+        expect(page.locator("#state")).to_have_text(re.compile(r"^\d\d emitters$"))
+        expect(page.locator("#compass .emitter").nth(9)).to_be_attached()
+        expect(page.locator("#band .emitter").nth(9)).to_be_attached()
+        wide = page.locator("#emitters tr", has_text=re.compile(r"MHz[2-5]\d(\.\d+)? kHz")).last
+        number = wide.locator("button").inner_text()
+        wide.dispatch_event("pointerdown")
+        expect(page.locator("#whose")).to_have_text(f"of #{number}")
+        expect(page.locator("#emitters [aria-pressed=true]")).to_have_text(number)
+        expect(page.locator("#history .line").first).to_be_attached()
+        assert page.evaluate(COLOURED_PIXELS) > 20
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_waiting_for_the_radio(visit):

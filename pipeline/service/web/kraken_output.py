@@ -11,7 +11,7 @@ import numpy as np
 
 from blocks.theory.geometry import Floats
 from pipeline.console import printable
-from pipeline.service.web.monitor import Sighting
+from pipeline.service.web.sightings import Sighting
 from pipeline.settings import Settings
 
 
@@ -27,9 +27,10 @@ class _Report(NamedTuple):
     spectrum_db: Floats = np.zeros(360)
 
 
-def _report(sighting: Sighting | None) -> _Report:
-    if sighting is None:
-        return _Report()
+def _report(sighting: Sighting | float | None) -> _Report:
+    """Of a sighting, or of a silent channel at that frequency."""
+    if not isinstance(sighting, Sighting):
+        return _Report(frequency_hz=sighting or 0.0)
     record, stream = sighting.record, sighting.stream
     unix_ns = stream.unix_ns(record.sample + record.snapshots / 2) or int(
         sighting.seen_unix_s * 1e9
@@ -37,7 +38,7 @@ def _report(sighting: Sighting | None) -> _Report:
     report = _Report(
         unix_ms=unix_ns // 10**6,
         bearing_deg=round(record.bearing_deg or 0.0, 2) % 360,
-        frequency_hz=stream.frequency_hz or 0.0,
+        frequency_hz=record.frequency_hz or stream.frequency_hz or 0.0,
         array={"ula": "ULA", "uca": "UCA"}.get(stream.layout.kind, "Custom"),
         latency_ms=round(1000 * sighting.latency_s),
     )
@@ -50,7 +51,7 @@ def _report(sighting: Sighting | None) -> _Report:
     )
 
 
-def doa_value_line(sighting: Sighting | None, settings: Settings) -> str:
+def doa_value_line(sighting: Sighting | float | None, settings: Settings) -> str:
     report = _report(sighting)
     # The format has no quoting, and is served as text under an .html name.
     station = printable(settings.station_id).translate(str.maketrans(',<>&"', "_____"))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from blocks.core.record import Bearing
 from pipeline.service.web.monitor import Monitor
 
 _PREFIX = "onebit_doa_"
@@ -19,9 +20,31 @@ _COUNTERS = {
     "malformed_messages": "Messages dropped as malformed or oversized.",
     "windows": "Windows processed.",
     "detections": "Windows with a source in them.",
+    "ghosts": "Records flagged as the limiter's own mixing products.",
+    "spoilt_windows": "Windows of a one-bit band that a strong emitter has spoilt.",
     "recording_errors": "Failed writes to the recording.",
     "unlogged_lines": "Records and events that could not be logged.",
 }
+_RANKS = 16  # an emitter's number or frequency would be a label without bound
+_EMITTER_GAUGES = {
+    "bearing_deg": ("emitter_bearing_degrees", "The bearing"),
+    "ci95_deg": ("emitter_ci95_degrees", "The 95% half-width"),
+    "snr_db": ("emitter_snr_db", "The SNR"),
+    "frequency_hz": ("emitter_frequency_hertz", "The frequency"),
+}
+
+
+def _emitters(records: list[Bearing]) -> Iterator[Metric]:
+    yield GaugeMetricFamily(_PREFIX + "emitters", "Emitters on the air.", len(records))
+    strongest = sorted(records, key=lambda record: -(record.snr_db or 0))[:_RANKS]
+    for field, (name, what) in _EMITTER_GAUGES.items():
+        gauge = GaugeMetricFamily(
+            _PREFIX + name, f"{what} of the strongest emitters.", labels=["rank"]
+        )
+        for rank, record in enumerate(strongest, 1):
+            if (value := getattr(record, field)) is not None:
+                gauge.add_metric([str(rank)], value)
+        yield gauge
 
 
 class Metrics(Collector):
@@ -40,11 +63,11 @@ class Metrics(Collector):
             busy.add_metric([block], seconds)
         yield busy
         yield from monitor.latency.collect()
-        last_unix_s = monitor.latest.seen_unix_s if monitor.latest else 0
+        yield from _emitters([each.record for each in monitor.sightings.on_air()])
         yield GaugeMetricFamily(
             _PREFIX + "last_window_timestamp_seconds",
             "When the last window was processed.",
-            last_unix_s,
+            monitor.last_window_unix_s,
         )
         yield GaugeMetricFamily(
             _PREFIX + "healthy",

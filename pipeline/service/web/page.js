@@ -1,5 +1,8 @@
 // Polls the monitor and redraws. Text from the server only ever becomes text nodes.
-import { drawCompass, drawHistory, drawSpectrum } from "./charts.js";
+import { axisOf, drawBand, drawColourKey, drawWaterfall, greyRow } from "./band.js";
+import { drawHistory, drawSpectrum } from "./charts.js";
+import { drawCompass } from "./compass.js";
+import { colourOf, coloured } from "./svg.js";
 
 const POLL_MS = 200;
 const KEPT_S = 120;
@@ -12,6 +15,14 @@ const STATE_NAMES = {
   stalled: "No samples",
   disconnected: "Disconnected",
 };
+const DOUBT_NAMES = {
+  ghost: "Ghost",
+  poor_fit: "Poor fit",
+  ambiguous: "Ambiguous",
+  locked_tone: "Locked tone",
+  bad_channel: "Bad channel",
+};
+const POINT_FIELDS = ["seen_s", "emitter", "offset_hz", "bandwidth_hz", "bearing_deg", "ci95_deg", "snr_db", "flags"];
 const FAULT_NAMES = { "": "OK", stuck: "Stuck", incoherent: "Dead or out of step" };
 const COUNTER_NAMES = {
   snapshots: "Snapshots",
@@ -35,19 +46,25 @@ function make(tag, properties, ...children) {
   return node;
 }
 
+const share = (value) => make("span", { className: "share" }, make("meter", { value }), `${Math.round(100 * value)}%`);
 const row = (...cells) => make("tr", {}, ...cells.map((cell) => make("td", {}, cell)));
 
-function showState(state, reason) {
-  const fresh = ["signal", "quiet", "edge"].includes(state);
+const doubtOf = (record) => DOUBT_NAMES[Object.keys(DOUBT_NAMES).find((flag) => record.flags.includes(flag))];
+
+function frequencyOf({ frequency_hz, offset_hz }) {
+  if (!frequency_hz) return offset_hz === undefined ? "" : `${signed(offset_hz / 1e3, 2)} kHz`;
+  return frequency_hz < 1e6 ? `${+(frequency_hz / 1e3).toFixed(3)} kHz` : `${(frequency_hz / 1e6).toFixed(4)} MHz`;
+}
+
+function showState(state, reason, name = STATE_NAMES[state]) {
+  const fresh = ["signal", "doubtful", "quiet", "edge"].includes(state);
   document.body.dataset.state = state;
   document.body.classList.toggle("stale", !fresh);
-  byId("state").textContent = STATE_NAMES[state];
+  byId("state").textContent = name;
   byId("reason").hidden = fresh;
   byId("reason").textContent = reason.charAt(0).toUpperCase() + reason.slice(1);
-  if (state !== "signal") {
-    byId("bearing").textContent = state === "quiet" ? "No signal" : "–";
-    byId("interval").textContent = byId("details").textContent = "";
-  }
+  byId("bearing").textContent = state === "quiet" ? "No signal" : "–";
+  byId("interval").textContent = byId("details").textContent = "";
 }
 
 function showBearing(record) {
@@ -55,25 +72,64 @@ function showBearing(record) {
   const rate = record.track_rate_deg_s === null ? "" : `, ${signed(record.track_rate_deg_s, 1)}°/s`;
   byId("bearing").textContent = degrees(record.bearing_deg, Math.min(2, digits));
   byId("interval").textContent = `± ${degrees(record.ci95_deg, digits)}`;
-  byId("details").textContent =
-    `SNR ${signed(record.snr_db, 1)} dB · track ${degrees(record.track_deg, 1)}${rate}`;
+  byId("details").textContent = [
+    record.emitter !== undefined && `#${record.emitter}`,
+    frequencyOf(record),
+    `SNR ${signed(record.snr_db, 1)} dB`,
+    `track ${degrees(record.track_deg, 1)}${rate}`,
+  ].filter(Boolean).join(" · ");
 }
 
-function showArray({ stream, record, view }, meanings) {
+function showArray({ stream, summary, record, view }, meanings) {
   byId("tuning").textContent = [
     stream.frequency_hz && `${+(stream.frequency_hz / 1e6).toFixed(6)} MHz`,
-    stream.sample_rate_hz && `${+(stream.sample_rate_hz / 1e6).toPrecision(4)} MS/s`,
+    stream.sample_rate_hz && `${+((stream.band?.input_rate_hz ?? stream.sample_rate_hz) / 1e6).toPrecision(4)} MS/s`,
+    summary,
     `${stream.channels} elements`,
     `window ${stream.analysis.window.toLocaleString("en")}`,
   ].filter(Boolean).join(" · ");
-  byId("flags").replaceChildren(...record.flags.map((flag) =>
+  byId("flags").replaceChildren(...(record?.flags ?? []).map((flag) =>
     make("li", {}, make("b", {}, flag.replace("_", " ")), `: ${meanings[flag] ?? ""}`)));
-  byId("channels").replaceChildren(...view.faults.map((fault, k) => row(
+  byId("channels").replaceChildren(...(view?.faults ?? []).map((fault, k) => row(
     `${k}`,
     make("span", { className: fault ? "bad" : "ok" }, FAULT_NAMES[fault]),
-    make("meter", { value: record.detected ? view.coherences[k] : 0 }),
+    share(record?.detected ? view.coherences[k] ** 2 : 0),
     `${signed(view.sign_bias[2 * k], 2)}, ${signed(view.sign_bias[2 * k + 1], 2)}`,
   )));
+}
+
+function showEmitters({ emitters, linear }, shown) {
+  const rows = emitters.map((emitter) => {
+    const number = make("button", { className: "swatch", ariaPressed: emitter.emitter === chosen }, `${emitter.emitter}`);
+    const line = row(
+      coloured(number, colourOf(emitter, linear)),
+      frequencyOf(emitter),
+      `${+(emitter.bandwidth_hz / 1e3).toFixed(3)} kHz`,
+      `${degrees(emitter.bearing_deg, 1)} ± ${degrees(emitter.ci95_deg, Math.min(2, digitsFor(emitter.ci95_deg)))}`,
+      `${signed(emitter.snr_db, 0)} dB`,
+      make("span", { className: "doubt" }, doubtOf(emitter) ?? ""),
+    );
+    line.className = emitter.emitter === shown ? "shown" : "";
+    line.onpointerdown = () => choose(emitter.emitter);
+    number.onkeydown = ({ key }) => ["Enter", " "].includes(key) && choose(emitter.emitter);
+    return line;
+  });
+  const focused = document.activeElement.closest("#emitters button")?.textContent;
+  byId("emitters").replaceChildren(...(rows.length ? rows : [row("", "None on the air", "", "", "", "")]));
+  [...byId("emitters").querySelectorAll("button")].find((each) => each.textContent === focused)?.focus({ preventScroll: true });
+}
+
+function showBand(status, emitters) {
+  byId("band-panel").hidden = !status.band;
+  if (!status.band) return;
+  if (status.state === "running") greyRows.push({ seen_s: status.now_s, row: greyRow(status.band) });
+  const cut = Boolean(status.stream?.band);
+  byId("band-unit").textContent = `dB against ${axisOf(status.band).unit}`;
+  byId("band-hint").hidden = cut;
+  byId("colours").hidden = !cut;
+  drawColourKey(byId("colours"), status.linear);
+  drawBand(byId("band"), status, emitters, choose);
+  drawWaterfall(byId("waterfall"), status, greyRows, history);
 }
 
 function showTotals({ station, counters, events }) {
@@ -85,11 +141,12 @@ function showTotals({ station, counters, events }) {
   }));
   const rows = events.map((event) => row(
     event.start?.slice(11, 19) ?? "–",
+    frequencyOf(event) || "–",
     event.end ? `${((Date.parse(event.end) - Date.parse(event.start)) / 1000).toFixed(1)} s` : "now",
     `${degrees(event.bearing_deg, 1)} ± ${degrees(event.ci95_deg, 1)}`,
     `${signed(event.peak_snr_db, 1)} dB`,
   ));
-  byId("events").replaceChildren(...(rows.length ? rows : [row("None yet", "", "", "")]));
+  byId("events").replaceChildren(...(rows.length ? rows : [row("None yet", "", "", "", "")]));
 }
 
 async function get(path) {
@@ -100,27 +157,60 @@ async function get(path) {
 
 let meanings = null;
 let history = [];
+const greyRows = [];
+// The user's choice of emitter, and otherwise the strongest for as long as it is on the air.
+let chosen = null;
+let followed = null;
+
+function choose(emitter) {
+  chosen = chosen === emitter ? null : (emitter ?? null);
+}
+
+function pointOf(values) {
+  const point = Object.fromEntries(POINT_FIELDS.map((name, n) => [name, values[n]]));
+  return { ...point, detected: point.bearing_deg !== null };
+}
+
+function stateOf({ state, stream, record, emitters }, several) {
+  if (state !== "running" || !stream) return [state === "running" ? "edge" : state];
+  const real = emitters.filter(({ flags }) => !flags.includes("ghost"));
+  if (record?.detected && doubtOf(record)) return ["doubtful", doubtOf(record)];
+  if (several && real.length) return ["signal", `${real.length} emitter${real.length > 1 ? "s" : ""}`];
+  return [record?.detected ? "signal" : "quiet"];
+}
 
 async function refresh() {
   let status;
+  const asked = chosen ?? followed;
   try {
     meanings ??= await get("page/flags");
-    status = await get(`page/status?since=${history.at(-1)?.[0] ?? 0}`);
+    status = await get(`page/status?since=${history.at(-1)?.seen_s ?? 0}&emitter=${asked ?? ""}`);
   } catch {
     history = []; // the station's clock may have restarted by the time it is back
+    greyRows.length = 0;
+    chosen = followed = null;
     showState("disconnected", "The station does not answer. Trying again.");
     return;
   }
-  history = [...history, ...status.history].filter(([at]) => at > status.now_s - KEPT_S);
-  const heard = status.record?.detected ? "signal" : status.record ? "quiet" : "edge";
-  const state = status.state === "running" ? heard : status.state;
-  showState(state, status.reason);
+  const several = Boolean(status.stream?.band) && status.stream.band.listed_hz.length !== 1;
+  const detected = status.state === "running" && Boolean(status.record?.detected);
+  history = [...history, ...status.history.map(pointOf)].filter(({ seen_s }) => seen_s > status.now_s - KEPT_S);
+  followed = detected ? (status.record.emitter ?? null) : null;
+  const shown = followed ?? asked;
+  const emitters = status.state === "running" ? status.emitters : [];
+  const [state, name] = stateOf(status, several);
+  showState(state, status.reason, name);
   showTotals(status);
-  if (state === "signal") showBearing(status.record);
-  if (status.record) showArray(status, meanings);
-  drawCompass(byId("compass"), status, state === "signal");
-  drawSpectrum(byId("spectrum"), status, state === "signal");
-  drawHistory(byId("history"), byId("snr"), history, status);
+  if (detected) showBearing(status.record);
+  else if (several && chosen !== null) byId("details").textContent = `#${chosen} is off the air`;
+  if (status.stream) showArray(status, meanings);
+  byId("emitter-panel").hidden = !several;
+  byId("whose").textContent = several && shown !== null ? `of #${shown}` : "";
+  if (several) showEmitters(status, shown);
+  showBand(status, emitters);
+  drawCompass(byId("compass"), status, detected, several ? emitters : [], choose);
+  drawSpectrum(byId("spectrum"), status, detected);
+  drawHistory(byId("history"), byId("snr"), history.filter(({ emitter }) => !several || emitter === shown), status);
 }
 
 for (;;) {

@@ -12,7 +12,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from blocks.core.errors import InputError
-from blocks.core.record import FLAG_MEANINGS
+from blocks.core.record import FLAG_MEANINGS, as_written
 from pipeline.service.web import kraken_output
 from pipeline.service.web.metrics import Metrics
 from pipeline.service.web.monitor import Monitor
@@ -29,8 +29,10 @@ _HEADERS = {
 _PAGE_FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
+    **{
+        f"/{name}.js": (f"{name}.js", "text/javascript")
+        for name in ("page", "charts", "compass", "band", "svg")
+    },
 }
 
 
@@ -85,14 +87,25 @@ class Server:
                 CONTENT_TYPE_PLAIN_0_0_4.partition("; charset")[0],
             ),
             "/api/latest": self._latest,
+            "/api/emitters": lambda _: _reply(
+                msgspec.json.encode(
+                    [as_written(each.record) for each in monitor.sightings.on_air()]
+                )
+            ),
+            "/api/spectrum": self._spectrum,
             "/api/events": lambda _: _reply(
                 msgspec.json.encode(monitor.events.recent() if monitor.events else [])
             ),
             "/DOA_value.html": lambda _: _reply(
-                kraken_output.doa_value_line(monitor.last_detection, monitor.settings), "text/plain"
+                "".join(
+                    kraken_output.doa_value_line(each, monitor.settings)
+                    for each in monitor.sightings.by_channel()
+                ),
+                "text/plain",
             ),
             "/doa.xml": lambda _: _reply(
-                kraken_output.doa_xml(monitor.last_detection, monitor.settings), "application/xml"
+                kraken_output.doa_xml(monitor.sightings.strongest(), monitor.settings),
+                "application/xml",
             ),
             "/page/status": self._page_status,
             "/page/flags": lambda _: _reply(msgspec.json.encode(FLAG_MEANINGS)),
@@ -116,15 +129,27 @@ class Server:
         return _reply(reason + "\n", "text/plain", 200 if state == "running" else 503)
 
     def _latest(self, _: web.Request) -> web.Response:
-        if (latest := self._monitor.latest) is None:
-            return _reply(msgspec.json.encode({"error": self._monitor.state()[1]}), status=503)
-        return _reply(msgspec.json.encode(latest.record), Age=str(int(latest.age_s)))
+        if (latest := self._monitor.sightings.latest) is None:
+            return self._not_yet("no emitter has been heard yet")
+        return _reply(msgspec.json.encode(as_written(latest.record)), Age=str(int(latest.age_s)))
+
+    def _spectrum(self, _: web.Request) -> web.Response:
+        if (spectrum := self._monitor.spectrum()) is None:
+            return self._not_yet("no chunk has been long enough for a spectrum")
+        return _reply(msgspec.json.encode(spectrum))
+
+    def _not_yet(self, while_running: str) -> web.Response:
+        state, reason = self._monitor.state()
+        error = {"error": while_running if state == "running" else reason}
+        return _reply(msgspec.json.encode(error), status=503)
 
     def _page_status(self, request: web.Request) -> web.Response:
         try:
-            return _reply(self._monitor.page_status(float(request.query.get("since", 0))))
+            since_s, chosen = float(request.query.get("since", 0)), request.query.get("emitter")
+            emitter = int(chosen) if chosen else None
         except ValueError:
-            return _reply("since must be a number\n", "text/plain", 400)
+            return _reply("since and emitter must be numbers\n", "text/plain", 400)
+        return _reply(self._monitor.page_status(since_s, emitter))
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
         """Each record as a server-sent event. A client that falls behind skips some."""
@@ -145,7 +170,7 @@ class Server:
                     else []
                 )
                 text = b"".join(
-                    b"data: %b\n\n" % msgspec.json.encode(record)
+                    b"data: %b\n\n" % msgspec.json.encode(as_written(record))
                     for number, record in fresh
                     if number > sent
                 )

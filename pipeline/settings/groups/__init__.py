@@ -2,6 +2,7 @@
 
 from pipeline.settings.groups.array import ArrayShape, Tuning
 from pipeline.settings.groups.captures import CaptureFiles, Recording, Replaying
+from pipeline.settings.groups.channels import Channels
 from pipeline.settings.groups.commands import OneCommand, Output, Service
 from pipeline.settings.groups.estimation import Estimation
 from pipeline.settings.groups.input import Input
@@ -13,6 +14,7 @@ from pipeline.settings.groups.station import Station
 __all__ = [
     "ArrayShape",
     "CaptureFiles",
+    "Channels",
     "Estimation",
     "Input",
     "Network",

@@ -90,3 +90,6 @@ class Tuning(Group):
 
     sample_rate: float | None = option(HERTZ, "Such as 2.4M.")
     frequency: float | None = option(HERTZ, "The centre frequency, such as 433.92MHz.")
+    wave_speed: float | None = option(
+        Kind("M/S", units.speed), "343 for microphones in air; that of light by default."
+    )

@@ -33,6 +33,9 @@ class Estimation(Group):
         number("RATE", 1e-15, 1),
         "The share of noise windows detected: 1e-3 by default, 1 for all.",
     )
+    min_snr_db: float | None = option(
+        number("DB", -100, 40), "A squelch: weaker sources count as not detected."
+    )
     sector: tuple[float, float] | None = option(
         Kind("FROM:TO", units.pair(ANGLE.parse, "FROM:TO in degrees, such as -30:45"), "Pair"),
         "Search only these bearings, clockwise.",

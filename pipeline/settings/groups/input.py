@@ -1,7 +1,7 @@
 """How much of the input is taken, and how it reaches the blocks."""
 
 from pipeline.settings import units
-from pipeline.settings.option import DURATION, HERTZ, SWITCH, Group, Kind, one_of, option, whole
+from pipeline.settings.option import DURATION, SWITCH, Group, one_of, option, whole
 
 
 class Input(Group):
@@ -12,10 +12,6 @@ class Input(Group):
     realtime: bool | None = option(
         SWITCH, "Pace by the clock: the default for synthetic, not for replay."
     )
-    channel_offset: float | None = option(
-        Kind("HZ", units.offset_hertz), "The channel filter's centre, from the centre frequency."
-    )
-    channel_bandwidth: float | None = option(HERTZ, "Keep only a channel this wide, such as 12.5k.")
     transport: str | None = option(
         one_of("inproc", "ipc", "tcp"), "Between blocks: inproc, or ipc with --processes."
     )

@@ -21,6 +21,9 @@ class SyntheticScene(Group):
         Kind("ON:OFF", units.pair(units.positive_seconds, "two times, such as 2s:500ms"), "Pair"),
         "Switch the source, such as 2s:500ms.",
     )
+    busy_band: int | None = option(
+        whole(0, 40), "In its place, this many voice, pulsed and wide emitters across the band."
+    )
     second_bearing: float | None = option(ANGLE, "Add an independent emitter.")
     second_db: float | None = option(LEVEL, "Its level against the source; -6 by default.")
     echo_bearing: float | None = option(ANGLE, "Add a coherent echo.")

@@ -29,9 +29,11 @@ class Facts(msgspec.Struct):
     calibrated: bool
     sign_bias: list[list[float]]
     """Each channel's mean sign, of I and of Q, over the first few million snapshots."""
+    band: str | None
+    """The channels that it was cut into."""
 
 
-def survey(capture: Capture, rate_hz: float | None) -> Facts:
+def facts_of(capture: Capture, rate_hz: float | None) -> Facts:
     if capture.snapshots is None:
         raise InputError(
             "a pipe can be read only once, so it cannot be described: save it to a file"
@@ -46,8 +48,9 @@ def survey(capture: Capture, rate_hz: float | None) -> Facts:
         if chunk.stream.channels == stream.channels:
             seen += chunk.count
             if isinstance(chunk, Bits):
-                positive += np.bitwise_count(chunk.words).sum(axis=1).reshape(-1, 2)
-                usable += chunk.count
+                ones = np.bitwise_count(chunk.words).sum(axis=-1).reshape(-1, positive.size)
+                positive += ones.sum(axis=0).reshape(-1, 2)
+                usable += chunk.count * len(ones)
             else:
                 positive += np.vstack(
                     [(lane >= zero_level(lane.dtype)).sum(axis=0) for lane in chunk.lanes]
@@ -72,4 +75,5 @@ def survey(capture: Capture, rate_hz: float | None) -> Facts:
         array=str(stream.layout) if capture.packed or stream.layout != Layout() else None,
         calibrated=bool(stream.phases_deg),
         sign_bias=((2 * positive - usable) / np.maximum(usable, 1)).round(6).tolist(),
+        band=str(stream.band) if stream.band else None,
     )

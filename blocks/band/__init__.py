@@ -1,0 +1,1 @@
+"""Channels: their filter, and from a bank of them to its emitters."""

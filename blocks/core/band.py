@@ -1,0 +1,82 @@
+"""The channels that are cut from a stream."""
+
+import math
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from blocks.theory.geometry import Floats
+
+MAX_CHANNELS = 4096
+MAX_DECIMATION = 50_000
+MAX_WIDTH_RATIO = 100
+_OVERSAMPLING = 1.25  # what then aliases is already falling, and never reaches the flat middle
+
+Finite = Annotated[float, Meta(ge=-1e15, le=1e15)]
+Positive = Annotated[float, Meta(ge=1e-9, le=1e15)]
+
+
+class Band(msgspec.Struct, frozen=True):
+    """Offsets count from the input's centre frequency. The listed channels come first."""
+
+    input_rate_hz: Positive
+    bandwidth_hz: Positive
+    """Of the widest channel, which sets the rate of all."""
+    listed_hz: Annotated[tuple[Finite, ...], Meta(max_length=MAX_CHANNELS)] = ()
+    raster_from_hz: Finite = 0.0
+    raster_count: Annotated[int, Meta(ge=0, le=MAX_CHANNELS)] = 0
+    """Channels side by side. Beside listed ones, they only watch for the makers of ghosts."""
+    real_at_hz: Finite | None = None
+    """Where the centre lies in real samples; None for complex ones."""
+    from_bits: bool = False
+    listed_widths_hz: tuple[Positive, ...] = ()
+    """Empty if all are `bandwidth_hz`."""
+
+    def __post_init__(self) -> None:
+        if not self.count or self.bandwidth_hz > self.input_rate_hz:
+            raise ValueError("the band has no channel that fits in it")
+        if len(self.listed_widths_hz) not in (0, len(self.listed_hz)):
+            raise ValueError("the band's widths do not match its channels")
+
+    def __str__(self) -> str:
+        count = len(self.listed_hz) or self.raster_count
+        text = f"{'a survey of ' * self.is_survey}{count:,} channel{'s' * (count > 1)}"
+        text += f" of {'up to ' * bool(self.listed_widths_hz)}{self.bandwidth_hz / 1e3:g} kHz"
+        return text + ", from real samples" * (self.real_at_hz is not None)
+
+    @property
+    def count(self) -> int:
+        return len(self.listed_hz) + self.raster_count
+
+    @property
+    def is_survey(self) -> bool:
+        return not self.listed_hz
+
+    @property
+    def is_bank(self) -> bool:
+        """Whether messages carry channels on a leading axis. A lone one is a plain stream."""
+        return self.count > 1 or self.is_survey
+
+    @property
+    def offsets_hz(self) -> Floats:
+        raster_hz = self.raster_from_hz + self.bandwidth_hz * np.arange(self.raster_count)
+        return np.concatenate([self.listed_hz, raster_hz])
+
+    def width_hz(self, channel: int) -> float:
+        widths_hz = self.listed_widths_hz
+        return widths_hz[channel] if channel < len(widths_hz) else self.bandwidth_hz
+
+    @property
+    def sampled_cycles(self) -> Floats:
+        """Each channel's centre, in cycles an input sample. An inverted one is negative."""
+        return np.asarray((self.offsets_hz + (self.real_at_hz or 0)) / self.input_rate_hz)
+
+    @property
+    def decimation(self) -> int:
+        return max(1, math.floor(self.input_rate_hz / (_OVERSAMPLING * self.bandwidth_hz)))
+
+    @property
+    def rate_hz(self) -> float:
+        return self.input_rate_hz / self.decimation

@@ -1,0 +1,127 @@
+"""A band full of voice, pulsed and wide emitters, as a function of the seed and the sample index.
+
+Each is drawn at a low rate in overlapping blocks, and one inverse transform raises them all.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from blocks.core.record import Bearing
+from blocks.core.stream import Stream
+from blocks.theory.geometry import Array, Floats
+
+_Kind = Literal["voice", "pulsed", "wide"]
+
+_BLOCK, _CHANNEL_BINS = 12288, 64  # 192 channels: 12.5 kHz at 2.4 MS/s
+_STEP = _BLOCK // 2
+_USED_CHANNELS, _SPARE_CHANNELS = 172, 3
+_CHANNELS: dict[_Kind, int] = {"voice": 1, "pulsed": 1, "wide": 14}
+_DEVIATIONS: dict[_Kind, float] = {"voice": 0.1, "pulsed": 0.0, "wide": 2.4}  # rms, in channels
+_SNRS_DB: dict[_Kind, tuple[float, float]] = {
+    "voice": (0, 40),
+    "pulsed": (20, 30),
+    "wide": (20, 30),
+}
+_TONES, _HIGHEST_TONE = 6, 0.15  # of the modulation, in channels
+_PULSE_S, _EDGE_S = 0.04, 0.002
+
+
+class Emitter(NamedTuple):
+    kind: _Kind
+    centre_bin: int
+    """Even, so that the carrier's phase is the same at the start of every block."""
+    bearing_deg: float
+    gains: Array
+    tones: Floats
+    """[cycles a sample, peak turn in radians, phase] of each."""
+    period_s: float
+    on_s: float
+    late_s: float
+
+    def envelope(self, times_s: Floats) -> Floats:
+        since_s = (times_s + self.late_s) % self.period_s
+        ramps = np.clip(np.minimum(since_s, self.on_s - since_s) / _EDGE_S, 0, 1)
+        return np.asarray(np.sin(np.pi / 2 * ramps) ** 2)
+
+
+class BusyBand:
+    def __init__(self, count: int, seed: int, stream: Stream) -> None:
+        rng, self._rate_hz = np.random.default_rng([seed, count]), stream.sample_rate_hz or 1.0
+        kinds: list[_Kind] = [
+            "wide" if n % 16 == 2 and n < 32 else "pulsed" if n % 6 == 1 else "voice"
+            for n in range(count)
+        ]
+        rng.shuffle(kinds)
+        widths = np.array([_CHANNELS[kind] + _SPARE_CHANNELS - 1 for kind in kinds], float)
+        gaps = rng.dirichlet(np.full(count + 1, 3)) * (_USED_CHANNELS - widths.sum())
+        centres = np.cumsum(widths + gaps[:-1]) - widths / 2 - _USED_CHANNELS / 2
+        self._emitters = [
+            _drawn(kind, 2 * round(centre * _CHANNEL_BINS / 2), stream, rng)
+            for kind, centre in zip(kinds, centres.tolist(), strict=True)
+        ]
+
+    def render(self, start: int, count: int) -> Array:
+        """[element, time] of complex64."""
+        blocks = np.arange(start // _STEP - 1, (start + count - 1) // _STEP + 1)
+        spectra = np.zeros((len(self._emitters[0].gains), len(blocks), _BLOCK), np.complex64)
+        for emitter in self._emitters:
+            own = fft.fftshift(fft.fft(self._slow(emitter, blocks), norm="forward"), axes=1)
+            first = (emitter.centre_bin - own.shape[1] // 2) % _BLOCK
+            weighted, fits = emitter.gains[:, None, None] * own, min(own.shape[1], _BLOCK - first)
+            spectra[..., first : first + fits] += weighted[..., :fits]
+            spectra[..., : own.shape[1] - fits] += weighted[..., fits:]
+        raised = fft.ifft(spectra, norm="forward", overwrite_x=True)
+        joined = (raised[:, :-1, _STEP:] + raised[:, 1:, :_STEP]).reshape(len(raised), -1)
+        return np.asarray(joined[:, start % _STEP :][:, :count])
+
+    def bearing_of(self, record: Bearing) -> float | None:
+        """Of the emitter in a record's channels, if there is one."""
+        at = (record.offset_hz or 0) / self._rate_hz * _BLOCK
+        reach = (record.bandwidth_hz or 0) / self._rate_hz * _BLOCK / 2
+        nearest = min(self._emitters, key=lambda emitter: abs(emitter.centre_bin - at))
+        near = abs(nearest.centre_bin - at) <= reach + _CHANNELS[nearest.kind] * _CHANNEL_BINS / 2
+        return nearest.bearing_deg if near else None
+
+    def _slow(self, emitter: Emitter, blocks: Array) -> Array:
+        """[block, time], under a window that adds up to 1 with its neighbours'."""
+        size = _CHANNEL_BINS * (32 if emitter.kind == "wide" else 4)
+        indices = blocks[:, None] * _STEP + np.arange(size) * (_BLOCK / size)
+        angles = np.zeros(indices.shape, np.float32)
+        for cycles, peak_rad, phase in emitter.tones.tolist():
+            angles += peak_rad * np.sin(
+                (2 * np.pi * ((cycles * indices + phase) % 1)).astype(np.float32)
+            )
+        sizes = (
+            emitter.envelope(indices / self._rate_hz) * np.sin(np.pi * np.arange(size) / size) ** 2
+        )
+        return np.asarray(sizes.astype(np.float32) * (np.cos(angles) + 1j * np.sin(angles)))
+
+
+def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generator) -> Emitter:
+    channel_cycles = _CHANNEL_BINS / _BLOCK
+    geometry = stream.geometry_at(centre_bin / _BLOCK * (stream.sample_rate_hz or 1.0))
+    bearing_deg = round(rng.uniform(*((-65, 65) if geometry.is_linear else (0, 360))), 1)
+    amplitude = np.sqrt(
+        2 * channel_cycles * _CHANNELS[kind] * 10 ** (rng.uniform(*_SNRS_DB[kind]) / 10)
+    )
+    gains = amplitude * np.exp(1j * geometry.phases(geometry.coordinate(bearing_deg)))
+    highest = _HIGHEST_TONE * _CHANNELS[kind] ** 0.7
+    tones = rng.uniform(0.2 * highest, highest, _TONES)
+    peaks_rad = _DEVIATIONS[kind] * np.sqrt(2 / _TONES) / tones
+    period_s = rng.uniform(0.6, 1.3) if kind == "pulsed" else rng.uniform(6, 16)
+    on_s, late_s = _PULSE_S if kind == "pulsed" else 0.7 * period_s, rng.uniform(0, period_s)
+    if kind == "wide":
+        period_s, on_s, late_s = np.inf, np.inf, 1.0
+    modulation = np.c_[tones * channel_cycles, peaks_rad, rng.random(_TONES)]
+    return Emitter(
+        kind,
+        centre_bin,
+        bearing_deg,
+        gains.astype(np.complex64),
+        modulation,
+        period_s,
+        on_s,
+        late_s,
+    )

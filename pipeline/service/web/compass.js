@@ -1,0 +1,79 @@
+// The dial. Bearings run clockwise from boresight, which is up.
+import { colourOf, coloured, label, path, shape, shownBearings, through, wrap } from "./svg.js";
+
+const RIM = 100;
+
+function polar(bearing, radius) {
+  const angle = (bearing * Math.PI) / 180;
+  return [radius * Math.sin(angle), -radius * Math.cos(angle)];
+}
+
+function wedge(kind, first, last) {
+  const arc = Array.from({ length: 61 }, (_, n) => polar(first + ((last - first) * n) / 60, RIM));
+  return path(kind, `${through([[0, 0], ...arc])}Z`);
+}
+
+function dial(linear) {
+  const parts = linear ? [wedge("blind", 90, 270)] : [];
+  for (const r of [RIM / 3, (2 * RIM) / 3, RIM]) parts.push(shape("circle", { class: "grid", r }));
+  for (let bearing = 0; bearing < 360; bearing += 10) {
+    const named = bearing % 30 === 0;
+    parts.push(path("tick", through([polar(bearing, RIM), polar(bearing, RIM - (named ? 7 : 3))])));
+    const [x, y] = polar(bearing, RIM + 13);
+    const value = linear && bearing > 180 ? bearing - 360 : bearing;
+    if (named && (!linear || Math.abs(value) <= 90)) parts.push(shape("text", { x, y }, `${label(value)}°`));
+  }
+  if (linear) parts.push(shape("text", { y: 52 }, "A line cannot tell front from back"));
+  return parts;
+}
+
+function ray({ bearing_deg: bearing, ci95_deg: width }, linear, length) {
+  const reach = linear ? 90 : Infinity;
+  return [
+    wedge("band", Math.max(-reach, bearing - width), Math.min(reach, bearing + width)),
+    path("line", through([[0, 0], polar(bearing, length)])),
+  ];
+}
+
+// A stronger emitter reaches further out.
+function other(emitter, linear, choose) {
+  const length = RIM * Math.min(0.92, Math.max(0.45, 0.6 + emitter.snr_db / 90));
+  const [x, y] = polar(emitter.bearing_deg, length);
+  const group = coloured(shape("g", { class: "emitter" }), colourOf(emitter, linear));
+  group.append(
+    ...ray(emitter, linear, length),
+    shape("circle", { cx: x, cy: y, r: 5.5 }),
+    shape("text", { class: "tag", x, y }, `${emitter.emitter % 1000}`),
+  );
+  group.onpointerdown = () => choose(emitter.emitter);
+  return group;
+}
+
+export function drawCompass(svg, { record, view, positions, linear, spectrum_db }, detected, emitters, choose) {
+  const parts = dial(linear);
+  if (detected) {
+    const { track_deg: track } = record;
+    const peak = Math.max(...spectrum_db, 1);
+    const lobe = shownBearings(linear).map((at) => polar(at, RIM * (0.33 + (0.6 * spectrum_db[wrap(at)]) / peak)));
+    parts.push(
+      path("lobe", `${through(lobe)}Z`),
+      ...ray(record, linear, RIM),
+      path("track", `${through([polar(track, RIM), polar(track - 2, RIM + 6), polar(track + 2, RIM + 6)])}Z`),
+    );
+  }
+  parts.push(...emitters.map((emitter) => other(emitter, linear, choose)));
+  svg.replaceChildren(...parts, ...(positions ? arrayLayout(positions, view?.faults ?? [], linear) : []));
+}
+
+function arrayLayout(positions, faults, linear) {
+  const mean = (axis) => positions.reduce((sum, point) => sum + point[axis], 0) / positions.length;
+  const centred = positions.map(([x, y]) => [mean(1) - y, mean(0) - x]);
+  const size = Math.min(linear ? 80 : 28, (linear ? 7 : 4.5) * positions.length + 4);
+  const scale = size / Math.max(...centred.map((point) => Math.hypot(...point)));
+  const r = Math.min(5.5, 70 / positions.length);
+  return centred.flatMap(([right, down], k) => {
+    const [x, y] = [right * scale, down * scale];
+    const dot = shape("circle", { class: faults[k] ? "element bad" : "element", cx: x, cy: y, r });
+    return r > 4 ? [dot, shape("text", { class: "number", x, y }, `${k}`)] : [dot];
+  });
+}

@@ -1,0 +1,144 @@
+"""What has lately been heard. Each thing is replaced whole, since another thread reads it."""
+
+import time
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.core.messages import ArrayView, Bearings
+from blocks.core.record import Bearing
+from blocks.core.stream import Stream
+from blocks.theory.geometry import Floats
+
+STALE_S = 2.0
+_ON_AIR_S = 1.0  # after its last window, so that a pulsed emitter stays between its pulses
+_HISTORY_STEP_S, _HISTORY_POINTS, _HISTORY_S = 0.1, 30_000, 120
+
+
+def hop_s(stream: Stream) -> float:
+    return stream.analysis.hop / (stream.sample_rate_hz or float("inf"))
+
+
+class Sighting(NamedTuple):
+    record: Bearing
+    stream: Stream
+    view: ArrayView
+    seen_s: float
+    """On the monotonic clock."""
+    seen_unix_s: float
+    latency_s: float
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self.seen_s
+
+    @property
+    def is_stale(self) -> bool:
+        return self.age_s > STALE_S + 2 * hop_s(self.stream)
+
+    @property
+    def is_on_air(self) -> bool:
+        return self.age_s < _ON_AIR_S + 1.5 * hop_s(self.stream)
+
+    @property
+    def is_ghost(self) -> bool:
+        return "ghost" in self.record.flags
+
+    def spectrum_db(self) -> Floats:
+        """One-source MUSIC at bearings 0° to 359°, above its minimum. Floored, to keep a lobe."""
+        offset_hz = (self.record.offset_hz or 0) if self.stream.bank_shape else 0
+        geometry, bearings_deg = self.stream.geometry_at(offset_hz), np.arange(360)
+        heard = np.array(self.view.coherences) * np.exp(1j * np.array(self.view.phases_rad))
+        beam = np.abs(np.exp(-1j * geometry.phases(geometry.coordinate(bearings_deg))) @ heard) ** 2
+        if sector := self.stream.analysis.sector_deg:
+            beam[(bearings_deg - sector[0]) % 360 > ((sector[1] - sector[0]) % 360 or 360)] = 0
+        spectrum_db = -10 * np.log10(1.02 - beam / (len(heard) * np.vdot(heard, heard).real))
+        return np.asarray(spectrum_db - spectrum_db.min())
+
+
+class Point(NamedTuple):
+    """One emitter at one step of the page's history."""
+
+    seen_s: float
+    emitter: int | None
+    offset_hz: float | None
+    bandwidth_hz: float | None
+    bearing_deg: float | None
+    ci95_deg: float | None
+    snr_db: float | None
+    flags: list[str]
+
+
+class Sightings:
+    def __init__(self) -> None:
+        self.latest: Sighting | None = None
+        self.history: deque[Point] = deque(maxlen=_HISTORY_POINTS)
+        self._detections: dict[object, Sighting] = {}
+        """The last of each listed channel, or of each of a survey's emitters."""
+        self._last_detection: Sighting | None = None
+        self._notable: dict[int | None, Bearing] = {}
+        self._step_due_s = 0.0
+        self._stream: Stream | None = None
+
+    def add(self, message: Bearings, now_s: float, latency_s: float) -> None:
+        stream, records = message.stream, message.records
+        is_survey = bool(stream.band and stream.band.is_survey)
+        same_channels = self._stream and self._stream.band == stream.band
+        detections = {
+            key: each
+            for key, each in self._detections.items()
+            if same_channels and (each.is_on_air or not is_survey)
+        }
+        for place, view in sorted(message.views.items()):
+            record = records[place]
+            self.latest = sighting = Sighting(record, stream, view, now_s, time.time(), latency_s)
+            if record.detected:
+                key = record.emitter if is_survey else (record.offset_hz, record.bandwidth_hz)
+                detections[key] = sighting
+                self._last_detection = self._last_detection if sighting.is_ghost else sighting
+        if self.latest and records:
+            self.latest = self.latest._replace(record=records[-1])
+        self._detections, self._stream = detections, stream
+        self._remember(records, now_s)
+
+    def on_air(self, ghosts: bool = False) -> list[Sighting]:
+        """In order of frequency."""
+        heard = [each for each in self._detections.values() if each.is_on_air]
+        heard.sort(key=lambda each: each.record.offset_hz or 0)
+        return [each for each in heard if ghosts or not each.is_ghost]
+
+    def strongest(self) -> Sighting | None:
+        """Of those on the air, or else the last."""
+        return max(
+            self.on_air(), key=lambda each: each.record.snr_db or 0, default=self._last_detection
+        )
+
+    def by_channel(self) -> list[Sighting | float | None]:
+        """A listed channel that has never been heard is there as its frequency."""
+        stream, band = self._stream, self._stream.band if self._stream else None
+        if not stream or not band or len(band.listed_hz) < 2:
+            return [*(self.on_air() if band and band.is_survey else [])] or [self.strongest()]
+        found = (
+            self._detections.get((offset_hz, band.width_hz(channel)))
+            for channel, offset_hz in enumerate(band.listed_hz)
+        )
+        return [
+            each if each and not each.is_ghost else stream.frequency_at(offset_hz)
+            for each, offset_hz in zip(found, band.listed_hz, strict=True)
+        ]
+
+    def _remember(self, records: list[Bearing], now_s: float) -> None:
+        for record in records:
+            if record.detected or record.emitter not in self._notable:
+                self._notable[record.emitter] = record
+        if now_s < self._step_due_s:
+            return
+        self.history.extend(
+            Point(now_s, *(getattr(record, field) for field in Point._fields[1:]))
+            for record in self._notable.values()
+            if record.detected or record.emitter is None
+        )
+        while self.history and self.history[0].seen_s < now_s - _HISTORY_S:
+            self.history.popleft()
+        self._notable, self._step_due_s = {}, now_s + _HISTORY_STEP_S

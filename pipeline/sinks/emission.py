@@ -1,0 +1,101 @@
+"""One emission: the windows of one source, from its start to its end."""
+
+import math
+import time
+from collections import Counter
+from operator import itemgetter
+
+import msgspec
+
+from blocks.core.record import Bearing, iso_time
+from blocks.core.stream import Stream
+from blocks.theory.geometry import wrap_180, wrap_360
+
+WINDOWS_TO_CONFIRM = 3
+
+
+class Event(msgspec.Struct, omit_defaults=True):
+    start: str | None
+    end: str | None
+    """None while the emission goes on."""
+    start_sample: int
+    end_sample: int
+    bearing_deg: float
+    ci95_deg: float
+    peak_snr_db: float
+    frequency_hz: float | None
+    windows: int
+    flags: list[str]
+    offset_hz: float | None = None
+    """This and the next two as in its records: those of the channels where it was heard most."""
+    bandwidth_hz: float | None = None
+    emitter: int | None = None
+
+
+def is_unmistakable(record: Bearing, stream: Stream) -> bool:
+    """A false alarm is neither sharp nor strong. Other detections have to be repeated."""
+    sharp = math.radians(record.ci95_deg or 180) * stream.geometry.span_rad < 0.15
+    return sharp or (record.snr_db or 0) > 0
+
+
+class Emission:
+    def __init__(self, record: Bearing, stream: Stream) -> None:
+        self.stream, self._first, self.last = stream, record, record
+        self._start_ns = self._end_ns = stream.unix_ns(record.sample) or time.time_ns()
+        self.confirmed, self.windows = False, 0
+        self._run_start, self._peak_snr_db = record.sample, -math.inf
+        self._weight = self._mean = self._squares = self._turned = 0.0
+        self._flags: dict[str, int] = {}
+        self._places: Counter[tuple[float | None, ...]] = Counter()
+        self.add(record, stream)
+
+    def admits(self, record: Bearing) -> bool:
+        """A moving source is followed, so the test is against the last window."""
+        reach = 2 * ((record.ci95_deg or 0) + (self.last.ci95_deg or 0)) + 2
+        return abs(wrap_180((record.bearing_deg or 0) - (self.last.bearing_deg or 0))) < reach
+
+    def add(self, record: Bearing, stream: Stream) -> None:
+        assert (
+            record.bearing_deg is not None
+            and record.ci95_deg is not None
+            and record.snr_db is not None
+        )
+        if record.sample - self.last.sample > stream.analysis.hop:
+            self._run_start = record.sample
+        sustained = record.sample - self._run_start >= (WINDOWS_TO_CONFIRM - 1) * record.snapshots
+        self.confirmed |= sustained or is_unmistakable(record, stream)
+        self._turned += wrap_180(record.bearing_deg - (self.last.bearing_deg or 0))
+        weight = 1 / max(record.ci95_deg, 1e-9) ** 2
+        self._weight += weight
+        miss = self._turned - self._mean
+        self._mean += miss * weight / self._weight
+        self._squares += weight * miss * (self._turned - self._mean)
+        self._peak_snr_db = max(self._peak_snr_db, record.snr_db)
+        self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
+        self.last, self.windows = record, self.windows + 1
+        self._places[record.offset_hz, record.frequency_hz, record.bandwidth_hz] += 1
+        for flag in record.flags:
+            self._flags[flag] = self._flags.get(flag, 0) + 1
+
+    def event(self, ended: bool) -> Event:
+        bearing_deg = (self._first.bearing_deg or 0) + self._mean
+        # Windows share their echoes and calibration, so averaging does not narrow the interval.
+        width_deg = math.sqrt(max(self.windows, 1.96**2 * self._squares) / self._weight)
+        offset_hz, frequency_hz, bandwidth_hz = max(self._places.copy().items(), key=itemgetter(1))[
+            0
+        ]
+        return Event(
+            start=iso_time(self._start_ns),
+            end=iso_time(self._end_ns) if ended else None,
+            start_sample=self._first.sample,
+            end_sample=self.last.sample + self.last.snapshots,
+            bearing_deg=bearing_deg if self.stream.geometry.is_linear else wrap_360(bearing_deg),
+            ci95_deg=min(180.0, width_deg),
+            peak_snr_db=self._peak_snr_db,
+            frequency_hz=frequency_hz or self.stream.frequency_hz,
+            windows=self.windows,
+            flags=[flag for flag, count in self._flags.items() if 2 * count > self.windows],
+            offset_hz=offset_hz,
+            bandwidth_hz=bandwidth_hz,
+            emitter=self.last.emitter,
+        )

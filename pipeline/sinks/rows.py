@@ -1,0 +1,173 @@
+"""Rows as a table, JSON Lines or CSV, to standard output or a file."""
+
+import csv
+import io
+import logging
+import select
+import sys
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+
+from blocks.core.errors import InputError
+from pipeline.console import printable
+from pipeline.files import LineFile, check_writable, naming
+from pipeline.settings import Settings
+
+log = logging.getLogger("onebit_doa")
+
+Row = msgspec.Struct | dict[str, Any]
+
+
+class Column(NamedTuple):
+    field: str
+    title: str
+    width: int
+    style: str = ""
+    """A format for numbers; text has none."""
+    unit: float = 1
+
+
+class RowWriter:
+    """Writes structs. The table shows `columns`; JSON Lines and CSV hold every field."""
+
+    def __init__(
+        self, settings: Settings, columns: Sequence[Column], inputs: Iterable[Path] = ()
+    ) -> None:
+        self.columns, self._started, self._warned = columns, False, False
+        path = None if settings.output in (None, "-") else Path(settings.output or "")
+        self._file, self._append = path and LineFile(path), settings.append
+        self.on_terminal = path is None and sys.stdout.isatty()
+        named_csv = path is not None and path.suffix.lower() == ".csv"
+        self.format = settings.format or (
+            "table" if self.on_terminal else "csv" if named_csv else "jsonl"
+        )
+        self._encoder = msgspec.json.Encoder()
+        self._fields_in_file: list[str] = []
+        self.fields: list[str] = []
+        """Of CSV: those of the first row, unless they are set."""
+        if path:
+            check_writable(path, settings.force or self._append, chain(settings.files_read, inputs))
+            self._check_format(path)
+
+    def open(self) -> None:
+        """Claims the file. Only the first row empties it, so a failed start destroys nothing."""
+        if self._file:
+            self._file.open()
+            self._check_format(self._file.path)
+
+    def write(self, rows: Sequence[Row]) -> None:
+        if not rows:
+            return
+        if self._file and self._append:  # a service's file is a log, and may be moved away
+            self._started = self._file.open() > 0 or (
+                self._started and not self._file.path.is_file()
+            )
+        elif self._file and not self._started:
+            self._file.clear()
+        if self.format == "jsonl":
+            text = self._encoder.encode_lines(rows).decode()
+        else:
+            fields = [msgspec.to_builtins(row) for row in rows]
+            text = (
+                self._csv(fields)
+                if self.format == "csv"
+                else table_of(fields, self.columns, not self._started)
+            )
+        self._started = True
+        if self._file:
+            self._file.append(text.encode())
+            return
+        with naming("standard output"):
+            sys.stdout.write(text)
+            sys.stdout.flush()
+
+    def leave_empty(self) -> None:
+        """After a whole run with no row, as of a silent band, no older result must stand."""
+        if self._file and not (self._started or self._append) and self._file.path.is_file():
+            self._file.clear()
+            self._file.close()
+            self._file.path.touch()
+
+    def _check_format(self, path: Path) -> None:
+        if not (self._append and path.is_file()):
+            return
+        with path.open("rb") as file:
+            first = file.readline(4096)
+        found = "jsonl" if first.startswith(b"{") else "csv" if b"," in first else "table"
+        if found == self.format == "csv":
+            self._fields_in_file = first.decode(errors="replace").strip().split(",")
+        if first and found != self.format:
+            raise InputError(
+                f"{path} holds {found}, and {self.format} cannot be added to it: move it away, or "
+                "choose another --output"
+            )
+
+    def check_reader(self) -> None:
+        """Notice a closed pipe even while there is nothing to write."""
+        if self._file is None and not self.on_terminal:
+            poller = select.poll()
+            poller.register(1, select.POLLERR)
+            if poller.poll(0):
+                raise BrokenPipeError
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def _csv(self, rows: list[dict[str, Any]]) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        wanted = self.fields = self.fields or list(rows[0])
+        if not self._started:
+            writer.writerow(wanted)
+            self._fields_in_file = wanted
+        lost = [field for field in wanted if field not in self._fields_in_file]
+        if lost and not self._warned:
+            log.warning(
+                "the CSV file that is added to has no column for %s: move it away to begin another",
+                ", ".join(lost),
+            )
+            self._warned = True
+        writer.writerows(
+            [_csv_cell(row.get(field)) for field in self._fields_in_file] for row in rows
+        )
+        return text.getvalue()
+
+
+def table_of(rows: Sequence[dict[str, Any]], columns: Sequence[Column], titled: bool) -> str:
+    lines = [[column.title for column in columns]] * titled
+    lines += [[_table_cell(row.get(column.field), column) for column in columns] for row in rows]
+    return "".join(
+        "  ".join(
+            cell.rjust(column.width) if column.style else cell.ljust(column.width)
+            for cell, column in zip(cells, columns, strict=True)
+        ).rstrip()
+        + "\n"
+        for cells in lines
+    )
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list | tuple):
+        return ";".join(map(str, value))
+    if isinstance(value, str):  # a spreadsheet would run these as formulas
+        return "'" * value.startswith(("=", "+", "-", "@")) + printable(value)
+    return value
+
+
+def _table_cell(value: Any, column: Column) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, list):
+        return " ".join(value)
+    if column.field == "time":
+        return str(value[11:23])
+    if not column.style:
+        return printable(str(value))
+    return format(value / column.unit if column.unit != 1 else value, column.style)
