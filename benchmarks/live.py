@@ -1,16 +1,18 @@
 """Live latency and load, through libSoapySDR and the tests' driver, which only copies samples."""
 
 import json
+import shutil
 import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import zmq
+from playwright.sync_api import sync_playwright
 
 from benchmarks.report import verdict
 from tests.hardware.imitations import build_soapy_driver
-from tests.support import Running, free_port
+from tests.support import Running, fetch, free_port, metrics, wait_for
 
 FIVE = "driver=imitation,channels=5,native=CS8,mtu=16384"
 
@@ -42,6 +44,30 @@ def watch(
     return records, np.array(times_s), load
 
 
+def watch_survey(duration_s: float) -> None:
+    """The synthetic band is drawn in the same process, and its cost is included."""
+    port = free_port()
+    line = f"demo --survey --window 100ms --duration 1h --http {port} --output /dev/null"
+    with Running(line) as running, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        wait_for(lambda: fetch(port, "/healthz")[0] == 200, 120)
+        browser.new_page().goto(f"http://127.0.0.1:{port}/")
+        process, before = psutil.Process(running.process.pid), metrics(port)
+        process.cpu_percent()
+        time.sleep(duration_s)
+        after, load = metrics(port), process.cpu_percent() / 100
+        status = Path(f"/proc/{process.pid}/status").read_text()
+    peak_mb = int(status.partition("VmHWM:")[2].split()[0]) * 1.024e-3
+    windows = after["windows_total"] - before["windows_total"]
+    verdict(
+        f"Survey of 20 emitters at 5 × 2.4 MS/s for {duration_s:g} s, 100 ms windows, page open",
+        f"{windows:.0f} windows, {after['dropped_snapshots_total']:.0f} snapshots dropped, "
+        f"{peak_mb:.0f} MB, {load:.0%} of a core with the synthetic source",
+        "no drop, in under 500 MB",
+        windows >= 9.9 * duration_s and not after["dropped_snapshots_total"] and peak_mb < 500,
+    )
+
+
 def measure(folder: Path) -> None:
     env = build_soapy_driver(folder)
     records, times_s, load = watch(
@@ -63,7 +89,7 @@ def measure(folder: Path) -> None:
     channel = "--channel-offset 300k --channel-bandwidth 12.5k --window 100ms"
     load = watch(f"soapy:{FIVE},native=CF32 --sample-rate 2.4M {channel}", env, 15)[2]
     verdict(
-        "CPU at that rate, from complex64 through a 12.5 kHz channel filter",
+        "CPU at that rate, from complex64 through one 12.5 kHz channel",
         f"{load:.0%} of a core",
         "under 50%",
         load < 0.5,
@@ -79,3 +105,4 @@ def measure(folder: Path) -> None:
         "no drop",
         not gaps,
     )
+    watch_survey(60)

@@ -140,10 +140,10 @@ def _channels_of(
         spectra[:, 0] = 0  # the radio's DC, which random turns would make a source
     folded = np.zeros((len(blocks), plan.outputs, band.count * elements), np.complex64)
     fold(spectra.view(np.float32), plan.first_bins, plan.gains, folded.view(np.float32))
-    cut = fft.ifft(folded, axis=1, overwrite_x=True)
+    cut = fft.ifft(folded, axis=1, overwrite_x=True).view(np.float32)
     turns = np.exp(2j * np.pi * response.turns_of(band, outputs)).astype(np.complex64)
-    out = np.empty((len(outputs), cut.shape[2]), np.complex64)
+    out = np.empty((len(outputs), cut.shape[2]), np.float32)
     levels = np.empty((band.count, cell_count(outputs.start, len(outputs))), np.float32)
     turn_and_measure(cut, plan.margin, plan.kept, outputs.start % plan.kept, turns, out, levels)
-    lane = out.view(np.float32).reshape(len(out), -1, 2)
+    lane = out.reshape(len(out), -1, 2)
     return Samples(stream, outputs.start, [lane], arrived_s, levels if band.is_bank else None)

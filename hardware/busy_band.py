@@ -3,6 +3,8 @@
 Each is drawn at a low rate in overlapping blocks, and one inverse transform raises them all.
 """
 
+import cmath
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import fft
 
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
+from blocks.kernels.jit import bulk_kernel
 from blocks.theory.geometry import Array, Floats
 
 _Kind = Literal["voice", "pulsed", "wide"]
@@ -25,7 +28,7 @@ _SNRS_DB: dict[_Kind, tuple[float, float]] = {
     "wide": (20, 30),
 }
 _TONES, _HIGHEST_TONE = 6, 0.15  # of the modulation, in channels
-_PULSE_S, _EDGE_S = 0.04, 0.002
+_PULSE_S, _EDGE_S, _FOR_EVER_S = 0.04, 0.002, 1e9
 
 
 class Emitter(NamedTuple):
@@ -39,11 +42,6 @@ class Emitter(NamedTuple):
     period_s: float
     on_s: float
     late_s: float
-
-    def envelope(self, times_s: Floats) -> Floats:
-        since_s = (times_s + self.late_s) % self.period_s
-        ramps = np.clip(np.minimum(since_s, self.on_s - since_s) / _EDGE_S, 0, 1)
-        return np.asarray(np.sin(np.pi / 2 * ramps) ** 2)
 
 
 class BusyBand:
@@ -67,11 +65,8 @@ class BusyBand:
         blocks = np.arange(start // _STEP - 1, (start + count - 1) // _STEP + 1)
         spectra = np.zeros((len(self._emitters[0].gains), len(blocks), _BLOCK), np.complex64)
         for emitter in self._emitters:
-            own = fft.fftshift(fft.fft(self._slow(emitter, blocks), norm="forward"), axes=1)
-            first = (emitter.centre_bin - own.shape[1] // 2) % _BLOCK
-            weighted, fits = emitter.gains[:, None, None] * own, min(own.shape[1], _BLOCK - first)
-            spectra[..., first : first + fits] += weighted[..., :fits]
-            spectra[..., : own.shape[1] - fits] += weighted[..., fits:]
+            own = fft.fft(self._slow(emitter, blocks), norm="forward", overwrite_x=True)
+            _place(own, emitter.centre_bin, emitter.gains, spectra)
         raised = fft.ifft(spectra, norm="forward", overwrite_x=True)
         joined = (raised[:, :-1, _STEP:] + raised[:, 1:, :_STEP]).reshape(len(raised), -1)
         return np.asarray(joined[:, start % _STEP :][:, :count])
@@ -86,17 +81,49 @@ class BusyBand:
 
     def _slow(self, emitter: Emitter, blocks: Array) -> Array:
         """[block, time], under a window that adds up to 1 with its neighbours'."""
-        size = _CHANNEL_BINS * (32 if emitter.kind == "wide" else 4)
-        indices = blocks[:, None] * _STEP + np.arange(size) * (_BLOCK / size)
-        angles = np.zeros(indices.shape, np.float32)
-        for cycles, peak_rad, phase in emitter.tones.tolist():
-            angles += peak_rad * np.sin(
-                (2 * np.pi * ((cycles * indices + phase) % 1)).astype(np.float32)
-            )
-        sizes = (
-            emitter.envelope(indices / self._rate_hz) * np.sin(np.pi * np.arange(size) / size) ** 2
+        out = np.empty(
+            (len(blocks), _CHANNEL_BINS * (32 if emitter.kind == "wide" else 4)), np.complex64
         )
-        return np.asarray(sizes.astype(np.float32) * (np.cos(angles) + 1j * np.sin(angles)))
+        keying = np.array([emitter.period_s, emitter.on_s, emitter.late_s, _EDGE_S]) * self._rate_hz
+        _modulate(blocks * _STEP, emitter.tones, keying, out)
+        return out
+
+
+@bulk_kernel
+def _modulate(starts: Array, tones: Floats, keying: Floats, out: Array) -> None:
+    """`keying` is the period, the time on, the head start and the edges' length, in samples."""
+    size, (period, on, late, edge) = out.shape[1], keying
+    step = _BLOCK / size
+    phasors, turns = np.empty(len(tones), np.complex128), np.empty(len(tones), np.complex128)
+    for block in range(len(starts)):
+        for t in range(len(tones)):
+            phasors[t] = cmath.rect(
+                tones[t, 1], math.tau * (tones[t, 0] * starts[block] + tones[t, 2])
+            )
+            turns[t] = cmath.rect(1.0, math.tau * tones[t, 0] * step)
+        since, window, window_turn = (
+            (starts[block] + late) % period,
+            1 + 0j,
+            cmath.rect(1.0, math.pi / size),
+        )
+        for n in range(size):
+            angle = 0.0
+            for t in range(len(tones)):
+                angle += phasors[t].imag
+                phasors[t] *= turns[t]
+            ramp = min(1.0, max(0.0, min(since, on - since) / edge))
+            out[block, n] = cmath.rect(ramp**2 * (3 - 2 * ramp) * window.imag**2, angle)
+            since, window = since + step - period * (since + step >= period), window * window_turn
+
+
+@bulk_kernel
+def _place(own: Array, centre_bin: int, gains: Array, spectra: Array) -> None:
+    size = own.shape[1]
+    for element in range(len(gains)):
+        for block in range(len(own)):
+            for n in range(size):
+                place = (centre_bin + n - size * (2 * n >= size)) % _BLOCK
+                spectra[element, block, place] += gains[element] * own[block, n]
 
 
 def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generator) -> Emitter:
@@ -113,7 +140,7 @@ def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generato
     period_s = rng.uniform(0.6, 1.3) if kind == "pulsed" else rng.uniform(6, 16)
     on_s, late_s = _PULSE_S if kind == "pulsed" else 0.7 * period_s, rng.uniform(0, period_s)
     if kind == "wide":
-        period_s, on_s, late_s = np.inf, np.inf, 1.0
+        period_s, on_s, late_s = _FOR_EVER_S, _FOR_EVER_S, 1.0
     modulation = np.c_[tones * channel_cycles, peaks_rad, rng.random(_TONES)]
     return Emitter(
         kind,

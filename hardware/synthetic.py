@@ -48,7 +48,9 @@ class Synthetic(Source):
         bare = msgspec.structs.replace(stream, phases_deg=(), channel_map=())
         scene = self._scene
         self._band = BusyBand(scene.busy_band, scene.seed, bare) if scene.busy_band else None
-        Renderer(scene, bare.geometry, rate_hz).render(0, 1)  # compile before the clock starts
+        Renderer(scene, bare.geometry, rate_hz, self._band).render(
+            0, 1
+        )  # compile before the clock starts
         renderer = Renderer(scene, bare.geometry, rate_hz, self._band)
         if self.live:
             stream = msgspec.structs.replace(stream, start_unix_ns=time.time_ns())

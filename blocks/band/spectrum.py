@@ -8,7 +8,7 @@ from blocks.band.response import turns_of
 from blocks.core.messages import Bits, Chunk
 from blocks.theory.geometry import Array, Floats
 
-_MOST_BINS, _FEWEST_BINS = 1024, 32
+_MOST_BINS, _FEWEST_BINS, _FEWEST_PIECES = 1024, 16, 4
 _MOST_VALUES = 1 << 17  # a quarter of a millisecond's work, and smooth to about 0.4 dB
 _FLOOR = 1e-30
 
@@ -29,7 +29,7 @@ def spectrum_of(chunk: Chunk) -> Spectrum | None:
         first = len(band.listed_hz) if band.raster_count else 0
         order = first + np.argsort(band.offsets_hz[first:])
         return _in_db(band.offsets_hz[order], chunk.levels.mean(axis=1)[order], chunk)
-    if chunk.count < _FEWEST_BINS:
+    if chunk.count < _FEWEST_BINS * _FEWEST_PIECES:
         return None
     chunk = chunk.cut(0, min(chunk.count, _MOST_VALUES // stream.channels))
     values = chunk.values()[:, list(stream.channel_map) or slice(None)]
@@ -53,7 +53,7 @@ def spectrum_of(chunk: Chunk) -> Spectrum | None:
 
 def _powers(values: Array) -> Floats:
     """Welch's method, from −½ cycle a sample upwards."""
-    bins = min(_MOST_BINS, 1 << len(values).bit_length() - 1)
+    bins = min(_MOST_BINS, 1 << (len(values) // _FEWEST_PIECES).bit_length() - 1)
     pieces = values[: len(values) // bins * bins].reshape(-1, bins, values.shape[1])
     window = np.blackman(bins).astype(np.float32)
     with np.errstate(all="ignore"):

@@ -31,9 +31,9 @@ def turn_and_measure(
 ) -> None:
     """Copy what each block keeps after its margin, but for the `skipped` first, with their turns.
 
-    `levels` is given each cell's mean power, as [channel, cell].
+    Both hold I and Q as floats. `levels` is given each cell's mean power, as [channel, cell].
     """
-    width = out.shape[1]
+    width = out.shape[1] // 2
     elements, powers = width // len(levels), np.empty(width, np.float32)
     for cell in range(levels.shape[1]):
         first = max(0, 64 * cell - skipped % 64)
@@ -43,8 +43,10 @@ def turn_and_measure(
             block, place = divmod(time + skipped, kept)
             values, target, turn = cut[block, margin + place], out[time], turns[time]
             for n in range(width):
-                target[n] = values[n] * turn
-                powers[n] += values[n].real * values[n].real + values[n].imag * values[n].imag
+                x, y = values[2 * n], values[2 * n + 1]
+                target[2 * n] = x * turn.real - y * turn.imag
+                target[2 * n + 1] = x * turn.imag + y * turn.real
+                powers[n] += x * x + y * y
         for channel in range(len(levels)):
             total = 0.0
             for k in range(elements):

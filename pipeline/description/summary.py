@@ -6,6 +6,8 @@ from pipeline.settings import Settings
 
 def summary_of(stream: Stream, settings: Settings) -> str:
     rate_hz, frequency_hz = stream.sample_rate_hz, stream.filtered().frequency_hz
+    band = stream.filtered().band
+    rate_hz = band.input_rate_hz if band else rate_hz
     window, window_rate_hz = stream.analysis.window, stream.filtered().sample_rate_hz
     unsaid = stream.layout.size == Layout().size and stream.layout.kind == "ula"
     unsaid &= not (settings.array or settings.spacing)
@@ -21,7 +23,7 @@ def summary_of(stream: Stream, settings: Settings) -> str:
         f"window {window:,}"
         + (f" ({1000 * window / window_rate_hz:.4g} ms)" if window_rate_hz else ""),
     ]
-    if band := stream.filtered().band:
+    if band:
         facts.insert(3, str(band))
     if stream.wave_speed_m_s != LIGHT_SPEED_M_S:
         facts.append(f"waves at {stream.wave_speed_m_s:g} m/s")

@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 import onebit_doa
-from blocks.core.stream import Stream
+from blocks.core.stream import Layout, Stream
+from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
 from tests import scenes
 
@@ -82,3 +83,15 @@ def test_a_moving_source_that_switches_is_tracked_through_north():
     ]
     raw, tracked = np.array([(r.bearing_deg - truth, r.track_deg - truth) for r, truth in heard]).T
     assert scenes.rms((tracked + 180) % 360 - 180) < 0.7 * scenes.rms((raw + 180) % 360 - 180) < 0.7
+
+
+def test_a_busy_band_is_the_same_however_it_is_cut_and_its_truth_is_what_a_survey_finds():
+    band = BusyBand(12, 0, Stream(0, 5, 600e3, layout=Layout("uca", 0.4)))
+    whole = band.render(0, 400_000)
+    assert band.render(12_345, 777) == pytest.approx(whole[:, 12_345:][:, :777], abs=1e-5)
+    noisy = whole + scenes.noise(scenes.random(0), whole.shape)
+    survey = {"survey": True, "channel_bandwidth": 3125, "window": "all"}
+    records = onebit_doa.estimate(noisy, radius=0.4, sample_rate=600e3, **survey)
+    assert len(records) >= 8
+    for record in records:
+        assert abs(scenes.errors_deg([record], band.bearing_of(record))[0]) < 2 * record.ci95_deg

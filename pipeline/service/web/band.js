@@ -2,7 +2,7 @@
 import { MARGIN, colourOf, coloured, frame, label, padded, path, shape, through } from "./svg.js";
 
 const WATERFALL_S = 30;
-const GREY_RANGE_DB = 40;
+const GREY_RANGE_DB = 25;
 
 // The axis is in MHz, in kHz for sound or an unknown centre, or in parts of an unknown rate.
 export function axisOf({ offsets_hz, levels_db, frequency_hz }) {
@@ -50,7 +50,7 @@ export function drawBand(svg, status, emitters, choose) {
 export function greyRow({ levels_db }) {
   const floor = levels_db.toSorted((a, b) => a - b)[levels_db.length >> 2];
   const image = new ImageData(levels_db.length, 1);
-  levels_db.forEach((level, n) => image.data.set([128, 136, 148, (200 * (level - floor)) / GREY_RANGE_DB], 4 * n));
+  levels_db.forEach((level, n) => image.data.set([128, 136, 148, (255 * (level - floor)) / GREY_RANGE_DB], 4 * n));
   const row = new OffscreenCanvas(levels_db.length, 1);
   row.getContext("2d").putImageData(image, 0, 0);
   return row;

@@ -196,7 +196,8 @@ async function refresh() {
   const detected = status.state === "running" && Boolean(status.record?.detected);
   history = [...history, ...status.history.map(pointOf)].filter(({ seen_s }) => seen_s > status.now_s - KEPT_S);
   followed = detected ? (status.record.emitter ?? null) : null;
-  const shown = followed ?? asked;
+  if (!detected && asked !== chosen) return refresh();
+  const shown = followed ?? chosen;
   const emitters = status.state === "running" ? status.emitters : [];
   const [state, name] = stateOf(status, several);
   showState(state, status.reason, name);
