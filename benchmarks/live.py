@@ -68,6 +68,38 @@ def watch_survey(duration_s: float) -> None:
     )
 
 
+def time_changes(folder: Path, env: dict[str, str]) -> None:
+    """From each request to a record of the new settings, with no table in the cache."""
+    port, worst_s = free_port(), 0.0
+    line = "run soapy:driver=imitation,channels=8 --radius 45cm --frequency 400M --window 50ms"
+    changes = [{"frequency": f"{mhz}M"} for mhz in (433, 868, 1296, 145)]
+    changes += [
+        {"gain": 20},
+        None,
+        {"survey": True, "channel_bandwidth": "12.5k"},
+        {"frequency": "700M"},
+    ]
+    changes += [{"survey": False, "channel_offset": "1k,50k"}, {"align": True}]
+    with Running(
+        f"{line} --control --http {port}", env=env | {"XDG_CACHE_HOME": str(folder / "cold")}
+    ) as running:
+        running.record()
+        for change in changes:
+            began_s = time.monotonic()
+            request = ("/api/settings", "PATCH", change) if change else ("/api/calibrate", "POST")
+            assert fetch(port, *request)[0] == 200
+            running.record(lambda record: "gap" in record["flags"])
+            worst_s = max(worst_s, time.monotonic() - began_s)
+            time.sleep(0.5)
+            running.rest()
+    verdict(
+        f"Longest of {len(changes)} live changes to its first record, K = 8, a calibration among them",
+        f"{worst_s:.2f} s",
+        "2 s",
+        worst_s < 2,
+    )
+
+
 def measure(folder: Path) -> None:
     env = build_soapy_driver(folder)
     records, times_s, load = watch(
@@ -106,3 +138,4 @@ def measure(folder: Path) -> None:
         not gaps,
     )
     watch_survey(60)
+    time_changes(folder, env)

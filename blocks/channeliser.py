@@ -7,6 +7,7 @@ on a fixed grid, so that chunks change nothing.
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -108,13 +109,13 @@ class Channeliser(Block):
             blocks = _blocks(plan, held, run.stop - len(held), outputs)
             kept = run.stop - plan.first_input(stop // plan.kept)
             self._held, self._next_output = [held[-kept:]], stop
-            yield _channels_of(plan, blocks, outputs, stream.filtered(), arrived_s)
+            yield _channels_of(plan, blocks, outputs, stream, arrived_s)
         if ended:
             self._held = []
 
 
 def _identity(stream: Stream) -> tuple[object, ...]:
-    return stream.id, stream.channels, stream.due_band, stream.frequency_hz
+    return stream.id, stream.channels, stream.due_band, stream.frequency_hz, stream.delays_due
 
 
 def _blocks(plan: Plan, held: Array, held_from: int, outputs: range) -> Array:
@@ -131,6 +132,16 @@ def _blocks(plan: Plan, held: Array, held_from: int, outputs: range) -> Array:
     return blocks
 
 
+@lru_cache(maxsize=2)
+def _advances(
+    length: int, delays: tuple[float, ...], order: tuple[int, ...], channels: int
+) -> Array:
+    """[bin, channel]: what removes each element's fraction of a sample."""
+    by_channel = np.zeros(channels)
+    by_channel[list(order) or slice(None)] = delays
+    return np.asarray(np.exp(2j * np.pi * np.outer(fft.fftfreq(length), by_channel)), np.complex64)
+
+
 def _channels_of(
     plan: Plan, blocks: Array, outputs: range, stream: Stream, arrived_s: float
 ) -> Samples:
@@ -138,6 +149,8 @@ def _channels_of(
     spectra = fft.fft(blocks, axis=1, overwrite_x=True)
     if band.is_bank:
         spectra[:, 0] = 0  # the radio's DC, which random turns would make a source
+    if stream.delays_due:
+        spectra *= _advances(plan.length, stream.delays_due, stream.channel_map, elements)
     folded = np.zeros((len(blocks), plan.outputs, band.count * elements), np.complex64)
     fold(spectra.view(np.float32), plan.first_bins, plan.gains, folded.view(np.float32))
     cut = fft.ifft(folded, axis=1, overwrite_x=True).view(np.float32)
@@ -146,4 +159,6 @@ def _channels_of(
     levels = np.empty((band.count, cell_count(outputs.start, len(outputs))), np.float32)
     turn_and_measure(cut, plan.margin, plan.kept, outputs.start % plan.kept, turns, out, levels)
     lane = out.reshape(len(out), -1, 2)
-    return Samples(stream, outputs.start, [lane], arrived_s, levels if band.is_bank else None)
+    return Samples(
+        stream.filtered(), outputs.start, [lane], arrived_s, levels if band.is_bank else None
+    )

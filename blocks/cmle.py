@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 
 import numpy as np
+from msgspec.structs import replace
 
 from blocks.accumulator import Accumulator
 from blocks.band.estimator import Estimator
@@ -33,7 +34,9 @@ _SPOILT = (
 
 class Cmle(Block):
     def __init__(
-        self, table_for: Callable[[Geometry], Table] = build_table, expects_raster: bool = False
+        self,
+        table_for: Callable[[Geometry, bool], Table] = build_table,
+        expects_raster: bool = False,
     ) -> None:
         super().__init__()
         self._table_for, self._expects_raster = table_for, expects_raster
@@ -78,10 +81,9 @@ class Cmle(Block):
     def _configure(self, stream: Stream) -> None:
         if stream == self._stream:
             return
-        self._stream, geometry = stream, stream.geometry
-        key = (geometry, stream.analysis, stream.phase_error_deg, stream.band, stream.frequency_hz)
-        if key != self._key:
-            make = partial(Estimator, stream, self._table_for(geometry))
+        self._stream = stream
+        if (key := replace(stream, id=0, start_unix_ns=None)) != self._key:
+            make = partial(Estimator, stream, self._table_for(stream.geometry, stream.rough_table))
             self._key, self._estimator_of = key, lru_cache(_KEPT_ESTIMATORS)(make)
 
     def _picks(self, message: Windows, start: int, counts: Array) -> list[Pick]:
@@ -121,6 +123,7 @@ class Cmle(Block):
             self._say(CARRIER_AT_0_HZ)
         elif window.faults.any():
             record.flags.append("bad_channel")
+            self.counters["bad_channel_records"] += 1
             for advice in advice_on(window.faults):
                 self._say(advice)
 

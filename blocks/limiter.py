@@ -36,14 +36,14 @@ class Limiter(Block):
 
     def process(self, message: Message) -> Iterator[Bits]:
         if isinstance(message, Bits):
-            yield _mapped(_conjugated(message))
+            yield mapped(_conjugated(message))
             return
         assert isinstance(message, Samples)
         stream, count = message.stream, message.count
         words, spoilt = pack(message.lanes, self._helper)
         words = words.reshape(*stream.bank_shape, -1, words.shape[1])
         bits = Bits(stream, message.start, count, words, message.arrived_s, message.levels)
-        bits = _mapped(_conjugated(bits))
+        bits = mapped(_conjugated(bits))
         if spoilt is None:
             yield bits
             return
@@ -131,7 +131,7 @@ def _conjugated(bits: Bits) -> Bits:
     return Bits(stream, bits.start, bits.count, words, bits.arrived_s).cut(0, bits.count)
 
 
-def _mapped(bits: Bits) -> Bits:
+def mapped(bits: Bits) -> Bits:
     order = bits.stream.channel_map
     if not order:
         return bits

@@ -11,6 +11,7 @@ from blocks.core.stream import Stream
 from blocks.estimation.track import Follower
 from blocks.theory.geometry import wrap_180
 
+_NUMBERS_A_CHANGE = 1000  # a change makes the tracker anew, and its numbers should be new too
 _LEEWAY_DEG = 8.0  # beyond the intervals, for a source whose rate is not yet known
 
 
@@ -22,7 +23,7 @@ class _Emitter:
 class Tracker(Block):
     def __init__(self) -> None:
         super().__init__()
-        self._key: object = None
+        self._key: tuple[object, ...] = ()
         self._emitters: dict[object, _Emitter] = {}
         """By listed channel, or in a survey by number."""
         self._numbers = itertools.count()
@@ -31,8 +32,16 @@ class Tracker(Block):
         assert isinstance(message, Bearings)
         stream = message.stream
         if (
-            key := (stream.geometry, stream.analysis, stream.frequency_hz, stream.band)
+            key := (
+                stream.geometry,
+                stream.analysis,
+                stream.frequency_hz,
+                stream.band,
+                stream.changes,
+            )
         ) != self._key:
+            if not self._key or self._key[-1] != stream.changes:
+                self._numbers = itertools.count(_NUMBERS_A_CHANGE * stream.changes)
             self._key, self._emitters = key, {}
         if stream.band and stream.band.is_survey:
             for sample, records in itertools.groupby(message.records, lambda each: each.sample):

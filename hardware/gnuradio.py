@@ -77,6 +77,7 @@ class GnuRadio(Radio):
             poller = zmq.Poller()
             for link in (sub, pull):
                 link.linger, link.rcvhwm, link.maxmsgsize = 0, 256, MAX_MESSAGE_BYTES
+                link.ipv6 = "[" in self._address
                 try:
                     link.connect(self._address)
                 except zmq.ZMQError:
@@ -93,7 +94,7 @@ class GnuRadio(Radio):
                         message = link.recv_multipart()[-1]  # a key, if any, comes first
                         size += len(message) + 1024
                         try:
-                            frames.append(split_tags(memoryview(message)))
+                            frames.append(split_tags(memoryview(message), 8 * self._channels))
                         except ValueError:
                             self.counters["malformed_messages"] += 1
                 yield frames

@@ -3,181 +3,110 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Samples
 from blocks.core.source import Describe, Status, live_chunk_size
-from blocks.core.stream import MAX_ELEMENTS, Stream
+from blocks.core.stream import Stream
 from hardware.reconnect import Radio, RadioLostError
-from hardware.soapy_binding import load_binding, native_format
+from hardware.soapy_binding import load_binding
+from hardware.soapy_device import DRIVER_ERRORS, DTYPES, Device, Tuning, name_of, quietly
 from hardware.timeline import Timeline
 
 log = logging.getLogger("onebit_doa")
 
-_DTYPES = {"CS8": "int8", "CU8": "uint8", "CS16": "int16", "CF32": "float32"}
-_LEAD_NS = 150_000_000
 _SILENCE_S = 2.0
 _ERRORS_BEFORE_REOPENING = 8
 _LONGEST_READ = 1 << 16
 
 
-class Tuning(msgspec.Struct, frozen=True):
-    sample_rate: float | None = None
-    frequency: float | None = None
-    gain: float | None = None
-    antenna: str | None = None
-    bandwidth: float | None = None
-    clock_source: str | None = None
-    time_source: str | None = None
-    channels: tuple[int, ...] | None = None
-    stream_args: str | None = None
-
-
 class Soapy(Radio):
-    lane_kinds = tuple((dtype, False) for dtype in _DTYPES.values())
-    knows_tuning = True
+    lane_kinds = tuple((dtype, False) for dtype in DTYPES.values())
+    knows_tuning = tunable = True
 
     def __init__(self, args: str, tuning: Tuning, channels: int | None, patient: bool) -> None:
         """`patient` waits for a device that is not there yet, where others are refused."""
         super().__init__()
         self._sdr = load_binding()
-        self._args, self._tuning, self._patient = args, tuning, patient
+        self._args, self._tuning, self._patient, self._name = args, tuning, patient, name_of(args)
         self._count = len(tuning.channels) if tuning.channels else channels
-        self._name = f"the SoapySDR device {args!r}" if args else "a SoapySDR device"
+        self._frequency_hz, self._gain_db = tuning.frequency, tuning.gain
 
     def expected(self) -> Stream | None:
-        tuning = self._tuning
-        return Stream(0, self._count, tuning.sample_rate, tuning.frequency) if self._count else None
+        rate_hz = self._tuning.sample_rate
+        return Stream(0, self._count, rate_hz, self._frequency_hz) if self._count else None
+
+    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
+        self._frequency_hz = frequency_hz or self._frequency_hz
+        self._gain_db = self._gain_db if gain_db is None else gain_db
 
     def reopened(self) -> None:
         log.warning("%s was reopened: its calibration may no longer hold", self._name)
 
     def session(self, describe: Describe) -> Iterator[Samples | Status | None]:
-        sdr = self._sdr
-        with contextlib.ExitStack() as cleanup:
-            try:
-                device = sdr.Device(self._args)
-                cleanup.callback(_quietly, device.close)
-                channels = self._choose_channels(device)
-                stream = describe(self._tune(device, channels))
-                offered = device.getStreamFormats(sdr.SOAPY_SDR_RX, channels[0]) or _DTYPES
-                wishes = (native_format(device, channels[0]), "CS16", "CS8", "CU8")
-                kind = next(
-                    (wish for wish in wishes if wish in offered and wish in _DTYPES), "CF32"
-                )
-                handle = device.setupStream(
-                    sdr.SOAPY_SDR_RX, kind, channels, self._stream_args(device)
-                )
-                cleanup.callback(_quietly, device.closeStream, handle)
-                self._activate(device, handle)
-                cleanup.callback(_quietly, device.deactivateStream, handle)
-                self._patient = True
-                yield from self._chunks(device, handle, stream, np.dtype(_DTYPES[kind]))
-            except InputError:
-                raise
-            except (RuntimeError, ValueError) as error:  # whatever the driver threw
-                reason = " ".join(str(error).split())
-                if self._patient:
-                    raise RadioLostError(f"waiting for {self._name} ({reason})") from None
-                raise InputError(
-                    f"cannot open {self._name} ({reason}): check its settings, and that "
-                    "`onebit-doa devices` lists it"
-                ) from None
-
-    def _choose_channels(self, device: Any) -> list[int]:
-        available = device.getNumChannels(self._sdr.SOAPY_SDR_RX)
-        channels = list(self._tuning.channels or range(self._count or min(available, MAX_ELEMENTS)))
-        if available < 2 or max(channels) >= available:
+        try:
+            with contextlib.closing(Device(self._args, self._tuning)) as device:
+                device.set_up(self._count)
+                device.set_gain(self._gain_db)
+                native = device.tune(self._frequency_hz)
+                while True:
+                    asked_hz = self._frequency_hz
+                    yield from self._until_retuned(device, describe(native), native)
+                    try:
+                        native = device.tune(self._frequency_hz)
+                    except DRIVER_ERRORS as error:
+                        self._frequency_hz = asked_hz
+                        native = device.tune(native.frequency_hz)
+                        yield self._refusal("frequency", error)
+        except InputError:
+            raise
+        except DRIVER_ERRORS as error:  # whatever the driver threw
+            reason = " ".join(str(error).split())
+            if self._patient:
+                raise RadioLostError(f"waiting for {self._name} ({reason})") from None
             raise InputError(
-                f"{self._name} has {available} receive channel{'s' * (available != 1)}, and "
-                f"{max(2, max(channels, default=0) + 1)} are needed: "
-                + (
-                    "use a coherent multi-channel radio"
-                    if available < 2
-                    else "change --elements or --channels"
-                )
-            )
-        if "multi" in device.getDriverKey().lower() or "driver=multi" in self._args:
-            log.warning(
-                "SoapyMultiSDR does not synchronise its devices: bearings mean nothing unless "
-                "they share a clock, start together and are calibrated"
-            )
-        return channels
+                f"cannot open {self._name} ({reason}): check its settings, and that "
+                "`onebit-doa devices` lists it"
+            ) from None
 
-    def _tune(self, device: Any, channels: list[int]) -> Stream:
-        rx, tuning = self._sdr.SOAPY_SDR_RX, self._tuning
-        if tuning.clock_source:
-            device.setClockSource(tuning.clock_source)
-        if tuning.time_source:
-            device.setTimeSource(tuning.time_source)
-        for channel in channels:
-            if device.hasGainMode(rx, channel):
-                device.setGainMode(rx, channel, False)
-            for setter, value in (
-                (device.setSampleRate, tuning.sample_rate),
-                (device.setAntenna, tuning.antenna),
-                (device.setBandwidth, tuning.bandwidth),
-                (device.setGain, tuning.gain),
-            ):
-                if value is not None:
-                    setter(rx, channel, value)
-        if tuning.frequency is not None:
-            timed = device.hasHardwareTime()
-            if timed:  # synthesisers that retune on the same tick keep their relative phase
-                _quietly(device.setCommandTime, device.getHardwareTime() + _LEAD_NS)
-            for channel in channels:
-                device.setFrequency(rx, channel, tuning.frequency)
-            if timed:
-                _quietly(device.setCommandTime, 0)
-                time.sleep(_LEAD_NS / 1e9)
-        rate_hz = self._read_back(device.getSampleRate, channels, tuning.sample_rate, "sample rate")
-        if rate_hz is None:
-            raise InputError(f"{self._name} reports no sample rate: add --sample-rate")
-        frequency_hz = self._read_back(device.getFrequency, channels, tuning.frequency, "frequency")
-        return Stream(0, len(channels), rate_hz, frequency_hz)
+    def _refusal(self, what: str, error: Exception) -> Status:
+        return Status(
+            "refusing", f"{self._name} refused that {what} ({' '.join(str(error).split())})"
+        )
 
-    def _read_back(
-        self,
-        getter: Callable[[int, int], float],
-        channels: list[int],
-        asked: float | None,
-        name: str,
-    ) -> float | None:
-        values = [getter(self._sdr.SOAPY_SDR_RX, channel) for channel in channels]
-        if max(values) - min(values) > 1e-9 * max(values):
-            raise InputError(f"the channels differ in {name}: set --{name.replace(' ', '-')}")
-        if asked and abs(values[0] - asked) > 1e-6 * asked:
-            log.warning(
-                "the device set its %s to %.10g Hz, not %.10g; using that", name, values[0], asked
-            )
-        return values[0] if values[0] > 0 else None
-
-    def _stream_args(self, device: Any) -> dict[str, str]:
-        driver = device.getDriverKey().lower()
-        needed = {"meta": "meta"} if "bladerf" in driver else {}
-        if driver in ("lime", "ft601", "fx3") or "limesdr" in device.getHardwareKey().lower():
-            needed = {"alignPhase": "true"}
-        return needed | dict(self._sdr.KwargsFromString(self._tuning.stream_args or ""))
-
-    def _activate(self, device: Any, handle: Any) -> None:
-        if device.hasHardwareTime():
-            start_ns = device.getHardwareTime() + _LEAD_NS
-            if device.activateStream(handle, self._sdr.SOAPY_SDR_HAS_TIME, start_ns) == 0:
-                return
-        if code := device.activateStream(handle):
-            raise RuntimeError(f"it would not start: {self._sdr.errToStr(code)}")
+    def _until_retuned(
+        self, device: Device, stream: Stream, native: Stream
+    ) -> Generator[Samples | Status | None, None, None]:
+        """Each tuning has a stream of its own, so that no buffer holds samples from before it."""
+        frequency_hz, gain_db = self._frequency_hz, self._gain_db
+        with contextlib.ExitStack() as cleanup:
+            handle, dtype = device.open_stream()
+            cleanup.callback(quietly, device.raw.closeStream, handle)
+            device.activate(handle)
+            cleanup.callback(quietly, device.raw.deactivateStream, handle)
+            self._patient = True
+            for item in self._chunks(device, handle, stream, np.dtype(dtype)):
+                yield item
+                if gain_db != self._gain_db:
+                    try:
+                        device.set_gain(self._gain_db)
+                    except DRIVER_ERRORS as error:
+                        self._gain_db = gain_db
+                        yield self._refusal("gain", error)
+                    gain_db = self._gain_db
+                if self._frequency_hz not in (frequency_hz, native.frequency_hz):
+                    return
 
     def _chunks(
-        self, device: Any, handle: Any, stream: Stream, dtype: np.dtype[Any]
+        self, device: Device, handle: Any, stream: Stream, dtype: np.dtype[Any]
     ) -> Iterator[Samples | None]:
         sdr, pair_bytes = self._sdr, 2 * dtype.itemsize
         timeline = Timeline(stream.sample_rate_hz or 0)
-        longest = min(_LONGEST_READ, device.getStreamMTU(handle) or _LONGEST_READ)
+        longest = min(_LONGEST_READ, device.raw.getStreamMTU(handle) or _LONGEST_READ)
         done = since_gap = errors = 0
         heard_s, stale_time, started = time.monotonic(), False, False
         while True:
@@ -194,7 +123,7 @@ class Soapy(Radio):
                     else min(longest, wanted, buffer.shape[1] - filled)
                 )
                 pointers = [address + filled * pair_bytes for address in addresses]
-                result = device.readStream__(handle, pointers, size, 0, 100_000)
+                result = device.raw.readStream(handle, pointers, size, 0, 100_000)
                 if (count := result.ret) > 0:
                     flags = result.flags
                     timed = flags & sdr.SOAPY_SDR_HAS_TIME and not stale_time
@@ -208,8 +137,8 @@ class Soapy(Radio):
                 elif count not in (0, sdr.SOAPY_SDR_TIMEOUT):
                     errors += 1
                     if not done + filled and errors == 1:  # the timed start came too late
-                        device.deactivateStream(handle)
-                        self._activate(device, handle)
+                        device.raw.deactivateStream(handle)
+                        device.activate(handle)
                 if count not in (0, sdr.SOAPY_SDR_TIMEOUT) and done + filled:
                     timeline.overflow()
                 if errors >= _ERRORS_BEFORE_REOPENING or time.monotonic() - heard_s > _SILENCE_S:
@@ -236,9 +165,3 @@ class Soapy(Radio):
                     stream = stream if lost else self.restarted(stream)
             timeline.breaks.clear()
             done += filled
-
-
-def _quietly(action: Callable[..., object], *args: object) -> None:
-    """For steps that a device may not support, or may no longer be there for."""
-    with contextlib.suppress(RuntimeError, ValueError):
-        action(*args)

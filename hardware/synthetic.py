@@ -25,12 +25,14 @@ DEFAULT_RATE_HZ = 1e6
 
 class Synthetic(Source):
     lane_kinds = (("float32", False),)
+    tunable = True
 
     def __init__(self, scene: Scene, channels: int | None, realtime: bool) -> None:
         super().__init__()
         self.live, self._scene = realtime, scene
         self._stream = Stream(new_stream_id(), channels or DEFAULT_ELEMENTS, DEFAULT_RATE_HZ)
         self._band: BusyBand | None = None
+        self._redescribe = False
 
     def expected(self) -> Stream:
         return self._stream
@@ -41,32 +43,42 @@ class Synthetic(Source):
         time_s = (record.sample + record.snapshots / 2) / (stream.sample_rate_hz or 1)
         return self._scene.bearing_at(time_s, stream.geometry.is_linear)
 
+    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
+        self._redescribe = True
+
     def read(self, describe: Describe) -> Reading:
-        stream = describe(self._stream)
-        rate_hz = stream.sample_rate_hz or DEFAULT_RATE_HZ
+        start, began_s, native = 0, 0.0, self._stream
+        while True:
+            self._redescribe = False
+            stream = describe(native)
+            renderer, rate_hz = self._renderer(stream), stream.sample_rate_hz or DEFAULT_RATE_HZ
+            if self.live:
+                began_s, elapsed_ns = (
+                    time.monotonic() - start / rate_hz,
+                    round(start / rate_hz * 1e9),
+                )
+                stream = msgspec.structs.replace(stream, start_unix_ns=time.time_ns() - elapsed_ns)
+            snapshot_bytes = 8 * stream.channels
+            while not self._redescribe:
+                count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
+                if self.live:
+                    count = live_chunk_size(stream, start, snapshot_bytes)
+                rows, due_s = renderer.render(start, count), began_s + (start + count) / rate_hz
+                while self.live and (early_s := due_s - time.monotonic()) > 0:
+                    time.sleep(min(early_s, 0.1))
+                    yield None
+                if not self._redescribe:
+                    yield Samples(
+                        stream, start, [row.view(np.float32).reshape(-1, 1, 2) for row in rows]
+                    )
+                start += count
+
+    def _renderer(self, stream: Stream) -> Renderer:
         # The scene knows nothing of the calibration or channel map that are meant to correct it.
-        bare = msgspec.structs.replace(stream, phases_deg=(), channel_map=())
-        scene = self._scene
+        bare = msgspec.structs.replace(stream, phases_deg=(), channel_map=(), delays_samples=())
+        scene, rate_hz = self._scene, stream.sample_rate_hz or DEFAULT_RATE_HZ
         self._band = BusyBand(scene.busy_band, scene.seed, bare) if scene.busy_band else None
         Renderer(scene, bare.geometry, rate_hz, self._band).render(
             0, 1
         )  # compile before the clock starts
-        renderer = Renderer(scene, bare.geometry, rate_hz, self._band)
-        if self.live:
-            stream = msgspec.structs.replace(stream, start_unix_ns=time.time_ns())
-        start, began_s, snapshot_bytes = 0, time.monotonic(), 8 * stream.channels
-        while True:
-            count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
-            if self.live:
-                count = live_chunk_size(stream, start, snapshot_bytes)
-            lanes = [
-                row.view(np.float32).reshape(-1, 1, 2) for row in renderer.render(start, count)
-            ]
-            while (
-                self.live
-                and (early_s := began_s + (start + count) / rate_hz - time.monotonic()) > 0
-            ):
-                time.sleep(min(early_s, 0.1))
-                yield None
-            yield Samples(stream, start, lanes)
-            start += count
+        return Renderer(scene, bare.geometry, rate_hz, self._band)

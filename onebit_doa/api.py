@@ -27,11 +27,15 @@ from onebit_doa.typed import (
 from pipeline.description.describer import Describer
 from pipeline.files import check_writable
 from pipeline.running.bounding import bound_for
-from pipeline.running.calibrating import for_calibrating, measure_calibration
+from pipeline.running.calibrating import (
+    calibrate_from,
+    for_calibrating,
+    pilot_bearings,
+)
 from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
-from pipeline.running.stages import BEARINGS, WINDOWS
+from pipeline.running.stages import BEARINGS, BITS
 from pipeline.settings.calibration import Calibration, write_calibration
 from replay_data.arrays import from_array
 from replay_data.chunks import from_chunks
@@ -65,9 +69,10 @@ def stream(source: _Source, **settings: Unpack[StreamKeywords]) -> Generator[Bea
 
 @listing(keywords.CALIBRATE)
 def calibrate(source: ArrayLike | _Source, /, **settings: Unpack[CalibrateKeywords]) -> Calibration:
-    """Element phases, from samples as for `estimate` or from anything that `stream` takes.
+    """Element phases and delays, from anything that `estimate` or `stream` takes.
 
-    The signal comes from a splitter, or from `pilot_bearing`. Give the result as `calibration`.
+    The signal comes from a splitter, or from `pilot_bearing`. With a list of bearings, `source` is
+    a list of captures, one for each. Give the result as `calibration`.
     """
     with errors_in_keywords():
         output = settings.pop("output", None)
@@ -75,11 +80,18 @@ def calibrate(source: ArrayLike | _Source, /, **settings: Unpack[CalibrateKeywor
         describer = Describer(
             for_calibrating(settings_from(settings), live), watch_for_ghosts=False
         )
-        start = _run_array if _is_one_array(source) else _run
-        run = start(source, describer, WINDOWS)
+        captures: Any = source
+        several = len(describer.settings.pilot_bearing or ()) > 1
+        captures = list(captures) if several and not _is_path(source) else [source]
+        bearings_deg = pilot_bearings(describer.settings, len(captures))
+        runs = [
+            (_run_array if _is_one_array(each) else _run)(each, describer, BITS)
+            for each in captures
+        ]
         if output is not None:
-            check_writable(Path(output), describer.settings.force, run.inputs)
-        calibration = measure_calibration(run, describer.settings)
+            inputs = [path for run in runs for path in run.inputs]
+            check_writable(Path(output), describer.settings.force, inputs)
+        calibration = calibrate_from(runs, bearings_deg, describer.settings)
     if output is not None:
         write_calibration(Path(output), calibration)
     return calibration
@@ -140,7 +152,7 @@ def _run(source: Any, describer: Describer, tail: Sequence[str]) -> Pipeline | D
         if not all(map(_is_path, names := [*first, *items])):
             raise InputError("paths and samples are mixed: give one or the other")
         paths = [Path(name) for name in names]
-        return Pipeline(open_files(paths, describer, tail == WINDOWS), describer, tail)
+        return Pipeline(open_files(paths, describer, tail == BITS), describer, tail)
     capture = from_chunks(
         source if isinstance(source, Sequence) else itertools.chain(first, items),
         hints_for(describer),

@@ -36,7 +36,8 @@ _LIVE = (
     "bit_order",
     "bit_layout",
     *_SINKS,
-    groups.SoapyRadio,
+    groups.Control,
+    groups.Radio,
     groups.SyntheticScene,
 )
 _READING = (groups.Replaying, groups.CaptureFiles)
@@ -44,7 +45,9 @@ _SOURCE = ("SOURCE", SOURCE_FORMS + ".")
 _FILES = ("FILE", "A capture, or one file for each element.")
 
 COMMANDS = {
-    "demo": Command(live.demo, None, (*_ESTIMATING, *_SINKS, groups.SyntheticScene)),
+    "demo": Command(
+        live.demo, None, (*_ESTIMATING, *_SINKS, groups.Control, groups.SyntheticScene)
+    ),
     "run": Command(live.run, _SOURCE, _LIVE),
     "replay": Command(replay.replay, _FILES, ("each", "plot", *_ESTIMATING, *_READING, *_SINKS)),
     "daemon": Command(live.daemon, _SOURCE, (groups.Service, *_LIVE)),
@@ -74,7 +77,7 @@ COMMANDS = {
             groups.Channels,
             groups.Input,
             *_READING,
-            groups.SoapyRadio,
+            groups.Radio,
             groups.SyntheticScene,
             "curve_key",
             "curve_server",

@@ -30,11 +30,19 @@ ESTIMATE = _ARRAY | chosen(
     groups.Recording,
     "force",
 )
-STREAM = ESTIMATE | chosen(groups.SoapyRadio, groups.SyntheticScene, "curve_key", "curve_server")
+STREAM = ESTIMATE | chosen(groups.Radio, groups.SyntheticScene, "curve_key", "curve_server")
 CALIBRATE = STREAM | chosen("pilot_bearing", "output")
 
 _ONLY_FOR_COMMANDS = (
-    chosen(groups.Output, groups.Station, groups.Service, groups.Network, "plot", "each").keys()
+    chosen(
+        groups.Output,
+        groups.Station,
+        groups.Control,
+        groups.Service,
+        groups.Network,
+        "plot",
+        "each",
+    ).keys()
     - STREAM.keys()
 )
 # Not within a path, quotes or a command

@@ -49,6 +49,7 @@ class EstimateKeywords(BoundKeywords, total=False):
     samples: Number | None
     duration: Number | None
     realtime: bool | None
+    align: bool | None
     transport: Literal["inproc", "ipc", "tcp"] | None
     processes: bool | None
     start: Number | None
@@ -93,5 +94,5 @@ class StreamKeywords(EstimateKeywords, total=False):
 
 
 class CalibrateKeywords(StreamKeywords, total=False):
-    pilot_bearing: Number | None
+    pilot_bearing: Number | Sequence[Number] | ArrayLike | None
     output: FilePath | None

@@ -10,7 +10,9 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.RLock()  # the limit is the process's, so two at once would restore it wrongly
+_lock = threading.Lock()
+_holders = 0
+_limit = contextlib.ExitStack()
 
 
 @cache
@@ -20,5 +22,16 @@ def _controller() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    with _lock, _controller().limit(limits=1, user_api="blas"):
+    """The limit is the process's, so the first to come sets it, and the last to go lifts it."""
+    global _holders
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _holders += 1
+    try:
         yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limit.close()

@@ -30,9 +30,8 @@ def open_iqf(paths: Sequence[Path]) -> Capture:
         if frame.waiting_for:
             reason = f"the radio had yet {frame.waiting_for}"
             continue
-        missed = (frame.counter - last.counter - 1) % 2**32 if last else 0
-        if stream and last and last.stream() == frame.stream() and missed < 2**31:
-            position += missed * frame.samples
+        if stream and last and (lost := frame.lost_since(last)) is not None:
+            position += lost
         else:
             start_ns = frame.start_unix_ns
             start_ns = start_ns and start_ns - round(position / frame.sample_rate_hz * 1e9)

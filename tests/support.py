@@ -67,11 +67,13 @@ def wait_for(condition, timeout_s=60):
     return result
 
 
-def fetch(port, path, method="GET"):
+def fetch(port, path, method="GET", body=None, **headers):
     """Status and text; status 0 if nothing listens."""
-    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", method=method)
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    headers = {name.replace("_", "-"): value for name, value in headers.items()}
+    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", data, headers, method=method)
     try:
-        with _DIRECT.open(request, timeout=10) as response:
+        with _DIRECT.open(request, timeout=60) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()

@@ -34,6 +34,15 @@ class Estimator:
         if band and band.is_bank:
             self._offset_hz = float(band.offsets_hz[channel])
             self._geometry = stream.geometry_at(self._offset_hz)
+        self._fractions, self._phase_error_deg = (
+            () if band else stream.delays_due,
+            stream.phase_error_deg,
+        )
+        if band and stream.delays_due:  # these are removed only at the channel's centre
+            edge_deg = (
+                180 * float(np.std(stream.delays_due)) * band.width_hz(channel) / band.input_rate_hz
+            )
+            self._phase_error_deg = math.hypot(stream.phase_error_deg, edge_deg / 2)
         self._lookup = Lookup.of(table, self._geometry, self._tabled)
         self._problem = self._problem_of(self._geometry)
         self._scrutiny = Scrutiny(stream.analysis.signal, scrambled=bool(stream.bank_shape))
@@ -52,10 +61,16 @@ class Estimator:
             self._problem,
         )
         scale_error = 0.0
+        if self._fractions:
+            window, added_rad = window.without_delays(
+                window.stretch(signs, record.sample), self._fractions
+            )
+            geometry = geometry.turned(added_rad)
         if self._is_wide and stream.band:
             found = find_centroid(window.stretch(signs, record.sample), stream.band, self._channel)
             scale = max(0.5, 1 + found.offset_hz / self._frequency_hz)
             geometry, scale_error = geometry.scaled(scale), found.error_hz / self._frequency_hz
+        if geometry is not self._geometry:
             lookup, problem = (
                 Lookup.of(self._table, geometry, self._tabled),
                 self._problem_of(geometry),
@@ -71,11 +86,15 @@ class Estimator:
             record.flags.append("locked_tone")
         if leaks or scale_error:
             estimate = _widened(estimate, geometry, leaks, scale_error)
+        if stream.site_error_deg:
+            estimate = _at_the_site(estimate, geometry, math.radians(stream.site_error_deg))
+        if stream.uncalibrated:
+            record.flags.append("uncalibrated")
         fill(record, estimate, geometry, stream.analysis, lookup)
         return lock
 
     def _problem_of(self, geometry: Geometry) -> Problem:
-        return _problem(geometry, self._stream.analysis, self._stream.phase_error_deg)
+        return _problem(geometry, self._stream.analysis, self._phase_error_deg)
 
 
 def _widened(
@@ -87,3 +106,10 @@ def _widened(
     by_scale = scale_error * float(slopes @ delays) / max(float(slopes @ slopes), 1e-300)
     pulls = [leak.pull(slopes) for leak in leaks]
     return estimate._replace(half_width=math.hypot(estimate.half_width, by_scale, *pulls))
+
+
+def _at_the_site(estimate: Estimate, geometry: Geometry, error_rad: float) -> Estimate:
+    """The pilots' disagreement and this window's misfit are two sights of one thing: the echoes."""
+    expected = error_rad / max(float(np.linalg.norm(geometry.slopes(estimate.coordinate))), 1e-9)
+    unseen = math.sqrt(max(0.0, expected**2 - estimate.distortion_width**2))
+    return estimate._replace(half_width=math.hypot(estimate.half_width, unseen))

@@ -54,6 +54,15 @@ class Samples(msgspec.Struct, tag=True):
         levels = _cut_levels(self.levels, self.start, first, stop)
         return msgspec.structs.replace(self, start=self.start + first, lanes=lanes, levels=levels)
 
+    def rows(self) -> list[Array]:
+        """[time, I/Q] of each element, in the order of the channel map."""
+        rows = [lane[:, channel] for lane in self.lanes for channel in range(lane.shape[1])]
+        return [rows[channel] for channel in self.stream.channel_map] or rows
+
+    def signs(self) -> Array:
+        """[element, time, I/Q] of truth values. For a glance: the limiter is far faster."""
+        return np.stack([row >= zero_level(row.dtype) for row in self.rows()])
+
     def values(self) -> Array:
         """[time, channel] of complex64, or of float32 if they are real."""
         parts = self.lanes[0].shape[2]
@@ -124,6 +133,11 @@ class Bits(msgspec.Struct, tag=True):
     def unpack(self) -> Array:
         octets = np.ascontiguousarray(self.words).view(np.uint8)
         return np.unpackbits(octets, axis=-1, count=self.count, bitorder="little")
+
+    def signs(self) -> Array:
+        """As `Samples.signs` gives them."""
+        signs = self.unpack().view(bool).reshape(-1, 2, self.count).swapaxes(1, 2)
+        return signs[list(self.stream.channel_map) or slice(None)]
 
     def values(self) -> Array:
         """±1 ± j, as `Samples.values` gives them."""

@@ -20,7 +20,8 @@ _LIVE_CHUNK_S = 0.02
 
 
 class Status(NamedTuple):
-    state: Literal["starting", "streaming", "waiting"]
+    state: Literal["starting", "streaming", "waiting", "refusing"]
+    """A source that refuses a retune carries on as it was."""
     detail: str = ""
 
 
@@ -40,8 +41,11 @@ class Source:
     """Whether it yields Bits, and so needs no limiter."""
     knows_tuning = False
     """Whether its rate and frequency, read from the radio, outrank the settings."""
-    takes_tuning = True
-    """Whether the settings' rate and frequency mean anything to it."""
+    takes_rate = True
+    """Whether the settings' rate means anything to it."""
+    tunable = False
+    under_way = False
+    """Whether samples are at stake, so that nothing slow may hold up its reading."""
     snapshots: int | None = None
     """How many there will be, where known."""
     files: Sequence[Path] = ()
@@ -55,6 +59,9 @@ class Source:
     def expected(self) -> Stream | None:
         """The stream as far as it is known before reading, so that tables can be built early."""
         return None
+
+    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
+        """Called between two items of `read`. None leaves that one as it is."""
 
     def holds_signs(self) -> bool:
         """Whether its samples have been through a limiter already."""

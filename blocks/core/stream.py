@@ -4,6 +4,7 @@ Blocks take all their settings from it, so a capture or a remote limiter needs n
 Its fields are stored in `.1bit` files: add fields with defaults, and never change one.
 """
 
+import itertools
 import math
 from functools import lru_cache
 from typing import Annotated, Literal
@@ -20,9 +21,11 @@ MAX_ELEMENTS = 64
 MAX_WINDOW = 1 << 34
 MAX_SAMPLE_INDEX = 1 << 62
 MAX_APERTURE_WAVELENGTHS = 200
+MAX_DELAY_SAMPLES = 100_000
 DEFAULT_WINDOW = 16384
 
 Signal = Literal["auto", "gaussian", "constant-envelope"]
+Delay = Annotated[float, Meta(ge=-4 * MAX_DELAY_SAMPLES, le=4 * MAX_DELAY_SAMPLES)]
 _Snapshots = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
 
 
@@ -96,6 +99,32 @@ class Stream(msgspec.Struct, frozen=True):
     band: Band | None = None
     """What the channeliser cut it from. A lone channel has become the centre frequency."""
     wave_speed_m_s: Positive = LIGHT_SPEED_M_S
+    delays_samples: tuple[Delay, ...] = ()
+    """How late each element is by the calibration, at the input's rate; empty if none is."""
+    delays_removed: tuple[Delay, ...] = ()
+    """How much of that has been taken out of the samples."""
+    lags_due: tuple[int, ...] = ()
+    """Whole samples more that --align has found, and that the aligner is to take out."""
+    site_error_deg: Annotated[float, Meta(ge=0, le=1e4)] = 0.0
+    """The 95% error of each element's phase that the calibration's pilots say echoes bring."""
+    tuning_id: int = 0
+    """Changes whenever the radio's phases may have; 0 for a source whose phases hold."""
+    uncalibrated: bool = False
+    changes: int = 0
+    """How often the running station's settings have changed. Nothing is followed across one."""
+    rough_table: bool = False
+    """Whether a quick table stands in, while the whole one is built beside a live radio."""
+
+    @property
+    def delays_due(self) -> tuple[float, ...]:
+        """What is still in the samples; empty if nothing is."""
+        pairs = itertools.zip_longest(self.delays_samples, self.delays_removed, fillvalue=0.0)
+        due = (
+            tuple(round(delay - removed, 9) for delay, removed in pairs)
+            if self.delays_samples
+            else ()
+        )
+        return due if any(due) else ()
 
     @property
     def elements(self) -> int:
@@ -109,7 +138,8 @@ class Stream(msgspec.Struct, frozen=True):
     @property
     def format_version(self) -> int:
         """Of `.1bit` and the wire: the oldest whose readers would not misread it."""
-        return 2 if self.bank_shape or self.wave_speed_m_s != LIGHT_SPEED_M_S else 1
+        is_plain = self.wave_speed_m_s == LIGHT_SPEED_M_S and not self.delays_due
+        return 1 if is_plain and not self.bank_shape else 2
 
     @property
     def geometry(self) -> Geometry:
@@ -122,6 +152,11 @@ class Stream(msgspec.Struct, frozen=True):
     def geometry_at(self, offset_hz: float) -> Geometry:
         """A size in wavelengths holds at the centre frequency."""
         frequency_hz, scale = self.frequency_at(float(offset_hz)), 1.0
+        if {len(self.delays_samples), len(self.delays_removed)} - {0, self.elements}:
+            raise InputError(
+                f"the calibration has {len(self.delays_samples or self.delays_removed)} elements "
+                f"but the array has {self.elements}: calibrate this array"
+            )
         if self.layout.in_metres:
             if frequency_hz is None:
                 raise InputError(
@@ -130,7 +165,14 @@ class Stream(msgspec.Struct, frozen=True):
             scale = frequency_hz / self.wave_speed_m_s
         elif frequency_hz and self.frequency_hz:
             scale = frequency_hz / self.frequency_hz
-        return _geometry(self.layout, self.elements, scale, self.phases_deg, self.roll_deg)
+        phases_deg = self.phases_deg
+        if self.band and not self.due_band and (due := self.delays_due):
+            offset_hz += 0 if self.band.is_bank else self.band.listed_hz[0]
+            turn_deg = 360 * offset_hz / self.band.input_rate_hz
+            phases_deg = tuple(
+                phase - turn_deg * late for phase, late in zip(phases_deg, due, strict=False)
+            )
+        return _geometry(self.layout, self.elements, scale, phases_deg, self.roll_deg)
 
     def frequency_at(self, offset_hz: float) -> float | None:
         band = self.due_band or self.band
@@ -150,6 +192,7 @@ class Stream(msgspec.Struct, frozen=True):
             conjugation="none" if self.conjugation == "none" else "done",
             sample_rate_hz=band.rate_hz,
             frequency_hz=centre_hz,
+            delays_removed=self.delays_samples or self.delays_removed,
         )
 
     def unix_ns(self, sample: float) -> int | None:

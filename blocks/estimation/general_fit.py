@@ -115,6 +115,7 @@ def fit_general(problem: Problem, pairs: Pairs) -> Estimate:
         peaks=peaks,
         poor_fit=poor_fit,
         distortion_rad=max(rest, math.sqrt(wave.bend_power)),
+        distortion_width=math.hypot(*widths[1:]),
         misfit=fit.rest_power + fit.uneven_power / forgiven,
         may_be_keyed=fit.keyed_sigmas > _KEYED_SIGMAS
         or (poor_fit and rest > 0 and np.abs(pairs.biases).max() > _SWINGING_BIAS),

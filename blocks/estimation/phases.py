@@ -36,8 +36,11 @@ class Phases(NamedTuple):
     one_source: bool
 
 
-def measure_phases(batches: Iterable[Windows]) -> Phases:
-    """Pool the windows' parts and fit a phase to each element. Refuses a signal too weak."""
+def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
+    """Pool the windows' parts and fit a phase to each element. Refuses a signal too weak.
+
+    Each of several `pilots` may be weaker, since they are averaged.
+    """
     stream, totals, edges = None, np.int64(0), np.int64(0)
     signs: list[Bits] = []
     for batch in batches:
@@ -67,6 +70,9 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
 
     problem = Problem.of(stream.geometry, stream.analysis, 0.0)
     stretch = window.first_stretch(Bits.joined(signs))
+    added_rad = np.zeros(stream.channels)
+    if stream.delays_due and not stream.band:
+        window, added_rad = window.without_delays(stretch, stream.delays_due)
     keyed = not window.steady or is_keyed(stretch)
     duties = plausible_duties(problem, window.pairs) if keyed else [window.pairs]
     fits = [fit_elements(problem, pairs) for pairs in duties]
@@ -82,15 +88,23 @@ def measure_phases(batches: Iterable[Windows]) -> Phases:
         ci95_rad[1:] += 2 * lock.phase_error_rad
         if np.degrees(2 * lock.phase_error_rad) > WORST_CI95_DEG / 2:
             raise InputError(str(lock))
-    if (worst_deg := np.degrees(ci95_rad.max())) > WORST_CI95_DEG:
+    limit_deg = WORST_CI95_DEG * pilots**0.5
+    if (worst_deg := np.degrees(ci95_rad.max())) > limit_deg:
         raise InputError(
             f"the calibration signal is too weak to trust (±{worst_deg:.1f}° on element "
-            f"{ci95_rad.argmax()}, and the limit is ±{WORST_CI95_DEG:g}°): {_REMEDY}"
+            f"{ci95_rad.argmax()}, and the limit is ±{limit_deg:.3g}°): {_REMEDY}"
         )
     snr_db = [snr_db_of(coherence, max(0.0, fit.flatness.mean)) for coherence in fit.coherences]
     rest = np.sqrt(fit.rest_power / (pairs.covariances @ pairs.covariances))
     one_source = bool(fit.rest_sigmas < _SECOND_SOURCE_SIGMAS or rest < _SECOND_SOURCE_REST)
-    return Phases(stream, window.whole.snapshots, phases, ci95_rad, snr_db, one_source)
+    return Phases(
+        stream,
+        window.whole.snapshots,
+        phases - added_rad + added_rad[0],
+        ci95_rad,
+        snr_db,
+        one_source,
+    )
 
 
 def _extend(signs: list[Bits], batch: Windows) -> None:

@@ -58,6 +58,8 @@ class Estimate(NamedTuple):
     """The size of what makes the fit poor."""
     misfit: float = 0.0
     """The power of what the elements' fit leaves."""
+    distortion_width: float = 0.0
+    """The term of `half_width` that it makes."""
     may_be_keyed: bool = False
     keyed: bool = False
     rivals: tuple[float, ...] = ()

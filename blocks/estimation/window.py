@@ -10,6 +10,7 @@ from blocks.core.messages import Bits
 from blocks.estimation.bursts import focus
 from blocks.estimation.detection import detector_for, examine
 from blocks.estimation.faults import HEALTHY, INCOHERENT, STUCK, is_carrier_at_0_hz
+from blocks.estimation.fractions import without_delays
 from blocks.estimation.pairs import Pairs, entries_of
 from blocks.estimation.rhythm.stretch import Stretch
 from blocks.theory.geometry import Array
@@ -34,6 +35,12 @@ class Window(NamedTuple):
         first = max(self.span.start, self.whole.snapshots - excerpt.SNAPSHOTS)
         strength = self.pairs.strength * self.pairs.snapshots / len(self.span)
         return self._stretch(signs, start + first - signs.start, self.span.stop - first, strength)
+
+    def without_delays(self, signs: Stretch, delays: tuple[float, ...]) -> tuple["Window", Array]:
+        """And the phases that they add."""
+        kept = np.array(self.kept or range(len(delays)))
+        pairs, phases_rad = without_delays(self.pairs, signs, np.array(delays), kept)
+        return self._replace(pairs=pairs), phases_rad
 
     def first_stretch(self, signs: Bits) -> Stretch:
         """All of `signs`, for windows that have been pooled."""

@@ -63,6 +63,11 @@ class Geometry:
         positions = tuple(self.positions_wavelengths[k] for k in kept)
         return Geometry(positions, tuple(self.phases_rad[k] for k in kept), not self.is_linear)
 
+    def turned(self, phases_rad: Floats) -> "Geometry":
+        """With these added to the calibration's phases."""
+        turned = tuple((self.phases_rad + phases_rad).tolist())
+        return Geometry(self.positions_wavelengths, turned, self.part_of_planar)
+
     def scaled(self, factor: float) -> "Geometry":
         """At that many times the frequency."""
         positions = tuple((x * factor, y * factor) for x, y in self.positions_wavelengths)

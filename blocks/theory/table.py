@@ -15,6 +15,7 @@ from blocks.theory.moments import ProductCovariance, mean_derivatives
 TABLE_VERSION = 1
 LOWEST_SNR_DB, SNR_STEP_DB, ROWS = -25.0, 5.0, 11
 _LOG_TOLERANCE = 0.02
+_ROUGH_TOP_SNR = 11.0
 _BATCH_BYTES = 1 << 20
 
 
@@ -27,13 +28,20 @@ class Table(NamedTuple):
     """R_φ⁻¹ ∂μ by coordinate and by SNR: [entry, 2, pair], with each pair's phase turned out."""
 
 
-def build_table(geometry: Geometry, advance: Callable[[float], None] = lambda _: None) -> Table:
-    """`advance` is told each share of the work as it is done."""
+def build_table(
+    geometry: Geometry, rough: bool = False, advance: Callable[[float], None] = lambda _: None
+) -> Table:
+    """`advance` is told each share of the work as it is done.
+
+    A `rough` table takes a twentieth of the time: its row for 10 dB stands for the higher ones too.
+    """
     snrs = 10 ** ((LOWEST_SNR_DB + SNR_STEP_DB * np.arange(ROWS)) / 10)
     effort = 0.3 + snrs**0.75
-    rows = []
+    rows: list[tuple[Floats, Floats, Array]] = []
     for snr, share in zip(snrs, effort / effort.sum(), strict=True):
-        rows.append(_build_row(geometry, float(snr)))
+        rows.append(
+            rows[-1] if rough and snr > _ROUGH_TOP_SNR else _build_row(geometry, float(snr))
+        )
         advance(share)
     row_starts = np.cumsum([0] + [len(row[0]) for row in rows])
     return Table(row_starts, *(np.concatenate(column) for column in zip(*rows, strict=True)))

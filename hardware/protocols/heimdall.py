@@ -11,8 +11,29 @@ SYNC = struct.pack("<I", 0x2BF7B95A)
 MAX_PAYLOAD_BYTES = 256 << 20
 LAYOUT = Layout(left_to_right=True)
 
+GAINS_TENTHS_DB: tuple[int, ...] = (
+    0,
+    9,
+    14,
+    27,
+    37,
+    77,
+    87,
+    125,
+    144,
+    157,
+    166,
+    197,
+    207,
+    229,
+    254,
+)
+GAINS_TENTHS_DB += (280, 297, 328, 338, 364, 372, 386, 402, 421, 434, 439, 445, 480, 496)
+"""The tuner's own. Heimdall acknowledges any other, and ignores it."""
+
 _VERSION = 7
-_FIELDS = struct.Struct("<4xI20xI8xQ8xQI4xQ4xI12xI132xII4xI768xI")
+_JITTER_S = 0.1  # of a frame's time: one dummy frame puts the counter three times as far out
+_FIELDS = struct.Struct("<4xI20xI8xQ8xQI4xQ4xI12xI4xI124xII4xI768xI")
 _WAITING_FOR = {
     1: "to finish retuning",
     2: "to leave its ramp test",
@@ -30,6 +51,8 @@ class FrameHeader(NamedTuple):
     end_unix_ms: int
     counter: int
     bits: int
+    gain_tenths_db: int
+    """Of channel 0."""
     delays_aligned: int
     phases_calibrated: int
     noise_source_on: int
@@ -55,6 +78,25 @@ class FrameHeader(NamedTuple):
         if not 0 < self.end_unix_ms < 1 << 43:
             return None
         return self.end_unix_ms * 10**6 - round(self.samples / self.sample_rate_hz * 1e9)
+
+    def lost_since(self, last: "FrameHeader") -> int | None:
+        """The snapshots between two usable frames; None if they do not compare.
+
+        The counter counts dummy and calibration frames too, which are shorter: the clock rules.
+        """
+        missed = (self.counter - last.counter - 1) % 2**32
+        if self.stream() != last.stream() or missed >= 2**31:
+            return None
+        by_counter = missed * self.samples if self.samples == last.samples or not missed else None
+        if not missed or self.start_unix_ns is None or last.start_unix_ns is None:
+            return by_counter
+        by_clock = (
+            round((self.start_unix_ns - last.start_unix_ns) * self.sample_rate_hz / 1e9)
+            - last.samples
+        )
+        if by_counter and abs(by_clock - by_counter) < _JITTER_S * self.sample_rate_hz:
+            return by_counter
+        return by_clock if by_clock > 0 else None
 
     def stream(self) -> Stream:
         return Stream(

@@ -6,15 +6,17 @@ _CONSTANTS = {0x00: True, 0x01: False, 0x06: None}
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x05: ">2d", 0x0B: ">Q", 0x0D: ">q"}
 _SYMBOL, _PAIR, _VECTOR, _DICT, _UNIFORM, _TUPLE = 0x02, 0x07, 0x08, 0x09, 0x0A, 0x0C
 _UNIFORM_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+_DOUBLED_ITEM_BYTES = (*_UNIFORM_ITEM_BYTES[:8], 8, 8, 16, 16)
 
 
-def read_pmt(data: bytes | memoryview, at: int) -> tuple[object, int]:
+def read_pmt(data: bytes | memoryview, at: int, doubled: bool = False) -> tuple[object, int]:
     """The value at `at`, and where the next begins. Raises ValueError if it is damaged.
 
     A pair is a list of its head and then its tail's items, so a dict is a list of [key, value].
+    GNU Radio 3.8 wrote vectors of floats `doubled`.
     """
     try:
-        value, at = _read(data, at)
+        value, at = _read(data, at, _DOUBLED_ITEM_BYTES if doubled else _UNIFORM_ITEM_BYTES)
     except (IndexError, struct.error, RecursionError):
         at = len(data) + 1
     if at > len(data):
@@ -22,7 +24,7 @@ def read_pmt(data: bytes | memoryview, at: int) -> tuple[object, int]:
     return value, at
 
 
-def _read(data: bytes | memoryview, at: int) -> tuple[object, int]:
+def _read(data: bytes | memoryview, at: int, sizes: tuple[int, ...]) -> tuple[object, int]:
     kind, at = data[at], at + 1
     if kind in _CONSTANTS:
         return _CONSTANTS[kind], at
@@ -33,20 +35,20 @@ def _read(data: bytes | memoryview, at: int) -> tuple[object, int]:
         return bytes(data[at + 2 : stop]).decode(errors="replace"), stop
     if kind == _UNIFORM:  # only passed over
         subtype, count, padding = struct.unpack_from(">BIB", data, at)
-        return None, at + 6 + padding + count * _UNIFORM_ITEM_BYTES[subtype]
+        return None, at + 6 + padding + count * sizes[subtype]
     items = []
     if kind in (_VECTOR, _TUPLE):
         count, at = struct.unpack_from(">I", data, at)[0], at + 4
         for _ in range(count):
-            item, at = _read(data, at)
+            item, at = _read(data, at, sizes)
             items.append(item)
         return tuple(items), at
     if kind not in (_PAIR, _DICT):
         raise ValueError(f"the PMT type {kind:#04x} is not known")
     while True:
-        item, at = _read(data, at)
+        item, at = _read(data, at, sizes)
         items.append(item)
         if data[at] not in (_PAIR, _DICT):
-            last, at = _read(data, at)
+            last, at = _read(data, at, sizes)
             return items + [last] * (last is not None), at
         at += 1

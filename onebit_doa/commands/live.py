@@ -3,19 +3,19 @@
 import logging
 import signal
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
+from blocks.core.source import Source
 from hardware.soapy_binding import list_devices
 from hardware.synthetic import Synthetic
-from pipeline.description.describer import Describer
 from pipeline.network.security import make_keys
-from pipeline.running.sources import open_live
-from pipeline.service.session import Session, observed, stop_on_signals, summary
+from pipeline.service.daemon import Daemon
+from pipeline.service.session import stop_on_signals, summary
+from pipeline.service.station import Station
 from pipeline.settings import Settings
 from pipeline.settings.load import gather, load_settings
 from pipeline.sinks import Sink
@@ -39,16 +39,14 @@ _SURVEY_DEMO: dict[str, object] = {
 }
 
 
-def run_session(session: Session, on_tick: Callable[[], None] = lambda: None) -> int:
+def _run_station(station: Station) -> int:
     """Run to the end or to Ctrl-C, and sum up."""
     began_s = time.monotonic()
-    endless = session.pipeline.source.snapshots is None
-    statuses = stop_on_signals(session.pipeline.stop, normal=[signal.SIGTERM] * endless)
-    with observed(session.settings) as monitor:
-        session.run(monitor, on_tick)
-    session.pipeline.check_outcome()
-    if not session.settings.publish_bits:
-        log.info("%s", summary(session.pipeline.counters(), began_s))
+    statuses = stop_on_signals(station.stop, normal=[signal.SIGTERM])
+    station.run()
+    station.pipeline.check_outcome()
+    if not station.describer.settings.publish_bits:
+        log.info("%s", summary((station.monitor or station.pipeline).counters(), began_s))
     return statuses[0] if statuses else 0
 
 
@@ -62,14 +60,14 @@ def _only(arguments: list[str], what: str) -> str | None:
 
 def run(arguments: list[str], given: dict[str, object]) -> int:
     """Live bearings from a radio, the synthetic array or another host."""
-    describer = Describer(load_settings(given))
-    return run_session(Session(open_live(_only(arguments, "source"), describer), describer))
+    return _run_station(Station(load_settings(given | {"source": _only(arguments, "source")})))
 
 
 class _Truth(Sink):
     """Writes the scene's bearing into the records, ahead of the other sinks."""
 
-    def __init__(self, source: Synthetic) -> None:
+    def __init__(self, source: Source) -> None:
+        assert isinstance(source, Synthetic)
         self._source = source
 
     def write(self, message: Message) -> None:
@@ -91,17 +89,12 @@ def demo(arguments: list[str], given: dict[str, object]) -> int:
     if asked.survey and not (asked.lists_positions or asked.channel_map):
         defaults["elements"] = 5
     kept = {name: texts[name] for name in defaults.keys() & texts.keys()}
-    describer = Describer(load_settings(defaults | given | kept))
-    source = open_live("synthetic", describer)
-    assert isinstance(source, Synthetic)
-    session = Session(source, describer, truth=True)
-    session.sinks.insert(0, _Truth(source))
-    return run_session(session)
+    settings = load_settings(defaults | given | kept | {"source": "synthetic"})
+    return _run_station(Station(settings, truth=_Truth))
 
 
 def daemon(arguments: list[str], given: dict[str, object]) -> int:
     """`run` as a service: it waits for its radio, logs, and reloads on SIGHUP."""
-    from pipeline.service.daemon import Daemon  # aiohttp is slow to import
 
     def load() -> Settings:
         return load_settings(given | {"source": _only(arguments, "source")})

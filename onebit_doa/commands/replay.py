@@ -4,20 +4,20 @@ import contextlib
 import logging
 import os
 import queue
+import signal
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Bearings
-from onebit_doa.commands.live import run_session
 from pipeline.console import progress
 from pipeline.description.describer import Describer
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, open_files
-from pipeline.service.session import Session, stop_on_signals, summary
+from pipeline.service.session import Session, observed, stop_on_signals, summary
 from pipeline.settings import Settings, flag_of
 from pipeline.settings.load import load_settings
 from pipeline.sinks import Sink
@@ -71,7 +71,20 @@ def replay(arguments: list[str], given: dict[str, object]) -> int:
             advance((delivered := session.pipeline.feed.quota.delivered) - shown)
             shown = delivered
 
-        return run_session(session, show_progress)
+        return _run_session(session, show_progress)
+
+
+def _run_session(session: Session, on_tick: Callable[[], None]) -> int:
+    """Run to the end or to Ctrl-C, and sum up."""
+    began_s = time.monotonic()
+    endless = session.pipeline.source.snapshots is None
+    statuses = stop_on_signals(session.pipeline.stop, normal=[signal.SIGTERM] * endless)
+    with observed(session.settings) as monitor:
+        session.run(monitor, on_tick)
+    session.pipeline.check_outcome()
+    if not session.settings.publish_bits:
+        log.info("%s", summary(session.pipeline.counters(), began_s))
+    return statuses[0] if statuses else 0
 
 
 class _Job:

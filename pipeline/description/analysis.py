@@ -2,6 +2,7 @@
 
 import math
 
+from blocks.aligner import aligned_of
 from blocks.band.response import outputs_of
 from blocks.core.errors import InputError
 from blocks.core.source import Source
@@ -48,6 +49,8 @@ def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
             + ", or add --samples or --duration" * bool(source)
         )
     extent = range(int(most)) if extent is None else extent[: int(min(most, len(extent)))]
+    if stream.delays_due:
+        extent = aligned_of(extent, stream, bool(source and source.holds_signs()))
     return Span(
         max(1, len(outputs_of(extent, stream.due_band) if stream.due_band else extent)), False
     )

@@ -1,15 +1,10 @@
-"""A calibration beside the stream that it was made from, or is used on."""
-
-import math
-import time
+"""A calibration beside the stream that it is used on."""
 
 import msgspec
 import numpy as np
 
-from blocks.core.record import iso_time
-from blocks.core.stream import Stream
-from blocks.estimation.phases import Phases
-from blocks.theory.geometry import wrap_180
+from blocks.core.errors import InputError
+from blocks.core.stream import MAX_DELAY_SAMPLES, Stream
 from pipeline.settings.calibration import Calibration
 
 _FREQUENCY_TOLERANCE, _POSITION_TOLERANCE_WAVELENGTHS = 1e-3, 0.005
@@ -18,9 +13,16 @@ _FREQUENCY_TOLERANCE, _POSITION_TOLERANCE_WAVELENGTHS = 1e-3, 0.005
 def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
     found = []
     then_hz, now_hz = calibration.frequency_hz, stream.filtered().frequency_hz
+    tuned_hz = stream.frequency_hz if calibration.delays_samples else now_hz  # they span the band
     scale = now_hz / then_hz if now_hz and then_hz else 1.0
-    if now_hz and then_hz and abs(scale - 1) > _FREQUENCY_TOLERANCE:
-        found.append(f"frequency, {then_hz / 1e6:g} MHz and not {now_hz / 1e6:g} MHz")
+    if tuned_hz and then_hz and abs(tuned_hz / then_hz - 1) > _FREQUENCY_TOLERANCE:
+        found.append(f"frequency, {then_hz / 1e6:g} MHz and not {tuned_hz / 1e6:g} MHz")
+    rates_hz = {
+        calibration.sample_rate_hz,
+        stream.band.input_rate_hz if stream.band else stream.sample_rate_hz,
+    }
+    if any(calibration.delays_samples) and len(rates_hz - {None}) > 1:
+        found.append("sample rate")
     then = np.array(calibration.positions_wavelengths)
     now = np.array(stream.geometry.positions_wavelengths)
     if then.size and (
@@ -34,25 +36,26 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
     return found
 
 
-def calibration_from(
-    measured: Phases, pilot_bearing_deg: float | None, channel_map: tuple[int, ...]
-) -> Calibration:
-    stream, phases_rad = measured.stream, measured.phases_rad
-    geometry = msgspec.structs.replace(stream, phases_deg=()).geometry
-    if pilot_bearing_deg is not None:
-        phases_rad = phases_rad - geometry.phases(geometry.coordinate(pilot_bearing_deg))
-    return Calibration(
-        time=iso_time(stream.start_unix_ns or time.time_ns()),
-        frequency_hz=stream.frequency_hz,
-        positions_wavelengths=[
-            (round(x, 9), round(y, 9)) for x, y in geometry.positions_wavelengths
-        ],
-        channel_map=list(channel_map),
-        pilot_bearing_deg=pilot_bearing_deg,
-        snapshots=measured.snapshots,
-        phases_deg=[
-            round(wrap_180(math.degrees(phase - phases_rad[0])), 4) for phase in phases_rad
-        ],
-        ci95_deg=[round(math.degrees(width), 4) for width in measured.ci95_rad],
-        snr_db=[round(snr_db, 1) for snr_db in measured.snr_db],
+def calibrated(stream: Stream, calibration: Calibration) -> Stream:
+    input_rate_hz = stream.band.input_rate_hz if stream.band else stream.sample_rate_hz
+    scale = (
+        (input_rate_hz or 1) / (calibration.sample_rate_hz or input_rate_hz or 1)
+        if input_rate_hz
+        else 1
+    )
+    delays = [delay * scale for delay in calibration.delays_samples]
+    if any(delays) and stream.due_band and stream.due_band.real_at_hz is not None:
+        raise InputError(
+            "delays cannot be taken out of real samples: calibrate from a channel of them"
+        )
+    if max(map(abs, delays), default=0) > 2 * MAX_DELAY_SAMPLES:
+        raise InputError(
+            f"the calibration's delays pass {MAX_DELAY_SAMPLES:,} samples: calibrate again"
+        )
+    return msgspec.structs.replace(
+        stream,
+        phases_deg=tuple(calibration.phases_deg),
+        phase_error_deg=calibration.phase_error_deg,
+        site_error_deg=calibration.site_error_deg or 0.0,
+        delays_samples=tuple(delays) if any(delays) else (),
     )

@@ -13,13 +13,19 @@ from blocks.theory.geometry import Geometry
 from pipeline.blas import one_blas_thread
 from pipeline.description.analysis import chosen_analysis
 from pipeline.description.band import check_channel_settings, check_geometries, with_band
-from pipeline.description.calibration import mismatches
+from pipeline.description.calibration import calibrated, mismatches
 from pipeline.description.given import calibration_of, listed_points
 from pipeline.description.layout import chosen_layout, mapped
 from pipeline.description.summary import summary_of
 from pipeline.settings import Settings
+from pipeline.settings.calibration import Calibration
 
 log = logging.getLogger("onebit_doa")
+
+_UNCALIBRATED = (
+    "the radio has been tuned or opened since it was calibrated, so bearings are flagged "
+    "uncalibrated: calibrate it live, with --control"
+)
 
 
 class Describer:
@@ -30,6 +36,8 @@ class Describer:
         self.settings, self._watch_for_ghosts = settings, watch_for_ghosts
         self._points = listed_points(settings)
         self._calibration = calibration_of(settings)
+        self._tuning_id = self._calibration.tuning_id if self._calibration else None
+        """That of the radio for which the calibration holds."""
         self._said: set[str] = set()
         self._checked: object = None
         check_channel_settings(settings)
@@ -48,6 +56,20 @@ class Describer:
             return self.settings.elements or len(self._points) or calibrated or None
         return max(self.settings.channel_map) + 1
 
+    @property
+    def calibration(self) -> Calibration | None:
+        return self._calibration
+
+    @property
+    def has_delays(self) -> bool:
+        return bool(self._calibration and any(self._calibration.delays_samples))
+
+    def follow(self, before: "Describer") -> None:
+        """Take over from the settings that ran before, on the same station."""
+        self._said = before._said - {_UNCALIBRATED}
+        if self._calibration == before._calibration:
+            self._tuning_id = before._tuning_id
+
     def describe(self, native: Stream, source: Source | None = None) -> Stream:
         settings = self.settings
         stream = self._tuned(native, source)
@@ -63,14 +85,12 @@ class Describer:
             stream = replace(stream, conjugation="due", phases_deg=phases_deg)
         stream = mapped(stream, settings, bool(source and source.packed), self._say)
         if settings.calibration == "none":
-            stream = replace(stream, phases_deg=(), phase_error_deg=0.0)
+            stream = replace(calibrated(stream, Calibration(phases_deg=[])), uncalibrated=False)
         stream = with_band(stream, source, settings, self._watch_for_ghosts, self._say)
         if self._calibration:
-            phases_deg, error_deg = (
-                tuple(self._calibration.phases_deg),
-                self._calibration.phase_error_deg,
-            )
-            stream = replace(stream, phases_deg=phases_deg, phase_error_deg=error_deg)
+            stream = self._with_calibration(stream, self._calibration)
+        if settings.align and source and source.real:
+            raise InputError("--align needs I and Q, which real samples lack: drop it")
         listed = Layout("custom", in_metres=settings.positions is None, points=self._points)
         stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
         check_geometries(stream.filtered())
@@ -81,10 +101,12 @@ class Describer:
     def check(self, source: Source) -> None:
         """Find the mistakes that do not depend on what a radio has yet to say."""
         settings, stream = self.settings, source.expected()
+        if source.under_way:
+            return
         if source.knows_tuning:
             reach_hz = max(settings.channel_bandwidth or [0])
             reach_hz += 0 if settings.survey else max(map(abs, settings.channel_offset or [0]))
-            channels = stream.channels if stream else 5
+            channels = stream.channels if stream else self.channels or 5
             stream = Stream(
                 0, channels, settings.sample_rate or 4 * reach_hz or 1e6, settings.frequency or 3e8
             )
@@ -116,6 +138,13 @@ class Describer:
                 logging.INFO,
             )
 
+    def _with_calibration(self, stream: Stream, calibration: Calibration) -> Stream:
+        """One that does not say which tuning it is of is taken to be of the first."""
+        self._tuning_id = self._tuning_id or stream.tuning_id
+        if stale := bool(stream.tuning_id) and stream.tuning_id != self._tuning_id:
+            self._say(_UNCALIBRATED)
+        return replace(calibrated(stream, calibration), uncalibrated=stale)
+
     def _say(self, text: str, level: int = logging.WARNING) -> None:
         if text not in self._said and len(self._said) < 1000:
             self._said.add(text)
@@ -128,9 +157,8 @@ class Describer:
         is_cut = native.band and asked[0] in (None, native.band.input_rate_hz)
         outranks = (is_cut and self.settings.channel_bandwidth) or (source and source.knows_tuning)
         first, second = (own, asked) if outranks else (asked, own)
-        differs = any(a and b and a != b for a, b in zip(asked, own, strict=True))
-        if differs and source and not source.takes_tuning:
-            self._say("the radio's own rate and frequency are used: set them in Heimdall")
+        if asked[0] and own[0] and asked[0] != own[0] and source and not source.takes_rate:
+            self._say("the radio's own sample rate is used: set it in Heimdall")
         return replace(
             native,
             sample_rate_hz=first[0] or second[0],

@@ -52,12 +52,18 @@ def mapped(
     phases, points = stream.phases_deg, stream.layout.points
     if len(phases) == stream.channels:
         phases = tuple(phases[channel] for channel in order)
+    delays, removed = (
+        tuple(each[channel] for channel in order) if len(each) == stream.channels else each
+        for each in (stream.delays_samples, stream.delays_removed)
+    )
     if len(points) == stream.channels:
         points = tuple(points[channel] for channel in order)
     return replace(
         stream,
         channel_map=order,
         phases_deg=phases,
+        delays_samples=delays,
+        delays_removed=removed,
         layout=replace(stream.layout, points=points),
     )
 

@@ -14,7 +14,7 @@ from blocks.core.messages import Block, Chunk, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
 from pipeline.running.recorder import claim_recording
-from pipeline.running.run import Quota, Run, total_of
+from pipeline.running.run import Run, total_of
 from pipeline.running.runner import Report
 from pipeline.running.stages import BEARINGS, recipes
 
@@ -26,7 +26,7 @@ class Direct(Run):
         self, source: Source, describer: Describer, tail: Sequence[str] = BEARINGS
     ) -> None:
         super().__init__(source, describer, tail)
-        self._blocks = {each.name: each.make() for each in recipes(source, self._settings, tail)}
+        self._blocks = {each.name: each.make() for each in recipes(source, describer, tail)}
 
     def __enter__(self) -> Self:
         self._cleanup = contextlib.ExitStack()
@@ -48,12 +48,13 @@ class Direct(Run):
         return total_of([self.source.counters, *(each.counters for each in self._blocks.values())])
 
     def _chunks(self) -> Iterator[Chunk]:
-        quota = Quota(self._settings)
+        quota = self.quota
         with contextlib.closing(self.source.read(self._describe)) as items:
             for item in items:
                 if isinstance(item, Chunk):
                     chunk = quota.trim(item)
                     quota.spend(chunk.count, chunk.stream)
+                    self.lag_hint.add(chunk, self.source.snapshots)
                     yield chunk
                     if quota.reached:
                         return

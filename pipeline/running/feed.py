@@ -5,13 +5,14 @@ import logging
 import math
 import threading
 import time
+from collections import Counter
 
 from blocks.band.spectrum import Spectrum, spectrum_of
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, End
-from blocks.core.source import Describe, Source, Status
+from blocks.core.source import Describe, Reading, Status
 from pipeline.network.links import Context, Outlet
-from pipeline.running.run import Quota
+from pipeline.running.run import Run
 from pipeline.running.runner import Report
 from pipeline.settings import Settings
 
@@ -23,19 +24,18 @@ _SPECTRUM_EVERY_S = 0.2
 class Feed:
     name = "source"
 
-    def __init__(
-        self, source: Source, describe: Describe, settings: Settings, context: Context
-    ) -> None:
+    def __init__(self, run: Run, describe: Describe, settings: Settings, context: Context) -> None:
         self.report, self.status = Report(), Status("starting", "starting")
         self.stopping = threading.Event()
+        self.counters: Counter[str] = Counter()
         self.prepared = False
         """Whether the table is ready, where it can be known before the source is read."""
         self.alive_at_s = time.monotonic()
-        self.quota = Quota(settings)
+        self.quota, self._lag_hint = run.quota, run.lag_hint
         self.spectrum: Spectrum | None = None
         """Of a recent chunk, if there is a page to show it."""
         self._spectrum_due_s = 0.0 if settings.http else math.inf
-        self._source, self._describe = source, describe
+        self._source, self._describe = run.source, describe
         self._context = context
         self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
@@ -65,25 +65,27 @@ class Feed:
             if self._abort.is_set():
                 return
             with contextlib.closing(Outlet(self._context, self._address, self._abort)) as outlet:
-                self._pump(outlet)
+                with contextlib.closing(self._source.read(self._describe)) as items:
+                    self._pump(items, outlet)
                 outlet.send(End())
                 self._abort.wait()
         except Exception as error:
             self.report.fail(self.name, error)
 
-    def _pump(self, outlet: Outlet) -> None:
+    def _pump(self, items: Reading, outlet: Outlet) -> None:
         began_s = time.thread_time()
-        with contextlib.closing(self._source.read(self._describe)) as items:
-            for item in items:
-                self.alive_at_s, self.report.busy_s = time.monotonic(), time.thread_time() - began_s
-                if self.stopping.is_set():
-                    return
-                if isinstance(item, Status):
-                    if item != self.status:
-                        log.warning("%s", item.detail)
-                    self.status = item
-                elif item is not None and not self._deliver(item, outlet):
-                    return
+        for item in items:
+            self.alive_at_s, self.report.busy_s = time.monotonic(), time.thread_time() - began_s
+            if self.stopping.is_set():
+                return
+            if isinstance(item, Status):
+                if item.state == "refusing":
+                    raise InputError(item.detail)
+                if item != self.status:
+                    log.warning("%s", item.detail)
+                self.status = item
+            elif item is not None and not self._deliver(item, outlet):
+                return
 
     def _deliver(self, chunk: Chunk, outlet: Outlet) -> bool:
         """Whether more is wanted."""
@@ -93,12 +95,13 @@ class Feed:
             self.status = Status("streaming")
         chunk = self.quota.trim(chunk)
         chunk.arrived_s, count = self.alive_at_s, chunk.count
+        self._lag_hint.add(chunk, self._source.snapshots)
         if self.alive_at_s >= self._spectrum_due_s and (spectrum := spectrum_of(chunk)):
             self.spectrum, self._spectrum_due_s = spectrum, self.alive_at_s + _SPECTRUM_EVERY_S
         if not self._source.live:
             outlet.send(chunk)
         elif not outlet.offer(chunk):
-            self._source.counters["dropped_snapshots"] += count
+            self.counters["dropped_snapshots"] += count
             return True
         self.quota.spend(count, chunk.stream)
         return not self.quota.reached

@@ -21,9 +21,10 @@ from pipeline.running.runner import Plan, ThreadStage
 from pipeline.running.stages import BEARINGS, recipes
 from pipeline.running.worker import ProcessStage
 
-_DRAIN_S, _JOIN_S = 1.0, 0.4
+_DRAIN_S, _JOIN_S = 1.25, 0.3
 _LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4
 _LONGEST_IPC_FOLDER = 60
+_JUDGED_WINDOWS = 4
 _abandoned: list[Context] = []
 """Contexts with a thread still in the compiler or a driver. Dropping one would wait for it."""
 
@@ -49,13 +50,13 @@ class Pipeline(Run):
             self._cleanup.enter_context(claim_recording(self._settings))
             self._context = Context()
             self._cleanup.callback(self._shut_down)
-            self.feed = Feed(self.source, self._describe, self._settings, self._context)
+            self.feed = Feed(self, self._describe, self._settings, self._context)
             if self._transport == "ipc":
                 short = len(tempfile.gettempdir()) < _LONGEST_IPC_FOLDER
                 self._folder = tempfile.mkdtemp(prefix="onebit-", dir=None if short else "/tmp")
                 self._cleanup.callback(shutil.rmtree, self._folder, ignore_errors=True)
             depth = _LIVE_DEPTH if self.source.live else _REPLAY_DEPTH
-            for recipe in recipes(self.source, self._settings, self._tail):
+            for recipe in recipes(self.source, self._describer, self._tail):
                 plan = Plan(
                     recipe.name,
                     self._address(recipe.name),
@@ -92,6 +93,11 @@ class Pipeline(Run):
                 return
             else:
                 self.source.check()
+                if (
+                    self.lag_hint.is_full
+                    and (counters := self.counters())["windows"] >= _JUDGED_WINDOWS
+                ):
+                    self._hint_at_lags(counters)
                 yield message
 
     def stop(self) -> None:
@@ -122,7 +128,9 @@ class Pipeline(Run):
         return trying or self._preparing
 
     def counters(self) -> Counter[str]:
-        return total_of([self.source.counters, *(each.report.counters for each in self._stages)])
+        dropped = [self.feed.counters] if hasattr(self, "feed") else []
+        stages = [each.report.counters for each in self._stages]
+        return total_of([self.source.counters, *dropped, *stages])
 
     def busy_s(self) -> dict[str, float]:
         return {part.name: part.report.busy_s for part in (self.feed, *self._stages)}

@@ -5,14 +5,17 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Chunk
 from blocks.core.source import Source
 from blocks.core.stream import Stream
 from pipeline.description.describer import Describer
+from pipeline.running.lag_hint import LagHint
 from pipeline.running.recorder import check_recording
 from pipeline.running.stages import BEARINGS
-from pipeline.running.tables import table_for
+from pipeline.running.tables import is_at_hand, table_for
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
@@ -50,7 +53,9 @@ class Run:
     def __init__(self, source: Source, describer: Describer, tail: Sequence[str]) -> None:
         self.source, self._describer, self._tail = source, describer, tail
         self._settings = describer.settings
-        self._preparing = False
+        self._preparing, self.quota = False, Quota(self._settings)
+        aligned = self._settings.align or describer.has_delays
+        self.lag_hint = LagHint(tail == BEARINGS and not aligned)
         check_recording(self._settings, self.inputs)
 
     @property
@@ -78,6 +83,7 @@ class Run:
                 "the input has no usable samples: leave out any all-NaN channel with "
                 "--channel-map, or give more samples than a channel's filter spans"
             )
+        self._hint_at_lags(counters)
         unused = counters["snapshots"] - counters["windowed_snapshots"]
         if unused > _MOST_UNUSED * counters["snapshots"]:
             log.warning(
@@ -87,15 +93,22 @@ class Run:
                 "shorten --window or --hop" + ", or use --window all" * (not counters["gaps"]),
             )
 
+    def _hint_at_lags(self, counters: Counter[str]) -> None:
+        unheard = 4 * counters["detections"] < counters["windows"]
+        self.lag_hint.give(unheard or counters["bad_channel_records"] > 0)
+
     def _describe(self, native: Stream) -> Stream:
         stream = self._describer.describe(native, self.source)
-        if stream.sample_rate_hz or not self.source.knows_tuning:
+        is_tuned = stream.sample_rate_hz or not self.source.knows_tuning
+        if is_tuned and (self._tail == BEARINGS or not self.source.under_way):
             self._describer.announce(stream)
         if self._tail == BEARINGS:
             self._preparing = True
             try:
                 self._describer.warn_about(stream)
-                table_for(stream.geometry)
+                if self.source.under_way and not is_at_hand(stream.geometry):
+                    stream = replace(stream, rough_table=True)
+                table_for(stream.geometry, stream.rough_table)
             finally:
                 self._preparing = False
         return stream

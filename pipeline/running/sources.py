@@ -6,10 +6,11 @@ from pathlib import Path
 
 from blocks.core.errors import InputError
 from blocks.core.source import Source
+from hardware import kraken, kraken2
 from hardware.gnuradio import GnuRadio
-from hardware.kraken import DEFAULT_PORT, Kraken
 from hardware.scene import Scene
-from hardware.soapy import Soapy, Tuning
+from hardware.soapy import Soapy
+from hardware.soapy_device import Tuning
 from hardware.synthetic import Synthetic
 from pipeline.description.describer import Describer
 from pipeline.network.remote import RemoteBits
@@ -21,9 +22,10 @@ from replay_data.pipe import is_pipe
 from replay_data.source import Replay
 
 SOURCE_FORMS = (
-    "synthetic, soapy:ARGS, kraken:HOST[:PORT], gnuradio:ADDRESS, bits:ADDRESS, - or a FIFO"
+    "synthetic, soapy:ARGS, kraken:HOST[:PORT], kraken2:HOST[:PORT], gnuradio:ADDRESS, "
+    "bits:ADDRESS, - or a FIFO"
 )
-_KINDS = ("synthetic", "soapy", "kraken", "gnuradio", "bits")
+_KINDS = ("synthetic", "soapy", "kraken", "kraken2", "gnuradio", "bits")
 
 
 def is_live(name: str) -> bool:
@@ -43,14 +45,12 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
     if kind == "soapy":
         return Soapy(rest, settings.section(Tuning), channels, patient=as_service)
     if kind == "kraken" and rest:
-        try:
-            with_port = ":" in rest.rpartition("]")[2]
-            host, port = host_and_port(rest if with_port else f"{rest}:{DEFAULT_PORT}")
-            return Kraken(host.encode("idna").decode(), port, channels)
-        except ValueError:
-            raise InputError(
-                f"{name!r} is not a valid address: write kraken:HOST or kraken:HOST:PORT"
-            ) from None
+        return kraken.Kraken(
+            _address(name, kraken.DEFAULT_PORT), channels, settings.frequency, settings.gain
+        )
+    if kind == "kraken2" and rest:
+        address = _address(name, kraken2.DEFAULT_PORT)
+        return kraken2.Kraken2(address, settings.sample_rate, settings.frequency, settings.gain)
     if kind == "gnuradio" and rest:
         check_address(rest)
         if channels is None:
@@ -67,6 +67,38 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
         else ""
     )
     raise InputError(f"{name!r} is not a source{hint}: give {SOURCE_FORMS}")
+
+
+def _address(name: str, default_port: int) -> tuple[str, int]:
+    kind, _, rest = name.partition(":")
+    try:
+        with_port = ":" in rest.rpartition("]")[2]
+        host, port = host_and_port(rest if with_port else f"{rest}:{default_port}")
+        return host.encode("idna").decode(), port
+    except ValueError:
+        raise InputError(
+            f"{name!r} is not a valid address: write {kind}:HOST or {kind}:HOST:PORT"
+        ) from None
+
+
+def opened_with(describer: Describer) -> tuple[object, ...]:
+    """All that `open_live` gives a source and a retune cannot. A change means reopening it."""
+    settings = describer.settings
+    kind = (settings.source or "").partition(":")[0]
+    own = {
+        "synthetic": (settings.section(Scene), settings.realtime, settings.sample_rate),
+        "soapy": (settings.section(Tuning, frequency=None, gain=None),),
+        "kraken2": (settings.sample_rate,),
+        "bits": (settings.curve_key, settings.curve_server),
+    }
+    piped = () if kind in _KINDS else (hints_for(describer), settings.realtime)
+    # A calibration tells how many channels there are only where nothing else has.
+    channels = (
+        settings.elements,
+        settings.channel_map,
+        settings.lists_positions and describer.channels,
+    )
+    return settings.source, channels, *own.get(kind, piped)
 
 
 def hints_for(describer: Describer, for_calibration: bool = False) -> Hints:
@@ -102,5 +134,6 @@ def replay_of(capture: Capture, describer: Describer) -> Replay:
             )
         skip += Span(settings.start, True).snapshots(rate_hz, "--start")
     limited = bool(settings.samples or settings.duration)
-    in_place = not (settings.channel_bandwidth or settings.processes or settings.transport)
+    ahead = settings.channel_bandwidth or settings.align or describer.has_delays
+    in_place = not (ahead or settings.processes or settings.transport)
     return Replay(capture, skip, bool(settings.realtime), limited, in_place)

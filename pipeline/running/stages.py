@@ -6,17 +6,20 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 
 from blocks.accumulator import Accumulator
+from blocks.aligner import Aligner
 from blocks.channeliser import Channeliser
 from blocks.cmle import Cmle
 from blocks.core.messages import Block
 from blocks.core.source import LaneKind, Source
+from blocks.lag_finder import LagFinder
 from blocks.limiter import Limiter
 from blocks.tracker import Tracker
+from pipeline.description.describer import Describer
 from pipeline.running.recorder import Recorder
 from pipeline.running.tables import table_for
 from pipeline.settings import Settings
 
-BITS, WINDOWS, BEARINGS = (), ("accumulator",), ("accumulator", "cmle", "tracker")
+BITS, BEARINGS = (), ("accumulator", "cmle", "tracker")
 """What follows the limiter, by what the pipeline is to deliver."""
 
 
@@ -26,9 +29,14 @@ class Recipe(msgspec.Struct):
     name: str
     settings: Settings
     lane_kinds: list[LaneKind]
+    holds_signs: bool
 
     def make(self) -> Block:
         match self.name:
+            case "lag_finder":
+                return LagFinder()
+            case "aligner":
+                return Aligner(self.holds_signs)
             case "channeliser":
                 return Channeliser()
             case "limiter":
@@ -43,12 +51,26 @@ class Recipe(msgspec.Struct):
                 return Tracker()
 
 
-def recipes(source: Source, settings: Settings, tail: Sequence[str]) -> list[Recipe]:
-    filtered = settings.channel_bandwidth is not None
-    names = ["channeliser"] if filtered else []
-    if filtered or not source.packed or settings.channel_map or settings.conjugate:
-        names.append("limiter")
-    if settings.record:
-        names.append("recorder")
-    lane_kinds = [("float32", True)] if filtered else list(source.lane_kinds)
-    return [Recipe(name, settings, lane_kinds) for name in (*names, *tail)]
+def recipes(source: Source, describer: Describer, tail: Sequence[str]) -> list[Recipe]:
+    settings = describer.settings
+    aligned, cut = settings.align or describer.has_delays, settings.channel_bandwidth is not None
+    wanted = {
+        "lag_finder": settings.align,
+        "aligner": aligned,
+        "channeliser": cut,
+        "limiter": cut or not source.packed or settings.channel_map or settings.conjugate,
+        "recorder": settings.record,
+    }
+    lane_kinds = (
+        [("float32", True)] if cut else [*source.lane_kinds, *[("float32", False)] * aligned]
+    )
+    holds_signs = aligned and source.holds_signs()
+    names = [*(name for name in wanted if wanted[name]), *tail]
+    return [Recipe(name, settings, lane_kinds, holds_signs) for name in names]
+
+
+def warm_up_every_block() -> None:
+    """For a station whose settings may change: a later compilation would stop its bearings."""
+    kinds = [("float32", False), ("float32", True)]
+    for block in (Aligner(), Channeliser(), Limiter(kinds), Cmle(expects_raster=True)):
+        block.warm_up()

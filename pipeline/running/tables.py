@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import queue
 import tempfile
 import threading
 from functools import lru_cache
@@ -16,12 +17,57 @@ from pipeline.blas import one_blas_thread
 from pipeline.console import progress
 
 _MOST_CACHED_BYTES = 512 << 20
-_lock = threading.Lock()
+_MOST_IN_MEMORY = 4
+_lock, _building = threading.Lock(), threading.Lock()
+_in_memory: dict[Geometry, Table] = {}
+_wanted: queue.LifoQueue[Geometry] = queue.LifoQueue()
 
 
-def table_for(geometry: Geometry) -> Table:
+def table_for(geometry: Geometry, rough: bool = False) -> Table:
+    if rough:
+        return _rough_table(geometry)
+    if (table := _in_memory.get(geometry)) is not None:
+        return table
     with _lock:
-        return _load_or_build(geometry)
+        if (table := _in_memory.get(geometry)) is None:
+            if len(_in_memory) == _MOST_IN_MEMORY:
+                del _in_memory[next(iter(_in_memory))]
+            table = _in_memory[geometry] = _load_or_build(geometry)
+        return table
+
+
+def is_at_hand(geometry: Geometry) -> bool:
+    with contextlib.suppress(OSError, RuntimeError):
+        return geometry in _in_memory or (cache_folder() / _file_name(geometry)).is_file()
+    return False
+
+
+def build_meanwhile(geometry: Geometry) -> None:
+    """In a thread. Of several that wait, only the last is still wanted."""
+
+    def build_latest() -> None:
+        with _building, contextlib.suppress(queue.Empty):
+            latest = _wanted.get_nowait()
+            while not _wanted.empty():
+                _wanted.get_nowait()
+            table_for(latest)
+
+    _wanted.put(geometry)
+    threading.Thread(target=build_latest, name="table", daemon=True).start()
+
+
+@lru_cache(maxsize=2)
+def _rough_table(geometry: Geometry) -> Table:
+    with one_blas_thread():
+        return build_table(geometry, rough=True)
+
+
+def _key(geometry: Geometry) -> str:
+    return hashlib.sha256(geometry.terms.tobytes() + b"%d" % TABLE_VERSION).hexdigest()[:24]
+
+
+def _file_name(geometry: Geometry) -> str:
+    return f"table-{_key(geometry)}.npz"
 
 
 def cache_folder() -> Path:
@@ -31,10 +77,8 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "onebit-doa"
 
 
-@lru_cache(maxsize=4)
 def _load_or_build(geometry: Geometry) -> Table:
-    key = hashlib.sha256(geometry.terms.tobytes() + b"%d" % TABLE_VERSION).hexdigest()[:24]
-    name = f"table-{key}.npz"
+    key, name = _key(geometry), _file_name(geometry)
     # Zip's checksums catch damage, which then surfaces as any of a dozen exceptions.
     with (
         contextlib.suppress(Exception),
@@ -49,7 +93,7 @@ def _load_or_build(geometry: Geometry) -> Table:
         ) as advance,
         one_blas_thread(),
     ):
-        table = build_table(geometry, advance)
+        table = build_table(geometry, advance=advance)
     with contextlib.suppress(OSError, RuntimeError):
         _store(cache_folder() / name, key, table)
     return table

@@ -8,6 +8,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.errors import InputError
@@ -16,6 +17,7 @@ from pipeline.description.describer import Describer
 from pipeline.network.security import check_security
 from pipeline.running.graph import Pipeline
 from pipeline.running.stages import BEARINGS, BITS
+from pipeline.service.web.guard import Guard
 from pipeline.service.web.monitor import Monitor
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
@@ -114,7 +116,9 @@ def observed(settings: Settings) -> Iterator[Monitor | None]:
         if monitor and settings.http:
             from pipeline.service.web.server import Server  # aiohttp is slow to import
 
-            cleanup.callback(Server(settings.http, monitor).close)
+            cleanup.callback(
+                Server(settings.http, monitor, Guard(replace(settings, control=False))).close
+            )
         yield monitor
 
 

@@ -23,10 +23,11 @@ class Settings(
     groups.Recording,
     groups.Replaying,
     groups.CaptureFiles,
-    groups.SoapyRadio,
+    groups.Radio,
     groups.SyntheticScene,
     groups.Network,
     groups.Station,
+    groups.Control,
     groups.Service,
     groups.OneCommand,
 ):
@@ -48,6 +49,7 @@ class Settings(
             self.curve_key,
             self.curve_server,
             self.curve_clients,
+            self.control_token,
         )
         paths = [Path(name) for name in names if isinstance(name, str)]
         return paths + [key for path in paths if path.is_dir() for key in path.glob("*.key")]

@@ -8,10 +8,16 @@ from typing import Annotated
 import msgspec
 
 from blocks.core.errors import InputError
+from blocks.core.stream import Delay
 from pipeline.files import replacing
 from replay_data.text import read_text
 
-FORMAT, VERSION = "onebit-doa calibration", 1
+FORMAT, VERSION = "onebit-doa calibration", 2
+"""The newest. A file is version 1 unless a reader of that would go wrong with it."""
+_TYPICAL_TURN_DEG = 90  # for each sample of delay, half-way to the band's edge
+_WIDEBAND_DOUBT = (
+    0.05  # samples; with more, the user was told that it holds only near its frequency
+)
 _Angle = Annotated[float, msgspec.Meta(ge=-720, le=720)]
 
 
@@ -19,7 +25,7 @@ class Calibration(msgspec.Struct, kw_only=True):
     """What `calibrate` measured. Only `phases_deg` is needed to use it."""
 
     format: str = FORMAT
-    version: int = VERSION
+    version: int = 1
     time: str | None = None
     frequency_hz: Annotated[float, msgspec.Meta(gt=0, le=1e15)] | None = None
     positions_wavelengths: list[tuple[float, float]] = []
@@ -30,21 +36,44 @@ class Calibration(msgspec.Struct, kw_only=True):
     """What each element adds to the signal's phase, against element 0."""
     ci95_deg: list[_Angle] = []
     snr_db: list[float] = []
+    delays_samples: list[Delay] = []
+    """How late each element is against element 0; empty if that could not be told."""
+    delays_ci95_samples: list[Delay] = []
+    sample_rate_hz: Annotated[float, msgspec.Meta(gt=0, le=1e15)] | None = None
+    """At which the delays count."""
+    pilot_bearings_deg: list[float] = []
+    """Only of several pilots, as are the next two."""
+    disagreement_deg: Annotated[float, msgspec.Meta(ge=0, le=180)] | None = None
+    """The rms by which one pilot's phases differ from those of all."""
+    site_error_deg: Annotated[float, msgspec.Meta(ge=0, le=1e4)] | None = None
+    """What that makes likely in any later signal's phases, at 95%."""
+    tuning_id: int | None = None
+    """Of a radio whose phases hold only until it is tuned or opened again."""
 
     @property
     def phase_error_deg(self) -> float:
         """One element's standard error: each interval is of a difference of two."""
         others = self.ci95_deg[1:] or [0.0]
+        if any(delay % 1 for delay in self.delays_samples):
+            doubts_deg = [
+                _TYPICAL_TURN_DEG * min(doubt, _WIDEBAND_DOUBT)
+                for doubt in self.delays_ci95_samples[1:]
+            ]
+            others = [*map(math.hypot, others, doubts_deg)] or others
         return min(180.0, math.sqrt(sum(width**2 for width in others) / len(others) / 2) / 2)
 
 
 def write_calibration(path: Path, calibration: Calibration) -> None:
+    with replacing(path) as file:
+        file.write(as_text(calibration).encode())
+
+
+def as_text(calibration: Calibration) -> str:
     fields = (
         f"  {json.dumps(name)}: {json.dumps(value)}"
         for name, value in msgspec.structs.asdict(calibration).items()
     )
-    with replacing(path) as file:
-        file.write(("{\n" + ",\n".join(fields) + "\n}\n").encode())
+    return "{\n" + ",\n".join(fields) + "\n}\n"
 
 
 def read_calibration(path: Path) -> Calibration:
@@ -52,13 +81,13 @@ def read_calibration(path: Path) -> Calibration:
     try:
         document = json.loads(text)
         version = document.get("version", VERSION) if isinstance(document, dict) else VERSION
-        if str(version) in (str(VERSION), f"{VERSION}.0"):
+        if str(version).removesuffix(".0") in map(str, range(1, VERSION + 1)):
             return msgspec.convert(document, Calibration, strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not a calibration file ({error}): make one with `calibrate`"
         ) from None
     raise InputError(
-        f"{path} is calibration version {version!r}, and only {VERSION} is known: "
+        f"{path} is calibration version {version!r}, and only 1 to {VERSION} are known: "
         "upgrade onebit-doa"
     )

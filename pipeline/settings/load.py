@@ -119,3 +119,17 @@ def _read_config(path: Path) -> dict[str, object]:
         ):
             values[key] = str(path.parent / Path(given).expanduser())
     return values
+
+
+def changed(settings: Settings, changes: Mapping[str, object]) -> Settings:
+    """With these keys of a TOML file given anew. None takes one back to its default."""
+    defaults = Settings()
+    return dataclasses.replace(
+        settings,
+        **{
+            name: getattr(defaults, name)
+            if value in (None, [])
+            else _parse(name, _unparsed(name, value))
+            for name, value in changes.items()
+        },
+    )

@@ -120,7 +120,7 @@ def test_each_listed_channel_steers_at_its_own_frequency_with_one_table(monkeypa
     )
     asked = set()
     monkeypatch.setattr(
-        stages, "table_for", lambda each: asked.add(each) or scenes.cached_table(each)
+        stages, "table_for", lambda each, rough: asked.add(each) or scenes.cached_table(each)
     )
     records = onebit_doa.estimate(
         samples + scenes.noise(random(9), samples.shape),

@@ -1,11 +1,19 @@
 // A SoapySDR driver that hears one source on a half-wavelength line, and imitates real drivers'
 // habits as its device arguments say:
 //   channels, native, mtu, key, bearing   what the device is
-//   time=good|none|zero|random|double|fragment   its timestamps; meta=meta mends "double"
+//   time=good|none|zero|random|double|fragment   its timestamps
+//   key=bladeRF                           two channels have no timestamps, and wrong ones with meta=meta
+//   key=FT601                             a Lime: its clock throws until a rate is set
+//   key=SDRplay                           one channel for each stream
+//   addr1=…                               a second board, adrift without a common clock and time
+//   home=1                                it throws with no HOME
+//   jump=1                                its phases jump at every open and retune
+//   pilot=PATH                            while that file is there, it hears a splitter
 //   start=any|timed|untimed|late          how it takes a timed start
 //   loss=N, loss_at=N, report=1           lose N samples there, with or without an overflow
 //   ragged=1                              short reads and timeouts
 //   plug=PATH                             it is there only while that file is
+//   opens=PATH                            a line is added there at each open
 //   log=PATH                              every setting is noted there
 //   epoch=PATH                            the monotonic time of sample 0 is written there
 #include <SoapySDR/Device.hpp>
@@ -34,7 +42,10 @@ class Imitation : public SoapySDR::Device {
   static constexpr long long PERIOD = 262147, FIFO = 1 << 21;
   Kwargs args;
   double rate = 1e6, frequency = 100e6;
-  std::vector<std::vector<char>> rings;
+  bool rateIsSet = false, timeIsCommon = false, meta = false;
+  std::mt19937_64 chance{std::random_device{}()};
+  std::vector<double> phases;
+  std::vector<std::vector<char>> rings, splitterRings;
   size_t pairBytes = 0;
   long long position = 0, reads = 0, fragmentTime = 0;
   bool lateOnce = false, late = false, lost = false;
@@ -52,16 +63,29 @@ class Imitation : public SoapySDR::Device {
   }
 
 public:
-  explicit Imitation(const Kwargs &given) : args(given) {}
+  explicit Imitation(const Kwargs &given) : args(given) {
+    if (args.count("home") && !std::getenv("HOME")) throw std::runtime_error("get_xdg_data_home(): Unable to find $HOME");
+    if (args.count("opens")) std::ofstream(args.at("opens"), std::ios::app) << "open\n";
+    jump();
+  }
+  void jump() {
+    phases.assign(64, 0);
+    if (args.count("jump"))
+      for (auto &phase : phases) phase = std::uniform_real_distribution<double>(0, 2 * M_PI)(chance);
+  }
   std::string getDriverKey() const override { return text("key", "imitation"); }
   size_t getNumChannels(int direction) const override { return direction == SOAPY_SDR_RX ? number("channels", 4) : 0; }
   std::vector<std::string> getStreamFormats(int, size_t) const override { return {"CS8", "CS16", "CF32"}; }
   std::string getNativeStreamFormat(int, size_t, double &) const override { return text("native", "CS16"); }
   size_t getStreamMTU(SoapySDR::Stream *) const override { return number("mtu", 4096); }
 
-  void setSampleRate(int, size_t, double wanted) override { rate = std::round(wanted / 1e4) * 1e4; }
+  void setSampleRate(int, size_t, double wanted) override { rate = std::round(wanted / 1e4) * 1e4, rateIsSet = true; }
   double getSampleRate(int, size_t) const override { return rate; }
-  void setFrequency(int, size_t, double wanted, const Kwargs &) override { note("frequency", frequency = wanted); }
+  void setFrequency(int, size_t, double wanted, const Kwargs &) override {
+    if (wanted > 6e9) throw std::runtime_error("frequency out of range");
+    note("frequency", frequency = wanted);
+    jump();
+  }
   double getFrequency(int, size_t) const override { return frequency; }
   bool hasGainMode(int, size_t) const override { return true; }
   void setGainMode(int, size_t, bool automatic) override { note("agc", automatic); }
@@ -72,22 +96,32 @@ public:
   void setTimeSource(Text name) override { note("time", name); }
   void setCommandTime(long long time, Text) override { note("timed_command", time != 0); }
   bool hasHardwareTime(Text) const override { return text("time", "good") != "none"; }
-  long long getHardwareTime(Text) const override { return std::chrono::nanoseconds(Clock::now() - born).count(); }
+  long long getHardwareTime(Text) const override {
+    if (getDriverKey() == "FT601" && !rateIsSet) throw std::runtime_error("getHardwareTime() sample rate unset");
+    return std::chrono::nanoseconds(Clock::now() - born).count();
+  }
+  void setHardwareTime(long long, Text what) override { timeIsCommon = what == "UNKNOWN_PPS"; }
 
   SoapySDR::Stream *setupStream(int, Text format, const std::vector<size_t> &channels, const Kwargs &more) override {
     note("format", format);
     for (const auto &[key, value] : more) note(key, value);
-    if (more.count("meta")) args["time"] = "good";
+    meta = more.count("meta");
+    if (getDriverKey() == "SDRplay" && channels.size() > 1) throw std::runtime_error("setupStream invalid channel selection");
+    const bool shared = timeIsCommon && args.count("clock_source") && args.count("time_source");
     const bool aligned = getDriverKey() != "FT601" || more.count("alignPhase");
     const double step = -M_PI * std::sin(number("bearing", 25) * M_PI / 180) + (aligned ? 0 : 1);
     pairBytes = SoapySDR::formatToSize(format);
     rings.assign(channels.size(), {});
+    splitterRings.assign(args.count("pilot") ? channels.size() : 0, {});
+    const auto add = format == "CS8" ? append<int8_t> : format == "CS16" ? append<int16_t> : append<float>;
     std::normal_distribution<double> normal(0, 15);
     for (long long n = 0; n < PERIOD; n++) {
-      const std::complex<double> source(normal(random), normal(random));
+      const std::complex<double> source(normal(random), normal(random)), adrift(normal(random), normal(random));
       for (size_t k = 0; k < channels.size(); k++) {
-        const auto value = source * std::polar(1.0, step * channels[k]) + std::complex(normal(random), normal(random));
-        (format == "CS8" ? append<int8_t> : format == "CS16" ? append<int16_t> : append<float>)(rings[k], value);
+        const auto heard = (args.count("addr1") && k > 1 && !shared ? adrift : source) * std::polar(1.0, phases[k]);
+        const std::complex noise(normal(random), normal(random));
+        add(rings[k], heard * std::polar(1.0, step * channels[k]) + noise);
+        if (!splitterRings.empty()) add(splitterRings[k], heard + noise);
       }
     }
     return reinterpret_cast<SoapySDR::Stream *>(this);
@@ -102,6 +136,7 @@ public:
     if (!timed && (habit == "timed" || habit == "late")) return SOAPY_SDR_STREAM_ERROR;
     late = habit == "late" && !lateOnce;
     lateOnce = true;
+    position = 0;
     note("timed_start", timed);
     began = timed ? born + std::chrono::nanoseconds(time) : Clock::now();
     if (args.count("epoch"))
@@ -130,10 +165,12 @@ public:
       position += behind;
       return SOAPY_SDR_OVERFLOW;
     }
+    const auto &heard = !splitterRings.empty() && std::ifstream(args.at("pilot")).good() ? splitterRings : rings;
     for (size_t k = 0; k < rings.size(); k++)
-      std::memcpy(buffers[k], &rings[k][position % PERIOD * pairBytes], count * pairBytes);
+      std::memcpy(buffers[k], &heard[k][position % PERIOD * pairBytes], count * pairBytes);
 
-    const auto habit = text("time", "good");
+    const auto habit = getDriverKey() != "bladeRF" ? text("time", "good") : meta ? "stretched" : "none";
+    if (habit == "stretched" && ++reads % 2 == 0) return SOAPY_SDR_OVERFLOW;  // 255 ticks for 254 samples
     flags = habit == "none" ? 0 : SOAPY_SDR_HAS_TIME;
     time = 1700000000000000000 + SoapySDR::ticksToTimeNs(habit == "double" ? 2 * position : position, rate);
     if (habit == "zero") time = 0;

@@ -1,13 +1,16 @@
-"""Stand-ins for radios: the SoapySDR driver's build, and a strict Heimdall server."""
+"""Stand-ins for radios: the SoapySDR driver's build, and strict servers of Kraken's two kinds."""
 
 import contextlib
 import itertools
+import json
 import socket
 import struct
 import subprocess
 import threading
 import time
 from pathlib import Path
+
+import numpy as np
 
 from tests import scenes
 
@@ -33,50 +36,173 @@ def kraken_frame(
     rate_hz=2_400_000,
     synced=(1, 1),
     noise_source=0,
+    end_s=None,
+    gain_tenths=297,
 ):
     header = bytearray(1024)
     fields = {0: 0x2BF7B95A, 4: kind, 28: len(samples), 64: samples.shape[1], 84: counter, 100: 32}
+    fields |= {108 + 4 * k: gain_tenths for k in range(len(samples))}
     for offset, value in (
         fields | {236: synced[0], 240: synced[1], 248: noise_source, 1020: 7}
     ).items():
         struct.pack_into("<I", header, offset, value)
-    for offset, value in {40: frequency_hz, 56: rate_hz, 72: time.time_ns() // 10**6}.items():
+    for offset, value in {
+        40: frequency_hz,
+        56: rate_hz,
+        72: round(1000 * (end_s or time.time())),
+    }.items():
         struct.pack_into("<Q", header, offset, value)
     return bytes(header) + samples.tobytes()
 
 
-class Heimdall:
-    """Serves `frames` to one client at a time. A frame of odd length is cut off there."""
+class _Server:
+    """A data port, and a control port one above it."""
 
-    def __init__(self, frames, port=0):
-        self._listener = socket.create_server(("127.0.0.1", port))
-        self.port, self.violations, self.connections = self._listener.getsockname()[1], [], 0
-        self._frames = iter(frames)
-        threading.Thread(target=self._serve, daemon=True).start()
+    def __init__(self, port, with_control):
+        self.violations, self.commands, self.connections = [], [], 0
+        while True:
+            self._listeners = [socket.create_server(("127.0.0.1", port))]
+            self.port = self._listeners[0].getsockname()[1]
+            control = socket.socket()  # bound even if it does not listen, so that no other has it
+            control.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            self._listeners.append(control)
+            try:
+                control.bind(("127.0.0.1", self.port + 1))
+                break
+            except OSError:
+                if port:
+                    break
+                self._close()
+        threading.Thread(
+            target=self._serve, args=(self._listeners[0], self._stream), daemon=True
+        ).start()
+        if with_control:
+            control.listen()
+            threading.Thread(target=self._serve, args=(control, self._obey), daemon=True).start()
 
-    def _serve(self):
+    def _serve(self, listener, talk):
         with contextlib.suppress(OSError):
             while True:
-                link = self._listener.accept()[0]
-                self.connections += 1
+                link = listener.accept()[0]
+                self.connections += listener is self._listeners[0]
                 with link, contextlib.suppress(ConnectionError):
-                    self._talk(link)
+                    talk(link)
 
-    def _talk(self, link):
-        for expected in itertools.chain([b"streaming"], itertools.repeat(b"IQDownload")):
-            request = link.recv(1024)
-            if request != expected:
-                self.violations += [request] * (request not in (b"", b"q", expected + b"q"))
-                return
-            if (frame := next(self._frames, None)) is not None:
-                link.sendall(frame)
-                if len(frame) % 2:
-                    return
+    def _close(self):
+        for listener in self._listeners:
+            with contextlib.suppress(OSError):
+                listener.shutdown(socket.SHUT_RDWR)
+            listener.close()
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        self._listener.shutdown(socket.SHUT_RDWR)
-        self._listener.close()
+        self._close()
         assert not self.violations
+
+
+class Heimdall(_Server):
+    """Serves `frames` to one client at a time. A frame of odd length is cut off there.
+
+    As the real one does, it first sends two that are left from its last client. `killed` is set
+    where the real one would die of SIGPIPE. `frames` may be a function of the server.
+    """
+
+    def __init__(self, frames, port=0, with_control=False):
+        self.killed, self.left, self.frequency_hz, self.gain_tenths = (
+            False,
+            threading.Event(),
+            400_000_000,
+            0,
+        )
+        self._frames = iter(frames(self) if callable(frames) else frames)
+        super().__init__(port, with_control)
+
+    def _stream(self, link):
+        stale = [
+            kraken_frame(kraken_samples(-60, 20_000), n, end_s=time.time() - 300) for n in (7, 8)
+        ]
+        frames = itertools.chain(stale, self._frames)
+        try:
+            for expected in itertools.chain([b"streaming"], itertools.repeat(b"IQDownload")):
+                request = link.recv(1024)
+                if request != expected:
+                    self.violations += [request] * (request not in (b"", b"q"))
+                    return
+                if (frame := next(frames, None)) is not None:
+                    self._send(link, frame)
+                    if len(frame) % 2:
+                        return
+        finally:
+            self.left.set()
+
+    def _send(self, link, frame):
+        try:
+            link.sendall(frame[:1024])
+            time.sleep(0.001)  # for a reset to come back
+            link.sendall(frame[1024:])
+        except ConnectionError:
+            self.killed = True
+            raise
+
+    def _obey(self, link):
+        while (message := link.recv(128))[:4] not in (b"", b"EXIT"):
+            name = message[:4].decode()
+            self.violations += [message] * (
+                len(message) != 128 or name not in ("INIT", "FREQ", "GAIN")
+            )
+            self.commands.append(name)
+            if name == "FREQ":
+                (self.frequency_hz,) = struct.unpack_from("<Q", message, 4)
+            gains = set(struct.unpack_from("<5I", message, 4))
+            if name == "GAIN" and len(gains) == 1 and gains <= LEGAL_GAINS:
+                self.gain_tenths = gains.pop()
+            link.sendall(b"FNSD".ljust(128, b"\0"))
+
+
+LEGAL_GAINS = {0, 9, 14, 27, 37, 77, 87, 125, 144, 157, 166, 197, 207, 229, 254, 280, 297, 328}
+LEGAL_GAINS |= {338, 364, 372, 386, 402, 421, 434, 439, 445, 480, 496}
+
+
+class KrakenSuite(_Server):
+    """Hears 25° at 400 MHz and −30° anywhere else. After a retune, two packets with the new
+    frequency still hold old samples, and three are of the noise source."""
+
+    def __init__(self, with_control=True, rate_hz=1_200_000):
+        self.frequency_hz, self.gain_db, self._rate_hz = 400e6, 20.0, rate_hz
+        super().__init__(0, with_control)
+
+    def _packet(self, bearing_deg, state=4, noise=0):
+        values = 20 * kraken_samples(bearing_deg, 16384).view(np.float32) + 127.5
+        header = struct.pack(">4s7I", b"MCHQ", 5, 16384, state, noise, 0, 0, 0)
+        tuning = struct.pack("<2f", self.frequency_hz, self.gain_db) * 5
+        return header + tuning + values.round().clip(0, 255).astype(np.uint8).tobytes()
+
+    def _stream(self, link):
+        heard_hz = self.frequency_hz
+        while True:
+            packets = [self._packet(25 if heard_hz == 400e6 else -30)]
+            if heard_hz != self.frequency_hz:
+                heard_hz = self.frequency_hz
+                packets += [
+                    *packets,
+                    self._packet(0, noise=1),
+                    self._packet(0, 2),
+                    self._packet(0, 4 | 512),
+                ]
+            for packet in packets:
+                link.sendall(packet)
+                time.sleep(16384 / self._rate_hz)
+
+    def _obey(self, link):
+        status = json.dumps({"settings": {"sample_rate": self._rate_hz}}).encode() + b"\n"
+        link.sendall(status)
+        for line in link.makefile():
+            self.commands.append(order := json.loads(line))
+            reply = {"status": "success"}
+            if order["command"] == "set_frequency" and order["frequency"] > 1.8e9:
+                reply = {"status": "error", "message": "out of range"}
+            elif order["command"] == "set_frequency":
+                self.frequency_hz = order["frequency"]
+            link.sendall(status + json.dumps(reply).encode() + b"\n")

@@ -119,3 +119,29 @@ def test_without_tags_the_sizes_show_a_wrong_count(sink):
         assert running.wait() == 2
         assert "not a whole number of 4 channels" in running.errors
     assert "add --elements" in refusal("run", sink[1])
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 8])
+@pytest.mark.parametrize(("subtype", "parts"), [(8, 1), (10, 2)])
+@pytest.mark.parametrize("form", "fd")
+def test_float_vectors_as_versions_3_10_and_3_8_write_them(form, subtype, parts, count):
+    values = [0.0, 1.5, -2e-3, 7.0] * 4
+    vector = struct.pack(
+        f">BBIBx{count * parts}{form}", 0x0A, subtype, count, 1, *values[: count * parts]
+    )
+    tag = bytes(8) + b"\2\0\1k" + vector + b"\1"
+    frame = struct.pack("=HBQQ", 0x5FF0, 1, 5, 2) + 2 * tag + bytes(32)
+    assert split_tags(memoryview(frame), 16) == (5, bytes(32))
+
+
+def test_an_ipv6_address():
+    with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        socket.ipv6, socket.linger = True, 0
+        try:
+            port = socket.bind_to_random_port("tcp://[::1]", max_tries=3)
+        except zmq.ZMQBaseError:
+            pytest.skip("needs IPv6 on loopback")
+        with Running(f"run gnuradio:tcp://[::1]:{port} --elements 4") as running:
+            for _ in range(4):
+                socket.send(scenes.receive(scenes.line(4, 25), 5, 5000).T.tobytes())
+            assert running.record()["bearing_deg"] == pytest.approx(25, abs=1)

@@ -1,9 +1,11 @@
 import itertools
+import signal
 import time
 
+import numpy as np
 import pytest
 
-from tests.hardware.imitations import Heimdall, kraken_frame, kraken_samples
+from tests.hardware.imitations import Heimdall, KrakenSuite, kraken_frame, kraken_samples
 from tests.pipeline.test_runner import assert_bounded_while_stalled
 from tests.support import Running, command, free_port
 
@@ -79,3 +81,90 @@ def test_a_stalled_consumer():
     frames = (time.sleep(0.01) or kraken_frame(samples, counter) for counter in itertools.count())
     with Heimdall(frames) as server:
         assert_bounded_while_stalled(f"run kraken:127.0.0.1:{server.port} --window 4096")
+
+
+def test_times_follow_the_frames_across_a_recalibration(tmp_path):
+    # A data frame lasts 2 s here, and each of the five between them a quarter of that.
+    options = {"rate_hz": SIZE // 2}
+    ends_s = 1.8e9 + np.array([2, 2.5, 3, 3.5, 4, 4.5, 6.5])
+    frames = [
+        kraken_frame(GOOD, n, 3 * (0 < n < 6), end_s=end_s, **options)
+        for n, end_s in enumerate(ends_s)
+    ]
+    for number, frame in enumerate(frames):
+        (tmp_path / f"x_{number}.iqf").write_bytes(frame)
+    for done in (run(frames, 2)[0], command(f"replay --window {SIZE}", tmp_path)):
+        assert [record["time"][14:22] for record in done.records] == ["00:01.00", "00:05.50"]
+        assert done.records[1]["flags"] == ["gap"]
+
+
+def paced(server, period_s=0.02):
+    """Hears 25° at 400 MHz and −30° anywhere else. After a retune, two frames that were queued
+    bear the new frequency, and dummy and calibration frames follow."""
+    heard_hz, counters, other = server.frequency_hz, itertools.count(), kraken_samples(-30, SIZE)
+    while True:
+        frames = [(GOOD if heard_hz == 400e6 else other, 0)]
+        if heard_hz != server.frequency_hz:
+            heard_hz, frames = (
+                server.frequency_hz,
+                2 * frames + 5 * [(GOOD[:, :0], 1)] + [(SPLITTER, 3)],
+            )
+        for samples, kind in frames:
+            time.sleep(period_s)
+            yield kraken_frame(
+                samples, next(counters), kind, heard_hz, gain_tenths=server.gain_tenths
+            )
+
+
+def test_ctrl_c_does_not_kill_the_server():
+    with (
+        Heimdall(lambda server: paced(server, 0.44)) as server,
+        Running(f"run kraken:127.0.0.1:{server.port}") as running,
+    ):
+        running.record()
+        assert running.stop(signal.SIGINT) == 130
+        assert server.left.wait(5)
+    assert not server.killed
+    assert "at 0 dB of gain" in running.errors
+
+
+def test_frequency_and_gain_reach_the_radio_and_nothing_from_before_is_reported():
+    with Heimdall(paced, with_control=True) as server:
+        done = command(
+            f"run kraken:127.0.0.1:{server.port} --frequency 433.92M --gain 30 --samples 100k "
+            "--channel-bandwidth 1M --window 5000"
+        )
+    assert (server.commands, server.gain_tenths) == (["INIT", "FREQ", "GAIN"], 297)
+    assert {(r["frequency_hz"], round(r["bearing_deg"])) for r in done.records} == {(433.92e6, -30)}
+    assert "29.7 dB" in done.stderr
+
+
+def test_with_no_control_port_it_warns_and_carries_on():
+    with Heimdall(paced) as server:
+        done = command(
+            f"run kraken:127.0.0.1:{server.port} --frequency 433M --samples 50k "
+            "--channel-bandwidth 1M"
+        )
+    assert "carrying on at the radio's own frequency" in done.stderr
+    assert {(r["frequency_hz"], round(r["bearing_deg"])) for r in done.records} == {(400e6, 25)}
+
+
+@pytest.mark.parametrize(
+    ("with_control", "frequency", "found", "warning"),
+    [
+        (True, "433.92M", (433.92e6, -30, 12_000), ""),
+        (True, "2G", (400e6, 25, 12_000), "refused set_frequency: out of range"),
+        (False, "433.92M", (400e6, 25, 24_000), "taking the rate to be 2.4 MS/s"),
+    ],
+)
+def test_krakens_suite(with_control, frequency, found, warning):
+    with KrakenSuite(with_control) as server:
+        done = command(
+            f"run kraken2:127.0.0.1:{server.port} --frequency {frequency} --gain 60 --samples 100k "
+            "--channel-bandwidth 1M --window 10ms"
+        )
+    assert {(r["frequency_hz"], round(r["bearing_deg"]), r["snapshots"]) for r in done.records} == {
+        found
+    }
+    assert warning in done.stderr
+    assert warning or server.commands[-1] == {"command": "set_gain", "gain": 50}

@@ -1,31 +1,18 @@
 """Through the real libSoapySDR and its binding."""
 
-import shutil
-from pathlib import Path
+import os
+import subprocess
+import sys
 
 import pytest
 
 from blocks.core.errors import InputError
 from hardware import soapy_binding
 from hardware.timeline import Break, Timeline
-from tests.hardware.imitations import build_soapy_driver
 from tests.pipeline.test_runner import assert_bounded_while_stalled
-from tests.support import Running, command, refusal, require
+from tests.support import ROOT, Running, command, refusal
 
 RUN = "run --window 10000 --samples 200000"
-
-
-@pytest.fixture(scope="module")
-def env(tmp_path_factory):
-    try:
-        soapy_binding.load_binding()
-    except InputError as error:
-        require(False, str(error))
-    require(
-        shutil.which("g++") and Path("/usr/include/SoapySDR").exists(),
-        "needs g++ and libsoapysdr-dev",
-    )
-    return build_soapy_driver(tmp_path_factory.mktemp("soapy"))
 
 
 def gaps(done):
@@ -36,7 +23,7 @@ def gaps(done):
     return [record["sample"] for record in done.records if "gap" in record["flags"]]
 
 
-def test_settings_reach_the_device_and_what_it_set_is_used(env, tmp_path):
+def test_settings_reach_the_device_and_what_it_set_is_used(soapy_env, tmp_path):
     options = "--sample-rate 1.004M --frequency 433M --gain 30"
     options += " --antenna RX2 --bandwidth 2M --channels 1,2,3"
     more = "--clock-source external --time-source gpsdo --stream-args spp=200"
@@ -44,7 +31,7 @@ def test_settings_reach_the_device_and_what_it_set_is_used(env, tmp_path):
     done = command(
         f"run {options} {more}",
         f"soapy:driver=imitation,native=CS8,start=timed,log={tmp_path}/log",
-        env=env,
+        env=soapy_env,
     )
     assert {record["snapshots"] for record in done.records} == {10_000}
     assert done.records[0]["bearing_deg"] == pytest.approx(25, abs=1)
@@ -68,31 +55,35 @@ def test_settings_reach_the_device_and_what_it_set_is_used(env, tmp_path):
         "time=double",
         "time=fragment",
         "key=FT601,channels=2",
+        "key=bladeRF,channels=2",
     ],
 )
-def test_habits_that_lose_nothing_make_no_gap(env, habit):
-    assert gaps(command(RUN, f"soapy:driver=imitation,{habit}", env=env)) == []
+def test_habits_that_lose_nothing_make_no_gap(soapy_env, habit):
+    assert (
+        gaps(command(RUN, "--sample-rate=1M", f"soapy:driver=imitation,{habit}", env=soapy_env))
+        == []
+    )
 
 
-@pytest.mark.parametrize("habit", ["report=1", "report=0", "ragged=1", "key=bladeRF,time=double"])
-def test_loss_is_a_counted_gap(env, habit):
-    done = command(RUN, f"soapy:driver=imitation,loss_at=55555,loss=1234,{habit}", env=env)
+@pytest.mark.parametrize("habit", ["report=1", "report=0", "ragged=1"])
+def test_loss_is_a_counted_gap(soapy_env, habit):
+    done = command(RUN, f"soapy:driver=imitation,loss_at=55555,loss=1234,{habit}", env=soapy_env)
     assert gaps(done) == [55555 + 1234]
     assert "1 gap (1,234 snapshots lost)" in done.stderr
 
 
 @pytest.mark.parametrize("time", ["none", "random"])
-def test_an_overflow_with_no_usable_time_is_a_gap_of_unknown_size(env, time):
+def test_an_overflow_with_no_usable_time_is_a_gap_of_unknown_size(soapy_env, time):
     done = command(
-        RUN, f"soapy:driver=imitation,loss_at=55555,loss=1234,report=1,time={time}", env=env
+        RUN, f"soapy:driver=imitation,loss_at=55555,loss=1234,report=1,time={time}", env=soapy_env
     )
     assert gaps(done) == [55555]
     assert "1 of unknown size" in done.stderr
 
 
-def test_a_device_that_disappears_is_reopened(env, tmp_path):
+def test_a_device_that_disappears_is_reopened(soapy_env, tmp_path):
     (plug := tmp_path / "plug").touch()
-    with Running("run", f"soapy:driver=imitation,plug={plug}", env=env) as running:
+    with Running("run", f"soapy:driver=imitation,plug={plug}", env=soapy_env) as running:
         running.record()
         plug.unlink()
         running.said("waiting for the SoapySDR device")
@@ -103,26 +94,93 @@ def test_a_device_that_disappears_is_reopened(env, tmp_path):
         ] == pytest.approx(25, abs=1)
 
 
-def test_unsuitable_devices(env):
+def test_unsuitable_devices(soapy_env):
     assert "has 1 receive channel, and 2 are needed" in refusal(
-        RUN, "soapy:driver=imitation,channels=1", env=env
+        RUN, "soapy:driver=imitation,channels=1", env=soapy_env
     )
-    assert "and 6 are needed" in refusal(RUN, "soapy:driver=imitation", "--elements", 6, env=env)
-    assert "`onebit-doa devices`" in refusal(RUN, "soapy:driver=imitation,plug=/absent", env=env)
+    assert "and 6 are needed" in refusal(
+        RUN, "soapy:driver=imitation", "--elements", 6, env=soapy_env
+    )
+    assert "`onebit-doa devices`" in refusal(
+        RUN, "soapy:driver=imitation,plug=/absent", env=soapy_env
+    )
     assert (
-        "does not synchronise" in command(RUN, "soapy:driver=imitation,key=multi", env=env).stderr
+        "does not synchronise"
+        in command(RUN, "soapy:driver=imitation,key=multi", env=soapy_env).stderr
     )
 
 
-def test_devices(env):
-    assert command("devices", env=env).records == [
+def test_radios_that_cannot_work_as_asked_say_why(soapy_env):
+    assert "add --sample-rate" in refusal(
+        RUN, "--frequency=1G", "soapy:driver=imitation,key=FT601", env=soapy_env
+    )
+    assert "one channel for each stream" in refusal(
+        RUN, "soapy:driver=imitation,key=SDRplay", env=soapy_env
+    )
+
+
+def test_several_boards_are_given_one_clock_and_time(soapy_env):
+    boards = "soapy:driver=imitation,addr0=a,addr1=b"
+    done = command(f"{RUN} --clock-source external --time-source external", boards, env=soapy_env)
+    assert gaps(done) == []
+    assert not any(record["flags"] for record in done.records)
+    assert "several boards need one clock" in command(RUN, boards, env=soapy_env).stderr
+
+
+def test_a_driver_that_needs_a_home(soapy_env, monkeypatch):
+    monkeypatch.delenv("HOME", raising=False)
+    assert gaps(command(RUN, "soapy:driver=imitation,home=1", env=soapy_env)) == []
+    assert "Environment=HOME=" in (ROOT / "deploy/onebit-doa.service").read_text()
+
+
+OTHER_BINDINGS = """
+import sys
+from hardware.soapy_binding import load_binding
+from onebit_doa.cli import run_command
+
+sdr = load_binding()
+device = sdr.Device.__mro__[1]
+private = device.readStream__
+del device.readStream__, device.close  # the first is gone from later builds, the second from 0.7
+device.readStream = lambda self, stream, buffers, count, flags=0, timeoutUs=0: private(
+    self, stream, [sdr.extractBuffPointer(each) for each in buffers], count, flags, timeoutUs
+)
+device.__del__ = lambda self: device.unmake(self)
+sys.exit(run_command("run soapy:driver=imitation --samples 20000".split()))
+"""
+
+
+def test_bindings_without_the_private_read_and_without_close(soapy_env):
+    done = subprocess.run(
+        [sys.executable, "-c", OTHER_BINDINGS],
+        env=os.environ | soapy_env,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert (done.returncode, done.stdout.count('"detected":true')) == (0, 1), done.stderr
+
+
+def test_a_calibration_from_another_opening_is_flagged(soapy_env, tmp_path):
+    radio = "soapy:driver=imitation,jump=1"
+    made = command(
+        f"calibrate {radio} --samples 300k --pilot-bearing 25 --output {tmp_path}/c.json",
+        env=soapy_env,
+    )
+    assert "next opened" in made.stderr
+    done = command(f"{RUN} {radio} --calibration {tmp_path}/c.json", env=soapy_env)
+    assert all("uncalibrated" in record["flags"] for record in done.records)
+
+
+def test_devices(soapy_env):
+    assert command("devices", env=soapy_env).records == [
         {"source": "soapy:driver=imitation", "label": "Imitation array"}
     ]
 
 
-def test_a_stalled_consumer(env):
+def test_a_stalled_consumer(soapy_env):
     assert_bounded_while_stalled(
-        "run soapy:driver=imitation --sample-rate 10M --window 4096", env=env
+        "run soapy:driver=imitation --sample-rate 10M --window 4096", env=soapy_env
     )
 
 

@@ -174,7 +174,9 @@ def test_a_table_is_built_on_one_blas_thread_and_the_callers_come_back(monkeypat
     seen, build = [], tables.build_table
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(
-        tables, "build_table", lambda *given: seen.append(threads()) or build(*given)
+        tables,
+        "build_table",
+        lambda *given, **more: seen.append(threads()) or build(*given, **more),
     )
     with threadpoolctl.threadpool_limits(2):
         onebit_doa.estimate(SAMPLES, spacing=0.4321)

@@ -71,5 +71,50 @@ def test_a_live_source_and_a_newer_file(tmp_path):
         f"run {scene} --true-bearing -40 --samples 16384 --calibration cal.json", cwd=tmp_path
     ).records
     assert (record["bearing_deg"], record["flags"]) == (pytest.approx(-40, abs=0.5), [])
-    (tmp_path / "cal.json").write_text(json.dumps({"version": 2}))
-    assert "version 2" in refusal("run synthetic --calibration cal.json", cwd=tmp_path)
+    (tmp_path / "cal.json").write_text(json.dumps({"version": 3}))
+    assert "version 3" in refusal("run synthetic --calibration cal.json", cwd=tmp_path)
+
+
+def in_a_room(bearing_deg, seed, count=40_000):
+    """Six elements, with three echoes that are new at every place."""
+    rng = scenes.random(seed)
+    echoes = [
+        0.15 * np.exp(2j * np.pi * rng.random()) * scenes.line(6, rng.uniform(-80, 80))
+        for _ in range(3)
+    ]
+    errors = np.exp(1j * np.radians([0, 37, 90, 180, -128, 12]))
+    return scenes.receive(errors * (scenes.line(6, bearing_deg) + sum(echoes)), 10, count, seed)
+
+
+def test_several_pilots_average_out_echoes_and_their_disagreement_enters_once(tmp_path):
+    bearings_deg = range(-40, 41, 10)
+    paths = [tmp_path / f"{n}.npy" for n in range(len(bearings_deg))]
+    for seed, (path, bearing_deg) in enumerate(zip(paths, bearings_deg, strict=True)):
+        np.save(path, in_a_room(bearing_deg, seed))
+    done = command("calibrate --pilot-bearing -40:40:10 --output", tmp_path / "c.json", *paths)
+    assert "the 9 pilots disagree by" in done.stderr
+    pooled = onebit_doa.calibrate(paths, pilot_bearing=bearings_deg)
+    assert json.loads((tmp_path / "c.json").read_text())["phases_deg"] == pooled.phases_deg
+    assert 5 < pooled.disagreement_deg < 15
+
+    places = [in_a_room(10, seed, 8192) for seed in range(100, 200)]
+
+    def judged(calibration):
+        return [
+            onebit_doa.estimate(each, window="all", calibration=calibration)[0] for each in places
+        ]
+
+    records = judged(pooled)
+    singles = [
+        judged(onebit_doa.calibrate(paths[n], pilot_bearing=bearings_deg[n])) for n in range(9)
+    ]
+    rmse_deg = scenes.rms(scenes.errors_deg(records, 10))
+    assert rmse_deg < scenes.rms([scenes.errors_deg(each, 10) for each in singles])
+    assert scenes.coverage(records, 10) >= 0.92
+    # Where a window shows the echoes itself, the pilots add nothing to that.
+    bare = judged(pooled.phases_deg)
+    widest = int(np.argmax([record.ci95_deg for record in bare]))
+    assert records[widest].ci95_deg < 1.05 * bare[widest].ci95_deg
+    assert "3 bearings for 9 captures" in refusal(
+        "calibrate --pilot-bearing 1,2,3 --output", tmp_path / "d", *paths
+    )

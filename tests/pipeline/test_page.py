@@ -1,7 +1,9 @@
 """The live page, in real Chromium."""
 
+import json
 import re
 import shutil
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -95,3 +97,48 @@ def test_waiting_for_the_radio(visit):
         page = visit(port)
         expect(page.locator("#state")).to_have_text("Waiting for the radio")
         expect(page.locator("#reason")).to_contain_text("Heimdall must be running")
+
+
+def test_the_controls(visit, tmp_path):
+    port = free_port()
+    (tmp_path / "token").write_text("open-sesame")
+    scene = "run synthetic --waveform tone --phase-error 120 --seed 5 --frequency 400M"
+    with Running(f"{scene} --control --control-token {tmp_path}/token --http {port}"):
+        page = visit(port)
+        outcome, tuning = page.locator("#outcome"), page.locator("#tuning")
+        expect(outcome).to_contain_text("token is missing")
+        page.get_by_label("Token").fill("open-sesame")
+        page.get_by_label("Token").blur()
+        expect(page.get_by_label("Frequency", exact=True)).to_have_value("400M")
+
+        expect(page.locator("#state")).to_have_text(re.compile("Poor fit|Ambiguous"))
+        page.get_by_label("Pilot's bearing").fill("20")
+        page.get_by_role("button", name="Calibrate", exact=True).click()
+        expect(outcome).to_contain_text("Calibrated")
+        expect(page.locator("#bearing")).to_have_text(re.compile(r"^(19|20)\.\d+°$"))
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Save calibration").click()
+        assert len(json.loads(Path(download.value.path()).read_text())["phases_deg"]) == 4
+
+        page.get_by_label("Window").fill("never")
+        page.get_by_role("button", name="Apply").click()
+        expect(outcome).to_contain_text("--window is 'never'")
+        for label, value in (
+            ("Frequency", "433.92M"),
+            ("Gain, dB", "20"),
+            ("Window", "40ms"),
+            ("Squelch, dB", "-8"),
+        ):
+            page.get_by_label(label, exact=True).fill(value)
+        page.get_by_role("button", name="Apply").click()
+        expect(tuning).to_have_text(re.compile("433.92 MHz.*window 40,000"))
+
+        width = page.locator("#band").bounding_box()["width"]
+        page.locator("#band").click(position={"x": 40 + (width - 56) * 0.5382, "y": 50})
+        expect(tuning).to_contain_text("1 channel of 12.5 kHz")
+        expect(page.locator("#details")).to_contain_text(re.compile(r"433\.9[56]\d+ MHz"))
+        page.get_by_label("Survey").check()
+        expect(page.locator("#state")).to_have_text("1 emitter")
+        page.get_by_label("Survey").uncheck()
+        expect(page.locator("#emitter-panel")).to_be_hidden()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360

@@ -187,7 +187,7 @@ def test_grating_lobes_warn_at_the_start(caplog):
 @pytest.mark.parametrize("trouble", ["flipped", "cut", "another's", "unwritable"])
 def test_a_bad_table_cache_only_costs_time(trouble, tmp_path, monkeypatch):
     def estimate(**settings):
-        tables._load_or_build.cache_clear()
+        tables._in_memory.clear()
         return onebit_doa.estimate(scenes.receive(scenes.line(3, 20), 5, 1000), **settings)
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

@@ -13,6 +13,8 @@ from blocks.estimation.rhythm.tone import LONG_LAG
 
 _TURNING_SIGMAS = 3.5  # noise then excuses a locked signal in one window of 2,000
 _TURNING_NATS = 5.0  # it excuses, so it needs less evidence than a clock, which accuses
+# PSK shows its clock within this. Far more would show the faint one of resampled noise too.
+_FEWEST_SEARCHED, _SEARCHED_CYCLES = 1 << 14, 300
 _DRIFTING_BIAS = 0.22  # rms mean sign: more than most radios' offsets give
 
 
@@ -51,7 +53,13 @@ def _has_clock_and_stands_still(signs: Stretch) -> bool:
         if _turns(correlation, signs.sigma * math.sqrt(variance)):
             return False
     z, slowest = clock.complex_signs(signs), clock.slowest_clock(correlations)
-    if not (clock.has_square_symbols(signs, slowest) or clock.has_shaped_symbols(z, slowest)):
+    some = signs._replace(
+        length=min(signs.length, max(_FEWEST_SEARCHED, round(_SEARCHED_CYCLES / slowest)))
+    )
+    if not (
+        clock.has_square_symbols(some, slowest)
+        or clock.has_shaped_symbols(z[:, : some.length], slowest)
+    ):
         return False
     # The fourth power of PSK is a line at four times its offset. The clock's own lines lie higher.
     fourth = z[0, 1:] * z[1 % len(z), 1:] * z[2 % len(z), :-1] * z[3 % len(z), :-1]

@@ -29,7 +29,7 @@ function originOf({ stream, band }) {
   return lone && span <= stream.sample_rate_hz ? stream.band.listed_hz[0] : 0;
 }
 
-export function drawBand(svg, status, emitters, choose) {
+export function drawBand(svg, status, emitters, choose, addChannel) {
   const { band, linear } = status;
   const axis = axisOf(band);
   const [low, high] = padded(band.levels_db, 30);
@@ -40,9 +40,17 @@ export function drawBand(svg, status, emitters, choose) {
     const [[left, top], [right, bottom]] = [at(from, up[1]), at(to, up[0])];
     const box = { class: "band emitter", x: left - 1, y: top, width: right - left + 2, height: bottom - top };
     const mark = coloured(shape("rect", box), colourOf(emitter, linear));
-    mark.onpointerdown = () => choose(emitter.emitter);
+    mark.onpointerdown = (event) => {
+      event.stopPropagation();
+      choose(emitter.emitter);
+    };
     svg.append(mark);
   }
+  svg.onpointerdown = ({ clientX }) => {
+    const { left, width } = svg.getBoundingClientRect();
+    const share = (clientX - left - MARGIN.left) / (width - MARGIN.left - MARGIN.right);
+    if (band.offsets_hz && share >= 0 && share < 1) addChannel(band.offsets_hz[Math.floor(share * band.offsets_hz.length)]);
+  };
   svg.append(path("trace", through(band.levels_db.map((level, n) => at(axis.places[n], level)))));
 }
 

@@ -20,6 +20,7 @@ _COUNTERS = {
     "malformed_messages": "Messages dropped as malformed or oversized.",
     "windows": "Windows processed.",
     "detections": "Windows with a source in them.",
+    "realignments": "Times that --align found a channel to have slipped.",
     "ghosts": "Records flagged as the limiter's own mixing products.",
     "spoilt_windows": "Windows of a one-bit band that a strong emitter has spoilt.",
     "recording_errors": "Failed writes to the recording.",

@@ -1,6 +1,7 @@
 // Polls the monitor and redraws. Text from the server only ever becomes text nodes.
 import { axisOf, drawBand, drawColourKey, drawWaterfall, greyRow } from "./band.js";
 import { drawHistory, drawSpectrum } from "./charts.js";
+import { addChannel, offerControls } from "./control.js";
 import { drawCompass } from "./compass.js";
 import { colourOf, coloured } from "./svg.js";
 
@@ -17,6 +18,7 @@ const STATE_NAMES = {
 };
 const DOUBT_NAMES = {
   ghost: "Ghost",
+  uncalibrated: "Uncalibrated",
   poor_fit: "Poor fit",
   ambiguous: "Ambiguous",
   locked_tone: "Locked tone",
@@ -128,7 +130,7 @@ function showBand(status, emitters) {
   byId("band-hint").hidden = cut;
   byId("colours").hidden = !cut;
   drawColourKey(byId("colours"), status.linear);
-  drawBand(byId("band"), status, emitters, choose);
+  drawBand(byId("band"), status, emitters, choose, addChannel);
   drawWaterfall(byId("waterfall"), status, greyRows, history);
 }
 
@@ -183,12 +185,13 @@ async function refresh() {
   let status;
   const asked = chosen ?? followed;
   try {
+    if (!meanings) offerControls(await get("page/control"));
     meanings ??= await get("page/flags");
     status = await get(`page/status?since=${history.at(-1)?.seen_s ?? 0}&emitter=${asked ?? ""}`);
   } catch {
     history = []; // the station's clock may have restarted by the time it is back
     greyRows.length = 0;
-    chosen = followed = null;
+    chosen = followed = meanings = null;
     showState("disconnected", "The station does not answer. Trying again.");
     return;
   }

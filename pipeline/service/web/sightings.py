@@ -20,6 +20,10 @@ def hop_s(stream: Stream) -> float:
     return stream.analysis.hop / (stream.sample_rate_hz or float("inf"))
 
 
+def _tuning(stream: Stream) -> tuple[object, ...]:
+    return stream.band, stream.frequency_hz, stream.changes
+
+
 class Sighting(NamedTuple):
     record: Bearing
     stream: Stream
@@ -84,7 +88,7 @@ class Sightings:
     def add(self, message: Bearings, now_s: float, latency_s: float) -> None:
         stream, records = message.stream, message.records
         is_survey = bool(stream.band and stream.band.is_survey)
-        same_channels = self._stream and self._stream.band == stream.band
+        same_channels = self._stream and _tuning(self._stream) == _tuning(stream)
         detections = {
             key: each
             for key, each in self._detections.items()

@@ -7,23 +7,24 @@ from pipeline.settings.groups.commands import OneCommand, Output, Service
 from pipeline.settings.groups.estimation import Estimation
 from pipeline.settings.groups.input import Input
 from pipeline.settings.groups.network import Network
-from pipeline.settings.groups.radio import SoapyRadio
+from pipeline.settings.groups.radio import Radio
 from pipeline.settings.groups.scene import SyntheticScene
-from pipeline.settings.groups.station import Station
+from pipeline.settings.groups.station import Control, Station
 
 __all__ = [
     "ArrayShape",
     "CaptureFiles",
     "Channels",
+    "Control",
     "Estimation",
     "Input",
     "Network",
     "OneCommand",
     "Output",
+    "Radio",
     "Recording",
     "Replaying",
     "Service",
-    "SoapyRadio",
     "Station",
     "SyntheticScene",
     "Tuning",

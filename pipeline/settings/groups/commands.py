@@ -1,6 +1,22 @@
 """What the commands write, and what only one or two of them take."""
 
-from pipeline.settings.option import ANGLE, SIZE, SWITCH, Group, number, one_of, option, path, text
+from pipeline.settings import units
+from pipeline.settings.option import (
+    ANGLE,
+    SIZE,
+    SWITCH,
+    Group,
+    Kind,
+    number,
+    one_of,
+    option,
+    path,
+    text,
+)
+
+
+def _bearings(text: str) -> tuple[float, ...]:
+    return tuple(map(ANGLE.parse, units.expand_range(text, 1000)))
 
 
 class Output(Group):
@@ -34,6 +50,8 @@ class OneCommand(Group):
     plot_quantity: str = option(
         one_of("accuracy", "loss", "both"), "What --plot draws; both by default.", "both"
     )
-    pilot_bearing: float | None = option(
-        ANGLE, "The signal is a pilot at this bearing, and not from a splitter."
+    pilot_bearing: tuple[float, ...] | None = option(
+        Kind("LIST", _bearings, "Number | Sequence[Number] | ArrayLike"),
+        "The signal is a pilot at this bearing, and not from a splitter. A list has one for each "
+        "capture.",
     )

@@ -12,6 +12,9 @@ class Input(Group):
     realtime: bool | None = option(
         SWITCH, "Pace by the clock: the default for synthetic, not for replay."
     )
+    align: bool = option(
+        SWITCH, "Find each channel's whole-sample offset from the signal, and remove it.", False
+    )
     transport: str | None = option(
         one_of("inproc", "ipc", "tcp"), "Between blocks: inproc, or ipc with --processes."
     )

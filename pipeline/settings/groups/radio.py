@@ -1,10 +1,10 @@
-"""What is asked of a SoapySDR device."""
+"""What is asked of a radio. All but the gain are for SoapySDR alone."""
 
 from pipeline.settings.option import HERTZ, INDICES, LEVEL, Group, option, text
 
 
-class SoapyRadio(Group):
-    title = "SoapySDR radio"
+class Radio(Group):
+    title = "Radio"
 
     gain: float | None = option(LEVEL, "For every channel. AGC is always off.")
     antenna: str | None = option(text("NAME"), "Such as RX2.")

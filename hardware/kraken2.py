@@ -1,0 +1,159 @@
+"""KrakenSDR, through the data and control ports of Kraken's C++ suite."""
+
+import json
+import socket
+import struct
+import time
+from collections.abc import Generator, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+from blocks.core.messages import Samples
+from blocks.core.source import Describe, Status
+from blocks.core.stream import Stream
+from blocks.theory.geometry import Array
+from hardware.kraken_tuning import AS_IT_IS, TunedKraken
+from hardware.protocols.heimdall import LAYOUT
+from hardware.reconnect import RadioLostError
+from hardware.tcp import Address, Errand, Receiver, connect
+
+DEFAULT_PORT = 8091
+_DEFAULT_RATE_HZ, _HIGHEST_GAIN_DB = 2.4e6, 50.0
+_HEADER = struct.Struct(">4s7I")
+_CALIBRATED, _STALE = 4, 1 << 9
+_MOST_CHANNELS, _MOST_SAMPLES, _LONGEST_LINE = 32, 1 << 20, 1 << 20
+_STATUS_S, _ANSWER_S = 1.5, 10.0  # a status line comes twice a second
+_SETTLING_S = 0.1  # of samples, for any that were queued before the retune
+
+
+class _Packet(NamedTuple):
+    waiting_for: str | None
+    frequency_hz: float
+    retunes: int
+    lanes: Array
+
+
+class Kraken2(TunedKraken):
+    lane_kinds = (("uint8", False),)
+
+    def __init__(
+        self,
+        address: Address,
+        rate_hz: float | None,
+        frequency_hz: float | None,
+        gain_db: float | None,
+    ) -> None:
+        """`rate_hz` serves only if the control port does not tell."""
+        super().__init__(address, frequency_hz, gain_db)
+        self._rate_hz, self._rate_is_given = rate_hz or _DEFAULT_RATE_HZ, rate_hz is not None
+        self._snapshots_to_settle = 0
+
+    def session(self, describe: Describe) -> Iterator[Samples | Status | None]:
+        otherwise = (
+            "" if self._rate_is_given else f"taking the rate to be {self._rate_hz / 1e6:g} MS/s"
+        )
+        try:
+            with connect(self.address) as link:
+                self.connected()
+                self.errand = Errand(self.control_address, _STATUS_S, self._learn_rate, otherwise)
+                yield from self._chunks(Receiver(link), describe)
+        except OSError as error:
+            raise RadioLostError(
+                f"waiting for {self.name} ({error.strerror or error}); the server of Kraken's "
+                "suite must be running"
+            ) from None
+
+    def _chunks(self, receiver: Receiver, describe: Describe) -> Iterator[Samples | Status | None]:
+        asking_rate, stream, last = self.errand, None, None
+        while True:
+            packet = yield from self._next_packet(receiver)
+            if asking_rate and not asking_rate.done:
+                continue
+            if waiting_for := self._waiting_for(packet):
+                last = None  # packets have no numbers, so what is lost has no known size
+                yield Status("waiting", f"waiting for {self.name} {waiting_for}")
+                continue
+            channels, count = packet.lanes.shape[:2]
+            if stream is None or last != (channels, packet.frequency_hz, packet.retunes):
+                exact_hz = self.frequency_hz if self.is_as_asked(packet.frequency_hz) else None
+                native = Stream(
+                    0, channels, self._rate_hz, exact_hz or packet.frequency_hz, layout=LAYOUT
+                )
+                began_ns = time.time_ns() - round(count / self._rate_hz * 1e9)
+                stream = self.restarted(describe(native), began_ns)
+            last, self.position = (
+                (channels, packet.frequency_hz, packet.retunes),
+                self.position + count,
+            )
+            yield Samples(stream, self.position - count, list(packet.lanes))
+
+    def _next_packet(self, receiver: Receiver) -> Generator[None, None, _Packet]:
+        header = yield from receiver.receive(_HEADER.size)
+        magic, channels, count, state, noise_on, retunes, _, retuning = _HEADER.unpack(header.data)
+        if magic != b"MCHQ" or not (0 < channels <= _MOST_CHANNELS and count <= _MOST_SAMPLES):
+            self.counters["malformed_messages"] += 1
+            raise RadioLostError(
+                f"waiting for {self.name}: it does not send the packets of Kraken's suite (for "
+                "Heimdall, use kraken:HOST)"
+            )
+        body = yield from receiver.receive(channels * (8 + 2 * count))
+        frequencies_hz = body[: 8 * channels].view("<f4")[::2]
+        agreed = (frequencies_hz == frequencies_hz[0]).all() and 0 < frequencies_hz[0] < 1e15
+        reasons = {
+            "to finish retuning": retuning or not agreed,
+            "to switch its noise source off": noise_on,
+            "to finish calibrating": state & 0xFF != _CALIBRATED or state & _STALE,
+            "to send samples": not count,
+        }
+        waiting_for = next((reason for reason, holds in reasons.items() if holds), None)
+        lanes = body[8 * channels :].reshape(channels, count, 1, 2)
+        return _Packet(waiting_for, float(frequencies_hz[0]), retunes, lanes)
+
+    def _waiting_for(self, packet: _Packet) -> str | None:
+        frequency_hz, gain_db = self.take_orders(packet.frequency_hz)
+        commands: list[dict[str, object]] = []
+        if frequency_hz is not None:
+            commands.append({"command": "set_frequency", "frequency": round(frequency_hz)})
+            self._snapshots_to_settle = round(_SETTLING_S * self._rate_hz)
+        elif self._snapshots_to_settle > 0 and self.is_as_asked(packet.frequency_hz):
+            self._snapshots_to_settle -= packet.lanes.shape[1]
+        if gain_db is not None:
+            commands.append(
+                {"command": "set_gain", "gain": min(_HIGHEST_GAIN_DB, max(0.0, gain_db))}
+            )
+        if commands:
+            self.errand = Errand(
+                self.control_address, _ANSWER_S, partial(_send, commands), AS_IT_IS
+            )
+        retuning = self.is_retuning(packet.frequency_hz, self._snapshots_to_settle <= 0)
+        return packet.waiting_for or ("to finish retuning" if retuning else None)
+
+    def _learn_rate(self, link: socket.socket) -> None:
+        for line in _lines(link, _STATUS_S):
+            settings = line.get("settings")
+            rate_hz = settings.get("sample_rate") if isinstance(settings, dict) else None
+            if isinstance(rate_hz, int | float) and 1 <= rate_hz < 1e12:
+                self._rate_hz = float(rate_hz)
+                return
+
+
+def _lines(link: socket.socket, timeout_s: float) -> Iterator[dict[str, Any]]:
+    """Replies and status lines, until the time is up."""
+    deadline_s = time.monotonic() + timeout_s
+    with link.makefile("rb") as lines:
+        while time.monotonic() < deadline_s:
+            if not (line := lines.readline(_LONGEST_LINE)):
+                raise ConnectionError("the connection was cut")
+            if line.strip() and isinstance(found := json.loads(line), dict):
+                yield found
+    raise TimeoutError("no answer came")
+
+
+def _send(commands: list[dict[str, object]], link: socket.socket) -> None:
+    replies = (
+        line for line in _lines(link, _ANSWER_S) if line.get("status") in ("success", "error")
+    )
+    for command in commands:
+        link.sendall(json.dumps(command).encode() + b"\n")
+        if (reply := next(replies))["status"] == "error":
+            raise ValueError(f"it refused {command['command']}: {reply.get('message')}")

@@ -1,0 +1,68 @@
+"""What is asked of a KrakenSDR, and whether its samples are yet from after that."""
+
+import logging
+import time
+
+from hardware.reconnect import Radio
+from hardware.tcp import Address, Errand
+
+log = logging.getLogger("onebit_doa")
+
+AS_IT_IS = "carrying on at the radio's own frequency and gain"
+_SAME_FREQUENCY = 1e-6  # the tuner's steps, and a float32's
+_RETUNE_S = 30.0  # it recalibrates
+
+
+class TunedKraken(Radio):
+    knows_tuning = tunable = True
+
+    def __init__(self, address: Address, frequency_hz: float | None, gain_db: float | None) -> None:
+        super().__init__()
+        self.address, self.control_address = address, (address[0], address[1] + 1)
+        self.name = f"the KrakenSDR at {address[0]}:{address[1]}"
+        self.frequency_hz, self.gain_db = frequency_hz, gain_db
+        self.frequency_due = self.gain_due = False
+        self.errand: Errand | None = None
+        self.retuned_at_s: float | None = None
+        """While a retune has yet to show in the samples."""
+
+    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
+        self.frequency_due |= frequency_hz not in (None, self.frequency_hz)
+        self.gain_due |= gain_db not in (None, self.gain_db)
+        self.frequency_hz, self.gain_db = frequency_hz, gain_db
+
+    def connected(self) -> None:
+        """The server may have restarted, and forgotten."""
+        self.frequency_due = self.gain_due = True
+        self.retuned_at_s = None
+
+    def take_orders(self, tuned_hz: float) -> tuple[float | None, float | None]:
+        """The frequency and gain to send now, if any."""
+        if self.errand and not self.errand.done:
+            return None, None
+        frequency_hz = (
+            self.frequency_hz if self.frequency_due and not self.is_as_asked(tuned_hz) else None
+        )
+        gain_db = self.gain_db if self.gain_due else None
+        self.frequency_due = self.gain_due = False
+        if frequency_hz is not None:
+            self.retuned_at_s = time.monotonic()
+        return frequency_hz, gain_db
+
+    def is_as_asked(self, tuned_hz: float) -> bool:
+        return self.frequency_hz is None or abs(tuned_hz / self.frequency_hz - 1) < _SAME_FREQUENCY
+
+    def is_retuning(self, tuned_hz: float, settled: bool) -> bool:
+        """Until the server has `settled`, a frame may bear the new frequency and old samples."""
+        if self.retuned_at_s is None or self.errand is None:
+            return False
+        arrived = self.errand.done and settled and self.is_as_asked(tuned_hz)
+        if overdue := not arrived and time.monotonic() - self.retuned_at_s > _RETUNE_S:
+            log.warning("%s did not retune: %s", self.name, AS_IT_IS)
+        if (
+            arrived
+            or overdue
+            or (self.errand.failed and (settled or not self.is_as_asked(tuned_hz)))
+        ):
+            self.retuned_at_s = None
+        return self.retuned_at_s is not None

@@ -1,0 +1,91 @@
+"""What radios that are reached over TCP share: patient reading, and commands on the side."""
+
+import logging
+import socket
+import threading
+import time
+from collections.abc import Callable, Generator
+
+import numpy as np
+
+from blocks.theory.geometry import Array
+
+log = logging.getLogger("onebit_doa")
+
+Address = tuple[str, int]
+
+_SILENCE_S, _CONNECT_S = 10.0, 1.0
+
+
+def connect(address: Address, timeout_s: float = 0.1) -> socket.socket:
+    link = socket.create_connection(address, timeout=_CONNECT_S)
+    link.settimeout(timeout_s)
+    return link
+
+
+class Receiver:
+    """Fills one buffer at a time, and can be asked to go on with it after an interruption."""
+
+    def __init__(self, link: socket.socket) -> None:
+        self._link, self._buffer, self._filled = link, np.empty(0, np.uint8), 0
+
+    def expect(self, size: int) -> None:
+        self._buffer, self._filled = np.empty(size, np.uint8), 0
+
+    def receive(self, size: int) -> Generator[None, None, Array]:
+        self.expect(size)
+        return self.resume()
+
+    def resume(self) -> Generator[None, None, Array]:
+        heard_s = time.monotonic()
+        while self._filled < len(self._buffer):
+            try:
+                received = self._link.recv_into(self._buffer[self._filled :].data)
+            except TimeoutError:
+                if time.monotonic() - heard_s > _SILENCE_S:
+                    raise TimeoutError(f"silent for {_SILENCE_S:g} s") from None
+            else:
+                if not received:
+                    raise ConnectionError("the connection was cut")
+                self._filled, heard_s = self._filled + received, time.monotonic()
+            yield None
+        return self._buffer
+
+
+class Errand:
+    """A talk with a control port, in a thread, since the samples must be read meanwhile."""
+
+    def __init__(
+        self,
+        address: Address,
+        timeout_s: float,
+        talk: Callable[[socket.socket], None],
+        otherwise: str,
+    ) -> None:
+        """`otherwise` ends the warning if it fails."""
+        self.done = self.failed = False
+        self._otherwise, self._address = otherwise, address
+        try:
+            link = connect(address, timeout_s)
+        except (OSError, OverflowError) as error:
+            self._fail(error)
+        else:
+            threading.Thread(
+                target=self._run, args=(link, talk), name="control", daemon=True
+            ).start()
+
+    def _run(self, link: socket.socket, talk: Callable[[socket.socket], None]) -> None:
+        try:
+            with link:
+                talk(link)
+            self.done = True
+        except (OSError, ValueError) as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        reason = getattr(error, "strerror", None) or error
+        if self._otherwise:
+            log.warning(
+                "the control port at %s:%d failed (%s): %s", *self._address, reason, self._otherwise
+            )
+        self.failed = self.done = True

@@ -1,0 +1,62 @@
+"""What may be asked of a running station, and the settings that strangers may be let near."""
+
+import json
+import reprlib
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+
+from blocks.core.errors import InputError
+from blocks.core.stream import Stream
+from pipeline.settings import Settings
+from pipeline.settings.load import changed
+from pipeline.settings.units import Span
+
+CHANGEABLE = (
+    *("frequency", "gain", "channel_offset", "channel_bandwidth", "survey", "align"),
+    *("window", "hop", "min_snr_db", "false_alarm", "signal", "sector"),
+)
+"""None is a path, an address or a key."""
+
+
+@dataclass
+class Change:
+    make: Callable[[Settings], Settings]
+    """The new settings, from those that run. It may raise InputError."""
+    what: str
+    """For the log."""
+    outcome: Future[object] = field(default_factory=Future)
+
+
+@dataclass
+class Calibrate:
+    pilot_bearing_deg: float | None
+    what: str
+    outcome: Future[object] = field(default_factory=Future)
+
+
+def change_of(body: Mapping[str, object], tunable: bool, asker: str) -> Change:
+    for name, value in body.items():
+        if name not in CHANGEABLE:
+            raise InputError(
+                f"{reprlib.repr(name)} cannot be changed here: give {', '.join(CHANGEABLE)}"
+            )
+        if name in ("frequency", "gain") and not tunable:
+            raise InputError(f"this source cannot be tuned from here: drop {name}")
+        items = value if isinstance(value, list) else [value]
+        if any(isinstance(item, list | dict) for item in items) or str(value).lower() == "all":
+            raise InputError(
+                f"{name} is {reprlib.repr(value)}: give a number, or text as in the settings file"
+            )
+    return Change(lambda settings: changed(settings, body), f"{asker} set {json.dumps(body)[:400]}")
+
+
+def current_values(settings: Settings, stream: Stream | None) -> dict[str, object]:
+    """As a change would give them. The frequency is the radio's own, where that is known."""
+    values = {name: getattr(settings, name) for name in CHANGEABLE}
+    for name in ("window", "hop"):
+        if isinstance(span := values[name], Span):
+            values[name] = f"{1000 * span.value:.12g}ms" if span.in_seconds else int(span.value)
+    if stream and stream.frequency_hz and values["frequency"] is None:
+        values["frequency"] = stream.frequency_hz
+    return values

@@ -1,0 +1,244 @@
+"""One session after another on a live source: the one way in which a running pipeline changes.
+
+A change is checked while the old settings run. The blocks and sinks are then made anew, and the
+source is handed on, open, unless the change is to how it was opened.
+"""
+
+import logging
+import queue
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from blocks.core.errors import InputError
+from blocks.core.messages import Bearings, Message
+from blocks.core.source import Source
+from pipeline.description.describer import Describer
+from pipeline.running import calibrating
+from pipeline.running.graph import Pipeline
+from pipeline.running.lease import Lease, OpenSource
+from pipeline.running.sources import open_live, opened_with
+from pipeline.running.stages import BITS, warm_up_every_block
+from pipeline.service.changes import Calibrate, Change
+from pipeline.service.session import Session
+from pipeline.service.web.guard import Guard
+from pipeline.service.web.monitor import Monitor
+from pipeline.settings import Settings
+from pipeline.sinks import Sink
+
+if TYPE_CHECKING:
+    from pipeline.service.web.server import Server
+
+log = logging.getLogger("onebit_doa")
+
+_CALIBRATING_S, _CALIBRATING_AT_MOST_S = 0.8, 10.0
+_UNREFUSED_S = (
+    1.0  # a radio that is absent or busy has then taken the change, as far as can be told
+)
+
+
+class _MarkGap(Sink):
+    """Flags the first window after a change."""
+
+    _marked = False
+
+    def write(self, message: Message) -> None:
+        if isinstance(message, Bearings) and not self._marked:
+            self._marked = True
+            for record in message.records:
+                if record.sample == message.records[0].sample:
+                    record.flags.insert(0, "gap")
+
+
+class Station:
+    """Making one checks the settings, and opens nothing. Other threads may only `ask` it."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        as_service: bool = False,
+        truth: Callable[[Source], Sink] | None = None,
+    ) -> None:
+        """A service restarts unattended, so it adds to the files that it finds."""
+        self._as_service, self._truth = as_service, truth
+        self.describer = Describer(replace(settings, append=as_service and not settings.force))
+        self._lease, self._session = self._prepare(self.describer, self._open(self.describer, 0))
+        self.pipeline = self._session.pipeline
+        self.monitor = (
+            Monitor(settings) if settings.http or settings.log_dir or as_service else None
+        )
+        self._server: Server | None = None
+        self._asked: queue.SimpleQueue[Change | Calibrate] = queue.SimpleQueue()
+        self._in_hand: Change | Calibrate | None = None
+        self._next: tuple[Describer, Lease, Session] | None = None
+        self._fallback: Describer | None = None
+        """The settings before a change, until the new ones have given a window."""
+        self._ready_at_s: float | None = None
+        self._stopped = False
+
+    @property
+    def opened(self) -> OpenSource:
+        return self._lease.opened
+
+    @property
+    def is_changing(self) -> bool:
+        return self._in_hand is not None
+
+    def ask(self, request: Change | Calibrate) -> None:
+        self._asked.put(request)
+
+    def stop(self) -> None:
+        """Safe in a signal handler."""
+        self._stopped, self._lease.kept = True, False
+        self.pipeline.stop()
+
+    def run(self, on_tick: Callable[[], None] = lambda: None) -> None:
+        def tick() -> None:
+            self._tick()
+            on_tick()
+
+        try:
+            self._serve(self.describer.settings)
+            if self.describer.settings.control:
+                warm_up_every_block()
+            while not self._stopped and self._run_session(tick):
+                if isinstance(request := self._in_hand, Calibrate) and self._next is None:
+                    self._calibrate(request, on_tick)
+                self._move_on()
+        finally:
+            self.opened.close()
+            self._answer(InputError("the station is stopping"))
+            self._serve(None)
+
+    def _run_session(self, tick: Callable[[], None]) -> bool:
+        """Whether another is to follow."""
+        try:
+            self._serve(self.describer.settings)
+            self._session.run(self.monitor, tick)
+        except InputError as error:
+            if self._fallback is None or self._stopped:
+                raise
+            log.error("the new settings failed, so the old ones are back: %s", error)
+            self._answer(error)
+            self._next, self._fallback = self._successor(self._fallback.settings), None
+            return True
+        return not self._stopped and self.pipeline.stopping
+
+    def _open(self, describer: Describer, leases: int) -> OpenSource:
+        return OpenSource(open_live(None, describer, self._as_service), leases)
+
+    def _prepare(self, describer: Describer, opened: OpenSource) -> tuple[Lease, Session]:
+        settings = describer.settings
+        Guard(settings)
+        lease = Lease(opened, settings)
+        if native := opened.native:
+            tuned_hz = (settings.frequency if lease.tunable else None) or native.frequency_hz
+            describer.describe(
+                msgspec.structs.replace(native, frequency_hz=tuned_hz, tuning_id=0), lease
+            )
+        session = Session(lease, describer, truth=bool(self._truth))
+        session.sinks[:0] = [self._truth(opened.source)] if self._truth else []
+        return lease, session
+
+    def _successor(self, settings: Settings) -> tuple[Describer, Lease, Session]:
+        describer = Describer(replace(settings, append=True))
+        describer.follow(self.describer)
+        same = opened_with(describer) == opened_with(self.describer) and not self.opened.has_ended
+        lease, session = self._prepare(
+            describer, self.opened if same else self._open(describer, self.opened.leases)
+        )
+        session.sinks.insert(0, _MarkGap())
+        return describer, lease, session
+
+    def _move_on(self) -> None:
+        assert self._next is not None
+        before, delivered = self.opened, self.pipeline.quota.delivered
+        if self._next[1].opened is not before:
+            before.close()
+        self.describer, self._lease, self._session = self._next
+        self.pipeline, self._next, self._ready_at_s = self._session.pipeline, None, None
+        self.pipeline.quota.delivered = delivered
+        self._lease.kept = self._fallback is not None  # should these settings fail
+
+    def _tick(self) -> None:
+        pipeline = self.pipeline
+        if pipeline.stopping:
+            return
+        if pipeline.ready and self._in_hand:
+            self._ready_at_s = self._ready_at_s or time.monotonic()
+            overdue = time.monotonic() > self._ready_at_s + _UNREFUSED_S
+            if self._lease.is_settled or overdue:
+                self._answer(None)
+        if self._fallback and self._in_hand is None and pipeline.counters()["windows"]:
+            self._fallback, self._lease.kept = None, False
+        if self._in_hand is None and not self._asked.empty():
+            self._begin(self._asked.get())
+
+    def _begin(self, request: Change | Calibrate) -> None:
+        self._in_hand = request
+        try:
+            if isinstance(request, Change):
+                self._next = self._successor(request.make(self.describer.settings))
+            elif self.pipeline.feed.status.state != "streaming":
+                raise InputError("no samples are flowing to calibrate from: wait for the radio")
+        except InputError as error:
+            log.error(
+                "%s, which was refused, and the old settings keep running: %s", request.what, error
+            )
+            self._answer(error)
+            return
+        log.info("%s", request.what)
+        self._fallback, self._lease.kept = self.describer, True
+        self.pipeline.stop()
+
+    def _answer(self, error: InputError | None) -> None:
+        request, self._in_hand = self._in_hand, None
+        if request and error:
+            request.outcome.set_exception(error)
+        elif request:
+            request.outcome.set_result(None)
+
+    def _calibrate(self, request: Calibrate, on_tick: Callable[[], None]) -> None:
+        settings, quota = self.describer.settings, self.pipeline.quota
+        described = self.opened.described
+        brief = replace(
+            calibrating.for_calibrating(settings, live=True),
+            samples=calibrating.LIVE_SNAPSHOTS,
+            duration=_CALIBRATING_S if described and described.sample_rate_hz else None,
+            processes=False,
+            transport=None,
+        )
+        deadline_s = time.monotonic() + _CALIBRATING_AT_MOST_S
+
+        def tick() -> None:
+            on_tick()
+            if time.monotonic() > deadline_s:
+                self.pipeline.stop()
+
+        try:
+            self._lease = Lease(self.opened, brief)
+            self._lease.kept, describer = True, Describer(brief, watch_for_ghosts=False)
+            self.pipeline = Pipeline(self._lease, describer, BITS)
+            made = calibrating.calibrate_from(
+                [self.pipeline], [request.pilot_bearing_deg], settings, tick
+            )
+            settings = replace(settings, calibration=made)
+        except InputError as error:
+            log.error("the calibration failed, and the old one stands: %s", error)
+            self._answer(error)
+        self.pipeline.quota = quota
+        self._next = self._successor(settings)
+
+    def _serve(self, settings: Settings | None) -> None:
+        address = settings.http if settings else None
+        if self._server and self._server.address != address:
+            self._server.close()
+            self._server = None
+        if settings and address and self.monitor:
+            from pipeline.service.web.server import Server  # aiohttp is slow to import
+
+            self._server = self._server or Server(address, self.monitor, Guard(settings), self)
+            self._server.guard = Guard(settings)
