@@ -93,7 +93,7 @@ def time_changes(folder: Path, env: dict[str, str]) -> None:
             time.sleep(0.5)
             running.rest()
     verdict(
-        f"Longest of {len(changes)} live changes to its first record, K = 8, a calibration among them",
+        f"Longest wait after any of {len(changes)} live changes, K = 8, one a calibration",
         f"{worst_s:.2f} s",
         "2 s",
         worst_s < 2,

@@ -53,7 +53,8 @@ class LagHint:
         )
         if late.size:
             log.warning(
-                "the samples of channel%s %s agree with channel 0's only at a lag, of %s samples: add --align",
+                "the samples of channel%s %s agree with channel 0's only at a lag, of %s "
+                "samples: add --align",
                 "s" * (late.size > 1),
                 ", ".join(map(str, late)),
                 ", ".join(f"{lag:.0f}" for lag in found.samples[late]),
