@@ -23,6 +23,7 @@ _FILTER_SPAN = 6
 class Scene(msgspec.Struct, frozen=True):
     seed: int = 0
     true_bearing: float = 20.0
+    true_elevation: float = 0.0
     true_snr_db: float = 0.0
     waveform: Waveform = "gaussian"
     sweep_rate: float = 0.0
@@ -32,6 +33,7 @@ class Scene(msgspec.Struct, frozen=True):
     busy_band: int = 0
     """Emitters across the band, in place of the one source."""
     second_bearing: float | None = None
+    second_elevation: float = 0.0
     second_db: float = -6.0
     echo_bearing: float | None = None
     echo_db: float = -6.0
@@ -128,16 +130,16 @@ class Renderer:
             scene.bearing_at(t, self._geometry.is_linear)
             for t in times_s[: None if changing else 1]
         ]
-        paths = self._steering(bearings)
+        paths = self._steering(bearings, scene.true_elevation)
         if scene.echo_bearing is not None:
             echo = 10 ** (scene.echo_db / 20) * np.exp(2j * np.pi * self._echo_turn)
-            paths = paths + echo * self._steering([scene.echo_bearing])
+            paths = paths + echo * self._steering([scene.echo_bearing], scene.true_elevation)
         if scene.on_off:
             paths = paths * [scene.is_on(time_s) for time_s in times_s]
         emitters = [] if self._band else [(self._waveform(start, count), paths)]
         if scene.second_bearing is not None:
-            paths = 10 ** (scene.second_db / 20) * self._steering([scene.second_bearing])
-            emitters.append((self._noise(-2, start, count), paths))
+            paths = self._steering([scene.second_bearing], scene.second_elevation)
+            emitters.append((self._noise(-2, start, count), 10 ** (scene.second_db / 20) * paths))
 
         rows = [self._noise(element, start, count) for element in range(len(self._gains))]
         if self._band:
@@ -158,8 +160,9 @@ class Renderer:
                 )
         return rows
 
-    def _steering(self, bearings_deg: list[float]) -> Array:
-        phases = self._geometry.phases(self._geometry.coordinate(bearings_deg))
+    def _steering(self, bearings_deg: list[float], elevation_deg: float) -> Array:
+        geometry = self._geometry.raised(elevation_deg)
+        phases = geometry.phases(geometry.coordinate(bearings_deg))
         return np.asarray((self._gains * np.exp(1j * phases)).T)
 
     def _white(self, key: int, start: int, count: int) -> Array:

@@ -16,6 +16,7 @@ from blocks.core.source import (
     new_stream_id,
 )
 from blocks.core.stream import Stream
+from blocks.theory.geometry import wrap_180, wrap_360
 from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
 
@@ -41,7 +42,11 @@ class Synthetic(Source):
         if self._band:
             return self._band.bearing_of(record)
         time_s = (record.sample + record.snapshots / 2) / (stream.sample_rate_hz or 1)
-        return self._scene.bearing_at(time_s, stream.geometry.is_linear)
+        truths_deg = [self._scene.bearing_at(time_s, stream.geometry.is_linear)]
+        if stream.analysis.sources != 1 and self._scene.second_bearing is not None:
+            second_deg = self._scene.second_bearing
+            truths_deg.append(second_deg if stream.geometry.is_linear else wrap_360(second_deg))
+        return min(truths_deg, key=lambda truth: abs(wrap_180(truth - (record.bearing_deg or 0))))
 
     def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
         self._redescribe = True

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, Samples, zero_level
-from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
+from blocks.core.stream import Layout, MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.mapping import File
@@ -232,7 +232,8 @@ def _overlap(left: Segment, right: Segment) -> list[Segment]:
         len(layout.points) == left.stream.channels
         and len(right.stream.layout.points) == right.stream.channels
     ):
-        layout = msgspec.structs.replace(layout, points=layout.points + right.stream.layout.points)
+        places = [side.stream.layout.positions(side.stream.channels) for side in (left, right)]
+        layout = Layout.listing(places[0] + places[1], layout.in_metres)
     stream = msgspec.structs.replace(
         left.stream,
         id=left.stream.id + right.stream.id,

@@ -1,14 +1,13 @@
 """The fields of SigMF that are read, and what they say of the stream."""
 
 import logging
-import math
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, field
 
 from blocks.core.record import unix_ns_of
-from blocks.core.stream import Layout, Stream
+from blocks.core.stream import Layout, Stream, rolled
 
 log = logging.getLogger("onebit_doa")
 
@@ -89,13 +88,6 @@ def own_points(geometry: list[Any], about: About) -> list[list[float]]:
     )
 
 
-def _layout(points: list[list[float]], rotation_deg: float) -> Layout:
-    """The aperture is turned about boresight, right-handed."""
-    cos, sin = (round(turn(math.radians(rotation_deg)), 15) for turn in (math.cos, math.sin))
-    turned = tuple((x, y * cos - sum(z[:1]) * sin) for x, y, *z in points)
-    return Layout("custom", in_metres=True, points=turned) if points else Layout()
-
-
 def described(
     before: Stream, part: Part, index: int, points: list[list[float]], rotation_deg: float
 ) -> Stream:
@@ -109,7 +101,7 @@ def described(
     stream = msgspec.structs.replace(
         before,
         frequency_hz=frequency_hz,
-        layout=_layout(points, rotation_deg),
+        layout=Layout.listing(rolled(points, rotation_deg), True) if points else Layout(),
         roll_deg=0.0 if points else rotation_deg,
         phases_deg=tuple(phases) if phases and any(phases) else (),
     )

@@ -63,8 +63,8 @@ def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:
     geometry = None
     if stream.frequency_hz:
         wavelength_m = stream.wave_speed_m_s / stream.frequency_hz
-        positions = stream.geometry.positions_wavelengths
-        geometry = [{"point": [x * wavelength_m, y * wavelength_m, 0.0]} for x, y in positions]
+        points = stream.geometry.points_wavelengths * wavelength_m
+        geometry = [{"point": point} for point in points.tolist()]
     return _known(
         {
             "core:sample_start": written,

@@ -81,9 +81,10 @@ class Mixer:
             self._note_twin(emitter, multiples[best[0]])
             return Verdict(True, [])
         worst = np.argsort(-shares)[:_MOST_MIXED]
+        leaks = (leak_into(emitter.signature, signatures[n], shares[n]) for n in worst)
         return Verdict(
             self.spoilt and shares.sum() > _MARGIN,
-            [leak_into(emitter.signature, signatures[n], shares[n]) for n in worst],
+            [leak._replace(is_product=True) for leak in leaks],
         )
 
     def _amplitude(self, emitter: Candidate) -> float:

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from blocks.band.signatures import Signatures
 from blocks.theory.geometry import Array, Floats
 
+_ALIKE = 0.9
 _MOST_SHARE = 0.75  # beyond it, the channel would have been the neighbour's
 
 
@@ -17,6 +18,11 @@ class Leak(NamedTuple):
     """[pair]: the phase of the intruder's covariances, against the channel's."""
     share: float
     """Of the channel's power, at most."""
+    is_product: bool = False
+    """Of the limiter."""
+
+    def is_like(self, turns: Floats) -> bool:
+        return float(np.cos(turns - self.turns).mean()) > _ALIKE
 
     def pull(self, slopes: Floats) -> float:
         """In the coordinate whose element phases have these slopes."""

@@ -11,7 +11,8 @@ FLAG_MEANINGS = {
     "short_window": "The input was shorter than one window.",
     "poor_fit": "The signal is not one plane wave: an echo, a second emitter, swapped cables or "
     "a stale calibration. The interval has been widened.",
-    "ambiguous": "Another bearing fits about as well. The interval covers both.",
+    "ambiguous": "Another direction fits about as well, or two emitters cannot be told apart. The "
+    "interval covers both.",
     "bad_channel": "A channel is stuck, dead or out of step, and has been left out.",
     "locked_tone": "The signal is locked to the sample clock or sits at 0 Hz, so the signs round "
     "its phases. Move it or the tuning a little. The interval has been widened.",
@@ -44,7 +45,10 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     frequency_hz: float | None = None
     bandwidth_hz: float | None = None
     emitter: int | None = None
-    """Only with several channels. It stays with one track."""
+    """Only with several channels or sources. It stays with one track."""
+    elevation_deg: float | None = None
+    """This and the next only with --elevation: above the x–y plane."""
+    elevation_ci95_deg: float | None = None
 
 
 def as_written(record: Bearing) -> Bearing | dict[str, object]:

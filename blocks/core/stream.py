@@ -6,6 +6,7 @@ Its fields are stored in `.1bit` files: add fields with defaults, and never chan
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Annotated, Literal
 
@@ -26,6 +27,7 @@ DEFAULT_WINDOW = 16384
 
 Signal = Literal["auto", "gaussian", "constant-envelope"]
 Delay = Annotated[float, Meta(ge=-4 * MAX_DELAY_SAMPLES, le=4 * MAX_DELAY_SAMPLES)]
+_Elevation = Annotated[float, Meta(ge=-90, le=90)]
 _Snapshots = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
 
 
@@ -38,6 +40,14 @@ class Layout(msgspec.Struct, frozen=True):
     in_metres: bool = False
     left_to_right: bool = False
     points: tuple[tuple[Finite, Finite], ...] = ()
+    heights: tuple[Finite, ...] = ()
+    """Of the points; empty if all are 0."""
+
+    @classmethod
+    def listing(cls, places: Sequence[Sequence[float]], in_metres: bool) -> "Layout":
+        """From each element's x, y and perhaps z."""
+        points, heights = tuple((x, y) for x, y, *_ in places), [sum(p[2:3], 0.0) for p in places]
+        return cls("custom", in_metres=in_metres, points=points, heights=(*heights,) * any(heights))
 
     def __str__(self) -> str:
         size = f"{self.size:.4g} {'m' if self.in_metres else 'wavelengths'}"
@@ -49,20 +59,21 @@ class Layout(msgspec.Struct, frozen=True):
             f"uca, radius {size}" if self.kind == "uca" else f"{len(self.points)} listed positions"
         )
 
-    def positions(self, elements: int, scale: float = 1.0) -> list[tuple[float, float]]:
-        """Each element's x and y, with `scale` wavelengths to the layout's own unit."""
+    def positions(self, elements: int, scale: float = 1.0) -> list[tuple[float, float, float]]:
+        """Each element's x, y and z, with `scale` wavelengths to the layout's own unit."""
         if self.kind == "custom":
-            if len(self.points) != elements:
+            if len(self.points) != elements or len(self.heights) not in (0, elements):
                 raise InputError(
                     f"the array lists {len(self.points)} elements but the input has {elements}: "
                     "list one for each channel, or choose channels with --channel-map"
                 )
-            return [(x * scale, y * scale) for x, y in self.points]
+            places = zip(self.points, self.heights or (0.0,) * elements, strict=True)
+            return [(x * scale, y * scale, z * scale) for (x, y), z in places]
         size = self.size * scale
         if self.kind == "ula":
-            return [(0.0, (-k if self.left_to_right else k) * size) for k in range(elements)]
+            return [(0.0, (-k if self.left_to_right else k) * size, 0.0) for k in range(elements)]
         turns = [2 * math.pi * k / elements for k in range(elements)]
-        return [(size * math.cos(turn), -size * math.sin(turn)) for turn in turns]
+        return [(size * math.cos(turn), -size * math.sin(turn), 0.0) for turn in turns]
 
 
 class Analysis(msgspec.Struct, frozen=True):
@@ -73,6 +84,13 @@ class Analysis(msgspec.Struct, frozen=True):
     false_alarm: Annotated[float, Meta(ge=1e-15, le=1)] = 1e-3
     sector_deg: tuple[Finite, Finite] | None = None
     min_snr_db: Finite | None = None
+    sources: Annotated[int, Meta(ge=1, lt=MAX_ELEMENTS)] | Literal["auto"] = 1
+    elevation_deg: tuple[_Elevation, _Elevation] | None = None
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it asks for more than one source in the plane."""
+        return self.sources != 1 or self.elevation_deg is not None
 
 
 class Stream(msgspec.Struct, frozen=True):
@@ -172,7 +190,8 @@ class Stream(msgspec.Struct, frozen=True):
             phases_deg = tuple(
                 phase - turn_deg * late for phase, late in zip(phases_deg, due, strict=False)
             )
-        return _geometry(self.layout, self.elements, scale, phases_deg, self.roll_deg)
+        all_round = self.analysis.elevation_deg is not None
+        return _geometry(self.layout, self.elements, scale, phases_deg, self.roll_deg, all_round)
 
     def frequency_at(self, offset_hz: float) -> float | None:
         band = self.due_band or self.band
@@ -201,6 +220,13 @@ class Stream(msgspec.Struct, frozen=True):
         return self.start_unix_ns + round(sample / self.sample_rate_hz * 1e9)
 
 
+def rolled(places: Sequence[Sequence[float]], roll_deg: float) -> list[tuple[float, float, float]]:
+    """Turned about boresight, right-handed."""
+    cos, sin = (round(turn(math.radians(roll_deg)), 15) for turn in (math.cos, math.sin))
+    whole = ((x, y, sum(z[:1])) for x, y, *z in places)
+    return [(x, y * cos - z * sin, y * sin + z * cos) for x, y, z in whole]
+
+
 @lru_cache(maxsize=16)
 def _geometry(
     layout: Layout,
@@ -208,6 +234,7 @@ def _geometry(
     scale: float,
     phases_deg: tuple[float, ...],
     roll_deg: float,
+    all_round: bool,
 ) -> Geometry:
     if elements < 2:
         raise InputError("a bearing needs at least 2 elements, but there is 1: give every channel")
@@ -217,10 +244,11 @@ def _geometry(
             "calibrate this array"
         )
     phases_rad = tuple(map(math.radians, phases_deg)) or (0.0,) * elements
-    across = math.cos(math.radians(roll_deg))
-    positions = tuple((x, y * across) for x, y in layout.positions(elements, scale))
-    geometry = Geometry(positions, phases_rad)
+    placed = Layout.listing(rolled(layout.positions(elements, scale), roll_deg), False)
+    geometry = Geometry(placed.points, phases_rad, all_round, placed.heights)
     aperture = geometry.span_rad / (2 * math.pi)
+    if aperture < 1e-3 < max(placed.heights, default=0) - min(placed.heights, default=0):
+        raise InputError("the array is a vertical line, which has no bearing: spread it in x or y")
     if not 1e-3 <= aperture <= MAX_APERTURE_WAVELENGTHS:
         raise InputError(
             f"the array spans {aperture:.3g} wavelengths, outside 0.001 to "

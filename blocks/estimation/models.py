@@ -73,6 +73,29 @@ def _empty_model(elements: int) -> Model:
     return Model(terms[0], terms[1], terms[2], terms[3])
 
 
+@helper
+def arcsine_law(rho: float, offsets: Floats, k: int, l: int, crossed: int) -> tuple[float, float]:
+    """One of a pair's covariances, for Gaussian input of that correlation, and its slope."""
+    angle, secant = math.asin(rho), 1 / math.sqrt(1 - rho * rho)
+    mean = slope = 0.0
+    for arm in range(2):
+        a, b = offsets[2 * k + arm], offsets[2 * l + (arm ^ crossed)]
+        squares, product = (a * a + b * b) / 2, -a * b if crossed > arm else a * b
+        at_end = (squares - product * rho) * secant**2
+        if max(squares, at_end) < _SERIES_EXPONENT:
+            mean += angle - squares * rho * secant + product * (secant - 1)
+            slope += 1 - at_end
+            continue
+        reach = rho * secant / (1 + secant)  # tan(t / 2) at the end
+        for node in range(len(_NODES)):
+            half = reach * _NODES[node]
+            lift = 1 + half * half
+            exponent = (squares * lift - 2 * product * half) * lift / (2 - lift) ** 2
+            mean += 2 * reach * _NODE_WEIGHTS[node] * math.exp(-exponent) / lift
+        slope += math.exp(-at_end)
+    return mean / math.pi, slope * secant / math.pi
+
+
 @kernel
 def gaussian(phases: Floats, coherences: Floats, offsets: Floats) -> Model:
     """The paper's source."""
@@ -86,25 +109,7 @@ def gaussian(phases: Floats, coherences: Floats, offsets: Floats) -> Model:
             real, imag = xs[k] * xs[l] + ys[k] * ys[l], ys[k] * xs[l] - xs[k] * ys[l]
             for crossed in range(2):
                 rho, turning = (imag, real) if crossed else (real, -imag)
-                angle, secant = math.asin(rho), 1 / math.sqrt(1 - rho * rho)
-                mean = slope = 0.0
-                for arm in range(2):
-                    a, b = offsets[2 * k + arm], offsets[2 * l + (arm ^ crossed)]
-                    squares, product = (a * a + b * b) / 2, -a * b if crossed > arm else a * b
-                    at_end = (squares - product * rho) * secant**2
-                    if max(squares, at_end) < _SERIES_EXPONENT:
-                        mean += angle - squares * rho * secant + product * (secant - 1)
-                        slope += 1 - at_end
-                        continue
-                    reach = rho * secant / (1 + secant)  # tan(t / 2) at the end
-                    for node in range(len(_NODES)):
-                        half = reach * _NODES[node]
-                        lift = 1 + half * half
-                        exponent = (squares * lift - 2 * product * half) * lift / (2 - lift) ** 2
-                        mean += 2 * reach * _NODE_WEIGHTS[node] * math.exp(-exponent) / lift
-                    slope += math.exp(-at_end)
-                slope *= secant / math.pi
-                model.mean[value] = mean / math.pi
+                model.mean[value], slope = arcsine_law(rho, offsets, k, l, crossed)
                 model.by_phase[value] = slope * turning
                 model.by_later[value] = slope * rho / coherences[k]
                 model.by_earlier[value] = slope * rho / coherences[l]

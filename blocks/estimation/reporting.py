@@ -14,7 +14,7 @@ from blocks.estimation.window import Window
 from blocks.theory.geometry import Geometry, wrap_180
 
 _ENDFIRE_MARGIN_DEG = 1e-9  # an interval that reaches endfire holds it, however the reader rounds
-_OUTSIDE_HALF_WIDTHS = 2  # about 4σ beyond the sector's edge is no longer noise
+OUTSIDE_HALF_WIDTHS = 2  # about 4σ beyond the sector's edge is no longer noise
 
 
 def fill(
@@ -24,16 +24,16 @@ def fill(
     if geometry.is_linear or analysis.sector_deg:
         first, last = geometry.search_range(analysis.sector_deg)
         coordinate = min(last, max(first, coordinate))
-        if (beyond := abs(coordinate - estimate.coordinate)) > _OUTSIDE_HALF_WIDTHS * half_width:
+        if (beyond := abs(coordinate - estimate.coordinate)) > OUTSIDE_HALF_WIDTHS * half_width:
             poor_fit, half_width = True, half_width + beyond
     bearing_deg = geometry.bearing_deg(coordinate)
-    ci95_deg = _reach_deg(geometry, bearing_deg, coordinate, half_width)
+    ci95_deg = reach_deg(geometry, bearing_deg, coordinate, half_width)
     if poor_fit:
         record.flags.append("poor_fit")
     if estimate.rivals:
         record.flags.append("ambiguous")
     for rival in estimate.rivals:
-        ci95_deg = max(ci95_deg, _reach_deg(geometry, bearing_deg, rival, half_width))
+        ci95_deg = max(ci95_deg, reach_deg(geometry, bearing_deg, rival, half_width))
     per_rad = estimate.snapshots * information(lookup, coordinate, estimate.coherence)
     per_rad *= geometry.coordinate_per_rad(bearing_deg) ** 2
     record.detected, record.bearing_deg, record.ci95_deg = True, bearing_deg, ci95_deg
@@ -41,16 +41,16 @@ def fill(
     record.snr_db = snr_db_of(estimate.coherence)
 
 
-def _reach_deg(
+def reach_deg(
     geometry: Geometry, bearing_deg: float, coordinate: float, half_width: float
 ) -> float:
     """How far from `bearing_deg` the interval around `coordinate` reaches."""
     to_bearing = geometry.bearing_deg
     if geometry.is_linear:
         low, high = to_bearing(coordinate - half_width), to_bearing(coordinate + half_width)
-        reach_deg = max(bearing_deg - low, high - bearing_deg)
+        widest_deg = max(bearing_deg - low, high - bearing_deg)
         at_endfire = abs(coordinate) + half_width >= 1
-        return min(180.0, reach_deg + _ENDFIRE_MARGIN_DEG * at_endfire)
+        return min(180.0, widest_deg + _ENDFIRE_MARGIN_DEG * at_endfire)
     apart_deg = abs(wrap_180(to_bearing(coordinate) - bearing_deg))
     return min(180.0, apart_deg + math.degrees(half_width))
 

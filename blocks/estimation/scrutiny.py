@@ -19,7 +19,7 @@ from blocks.estimation.window import Window
 _CLEAR_STREAK, _MOST_SPARED = 4, 100  # one search misses a marginal lock a tenth of the time
 _STILL_HALF_WIDTHS, _OTHER_SOURCE_HALF_WIDTHS = 1.5, 4  # two noisy bearings differ by 1.4 at most
 _COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
-_VISIBLE_ROUNDING_RAD = math.radians(1.5)  # less only widens the interval
+VISIBLE_ROUNDING_RAD = math.radians(1.5)  # less only widens the interval
 
 
 class Scrutiny:
@@ -86,7 +86,7 @@ def _allowing_for(lock: Lock, problem: Problem, estimate: Estimate) -> tuple[Est
     error_rad = lock.phase_error_rad
     tilt = rounding_half_width(plane_wave(problem.manifold, estimate.coordinate).slopes, error_rad)
     explained = estimate.poor_fit and estimate.distortion_rad < 2 * error_rad  # two elements' worth
-    flagged = explained or (tilt > estimate.half_width and error_rad > _VISIBLE_ROUNDING_RAD)
+    flagged = explained or (tilt > estimate.half_width and error_rad > VISIBLE_ROUNDING_RAD)
     widened = estimate._replace(
         half_width=estimate.half_width + tilt, poor_fit=estimate.poor_fit and not explained
     )

@@ -28,6 +28,8 @@ class Window(NamedTuple):
     steady: bool
     span: range
     """Of those parts."""
+    false_alarm: float
+    """At which it was detected."""
     carrier_at_0_hz: bool = False
 
     def stretch(self, signs: Bits, start: int) -> Stretch:
@@ -61,7 +63,7 @@ def look_at(counts: Array, edges: Array, false_alarm: float) -> Window:
     span = range(whole.snapshots)
     if not seen.healthy:
         if STUCK in faults and is_carrier_at_0_hz(whole.biases):
-            return Window(whole, 0 * faults, None, False, whole, True, span, True)
+            return Window(whole, 0 * faults, None, False, whole, True, span, false_alarm, True)
         kept = tuple(np.flatnonzero(faults == HEALTHY).tolist())
         if len(kept) < 2:
             seen = seen._replace(detected=False)
@@ -73,4 +75,4 @@ def look_at(counts: Array, edges: Array, false_alarm: float) -> Window:
     pairs = seen.pairs
     if seen.detected and not seen.steady:
         pairs, span = focus(counts, edges, pairs)
-    return Window(whole, faults, kept, seen.detected, pairs, seen.steady, span)
+    return Window(whole, faults, kept, seen.detected, pairs, seen.steady, span, false_alarm)

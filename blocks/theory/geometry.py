@@ -1,14 +1,15 @@
 """Where the elements are, and the phase that each sees.
 
-+x is boresight and +y is left. For a bearing b, clockwise from boresight, the element at (x, y)
-wavelengths has the phase 2π(x cos b − y sin b), plus its calibration phase.
++x is boresight, +y is left and +z is up. For a bearing b, clockwise from boresight, and an
+elevation e, the element at (x, y, z) wavelengths has the phase
+2π((x cos b − y sin b) cos e + z sin e), plus its calibration phase. Here e is 0, but for `raised`.
 
 The solver's *coordinate* is sin b for an array along y, which stays regular at endfire, and b in
 radians for any other.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +25,9 @@ class Geometry:
     positions_wavelengths: tuple[tuple[float, float], ...]
     phases_rad: tuple[float, ...]
     part_of_planar: bool = False
+    """Whether bearings go all round, even if these elements stand along y."""
+    heights_wavelengths: tuple[float, ...] = ()
+    """Empty if all are 0."""
 
     @property
     def elements(self) -> int:
@@ -33,6 +37,12 @@ class Geometry:
     def is_linear(self) -> bool:
         depth = np.ptp([x for x, _ in self.positions_wavelengths])
         return bool(depth < 1e-6) and not self.part_of_planar
+
+    @cached_property
+    def points_wavelengths(self) -> Floats:
+        """[element, x/y/z]."""
+        heights = self.heights_wavelengths or np.zeros(self.elements)
+        return np.column_stack([self.positions_wavelengths, heights])
 
     @cached_property
     def terms(self) -> Floats:
@@ -61,17 +71,28 @@ class Geometry:
     def subset(self, kept: tuple[int, ...]) -> "Geometry":
         """Some of the elements, in the same coordinate."""
         positions = tuple(self.positions_wavelengths[k] for k in kept)
-        return Geometry(positions, tuple(self.phases_rad[k] for k in kept), not self.is_linear)
+        heights = tuple(self.heights_wavelengths[k] for k in kept if self.heights_wavelengths)
+        phases_rad = tuple(self.phases_rad[k] for k in kept)
+        return Geometry(positions, phases_rad, not self.is_linear, heights)
 
     def turned(self, phases_rad: Floats) -> "Geometry":
         """With these added to the calibration's phases."""
-        turned = tuple((self.phases_rad + phases_rad).tolist())
-        return Geometry(self.positions_wavelengths, turned, self.part_of_planar)
+        return replace(self, phases_rad=tuple((self.phases_rad + phases_rad).tolist()))
 
     def scaled(self, factor: float) -> "Geometry":
         """At that many times the frequency."""
         positions = tuple((x * factor, y * factor) for x, y in self.positions_wavelengths)
-        return Geometry(positions, self.phases_rad, self.part_of_planar)
+        heights = tuple(z * factor for z in self.heights_wavelengths)
+        return Geometry(positions, self.phases_rad, self.part_of_planar, heights)
+
+    def raised(self, elevation_deg: float | None) -> "Geometry":
+        """The flat array that gives, from the horizon, what this one gives from that elevation."""
+        if not elevation_deg:
+            return self
+        angle = math.radians(elevation_deg)
+        turned = self.turned(2 * np.pi * self.points_wavelengths[:, 2] * math.sin(angle))
+        flat = Geometry(self.positions_wavelengths, turned.phases_rad, not self.is_linear)
+        return flat.scaled(math.cos(angle))
 
     def phases(self, coordinates: ArrayLike) -> Floats:
         """Element phases in radians, along a new last axis."""

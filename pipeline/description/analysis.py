@@ -2,12 +2,15 @@
 
 import math
 
+from msgspec.structs import replace
+
 from blocks.aligner import aligned_of
 from blocks.band.response import outputs_of
 from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import DEFAULT_WINDOW, MAX_WINDOW, Analysis, Stream
-from blocks.theory.geometry import wrap_180
+from blocks.joint.spaces import check_sky
+from blocks.theory.geometry import Geometry, wrap_180
 from pipeline.settings import Settings
 from pipeline.settings.units import Span
 
@@ -22,7 +25,9 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     window = _snapshots(span, rate_hz, "--window") or own_window
     hop = _snapshots(settings.hop, rate_hz, "--hop") or (window if settings.window else own_hop)
     sector = settings.sector or known.sector_deg
-    if stream.geometry.is_linear and sector:
+    elevation = None if settings.elevation == "none" else settings.elevation or known.elevation_deg
+    geometry = replace(stream, analysis=replace(known, elevation_deg=elevation)).geometry
+    if geometry.is_linear and sector:
         sector = (wrap_180(sector[0]), wrap_180(sector[1]))
         if not -90 <= sector[0] < sector[1] <= 90:
             raise InputError(
@@ -34,7 +39,27 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     false_alarm = settings.false_alarm or known.false_alarm
     min_snr_db = known.min_snr_db if settings.min_snr_db is None else settings.min_snr_db
     signal = settings.signal or known.signal
-    return Analysis(window, hop, signal, known_snr_db, false_alarm, sector, min_snr_db)
+    sources = settings.sources or known.sources
+    analysis = Analysis(
+        window, hop, signal, known_snr_db, false_alarm, sector, min_snr_db, sources, elevation
+    )
+    _check_joint(analysis, geometry)
+    return analysis
+
+
+def _check_joint(analysis: Analysis, geometry: Geometry) -> None:
+    if isinstance(analysis.sources, int) and analysis.sources >= geometry.elements:
+        raise InputError(
+            f"{geometry.elements} elements cannot tell {analysis.sources} sources apart: give "
+            f"--sources {geometry.elements - 1} or fewer"
+        )
+    if analysis.is_joint and analysis.known_snr_db is not None:
+        raise InputError(
+            "--known-snr-db is the paper's case of one source in the plane: drop it, or drop "
+            "--sources and --elevation"
+        )
+    if analysis.elevation_deg:
+        check_sky(geometry)
 
 
 def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:

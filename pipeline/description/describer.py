@@ -91,7 +91,7 @@ class Describer:
             stream = self._with_calibration(stream, self._calibration)
         if settings.align and source and source.real:
             raise InputError("--align needs I and Q, which real samples lack: drop it")
-        listed = Layout("custom", in_metres=settings.positions is None, points=self._points)
+        listed = Layout.listing(self._points, in_metres=settings.positions is None)
         stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
         check_geometries(stream.filtered())
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
@@ -126,7 +126,8 @@ class Describer:
         self._checked = key
         for what in mismatches(self._calibration, stream) if self._calibration else ():
             self._say(f"the calibration was made with another {what}: calibrate again")
-        if _has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
+        in_the_plane = stream.analysis.elevation_deg is None
+        if in_the_plane and _has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
             self._say(
                 "the array has grating lobes, so some bearings will be flagged ambiguous: "
                 "bring the elements closer, or limit the search with --sector",

@@ -27,8 +27,11 @@ _UNIT_NAMES = {"": "m", "inch": "in", "inches": "in", "feet": "ft"} | {
 }
 
 
-def read_positions(path: Path, channel_map: Sequence[int] = ()) -> Points:
-    """x and y in metres. Rows before the first of numbers are titles, names or units."""
+def read_positions(path: Path, channel_map: Sequence[int] = (), needs_z: bool = False) -> Points:
+    """x, y and perhaps z in metres. Rows before the first of numbers are titles, names or units.
+
+    Heights that cannot be read are left out, unless they are needed.
+    """
     lines = read_text(path).split("\n")
     last = next((row for line in reversed(lines) if (row := _without_comment(line))), "")
     delimiter = delimiter_of(last)
@@ -63,7 +66,24 @@ def read_positions(path: Path, channel_map: Sequence[int] = ()) -> Points:
             f"{MAX_ELEMENTS} elements"
         )
     order = _channel_order(rows, header, channel_map, path) if header else range(len(points))
-    return tuple(points[row] for row in order)
+    heights = [_height(cells, header) for cells in rows]
+    spoilt = [cells for cells, z in zip(rows, heights, strict=True) if not abs(z) < 1e9]
+    if spoilt and needs_z:
+        raise InputError(
+            f"{path} has no clear height in the row {' '.join(spoilt[0])[:40]!r}: give one column "
+            "z, with a length in every row"
+        )
+    if spoilt or not any(heights):
+        return tuple(points[row] for row in order)
+    return tuple((*points[row], heights[row]) for row in order)
+
+
+def _height(cells: list[str], header: Header | None) -> float:
+    """NaN if it cannot be told."""
+    if not (header and header.zs):
+        return 0.0
+    (place, sign, unit), *others = header.zs
+    return math.nan if others or place >= len(cells) else sign * _in_metres(cells[place], unit)
 
 
 def _without_comment(line: str) -> str:
@@ -114,15 +134,14 @@ def _check_preamble(
 def _with_units(header: Header | None, cells: list[str]) -> Header | None:
     """If the cells are a row of units."""
     x, y = header[:2] if header else (Axis(0, 1, ""), Axis(1, 1, ""))
-    units = [
-        cells[axis.place].strip("()[] ").lower() if axis.place < len(cells) else ""
-        for axis in (x, y)
-    ]
-    if not all(unit.isalpha() and _in_metres("1", unit) > 0 for unit in units):
-        return None
-    return (header or Header(x, y))._replace(
-        x=x._replace(unit=units[0]), y=y._replace(unit=units[1])
+    x, y, *zs = (
+        axis._replace(unit="".join(cells[axis.place : axis.place + 1]).strip("()[] ").lower())
+        for axis in (x, y, *(header.zs if header else ()))
     )
+    if not all(axis.unit.isalpha() and _in_metres("1", axis.unit) > 0 for axis in (x, y)):
+        return None
+    zs = [z._replace(unit=z.unit or x.unit) for z in zs]
+    return (header or Header(x, y))._replace(x=x, y=y, zs=tuple(zs))
 
 
 def _is_spoilt_data(cells: list[str], width: int, delimiter: str | None) -> bool:

@@ -10,7 +10,8 @@ _DIRECTIONS = {  # east and north take boresight as north
     ("x", -1): "back backward backwards aft behind south",
     ("y", 1): "left west",
     ("y", -1): "right starboard east easting e",
-    ("z", 1): "up down height elevation altitude alt u",
+    ("z", 1): "up height elevation altitude alt u",
+    ("z", -1): "down depth",
 }
 _BY_DIRECTION = {word: axis for axis, words in _DIRECTIONS.items() for word in words.split()}
 _FILLERS = "d|delta|pos|position|coord|coordinate|offset|axis|loc|location"
@@ -38,25 +39,27 @@ class Header(NamedTuple):
     channel_place: int | None = None
     must_be_channels: bool = False
     """Whether that column is named as the channel, and not just as a count."""
+    zs: tuple[Axis, ...] = ()
+    """Every column that may be the height."""
 
 
 def read_header(cells: list[str]) -> Header | None:
     """None unless the cells name x and y, once each."""
     words = [words_of(cell) for cell in cells]
     named = [(found, place) for place, own in enumerate(words) if (found := _axis(own))]
-    xs, ys = (
+    xs, ys, zs = (
         [Axis(place, sign, unit) for (axis, sign, unit), place in named if axis == wanted]
-        for wanted in "xy"
+        for wanted in "xyz"
     )
     if len(xs) != 1 or len(ys) != 1 or any(own and set(own) <= _OF_SENTENCES for own in words):
         return None
-    x, y = (axis._replace(unit=axis.unit or xs[0].unit or ys[0].unit) for axis in (*xs, *ys))
+    x, y, *zs = (z._replace(unit=z.unit or xs[0].unit or ys[0].unit) for z in (*xs, *ys, *zs))
     for names in (_CHANNEL, _NUMBERING):
         for place, own in enumerate(words):
             numbering = set(own) <= names | _NUMBERING | _OF_NUMBERS
             if numbering and (names is _NUMBERING or names & set(own)):
-                return Header(x, y, place, names is _CHANNEL)
-    return Header(x, y)
+                return Header(x, y, place, names is _CHANNEL, tuple(zs))
+    return Header(x, y, zs=tuple(zs))
 
 
 def is_meant_as_header(cells: list[str], is_comment: bool, spaced: bool) -> bool:

@@ -27,7 +27,8 @@ def listed_points(settings: Settings) -> Points:
                 f"there is no array or file {path.name!r}: did you mean --array "
                 f"{_SHAPES[nearest[0]]}?"
             )
-        return read_positions(path, settings.channel_map or ())
+        needs_z = isinstance(settings.elevation, tuple) or settings.pilot_elevation is not None
+        return read_positions(path, settings.channel_map or (), needs_z)
     return settings.positions or settings.array or ()
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -9,6 +10,8 @@ from blocks.core.errors import InputError
 from blocks.core.stream import Layout, Stream
 from pipeline.settings import Settings
 from pipeline.settings.units import Length
+
+T = TypeVar("T")
 
 
 def mapped(
@@ -40,31 +43,26 @@ def mapped(
         and not settings.lists_positions
     ):
         if layout_is_known and not resized:
-            in_metres = stream.layout.in_metres
             places = stream.layout.positions(stream.channels)
-            stream = replace(stream, layout=Layout("custom", 1.0, in_metres, points=tuple(places)))
+            stream = replace(stream, layout=Layout.listing(places, stream.layout.in_metres))
         elif settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order):
             warn(
                 f"the {len(order)} mapped channels are taken as evenly spaced: if an antenna "
                 "is only left out, list the others' positions with --array FILE",
             )
-    # What the source knows of its channels goes with them.
-    phases, points = stream.phases_deg, stream.layout.points
-    if len(phases) == stream.channels:
-        phases = tuple(phases[channel] for channel in order)
-    delays, removed = (
-        tuple(each[channel] for channel in order) if len(each) == stream.channels else each
-        for each in (stream.delays_samples, stream.delays_removed)
-    )
-    if len(points) == stream.channels:
-        points = tuple(points[channel] for channel in order)
+
+    def picked(known: tuple[T, ...]) -> tuple[T, ...]:
+        """What the source knows of its channels goes with them."""
+        return tuple(known[k] for k in order) if len(known) == stream.channels else known
+
+    layout = stream.layout
     return replace(
         stream,
         channel_map=order,
-        phases_deg=phases,
-        delays_samples=delays,
-        delays_removed=removed,
-        layout=replace(stream.layout, points=points),
+        phases_deg=picked(stream.phases_deg),
+        delays_samples=picked(stream.delays_samples),
+        delays_removed=picked(stream.delays_removed),
+        layout=replace(layout, points=picked(layout.points), heights=picked(layout.heights)),
     )
 
 

@@ -25,6 +25,10 @@ def summary_of(stream: Stream, settings: Settings) -> str:
     ]
     if band:
         facts.insert(3, str(band))
+    if (sources := stream.analysis.sources) != 1:
+        facts.append("sources counted" if sources == "auto" else f"{sources} sources")
+    if elevation := stream.analysis.elevation_deg:
+        facts.append(f"elevation {elevation[0]:g}° to {elevation[1]:g}°")
     if stream.wave_speed_m_s != LIGHT_SPEED_M_S:
         facts.append(f"waves at {stream.wave_speed_m_s:g} m/s")
     return "; ".join(facts)

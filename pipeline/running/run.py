@@ -106,9 +106,10 @@ class Run:
             self._preparing = True
             try:
                 self._describer.warn_about(stream)
-                if self.source.under_way and not is_at_hand(stream.geometry):
-                    stream = replace(stream, rough_table=True)
-                table_for(stream.geometry, stream.rough_table)
+                if stream.analysis.elevation_deg is None:  # the sky has no table
+                    if self.source.under_way and not is_at_hand(stream.geometry):
+                        stream = replace(stream, rough_table=True)
+                    table_for(stream.geometry, stream.rough_table)
             finally:
                 self._preparing = False
         return stream

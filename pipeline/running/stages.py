@@ -14,6 +14,7 @@ from blocks.core.source import LaneKind, Source
 from blocks.lag_finder import LagFinder
 from blocks.limiter import Limiter
 from blocks.tracker import Tracker
+from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
 from pipeline.running.recorder import Recorder
 from pipeline.running.tables import table_for
@@ -46,7 +47,7 @@ class Recipe(msgspec.Struct):
             case "accumulator":
                 return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
-                return Cmle(table_for, self.settings.survey)
+                return Cmle(table_for, self.settings.survey, self.settings.is_joint, one_blas_thread)
             case _:
                 return Tracker()
 
@@ -72,5 +73,5 @@ def recipes(source: Source, describer: Describer, tail: Sequence[str]) -> list[R
 def warm_up_every_block() -> None:
     """For a station whose settings may change: a later compilation would stop its bearings."""
     kinds = [("float32", False), ("float32", True)]
-    for block in (Aligner(), Channeliser(), Limiter(kinds), Cmle(expects_raster=True)):
+    for block in (Aligner(), Channeliser(), Limiter(kinds), Cmle(expects_raster=True, expects_joint=True)):
         block.warm_up()

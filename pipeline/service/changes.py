@@ -14,7 +14,7 @@ from pipeline.settings.units import Span
 
 CHANGEABLE = (
     *("frequency", "gain", "channel_offset", "channel_bandwidth", "survey", "align"),
-    *("window", "hop", "min_snr_db", "false_alarm", "signal", "sector"),
+    *("window", "hop", "min_snr_db", "false_alarm", "signal", "sector", "sources"),
 )
 """None is a path, an address or a key."""
 

@@ -65,6 +65,7 @@ def path(metavar: str = "FILE") -> Kind:
 SWITCH = Kind("", units.switch, "bool")
 HERTZ = Kind("HZ", units.hertz)
 ANGLE = number("DEG", -360, 360)
+ELEVATION = number("DEG", -90, 90)
 LEVEL = number("DB", -100, 100)
 DURATION = Kind("TIME", units.positive_seconds)
 SIZE = Kind("SIZE", units.byte_size)

@@ -9,7 +9,8 @@ from pipeline.settings.calibration import Calibration
 from pipeline.settings.option import HERTZ, INDICES, SWITCH, Group, Kind, one_of, option, whole
 from pipeline.settings.units import Length
 
-Points = tuple[tuple[float, float], ...]
+Points = tuple[tuple[float, ...], ...]
+"""Each element's x, y and perhaps z."""
 
 _LENGTH = Kind("LENGTH", units.length)
 
@@ -29,12 +30,11 @@ def _finite(values: object, form: str) -> Floats:
 
 
 def _points(values: object) -> Points:
-    """A height makes no difference to a source at the horizon."""
     form = f"a row of [x, y] or [x, y, z] for each of 2 to {MAX_ELEMENTS} elements"
     rows = _finite(values, form)
     if rows.ndim != 2 or rows.shape[1] not in (2, 3) or not 2 <= len(rows) <= MAX_ELEMENTS:
         raise ValueError(form)
-    return tuple((x, y) for x, y in rows[:, :2].tolist())
+    return tuple(map(tuple, rows.tolist()))
 
 
 def _calibration(values: object) -> Calibration:
@@ -51,7 +51,7 @@ class ArrayShape(Group):
 
     array: str | Points | None = option(
         Kind("ula|uca|FILE", _array, "FilePath | ArrayLike", ("ula", "uca"), _points),
-        "A line (the default), a circle, or a table of x and y in metres.",
+        "A line (the default), a circle, or a table of x, y and z in metres.",
     )
     positions: Points | None = option(
         Kind("ROWS", _points, "ArrayLike", adopt=_points, has_flag=False),

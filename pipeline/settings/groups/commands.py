@@ -3,6 +3,7 @@
 from pipeline.settings import units
 from pipeline.settings.option import (
     ANGLE,
+    ELEVATION,
     SIZE,
     SWITCH,
     Group,
@@ -15,8 +16,11 @@ from pipeline.settings.option import (
 )
 
 
-def _bearings(text: str) -> tuple[float, ...]:
-    return tuple(map(ANGLE.parse, units.expand_range(text, 1000)))
+def _list_of(kind: Kind) -> Kind:
+    def parse(text: str) -> tuple[float, ...]:
+        return tuple(map(kind.parse, units.expand_range(text, 1000)))
+
+    return Kind("LIST", parse, "Number | Sequence[Number] | ArrayLike")
 
 
 class Output(Group):
@@ -51,7 +55,10 @@ class OneCommand(Group):
         one_of("accuracy", "loss", "both"), "What --plot draws; both by default.", "both"
     )
     pilot_bearing: tuple[float, ...] | None = option(
-        Kind("LIST", _bearings, "Number | Sequence[Number] | ArrayLike"),
+        _list_of(ANGLE),
         "The signal is a pilot at this bearing, and not from a splitter. A list has one for each "
         "capture.",
+    )
+    pilot_elevation: tuple[float, ...] | None = option(
+        _list_of(ELEVATION), "Of the pilots: one for all, or one for each. 0 by default."
     )

@@ -2,14 +2,33 @@
 
 from typing import Literal, get_args
 
-from blocks.core.stream import DEFAULT_WINDOW, Signal
+from blocks.core.stream import DEFAULT_WINDOW, MAX_ELEMENTS, Signal
 from pipeline.settings import units
-from pipeline.settings.option import ANGLE, Group, Kind, number, one_of, option
+from pipeline.settings.option import ANGLE, ELEVATION, Group, Kind, number, one_of, option
 from pipeline.settings.units import Span
 
 
 def _window(text: str) -> Span | Literal["all"]:
     return "all" if text.strip().lower() == "all" else units.span(text)
+
+
+def _sources(text: str) -> int | Literal["auto"]:
+    if text.strip().lower() == "auto":
+        return "auto"
+    try:
+        return units.whole(1, MAX_ELEMENTS - 1)(text)
+    except ValueError as error:
+        raise ValueError(f"auto, or {error}") from None
+
+
+def _elevations(text: str) -> tuple[float, float] | Literal["none"]:
+    if text.strip().lower() == "none":
+        return "none"
+    form = "FROM:TO in degrees, rising within -90 to 90, such as 0:90"
+    low, high = units.pair(ELEVATION.parse, form)(text)
+    if low >= high:
+        raise ValueError(form)
+    return low, high
 
 
 class Estimation(Group):
@@ -40,3 +59,15 @@ class Estimation(Group):
         Kind("FROM:TO", units.pair(ANGLE.parse, "FROM:TO in degrees, such as -30:45"), "Pair"),
         "Search only these bearings, clockwise.",
     )
+    sources: int | Literal["auto"] | None = option(
+        Kind("N|auto", _sources, choices=("auto",)),
+        "Emitters in one channel, fewer than the elements: 1 by default, or auto to count them.",
+    )
+    elevation: tuple[float, float] | Literal["none"] | None = option(
+        Kind("FROM:TO", _elevations, "Pair", ("none",)),
+        "Estimate elevation too, within these degrees above the x-y plane, such as 0:90.",
+    )
+
+    @property
+    def is_joint(self) -> bool:
+        return self.sources not in (None, 1) or isinstance(self.elevation, tuple)

@@ -1,7 +1,7 @@
 """What the synthetic array sees."""
 
 from pipeline.settings import units
-from pipeline.settings.option import ANGLE, LEVEL, Group, Kind, number, one_of, option, whole
+from pipeline.settings.option import ANGLE, ELEVATION, LEVEL, Group, Kind, number, one_of, option, whole
 
 _SIGMAS = number("SIGMA", 0, 100)
 
@@ -10,6 +10,7 @@ class SyntheticScene(Group):
     title = "Synthetic scene"
 
     true_bearing: float | None = option(ANGLE, "20 by default.")
+    true_elevation: float | None = option(ELEVATION, "0 by default.")
     true_snr_db: float | None = option(LEVEL, "Per element; 0 by default.")
     seed: int | None = option(whole(0, 1 << 63), "0 by default.")
     waveform: str | None = option(
@@ -25,6 +26,7 @@ class SyntheticScene(Group):
         whole(0, 40), "In its place, this many voice, pulsed and wide emitters across the band."
     )
     second_bearing: float | None = option(ANGLE, "Add an independent emitter.")
+    second_elevation: float | None = option(ELEVATION, "Its elevation; 0 by default.")
     second_db: float | None = option(LEVEL, "Its level against the source; -6 by default.")
     echo_bearing: float | None = option(ANGLE, "Add a coherent echo.")
     echo_db: float | None = option(LEVEL, "Its level against the source; -6 by default.")
