@@ -82,7 +82,7 @@ class Cmle(Block):
         self.counters["windows"] += len(message.starts)
         views: dict[int, ArrayView] = {}
         for places, window in shown.values():
-            views |= dict.fromkeys(places, view_of(window))
+            views |= dict.fromkeys(places, view_of(window, len(places)))
         yield Bearings(stream, records, views, message.starts[-1], message.arrived_s)
 
     def _configure(self, stream: Stream) -> None:
@@ -175,4 +175,6 @@ class Cmle(Block):
 
 def _estimator(stream: Stream, table: Table | None, channel: int) -> Estimator | JointEstimator:
     alone = None if table is None else Estimator(stream, table, channel)
-    return JointEstimator(stream, channel, alone) if stream.analysis.is_joint or not alone else alone
+    return (
+        JointEstimator(stream, channel, alone) if stream.analysis.is_joint or not alone else alone
+    )

@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,7 @@ from onebit_doa.typed import (
 )
 from pipeline.description.describer import Describer
 from pipeline.files import check_writable
-from pipeline.running.bounding import bound_for
+from pipeline.running.bounding import bounds_for
 from pipeline.running.calibrating import (
     calibrate_from,
     for_calibrating,
@@ -97,18 +97,57 @@ def calibrate(source: ArrayLike | _Source, /, **settings: Unpack[CalibrateKeywor
     return calibration
 
 
-@listing(keywords.BOUND)
+@overload
 def bound(
     elements: Number | None = None,
     bearing: Number | None = None,
     snr_db: Number | None = None,
     window: Number | None = None,
+    *,
+    elevation: Number | None = None,
     **settings: Unpack[BoundKeywords],
-) -> Bound:
-    """The paper's bound and the 1-bit loss. The bearing, in degrees, and the SNR default to 0."""
-    given = {"elements": elements, "bearing": bearing, "snr_db": snr_db, "window": window}
+) -> Bound: ...
+
+
+@overload
+def bound(
+    elements: Number | None = None,
+    bearing: ArrayLike | None = None,
+    snr_db: ArrayLike | None = None,
+    window: Number | None = None,
+    *,
+    elevation: ArrayLike | None = None,
+    sources: int | None = None,
+    **settings: Unpack[BoundKeywords],
+) -> list[Bound]: ...
+
+
+@listing(keywords.BOUND)
+def bound(
+    elements: Number | None = None,
+    bearing: ArrayLike | None = None,
+    snr_db: ArrayLike | None = None,
+    window: Number | None = None,
+    *,
+    elevation: ArrayLike | None = None,
+    sources: int | None = None,
+    **settings: Unpack[BoundKeywords],
+) -> Bound | list[Bound]:
+    """The paper's bound and the 1-bit loss. The bearing, in degrees, and the SNR default to 0.
+
+    With `elevation`, that angle is unknown too. A list of bearings is so many sources together,
+    and gives a list of their bounds; the SNR and the elevation may then be lists too.
+    """
+    own: dict[str, Any] = {"bearing": bearing, "snr_db": snr_db, "elevation": elevation}
+    given: dict[str, Sequence[object]] = {
+        name: list(value) if np.ndim(value) else [value]
+        for name, value in own.items()
+        if value is not None
+    }
+    shared = {"elements": elements, "window": window, "sources": sources}
     with errors_in_keywords():
-        return bound_for(settings_from(given | settings))
+        bounds = bounds_for(settings_from(shared | settings), given)
+    return bounds if any(map(np.ndim, own.values())) else bounds[0]
 
 
 def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[Any]]:

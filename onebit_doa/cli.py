@@ -58,6 +58,8 @@ COMMANDS = {
             "bearing",
             "snr_db",
             "window",
+            "sources",
+            "elevation",
             "plot",
             "plot_quantity",
             groups.ArrayShape,
@@ -70,6 +72,7 @@ COMMANDS = {
         ("FILE-OR-SOURCE", "A capture, or a source as for `run`."),
         (
             "pilot_bearing",
+            "pilot_elevation",
             "signal",
             groups.Output,
             groups.ArrayShape,

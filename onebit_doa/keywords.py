@@ -31,7 +31,7 @@ ESTIMATE = _ARRAY | chosen(
     "force",
 )
 STREAM = ESTIMATE | chosen(groups.Radio, groups.SyntheticScene, "curve_key", "curve_server")
-CALIBRATE = STREAM | chosen("pilot_bearing", "output")
+CALIBRATE = STREAM | chosen("pilot_bearing", "pilot_elevation", "output")
 
 _ONLY_FOR_COMMANDS = (
     chosen(

@@ -46,6 +46,8 @@ class EstimateKeywords(BoundKeywords, total=False):
     false_alarm: Number | None
     min_snr_db: Number | None
     sector: Pair | None
+    sources: Number | None
+    elevation: Pair | None
     samples: Number | None
     duration: Number | None
     realtime: bool | None
@@ -74,6 +76,7 @@ class StreamKeywords(EstimateKeywords, total=False):
     channels: ArrayLike | None
     stream_args: str | None
     true_bearing: Number | None
+    true_elevation: Number | None
     true_snr_db: Number | None
     seed: Number | None
     waveform: Literal["gaussian", "tone", "fm", "qpsk"] | None
@@ -81,6 +84,7 @@ class StreamKeywords(EstimateKeywords, total=False):
     on_off: Pair | None
     busy_band: Number | None
     second_bearing: Number | None
+    second_elevation: Number | None
     second_db: Number | None
     echo_bearing: Number | None
     echo_db: Number | None
@@ -95,4 +99,5 @@ class StreamKeywords(EstimateKeywords, total=False):
 
 class CalibrateKeywords(StreamKeywords, total=False):
     pilot_bearing: Number | Sequence[Number] | ArrayLike | None
+    pilot_elevation: Number | Sequence[Number] | ArrayLike | None
     output: FilePath | None

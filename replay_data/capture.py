@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, Samples, zero_level
-from blocks.core.stream import Layout, MAX_ELEMENTS, MAX_SAMPLE_INDEX, Stream
+from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Layout, Stream
 from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.mapping import File

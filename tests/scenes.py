@@ -157,3 +157,52 @@ def locked(steering, snr_db, window, windows, cycles=0.0, psk=None, seed=0):
         source *= held[20 * length :][:count] / np.sqrt(np.mean(np.abs(held) ** 2))
     source *= np.sqrt(2) * 10 ** (snr_db / 20)
     return (steering[:, None] * source + noise(rng, (len(steering), count))).astype(np.complex64)
+
+
+def towards(points, bearing_deg, elevation_deg):
+    """Of elements at [x, y, z] wavelengths."""
+    b, e = np.radians([bearing_deg, elevation_deg])
+    x, y, z = np.transpose(points)
+    return np.exp(2j * np.pi * ((x * np.cos(b) - y * np.sin(b)) * np.cos(e) + z * np.sin(e)))
+
+
+def ring(elements, radius):
+    turns = 2 * np.pi * np.arange(elements) / elements
+    return np.c_[radius * np.cos(turns), -radius * np.sin(turns), 0 * turns]
+
+
+def together(steerings, snrs_db, count, seed=0, kind="gaussian"):
+    """Independent sources, each on a carrier of its own. A steering may be [element, time]."""
+    rng = random(seed)
+    samples = noise(rng, (len(steerings[0]), count))
+    for number, (steering, snr_db) in enumerate(zip(steerings, snrs_db, strict=True)):
+        source = waveform(rng, kind, count)
+        if kind in ("tone", "qpsk"):
+            source = source * np.exp(0.0448j * number * np.arange(count))
+        gains = (10 ** (np.asarray(snr_db) / 20) * steering.T).T.reshape(len(steering), -1)
+        samples += gains.astype(np.complex64) * source.astype(np.complex64)
+    return samples
+
+
+def by_window(records):
+    windows = {}
+    for record in records:
+        windows.setdefault(record.sample, []).extend([record] * record.detected)
+    return list(windows.values())
+
+
+def counted(records, count):
+    """The share of windows with that many sources."""
+    return float(np.mean([len(window) == count for window in by_window(records)]))
+
+
+def nearest(records, truth_deg):
+    """In each window that has any."""
+    windows = [window for window in by_window(records) if window]
+    return [window[np.abs(errors_deg(window, truth_deg)).argmin()] for window in windows]
+
+
+def elevation_coverage(records, truth_deg):
+    return float(
+        np.mean([abs(r.elevation_deg - truth_deg) <= r.elevation_ci95_deg for r in records])
+    )

@@ -12,9 +12,10 @@ from blocks.band.leaks import Leak
 from blocks.band.steering import Steering
 from blocks.core.messages import Bits
 from blocks.core.record import Bearing
-from blocks.core.stream import Stream
+from blocks.core.stream import Analysis, Stream
 from blocks.estimation import interval
 from blocks.estimation.general_fit import fit_elements
+from blocks.estimation.pairs import pair_elements
 from blocks.estimation.rhythm import find_lock
 from blocks.estimation.rhythm.lock import Lock
 from blocks.estimation.scrutiny import VISIBLE_ROUNDING_RAD
@@ -27,6 +28,7 @@ from blocks.joint.spaces import Space, is_line, space_of
 from blocks.theory.geometry import Floats
 
 _USUAL_FALSE_ALARM = 1e-3  # for each extra source, when detection itself is off
+_DOUBTFUL_SNR = 4.0  # above it, rounding can make a carrier's signs look Gaussian
 _DITHERED_SNR = 1.0  # below it, noise keeps the signs from rounding a phase by 0.5°
 
 
@@ -39,6 +41,7 @@ class JointEstimator:
         self, window: Window, signs: Bits, record: Bearing, leaks: Sequence[Leak] = ()
     ) -> Estimated:
         analysis, given = self._stream.analysis, window
+        window = window if analysis.sources == 1 else window.with_every_source()
         window, geometry, scale_error = self._steering.steer(window, signs, record.sample)
         geometry = geometry if window.kept is None else geometry.subset(window.kept)
         if self._alone and geometry.elements < 3:
@@ -66,7 +69,9 @@ class JointEstimator:
         told = isinstance(analysis.sources, int)
         most = min(geometry.elements - 1, int(analysis.sources) if told else geometry.elements)
         rate = window.false_alarm if window.false_alarm < 1 else _USUAL_FALSE_ALARM
-        answer = count_sources(fitter, Question(most, told, rate, analysis.signal, is_one_wavefront))
+        answer = count_sources(
+            fitter, Question(most, told, rate, analysis.signal, is_one_wavefront)
+        )
         count = answer.fit.form.sources
         sources = sources_of(fitter, answer, some_are_hidden=told and count < most)
         if self._alone and count == 1:
@@ -78,10 +83,19 @@ class JointEstimator:
         if count > 1:  # each has a frequency of its own, and a leak is one of them
             scale_error = self._steering.edge_share
         own_leaks = leaks if count == 1 else ()
-        rounding_rad = found.phase_error_rad if (found := lock()) else 0.0
-        widened = [self._widened(space, each, own_leaks, scale_error, rounding_rad) for each in sources]
+        may_be_carrier = answer.fit.form.shaped or answer.fit.powers.sum() > _DOUBTFUL_SNR
+        found = lock() if may_be_carrier else None
+        rounding_rad = found.phase_error_rad if found else 0.0
+        widened = [
+            self._widened(space, each, own_leaks, scale_error, rounding_rad) for each in sources
+        ]
         located = [reporting.locate(space, source, analysis) for source in widened]
-        bounds_deg = reporting.bounds_deg(space, located, window.pairs.snapshots)
+        where = [
+            reporting.locate(space, e.source, Analysis()) if e.is_outside else e for e in located
+        ]
+        bounds_deg = reporting.bounds_deg(
+            space, where if count > 1 else located, window.pairs.snapshots
+        )
         is_locked = rounding_rad > VISIBLE_ROUNDING_RAD
         record.flags += ["locked_tone"] * is_locked + ["uncalibrated"] * self._stream.uncalibrated
         records = []
@@ -89,7 +103,7 @@ class JointEstimator:
         for place in inside or [0]:
             own = replace(record, flags=list(record.flags))
             reporting.fill(own, located[place], bounds_deg[place])
-            if place and _is_product(space, sources, place, fitter, leaks):
+            if place and leaks and _is_product(space, sources, place, fitter, leaks):
                 own.flags.append("ghost")
             if analysis.min_snr_db is None or (own.snr_db or 0) >= analysis.min_snr_db:
                 records.append(own)
@@ -103,7 +117,7 @@ class JointEstimator:
         scale_error: float,
         rounding_rad: float,
     ) -> Source:
-        """For the doubt in the calibration, the site and the wavelength, for leaks and for locks."""
+        """For doubt in the calibration, the site and the wavelength, and for leaks and locks."""
         error_deg = interval.NORMAL_95 * self._steering.phase_error_deg
         error_rad = math.radians(math.hypot(error_deg, self._stream.site_error_deg))
         if not (error_rad or leaks or scale_error or rounding_rad):
@@ -132,7 +146,7 @@ def _is_product(
 ) -> bool:
     """Whether it is one of the limiter's products that are expected in this channel."""
     heard = np.exp(1j * space.phases(sources[place].place[None])[0])
-    later, earlier = np.tril_indices(len(heard), -1)
+    later, earlier = pair_elements(len(heard))
     turns = heard[later] * (heard[earlier] * fitter.correlation[later, earlier]).conj()
     return any(
         leak.is_product and len(leak.turns) == len(turns) and leak.is_like(np.angle(turns))

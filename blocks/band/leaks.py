@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from blocks.band.signatures import Signatures
+from blocks.estimation.pairs import pair_elements
 from blocks.theory.geometry import Array, Floats
 
 _ALIKE = 0.9
@@ -26,7 +27,7 @@ class Leak(NamedTuple):
 
     def pull(self, slopes: Floats) -> float:
         """In the coordinate whose element phases have these slopes."""
-        later, earlier = np.tril_indices(len(slopes), -1)
+        later, earlier = pair_elements(len(slopes))
         apart = slopes[later] - slopes[earlier]
         along = abs(float(apart @ np.sin(self.turns))) / max(float(apart @ apart), 1e-300)
         return along * self.share / (1 - self.share)

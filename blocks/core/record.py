@@ -1,8 +1,12 @@
 """The bearing record: one for each emitter in each window, the same in every output."""
 
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 import msgspec
+
+from blocks.core.stream import Stream
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -51,12 +55,36 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     elevation_ci95_deg: float | None = None
 
 
-def as_written(record: Bearing) -> Bearing | dict[str, object]:
-    """A field that applies is written even where it is not known."""
-    if record.offset_hz is None or record.frequency_hz is not None:
-        return record
-    given = msgspec.to_builtins(record) | {"frequency_hz": None}
-    return {name: given[name] for name in record.__struct_fields__ if name in given}
+@lru_cache(maxsize=16)
+def fields_of(stream: Stream) -> tuple[str, ...]:
+    """Those that apply to its records, and are written even where they are not known."""
+    always = Bearing.__struct_fields__[: -len(Bearing.__struct_defaults__)]
+    return (
+        *always,
+        *("offset_hz", "frequency_hz", "bandwidth_hz") * bool(stream.band),
+        *("emitter",) * stream.has_several_emitters,
+        *("elevation_deg", "elevation_ci95_deg") * bool(stream.analysis.elevation_deg),
+    )
+
+
+def as_written(records: Iterable[Bearing], stream: Stream) -> list[Bearing | dict[str, object]]:
+    applying = fields_of(stream)
+    optional = applying[len(Bearing.__struct_fields__) - len(Bearing.__struct_defaults__) :]
+
+    def whole(record: Bearing) -> Bearing | dict[str, object]:
+        if all(getattr(record, name) is not None for name in optional):
+            return record
+        values = msgspec.structs.asdict(record).items()
+        return {name: value for name, value in values if value is not None or name in applying}
+
+    return [*map(whole, records)] if optional else [*records]
+
+
+def whose(record: Bearing, stream: Stream) -> object:
+    """The same for every record of one emitter, or of one listed channel."""
+    if stream.emitters_come_and_go and record.detected:
+        return record.emitter
+    return record.offset_hz, record.bandwidth_hz
 
 
 def iso_time(unix_ns: int | None) -> str | None:

@@ -154,6 +154,15 @@ class Stream(msgspec.Struct, frozen=True):
         return (self.band.count,) if self.band and self.band.is_bank else ()
 
     @property
+    def has_several_emitters(self) -> bool:
+        return self.analysis.sources != 1 or bool(self.band and len(self.band.listed_hz) != 1)
+
+    @property
+    def emitters_come_and_go(self) -> bool:
+        """Whether only its number says whose a record is. Otherwise its channel does."""
+        return self.analysis.sources != 1 or bool(self.band and self.band.is_survey)
+
+    @property
     def format_version(self) -> int:
         """Of `.1bit` and the wire: the oldest whose readers would not misread it."""
         is_plain = self.wave_speed_m_s == LIGHT_SPEED_M_S and not self.delays_due

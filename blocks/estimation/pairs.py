@@ -113,13 +113,29 @@ def centre(counts: Array, edges: Array) -> Pairs:
 def folded_product(biases: Floats) -> Floats:
     """b bᵀ, as values."""
     means = biases.view(complex)
-    later, earlier = _pair_indices(len(means))
+    later, earlier = pair_elements(len(means))
     return np.asarray(means[later] * means[earlier].conj() / 2).view(float)
 
 
 @cache
-def _pair_indices(elements: int) -> tuple[Array, Array]:
+def pair_elements(elements: int) -> tuple[Array, Array]:
+    """The later and the earlier of each pair."""
     return np.tril_indices(elements, -1)
+
+
+def hermitian(values: Floats) -> Array:
+    """The matrix over the elements, with a zero diagonal."""
+    elements = math.isqrt(len(values)) + 1
+    matrix = np.zeros((elements, elements), complex)
+    matrix[pair_elements(elements)] = values.view(complex)
+    return np.asarray(matrix + matrix.conj().T)
+
+
+def correlation_of(covariances: Floats) -> Array:
+    """The elements' correlation matrix, by the arcsine law."""
+    matrix = hermitian(np.sin(np.pi / 2 * covariances))
+    matrix.flat[:: len(matrix) + 1] = 1
+    return matrix
 
 
 def entries_of(kept: Array) -> Array:

@@ -2,12 +2,15 @@
 
 import math
 
+import numpy as np
+
 from blocks.core.messages import ArrayView
 from blocks.core.record import Bearing
 from blocks.core.stream import Analysis
 from blocks.estimation.faults import FAULT_NAMES
 from blocks.estimation.lookup import Lookup, information
 from blocks.estimation.models import snr_db_of
+from blocks.estimation.pairs import correlation_of
 from blocks.estimation.problem import Estimate
 from blocks.estimation.scan import rank_one
 from blocks.estimation.window import Window
@@ -55,7 +58,12 @@ def reach_deg(
     return min(180.0, apart_deg + math.degrees(half_width))
 
 
-def view_of(window: Window) -> ArrayView:
+def view_of(window: Window, sources: int) -> ArrayView:
     pairs, faults = window.whole if window.kept is not None else window.pairs, window.faults
     heard, names = rank_one(pairs), [FAULT_NAMES[fault] for fault in faults.tolist()]
-    return ArrayView(heard.phases.tolist(), heard.coherences.tolist(), pairs.biases.tolist(), names)
+    coherences = heard.coherences
+    if sources > 1:  # of all of them together
+        powers, vectors = np.linalg.eigh(correlation_of(pairs.covariances))
+        above = powers[-sources:] - powers[:-sources].mean()
+        coherences = np.sqrt(np.abs(vectors[:, -sources:]) ** 2 @ above).clip(0, 1)
+    return ArrayView(heard.phases.tolist(), coherences.tolist(), pairs.biases.tolist(), names)

@@ -18,6 +18,7 @@ _GATE_SIGMAS = 4.0
 _OUTLIERS_TO_RELOCK = 3
 _FIXES_TO_SETTLE = 4  # until then it is not known which filter is right
 _COAST_S, _COAST_WINDOWS = 5.0, 50
+_MOST_HIDDEN_WINDOWS = 500  # by then, one of two that never parted has more likely gone
 
 
 class Fix(NamedTuple):
@@ -85,6 +86,7 @@ class Follower:
     def __init__(self, stream: Stream) -> None:
         self._window, self._linear = stream.analysis.window, stream.geometry.is_linear
         self._windows_per_s = (stream.sample_rate_hz or 0) / self._window
+        self._stride = max(1.0, stream.analysis.hop / self._window)
         self._track: _Track | None = None
         self._outliers: list[Fix] = []
         self.tracks_begun = 0
@@ -103,8 +105,25 @@ class Follower:
         if record.bearing_deg is not None and record.ci95_deg is not None:
             state = self._take(Fix(time, record.bearing_deg, (record.ci95_deg / 1.96) ** 2 + 1e-12))
         self.tracks_begun += self._track is not before
+        self._fill(record, state)
+
+    def windows_since_seen(self, sample: int) -> float:
+        """Or hops, if those are longer."""
+        return (
+            (sample / self._window - self._track.last_seen) / self._stride
+            if self._track
+            else math.inf
+        )
+
+    def coast_through(self, record: Bearing) -> None:
+        """The source is in this record, but so is another. Nothing is learnt from it."""
+        if self._track and record.sample / self._window - self._track.time < _MOST_HIDDEN_WINDOWS:
+            self._track.last_seen = record.sample / self._window
+        self._fill(record, None)
+
+    def _fill(self, record: Bearing, state: tuple[float, float] | None) -> None:
         if self._track is not None:
-            angle, rate = state or self._track.coast(time)
+            angle, rate = state or self._track.coast(record.sample / self._window)
             record.track_deg = min(90.0, max(-90.0, angle)) if self._linear else wrap_360(angle)
             record.track_rate_deg_s = rate * self._windows_per_s if self._windows_per_s else None
 

@@ -15,6 +15,8 @@ from blocks.estimation.pairs import Pairs, entries_of
 from blocks.estimation.rhythm.stretch import Stretch
 from blocks.theory.geometry import Array
 
+_HEARD_STRENGTH = 0.3  # of the parts that are on
+
 
 class Window(NamedTuple):
     whole: Pairs
@@ -43,6 +45,17 @@ class Window(NamedTuple):
         kept = np.array(self.kept or range(len(delays)))
         pairs, phases_rad = without_delays(self.pairs, signs, np.array(delays), kept)
         return self._replace(pairs=pairs), phases_rad
+
+    def with_every_source(self) -> "Window":
+        """Not only the parts of the strongest, if the others are far from silent."""
+        whole, on = self.whole, self.pairs
+        if self.kept is not None or on.snapshots == whole.snapshots:
+            return self
+        off = whole.snapshots - on.snapshots
+        rest = (whole.covariances * whole.snapshots - on.covariances * on.snapshots) / off
+        if whole._replace(covariances=rest).strength < _HEARD_STRENGTH * on.strength + 3 / off**0.5:
+            return self
+        return self._replace(pairs=whole.without_swing(), span=range(whole.snapshots))
 
     def first_stretch(self, signs: Bits) -> Stretch:
         """All of `signs`, for windows that have been pooled."""

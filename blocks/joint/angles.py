@@ -17,7 +17,7 @@ from blocks.kernels.jit import kernel
 from blocks.theory.geometry import Floats
 
 _POINTS, _MOST_ZOOMS = 41, 16
-_AT_THE_POLE = 1.5  # there both coordinates err in one angle: χ² of two degrees, against one
+_AT_THE_POLE = 1.7  # there both coordinates err in one angle: χ² of two degrees, against one
 
 
 class Direction(NamedTuple):
@@ -103,7 +103,9 @@ def _close_in(
             cos, sin = math.cos(box[2] + j * rise), math.sin(box[2] + j * rise)
             upright = level + sin * (form[2, 2] * sin - 2 * pull[2])
             for i in range(_POINTS):
-                misfits[j, i] = upright + cos * (terms[0, i] * cos + terms[1, i] * sin - terms[2, i])
+                misfits[j, i] = upright + cos * (
+                    terms[0, i] * cos + terms[1, i] * sin - terms[2, i]
+                )
                 if misfits[j, i] < least:
                     least, row, column = misfits[j, i], j, i
         left, right, down, up = column, column, row, row
@@ -127,7 +129,9 @@ def _close_in(
             if outwards * (tight[n] - box[n]) > 0 and box[n] != limits[n]:
                 box[n], settled = box[n] + outwards * span, False
             else:
-                box[n] = tight[n] + outwards * (0.1 * (tight[n | 1] - tight[n & 2]) + span / _POINTS)
+                box[n] = tight[n] + outwards * (
+                    0.1 * (tight[n | 1] - tight[n & 2]) + span / _POINTS
+                )
             tight[n] = min(limits[n | 1], max(limits[n & 2], tight[n]))
         if settled:
             break

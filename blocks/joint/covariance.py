@@ -20,7 +20,7 @@ _RIDGE = 1e-6  # more than the quadrature's error, so that R_φ stays positive
 _A0, _A1, _A2, _A3, _A4, _A5, _A6, _A7 = (
     np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 7, (0, 1))
     .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
+    .coef.real.tolist()
 )
 
 

@@ -4,12 +4,11 @@ R_φ is taken at the correlation that was measured, so that models of every orde
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from blocks.estimation.pairs import Pairs, folded_product
+from blocks.estimation.pairs import Pairs, correlation_of, folded_product
 from blocks.joint import mixture
 from blocks.joint.covariance import whitener
 from blocks.joint.mixture import BY_DUTY, BY_EARLIER, BY_FLATNESS, BY_LATER, BY_PHASE, Mixture
@@ -60,29 +59,16 @@ class Fit(NamedTuple):
         """Each source's mean SNR."""
         return np.asarray(np.exp(2 * self.sources[:, LOG_AMPLITUDE] + self.sources[:, LOG_DUTY]))
 
+    def is_clean(self, noise: float) -> bool:
+        return self.cost < noise * (self.freedom + 3 * math.sqrt(2 * self.freedom))
+
+    def likeness(self, phases: Floats) -> Floats:
+        """Of each source's steering vector to that of these phases."""
+        return np.asarray(np.abs(self.heard @ np.exp(-1j * phases)) / np.abs(self.heard).sum(1))
+
     @property
     def freedom(self) -> int:
         return max(1, len(self.residual) - len(self.unknowns.free))
-
-
-@cache
-def pair_elements(elements: int) -> tuple[Array, Array]:
-    """The later and the earlier of each pair."""
-    return np.tril_indices(elements, -1)
-
-
-def correlation_of(covariances: Floats) -> Array:
-    """The elements' correlation matrix, by the arcsine law."""
-    matrix = hermitian(np.sin(np.pi / 2 * covariances))
-    matrix.flat[:: len(matrix) + 1] = 1
-    return matrix
-
-
-def hermitian(values: Floats) -> Array:
-    elements = math.isqrt(len(values)) + 1
-    matrix = np.zeros((elements, elements), complex)
-    matrix[pair_elements(elements)] = values.view(complex)
-    return np.asarray(matrix + matrix.conj().T)
 
 
 class Fitter:
@@ -109,7 +95,13 @@ class Fitter:
         reach, retreats = 1.0, 0
         for _ in range(_MOST_STEPS):
             step, gain = scoring_step(
-                fit.rows, fit.residual, fit.values, unknowns.free, unknowns.limits, self.noise, reach
+                fit.rows,
+                fit.residual,
+                fit.values,
+                unknowns.free,
+                unknowns.limits,
+                self.noise,
+                reach,
             )
             if gain < max(_SETTLED_CHI_SQUARE * self.noise, _SETTLED_SHARE * fit.cost):
                 values, residual = fit.values + step, fit.residual - step @ fit.rows
@@ -129,7 +121,7 @@ class Fitter:
         places, gains = sources[:, :LOG_AMPLITUDE], values[first_gain : first_gain + self.elements]
         heard = np.exp(sources[:, LOG_AMPLITUDE, None] + gains + 1j * self.space.phases(places))
         if form.shaped:
-            model = self._shaped(heard, sources)
+            model = self._shaped(heard, sources, form.in_turns)
         else:
             model = mixture.gaussian_mixture(heard, self.pairs.offsets)
         residual = self.pairs.covariances - model.mean - values[-1] * self._swing
@@ -137,10 +129,12 @@ class Fitter:
         rows = rows @ self.whiten
         cost = rows[-1] @ rows[-1]
         if form.shaped or form.uneven:
-            cost += self.noise * (limits.precision * (values - limits.usual) ** 2)[unknowns.free].sum()
+            cost += (
+                self.noise * (limits.precision * (values - limits.usual) ** 2)[unknowns.free].sum()
+            )
         return Fit(form, unknowns, values, rows[:-1], rows[-1], float(cost), model, heard)
 
-    def _shaped(self, heard: Array, sources: Floats) -> Mixture:
+    def _shaped(self, heard: Array, sources: Floats, in_turns: bool) -> Mixture:
         """Turns `heard` and `sources` down, if they are louder than the series can follow."""
         flatness, duties = sources[:, FLATNESS].copy(), np.exp(sources[:, LOG_DUTY])
         level = mixture.highest_level(np.abs(heard).max(axis=1), flatness)
@@ -148,7 +142,8 @@ class Fitter:
             share = (mixture.HIGHEST_LEVEL - mixture.TAIL_SIGMAS) / level
             heard *= share
             sources[:, LOG_AMPLITUDE] += math.log(share)
-        model = mixture.shaped_mixture(heard, flatness, duties, min(level, mixture.HIGHEST_LEVEL))
+        series = mixture.mixture_in_turns if in_turns else mixture.shaped_mixture
+        model = series(heard, flatness, duties, min(level, mixture.HIGHEST_LEVEL))
         if not self._has_offsets:
             return model
         # Offsets are taken to change it as they would change Gaussian sources of its power.
@@ -156,7 +151,11 @@ class Fitter:
         biased, plain = (mixture.gaussian_mixture(steady, each) for each in (offsets, 0 * offsets))
         change = biased.derivatives - plain.derivatives
         change[BY_FLATNESS], change[BY_DUTY] = 0, (change[BY_LATER] + change[BY_EARLIER]) / 2
-        return Mixture(model.mean + biased.mean - plain.mean, model.derivatives + change)
+        return Mixture(
+            model.mean + biased.mean - plain.mean,
+            model.derivatives + change,
+            model.sensitivity + biased.sensitivity - plain.sensitivity,
+        )
 
 
 @kernel

@@ -3,12 +3,11 @@
 import numpy as np
 
 from blocks.estimation.general_fit import fit_elements
-from blocks.estimation.pairs import Pairs
+from blocks.estimation.pairs import Pairs, correlation_of
 from blocks.estimation.problem import Problem
 from blocks.joint.counting import MISFIT_SIGMAS
-from blocks.joint.fit import correlation_of
-from blocks.joint.spaces import Space, is_line, sky_is_searchable, space_of
-from blocks.theory.geometry import Floats, Geometry
+from blocks.joint.spaces import is_line, sky_is_searchable, space_of
+from blocks.theory.geometry import Geometry
 
 _SECOND_SHARE = 0.02  # of the first eigenvalue's excess: a carrier's own distortion makes less
 _EXPLAINED = 0.03  # of the horizon's misfit. On a few elements, any bend fits the sky in part.
@@ -25,14 +24,9 @@ def hint_for(geometry: Geometry, problem: Problem, pairs: Pairs) -> str | None:
     if is_line(geometry) or not sky_is_searchable(geometry):
         return None
     sky, phases = space_of(geometry, True), phases + step.phase_steps
-    place, misfit = _nearest(sky, phases)
+    place, misfit = sky.find(phases)
     length = float(np.linalg.norm(place))
     on_the_sphere = length < 1.02 and (sky.axes == 2 or length > 0.98)
-    if on_the_sphere and misfit < _EXPLAINED * _nearest(space_of(geometry, False), phases)[1]:
+    if on_the_sphere and misfit < _EXPLAINED * space_of(geometry, False).find(phases)[1]:
         return _ELEVATION.format("0:90" if sky.axes == 2 else "-90:90")
     return None
-
-
-def _nearest(space: Space, phases: Floats) -> tuple[Floats, float]:
-    start = space.grid[np.abs(space.steering @ np.exp(-1j * phases)).argmax()]
-    return space.nearest(phases, start)

@@ -1,15 +1,18 @@
 """What a fit leaves, and what would explain it: another source, or a freer model."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from blocks.joint.fit import Fit, Fitter, hermitian, pair_elements
+from blocks.estimation.pairs import hermitian, pair_elements
+from blocks.joint.fit import Fit, Fitter
 from blocks.joint.steps import standing_out, unmixing
 from blocks.theory.geometry import Array, Floats
 
 _MOST_CANDIDATES = 48
 _LEAST_NOISE = 0.02  # with no noise at all, the parts have no scatter
+_SWING_OVER_NOISE, _DIP = 5, 0.2
 _VAGUE_STRIDES = 30  # a prior that only keeps a useless unknown finite
 
 
@@ -34,7 +37,6 @@ class Leftover:
         self._fitter, self._fit, unknowns = fitter, fit, fit.unknowns
         self._fitted = len(unknowns.free)
         chosen = unknowns.free if fit.form.shaped else np.append(unknowns.free, unknowns.shapes)
-        self.chosen = chosen
         rows = fit.rows[chosen]
         self.unmix = unmixing(rows, self._priors(chosen))
         self._basis = self.unmix @ rows
@@ -58,6 +60,27 @@ class Leftover:
         seen = np.ascontiguousarray(self.along[:, self._fitted :])
         return Evidence(*standing_out(seen, self._fit.form.sources, self.noise))
 
+    def shape_doubt(self) -> float:
+        """The most that shapes which are not free add to a coordinate's variance, as a share."""
+        squares = self.unmix[:, self.columns[:, :-1].ravel()] ** 2
+        return float((squares[self._fitted :].sum(0) / squares[: self._fitted].sum(0)).max())
+
+    def least_sure(self) -> tuple[int, float]:
+        """A source, and the cost of losing it if all were linear."""
+        variances = np.sum(self.unmix[:, self.columns[:, -1]] ** 2, axis=0)
+        return int(variances.argmax()), 1 / (4 * float(variances.max()))
+
+    def duty_sigma(self, source: int) -> float:
+        """Of its logarithm. The shapes come after `columns`: a flatness and a duty for each."""
+        column = self.unmix[:, self.columns.size + 2 * source + 1]
+        return math.sqrt(self.noise * (column @ column))
+
+    @property
+    def columns(self) -> Array:
+        """Of `unmix`, for each source: its coordinates, and then its amplitude."""
+        sources, axes = self._fit.unknowns.places.shape
+        return np.arange(sources * (axes + 1)).reshape(sources, -1)
+
     def freeing(self, indices: Array, dimensions: int) -> Evidence:
         rows = self.outside(self._fit.rows[indices])
         seen = self.rest @ rows.T @ unmixing(rows, self._priors(indices)).T
@@ -72,19 +95,14 @@ class Leftover:
     def candidates(self) -> tuple[Candidate, list[Candidate]]:
         """The best place for another source; and for each source, the best just beside it."""
         fitter, fit = self._fitter, self._fit
-        space, total = fitter.space, 1 + fit.powers.sum()
+        space, slopes = fitter.space, fit.model.sensitivity
         gains = np.exp(fit.values[fit.unknowns.gains])
-        gains = gains / np.sqrt(1 + (total - 1) * gains**2)
-        # The arcsine law's slope, at the fit
-        slopes = 2 / np.pi / np.maximum(np.cos(np.pi / 2 * fit.model.mean), 0.05)
         ring = space.ring(fit.places) + fit.places[:, None]
         beside = ring.reshape(-1, space.axes)
         places, steering = space.grid, space.steering
         if len(places) > _MOST_CANDIDATES:
             pull = hermitian(slopes * (fitter.whiten @ self.rest[0])) * gains * gains[:, None]
-            pulled = (steering @ pull.T.astype(np.complex64)).view(np.float32)
-            beam = np.einsum("pi,pi->p", pulled, steering.view(np.float32))
-            best = np.argpartition(beam, -_MOST_CANDIDATES)[-_MOST_CANDIDATES:]
+            best = np.argpartition(space.beam(pull), -_MOST_CANDIDATES)[-_MOST_CANDIDATES:]
             places, steering = places[best], steering[best]
         places = np.concatenate([beside, places])
         heard = np.concatenate([np.exp(1j * space.phases(beside)), steering]) * gains
@@ -97,8 +115,13 @@ class Leftover:
         seen = rows @ self.rest.T / np.sqrt(sizes)[:, None]
         scores = seen[:, 0]
 
+        count = len(fitter.deviations)
+
         def at(point: int) -> Candidate:
             score, noise = float(scores[point]), float(seen[point, 1:] @ seen[point, 1:])
+            parts = score + seen[point, 1:] * math.sqrt(count * (count - 1))
+            if noise > _SWING_OVER_NOISE * self.noise and parts.min() > -_DIP * parts.max():
+                noise = 0.0  # it comes and goes, and noise would go below 0 too
             power = score / float(sizes[point]) ** 0.5
             return Candidate(places[point], power, score * abs(score), max(noise, self.noise))
 

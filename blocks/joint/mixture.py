@@ -17,7 +17,7 @@ from blocks.theory.geometry import Array, Floats
 BY_PHASE, BY_LATER, BY_EARLIER, BY_FLATNESS, BY_DUTY = range(5)
 LEAST_FLATNESS = 0.0025  # the derivative divides by its root
 TAIL_SIGMAS = 4.4
-HIGHEST_LEVEL = 72.0  # noise sigmas, or 33 dB of carrier. The series' cost grows as its square.
+HIGHEST_LEVEL = 52.0  # noise sigmas, or 30 dB of carrier. The series' cost grows as its square.
 _HIGHEST_FREQUENCY = 4.2  # beyond it, the noise has damped a harmonic below 1e-5
 _STEPS_PER_UNIT = 128
 _ARGUMENTS = np.arange(1, 2 * HIGHEST_LEVEL * _HIGHEST_FREQUENCY * _STEPS_PER_UNIT)
@@ -32,6 +32,8 @@ class Mixture(NamedTuple):
     """[value]."""
     derivatives: Floats
     """[BY_…, source, value]. Amplitudes and duties are in logarithms."""
+    sensitivity: Floats
+    """[value]: the derivative by the covariance that a faint new source would add."""
 
 
 @kernel
@@ -39,21 +41,23 @@ def gaussian_mixture(heard: Array, offsets: Floats) -> Mixture:
     """`heard` is [source, element]: the complex amplitude against the element's noise."""
     sources, elements = heard.shape
     values = elements * (elements - 1)
-    mean, by = np.empty(values), np.zeros((5, sources, values))
+    mean, by, sensitivity = np.empty(values), np.zeros((5, sources, values)), np.empty(values)
+    sizes = np.empty(elements)
     xs, ys = np.empty((elements, sources)), np.empty((elements, sources))
     for k in range(elements):
         power = 1.0
         for d in range(sources):
             power += heard[d, k].real ** 2 + heard[d, k].imag ** 2
+        sizes[k] = math.sqrt(power)
         for d in range(sources):
-            xs[k, d] = heard[d, k].real / math.sqrt(power)
-            ys[k, d] = heard[d, k].imag / math.sqrt(power)
+            xs[k, d], ys[k, d] = heard[d, k].real / sizes[k], heard[d, k].imag / sizes[k]
         for place in range(2 * k):
             v, l, crossed = k * (k - 1) + place, place // 2, place % 2
             rho = 0.0
             for d in range(sources):
                 rho += _pair(xs[k, d], ys[k, d], xs[l, d], ys[l, d], crossed)[0]
             mean[v], slope = arcsine_law(rho, offsets, k, l, crossed)
+            sensitivity[v] = slope / (sizes[k] * sizes[l])
             for d in range(sources):
                 own, turning = _pair(xs[k, d], ys[k, d], xs[l, d], ys[l, d], crossed)
                 later, earlier = xs[k, d] ** 2 + ys[k, d] ** 2, xs[l, d] ** 2 + ys[l, d] ** 2
@@ -65,7 +69,7 @@ def gaussian_mixture(heard: Array, offsets: Floats) -> Mixture:
                 bend = rho * (share**2 + (later**2 + earlier**2) / 2) - 2 * own * share
                 bend += rho * (own - rho * share) ** 2 / (1 - rho**2)
                 by[BY_FLATNESS, d, v] = -slope * bend / 4
-    return Mixture(mean, by)
+    return Mixture(mean, by, sensitivity)
 
 
 @helper
@@ -91,7 +95,7 @@ def shaped_mixture(heard: Array, flatness: Floats, duties: Floats, level: float)
     """
     sources, elements = heard.shape
     values = elements * (elements - 1)
-    mean, by = np.empty(values), np.empty((5, sources, values))
+    mean, by, sensitivity = np.empty(values), np.empty((5, sources, values)), np.empty(values)
     uu, vv, uv, weights = _harmonics(level)
     terms = len(weights)
     factors, by_power = np.empty((sources, terms)), np.empty((sources, terms))
@@ -116,9 +120,10 @@ def shaped_mixture(heard: Array, flatness: Floats, duties: Floats, level: float)
                 for other in range(sources):
                     for n in range(terms if other != d else 0):
                         others[n] *= factors[other, n]
-                total = absent = by_uu = by_vv = by_uv = flatter = 0.0
+                total = added = absent = by_uu = by_vv = by_uv = flatter = 0.0
                 for n in range(terms):
                     total += others[n] * factors[d, n]
+                    added -= others[n] * factors[d, n] * uv[n]
                     absent += others[n]
                     by_uu += others[n] * by_power[d, n] * uu[n]
                     by_vv += others[n] * by_power[d, n] * vv[n]
@@ -126,11 +131,19 @@ def shaped_mixture(heard: Array, flatness: Floats, duties: Floats, level: float)
                     flatter += others[n] * by_flatness[d, n]
                 a, b = heard[d, k], heard[d, l]
                 own, turning = _pair(a.real, a.imag, b.real, b.imag, crossed)
-                mean[v], by[BY_PHASE, d, v] = total, by_uv * turning
+                mean[v], sensitivity[v], by[BY_PHASE, d, v] = total, added, by_uv * turning
                 by[BY_LATER, d, v] = by_uu * (a.real**2 + a.imag**2) + by_uv * own
                 by[BY_EARLIER, d, v] = by_vv * (b.real**2 + b.imag**2) + by_uv * own
                 by[BY_FLATNESS, d, v], by[BY_DUTY, d, v] = flatter, total - absent
-    return Mixture(mean, by)
+    return Mixture(mean, by, sensitivity)
+
+
+def mixture_in_turns(heard: Array, flatness: Floats, duties: Floats, level: float) -> Mixture:
+    """The same for sources of which no two are ever on together."""
+    each = (slice(d, d + 1) for d in range(len(heard)))
+    alone = [shaped_mixture(heard[d], flatness[d], duties[d], level) for d in each]
+    means, derivatives, sensitivities = zip(*alone, strict=True)
+    return Mixture(np.sum(means, 0), np.concatenate(derivatives, 1), np.mean(sensitivities, 0))
 
 
 @helper

@@ -37,7 +37,10 @@ def locate(space: Space, source: Source, analysis: Analysis) -> Located:
     geometry, half_width = space.geometry, math.sqrt(source.region[0, 0])
     first, last = geometry.search_range(analysis.sector_deg)
     middle = np.array([(first + last) / 2])
-    places = [float((middle + space.apart(p, middle))[0]) for p in [source.place, *aliases_of(space, source)]]
+    places = [
+        float((middle + space.apart(p, middle))[0])
+        for p in [source.place, *aliases_of(space, source)]
+    ]
     beyond = {place: max(0.0, first - place, place - last) for place in places}
     inside = [place for place in places if beyond[place] <= OUTSIDE_HALF_WIDTHS * half_width]
     best = min(inside or places, key=lambda place: (beyond[place], abs(place - middle[0])))
@@ -82,7 +85,10 @@ def _reaches_deg(origin: Direction, part: Direction) -> tuple[float, float]:
 def bounds_deg(space: Space, found: list[Located], snapshots: int) -> list[float]:
     """Of each one's bearing, with all of them there."""
     scale = min(1.0, _HIGHEST_BOUND_SNR / sum(each.source.snr for each in found))
-    placed = [Placed(each.bearing_deg, each.elevation_deg, scale * each.source.snr) for each in found]
+    placed = [
+        Placed(each.bearing_deg, each.elevation_deg, 10 * math.log10(scale * each.source.snr))
+        for each in found
+    ]
     variances = one_bit_variances(space.geometry, placed)[:, 0] / snapshots
     return [min(180.0, math.degrees(math.sqrt(variance))) for variance in variances.tolist()]
 

@@ -48,8 +48,20 @@ class Space:
     def apart(self, places: Floats, place: Floats) -> Floats:
         return places - place
 
+    def beam(self, matrix: Array) -> Array:
+        """aᴴ M a at each point of the grid."""
+        pulled = self.steering @ matrix.T.astype(np.complex64)
+        return np.asarray(
+            np.einsum("pi,pi->p", *(a.view(np.float32) for a in (pulled, self.steering)))
+        )
+
+    def find(self, phases: Floats) -> tuple[Floats, float]:
+        """As `nearest`, of all places."""
+        likeness = np.abs(self.steering @ np.exp(-1j * phases).astype(np.complex64))
+        return self.nearest(phases, self.grid[likeness.argmax()])
+
     def nearest(self, phases: Floats, start: Floats) -> tuple[Floats, float]:
-        """The place near `start` that gives most nearly these phases, and their variance about it."""
+        """The place near `start` that best gives these phases, and their variance about it."""
         place = start
         for _ in range(4):
             turns = np.exp(1j * (phases - self.phases(place[None])[0]))
@@ -97,7 +109,7 @@ class Horizon(Space):
         return np.full((len(places), 1, 1), _RING * self.step)
 
     def depths(self, place: Floats) -> Floats:
-        return self.slopes(place[None] - np.pi / 2)[0] * (not self.geometry.is_linear)
+        return np.asarray(self.slopes(place[None] - np.pi / 2)[0] * (not self.geometry.is_linear))
 
     def apart(self, places: Floats, place: Floats) -> Floats:
         moves = places - place
@@ -129,7 +141,7 @@ class Sky(Space):
         return self._slopes[None].repeat(len(places), axis=0)
 
     def ring(self, places: Floats) -> Floats:
-        return (_RING * self.step * _ways(self.axes))[None].repeat(len(places), axis=0)
+        return np.asarray([_RING * self.step * _ways(self.axes)] * len(places))
 
     def depths(self, place: Floats) -> Floats:
         return self._slopes[[1, 0, 0][: self.axes]]
@@ -156,8 +168,9 @@ def space_of(geometry: Geometry, elevation: bool) -> Space:
     return _small_space(geometry, elevation)
 
 
+@lru_cache(maxsize=256)
 def is_line(geometry: Geometry) -> bool:
-    return _principal_axes(geometry)[1].shape[1] < 2
+    return len(_principal_axes(geometry)[1].T) < 2
 
 
 def sky_is_searchable(geometry: Geometry) -> bool:
@@ -196,4 +209,4 @@ def _spiral(count: int, axes: int) -> Floats:
     """Points spread evenly over the unit disc or sphere, by turns of the golden angle."""
     share, turns = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - math.sqrt(5))
     radii = np.sqrt(share) if axes == 2 else 2 * np.sqrt(share * (1 - share))
-    return np.c_[radii * np.cos(turns), radii * np.sin(turns), 1 - 2 * share][:, :axes]
+    return np.column_stack([radii * np.cos(turns), radii * np.sin(turns), 1 - 2 * share][:axes])

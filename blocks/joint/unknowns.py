@@ -16,7 +16,7 @@ from blocks.theory.geometry import Array, Floats
 
 LOG_AMPLITUDE, FLATNESS, LOG_DUTY = -3, -2, -1
 LOWEST_LOG_AMPLITUDE, _HIGHEST_LOG_AMPLITUDE = math.log(1e-3), math.log(100)  # −60 and 40 dB
-_LOWEST_LOG_DUTY = math.log(0.005)
+LOWEST_LOG_DUTY = math.log(0.005)
 
 
 class Form(NamedTuple):
@@ -27,6 +27,8 @@ class Form(NamedTuple):
     """Whether the sources may be other than Gaussian and steady."""
     uneven: bool = False
     """Whether the elements' gains may differ."""
+    in_turns: bool = False
+    """Whether keyed sources are never on together. Otherwise they overlap by chance."""
 
 
 class Limits(NamedTuple):
@@ -55,9 +57,9 @@ class Unknowns(NamedTuple):
 def unknowns_of(form: Form, axes: int, elements: int, step: float) -> Unknowns:
     place = (-np.inf, np.inf, step, 0, 0)
     amplitude = (LOWEST_LOG_AMPLITUDE, _HIGHEST_LOG_AMPLITUDE, 0.7, 0, 0)
-    flatness, duty = (LEAST_FLATNESS, 1, 0.5, 0.5, 2), (_LOWEST_LOG_DUTY, 0, 0.7, 0, 1)
+    flatness, duty = (LEAST_FLATNESS, 1, 0.5, 0.5, 2), (LOWEST_LOG_DUTY, 0, 0.7, 0, 1)
     gain, phase, swing = (-3, 3, 0.5, 0, 4), (0, 0, 1, 0, 1), (-1, 50, 5, 0, 0.1)
-    rows = [*[place] * axes, amplitude, flatness, duty] * form.sources
+    rows: list[tuple[float, ...]] = [*[place] * axes, amplitude, flatness, duty] * form.sources
     rows += [*[gain] * elements, *[phase] * elements, swing]
     own = np.arange(form.sources * (axes + 3)).reshape(form.sources, -1)
     shapes = np.append(own[:, FLATNESS:], len(rows) - 1)

@@ -9,8 +9,11 @@ from blocks.theory.geometry import Geometry
 from blocks.theory.moments import ProductCovariance, mean_derivatives
 
 
-class Bound(msgspec.Struct, frozen=True):
-    """The paper's bound with the SNR known. Information is per snapshot, in rad⁻²."""
+class Bound(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Of one source's bearing. Information is per snapshot, in rad⁻².
+
+    The SNR is known, as in the paper, unless there are several sources or an elevation.
+    """
 
     elements: int
     bearing_deg: float
@@ -22,6 +25,12 @@ class Bound(msgspec.Struct, frozen=True):
     loss_db: float | None
     pessimistic_information: float
     unquantised_information: float
+    source: int | None = None
+    """Only of several: its place among them."""
+    elevation_deg: float | None = None
+    """This and the next only where the elevation is unknown too."""
+    elevation_pcrlb_deg: float | None = None
+    """At most 180: a flat array has no information at its horizon."""
 
 
 def compute_bound(geometry: Geometry, bearing_deg: float, snr_db: float, window: int) -> Bound:

@@ -13,7 +13,7 @@ from blocks.core.record import iso_time
 from blocks.estimation.delays import Delays
 from blocks.estimation.phases import Phases
 from blocks.estimation.pilots import pool
-from blocks.theory.geometry import Floats, wrap_180
+from blocks.theory.geometry import Floats, Geometry, wrap_180
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration
 
@@ -22,6 +22,13 @@ class Pilot(NamedTuple):
     phases: Phases
     bearing_deg: float | None
     """None for a splitter."""
+    elevation_deg: float = 0.0
+
+    def phases_in(self, geometry: Geometry) -> Floats:
+        if self.bearing_deg is None:
+            return np.zeros(geometry.elements)
+        raised = geometry.raised(self.elevation_deg)
+        return raised.phases(raised.coordinate(self.bearing_deg))
 
 
 def calibration_from(
@@ -33,12 +40,7 @@ def calibration_from(
         raise InputError("the pilots differ in frequency or elements, so they are not of one array")
     geometry = replace(stream, phases_deg=(), delays_samples=()).geometry
     coordinates = [geometry.coordinate(each.bearing_deg or 0) for each in pilots]
-    own_rad = np.array(
-        [
-            each.phases.phases_rad - (each.bearing_deg is not None) * geometry.phases(coordinate)
-            for each, coordinate in zip(pilots, coordinates, strict=True)
-        ]
-    )
+    own_rad = np.array([each.phases.phases_rad - each.phases_in(geometry) for each in pilots])
     ci95_rad = np.array([each.phases.ci95_rad for each in pilots])
     pooled = pool(own_rad, ci95_rad, geometry.slopes(coordinates)) if pilots[1:] else None
     phases_rad, ci95_rad = pooled[:2] if pooled else (own_rad[0] - own_rad[0, 0], ci95_rad[0])
@@ -63,6 +65,8 @@ def calibration_from(
         pilot_bearings_deg=[each.bearing_deg or 0.0 for each in pilots] * bool(pooled),
         disagreement_deg=round(math.degrees(pooled.disagreement_rad), 4) if pooled else None,
         site_error_deg=round(math.degrees(pooled.site_error_rad), 4) if pooled else None,
+        pilot_elevations_deg=[each.elevation_deg for each in pilots]
+        * bool(settings.pilot_elevation),
         tuning_id=stream.tuning_id or None,
     )
 

@@ -1,19 +1,55 @@
 """The bound for the array that the settings describe."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
 from blocks.core.errors import InputError
 from blocks.core.stream import Stream
+from blocks.joint.bound import Placed, joint_bounds
 from blocks.theory.bounds import Bound, compute_bound
+from blocks.theory.geometry import wrap_360
 from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
 from pipeline.settings import Settings
+from pipeline.settings.load import load_settings
+
+OF_A_SOURCE = ("bearing", "snr_db", "elevation")
 
 
-def bound_for(settings: Settings) -> Bound:
-    describer = Describer(settings)
+def source_of(values: Mapping[str, object]) -> Placed:
+    """Here the elevation is the source's own, and no range."""
+    named = {"true_" * (name == "elevation") + name: value for name, value in values.items()}
+    try:
+        own = load_settings(named)
+    except InputError as error:
+        raise InputError(str(error).replace("true-elevation", "elevation")) from None
+    return Placed(own.bearing, own.true_elevation, own.snr_db)
+
+
+def bounds_for(settings: Settings, given: Mapping[str, Sequence[object]]) -> list[Bound]:
+    """Of sources that are there together. For each of `OF_A_SOURCE` that is `given`, they have
+    one value in common, or one each."""
+    count = max(map(len, given.values()), default=1)
+    if settings.sources not in (None, count) or any(
+        len(v) not in (1, count) for v in given.values()
+    ):
+        raise InputError(
+            "the bound needs each source's place: give --sources N, and N bearings in --bearing"
+        )
+    usual = {"bearing": settings.bearing, "snr_db": settings.snr_db}
+    sources = [
+        source_of(usual | {name: values[n % len(values)] for name, values in given.items()})
+        for n in range(count)
+    ]
+    if len({(wrap_360(s.bearing_deg), s.elevation_deg) for s in sources}) < count:
+        raise InputError("two sources are in one place, and have no bound: move one")
+    anywhere = (-90.0, 90.0) if "elevation" in given else None
+    describer = Describer(replace(settings, sources=count, elevation=anywhere, known_snr_db=None))
     if describer.channels is None:
         raise InputError("the bound needs the size of the array: add --elements")
     stream = describer.describe(Stream(0, describer.channels))
+    geometry, window = stream.geometry, stream.analysis.window
     with one_blas_thread():
-        return compute_bound(
-            stream.geometry, settings.bearing, settings.snr_db, stream.analysis.window
-        )
+        if stream.analysis.is_joint:
+            return joint_bounds(geometry, sources, window)
+        return [compute_bound(geometry, sources[0].bearing_deg, sources[0].snr_db, window)]

@@ -39,6 +39,8 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
     return dataclasses.replace(
         settings,
         survey=False,
+        sources=1,
+        elevation="none",
         channel_offset=offsets_hz and offsets_hz[:1],
         channel_bandwidth=None if whole_band else widths_hz and widths_hz[:1],
         align=settings.align and not whole_band,
@@ -59,6 +61,10 @@ def pilot_bearings(settings: Settings, captures: int) -> list[float | None]:
         raise InputError(
             f"--pilot-bearing lists {len(bearings_deg)} bearings for {captures} "
             f"capture{'s' * (captures != 1)}: give one for each"
+        )
+    if len(settings.pilot_elevation or (0,)) not in (1, len(bearings_deg)):
+        raise InputError(
+            "--pilot-elevation and --pilot-bearing differ in length: give one for each"
         )
     return list(bearings_deg)
 
@@ -93,8 +99,12 @@ def calibrate_from(
                 which = run.source.files[0] if run.source.files else f"pilot {len(pilots)}"
                 raise InputError(f"{which}: {error}") if runs[1:] else error from None
             run.source.check()
+            bearing_deg = run.source.pilot_bearing_deg if bearing_deg is None else bearing_deg
+            elevations_deg = settings.pilot_elevation or (0.0,)
+            if bearing_deg is None and settings.pilot_elevation:
+                raise InputError("--pilot-elevation needs the pilot's bearing: add --pilot-bearing")
             pilots.append(
-                Pilot(phases, run.source.pilot_bearing_deg if bearing_deg is None else bearing_deg)
+                Pilot(phases, bearing_deg, elevations_deg[len(pilots) % len(elevations_deg)])
             )
     _say_what_is_doubtful(pilots, found, shared)
     return calibration_from(pilots, shared, settings)

@@ -47,7 +47,9 @@ class Recipe(msgspec.Struct):
             case "accumulator":
                 return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
-                return Cmle(table_for, self.settings.survey, self.settings.is_joint, one_blas_thread)
+                return Cmle(
+                    table_for, self.settings.survey, self.settings.is_joint, one_blas_thread
+                )
             case _:
                 return Tracker()
 
@@ -73,5 +75,10 @@ def recipes(source: Source, describer: Describer, tail: Sequence[str]) -> list[R
 def warm_up_every_block() -> None:
     """For a station whose settings may change: a later compilation would stop its bearings."""
     kinds = [("float32", False), ("float32", True)]
-    for block in (Aligner(), Channeliser(), Limiter(kinds), Cmle(expects_raster=True, expects_joint=True)):
+    for block in (
+        Aligner(),
+        Channeliser(),
+        Limiter(kinds),
+        Cmle(expects_raster=True, expects_joint=True),
+    ):
         block.warm_up()

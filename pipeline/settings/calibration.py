@@ -47,6 +47,8 @@ class Calibration(msgspec.Struct, kw_only=True):
     """The rms by which one pilot's phases differ from those of all."""
     site_error_deg: Annotated[float, msgspec.Meta(ge=0, le=1e4)] | None = None
     """What that makes likely in any later signal's phases, at 95%."""
+    pilot_elevations_deg: list[float] = []
+    """Only if they were given."""
     tuning_id: int | None = None
     """Of a radio whose phases hold only until it is tuned or opened again."""
 

@@ -14,8 +14,8 @@ _THINNEST = 1 / 300  # of either axis, so that one window of one channel still s
 
 def draw_band(
     figure: Any, records: Sequence[Bearing], stream: Stream, stride: int, end: int
-) -> Any:
-    """Only every `stride`-th window is in `records`. Returns the axes."""
+) -> None:
+    """Only every `stride`-th window is in `records`."""
     from matplotlib import collections, colors, patches
 
     band, rate_hz, linear = stream.band, stream.sample_rate_hz or 1.0, stream.geometry.is_linear
@@ -75,4 +75,3 @@ def draw_band(
     axes.set_ylabel(f"{'Offset' if centre_hz is None else 'Frequency'} ({unit})")
     axes.ticklabel_format(useOffset=False)
     axes.grid(alpha=0.3)
-    return axes

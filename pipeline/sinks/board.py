@@ -10,6 +10,7 @@ import msgspec
 
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
+from blocks.core.stream import Stream
 from pipeline.console import panel
 from pipeline.sinks.columns import bearing_columns
 from pipeline.sinks.rows import Column, table_of
@@ -30,10 +31,12 @@ class Board:
         self._truth, self._redraw_at_s = truth, 0.0
         self._heard: dict[object, _Heard] = {}
         """The most recent last."""
+        self._stream = Stream(0, 2)
         self._cleanup = contextlib.ExitStack()
         self._show = self._cleanup.enter_context(panel())
 
     def write(self, message: Bearings) -> None:
+        self._stream = message.stream
         for record in message.records:
             heard = self._heard.pop(key := (record.file, record.emitter), None) or _Heard(record)
             heard.last, heard.windows, self._heard[key] = record, heard.windows + 1, heard
@@ -67,7 +70,7 @@ class Board:
         shown.sort(key=lambda each: (each.last.file or "", each.last.offset_hz))
         columns = [
             column
-            for column in bearing_columns(shown[0].last, self._truth)
+            for column in bearing_columns(shown[0].last, self._stream, self._truth)
             if column.field not in ("time", "sample", "pcrlb_deg", "track_deg")
         ]
         place = [column.field for column in columns].index("flags")

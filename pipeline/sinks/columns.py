@@ -1,34 +1,37 @@
-"""Which of a record's fields the table and CSV show. The first record decides."""
+"""Which of a record's fields the table and CSV show."""
 
-import msgspec
-
-from blocks.core.record import Bearing, as_written
+from blocks.core.record import Bearing, fields_of
+from blocks.core.stream import Stream
 from pipeline.sinks.rows import Column
 
 
-def fields_of(first: Bearing, truth: bool) -> list[str]:
-    given = {*msgspec.to_builtins(as_written(first)), *["true_bearing_deg"] * truth}
+def shown_fields(first: Bearing, stream: Stream, truth: bool) -> list[str]:
+    given = {*fields_of(stream), *["true_bearing_deg"] * truth, *["file"] * bool(first.file)}
     return [field for field in Bearing.__struct_fields__ if field in given]
 
 
-def bearing_columns(first: Bearing, truth: bool) -> list[Column]:
+def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]:
     columns = [
         Column("time", "time (UTC)", 12) if first.time else Column("sample", "sample", 12, "d"),
-        *channel_columns(first) * (first.emitter is not None),
+        *channel_columns(first) * stream.has_several_emitters,
         Column("bearing_deg", "bearing°", 8, ".2f"),
         Column("ci95_deg", "±95%°", 7, ".3f"),
         Column("true_bearing_deg", "truth°", 7, ".2f"),
+        Column("elevation_deg", "elevation°", 10, ".2f"),
+        Column("elevation_ci95_deg", "±95%°", 6, ".2f"),
         Column("pcrlb_deg", "PCRLB°", 7, ".3f"),
         Column("snr_db", "SNR dB", 6, ".1f"),
         Column("track_deg", "track°", 7, ".2f"),
         Column("flags", "flags", 9),
         Column("file", "file", 0),
     ]
-    fields = fields_of(first, truth)
+    fields = shown_fields(first, stream, truth)
     return [column for column in columns if column.field in fields]
 
 
 def channel_columns(first: Bearing) -> list[Column]:
+    if first.offset_hz is None:
+        return [Column("emitter", "#", 4, "d")]
     if first.frequency_hz is None:
         place = Column("offset_hz", "offset kHz", 10, "+.3f", 1e3)
     elif first.frequency_hz < 1e6:

@@ -30,6 +30,34 @@ class Event(msgspec.Struct, omit_defaults=True):
     """This and the next two as in its records: those of the channels where it was heard most."""
     bandwidth_hz: float | None = None
     emitter: int | None = None
+    elevation_deg: float | None = None
+    """This and the next as in its records."""
+    elevation_ci95_deg: float | None = None
+
+
+class _Mean:
+    """Of one angle, weighted by its intervals."""
+
+    def __init__(self) -> None:
+        self._count, self._last = 0, 0.0
+        self._weight = self._mean = self._squares = 0.0
+
+    def add(self, angle_deg: float | None, ci95_deg: float | None) -> None:
+        if angle_deg is None or ci95_deg is None:
+            return
+        self._last += wrap_180(angle_deg - self._last)
+        weight, miss = 1 / max(ci95_deg, 1e-9) ** 2, self._last - self._mean
+        self._weight += weight
+        self._mean += miss * weight / self._weight
+        self._squares += weight * miss * (self._last - self._mean)
+        self._count += 1
+
+    def result(self, all_round: bool) -> tuple[float, float] | tuple[None, None]:
+        if not self._count:
+            return None, None
+        # Windows share their echoes and calibration, so averaging does not narrow the interval.
+        width_deg = math.sqrt(max(self._count, 1.96**2 * self._squares) / self._weight)
+        return wrap_360(self._mean) if all_round else self._mean, min(180.0, width_deg)
 
 
 def is_unmistakable(record: Bearing, stream: Stream) -> bool:
@@ -44,7 +72,7 @@ class Emission:
         self._start_ns = self._end_ns = stream.unix_ns(record.sample) or time.time_ns()
         self.confirmed, self.windows = False, 0
         self._run_start, self._peak_snr_db = record.sample, -math.inf
-        self._weight = self._mean = self._squares = self._turned = 0.0
+        self._bearing, self._elevation = _Mean(), _Mean()
         self._flags: dict[str, int] = {}
         self._places: Counter[tuple[float | None, ...]] = Counter()
         self.add(record, stream)
@@ -55,21 +83,13 @@ class Emission:
         return abs(wrap_180((record.bearing_deg or 0) - (self.last.bearing_deg or 0))) < reach
 
     def add(self, record: Bearing, stream: Stream) -> None:
-        assert (
-            record.bearing_deg is not None
-            and record.ci95_deg is not None
-            and record.snr_db is not None
-        )
+        assert record.snr_db is not None
         if record.sample - self.last.sample > stream.analysis.hop:
             self._run_start = record.sample
         sustained = record.sample - self._run_start >= (WINDOWS_TO_CONFIRM - 1) * record.snapshots
         self.confirmed |= sustained or is_unmistakable(record, stream)
-        self._turned += wrap_180(record.bearing_deg - (self.last.bearing_deg or 0))
-        weight = 1 / max(record.ci95_deg, 1e-9) ** 2
-        self._weight += weight
-        miss = self._turned - self._mean
-        self._mean += miss * weight / self._weight
-        self._squares += weight * miss * (self._turned - self._mean)
+        self._bearing.add(record.bearing_deg, record.ci95_deg)
+        self._elevation.add(record.elevation_deg, record.elevation_ci95_deg)
         self._peak_snr_db = max(self._peak_snr_db, record.snr_db)
         self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
         self.last, self.windows = record, self.windows + 1
@@ -78,19 +98,18 @@ class Emission:
             self._flags[flag] = self._flags.get(flag, 0) + 1
 
     def event(self, ended: bool) -> Event:
-        bearing_deg = (self._first.bearing_deg or 0) + self._mean
-        # Windows share their echoes and calibration, so averaging does not narrow the interval.
-        width_deg = math.sqrt(max(self.windows, 1.96**2 * self._squares) / self._weight)
-        offset_hz, frequency_hz, bandwidth_hz = max(self._places.copy().items(), key=itemgetter(1))[
-            0
-        ]
+        bearing_deg, ci95_deg = self._bearing.result(not self.stream.geometry.is_linear)
+        assert bearing_deg is not None and ci95_deg is not None
+        elevation_deg, elevation_ci95_deg = self._elevation.result(all_round=False)
+        place, _ = max(self._places.copy().items(), key=itemgetter(1))
+        offset_hz, frequency_hz, bandwidth_hz = place
         return Event(
             start=iso_time(self._start_ns),
             end=iso_time(self._end_ns) if ended else None,
             start_sample=self._first.sample,
             end_sample=self.last.sample + self.last.snapshots,
-            bearing_deg=bearing_deg if self.stream.geometry.is_linear else wrap_360(bearing_deg),
-            ci95_deg=min(180.0, width_deg),
+            bearing_deg=bearing_deg,
+            ci95_deg=ci95_deg,
             peak_snr_db=self._peak_snr_db,
             frequency_hz=frequency_hz or self.stream.frequency_hz,
             windows=self.windows,
@@ -98,4 +117,6 @@ class Emission:
             offset_hz=offset_hz,
             bandwidth_hz=bandwidth_hz,
             emitter=self.last.emitter,
+            elevation_deg=elevation_deg,
+            elevation_ci95_deg=elevation_ci95_deg,
         )

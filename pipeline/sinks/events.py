@@ -9,7 +9,7 @@ from collections.abc import Callable
 import msgspec
 
 from blocks.core.messages import Bearings, Message
-from blocks.core.record import Bearing
+from blocks.core.record import Bearing, whose
 from blocks.core.stream import Stream
 from pipeline.sinks import Sink
 from pipeline.sinks.emission import WINDOWS_TO_CONFIRM, Emission, Event, is_unmistakable
@@ -95,11 +95,9 @@ class Events(Sink):
             return
         stream, rate_hz = message.stream, message.stream.sample_rate_hz or math.inf
         self._lost_at_s = time.monotonic() + _SOURCE_LOST_S + _hang(stream) / rate_hz
-        is_survey = stream.band and stream.band.is_survey
         for record in message.records:
             if record.detected and "ghost" not in record.flags:
-                key = record.emitter if is_survey else (record.offset_hz, record.bandwidth_hz)
-                if key not in self._watches:
+                if (key := whose(record, stream)) not in self._watches:
                     self._watches[key] = _Watch(self._keep)
                 self._watches[key].take(record, stream)
         for watch in self._watches.values():

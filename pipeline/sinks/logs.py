@@ -89,7 +89,7 @@ class BearingLog(Sink):
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        self._log.append(self._encoder.encode_lines(map(as_written, message.records)))
+        self._log.append(self._encoder.encode_lines(as_written(message.records, message.stream)))
 
     def close(self) -> None:
         self._log.close()

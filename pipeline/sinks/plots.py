@@ -17,15 +17,23 @@ from pipeline.console import printable
 from pipeline.files import check_writable, replacing
 from pipeline.sinks import Sink
 from pipeline.sinks.band_plot import draw_band
+from pipeline.sinks.emitter_plots import are_doubtful, draw_emitters, draw_sky, values_of
 
 _MOST_POINTS = 20_000
 _AXIS_TITLES = {
     "snr_db": "SNR per element (dB)",
     "bearing_deg": "Bearing (°)",
+    "elevation_deg": "Elevation (°)",
     "elements": "Elements",
     "window": "Snapshots",
 }
-_LABELS = {"snr_db": "{:g} dB", "bearing_deg": "{:g}°", "elements": "K = {}", "window": "N = {}"}
+_LABELS = {
+    "snr_db": "{:g} dB",
+    "bearing_deg": "{:g}°",
+    "elevation_deg": "{:g}° up",
+    "elements": "K = {}",
+    "window": "N = {}",
+}
 
 
 def new_figure(path: Path, force: bool, inputs: Iterable[Path]) -> Any:
@@ -47,8 +55,11 @@ def save_figure(figure: Any, path: Path) -> None:
 
 def draw_bounds(figure: Any, bounds: Sequence[Bound], quantity: str) -> None:
     """Against whatever has the most values, with a curve for each choice of the rest."""
-    counts = {field: len({getattr(bound, field) for bound in bounds}) for field in _AXIS_TITLES}
-    across = max(counts, key=lambda field: counts[field])
+    counts = {
+        field: len({getattr(bound, field) for bound in bounds} - {None}) for field in _AXIS_TITLES
+    }
+    first = [bound for bound in bounds if not bound.source]
+    across = max(counts, key=lambda field: len({getattr(bound, field) for bound in first}))
     varied = [field for field in counts if field != across and counts[field] > 1]
     curves: dict[str, list[Bound]] = {}
     for bound in bounds:
@@ -63,7 +74,11 @@ def draw_bounds(figure: Any, bounds: Sequence[Bound], quantity: str) -> None:
             values = np.array(
                 [(getattr(bound, across), getattr(bound, field)) for bound in curve], float
             )
-            axes.plot(*values.T, marker="." if len(curve) < 20 else "", label=label)
+            (line,) = axes.plot(*values.T, marker="." if len(curve) < 20 else "", label=label)
+            if field == "pcrlb_deg" and counts["elevation_deg"]:
+                up = [bound.elevation_pcrlb_deg for bound in curve]
+                axes.plot(values[:, 0], up, "--", color=line.get_color())
+                title = "√PCRLB (°), dashed for elevation"
         axes.set(ylabel=title, yscale="log" if field == "pcrlb_deg" else "linear")
         axes.grid(which="both", alpha=0.3)
     all_axes[-1].set(xlabel=_AXIS_TITLES[across], xscale="log" if across == "window" else "linear")
@@ -103,28 +118,34 @@ class ReplayPlot(Sink):
 
     def finish(self) -> None:
         records, stream = [record for window in self._windows for record in window], self._stream
-        if stream and stream.band and len(stream.band.listed_hz) != 1:
-            axes = draw_band(self._figure, records, stream, self._stride, self._end)
+        if stream and stream.analysis.elevation_deg:
+            self._figure.set_size_inches(7 if self._seen == 1 else 13, 6.5)
+            sky, *others = [self._figure] if self._seen == 1 else self._figure.subfigures(1, 2)
+            draw_sky(sky, records, stream)
         else:
-            axes = self._draw_bearings(records, stream.sample_rate_hz if stream else None)
-        axes.set_title(printable(self._title), parse_math=False)
+            others = [self._figure]
+        for figure in others:
+            if stream and stream.band and len(stream.band.listed_hz) != 1:
+                draw_band(figure, records, stream, self._stride, self._end)
+            elif stream and stream.analysis.is_joint:
+                draw_emitters(figure, records, stream)
+            else:
+                self._draw_bearings(records, stream.sample_rate_hz if stream else None)
+        self._figure.suptitle(printable(self._title), parse_math=False)
         save_figure(self._figure, self._path)
 
-    def _draw_bearings(self, records: list[Bearing], rate_hz: float | None) -> Any:
+    def _draw_bearings(self, records: list[Bearing], rate_hz: float | None) -> None:
         scale = 1 / (rate_hz or 1)
         top, bottom = self._figure.subplots(2, sharex=True, height_ratios=[3, 1])
         at = np.array([record.sample + record.snapshots / 2 for record in records]) * scale
-        bearing, width, snr, track = (
-            np.array([getattr(record, field) for record in records], float)
-            for field in ("bearing_deg", "ci95_deg", "snr_db", "track_deg")
+        bearing, width, snr, track = values_of(
+            records, "bearing_deg", "ci95_deg", "snr_db", "track_deg"
         )
         if any(record.file for record in records):
             at, track, self._gaps = np.arange(len(records)), track * math.nan, []
         after_gap = np.array(["gap" in record.flags for record in records], bool)
         track[after_gap | (np.abs(np.diff(track, prepend=track[:1])) > 90)] = math.nan
-        doubtful = np.array(
-            [bool(set(record.flags) - {"gap", "short_window"}) for record in records], bool
-        )
+        doubtful = are_doubtful(records)
         top.vlines(
             at, bearing - width, bearing + width, color="C0", alpha=0.35, label="95% interval"
         )
@@ -156,4 +177,3 @@ class ReplayPlot(Sink):
             else "Snapshot"
         )
         bottom.set(ylabel="SNR (dB)", xlabel=unit)
-        return top

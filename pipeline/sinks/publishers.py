@@ -42,8 +42,8 @@ class RecordPublisher(_Publisher):
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        for record in message.records:
-            self._socket.send(msgspec.json.encode(as_written(record)))
+        for record in as_written(message.records, message.stream):
+            self._socket.send(msgspec.json.encode(record))
 
 
 class BitsPublisher(_Publisher):

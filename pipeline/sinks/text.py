@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from blocks.core.messages import Bearings, Message
-from blocks.core.record import Bearing, as_written
+from blocks.core.record import Bearing, as_written, whose
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.board import Board
-from pipeline.sinks.columns import bearing_columns, fields_of
+from pipeline.sinks.columns import bearing_columns, shown_fields
 from pipeline.sinks.rows import RowWriter
 
 _LIVE_ROW_S = 0.095
@@ -34,20 +34,20 @@ class TextSink(Sink):
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        band, records = message.stream.band, message.records
+        stream, band, records = message.stream, message.stream.band, message.records
         if self._board and band and band.is_survey:
             self._board.write(message)
             return
         if records and not self._rows.columns:
-            self._rows.fields = fields_of(records[0], self._truth)
-            self._rows.columns = bearing_columns(records[0], self._truth)
+            self._rows.fields = shown_fields(records[0], stream, self._truth)
+            self._rows.columns = bearing_columns(records[0], stream, self._truth)
         if not self._thinned:
-            self._rows.write([*map(as_written, records)] if band else records)
+            self._rows.write(as_written(records, stream))
             return
         for record in records:  # a brief detection or a gap must not fall between rows
-            held = self._held.get(channel := (record.offset_hz, record.bandwidth_hz))
+            held = self._held.get(key := whose(record, stream))
             if held is None or _interest(record) >= _interest(held):
-                self._held[channel] = record
+                self._held[key] = record
 
     def tick(self) -> None:
         if time.monotonic() > self._row_due_s:

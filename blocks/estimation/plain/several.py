@@ -39,7 +39,7 @@ def score(heard_at: HeardAt, unknowns: Floats) -> paper.Score:
 
 def pcrlb(heard_at: HeardAt, unknowns: Floats, N: int) -> Floats:
     """Of each unknown."""
-    return np.linalg.inv(N * score(heard_at, unknowns).information).diagonal()
+    return np.asarray(np.linalg.inv(N * score(heard_at, unknowns).information).diagonal(), float)
 
 
 def cmle(z: Floats, heard_at: HeardAt, unknowns: Floats) -> Floats:
@@ -64,7 +64,9 @@ def shaped(heard: Array, flatness: Sequence[float], duties: Sequence[float]) -> 
         chances = np.repeat(np.outer(weights, weights).ravel(), 40)
         return np.append(x, 0), np.append(duty * chances / chances.sum(), 1 - duty)
 
-    xs, chances = zip(*itertools.starmap(values_of, zip(flatness, duties, strict=True)), strict=True)
+    xs, chances = zip(
+        *itertools.starmap(values_of, zip(flatness, duties, strict=True)), strict=True
+    )
     y = heard.T @ np.reshape(np.meshgrid(*xs), (len(heard), -1))
     m = erf(np.vstack([y.real, y.imag]) / np.sqrt(2))
     return fold(m * np.prod(np.meshgrid(*chances), axis=0).ravel() @ m.T)

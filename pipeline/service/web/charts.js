@@ -10,10 +10,9 @@ export function drawSpectrum(svg, { spectrum_db, linear }, detected) {
   svg.append(path("band", through(outline)), path("line", through(curve)));
 }
 
-export function drawHistory(bearingSvg, snrSvg, history, { now_s, linear, stream }) {
-  // Bearings are drawn within half a turn of the newest, so that crossing north makes no jump.
-  const heard = history.filter((record) => record.detected);
-  const newest = heard.at(-1)?.bearing_deg ?? 0;
+// Unbroken stretches of one emitter. Bearings are drawn within half a turn of `newest`, so that
+// crossing north makes no jump.
+function runsOf(history, newest, { now_s, linear, stream }) {
   const silence = 0.3 + (1.6 * (stream?.analysis.hop ?? 0)) / (stream?.sample_rate_hz ?? 1e3);
   const runs = [[]];
   for (const record of history) {
@@ -24,6 +23,16 @@ export function drawHistory(bearingSvg, snrSvg, history, { now_s, linear, stream
     if (last && broken) runs.push([]);
     if (record.detected) runs.at(-1).push({ x, y, width: record.ci95_deg, snr: record.snr_db });
   }
+  return runs.filter((run) => run.length);
+}
+
+export function drawHistory(bearingSvg, snrSvg, history, mates, status) {
+  const { now_s, linear } = status;
+  const newest = history.findLast((record) => record.detected)?.bearing_deg ?? 0;
+  const own = runsOf(history, newest, status);
+  const numbers = [...new Set(mates.map(({ emitter }) => emitter))];
+  const others = numbers.flatMap((number) => runsOf(mates.filter(({ emitter }) => emitter === number), newest, status));
+  const runs = [...others, ...own];
   // A lone detection may be a false alarm, and must not set the scale.
   const steady = runs.filter((run) => run.length > 1).flat();
   const scaled = steady.length ? steady : runs.flat();
@@ -33,13 +42,14 @@ export function drawHistory(bearingSvg, snrSvg, history, { now_s, linear, stream
   const range = padded(edges, scaled.length ? 1 : 180);
   const at = frame(bearingSvg, across, range, ago, (y) => `${label(linear ? y : wrap(y))}°`);
   const atSnr = frame(snrSvg, across, padded(scaled.map(({ snr }) => snr), 6), ago, label);
-  for (const run of runs.filter((points) => points.length)) {
+  runs.forEach((run, n) => {
     const side = (sign) => run.map(({ x, y, width }) => at(x, y + sign * width));
     const [kind, close] = run.length > 1 ? ["line", ""] : ["dots", "h0"];
+    const whose = n < others.length ? " mate" : "";
     bearingSvg.append(
-      path("band", through([...side(1), ...side(-1).reverse()])),
-      path(kind, through(side(0)) + close),
+      path(`band${whose}`, through([...side(1), ...side(-1).reverse()])),
+      path(kind + whose, through(side(0)) + close),
     );
-    snrSvg.append(path(kind, through(run.map(({ x, snr }) => atSnr(x, snr))) + close));
-  }
+    snrSvg.append(path(kind + whose, through(run.map(({ x, snr }) => atSnr(x, snr))) + close));
+  });
 }

@@ -35,34 +35,52 @@ function ray({ bearing_deg: bearing, ci95_deg: width }, linear, length) {
   ];
 }
 
-// A stronger emitter reaches further out.
-function other(emitter, linear, choose) {
-  const length = RIM * Math.min(0.92, Math.max(0.45, 0.6 + emitter.snr_db / 90));
+// With elevation the dial is the sky, and its middle the zenith.
+const outFrom = (elevation, [lowest]) => (RIM * (90 - Math.min(90, Math.max(lowest, elevation)))) / (90 - Math.min(0, lowest));
+
+function sky(range) {
+  return [1, 2].map((n) => {
+    const [x, y] = polar(195, (n * RIM) / 3);
+    return shape("text", { x, y }, `${label(90 - (n * (90 - Math.min(0, range[0]))) / 3)}° up`);
+  });
+}
+
+function patch({ bearing_deg, ci95_deg, elevation_deg, elevation_ci95_deg }, range) {
+  const arc = (side) => Array.from({ length: 61 }, (_, n) =>
+    polar(bearing_deg + side * ci95_deg * (n / 30 - 1), outFrom(elevation_deg + side * elevation_ci95_deg, range)));
+  return path("band", `${through([...arc(1), ...arc(-1)])}Z`);
+}
+
+// In the plane, a stronger emitter reaches further out.
+function other(emitter, linear, range, choose) {
+  const length = range ? outFrom(emitter.elevation_deg, range) : RIM * Math.min(0.92, Math.max(0.45, 0.6 + emitter.snr_db / 90));
   const [x, y] = polar(emitter.bearing_deg, length);
   const group = coloured(shape("g", { class: "emitter" }), colourOf(emitter, linear));
   group.append(
-    ...ray(emitter, linear, length),
+    ...(range ? [patch(emitter, range)] : ray(emitter, linear, length)),
     shape("circle", { cx: x, cy: y, r: 5.5 }),
-    shape("text", { class: "tag", x, y }, `${emitter.emitter % 1000}`),
+    shape("text", { class: "tag", x, y }, `${emitter.emitter === undefined ? "" : emitter.emitter % 1000}`),
   );
   group.onpointerdown = () => choose(emitter.emitter);
   return group;
 }
 
-export function drawCompass(svg, { record, view, positions, linear, spectrum_db }, detected, emitters, choose) {
-  const parts = dial(linear);
+export function drawCompass(svg, { record, view, positions, linear, spectrum_db, stream }, detected, emitters, choose) {
+  const range = stream?.analysis.elevation_deg;
+  const parts = [...dial(linear), ...(range ? sky(range) : [])];
   if (detected) {
     const { track_deg: track } = record;
     const peak = Math.max(...spectrum_db, 1);
     const lobe = shownBearings(linear).map((at) => polar(at, RIM * (0.33 + (0.6 * spectrum_db[wrap(at)]) / peak)));
     parts.push(
-      path("lobe", `${through(lobe)}Z`),
+      ...(range ? [] : [path("lobe", `${through(lobe)}Z`)]),
       ...ray(record, linear, RIM),
       path("track", `${through([polar(track, RIM), polar(track - 2, RIM + 6), polar(track + 2, RIM + 6)])}Z`),
     );
   }
-  parts.push(...emitters.map((emitter) => other(emitter, linear, choose)));
-  svg.replaceChildren(...parts, ...(positions ? arrayLayout(positions, view?.faults ?? [], linear) : []));
+  const marked = range && detected && !emitters.length ? [record] : emitters;
+  parts.push(...marked.map((emitter) => other(emitter, linear, range, choose)));
+  svg.replaceChildren(...parts, ...(positions && !range ? arrayLayout(positions, view?.faults ?? [], linear) : []));
 }
 
 function arrayLayout(positions, faults, linear) {

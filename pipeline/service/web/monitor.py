@@ -11,7 +11,7 @@ from prometheus_client import Histogram
 
 from blocks.band.spectrum import Spectrum
 from blocks.core.messages import Bearings, Bits, Message
-from blocks.core.record import Bearing
+from blocks.core.record import as_written
 from blocks.core.stream import Stream
 from pipeline.running.graph import Pipeline
 from pipeline.service.web.sightings import STALE_S, Sightings, hop_s
@@ -32,7 +32,7 @@ class Monitor(Sink):
         self.events: Events | None = None
         self.ended_events: deque[Event] = deque(maxlen=KEPT_EVENTS)
         self.sightings, self.last_window_unix_s = Sightings(), 0.0
-        self.streamed: deque[tuple[int, Bearing]] = deque(maxlen=_STREAMED_RECORDS)
+        self.streamed: deque[tuple[int, object]] = deque(maxlen=_STREAMED_RECORDS)
         self.own_counters: Counter[str] = Counter()
         self.latency = Histogram(
             "onebit_doa_latency_seconds",
@@ -60,7 +60,8 @@ class Monitor(Sink):
         self.sightings.add(message, now_s, latency_s)
         self._last_window = message.stream, now_s
         self.last_window_unix_s = time.time()
-        self.streamed.extend(enumerate(message.records, self._records + 1))
+        written = as_written(message.records, message.stream)
+        self.streamed.extend(enumerate(written, self._records + 1))
         self._records += len(message.records)
 
     def spectrum(self) -> Spectrum | None:
@@ -119,6 +120,7 @@ class Monitor(Sink):
             "summary": str(stream.band or ""),
             "positions": stream.geometry.positions_wavelengths,
             "linear": stream.geometry.is_linear,
+            "several": stream.has_several_emitters,
         }
         wanted = [each for each in on_air if chosen in (None, each.record.emitter)]
         shown = max(wanted, key=lambda each: (not each.is_ghost, each.record.snr_db), default=None)

@@ -41,6 +41,7 @@ const byId = (id) => document.getElementById(id);
 const signed = (value, digits) => (+value.toFixed(digits) < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
 const degrees = (value, digits) => `${value.toFixed(digits).replace("-", "−")}°`;
 const digitsFor = (width) => (width < 0.1 ? 3 : width < 1 ? 2 : 1);
+const withInterval = (angle, width) => `${degrees(angle, 1)} ± ${degrees(width, Math.min(2, digitsFor(width)))}`;
 
 function make(tag, properties, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
@@ -77,6 +78,7 @@ function showBearing(record) {
   byId("details").textContent = [
     record.emitter !== undefined && `#${record.emitter}`,
     frequencyOf(record),
+    record.elevation_deg !== undefined && `elevation ${withInterval(record.elevation_deg, record.elevation_ci95_deg)}`,
     `SNR ${signed(record.snr_db, 1)} dB`,
     `track ${degrees(record.track_deg, 1)}${rate}`,
   ].filter(Boolean).join(" · ");
@@ -100,14 +102,17 @@ function showArray({ stream, summary, record, view }, meanings) {
   )));
 }
 
-function showEmitters({ emitters, linear }, shown) {
+function showEmitters({ emitters, linear, stream }, shown) {
+  byId("emitter-panel").classList.toggle("uncut", !stream.band);
+  byId("emitter-panel").classList.toggle("level", !stream.analysis.elevation_deg);
   const rows = emitters.map((emitter) => {
     const number = make("button", { className: "swatch", ariaPressed: emitter.emitter === chosen }, `${emitter.emitter}`);
     const line = row(
       coloured(number, colourOf(emitter, linear)),
       frequencyOf(emitter),
-      `${+(emitter.bandwidth_hz / 1e3).toFixed(3)} kHz`,
-      `${degrees(emitter.bearing_deg, 1)} ± ${degrees(emitter.ci95_deg, Math.min(2, digitsFor(emitter.ci95_deg)))}`,
+      emitter.bandwidth_hz ? `${+(emitter.bandwidth_hz / 1e3).toFixed(3)} kHz` : "",
+      withInterval(emitter.bearing_deg, emitter.ci95_deg),
+      emitter.elevation_deg === undefined ? "" : withInterval(emitter.elevation_deg, emitter.elevation_ci95_deg),
       `${signed(emitter.snr_db, 0)} dB`,
       make("span", { className: "doubt" }, doubtOf(emitter) ?? ""),
     );
@@ -117,7 +122,7 @@ function showEmitters({ emitters, linear }, shown) {
     return line;
   });
   const focused = document.activeElement.closest("#emitters button")?.textContent;
-  byId("emitters").replaceChildren(...(rows.length ? rows : [row("", "None on the air", "", "", "", "")]));
+  byId("emitters").replaceChildren(...(rows.length ? rows : [row("", "", "", "None on the air", "", "", "")]));
   [...byId("emitters").querySelectorAll("button")].find((each) => each.textContent === focused)?.focus({ preventScroll: true });
 }
 
@@ -127,7 +132,7 @@ function showBand(status, emitters) {
   if (status.state === "running") greyRows.push({ seen_s: status.now_s, row: greyRow(status.band) });
   const cut = Boolean(status.stream?.band);
   byId("band-unit").textContent = `dB against ${axisOf(status.band).unit}`;
-  byId("band-hint").hidden = cut;
+  byId("band-hint").hidden = cut || status.several;
   byId("colours").hidden = !cut;
   drawColourKey(byId("colours"), status.linear);
   drawBand(byId("band"), status, emitters, choose, addChannel);
@@ -195,7 +200,7 @@ async function refresh() {
     showState("disconnected", "The station does not answer. Trying again.");
     return;
   }
-  const several = Boolean(status.stream?.band) && status.stream.band.listed_hz.length !== 1;
+  const several = Boolean(status.several);
   const detected = status.state === "running" && Boolean(status.record?.detected);
   history = [...history, ...status.history.map(pointOf)].filter(({ seen_s }) => seen_s > status.now_s - KEPT_S);
   followed = detected ? (status.record.emitter ?? null) : null;
@@ -209,12 +214,15 @@ async function refresh() {
   else if (several && chosen !== null) byId("details").textContent = `#${chosen} is off the air`;
   if (status.stream) showArray(status, meanings);
   byId("emitter-panel").hidden = !several;
-  byId("whose").textContent = several && shown !== null ? `of #${shown}` : "";
   if (several) showEmitters(status, shown);
   showBand(status, emitters);
   drawCompass(byId("compass"), status, detected, several ? emitters : [], choose);
   drawSpectrum(byId("spectrum"), status, detected);
-  drawHistory(byId("history"), byId("snr"), history.filter(({ emitter }) => !several || emitter === shown), status);
+  const own = history.filter(({ emitter }) => !several || emitter === shown);
+  const inChannel = (point) => point.detected && point.emitter !== shown && point.offset_hz === own.at(-1)?.offset_hz;
+  const mates = status.stream?.analysis.sources !== 1 && chosen === null ? history.filter(inChannel) : [];
+  byId("whose").textContent = several && shown !== null ? `of #${shown}${mates.length ? ", and in grey of the others in its channel" : ""}` : "";
+  drawHistory(byId("history"), byId("snr"), own, mates, status);
 }
 
 for (;;) {

@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from blocks.core.errors import InputError
-from blocks.core.record import FLAG_MEANINGS, as_written
+from blocks.core.record import FLAG_MEANINGS
 from pipeline.service.web import kraken_output
 from pipeline.service.web.control import MOST_BODY_BYTES, Control, Controlled
 from pipeline.service.web.guard import Guard
@@ -84,9 +84,7 @@ class Server:
             ),
             "/api/latest": self._latest,
             "/api/emitters": lambda _: reply(
-                msgspec.json.encode(
-                    [as_written(each.record) for each in monitor.sightings.on_air()]
-                )
+                msgspec.json.encode([each.as_written() for each in monitor.sightings.on_air()])
             ),
             "/api/spectrum": self._spectrum,
             "/api/events": lambda _: reply(
@@ -157,7 +155,7 @@ class Server:
     def _latest(self, _: web.Request) -> web.Response:
         if (latest := self._monitor.sightings.latest) is None:
             return self._not_yet("no emitter has been heard yet")
-        return reply(msgspec.json.encode(as_written(latest.record)), Age=str(int(latest.age_s)))
+        return reply(msgspec.json.encode(latest.as_written()), Age=str(int(latest.age_s)))
 
     def _spectrum(self, _: web.Request) -> web.Response:
         if (spectrum := self._monitor.spectrum()) is None:
@@ -193,7 +191,7 @@ class Server:
                     else []
                 )
                 text = b"".join(
-                    b"data: %b\n\n" % msgspec.json.encode(as_written(record))
+                    b"data: %b\n\n" % msgspec.json.encode(record)
                     for number, record in fresh
                     if number > sent
                 )

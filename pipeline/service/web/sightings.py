@@ -1,13 +1,13 @@
 """What has lately been heard. Each thing is replaced whole, since another thread reads it."""
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks.core.messages import ArrayView, Bearings
-from blocks.core.record import Bearing
+from blocks.core.record import Bearing, as_written, whose
 from blocks.core.stream import Stream
 from blocks.theory.geometry import Floats
 
@@ -32,6 +32,8 @@ class Sighting(NamedTuple):
     """On the monotonic clock."""
     seen_unix_s: float
     latency_s: float
+    together: list[Bearing]
+    """The detections of its channel in that window."""
 
     @property
     def age_s(self) -> float:
@@ -49,15 +51,31 @@ class Sighting(NamedTuple):
     def is_ghost(self) -> bool:
         return "ghost" in self.record.flags
 
+    def as_written(self) -> object:
+        return as_written([self.record], self.stream)[0]
+
     def spectrum_db(self) -> Floats:
-        """One-source MUSIC at bearings 0° to 359°, above its minimum. Floored, to keep a lobe."""
+        """At bearings 0° to 359°, above its minimum: one-source MUSIC, floored to keep a lobe.
+
+        After a joint fit it is the highest of such lobes, one for each of the channel's emitters,
+        at that one's elevation.
+        """
         offset_hz = (self.record.offset_hz or 0) if self.stream.bank_shape else 0
         geometry, bearings_deg = self.stream.geometry_at(offset_hz), np.arange(360)
-        heard = np.array(self.view.coherences) * np.exp(1j * np.array(self.view.phases_rad))
-        beam = np.abs(np.exp(-1j * geometry.phases(geometry.coordinate(bearings_deg))) @ heard) ** 2
+        heard = [(geometry, np.array(self.view.coherences), np.array(self.view.phases_rad))]
+        if self.stream.analysis.is_joint and self.together:
+            raised = [geometry.raised(each.elevation_deg) for each in self.together]
+            heard = [
+                (own, np.ones(own.elements), own.phases(own.coordinate(each.bearing_deg or 0)))
+                for own, each in zip(raised, self.together, strict=True)
+            ]
+        beam = np.zeros(360)
+        for own, sizes, phases in heard:
+            turns = np.exp(1j * (phases - own.phases(own.coordinate(bearings_deg))))
+            beam = np.maximum(beam, np.abs(turns @ sizes) ** 2 / (len(sizes) * (sizes @ sizes)))
         if sector := self.stream.analysis.sector_deg:
             beam[(bearings_deg - sector[0]) % 360 > ((sector[1] - sector[0]) % 360 or 360)] = 0
-        spectrum_db = -10 * np.log10(1.02 - beam / (len(heard) * np.vdot(heard, heard).real))
+        spectrum_db = -10 * np.log10(1.02 - beam)
         return np.asarray(spectrum_db - spectrum_db.min())
 
 
@@ -87,29 +105,33 @@ class Sightings:
 
     def add(self, message: Bearings, now_s: float, latency_s: float) -> None:
         stream, records = message.stream, message.records
-        is_survey = bool(stream.band and stream.band.is_survey)
         same_channels = self._stream and _tuning(self._stream) == _tuning(stream)
         detections = {
             key: each
             for key, each in self._detections.items()
-            if same_channels and (each.is_on_air or not is_survey)
+            if same_channels and (each.is_on_air or not stream.emitters_come_and_go)
         }
+        together: dict[object, list[Bearing]] = defaultdict(list)
         for place, view in sorted(message.views.items()):
             record = records[place]
-            self.latest = sighting = Sighting(record, stream, view, now_s, time.time(), latency_s)
+            mates = together[record.sample, record.offset_hz, record.bandwidth_hz]
+            sighting = Sighting(record, stream, view, now_s, time.time(), latency_s, mates)
+            self.latest = sighting
             if record.detected:
-                key = record.emitter if is_survey else (record.offset_hz, record.bandwidth_hz)
-                detections[key] = sighting
-                self._last_detection = self._last_detection if sighting.is_ghost else sighting
+                if not (sighting.is_ghost or mates):
+                    self._last_detection = sighting
+                detections[whose(record, stream)] = sighting
+                mates.append(record)
         if self.latest and records:
-            self.latest = self.latest._replace(record=records[-1])
+            mates = self.latest.together if records[-1] is self.latest.record else []
+            self.latest = self.latest._replace(record=[*mates, records[-1]][0])
         self._detections, self._stream = detections, stream
         self._remember(records, now_s)
 
     def on_air(self, ghosts: bool = False) -> list[Sighting]:
         """In order of frequency."""
         heard = [each for each in self._detections.values() if each.is_on_air]
-        heard.sort(key=lambda each: each.record.offset_hz or 0)
+        heard.sort(key=lambda each: (each.record.offset_hz or 0, each.record.emitter or 0))
         return [each for each in heard if ghosts or not each.is_ghost]
 
     def strongest(self) -> Sighting | None:
@@ -122,9 +144,12 @@ class Sightings:
         """A listed channel that has never been heard is there as its frequency."""
         stream, band = self._stream, self._stream.band if self._stream else None
         if not stream or not band or len(band.listed_hz) < 2:
-            return [*(self.on_air() if band and band.is_survey else [])] or [self.strongest()]
+            several = stream and stream.has_several_emitters
+            return [*(self.on_air() if several else [])] or [self.strongest()]
+        heard = sorted(self._detections.values(), key=lambda s: (s.record.sample, s.record.snr_db))
+        newest = {(each.record.offset_hz, each.record.bandwidth_hz): each for each in heard}
         found = (
-            self._detections.get((offset_hz, band.width_hz(channel)))
+            newest.get((offset_hz, band.width_hz(channel)))
             for channel, offset_hz in enumerate(band.listed_hz)
         )
         return [

@@ -1,7 +1,17 @@
 """What the synthetic array sees."""
 
 from pipeline.settings import units
-from pipeline.settings.option import ANGLE, ELEVATION, LEVEL, Group, Kind, number, one_of, option, whole
+from pipeline.settings.option import (
+    ANGLE,
+    ELEVATION,
+    LEVEL,
+    Group,
+    Kind,
+    number,
+    one_of,
+    option,
+    whole,
+)
 
 _SIGMAS = number("SIGMA", 0, 100)
 
