@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from blocks.estimation.pairs import pair_elements
-from blocks.joint.covariance import whitener
+from blocks.joint.covariance import root_of
 from blocks.joint.mixture import BY_EARLIER, BY_LATER, BY_PHASE, gaussian_mixture
 from blocks.joint.steps import unmixing
 from blocks.theory.bounds import Bound
@@ -55,7 +56,9 @@ def one_bit_variances(geometry: Geometry, sources: Sequence[Placed]) -> Floats:
     turns = (slopes.take(later, 2) - slopes.take(earlier, 2)).repeat(2, axis=2)
     by_snr = by[BY_LATER] + by[BY_EARLIER]
     rows = np.concatenate([by[BY_PHASE, :, None] * turns, by_snr[:, None]], axis=1)
-    return _variances(rows @ whitener(covariance / covariance[0, 0].real).T, len(sources))
+    root = root_of(covariance / covariance[0, 0].real)
+    whitened = lapack.dtrtrs(root, rows.reshape(-1, len(root)).T, lower=1)[0].T
+    return _variances(whitened.reshape(rows.shape), len(sources))
 
 
 def unquantised_variances(geometry: Geometry, sources: Sequence[Placed]) -> Floats:

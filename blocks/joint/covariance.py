@@ -15,7 +15,7 @@ from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Array, Floats
 
 _BATCH = 16  # quartets whose terms are integrated together, in the first-level cache
-_RIDGE = 1e-6  # more than the quadrature's error, so that R_φ stays positive
+_RIDGE = 1e-6  # so that R_φ stays positive
 # acos(x) / √(1 − x) is smooth, so a polynomial gives asin to 1e-7 in a loop that vectorises.
 _A0, _A1, _A2, _A3, _A4, _A5, _A6, _A7 = (
     np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 7, (0, 1))
@@ -24,18 +24,29 @@ _A0, _A1, _A2, _A3, _A4, _A5, _A6, _A7 = (
 )
 
 
-def whitener(correlation: Array) -> Floats:
-    """W with WᵀW = R_φ⁻¹ for one snapshot, from the elements' complex correlation matrix."""
-    elements = len(correlation)
-    real = np.empty((elements, 2, elements, 2))
-    real[:, 0, :, 0] = real[:, 1, :, 1] = correlation.real
-    real[:, 1, :, 0], real[:, 0, :, 1] = correlation.imag, -correlation.imag
+def root_of(correlation: Array) -> Floats:
+    """The lower triangle L with LLᵀ = R_φ for one snapshot, from the elements' correlations."""
+    rho, second, closest = _by_comparator(correlation)
     # The integrand turns within about √(1 − ρ) of the path's end.
-    room = 1 - np.sort(np.abs(correlation).ravel())[-elements - 1]
-    nodes = _nodes(8 if room > 0.04 else 16 if room > 0.002 else 48)
-    covariance = product_covariance(real.reshape(2 * elements, -1), *nodes)
-    factor, _ = lapack.dpotrf(covariance.T, lower=1, overwrite_a=1)
-    return np.asarray(lapack.dtrtri(factor, lower=1, overwrite_c=1)[0])
+    count = 4 if closest < 0.75 else 8 if closest < 0.96 else 16 if closest < 0.998 else 48
+    quartets = _quartets(len(correlation))
+    fourth = _fourth_moments(rho, second, quartets, *_nodes(count))
+    return np.asarray(lapack.dpotrf(_folded(fourth, second, quartets).T, lower=1, overwrite_a=1)[0])
+
+
+@kernel
+def _by_comparator(correlation: Array) -> tuple[Floats, Floats, float]:
+    """The inputs' correlations, the signs', and the highest between two elements."""
+    size, closest = 2 * len(correlation), 0.0
+    rho, second = np.empty((size, size)), np.empty((size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            own = correlation[i // 2, j // 2]
+            value = own.real if i % 2 == j % 2 else own.imag if i % 2 else -own.imag
+            rho[i, j] = rho[j, i] = value = min(1.0, max(-1.0, value))
+            second[i, j] = second[j, i] = 2 / math.pi * math.asin(value)
+            closest = max(closest, (own.real**2 + own.imag**2) * (i // 2 != j // 2))
+    return rho, second, math.sqrt(closest)
 
 
 @cache
@@ -50,15 +61,6 @@ def _asin(x: float) -> float:
     smooth = _A3 + size * (_A4 + size * (_A5 + size * (_A6 + size * _A7)))
     smooth = _A0 + size * (_A1 + size * (_A2 + size * smooth))
     return math.copysign(math.pi / 2 - math.sqrt(1 - size) * smooth, x)
-
-
-def product_covariance(rho: Floats, nodes: Floats, weights: Floats) -> Floats:
-    """[value, value], from the correlations of the comparators' inputs."""
-    elements = len(rho) // 2
-    second = 2 / np.pi * np.arcsin(rho.clip(-1, 1))
-    quartets = _quartets(elements)
-    fourth = _fourth_moments(rho, second, quartets, nodes, weights)
-    return _folded(fourth, second, quartets)
 
 
 @lru_cache(maxsize=4)

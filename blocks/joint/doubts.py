@@ -10,11 +10,13 @@ from blocks.estimation import interval
 from blocks.estimation.pairs import pair_elements
 from blocks.joint.counting import MISFIT_SIGMAS, Answer
 from blocks.joint.fit import Fit, Fitter
+from blocks.joint.leftover import Leftover
 from blocks.joint.mixture import (
     BY_EARLIER,
     BY_LATER,
     BY_PHASE,
 )
+from blocks.joint.unknowns import LOG_DUTY
 from blocks.theory.geometry import Floats
 
 _VISIBLE_BEND_RAD, _VISIBLE_REST = math.radians(1), 0.02  # as for one source
@@ -125,7 +127,9 @@ def _distorted(fitter: Fitter, answer: Answer, d: int, source: Source) -> Source
     errors = leftover.regress(rows, 1.0)
     bends, rest = errors[:elements] - errors[:elements].mean(), leftover.rest[0] - errors @ rows
     rest = leftover.outside(rest)
-    excess = max(0.0, rest @ rest - leftover.noise * max(0, leftover.freedom - 2 * elements + 2))
+    excess = max(
+        0.0, float(rest @ rest) - leftover.noise * max(0, leftover.freedom - 2 * elements + 2)
+    )
     # Another emitter of this share of its power would leave as much.
     unwhitened = lapack.dtrtrs(fitter.whiten.T, rest, lower=1)[0]
     share = float(np.linalg.norm(unwhitened) / np.linalg.norm(by[BY_PHASE]))

@@ -7,10 +7,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from blocks.estimation.pairs import Pairs, correlation_of, folded_product
 from blocks.joint import mixture
-from blocks.joint.covariance import whitener
+from blocks.joint.covariance import root_of
 from blocks.joint.mixture import BY_DUTY, BY_EARLIER, BY_FLATNESS, BY_LATER, BY_PHASE, Mixture
 from blocks.joint.spaces import Space
 from blocks.joint.steps import scoring_step
@@ -77,10 +78,11 @@ class Fitter:
     def __init__(self, space: Space, pairs: Pairs) -> None:
         self.space, self.pairs, self.elements = space, pairs, space.geometry.elements
         self.correlation = correlation_of(pairs.covariances)
-        self.eigenvalues, vectors = np.linalg.eigh(self.correlation)
-        tamed = (vectors * np.maximum(self.eigenvalues, _LEAST_EIGENVALUE)) @ vectors.conj().T
-        sizes = np.sqrt(tamed.diagonal().real)
-        self.whiten = math.sqrt(pairs.snapshots) * whitener(tamed / sizes / sizes[:, None]).T
+        self.eigenvalues = lapack.zheev(self.correlation, compute_v=0)[0]
+        """Rising."""
+        added = max(0.0, _LEAST_EIGENVALUE - float(self.eigenvalues[0]))
+        root = root_of((self.correlation + added * np.eye(self.elements)) / (1 + added))
+        self.whiten = math.sqrt(pairs.snapshots) * lapack.dtrtri(root, lower=1, overwrite_c=1)[0].T
         """Multiplies rows of values, and gives white input unit variance."""
         self.deviations = pairs.deviations.T @ self.whiten
         self.noise = 1.0

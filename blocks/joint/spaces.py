@@ -135,10 +135,10 @@ class Sky(Space):
         self.grid = _spiral(_grid_points(self.axes, self.step), self.axes)
 
     def phases(self, places: Floats) -> Floats:
-        return places @ self._slopes + self._fixed
+        return np.asarray(places @ self._slopes + self._fixed)
 
     def slopes(self, places: Floats) -> Floats:
-        return self._slopes[None].repeat(len(places), axis=0)
+        return np.repeat(self._slopes[None], len(places), axis=0)
 
     def ring(self, places: Floats) -> Floats:
         return np.asarray([_RING * self.step * _ways(self.axes)] * len(places))

@@ -142,3 +142,19 @@ def test_the_controls(visit, tmp_path):
         page.get_by_label("Survey").uncheck()
         expect(page.locator("#emitter-panel")).to_be_hidden()
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_two_in_one_channel_each_have_a_mark_a_peak_and_an_emission(visit):
+    port = free_port()
+    scene = "--elements 8 --array uca --sweep-rate 0 --true-elevation 50 --second-bearing 100"
+    with Running(f"demo {scene} --second-db 0 --sources auto --elevation 0:90 --http {port}"):
+        page = visit(port)
+        expect(page.locator("#state")).to_have_text("2 emitters")
+        expect(page.locator("#compass .emitter")).to_have_count(2)
+        expect(page.locator("#emitters")).to_contain_text(re.compile(r"(49|50)\.\d° ±"))
+        expect(page.locator("#history .line.mate").first).to_be_attached()
+        expect(page.locator("#events tr")).to_have_count(2)
+        levels = [
+            float(cell) for cell in fetch(port, "/DOA_value.html")[1].split("\n")[0].split(",")[17:]
+        ]
+        assert min(levels[-100], levels[30]) > 15 > 5 > levels[180]  # anticlockwise

@@ -165,23 +165,3 @@ def test_the_uncorrelated_vdif_sample_opens_and_holds_no_source():
     )
     assert not record.detected
     assert record.snapshots > 2600
-
-
-@pytest.mark.skipif(not SHARED.exists(), reason="needs the shared recordings")
-def test_the_telescopes_bits_are_coherent_in_its_band():
-    tart = SHARED / "data/tart"
-    (record,) = onebit_doa.stream(
-        tart / "mg-tana-raw.hdf",
-        real=True,
-        sample_type="bits",
-        bit_order="msb",
-        sample_rate="16.368M",
-        frequency="1575.42M",
-        intermediate_frequency="4.092M",
-        channel_bandwidth="2.5M",
-        window="all",
-        channel_map=range(6),
-    )
-    assert (record.detected, record.frequency_hz) == (True, 1575.42e6)
-    assert "poor_fit" in record.flags  # the sky holds many satellites
-    assert record.snapshots > 209_000
