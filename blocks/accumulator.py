@@ -12,10 +12,12 @@ from concurrent.futures import Executor
 from functools import lru_cache
 
 import numpy as np
+from msgspec.structs import replace
 
 from blocks.core import excerpt
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message, Windows
+from blocks.core.site import Route, joined
 from blocks.core.stream import Analysis, Stream
 from blocks.kernels.counts import count_up_to, entry_count
 from blocks.kernels.sharing import share
@@ -97,7 +99,7 @@ class Accumulator(Block):
         self._helper = helper
         self._stream: Stream | None = None
         self._run_start = self._length = self._windows_done = 0
-        self._after_gap = False
+        self._after_gap, self._route = False, Route()
         self._short_runs: list[_ShortRun] | None = []
         """The longest run so far and the current one, until any window has been full."""
 
@@ -107,6 +109,7 @@ class Accumulator(Block):
     def process(self, message: Message) -> Iterator[Windows]:
         assert isinstance(message, Bits)
         self._follow(message)
+        self._route = joined(self._route, message.stream.route)
         self.counters["snapshots"] += message.count
         if self._length + message.count >= self._schedule.window:
             self._short_runs = None
@@ -125,6 +128,7 @@ class Accumulator(Block):
         if self._short_runs:
             longest = max(self._short_runs, key=lambda run: run.length)
             self.counters["windowed_snapshots"] += longest.length
+            longest.stream = self._with_route(longest.stream)
             yield longest.window()
 
     def _follow(self, bits: Bits) -> None:
@@ -177,7 +181,13 @@ class Accumulator(Block):
         self._windows_done, self._after_gap = full, False
         counts = _by_channel(marks[:, 1:] - marks[:, :-1], bits.stream)
         signs = self._excerpt.signs()
-        yield Windows(bits.stream, starts, schedule.edges, counts, flags, signs, bits.arrived_s)
+        stream = self._with_route(bits.stream)
+        yield Windows(stream, starts, schedule.edges, counts, flags, signs, bits.arrived_s)
+
+    def _with_route(self, stream: Stream) -> Stream:
+        """Of every chunk since the last window, and not only of this one."""
+        route, self._route = self._route, ()
+        return replace(stream, route=route) if route else stream
 
 
 def _mark_shape(stream: Stream) -> tuple[int, int]:

@@ -89,7 +89,7 @@ class Cmle(Block):
         if stream == self._stream:
             return
         self._stream = stream
-        if (key := replace(stream, id=0, start_unix_ns=None)) != self._key:
+        if (key := replace(stream, id=0, start_unix_ns=None, route=())) != self._key:
             in_the_plane = stream.analysis.elevation_deg is None
             table = self._table_for(stream.geometry, stream.rough_table) if in_the_plane else None
             make = partial(_estimator, stream, table)

@@ -11,7 +11,7 @@ import typer
 
 from blocks.core.errors import OUT_OF_MEMORY, InputError, RunError
 from onebit_doa import __version__
-from onebit_doa.commands import bounds, calibrate, captures, live, replay
+from onebit_doa.commands import bounds, calibrate, captures, live, locate, replay
 from pipeline.console import clear_progress, show_messages
 from pipeline.running.precompile import FirstRun
 from pipeline.running.sources import SOURCE_FORMS
@@ -29,7 +29,7 @@ class Command(NamedTuple):
 
 
 _ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Channels, groups.Estimation, groups.Input)
-_SINKS = (groups.Output, groups.Recording, groups.Station, groups.Network)
+_SINKS = (groups.Output, groups.Recording, groups.Station, groups.Http, groups.Network)
 _LIVE = (
     *_ESTIMATING,
     "sample_type",
@@ -51,6 +51,11 @@ COMMANDS = {
     "run": Command(live.run, _SOURCE, _LIVE),
     "replay": Command(replay.replay, _FILES, ("each", "plot", *_ESTIMATING, *_READING, *_SINKS)),
     "daemon": Command(live.daemon, _SOURCE, (groups.Service, *_LIVE)),
+    "locate": Command(
+        locate.locate,
+        ("LOG-OR-ADDRESS", "Logs, their folders, or what stations --publish; or synthetic."),
+        ("span", "duration", "plot", groups.Output, groups.Http, "curve_key", "curve_server"),
+    ),
     "bound": Command(
         bounds.bound,
         None,
@@ -89,7 +94,7 @@ COMMANDS = {
     "convert": Command(
         captures.convert,
         ("IN OUT", "OUT ends in .1bit or .sigmf-meta."),
-        ("force", *_ESTIMATING, *_READING),
+        ("force", *_ESTIMATING, *_READING, groups.Station),
     ),
     "info": Command(
         captures.info,

@@ -28,20 +28,21 @@ ESTIMATE = _ARRAY | chosen(
     groups.Replaying,
     groups.CaptureFiles,
     groups.Recording,
-    "force",
+    *("force", "station_id", "latitude", "longitude", "heading", "heading_error"),
 )
-STREAM = ESTIMATE | chosen(groups.Radio, groups.SyntheticScene, "curve_key", "curve_server")
+STREAM = ESTIMATE | chosen(groups.Radio, groups.SyntheticScene, "gpsd", "curve_key", "curve_server")
 CALIBRATE = STREAM | chosen("pilot_bearing", "pilot_elevation", "output")
 
 _ONLY_FOR_COMMANDS = (
     chosen(
         groups.Output,
-        groups.Station,
+        groups.Http,
         groups.Control,
         groups.Service,
         groups.Network,
         "plot",
         "each",
+        "span",
     ).keys()
     - STREAM.keys()
 )

@@ -65,6 +65,11 @@ class EstimateKeywords(BoundKeywords, total=False):
     rotate_size: Number | None
     rotate_time: Number | None
     force: bool | None
+    station_id: str | None
+    latitude: Number | None
+    longitude: Number | None
+    heading: Number | None
+    heading_error: Number | None
 
 
 class StreamKeywords(EstimateKeywords, total=False):
@@ -93,6 +98,7 @@ class StreamKeywords(EstimateKeywords, total=False):
     gain_error_db: Number | None
     phase_error: Number | None
     oversampling: Number | None
+    gpsd: str | None
     curve_key: FilePath | None
     curve_server: FilePath | None
 

@@ -8,7 +8,7 @@ from blocks.core.messages import Bits
 from replay_data.onebit import Header, bytes_per_word, checksum, preamble
 
 _SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 4 << 20
-_DATA_PER_DESCRIPTION = 300
+_DATA_PER_DESCRIPTION = 250
 
 
 class Writer:

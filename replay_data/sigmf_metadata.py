@@ -34,6 +34,8 @@ class About(msgspec.Struct):
     rotation: _Number = field(name="spatial:aperture_rotation", default=0.0)
     channel_index: _Count | None = field(name="spatial:channel_index", default=None)
     geometry: list[_Point | list[_Number]] = field(name="spatial:element_geometry", default=[])
+    geolocation: Any = field(name="core:geolocation", default=None)
+    azimuth: Any = field(name="spatial:aperture_azimuth", default=None)
 
 
 class Part(msgspec.Struct):
@@ -48,6 +50,9 @@ class Part(msgspec.Struct):
     phase_offset: _Number | list[_Number] | None = field(name="spatial:phase_offset", default=None)
     rotation: _Number | None = field(name="spatial:aperture_rotation", default=None)
     calibration: Any = field(name="spatial:calibration", default=None)
+    geolocation: Any = field(name="core:geolocation", default=None)
+    azimuth: Any = field(name="spatial:aperture_azimuth", default=None)
+    aperture_bearing: Any = field(name="spatial:aperture_bearing", default=None)
     stream: Stream | None = field(name=STREAM_KEY, default=None)
 
 
@@ -69,10 +74,33 @@ class Collection(msgspec.Struct):
     collection: _Streams
 
 
-def pilot_bearing(part: Part) -> float | None:
-    bearing = part.calibration.get("bearing") if isinstance(part.calibration, dict) else None
+def _azimuth_in(bearing: Any) -> float | None:
     azimuth = bearing.get("azimuth") if isinstance(bearing, dict) else bearing
     return float(azimuth) if isinstance(azimuth, int | float) and abs(azimuth) < 1e6 else None
+
+
+def pilot_bearing(part: Part) -> float | None:
+    return _azimuth_in(
+        part.calibration.get("bearing") if isinstance(part.calibration, dict) else None
+    )
+
+
+def sited(stream: Stream, fields: About | Part) -> Stream:
+    """With any position and heading that those give. A GeoJSON point has its longitude first."""
+    site = stream.site
+    match fields.geolocation:
+        case {"coordinates": [int() | float() as east, int() | float() as north, *_]} if (
+            abs(north) <= 90 and abs(east) <= 360
+        ):
+            site = msgspec.structs.replace(site, position=(float(north), float(east)))
+        case None:
+            pass
+        case _:
+            log.warning("core:geolocation is no point of longitude and latitude, and is ignored")
+    for given in (getattr(fields, "aperture_bearing", None), fields.azimuth):
+        if (azimuth := _azimuth_in(given)) is not None:
+            site = msgspec.structs.replace(site, heading_deg=azimuth % 360)
+    return msgspec.structs.replace(stream, site=site)
 
 
 def own_points(geometry: list[Any], about: About) -> list[list[float]]:
@@ -122,4 +150,4 @@ def described(
                 stream = msgspec.structs.replace(
                     stream, start_unix_ns=start_ns if abs(start_ns) < 2**63 else None
                 )
-    return msgspec.structs.replace(stream, id=stream.id + restarted)
+    return sited(msgspec.structs.replace(stream, id=stream.id + restarted), part)

@@ -35,6 +35,7 @@ from replay_data.sigmf_metadata import (
     described,
     own_points,
     pilot_bearing,
+    sited,
 )
 from replay_data.text import MAX_TEXT_BYTES, decode_text
 
@@ -132,7 +133,10 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     parts = sorted(recording.captures, key=lambda part: part.sample_start) or [Part()]
     origin = about.offset if parts[0].sample_start >= about.offset else 0
     stride = channels * components * dtype.itemsize
-    stream, geometry = Stream(0, channels, about.sample_rate), about.geometry or geometry
+    stream, geometry = (
+        sited(Stream(0, channels, about.sample_rate), about),
+        about.geometry or geometry,
+    )
     if components == 2:
         check_sample_type(data_name, data.part(parts[0].header_bytes), dtype, SAMPLE_TYPES)
     calibrating = hints.for_calibration and any(part.calibration for part in parts)

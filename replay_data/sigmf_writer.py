@@ -60,7 +60,7 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
 
 
 def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:
-    geometry = None
+    geometry, place = None, stream.site.position
     if stream.frequency_hz:
         wavelength_m = stream.wave_speed_m_s / stream.frequency_hz
         points = stream.geometry.points_wavelengths * wavelength_m
@@ -71,6 +71,8 @@ def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:
             "core:global_index": index,
             "core:frequency": stream.frequency_hz,
             "core:datetime": iso_time(stream.unix_ns(index)),
+            "core:geolocation": place and {"type": "Point", "coordinates": place[::-1]},
+            "spatial:aperture_azimuth": None if stream.site.moves else stream.site.heading_deg,
             "spatial:element_geometry": geometry,
             # `spatial` has one phase for a whole dataset, so the calibration travels here.
             STREAM_KEY: msgspec.to_builtins(stream),

@@ -3,9 +3,12 @@
 import codecs
 import contextlib
 import csv
+import io
 import logging
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TextIO
 
 from blocks.core.errors import InputError
 
@@ -28,6 +31,21 @@ def read_text(path: Path) -> str:
         raise unreadable(path, error) from None
 
 
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """For one too long to hold. What is not valid is replaced."""
+    with path.open("rb") as file:
+        encoding = _encoding_of(file.peek(4)).replace("utf-8", "utf-8-sig")
+        yield io.TextIOWrapper(file, encoding, errors="replace")
+
+
+def _encoding_of(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
 def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(f"cannot read {path} ({error.strerror or error}): check the path")
 
@@ -38,9 +56,7 @@ def decode_text(data: bytes, name: str) -> str:
         raise InputError(
             f"{name} is over the {MAX_TEXT_BYTES >> 20} MiB limit for text: check the path"
         )
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = _encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:

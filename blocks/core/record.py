@@ -53,17 +53,31 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     elevation_deg: float | None = None
     """This and the next only with --elevation: above the x–y plane."""
     elevation_ci95_deg: float | None = None
+    azimuth_deg: float | None = None
+    """This and the next three only with a heading: clockwise from true north."""
+    azimuth_ci95_deg: float | None = None
+    heading_deg: float | None = None
+    mirror_azimuth_deg: float | None = None
+    """Only of a line: behind it, where the emitter may as well be."""
+    station: str | None = None
+    """This and the next two only with a position."""
+    latitude: float | None = None
+    longitude: float | None = None
 
 
 @lru_cache(maxsize=16)
 def fields_of(stream: Stream) -> tuple[str, ...]:
     """Those that apply to its records, and are written even where they are not known."""
-    always = Bearing.__struct_fields__[: -len(Bearing.__struct_defaults__)]
+    site, always = stream.site, Bearing.__struct_fields__[: -len(Bearing.__struct_defaults__)]
     return (
         *always,
-        *("offset_hz", "frequency_hz", "bandwidth_hz") * bool(stream.band),
+        *("offset_hz", "bandwidth_hz") * bool(stream.band),
+        *("frequency_hz",) * bool(stream.band or (site.has_position and stream.frequency_hz)),
         *("emitter",) * stream.has_several_emitters,
         *("elevation_deg", "elevation_ci95_deg") * bool(stream.analysis.elevation_deg),
+        *("azimuth_deg", "azimuth_ci95_deg", "heading_deg") * site.has_heading,
+        *("mirror_azimuth_deg",) * (site.has_heading and stream.geometry.is_linear),
+        *("station", "latitude", "longitude") * site.has_position,
     )
 
 

@@ -15,6 +15,7 @@ from msgspec import Meta
 
 from blocks.core.band import Band, Finite, Positive
 from blocks.core.errors import InputError
+from blocks.core.site import Route, Site
 from blocks.theory.geometry import Geometry
 
 LIGHT_SPEED_M_S = 299_792_458.0
@@ -132,6 +133,9 @@ class Stream(msgspec.Struct, frozen=True):
     """How often the running station's settings have changed. Nothing is followed across one."""
     rough_table: bool = False
     """Whether a quick table stands in, while the whole one is built beside a live radio."""
+    site: Site = Site()
+    route: Route = ()
+    """If the site moves, its latest reports."""
 
     @property
     def delays_due(self) -> tuple[float, ...]:

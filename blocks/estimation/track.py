@@ -85,6 +85,7 @@ class Follower:
 
     def __init__(self, stream: Stream) -> None:
         self._window, self._linear = stream.analysis.window, stream.geometry.is_linear
+        self._linear &= not stream.site.moves  # its bearings then come turned by the heading
         self._windows_per_s = (stream.sample_rate_hz or 0) / self._window
         self._stride = max(1.0, stream.analysis.hop / self._window)
         self._track: _Track | None = None

@@ -119,6 +119,10 @@ class Geometry:
             return math.degrees(math.asin(min(1.0, max(-1.0, coordinate))))
         return wrap_360(math.degrees(coordinate))
 
+    def as_bearing(self, angle_deg: float) -> float:
+        """Within the range that this array reports."""
+        return min(90.0, max(-90.0, wrap_180(angle_deg))) if self.is_linear else wrap_360(angle_deg)
+
     def coordinate_per_rad(self, bearing_deg: float) -> float:
         return abs(math.cos(math.radians(bearing_deg))) if self.is_linear else 1.0
 

@@ -16,6 +16,7 @@ from pipeline.description.band import check_channel_settings, check_geometries, 
 from pipeline.description.calibration import calibrated, mismatches
 from pipeline.description.given import calibration_of, listed_points
 from pipeline.description.layout import chosen_layout, mapped
+from pipeline.description.site import with_site
 from pipeline.description.summary import summary_of
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration
@@ -25,6 +26,10 @@ log = logging.getLogger("onebit_doa")
 _UNCALIBRATED = (
     "the radio has been tuned or opened since it was calibrated, so bearings are flagged "
     "uncalibrated: calibrate it live, with --control"
+)
+_NOWHERE = (
+    "the station has no {}, so the documents for KrakenSDR's app give 0 for that: add --latitude, "
+    "--longitude and --heading, or --gpsd"
 )
 
 
@@ -94,6 +99,7 @@ class Describer:
         listed = Layout.listing(self._points, in_metres=settings.positions is None)
         stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
         check_geometries(stream.filtered())
+        stream = with_site(stream, source, settings, self._say)
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
         schedule_for(stream.analysis, stream.elements, stream.filtered().bank_shape)
         return stream
@@ -117,6 +123,10 @@ class Describer:
         """What every bearing will rest on, whether it was given or not."""
         if log.isEnabledFor(logging.INFO):
             self._say("using " + summary_of(stream, self.settings), logging.INFO)
+        if self.settings.http and not (stream.site.has_position and stream.site.has_heading):
+            self._say(
+                _NOWHERE.format("heading" if stream.site.has_position else "position"), logging.INFO
+            )
 
     def warn_about(self, stream: Stream) -> None:
         """What a user who is about to trust this stream's bearings should know."""

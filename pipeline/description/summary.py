@@ -29,6 +29,10 @@ def summary_of(stream: Stream, settings: Settings) -> str:
         facts.append("sources counted" if sources == "auto" else f"{sources} sources")
     if elevation := stream.analysis.elevation_deg:
         facts.append(f"elevation {elevation[0]:g}° to {elevation[1]:g}°")
+    if stream.site.moves:
+        facts.append(f"moving, with boresight at {stream.site.heading_deg or 0:g}° from the front")
+    elif stream.site.heading_deg is not None:
+        facts.append(f"heading {stream.site.heading_deg:g}° ± {stream.site.heading_error_deg:g}°")
     if stream.wave_speed_m_s != LIGHT_SPEED_M_S:
         facts.append(f"waves at {stream.wave_speed_m_s:g} m/s")
     return "; ".join(facts)

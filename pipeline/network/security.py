@@ -64,8 +64,8 @@ def check_security(settings: Settings) -> None:
                 "--curve-server to connect"
             )
         read_key(settings.curve_key, "secret")
-    if settings.curve_server:
-        read_key(settings.curve_server, "public")
+    for server in settings.curve_servers:
+        read_key(server, "public")
     if settings.curve_clients:
         AllowList(Path(settings.curve_clients))
     for address in filter(None, (settings.publish, settings.publish_bits)):

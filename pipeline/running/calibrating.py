@@ -39,6 +39,7 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
     return dataclasses.replace(
         settings,
         survey=False,
+        gpsd=None,
         sources=1,
         elevation="none",
         channel_offset=offsets_hz and offsets_hz[:1],

@@ -11,6 +11,7 @@ from blocks.band.spectrum import Spectrum, spectrum_of
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, End
 from blocks.core.source import Describe, Reading, Status
+from hardware.gpsd import Gpsd
 from pipeline.network.links import Context, Outlet
 from pipeline.running.run import Run
 from pipeline.running.runner import Report
@@ -36,7 +37,7 @@ class Feed:
         """Of a recent chunk, if there is a page to show it."""
         self._spectrum_due_s = 0.0 if settings.http else math.inf
         self._source, self._describe = run.source, describe
-        self._context = context
+        self._context, self._gpsd = context, Gpsd(settings.gpsd) if settings.gpsd else None
         self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
         self._thread.start()
@@ -46,6 +47,8 @@ class Feed:
         self._connected.set()
 
     def abort(self) -> None:
+        if self._gpsd:
+            self._gpsd.close()
         self._abort.set()
         self.stopping.set()
         self._connected.set()
@@ -94,6 +97,8 @@ class Feed:
                 log.info("samples are flowing")
             self.status = Status("streaming")
         chunk = self.quota.trim(chunk)
+        if self._gpsd:
+            self._gpsd.stamp(chunk)
         chunk.arrived_s, count = self.alive_at_s, chunk.count
         self._lag_hint.add(chunk, self._source.snapshots)
         if self.alive_at_s >= self._spectrum_due_s and (spectrum := spectrum_of(chunk)):

@@ -15,7 +15,7 @@ from hardware.synthetic import Synthetic
 from pipeline.description.describer import Describer
 from pipeline.network.remote import RemoteBits
 from pipeline.network.security import check_address
-from pipeline.settings.units import Span, host_and_port
+from pipeline.settings.units import Span, host_with_port
 from replay_data.capture import Capture, Hints
 from replay_data.detect import open_capture
 from replay_data.pipe import is_pipe
@@ -72,9 +72,7 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
 def _address(name: str, default_port: int) -> tuple[str, int]:
     kind, _, rest = name.partition(":")
     try:
-        with_port = ":" in rest.rpartition("]")[2]
-        host, port = host_and_port(rest if with_port else f"{rest}:{default_port}")
-        return host.encode("idna").decode(), port
+        return host_with_port(rest, default_port)
     except ValueError:
         raise InputError(
             f"{name!r} is not a valid address: write {kind}:HOST or {kind}:HOST:PORT"

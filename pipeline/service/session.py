@@ -17,7 +17,6 @@ from pipeline.description.describer import Describer
 from pipeline.network.security import check_security
 from pipeline.running.graph import Pipeline
 from pipeline.running.stages import BEARINGS, BITS
-from pipeline.service.web.guard import Guard
 from pipeline.service.web.monitor import Monitor
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
@@ -116,9 +115,7 @@ def observed(settings: Settings) -> Iterator[Monitor | None]:
         if monitor and settings.http:
             from pipeline.service.web.server import Server  # aiohttp is slow to import
 
-            cleanup.callback(
-                Server(settings.http, monitor, Guard(replace(settings, control=False))).close
-            )
+            cleanup.callback(Server(replace(settings, control=False), monitor).close)
         yield monitor
 
 

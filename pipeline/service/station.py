@@ -240,5 +240,5 @@ class Station:
         if settings and address and self.monitor:
             from pipeline.service.web.server import Server  # aiohttp is slow to import
 
-            self._server = self._server or Server(address, self.monitor, Guard(settings), self)
-            self._server.guard = Guard(settings)
+            self._server = self._server or Server(settings, self.monitor, self)
+            self._server.follow(settings)

@@ -27,6 +27,7 @@ class Settings(
     groups.SyntheticScene,
     groups.Network,
     groups.Station,
+    groups.Http,
     groups.Control,
     groups.Service,
     groups.OneCommand,
@@ -47,7 +48,7 @@ class Settings(
             array,
             self.calibration,
             self.curve_key,
-            self.curve_server,
+            *self.curve_servers,
             self.curve_clients,
             self.control_token,
         )

@@ -117,7 +117,8 @@ def _read_config(path: Path) -> dict[str, object]:
             and isinstance(given, str)
             and given.lower() not in ("", "ula", "uca", "none")
         ):
-            values[key] = str(path.parent / Path(given).expanduser())
+            names = map(str, value) if isinstance(value, list) else [given]
+            values[key] = ",".join(str(path.parent / Path(name).expanduser()) for name in names)
     return values
 
 

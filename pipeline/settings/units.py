@@ -186,6 +186,17 @@ def host_and_port(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def host_with_port(text: str, default_port: int) -> tuple[str, int]:
+    """From HOST or HOST:PORT."""
+    try:
+        host, port = host_and_port(
+            text if ":" in text.rpartition("]")[2] else f"{text}:{default_port}"
+        )
+        return host.encode("idna").decode(), port
+    except ValueError:
+        raise ValueError("HOST or HOST:PORT") from None
+
+
 def expand_range(text: str, most: int = 100_000) -> list[str]:
     """The values of a list such as 2,4,8, in which FROM:TO[:STEP] may stand."""
     values = []

@@ -14,6 +14,9 @@ def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]
     columns = [
         Column("time", "time (UTC)", 12) if first.time else Column("sample", "sample", 12, "d"),
         *channel_columns(first) * stream.has_several_emitters,
+        Column("azimuth_deg", "azimuth° true", 13, ".2f"),
+        Column("azimuth_ci95_deg", "±95%°", 6, ".2f"),
+        Column("mirror_azimuth_deg", "or°", 6, ".2f"),
         Column("bearing_deg", "bearing°", 8, ".2f"),
         Column("ci95_deg", "±95%°", 7, ".3f"),
         Column("true_bearing_deg", "truth°", 7, ".2f"),

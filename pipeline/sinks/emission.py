@@ -33,6 +33,14 @@ class Event(msgspec.Struct, omit_defaults=True):
     elevation_deg: float | None = None
     """This and the next as in its records."""
     elevation_ci95_deg: float | None = None
+    azimuth_deg: float | None = None
+    """The rest too, of those that had them. The position is the last."""
+    azimuth_ci95_deg: float | None = None
+    mirror_azimuth_deg: float | None = None
+    heading_deg: float | None = None
+    station: str | None = None
+    latitude: float | None = None
+    longitude: float | None = None
 
 
 class _Mean:
@@ -72,15 +80,21 @@ class Emission:
         self._start_ns = self._end_ns = stream.unix_ns(record.sample) or time.time_ns()
         self.confirmed, self.windows = False, 0
         self._run_start, self._peak_snr_db = record.sample, -math.inf
-        self._bearing, self._elevation = _Mean(), _Mean()
+        self._bearing, self._elevation, self._azimuth, self._mirror = (_Mean() for _ in range(4))
         self._flags: dict[str, int] = {}
         self._places: Counter[tuple[float | None, ...]] = Counter()
         self.add(record, stream)
 
     def admits(self, record: Bearing) -> bool:
         """A moving source is followed, so the test is against the last window."""
-        reach = 2 * ((record.ci95_deg or 0) + (self.last.ci95_deg or 0)) + 2
-        return abs(wrap_180((record.bearing_deg or 0) - (self.last.bearing_deg or 0))) < reach
+        last = self.last
+        if self.stream.site.moves and None not in (record.azimuth_deg, last.azimuth_deg):
+            turn_deg = (record.azimuth_deg or 0) - (last.azimuth_deg or 0)
+            widths_deg = (record.azimuth_ci95_deg or 0) + (last.azimuth_ci95_deg or 0)
+        else:
+            turn_deg = (record.bearing_deg or 0) - (last.bearing_deg or 0)
+            widths_deg = (record.ci95_deg or 0) + (last.ci95_deg or 0)
+        return abs(wrap_180(turn_deg)) < 2 * widths_deg + 2
 
     def add(self, record: Bearing, stream: Stream) -> None:
         assert record.snr_db is not None
@@ -89,6 +103,8 @@ class Emission:
         sustained = record.sample - self._run_start >= (WINDOWS_TO_CONFIRM - 1) * record.snapshots
         self.confirmed |= sustained or is_unmistakable(record, stream)
         self._bearing.add(record.bearing_deg, record.ci95_deg)
+        self._azimuth.add(record.azimuth_deg, record.azimuth_ci95_deg)
+        self._mirror.add(record.mirror_azimuth_deg, record.azimuth_ci95_deg)
         self._elevation.add(record.elevation_deg, record.elevation_ci95_deg)
         self._peak_snr_db = max(self._peak_snr_db, record.snr_db)
         self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
@@ -101,6 +117,7 @@ class Emission:
         bearing_deg, ci95_deg = self._bearing.result(not self.stream.geometry.is_linear)
         assert bearing_deg is not None and ci95_deg is not None
         elevation_deg, elevation_ci95_deg = self._elevation.result(all_round=False)
+        azimuth_deg, azimuth_ci95_deg = self._azimuth.result(all_round=True)
         place, _ = max(self._places.copy().items(), key=itemgetter(1))
         offset_hz, frequency_hz, bandwidth_hz = place
         return Event(
@@ -119,4 +136,11 @@ class Emission:
             emitter=self.last.emitter,
             elevation_deg=elevation_deg,
             elevation_ci95_deg=elevation_ci95_deg,
+            azimuth_deg=azimuth_deg,
+            azimuth_ci95_deg=azimuth_ci95_deg,
+            mirror_azimuth_deg=self._mirror.result(all_round=True)[0],
+            heading_deg=self.last.heading_deg,
+            station=self.last.station,
+            latitude=self.last.latitude,
+            longitude=self.last.longitude,
         )

@@ -3,11 +3,14 @@
 import json
 import re
 import shutil
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests import hunts, scenes
 from tests.support import ROOT, Running, fetch, free_port, require, wait_for
 
 expect.set_options(timeout=30_000)
@@ -158,3 +161,48 @@ def test_two_in_one_channel_each_have_a_mark_a_peak_and_an_emission(visit):
             float(cell) for cell in fetch(port, "/DOA_value.html")[1].split("\n")[0].split(",")[17:]
         ]
         assert min(levels[-100], levels[30]) > 15 > 5 > levels[180]  # anticlockwise
+
+
+def test_the_dial_says_what_it_counts_from(visit):
+    port, line = free_port(), "run synthetic --true-bearing 17.7 --true-snr-db 10 --http"
+    with Running(line, port) as station:
+        expect(visit(port).locator("#frame")).to_have_text("from boresight")
+        station.said("has no position")
+    with Running(line, port, "--heading", 120, "--latitude", 48.5, "--longitude", -2.25):
+        page = visit(port)
+        expect(page.locator("#bearing")).to_have_text(re.compile(r"137\.[67]°"))
+        expect(page.locator("#frame")).to_contain_text("from true north, or 282.")
+        expect(page.locator("#compass > g")).to_have_attribute("transform", "rotate(120)")
+        expect(page.locator("#compass .mirror")).to_have_count(1)
+        expect(page.locator("#map .station")).to_have_count(1)
+        expect(page.locator("#map .fan")).to_have_count(1)
+        expect(page.locator("#map .mirror")).to_have_count(1)
+
+
+def test_the_map_of_locate(visit, tmp_path):
+    name, port, tiles = "<img src=x onerror=alert(1)>", free_port(), free_port()
+    made = hunts.vehicle_scene(scenes.random(0), (-17, 179.99), station=name)
+    (log := tmp_path / "log.jsonl").write_text("".join(json.dumps(each) + "\n" for each in made))
+    asked = []
+
+    class Tiles(BaseHTTPRequestHandler):
+        def do_GET(self):
+            asked.append(self.path)
+            self.send_error(404)
+
+    with (
+        ThreadingHTTPServer(("127.0.0.1", tiles), Tiles) as server,
+        Running(f"locate --http {port} --tiles http://127.0.0.1:{tiles}/{{z}}/{{x}}/{{y}}", log),
+    ):
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        page = visit(port)
+        expect(page.locator("#state")).to_have_text("1 fix")
+        for kind in ("route", "ellipse", "station"):
+            expect(page.locator(f"#map .{kind}")).to_have_count(1)
+        expect(page.locator("#map")).to_contain_text(name)
+        expect(page.locator("#map .scale")).to_have_text(re.compile(r"[125] km|500 m"))
+        expect(page.locator("#fixes")).to_contain_text("433.92 MHz")
+        z, x, y = map(int, wait_for(lambda: page.wait_for_timeout(50) or asked)[0].split("/")[1:])
+        assert min(x, 2**z - x) < 3
+        assert y / 2**z == pytest.approx(0.548, abs=0.002)
+        server.shutdown()

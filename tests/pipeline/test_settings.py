@@ -1,6 +1,7 @@
 """Settings, and the text files that users write."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -107,7 +108,7 @@ def test_every_text_file_reads_the_same_however_it_is_saved(encoding, tmp_path):
 )
 def test_geometry_tables(text, tmp_path):
     (tmp_path / "a").write_text(text)
-    assert read_positions(tmp_path / "a") == ((0, 0.25), (-0.5, 1.5))
+    assert [point[:2] for point in read_positions(tmp_path / "a")] == [(0, 0.25), (-0.5, 1.5)]
 
 
 @pytest.mark.parametrize(
@@ -214,4 +215,4 @@ def test_the_manual_lists_every_setting():
     named = {
         name: flag_of(name) if option.kind.has_flag else name for name, option in options().items()
     }
-    assert [name for name in named if f"`{named[name]}" not in manual] == ["source"]
+    assert [name for name in named if not re.search(f"`{named[name]}[ `]", manual)] == ["source"]

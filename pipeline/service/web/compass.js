@@ -1,4 +1,4 @@
-// The dial. Bearings run clockwise from boresight, which is up.
+// The dial. It is drawn from boresight, and then turned by any heading.
 import { colourOf, coloured, label, path, shape, shownBearings, through, wrap } from "./svg.js";
 
 const RIM = 100;
@@ -13,18 +13,28 @@ function wedge(kind, first, last) {
   return path(kind, `${through([[0, 0], ...arc])}Z`);
 }
 
-function dial(linear) {
-  const parts = linear ? [wedge("blind", 90, 270)] : [];
+// With a heading, north is up. Otherwise boresight is, and a line's dial is signed.
+function dial(linear, heading) {
+  const [isTrue, parts] = [heading !== null, []];
   for (const r of [RIM / 3, (2 * RIM) / 3, RIM]) parts.push(shape("circle", { class: "grid", r }));
   for (let bearing = 0; bearing < 360; bearing += 10) {
     const named = bearing % 30 === 0;
     parts.push(path("tick", through([polar(bearing, RIM), polar(bearing, RIM - (named ? 7 : 3))])));
     const [x, y] = polar(bearing, RIM + 13);
-    const value = linear && bearing > 180 ? bearing - 360 : bearing;
-    if (named && (!linear || Math.abs(value) <= 90)) parts.push(shape("text", { x, y }, `${label(value)}°`));
+    const value = linear && !isTrue && bearing > 180 ? bearing - 360 : bearing;
+    const text = isTrue && bearing % 90 === 0 ? "NESW"[bearing / 90] : `${label(value)}°`;
+    if (named && (isTrue || !linear || Math.abs(value) <= 90)) parts.push(shape("text", { x, y }, text));
   }
-  if (linear) parts.push(shape("text", { y: 52 }, "A line cannot tell front from back"));
+  const [x, y] = polar((heading ?? 0) + 180, 60);
+  if (linear) parts.push(shape("text", { x, y }, isTrue ? "behind the line" : "A line cannot tell front from back"));
   return parts;
+}
+
+// A line's bearing may as well be this one.
+function mirrored({ bearing_deg, ci95_deg }) {
+  const group = shape("g", { class: "mirror" });
+  group.append(...ray({ bearing_deg: 180 - bearing_deg, ci95_deg }, false, RIM));
+  return group;
 }
 
 function ray({ bearing_deg: bearing, ci95_deg: width }, linear, length) {
@@ -67,20 +77,27 @@ function other(emitter, linear, range, choose) {
 
 export function drawCompass(svg, { record, view, positions, linear, spectrum_db, stream }, detected, emitters, choose) {
   const range = stream?.analysis.elevation_deg;
-  const parts = [...dial(linear), ...(range ? sky(range) : [])];
+  const heading = record?.heading_deg ?? null;
+  const parts = linear ? [wedge("blind", 90, 270)] : [];
   if (detected) {
     const { track_deg: track } = record;
     const peak = Math.max(...spectrum_db, 1);
     const lobe = shownBearings(linear).map((at) => polar(at, RIM * (0.33 + (0.6 * spectrum_db[wrap(at)]) / peak)));
     parts.push(
       ...(range ? [] : [path("lobe", `${through(lobe)}Z`)]),
-      ...ray(record, linear, RIM),
+      ...ray({ ...record, ci95_deg: record.azimuth_ci95_deg ?? record.ci95_deg }, linear, RIM),
+      ...(linear ? [mirrored(record)] : []),
       path("track", `${through([polar(track, RIM), polar(track - 2, RIM + 6), polar(track + 2, RIM + 6)])}Z`),
     );
   }
   const marked = range && detected && !emitters.length ? [record] : emitters;
   parts.push(...marked.map((emitter) => other(emitter, linear, range, choose)));
-  svg.replaceChildren(...parts, ...(positions && !range ? arrayLayout(positions, view?.faults ?? [], linear) : []));
+  const turned = shape("g", { transform: `rotate(${heading ?? 0})` });
+  turned.append(...parts, ...(positions && !range ? arrayLayout(positions, view?.faults ?? [], linear) : []));
+  for (const text of turned.querySelectorAll("text")) {
+    text.setAttribute("transform", `rotate(${-(heading ?? 0)} ${text.getAttribute("x")} ${text.getAttribute("y")})`);
+  }
+  svg.replaceChildren(...dial(linear, heading), ...(range ? sky(range) : []), turned);
 }
 
 function arrayLayout(positions, faults, linear) {

@@ -1,5 +1,6 @@
 // The controls, shown only if the station allows them.
-const byId = (id) => document.getElementById(id);
+import { byId } from "./dom.js";
+
 const form = byId("controls");
 const DEFAULT_WIDTH = "12.5k";
 const DEFAULT_WINDOW = "200ms";

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from blocks.core.site import DEFAULT_NAME
 from blocks.theory.geometry import Floats
 from pipeline.console import printable
 from pipeline.service.web.sightings import Sighting
@@ -42,7 +43,8 @@ def _report(sighting: Sighting | float | None) -> _Report:
         array={"ula": "ULA", "uca": "UCA"}.get(stream.layout.kind, "Custom"),
         latency_ms=round(1000 * sighting.latency_s),
     )
-    if sighting.is_stale:
+    # A moving station's bearing means nothing to a map without its position and heading.
+    if sighting.is_stale or (stream.site.moves and None in (record.latitude, record.heading_deg)):
         return report
     spectrum_db = sighting.spectrum_db()
     confidence_db = spectrum_db.max() - 10 * np.log10(np.mean(10 ** (spectrum_db / 10)))
@@ -51,12 +53,31 @@ def _report(sighting: Sighting | float | None) -> _Report:
     )
 
 
+class Whereabouts(NamedTuple):
+    """The documents have no way to say that one is not known."""
+
+    name: str
+    latitude: float
+    longitude: float
+    heading_deg: float
+
+    @classmethod
+    def of(cls, sighting: Sighting | float | None, settings: Settings) -> "Whereabouts":
+        record = sighting.record if isinstance(sighting, Sighting) else None
+        own = (record.latitude, record.longitude, record.heading_deg) if record else (None,) * 3
+        given = settings.latitude, settings.longitude, settings.heading
+        north, east, heading_deg = (
+            (b or 0.0) if a is None else a for a, b in zip(own, given, strict=True)
+        )
+        name = settings.station_id or (record and record.station) or DEFAULT_NAME
+        return cls(printable(name), north, east, heading_deg % 360)
+
+
 def doa_value_line(sighting: Sighting | float | None, settings: Settings) -> str:
-    report = _report(sighting)
+    report, place = _report(sighting), Whereabouts.of(sighting, settings)
     # The format has no quoting, and is served as text under an .html name.
-    station = printable(settings.station_id).translate(str.maketrans(',<>&"', "_____"))
+    station = place.name.translate(str.maketrans(',<>&"', "_____"))
     station = "'" * station.startswith(("=", "+", "-", "@")) + station
-    heading_deg = settings.heading % 360
     fields = [
         report.unix_ms,
         f"{report.bearing_deg:.2f}",
@@ -66,7 +87,7 @@ def doa_value_line(sighting: Sighting | float | None, settings: Settings) -> str
         report.array,
         report.latency_ms,
         station,
-        *(settings.latitude, settings.longitude, heading_deg, heading_deg),
+        *(place.latitude, place.longitude, place.heading_deg, place.heading_deg),
         *("GPS", "R", "R", "R", "R"),
         *(
             f"{level:.2f}" for level in report.spectrum_db[-np.arange(360)].tolist()
@@ -76,15 +97,15 @@ def doa_value_line(sighting: Sighting | float | None, settings: Settings) -> str
 
 
 def doa_xml(sighting: Sighting | None, settings: Settings) -> bytes:
-    report = _report(sighting)
+    report, place = _report(sighting), Whereabouts.of(sighting, settings)
     location = {
-        "LATITUDE": settings.latitude,
-        "LONGITUDE": settings.longitude,
-        "HEADING": settings.heading % 360,
+        "LATITUDE": place.latitude,
+        "LONGITUDE": place.longitude,
+        "HEADING": place.heading_deg,
         "SPEED": 0,
     }
     fields = {
-        "STATION_ID": printable(settings.station_id),
+        "STATION_ID": place.name,
         "TIME": report.unix_ms,
         "GPS_TIME": 0,
         "FREQUENCY": report.frequency_hz / 1e6,

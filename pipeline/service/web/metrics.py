@@ -30,6 +30,7 @@ _RANKS = 16  # an emitter's number or frequency would be a label without bound
 _EMITTER_GAUGES = {
     "bearing_deg": ("emitter_bearing_degrees", "The bearing"),
     "ci95_deg": ("emitter_ci95_degrees", "The 95% half-width"),
+    "azimuth_deg": ("emitter_azimuth_degrees", "The azimuth"),
     "snr_db": ("emitter_snr_db", "The SNR"),
     "frequency_hz": ("emitter_frequency_hertz", "The frequency"),
 }
@@ -75,6 +76,4 @@ class Metrics(Collector):
             "1 while windows are being processed.",
             monitor.state()[0] == "running",
         )
-        yield InfoMetricFamily(
-            _PREFIX + "station", "The station.", {"station_id": monitor.settings.station_id}
-        )
+        yield InfoMetricFamily(_PREFIX + "station", "The station.", {"station_id": monitor.name})

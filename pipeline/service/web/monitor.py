@@ -12,8 +12,10 @@ from prometheus_client import Histogram
 from blocks.band.spectrum import Spectrum
 from blocks.core.messages import Bearings, Bits, Message
 from blocks.core.record import as_written
+from blocks.core.site import DEFAULT_NAME
 from blocks.core.stream import Stream
 from pipeline.running.graph import Pipeline
+from pipeline.service.web.own_map import OwnMap
 from pipeline.service.web.sightings import STALE_S, Sightings, hop_s
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
@@ -41,9 +43,17 @@ class Monitor(Sink):
             registry=None,
         )
         self._running: tuple[Pipeline | None, Counter[str], dict[str, float]] = None, Counter(), {}
-        self._records = 0
+        self._records, self._own_map = 0, OwnMap()
         self._bits_seen_s: float | None = None
         self._last_window: tuple[Stream, float] | None = None
+
+    @property
+    def name(self) -> str:
+        stream = self._last_window[0] if self._last_window else None
+        return self.settings.station_id or (stream.site.name if stream else DEFAULT_NAME)
+
+    def page_map(self) -> bytes:
+        return self._own_map.draw([each.record for each in self.sightings.on_air()])
 
     def watch(self, pipeline: Pipeline | None) -> None:
         self._running = pipeline, self.counters() - self.own_counters, self.busy_s()
@@ -58,6 +68,8 @@ class Monitor(Sink):
         latency_s = now_s - message.arrived_s if message.arrived_s else 0.0
         self.latency.observe(latency_s)
         self.sightings.add(message, now_s, latency_s)
+        if self.settings.http:
+            self._own_map.add(message)
         self._last_window = message.stream, now_s
         self.last_window_unix_s = time.time()
         written = as_written(message.records, message.stream)
@@ -105,7 +117,7 @@ class Monitor(Sink):
         status = {
             "state": state,
             "reason": reason,
-            "station": self.settings.station_id,
+            "station": self.name,
             "now_s": time.monotonic(),
             "counters": self.counters(),
             "history": [point for point in list(sightings.history) if point.seen_s > since_s],
@@ -121,6 +133,8 @@ class Monitor(Sink):
             "positions": stream.geometry.positions_wavelengths,
             "linear": stream.geometry.is_linear,
             "several": stream.has_several_emitters,
+            "placed": stream.site.has_position,
+            "headed": stream.site.has_heading,
         }
         wanted = [each for each in on_air if chosen in (None, each.record.emitter)]
         shown = max(wanted, key=lambda each: (not each.is_ghost, each.record.snr_db), default=None)

@@ -1,8 +1,10 @@
-// Polls the monitor and redraws. Text from the server only ever becomes text nodes.
+// Polls the monitor and redraws.
 import { axisOf, drawBand, drawColourKey, drawWaterfall, greyRow } from "./band.js";
 import { drawHistory, drawSpectrum } from "./charts.js";
 import { addChannel, offerControls } from "./control.js";
 import { drawCompass } from "./compass.js";
+import { byId, get, keepCalling, make, row } from "./dom.js";
+import { mapIn } from "./map.js";
 import { colourOf, coloured } from "./svg.js";
 
 const POLL_MS = 200;
@@ -24,7 +26,7 @@ const DOUBT_NAMES = {
   locked_tone: "Locked tone",
   bad_channel: "Bad channel",
 };
-const POINT_FIELDS = ["seen_s", "emitter", "offset_hz", "bandwidth_hz", "bearing_deg", "ci95_deg", "snr_db", "flags"];
+const POINT_FIELDS = ["seen_s", "emitter", "offset_hz", "bandwidth_hz", "bearing_deg", "ci95_deg", "snr_db", "flags", "azimuth_deg", "azimuth_ci95_deg"];
 const FAULT_NAMES = { "": "OK", stuck: "Stuck", incoherent: "Dead or out of step" };
 const COUNTER_NAMES = {
   snapshots: "Snapshots",
@@ -37,20 +39,12 @@ const COUNTER_NAMES = {
 const TROUBLE = new Set(["dropped_snapshots", "lost_snapshots", "gaps", "reconnects"]);
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
-const byId = (id) => document.getElementById(id);
 const signed = (value, digits) => (+value.toFixed(digits) < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
 const degrees = (value, digits) => `${value.toFixed(digits).replace("-", "−")}°`;
 const digitsFor = (width) => (width < 0.1 ? 3 : width < 1 ? 2 : 1);
 const withInterval = (angle, width) => `${degrees(angle, 1)} ± ${degrees(width, Math.min(2, digitsFor(width)))}`;
 
-function make(tag, properties, ...children) {
-  const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children);
-  return node;
-}
-
 const share = (value) => make("span", { className: "share" }, make("meter", { value }), `${Math.round(100 * value)}%`);
-const row = (...cells) => make("tr", {}, ...cells.map((cell) => make("td", {}, cell)));
 
 const doubtOf = (record) => DOUBT_NAMES[Object.keys(DOUBT_NAMES).find((flag) => record.flags.includes(flag))];
 
@@ -67,20 +61,28 @@ function showState(state, reason, name = STATE_NAMES[state]) {
   byId("reason").hidden = fresh;
   byId("reason").textContent = reason.charAt(0).toUpperCase() + reason.slice(1);
   byId("bearing").textContent = state === "quiet" ? "No signal" : "–";
-  byId("interval").textContent = byId("details").textContent = "";
+  byId("frame").textContent = byId("interval").textContent = byId("details").textContent = "";
 }
 
-function showBearing(record) {
-  const digits = digitsFor(record.ci95_deg);
+// The angle to walk by, and its interval: from true north wherever that is known.
+const isTrue = (record) => typeof record.azimuth_deg === "number";
+const angleOf = (record) => (isTrue(record) ? [record.azimuth_deg, record.azimuth_ci95_deg] : [record.bearing_deg, record.ci95_deg]);
+const angleText = (record, headed) => withInterval(...angleOf(record)) + (headed && !isTrue(record) ? " from boresight" : "");
+
+function showBearing(record, headed) {
+  const [angle, width] = angleOf(record);
+  const digits = digitsFor(width);
+  const mirror = typeof record.mirror_azimuth_deg === "number" ? `, or ${degrees(record.mirror_azimuth_deg, 1)} if it is behind the line` : "";
+  byId("frame").textContent = isTrue(record) ? `from true north${mirror}` : `from boresight${headed ? ": the heading is not known now" : ""}`;
   const rate = record.track_rate_deg_s === null ? "" : `, ${signed(record.track_rate_deg_s, 1)}°/s`;
-  byId("bearing").textContent = degrees(record.bearing_deg, Math.min(2, digits));
-  byId("interval").textContent = `± ${degrees(record.ci95_deg, digits)}`;
+  byId("bearing").textContent = degrees(angle, Math.min(2, digits));
+  byId("interval").textContent = `± ${degrees(width, digits)}`;
   byId("details").textContent = [
     record.emitter !== undefined && `#${record.emitter}`,
     frequencyOf(record),
     record.elevation_deg !== undefined && `elevation ${withInterval(record.elevation_deg, record.elevation_ci95_deg)}`,
     `SNR ${signed(record.snr_db, 1)} dB`,
-    `track ${degrees(record.track_deg, 1)}${rate}`,
+    isTrue(record) ? `${degrees(record.bearing_deg, 1)} from boresight` : `track ${degrees(record.track_deg, 1)}${rate}`,
   ].filter(Boolean).join(" · ");
 }
 
@@ -102,7 +104,7 @@ function showArray({ stream, summary, record, view }, meanings) {
   )));
 }
 
-function showEmitters({ emitters, linear, stream }, shown) {
+function showEmitters({ emitters, linear, stream, headed }, shown) {
   byId("emitter-panel").classList.toggle("uncut", !stream.band);
   byId("emitter-panel").classList.toggle("level", !stream.analysis.elevation_deg);
   const rows = emitters.map((emitter) => {
@@ -111,7 +113,7 @@ function showEmitters({ emitters, linear, stream }, shown) {
       coloured(number, colourOf(emitter, linear)),
       frequencyOf(emitter),
       emitter.bandwidth_hz ? `${+(emitter.bandwidth_hz / 1e3).toFixed(3)} kHz` : "",
-      withInterval(emitter.bearing_deg, emitter.ci95_deg),
+      angleText(emitter, headed),
       emitter.elevation_deg === undefined ? "" : withInterval(emitter.elevation_deg, emitter.elevation_ci95_deg),
       `${signed(emitter.snr_db, 0)} dB`,
       make("span", { className: "doubt" }, doubtOf(emitter) ?? ""),
@@ -139,7 +141,7 @@ function showBand(status, emitters) {
   drawWaterfall(byId("waterfall"), status, greyRows, history);
 }
 
-function showTotals({ station, counters, events }) {
+function showTotals({ station, counters, events, headed }) {
   byId("station").textContent = document.title = station;
   byId("counters").replaceChildren(...Object.entries(COUNTER_NAMES).map(([key, name]) => {
     const className = TROUBLE.has(key) && counters[key] ? "bad" : "";
@@ -150,16 +152,10 @@ function showTotals({ station, counters, events }) {
     event.start?.slice(11, 19) ?? "–",
     frequencyOf(event) || "–",
     event.end ? `${((Date.parse(event.end) - Date.parse(event.start)) / 1000).toFixed(1)} s` : "now",
-    `${degrees(event.bearing_deg, 1)} ± ${degrees(event.ci95_deg, 1)}`,
+    angleText(event, headed),
     `${signed(event.peak_snr_db, 1)} dB`,
   ));
   byId("events").replaceChildren(...(rows.length ? rows : [row("None yet", "", "", "", "")]));
-}
-
-async function get(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(2000) });
-  if (!response.ok) throw new Error(response.statusText);
-  return response.json();
 }
 
 let meanings = null;
@@ -176,6 +172,10 @@ function choose(emitter) {
 function pointOf(values) {
   const point = Object.fromEntries(POINT_FIELDS.map((name, n) => [name, values[n]]));
   return { ...point, detected: point.bearing_deg !== null };
+}
+
+function inAzimuth(point) {
+  return { ...point, detected: isTrue(point), bearing_deg: point.azimuth_deg, ci95_deg: point.azimuth_ci95_deg };
 }
 
 function stateOf({ state, stream, record, emitters }, several) {
@@ -210,7 +210,7 @@ async function refresh() {
   const [state, name] = stateOf(status, several);
   showState(state, status.reason, name);
   showTotals(status);
-  if (detected) showBearing(status.record);
+  if (detected) showBearing(status.record, status.headed);
   else if (several && chosen !== null) byId("details").textContent = `#${chosen} is off the air`;
   if (status.stream) showArray(status, meanings);
   byId("emitter-panel").hidden = !several;
@@ -218,14 +218,16 @@ async function refresh() {
   showBand(status, emitters);
   drawCompass(byId("compass"), status, detected, several ? emitters : [], choose);
   drawSpectrum(byId("spectrum"), status, detected);
-  const own = history.filter(({ emitter }) => !several || emitter === shown);
+  byId("map-panel").hidden = !status.placed;
+  for (const title of document.querySelectorAll(".angle")) title.textContent = status.headed ? "Azimuth" : "Bearing";
+  const points = status.headed ? history.map(inAzimuth) : history;
+  const own = points.filter(({ emitter }) => !several || emitter === shown);
   const inChannel = (point) => point.detected && point.emitter !== shown && point.offset_hz === own.at(-1)?.offset_hz;
-  const mates = status.stream?.analysis.sources !== 1 && chosen === null ? history.filter(inChannel) : [];
+  const mates = status.stream?.analysis.sources !== 1 && chosen === null ? points.filter(inChannel) : [];
   byId("whose").textContent = several && shown !== null ? `of #${shown}${mates.length ? ", and in grey of the others in its channel" : ""}` : "";
-  drawHistory(byId("history"), byId("snr"), own, mates, status);
+  drawHistory(byId("history"), byId("snr"), own, mates, { ...status, linear: status.linear && !status.headed });
 }
 
-for (;;) {
-  await refresh();
-  await new Promise((resolve) => setTimeout(resolve, POLL_MS));
-}
+keepCalling(refresh, POLL_MS);
+const drawMap = await mapIn(byId("map-panel"));
+keepCalling(() => byId("map-panel").hidden || get("page/map").then(drawMap, () => null), 1000);

@@ -1,82 +1,34 @@
-"""The HTTP server, in its own thread. It only reads and asks, so no client holds up the stream."""
+"""A station's routes. They only read and ask, so no client holds up the stream."""
 
 import asyncio
-import logging
-import socket
-import threading
-from collections.abc import Awaitable, Callable
-from importlib import resources
 
 import msgspec
 from aiohttp import web
-from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from blocks.core.errors import InputError
 from blocks.core.record import FLAG_MEANINGS
 from pipeline.service.web import kraken_output
-from pipeline.service.web.control import MOST_BODY_BYTES, Control, Controlled
-from pipeline.service.web.guard import Guard
+from pipeline.service.web.control import Control, Controlled
+from pipeline.service.web.listener import Listener, Reader, add_readers
 from pipeline.service.web.metrics import Metrics
 from pipeline.service.web.monitor import Monitor
 from pipeline.service.web.replies import HEADERS, error_reply, reply
-
-log = logging.getLogger("onebit_doa")
+from pipeline.settings import Settings
 
 _MOST_STREAMS = 100
 _STREAM_STEP_S, _KEEP_ALIVE_S, _SLOW_CLIENT_S = 0.05, 5.0, 10.0
-_CONTROL_PATHS = ("/api/settings", "/api/calibration", "/api/calibrate")
-_PAGE_FILES = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    **{
-        f"/{name}.js": (f"{name}.js", "text/javascript")
-        for name in ("page", "charts", "compass", "band", "svg", "control")
-    },
-}
 
 
-class Server:
+class Server(Listener):
     def __init__(
-        self,
-        address: tuple[str, int],
-        monitor: Monitor,
-        guard: Guard,
-        station: Controlled | None = None,
+        self, settings: Settings, monitor: Monitor, station: Controlled | None = None
     ) -> None:
-        self.guard, self._station = guard, station
-        host, port = self.address = address
-        try:
-            listener = socket.create_server(
-                address, family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=512
-            )
-        except (OSError, UnicodeError) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise InputError(
-                f"cannot serve HTTP on {host}:{port} ({reason}): choose another --http"
-            ) from None
-        self._monitor, self._streams = monitor, 0
-        self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
-        self._thread = threading.Thread(
-            target=self._loop.run_until_complete,
-            args=[self._serve(listener)],
-            name="http",
-            daemon=True,
-        )
-        log.info(
-            "the live page is at http://%s:%d/",
-            f"[{host}]" if ":" in host else host,
-            listener.getsockname()[1],
-        )
-        self._thread.start()
+        self._monitor, self._station, self._streams = monitor, station, 0
+        super().__init__(settings, "the live page")
 
-    def close(self) -> None:
-        self._loop.call_soon_threadsafe(self._closing.set)
-        self._thread.join(0.3)
-
-    async def _serve(self, listener: socket.socket) -> None:
+    def _add_routes(self, app: web.Application) -> None:
         monitor = self._monitor
-        routes: dict[str, Callable[[web.Request], web.Response]] = {
+        routes: dict[str, Reader] = {
             "/healthz": self._health,
             "/metrics": lambda _: reply(
                 generate_latest(Metrics(monitor)),
@@ -108,45 +60,17 @@ class Server:
                     {"allowed": self.guard.allows_control, "token": self.guard.needs_token}
                 )
             ),
-            **dict.fromkeys(_PAGE_FILES, _page_file),
+            "/page/map": lambda _: reply(monitor.page_map()),
+            "/": lambda _: self._page("index.html"),
         }
-        app = web.Application(middlewares=[self._guarded], client_max_size=MOST_BODY_BYTES)
         if self._station:
             control = Control(self._station)
             app.router.add_get("/api/settings", control.settings)
             app.router.add_patch("/api/settings", control.change)
             app.router.add_get("/api/calibration", control.calibration)
             app.router.add_post("/api/calibrate", control.calibrate)
-        app.add_routes([web.get(path, _as_handler(route)) for path, route in routes.items()])
+        add_readers(app, routes)
         app.add_routes([web.get("/api/stream", self._stream, allow_head=False)])
-        quiet = logging.getLogger("onebit_doa.http")
-        quiet.disabled = True  # a malformed request is the client's trouble
-        runner = web.AppRunner(
-            app, access_log=None, logger=quiet, shutdown_timeout=0.1, keepalive_timeout=30
-        )
-        await runner.setup()
-        await web.SockSite(runner, listener).start()
-        await self._closing.wait()
-        await runner.cleanup()
-
-    @web.middleware
-    async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        guard, controls = self.guard, request.path in _CONTROL_PATHS
-        if refusal := (guard.refuses_control if controls else guard.refuses_reading)(
-            request.headers
-        ):
-            return error_reply(*refusal)
-        try:
-            response = await handler(request)
-        except InputError as error:
-            return error_reply(400, str(error))
-        except web.HTTPRequestEntityTooLarge:
-            return error_reply(413, f"the body is over the limit of {MOST_BODY_BYTES >> 10} KiB")
-        if (
-            guard.allows_control and not response.prepared
-        ):  # a stranger's page could lay a trap over ours
-            response.headers["X-Frame-Options"] = "DENY"
-        return response
 
     def _health(self, _: web.Request) -> web.Response:
         state, reason = self._monitor.state()
@@ -206,17 +130,3 @@ class Server:
         finally:
             self._streams -= 1
         return response
-
-
-def _page_file(request: web.Request) -> web.Response:
-    name, kind = _PAGE_FILES[request.path]
-    return reply((resources.files(__package__) / name).read_bytes(), kind)
-
-
-def _as_handler(
-    route: Callable[[web.Request], web.Response],
-) -> Callable[[web.Request], Awaitable[web.Response]]:
-    async def handle(request: web.Request) -> web.Response:
-        return route(request)
-
-    return handle

@@ -17,7 +17,8 @@ _HISTORY_STEP_S, _HISTORY_POINTS, _HISTORY_S = 0.1, 30_000, 120
 
 
 def hop_s(stream: Stream) -> float:
-    return stream.analysis.hop / (stream.sample_rate_hz or float("inf"))
+    """A moving station's records also wait for the next report of its route."""
+    return stream.analysis.hop / (stream.sample_rate_hz or float("inf")) + 1.2 * stream.site.moves
 
 
 def _tuning(stream: Stream) -> tuple[object, ...]:
@@ -90,6 +91,8 @@ class Point(NamedTuple):
     ci95_deg: float | None
     snr_db: float | None
     flags: list[str]
+    azimuth_deg: float | None
+    azimuth_ci95_deg: float | None
 
 
 class Sightings:

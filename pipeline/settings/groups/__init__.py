@@ -9,7 +9,7 @@ from pipeline.settings.groups.input import Input
 from pipeline.settings.groups.network import Network
 from pipeline.settings.groups.radio import Radio
 from pipeline.settings.groups.scene import SyntheticScene
-from pipeline.settings.groups.station import Control, Station
+from pipeline.settings.groups.station import Control, Http, Station
 
 __all__ = [
     "ArrayShape",
@@ -17,6 +17,7 @@ __all__ = [
     "Channels",
     "Control",
     "Estimation",
+    "Http",
     "Input",
     "Network",
     "OneCommand",

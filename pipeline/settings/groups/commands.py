@@ -3,6 +3,7 @@
 from pipeline.settings import units
 from pipeline.settings.option import (
     ANGLE,
+    DURATION,
     ELEVATION,
     SIZE,
     SWITCH,
@@ -49,6 +50,7 @@ class OneCommand(Group):
     source: str | None = option(text("SOURCE"), "In a settings file, in place of the argument.")
     each: bool = option(SWITCH, "Treat the files as separate captures, in parallel.", False)
     plot: str | None = option(path(), "Draw the results to a .png, .svg or .pdf.")
+    span: float | None = option(DURATION, "Give a fix for each stretch of this long, such as 10s.")
     bearing: float = option(ANGLE, "0 by default.", 0.0)
     snr_db: float = option(number("DB", -60, 40), "Per element; 0 by default.", 0.0)
     plot_quantity: str = option(

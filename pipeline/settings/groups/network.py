@@ -1,5 +1,7 @@
 """Records and bits across hosts."""
 
+from pathlib import Path
+
 from pipeline.settings.option import SWITCH, Group, option, path, text
 
 
@@ -16,5 +18,14 @@ class Network(Group):
     curve_clients: str | None = option(
         path("PATH"), "Admit only this public key, or this folder's."
     )
-    curve_server: str | None = option(path(), "The public key of the host behind bits:ADDRESS.")
+    curve_server: str | None = option(
+        path(),
+        "The public key of the host that is connected to. `locate` takes a list, one for each.",
+    )
     allow_insecure: bool = option(SWITCH, "Let ZeroMQ listen beyond loopback without CURVE.", False)
+
+    @property
+    def curve_servers(self) -> list[str]:
+        if not (given := self.curve_server):
+            return []
+        return [given] if Path(given).exists() else given.split(",")

@@ -1,11 +1,40 @@
 """Where the station stands, and where it is served."""
 
+import re
+
+from blocks.core.site import DEFAULT_NAME
+from hardware.gpsd import DEFAULT_PORT
 from pipeline.settings import units
 from pipeline.settings.option import ANGLE, SWITCH, Group, Kind, number, option, path, text
 
 
+def _tiles(url: str) -> str:
+    form = re.fullmatch(r"https?://[\w.:\[\]-]+/[!-~]*", url, re.ASCII)
+    if not (form and all(part in url for part in ("{z}", "{x}", "{y}"))):
+        raise ValueError("an address such as https://HOST/{z}/{x}/{y}.png")
+    return url
+
+
 class Station(Group):
-    title = "Station and HTTP"
+    title = "Station"
+
+    station_id: str | None = option(text("TEXT"), f"The station's name; {DEFAULT_NAME} by default.")
+    latitude: float | None = option(number("DEG", -90, 90), "North of the equator.")
+    longitude: float | None = option(number("DEG", -180, 180), "East of Greenwich.")
+    heading: float | None = option(
+        ANGLE, "Of boresight, clockwise from true north; with --gpsd, from the vehicle's front."
+    )
+    heading_error: float | None = option(
+        number("DEG", 0, 180), "The heading's own 95% half-width; 2 by default."
+    )
+    gpsd: tuple[str, int] | None = option(
+        Kind("HOST[:PORT]", lambda given: units.host_with_port(given, DEFAULT_PORT), "str"),
+        "Take the position and the heading from gpsd, as the station moves.",
+    )
+
+
+class Http(Group):
+    title = "HTTP"
 
     http: tuple[str, int] | None = option(
         Kind("[HOST:]PORT", units.host_and_port),
@@ -15,10 +44,10 @@ class Station(Group):
         text("NAME"),
         "Answer only to these names, to addresses and to localhost.",
     )
-    station_id: str = option(text("TEXT"), "The station's name.", "onebit-doa")
-    latitude: float = option(number("DEG", -90, 90), "North of the equator.", 0.0)
-    longitude: float = option(number("DEG", -180, 180), "East of Greenwich.", 0.0)
-    heading: float = option(ANGLE, "Of boresight, clockwise from true north.", 0.0)
+    tiles: str | None = option(
+        Kind("URL", _tiles, "str"),
+        "A background for the map, such as https://HOST/{z}/{x}/{y}.png.",
+    )
 
 
 class Control(Group):

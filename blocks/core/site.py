@@ -1,0 +1,50 @@
+"""Where a station stands and which way it faces."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+Latitude = Annotated[float, Meta(ge=-90, le=90)]
+Angle = Annotated[float, Meta(ge=-720, le=720)]
+DEFAULT_NAME, DEFAULT_HEADING_ERROR_DEG = "onebit-doa", 2.0
+STALE_NS = 2_500_000_000
+"""Reports further apart than this say nothing of the time between them."""
+
+
+class Site(msgspec.Struct, frozen=True, omit_defaults=True):
+    name: str = DEFAULT_NAME
+    position: tuple[Latitude, Angle] | None = None
+    heading_deg: Angle | None = None
+    """Of boresight: from true north, or if it moves from the vehicle's own heading."""
+    heading_error_deg: Annotated[float, Meta(ge=0, le=180)] = DEFAULT_HEADING_ERROR_DEG
+    moves: bool = False
+    """Whether the stream's route gives the position and the vehicle's heading."""
+
+    @property
+    def has_position(self) -> bool:
+        return self.moves or self.position is not None
+
+    @property
+    def has_heading(self) -> bool:
+        return self.moves or self.heading_deg is not None
+
+
+class Pose(msgspec.Struct, frozen=True, array_like=True):
+    """One report of a vehicle's position, of its heading, or of both."""
+
+    unix_ns: Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)]
+    position: tuple[Latitude, Angle] | None = None
+    heading_deg: Angle | None = None
+    heading_error_deg: Annotated[float, Meta(ge=0, le=180)] = 0.0
+    """At 95%, beyond the site's own."""
+
+
+Route = tuple[Pose, ...]
+
+
+def joined(earlier: Route, later: Route, most: int = 4096) -> Route:
+    """Each repeats the end of the one before. A clock that steps back begins the route anew."""
+    if not later:
+        return earlier
+    return (*(pose for pose in earlier if pose.unix_ns < later[0].unix_ns), *later)[-most:]

@@ -1,0 +1,150 @@
+"""The maximum-likelihood crossing of azimuths, from a start near it.
+
+    azimuth = true azimuth + the station's heading error + the bearing's own error
+
+The heading error is drawn once for each station. Some bearings are echoes, at any azimuth. EM
+weighs each by its chance of being none, and Gauss-Newton moves the place and the heading errors.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.places.geodesy import Frames, frames_at, on_surface, position_of, seen_from
+from blocks.theory.geometry import Array, Floats
+
+ELLIPSE_95 = 5.991  # χ² of two degrees
+_SIGMAS_95, _LEAST_SIGMA_RAD = 1.96, 1e-5
+_POSITION_SIGMA_M = 2.5
+_ECHO_DENSITY = 0.2 / 0.8 / 1.0  # of an echo over a true bearing, if echoes spread over a radian
+_MOST_STEPS, _SETTLED_SIGMAS = 30, 0.03
+_ANNEALING = 0.2  # the share of the heading's variance that each step leaves in a bearing's own
+_MOST_FIXED_PLACES = 8  # under one name: any more are a route
+_SCATTER_SIGMAS = 3.5
+
+
+class Azimuths:
+    """One frequency's sights, in radians."""
+
+    def __init__(self, sights: Array, unnamed: Array) -> None:
+        """Of an `unnamed` station at a few places, each place is taken for a station."""
+        self.sights, self.frames = sights, frames_at(sights["latitude"], sights["longitude"])
+        self.front = np.radians(sights["azimuth_deg"])
+        self.mirror = np.radians(sights["mirror_deg"])
+        self.has_mirrors = bool(np.isfinite(self.mirror).any())
+        self.station, self.places = np.zeros(len(sights), int), np.zeros(len(sights), int)
+        """`places` is −1 along a route."""
+        own, whole = (np.radians(sights[name]) / _SIGMAS_95 for name in ("own_deg", "whole_deg"))
+        heading, shared = whole**2 - own**2, list[float]()
+        spots = sights["latitude"] + 1j * sights["longitude"]
+        for number in np.unique(sights["station"]).astype(int).tolist():
+            rows = np.flatnonzero(sights["station"] == number)
+            distinct, places = np.unique(spots[rows], return_inverse=True)
+            stands = len(distinct) <= _MOST_FIXED_PLACES
+            self.places[rows] = places if stands else -1
+            for place in range(len(distinct)) if stands and unnamed[number] else [None]:
+                mine = rows if place is None else rows[places == place]
+                self.station[mine] = len(shared)
+                shared.append(float(heading[mine].min()))
+        self.stations = len(shared)
+        self.shared = np.maximum(shared, _LEAST_SIGMA_RAD**2)
+        """Each station's heading variance. What a turn adds to it is a bearing's own."""
+        self.variances = np.maximum(whole**2 - self.shared[self.station], _LEAST_SIGMA_RAD**2)
+        self.lasting = self.variances - own**2 * (sights["is_doubtful"] == 0)
+        """The part of that which neighbouring windows share."""
+
+    def misses(self, azimuths: Floats) -> Floats:
+        """From these to each sight, or to its mirror image if that is nearer."""
+        front = wrapped(self.front - azimuths)
+        if not self.has_mirrors:
+            return front
+        mirror = wrapped(self.mirror - azimuths)
+        return np.where(np.abs(mirror) < np.abs(front), mirror, front)
+
+
+class Crossing(NamedTuple):
+    point: Floats
+    covariance: Floats
+    """Of metres east and north."""
+    chances: Floats
+    """Of each sight, that it is of this place."""
+    range_m: float
+    """From the stations that tell most."""
+    is_scattered: bool
+    """Whether the bearings disagree by more than their intervals allow."""
+
+
+def wrapped(angles: Floats) -> Floats:
+    return np.asarray(angles - 2 * np.pi * np.rint(angles / (2 * np.pi)))
+
+
+def cross(azimuths: Azimuths, point: Floats, allowed: Array) -> Crossing:
+    """Only the `allowed` sights count."""
+    station, count = azimuths.station, azimuths.stations
+    errors, slack = np.zeros(count), 1.0
+    inflations = np.ones(count)
+    for _ in range(_MOST_STEPS):
+        here = frames_at(*position_of(point))
+        slopes, seen, ranges = _slopes(azimuths.frames, here)
+        misses = azimuths.misses(seen + errors[station])
+        own = azimuths.variances + (_POSITION_SIGMA_M / ranges) ** 2
+        variances = own * inflations[station] + slack * azimuths.shared[station]
+        density = np.exp(-(misses**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances)
+        chances = allowed * density / (density + _ECHO_DENSITY)
+        step, errors, covariance = _solve(
+            azimuths, slopes, misses + errors[station], chances / variances, azimuths.shared
+        )
+        inflations = _inflations(azimuths, misses, chances, own) if slack < 0.01 else inflations
+        sigmas = math.sqrt(abs(step @ np.linalg.solve(covariance, step)))
+        step *= min(1.0, 0.5 * float(np.median(ranges)) / (math.hypot(*step) + 1e-9))
+        point = on_surface(point + step[0] * here.east[0] + step[1] * here.north[0])
+        if sigmas < _SETTLED_SIGMAS and slack < 1e-3:
+            break
+        slack *= _ANNEALING if sigmas < 3 else 0.7
+
+    # What lasts from window to window, and scatter beyond the intervals, do not average out.
+    weights = chances / (own * inflations[station])
+    totals = np.bincount(station, weights, count) + 1e-30
+    lasting = np.bincount(
+        station, weights * (azimuths.lasting + own * (inflations[station] - 1)), count
+    )
+    shared = azimuths.shared + lasting / totals
+    *_, covariance = _solve(azimuths, slopes, misses, weights, shared)
+    telling = weights / (1 + totals * shared)[station] / ranges**2
+    range_m = float(telling @ ranges / (telling.sum() + 1e-300))
+    return Crossing(point, covariance, chances, range_m, bool(inflations.max() > 2))
+
+
+def _slopes(frames: Frames, here: Frames) -> tuple[Floats, Floats, Floats]:
+    """Of each azimuth by metres east and north of `here`; the azimuths; and the ranges."""
+    (east,), (north,) = seen_from(frames, here.point)
+    squares = np.maximum(east**2 + north**2, _POSITION_SIGMA_M**2)
+    axes = np.concatenate([here.east, here.north]).T
+    slopes = north[:, None] * (frames.east @ axes) - east[:, None] * (frames.north @ axes)
+    return slopes / squares[:, None], np.arctan2(east, north), np.sqrt(squares)
+
+
+def _solve(
+    azimuths: Azimuths, slopes: Floats, misses: Floats, weights: Floats, shared: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The step of the place, the heading errors after it, and the place's covariance."""
+    station, count = azimuths.station, azimuths.stations
+    rows = np.column_stack([slopes, misses])
+    totals = np.bincount(station, weights, count)
+    means = np.array([np.bincount(station, weights * column, count) for column in rows.T]).T
+    means = means / (totals[:, None] + 1e-300)
+    # Within a station its heading error cancels. Its mean is worth no more than that error allows.
+    within, worth = rows - means[station], totals / (1 + totals * shared)
+    normal = (within.T * weights) @ within + (means.T * worth) @ means
+    information = normal[:2, :2] + 1e-12 * (normal[0, 0] + normal[1, 1] + 1e-12) * np.eye(2)
+    covariance = np.linalg.inv(information)
+    step = covariance @ normal[:2, 2]
+    return step, worth * shared * (means[:, 2] - means[:, :2] @ step), covariance
+
+
+def _inflations(azimuths: Azimuths, misses: Floats, chances: Floats, own: Floats) -> Floats:
+    """Of each station's variances, where they are plainly too small."""
+    counts = np.bincount(azimuths.station, chances, azimuths.stations) + 1e-9
+    means = np.bincount(azimuths.station, chances * misses**2 / own, azimuths.stations) / counts
+    return np.asarray(np.where(means > 1.2 + _SCATTER_SIGMAS * np.sqrt(2 / counts), means, 1.0))

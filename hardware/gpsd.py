@@ -1,0 +1,125 @@
+"""A vehicle's position and heading, from gpsd's JSON reports."""
+
+import contextlib
+import logging
+import math
+import threading
+import time
+
+import msgspec
+
+from blocks.core.messages import Chunk
+from blocks.core.record import unix_ns_of
+from blocks.core.site import Pose, Route
+from hardware.tcp import Address, connect
+
+log = logging.getLogger("onebit_doa")
+
+DEFAULT_PORT = 2947
+_WATCH = b'?WATCH={"enable":true,"json":true}\n'
+_RETRY_S, _SILENCE_S, _LONGEST_LINE = 0.5, 10.0, 1 << 16
+_SLOWEST_M_S, _SPEED_ERROR_M_S = 1.0, 0.3  # the second at 95%; slower, the course is noise
+_COMPASS_HOLDS_NS, _LEAST_STEP_NS, _CARRIED_NS = 1_500_000_000, 90_000_000, 1_500_000_000
+# A fix comes up to this long after its own time. Beyond that the host's clock is wrong, and as the
+# samples are stamped by that clock, so is the fix.
+_LATENCY_NS = range(-50_000_000, 700_000_000)
+
+
+class _Report(msgspec.Struct):
+    kind: str = msgspec.field(name="class")
+    mode: int = 0
+    time: str | None = None
+    lat: float | None = None
+    lon: float | None = None
+    track: float | None = None
+    speed: float | None = None
+    heading: float | None = None
+
+
+class Gpsd:
+    """Listens in a thread, and reconnects for ever."""
+
+    def __init__(self, address: Address) -> None:
+        self._address, self._route = address, Route()
+        self._compass_ns, self._fix_time = 0, ""
+        self._is_lost, self._closed = False, threading.Event()
+        self._position: tuple[float, float] | None = None
+        self._start: tuple[int, int] | None = None
+        threading.Thread(target=self._listen, name="gpsd", daemon=True).start()
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def stamp(self, chunk: Chunk) -> None:
+        """Gives its stream the latest reports, and a time if it has none."""
+        stream = chunk.stream
+        start_ns = stream.start_unix_ns
+        if start_ns is None and stream.sample_rate_hz:
+            if self._start is None or self._start[0] != stream.id:
+                elapsed_s = (chunk.start + chunk.count) / stream.sample_rate_hz
+                self._start = stream.id, time.time_ns() - round(elapsed_s * 1e9)
+            start_ns = self._start[1]
+        chunk.stream = msgspec.structs.replace(stream, route=self._route, start_unix_ns=start_ns)
+
+    def _listen(self) -> None:
+        while not self._closed.is_set():
+            try:
+                self._read()
+            except (OSError, UnicodeError) as error:
+                if not (self._is_lost or self._closed.is_set()):
+                    reason = getattr(error, "strerror", None) or error
+                    text = "no gpsd at %s:%d (%s): there is no position or azimuth until it answers"
+                    log.warning(text, *self._address, reason)
+                self._is_lost = True
+            self._closed.wait(_RETRY_S)
+
+    def _read(self) -> None:
+        with connect(self._address, _SILENCE_S) as link, link.makefile("rb") as lines:
+            link.sendall(_WATCH)
+            while not self._closed.is_set():
+                if not (line := lines.readline(_LONGEST_LINE)):
+                    raise ConnectionError("it has stopped")
+                with contextlib.suppress(ValueError, OverflowError):
+                    self._take(msgspec.json.decode(line, type=_Report), time.time_ns())
+
+    def _take(self, report: _Report, now_ns: int) -> None:
+        if report.kind == "ATT" and report.heading is not None:
+            if now_ns - self._compass_ns > _LEAST_STEP_NS:
+                self._compass_ns = now_ns
+                self._add(Pose(now_ns, None, report.heading % 360))
+            return
+        if report.kind != "TPV" or report.mode < 2 or not report.time:
+            return
+        if (
+            report.lat is None
+            or report.lon is None
+            or abs(report.lat) > 90
+            or abs(report.lon) > 360
+        ):
+            return
+        # Some receivers repeat their last position when the fix is lost. gpsd 3.22 passes that on
+        # as a fix, but with no speed.
+        before, self._position = self._position, (report.lat, report.lon)
+        if report.speed is None and before in (None, self._position):
+            return
+        own_ns = unix_ns_of(report.time)
+        pose = Pose(own_ns if now_ns - own_ns in _LATENCY_NS else now_ns, (report.lat, report.lon))
+        has_compass, speed = now_ns - self._compass_ns < _COMPASS_HOLDS_NS, report.speed or 0.0
+        if report.track is not None and speed >= _SLOWEST_M_S and not has_compass:
+            error_deg = math.degrees(math.atan(_SPEED_ERROR_M_S / speed))
+            pose = Pose(pose.unix_ns, pose.position, report.track % 360, error_deg)
+        if report.time == self._fix_time:  # one fix may come again, with more of it known
+            earlier = next((each for each in reversed(self._route) if each.position), None)
+            if earlier is None or earlier.heading_deg is not None or pose.heading_deg is None:
+                return
+            self._route = tuple(each for each in self._route if each is not earlier)
+            pose = msgspec.structs.replace(pose, unix_ns=earlier.unix_ns)
+        self._fix_time = report.time
+        self._add(pose)
+        if self._is_lost:
+            log.info("gpsd gives a position")
+        self._is_lost = False
+
+    def _add(self, pose: Pose) -> None:
+        recent = (each for each in self._route if abs(pose.unix_ns - each.unix_ns) < _CARRIED_NS)
+        self._route = tuple(sorted([*recent, pose], key=lambda each: each.unix_ns))

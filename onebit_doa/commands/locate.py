@@ -1,0 +1,130 @@
+"""The `locate` command."""
+
+import contextlib
+import itertools
+import logging
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+
+from blocks.core.errors import InputError
+from blocks.places.geodesy import between
+from blocks.places.locator import Locator
+from blocks.places.sights import sights_of
+from pipeline.console import progress
+from pipeline.hunting import synthetic
+from pipeline.hunting.listening import Listener, Spans
+from pipeline.hunting.logs import REMEDY, files_of, read_log
+from pipeline.service.session import stop_on_signals
+from pipeline.settings import Settings
+from pipeline.settings.load import load_settings
+from pipeline.sinks.fixes import FixWriter
+
+log = logging.getLogger("onebit_doa")
+
+_TICK_S, _UPDATE_S, _LAST_UPDATE_S = 0.2, 2.0, 1.0
+
+
+def locate(arguments: list[str], given: dict[str, object]) -> int:
+    """Where each emitter is, from the bearings of several stations or of one that moved.
+
+    --output may end in .geojson or .kml. Try `onebit-doa locate synthetic --plot hunt.png`.
+    """
+    settings = load_settings(given)
+    if not arguments:
+        raise InputError("no records were named: give logs or addresses, or synthetic for a demo")
+    is_demo = arguments == ["synthetic"] and not Path("synthetic").exists()
+    addresses = [name for name in dict.fromkeys(arguments) if "://" in name]
+    named = [Path(name) for name in dict.fromkeys(arguments) if not (is_demo or name in addresses)]
+    logs = {path: files_of(path) for path in named}
+    writer = FixWriter(settings, itertools.chain(*logs.values()), bool(addresses))
+    locator = Locator(settings.span, bool(addresses))
+    with contextlib.ExitStack() as cleanup:
+        cleanup.enter_context(contextlib.closing(writer)).open()
+        if settings.http:
+            from pipeline.service.web.map_server import MapServer  # aiohttp is slow to import
+
+            cleanup.callback(MapServer(settings, lambda: writer.features).close)
+        if is_demo:
+            locator.add(sights_of(synthetic.hunt(), locator.stations, None))
+        _read(logs, locator)
+        if addresses:
+            return _listen(Listener(addresses, settings), locator, writer, settings)
+        _locate_all(locator, writer, is_demo)
+        writer.finish()
+        if not settings.http:
+            return 0
+        log.info("the map is served until Ctrl-C")
+        stopped = stop_on_signals(lambda: None, normal=[signal.SIGTERM])
+        until_s = time.monotonic() + (settings.duration or np.inf)
+        while not stopped and time.monotonic() < until_s:
+            time.sleep(_TICK_S)
+        return stopped[0] if stopped else 0
+
+
+def _read(logs: dict[Path, list[Path]], locator: Locator) -> None:
+    lacks = {}
+    with progress("reading records", len(logs)) as advance:
+        for origin, paths in logs.items():
+            usable = timeless = 0
+            for records in itertools.chain.from_iterable(map(read_log, paths)):
+                sights = sights_of(records, locator.stations, origin)
+                is_timed = np.isfinite(locator.spans_of(sights))
+                locator.add(sights[is_timed])
+                usable, timeless = usable + is_timed.sum(), timeless + (~is_timed).sum()
+            if timeless and not usable:
+                lacks[origin] = "has no times, which --span needs: drop it"
+            elif not usable:
+                lacks[origin] = f"has no record with an azimuth and a position: {REMEDY}"
+            advance(1)
+    for origin, lack in lacks.items():
+        if len(lacks) == len(logs):
+            raise InputError(f"{origin} {lack}")
+        log.warning("%s %s", origin, lack)
+
+
+def _locate_all(locator: Locator, writer: FixWriter, is_demo: bool) -> None:
+    for fix in locator.fixes(locator.sights):
+        if is_demo and fix.latitude is not None and fix.longitude is not None:
+            fix.true_latitude, fix.true_longitude = synthetic.TRUTH
+            fix.miss_m = between((fix.latitude, fix.longitude), synthetic.TRUTH)[1]
+        writer.write([fix])
+        if fix.miss_m is not None:
+            log.info(
+                "the transmitter is at %.5f°, %.5f°: %.0f m away", *synthetic.TRUTH, fix.miss_m
+            )
+    writer.draw(locator.sights, locator.stations.names)
+
+
+def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: Settings) -> int:
+    """With a span, its fixes once it is over. Without, those of all so far, again and again."""
+    stopped = stop_on_signals(lambda: None, normal=[signal.SIGTERM])
+    spans, names = Spans(settings.span) if settings.span else None, locator.stations.names
+    until_s, due_s = time.monotonic() + (settings.duration or np.inf), time.monotonic() + _UPDATE_S
+    fresh, is_last, cost_s = [locator.take()], False, 0.0
+    while not is_last:
+        time.sleep(_TICK_S)
+        is_last = bool(stopped) or time.monotonic() > until_s
+        fresh += listener.sights(locator)
+        if spans:
+            for sights in fresh:
+                locator.add(sights[spans.admit(locator.spans_of(sights))])
+            fresh = []
+            if ended := spans.over(is_last):
+                writer.write(list(locator.fixes(sights := locator.take(ended))))
+                writer.draw(sights, names)
+        elif any(map(len, fresh)) and (
+            cost_s < _LAST_UPDATE_S if is_last else time.monotonic() > due_s
+        ):
+            began_s, news, fresh = time.monotonic(), np.concatenate(fresh), []
+            locator.add(news)
+            locator.thin()
+            fixes = list(locator.fixes(locator.sights))
+            writer.write([fix for fix in fixes if locator.bears_on(news, fix)])
+            writer.draw(locator.sights, names, fixes)
+            cost_s = time.monotonic() - began_s
+            due_s = time.monotonic() + max(_UPDATE_S, 3 * cost_s)
+    writer.finish()
+    return stopped[0] if stopped else 0

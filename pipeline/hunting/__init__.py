@@ -1,0 +1,1 @@
+"""What `locate` reads: logs, live stations, and a synthetic hunt."""

@@ -1,0 +1,54 @@
+"""A SUB socket that outlasts its publisher's restarts."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from blocks.core.errors import InputError
+from pipeline.network.links import POLL_MS
+from pipeline.network.security import secure_client
+from pipeline.settings import Settings
+
+MAX_MESSAGE_BYTES = 8 << 20
+_EVENTS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
+
+
+def subscription(
+    address: str, settings: Settings, depth: int, discard: Callable[[str], None]
+) -> Iterator[list[zmq.Frame] | None]:
+    """Each message's frames, and None ten times a second without one."""
+    while True:
+        with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+            socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, depth, MAX_MESSAGE_BYTES
+            # The kernel's probes find a dead peer even while this end is not reading.
+            socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 2
+            socket.ipv6 = "[" in address
+            secure_client(socket, settings)
+            socket.subscribe(b"")
+            with socket.get_monitor_socket(_EVENTS) as monitor:
+                try:
+                    socket.connect(address)
+                except zmq.ZMQError as error:
+                    raise InputError(
+                        f"cannot connect to {address} ({error.strerror}): check the address"
+                    ) from None
+                yield from _until_abandoned(socket, monitor, discard)
+
+
+def _until_abandoned(
+    socket: zmq.Socket[bytes], monitor: zmq.Socket[bytes], discard: Callable[[str], None]
+) -> Iterator[list[zmq.Frame] | None]:
+    """ZeroMQ never reconnects after an oversized message or a refused key."""
+    cut_at_s, admitted = None, False
+    while cut_at_s is None or time.monotonic() - cut_at_s < 0.3:
+        while socket.poll(POLL_MS):
+            yield socket.recv_multipart(copy=False)
+        yield None
+        while monitor.poll(0):
+            event = recv_monitor_message(monitor)["event"]
+            cut_at_s = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
+            admitted = admitted if cut_at_s else event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+    if admitted:
+        discard(f"it is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB")

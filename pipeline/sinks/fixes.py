@@ -1,0 +1,89 @@
+"""Where fixes go: rows, a map file, or a figure."""
+
+import logging
+from collections import deque
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+
+from blocks.places.locator import REASONS, Fix
+from blocks.theory.geometry import Array
+from pipeline.files import check_writable, replacing
+from pipeline.settings import Settings
+from pipeline.sinks.maps.features import Feature, as_geojson, features_of
+from pipeline.sinks.maps.figure import draw_map
+from pipeline.sinks.maps.kml import as_kml
+from pipeline.sinks.plots import new_figure, save_figure
+from pipeline.sinks.rows import Column, RowWriter
+
+log = logging.getLogger("onebit_doa")
+
+_MOST_MAPPED_LIVE = 200
+_COLUMNS = [
+    Column("time", "time (UTC)", 12),
+    Column("frequency_hz", "MHz", 11, ".5f", 1e6),
+    Column("latitude", "latitude°", 9, ".5f"),
+    Column("longitude", "longitude°", 10, ".5f"),
+    Column("major95_m", "±95% m", 7, ".0f"),
+    Column("minor95_m", "by m", 6, ".0f"),
+    Column("major_azimuth_deg", "along°", 6, ".0f"),
+    Column("stations", "stations", 8, "d"),
+    Column("bearings", "bearings", 8, "d"),
+    Column("flags", "flags", 0),
+]
+
+
+class FixWriter:
+    def __init__(self, settings: Settings, inputs: Iterable[Path], is_live: bool) -> None:
+        inputs, output = [*inputs, *settings.files_read], Path(settings.output or "-")
+        self._map_path = output if output.suffix.lower() in (".geojson", ".kml") else None
+        if self._map_path:
+            check_writable(output, settings.force, inputs)
+        self._rows = RowWriter(
+            replace(settings, output=None) if self._map_path else settings, _COLUMNS, inputs
+        )
+        self._plot_path = Path(settings.plot) if settings.plot else None
+        self._figure = self._plot_path and new_figure(self._plot_path, settings.force, inputs)
+        self._is_mapped = bool(self._map_path or settings.plot or settings.http)
+        self._kept: deque[Fix] = deque(maxlen=_MOST_MAPPED_LIVE if is_live else None)
+        self._said: set[object] = set()
+        self.features: list[Feature] = []
+        """Replaced whole, since the page's thread reads it."""
+
+    def open(self) -> None:
+        self._rows.open()
+
+    def write(self, fixes: Sequence[Fix]) -> None:
+        self._rows.write(fixes)
+        self._kept += fixes if self._is_mapped else ()
+        for fix in fixes:
+            key = fix.frequency_hz, *fix.flags
+            if fix.latitude is None and key not in self._said and len(self._said) < 20:
+                self._said.add(key)
+                where = f" at {fix.frequency_hz / 1e6:.9g} MHz" if fix.frequency_hz else ""
+                log.warning("no fix%s, since %s", where, REASONS[fix.flags[0]])
+
+    def draw(self, sights: Array, names: list[str], only: Sequence[Fix] | None = None) -> None:
+        """With the fixes that have been written, or `only` these."""
+        self._rows.check_reader()
+        if not self._is_mapped:
+            return
+        fixes = list(self._kept) if only is None else only
+        self.features = features_of(sights[:0], sights, names, fixes)
+        if path := self._map_path:
+            with replacing(path) as file:
+                if path.suffix.lower() == ".kml":
+                    file.write(as_kml(self.features))
+                else:
+                    file.write(msgspec.json.encode(as_geojson(self.features, cut=True)) + b"\n")
+
+    def finish(self) -> None:
+        self._rows.leave_empty()
+        if self._plot_path and self.features:
+            draw_map(self._figure, self.features)
+            save_figure(self._figure, self._plot_path)
+
+    def close(self) -> None:
+        self._rows.close()

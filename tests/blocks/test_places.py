@@ -1,0 +1,192 @@
+"""Azimuths, a moving station, and fixes."""
+
+import numpy as np
+import pytest
+
+import onebit_doa
+from blocks.core.messages import Bearings
+from blocks.core.record import Bearing
+from blocks.core.site import Pose, Site
+from blocks.core.stream import Analysis, Layout, Stream
+from blocks.places import locator as locating
+from blocks.places.geodesy import frames_at, seen_from
+from blocks.places.sights import SIGHT
+from blocks.tracker import Tracker
+from tests import hunts, scenes
+from tests.hunts import away, fixes_of, holds, records
+
+HERE = 48.5, -2.25
+WEST, EAST, SOUTH = (away(HERE, azimuth, 8e3) for azimuth in (240, 130, 180))
+
+
+def test_a_heading_gives_the_azimuth_and_leaves_the_bearing():
+    samples = scenes.receive(scenes.line(4, 17.7), 10, 16384)
+    (plain,) = onebit_doa.estimate(samples)
+    site = {"heading": 120, "latitude": 48.5, "longitude": -2.25, "frequency": 433e6}
+    (record,) = onebit_doa.estimate(samples, **site)
+    assert (record.bearing_deg, record.ci95_deg) == (plain.bearing_deg, plain.ci95_deg)
+    assert (record.azimuth_deg, record.mirror_azimuth_deg) == pytest.approx((137.7, 282.3), abs=0.2)
+    assert record.azimuth_ci95_deg == pytest.approx(np.hypot(2, plain.ci95_deg))
+    assert (record.station, record.longitude, record.frequency_hz) == ("onebit-doa", -2.25, 433e6)
+    assert (plain.azimuth_deg, plain.station) == (None, None)
+
+
+def test_the_old_example_settings_are_no_place(caplog):
+    samples = scenes.receive(scenes.line(4, 17.7), 10, 999)
+    (record,) = onebit_doa.estimate(samples, latitude=0, longitude=0, heading=0)
+    assert (record.azimuth_deg, record.latitude) == (None, None)
+    assert "all 0" in caplog.text
+
+
+def driven(heading_at, reported, seconds=12, error_deg=1.0, sources=1):
+    """Ten windows a second of an emitter due east, with reports that come 0.3 s late."""
+    analysis, site = Analysis(100, 100, sources=sources), Site(heading_deg=90, moves=True)
+    poses = [
+        Pose(
+            second * 10**9,
+            (48.5, (179.9995 + 1e-4 * second + 180) % 360 - 180),
+            heading_at(second) % 360,
+            error_deg,
+        )
+        for second in reported
+    ]
+    tracker, out = Tracker(), []
+    for n in range(10 * seconds):
+        route = tuple(pose for pose in poses if pose.unix_ns < (n - 2) * 10**8)[-2:]
+        stream = Stream(
+            1, 5, 1e3, None, 0, Layout("uca"), analysis=analysis, site=site, route=route
+        )
+        bearing_deg = -heading_at((n + 0.5) / 10) % 360
+        record = Bearing(100 * n, 100, None, True, bearing_deg, 0.1, 0.5, 3.0, None, None, [])
+        out += tracker.process(Bearings(stream, [record], {}, record.sample))
+    return [record for message in [*out, *tracker.finish()] for record in message.records]
+
+
+def test_each_window_has_the_heading_of_its_own_time_and_a_turn_breaks_no_track():
+    found = driven(lambda t: 340 + 25 * np.clip(t - 4.4, 0, 4), range(13), sources=2)
+    assert [record.sample for record in found] == list(range(0, 12_000, 100))
+    known = [record for record in found if record.azimuth_deg is not None]
+    assert known == found[3:]  # the first report comes after those
+    assert all(abs(r.azimuth_deg - 90) < r.azimuth_ci95_deg for r in known)
+    assert found[65].azimuth_deg == pytest.approx(90)
+    assert found[65].azimuth_ci95_deg > 3 * found[20].azimuth_ci95_deg
+    assert found[65].longitude == pytest.approx(-179.999845)
+    assert {record.emitter for record in found} == {0}
+    assert max(abs((r.track_deg + r.heading_deg - 90 + 180) % 360 - 180) for r in known) < 5
+
+
+def test_a_stale_fix_gives_nulls():
+    found = driven(lambda _: 10, [0, 1, 2, 3, 9, 10, 11, 12])
+    known = [record.latitude is not None for record in found]
+    assert known == [False] * 3 + [True] * 27 + [False] * 60 + [True] * 30
+    assert [record.azimuth_deg is not None for record in found] == known
+
+
+@pytest.mark.parametrize("start", [HERE, (-17, 179.99), (80, 15), (89.9, 0)])
+def test_azimuths_are_the_geodesics(start):
+    for azimuth_deg in (10, 100, 225):
+        there = frames_at(*away(start, azimuth_deg, 3e5)).point
+        seen_deg = np.degrees(np.arctan2(*seen_from(frames_at(*start), there))).item() % 360
+        assert seen_deg == pytest.approx(azimuth_deg, abs=1e-3)
+
+
+@pytest.mark.parametrize(("stations", "emitter"), [(2, (80, 15)), (4, (-17, 179.99)), (0, HERE)])
+def test_the_ellipse_holds_and_is_no_larger_than_it_must_be(stations, emitter):
+    rng, misses = scenes.random(stations), []
+    for _ in range(100):
+        made = (
+            hunts.fixed_scene(rng, emitter, stations)
+            if stations
+            else hunts.vehicle_scene(rng, emitter, 60)
+        )
+        (fix,) = fixes_of(made)
+        if fix.latitude is not None:
+            misses.append(hunts.miss_in_axes(fix, emitter))
+    assert np.sum(np.linalg.norm(misses, axis=1) <= 1) >= 88
+    assert (np.sqrt(np.mean(np.square(misses), axis=0)) > 1 / 2.448 / 1.5).all()
+
+
+def heard(emitters, places, each=40, seed=0, **how):
+    """Each station has one heading error for all the emitters."""
+    made = []
+    for n, place in enumerate(places):
+        for emitter in emitters:
+            made += records(scenes.random(seed + n), f"s{n}", [place] * each, emitter, **how)
+    return made
+
+
+def test_a_heading_error_does_not_average_out():
+    few, many = (fixes_of(heard([HERE], [WEST, EAST], each))[0] for each in (30, 3000))
+    assert many.major95_m > 0.9 * few.major95_m
+    assert (many.stations, many.bearings) == (2, pytest.approx(5400, rel=0.06))
+    exact = fixes_of(heard([HERE], [WEST, EAST], 300, heading_error_deg=0))[0]
+    assert exact.major95_m < 0.1 * many.major95_m
+
+
+def test_what_gives_no_fix_gives_a_reason():
+    def reason(made):
+        (fix,) = fixes_of(made)
+        assert fix.latitude is fix.major95_m is None
+        return fix.flags
+
+    assert reason(heard([HERE], [WEST])) == reason(heard([HERE], [WEST, WEST])) == ["one_spot"]
+    assert reason(heard([away(HERE, 0, 2e6)], [WEST, EAST], heading_error_deg=1)) == ["parallel"]
+    assert reason(heard([HERE], [SOUTH, away(HERE, 180, 2e4)])) == ["parallel"]
+    apart = [
+        heard([away(p, azimuth, 1e4)], [p] * n)[-40:]
+        for n, (p, azimuth) in enumerate([(WEST, 300), (EAST, 60)], 1)
+    ]
+    assert reason(apart[0] + apart[1]) == ["diverging"]
+
+
+def test_two_emitters_on_one_frequency():
+    both = [HERE, away(HERE, 70, 4e3)]
+    fixes = fixes_of(
+        heard(both, [WEST, EAST, away(HERE, 340, 9e3)], ci95_deg=0.5, heading_error_deg=1)
+    )
+    assert sorted([holds(fix, each) for each in both] for fix in fixes) == [
+        [False, True],
+        [True, False],
+    ]
+    assert not any(fix.flags for fix in fixes)
+    # Two stations cannot tell which of their bearings belong together.
+    both = [HERE, away(HERE, 10, 4e3)]
+    fixes = fixes_of(heard(both, [WEST, EAST]))
+    assert all("ambiguous" in fix.flags for fix in fixes)
+    assert all(any(holds(fix, each) for fix in fixes) for each in both)
+
+
+def test_an_emitter_behind_a_line_is_found_by_its_mirror_image():
+    made = []
+    for n, (place, heading_deg) in enumerate([(WEST, 200), (EAST, 330), (away(HERE, 0, 6e3), 20)]):
+        made += records(
+            scenes.random(n), f"s{n}", [place] * 30, HERE, line=heading_deg, heading_error_deg=1
+        )
+    (fix,) = fixes_of(made)
+    assert (holds(fix, HERE), fix.flags, fix.stations) == (True, [], 3)
+
+
+def test_frequencies_group_within_a_channel_and_times_within_a_span():
+    other, made = away(HERE, 70, 4e3), []
+    for n, (place, tuned_hz) in enumerate([(WEST, 0), (EAST, 3e3)]):
+        for emitter, hertz in ((HERE, 433e6), (other, 433.0125e6)):
+            made += records(
+                scenes.random(n), f"s{n}", [place] * 250, emitter, frequency_hz=hertz + tuned_hz
+            )
+    low, high = fixes_of(made)
+    assert hunts.EARTH.Inverse(low.latitude, low.longitude, *HERE)["s12"] < 600
+    assert hunts.EARTH.Inverse(high.latitude, high.longitude, *other)["s12"] < 600
+    assert [fix.flags for fix in fixes_of(made, span_s=500)] == [["one_spot"]] * 4
+
+
+def test_live_memory_is_bounded_and_keeps_the_whole_route(monkeypatch):
+    monkeypatch.setattr(locating, "MOST_SIGHTS", 2000)
+    locator = locating.Locator(is_live=True)
+    for batch in range(200):
+        sights = np.zeros(500, SIGHT)
+        sights["unix_s"], sights["count"] = np.arange(500) + 500 * batch, 1
+        sights["frequency_hz"] = 1e8 + 1e5 * (np.arange(500) % 2)
+        locator.add(sights)
+        assert len(locator.sights) <= 2500
+    assert locator.sights["count"].sum() == 100_000
+    assert np.histogram(locator.sights["unix_s"], 5, (0, 1e5))[0].min() > 80
