@@ -7,10 +7,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import live, processes, throughput
+from benchmarks import live, processes, throughput, wide
 from benchmarks.report import verdict_heading
 
-PARTS = {"throughput": throughput, "processes": processes, "live": live}
+PARTS = {"throughput": throughput, "wide": wide, "processes": processes, "live": live}
 
 if __name__ == "__main__":
     verdict_heading()

@@ -16,6 +16,7 @@ import onebit_doa
 from benchmarks.report import median_times_s, verdict
 from blocks.core.messages import Bits
 from blocks.core.stream import Stream
+from blocks.kernels import counts
 from blocks.limiter import pack
 from pipeline.description.describer import Describer
 from pipeline.running.sources import open_files, open_live
@@ -107,26 +108,44 @@ def against_peers(folder: Path, elements: int, target: int) -> None:
         lambda: np.bitwise_or.reduce(
             np.load(folder / "x.npy", mmap_mode="r").view(np.uint64).ravel()
         ): windows,
+        counting(block, 64): 64,
     }
     times = median_times_s(*actions, repeats=7)
-    ours, packed, blas, peer, reading = (
+    ours, packed, blas, peer, reading, kernel = (
         count * WINDOW / 1e6 / time_s for count, time_s in zip(actions.values(), times, strict=True)
     )
 
-    def judge(measure: str, rate: float, baseline: float, wanted: int, more: str = "") -> None:
-        text = f"{rate / baseline:.1f} × ({rate:,.0f} against {baseline:.1f} MS/s{more})"
+    def judge(measure: str, rate: float, baseline: float, wanted: int) -> None:
+        text = f"{rate / baseline:.1f} × ({rate:,.0f} against {baseline:.1f} MS/s)"
         verdict(f"{measure}, K = {elements}", text, f"{wanted} ×", rate >= wanted * baseline)
 
-    judge(
-        "Whole pipeline on complex64 against BLAS",
-        ours,
-        blas,
-        target,
-        f"; one core reads {reading:.0f}",
-    )
+    judge("Whole pipeline on complex64 against BLAS", ours, blas, target)
     if elements == 8:
         judge("The same against `doa_py`", ours, peer, 20)
     judge("Whole pipeline on `.1bit` against BLAS", packed, blas, 15)
+    share("Whole pipeline on complex64 against one core reading it", elements, ours, reading, 0.85)
+    if elements == 8:
+        share(
+            "Whole pipeline on `.1bit` against counting alone on one core", 8, packed, kernel, 0.7
+        )
+
+
+def share(measure: str, elements: int, rate: float, baseline: float, wanted: float) -> None:
+    text = f"{rate / baseline:.0%} ({rate:,.0f} against {baseline:,.0f} MS/s)"
+    verdict(f"{measure}, K = {elements}", text, f"{wanted:.0%}", rate >= wanted * baseline)
+
+
+def counting(samples: np.ndarray, repeats: int) -> Callable[[], None]:
+    """The kernel alone, on one window that stays in the cache."""
+    words, elements = pack(scenes.lanes_of(samples))[0][None], len(samples)
+    words.flags.writeable, stops = False, np.arange(1, 17) * (WINDOW // 16)
+    marks = np.zeros((17, 1, counts.entry_count(elements)), np.uint32)
+
+    def count() -> None:
+        for _ in range(repeats):
+            counts.count_up_to(words, 0, elements, stops, WINDOW, marks[0], marks, 1)
+
+    return count
 
 
 def limiter(dtype: str) -> None:
@@ -159,8 +178,8 @@ def limiter(dtype: str) -> None:
     verdict(
         f"Interleaved {name} against one channel after another, K = 4, 5, 8",
         ", ".join(f"{share:.0%}" for share in shares),
-        "50%",
-        min(shares) >= 0.5,
+        "60%",
+        min(shares) >= 0.6,
     )
 
 
@@ -189,12 +208,12 @@ def estimates(folder: Path, elements: int, target: int) -> None:
         run = Run(folder, folder / "m.1bit", window=window)
         run.check(count, lambda sample: -40 + 80 * sample / (count * window))
         rates.append(count / on_one_core(run))
-    text = f"{rates[0]:,.0f} (FM at 10 dB: {rates[1]:,.0f})"
+    text = f"{rates[0]:,.0f}; for FM at 10 dB {rates[1]:,.0f}, or {rates[1] / rates[0]:.0%}"
     verdict(
         f"Estimates a second on one core, moving source, K = {elements}",
         text,
-        f"{target:,}",
-        rates[0] >= target,
+        f"{target:,}, and 70% of it",
+        rates[0] >= target and rates[1] >= 0.7 * rates[0],
     )
 
 

@@ -16,7 +16,7 @@ from blocks.band import response
 from blocks.core.band import Band
 from blocks.core.messages import Bits, Block, Chunk, Message, Samples, cell_count
 from blocks.core.stream import Stream
-from blocks.kernels.bank import fold, turn_and_measure
+from blocks.kernels.bank import fold, spread_signs, turn_and_measure
 from blocks.limiter import finite_pieces
 from blocks.theory.geometry import Array
 
@@ -64,7 +64,7 @@ class Channeliser(Block):
 
     def warm_up(self) -> None:
         stream = Stream(0, 2, 8.0, due_band=Band(8.0, 1.0, (0.0,)))
-        list(Channeliser().process(Samples(stream, 0, [np.zeros((1024, 2, 2), np.float32)])))
+        list(Channeliser().process(Bits.pack(stream, 0, np.zeros((4, 1024), bool))))
 
     def process(self, message: Message) -> Iterator[Chunk]:
         assert isinstance(message, Chunk)
@@ -75,7 +75,7 @@ class Channeliser(Block):
         for piece in [message] if isinstance(message, Bits) else finite_pieces(message):
             yield from self._follow(piece)
             for first in range(0, piece.count, step):
-                self._held.append(piece.cut(first, min(piece.count, first + step)).values())
+                self._held.append(_values_of(piece, first, min(piece.count, first + step)))
                 self._run = range(self._run.start, self._run.stop + len(self._held[-1]))
                 yield from self._cut(message.arrived_s, ended=False)
 
@@ -112,6 +112,17 @@ class Channeliser(Block):
             yield _channels_of(plan, blocks, outputs, stream, arrived_s)
         if ended:
             self._held = []
+
+
+def _values_of(chunk: Chunk, first: int, stop: int) -> Array:
+    if isinstance(chunk, Samples):
+        return chunk.cut(first, stop).values()
+    values, words = np.empty((stop - first, len(chunk.words)), np.float32), chunk.words.view()
+    words.flags.writeable = False  # writable input would be compiled a second time
+    spread_signs(np.ascontiguousarray(words), first, values)
+    if chunk.stream.conjugation == "due":
+        values[:, 1::2] *= -1
+    return values.view(np.complex64)
 
 
 def _identity(stream: Stream) -> tuple[object, ...]:
@@ -151,7 +162,7 @@ def _channels_of(
         spectra[:, 0] = 0  # the radio's DC, which random turns would make a source
     if stream.delays_due:
         spectra *= _advances(plan.length, stream.delays_due, stream.channel_map, elements)
-    folded = np.zeros((len(blocks), plan.outputs, band.count * elements), np.complex64)
+    folded = np.empty((len(blocks), plan.outputs, band.count * elements), np.complex64)
     fold(spectra.view(np.float32), plan.first_bins, plan.gains, folded.view(np.float32))
     cut = fft.ifft(folded, axis=1, overwrite_x=True).view(np.float32)
     turns = np.exp(2j * np.pi * response.turns_of(band, outputs)).astype(np.complex64)

@@ -12,6 +12,7 @@ from blocks.accumulator import Accumulator
 from blocks.band.estimator import Estimator
 from blocks.band.joint_estimator import JointEstimator
 from blocks.band.sifting import Pick, sift
+from blocks.band.tables import TableFor, Tables
 from blocks.band.twins import without_twins
 from blocks.core import excerpt
 from blocks.core.band import Band
@@ -24,7 +25,7 @@ from blocks.estimation.solver import warm_up_general_fit
 from blocks.estimation.window import Window, look_at
 from blocks.joint.warm_up import warm_up_joint_fit
 from blocks.theory.geometry import Array, Geometry
-from blocks.theory.table import Table, build_table
+from blocks.theory.table import build_table
 
 log = logging.getLogger("onebit_doa")
 
@@ -40,13 +41,16 @@ _SPOILT = (
 class Cmle(Block):
     def __init__(
         self,
-        table_for: Callable[[Geometry, bool], Table] = build_table,
+        table_for: TableFor = build_table,
+        is_slow: Callable[[Geometry], bool] = lambda _: False,
         expects_raster: bool = False,
         expects_joint: bool = False,
         one_blas_thread: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
+        """`is_slow` says of which geometries the whole table should wait until it is needed."""
         super().__init__()
-        self._table_for, self._one_blas_thread = table_for, one_blas_thread
+        self._table_for, self._is_slow = table_for, is_slow
+        self._one_blas_thread = one_blas_thread
         self._expects_raster, self._expects_joint = expects_raster, expects_joint
         self._stream: Stream | None = None
         self._key: object = None
@@ -90,9 +94,10 @@ class Cmle(Block):
             return
         self._stream = stream
         if (key := replace(stream, id=0, start_unix_ns=None, route=())) != self._key:
-            in_the_plane = stream.analysis.elevation_deg is None
-            table = self._table_for(stream.geometry, stream.rough_table) if in_the_plane else None
-            make = partial(_estimator, stream, table)
+            tables = None
+            if stream.analysis.elevation_deg is None:
+                tables = Tables(stream, self._table_for, self._is_slow(stream.geometry))
+            make = partial(_estimator, stream, tables)
             self._key, self._estimator_of = key, lru_cache(_KEPT_ESTIMATORS)(make)
 
     def _measure_all(
@@ -173,8 +178,8 @@ class Cmle(Block):
             log.warning("%s", text)
 
 
-def _estimator(stream: Stream, table: Table | None, channel: int) -> Estimator | JointEstimator:
-    alone = None if table is None else Estimator(stream, table, channel)
+def _estimator(stream: Stream, tables: Tables | None, channel: int) -> Estimator | JointEstimator:
+    alone = None if tables is None else Estimator(stream, tables, channel)
     return (
         JointEstimator(stream, channel, alone) if stream.analysis.is_joint or not alone else alone
     )

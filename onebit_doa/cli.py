@@ -49,7 +49,9 @@ COMMANDS = {
         live.demo, None, (*_ESTIMATING, *_SINKS, groups.Control, groups.SyntheticScene)
     ),
     "run": Command(live.run, _SOURCE, _LIVE),
-    "replay": Command(replay.replay, _FILES, ("each", "plot", *_ESTIMATING, *_READING, *_SINKS)),
+    "replay": Command(
+        replay.replay, _FILES, ("each", "scheduler", "plot", *_ESTIMATING, *_READING, *_SINKS)
+    ),
     "daemon": Command(live.daemon, _SOURCE, (groups.Service, *_LIVE)),
     "locate": Command(
         locate.locate,

@@ -43,6 +43,7 @@ _ONLY_FOR_COMMANDS = (
         "plot",
         "each",
         "span",
+        "scheduler",
     ).keys()
     - STREAM.keys()
 )
@@ -100,6 +101,7 @@ def errors_in_keywords() -> Iterator[None]:
 
 def _warn_in_keywords(record: logging.LogRecord) -> bool:
     if not in_a_command():
+        record.for_commands = record.getMessage()  # a cluster's worker passes it on to one
         record.msg, record.args = in_keywords(record.getMessage()), None
     return True
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from blocks.band.leaks import Leak
 from blocks.band.steering import Steering
+from blocks.band.tables import Tables
 from blocks.core.messages import Bits
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
@@ -21,7 +22,9 @@ from blocks.estimation.scrutiny import Scrutiny
 from blocks.estimation.window import Window
 from blocks.joint.hints import hint_for
 from blocks.theory.geometry import Geometry
-from blocks.theory.table import Table
+from blocks.theory.table import ROUGH_IS_EXACT_DB
+
+_STRONG = 0.42  # `Pairs.strength` at 2 dB, at least: a fit may pass well above its own SNR
 
 problem_of = lru_cache(maxsize=32)(Problem.of)
 
@@ -33,10 +36,10 @@ class Estimated(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, stream: Stream, table: Table, channel: int = 0) -> None:
-        self._stream, self._table, self._steering = stream, table, Steering(stream, channel)
+    def __init__(self, stream: Stream, tables: Tables, channel: int = 0) -> None:
+        self._stream, self._tables, self._steering = stream, tables, Steering(stream, channel)
         self._tabled, self._geometry = stream.geometry, self._steering.geometry
-        self._lookup = Lookup.of(table, self._geometry, self._tabled)
+        self._lookup = Lookup.of(tables.table, self._geometry, self._tabled)
         self._problem = self._problem_of(self._geometry)
         self._scrutiny = Scrutiny(stream.analysis.signal, scrambled=bool(stream.bank_shape))
 
@@ -44,13 +47,12 @@ class Estimator:
         self, window: Window, signs: Bits, record: Bearing, leaks: Sequence[Leak] = ()
     ) -> Estimated:
         """`record` has what is known of the window, and is filled."""
-        stream, lookup, problem = self._stream, self._lookup, self._problem
+        stream, tables = self._stream, self._tables
         window, geometry, scale_error = self._steering.steer(window, signs, record.sample)
-        if geometry is not self._geometry:
-            lookup, problem = (
-                Lookup.of(self._table, geometry, self._tabled),
-                self._problem_of(geometry),
-            )
+        if tables.is_deferred and window.pairs.strength > _STRONG:
+            tables.complete()
+        lookup = self._lookup_of(geometry)
+        problem = self._problem if geometry is self._geometry else self._problem_of(geometry)
         if window.kept is not None:
             problem = self._problem_of(geometry.subset(window.kept))
         tabled = lookup if window.kept is None else None
@@ -66,12 +68,23 @@ class Estimator:
             estimate = _at_the_site(estimate, geometry, math.radians(stream.site_error_deg))
         if stream.uncalibrated:
             record.flags.append("uncalibrated")
+        if tables.is_deferred and snr_db_of(estimate.coherence) >= ROUGH_IS_EXACT_DB:
+            tables.complete()
+            lookup = self._lookup_of(geometry)
         fill(record, estimate, geometry, stream.analysis, lookup)
         return Estimated([record], lock)
 
     def hint(self, window: Window) -> str | None:
         """For a poor fit."""
         return None if window.kept else hint_for(self._geometry, self._problem, window.pairs)
+
+    def _lookup_of(self, geometry: Geometry) -> Lookup:
+        table = self._tables.table
+        if self._lookup.coordinates is not table.coordinates:
+            self._lookup = Lookup.of(table, self._geometry, self._tabled)
+        return (
+            self._lookup if geometry is self._geometry else Lookup.of(table, geometry, self._tabled)
+        )
 
     def _problem_of(self, geometry: Geometry) -> Problem:
         return problem_of(geometry, self._stream.analysis, self._steering.phase_error_deg)

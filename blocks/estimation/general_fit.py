@@ -1,7 +1,6 @@
 """The bearing where the paper's model does not hold: every element's phase, then a plane wave."""
 
 import math
-from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,10 @@ from blocks.estimation import interval, models
 from blocks.estimation.elements import ElementStep, normal_equations, solve_step
 from blocks.estimation.pairs import Pairs
 from blocks.estimation.problem import Estimate, Problem, bounded
-from blocks.estimation.scan import Heard, find_peaks, rank_one, shared_coherence
-from blocks.estimation.steering import plane_wave
-from blocks.estimation.wavefront import fit_plane
-from blocks.kernels.jit import kernel
+from blocks.estimation.scan import Heard, Peaks, find_peaks, rank_one, shared_coherence
+from blocks.estimation.steering import plane_wave, steer
+from blocks.estimation.wavefront import Wavefront, fit_plane
+from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
 _UNEVEN_SIGMAS = 2.1  # low, since freeing the SNRs without need costs little: 2% of clean windows
@@ -35,32 +34,48 @@ class ElementFit(NamedTuple):
     phases: Floats
     """Before the last step."""
     step: ElementStep
+    peaks: Peaks
+    wave: Wavefront
+    """Against the plane wave of the best peak."""
+    snr_db: float
 
 
+@kernel
 def fit_elements(problem: Problem, pairs: Pairs) -> ElementFit:
     heard = rank_one(pairs)
-    phases, known = heard.phases, problem.flatness_known
-    coherences = np.full(len(phases), shared_coherence(heard))
-    flatness, uneven = problem.flatness, False
-    for remaining in reversed(range(_MOST_STEPS)):
+    phases, coherences, known = heard.phases, np.zeros(len(heard.phases)), problem.flatness_known
+    for k in range(len(phases)):
+        coherences[k] = shared_coherence(heard)
+    flatness, uneven = problem.flatness, bool(np.False_)  # a literal would be compiled apart
+    for remaining in range(_MOST_STEPS - 1, -1, -1):
         flat = gaussian = models.gaussian(phases, coherences, pairs.offsets)
         if flatness or len(phases) > 2:
             flat = models.constant_envelope(phases, coherences, pairs.offsets, flatness > 0)
         products = normal_equations(pairs, gaussian, flat, flatness)
         step = solve_step(products, coherences, flatness, uneven, known)
         if not uneven and step.uneven_sigmas > _UNEVEN_SIGMAS:
-            uneven = True
+            uneven = not uneven
             step = solve_step(products, coherences, flatness, uneven, known)
-        if not remaining or _is_settled(
-            step.phase_steps, step.phase_deviations, coherences, step.coherences
-        ):
+        turns = step.phase_steps
+        if not remaining or _is_settled(turns, step.phase_deviations, coherences, step.coherences):
             break
-        phases = phases + step.phase_steps.clip(-_LONGEST_PHASE_STEP_RAD, _LONGEST_PHASE_STEP_RAD)
+        for k in range(len(phases)):
+            phases[k] += min(_LONGEST_PHASE_STEP_RAD, max(-_LONGEST_PHASE_STEP_RAD, turns[k]))
         coherences, flatness = step.coherences, max(0.0, step.flatness.mean)
-    return ElementFit(phases, step)
+
+    stepped = np.zeros(len(phases))
+    for k in range(len(phases)):
+        stepped[k] = phases[k] + step.phase_steps[k]
+    peaks = find_peaks(Heard(stepped, step.coherences), problem.manifold, problem.grid)
+    plane = steer(problem.manifold, peaks.coordinates[peaks.best])
+    wave = fit_plane(phases, step, step.coherences, plane, problem.phase_error_rad)
+    snr_db = 0.0
+    for coherence in step.coherences:
+        snr_db += models.snr_db_of(coherence, max(0.0, step.flatness.mean)) / len(phases)
+    return ElementFit(phases, step, peaks, wave, snr_db)
 
 
-@kernel
+@helper
 def _is_settled(turns: Floats, deviations: Floats, before: Floats, after: Floats) -> bool:
     """From the phases' steps and scatter, and the coherences before and after."""
     power = scatter = 0.0
@@ -78,12 +93,8 @@ def _is_settled(turns: Floats, deviations: Floats, before: Floats, after: Floats
 
 def fit_general(problem: Problem, pairs: Pairs) -> Estimate:
     manifold = problem.manifold
-    phases, fit = fit_elements(problem, pairs)
-    peaks = find_peaks(Heard(phases + fit.phase_steps, fit.coherences), manifold, problem.grid)
+    _, fit, peaks, wave, snr_db = fit_elements(problem, pairs)
     coordinate = float(peaks.coordinates[peaks.best])
-    plane = plane_wave(manifold, coordinate)
-    wave = fit_plane(phases, fit, fit.coherences, plane, problem.phase_error_rad)
-
     one_count = 1 / (pairs.snapshots**2 * wave.slope_power)
     unseen = wave.flatness_variance + wave.calibration_variance
     widths = [
@@ -93,7 +104,8 @@ def fit_general(problem: Problem, pairs: Pairs) -> Estimate:
     if wave.bend_sigmas > _MISFIT_SIGMAS:
         depths = manifold.along * math.cos(coordinate) + manifold.across * math.sin(coordinate)
         depths *= not manifold.linear
-        widths.append(interval.bend_half_width(wave.bends, fit.coherences, plane.slopes, depths))
+        slopes = plane_wave(manifold, coordinate).slopes
+        widths.append(interval.bend_half_width(wave.bends, fit.coherences, slopes, depths))
         poor_fit = wave.bend_power > _VISIBLE_BEND_RAD**2
     if wave.bend_power < _SLIGHT_BEND_RAD**2 or not poor_fit:
         # Only the end of the search range leaves a real tilt; the caller wants to know.
@@ -103,8 +115,6 @@ def fit_general(problem: Problem, pairs: Pairs) -> Estimate:
         widths.append(interval.second_source_half_width(rest, wave.slope_power))
         poor_fit |= rest > _VISIBLE_REST
 
-    flatness = max(0.0, fit.flatness.mean)
-    snr_db = fmean(models.snr_db_of(each, flatness) for each in fit.coherences.tolist())
     # Uneven elements are forgiven all but what would have passed for even.
     forgiven = max(1.0, fit.uneven_sigmas / _UNEVEN_SIGMAS) ** 2
     return Estimate(

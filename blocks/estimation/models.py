@@ -41,10 +41,12 @@ def coherence_of(snr_db: float) -> float:
     return math.sqrt(1 / (1 + 10 ** (-snr_db / 10)))
 
 
+@helper
 def snr_of(coherence: float) -> float:
     return coherence**2 / (1 - coherence**2)
 
 
+@helper
 def snr_db_of(coherence: float, flatness: float = 0.0) -> float:
     snr = snr_of(coherence)
     return min(_HIGHEST_SNR_DB, 10 * math.log10(snr / _flat_advantage(snr) ** flatness))

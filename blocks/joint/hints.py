@@ -16,7 +16,7 @@ _ELEVATION = "the poor fit looks like a source off the horizon: try --elevation 
 
 
 def hint_for(geometry: Geometry, problem: Problem, pairs: Pairs) -> str | None:
-    phases, step = fit_elements(problem, pairs)
+    phases, step, *_ = fit_elements(problem, pairs)
     if geometry.elements > 2 and step.rest_sigmas > MISFIT_SIGMAS:
         *noise, second, first = np.linalg.eigvalsh(correlation_of(pairs.covariances))
         if second - np.mean(noise) > _SECOND_SHARE * (first - np.mean(noise)):

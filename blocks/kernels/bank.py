@@ -13,16 +13,25 @@ def fold(spectra: Array, first_bins: Array, gains: Array, folded: Array) -> None
     `spectra` is [block, bin, comparator], and `folded` [block, bin, channel × comparator].
     """
     blocks, length, width = spectra.shape
-    outputs = folded.shape[1]
+    outputs, (channels, bins) = folded.shape[1], gains.shape
+    lowest = np.empty(channels, np.int64)  # of each channel's bins that alias to the output
     for block in range(blocks):
-        for channel in range(len(first_bins)):
-            source, target = first_bins[channel], first_bins[channel] % outputs
-            for gain in gains[channel]:
-                for n in range(width):  # unsigned indices skip the test for wrapping round
-                    place = np.uint64(target), np.uint64(channel * width + n)
-                    folded[block][place] += gain * spectra[block, np.uint64(source), n]
-                source = source + 1 if source + 1 < length else 0
-                target = target + 1 if target + 1 < outputs else 0
+        spectrum = spectra[block]
+        for channel in range(channels):
+            lowest[channel] = -first_bins[channel] % outputs
+        for output in range(outputs):  # in the order of memory, which is what takes the time
+            row = folded[block, output]
+            for n in range(len(row)):
+                row[n] = 0
+            for channel in range(channels):
+                own = lowest[channel]
+                lowest[channel] = own + 1 if own + 1 < outputs else 0
+                while own < bins:
+                    source, gain = first_bins[channel] + own, gains[channel, np.uint64(own)]
+                    place = np.uint64(source - length if source >= length else source)
+                    for n in range(width):  # unsigned indices skip the test for wrapping round
+                        row[np.uint64(channel * width + n)] += gain * spectrum[place, n]
+                    own += outputs
 
 
 @bulk_kernel
@@ -52,3 +61,20 @@ def turn_and_measure(
             for k in range(elements):
                 total += powers[channel * elements + k]
             levels[channel, cell] = total / (elements * (stop - first))
+
+
+@bulk_kernel
+def spread_signs(words: Array, first: int, values: Array) -> None:
+    """Fill [time, row] with ±1 from [row, word], from the snapshot `first` on."""
+    rows = len(words)
+    column = np.empty(rows, np.uint64)
+    time = 0
+    while time < len(values):
+        word, bit = divmod(first + time, 64)
+        for row in range(rows):
+            column[row] = words[row, word] >> np.uint64(bit)
+        for shift in range(min(64 - bit, len(values) - time)):
+            for row in range(rows):
+                is_set = column[row] >> np.uint64(shift) & np.uint64(1)
+                values[np.uint64(time + shift), np.uint64(row)] = 2.0 * is_set - 1.0
+        time += 64 - bit

@@ -18,12 +18,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from blocks.kernels.jit import bulk_kernel, helper, intrinsic
+from blocks.kernels.jit import bulk_kernel, helper, intrinsic, target_has
 from blocks.theory.geometry import Array
 
-_LANES, _DEPTH = 4, 3
-_BLOCK_WORDS = _LANES << _DEPTH
-_TILE_WORDS = 512  # 64 rows of it fit a level 2 cache
+# Carry-save adders pay most where a vector's popcount takes many instructions. A tile's rows fit
+# the nearest cache that can hold them.
+_LANES, _DEPTH, _TILE_WORDS = (8, 1, 256) if target_has("avx512vpopcntdq") else (4, 3, 512)
+_FEW_WORDS = 6  # up to here, as in a narrow channel's parts, padding to a block would cost most
+_BLOCK_WORDS, _LINE_WORDS = _LANES << _DEPTH, 8
 
 
 def entry_count(channels: int) -> int:
@@ -47,7 +49,7 @@ def popcount(typing: Any, word: Any) -> Any:
 
 
 class _Counter:
-    """Emits carry-save adders (Harley and Seal), which leave one slow popcount in eight."""
+    """Emits carry-save adders (Harley and Seal), each level of which halves the popcounts."""
 
     def __init__(self, builder: Any, vector: Any) -> None:
         self.builder = builder
@@ -131,7 +133,10 @@ def count_up_to(
     Only the given rows of the triangle are touched. Sums wrap at 2³², so differences of marks
     stay exact for ever.
     """
-    tile = np.empty((stop_row, 2, _TILE_WORDS), np.uint64)  # I and s, with zeros outside the span
+    # I and s, with zeros outside the span. No vector may straddle two cache lines.
+    room = np.empty(stop_row * 2 * _TILE_WORDS + _LINE_WORDS, np.uint64)
+    tile = room[-(np.int64(room.ctypes.data) // 8) % _LINE_WORDS :][: len(room) - _LINE_WORDS]
+    tile = tile.reshape(stop_row, 2, _TILE_WORDS)
     for channel in range(len(words)):
         position = 0
         for index in range(len(stops) + 1):
@@ -153,7 +158,7 @@ def _count_span(
         low = position >> 6
         end = min(stop, low + _TILE_WORDS << 6)
         width = (end + 63 >> 6) - low
-        blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS
+        blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS * (width > _FEW_WORDS)
         head, tail = everything << np.uint64(position & 63), everything >> np.uint64(-end & 63)
         for k in range(len(tile)):
             in_phase, quadrature = words[2 * k, low:], words[2 * k + 1, low:]
@@ -168,7 +173,11 @@ def _count_span(
                 continue
             row = total[k * (k + 1) :]
             for l in range(k):
-                sums, differences = _count_pair(tile, k, l, blocks)
+                sums, differences = _count_pair(tile, k, l, blocks) if blocks else (0, 0)
+                for w in range(0 if blocks else width):
+                    differ, s_k, s_l = tile[k, 0, w] ^ tile[l, 0, w], tile[k, 1, w], tile[l, 1, w]
+                    sums += popcount(differ ^ s_k & ~s_l)
+                    differences += popcount(differ ^ s_l & ~s_k)
                 row[2 * l] += sums
                 row[2 * l + 1] += differences
             in_phase_ones = quadrature_ones = 0

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import get_host_cpu_features
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,6 +21,12 @@ _OPTIONS: dict[str, Any] = {
     # reach whichever was loaded first, so records would depend on what a process had run before.
     "forceinline": True,
 }
+
+
+def target_has(feature: str) -> bool:
+    """Of the CPU that kernels are compiled for, which numba's settings may make a plainer one."""
+    features = numba.config.CPU_FEATURES
+    return f"+{feature}" in (get_host_cpu_features() if features is None else features).split(",")
 
 
 @cache

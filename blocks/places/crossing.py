@@ -73,6 +73,8 @@ class Crossing(NamedTuple):
     """From the stations that tell most."""
     is_scattered: bool
     """Whether the bearings disagree by more than their intervals allow."""
+    strain: float
+    """The χ² of the heading errors that it needs."""
 
 
 def wrapped(angles: Floats) -> Floats:
@@ -113,7 +115,8 @@ def cross(azimuths: Azimuths, point: Floats, allowed: Array) -> Crossing:
     *_, covariance = _solve(azimuths, slopes, misses, weights, shared)
     telling = weights / (1 + totals * shared)[station] / ranges**2
     range_m = float(telling @ ranges / (telling.sum() + 1e-300))
-    return Crossing(point, covariance, chances, range_m, bool(inflations.max() > 2))
+    strain = float(np.sum(errors**2 / azimuths.shared))
+    return Crossing(point, covariance, chances, range_m, bool(inflations.max() > 2), strain)
 
 
 def _slopes(frames: Frames, here: Frames) -> tuple[Floats, Floats, Floats]:

@@ -18,6 +18,7 @@ from blocks.theory.geometry import Array, Floats
 _PROPOSALS, _MOST_FIXES, _MOST_RIVALS = 160, 8, 3
 _STRETCHES, _FEWEST_IN_A_STRETCH = 12, 3
 _ONE_SPOT_M, _FARTHEST_M = 15.0, 3e6
+_RIVAL_CHI_SQUARE, _BY_AXES = 8.0, 3
 _THROUGH_SIGMAS, _ELSEWHERE_SIGMAS = 3.0, 5.0
 _SUPPORT_SHARE, _SUPPORT_COUNT = 0.22, 3  # twice what echoes usually have
 # The far side of an ellipse is longer than its near side, the more so as it nears the range.
@@ -48,17 +49,18 @@ def find_fixes(azimuths: Azimuths) -> list[Found] | str:
             )
             if search.is_supported(used):
                 found.append(fix)
-                rivals.append(search.rivals(best))
+                others = search.rivals(best)
+                rivals.append([r for r in others if r.strain < crossing.strain + _RIVAL_CHI_SQUARE])
         elif not found:
             return "parallel"
         if not used.any():
             break
         left &= ~used
     # Two emitters in line from one station share its azimuths, and are no rivals.
-    rivals = [
-        [each for each in own if not any(_is_at(fix, each) for fix in found)] for own in rivals
+    found = [
+        _reaching(fix, [r for r in own if not any(_is_by(f, r) for f in found if f is not fix)])
+        for fix, own in zip(found, rivals, strict=True)
     ]
-    found = [_reaching(fix, own) for fix, own in zip(found, rivals, strict=True)]
     if found and np.count_nonzero(left) > len(left) / 2:
         found = [fix._replace(flags=sorted({*fix.flags, "poor_fit"})) for fix in found]
     return found or search.reason_for_none()
@@ -79,9 +81,9 @@ def _apart_m(fix: Found, other: Crossing) -> Floats:
     return np.concatenate(seen_from(here, other.point[None]))[:, 0]
 
 
-def _is_at(fix: Found, other: Crossing) -> bool:
+def _is_by(fix: Found, other: Crossing) -> bool:
     apart = _apart_m(fix, other)
-    return bool(apart @ np.linalg.solve(fix.covariance, apart) < ELLIPSE_95)
+    return bool(apart @ np.linalg.solve(fix.covariance, apart) < _BY_AXES**2 * ELLIPSE_95)
 
 
 def _reaching(fix: Found, rivals: list[Crossing]) -> Found:

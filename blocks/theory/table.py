@@ -4,7 +4,7 @@ Each SNR row has its own coordinates, bisected until interpolation holds: at hig
 narrow peaks wherever comparators of different elements switch together.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ TABLE_VERSION = 1
 LOWEST_SNR_DB, SNR_STEP_DB, ROWS = -25.0, 5.0, 11
 _LOG_TOLERANCE = 0.02
 _ROUGH_TOP_SNR = 11.0
+ROUGH_IS_EXACT_DB = 5.0
+"""Below it, no lookup touches the rows that a rough table lacks."""
 _BATCH_BYTES = 1 << 20
 
 
@@ -28,21 +30,30 @@ class Table(NamedTuple):
     """R_φ⁻¹ ∂μ by coordinate and by SNR: [entry, 2, pair], with each pair's phase turned out."""
 
 
+_Row = tuple[Floats, Floats, Array]
+
+
 def build_table(
-    geometry: Geometry, rough: bool = False, advance: Callable[[float], None] = lambda _: None
+    geometry: Geometry,
+    rough: bool = False,
+    advance: Callable[[float], None] = lambda _: None,
+    map_rows: Callable[..., Iterable[_Row]] = map,
 ) -> Table:
     """`advance` is told each share of the work as it is done.
 
     A `rough` table takes a twentieth of the time: its row for 10 dB stands for the higher ones too.
     """
     snrs = 10 ** ((LOWEST_SNR_DB + SNR_STEP_DB * np.arange(ROWS)) / 10)
-    effort = 0.3 + snrs**0.75
-    rows: list[tuple[Floats, Floats, Array]] = []
-    for snr, share in zip(snrs, effort / effort.sum(), strict=True):
-        rows.append(
-            rows[-1] if rough and snr > _ROUGH_TOP_SNR else _build_row(geometry, float(snr))
-        )
+    built = snrs[snrs < (_ROUGH_TOP_SNR if rough else np.inf)][::-1]  # the slowest first
+    efforts = 0.3 + built**0.75
+
+    def build(snr: float, share: float) -> _Row:
+        row = _build_row(geometry, snr)
         advance(share)
+        return row
+
+    rows = [*map_rows(build, built.tolist(), (efforts / efforts.sum()).tolist())][::-1]
+    rows += rows[-1:] * (ROWS - len(rows))
     row_starts = np.cumsum([0] + [len(row[0]) for row in rows])
     return Table(row_starts, *(np.concatenate(column) for column in zip(*rows, strict=True)))
 

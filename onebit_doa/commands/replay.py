@@ -3,19 +3,17 @@
 import contextlib
 import logging
 import os
-import queue
 import signal
-import threading
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from blocks.core.errors import InputError, RunError
-from blocks.core.messages import Bearings
 from pipeline.console import progress
 from pipeline.description.describer import Describer
-from pipeline.running.graph import Pipeline
+from pipeline.running.archive import Job, local_jobs
+from pipeline.running.cluster import cluster_jobs
 from pipeline.running.sources import hints_for, open_files
 from pipeline.service.session import Session, observed, stop_on_signals, summary
 from pipeline.settings import Settings, flag_of
@@ -27,8 +25,6 @@ from replay_data.detect import files_behind
 from replay_data.sigmf_reader import DATA, META
 
 log = logging.getLogger("onebit_doa")
-
-_MOST_AT_ONCE = 4
 
 
 def replay(arguments: list[str], given: dict[str, object]) -> int:
@@ -60,6 +56,8 @@ def replay(arguments: list[str], given: dict[str, object]) -> int:
         return _replay_each(
             singles, describer, [TextSink(settings, False, inputs()), *plots(inputs())]
         )
+    if settings.scheduler:
+        raise InputError("--scheduler gives each capture to a worker: add --each")
     source = open_files(paths, describer)
     session = Session(source, describer)
     session.sinks += plots(session.pipeline.inputs)
@@ -87,63 +85,40 @@ def _run_session(session: Session, on_tick: Callable[[], None]) -> int:
     return statuses[0] if statuses else 0
 
 
-class _Job:
-    """One capture's pipeline, running ahead into a bounded queue. None or an error ends it."""
-
-    def __init__(self, path: Path, describer: Describer, stopped: list[int]) -> None:
-        self.results: queue.Queue[Bearings | Exception | None] = queue.Queue(1024)
-        self.counters: Counter[str] = Counter()
-        self.path = path
-        threading.Thread(target=self._run, args=(describer, stopped), daemon=True).start()
-
-    def _run(self, describer: Describer, stopped: list[int]) -> None:
-        name = os.fsencode(self.path).decode(errors="backslashreplace")
-        try:
-            with Pipeline(open_files([self.path], describer), describer) as pipeline:
-                for message in pipeline:
-                    if stopped:
-                        pipeline.stop()
-                    if isinstance(message, Bearings):
-                        for record in message.records:
-                            record.file = name
-                        self.results.put(message)
-            pipeline.check_outcome()
-            self.counters = pipeline.counters()
-            self.results.put(None)
-        except Exception as error:
-            self.results.put(error)
-
-
 def _replay_each(paths: list[Path], describer: Describer, sinks: list[Sink]) -> int:
     """Records come in the order of the files. A bad file is reported, and the rest go on."""
     stopped = stop_on_signals(lambda: None)
-    waiting, status, began_s = deque(paths), 0, time.monotonic()
-    running: deque[_Job] = deque()
-    total: Counter[str] = Counter()
+    status, began_s, total = 0, time.monotonic(), Counter[str]()
     with contextlib.ExitStack() as cleanup:
         for sink in sinks:
             cleanup.enter_context(contextlib.closing(sink)).open()
         advance = cleanup.enter_context(progress(f"replaying {len(paths)} captures", len(paths)))
-        while (waiting and not stopped) or running:
-            while (
-                waiting and not stopped and len(running) < min(_MOST_AT_ONCE, os.cpu_count() or 1)
-            ):
-                running.append(_Job(waiting.popleft(), describer, stopped))
-            job = running.popleft()
-            while isinstance(result := job.results.get(), Bearings):
-                for sink in sinks:
-                    sink.write(result)
-            if isinstance(result, InputError | RunError):
-                log.error("%s", result if str(job.path) in str(result) else f"{job.path}: {result}")
-                status = max(status, 2 if isinstance(result, InputError) else 1)
-            elif result is not None:
-                raise result
+        jobs = cluster_jobs if describer.settings.scheduler else local_jobs
+        for job in jobs(paths, describer, stopped):
+            status = max(status, _write_out(job, sinks))
             total += job.counters
             advance(1)
         for sink in sinks:
             sink.finish()
     log.info("%s", summary(total, began_s))
     return stopped[0] if stopped else status
+
+
+def _write_out(job: Job, sinks: list[Sink]) -> int:
+    """The exit status that it calls for. A sink's own failure ends the whole run."""
+    name, messages = os.fsencode(job.path).decode(errors="backslashreplace"), job.messages()
+    while True:
+        try:
+            message = next(messages, None)
+        except (InputError, RunError) as error:
+            log.error("%s", error if str(job.path) in str(error) else f"{job.path}: {error}")
+            return 2 if isinstance(error, InputError) else 1
+        if message is None:
+            return 0
+        for record in message.records:
+            record.file = name
+        for sink in sinks:
+            sink.write(message)
 
 
 def _refuse_with_each(settings: Settings) -> None:

@@ -1,12 +1,12 @@
 """The two ends of a ZeroMQ link between blocks. Each belongs to the thread that made it.
 
-Over inproc, a message's arrays wait on a shelf while its header goes through the socket. pyzmq's
-own zero-copy frames are freed by a helper thread, which under load falls hundreds of MB behind.
+Over inproc, a message waits on a shelf while a token goes through the socket, which does the
+queueing and the waking. Encoding it would cost more than a short hop's work, and pyzmq's own
+zero-copy frames are freed by a helper thread, which under load falls hundreds of MB behind.
 """
 
 import threading
 from collections import deque
-from typing import Any
 
 import zmq
 
@@ -14,6 +14,7 @@ from blocks.core.messages import Message
 from pipeline.network.wire import Codec
 
 POLL_MS = 100
+_MORE, _NOBLOCK = int(zmq.SNDMORE), int(zmq.NOBLOCK)  # arithmetic on the enums is slow
 
 
 class Context:
@@ -21,9 +22,9 @@ class Context:
 
     def __init__(self) -> None:
         self.sockets = zmq.Context()
-        self._shelves: dict[str, deque[list[Any]]] = {}
+        self._shelves: dict[str, deque[Message]] = {}
 
-    def shelf(self, address: str) -> deque[list[Any]] | None:
+    def shelf(self, address: str) -> deque[Message] | None:
         return self._shelves.setdefault(address, deque()) if address.startswith("inproc") else None
 
 
@@ -43,11 +44,12 @@ class Inlet:
     def receive(self) -> Message | None:
         """None if nothing came for a while."""
         try:
+            if self._shelf is not None:
+                self._socket.recv()
+                return self._shelf.popleft()
             frames = [self._socket.recv(copy=False)]
         except zmq.Again:
             return None
-        if self._shelf is not None:
-            return self._codec.decode(frames + self._shelf.popleft())
         while frames[-1].more:
             frames.append(self._socket.recv(copy=False))
         return self._codec.decode(frames)
@@ -70,12 +72,11 @@ class Outlet:
         while not self._abort.is_set() and not self.offer(message, 0):
             pass
 
-    def offer(self, message: Message, flags: int = zmq.NOBLOCK) -> bool:
-        frames = self._codec.encode(message)
+    def offer(self, message: Message, flags: int = _NOBLOCK) -> bool:
         if self._shelf is None:
-            return send_frames(self._socket, frames, flags)
-        self._shelf.append(frames[1:])
-        if not (sent := send_frames(self._socket, frames[:1], flags)):
+            return send_frames(self._socket, self._codec.encode(message), flags)
+        self._shelf.append(message)
+        if not (sent := send_frames(self._socket, [b""], flags)):
             self._shelf.pop()
         return sent
 
@@ -85,10 +86,9 @@ class Outlet:
 
 def send_frames(socket: zmq.Socket[bytes], frames: list[bytes], flags: int) -> bool:
     """Whether there was room. Frames are copied: a socket's own thread writes them out later."""
-    more = int(flags) | int(zmq.SNDMORE)
     try:
         for frame in frames[:-1]:
-            socket.send(frame, more)
+            socket.send(frame, flags | _MORE)
         socket.send(frames[-1], flags)
     except zmq.Again:  # only ever for the first frame
         return False

@@ -103,10 +103,11 @@ class Feed:
         self._lag_hint.add(chunk, self._source.snapshots)
         if self.alive_at_s >= self._spectrum_due_s and (spectrum := spectrum_of(chunk)):
             self.spectrum, self._spectrum_due_s = spectrum, self.alive_at_s + _SPECTRUM_EVERY_S
+        stream = chunk.stream  # once it is sent, the chunk is another's
         if not self._source.live:
             outlet.send(chunk)
         elif not outlet.offer(chunk):
             self.counters["dropped_snapshots"] += count
             return True
-        self.quota.spend(count, chunk.stream)
+        self.quota.spend(count, stream)
         return not self.quota.reached

@@ -47,6 +47,8 @@ class OpenSource:
 class Lease(Source):
     """One pipeline's use of it. The source is closed with the pipeline, unless it is `kept`."""
 
+    swaps_tables = True
+
     def __init__(self, opened: OpenSource, settings: Settings) -> None:
         self.opened, self.kept, self._settings = opened, False, settings
         self.is_settled = False

@@ -17,7 +17,7 @@ from blocks.tracker import Tracker
 from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
 from pipeline.running.recorder import Recorder
-from pipeline.running.tables import table_for
+from pipeline.running.tables import is_slow, table_for
 from pipeline.settings import Settings
 
 BITS, BEARINGS = (), ("accumulator", "cmle", "tracker")
@@ -47,9 +47,8 @@ class Recipe(msgspec.Struct):
             case "accumulator":
                 return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
-                return Cmle(
-                    table_for, self.settings.survey, self.settings.is_joint, one_blas_thread
-                )
+                expected = self.settings.survey, self.settings.is_joint
+                return Cmle(table_for, is_slow, *expected, one_blas_thread)
             case _:
                 return Tracker()
 

@@ -6,8 +6,11 @@ import os
 import queue
 import tempfile
 import threading
-from functools import lru_cache
+from collections.abc import Callable, Iterable
+from functools import partial
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,30 +19,35 @@ from blocks.theory.table import TABLE_VERSION, Table, build_table
 from pipeline.blas import one_blas_thread
 from pipeline.console import progress
 
+T = TypeVar("T")
+
 _MOST_CACHED_BYTES = 512 << 20
-_MOST_IN_MEMORY = 4
-_lock, _building = threading.Lock(), threading.Lock()
-_in_memory: dict[Geometry, Table] = {}
+_MOST_IN_MEMORY, _SLOW_ELEMENTS, _THREADS = 5, 12, min(4, os.cpu_count() or 1)
+_locks, _building = (threading.Lock(), threading.Lock()), threading.Lock()
+_in_memory: dict[tuple[Geometry, bool], Table] = {}
 _wanted: queue.LifoQueue[Geometry] = queue.LifoQueue()
 
 
-def table_for(geometry: Geometry, rough: bool = False) -> Table:
-    if rough:
-        return _rough_table(geometry)
-    if (table := _in_memory.get(geometry)) is not None:
+def table_for(geometry: Geometry, rough: bool = False, threads: int = _THREADS) -> Table:
+    if (table := _in_memory.get(key := (geometry, rough))) is not None:
         return table
-    with _lock:
-        if (table := _in_memory.get(geometry)) is None:
-            if len(_in_memory) == _MOST_IN_MEMORY:
-                del _in_memory[next(iter(_in_memory))]
-            table = _in_memory[geometry] = _load_or_build(geometry)
+    with _locks[rough]:  # a rough one never waits for a whole one
+        if (table := _in_memory.get(key)) is None:
+            for old in list(_in_memory)[: 1 - _MOST_IN_MEMORY]:
+                _in_memory.pop(old, None)
+            table = _in_memory[key] = _load_or_build(geometry, rough, threads)
         return table
 
 
 def is_at_hand(geometry: Geometry) -> bool:
     with contextlib.suppress(OSError, RuntimeError):
-        return geometry in _in_memory or (cache_folder() / _file_name(geometry)).is_file()
+        return (geometry, False) in _in_memory or _path_of(geometry, False).is_file()
     return False
+
+
+def is_slow(geometry: Geometry) -> bool:
+    """Whether its whole table would keep the user waiting."""
+    return geometry.elements >= _SLOW_ELEMENTS and not is_at_hand(geometry)
 
 
 def build_meanwhile(geometry: Geometry) -> None:
@@ -50,24 +58,18 @@ def build_meanwhile(geometry: Geometry) -> None:
             latest = _wanted.get_nowait()
             while not _wanted.empty():
                 _wanted.get_nowait()
-            table_for(latest)
+            table_for(latest, threads=1)
 
     _wanted.put(geometry)
     threading.Thread(target=build_latest, name="table", daemon=True).start()
-
-
-@lru_cache(maxsize=2)
-def _rough_table(geometry: Geometry) -> Table:
-    with one_blas_thread():
-        return build_table(geometry, rough=True)
 
 
 def _key(geometry: Geometry) -> str:
     return hashlib.sha256(geometry.terms.tobytes() + b"%d" % TABLE_VERSION).hexdigest()[:24]
 
 
-def _file_name(geometry: Geometry) -> str:
-    return f"table-{_key(geometry)}.npz"
+def _path_of(geometry: Geometry, rough: bool) -> Path:
+    return cache_folder() / f"table-{_key(geometry)}{'-rough' * rough}.npz"
 
 
 def cache_folder() -> Path:
@@ -77,26 +79,34 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "onebit-doa"
 
 
-def _load_or_build(geometry: Geometry) -> Table:
-    key, name = _key(geometry), _file_name(geometry)
+def _load_or_build(geometry: Geometry, rough: bool, threads: int) -> Table:
+    key = _key(geometry)
     # Zip's checksums catch damage, which then surfaces as any of a dozen exceptions.
     with (
         contextlib.suppress(Exception),
-        (cache_folder() / name).open("rb") as file,
+        _path_of(geometry, rough).open("rb") as file,
         np.load(file) as stored,
     ):
         if stored["key"] == key:
             return Table(*(stored[field] for field in Table._fields))
     with (
         progress(
-            f"building the PCRLB table for {geometry.elements} elements", 1.0, announce=True
+            f"building the PCRLB table for {geometry.elements} elements",
+            1.0,
+            announce=not rough or is_slow(geometry),
         ) as advance,
         one_blas_thread(),
     ):
-        table = build_table(geometry, advance=advance)
+        table = build_table(geometry, rough, advance, partial(_in_threads, threads))
     with contextlib.suppress(OSError, RuntimeError):
-        _store(cache_folder() / name, key, table)
+        _store(_path_of(geometry, rough), key, table)
     return table
+
+
+def _in_threads(threads: int, work: Callable[..., T], *inputs: Iterable[object]) -> list[T]:
+    """`map`. The threads are daemons, since Ctrl-C must not wait for them."""
+    with ThreadPool(threads) as pool:
+        return pool.starmap(work, zip(*inputs, strict=True), 1)
 
 
 def _store(path: Path, key: str, table: Table) -> None:

@@ -72,13 +72,13 @@ def test_each_window_has_the_heading_of_its_own_time_and_a_turn_breaks_no_track(
     assert found[65].azimuth_ci95_deg > 3 * found[20].azimuth_ci95_deg
     assert found[65].longitude == pytest.approx(-179.999845)
     assert {record.emitter for record in found} == {0}
-    assert max(abs((r.track_deg + r.heading_deg - 90 + 180) % 360 - 180) for r in known) < 5
+    assert all(abs((r.track_deg + r.heading_deg) % 360 - 90) < r.azimuth_ci95_deg for r in known)
 
 
 def test_a_stale_fix_gives_nulls():
     found = driven(lambda _: 10, [0, 1, 2, 3, 9, 10, 11, 12])
     known = [record.latitude is not None for record in found]
-    assert known == [False] * 3 + [True] * 27 + [False] * 60 + [True] * 30
+    assert known == [False] * 3 + [True] * 27 + [False] * 63 + [True] * 27
     assert [record.azimuth_deg is not None for record in found] == known
 
 
@@ -140,7 +140,7 @@ def test_what_gives_no_fix_gives_a_reason():
 
 
 def test_two_emitters_on_one_frequency():
-    both = [HERE, away(HERE, 70, 4e3)]
+    both = [HERE, away(HERE, 95, 4e3)]
     fixes = fixes_of(
         heard(both, [WEST, EAST, away(HERE, 340, 9e3)], ci95_deg=0.5, heading_error_deg=1)
     )

@@ -49,6 +49,9 @@ class OneCommand(Group):
 
     source: str | None = option(text("SOURCE"), "In a settings file, in place of the argument.")
     each: bool = option(SWITCH, "Treat the files as separate captures, in parallel.", False)
+    scheduler: str | None = option(
+        text("ADDRESS"), "With --each, run them on this Dask cluster, which sees the same paths."
+    )
     plot: str | None = option(path(), "Draw the results to a .png, .svg or .pdf.")
     span: float | None = option(DURATION, "Give a fix for each stretch of this long, such as 10s.")
     bearing: float = option(ANGLE, "0 by default.", 0.0)

@@ -1,0 +1,82 @@
+"""`replay --each`: separate captures, each a job, here or on a Dask cluster."""
+
+import os
+import queue
+import threading
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Protocol
+
+from blocks.core.messages import Bearings
+from pipeline.description.describer import Describer
+from pipeline.running.graph import Pipeline
+from pipeline.running.sources import open_files
+
+_MOST_AT_ONCE, _MOST_AHEAD = 4, 1024
+
+
+class Job(Protocol):
+    """One capture, which has begun."""
+
+    path: Path
+    counters: Counter[str]
+    """Whole once `messages` has ended."""
+
+    def messages(self) -> Iterator[Bearings]:
+        """Raises whatever ended the run, after the records that came before."""
+        ...
+
+
+def in_order(
+    paths: list[Path], start: Callable[[Path], Job], ahead: Callable[[], int], stopped: list[int]
+) -> Iterator[Job]:
+    """Only so many have begun and not been read, which bounds the results that are held."""
+    waiting, running = deque(paths), deque[Job]()
+    while (waiting and not stopped) or running:
+        while waiting and not stopped and len(running) < ahead():
+            running.append(start(waiting.popleft()))
+        yield running.popleft()
+
+
+def local_jobs(paths: list[Path], describer: Describer, stopped: list[int]) -> Iterator[Job]:
+    at_once = min(_MOST_AT_ONCE, os.cpu_count() or 1)
+    return in_order(
+        paths, lambda path: _InThread(path, describer, stopped), lambda: at_once, stopped
+    )
+
+
+def replayed(
+    path: Path, describer: Describer, counters: Counter[str], stopped: list[int]
+) -> Iterator[Bearings]:
+    with Pipeline(open_files([path], describer), describer) as pipeline:
+        for message in pipeline:
+            if stopped:
+                pipeline.stop()
+            if isinstance(message, Bearings):
+                yield message
+    pipeline.check_outcome()
+    counters += pipeline.counters()
+
+
+class _InThread:
+    """It runs ahead into a bounded queue. None or an error ends that."""
+
+    def __init__(self, path: Path, describer: Describer, stopped: list[int]) -> None:
+        self.path, self.counters = path, Counter[str]()
+        self._results: queue.Queue[Bearings | Exception | None] = queue.Queue(_MOST_AHEAD)
+        threading.Thread(target=self._run, args=(describer, stopped), daemon=True).start()
+
+    def messages(self) -> Iterator[Bearings]:
+        while isinstance(result := self._results.get(), Bearings):
+            yield result
+        if result is not None:
+            raise result
+
+    def _run(self, describer: Describer, stopped: list[int]) -> None:
+        try:
+            for message in replayed(self.path, describer, self.counters, stopped):
+                self._results.put(message)
+            self._results.put(None)
+        except Exception as error:
+            self._results.put(error)
