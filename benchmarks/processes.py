@@ -1,6 +1,7 @@
 """Start-up, scaling and endings of the real command."""
 
 import json
+import math
 import os
 import signal
 import statistics
@@ -63,6 +64,27 @@ def start_up(folder: Path) -> None:
             f"{cold_limit_s} s, {warm_limit_s} s, 1 GB",
             cold.first_bearing_s < cold_limit_s and warm_s < warm_limit_s and cold.peak_mb < 1000,
         )
+
+
+def planar_table(folder: Path) -> None:
+    """Five spiral arms, 17 wavelengths across. The kernels are warm."""
+    turns = [(0.4 * math.pi * (n % 5) + 0.25 * (n // 5), 1.8 + 1.7 * (n // 5)) for n in range(24)]
+    rows = (f"{r * math.cos(turn):.3f},{r * math.sin(turn):.3f}\n" for turn, r in turns)
+    (folder / "plane.csv").write_text("x,y\n" + "".join(rows))
+    line = f"run synthetic --array {folder}/plane.csv --frequency 300M --samples 200k"
+    usage("run synthetic --samples 200k")
+    live, weak, strong = (
+        usage(f"{line} {more}", XDG_CACHE_HOME=folder / f"plane{n}").first_bearing_s
+        for n, more in enumerate(
+            ("--true-snr-db 20", "--no-realtime", "--no-realtime --true-snr-db 20")
+        )
+    )
+    verdict(
+        "First bearing with a cold table, 24 elements in a plane: live; replayed at 0 dB, at 20 dB",
+        f"{live:.1f} s; {weak:.1f} s, {strong:.1f} s",
+        "10 s",
+        max(live, weak, strong) < 10,
+    )
 
 
 def scaling(folder: Path) -> None:
@@ -158,6 +180,7 @@ def portability(folder: Path) -> None:
 
 def measure(folder: Path) -> None:
     start_up(folder)
+    planar_table(folder)
     scaling(folder)
     endings()
     portability(folder)

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+import numba
 import numpy as np
 from doa_py.algorithm import music
 from doa_py.arrays import UniformLinearArray
@@ -26,7 +27,7 @@ from replay_data.onebit_writer import Writer
 from tests import scenes
 
 WINDOW, BEARING_DEG = 1 << 20, 20
-FILE_BYTES = 4 << 30
+FILE_BYTES = 2 << 30
 
 
 class Run:
@@ -148,6 +149,45 @@ def counting(samples: np.ndarray, repeats: int) -> Callable[[], None]:
     return count
 
 
+@numba.njit
+def plain_counts(words: np.ndarray, total: np.ndarray) -> None:
+    """A plain popcount loop, which the compiler vectorises where the CPU can."""
+    for first in range(0, words.shape[1], 512):
+        for k in range(len(words) // 2):
+            i_k, q_k = words[2 * k, first : first + 512], words[2 * k + 1, first : first + 512]
+            in_phase = quadrature = 0
+            for w in range(len(i_k)):
+                ones = counts.popcount(i_k[w]), counts.popcount(q_k[w])
+                in_phase, quadrature = in_phase + ones[0], quadrature + ones[1]
+            total[k, k, 0] += in_phase
+            total[k, k, 1] += quadrature
+            for l in range(k):
+                i_l, q_l = words[2 * l, first : first + 512], words[2 * l + 1, first : first + 512]
+                sums = differences = 0
+                for w in range(len(i_k)):
+                    differ, s_k, s_l = i_k[w] ^ i_l[w], i_k[w] ^ q_k[w], i_l[w] ^ q_l[w]
+                    sums += counts.popcount(differ ^ s_k & ~s_l)
+                    differences += counts.popcount(differ ^ s_l & ~s_k)
+                total[k, l, 0] += sums
+                total[k, l, 1] += differences
+
+
+def against_plain_popcount() -> None:
+    ratios = []
+    for elements in (8, 32, 64):
+        samples, repeats = scenes.noise(scenes.random(0), (elements, WINDOW)), 6400 // elements**2
+        words, total = pack(scenes.lanes_of(samples))[0], np.zeros((elements, elements, 2), int)
+
+        def plain() -> None:
+            for _ in range(repeats):  # noqa: B023
+                plain_counts(words, total)  # noqa: B023
+
+        ours_s, plain_s = median_times_s(counting(samples, repeats), plain, repeats=15)
+        ratios.append(plain_s / ours_s)
+    text = ", ".join(f"{ratio:.1f} ×" for ratio in ratios)
+    verdict("Counting against a plain popcount loop, K = 8, 32, 64", text, "1 ×", min(ratios) >= 1)
+
+
 def limiter(dtype: str) -> None:
     values = np.tile(
         (20 * np.random.default_rng(0).standard_normal(1 << 20)).astype(dtype),
@@ -261,6 +301,7 @@ def measure(folder: Path) -> None:
     with threadpool_limits(1):
         against_peers(folder, 8, 4)
         against_peers(folder, 32, 6)
+        against_plain_popcount()
         for dtype in ("float32", "int16", "int8"):
             limiter(dtype)
         estimates(folder, 8, 5000)

@@ -4,7 +4,7 @@ One running total is marked wherever a part of any window begins or ends, and a 
 difference of two marks. So each bit is counted once, however much the windows overlap.
 """
 
-import itertools
+import bisect
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -20,13 +20,14 @@ from blocks.core.messages import Bits, Block, Message, Windows
 from blocks.core.site import Route, joined
 from blocks.core.stream import Analysis, Stream
 from blocks.kernels.counts import count_up_to, entry_count
+from blocks.kernels.marks import mark_positions, parts_between
 from blocks.kernels.sharing import share
 from blocks.theory.geometry import Array
 
 PARTS = 16
 MAX_HISTORY_BYTES = 256 << 20
 _BATCH_BYTES = 1 << 20
-_SHARED_WORD_PAIRS = 1 << 22
+_SHARED_WORD_PAIRS, _FEWEST_SHARED = 1 << 22, 12  # with fewer elements, memory sets the pace
 
 
 class Schedule:
@@ -40,7 +41,7 @@ class Schedule:
         self.edges = np.arange(parts + 1) * (self.window // unit) // parts * unit
         self.edges[-1] = self.window
         self._offsets = np.unique(self.edges % self.hop)
-        self.marks_per_hop = len(self._offsets)
+        self._listed_offsets, self.marks_per_hop = self._offsets.tolist(), len(self._offsets)
         self.edge_marks = np.array([self.marks_through(edge) - 1 for edge in self.edges.tolist()])
         mark_bytes = 4 * entry_count(channels) * math.prod(bank_shape)
         self.batch = max(1, min(256, _BATCH_BYTES // (PARTS * mark_bytes)))
@@ -55,11 +56,10 @@ class Schedule:
 
     def marks_through(self, position: int) -> int:
         hops, rest = divmod(position, self.hop)
-        return hops * self.marks_per_hop + int(self._offsets.searchsorted(rest, "right"))
+        return hops * self.marks_per_hop + bisect.bisect(self._listed_offsets, rest)
 
-    def positions(self, first_mark: int, stop_mark: int) -> Array:
-        hops, ranks = np.divmod(np.arange(first_mark, stop_mark), self.marks_per_hop)
-        return np.asarray(hops * self.hop + self._offsets[ranks])
+    def positions(self, first_mark: int, stop_mark: int, origin: int) -> Array:
+        return mark_positions(self._offsets, self.hop, first_mark, stop_mark, origin)
 
 
 schedule_for = lru_cache(maxsize=16)(Schedule)
@@ -104,7 +104,8 @@ class Accumulator(Block):
         """The longest run so far and the current one, until any window has been full."""
 
     def warm_up(self) -> None:
-        _ShortRun(bits := Bits(Stream(0, 1), 0, 1, np.zeros((2, 1), np.uint64))).add(bits)
+        stream = Stream(0, 1, analysis=Analysis(1, 1))
+        list(Accumulator().process(Bits(stream, 0, 1, np.zeros((2, 1), np.uint64))))
 
     def process(self, message: Message) -> Iterator[Windows]:
         assert isinstance(message, Bits)
@@ -163,23 +164,23 @@ class Accumulator(Block):
         schedule, begin = self._schedule, self._length
         self._length += bits.count
         first_mark = schedule.marks_through(begin)
-        stops = schedule.positions(first_mark, schedule.marks_through(self._length)) - begin
+        stops = schedule.positions(first_mark, schedule.marks_through(self._length), begin)
         _count(bits, stops, self._total, self._marks, first_mark, self._helper)
         next_end = self._run_start + self._windows_done * schedule.hop + schedule.window
         self._excerpt.add(bits, next_end - min(schedule.window, excerpt.SNAPSHOTS))
         full = (self._length - schedule.window) // schedule.hop + 1
         if full <= self._windows_done:
             return
-        numbers = np.arange(self._windows_done, full)
-        picks = numbers[:, None] * schedule.marks_per_hop + schedule.edge_marks
-        marks = self._marks[picks % schedule.ring_size]
-        starts = (self._run_start + numbers * schedule.hop).tolist()
+        numbers = range(self._windows_done, full)
+        firsts = numbers.start * schedule.marks_per_hop, schedule.marks_per_hop, len(numbers)
+        counts = parts_between(self._marks, schedule.edge_marks, *firsts)
+        starts = [self._run_start + number * schedule.hop for number in numbers]
         flags = ["gap"] if self._after_gap else []
         fresh = min(schedule.hop, schedule.window)  # what each window adds to the one before
         self.counters["windowed_snapshots"] += len(numbers) * fresh
         self.counters["windowed_snapshots"] += 0 if self._windows_done else schedule.window - fresh
         self._windows_done, self._after_gap = full, False
-        counts = _by_channel(marks[:, 1:] - marks[:, :-1], bits.stream)
+        counts = counts if bits.stream.bank_shape else counts[:, 0]
         signs = self._excerpt.signs()
         stream = self._with_route(bits.stream)
         yield Windows(stream, starts, schedule.edges, counts, flags, signs, bits.arrived_s)
@@ -205,11 +206,12 @@ def _count(
     words = np.ascontiguousarray(bits.words).reshape(len(total), -1, bits.words.shape[-1])
     words.flags.writeable = False  # writable input would be compiled a second time
     elements = bits.stream.channels
-    edges = [0, elements]
-    if helper and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
-        edges.insert(1, round(elements * math.sqrt(0.5)))  # equal areas
 
     def count_rows(rows: tuple[int, int]) -> None:
         count_up_to(words, *rows, stops, bits.count, total, marks, first_mark)
 
-    share(count_rows, deque(itertools.pairwise(edges)), helper if len(edges) > 2 else None)
+    if helper and elements >= _FEWEST_SHARED and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
+        middle = round(elements * math.sqrt(0.5))  # equal areas
+        share(count_rows, deque([(0, middle), (middle, elements)]), helper)
+    else:
+        count_rows((0, elements))

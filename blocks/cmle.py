@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -38,20 +39,27 @@ _SPOILT = (
 )
 
 
+class Expected(NamedTuple):
+    """What to be ready for, beyond one source in the plane."""
+
+    raster: bool = False
+    joint_fit: bool = False
+    viewer: bool = True
+
+
 class Cmle(Block):
     def __init__(
         self,
         table_for: TableFor = build_table,
         is_slow: Callable[[Geometry], bool] = lambda _: False,
-        expects_raster: bool = False,
-        expects_joint: bool = False,
+        expected: Expected = Expected(),
         one_blas_thread: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
         """`is_slow` says of which geometries the whole table should wait until it is needed."""
         super().__init__()
         self._table_for, self._is_slow = table_for, is_slow
         self._one_blas_thread = one_blas_thread
-        self._expects_raster, self._expects_joint = expects_raster, expects_joint
+        self._expected = expected
         self._stream: Stream | None = None
         self._key: object = None
         self._reported: set[str] = set()
@@ -62,10 +70,10 @@ class Cmle(Block):
         stream = Stream(0, 2, analysis=Analysis(256, 256, false_alarm=1.0))
         for windows in Accumulator().process(Bits.pack(stream, 0, signs)):
             list(Cmle().process(windows))
-            if self._expects_raster:
+            if self._expected.raster:
                 sift(Band(1.0, 1.0, raster_count=1), windows.counts, windows.edges, np.ones(1), 0.1)
         warm_up_general_fit()
-        if self._expects_joint:
+        if self._expected.joint_fit:
             warm_up_joint_fit()
 
     def process(self, message: Message) -> Iterator[Bearings]:
@@ -85,7 +93,7 @@ class Cmle(Block):
                 self.counters["detections"] += any(each.detected for each in records[first:])
         self.counters["windows"] += len(message.starts)
         views: dict[int, ArrayView] = {}
-        for places, window in shown.values():
+        for places, window in shown.values() if self._expected.viewer else ():
             views |= dict.fromkeys(places, view_of(window, len(places)))
         yield Bearings(stream, records, views, message.starts[-1], message.arrived_s)
 

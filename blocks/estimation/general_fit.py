@@ -52,10 +52,11 @@ def fit_elements(problem: Problem, pairs: Pairs) -> ElementFit:
         if flatness or len(phases) > 2:
             flat = models.constant_envelope(phases, coherences, pairs.offsets, flatness > 0)
         products = normal_equations(pairs, gaussian, flat, flatness)
-        step = solve_step(products, coherences, flatness, uneven, known)
-        if not uneven and step.uneven_sigmas > _UNEVEN_SIGMAS:
-            uneven = not uneven
+        for _ in range(2):  # in a loop, since each call is compiled in again
             step = solve_step(products, coherences, flatness, uneven, known)
+            if uneven or not step.uneven_sigmas > _UNEVEN_SIGMAS:
+                break
+            uneven = bool(np.True_)
         turns = step.phase_steps
         if not remaining or _is_settled(turns, step.phase_deviations, coherences, step.coherences):
             break

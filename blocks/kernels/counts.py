@@ -21,10 +21,11 @@ from numba.core import cgutils
 from blocks.kernels.jit import bulk_kernel, helper, intrinsic, target_has
 from blocks.theory.geometry import Array
 
-# Carry-save adders pay most where a vector's popcount takes many instructions. A tile's rows fit
-# the nearest cache that can hold them.
-_LANES, _DEPTH, _TILE_WORDS = (8, 1, 256) if target_has("avx512vpopcntdq") else (4, 3, 512)
+# Carry-save adders pay most where a vector's popcount takes many instructions. Where it takes one,
+# copying few elements to a tile costs more than it saves.
+_LANES, _DEPTH, _FEW_ELEMENTS = (8, 1, 12) if target_has("avx512vpopcntdq") else (4, 3, 0)
 _FEW_WORDS = 6  # up to here, as in a narrow channel's parts, padding to a block would cost most
+_TILE_WORDS = 512  # 64 rows of it fit a level 2 cache
 _BLOCK_WORDS, _LINE_WORDS = _LANES << _DEPTH, 8
 
 
@@ -73,16 +74,14 @@ class _Counter:
             builder.store(builder.xor(digit, differ), self.digits[level])
             self.add(builder.or_(builder.and_(bits, other), builder.and_(differ, digit)), level + 1)
 
-    def total(self) -> Any:
-        builder = self.builder
-        sums, total = builder.load(self.top), ir.IntType(64)(0)
+    def totals(self) -> Any:
+        """Of each lane."""
+        builder, sums = self.builder, self.builder.load(self.top)
         for digit in reversed(self.digits):
             sums = builder.add(
                 builder.add(sums, sums), builder.call(self.ctpop, [builder.load(digit)])
             )
-        for lane in range(_LANES):
-            total = builder.add(total, builder.extract_element(sums, total.type(lane)))
-        return total
+        return sums
 
 
 @intrinsic
@@ -109,9 +108,12 @@ def _count_pair(typing: Any, tile: Any, later: Any, earlier: Any, blocks: Any) -
                 differ = builder.xor(i_k, i_l)
                 sums.add(builder.xor(differ, builder.and_(s_k, builder.not_(s_l))))
                 differences.add(builder.xor(differ, builder.and_(s_l, builder.not_(s_k))))
-        return context.make_tuple(
-            builder, signature.return_type, [sums.total(), differences.total()]
-        )
+        # A tile's counts fit 32 bits, so one sum across the lanes serves both.
+        both = builder.or_(sums.totals(), builder.shl(differences.totals(), vector([32] * _LANES)))
+        kind, name = ir.FunctionType(word, [vector]), f"llvm.vector.reduce.add.v{_LANES}i64"
+        both = builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [both])
+        halves = [builder.and_(both, word(0xFFFFFFFF)), builder.lshr(both, word(32))]
+        return context.make_tuple(builder, signature.return_type, halves)
 
     return types.UniTuple(types.int64, 2)(tile, types.int64, types.int64, types.int64), emit
 
@@ -133,7 +135,7 @@ def count_up_to(
     Only the given rows of the triangle are touched. Sums wrap at 2³², so differences of marks
     stay exact for ever.
     """
-    # I and s, with zeros outside the span. No vector may straddle two cache lines.
+    # I and s, padded with zeros. No vector may straddle two cache lines.
     room = np.empty(stop_row * 2 * _TILE_WORDS + _LINE_WORDS, np.uint64)
     tile = room[-(np.int64(room.ctypes.data) // 8) % _LINE_WORDS :][: len(room) - _LINE_WORDS]
     tile = tile.reshape(stop_row, 2, _TILE_WORDS)
@@ -153,37 +155,56 @@ def count_up_to(
 def _count_span(
     words: Array, first_row: int, position: int, stop: int, tile: Array, total: Array
 ) -> None:
-    everything = ~np.uint64(0)
+    """Whole words are counted, and then the bits that lie outside the span are taken off."""
+    everything, elements = ~np.uint64(0), len(tile)
     while position < stop:
         low = position >> 6
         end = min(stop, low + _TILE_WORDS << 6)
         width = (end + 63 >> 6) - low
-        blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS * (width > _FEW_WORDS)
-        head, tail = everything << np.uint64(position & 63), everything >> np.uint64(-end & 63)
-        for k in range(len(tile)):
-            in_phase, quadrature = words[2 * k, low:], words[2 * k + 1, low:]
+        is_tiled = elements > _FEW_ELEMENTS and width > _FEW_WORDS
+        blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS
+        for k in range(elements if is_tiled else 0):
             for w in range(width):
-                tile[k, 0, w], tile[k, 1, w] = in_phase[w], in_phase[w] ^ quadrature[w]
-            for part in range(2):
-                tile[k, part, 0] &= head
-                tile[k, part, width - 1] &= tail
-                for w in range(width, blocks * _BLOCK_WORDS):
-                    tile[k, part, w] = 0
-            if k < first_row:
-                continue
-            row = total[k * (k + 1) :]
-            for l in range(k):
-                sums, differences = _count_pair(tile, k, l, blocks) if blocks else (0, 0)
-                for w in range(0 if blocks else width):
-                    differ, s_k, s_l = tile[k, 0, w] ^ tile[l, 0, w], tile[k, 1, w], tile[l, 1, w]
-                    sums += popcount(differ ^ s_k & ~s_l)
-                    differences += popcount(differ ^ s_l & ~s_k)
-                row[2 * l] += sums
-                row[2 * l + 1] += differences
-            in_phase_ones = quadrature_ones = 0
-            for w in range(width):
-                in_phase_ones += popcount(tile[k, 0, w])
-                quadrature_ones += popcount(tile[k, 0, w] ^ tile[k, 1, w])
-            row[2 * k] += in_phase_ones
-            row[2 * k + 1] += quadrature_ones
+                tile[k, 0, w], tile[k, 1, w] = _signs(words, k, low + w)
+            for w in range(width, blocks * _BLOCK_WORDS):
+                tile[k, 0, w] = tile[k, 1, w] = 0
+        before, after = (
+            ~(everything << np.uint64(position & 63)),
+            ~(everything >> np.uint64(-end & 63)),
+        )
+        for k in range(first_row, elements):
+            for l in range(k + 1):
+                first = second = 0
+                if l == k:
+                    for w in range(low, low + width):
+                        i, s = _signs(words, k, w)
+                        first, second = first + popcount(i), second + popcount(i ^ s)
+                elif is_tiled:
+                    first, second = _count_pair(tile, k, l, blocks)
+                else:
+                    for w in range(low, low + width):
+                        sums, differences = _negatives(words, k, l, w)
+                        first, second = first + popcount(sums), second + popcount(differences)
+                for w, outside in ((low, before), (low + width - 1, after)):
+                    if outside:
+                        i, s = _signs(words, k, w)
+                        one, other = (i, i ^ s) if l == k else _negatives(words, k, l, w)
+                        first -= popcount(one & outside)
+                        second -= popcount(other & outside)
+                total[k * (k + 1) + 2 * l] += first
+                total[k * (k + 1) + 2 * l + 1] += second
         position = end
+
+
+@helper
+def _signs(words: Array, k: int, w: int) -> tuple[np.uint64, np.uint64]:
+    """I and s. Unsigned indices skip the test for wrapping round."""
+    in_phase = words[np.uint64(2 * k), np.uint64(w)]
+    return in_phase, in_phase ^ words[np.uint64(2 * k + 1), np.uint64(w)]
+
+
+@helper
+def _negatives(words: Array, k: int, l: int, w: int) -> tuple[np.uint64, np.uint64]:
+    """Where the pair's sum is negative, and where its difference is."""
+    (i_k, s_k), (i_l, s_l) = _signs(words, k, w), _signs(words, l, w)
+    return i_k ^ i_l ^ s_k & ~s_l, i_k ^ i_l ^ s_l & ~s_k

@@ -1,4 +1,4 @@
-"""Captures as tasks on an existing Dask cluster, which schedules them and redoes a dead worker's."""
+"""Captures as tasks on an existing Dask cluster, which redoes those of a worker that dies."""
 
 import contextlib
 import logging
@@ -15,7 +15,7 @@ from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Bearings
 from pipeline.description.describer import Describer
 from pipeline.running.archive import Job, in_order, replayed
-from pipeline.running.runner import Report
+from pipeline.running.report import Report
 
 log = logging.getLogger("onebit_doa")
 
@@ -127,7 +127,6 @@ def _replay(path: Path, describer: Describer) -> _Result:
     log.addHandler(warnings)
     try:
         for message in replayed(path, describer, counters, []):
-            message.views = {}
             packed.append(zlib.compress(msgspec.msgpack.encode(message), 1))
     except Exception as error:
         report.fail("worker", error)

@@ -5,17 +5,17 @@ before the next is asked for, so the caller may fill one buffer again and again.
 """
 
 import contextlib
-import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
-from blocks.core.messages import Block, Chunk, Message
+from blocks.core.messages import Chunk, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
+from pipeline.running.chain import Chain
 from pipeline.running.recorder import claim_recording
-from pipeline.running.run import Run, total_of
-from pipeline.running.runner import Report
+from pipeline.running.report import total_of
+from pipeline.running.run import Run
 from pipeline.running.stages import BEARINGS, recipes
 
 
@@ -26,26 +26,24 @@ class Direct(Run):
         self, source: Source, describer: Describer, tail: Sequence[str] = BEARINGS
     ) -> None:
         super().__init__(source, describer, tail)
-        self._blocks = {each.name: each.make() for each in recipes(source, describer, tail)}
+        self._chain = Chain(recipes(source, describer, tail))
 
     def __enter__(self) -> Self:
         self._cleanup = contextlib.ExitStack()
         self._cleanup.enter_context(claim_recording(self._settings))
-        for block in self._blocks.values():
-            self._cleanup.callback(block.close)
+        self._cleanup.callback(self._chain.close)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
     def __iter__(self) -> Iterator[Message]:
-        messages: Iterator[Message] = self._chunks()
-        for name, block in self._blocks.items():
-            messages = _through(name, block, messages)
-        return messages
+        for chunk in self._chunks():
+            yield from self._chain.process(chunk)
+        yield from self._chain.finish()
 
     def counters(self) -> Counter[str]:
-        return total_of([self.source.counters, *(each.counters for each in self._blocks.values())])
+        return total_of([self.source.counters, self._chain.counters])
 
     def _chunks(self) -> Iterator[Chunk]:
         quota = self.quota
@@ -58,14 +56,3 @@ class Direct(Run):
                     yield chunk
                     if quota.reached:
                         return
-
-
-def _through(name: str, block: Block, messages: Iterable[Message]) -> Iterator[Message]:
-    """Only the block's own errors are reworded: those of the caller's iterator pass."""
-    for message in itertools.chain(messages, [None]):
-        try:
-            yield from block.finish() if message is None else block.process(message)
-        except Exception as error:
-            report = Report()
-            report.fail(name, error)
-            report.raise_failure()

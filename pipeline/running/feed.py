@@ -13,8 +13,8 @@ from blocks.core.messages import Chunk, End
 from blocks.core.source import Describe, Reading, Status
 from hardware.gpsd import Gpsd
 from pipeline.network.links import Context, Outlet
+from pipeline.running.report import Report
 from pipeline.running.run import Run
-from pipeline.running.runner import Report
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
@@ -78,7 +78,8 @@ class Feed:
     def _pump(self, items: Reading, outlet: Outlet) -> None:
         began_s = time.thread_time()
         for item in items:
-            self.alive_at_s, self.report.busy_s = time.monotonic(), time.thread_time() - began_s
+            self.alive_at_s = time.monotonic()
+            self.report.busy_s = {self.name: time.thread_time() - began_s}
             if self.stopping.is_set():
                 return
             if isinstance(item, Status):

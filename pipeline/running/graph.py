@@ -16,15 +16,17 @@ from pipeline.description.describer import Describer
 from pipeline.network.links import Context, Inlet
 from pipeline.running.feed import Feed
 from pipeline.running.recorder import claim_recording
-from pipeline.running.run import Run, total_of
+from pipeline.running.report import total_of
+from pipeline.running.run import Run
 from pipeline.running.runner import Plan, ThreadStage
-from pipeline.running.stages import BEARINGS, recipes
+from pipeline.running.stages import BEARINGS, Recipe, recipes
 from pipeline.running.worker import ProcessStage
 
 _DRAIN_S, _JOIN_S = 1.25, 0.3
 _LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4
 _LONGEST_IPC_FOLDER = 60
 _JUDGED_WINDOWS = 4
+_LIGHT_RATE_HZ, _LIGHT_LINKS = 1e7, (("limiter", "accumulator"), ("accumulator", "cmle"))
 _abandoned: list[Context] = []
 """Contexts with a thread still in the compiler or a driver. Dropping one would wait for it."""
 
@@ -56,18 +58,18 @@ class Pipeline(Run):
                 self._folder = tempfile.mkdtemp(prefix="onebit-", dir=None if short else "/tmp")
                 self._cleanup.callback(shutil.rmtree, self._folder, ignore_errors=True)
             depth = _LIVE_DEPTH if self.source.live else _REPLAY_DEPTH
-            for recipe in recipes(self.source, self._describer, self._tail):
+            for group in self._groups():
                 plan = Plan(
-                    recipe.name,
-                    self._address(recipe.name),
+                    group[0].name,
+                    self._address(group[0].name),
                     depth,
                     self.source.live or self.source.paced,
                 )
                 own_process = self._settings.processes
                 self._stages.append(
-                    ProcessStage(recipe, plan)
+                    ProcessStage(group[0], plan)
                     if own_process
-                    else ThreadStage(recipe.make, plan, self._context)
+                    else ThreadStage(group, plan, self._context)
                 )
                 depth = _INNER_DEPTH
             self._inlet = Inlet(self._context, self._address("sink"), depth)
@@ -133,7 +135,22 @@ class Pipeline(Run):
         return total_of([self.source.counters, *dropped, *stages])
 
     def busy_s(self) -> dict[str, float]:
-        return {part.name: part.report.busy_s for part in (self.feed, *self._stages)}
+        parts = (self.feed, *self._stages)
+        return {name: busy_s for part in parts for name, busy_s in part.report.busy_s.items()}
+
+    def _groups(self) -> list[list[Recipe]]:
+        """The blocks of each thread. Waking one costs more than a light block's work, and blocks
+        that hold the interpreter's lock gain nothing from threads of their own."""
+        settings, groups = self._settings, list[list[Recipe]]()
+        is_light = self.source.live and (settings.sample_rate or 0) <= _LIGHT_RATE_HZ
+        for recipe in recipes(self.source, self._describer, self._tail):
+            follows = groups and (groups[-1][-1].name, recipe.name)
+            is_joined = follows == ("cmle", "tracker") or (is_light and follows in _LIGHT_LINKS)
+            if is_joined and not (settings.processes or settings.transport):
+                groups[-1].append(recipe)
+            else:
+                groups.append([recipe])
+        return groups
 
     def _address(self, name: str) -> str:
         if self._transport == "ipc":

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -21,14 +21,6 @@ from pipeline.settings import Settings
 log = logging.getLogger("onebit_doa")
 
 _MOST_UNUSED = 0.1
-
-
-def total_of(counters: Iterable[Mapping[str, int]]) -> Counter[str]:
-    total: Counter[str] = Counter()
-    for each in counters:
-        for name, count in list(each.items()):  # another thread may add to it
-            total[name] += count
-    return total
 
 
 class Quota:

@@ -1,45 +1,20 @@
-"""The one runner: it puts any block between two sockets, in a thread or in a process."""
+"""The one runner: it puts any blocks between two sockets, in a thread or in a process."""
 
 import contextlib
-import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 import msgspec
 
-from blocks.core.errors import OUT_OF_MEMORY, InputError, RunError
-from blocks.core.messages import Block, End, Message
+from blocks.core.messages import End
 from pipeline.network.links import Context, Inlet, Outlet
-
-log = logging.getLogger("onebit_doa")
+from pipeline.running.chain import Chain
+from pipeline.running.report import Report
+from pipeline.running.stages import Recipe
 
 _REPORT_EVERY_S = 0.1
-
-
-class Report(msgspec.Struct):
-    """What a running block tells the pipeline."""
-
-    address: str | None = None
-    """Where it listens, once it is warm."""
-    counters: dict[str, int] = {}
-    busy_s: float = 0.0
-    failure: str | None = None
-    bad_input: bool = False
-
-    def fail(self, name: str, error: BaseException) -> None:
-        log.debug("the %s failed", name, exc_info=error)
-        error = RunError(OUT_OF_MEMORY) if isinstance(error, MemoryError) else error
-        self.bad_input = isinstance(error, InputError)
-        plain = isinstance(error, InputError | RunError)
-        self.failure = (
-            str(error) if plain else f"the {name} crashed: {type(error).__name__}: {error}"
-        )
-
-    def raise_failure(self) -> None:
-        if self.failure is not None:
-            raise (InputError if self.bad_input else RunError)(self.failure)
 
 
 class Plan(msgspec.Struct):
@@ -50,7 +25,7 @@ class Plan(msgspec.Struct):
 
 
 def run_block(
-    make_block: Callable[[], Block],
+    recipes: Sequence[Recipe],
     plan: Plan,
     context: Context,
     next_address: Callable[[], str | None],
@@ -60,9 +35,9 @@ def run_block(
     report = Report()
     try:
         with contextlib.ExitStack() as sockets:
-            with contextlib.closing(make_block()) as block:
+            with contextlib.closing(Chain(recipes)) as chain:
                 if plan.warm:
-                    block.warm_up()
+                    chain.warm_up()
                 inlet = sockets.enter_context(
                     contextlib.closing(Inlet(context, plan.listen, plan.depth))
                 )
@@ -71,8 +46,8 @@ def run_block(
                 if (address := next_address()) is None:
                     return
                 outlet = sockets.enter_context(contextlib.closing(Outlet(context, address, abort)))
-                _pump(block, inlet, outlet, abort, report, tell)
-            report.counters = dict(block.counters)
+                _pump(chain, inlet, outlet, abort, report, tell)
+            report.counters, report.busy_s = dict(chain.counters), dict(chain.busy_s)
             tell(report)
             outlet.send(End())
             abort.wait()  # closing now could lose what is still on its way
@@ -82,44 +57,35 @@ def run_block(
 
 
 def _pump(
-    block: Block,
+    chain: Chain,
     inlet: Inlet,
     outlet: Outlet,
     abort: threading.Event,
     report: Report,
     tell: Callable[[Report], None],
 ) -> None:
-    def pass_on(produce: Callable[..., Iterable[Message]], *inputs: Message) -> None:
-        began_s = time.perf_counter()
-        for output in produce(*inputs):
-            report.busy_s += time.perf_counter() - began_s
-            outlet.send(output)
-            if abort.is_set():
-                return
-            began_s = time.perf_counter()
-        report.busy_s += time.perf_counter() - began_s
-
-    report_due_s = 0.0
-    while not abort.is_set():
-        message = inlet.receive()
-        if isinstance(message, End):
-            pass_on(block.finish)
-            return
-        if message is None:
-            block.tick()
+    report_due_s, has_ended = 0.0, False
+    while not (has_ended or abort.is_set()):
+        if (message := inlet.receive()) is None:
+            chain.tick()
         else:
-            pass_on(block.process, message)
+            has_ended = isinstance(message, End)
+            for output in chain.finish() if has_ended else chain.process(message):
+                outlet.send(output)
+                if abort.is_set():
+                    return
         if time.monotonic() > report_due_s:
-            report.counters, report_due_s = dict(block.counters), time.monotonic() + _REPORT_EVERY_S
+            report_due_s = time.monotonic() + _REPORT_EVERY_S
+            report.counters, report.busy_s = dict(chain.counters), dict(chain.busy_s)
             tell(report)
 
 
 class ThreadStage:
-    def __init__(self, make_block: Callable[[], Block], plan: Plan, context: Context) -> None:
+    def __init__(self, recipes: Sequence[Recipe], plan: Plan, context: Context) -> None:
         self.name, self.report = plan.name, Report()
         self._abort = threading.Event()
         self._next: queue.SimpleQueue[str | None] = queue.SimpleQueue()
-        arguments = (make_block, plan, context, self._next.get, self._abort, self._hear)
+        arguments = (recipes, plan, context, self._next.get, self._abort, self._hear)
         self._thread = threading.Thread(
             target=run_block, args=arguments, name=plan.name, daemon=True
         )

@@ -8,7 +8,7 @@ import msgspec
 from blocks.accumulator import Accumulator
 from blocks.aligner import Aligner
 from blocks.channeliser import Channeliser
-from blocks.cmle import Cmle
+from blocks.cmle import Cmle, Expected
 from blocks.core.messages import Block
 from blocks.core.source import LaneKind, Source
 from blocks.lag_finder import LagFinder
@@ -47,8 +47,9 @@ class Recipe(msgspec.Struct):
             case "accumulator":
                 return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
-                expected = self.settings.survey, self.settings.is_joint
-                return Cmle(table_for, is_slow, *expected, one_blas_thread)
+                settings = self.settings
+                expected = Expected(settings.survey, settings.is_joint, bool(settings.http))
+                return Cmle(table_for, is_slow, expected, one_blas_thread)
             case _:
                 return Tracker()
 
@@ -78,6 +79,6 @@ def warm_up_every_block() -> None:
         Aligner(),
         Channeliser(),
         Limiter(kinds),
-        Cmle(expects_raster=True, expects_joint=True),
+        Cmle(expected=Expected(True, True)),
     ):
         block.warm_up()

@@ -13,7 +13,8 @@ import msgspec
 
 from pipeline.console import show_messages
 from pipeline.network.links import Context
-from pipeline.running.runner import Plan, Report, run_block
+from pipeline.running.report import Report
+from pipeline.running.runner import Plan, run_block
 from pipeline.running.stages import Recipe
 
 _GRACE_S = 0.4
@@ -90,7 +91,7 @@ def main() -> None:
             os.write(1, msgspec.json.encode(report) + b"\n")
 
     threading.Thread(target=obey, daemon=True).start()
-    run_block(recipe.make, plan, Context(), addresses.get, abort, tell)
+    run_block([recipe], plan, Context(), addresses.get, abort, tell)
     os._exit(0)
 
 

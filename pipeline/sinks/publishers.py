@@ -1,6 +1,7 @@
 """ZeroMQ publishers: of records for observers, and of bits for another host."""
 
 import contextlib
+import time
 from collections.abc import Callable
 
 import msgspec
@@ -39,6 +40,13 @@ class RecordPublisher(_Publisher):
 
     def __init__(self, address: str, settings: Settings) -> None:
         super().__init__(address, settings, depth=10_000)
+        self._tick_due_s = 0.0
+
+    def tick(self) -> None:
+        """Subscriptions are only to be cleared away, which need not be done for each record."""
+        if time.monotonic() > self._tick_due_s:
+            self._tick_due_s = time.monotonic() + POLL_MS / 1000
+            super().tick()
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
