@@ -1,7 +1,8 @@
-"""The daemon for 20 minutes at 5 × 2.4 MS/s on loopback, while everything around it misbehaves.
+"""A surveying daemon for 20 minutes at 5 × 2.4 MS/s on loopback, while all around it misbehaves.
 
-The radio is an imitation KrakenSDR that skips frames, and is killed and restarted every two
-minutes. One subscriber and one event stream never read, and 50 HTTP clients poll.
+It records, logs, and is retuned each minute, and `locate` listens. The radio is killed and
+restarted every four minutes. One subscriber and one event stream never read, and 20 HTTP clients
+poll.
 """
 
 import asyncio
@@ -9,154 +10,168 @@ import contextlib
 import itertools
 import json
 import multiprocessing
+import os
 import socket
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from pathlib import Path
 
 import aiohttp
 import numpy as np
 import psutil
 import zmq
 
+from benchmarks import soak_radio
 from benchmarks.report import verdict, verdict_heading
-from tests.hardware.imitations import Heimdall, kraken_frame, kraken_samples
-from tests.support import Running, fetch, free_port, metrics, wait_for
+from tests import bands
+from tests.support import Running, command, fetch, free_port, metrics, wait_for
 
-FRAME, WINDOW, RATE_HZ, SKIP_EVERY = 1 << 20, 1 << 15, 2.4e6, 100
-LIFE_S, WARM_UP_S = 120, 180
+LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S = 4, 5, 150
 ROUTES = (
-    "/healthz",
-    "/metrics",
-    "/api/latest",
-    "/api/events",
-    "/DOA_value.html",
-    "/doa.xml",
-    "/page/status",
-    "/",
+    *("/healthz", "/metrics", "/api/latest", "/api/events", "/api/emitters", "/api/spectrum"),
+    *("/DOA_value.html", "/doa.xml", "/page/status", "/page/map"),
 )
-
-
-def radio(port: int) -> None:
-    samples = kraken_samples(25, FRAME)
-
-    def frames() -> Iterator[bytes]:
-        began_s = time.monotonic()
-        for counter in itertools.count(1):
-            late_s = time.monotonic() - began_s - counter * FRAME / RATE_HZ
-            time.sleep(max(0, -late_s))
-            if counter % SKIP_EVERY and late_s < FRAME / RATE_HZ:  # a slow client loses frames
-                yield kraken_frame(samples, counter)
-
-    with Heimdall(frames(), port):
-        time.sleep(2 * LIFE_S)
+SPAWN = multiprocessing.get_context("spawn")
 
 
 def poll(port: int, duration_s: float, totals: multiprocessing.Queue) -> None:
-    async def client(number: int) -> list[bool]:
+    async def client(route: str) -> list[bool]:
         answered, end_s = [], time.monotonic() + duration_s
         async with aiohttp.ClientSession() as session:
             while time.monotonic() < end_s:
-                async with session.get(
-                    f"http://127.0.0.1:{port}{ROUTES[number % len(ROUTES)]}"
-                ) as reply:
+                async with session.get(f"http://127.0.0.1:{port}{route}") as reply:
                     answered.append(reply.status in (200, 503) and bool(await reply.read()))
-                await asyncio.sleep(0.1)
+                await asyncio.sleep(0.25)
         return answered
 
     async def everyone() -> list[bool]:
-        return list(itertools.chain(*await asyncio.gather(*map(client, range(50)))))
+        return list(itertools.chain(*await asyncio.gather(*map(client, 2 * ROUTES))))
 
     answers = asyncio.run(everyone())
     totals.put((len(answers), answers.count(False)))
 
 
-def main(duration_s: float) -> None:
+def subscribe(cleanup: contextlib.ExitStack, address: str, **options: int) -> zmq.Socket:
+    subscriber = cleanup.enter_context(zmq.Context.instance().socket(zmq.SUB))
+    for name, value in (options | {"linger": 0}).items():
+        setattr(subscriber, name, value)
+    subscriber.subscribe(b"")
+    subscriber.connect(address)
+    return subscriber
+
+
+def watch(
+    minutes: int, kraken: int, http: int, reader: zmq.Socket, *watched: Running
+) -> tuple[list[dict], np.ndarray]:
+    """The records, and [minute, process] of the median resident size in MB."""
+    records, sizes_mb, began_s = [], [], time.monotonic()
+    processes = [psutil.Process(each.process.pid) for each in watched]
+    for first in range(0, minutes, LIFE_MINUTES):
+        (radio := SPAWN.Process(target=soak_radio.serve, args=(kraken,), daemon=True)).start()
+        for minute in range(first, min(first + LIFE_MINUTES, minutes)):
+            change, sizes = {"frequency": bands.CENTRE_HZ + 1e6 * minute}, []
+            assert not minute or fetch(http, "/api/settings", "PATCH", change)[0] == 200
+            while time.monotonic() < began_s + 60 * (minute + 1):
+                time.sleep(0.2)
+                while reader.poll(0):
+                    records.append(json.loads(reader.recv()))
+                sizes.append([each.memory_info().rss / 1e6 for each in processes])
+            sizes_mb.append(np.median(sizes, axis=0))
+        radio.kill()
+        radio.join()
+    return records, np.array(sizes_mb)
+
+
+def judge_memory(name: str, sizes_mb: np.ndarray) -> None:
+    print(name, "by the minute:", *sizes_mb.round(1), file=sys.stderr)
+    settled = sizes_mb[min(WARM_UP_MINUTES, len(sizes_mb) - 2) :]
+    slope = np.polyfit(range(len(settled)), settled, 1)[0]
+    verdict(
+        f"Memory of {name} after warm-up, and its trend",
+        f"{settled.min():.0f} to {settled.max():.0f} MB, {slope:+.2f} MB a minute",
+        "under 0.1 MB a minute",
+        slope < 0.1,
+    )
+
+
+def judge_bearings(records: list[dict], minutes: int) -> None:
+    offsets_hz, truths_deg = np.array([each[:2] for each in soak_radio.EMITTERS]).T
+    heard = [each for each in records if each["detected"] and "ghost" not in each["flags"]]
+    found_hz, found_deg, ci95_deg, frequencies_hz = (
+        np.array([each[field] for each in heard])
+        for field in ("offset_hz", "bearing_deg", "ci95_deg", "frequency_hz")
+    )
+    nearest = abs(found_hz[:, None] - offsets_hz).argmin(axis=1)
+    is_real = abs(found_hz - offsets_hz[nearest]) < bands.WIDTH_HZ
+    errors = (abs((found_deg - truths_deg[nearest] + 180) % 360 - 180) / ci95_deg)[is_real]
+    verdict(
+        f"Of {len(errors):,} bearings: covered, and the worst error in half-intervals",
+        f"{np.mean(errors <= 1):.1%}, {errors.max():.1f}",
+        "92%, and none wrong",
+        np.mean(errors <= 1) >= 0.92 and errors.max() < 4,
+    )
+    windows, false = len({each["sample"] for each in records}), int(np.sum(~is_real))
+    verdict(
+        "Records where no emitter is, and windows",
+        f"{false:,}, {windows:,}",
+        "one in a hundred windows",
+        false < windows / 100,
+    )
+    tunings = len(np.unique(np.round((frequencies_hz - found_hz - bands.CENTRE_HZ) / 1e6)))
+    verdict("Tunings heard, and asked for", f"{tunings}, {minutes}", "equal", tunings == minutes)
+
+
+def judge_recording(path: Path, records: list[dict]) -> None:
+    rows = command(f"replay {path} --duration {REPLAYED_S} --format jsonl").stdout.splitlines()
+    replayed = [json.loads(row) for row in rows]
+    differing = sum(one != other for one, other in zip(replayed, records, strict=False))
+    verdict(
+        f"Of {len(replayed):,} records of {REPLAYED_S} s replayed, those unlike the live ones",
+        f"{differing:,}",
+        "0",
+        bool(replayed) and not differing,
+    )
+
+
+def main(minutes: int) -> None:
     http, kraken, address = free_port(), free_port(), f"tcp://127.0.0.1:{free_port()}"
-    spawn = multiprocessing.get_context("spawn")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the radio's idle threads would spin
     with contextlib.ExitStack() as cleanup:
-        folder, context = (
-            cleanup.enter_context(tempfile.TemporaryDirectory()),
-            cleanup.enter_context(zmq.Context()),
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        line = (
+            f"daemon kraken:127.0.0.1:{kraken} --array uca --radius {bands.RADIUS_M}m --gain 29.7"
         )
-        line = f"daemon kraken:127.0.0.1:{kraken} --window {WINDOW} --http {http}"
-        line += f" --publish {address} --log-dir {folder} --log-size 10MB"
+        line += f" --frequency {bands.CENTRE_HZ} --survey --channel-bandwidth 12.5k --window 200ms"
+        line += f" --latitude 50.1 --longitude -5.5 --heading 30 --http {http} --control"
+        line += (
+            f" --publish {address} --log-dir {folder} --log-size 10MB --record {folder}/all.1bit"
+        )
         daemon = cleanup.enter_context(Running(line))
+        locate = cleanup.enter_context(Running(f"locate {address} --span 10s --format jsonl"))
         wait_for(lambda: "waiting" in fetch(http, "/healthz")[1])
-        reader, stalled = (cleanup.enter_context(context.socket(zmq.SUB)) for _ in range(2))
-        stalled.rcvhwm, stalled.rcvbuf = 1, 1024
-        for subscriber in (reader, stalled):
-            subscriber.linger = 0
-            subscriber.subscribe(b"")
-            subscriber.connect(address)
+        reader = subscribe(cleanup, address)
+        subscribe(cleanup, address, rcvhwm=1, rcvbuf=1024)
         cleanup.enter_context(socket.create_connection(("127.0.0.1", http))).sendall(
             b"GET /api/stream HTTP/1.1\r\nHost: x\r\n\r\n"
         )
-        totals = spawn.Queue()
-        spawn.Process(target=poll, args=(http, duration_s, totals), daemon=True).start()
+        totals = SPAWN.Queue()
+        SPAWN.Process(target=poll, args=(http, 60 * minutes, totals), daemon=True).start()
 
-        records, sizes, began_s, lives = [], [], time.monotonic(), round(duration_s / LIFE_S)
-        for life in range(1, lives + 1):
-            (source := spawn.Process(target=radio, args=(kraken,), daemon=True)).start()
-            while (now_s := time.monotonic() - began_s) < life * LIFE_S:
-                while reader.poll(50):
-                    records.append(json.loads(reader.recv()))
-                sizes.append((now_s, psutil.Process(daemon.process.pid).memory_info().rss / 1e6))
-            source.kill()
-            source.join()
-        while reader.poll(1000):
-            records.append(json.loads(reader.recv()))
+        records, sizes_mb = watch(minutes, kraken, http, reader, daemon, locate)
         counts, (requests, failures) = metrics(http), totals.get()
-        assert daemon.stop() == 0
+        assert daemon.stop() == locate.stop() == 0
 
-    at_s, size_mb = np.array(sizes).T
-    early, late = (
-        np.median(size_mb[(first < at_s) & (at_s < first + 60)])
-        for first in (WARM_UP_S, at_s[-1] - 60)
-    )
-    jumps = np.diff([record["sample"] for record in records]) - WINDOW
-    flagged = np.array(["gap" in record["flags"] for record in records[1:]])
-    lost, unsized = int(counts["lost_snapshots_total"]), int(counts["unsized_gaps_total"])
-    skipped = lives * int((LIFE_S - 5) * RATE_HZ / FRAME / SKIP_EVERY) * FRAME
-    worst_deg = max(abs(record["bearing_deg"] - 25) for record in records)
-    verdict_heading()
-    verdict(
-        "Memory after warm-up, and at the end",
-        f"{early:.0f} MB, {late:.0f} MB",
-        "under 5% growth",
-        late < 1.05 * early,
-    )
-    counted = (
-        lost == jumps.sum() and flagged[jumps > 0].all() and flagged.sum() == counts["gaps_total"]
-    )
-    verdict(
-        "Lost snapshots: counted, and missing from the records",
-        f"{lost:,}, {jumps.sum():,}",
-        "equal",
-        counted,
-    )
-    verdict(
-        "Gaps of unknown size, and restarts of the radio",
-        f"{unsized}, {lives - 1}",
-        "equal",
-        unsized == lives - 1,
-    )
-    verdict(
-        f"Worst error of {len(records):,} bearings",
-        f"{worst_deg:.2f}°",
-        "none wrong",
-        worst_deg < 0.5,
-    )
-    slowed = lost - skipped + int(counts["dropped_snapshots_total"])
-    verdict(
-        "Snapshots lost beyond those that the radio skipped on purpose",
-        f"{slowed:,}",
-        "0",
-        not slowed,
-    )
-    verdict("HTTP requests, and failures", f"{requests:,}, {failures}", "no failure", not failures)
+        verdict_heading()
+        judge_memory("the daemon", sizes_mb[:, 0])
+        judge_memory("`locate`", sizes_mb[:, 1])
+        judge_bearings(records, minutes)
+        dropped, answers = int(counts["dropped_snapshots_total"]), len(locate.rest())
+        verdict("Snapshots dropped for want of time", f"{dropped:,}", "0", not dropped)
+        verdict("Answers from `locate`", f"{answers:,}", "some", answers > 0)
+        verdict("HTTP requests, and failures", f"{requests:,}, {failures}", "none", not failures)
+        judge_recording(folder / "all.1bit", records)
 
 
 if __name__ == "__main__":
-    main(60 * float(sys.argv[1]) if sys.argv[1:] else 1200)
+    main(int(sys.argv[1]) if sys.argv[1:] else 20)

@@ -28,8 +28,8 @@ def settings(shape="circle", rate_hz=2.4e6, **more):
     return array | band | {"window": "200ms"} | more
 
 
-def steering(emitter, shape):
-    per_metre = (CENTRE_HZ + emitter.offset_hz) / LIGHT_M_S
+def steering(emitter, shape, centre_hz=CENTRE_HZ):
+    per_metre = (centre_hz + emitter.offset_hz) / LIGHT_M_S
     if shape == "circle":
         return scenes.circle(5, emitter.bearing_deg, RADIUS_M * per_metre)
     return scenes.line(5, emitter.bearing_deg, SPACING_M * per_metre)

@@ -30,7 +30,7 @@ _TICK_S, _UPDATE_S, _LAST_UPDATE_S = 0.2, 2.0, 1.0
 def locate(arguments: list[str], given: dict[str, object]) -> int:
     """Where each emitter is, from the bearings of several stations or of one that moved.
 
-    --output may end in .geojson or .kml. Try `onebit-doa locate synthetic --plot hunt.png`.
+    --output may end in .geojson or .kml.
     """
     settings = load_settings(given)
     if not arguments:

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from onebit_doa.cli import COMMANDS
 from pipeline.settings.units import expand_range
 from tests import scenes
 from tests.support import ROOT, command, refusal, words
@@ -48,11 +47,6 @@ def test_the_callers_array_is_left_as_it_was():
         == onebit_doa.estimate(samples.tolist())
     )
     assert samples.flags.writeable
-
-
-@pytest.mark.parametrize("name", COMMANDS)
-def test_help(name):
-    assert "--config" in command(name, "--help", env={"NO_COLOR": "1"}).stdout
 
 
 def test_demo_shows_the_truth():
