@@ -38,11 +38,6 @@ class Direction(NamedTuple):
         return turn <= self.left + self.right and -self.down <= rise <= self.up
 
 
-def unit_vector(bearing: float, elevation: float) -> Floats:
-    level = math.cos(elevation)
-    return np.array([level * math.cos(bearing), -level * math.sin(bearing), math.sin(elevation)])
-
-
 def directions_of(sky: Sky, source: Source, analysis: Analysis | None) -> list[Direction]:
     """Each separate part of the region, within the ranges of `analysis`; the best first."""
     first, last = sky.geometry.search_range(analysis.sector_deg if analysis else None)

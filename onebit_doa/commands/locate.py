@@ -5,6 +5,7 @@ import itertools
 import logging
 import signal
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from blocks.places.sights import sights_of
 from pipeline.console import progress
 from pipeline.hunting import synthetic
 from pipeline.hunting.listening import Listener, Spans
-from pipeline.hunting.logs import REMEDY, files_of, read_log
+from pipeline.hunting.logs import REMEDY, NoRecordError, Timed, files_of, read_log
 from pipeline.service.session import stop_on_signals
 from pipeline.settings import Settings
 from pipeline.settings.load import load_settings
@@ -65,24 +66,34 @@ def locate(arguments: list[str], given: dict[str, object]) -> int:
 
 
 def _read(logs: dict[Path, list[Path]], locator: Locator) -> None:
-    lacks = {}
+    """A log of no use is a warning, unless all are."""
+    lacks: list[str] = []
+    any_usable = False
     with progress("reading records", len(logs)) as advance:
         for origin, paths in logs.items():
-            usable = timeless = 0
-            for records in itertools.chain.from_iterable(map(read_log, paths)):
+            usable, timeless, earlier_lacks = 0, 0, len(lacks)
+            for records in itertools.chain.from_iterable(_batches(path, lacks) for path in paths):
                 sights = sights_of(records, locator.stations, origin)
                 is_timed = np.isfinite(locator.spans_of(sights))
                 locator.add(sights[is_timed])
                 usable, timeless = usable + is_timed.sum(), timeless + (~is_timed).sum()
             if timeless and not usable:
-                lacks[origin] = "has no times, which --span needs: drop it"
-            elif not usable:
-                lacks[origin] = f"has no record with an azimuth and a position: {REMEDY}"
+                lacks.append(f"{origin} has no times, which --span needs: drop it")
+            elif not usable and len(lacks) == earlier_lacks:
+                lacks.append(f"{origin} has no record with an azimuth and a position: {REMEDY}")
+            any_usable |= bool(usable)
             advance(1)
-    for origin, lack in lacks.items():
-        if len(lacks) == len(logs):
-            raise InputError(f"{origin} {lack}")
-        log.warning("%s %s", origin, lack)
+    if lacks and not any_usable:
+        raise InputError(lacks[0])
+    for lack in lacks:
+        log.warning("%s", lack)
+
+
+def _batches(path: Path, lacks: list[str]) -> Iterator[list[Timed]]:
+    try:
+        yield from read_log(path)
+    except NoRecordError as error:
+        lacks.append(str(error))
 
 
 def _locate_all(locator: Locator, writer: FixWriter, is_demo: bool) -> None:

@@ -22,6 +22,10 @@ _NEEDED = ("azimuth_deg", "azimuth_ci95_deg", "latitude", "longitude")
 REMEDY = "run each station with --latitude, --longitude and --heading, or with --gpsd"
 
 
+class NoRecordError(InputError):
+    """Nothing in a log can be read."""
+
+
 class Logged(msgspec.Struct, gc=False):
     """What `locate` needs of a record."""
 
@@ -39,7 +43,7 @@ class Logged(msgspec.Struct, gc=False):
 
 
 Timed = tuple[float | None, Logged]
-_decoder = msgspec.json.Decoder(Logged)
+_decoder = msgspec.json.Decoder(Logged, strict=False)  # some tools quote numbers
 
 
 @lru_cache(maxsize=64)  # a window's records share their time
@@ -72,7 +76,7 @@ def read_log(path: Path) -> Iterator[list[Timed]]:
         with open_text(path) as file:
             numbered = enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
             parse, first = _format_of(path, numbered)
-            lines, damaged, complaint = itertools.chain(first, numbered), 0, ""
+            lines, whole, damaged, complaint = itertools.chain(first, numbered), 0, 0, ""
             while batch := list(itertools.islice(lines, _BATCH)):
                 records = []
                 for number, line in batch:
@@ -82,11 +86,16 @@ def read_log(path: Path) -> Iterator[list[Timed]]:
                         if line.strip(' \t\n,;"\x1a\0') and line.endswith("\n"):
                             damaged += 1
                             complaint = complaint or f"line {number}: {str(error)[:80]}"
+                whole += len(records)
                 yield records
     except OSError as error:
         raise unreadable(path, error) from None
+    if damaged and not whole:
+        raise NoRecordError(
+            f"{path} cannot be read ({complaint}): give a record a line, with plain numbers"
+        )
     if damaged:
-        log.warning("%s has %d lines that are no record, left out (%s)", path, damaged, complaint)
+        log.warning("%s: left out %d of its lines as no record (%s)", path, damaged, complaint)
 
 
 def _format_of(
@@ -95,6 +104,10 @@ def _format_of(
     """How to read a line, and any line that has been taken and must still be read."""
     has_text = False
     for number, line in itertools.islice(lines, 20):
+        if "".join(line[:80].split())[:2] in ("[", "[{"):
+            raise NoRecordError(
+                f"{path} is one JSON list: give a record a line, as `jq -c .[]` does"
+            )
         if line.lstrip().startswith("{"):
             return from_json, [(number, line)]
         for delimiter in ",;\t":

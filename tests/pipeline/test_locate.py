@@ -132,6 +132,22 @@ def test_what_locate_cannot_use(logs, tmp_path):
     assert "live source" in refusal("replay replay_data/samples/echo.1bit --gpsd 127.0.0.1:1")
 
 
+def test_a_log_that_cannot_be_read_is_told_from_one_without_places(logs, tmp_path):
+    (table := tmp_path / "a.csv").write_text(
+        "latitude,longitude,azimuth_deg,azimuth_ci95_deg\n50,(5.1),20,2\n"
+    )
+    assert "line 2: could not convert string to float: '(5.1)'" in refusal("locate", table)
+    beside = command("locate", table, *logs)
+    assert ("line 2" in beside.stderr, len(beside.records)) == (True, 1)
+    made = hunts.fixed_scene(scenes.random(0), HERE, 3, heading_error_deg=1)
+    (log := tmp_path / "a.json").write_text(json.dumps(made, indent=1))
+    assert "one JSON list" in refusal("locate", log)
+    log.write_text("".join(json.dumps(r | {"latitude": str(r["latitude"])}) + "\n" for r in made))
+    assert command("locate", log).records[0]["latitude"] == pytest.approx(
+        hunts.fixes_of(made)[0].latitude
+    )
+
+
 def test_the_synthetic_hunt():
     (fix,) = command("locate synthetic").records
     assert holds(fix, (fix["true_latitude"], fix["true_longitude"]))
