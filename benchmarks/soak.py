@@ -15,6 +15,7 @@ import socket
 import sys
 import tempfile
 import time
+from datetime import datetime
 from pathlib import Path
 
 import aiohttp
@@ -27,7 +28,7 @@ from benchmarks.report import verdict, verdict_heading
 from tests import bands
 from tests.support import Running, command, fetch, free_port, metrics, wait_for
 
-LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S = 4, 5, 150
+LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S, CLOCK_DOUBT_S = 4, 5, 150, 0.9
 ROUTES = (
     *("/healthz", "/metrics", "/api/latest", "/api/events", "/api/emitters", "/api/spectrum"),
     *("/DOA_value.html", "/doa.xml", "/page/status", "/page/map"),
@@ -103,7 +104,12 @@ def judge_bearings(records: list[dict], minutes: int) -> None:
         for field in ("offset_hz", "bearing_deg", "ci95_deg", "frequency_hz")
     )
     nearest = abs(found_hz[:, None] - offsets_hz).argmin(axis=1)
-    is_real = abs(found_hz - offsets_hz[nearest]) < bands.WIDTH_HZ
+    unix_s = np.array([datetime.fromisoformat(each["time"]).timestamp() for each in heard])
+    may_be_on = soak_radio.are_on(unix_s - CLOCK_DOUBT_S) | soak_radio.are_on(
+        unix_s + CLOCK_DOUBT_S
+    )
+    is_real = may_be_on[range(len(heard)), nearest]
+    is_real &= abs(found_hz - offsets_hz[nearest]) < bands.WIDTH_HZ
     errors = (abs((found_deg - truths_deg[nearest] + 180) % 360 - 180) / ci95_deg)[is_real]
     verdict(
         f"Of {len(errors):,} bearings: covered, and the worst error in half-intervals",
@@ -115,8 +121,8 @@ def judge_bearings(records: list[dict], minutes: int) -> None:
     verdict(
         "Records where no emitter is, and windows",
         f"{false:,}, {windows:,}",
-        "one in a hundred windows",
-        false < windows / 100,
+        "about one in a thousand windows",
+        false < 3 * windows / 1000,
     )
     tunings = len(np.unique(np.round((frequencies_hz - found_hz - bands.CENTRE_HZ) / 1e6)))
     verdict("Tunings heard, and asked for", f"{tunings}, {minutes}", "equal", tunings == minutes)

@@ -10,24 +10,31 @@ from tests import bands, scenes
 from tests.hardware.imitations import Heimdall, kraken_frame
 
 FRAME, RATE_HZ, SKIP_EVERY = 1 << 20, 2.4e6, 100
+_REPEATS = 8  # of the emitters' signals in a frame, so that the radio takes little CPU
 EMITTERS = bands.scattered(np.linspace(0, 25, 40))
-_PERIODS_S = np.linspace(4, 40, len(EMITTERS))  # each is on for half of its period
+_PERIODS_S = np.linspace(4, 40, len(EMITTERS))
+
+
+def are_on(unix_s: float | np.ndarray) -> np.ndarray:
+    """[…, emitter]"""
+    return np.asarray(unix_s)[..., None] % _PERIODS_S < _PERIODS_S / 2
 
 
 def _sources() -> np.ndarray:
-    """[emitter, time]. Each turns a whole number of times in a frame, so frames join smoothly."""
-    rng, turns = scenes.random(0), np.arange(FRAME) / FRAME
-    sources = np.empty((len(EMITTERS), FRAME), np.complex64)
+    """[emitter, time]. Each turns a whole number of times, so its repeats join smoothly."""
+    rng, count = scenes.random(0), FRAME // _REPEATS
+    sources, turns = np.empty((len(EMITTERS), count), np.complex64), np.arange(count) / count
     for source, emitter in zip(sources, EMITTERS, strict=True):
-        carrier = np.exp(2j * np.pi * round(emitter.offset_hz / RATE_HZ * FRAME) * turns)
+        carrier = np.exp(2j * np.pi * round(emitter.offset_hz / RATE_HZ * count) * turns)
         amplitude = np.sqrt(2 * bands.WIDTH_HZ / RATE_HZ * 10 ** (emitter.snr_db / 10))
-        source[:] = amplitude * carrier * bands.baseband(rng, "voice", FRAME, RATE_HZ)
+        source[:] = amplitude * carrier * bands.baseband(rng, "voice", count, RATE_HZ)
     return sources
 
 
 def serve(port: int) -> None:
     rng, sources = scenes.random(1), _sources()
-    noise = scenes.noise(rng, (5, 4 * FRAME))
+    noise = scenes.noise(rng, (5, 2 * FRAME))
+    samples = np.empty((5, _REPEATS, FRAME // _REPEATS), np.complex64)
 
     def frames(server: Heimdall) -> Iterator[bytes]:
         began_s = time.monotonic()
@@ -36,11 +43,14 @@ def serve(port: int) -> None:
             time.sleep(max(0, -late_s))
             if counter % SKIP_EVERY == 0 or late_s > FRAME / RATE_HZ:  # a slow client loses frames
                 continue
-            tuned_hz, first = server.frequency_hz, rng.integers(3 * FRAME)
+            tuned_hz = server.frequency_hz
             gains = np.array([bands.steering(each, "circle", tuned_hz) for each in EMITTERS])
-            gains[time.monotonic() % _PERIODS_S > _PERIODS_S / 2] = 0
-            samples = gains.T.astype(np.complex64) @ sources + noise[:, first : first + FRAME]
-            yield kraken_frame(samples, counter, frequency_hz=tuned_hz)
+            gains *= are_on(time.time())[:, None]
+            signals = gains.T.astype(np.complex64) @ sources
+            # Each element's noise starts elsewhere, so that no pair's products recur.
+            for row, own, signal in zip(samples, noise, signals, strict=True):
+                np.add(own[rng.integers(FRAME) :][:FRAME].reshape(row.shape), signal, out=row)
+            yield kraken_frame(samples.reshape(5, -1), counter, frequency_hz=tuned_hz)
 
     with Heimdall(frames, port, with_control=True):
         time.sleep(3600)
