@@ -27,7 +27,7 @@ from replay_data.onebit_writer import Writer
 from tests import scenes
 
 WINDOW, BEARING_DEG = 1 << 20, 20
-FILE_BYTES = 2 << 30
+FILE_BYTES = 4 << 30
 
 
 class Run:
@@ -58,7 +58,7 @@ class Run:
 
 
 def write_bits(path: Path, samples: np.ndarray, repeats: int) -> None:
-    words, count = pack(scenes.lanes_of(samples))[0], samples.shape[1]
+    words, count = signs_of(samples), samples.shape[1]
     with path.open("wb") as file:
         writer = Writer(file)
         for repeat in range(repeats):
@@ -109,7 +109,7 @@ def against_peers(folder: Path, elements: int, target: int) -> None:
         lambda: np.bitwise_or.reduce(
             np.load(folder / "x.npy", mmap_mode="r").view(np.uint64).ravel()
         ): windows,
-        counting(block, 64): 64,
+        counting(signs_of(block), 64): 64,
     }
     times = median_times_s(*actions, repeats=7)
     ours, packed, blas, peer, reading, kernel = (
@@ -136,9 +136,13 @@ def share(measure: str, elements: int, rate: float, baseline: float, wanted: flo
     verdict(f"{measure}, K = {elements}", text, f"{wanted:.0%}", rate >= wanted * baseline)
 
 
-def counting(samples: np.ndarray, repeats: int) -> Callable[[], None]:
+def signs_of(samples: np.ndarray) -> np.ndarray:
+    return pack(scenes.lanes_of(samples))[0]
+
+
+def counting(signs: np.ndarray, repeats: int) -> Callable[[], None]:
     """The kernel alone, on one window that stays in the cache."""
-    words, elements = pack(scenes.lanes_of(samples))[0][None], len(samples)
+    words, elements = signs[None], len(signs) // 2
     words.flags.writeable, stops = False, np.arange(1, 17) * (WINDOW // 16)
     marks = np.zeros((17, 1, counts.entry_count(elements)), np.uint32)
 
@@ -176,13 +180,13 @@ def against_plain_popcount() -> None:
     ratios = []
     for elements in (8, 32, 64):
         samples, repeats = scenes.noise(scenes.random(0), (elements, WINDOW)), 6400 // elements**2
-        words, total = pack(scenes.lanes_of(samples))[0], np.zeros((elements, elements, 2), int)
+        words, total = signs_of(samples), np.zeros((elements, elements, 2), int)
 
         def plain() -> None:
             for _ in range(repeats):  # noqa: B023
                 plain_counts(words, total)  # noqa: B023
 
-        ours_s, plain_s = median_times_s(counting(samples, repeats), plain, repeats=15)
+        ours_s, plain_s = median_times_s(counting(words, repeats), plain, repeats=15)
         ratios.append(plain_s / ours_s)
     text = ", ".join(f"{ratio:.1f} ×" for ratio in ratios)
     verdict("Counting against a plain popcount loop, K = 8, 32, 64", text, "1 ×", min(ratios) >= 1)

@@ -27,7 +27,7 @@ from blocks.theory.geometry import Array
 PARTS = 16
 MAX_HISTORY_BYTES = 256 << 20
 _BATCH_BYTES = 1 << 20
-_SHARED_WORD_PAIRS, _FEWEST_SHARED = 1 << 22, 12  # with fewer elements, memory sets the pace
+_SHARED_WORD_PAIRS = 1 << 22
 
 
 class Schedule:
@@ -210,8 +210,8 @@ def _count(
     def count_rows(rows: tuple[int, int]) -> None:
         count_up_to(words, *rows, stops, bits.count, total, marks, first_mark)
 
-    if helper and elements >= _FEWEST_SHARED and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
-        middle = round(elements * math.sqrt(0.5))  # equal areas
+    if helper and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
+        middle = 2 * round(elements * math.sqrt(0.125))  # equal areas
         share(count_rows, deque([(0, middle), (middle, elements)]), helper)
     else:
         count_rows((0, elements))

@@ -59,9 +59,13 @@ class Samples(msgspec.Struct, tag=True):
         rows = [lane[:, channel] for lane in self.lanes for channel in range(lane.shape[1])]
         return [rows[channel] for channel in self.stream.channel_map] or rows
 
-    def signs(self) -> Array:
+    def signs(self, most_elements: int | None = None) -> Array:
         """[element, time, I/Q] of truth values. For a glance: the limiter is far faster."""
-        return np.stack([row >= zero_level(row.dtype) for row in self.rows()])
+        rows = self.rows()[:most_elements]
+        signs = np.empty((len(rows), *rows[0].shape), bool)
+        for row, own in zip(rows, signs, strict=True):
+            np.greater_equal(row, zero_level(row.dtype), out=own)
+        return signs
 
     def values(self) -> Array:
         """[time, channel] of complex64, or of float32 if they are real."""
@@ -134,10 +138,10 @@ class Bits(msgspec.Struct, tag=True):
         octets = np.ascontiguousarray(self.words).view(np.uint8)
         return np.unpackbits(octets, axis=-1, count=self.count, bitorder="little")
 
-    def signs(self) -> Array:
+    def signs(self, most_elements: int | None = None) -> Array:
         """As `Samples.signs` gives them."""
         signs = self.unpack().view(bool).reshape(-1, 2, self.count).swapaxes(1, 2)
-        return signs[list(self.stream.channel_map) or slice(None)]
+        return signs[list(self.stream.channel_map) or slice(None)][:most_elements]
 
     def values(self) -> Array:
         """±1 ± j, as `Samples.values` gives them."""

@@ -21,6 +21,9 @@ _VAGUEST_FLATNESS = 1e3  # stands for infinity
 _DEPENDENT = 1e-9  # the share of a column that rounding leaves, when it adds no direction
 
 
+_ENTRIES = 7  # of a row of the Jacobian and the residual, those that are not 0
+
+
 class _Columns(NamedTuple):
     """Where each begins in the normal equations. The K phases come first."""
 
@@ -62,30 +65,34 @@ def normal_equations(pairs: Pairs, gaussian: Model, flat: Model, flatness: float
     values, parts = deviations.shape
     at = _columns(elements)
     products = np.zeros((at.parts + parts, at.parts + parts))
-    row, places = np.zeros(7), np.zeros(7, np.int64)  # the entries of X that are not 0
+    # Both of a pair's rows of X, without their zeros
+    rows, places = np.zeros((2, _ENTRIES)), np.zeros(_ENTRIES, np.uint64)
     places[2], places[5], places[6] = at.shared_coherence, at.flatness, at.residual
-    steep = 1 - flatness
+    steep, with_parts = 1 - flatness, np.zeros((at.parts, parts))
     for k in range(elements):
-        for place in range(2 * k):
-            v, l = k * (k - 1) + place, place // 2
-            by_phase = steep * gaussian.by_phase[v] + flatness * flat.by_phase[v]
-            by_earlier = steep * gaussian.by_earlier[v] + flatness * flat.by_earlier[v]
-            by_later = steep * gaussian.by_later[v] + flatness * flat.by_later[v]
-            by_flatness = flat.mean[v] - gaussian.mean[v]
-            places[0], row[0] = l, -by_phase
-            places[1], row[1] = k, by_phase
-            row[2] = by_earlier + by_later
-            places[3], row[3] = at.own_coherences + l, by_earlier
-            places[4], row[4] = at.own_coherences + k, by_later
-            row[5] = by_flatness
-            row[6] = pairs.covariances[v] - gaussian.mean[v] - flatness * by_flatness
-            for a in range(len(row)):
-                factor, target = row[a], products[places[a]]
-                for b in range(a, len(row)):
-                    target[places[b]] += factor * row[b]
-                with_parts = target[at.parts :]
+        for l in range(k):
+            first = np.uint64(k * (k - 1) + 2 * l)  # unsigned, to skip the test for wrapping round
+            second = first + np.uint64(1)
+            places[0], places[1] = l, k
+            places[3], places[4] = at.own_coherences + l, at.own_coherences + k
+            for r in range(2):
+                n = second if r else first
+                by_phase = steep * gaussian.by_phase[n] + flatness * flat.by_phase[n]
+                by_earlier = steep * gaussian.by_earlier[n] + flatness * flat.by_earlier[n]
+                by_later = steep * gaussian.by_later[n] + flatness * flat.by_later[n]
+                by_flatness = flat.mean[n] - gaussian.mean[n]
+                rows[r, 0], rows[r, 1], rows[r, 2] = -by_phase, by_phase, by_earlier + by_later
+                rows[r, 3], rows[r, 4], rows[r, 5] = by_earlier, by_later, by_flatness
+                rows[r, 6] = pairs.covariances[n] - gaussian.mean[n] - flatness * by_flatness
+            for a in range(_ENTRIES):
+                one, other, c = rows[0, a], rows[1, a], places[a]
+                for b in range(a, _ENTRIES):
+                    products[c, places[b]] += one * rows[0, b] + other * rows[1, b]
                 for p in range(parts):
-                    with_parts[p] += factor * deviations[v, p]
+                    with_parts[c, p] += one * deviations[first, p] + other * deviations[second, p]
+    for column in range(at.parts):
+        for p in range(parts):
+            products[column, at.parts + p] = with_parts[column, p]
     by_part = np.empty((parts, values))
     for p in range(parts):
         for v in range(values):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.estimation.normal import sign_mean
+from blocks.estimation.normal import decay, sign_mean
 from blocks.kernels.jit import helper, kernel
 from blocks.theory.geometry import Floats
 
@@ -93,8 +93,8 @@ def arcsine_law(rho: float, offsets: Floats, k: int, l: int, crossed: int) -> tu
             half = reach * _NODES[node]
             lift = 1 + half * half
             exponent = (squares * lift - 2 * product * half) * lift / (2 - lift) ** 2
-            mean += 2 * reach * _NODE_WEIGHTS[node] * math.exp(-exponent) / lift
-        slope += math.exp(-at_end)
+            mean += 2 * reach * _NODE_WEIGHTS[node] * decay(exponent) / lift
+        slope += decay(at_end)
     return mean / math.pi, slope * secant / math.pi
 
 

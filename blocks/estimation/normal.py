@@ -12,6 +12,7 @@ _STEPS_PER_SIGMA, _REACH = 64, 7
 _GRID = np.arange(2 * _REACH * _STEPS_PER_SIGMA + 1) / _STEPS_PER_SIGMA - _REACH
 _MEANS = np.array([math.erf(x / math.sqrt(2)) for x in _GRID])
 _SLOPES = math.sqrt(2 / math.pi) * np.exp(-(_GRID**2) / 2)
+_EXP_SERIES = np.array([1 / math.factorial(power) for power in range(9, -1, -1)])
 
 
 @helper
@@ -24,6 +25,17 @@ def sign_mean(level: float) -> tuple[float, float]:
     rest = level - near
     slope = _SLOPES[index]
     return _MEANS[index] + slope * rest * (1 - near * rest / 2), slope * (1 - near * rest)
+
+
+@helper
+def decay(x: float) -> float:
+    """exp(−x) to 1e-14, for x ≥ 0: a series for its 64th root. Unlike a call, several overlap."""
+    y, root = min(x, 64.0) / -64, 0.0
+    for coefficient in _EXP_SERIES:
+        root = root * y + coefficient
+    for _ in range(6):
+        root *= root
+    return root
 
 
 @helper

@@ -21,9 +21,10 @@ from numba.core import cgutils
 from blocks.kernels.jit import bulk_kernel, helper, intrinsic, target_has
 from blocks.theory.geometry import Array
 
-# Carry-save adders pay most where a vector's popcount takes many instructions. Where it takes one,
-# copying few elements to a tile costs more than it saves.
-_LANES, _DEPTH, _FEW_ELEMENTS = (8, 1, 12) if target_has("avx512vpopcntdq") else (4, 3, 0)
+# Where a vector's popcount takes many instructions, carry-save adders pay. Where it takes one,
+# loads set the pace, so two elements are counted against two at once.
+ADDS_FIRST = not target_has("avx512vpopcntdq")
+_LANES, _DEPTH = 4, 3
 _FEW_WORDS = 6  # up to here, as in a narrow channel's parts, padding to a block would cost most
 _TILE_WORDS = 512  # 64 rows of it fit a level 2 cache
 _BLOCK_WORDS, _LINE_WORDS = _LANES << _DEPTH, 8
@@ -132,8 +133,8 @@ def count_up_to(
     """Add `count` snapshots to `total`, copying it into the ring `marks` at each of `stops`.
 
     `words` is [channel, row, word], `total` [channel, entry] and `marks` [mark, channel, entry].
-    Only the given rows of the triangle are touched. Sums wrap at 2³², so differences of marks
-    stay exact for ever.
+    Only the given rows of the triangle are touched, and the first is even. Sums wrap at 2³², so
+    differences of marks stay exact for ever.
     """
     # I and s, padded with zeros. No vector may straddle two cache lines.
     room = np.empty(stop_row * 2 * _TILE_WORDS + _LINE_WORDS, np.uint64)
@@ -161,13 +162,17 @@ def _count_span(
         low = position >> 6
         end = min(stop, low + _TILE_WORDS << 6)
         width = (end + 63 >> 6) - low
-        is_tiled = elements > _FEW_ELEMENTS and width > _FEW_WORDS
+        is_tiled = ADDS_FIRST and width > _FEW_WORDS
         blocks = (width + _BLOCK_WORDS - 1) // _BLOCK_WORDS
         for k in range(elements if is_tiled else 0):
             for w in range(width):
                 tile[k, 0, w], tile[k, 1, w] = _signs(words, k, low + w)
             for w in range(width, blocks * _BLOCK_WORDS):
                 tile[k, 0, w] = tile[k, 1, w] = 0
+        paired = first_row if ADDS_FIRST else elements - (elements - first_row) % 2
+        for k in range(first_row, paired, 2):
+            for l in range(0, k - 1, 2):
+                _count_square(words, k, l, low, low + width, total)
         before, after = (
             ~(everything << np.uint64(position & 63)),
             ~(everything >> np.uint64(-end & 63)),
@@ -178,13 +183,12 @@ def _count_span(
                 if l == k:
                     for w in range(low, low + width):
                         i, s = _signs(words, k, w)
-                        first, second = first + popcount(i), second + popcount(i ^ s)
+                        first, second = _plus(first, second, (i, i ^ s))
                 elif is_tiled:
                     first, second = _count_pair(tile, k, l, blocks)
-                else:
+                elif k >= paired or l >= k - k % 2:
                     for w in range(low, low + width):
-                        sums, differences = _negatives(words, k, l, w)
-                        first, second = first + popcount(sums), second + popcount(differences)
+                        first, second = _plus(first, second, _negatives(words, k, l, w))
                 for w, outside in ((low, before), (low + width - 1, after)):
                     if outside:
                         i, s = _signs(words, k, w)
@@ -194,6 +198,25 @@ def _count_span(
                 total[k * (k + 1) + 2 * l] += first
                 total[k * (k + 1) + 2 * l + 1] += second
         position = end
+
+
+@helper
+def _count_square(words: Array, k: int, l: int, low: int, high: int, total: Array) -> None:
+    """Elements k and k + 1 against l and l + 1, over whole words."""
+    a = b = c = d = e = f = g = h = 0
+    for w in range(low, high):
+        a, b = _plus(a, b, _negatives(words, k, l, w))
+        c, d = _plus(c, d, _negatives(words, k, l + 1, w))
+        e, f = _plus(e, f, _negatives(words, k + 1, l, w))
+        g, h = _plus(g, h, _negatives(words, k + 1, l + 1, w))
+    for row, counts in ((k, (a, b, c, d)), (k + 1, (e, f, g, h))):
+        for place in range(4):
+            total[row * (row + 1) + 2 * l + place] += counts[place]
+
+
+@helper
+def _plus(first: int, second: int, bits: tuple[np.uint64, np.uint64]) -> tuple[int, int]:
+    return first + popcount(bits[0]), second + popcount(bits[1])
 
 
 @helper

@@ -36,7 +36,7 @@ class LagHint:
         if (chunk.stream.id, chunk.start) != self._stop:
             self._signs, self._count = [], 0
         self._signs.append(
-            chunk.cut(0, min(chunk.count, _SNAPSHOTS - self._count)).signs()[:_MOST_ELEMENTS]
+            chunk.cut(0, min(chunk.count, _SNAPSHOTS - self._count)).signs(_MOST_ELEMENTS)
         )
         self._stop, self._count = (
             (chunk.stream.id, chunk.start + chunk.count),

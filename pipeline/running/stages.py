@@ -1,5 +1,6 @@
 """Which blocks a run needs, and how each is made."""
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ from blocks.channeliser import Channeliser
 from blocks.cmle import Cmle, Expected
 from blocks.core.messages import Block
 from blocks.core.source import LaneKind, Source
+from blocks.kernels.counts import ADDS_FIRST
 from blocks.lag_finder import LagFinder
 from blocks.limiter import Limiter
 from blocks.tracker import Tracker
@@ -45,7 +47,9 @@ class Recipe(msgspec.Struct):
             case "recorder":
                 return Recorder(self.settings)
             case "accumulator":
-                return Accumulator(ThreadPoolExecutor(1, "accumulator"))
+                # A vector popcount keeps up with the source, which needs the second core.
+                is_shared = ADDS_FIRST or (os.cpu_count() or 1) > 2
+                return Accumulator(ThreadPoolExecutor(1, "accumulator") if is_shared else None)
             case "cmle":
                 settings = self.settings
                 expected = Expected(settings.survey, settings.is_joint, bool(settings.http))
