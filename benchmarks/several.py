@@ -160,7 +160,8 @@ def main() -> None:
             row(*cells)
         shares = pool.starmap(second_share, [(n, *case) for n, case in enumerate(singles)], 1)
     verdict_heading()
-    worst = singles[int(np.argmax(shares))]
+    name, elements, snr_db = singles[int(np.argmax(shares))]
+    worst = f"({name}, {snr_db} dB, K = {elements})"
     text = f"{np.mean(shares):.2%} on average, and {max(shares):.2%} at most {worst}"
     verdict("One source reported as two", text, "1%", max(shares) < 0.01)
     print_speeds()

@@ -1,4 +1,5 @@
 // The band: its spectrum, and under it a waterfall in which each emitter has its bearing's colour.
+import { make } from "./dom.js";
 import { MARGIN, colourOf, coloured, frame, label, padded, path, shape, through } from "./svg.js";
 
 const WATERFALL_S = 30;
@@ -95,7 +96,7 @@ export function drawWaterfall(canvas, status, rows, history) {
 export function drawColourKey(list, linear) {
   const bearings = linear ? [-90, -60, -30, 0, 30, 60, 90] : [0, 45, 90, 135, 180, 225, 270, 315];
   list.replaceChildren(...bearings.map((bearing_deg) => {
-    const item = Object.assign(document.createElement("li"), { className: "swatch", textContent: `${label(bearing_deg)}°` });
+    const item = make("li", { className: "swatch" }, `${label(bearing_deg)}°`);
     return coloured(item, colourOf({ bearing_deg }, linear));
-  }));
+  }), make("li", { className: "key-note" }, "from boresight"));
 }

@@ -47,7 +47,7 @@ export function drawHistory(bearingSvg, snrSvg, history, mates, status) {
     const [kind, close] = run.length > 1 ? ["line", ""] : ["dots", "h0"];
     const whose = n < others.length ? " mate" : "";
     bearingSvg.append(
-      path(`band${whose}`, through([...side(1), ...side(-1).reverse()])),
+      path(`${run.length > 1 ? "band" : "band whisker"}${whose}`, through([...side(1), ...side(-1).reverse()])),
       path(kind + whose, through(side(0)) + close),
     );
     snrSvg.append(path(kind + whose, through(run.map(({ x, snr }) => atSnr(x, snr))) + close));
