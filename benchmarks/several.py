@@ -115,6 +115,31 @@ def music_in_the_sky(
     return (across + 180) % 360 - 180, up - elevation_deg
 
 
+def measure_echoes(elements: int, option: str) -> list[str]:
+    """Each window is a scene of its own: with an echo, or else with uneven gains."""
+    logging.disable()
+    rng, radius, count = np.random.default_rng(0), 0.25 / np.sin(np.pi / elements), 500
+    points, highest_deg = scenes.ring(elements, radius), 50 * (option == "`--elevation`")
+    settings = {"`--sources auto`": {"sources": "auto"}, "`--elevation`": {"elevation": (0, 90)}}
+    errors, flagged = [], []
+    for seed in range(2 * count):
+        bearing_deg, up_deg = rng.uniform(0, 360), rng.uniform(0, highest_deg)
+        heard = scenes.towards(points, bearing_deg, up_deg)
+        if seed < count:
+            ratio = 10 ** (rng.uniform(-14, -3) / 20) * np.exp(2j * np.pi * rng.random())
+            echo_deg = bearing_deg + rng.uniform(10, 350), rng.uniform(0, up_deg)
+            heard += ratio * scenes.towards(points, *echo_deg)
+        else:
+            heard *= 10 ** (rng.standard_normal(elements) / 20)
+        samples = scenes.receive(heard, 0, 4 * WINDOW, seed)
+        record, *_ = onebit_doa.estimate(samples, radius=radius, **settings.get(option, {}))
+        errors.append(abs(scenes.errors_deg([record], bearing_deg)[0]) / record.ci95_deg)
+        flagged.append(bool(record.flags))
+    echoed, is_plain = np.array(errors[:count]), ~np.array(flagged[:count])
+    shares = echoed <= 1, (echoed > 2) & is_plain, flagged[count:]
+    return [str(elements), option, *(f"{np.mean(each):.1%}" for each in shares)]
+
+
 def print_speeds() -> None:
     logging.disable()
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
@@ -157,6 +182,10 @@ def main() -> None:
             *("Arcsine MUSIC", "Full-resolution MUSIC"),
         )
         for cells in pool.map(measure_elevation, (0, 10, 20, 40, 60, 80), 1):
+            row(*cells)
+        heading("Circle of", "Option", "Echo: covered", "Wrong, unflagged", "Uneven gains: flagged")
+        options = ("none", "`--sources auto`", "`--elevation`")
+        for cells in pool.starmap(measure_echoes, itertools.product((4, 5, 8), options), 1):
             row(*cells)
         shares = pool.starmap(second_share, [(n, *case) for n, case in enumerate(singles)], 1)
     verdict_heading()

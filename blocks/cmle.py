@@ -18,7 +18,7 @@ from blocks.band.twins import without_twins
 from blocks.core import excerpt
 from blocks.core.band import Band
 from blocks.core.messages import ArrayView, Bearings, Bits, Block, Message, Windows
-from blocks.core.record import Bearing, iso_time
+from blocks.core.record import Bearing, flag, iso_time
 from blocks.core.stream import Analysis, Stream
 from blocks.estimation.faults import CARRIER_AT_0_HZ, advice_on
 from blocks.estimation.reporting import view_of
@@ -158,7 +158,7 @@ class Cmle(Block):
         if lock:
             self._say(str(lock))
         for each in found:
-            each.flags += ["ghost"] * (pick.is_ghost and "ghost" not in each.flags)
+            flag(each, ghost=pick.is_ghost)
             self.counters["ghosts"] += "ghost" in each.flags
         if "poor_fit" in record.flags and isinstance(estimator, Estimator) and not pick.is_ghost:
             self._poor_fits += 1

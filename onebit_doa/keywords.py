@@ -48,7 +48,7 @@ _ONLY_FOR_COMMANDS = (
     - STREAM.keys()
 )
 # Not within a path, quotes or a command
-_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:\.\w+)?))?")
+_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:[.:]\w+)?))?")
 
 
 def settings_from(given: Mapping[str, object]) -> Settings:
@@ -82,7 +82,8 @@ def in_keywords(message: str) -> str:
             return found[0]
         if word.isdecimal():
             return f"`{name}={word}`"
-        if name in options() and word in options()[name].kind.choices:
+        is_choice = name in options() and word in options()[name].kind.choices
+        if is_choice or re.fullmatch(r"-?\d+:\d+", word):
             return f'`{name}="{word}"`'
         rest = f" {word}" if word and not word[:2].isupper() else ""  # FILE only shows the form
         return ("help()" if name == "help" else f"`{name}`") + rest

@@ -83,7 +83,7 @@ class Mixer:
         worst = np.argsort(-shares)[:_MOST_MIXED]
         leaks = (leak_into(emitter.signature, signatures[n], shares[n]) for n in worst)
         return Verdict(
-            self.spoilt and shares.sum() > _MARGIN,
+            self.spoilt and float(shares.sum()) > _MARGIN,
             [leak._replace(is_product=True) for leak in leaks],
         )
 

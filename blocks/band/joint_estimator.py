@@ -11,7 +11,7 @@ from blocks.band.estimator import Estimated, Estimator, problem_of
 from blocks.band.leaks import Leak
 from blocks.band.steering import Steering
 from blocks.core.messages import Bits
-from blocks.core.record import Bearing
+from blocks.core.record import Bearing, flag
 from blocks.core.stream import Analysis, Stream
 from blocks.estimation import interval
 from blocks.estimation.general_fit import fit_elements
@@ -76,7 +76,7 @@ class JointEstimator:
         sources = sources_of(fitter, answer, some_are_hidden=told and count < most)
         if self._alone and count == 1:
             estimated = self._alone.estimate(given, signs, record, leaks)
-            if record.detected and sources[0].may_be_several:
+            if record.detected and (sources[0].may_be_several or sources[0].may_be_echoed):
                 _make_room(record, reporting.locate(space, sources[0], analysis))
             return estimated
 
@@ -97,7 +97,7 @@ class JointEstimator:
             space, where if count > 1 else located, window.pairs.snapshots
         )
         is_locked = rounding_rad > VISIBLE_ROUNDING_RAD
-        record.flags += ["locked_tone"] * is_locked + ["uncalibrated"] * self._stream.uncalibrated
+        flag(record, locked_tone=is_locked, uncalibrated=self._stream.uncalibrated)
         records = []
         inside = [place for place, each in enumerate(located) if not each.is_outside]
         for place in inside or [0]:
@@ -135,10 +135,9 @@ class JointEstimator:
 
 
 def _make_room(record: Bearing, spread: reporting.Located) -> None:
-    """For a second source that may hide beside the first."""
+    """For a second source that may hide beside the first, or for an echo."""
     record.ci95_deg = max(record.ci95_deg or 0.0, spread.ci95_deg)
-    if spread.source.is_several and "ambiguous" not in record.flags:
-        record.flags.append("ambiguous")
+    flag(record, ambiguous=spread.source.is_several, poor_fit=spread.source.may_be_echoed)
 
 
 def _is_product(

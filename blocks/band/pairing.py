@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from blocks.core.record import Bearing
+from blocks.core.record import Bearing, flag
 from blocks.core.stream import Stream
 from blocks.estimation.track import Follower
 from blocks.theory.geometry import wrap_180
@@ -39,7 +39,7 @@ class Emitter:
         apart_deg = max(abs(wrap_180(each.expected_deg - bearing_deg)) for each in everyone)
         doubt_deg = min(each.last.ci95_deg or 0 for each in everyone)
         record.ci95_deg = min(180.0, max(record.ci95_deg or 0, apart_deg + doubt_deg))
-        record.flags += ["ambiguous"] * ("ambiguous" not in record.flags)
+        flag(record, ambiguous=True)
 
 
 class Pairing(NamedTuple):

@@ -65,6 +65,10 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     longitude: float | None = None
 
 
+def flag(record: Bearing, **raised: bool) -> None:
+    record.flags += [name for name in raised if raised[name] and name not in record.flags]
+
+
 @lru_cache(maxsize=16)
 def fields_of(stream: Stream) -> tuple[str, ...]:
     """Those that apply to its records, and are written even where they are not known."""

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from blocks.estimation import interval
 from blocks.estimation.pairs import pair_elements
 from blocks.joint.counting import MISFIT_SIGMAS, Answer
+from blocks.joint.echo import echo_region
 from blocks.joint.fit import Fit, Fitter
 from blocks.joint.leftover import Leftover
 from blocks.joint.mixture import (
@@ -38,6 +39,7 @@ class Source(NamedTuple):
     is_several: bool = False
     may_be_several: bool = False
     """Whether the region has been widened to hold another, though that is not plain."""
+    may_be_echoed: bool = False
     rivals: tuple[Floats, ...] = ()
     """Other places at which it explains the window about as well."""
 
@@ -82,6 +84,8 @@ def sources_of(fitter: Fitter, answer: Answer, some_are_hidden: bool) -> list[So
             excess = max(0.0, misfit.gain / leftover.freedom - leftover.noise)
             source = source._replace(region=region + student**2 * excess * bound)
             source = _distorted(fitter, answer, d, source)
+        if fit.form.sources == 1 and fit.form.uneven:
+            source = _with_echo(fitter, answer, source)
         if answer.beside:
             source = _spread(fitter, answer, d, source, some_are_hidden)
         found.append(source)
@@ -113,6 +117,12 @@ def _with_rival(fitter: Fitter, source: Source, place: Floats, chi_square: float
         return source._replace(rivals=(*source.rivals, place))
     weight = min(1.0, interval.NORMAL_95**2 / (1 + math.exp(chi_square / 2)))
     return source._replace(region=source.region + weight * apart * apart[:, None])
+
+
+def _with_echo(fitter: Fitter, answer: Answer, source: Source) -> Source:
+    if (region := echo_region(fitter.space, answer)) is None:
+        return source
+    return source._replace(region=source.region + region, poor_fit=True, may_be_echoed=True)
 
 
 def _distorted(fitter: Fitter, answer: Answer, d: int, source: Source) -> Source:

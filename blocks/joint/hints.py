@@ -12,7 +12,7 @@ from blocks.theory.geometry import Geometry
 _SECOND_SHARE = 0.02  # of the first eigenvalue's excess: a carrier's own distortion makes less
 _EXPLAINED = 0.03  # of the horizon's misfit. On a few elements, any bend fits the sky in part.
 _SOURCES = "the poor fit may be two emitters in one channel: try --sources auto"
-_ELEVATION = "the poor fit looks like a source off the horizon: try --elevation {}"
+_ELEVATION = "unless the poor fit is an echo, it is a source off the horizon: try --elevation {}"
 
 
 def hint_for(geometry: Geometry, problem: Problem, pairs: Pairs) -> str | None:

@@ -92,6 +92,17 @@ class Leftover:
         unmix = unmixing(rows, np.full(len(rows), prior * self.noise))
         return np.asarray(rows @ self.rest[0] @ unmix.T @ unmix)
 
+    def by_element(self) -> tuple[Floats, Floats]:
+        """Of one source: what whitens changes to the elements' log gains and then phases, and the
+        whitened change that the residual calls for. Its shape and its level count as free."""
+        fit, unknowns = self._fit, self._fit.unknowns
+        own = np.append(unknowns.gains, unknowns.phases)
+        others = np.append(unknowns.shapes, unknowns.free[self.columns[0, -1]])
+        rows = fit.rows[np.append(others, own)]
+        priors = np.append(self._priors(others), np.full(len(own), _VAGUE_STRIDES**-2.0))
+        basis = (unmixing(rows, priors) @ rows)[len(others) :].T / math.sqrt(self.noise)
+        return fit.rows[own] @ basis, fit.residual @ basis
+
     def candidates(self) -> tuple[Candidate, list[Candidate]]:
         """The best place for another source; and for each source, the best just beside it."""
         fitter, fit = self._fitter, self._fit

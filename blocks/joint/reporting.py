@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.core.record import Bearing
+from blocks.core.record import Bearing, flag
 from blocks.core.stream import Analysis
 from blocks.estimation.reporting import OUTSIDE_HALF_WIDTHS, reach_deg
 from blocks.joint.aliases import aliases_of
@@ -95,8 +95,7 @@ def bounds_deg(space: Space, found: list[Located], snapshots: int) -> list[float
 
 def fill(record: Bearing, located: Located, pcrlb_deg: float) -> None:
     source = located.source
-    record.flags += ["poor_fit"] * source.poor_fit
-    record.flags += ["ambiguous"] * (located.has_rivals or source.is_several)
+    flag(record, poor_fit=source.poor_fit, ambiguous=located.has_rivals or source.is_several)
     record.detected, record.pcrlb_deg = True, pcrlb_deg
     record.bearing_deg, record.ci95_deg = located.bearing_deg, located.ci95_deg
     record.elevation_deg, record.elevation_ci95_deg = located[-2:]

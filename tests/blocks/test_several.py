@@ -150,6 +150,26 @@ def test_an_echo_is_one_flagged_record(gain, kind, sources):
     assert scenes.coverage(records, 23) == 1
 
 
+@pytest.mark.parametrize(
+    ("echo", "option"),
+    [
+        (0.7 * circle(5, 60, 0.425), {"sources": 1, "elevation_deg": (0, 90)}),
+        (0.5 * np.exp(1.47j) * circle(5, 215, 0.425), {}),
+    ],
+)
+def test_an_echo_that_only_tilts_the_wavefront_shows_in_the_gains(echo, option):
+    heard = circle(5, 20, 0.425) + echo
+    records = counted([heard], [3], windows=40, layout=Layout("uca", 0.425), **option)
+    assert np.abs(scenes.errors_deg(records, 20)).min() > 5
+    assert min(scenes.share(records, "poor_fit"), scenes.coverage(records, 20)) > 0.85
+
+
+def test_uneven_gains_are_no_echo():
+    heard = circle(5, 20, 0.4) * 10 ** (np.array([2, -1, 0, 1.5, -2.5]) / 20)
+    records = counted([heard], [0], windows=20, layout=CIRCLE)
+    assert scenes.share(records, "poor_fit") < 0.15
+
+
 def test_a_miscalibrated_array_invents_no_source():
     errors = np.exp(1j * np.array([0.1, -0.15, 0.05, 0.2, -0.1, 0, 0.12, -0.08]))
     records = counted([line(8, 23) * errors, line(8, -40) * errors], [5, 5], windows=20)
@@ -206,6 +226,6 @@ def test_the_default_hints_at_what_would_explain_a_poor_fit(caplog):
 
     assert 'sources="auto"' in hint(scenes.together([line(8, 10), line(8, 14)], [0, 0], 16384))
     high = scenes.towards(scenes.ring(5, 0.35), 70, 45)
-    assert "`elevation" in hint(scenes.receive(high, 10, 16384), radius=0.35)
+    assert '`elevation="0:90"`' in hint(scenes.receive(high, 10, 16384), radius=0.35)
     echo = circle(5, 70, 0.35) + 0.5j * circle(5, 200, 0.35)
     assert "try" not in hint(scenes.receive(echo, 10, 16384), radius=0.35)
