@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,7 +17,7 @@ from hardware.reconnect import Radio, RadioLostError
 log = logging.getLogger("onebit_doa")
 
 MAX_MESSAGE_BYTES = 16 << 20
-_SILENCE_S = 2.0
+_SILENCE_MS, _POLL_MS = 2000, 100
 _FRAMES_TO_CHECK = 4
 
 _Frame = tuple[int | None, memoryview]
@@ -85,11 +84,11 @@ class GnuRadio(Radio):
                         f"{self._address!r} is not a ZeroMQ address: write it as tcp://HOST:PORT"
                     ) from None
                 poller.register(link, zmq.POLLIN)
-            heard_s = time.monotonic()
-            while time.monotonic() - heard_s < _SILENCE_S:
+            silent_ms = 0  # by the polls, so that a pause of our own does not count
+            while silent_ms < _SILENCE_MS:
                 frames: list[_Frame] = []
                 size = 0
-                for link, _ in poller.poll(100):
+                for link, _ in poller.poll(_POLL_MS):
                     while size < LIVE_CHUNK_BYTES // 2 and link.get(zmq.EVENTS) & zmq.POLLIN:
                         message = link.recv_multipart()[-1]  # a key, if any, comes first
                         size += len(message) + 1024
@@ -98,7 +97,7 @@ class GnuRadio(Radio):
                         except ValueError:
                             self.counters["malformed_messages"] += 1
                 yield frames
-                heard_s = time.monotonic() if size else heard_s
+                silent_ms = 0 if size else silent_ms + _POLL_MS
         raise RadioLostError(f"waiting for a GNU Radio ZMQ PUB or PUSH sink at {self._address}")
 
     def _checked(self, batches: Iterator[list[_Frame]]) -> Iterator[list[_Frame]]:

@@ -19,7 +19,7 @@ from hardware.timeline import Timeline
 
 log = logging.getLogger("onebit_doa")
 
-_SILENCE_S = 2.0
+_SILENCE_S, _READ_S = 2.0, 0.1
 _ERRORS_BEFORE_REOPENING = 8
 _LONGEST_READ = 1 << 16
 
@@ -108,7 +108,7 @@ class Soapy(Radio):
         timeline = Timeline(stream.sample_rate_hz or 0)
         longest = min(_LONGEST_READ, device.raw.getStreamMTU(handle) or _LONGEST_READ)
         done = since_gap = errors = 0
-        heard_s, stale_time, started = time.monotonic(), False, False
+        silent_s, stale_time, started = 0.0, False, False
         while True:
             wanted = live_chunk_size(stream, since_gap, pair_bytes * stream.channels)
             # The spare room is for the reads that confirm a jump in time.
@@ -123,14 +123,17 @@ class Soapy(Radio):
                     else min(longest, wanted, buffer.shape[1] - filled)
                 )
                 pointers = [address + filled * pair_bytes for address in addresses]
-                result = device.raw.readStream(handle, pointers, size, 0, 100_000)
+                asked_s = time.monotonic()
+                result = device.raw.readStream(handle, pointers, size, 0, round(_READ_S * 1e6))
                 if (count := result.ret) > 0:
                     flags = result.flags
                     timed = flags & sdr.SOAPY_SDR_HAS_TIME and not stale_time
                     timeline.read(done + filled, result.timeNs if timed else None)
                     stale_time = bool(flags & sdr.SOAPY_SDR_MORE_FRAGMENTS)
-                    filled, errors, heard_s = filled + count, 0, time.monotonic()
+                    filled, errors, silent_s = filled + count, 0, 0.0
                     continue
+                # A pause of our own is no silence of the radio's, and reopening costs its phases.
+                silent_s += min(time.monotonic() - asked_s, _SILENCE_S / 4)
                 if count == sdr.SOAPY_SDR_OVERFLOW:
                     self.counters["overflows"] += 1
                     stale_time = False
@@ -141,7 +144,7 @@ class Soapy(Radio):
                         device.activate(handle)
                 if count not in (0, sdr.SOAPY_SDR_TIMEOUT) and done + filled:
                     timeline.overflow()
-                if errors >= _ERRORS_BEFORE_REOPENING or time.monotonic() - heard_s > _SILENCE_S:
+                if errors >= _ERRORS_BEFORE_REOPENING or silent_s > _SILENCE_S:
                     raise RuntimeError(
                         f"reading gave {sdr.errToStr(count or sdr.SOAPY_SDR_TIMEOUT)}"
                     )

@@ -1,8 +1,10 @@
 """Through the real libSoapySDR and its binding."""
 
 import os
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -92,6 +94,17 @@ def test_a_device_that_disappears_is_reopened(soapy_env, tmp_path):
         assert running.record(lambda record: "gap" in record["flags"])[
             "bearing_deg"
         ] == pytest.approx(25, abs=1)
+
+
+def test_a_pause_of_the_host_is_a_gap_and_reopens_nothing(soapy_env, tmp_path):
+    with Running("run", f"soapy:driver=imitation,opens={tmp_path}/n", env=soapy_env) as running:
+        running.record()
+        running.process.send_signal(signal.SIGSTOP)
+        time.sleep(2.5)
+        running.rest()
+        running.process.send_signal(signal.SIGCONT)
+        running.record(lambda record: "gap" in record["flags"])
+    assert (tmp_path / "n").read_text() == "open\n"
 
 
 def test_unsuitable_devices(soapy_env):
