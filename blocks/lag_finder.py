@@ -140,8 +140,9 @@ class LagFinder(Block):
         if not self._sure and not self._warned:
             self._warned = True
             log.warning(
-                "--align hears no signal that is wide enough to align by: bearings are flagged "
-                "uncalibrated until it does"
+                "--align hears no signal that is wide enough to align %s: bearings are flagged "
+                "uncalibrated until it does",
+                "to the last sample" if self._lags.any() else "by",
             )
         self._rest = (
             0 if found.sure.all() else min(_LONGEST_REST, 2 * self._rest or ENOUGH_SNAPSHOTS)

@@ -17,6 +17,7 @@ FEWEST_SNAPSHOTS = 1 << 12
 SURE_TO_A_SAMPLE = 0.4
 _PEAK_NATS = 14  # noise passes in one search of a million
 _RIVAL = 0.6  # of the peak's power, which a repeating or a narrow signal reaches elsewhere
+_LOBE, _MOST_LOBES = 0.1, 2  # of the peak's power; the second may be an echo
 _BANDS, _LAGS, _PARTS, _SMOOTHING = 512, 128, 8, 17
 _USED_CYCLES = 0.45  # beyond it, a fraction of a sample is ambiguous
 _NARROWEST_CYCLES = 0.006  # rms; the lags' window alone gives a carrier half as much
@@ -52,12 +53,13 @@ def measure_delays(signs: Array) -> Delays:
     reference = _whitened(first, size).conj()
     for element in range(1, len(signs)):
         other = centred(signs[element])
-        if (lag := _peak(_whitened(other, size) * reference, most)) is not None:
+        if peak := _peak(_whitened(other, size) * reference, most):
+            lag, reach = peak
             rest, ci95 = _fraction(first, other, lag)
             if abs(rest) > 1 and math.isfinite(ci95):
                 lag += round(rest)
                 rest, ci95 = _fraction(first, other, lag)
-            found.samples[element], found.ci95[element] = lag + rest, ci95
+            found.samples[element], found.ci95[element] = lag + rest, max(ci95, reach)
     return found
 
 
@@ -68,13 +70,20 @@ def _whitened(values: Array, size: int) -> Array:
     return np.asarray(bands / np.maximum(levels, np.median(levels) + 1e-9)).ravel()
 
 
-def _peak(cross_spectrum: Array, most: int) -> int | None:
+def _peak(cross_spectrum: Array, most: int) -> tuple[int, float] | None:
+    """Its lag, and how far off it may be if there are rivals near it.
+
+    Emitters at several bearings add up at many lags, and best at one that means nothing.
+    """
     powers = np.abs(np.roll(fft.ifft(cross_spectrum), most)[: 2 * most + 1]) ** 2
     best = int(powers.argmax())
     peak, mean = powers[best], powers.mean()
-    powers[max(0, best - _LAGS) : best + _LAGS] = 0
+    near = powers[max(0, best - _LAGS) : best + _LAGS]
+    high = near > max(_LOBE * peak, _PEAK_NATS * mean)
+    lobes = np.count_nonzero(np.diff(high, prepend=False, append=False)) // 2
+    near[:] = 0
     stands_out = peak > (math.log(len(powers)) + _PEAK_NATS) * mean and powers.max() < _RIVAL * peak
-    return best - most if stands_out else None
+    return (best - most, _LAGS if lobes > _MOST_LOBES else 0) if stands_out else None
 
 
 def _fraction(first: Array, other: Array, lag: int) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from blocks.theory.geometry import Array
 log = logging.getLogger("onebit_doa")
 
 _SNAPSHOTS, _FEWEST = 1 << 18, 1 << 14
+_HARMLESS_SAMPLES = 0.7
 _MOST_ELEMENTS = 12  # each takes about 30 ms
 
 
@@ -19,7 +20,7 @@ class LagHint:
 
     def __init__(self, wanted: bool) -> None:
         self._signs: list[Array] | None = [] if wanted else None
-        self._stop, self._count = (0, 0), 0
+        self._stop, self._count, self._harmless = (0, 0), 0, _HARMLESS_SAMPLES
 
     @property
     def is_full(self) -> bool:
@@ -29,10 +30,13 @@ class LagHint:
         """`expected` is the length of the whole input, where known."""
         if self._signs is None or self._count >= _SNAPSHOTS:
             return
-        real = bool(chunk.stream.due_band and chunk.stream.due_band.real_at_hz is not None)
+        band = chunk.stream.due_band
+        real = bool(band and band.real_at_hz is not None)
         if chunk.stream.band or real or (expected or _FEWEST) < _FEWEST:
             self._signs = None
             return
+        if band:  # a busy band's many bearings look like small lags, which no channel feels
+            self._harmless = _HARMLESS_SAMPLES * band.input_rate_hz / band.bandwidth_hz
         if (chunk.stream.id, chunk.start) != self._stop:
             self._signs, self._count = [], 0
         self._signs.append(
@@ -49,7 +53,7 @@ class LagHint:
             return
         found = measure_delays(np.concatenate(pieces, axis=1))
         late = np.flatnonzero(
-            np.abs(np.nan_to_num(found.samples)) > np.minimum(found.ci95, 50) + 0.7
+            np.abs(np.nan_to_num(found.samples)) > np.minimum(found.ci95, 50) + self._harmless
         )
         if late.size:
             log.warning(

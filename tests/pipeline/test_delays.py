@@ -12,7 +12,7 @@ from blocks.aligner import Aligner
 from blocks.core.messages import Samples
 from blocks.core.stream import Stream
 from blocks.limiter import Limiter
-from tests import scenes
+from tests import bands, scenes
 from tests.blocks.test_kernels import CUTS, pieces
 from tests.scenes import random
 from tests.support import SHARED, command
@@ -191,6 +191,17 @@ def test_a_keyed_source_makes_no_gap_and_a_carrier_is_not_trusted(caplog):
     )
     assert scenes.share(records, "uncalibrated") == 1
     assert "wide enough" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_busy_band_is_not_taken_for_lags(seed, caplog):
+    samples = bands.receive(bands.scattered(np.linspace(10, 30, 20), seed=seed), 0.12, seed=seed)
+    channel = {"sample_rate": 2.4e6, "channel_bandwidth": 12.5e3, "channel_offset": 1.17e6}
+    with caplog.at_level("INFO"):
+        for align in (False, True):
+            onebit_doa.estimate(samples, radius=0.4, window="20ms", align=align, **channel)
+    assert "at a lag" not in caplog.text
+    assert "aligned the channels" not in caplog.text
 
 
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the shared recordings")
