@@ -66,6 +66,13 @@ class Describer:
         return self._calibration
 
     @property
+    def calibration_to_restore(self) -> Calibration | str | None:
+        """As a setting, which knows the tuning that it holds for."""
+        if self._calibration is None:
+            return self.settings.calibration
+        return replace(self._calibration, tuning_id=self._tuning_id or None)
+
+    @property
     def has_delays(self) -> bool:
         return bool(self._calibration and any(self._calibration.delays_samples))
 

@@ -75,6 +75,7 @@ def calibrate_from(
     bearings_deg: Sequence[float | None],
     settings: Settings,
     on_tick: Callable[[], None] = lambda: None,
+    for_use_at_once: bool = False,
 ) -> Calibration:
     """Each run delivers the BITS of one pilot.
 
@@ -107,6 +108,11 @@ def calibrate_from(
             pilots.append(
                 Pilot(phases, bearing_deg, elevations_deg[len(pilots) % len(elevations_deg)])
             )
+    if for_use_at_once and not pilots[0].phases.one_source:
+        raise InputError(
+            "more than one signal is present, so the phases would be wrong: silence the others, or "
+            "make the pilot's channel the first"
+        )
     _say_what_is_doubtful(pilots, found, shared)
     return calibration_from(pilots, shared, settings)
 

@@ -44,7 +44,9 @@ def change_of(body: Mapping[str, object], tunable: bool, asker: str) -> Change:
         if name in ("frequency", "gain") and not tunable:
             raise InputError(f"this source cannot be tuned from here: drop {name}")
         items = value if isinstance(value, list) else [value]
-        if any(isinstance(item, list | dict) for item in items) or str(value).lower() == "all":
+        if str(value).lower() == "all":
+            raise InputError(f"a live source has no end, so {name} cannot be all: give a length")
+        if any(isinstance(item, list | dict) for item in items):
             raise InputError(
                 f"{name} is {reprlib.repr(value)}: give a number, or text as in the settings file"
             )

@@ -225,7 +225,7 @@ class Station:
             self._lease.kept, describer = True, Describer(brief, watch_for_ghosts=False)
             self.pipeline = Pipeline(self._lease, describer, BITS)
             made = calibrating.calibrate_from(
-                [self.pipeline], [request.pilot_bearing_deg], settings, tick
+                [self.pipeline], [request.pilot_bearing_deg], settings, tick, for_use_at_once=True
             )
             settings = replace(settings, calibration=made)
         except InputError as error:

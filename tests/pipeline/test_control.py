@@ -107,7 +107,7 @@ def test_channels_and_the_survey_are_switched_and_no_window_mixes_two_settings(t
             ({"channel_bandwidth": "2M"}, "reaches beyond"),
             ({"frequency": 1}, "wavelengths"),
             ({"window": "soon"}, "a duration such as"),
-            ({"window": "all"}, "give a number"),
+            ({"window": "all"}, "has no end"),
             ({"gain": {"a": 1}}, "give a number"),
             ({"gain": 3, "record": "/tmp/x"}, "'record' cannot be changed"),
             ({"http": "0.0.0.0:1"}, "cannot be changed"),
@@ -185,6 +185,7 @@ def test_control_is_off_by_default_and_reading_answers_any_name():
     with Running(f"run synthetic --http {port}"):
         wait_for(lambda: healthy(port))
         assert patch(port, window=100)[0] == fetch(port, "/api/calibrate", "POST")[0] == 403
+        assert fetch(port, "/api/calibration", "DELETE")[0] == 403
         assert fetch(port, "/api/latest", Host="proxy.example")[0] == 200
 
 
@@ -254,3 +255,25 @@ def test_a_failed_calibration_changes_nothing_and_a_duration_counts_across_chang
         time.sleep(1)
         assert running.wait() == 0
         assert 235 <= len(running.rest()) <= 4_000_000 // 16384
+
+
+def test_a_busy_band_is_no_pilot():
+    port = free_port()
+    with Running(f"demo --survey --control --http {port} --duration 1h"):
+        wait_for(lambda: healthy(port))
+        status, text = fetch(port, "/api/calibrate", "POST", {"pilot_bearing": 20})
+        assert (status, "more than one signal" in text) == (400, True)
+        assert fetch(port, "/api/calibration")[0] == 404
+
+
+def test_a_mistaken_calibration_can_be_undone(tmp_path):
+    port, scene = free_port(), "synthetic --phase-error 90"
+    command(f"calibrate {scene} --samples 300k --pilot-bearing 20 --output {tmp_path}/c.json")
+    with Running(f"run {scene} --calibration {tmp_path}/c.json --control --http {port}"):
+        wait_for(lambda: healthy(port))
+        assert fetch(port, "/api/calibration", "DELETE")[0] == 400
+        assert fetch(port, "/api/calibrate", "POST", {"pilot_bearing": -10})[0] == 200
+        assert next_record(port)["bearing_deg"] == pytest.approx(-10, abs=1)
+        assert fetch(port, "/api/calibration", "DELETE")[0] == 204
+        assert next_record(port)["bearing_deg"] == pytest.approx(20, abs=1)
+        assert fetch(port, "/api/calibration", "DELETE")[0] == 400

@@ -116,6 +116,7 @@ def test_the_controls(visit, tmp_path):
 
         expect(page.locator("#state")).to_have_text(re.compile("Poor fit|Ambiguous"))
         page.get_by_label("Pilot's bearing").fill("20")
+        page.once("dialog", lambda question: "at 20°" in question.message and question.accept())
         page.get_by_role("button", name="Calibrate", exact=True).click()
         expect(outcome).to_contain_text("Calibrated")
         expect(page.locator("#bearing")).to_have_text(re.compile(r"^(19|20)\.\d+°$"))
@@ -144,6 +145,8 @@ def test_the_controls(visit, tmp_path):
         expect(page.locator("#state")).to_have_text("1 emitter")
         page.get_by_label("Survey").uncheck()
         expect(page.locator("#emitter-panel")).to_be_hidden()
+        page.get_by_role("button", name="Undo").click()
+        expect(page.locator("#state")).to_have_text(re.compile("Poor fit|Ambiguous"))
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 

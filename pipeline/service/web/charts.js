@@ -12,8 +12,8 @@ export function drawSpectrum(svg, { spectrum_db, linear }, detected) {
 
 // Unbroken stretches of one emitter. Bearings are drawn within half a turn of `newest`, so that
 // crossing north makes no jump.
-function runsOf(history, newest, { now_s, linear, stream }) {
-  const silence = 0.3 + (1.6 * (stream?.analysis.hop ?? 0)) / (stream?.sample_rate_hz ?? 1e3);
+function runsOf(history, newest, { now_s, linear, hop_s }) {
+  const silence = 0.3 + 1.6 * hop_s;
   const runs = [[]];
   for (const record of history) {
     const x = record.seen_s - now_s;

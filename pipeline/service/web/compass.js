@@ -71,6 +71,7 @@ function other(emitter, linear, range, choose) {
     shape("circle", { cx: x, cy: y, r: 5.5 }),
     shape("text", { class: "tag", x, y }, `${emitter.emitter === undefined ? "" : emitter.emitter % 1000}`),
   );
+  group.style.setProperty("--shade", Math.min(1, 4 / emitter.ci95_deg) ** 0.5); // many wide ones would hide the dial
   group.onpointerdown = () => choose(emitter.emitter);
   return group;
 }

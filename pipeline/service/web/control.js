@@ -113,10 +113,20 @@ form.onsubmit = async (event) => {
 };
 form.elements.survey.onchange = () => settings && apply(edits());
 byId("token").onchange = load;
-byId("calibrate").onclick = () => attempt("Calibrating…", async () => {
+byId("calibrate").onclick = () => {
   const pilot_bearing = byId("pilot").value.trim() || null;
-  const { ci95_deg } = JSON.parse(await call("POST", "api/calibrate", { pilot_bearing }));
-  return `Calibrated, to ±${Math.max(...ci95_deg).toFixed(1)}° of phase.`;
+  const heard = pilot_bearing ? `Is the only signal a pilot at ${pilot_bearing}° from boresight?` : "Is every input fed from one splitter?";
+  if (!confirm(`${heard} If not, every later bearing will be wrong.`)) return;
+  attempt("Calibrating…", async () => {
+    const { ci95_deg } = JSON.parse(await call("POST", "api/calibrate", { pilot_bearing }));
+    byId("undo").hidden = false;
+    return `Calibrated, to ±${Math.max(...ci95_deg).toFixed(1)}° of phase.`;
+  });
+};
+byId("undo").onclick = () => attempt("Undoing…", async () => {
+  await call("DELETE", "api/calibration");
+  byId("undo").hidden = true;
+  return "The calibration is as it was before.";
 });
 byId("save").onclick = () => attempt("", async () => {
   const href = URL.createObjectURL(new Blob([await call("GET", "api/calibration")], { type: "application/json" }));

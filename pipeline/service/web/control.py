@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from dataclasses import replace
 from typing import Protocol
 
 import msgspec
@@ -13,7 +14,7 @@ from pipeline.running.lease import OpenSource
 from pipeline.service.changes import Calibrate, Change, change_of, current_values
 from pipeline.service.web.replies import error_reply, reply
 from pipeline.settings import Settings
-from pipeline.settings.calibration import as_text
+from pipeline.settings.calibration import Calibration, as_text
 from pipeline.settings.load import changed
 
 MOST_BODY_BYTES = 64 << 10
@@ -34,6 +35,8 @@ class Control:
 
     def __init__(self, station: Controlled) -> None:
         self._station, self._waiting = station, 0
+        self._made: Calibration | None = None
+        self._replaced: Calibration | str | None = None
 
     async def settings(self, _: web.Request) -> web.Response:
         station = self._station
@@ -61,8 +64,21 @@ class Control:
         if more:
             raise InputError("the radio hears one pilot at a time: give one pilot_bearing")
         heard = "a splitter" if bearing_deg is None else f"a pilot at {bearing_deg:g}°"
+        before = self._station.describer.calibration_to_restore
         await self._ask(Calibrate(bearing_deg, f"{request.remote} asked to calibrate from {heard}"))
+        self._made, self._replaced = self._station.describer.calibration, before
         return await self.calibration(request)
+
+    async def undo_calibration(self, request: web.Request) -> web.Response:
+        made, replaced = self._made, self._replaced
+
+        def restored(settings: Settings) -> Settings:
+            if made is None or settings.calibration != made:
+                raise InputError("there is no live calibration to undo")
+            return replace(settings, calibration=replaced)
+
+        await self._ask(Change(restored, f"{request.remote} asked to undo the calibration"))
+        return web.Response(status=204)
 
     async def _ask(self, asked: Change | Calibrate) -> None:
         if self._waiting >= _MOST_WAITING:

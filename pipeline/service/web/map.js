@@ -88,11 +88,13 @@ export async function mapIn(panel) {
       if (points.length > 1) return [path(kind, through(points.map(at)))];
       const [x, y] = at(points[0]);
       const mark = { station: "m0,-7l6,11h-12z", fix: "m-5,0h10m-5,-5v10", truth: "m-4,-4l8,8m0,-8l-8,8" }[kind];
-      const text = shape("text", { class: "name", x: x + 9, y: y + (kind === "truth" ? 10 : -9) }, name);
+      const side = x > 0.7 * width ? -1 : 1;
+      const text = shape("text", { class: side < 0 ? "left" : "name", x: x + 9 * side, y: y + (kind === "truth" ? 10 : -9) }, name);
       return [path(kind, `M${x},${y}${mark}`), ...(named.has(each) ? [text] : [])];
     }), ...scaleAndNorth(view, width, height));
   }
 
+  new ResizeObserver(paint).observe(svg);
   svg.onpointermove = ({ buttons: pressed, movementX, movementY }) => pressed && move(movementX, movementY, 1);
   return ({ features }) => {
     near ??= features.length ? pointsOf(features[0])[0][0] : null;

@@ -129,6 +129,7 @@ class Monitor(Sink):
             return msgspec.json.encode(status)
         status |= {
             "stream": stream,
+            "hop_s": hop_s(stream),
             "summary": str(stream.band or ""),
             "positions": stream.geometry.positions_wavelengths,
             "linear": stream.geometry.is_linear,

@@ -217,6 +217,7 @@ async function refresh() {
   if (several) showEmitters(status, shown);
   showBand(status, emitters);
   drawCompass(byId("compass"), status, detected, several ? emitters : [], choose);
+  byId("lobe-key").hidden = Boolean(status.stream?.analysis.elevation_deg);
   drawSpectrum(byId("spectrum"), status, detected);
   byId("map-panel").hidden = !status.placed;
   for (const title of document.querySelectorAll(".angle")) title.textContent = status.headed ? "Azimuth" : "Bearing";

@@ -68,6 +68,7 @@ class Server(Listener):
             app.router.add_get("/api/settings", control.settings)
             app.router.add_patch("/api/settings", control.change)
             app.router.add_get("/api/calibration", control.calibration)
+            app.router.add_delete("/api/calibration", control.undo_calibration)
             app.router.add_post("/api/calibrate", control.calibrate)
         add_readers(app, routes)
         app.add_routes([web.get("/api/stream", self._stream, allow_head=False)])
