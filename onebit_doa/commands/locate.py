@@ -137,5 +137,6 @@ def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: S
             writer.draw(locator.sights, names, fixes)
             cost_s = time.monotonic() - began_s
             due_s = time.monotonic() + max(_UPDATE_S, 3 * cost_s)
+    listener.name_the_unheard()
     writer.finish()
     return stopped[0] if stopped else 0

@@ -14,7 +14,7 @@ def summary_of(stream: Stream, settings: Settings) -> str:
     facts = [
         f"{stream.elements} elements: {stream.layout}"
         + " (a line, since no --array was given)" * unsaid,
-        f"{rate_hz / 1e6:g} MS/s" if rate_hz else "rate not known",
+        _rate(rate_hz) if rate_hz else "rate not known",
         f"{frequency_hz / 1e6:.9g} MHz"
         if frequency_hz
         else "from 0 Hz"
@@ -36,3 +36,7 @@ def summary_of(stream: Stream, settings: Settings) -> str:
     if stream.wave_speed_m_s != LIGHT_SPEED_M_S:
         facts.append(f"waves at {stream.wave_speed_m_s:g} m/s")
     return "; ".join(facts)
+
+
+def _rate(rate_hz: float) -> str:
+    return f"{rate_hz / 1e6:g} MS/s" if rate_hz >= 1e6 else f"{rate_hz / 1e3:g} kS/s"

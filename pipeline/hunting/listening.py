@@ -1,7 +1,6 @@
 """Records from live stations, and when their fixes are due."""
 
 import logging
-import math
 import queue
 import threading
 import time
@@ -24,6 +23,7 @@ log = logging.getLogger("onebit_doa")
 _DEPTH, _SILENCE_S, _BATCH_S = 10_000, 5.0, 0.2
 _GRACE_S = 3.0  # a moving station's records wait up to 2.5 s for its route
 _MOST_SPANS = 10_000
+_UNHEARD = "nothing yet from {}; if it is running, check the CURVE keys"
 
 
 class Listener:
@@ -39,6 +39,7 @@ class Listener:
             )
         self._batches: queue.Queue[tuple[str, list[Timed]] | InputError] = queue.Queue(200)
         self._said: set[str] = set()
+        self._unheard = dict.fromkeys(addresses)
         for place, address in enumerate(addresses):
             check_address(address)
             own = replace(settings, curve_server=servers[place % len(servers)])
@@ -56,6 +57,10 @@ class Listener:
                 self._say(f"the records from {address} have no position: {REMEDY}")
         return found
 
+    def name_the_unheard(self) -> None:
+        for address in list(self._unheard):
+            self._say(_UNHEARD.format(address))
+
     def _listen(self, address: str, settings: Settings) -> None:
         def discard(reason: str) -> None:
             self._say(f"dropped a message from {address} that is no record; any more go unsaid")
@@ -65,14 +70,14 @@ class Listener:
         try:
             for frames in subscription(address, settings, _DEPTH, discard):
                 if frames:
-                    quiet_at_s = math.inf
+                    self._unheard.pop(address, None)
                     try:
                         unix_s, record = from_json(frames[-1].bytes)
                         records.append((unix_s or time.time(), record))
                     except (ValueError, RecursionError) as error:
                         discard(str(error))
-                elif time.monotonic() > quiet_at_s:
-                    self._say(f"nothing yet from {address}; if it is running, check the CURVE keys")
+                elif address in self._unheard and time.monotonic() > quiet_at_s:
+                    self._say(_UNHEARD.format(address))
                 if records and time.monotonic() > due_s:
                     self._batches.put((address, records))
                     records, due_s = [], time.monotonic() + _BATCH_S

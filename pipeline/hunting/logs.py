@@ -117,7 +117,10 @@ def _format_of(
                     return _Table(names, delimiter).parse, []
         has_text |= bool(line.strip())
     if has_text:
-        raise InputError(f"{path} is no JSON Lines, and no CSV with {', '.join(_NEEDED)}: {REMEDY}")
+        raise InputError(
+            f"{path} is no JSON Lines, and no CSV with {', '.join(_NEEDED)}: give what `run` or "
+            f"`replay` writes, and {REMEDY}"
+        )
     return from_json, []
 
 

@@ -45,6 +45,7 @@ class RowWriter:
         self.format = settings.format or (
             "table" if self.on_terminal else "csv" if named_csv else "jsonl"
         )
+        self._titled: Sequence[Column] | None = None
         self._encoder = msgspec.json.Encoder()
         self._fields_in_file: list[str] = []
         self.fields: list[str] = []
@@ -72,12 +73,10 @@ class RowWriter:
             text = self._encoder.encode_lines(rows).decode()
         else:
             fields = [msgspec.to_builtins(row) for row in rows]
-            text = (
-                self._csv(fields)
-                if self.format == "csv"
-                else table_of(fields, self.columns, not self._started)
-            )
-        self._started = True
+            titled = not self._started or self._titled not in (None, self.columns)
+            is_csv = self.format == "csv"
+            text = self._csv(fields) if is_csv else table_of(fields, self.columns, titled)
+        self._started, self._titled = True, self.columns
         if self._file:
             self._file.append(text.encode())
             return
@@ -128,8 +127,9 @@ class RowWriter:
         lost = [field for field in wanted if field not in self._fields_in_file]
         if lost and not self._warned:
             log.warning(
-                "the CSV file that is added to has no column for %s: move it away to begin another",
+                "the CSV has no column for %s, which later records have: %s",
                 ", ".join(lost),
+                "move it away to begin another" if self._append else "use --format jsonl",
             )
             self._warned = True
         writer.writerows(

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from blocks.core.messages import Bearings, Message
-from blocks.core.record import Bearing, as_written, whose
+from blocks.core.record import Bearing, as_written, fields_of, whose
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.board import Board
@@ -27,6 +27,7 @@ class TextSink(Sink):
         self._board = Board(truth) if on_screen else None
         self._thinned = live and on_screen
         self._held: dict[object, Bearing] = {}
+        self._fields: tuple[str, ...] = ()
         self._row_due_s = 0.0
 
     def open(self) -> None:
@@ -38,7 +39,8 @@ class TextSink(Sink):
         if self._board and band and band.is_survey:
             self._board.write(message)
             return
-        if records and not self._rows.columns:
+        if records and fields_of(stream) != self._fields:
+            self._fields = fields_of(stream)
             self._rows.fields = shown_fields(records[0], stream, self._truth)
             self._rows.columns = bearing_columns(records[0], stream, self._truth)
         if not self._thinned:

@@ -128,6 +128,8 @@ def test_what_locate_cannot_use(logs, tmp_path):
     command("run synthetic --no-realtime --samples 20000 --output", old := tmp_path / "old.jsonl")
     assert "--latitude" in refusal("locate", old)
     assert "cannot read" in refusal("locate", tmp_path / "absent")
+    assert "`replay`" in refusal("locate replay_data/samples/echo.1bit")
+    assert "nothing yet" in command(f"locate tcp://127.0.0.1:{free_port()} --duration 0.3").stderr
     assert "also the input" in refusal("locate --force --output", logs[0], *logs)
     assert "live source" in refusal("replay replay_data/samples/echo.1bit --gpsd 127.0.0.1:1")
 

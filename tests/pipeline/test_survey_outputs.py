@@ -247,3 +247,23 @@ def test_a_daemon_adds_a_bank_to_a_version_1_recording_and_keeps_its_csv_columns
     assert {len(row) for row in rows} == {11}
     assert command("info", tmp_path / "x.1bit").records[0]["format"] == ".1bit version 2"
     assert len(command("replay", tmp_path / "x.1bit").records) == len(rows) - 1
+
+
+def test_captures_with_different_fields_lose_none_in_silence(tmp_path):
+    line = "run synthetic --no-realtime --samples 100k --window 1000"
+    command(f"{line} --record plain.1bit", cwd=tmp_path)
+    command(
+        f"{line} --channel-offset 0,100k --channel-bandwidth 50k --record cut.1bit", cwd=tmp_path
+    )
+    both = "replay --each plain.1bit cut.1bit --format"
+    assert "no column for offset_hz" in command(both, "csv", cwd=tmp_path).stderr
+    table = command(both, "table", cwd=tmp_path).stdout
+    assert (table.count("bearing°"), table.count("offset kHz")) == (2, 1)
+
+
+def test_a_band_that_strong_emitters_spoil_is_surveyed_from_its_signs(tmp_path):
+    scene = "--busy-band 20 --array uca --elements 5 --sample-rate 2.4M --window 200ms"
+    command(f"run synthetic --no-realtime --duration 0.3 {scene} --record", tmp_path / "x.1bit")
+    done = command("replay --survey --channel-bandwidth 12.5k --window 200ms", tmp_path / "x.1bit")
+    assert "spoilt this one-bit band" in done.stderr
+    assert {"ghost" in record["flags"] for record in done.records} == {True, False}
