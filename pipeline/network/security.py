@@ -44,12 +44,12 @@ def read_key(path: str | Path, kind: str) -> bytes:
 class AllowList:
     def __init__(self, path: Path) -> None:
         files = sorted(path.glob("*.key")) if path.is_dir() else [path]
-        self._keys = {read_key(file, "public") for file in files}
-        if not self._keys:
+        self.keys = {read_key(file, "public") for file in files}
+        if not self.keys:
             raise InputError(f"{path} holds no .key file: copy each client's public key into it")
 
     def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
+        return key in self.keys
 
 
 def check_security(settings: Settings) -> None:

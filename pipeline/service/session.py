@@ -14,6 +14,7 @@ from pathlib import Path
 from blocks.core.errors import InputError
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
+from pipeline.network.port import Port
 from pipeline.network.security import check_security
 from pipeline.running.graph import Pipeline
 from pipeline.running.stages import BEARINGS, BITS
@@ -57,13 +58,20 @@ class Session:
         ):
             self.sinks.append(TextSink(settings, source.live or source.paced, source.files, truth))
 
-    def run(self, monitor: Monitor | None, on_tick: Callable[[], None] = lambda: None) -> None:
+    def run(
+        self,
+        monitor: Monitor | None,
+        on_tick: Callable[[], None] = lambda: None,
+        port: Port | None = None,
+    ) -> None:
+        """A `port` that is given stays open, for the next session."""
         with contextlib.ExitStack() as cleanup:
+            port = port or cleanup.enter_context(contextlib.closing(Port()))
             if self.settings.log_dir:
                 cleanup.enter_context(claim_log_folder(Path(self.settings.log_dir)))
             sinks = [
                 cleanup.enter_context(contextlib.closing(sink))
-                for sink in self._open_sinks(monitor)
+                for sink in self._open_sinks(monitor, port)
             ]
             for sink in sinks:
                 sink.open()
@@ -82,16 +90,15 @@ class Session:
                 for sink in sinks:
                     sink.finish()
 
-    def _open_sinks(self, monitor: Monitor | None) -> Iterator[Sink]:
+    def _open_sinks(self, monitor: Monitor | None, port: Port) -> Iterator[Sink]:
         settings, pipeline = self.settings, self.pipeline
         yield from self.sinks
+        port.follow(settings)
         if settings.publish_bits:
-            yield BitsPublisher(
-                settings.publish_bits, settings, pipeline.source.live, lambda: pipeline.stopping
-            )
+            yield BitsPublisher(port, pipeline.source.live, lambda: pipeline.stopping)
             log.info("serving bits at %s", settings.publish_bits)
         if settings.publish:
-            yield RecordPublisher(settings.publish, settings)
+            yield RecordPublisher(port)
         if monitor is None:
             return
         event_log = None

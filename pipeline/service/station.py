@@ -1,7 +1,7 @@
 """One session after another on a live source: the one way in which a running pipeline changes.
 
-A change is checked while the old settings run. The blocks and sinks are then made anew, and the
-source is handed on, open, unless the change is to how it was opened.
+A change is checked while the old settings run. The blocks and sinks are then made anew. The source
+and the sockets that clients hold are handed on, open, unless the change is to how they were opened.
 """
 
 import logging
@@ -17,7 +17,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
-from pipeline.memory import release_freed_memory
+from pipeline.network.port import Port
 from pipeline.running import calibrating
 from pipeline.running.graph import Pipeline
 from pipeline.running.lease import Lease, OpenSource
@@ -72,6 +72,7 @@ class Station:
             Monitor(settings) if settings.http or settings.log_dir or as_service else None
         )
         self._server: Server | None = None
+        self._port = Port()
         self._asked: queue.SimpleQueue[Change | Calibrate] = queue.SimpleQueue()
         self._in_hand: Change | Calibrate | None = None
         self._next: tuple[Describer, Lease, Session] | None = None
@@ -113,12 +114,13 @@ class Station:
             self.opened.close()
             self._answer(InputError("the station is stopping"))
             self._serve(None)
+            self._port.close()
 
     def _run_session(self, tick: Callable[[], None]) -> bool:
         """Whether another is to follow."""
         try:
             self._serve(self.describer.settings)
-            self._session.run(self.monitor, tick)
+            self._session.run(self.monitor, tick, self._port)
         except InputError as error:
             if self._fallback is None or self._stopped:
                 raise
@@ -163,7 +165,6 @@ class Station:
         self.pipeline, self._next, self._ready_at_s = self._session.pipeline, None, None
         self.pipeline.quota.delivered = delivered
         self._lease.kept = self._fallback is not None  # should these settings fail
-        release_freed_memory()
 
     def _tick(self) -> None:
         pipeline = self.pipeline

@@ -1,6 +1,5 @@
 """ZeroMQ publishers: of records for observers, and of bits for another host."""
 
-import contextlib
 import time
 from collections.abc import Callable
 
@@ -10,60 +9,43 @@ import zmq
 from blocks.core.messages import Bearings, Bits, End, Message
 from blocks.core.record import as_written
 from pipeline.network.links import POLL_MS, send_frames
-from pipeline.network.security import listening
+from pipeline.network.port import Port
 from pipeline.network.wire import Codec
-from pipeline.settings import Settings
 from pipeline.sinks import Sink
 
 _PIECE_BYTES = 256 << 10
 _FINAL_LINGER_MS = 30_000
 
 
-class _Publisher(Sink):
-    def __init__(self, address: str, settings: Settings, depth: int) -> None:
-        self._cleanup = contextlib.ExitStack()
-        self._socket = self._cleanup.enter_context(listening(address, settings, depth))
-        self._subscribed = False
-
-    def tick(self) -> None:
-        for _ in range(100):
-            if not int(self._socket.get(zmq.EVENTS)) & 1:
-                return
-            self._subscribed = self._socket.recv()[:1] != b"\0"
-
-    def close(self) -> None:
-        self._cleanup.close()
-
-
-class RecordPublisher(_Publisher):
+class RecordPublisher(Sink):
     """One JSON record a message. A slow subscriber loses records, and slows nothing."""
 
-    def __init__(self, address: str, settings: Settings) -> None:
-        super().__init__(address, settings, depth=10_000)
-        self._tick_due_s = 0.0
+    def __init__(self, port: Port) -> None:
+        self._port, self._tick_due_s = port, 0.0
 
     def tick(self) -> None:
         """Subscriptions are only to be cleared away, which need not be done for each record."""
         if time.monotonic() > self._tick_due_s:
             self._tick_due_s = time.monotonic() + POLL_MS / 1000
-            super().tick()
+            self._port.take_subscriptions()
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
         for record in as_written(message.records, message.stream):
-            self._socket.send(msgspec.json.encode(record))
+            self._port.socket.send(msgspec.json.encode(record))
 
 
-class BitsPublisher(_Publisher):
+class BitsPublisher(Sink):
     """Live bits are dropped for a slow or absent subscriber. Replayed ones wait for it."""
 
-    def __init__(
-        self, address: str, settings: Settings, live: bool, stopping: Callable[[], bool]
-    ) -> None:
-        super().__init__(address, settings, depth=256)
+    def __init__(self, port: Port, live: bool, stopping: Callable[[], bool]) -> None:
+        self._port, self._socket = port, port.socket
         self._codec, self._live, self._stopping = Codec(), live, stopping
         self._socket.sndtimeo = POLL_MS
         self._socket.set(zmq.XPUB_NODROP, not live)
+
+    def tick(self) -> None:
+        self._port.take_subscriptions()
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bits)
@@ -82,7 +64,7 @@ class BitsPublisher(_Publisher):
 
     def _send(self, message: Message) -> None:
         while not self._stopping() or self._live:
-            if not (self._live or self._subscribed):
+            if not (self._live or self._port.has_subscriber):
                 self._socket.poll(POLL_MS)
                 self.tick()
             elif send_frames(self._socket, self._codec.encode(message), 0):

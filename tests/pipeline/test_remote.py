@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import signal
 
 import msgspec
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
+from zmq.auth import load_certificate
 
 from blocks.core.messages import Bits
 from blocks.core.stream import Analysis, Layout, Stream
@@ -134,6 +136,42 @@ def test_curve_admits_only_listed_keys(tmp_path):
                 refused.said("check both ends' CURVE keys")
                 assert (refused.stop(), refused.rest()) == (0, [])
         assert edge.stop() == 0
+
+
+def test_a_reload_keeps_subscribers_unless_their_key_is_withdrawn(tmp_path):
+    for name in ("station", "reader", "other"):
+        command("keygen", tmp_path / name)
+    (allowed := tmp_path / "allowed").mkdir()
+    for name in ("reader.key", "other.key"):
+        (tmp_path / name).rename(allowed / name)
+    address = f"tcp://127.0.0.1:{free_port()}"
+    line = f"daemon synthetic --publish {address} --window 10ms --format jsonl"
+    line += " --curve-key station.key_secret --curve-clients allowed"
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as reader,
+        Running(line, cwd=tmp_path) as daemon,
+    ):
+        reader.linger, reader.rcvtimeo = 0, 60_000
+        reader.reconnect_ivl = 1000  # so that a reconnection would surely miss some
+        reader.curve_serverkey, _ = load_certificate(tmp_path / "station.key")
+        reader.curve_publickey, reader.curve_secretkey = load_certificate(
+            tmp_path / "reader.key_secret"
+        )
+        reader.subscribe(b"")
+        reader.connect(address)
+        first = reader.recv_json()
+        daemon.record(lambda record: record == first)
+        daemon.process.send_signal(signal.SIGHUP)
+        while "gap" not in (record := daemon.record())["flags"]:
+            assert reader.recv_json() == record
+        assert reader.recv_json() == record
+
+        (allowed / "reader.key").unlink()
+        daemon.process.send_signal(signal.SIGHUP)
+        after = daemon.record(lambda record: "gap" in record["flags"])
+        while reader.poll(2500):
+            assert reader.recv_json()["sample"] < after["sample"]
 
 
 @pytest.mark.parametrize("option", ["--publish", "--publish-bits"])

@@ -1,0 +1,48 @@
+"""The socket that a run publishes on."""
+
+import contextlib
+from pathlib import Path
+
+import zmq
+
+from pipeline.network.security import AllowList, listening, read_key
+from pipeline.settings import Settings
+
+_RECORDS_DEPTH, _BITS_DEPTH = 10_000, 256
+
+
+class Port:
+    """It may outlive a pipeline, since a subscriber misses what is sent while it reconnects."""
+
+    socket: zmq.Socket[bytes]
+
+    def __init__(self) -> None:
+        self._cleanup = contextlib.ExitStack()
+        self._terms: object = None
+        self.has_subscriber = False
+
+    def follow(self, settings: Settings) -> None:
+        """New keys bind it anew, so that a client who is no longer allowed is cut off."""
+        if (terms := _terms_of(settings)) == self._terms:
+            return
+        self.close()
+        if address := settings.publish_bits or settings.publish:
+            depth = _BITS_DEPTH if settings.publish_bits else _RECORDS_DEPTH
+            self.socket = self._cleanup.enter_context(listening(address, settings, depth))
+        self._terms = terms
+
+    def take_subscriptions(self) -> None:
+        for _ in range(100):
+            if not int(self.socket.get(zmq.EVENTS)) & 1:
+                return
+            self.has_subscriber = self.socket.recv()[:1] != b"\0"
+
+    def close(self) -> None:
+        self._terms, self.has_subscriber = None, False
+        self._cleanup.close()
+
+
+def _terms_of(settings: Settings) -> object:
+    own, clients = settings.curve_key, settings.curve_clients
+    keys = own and clients and (read_key(own, "secret"), AllowList(Path(clients)).keys)
+    return settings.publish, settings.publish_bits, keys
