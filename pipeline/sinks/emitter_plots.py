@@ -23,6 +23,14 @@ def are_doubtful(records: Sequence[Bearing]) -> Any:
     return np.array([bool(set(record.flags) - _PLAIN_FLAGS) for record in records], bool)
 
 
+def track_of(records: Sequence[Bearing]) -> Floats:
+    """NaN where its line must break: at a gap, and where it wraps round."""
+    (track,) = values_of(records, "track_deg")
+    apart = np.array([bool(record.file) or "gap" in record.flags for record in records], bool)
+    track[apart | (np.abs(np.diff(track, prepend=track[:1])) > 90)] = np.nan
+    return track
+
+
 def _by_emitter(records: Sequence[Bearing]) -> list[tuple[str, str | None, list[Bearing]]]:
     """A colour, a name and the records of each. Only those heard longest are named."""
     heard: dict[object, list[Bearing]] = defaultdict(list)
@@ -57,6 +65,8 @@ def draw_emitters(figure: Any, records: Sequence[Bearing], stream: Stream) -> No
                 axes.vlines(at, values - widths, values + widths, color=colour, alpha=0.3)
             axes.plot(at[~doubtful], values[~doubtful], ".", color=colour, ms=4, label=name)
             axes.plot(at[doubtful], values[doubtful], "x", color=colour, ms=4)
+        if name:
+            all_axes[0].plot(at, track_of(own), color=colour, linewidth=1)
     for axes, (*_, title) in zip(all_axes, rows, strict=True):
         axes.set_ylabel(title)
         axes.grid(alpha=0.3)

@@ -1,7 +1,6 @@
 """Figures of a replay and of the bound."""
 
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from pipeline.console import printable
 from pipeline.files import check_writable, replacing
 from pipeline.sinks import Sink
 from pipeline.sinks.band_plot import draw_band
-from pipeline.sinks.emitter_plots import are_doubtful, draw_emitters, draw_sky, values_of
+from pipeline.sinks.emitter_plots import are_doubtful, draw_emitters, draw_sky, track_of, values_of
 
 _MOST_POINTS = 20_000
 _AXIS_TITLES = {
@@ -138,14 +137,10 @@ class ReplayPlot(Sink):
         scale = 1 / (rate_hz or 1)
         top, bottom = self._figure.subplots(2, sharex=True, height_ratios=[3, 1])
         at = np.array([record.sample + record.snapshots / 2 for record in records]) * scale
-        bearing, width, snr, track = values_of(
-            records, "bearing_deg", "ci95_deg", "snr_db", "track_deg"
-        )
+        bearing, width, snr = values_of(records, "bearing_deg", "ci95_deg", "snr_db")
         if any(record.file for record in records):
-            at, track, self._gaps = np.arange(len(records)), track * math.nan, []
-        after_gap = np.array(["gap" in record.flags for record in records], bool)
-        track[after_gap | (np.abs(np.diff(track, prepend=track[:1])) > 90)] = math.nan
-        doubtful = are_doubtful(records)
+            at, self._gaps = np.arange(len(records)), []
+        doubtful, track = are_doubtful(records), track_of(records)
         top.vlines(
             at, bearing - width, bearing + width, color="C0", alpha=0.35, label="95% interval"
         )
