@@ -11,6 +11,7 @@ from blocks.estimation.lookup import Lookup
 from blocks.estimation.pairs import Pairs
 from blocks.estimation.paper_fit import fit_paper
 from blocks.estimation.problem import Estimate, Problem
+from blocks.estimation.scan import find_peaks, rank_one
 from blocks.estimation.steering import plane_wave
 
 _RIVAL_CHI_SQUARE = 8.0  # a likelihood ratio of 55 to 1
@@ -57,4 +58,5 @@ def warm_up_general_fit() -> None:
     stream = Stream(0, 3)
     pairs = Pairs(np.full(6, 0.1), np.eye(6, 4), np.zeros(6), np.zeros(6), 64)
     problem = Problem.of(stream.geometry, stream.analysis, 0.0)
+    find_peaks(rank_one(pairs), problem.manifold, problem.grid)  # first: the paper's fit shares it
     fit_general(problem, pairs)
