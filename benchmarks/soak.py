@@ -28,10 +28,10 @@ from benchmarks.report import verdict, verdict_heading
 from tests import bands
 from tests.support import Running, command, fetch, free_port, metrics, wait_for
 
-LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S, CLOCK_DOUBT_S = 4, 5, 150, 0.9
+LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S, CLOCK_DOUBT_S, POLL_S = 4, 5, 150, 0.9, 0.25
 ROUTES = (
     *("/healthz", "/metrics", "/api/latest", "/api/events", "/api/emitters", "/api/spectrum"),
-    *("/DOA_value.html", "/doa.xml", "/page/status", "/page/map"),
+    *("/DOA_value.html", "/doa.xml", "/page/status?since={since_s}", "/page/map"),
 )
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -41,9 +41,10 @@ def poll(port: int, duration_s: float, totals: multiprocessing.Queue) -> None:
         answered, end_s = [], time.monotonic() + duration_s
         async with aiohttp.ClientSession() as session:
             while time.monotonic() < end_s:
-                async with session.get(f"http://127.0.0.1:{port}{route}") as reply:
+                path = route.format(since_s=time.monotonic() - POLL_S)  # as the page asks
+                async with session.get(f"http://127.0.0.1:{port}{path}") as reply:
                     answered.append(reply.status in (200, 503) and bool(await reply.read()))
-                await asyncio.sleep(0.25)
+                await asyncio.sleep(POLL_S)
         return answered
 
     async def everyone() -> list[bool]:
@@ -65,7 +66,10 @@ def subscribe(cleanup: contextlib.ExitStack, address: str, **options: int) -> zm
 def watch(
     minutes: int, kraken: int, http: int, reader: zmq.Socket, *watched: Running
 ) -> tuple[list[dict], np.ndarray]:
-    """The records, and [minute, process] of the median resident size in MB."""
+    """The records, and [minute, least/most, process] of the private resident size in MB.
+
+    Libraries' pages are left out, since the kernel takes them back and that would hide a leak.
+    """
     records, sizes_mb, began_s = [], [], time.monotonic()
     processes = [psutil.Process(each.process.pid) for each in watched]
     for first in range(0, minutes, LIFE_MINUTES):
@@ -77,20 +81,23 @@ def watch(
                 time.sleep(0.2)
                 while reader.poll(0):
                     records.append(json.loads(reader.recv()))
-                sizes.append([each.memory_info().rss / 1e6 for each in processes])
-            sizes_mb.append(np.median(sizes, axis=0))
+                memories = [each.memory_info() for each in processes]
+                sizes.append([(each.rss - each.shared) / 1e6 for each in memories])
+            sizes_mb.append([np.min(sizes, axis=0), np.max(sizes, axis=0)])
         radio.kill()
         radio.join()
     return records, np.array(sizes_mb)
 
 
 def judge_memory(name: str, sizes_mb: np.ndarray) -> None:
-    print(name, "by the minute:", *sizes_mb.round(1), file=sys.stderr)
-    settled = sizes_mb[min(WARM_UP_MINUTES, len(sizes_mb) - 2) :]
+    """By each minute's least, since the radio's frames of 42 MB come and go."""
+    print(name, "by the minute:", *sizes_mb[:, 0].round(1), file=sys.stderr)
+    settled = sizes_mb[min(WARM_UP_MINUTES, len(sizes_mb) - 2) :, 0]
     slope = np.polyfit(range(len(settled)), settled, 1)[0]
     verdict(
-        f"Memory of {name} after warm-up, and its trend",
-        f"{settled.min():.0f} to {settled.max():.0f} MB, {slope:+.2f} MB a minute",
+        f"Memory of {name} after warm-up, its trend, and its peak",
+        f"{settled.min():.0f} to {settled.max():.0f} MB, {slope:+.2f} MB a minute, "
+        f"{sizes_mb.max():.0f} MB",
         "under 0.1 MB a minute",
         slope < 0.1,
     )
@@ -169,8 +176,8 @@ def main(minutes: int) -> None:
         assert daemon.stop() == locate.stop() == 0
 
         verdict_heading()
-        judge_memory("the daemon", sizes_mb[:, 0])
-        judge_memory("`locate`", sizes_mb[:, 1])
+        judge_memory("the daemon", sizes_mb[..., 0])
+        judge_memory("`locate`", sizes_mb[..., 1])
         judge_bearings(records, minutes)
         dropped, answers = int(counts["dropped_snapshots_total"]), len(locate.rest())
         verdict("Snapshots dropped for want of time", f"{dropped:,}", "0", not dropped)

@@ -15,6 +15,7 @@ from onebit_doa import __version__
 from onebit_doa.catalogue import COMMANDS
 from onebit_doa.help import help_of, overview, spellings
 from pipeline.console import clear_progress, show_messages
+from pipeline.memory import use_one_steady_heap
 from pipeline.running.precompile import FirstRun
 
 log = logging.getLogger("onebit_doa")
@@ -75,6 +76,7 @@ def run_command(words: list[str]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     show_messages()
+    use_one_steady_heap()
     first_run = FirstRun()
     app = typer.Typer(add_completion=False, context_settings={"help_option_names": []})
     app.callback()(_top)

@@ -1,10 +1,14 @@
-"""Gives freed memory back to the system."""
+"""Sets glibc's allocator for a process that streams. The Python API leaves its caller's alone."""
 
 import ctypes
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
-def release_freed_memory() -> None:
-    """glibc keeps what each thread's heap once held, and new threads take other heaps. So with
-    each live change, one more heap would grow to the size of the busiest block's."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
+
+def use_one_steady_heap() -> None:
+    """By default each thread has a heap that stays at its largest, and a live change starts threads
+    on other heaps, so memory creeps up. And each chunk's arrays would be paged in anew."""
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_M_ARENA_MAX, 1)
+        set_option(_M_MMAP_THRESHOLD, 16 << 20)
+        set_option(_M_TRIM_THRESHOLD, 32 << 20)

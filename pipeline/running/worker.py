@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 
 from pipeline.console import show_messages
+from pipeline.memory import use_one_steady_heap
 from pipeline.network.links import Context
 from pipeline.running.report import Report
 from pipeline.running.runner import Plan, run_block
@@ -75,6 +76,7 @@ class ProcessStage:
 
 def main() -> None:
     show_messages()
+    use_one_steady_heap()
     recipe, plan = msgspec.json.decode(sys.stdin.readline(), type=tuple[Recipe, Plan])
     addresses: queue.SimpleQueue[str | None] = queue.SimpleQueue()
     abort = threading.Event()

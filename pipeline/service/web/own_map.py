@@ -12,7 +12,7 @@ from blocks.places.locator import Fix, Locator
 from blocks.places.sights import sights_of
 from pipeline.sinks.maps.features import Feature, as_geojson, features_of
 
-_GATHER_S, _SOLVE_EVERY_S, _MOST_EMITTERS = 1.0, 3.0, 24
+_GATHER_S, _DRAW_EVERY_S, _SOLVE_EVERY_S, _MOST_EMITTERS = 1.0, 0.8, 3.0, 24
 
 
 class OwnMap:
@@ -23,7 +23,8 @@ class OwnMap:
         self._waiting: list[tuple[float | None, Bearing]] = []
         self._fixes: list[Fix] = []
         self._here: tuple[str, Position] | None = None
-        self._gather_at_s = self._solve_at_s = 0.0
+        self._gather_at_s = self._draw_at_s = self._solve_at_s = 0.0
+        self._drawn = b""
 
     def add(self, message: Bearings) -> None:
         site, now_s = message.stream.site, time.monotonic()
@@ -41,6 +42,12 @@ class OwnMap:
             self._waiting, self._gather_at_s = [], now_s + _GATHER_S
 
     def draw(self, on_air: list[Bearing]) -> bytes:
+        """Clients share a drawing, since each takes tens of milliseconds from the pipeline."""
+        if time.monotonic() > self._draw_at_s:
+            self._drawn, self._draw_at_s = self._draw_anew(on_air), time.monotonic() + _DRAW_EVERY_S
+        return self._drawn
+
+    def _draw_anew(self, on_air: list[Bearing]) -> bytes:
         with self._lock:
             locator, past = self._locator, self._locator.sights
             now = sights_of([(time.monotonic(), each) for each in on_air], locator.stations, None)
