@@ -83,7 +83,8 @@ def watch(
                     records.append(json.loads(reader.recv()))
                 memories = [each.memory_info() for each in processes]
                 sizes.append([(each.rss - each.shared) / 1e6 for each in memories])
-            sizes_mb.append([np.min(sizes, axis=0), np.max(sizes, axis=0)])
+            flowing = sizes[len(sizes) // 3 :]  # while the radio restarts, no frame is held
+            sizes_mb.append([np.min(flowing, axis=0), np.max(sizes, axis=0)])
         radio.kill()
         radio.join()
     return records, np.array(sizes_mb)
