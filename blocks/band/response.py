@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from blocks.core.band import Band
+from blocks.core.stream import Stream
 from blocks.theory.geometry import Array, Floats
 
 STOPPED_WIDTHS, KEPT_WIDTHS = 0.75, 0.85
@@ -31,12 +32,23 @@ def outputs_of(inputs: range, band: Band) -> range:
     return range(first, max(first, (inputs.stop - 1 - half) // step + 1))
 
 
-def low_pass(width_cycles: float) -> Floats:
-    """A Kaiser filter: flat over the middle half, −6 dB at the edges, stopped beyond 1.5 ×."""
+def low_pass(width_cycles: float, peak_lag: float = 0.0) -> Floats:
+    """A Kaiser filter: flat over the middle half, −6 dB at the edges, stopped beyond 1.5 ×.
+
+    `peak_lag` moves it by a fraction of a sample.
+    """
     half = _half_length(width_cycles)
-    window = np.kaiser(2 * half + 1, 0.1102 * (_STOPBAND_DB - 8.7))
-    taps = np.sinc(width_cycles * np.arange(-half, half + 1)) * window
+    lags = np.arange(-half, half + 1) - peak_lag
+    window = np.i0(0.1102 * (_STOPBAND_DB - 8.7) * np.sqrt((1 - (lags / half) ** 2).clip(0)))
+    taps = np.sinc(width_cycles * lags) * window * (abs(lags) <= half)
     return np.asarray(taps / taps.sum())
+
+
+def delays_by_channel(stream: Stream) -> tuple[float, ...]:
+    """The fractions of a sample that the filter is to remove, in the radio's own order."""
+    delays = np.zeros(stream.channels)
+    delays[list(stream.channel_map) or slice(None)] = stream.delays_due or 0
+    return tuple(delays.tolist())
 
 
 def gains_at(width_cycles: float, cycles: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import msgspec
 import numpy as np
@@ -12,6 +12,8 @@ from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
 from blocks.theory.geometry import Array
 
 _Index = Annotated[int, msgspec.Meta(ge=0, le=MAX_SAMPLE_INDEX)]
+Order = Literal["C", "F"]
+"""Of [time, channel] in memory: snapshot after snapshot, or channel after channel."""
 
 
 def zero_level(dtype: np.dtype[Any]) -> float:
@@ -67,11 +69,11 @@ class Samples(msgspec.Struct, tag=True):
             np.greater_equal(row, zero_level(row.dtype), out=own)
         return signs
 
-    def values(self) -> Array:
+    def values(self, order: Order = "C") -> Array:
         """[time, channel] of complex64, or of float32 if they are real."""
         parts = self.lanes[0].shape[2]
         kind = np.complex64 if parts == 2 else np.float32
-        values = np.empty((self.count, sum(lane.shape[1] for lane in self.lanes)), kind)
+        values = np.empty((self.count, sum(lane.shape[1] for lane in self.lanes)), kind, order)
         column = 0
         for lane in self.lanes:
             centred = np.ascontiguousarray(lane, np.float32)

@@ -1,4 +1,4 @@
-"""A real filter over I and Q."""
+"""Direct filters over I and Q."""
 
 import numpy as np
 
@@ -19,3 +19,15 @@ def correlate(values: Array, taps: Array) -> Array:
             for n in range(len(target)):
                 target[n] += tap * span[n]
     return out
+
+
+@bulk_kernel
+def decimate(values: Array, for_i: Array, for_q: Array, stride: int, out: Array) -> None:
+    """Output m is the floats from m × `stride` on, weighed once for its I and once for its Q."""
+    for m in range(len(out)):
+        span = values[m * stride : m * stride + len(for_i)]
+        in_phase = quadrature = np.float32(0)
+        for n in range(len(span)):
+            in_phase += span[n] * for_i[n]
+            quadrature += span[n] * for_q[n]
+        out[m] = complex(in_phase, quadrature)

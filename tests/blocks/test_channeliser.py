@@ -37,9 +37,9 @@ def convolved(samples, band, channel):
     return signal.convolve(samples, taps[None], "same")[:, :: band.decimation]
 
 
-def cut(samples, band, cuts=(), start=0):
+def cut(samples, band, cuts=(), start=0, **stream):
     lanes = [samples.T[..., None]] if np.isrealobj(samples) else scenes.lanes_of(samples)
-    whole = Samples(Stream(0, len(samples), RATE_HZ, due_band=band), start, lanes)
+    whole = Samples(Stream(0, len(samples), RATE_HZ, due_band=band, **stream), start, lanes)
     outputs = scenes.run_blocks([Channeliser()], pieces(whole, cuts))
     found = np.vstack([output.values() for output in outputs]).T
     return found, range(outputs[0].start, outputs[0].start + found.shape[1]), outputs
@@ -58,6 +58,9 @@ def test_it_equals_a_direct_convolution_however_it_is_chunked(cuts):
     "band",
     [
         Band(RATE_HZ, 1466.0, (-51_234.5,)),  # 131 to 1, a prime
+        Band(RATE_HZ, 200e3, (9e3,)),  # 1 to 1
+        Band(RATE_HZ, 30e3, (-70e3,)),
+        Band(RATE_HZ, 10e3, (-7e3,), real_at_hz=-60e3),
         Band(RATE_HZ, 12.5e3, (-113e3, 20e3, 77_777.0)),
         Band(RATE_HZ, 20e3, (-50e3, 31e3), listed_widths_hz=(20e3, 1.5e3)),
         Band(RATE_HZ, 9e3, raster_from_hz=12e3, raster_count=12),
@@ -78,6 +81,20 @@ def test_every_channel_of_a_bank_is_that_filter_with_its_level(band):
         levels = np.hstack([output.levels for output in outputs])
         cell = np.abs(plain[..., 64 - indices.start % 64 :][..., :64]) ** 2
         assert levels[:, 1] == pytest.approx(cell.mean(axis=(1, 2)), rel=1e-3)
+
+
+@pytest.mark.parametrize("offsets_hz", [(-100e3,), (-100e3, 20e3)])
+def test_fractions_of_a_sample_are_removed_across_the_channel(offsets_hz):
+    times = np.arange(20_000) - np.array([[0.9], [0], [-0.35]])  # late by these
+    tones = sum(np.exp(2j * np.pi * hz / RATE_HZ * times) for hz in (-104e3, -99e3, -95e3))
+    found, *_ = cut(
+        tones.astype(np.complex64),
+        Band(RATE_HZ, 12.5e3, offsets_hz),
+        channel_map=(1, 2, 0),
+        delays_samples=(0, -0.35, 0.9),
+    )
+    assert np.abs(found[1]).max() > 2
+    assert np.abs(found[:3] - found[1]).max() < 1e-3
 
 
 @pytest.mark.parametrize("widths", [0.75, 0.8, 0.9, 1.3, 7.01])
