@@ -12,3 +12,9 @@ def use_one_steady_heap() -> None:
         set_option(_M_ARENA_MAX, 1)
         set_option(_M_MMAP_THRESHOLD, 16 << 20)
         set_option(_M_TRIM_THRESHOLD, 32 << 20)
+
+
+def give_back_free_pages() -> None:
+    """The heap shrinks only from its top, so the holes that a live change leaves would add up."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

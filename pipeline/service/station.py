@@ -17,6 +17,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
+from pipeline.memory import give_back_free_pages
 from pipeline.network.port import Port
 from pipeline.running import calibrating
 from pipeline.running.graph import Pipeline
@@ -165,6 +166,7 @@ class Station:
         self.pipeline, self._next, self._ready_at_s = self._session.pipeline, None, None
         self.pipeline.quota.delivered = delivered
         self._lease.kept = self._fallback is not None  # should these settings fail
+        give_back_free_pages()
 
     def _tick(self) -> None:
         pipeline = self.pipeline

@@ -1,0 +1,12 @@
+import psutil
+
+from pipeline.memory import give_back_free_pages
+
+
+def test_holes_in_the_heap_are_given_back():
+    blocks = [b"x" * (100_000 + n) for n in range(640)]  # each too small for a mapping of its own
+    blocks = blocks[15::16]
+    before = psutil.Process().memory_info().rss
+    give_back_free_pages()
+    assert before - psutil.Process().memory_info().rss > 40e6
+    assert all(block.count(b"x") == len(block) for block in blocks)
