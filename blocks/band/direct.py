@@ -1,4 +1,4 @@
-"""A lone channel, by direct convolution, which costs a third of a transform of the input."""
+"""A lone channel, by direct convolution, which costs less than a transform of the input."""
 
 from functools import lru_cache
 
@@ -23,7 +23,7 @@ class DirectFilter:
 
     def outputs_by(self, stop: int) -> int:
         """Where the outputs end whose inputs end by `stop`."""
-        return (stop - 1 - self._half) // self.band.decimation + 1
+        return response.outputs_of(range(stop), self.band).stop
 
     def cut(
         self, held: Array, held_from: int, outputs: range, stream: Stream
