@@ -1,0 +1,68 @@
+"""What released versions stored and sent, and the figures that they gave for it."""
+
+import json
+
+import msgspec
+import pytest
+import zmq
+
+import onebit_doa
+from pipeline.network.wire import Codec
+from tests.support import ROOT, Running, command
+
+FIXTURES = ROOT / "tests/replay_data/fixtures"
+WIRE_2 = msgspec.msgpack.decode((FIXTURES / "wire2.msgpack").read_bytes())
+"""The frames of each message that an edge published, with two listed channels."""
+
+
+@pytest.mark.parametrize("settings", [{}, {"calibration": FIXTURES / "calibration2.json"}])
+def test_a_capture_with_delays_and_its_calibration_2(settings):
+    records = list(onebit_doa.stream(FIXTURES / "version2-delays.1bit", **settings))
+    assert [(r.sample, r.station, r.flags) for r in records] == [
+        (3, "hill", []),
+        (4099, "hill", []),
+    ]
+    assert [r.azimuth_deg for r in records] == pytest.approx([42.08, 42.15], abs=0.05)
+    assert [r.ci95_deg for r in records] == pytest.approx([0.29, 0.26], rel=0.2)
+
+
+def test_a_capture_of_one_channel():
+    records = list(onebit_doa.stream(FIXTURES / "version1-channel.1bit"))
+    assert [(r.offset_hz, r.frequency_hz) for r in records] == [(-25e3, 433.895e6)] * 2
+    assert [r.bearing_deg for r in records] == pytest.approx([39.59, 40.0], abs=0.15)
+
+
+def test_a_wire_2_edge_feeds_a_hub():
+    with zmq.Context() as context, context.socket(zmq.XPUB) as edge:
+        port = edge.bind_to_random_port("tcp://127.0.0.1")
+        with Running(f"run bits:tcp://127.0.0.1:{port}") as hub:
+            assert edge.poll(60_000)
+            for frames in WIRE_2:
+                edge.send_multipart(frames)
+            records = [hub.record() for _ in range(4)]
+    heard = [(record["offset_hz"], round(record["bearing_deg"], -1)) for record in records]
+    assert heard == [(-25e3, 40), (12.5e3, 200)] * 2
+
+
+def test_a_wire_2_hub_is_sent_what_it_knows():
+    codec = Codec()
+    for released in WIRE_2:
+        header, *arrays = codec.encode(codec.decode(released))
+        assert header[:5] == released[0][:5]
+        assert msgspec.msgpack.decode(header[5:]) == msgspec.msgpack.decode(released[0][5:])
+        assert [array.tobytes() for array in arrays] == released[1:]
+
+
+@pytest.mark.parametrize("name", ["version1-channel.1bit", "version2-delays.1bit"])
+def test_a_description_is_stored_as_it_was(name, tmp_path):
+    def description(path):
+        return json.JSONDecoder().raw_decode(path.read_bytes()[64:].decode("latin-1"))[0]
+
+    command("convert", FIXTURES / name, tmp_path / name)
+    assert description(tmp_path / name) == description(FIXTURES / name)
+
+
+def test_logs_1_are_located():
+    (fix,) = command("locate", *(FIXTURES / "logs1").iterdir()).records
+    assert (fix["stations"], fix["bearings"]) == (2, 12)
+    assert (fix["latitude"], fix["longitude"]) == pytest.approx((52.00898, 4.01458), abs=1e-4)
