@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.report import heading, row, verdict, verdict_heading
 from blocks.core.record import Bearing
-from tests import hunts
+from tests import triangulation
 
 SCENES = 1000
 REGIONS = ((48.5, -2.25), (-17.0, 179.99), (80.0, 15.0), (0.01, -179.98))
@@ -25,14 +25,14 @@ def measure(stations: int, each: int) -> list[str]:
         rng, emitter = np.random.default_rng([stations, seed]), REGIONS[seed % len(REGIONS)]
         how = {"ci95_deg": rng.choice([0.3, 1.5, 5]), "heading_error_deg": rng.choice([1, 2, 5])}
         made = (
-            hunts.fixed_scene(rng, emitter, stations, each, **how)
+            triangulation.fixed_scene(rng, emitter, stations, each, **how)
             if stations
-            else hunts.vehicle_scene(rng, emitter, each, **how)
+            else triangulation.vehicle_scene(rng, emitter, each, **how)
         )
-        fix, *others = hunts.fixes_of(made)
+        fix, *others = triangulation.fixes_of(made)
         flagged, extra = flagged + bool(fix.flags), extra + bool(others)
         if fix.latitude is not None:
-            misses.append(hunts.miss_in_axes(fix, emitter))
+            misses.append(triangulation.miss_in_axes(fix, emitter))
     inside = np.linalg.norm(misses, axis=1) <= 1
     # An axis that is just long enough holds 95% of its errors within 1.96 / 2.448 of itself.
     oversize = 1.96 / 2.448 / np.quantile(np.abs(misses), 0.95, axis=0)
@@ -48,10 +48,12 @@ def time_a_million(folder: Path) -> None:
     """Four stations, twenty emitters, and every field that a survey's record has."""
     rng, made = np.random.default_rng(0), []
     for n in range(20):
-        emitter = hunts.away(REGIONS[0], 18 * n, 3e3)
+        emitter = triangulation.away(REGIONS[0], 18 * n, 3e3)
         for station in range(4):
-            place, hertz = hunts.away(REGIONS[0], 90 * station + 9, 1e4), 433e6 + 25e3 * n
-            made += hunts.records(rng, f"s{station}", [place] * 500, emitter, frequency_hz=hertz)
+            place, hertz = triangulation.away(REGIONS[0], 90 * station + 9, 1e4), 433e6 + 25e3 * n
+            made += triangulation.records(
+                rng, f"s{station}", [place] * 500, emitter, frequency_hz=hertz
+            )
     usual = {"sample": 123456, "snapshots": 3125, "detected": True, "offset_hz": 1e5, "emitter": 3}
     for name in (
         "bearing_deg",

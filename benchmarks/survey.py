@@ -166,7 +166,9 @@ def main() -> None:
             )
         strong = bands.over_whole_band(np.array((10, 0, -5, -10)))
         report(
-            "Signs only, spoilt: 10, 0, −5 and −10 dB", total(crowd, strong, "circle", True), np.inf
+            "Signs only, saturated: 10, 0, −5 and −10 dB",
+            total(crowd, strong, "circle", True),
+            np.inf,
         )
         seen = total(awkward)
         once, covered = seen["wide_once"] / seen["windows"], seen["wide_covered"] / seen["wide"]

@@ -137,18 +137,18 @@ def share(measure: str, elements: int, rate: float, baseline: float, wanted: flo
 
 
 def signs_of(samples: np.ndarray) -> np.ndarray:
-    return pack(scenes.lanes_of(samples))[0]
+    return pack(scenes.buffers_of(samples))[0]
 
 
 def counting(signs: np.ndarray, repeats: int) -> Callable[[], None]:
     """The kernel alone, on one window that stays in the cache."""
     words, elements = signs[None], len(signs) // 2
     words.flags.writeable, stops = False, np.arange(1, 17) * (WINDOW // 16)
-    marks = np.zeros((17, 1, counts.entry_count(elements)), np.uint32)
+    checkpoints = np.zeros((17, 1, counts.entry_count(elements)), np.uint32)
 
     def count() -> None:
         for _ in range(repeats):
-            counts.count_up_to(words, 0, elements, stops, WINDOW, marks[0], marks, 1)
+            counts.count_up_to(words, 0, elements, stops, WINDOW, checkpoints[0], checkpoints, 1)
 
     return count
 
@@ -201,13 +201,13 @@ def limiter(dtype: str) -> None:
     def limit(elements: int, interleaved: bool) -> None:
         count = len(values) // (2 * elements)
         whole = values[: 2 * count * elements]
-        lanes = (
+        buffers = (
             [whole.reshape(count, elements, 2)]
             if interleaved
             else list(whole.reshape(elements, count, 1, 2))
         )
         for first in range(0, count, WINDOW):
-            pack([lane[first : first + WINDOW] for lane in lanes])
+            pack([buffer[first : first + WINDOW] for buffer in buffers])
 
     cases = [
         functools.partial(limit, *case) for case in itertools.product((4, 5, 8), (False, True))

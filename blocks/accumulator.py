@@ -1,7 +1,7 @@
 """Σ vech(zzᵀ) over a sliding window, in parts.  Bits → Windows.
 
-One running total is marked wherever a part of any window begins or ends, and a part is the
-difference of two marks. So each bit is counted once, however much the windows overlap.
+One running total is saved as a checkpoint wherever a part of any window begins or ends. A part is
+the difference of two checkpoints, so each bit is counted once, however much the windows overlap.
 """
 
 import bisect
@@ -15,14 +15,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core import excerpt
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message, Windows
 from blocks.core.site import Route, joined
 from blocks.core.stream import Analysis, Stream
+from blocks.kernels.checkpoints import checkpoint_positions, parts_between
 from blocks.kernels.counts import count_up_to, entry_count
-from blocks.kernels.marks import mark_positions, parts_between
 from blocks.kernels.sharing import share
-from blocks.theory.geometry import Array
 
 PARTS = 16
 MAX_HISTORY_BYTES = 256 << 20
@@ -31,35 +31,41 @@ _SHARED_WORD_PAIRS = 1 << 22
 
 
 class Schedule:
-    """Where the marks fall, counted from the start of an unbroken run."""
+    """Where the checkpoints fall, counted from the start of an unbroken run."""
 
-    def __init__(self, analysis: Analysis, channels: int, bank_shape: tuple[int, ...]) -> None:
+    def __init__(self, analysis: Analysis, elements: int, channels: int) -> None:
         self.window, self.hop = analysis.window, analysis.hop
         parts = min(PARTS, self.window)
-        # Parts of whole hops let successive windows share their marks.
+        # Parts of whole hops let successive windows share their checkpoints.
         unit = self.hop if self.window >= PARTS * self.hop else 1
         self.edges = np.arange(parts + 1) * (self.window // unit) // parts * unit
         self.edges[-1] = self.window
         self._offsets = np.unique(self.edges % self.hop)
-        self._listed_offsets, self.marks_per_hop = self._offsets.tolist(), len(self._offsets)
-        self.edge_marks = np.array([self.marks_through(edge) - 1 for edge in self.edges.tolist()])
-        mark_bytes = 4 * entry_count(channels) * math.prod(bank_shape)
-        self.batch = max(1, min(256, _BATCH_BYTES // (PARTS * mark_bytes)))
-        self.ring_size = int(self.edge_marks[-1]) + (self.batch + 1) * self.marks_per_hop + 1
-        if self.ring_size * mark_bytes > MAX_HISTORY_BYTES:
+        self._listed_offsets, self.checkpoints_per_hop = self._offsets.tolist(), len(self._offsets)
+        self.edge_checkpoints = np.array(
+            [self.checkpoints_through(edge) - 1 for edge in self.edges.tolist()]
+        )
+        checkpoint_bytes = 4 * entry_count(elements) * channels
+        self.batch = max(1, min(256, _BATCH_BYTES // (PARTS * checkpoint_bytes)))
+        self.ring_size = (
+            int(self.edge_checkpoints[-1]) + (self.batch + 1) * self.checkpoints_per_hop + 1
+        )
+        if self.ring_size * checkpoint_bytes > MAX_HISTORY_BYTES:
             raise InputError(
                 f"a window of {self.window // self.hop} hops needs more than "
-                f"{MAX_HISTORY_BYTES >> 20} MiB of history for {channels} elements"
-                + (": use fewer channels, or " if bank_shape else ": ")
+                f"{MAX_HISTORY_BYTES >> 20} MiB of history for {elements} elements"
+                + (": use fewer channels, or " if channels > 1 else ": ")
                 + "raise --hop"
             )
 
-    def marks_through(self, position: int) -> int:
+    def checkpoints_through(self, position: int) -> int:
         hops, rest = divmod(position, self.hop)
-        return hops * self.marks_per_hop + bisect.bisect(self._listed_offsets, rest)
+        return hops * self.checkpoints_per_hop + bisect.bisect(self._listed_offsets, rest)
 
-    def positions(self, first_mark: int, stop_mark: int, origin: int) -> Array:
-        return mark_positions(self._offsets, self.hop, first_mark, stop_mark, origin)
+    def positions(self, first_checkpoint: int, stop_checkpoint: int, origin: int) -> Array:
+        return checkpoint_positions(
+            self._offsets, self.hop, first_checkpoint, stop_checkpoint, origin
+        )
 
 
 schedule_for = lru_cache(maxsize=16)(Schedule)
@@ -71,25 +77,25 @@ class _ShortRun:
     def __init__(self, bits: Bits) -> None:
         self.stream, self.start, self.length = bits.stream, bits.start, 0
         self._step, self._excerpt = 1, excerpt.Excerpt()
-        self._total = np.zeros(_mark_shape(bits.stream), np.uint32)
-        self._marks = np.zeros((8 * PARTS + 1, *self._total.shape), np.uint32)
+        self._total = np.zeros(_checkpoint_shape(bits.stream), np.uint32)
+        self._checkpoints = np.zeros((8 * PARTS + 1, *self._total.shape), np.uint32)
 
     def add(self, bits: Bits) -> None:
         while self.length + bits.count > 8 * PARTS * self._step:
-            self._marks[: 4 * PARTS + 1] = self._marks[::2]
+            self._checkpoints[: 4 * PARTS + 1] = self._checkpoints[::2]
             self._step *= 2
         first = self.length // self._step + 1
         stops = np.arange(first * self._step - self.length, bits.count + 1, self._step)
-        _count(bits, stops, self._total, self._marks, first, None)
+        _count(bits, stops, self._total, self._checkpoints, first, None)
         self.length += bits.count
         self._excerpt.add(bits, self.start + self.length - excerpt.SNAPSHOTS)
 
     def window(self) -> Windows:
         parts = min(PARTS, self.length)
         picks = np.arange(parts) * (self.length // self._step) // parts
-        counts = np.diff(np.vstack([self._marks[picks], self._total[None]]), axis=0)
+        counts = np.diff(np.vstack([self._checkpoints[picks], self._total[None]]), axis=0)
         edges = np.append(picks * self._step, self.length)
-        counts, signs = _by_channel(counts[None], self.stream), self._excerpt.signs()
+        counts, signs = counts.swapaxes(0, 1)[None].copy(), self._excerpt.signs()
         return Windows(self.stream, [self.start], edges, counts, ["short_window"], signs)
 
 
@@ -136,8 +142,8 @@ class Accumulator(Block):
         """Start a new run unless `bits` carries straight on."""
         before, stream = self._stream, bits.stream
         self._stream = stream
-        shape = stream.analysis, stream.channels, stream.band
-        same_shape = before and (before.analysis, before.channels, before.band) == shape
+        shape = stream.analysis, stream.inputs, stream.band
+        same_shape = before and (before.analysis, before.inputs, before.band) == shape
         if before is not None:
             jump = bits.start - self._run_start - self._length
             measurable = before.id == stream.id and jump >= 0
@@ -149,12 +155,12 @@ class Accumulator(Block):
                 jump if measurable else 1
             )
         if not same_shape:
-            self._schedule = schedule_for(stream.analysis, stream.channels, stream.bank_shape)
-            ring = (self._schedule.ring_size, *_mark_shape(stream))
-            self._marks = np.empty(ring, np.uint32)  # each is written before it is read
-        self._marks[0] = 0
+            self._schedule = schedule_for(stream.analysis, stream.inputs, stream.bank_size)
+            ring = (self._schedule.ring_size, *_checkpoint_shape(stream))
+            self._checkpoints = np.empty(ring, np.uint32)  # each is written before it is read
+        self._checkpoints[0] = 0
         self._excerpt = excerpt.Excerpt()
-        self._total = self._marks[0].copy()
+        self._total = self._checkpoints[0].copy()
         self._run_start, self._length, self._windows_done = bits.start, 0, 0
         if self._short_runs is not None:
             longest = sorted(self._short_runs, key=lambda run: -run.length)[:1]
@@ -163,24 +169,29 @@ class Accumulator(Block):
     def _slide(self, bits: Bits) -> Iterator[Windows]:
         schedule, begin = self._schedule, self._length
         self._length += bits.count
-        first_mark = schedule.marks_through(begin)
-        stops = schedule.positions(first_mark, schedule.marks_through(self._length), begin)
-        _count(bits, stops, self._total, self._marks, first_mark, self._helper)
+        first_checkpoint = schedule.checkpoints_through(begin)
+        stops = schedule.positions(
+            first_checkpoint, schedule.checkpoints_through(self._length), begin
+        )
+        _count(bits, stops, self._total, self._checkpoints, first_checkpoint, self._helper)
         next_end = self._run_start + self._windows_done * schedule.hop + schedule.window
         self._excerpt.add(bits, next_end - min(schedule.window, excerpt.SNAPSHOTS))
         full = (self._length - schedule.window) // schedule.hop + 1
         if full <= self._windows_done:
             return
         numbers = range(self._windows_done, full)
-        firsts = numbers.start * schedule.marks_per_hop, schedule.marks_per_hop, len(numbers)
-        counts = parts_between(self._marks, schedule.edge_marks, *firsts)
+        firsts = (
+            numbers.start * schedule.checkpoints_per_hop,
+            schedule.checkpoints_per_hop,
+            len(numbers),
+        )
+        counts = parts_between(self._checkpoints, schedule.edge_checkpoints, *firsts)
         starts = [self._run_start + number * schedule.hop for number in numbers]
         flags = ["gap"] if self._after_gap else []
         fresh = min(schedule.hop, schedule.window)  # what each window adds to the one before
         self.counters["windowed_snapshots"] += len(numbers) * fresh
         self.counters["windowed_snapshots"] += 0 if self._windows_done else schedule.window - fresh
         self._windows_done, self._after_gap = full, False
-        counts = counts if bits.stream.bank_shape else counts[:, 0]
         signs = self._excerpt.signs()
         stream = self._with_route(bits.stream)
         yield Windows(stream, starts, schedule.edges, counts, flags, signs, bits.arrived_s)
@@ -191,24 +202,24 @@ class Accumulator(Block):
         return replace(stream, route=route) if route else stream
 
 
-def _mark_shape(stream: Stream) -> tuple[int, int]:
-    return math.prod(stream.bank_shape), entry_count(stream.channels)
-
-
-def _by_channel(counts: Array, stream: Stream) -> Array:
-    """From [window, part, channel, entry] to what `Windows` holds."""
-    return np.ascontiguousarray(counts.swapaxes(1, 2)) if stream.bank_shape else counts[:, :, 0]
+def _checkpoint_shape(stream: Stream) -> tuple[int, int]:
+    return stream.bank_size, entry_count(stream.inputs)
 
 
 def _count(
-    bits: Bits, stops: Array, total: Array, marks: Array, first_mark: int, helper: Executor | None
+    bits: Bits,
+    stops: Array,
+    total: Array,
+    checkpoints: Array,
+    first_checkpoint: int,
+    helper: Executor | None,
 ) -> None:
     words = np.ascontiguousarray(bits.words).reshape(len(total), -1, bits.words.shape[-1])
     words.flags.writeable = False  # writable input would be compiled a second time
-    elements = bits.stream.channels
+    elements = bits.stream.inputs
 
     def count_rows(rows: tuple[int, int]) -> None:
-        count_up_to(words, *rows, stops, bits.count, total, marks, first_mark)
+        count_up_to(words, *rows, stops, bits.count, total, checkpoints, first_checkpoint)
 
     if helper and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
         middle = 2 * round(elements * math.sqrt(0.125))  # equal areas

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.arrays import Array, Floats
 from blocks.core.messages import Bits, Block, Chunk, Message, Samples, zero_level
 from blocks.core.stream import Stream
-from blocks.estimation.fractions import REACH, interpolator
+from blocks.estimation.statistics.fractions import REACH, interpolator
 from blocks.kernels.fir import correlate
 from blocks.limiter import finite_pieces, mapped
-from blocks.theory.geometry import Array, Floats
 
 
 def whole_samples(delays: Floats) -> Array:
@@ -109,14 +109,14 @@ class Aligner(Block):
             words = np.vstack([span.words for span in spans if isinstance(span, Bits)])
             yield Bits(plan.stream, first, stop - first, words, chunk.arrived_s)
             return
-        lanes = [span.lanes[0] for span in spans if isinstance(span, Samples)]
+        buffers = [span.buffers[0] for span in spans if isinstance(span, Samples)]
         yield Samples(
-            plan.stream, first, [*map(_filtered, lanes, plan.taps)] or lanes, chunk.arrived_s
+            plan.stream, first, [*map(_filtered, buffers, plan.taps)] or buffers, chunk.arrived_s
         )
 
 
 def _identity(stream: Stream) -> tuple[object, ...]:
-    return stream.id, stream.channels, stream.channel_map, stream.delays_due, stream.lags_due
+    return stream.id, stream.inputs, stream.channel_map, stream.delays_due, stream.lags_due
 
 
 def _elements_of(chunk: Chunk) -> list[Chunk]:
@@ -132,9 +132,9 @@ def _joined(earlier: Chunk, later: Chunk) -> Chunk:
     if isinstance(earlier, Bits) and isinstance(later, Bits):
         return Bits.joined([earlier, later])
     assert isinstance(earlier, Samples) and isinstance(later, Samples)
-    return Samples(later.stream, earlier.start, [np.concatenate(earlier.lanes + later.lanes)])
+    return Samples(later.stream, earlier.start, [np.concatenate(earlier.buffers + later.buffers)])
 
 
-def _filtered(lane: Array, taps: Array) -> Array:
-    values = lane.astype(np.float32).ravel() - np.float32(zero_level(lane.dtype))
+def _filtered(buffer: Array, taps: Array) -> Array:
+    values = buffer.astype(np.float32).ravel() - np.float32(zero_level(buffer.dtype))
     return correlate(values, taps).reshape(-1, 1, 2)

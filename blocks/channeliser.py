@@ -8,15 +8,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocks.band import response
-from blocks.band.direct import DirectFilter
-from blocks.band.overlap_save import OverlapSave
+from blocks.core.arrays import Array
 from blocks.core.band import Band
 from blocks.core.messages import Bits, Block, Chunk, Message, Order, Samples
 from blocks.core.stream import Stream
+from blocks.filters import response
+from blocks.filters.direct import DirectFilter
+from blocks.filters.overlap_save import OverlapSave
 from blocks.kernels.bank import spread_signs
 from blocks.limiter import finite_pieces
-from blocks.theory.geometry import Array
 
 _BATCH_VALUES = 1 << 18  # 2 MiB, which stays in the cache from one step to the next
 
@@ -42,7 +42,7 @@ class Channeliser(Block):
         if message.stream.due_band is None:  # a recording of these very channels
             yield message
             return
-        step = _BATCH_VALUES // message.stream.channels // 64 * 64
+        step = _BATCH_VALUES // message.stream.inputs // 64 * 64
         for piece in [message] if isinstance(message, Bits) else finite_pieces(message):
             yield from self._follow(piece)
             assert self._filter
@@ -79,9 +79,9 @@ class Channeliser(Block):
         stop = response.outputs_of(run, cutter.band).stop if ended else cutter.outputs_by(run.stop)
         if stop > self._next_output:
             held, outputs = np.concatenate(self._held), range(self._next_output, stop)
-            lane, levels = cutter.cut(held, run.stop - len(held), outputs, stream)
+            buffer, levels = cutter.cut(held, run.stop - len(held), outputs, stream)
             self._held, self._next_output = [held[cutter.first_needed(stop) - run.stop :]], stop
-            yield Samples(stream.filtered(), outputs.start, [lane], arrived_s, levels)
+            yield Samples(stream.filtered(), outputs.start, [buffer], arrived_s, levels)
         if ended:
             self._held = []
 
@@ -98,4 +98,4 @@ def _values_of(chunk: Chunk, first: int, stop: int, order: Order) -> Array:
 
 
 def _identity(stream: Stream) -> tuple[object, ...]:
-    return stream.id, stream.channels, stream.due_band, stream.frequency_hz, stream.delays_due
+    return stream.id, stream.inputs, stream.due_band, stream.frequency_hz, stream.delays_due

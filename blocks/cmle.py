@@ -1,50 +1,54 @@
-"""Bearing, bound and interval of each emitter in each window.  Windows → Bearings."""
+"""Bearing, bound and error budget of each emitter in each window.  Windows → Bearings."""
 
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
-from typing import NamedTuple
+from itertools import count, groupby
 
-import numpy as np
+import msgspec
 from msgspec.structs import replace
 
-from blocks.accumulator import Accumulator
-from blocks.band.estimator import Estimator
-from blocks.band.joint_estimator import JointEstimator
-from blocks.band.sifting import Pick, sift
-from blocks.band.tables import TableFor, Tables
-from blocks.band.twins import without_twins
 from blocks.core import excerpt
-from blocks.core.band import Band
-from blocks.core.messages import ArrayView, Bearings, Bits, Block, Message, Windows
-from blocks.core.record import Bearing, flag, iso_time
-from blocks.core.stream import Analysis, Stream
-from blocks.estimation.faults import CARRIER_AT_0_HZ, advice_on
-from blocks.estimation.reporting import view_of
-from blocks.estimation.solver import warm_up_general_fit
-from blocks.estimation.window import Window, look_at
-from blocks.joint.warm_up import warm_up_joint_fit
-from blocks.theory.geometry import Array, Geometry
-from blocks.theory.table import build_table
+from blocks.core.budget import ErrorBudget, Term, flagged
+from blocks.core.geometry import Geometry
+from blocks.core.messages import Bearings, Block, Message, Windows
+from blocks.core.record import Bearing, iso_time
+from blocks.core.stream import Stream
+from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
+from blocks.estimation.estimator import Estimator
+from blocks.estimation.selection.window import Batch, Window
+from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, advice_on
+from blocks.estimation.view import view_of
+from blocks.estimation.weights.lookup import Lookup, TableFor
+from blocks.estimation.weights.table import build_table
+from blocks.survey.channels import Choice, choose_channels
+from blocks.survey.duplicates import duplicates_among
 
 log = logging.getLogger("onebit_doa")
 
 _FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
 _MOST_WARNINGS, _KEPT_ESTIMATORS = 200, 512
-_HINTED_POOR_FITS = {4**n for n in range(16)}  # looking for a hint costs as much as several fits
-_SPOILT = (
-    "a strong emitter has spoilt this one-bit band: weak ones are suppressed, and some ghosts may "
-    "go unflagged. Cut the channels before the limiter, by giving them when recording"
+_IN_A_ROW = 64  # fits, and then their budgets: each step's code then stays in the CPU's caches
+_UNCALIBRATED, _GHOST = flagged("uncalibrated"), flagged("ghost")
+_SATURATED = (
+    "a strong emitter has saturated this one-bit band: weak ones are suppressed, and some ghosts "
+    "may go unflagged. Cut the channels before the limiter, by giving them when recording"
 )
 
 
-class Expected(NamedTuple):
-    """What to be ready for, beyond one source in the plane."""
+class _Task(msgspec.Struct, frozen=True, gc=False):
+    """One channel of one window."""
 
-    raster: bool = False
-    joint_fit: bool = False
-    viewer: bool = True
+    window: Window
+    choice: Choice
+    blank: Bearing
+    """Its record, if it has no source."""
+    terms: tuple[Term, ...]
+    """What is amiss with its input."""
+
+
+_Result = tuple[_Task, list[Bearing], list[ErrorBudget]]
 
 
 class Cmle(Block):
@@ -52,142 +56,139 @@ class Cmle(Block):
         self,
         table_for: TableFor = build_table,
         is_slow: Callable[[Geometry], bool] = lambda _: False,
-        expected: Expected = Expected(),
         one_blas_thread: Callable[[], AbstractContextManager[None]] = nullcontext,
+        *,
+        counts_sources: bool = False,
+        has_viewer: bool = True,
+        explains: bool = False,
     ) -> None:
         """`is_slow` says of which geometries the whole table should wait until it is needed."""
         super().__init__()
-        self._table_for, self._is_slow = table_for, is_slow
-        self._one_blas_thread = one_blas_thread
-        self._expected = expected
+        self._table_for, self._is_slow, self._one_blas_thread = table_for, is_slow, one_blas_thread
+        self._kernels = ESSENTIAL_KERNELS + COUNTING_KERNELS * counts_sources
+        self._has_viewer, self._explains = has_viewer, explains
         self._stream: Stream | None = None
         self._key: object = None
-        self._reported: set[str] = set()
-        self._poor_fits = 0
+        self._said: set[str] = set()
 
     def warm_up(self) -> None:
-        signs = np.random.default_rng(0).random((4, 256)) < 0.5
-        stream = Stream(0, 2, analysis=Analysis(256, 256, false_alarm=1.0))
-        for windows in Accumulator().process(Bits.pack(stream, 0, signs)):
-            list(Cmle().process(windows))
-            if self._expected.raster:
-                sift(Band(1.0, 1.0, raster_count=1), windows.counts, windows.edges, np.ones(1), 0.1)
-        warm_up_general_fit()
-        if self._expected.joint_fit:
-            warm_up_joint_fit()
+        for kernel in self._kernels:
+            kernel.precompile()
 
     def process(self, message: Message) -> Iterator[Bearings]:
         assert isinstance(message, Windows)
-        stream, is_joint = message.stream, message.stream.analysis.is_joint
-        self._configure(stream)
-        records: list[Bearing] = []
-        shown: dict[int, tuple[range, Window]] = {}
-        with self._one_blas_thread() if is_joint else nullcontext():
-            for start, counts in zip(message.starts, message.counts, strict=True):
-                first = len(records)
-                for channel, window, found in self._measure_all(message, start, counts):
-                    before = shown.get(channel)
-                    if found[0].detected or not (before and records[before[0][0]].detected):
-                        shown[channel] = range(len(records), len(records) + len(found)), window
-                    records += found
-                self.counters["detections"] += any(each.detected for each in records[first:])
+        self._configure(stream := message.stream)
+        tasks, is_survey = list(self._tasks(message)), bool(stream.band and stream.band.is_survey)
+        with nullcontext() if stream.analysis.is_papers_case else self._one_blas_thread():
+            results = [each for each in self._results(message, tasks) if each[1] or not is_survey]
+        if stream.band and is_survey and stream.analysis.sources != 1:
+            _drop_duplicates(results, stream.band.bandwidth_hz)
+        bearings = Bearings(stream, [], {}, message.starts[-1], message.arrived_s, [])
+        shown: dict[int, tuple[Window, int, int]] = {}
+        for task, records, budgets in results:
+            if records or not shown.get(task.choice.channel, (0, 0, 0))[2]:
+                shown[task.choice.channel] = task.window, len(bearings.records), len(records)
+            bearings.records += records or [task.blank]
+            bearings.budgets += budgets or [ErrorBudget(task.terms)]
+        for record, budget in zip(bearings.records, bearings.budgets, strict=True):
+            budget.fill(record)
+        for window, first, sources in shown.values() if self._has_viewer else ():
+            view = view_of(window, sources)
+            bearings.views |= dict.fromkeys(range(first, first + max(1, sources)), view)
         self.counters["windows"] += len(message.starts)
-        views: dict[int, ArrayView] = {}
-        for places, window in shown.values() if self._expected.viewer else ():
-            views |= dict.fromkeys(places, view_of(window, len(places)))
-        yield Bearings(stream, records, views, message.starts[-1], message.arrived_s)
+        self.counters["detections"] += len({r.sample for r in bearings.records if r.detected})
+        self.counters["ghosts"] += sum("ghost" in record.flags for record in bearings.records)
+        yield bearings
 
     def _configure(self, stream: Stream) -> None:
         if stream == self._stream:
             return
         self._stream = stream
         if (key := replace(stream, id=0, start_unix_ns=None, route=())) != self._key:
-            tables = None
+            lookup, geometry = None, stream.geometry
             if stream.analysis.elevation_deg is None:
-                tables = Tables(stream, self._table_for, self._is_slow(stream.geometry))
-            make = partial(_estimator, stream, tables)
+                lookup = Lookup(
+                    geometry, self._table_for, stream.rough_table, self._is_slow(geometry)
+                )
+            make = partial(Estimator, stream, lookup=lookup, advise=self._say)
             self._key, self._estimator_of = key, lru_cache(_KEPT_ESTIMATORS)(make)
 
-    def _measure_all(
-        self, message: Windows, start: int, counts: Array
-    ) -> list[tuple[int, Window, list[Bearing]]]:
-        """Of each channel that has a record in this window."""
-        stream, snapshots = message.stream, int(message.edges[-1])
-        time = iso_time(stream.unix_ns(start + snapshots / 2))
-        flags, measured = message.flags if start == message.starts[0] else [], []
-        is_survey = stream.band and stream.band.is_survey
-        for pick in self._picks(message, start, counts):
-            blank = Bearing(
-                start, snapshots, time, False, None, None, None, None, None, None, list(flags)
-            )
-            window, found = self._measure(message, counts, pick, blank)
-            if found or not is_survey:
-                measured.append((pick.channel, window, found or [blank]))
-        if stream.band and is_survey and stream.analysis.sources != 1:
-            kept = without_twins([found for *_, found in measured], stream.band.bandwidth_hz)
-            return [(*each[:2], found) for each, found in zip(measured, kept, strict=True)]
-        return measured
+    def _tasks(self, message: Windows) -> Iterator[_Task]:
+        """Yields each channel that may have a record, window by window."""
+        stream, snapshots = message.stream, message.edges.item(-1)
+        batch = Batch(message.counts.reshape(-1, *message.counts.shape[2:]), message.edges)
+        choices = [Choice(0, 0.0, 0.0, stream.analysis.false_alarm)]
+        breaks = tuple(map(flagged, message.flags))
+        for first_row, start in zip(count(0, stream.bank_size), message.starts):
+            if band := stream.band:
+                levels = excerpt.levels_of(message.excerpt, start, snapshots)
+                choices, is_saturated = choose_channels(
+                    band, batch, first_row, levels, stream.analysis.false_alarm
+                )
+                if is_saturated:
+                    self.counters["spoilt_windows"] += 1
+                    self._say(_SATURATED)
+            time = iso_time(stream.unix_ns(start + snapshots / 2))
+            for choice in choices:
+                window = batch.window(first_row + choice.channel, choice.false_alarm)
+                blank = Bearing(
+                    start, snapshots, time, False, None, None, None, None, None, None, []
+                )
+                blank.error_budget = {} if self._explains else None
+                if band:
+                    offset_hz, blank.bandwidth_hz = choice.offset_hz, choice.bandwidth_hz
+                    blank.offset_hz = offset_hz
+                    blank.frequency_hz = stream.frequency_at(stream.from_centre_hz(offset_hz))
+                faults = () if choice.is_ghost else self._faults_of(window)
+                yield _Task(window, choice, blank, breaks + faults)
+            breaks = ()
 
-    def _picks(self, message: Windows, start: int, counts: Array) -> list[Pick]:
-        band, false_alarm = message.stream.band, message.stream.analysis.false_alarm
-        if band is None:
-            return [Pick(0, 0.0, 0.0, false_alarm)]
-        levels = excerpt.levels_of(message.excerpt, start, int(message.edges[-1]))
-        picks, spoilt = sift(band, counts, message.edges, levels, false_alarm)
-        if spoilt:
-            self.counters["spoilt_windows"] += 1
-            self._say(_SPOILT)
-        return picks
+    def _results(self, message: Windows, tasks: list[_Task]) -> Iterator[_Result]:
+        """Yields each task with the record and the budget of each of its sources."""
+        # Exact weights are too large to keep many of.
+        stream, step = message.stream, _IN_A_ROW if message.stream.analysis.is_papers_case else 1
+        least_db, uncalibrated = stream.analysis.min_snr_db, stream.uncalibrated
+        for first in range(0, len(tasks), step):
+            fits = []
+            for task in tasks[first : first + step]:
+                estimator = self._estimator_of(task.choice.channel)
+                fitted = estimator.fit(task.window, message.excerpt, task.blank.sample)
+                fits.append((task, estimator, fitted))
+            for task, estimator, fitted in fits:
+                records, budgets = [], []
+                after = (_UNCALIBRATED,) * uncalibrated + (_GHOST,) * task.choice.is_ghost
+                for each in estimator.estimates(fitted, task.choice.interferers) if fitted else ():
+                    if least_db is None or each.snr_db >= least_db:
+                        records.append(each.in_record(task.blank))
+                        budgets.append(each.budget.between(task.terms, after))
+                yield task, records, budgets
 
-    def _measure(
-        self, message: Windows, counts: Array, pick: Pick, record: Bearing
-    ) -> tuple[Window, list[Bearing]]:
-        stream, signs = message.stream, message.excerpt
-        if stream.band:
-            record.offset_hz, record.bandwidth_hz = pick.offset_hz, pick.bandwidth_hz
-            record.frequency_hz = stream.frequency_at(pick.offset_hz * stream.band.is_bank)
-            if stream.band.is_bank:
-                counts, signs = counts[pick.channel], signs.of_channel(pick.channel)
-        window = look_at(counts, message.edges, pick.false_alarm)
-        if (window.kept is not None or window.carrier_at_0_hz) and not pick.is_ghost:
-            self._report(window, record)
-        if not window.detected:
-            return window, []
-        estimator = self._estimator_of(pick.channel)
-        found, lock = estimator.estimate(window, signs, record, pick.leaks)
-        if lock:
-            self._say(str(lock))
-        for each in found:
-            flag(each, ghost=pick.is_ghost)
-            self.counters["ghosts"] += "ghost" in each.flags
-        if "poor_fit" in record.flags and isinstance(estimator, Estimator) and not pick.is_ghost:
-            self._poor_fits += 1
-            if self._poor_fits in _HINTED_POOR_FITS:
-                with self._one_blas_thread():
-                    if hint := estimator.hint(window):
-                        self._say(hint)
-        return window, found
-
-    def _report(self, window: Window, record: Bearing) -> None:
-        if record.snapshots < _FEWEST_TO_BLAME:
-            return
+    def _faults_of(self, window: Window) -> tuple[Term, ...]:
+        if window.whole.snapshots < _FEWEST_TO_BLAME:
+            return ()
         if window.carrier_at_0_hz:
-            record.flags.append("locked_tone")
             self._say(CARRIER_AT_0_HZ)
-        elif window.faults.any():
-            record.flags.append("bad_channel")
-            self.counters["bad_channel_records"] += 1
-            for advice in advice_on(window.faults):
-                self._say(advice)
+            return (flagged("locked_tone"),)
+        if not any(window.faults):
+            return ()
+        self.counters["bad_channel_records"] += 1
+        for advice in advice_on(window.faults):
+            self._say(advice)
+        return (flagged("bad_channel"),)
 
     def _say(self, text: str) -> None:
-        if text not in self._reported and len(self._reported) < _MOST_WARNINGS:
-            self._reported.add(text)
+        if text not in self._said and len(self._said) < _MOST_WARNINGS:
+            self._said.add(text)
             log.warning("%s", text)
 
 
-def _estimator(stream: Stream, tables: Tables | None, channel: int) -> Estimator | JointEstimator:
-    alone = None if tables is None else Estimator(stream, tables, channel)
-    return (
-        JointEstimator(stream, channel, alone) if stream.analysis.is_joint or not alone else alone
-    )
+def _drop_duplicates(results: list[_Result], channel_hz: float) -> None:
+    for _, window in groupby(results, lambda result: result[0].blank.sample):
+        channels = [(records, budgets) for _, records, budgets in window]
+        for records, budgets in channels:
+            for record, budget in zip(records, budgets, strict=True):
+                budget.fill(record)
+        for channel, place in reversed(
+            duplicates_among([each for each, _ in channels], channel_hz)
+        ):
+            del channels[channel][0][place], channels[channel][1][place]

@@ -12,12 +12,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.aligner import whole_samples
+from blocks.calibration.agreement import Agreement, agreement_of, has_fallen
+from blocks.calibration.delays import ENOUGH_SNAPSHOTS, measure_delays
+from blocks.core.arrays import Array
 from blocks.core.messages import Bits, Block, Chunk, Message, Samples
 from blocks.core.stream import Stream
-from blocks.estimation.agreement import Agreement, agreement_of, has_fallen
-from blocks.estimation.delays import ENOUGH_SNAPSHOTS, measure_delays
 from blocks.limiter import finite_pieces
-from blocks.theory.geometry import Array
 
 log = logging.getLogger("onebit_doa")
 
@@ -183,5 +183,5 @@ class LagFinder(Block):
 def _owned(chunk: Chunk) -> Chunk:
     """The caller may fill its buffer again."""
     if isinstance(chunk, Samples):
-        return replace(chunk, lanes=[lane.copy() for lane in chunk.lanes])
+        return replace(chunk, buffers=[buffer.copy() for buffer in chunk.buffers])
     return chunk

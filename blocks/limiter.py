@@ -12,20 +12,20 @@ from concurrent.futures import Executor
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.messages import Bits, Block, Message, Samples
-from blocks.core.source import LaneKind
+from blocks.core.source import BufferKind
 from blocks.kernels.sharing import share
 from blocks.kernels.signs import GROUP, pack_interleaved, pack_single
-from blocks.theory.geometry import Array
 
 _PIECE_BYTES = 4 << 20
 
 _Piece = tuple[Array, int, int]
-"""Part of a lane, with its first channel and the word at which its signs begin."""
+"""Part of a buffer, with its first channel and the word at which its signs begin."""
 
 
 class Limiter(Block):
-    def __init__(self, expected: Sequence[LaneKind] = (), helper: Executor | None = None) -> None:
+    def __init__(self, expected: Sequence[BufferKind] = (), helper: Executor | None = None) -> None:
         """One core cannot read as fast as memory can deliver, so `helper` takes a share."""
         super().__init__()
         self._expected, self._helper = expected, helper
@@ -40,37 +40,37 @@ class Limiter(Block):
             return
         assert isinstance(message, Samples)
         stream, count = message.stream, message.count
-        words, spoilt = pack(message.lanes, self._helper)
+        words, not_finite = pack(message.buffers, self._helper)
         words = words.reshape(*stream.bank_shape, -1, words.shape[1])
         bits = Bits(stream, message.start, count, words, message.arrived_s, message.levels)
         bits = mapped(_conjugated(bits))
-        if spoilt is None:
+        if not_finite is None:
             yield bits
             return
-        for first, stop in _runs(spoilt, () if stream.bank_shape else stream.channel_map):
+        for first, stop in _runs(not_finite, () if stream.bank_shape else stream.channel_map):
             yield bits.cut(first, stop)
 
 
-def pack(lanes: list[Array], helper: Executor | None = None) -> tuple[Array, Array | None]:
+def pack(buffers: list[Array], helper: Executor | None = None) -> tuple[Array, Array | None]:
     """The packed signs and, if any value is not finite, which [channel, time] are not.
 
-    `lanes` is emptied, so that each of a mapped file's lanes leaves memory as soon as it is read.
+    `buffers` is emptied, so that each buffer of a mapped file leaves memory once it is read.
     """
-    count, size = len(lanes[0]), sum(lane.nbytes for lane in lanes)
-    channels = list(itertools.accumulate((lane.shape[1] for lane in lanes), initial=0))
+    count, size = len(buffers[0]), sum(buffer.nbytes for buffer in buffers)
+    channels = list(itertools.accumulate((buffer.shape[1] for buffer in buffers), initial=0))
     words = np.empty((2 * channels[-1], -(-count // 64)), np.uint64)
-    step = max(1, _PIECE_BYTES // (64 * lanes[0][:1].nbytes))
+    step = max(1, _PIECE_BYTES // (64 * buffers[0][:1].nbytes))
     pieces = deque(
-        (lane[64 * first : 64 * (first + step)], channel, first)
-        for lane, channel in zip(lanes, channels, strict=False)
+        (buffer[64 * first : 64 * (first + step)], channel, first)
+        for buffer, channel in zip(buffers, channels, strict=False)
         for first in range(0, words.shape[1], step)
     )
-    lanes.clear()
+    buffers.clear()
     faults: list[_Piece] = []
 
     def pack_piece(piece: _Piece) -> None:
         samples, channel, first = piece
-        if not _pack_lane(samples, words, 2 * channel, first):
+        if not _pack_buffer(samples, words, 2 * channel, first):
             faults.append((_not_finite(samples), channel, first))
 
     share(pack_piece, pieces, helper if size > _PIECE_BYTES else None)
@@ -78,16 +78,16 @@ def pack(lanes: list[Array], helper: Executor | None = None) -> tuple[Array, Arr
         words[:, -1] &= np.uint64((1 << count % 64) - 1)
     if not faults:
         return words, None
-    spoilt = np.zeros((channels[-1], count), bool)
+    not_finite = np.zeros((channels[-1], count), bool)
     for found, channel, first in faults:
-        spoilt[channel : channel + len(found), 64 * first :][:, : found.shape[1]] = found
-    return words, spoilt
+        not_finite[channel : channel + len(found), 64 * first :][:, : found.shape[1]] = found
+    return words, not_finite
 
 
-def _pack_lane(lane: Array, words: Array, row: int, first: int) -> bool:
-    values, rows = lane.reshape(-1), 2 * lane.shape[1]
+def _pack_buffer(buffer: Array, words: Array, row: int, first: int) -> bool:
+    values, rows = buffer.reshape(-1), 2 * buffer.shape[1]
     overread = 0 if rows == 2 else -rows % GROUP
-    whole, needed = max(0, values.size - overread) // (64 * rows), -(-len(lane) // 64)
+    whole, needed = max(0, values.size - overread) // (64 * rows), -(-len(buffer) // 64)
     finite = _pack_words(values, rows, words, row, first, first + whole)
     if whole < needed:
         tail = values[64 * rows * whole :]
@@ -106,19 +106,19 @@ def _pack_words(values: Array, rows: int, words: Array, row: int, first: int, st
 
 def finite_pieces(samples: Samples) -> list[Samples]:
     """The same gaps as the limiter's, for blocks ahead of it."""
-    if all(lane.dtype.kind != "f" or np.isfinite(lane).all() for lane in samples.lanes):
+    if all(buffer.dtype.kind != "f" or np.isfinite(buffer).all() for buffer in samples.buffers):
         return [samples]
-    spoilt = np.vstack([_not_finite(lane) for lane in samples.lanes])
-    return [samples.cut(*run) for run in _runs(spoilt, samples.stream.channel_map)]
+    not_finite = np.vstack([_not_finite(buffer) for buffer in samples.buffers])
+    return [samples.cut(*run) for run in _runs(not_finite, samples.stream.channel_map)]
 
 
-def _not_finite(lane: Array) -> Array:
-    return np.asarray(~(np.isfinite(lane[..., 0]) & np.isfinite(lane[..., -1])).T)
+def _not_finite(buffer: Array) -> Array:
+    return np.asarray(~(np.isfinite(buffer[..., 0]) & np.isfinite(buffer[..., -1])).T)
 
 
-def _runs(spoilt: Array, channel_map: tuple[int, ...]) -> list[tuple[int, int]]:
+def _runs(not_finite: Array, channel_map: tuple[int, ...]) -> list[tuple[int, int]]:
     """The stretches in which every channel in use is finite."""
-    usable = ~spoilt[list(channel_map) or slice(None)].any(axis=0)
+    usable = ~not_finite[list(channel_map) or slice(None)].any(axis=0)
     changes = np.flatnonzero(np.diff(usable, prepend=False, append=False)).tolist()
     return list(zip(changes[::2], changes[1::2], strict=True))
 
@@ -135,6 +135,6 @@ def mapped(bits: Bits) -> Bits:
     order = bits.stream.channel_map
     if not order:
         return bits
-    stream = msgspec.structs.replace(bits.stream, channels=len(order), channel_map=())
+    stream = msgspec.structs.replace(bits.stream, inputs=len(order), channel_map=())
     words = bits.words.take([2 * channel + part for channel in order for part in (0, 1)], axis=-2)
     return Bits(stream, bits.start, bits.count, words, bits.arrived_s, bits.levels)

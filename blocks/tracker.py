@@ -1,17 +1,17 @@
 """Gives each record its azimuth, its track and its emitter's number.  Bearings → Bearings."""
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 
-from msgspec.structs import replace
-
-from blocks.band.pairing import Emitter, channels_of, pair_up
 from blocks.core.messages import Bearings, Block, Message
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
+from blocks.kernels.jit import kernels_in
 from blocks.places.navigator import Navigator, Stance, Stances, fill
+from blocks.tracking import kalman
+from blocks.tracking.association import Emitter, channels_of, pair_up
+from blocks.tracking.track import Frame
 
 _NUMBERS_A_CHANGE = 1000  # a change makes the tracker anew, and its numbers should be new too
 
@@ -25,7 +25,11 @@ class Tracker(Block):
         """By listed channel, or by number where emitters come and go."""
         self._numbers, self._navigator = itertools.count(), Navigator()
         self._first_heading_deg: float | None = None
-        self._turn_deg = 0.0
+        self._frame = Frame()
+
+    def warm_up(self) -> None:
+        for kernel in kernels_in(kalman):
+            kernel.precompile()
 
     def process(self, message: Message) -> Iterator[Bearings]:
         assert isinstance(message, Bearings)
@@ -37,42 +41,34 @@ class Tracker(Block):
     def _tracked(self, message: Bearings, stances: Stances) -> Bearings:
         if (stream := message.stream) is not self._stream:
             self._configure(stream)
-        if stream.site.moves:
-            for record_sample, records in itertools.groupby(message.records, lambda r: r.sample):
-                self._follow_turning(list(records), stances[record_sample], stream)
-        else:
-            self._follow(message.records, stream)
+        first = 0
+        for sample, window in itertools.groupby(message.records, lambda record: record.sample):
+            records = list(window)
+            if stream.site.moves:
+                self._turn(stances[sample])
+            if stream.emitters_come_and_go:
+                for place, reach_deg in self._follow_all(sample, records, stream):
+                    budget = message.budgets[first + place].reaching(
+                        reach_deg, "unresolved", "ambiguous"
+                    )
+                    message.budgets[first + place] = budget
+                    budget.fill(records[place])
+            else:
+                for record in records:
+                    self._follow_listed(record, stream)
+            first += len(records)
         for record in message.records if stances else ():
             fill(record, stances[record.sample], stream)
         return message
 
-    def _follow(self, records: list[Bearing], stream: Stream) -> None:
-        if stream.emitters_come_and_go:
-            heard = (record for record in records if record.detected)
-            for sample, together in itertools.groupby(heard, lambda each: each.sample):
-                self._follow_all(sample, list(together), stream)
-        else:
-            for record in records:
-                self._follow_listed(record, stream)
-
-    def _follow_turning(self, records: list[Bearing], stance: Stance, stream: Stream) -> None:
-        """In a frame that does not turn with the vehicle. With no heading, it is taken to go on."""
+    def _turn(self, stance: Stance) -> None:
+        """With no heading, the vehicle is taken to go straight on."""
+        turn_deg = self._frame.turn_deg
         if stance.heading_deg is not None:
             if self._first_heading_deg is None:
                 self._first_heading_deg = stance.heading_deg
-            self._turn_deg = stance.heading_deg - self._first_heading_deg
-        steady = [replace(record) for record in records]
-        for each in steady:
-            if each.bearing_deg is not None and each.ci95_deg is not None:
-                each.bearing_deg += self._turn_deg
-                each.ci95_deg = math.hypot(each.ci95_deg, stance.doubt_deg)
-        widths_deg = [each.ci95_deg for each in steady]
-        self._follow(steady, stream)
-        for record, each, width_deg in zip(records, steady, widths_deg, strict=True):
-            record.emitter, record.track_rate_deg_s = each.emitter, each.track_rate_deg_s
-            record.ci95_deg = record.ci95_deg if each.ci95_deg == width_deg else each.ci95_deg
-            if each.track_deg is not None:
-                record.track_deg = stream.geometry.as_bearing(each.track_deg - self._turn_deg)
+            turn_deg = stance.heading_deg - self._first_heading_deg
+        self._frame = Frame(turn_deg, stance.error_deg)
 
     def _configure(self, stream: Stream) -> None:
         key = stream.geometry, stream.analysis, stream.frequency_hz, stream.band, stream.changes
@@ -87,16 +83,22 @@ class Tracker(Block):
         if (emitter := self._emitters.get(channel)) is None:
             emitter = self._emitters[channel] = Emitter(stream, next(self._numbers), record)
         before = emitter.follower.tracks_begun
-        emitter.follower.follow(record)
+        emitter.follower.follow(record, self._frame)
         if stream.has_several_emitters:
             if 0 < before < emitter.follower.tracks_begun:
                 emitter.number = next(self._numbers)
             record.emitter = emitter.number
 
-    def _follow_all(self, sample: int, records: list[Bearing], stream: Stream) -> None:
+    def _follow_all(
+        self, sample: int, window: list[Bearing], stream: Stream
+    ) -> Iterator[tuple[int, float]]:
+        """Yields the place of each record that several tracks share, and how far they reach."""
+        places = [place for place, record in enumerate(window) if record.detected]
+        if not (records := [window[place] for place in places]):
+            return
         by_channel: dict[object, list[Emitter]] = defaultdict(list)
         for emitter in list(self._emitters.values()):
-            if not emitter.expect(sample):
+            if not emitter.expect(sample, self._frame):
                 del self._emitters[emitter.number]
                 continue
             for channel in channels_of(emitter.last, stream, beyond=1):
@@ -105,12 +107,13 @@ class Tracker(Block):
             {each: None for c in channels_of(record, stream) for each in by_channel.get(c, ())}
             for record in records
         ]
-        for record, (own, hidden) in zip(records, pair_up(records, nearby, stream), strict=True):
+        pairings = pair_up(records, nearby, stream, self._frame)
+        for place, record, (own, hidden) in zip(places, records, pairings, strict=True):
             if own is None:
                 number = next(self._numbers)
                 own = self._emitters[number] = Emitter(stream, number, record)
             record.emitter = own.number
             if hidden:
-                own.share(record, hidden)
+                yield place, own.share(record, hidden, self._frame)
             else:
-                own.take(record)
+                own.take(record, self._frame)

@@ -10,10 +10,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import fft
 
+from blocks.core.arrays import Array, Floats
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
+from blocks.estimation.model.manifold import steering_vectors
 from blocks.kernels.jit import bulk_kernel
-from blocks.theory.geometry import Array, Floats
 
 _Kind = Literal["voice", "pulsed", "wide"]
 
@@ -133,7 +134,7 @@ def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generato
     amplitude = np.sqrt(
         2 * channel_cycles * _CHANNELS[kind] * 10 ** (rng.uniform(*_SNRS_DB[kind]) / 10)
     )
-    gains = amplitude * np.exp(1j * geometry.phases(geometry.coordinate(bearing_deg)))
+    gains = amplitude * steering_vectors(geometry, bearing_deg)[0]
     highest = _HIGHEST_TONE * _CHANNELS[kind] ** 0.7
     tones = rng.uniform(0.2 * highest, highest, _TONES)
     peaks_rad = _DEVIATIONS[kind] * np.sqrt(2 / _TONES) / tones

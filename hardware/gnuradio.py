@@ -24,7 +24,7 @@ _Frame = tuple[int | None, memoryview]
 
 
 class GnuRadio(Radio):
-    lane_kinds = (("float32", True),)
+    buffer_kinds = (("float32", True),)
 
     def __init__(self, address: str, channels: int) -> None:
         super().__init__()
@@ -57,11 +57,11 @@ class GnuRadio(Radio):
             yield None
 
     def _emit(self, stream: Stream, pending: list[memoryview]) -> Iterator[Samples]:
-        lane = np.frombuffer(b"".join(pending), np.float32).reshape(-1, self._channels, 2)
+        buffer = np.frombuffer(b"".join(pending), np.float32).reshape(-1, self._channels, 2)
         pending.clear()
         step = LIVE_CHUNK_BYTES // (8 * self._channels)
-        for first in range(0, len(lane), step):
-            chunk = Samples(stream, self.position, [lane[first : first + step]])
+        for first in range(0, len(buffer), step):
+            chunk = Samples(stream, self.position, [buffer[first : first + step]])
             self.position += chunk.count
             yield chunk
 

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Samples
 from blocks.core.source import LIVE_CHUNK_BYTES, Describe, Status
 from blocks.core.stream import Stream
-from blocks.theory.geometry import Array
 from hardware.kraken_tuning import AS_IT_IS, TunedKraken
 from hardware.protocols import heimdall
 from hardware.protocols.heimdall import FrameHeader
@@ -63,7 +63,7 @@ class _Download:
 
 
 class Kraken(TunedKraken):
-    lane_kinds = (("float32", False),)
+    buffer_kinds = (("float32", False),)
     takes_rate = False
 
     def __init__(
@@ -114,8 +114,8 @@ class Kraken(TunedKraken):
                 stream = self.restarted(stream, frame.start_unix_ns)
             else:
                 self.position += lost
-            last, lanes = frame, payload.view(np.float32).reshape(frame.channels, -1, 1, 2)
-            whole = Samples(stream, self.position, list(lanes))
+            last, buffers = frame, payload.view(np.float32).reshape(frame.channels, -1, 1, 2)
+            whole = Samples(stream, self.position, list(buffers))
             self.position += frame.samples
             step = LIVE_CHUNK_BYTES // (8 * frame.channels) // 64 * 64
             for first in range(0, frame.samples, step):

@@ -8,10 +8,10 @@ from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+from blocks.core.arrays import Array
 from blocks.core.messages import Samples
 from blocks.core.source import Describe, Status
 from blocks.core.stream import Stream
-from blocks.theory.geometry import Array
 from hardware.kraken_tuning import AS_IT_IS, TunedKraken
 from hardware.protocols.heimdall import LAYOUT
 from hardware.reconnect import RadioLostError
@@ -30,11 +30,11 @@ class _Packet(NamedTuple):
     waiting_for: str | None
     frequency_hz: float
     retunes: int
-    lanes: Array
+    buffers: Array
 
 
 class Kraken2(TunedKraken):
-    lane_kinds = (("uint8", False),)
+    buffer_kinds = (("uint8", False),)
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Kraken2(TunedKraken):
                 last = None  # packets have no numbers, so what is lost has no known size
                 yield Status("waiting", f"waiting for {self.name} {waiting_for}")
                 continue
-            channels, count = packet.lanes.shape[:2]
+            channels, count = packet.buffers.shape[:2]
             if stream is None or last != (channels, packet.frequency_hz, packet.retunes):
                 exact_hz = self.frequency_hz if self.is_as_asked(packet.frequency_hz) else None
                 native = Stream(
@@ -85,7 +85,7 @@ class Kraken2(TunedKraken):
                 (channels, packet.frequency_hz, packet.retunes),
                 self.position + count,
             )
-            yield Samples(stream, self.position - count, list(packet.lanes))
+            yield Samples(stream, self.position - count, list(packet.buffers))
 
     def _next_packet(self, receiver: Receiver) -> Generator[None, None, _Packet]:
         header = yield from receiver.receive(_HEADER.size)
@@ -106,8 +106,8 @@ class Kraken2(TunedKraken):
             "to send samples": not count,
         }
         waiting_for = next((reason for reason, holds in reasons.items() if holds), None)
-        lanes = body[8 * channels :].reshape(channels, count, 1, 2)
-        return _Packet(waiting_for, float(frequencies_hz[0]), retunes, lanes)
+        buffers = body[8 * channels :].reshape(channels, count, 1, 2)
+        return _Packet(waiting_for, float(frequencies_hz[0]), retunes, buffers)
 
     def _waiting_for(self, packet: _Packet) -> str | None:
         frequency_hz, gain_db = self.take_orders(packet.frequency_hz)
@@ -116,7 +116,7 @@ class Kraken2(TunedKraken):
             commands.append({"command": "set_frequency", "frequency": round(frequency_hz)})
             self._snapshots_to_settle = round(_SETTLING_S * self._rate_hz)
         elif self._snapshots_to_settle > 0 and self.is_as_asked(packet.frequency_hz):
-            self._snapshots_to_settle -= packet.lanes.shape[1]
+            self._snapshots_to_settle -= packet.buffers.shape[1]
         if gain_db is not None:
             commands.append(
                 {"command": "set_gain", "gain": min(_HIGHEST_GAIN_DB, max(0.0, gain_db))}

@@ -8,8 +8,10 @@ import msgspec
 import numpy as np
 from scipy.special import ndtri
 
+from blocks.core.arrays import Array, Floats
+from blocks.core.geometry import Geometry, wrap_180, wrap_360
+from blocks.estimation.model.manifold import steering_vectors
 from blocks.kernels.jit import bulk_kernel, helper
-from blocks.theory.geometry import Array, Floats, Geometry, wrap_180, wrap_360
 from hardware.busy_band import BusyBand
 
 Waveform = Literal["gaussian", "tone", "fm", "qpsk"]
@@ -161,9 +163,8 @@ class Renderer:
         return rows
 
     def _steering(self, bearings_deg: list[float], elevation_deg: float) -> Array:
-        geometry = self._geometry.raised(elevation_deg)
-        phases = geometry.phases(geometry.coordinate(bearings_deg))
-        return np.asarray((self._gains * np.exp(1j * phases)).T)
+        responses = steering_vectors(self._geometry, bearings_deg, elevation_deg)
+        return np.asarray((self._gains * responses).T)
 
     def _white(self, key: int, start: int, count: int) -> Array:
         values = np.empty((start % 2 + count + 1) // 2 * 4, np.float32)

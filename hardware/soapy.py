@@ -25,7 +25,7 @@ _LONGEST_READ = 1 << 16
 
 
 class Soapy(Radio):
-    lane_kinds = tuple((dtype, False) for dtype in DTYPES.values())
+    buffer_kinds = tuple((dtype, False) for dtype in DTYPES.values())
     knows_tuning = tunable = True
 
     def __init__(self, args: str, tuning: Tuning, channels: int | None, patient: bool) -> None:
@@ -110,9 +110,9 @@ class Soapy(Radio):
         done = since_gap = errors = 0
         silent_s, stale_time, started = 0.0, False, False
         while True:
-            wanted = live_chunk_size(stream, since_gap, pair_bytes * stream.channels)
+            wanted = live_chunk_size(stream, since_gap, pair_bytes * stream.inputs)
             # The spare room is for the reads that confirm a jump in time.
-            buffer = np.empty((stream.channels, wanted + 4 * min(longest, wanted), 1, 2), dtype)
+            buffer = np.empty((stream.inputs, wanted + 4 * min(longest, wanted), 1, 2), dtype)
             base = buffer.__array_interface__["data"][0]
             addresses = range(base, base + buffer.nbytes, buffer.strides[0])
             filled = 0

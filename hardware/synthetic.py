@@ -5,6 +5,7 @@ import time
 import msgspec
 import numpy as np
 
+from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Samples
 from blocks.core.record import Bearing
 from blocks.core.source import (
@@ -16,7 +17,6 @@ from blocks.core.source import (
     new_stream_id,
 )
 from blocks.core.stream import Stream
-from blocks.theory.geometry import wrap_180, wrap_360
 from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
 
@@ -25,7 +25,7 @@ DEFAULT_RATE_HZ = 1e6
 
 
 class Synthetic(Source):
-    lane_kinds = (("float32", False),)
+    buffer_kinds = (("float32", False),)
     tunable = True
 
     def __init__(self, scene: Scene, channels: int | None, realtime: bool) -> None:
@@ -63,7 +63,7 @@ class Synthetic(Source):
                     round(start / rate_hz * 1e9),
                 )
                 stream = msgspec.structs.replace(stream, start_unix_ns=time.time_ns() - elapsed_ns)
-            snapshot_bytes = 8 * stream.channels
+            snapshot_bytes = 8 * stream.inputs
             while not self._redescribe:
                 count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
                 if self.live:

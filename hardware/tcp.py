@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from blocks.theory.geometry import Array
+from blocks.core.arrays import Array
 
 log = logging.getLogger("onebit_doa")
 

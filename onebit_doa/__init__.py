@@ -24,7 +24,7 @@ __all__ = [
 if TYPE_CHECKING:
     from blocks.core.errors import InputError, RunError
     from blocks.core.record import Bearing
-    from blocks.theory.bounds import Bound
+    from blocks.estimation.weights.bounds import Bound
     from onebit_doa.api import bound, calibrate, estimate, stream, to_columns
     from pipeline.settings.calibration import Calibration
 else:

@@ -13,7 +13,7 @@ from blocks.core.errors import InputError
 from blocks.core.errors import RunError as RunError
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
-from blocks.theory.bounds import Bound
+from blocks.estimation.weights.bounds import Bound
 from onebit_doa import keywords
 from onebit_doa.keywords import errors_in_keywords, listing, settings_from
 from onebit_doa.typed import (

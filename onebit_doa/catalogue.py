@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from onebit_doa.commands import bounds, calibrate, captures, live, locate, replay
+from onebit_doa.commands import bounds, calibrate, captures, live, locate, replay, warm
 from pipeline.running.sources import SOURCE_FORMS
 from pipeline.settings import chosen, groups
 from pipeline.settings.option import Group, Option
@@ -123,6 +123,7 @@ COMMANDS = {
         ("day.1bit", "raw.cs16 --elements 4"),
     ),
     "devices": Command(live.devices, None, (groups.Output,), ("",)),
+    "warm": Command(warm.warm, None, (), ("",)),
     "keygen": Command(
         live.keygen, ("NAME", "Writes NAME.key and NAME.key_secret."), ("force",), ("edge",)
     ),

@@ -48,6 +48,7 @@ class EstimateKeywords(BoundKeywords, total=False):
     sector: Pair | None
     sources: Number | None
     elevation: Pair | None
+    explain: bool | None
     samples: Number | None
     duration: Number | None
     realtime: bool | None

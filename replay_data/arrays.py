@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.stream import Stream
-from blocks.theory.geometry import Array
 from replay_data.bits import unpacking
 from replay_data.capture import (
+    Buffer,
     Capture,
     Hints,
-    Lane,
     Segment,
     check_channels,
     from_segments,
@@ -137,21 +137,23 @@ def from_matrix(
     whole = matrix.whole
     if by_rows:
         count = whole - (rows - 1) * columns
-        lanes = [_row_lane(matrix, row) for row in range(rows)]
+        buffers = [_row_buffer(matrix, row) for row in range(rows)]
         if count == columns and whole <= _SMALL_VALUES:
             values = _turned(matrix.read(slice(0, rows), slice(0, columns)))
-            lanes = [lambda first, stop: values[first:stop]]
+            buffers = [lambda first, stop: values[first:stop]]
     else:
         count = whole // columns
-        lanes = [lambda first, stop: matrix.read(slice(first, stop), slice(0, columns))]
+        buffers = [lambda first, stop: matrix.read(slice(first, stop), slice(0, columns))]
     if count <= 0:
         raise InputError("it is cut, and no snapshot is whole: copy it again")
     if packed:
-        unpacked = [unpacking(lane, matrix.declared, hints, hints.parts // arms) for lane in lanes]
-        lanes, count = [lane for lane, _ in unpacked], count * unpacked[0][1]
+        unpacked = [
+            unpacking(buffer, matrix.declared, hints, hints.parts // arms) for buffer in buffers
+        ]
+        buffers, count = [buffer for buffer, _ in unpacked], count * unpacked[0][1]
     if arms == 2:
-        lanes = [_paired(lanes, hints)]
-    capture = from_segments(format_name, [Segment(Stream(0, channels), 0, count, lanes)])
+        buffers = [_paired(buffers, hints)]
+    capture = from_segments(format_name, [Segment(Stream(0, channels), 0, count, buffers)])
     capture.sample_type = "1-bit" if packed else capture.sample_type
     capture.may_be_pairs = capture.real and not hints.real
     return capture
@@ -163,18 +165,18 @@ def _turned(values: Array) -> Array:
     return np.ascontiguousarray(whole.swapaxes(0, 1)).view(values.dtype)
 
 
-def _paired(lanes: list[Lane], hints: Hints) -> Lane:
+def _paired(buffers: list[Buffer], hints: Hints) -> Buffer:
     def read(first: int, stop: int) -> Array:
-        return pair_up(np.hstack([lane(first, stop)[..., 0] for lane in lanes]), hints)
+        return pair_up(np.hstack([buffer(first, stop)[..., 0] for buffer in buffers]), hints)
 
     return read
 
 
-def _row_lane(matrix: Matrix, row: int) -> Lane:
+def _row_buffer(matrix: Matrix, row: int) -> Buffer:
     return lambda first, stop: matrix.read(slice(row, row + 1), slice(first, stop)).swapaxes(0, 1)
 
 
-def flat_reader(read: Lane, columns: int) -> Callable[[slice, slice], Array]:
+def flat_reader(read: Buffer, columns: int) -> Callable[[slice, slice], Array]:
     """`Matrix.read` from a reader of the values in storage order."""
 
     def read_block(down: slice, across: slice) -> Array:

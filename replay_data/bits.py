@@ -4,9 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
-from blocks.theory.geometry import Array
-from replay_data.capture import Hints, Lane
+from replay_data.capture import Buffer, Hints
 
 
 def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array:
@@ -20,10 +20,10 @@ def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array
 
 
 def unpacking(
-    lane: Lane, declared: np.dtype[Any] | None, hints: Hints, parts: int
-) -> tuple[Lane, int]:
-    """A lane whose integers each hold several samples of `parts` signs, and how many they hold."""
-    dtype = lane(0, 1).dtype if declared is None else declared
+    buffer: Buffer, declared: np.dtype[Any] | None, hints: Hints, parts: int
+) -> tuple[Buffer, int]:
+    """Gives a buffer whose integers each hold several samples of `parts` signs, and how many."""
+    dtype = buffer(0, 1).dtype if declared is None else declared
     if dtype.kind not in "iu":
         raise InputError(
             f"packed bits need a matrix of integers, not {dtype.name}: save it as uint8"
@@ -32,7 +32,7 @@ def unpacking(
     each = 8 * dtype.itemsize // parts
 
     def read(first: int, stop: int) -> Array:
-        rows = lane(first // each, -(-stop // each))[..., 0].T
+        rows = buffer(first // each, -(-stop // each))[..., 0].T
         signs = unpack_signs(np.ascontiguousarray(rows, stored).view(np.uint8), hints.bit_order)
         samples = signs.reshape(len(rows), -1, parts)[:, first % each :][:, : stop - first]
         return samples.swapaxes(0, 1)[..., :: -1 if hints.bit_layout == "qi" else 1]

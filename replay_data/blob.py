@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.theory.geometry import Array
+from blocks.core.arrays import Array
 from replay_data.mapping import File, mapping_of
 
 _HUGE_PAGE_BYTES = 2 << 20

@@ -8,16 +8,16 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, Samples, zero_level
 from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Layout, Stream
-from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.mapping import File
 
 log = logging.getLogger("onebit_doa")
 
-_CHUNK_BYTES, _MAPPED_LANE_BYTES = 4 << 20, 32 << 20
+_CHUNK_BYTES, _MAPPED_BUFFER_BYTES = 4 << 20, 32 << 20
 _LOOKED_AT_FOR_SIGNS, _FEWEST_SIGNS = 4096, 64
 MAX_UNPACKED_BYTES = 2 << 30
 """The most that is held in memory for compressed data, which cannot be streamed."""
@@ -42,11 +42,11 @@ class Hints(msgspec.Struct, frozen=True):
         return 1 if self.real else 2
 
 
-Lane = Callable[[int, int], Array]
+Buffer = Callable[[int, int], Array]
 """Reads snapshots first to stop, as [time, channel, I/Q], or [time, channel, 1] if real."""
 
 
-def blob_lane(blob: Blob, dtype: np.dtype[Any], channels: int, parts: int = 2) -> Lane:
+def blob_buffer(blob: Blob, dtype: np.dtype[Any], channels: int, parts: int = 2) -> Buffer:
     stride = channels * parts * dtype.itemsize
 
     def read(first: int, stop: int) -> Array:
@@ -73,12 +73,12 @@ def whole_snapshots(name: object, size: int, stride: int) -> int:
 
 
 class Segment(NamedTuple):
-    """An unbroken run. Its lanes count from its own beginning."""
+    """An unbroken run. Its buffers count from its own beginning."""
 
     stream: Stream
     start: int
     length: int
-    lanes: Sequence[Lane]
+    buffers: Sequence[Buffer]
 
 
 @dataclass
@@ -90,7 +90,7 @@ class Capture:
     """An estimate where only reading everything would tell, and None if it can be read but once."""
     chunks: Callable[[int, bool], Iterator[Chunk | None]]
     """From about this sample index on, or earlier. If the flag says that nothing will copy them,
-    chunks may be far larger, since a mapped lane costs memory only while it is read. A pipe
+    chunks may be far larger, since a mapped buffer costs memory only while it is read. A pipe
     gives None while it waits."""
     sample_type: str = "1-bit"
     real: bool = False
@@ -111,7 +111,7 @@ class Capture:
         if self.sample_type == "1-bit" or not self.segments:
             return self.sample_type == "1-bit"
         first = self.segments[0]
-        values = _native(first.lanes[0](0, min(first.length, _LOOKED_AT_FOR_SIGNS)))
+        values = _native(first.buffers[0](0, min(first.length, _LOOKED_AT_FOR_SIGNS)))
         sizes = np.abs(values - float(zero_level(values.dtype)))
         return values.size >= _FEWEST_SIGNS and bool(0 < sizes.min() == sizes.max())
 
@@ -136,24 +136,26 @@ def from_segments(format_name: str, segments: Sequence[Segment]) -> Capture:
         raise InputError("it is empty: there are no samples to replay")
     if any(not 0 <= segment.start <= MAX_SAMPLE_INDEX - segment.length for segment in segments):
         raise InputError("its sample indices are beyond the limit of 2⁶²")
-    probe = [_native(lane(0, 1)) for lane in segments[0].lanes]
-    small = _CHUNK_BYTES // sum(lane.nbytes for lane in probe)
+    probe = [_native(buffer(0, 1)) for buffer in segments[0].buffers]
+    small = _CHUNK_BYTES // sum(buffer.nbytes for buffer in probe)
     large = small
-    if not any(lane.flags.writeable for lane in probe):  # mapped, and not copied
-        widest = max(lane.nbytes for lane in probe)
+    if not any(buffer.flags.writeable for buffer in probe):  # mapped, and not copied
+        widest = max(buffer.nbytes for buffer in probe)
         large = min(
-            1 << 20, _MAPPED_LANE_BYTES // widest, 4 * _CHUNK_BYTES // segments[0].stream.channels
+            1 << 20, _MAPPED_BUFFER_BYTES // widest, 4 * _CHUNK_BYTES // segments[0].stream.inputs
         )
 
     def chunks(since: int, in_place: bool) -> Iterator[Chunk]:
         step = (large if in_place else small) // 64 * 64
-        for stream, start, count, lanes in segments:
+        for stream, start, count, buffers in segments:
             for first in range(max(0, since - start), count, step):
                 stop = min(count, first + step)
-                yield Samples(stream, start + first, [_native(lane(first, stop)) for lane in lanes])
+                yield Samples(
+                    stream, start + first, [_native(buffer(first, stop)) for buffer in buffers]
+                )
 
     total = sum(segment.length for segment in segments)
-    real = any(lane.shape[2] == 1 for lane in probe)
+    real = any(buffer.shape[2] == 1 for buffer in probe)
     first = segments[0]
     return Capture(
         format_name, first.stream, first.start, total, chunks, probe[0].dtype.name, real, segments
@@ -176,7 +178,7 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
             raise InputError(f"the files differ in {name}, so they are not one array")
     if len({capture.real for capture in captures}) > 1:
         raise InputError("some files are real-valued and some complex, so they are not one array")
-    check_channels(sum(capture.stream.channels for capture in captures))
+    check_channels(sum(capture.stream.inputs for capture in captures))
     if len({capture.first_element for capture in captures} - {None}) == len(captures):
         captures = sorted(captures, key=lambda capture: capture.first_element or 0)
     starts_ns = [start for capture in captures if (start := capture.stream.start_unix_ns)]
@@ -210,11 +212,14 @@ def _from_time(capture: Capture, origin_ns: int) -> Capture:
     late_ns = (capture.clock_ns or 0) - origin_ns
     late = round(late_ns * (capture.stream.sample_rate_hz or 0) / 1e9)
     segments = []
-    for stream, start, length, lanes in capture.segments:
+    for stream, start, length, buffers in capture.segments:
         start_ns = stream.start_unix_ns and stream.start_unix_ns - late_ns
         segments.append(
             Segment(
-                msgspec.structs.replace(stream, start_unix_ns=start_ns), start + late, length, lanes
+                msgspec.structs.replace(stream, start_unix_ns=start_ns),
+                start + late,
+                length,
+                buffers,
             )
         )
     return replace(capture, segments=segments)
@@ -225,24 +230,26 @@ def _overlap(left: Segment, right: Segment) -> list[Segment]:
     count = min(left.start + left.length, right.start + right.length) - start
     if count <= 0:
         return []
-    lanes = [_shifted(lane, start - side.start) for side in (left, right) for lane in side.lanes]
-    phases = [side.stream.phases_deg or (0.0,) * side.stream.channels for side in (left, right)]
+    buffers = [
+        _shifted(buffer, start - side.start) for side in (left, right) for buffer in side.buffers
+    ]
+    phases = [side.stream.phases_deg or (0.0,) * side.stream.inputs for side in (left, right)]
     layout = left.stream.layout
     if (
-        len(layout.points) == left.stream.channels
-        and len(right.stream.layout.points) == right.stream.channels
+        len(layout.points) == left.stream.inputs
+        and len(right.stream.layout.points) == right.stream.inputs
     ):
-        places = [side.stream.layout.positions(side.stream.channels) for side in (left, right)]
+        places = [side.stream.layout.positions(side.stream.inputs) for side in (left, right)]
         layout = Layout.listing(places[0] + places[1], layout.in_metres)
     stream = msgspec.structs.replace(
         left.stream,
         id=left.stream.id + right.stream.id,
-        channels=left.stream.channels + right.stream.channels,
+        channels=left.stream.inputs + right.stream.inputs,
         layout=layout,
         phases_deg=phases[0] + phases[1] if any(phases[0] + phases[1]) else (),
     )
-    return [Segment(stream, start, count, lanes)]
+    return [Segment(stream, start, count, buffers)]
 
 
-def _shifted(lane: Lane, shift: int) -> Lane:
-    return (lambda first, stop: lane(first + shift, stop + shift)) if shift else lane
+def _shifted(buffer: Buffer, shift: int) -> Buffer:
+    return (lambda first, stop: buffer(first + shift, stop + shift)) if shift else buffer

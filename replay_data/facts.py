@@ -40,12 +40,12 @@ def facts_of(capture: Capture, rate_hz: float | None) -> Facts:
         )
     stream = capture.stream
     runs = capture.runs()
-    positive, usable = np.zeros((2, stream.channels, 1 if capture.real else 2))
+    positive, usable = np.zeros((2, stream.inputs, 1 if capture.real else 2))
     seen = 0
     for chunk in filter(None, capture.chunks(0, False)):
         if seen >= _BIAS_SNAPSHOTS:
             break
-        if chunk.stream.channels == stream.channels:
+        if chunk.stream.inputs == stream.inputs:
             seen += chunk.count
             if isinstance(chunk, Bits):
                 ones = np.bitwise_count(chunk.words).sum(axis=-1).reshape(-1, positive.size)
@@ -53,16 +53,16 @@ def facts_of(capture: Capture, rate_hz: float | None) -> Facts:
                 usable += chunk.count * len(ones)
             else:
                 positive += np.vstack(
-                    [(lane >= zero_level(lane.dtype)).sum(axis=0) for lane in chunk.lanes]
+                    [(buffer >= zero_level(buffer.dtype)).sum(axis=0) for buffer in chunk.buffers]
                 )
-                usable += np.vstack([(~np.isnan(lane)).sum(axis=0) for lane in chunk.lanes])
+                usable += np.vstack([(~np.isnan(buffer)).sum(axis=0) for buffer in chunk.buffers])
     snapshots = sum(length for _, _, length in runs)
     rate_hz = rate_hz or stream.sample_rate_hz
     return Facts(
         format=capture.format,
         sample_type=capture.sample_type,
         complex=not capture.real,
-        channels=stream.channels,
+        channels=stream.inputs,
         snapshots=snapshots,
         duration_s=snapshots / rate_hz if rate_hz else None,
         gaps=sum(

@@ -13,7 +13,7 @@ from blocks.core.errors import InputError
 from blocks.core.stream import Stream
 from hardware.protocols.pmt import read_pmt
 from replay_data.blob import Blob
-from replay_data.capture import Capture, Hints, Segment, blob_lane, check_channels, from_segments
+from replay_data.capture import Capture, Hints, Segment, blob_buffer, check_channels, from_segments
 from replay_data.raw import SAMPLE_TYPES
 
 log = logging.getLogger("onebit_doa")
@@ -69,7 +69,7 @@ def open_meta(path: Path, hints: Hints) -> Capture:
         if (
             stream
             and before
-            and (stream.channels, stream.sample_rate_hz) == (channels, header.rx_rate)
+            and (stream.inputs, stream.sample_rate_hz) == (channels, header.rx_rate)
         ):
             lost = _lost(before, header, segments[-1].length, position, origin_ns)
         if stream is None or lost is None:
@@ -86,7 +86,7 @@ def open_meta(path: Path, hints: Hints) -> Capture:
                 stream,
                 position,
                 data.size // header.size,
-                [blob_lane(data, dtype, channels, parts)],
+                [blob_buffer(data, dtype, channels, parts)],
             )
         )
         clock_ns = clock_ns if before else header.time_ns

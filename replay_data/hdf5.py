@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
-from blocks.theory.geometry import Array
 from replay_data.arrays import Matrix, from_matrix, matrix_shape
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints

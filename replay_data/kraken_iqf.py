@@ -10,7 +10,7 @@ import numpy as np
 from blocks.core.errors import InputError
 from hardware.protocols import heimdall
 from replay_data.blob import Blob
-from replay_data.capture import Capture, Segment, blob_lane, from_segments
+from replay_data.capture import Capture, Segment, blob_buffer, from_segments
 
 log = logging.getLogger("onebit_doa")
 
@@ -47,7 +47,7 @@ def open_iqf(paths: Sequence[Path]) -> Capture:
             if count or len(paths) > 1:
                 log.warning("%s is cut: replaying the part that is whole", path)
         segments.append(
-            Segment(stream, position, count, [blob_lane(row, np.dtype("<f4"), 1) for row in rows])
+            Segment(stream, position, count, [blob_buffer(row, np.dtype("<f4"), 1) for row in rows])
         )
         last, position = frame, position + frame.samples
     if not any(segment.length for segment in segments):

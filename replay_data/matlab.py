@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
-from blocks.theory.geometry import Array
 from replay_data.archives import check_unpacked_size
 from replay_data.arrays import Matrix, flat_reader, from_matrix
 from replay_data.blob import Blob
-from replay_data.capture import Capture, Hints, blob_lane
+from replay_data.capture import Capture, Hints, blob_buffer
 from replay_data.variables import choose
 
 log = logging.getLogger("onebit_doa")
@@ -120,7 +120,7 @@ def _matrices(
     columns, rows = (*sides, 1, 1)[:2]  # stored column by column
     stored = [fields[3], fields[4]] if flags & _COMPLEX_FLAG else [fields[3]]
     types = [np.dtype(order + _NUMBER_TYPES[kind]) for kind, _ in stored]
-    parts = [blob_lane(data, dtype, 1, 1) for (_, data), dtype in zip(stored, types, strict=True)]
+    parts = [blob_buffer(data, dtype, 1, 1) for (_, data), dtype in zip(stored, types, strict=True)]
     whole = min(data.size // dtype.itemsize for (_, data), dtype in zip(stored, types, strict=True))
     if whole < rows * columns:
         log.warning("%s is cut: replaying the part of %s that is whole", path, name)

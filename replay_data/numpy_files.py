@@ -11,7 +11,7 @@ from blocks.core.errors import InputError
 from replay_data.archives import zip_members
 from replay_data.arrays import Matrix, flat_reader, from_matrix, in_memory, matrix_shape
 from replay_data.blob import Blob
-from replay_data.capture import MAX_UNPACKED_BYTES, Capture, Hints, blob_lane
+from replay_data.capture import MAX_UNPACKED_BYTES, Capture, Hints, blob_buffer
 from replay_data.variables import choose, names_in
 
 log = logging.getLogger("onebit_doa")
@@ -74,5 +74,5 @@ def _matrix(blob: Blob, path: Path) -> Matrix | tuple[int, ...] | None:
     if 0 < whole < rows * columns and (rows > columns or whole > (rows - 1) * columns):
         log.warning("%s is cut: replaying the part that is whole", path)
     return Matrix(
-        rows, columns, parts == 2, flat_reader(blob_lane(data, dtype, 1, parts), columns), whole
+        rows, columns, parts == 2, flat_reader(blob_buffer(data, dtype, 1, parts), columns), whole
     ).in_order_of(stored)

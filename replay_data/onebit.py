@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 import xxhash
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, cell_count
 from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
-from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 from replay_data.capture import Capture
 
@@ -61,7 +61,7 @@ class Header(NamedTuple):
 
 def bytes_per_word(stream: Stream) -> int:
     """For each 64 snapshots."""
-    signs = 16 * stream.channels
+    signs = 16 * stream.inputs
     return (signs + 4) * stream.bank_shape[0] if stream.bank_shape else signs
 
 
@@ -136,7 +136,7 @@ def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
 
 
 def _bits_of(stream: Stream, header: Header, payload: Array) -> Bits:
-    bank, rows = stream.bank_shape, 2 * stream.channels
+    bank, rows = stream.bank_shape, 2 * stream.inputs
     size = 8 * bank[0] * rows * -(-header.snapshots // 64) if bank else len(payload)
     words = payload[:size].view(np.uint64).reshape(*bank, rows, -1)
     levels = None

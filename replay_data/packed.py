@@ -4,8 +4,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from blocks.core.arrays import Array
 from blocks.core.stream import Stream
-from blocks.theory.geometry import Array
 from replay_data.bits import unpack_signs
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, Segment, from_segments, pair_up, side_by_side

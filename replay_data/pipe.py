@@ -67,7 +67,7 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
                 first = capture.segments[0]
                 check_sample_type(path, blob, np.dtype(SAMPLE_TYPES[kind]), SAMPLE_TYPES)
                 check_channel_layout(
-                    path, "interleaved", first.lanes[0](0, min(first.length, LOOKED_AT)), None
+                    path, "interleaved", first.buffers[0](0, min(first.length, LOOKED_AT)), None
                 )
             for chunk in filter(None, capture.chunks(0, False)):
                 chunk.start += position

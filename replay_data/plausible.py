@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.messages import zero_level
-from blocks.theory.geometry import Array
 from replay_data.blob import Blob
 
 log = logging.getLogger("onebit_doa")

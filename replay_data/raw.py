@@ -11,7 +11,7 @@ from replay_data.capture import (
     Capture,
     Hints,
     Segment,
-    blob_lane,
+    blob_buffer,
     from_segments,
     whole_snapshots,
 )
@@ -44,14 +44,14 @@ def open_raw(path: Path, hints: Hints) -> Capture:
     if not hints.real:
         check_sample_type(path, blob, dtype, SAMPLE_TYPES)
     apart = [
-        blob_lane(blob.part(k * count * sample_bytes), dtype, 1, hints.parts)
+        blob_buffer(blob.part(k * count * sample_bytes), dtype, 1, hints.parts)
         for k in range(channels)
     ]
     if count and channels > 1 and not hints.real:
         first = 0, min(count, LOOKED_AT)
         interleaved, sequential = (
-            blob_lane(blob, dtype, channels)(*first),
-            [lane(*first) for lane in apart],
+            blob_buffer(blob, dtype, channels)(*first),
+            [buffer(*first) for buffer in apart],
         )
         check_channel_layout(path, hints.channel_layout, interleaved, np.hstack(sequential))
     if hints.channel_layout == "interleaved":
@@ -67,5 +67,5 @@ def open_raw(path: Path, hints: Hints) -> Capture:
 def from_raw(blob: Blob, kind: str, channels: int, parts: int) -> Capture:
     dtype = np.dtype(SAMPLE_TYPES[kind])
     count = blob.size // (parts * channels * dtype.itemsize)
-    lane = blob_lane(blob, dtype, channels, parts)
-    return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, [lane])])
+    buffer = blob_buffer(blob, dtype, channels, parts)
+    return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, [buffer])])

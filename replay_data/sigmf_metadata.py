@@ -120,11 +120,11 @@ def described(
     before: Stream, part: Part, index: int, points: list[list[float]], rotation_deg: float
 ) -> Stream:
     """The stream from this part on. What the part leaves unsaid carries over."""
-    if part.stream is not None and part.stream.channels == before.channels:
+    if part.stream is not None and part.stream.inputs == before.inputs:
         return part.stream
     phases = part.phase_offset
     if isinstance(phases, float):
-        phases = [phases] * before.channels
+        phases = [phases] * before.inputs
     frequency_hz = part.frequency if part.frequency and part.frequency >= 1 else before.frequency_hz
     stream = msgspec.structs.replace(
         before,

@@ -19,7 +19,7 @@ from replay_data.capture import (
     Capture,
     Hints,
     Segment,
-    blob_lane,
+    blob_buffer,
     check_channels,
     from_segments,
     side_by_side,
@@ -164,8 +164,8 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
             hints.for_calibration and part.calibration and pilot_bearing(part) != pilots[0]
         )
         if bool(part.calibration) == calibrating and not other_pilot:
-            lanes = [blob_lane(rest, dtype, channels, components)]
-            segments.append(Segment(stream, index, min(count, rest.size // stride), lanes))
+            buffers = [blob_buffer(rest, dtype, channels, components)]
+            segments.append(Segment(stream, index, min(count, rest.size // stride), buffers))
         if count * stride > rest.size:
             break
         index += count

@@ -27,8 +27,8 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
         first = first or bits.stream
         if bits.stream.bank_shape:
             raise InputError("SigMF cannot hold several channels: give one, or write .1bit")
-        if (bits.stream.channels, bits.stream.sample_rate_hz) != (
-            first.channels,
+        if (bits.stream.inputs, bits.stream.sample_rate_hz) != (
+            first.inputs,
             first.sample_rate_hz,
         ):
             raise InputError(
@@ -44,7 +44,7 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
     about = {
         "core:datatype": "ci8",
         "core:version": "1.2.0",
-        "core:num_channels": first.channels,
+        "core:num_channels": first.inputs,
         "core:sample_rate": first.sample_rate_hz,
         "core:description": "Signs of I and Q, as +1 and -1",
         "core:recorder": "onebit-doa",
@@ -52,7 +52,7 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
             {"name": name, "version": "1.0.0", "optional": True}
             for name in ("spatial", "onebit_doa")
         ],
-        "spatial:num_elements": first.channels,
+        "spatial:num_elements": first.inputs,
         "spatial:channel_index": 0,
     }
     document = {"global": _known(about), "captures": parts, "annotations": []}

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS
-from blocks.theory.geometry import Array
 from replay_data.arrays import from_matrix, matrix_of
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, pair_up
@@ -23,7 +23,7 @@ _COUNTING = {"t", "time", "timestamp", "n", "index", "idx", "sample", "samples",
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.])")  # 1 + 2i
 _NEVER_BY_CHANCE = 128  # rows; no samples rise for so long
 _PROBED_ROWS = 32  # a column with a number in none of them is a label
-_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #REF! is a spoilt cell
+_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #REF! is a damaged cell
 _TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " "})
 
 

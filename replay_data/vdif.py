@@ -8,10 +8,10 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Samples
 from blocks.core.stream import Stream
-from blocks.theory.geometry import Array
 from replay_data.bits import unpack_signs
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, check_channels
@@ -182,5 +182,5 @@ class _Reader:
 
     def _chunk(self, stream: Stream, index: int, run: list[list[Array]]) -> Samples:
         threads = (unpack_signs(np.concatenate(payloads)) for payloads in zip(*run, strict=True))
-        lanes = [signs.reshape(-1, self._per_thread, self.parts) for signs in threads]
-        return Samples(stream, index * self.samples, lanes)
+        buffers = [signs.reshape(-1, self._per_thread, self.parts) for signs in threads]
+        return Samples(stream, index * self.samples, buffers)

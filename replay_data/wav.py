@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.stream import Stream
-from blocks.theory.geometry import Array
 from replay_data.blob import Blob
-from replay_data.capture import Capture, Hints, Segment, blob_lane, check_channels, from_segments
+from replay_data.capture import Capture, Hints, Segment, blob_buffer, check_channels, from_segments
 from replay_data.plausible import LOOKED_AT, is_improper
 
 log = logging.getLogger("onebit_doa")
@@ -55,22 +55,22 @@ def open_wav(path: Path, hints: Hints) -> Capture:
         )
     dtype, parts = np.dtype(order + _TYPES[encoding, bits]), 1 if tracks % 2 else hints.parts
     channels = check_channels(tracks // parts)
-    stored = blob_lane(data, dtype, channels, parts)
+    stored = blob_buffer(data, dtype, channels, parts)
 
     def widened(first: int, stop: int) -> Array:
         triples = stored(first, stop)[..., None].view(np.uint8)
         low_byte = (1, 0) if order == "<" else (0, 1)
         return np.pad(triples, [(0, 0)] * 3 + [low_byte]).view(order + "i4")[..., 0]
 
-    count, lane = data.size // (tracks * dtype.itemsize), widened if bits == 24 else stored
-    if count and parts == 2 and is_improper(lane(0, min(count, LOOKED_AT))):
+    count, buffer = data.size // (tracks * dtype.itemsize), widened if bits == 24 else stored
+    if count and parts == 2 and is_improper(buffer(0, min(count, LOOKED_AT))):
         log.warning(
             "the channels of %s look like real signals, such as microphones give, but are read as "
             "pairs of I and Q: unless this is BPSK at 0 Hz, add --real, --wave-speed and a channel",
             path,
         )
     stream = Stream(0, channels, float(rate_hz) or None)
-    return from_segments("WAV", [Segment(stream, 0, count, [lane])])
+    return from_segments("WAV", [Segment(stream, 0, count, [buffer])])
 
 
 def _find_chunks(path: Path, container: _Container) -> tuple[bytes, Blob]:

@@ -10,8 +10,8 @@ from blocks.accumulator import Accumulator
 from blocks.cmle import Cmle
 from blocks.core.messages import Samples
 from blocks.core.stream import Analysis, Layout, Stream
+from blocks.estimation.weights.table import build_table
 from blocks.limiter import Limiter
-from blocks.theory.table import build_table
 
 cached_table = cache(build_table)
 SEED_SHIFT = 1000 * int(os.environ.get("ONEBIT_DOA_TEST_SEED", 0))
@@ -66,7 +66,7 @@ def receive(steering, snr_db, count, seed=0, kind="gaussian", oversampling=1):
     )
 
 
-def lanes_of(samples):
+def buffers_of(samples):
     return [np.ascontiguousarray(row).view(np.float32).reshape(-1, 1, 2) for row in samples]
 
 
@@ -83,7 +83,7 @@ def bearings(samples, window, hop=None, layout=None, phases_deg=(), **analysis):
     stream = Stream(
         1, len(samples), layout=layout or Layout(), phases_deg=phases_deg, analysis=analysis
     )
-    chunk = Samples(stream, 0, lanes_of(samples.astype(np.complex64)))
+    chunk = Samples(stream, 0, buffers_of(samples.astype(np.complex64)))
     batches = run_blocks([Limiter(), Accumulator(), Cmle(cached_table)], [chunk])
     return [record for batch in batches for record in batch.records]
 

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from blocks.theory.geometry import Floats
+from blocks.core.arrays import Floats
 
 MAX_CHANNELS = 4096
 MAX_DECIMATION = 50_000

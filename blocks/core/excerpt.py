@@ -5,8 +5,8 @@ from collections import deque
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Floats
 from blocks.core.messages import Bits, cell_count
-from blocks.theory.geometry import Floats
 
 ELEMENTS = 4
 SNAPSHOTS = 1 << 17
@@ -20,8 +20,8 @@ class Excerpt:
 
     def add(self, bits: Bits, needed_from: int) -> None:
         """`bits` carries straight on. What lies before the index `needed_from` may go."""
-        if bits.stream.channels > ELEMENTS:
-            stream = msgspec.structs.replace(bits.stream, channels=ELEMENTS)
+        if bits.stream.inputs > ELEMENTS:
+            stream = msgspec.structs.replace(bits.stream, inputs=ELEMENTS)
             words = bits.words[..., : 2 * ELEMENTS, :]
             bits = Bits(stream, bits.start, bits.count, words, levels=bits.levels)
         pieces = self._pieces
@@ -37,7 +37,7 @@ class Excerpt:
 
 
 def levels_of(signs: Bits, start: int, snapshots: int) -> Floats:
-    """Each channel's mean power over the end of a window; none for a plain stream."""
+    """Each channel's mean power over the end of a window; none for a lone channel."""
     if signs.levels is None:
         return np.zeros(0)
     first = start + max(0, snapshots - SNAPSHOTS)

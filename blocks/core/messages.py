@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal, Self
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
+from blocks.core.budget import ErrorBudget
 from blocks.core.record import Bearing
 from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
-from blocks.theory.geometry import Array
 
 _Index = Annotated[int, msgspec.Meta(ge=0, le=MAX_SAMPLE_INDEX)]
 Order = Literal["C", "F"]
@@ -34,14 +35,14 @@ def _cut_levels(levels: Array | None, start: int, first: int, stop: int) -> Arra
 
 
 class Samples(msgspec.Struct, tag=True):
-    """Snapshots from `start` on. A lane is [time, channel, I/Q], for one channel or more.
+    """Snapshots from `start` on. A buffer is [time, channel, I/Q], for one channel or more.
 
-    Real samples have no Q. A bank has one lane, with each of its channels' elements in turn.
+    Real samples have no Q. A bank has one buffer, with each of its channels' elements in turn.
     """
 
     stream: Stream
     start: _Index
-    lanes: list[Array]
+    buffers: list[Array]
     arrived_s: float = 0.0
     """When the last snapshot reached this host, on its monotonic clock."""
     levels: Array | None = None
@@ -49,16 +50,18 @@ class Samples(msgspec.Struct, tag=True):
 
     @property
     def count(self) -> int:
-        return len(self.lanes[0])
+        return len(self.buffers[0])
 
     def cut(self, first: int, stop: int) -> Self:
-        lanes = [lane[first:stop] for lane in self.lanes]
+        buffers = [buffer[first:stop] for buffer in self.buffers]
         levels = _cut_levels(self.levels, self.start, first, stop)
-        return msgspec.structs.replace(self, start=self.start + first, lanes=lanes, levels=levels)
+        return msgspec.structs.replace(
+            self, start=self.start + first, buffers=buffers, levels=levels
+        )
 
     def rows(self) -> list[Array]:
         """[time, I/Q] of each element, in the order of the channel map."""
-        rows = [lane[:, channel] for lane in self.lanes for channel in range(lane.shape[1])]
+        rows = [buffer[:, channel] for buffer in self.buffers for channel in range(buffer.shape[1])]
         return [rows[channel] for channel in self.stream.channel_map] or rows
 
     def signs(self, most_elements: int | None = None) -> Array:
@@ -71,16 +74,18 @@ class Samples(msgspec.Struct, tag=True):
 
     def values(self, order: Order = "C") -> Array:
         """[time, channel] of complex64, or of float32 if they are real."""
-        parts = self.lanes[0].shape[2]
+        parts = self.buffers[0].shape[2]
         kind = np.complex64 if parts == 2 else np.float32
-        values = np.empty((self.count, sum(lane.shape[1] for lane in self.lanes)), kind, order)
+        values = np.empty(
+            (self.count, sum(buffer.shape[1] for buffer in self.buffers)), kind, order
+        )
         column = 0
-        for lane in self.lanes:
-            centred = np.ascontiguousarray(lane, np.float32)
-            if lane.dtype.kind == "u":
-                centred -= np.float32(zero_level(lane.dtype))
-            values[:, column : column + lane.shape[1]] = centred.view(kind)[..., 0]
-            column += lane.shape[1]
+        for buffer in self.buffers:
+            centred = np.ascontiguousarray(buffer, np.float32)
+            if buffer.dtype.kind == "u":
+                centred -= np.float32(zero_level(buffer.dtype))
+            values[:, column : column + buffer.shape[1]] = centred.view(kind)[..., 0]
+            column += buffer.shape[1]
         return values.conj() if self.stream.conjugation == "due" else values
 
 
@@ -98,7 +103,7 @@ class Bits(msgspec.Struct, tag=True):
 
     def __post_init__(self) -> None:
         bank = self.stream.bank_shape
-        shape = (*bank, 2 * self.stream.channels, -(-self.count // 64))
+        shape = (*bank, 2 * self.stream.inputs, -(-self.count // 64))
         if not self.count or self.words.dtype != np.uint64 or self.words.shape != shape:
             raise ValueError("the words do not match the count and channels")
         found = None if self.levels is None else (self.levels.shape, self.levels.dtype.name)
@@ -148,13 +153,14 @@ class Bits(msgspec.Struct, tag=True):
     def values(self) -> Array:
         """±1 ± j, as `Samples.values` gives them."""
         signs = np.ascontiguousarray(self.unpack().T).view(np.int8)
-        lane = (2 * signs - 1).reshape(self.count, -1, 2)
-        return Samples(self.stream, self.start, [lane]).values()
+        buffer = (2 * signs - 1).reshape(self.count, -1, 2)
+        return Samples(self.stream, self.start, [buffer]).values()
 
-    def of_channel(self, channel: int) -> "Bits":
-        """One of a bank's, as a plain stream."""
-        stream = Stream(self.stream.id, self.stream.channels)
-        return Bits(stream, self.start, self.count, self.words[channel])
+    def words_of(self, channel: int) -> Array:
+        """Gives one channel's [row, word]. A stream that has only one is a bank of one."""
+        words = np.ascontiguousarray(self.words.reshape(-1, *self.words.shape[-2:])[channel])
+        words.flags.writeable = False  # writable input would be compiled a second time
+        return words
 
     def cut(self, first: int, stop: int) -> Self:
         count = stop - first
@@ -171,8 +177,7 @@ class Bits(msgspec.Struct, tag=True):
 class Windows(msgspec.Struct, tag=True):
     """Sums of windows, each split into parts at `edges`.
 
-    `counts` is [window, part, entry], with the entries of `kernels.counts`. A bank's is
-    [window, channel, part, entry].
+    `counts` is [window, channel, part, entry], with the entries of `kernels.counts`.
     """
 
     stream: Stream
@@ -206,6 +211,8 @@ class Bearings(msgspec.Struct, tag=True):
     last_sample: int
     """Where the last window begins."""
     arrived_s: float = 0.0
+    budgets: list[ErrorBudget] = []
+    """Of each record, so that the tracker can add what only a track's past shows."""
 
 
 class End(msgspec.Struct, tag=True):

@@ -63,10 +63,8 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     """This and the next two only with a position."""
     latitude: float | None = None
     longitude: float | None = None
-
-
-def flag(record: Bearing, **raised: bool) -> None:
-    record.flags += [name for name in raised if raised[name] and name not in record.flags]
+    error_budget: dict[str, float] | None = None
+    """Only with --explain: each term's half-width in degrees. They add in quadrature."""
 
 
 @lru_cache(maxsize=16)

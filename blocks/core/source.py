@@ -12,7 +12,7 @@ from blocks.core.stream import Stream
 Describe = Callable[[Stream], Stream]
 """Lays the user's settings over what a source knows of itself, and readies the tables."""
 
-LaneKind = tuple[str, bool]
+BufferKind = tuple[str, bool]
 """A sample type, and whether its channels are interleaved."""
 
 LIVE_CHUNK_BYTES = 2 << 20
@@ -31,7 +31,7 @@ Reading = Generator[Chunk | Status | None, None, None]
 class Source:
     live = True
     """A live source is never made to wait: its chunks are dropped instead."""
-    lane_kinds: Sequence[LaneKind] = ()
+    buffer_kinds: Sequence[BufferKind] = ()
     """What the limiter should be ready for, where a wait for the compiler would lose samples."""
     paced = False
     """Not live, but timed by a clock, so kernels should be warm before it starts."""

@@ -15,8 +15,8 @@ from msgspec import Meta
 
 from blocks.core.band import Band, Finite, Positive
 from blocks.core.errors import InputError
+from blocks.core.geometry import Geometry
 from blocks.core.site import Route, Site
-from blocks.theory.geometry import Geometry
 
 LIGHT_SPEED_M_S = 299_792_458.0
 MAX_ELEMENTS = 64
@@ -89,15 +89,16 @@ class Analysis(msgspec.Struct, frozen=True):
     elevation_deg: tuple[_Elevation, _Elevation] | None = None
 
     @property
-    def is_joint(self) -> bool:
-        """Whether it asks for more than one source in the plane."""
-        return self.sources != 1 or self.elevation_deg is not None
+    def is_papers_case(self) -> bool:
+        """Whether it asks for one source in the horizontal plane, as the paper does."""
+        return self.sources == 1 and self.elevation_deg is None
 
 
 class Stream(msgspec.Struct, frozen=True):
     id: int
     """Changes when sample indices stop being comparable: a restart, or loss of unknown size."""
-    channels: Annotated[int, Meta(ge=1, le=MAX_ELEMENTS)]
+    inputs: Annotated[int, Meta(ge=1, le=MAX_ELEMENTS)] = msgspec.field(name="channels")
+    """How many receivers its samples come from, one for each antenna."""
     sample_rate_hz: Positive | None = None
     frequency_hz: Positive | None = None
     start_unix_ns: int | None = None
@@ -150,12 +151,21 @@ class Stream(msgspec.Struct, frozen=True):
 
     @property
     def elements(self) -> int:
-        return len(self.channel_map) or self.channels
+        return len(self.channel_map) or self.inputs
+
+    @property
+    def bank_size(self) -> int:
+        """How many channels its messages hold. A lone channel, or the whole band, is one."""
+        return self.band.count if self.band else 1
 
     @property
     def bank_shape(self) -> tuple[int, ...]:
-        """The leading axis of its messages' arrays, if they have one."""
+        """The leading axis of its signs. Version 1 of the formats has none, for one channel."""
         return (self.band.count,) if self.band and self.band.is_bank else ()
+
+    def from_centre_hz(self, offset_hz: float) -> float:
+        """Turns an offset from the input's centre into one from this stream's own."""
+        return offset_hz if self.bank_shape else 0.0
 
     @property
     def has_several_emitters(self) -> bool:
@@ -176,8 +186,8 @@ class Stream(msgspec.Struct, frozen=True):
     def geometry(self) -> Geometry:
         """At the centre frequency. Real samples with none take their highest channel's."""
         stream = self.filtered()
-        if stream.band and stream.band.is_bank and stream.frequency_hz is None:
-            return stream.geometry_at(stream.band.offsets_hz.max())
+        if stream.band and stream.frequency_hz is None:
+            return stream.geometry_at(stream.from_centre_hz(stream.band.offsets_hz.max()))
         return stream.geometry_at(0.0)
 
     def geometry_at(self, offset_hz: float) -> Geometry:

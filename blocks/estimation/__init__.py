@@ -1,5 +1,5 @@
-"""The steps from one window of counts to a bearing. docs/method.md explains them.
+"""The estimator, from one window of counts to each source's bearing and error budget.
 
-Read `plain/` first: it is the same mathematics in the paper's symbols, and the tests hold these
-kernels to it.
+`estimator.py` is the entry, and docs/method.md explains the steps. `plain/` has the paper's
+estimator, the signal model and the detector as plain NumPy, against which the kernels are tested.
 """

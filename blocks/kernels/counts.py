@@ -18,8 +18,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from blocks.core.arrays import Array
 from blocks.kernels.jit import bulk_kernel, helper, intrinsic, target_has
-from blocks.theory.geometry import Array
 
 # Where a vector's popcount takes many instructions, carry-save adders pay. Where it takes one,
 # loads set the pace, so two elements are counted against two at once.
@@ -127,14 +127,14 @@ def count_up_to(
     stops: Array,
     count: int,
     total: Array,
-    marks: Array,
-    first_mark: int,
+    checkpoints: Array,
+    first_checkpoint: int,
 ) -> None:
-    """Add `count` snapshots to `total`, copying it into the ring `marks` at each of `stops`.
+    """Add `count` snapshots to `total`, copying it into the ring `checkpoints` at each of `stops`.
 
-    `words` is [channel, row, word], `total` [channel, entry] and `marks` [mark, channel, entry].
-    Only the given rows of the triangle are touched, and the first is even. Sums wrap at 2³², so
-    differences of marks stay exact for ever.
+    `words` is [channel, row, word], and `total` and each checkpoint are [channel, entry]. Only
+    those rows of the triangle are touched, of which the first is even. Sums wrap at 2³², so
+    differences of checkpoints stay exact for ever.
     """
     # I and s, padded with zeros. No vector may straddle two cache lines.
     room = np.empty(stop_row * 2 * _TILE_WORDS + _LINE_WORDS, np.uint64)
@@ -147,9 +147,9 @@ def count_up_to(
             _count_span(words[channel], first_row, position, stop, tile, total[channel])
             position = stop
             if index < len(stops):
-                mark = marks[(first_mark + index) % len(marks), channel]
+                checkpoint = checkpoints[(first_checkpoint + index) % len(checkpoints), channel]
                 for entry in range(first_row * (first_row + 1), stop_row * (stop_row + 1)):
-                    mark[entry] = total[channel, entry]
+                    checkpoint[entry] = total[channel, entry]
 
 
 @helper

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.kernels.jit import bulk_kernel
-from blocks.theory.geometry import Array
 
 _TILE = 2048  # values, so that every tap finds them in the first cache
 

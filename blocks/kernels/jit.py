@@ -1,14 +1,15 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled."""
 
-import hashlib
-import inspect
+import contextlib
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.codegen import get_host_cpu_features
+
+from blocks.kernels.cache import KernelCache
+from blocks.kernels.linking import Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,19 +30,21 @@ def target_has(feature: str) -> bool:
     return f"+{feature}" in (get_host_cpu_features() if features is None else features).split(",")
 
 
-@cache
-def _source_digest(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
-
-
 def _compile(function: F, *, nogil: bool) -> F:
-    # numba's cache misses edits to callees in other files, so the folder's digest joins the key.
-    function.__qualname__ += "_" + _source_digest(Path(inspect.getfile(function)).parent)
-    try:
-        return cast(F, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
-    except RuntimeError:  # no cache folder is writable
-        return cast(F, numba.njit(nogil=nogil, **_OPTIONS)(function))
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no cache folder is writable
+        compiled._cache = KernelCache(function)
+    return cast(F, compiled)
+
+
+def kernels_in(*modules: ModuleType) -> list[Kernel]:
+    """Gives those that the modules define."""
+    return [
+        value
+        for module in modules
+        for value in vars(module).values()
+        if isinstance(value, Kernel) and value.__module__ == module.__name__
+    ]
 
 
 def bulk_kernel(function: F) -> F:
@@ -51,7 +54,9 @@ def bulk_kernel(function: F) -> F:
 
 def kernel(function: F) -> F:
     """Compile a step of microseconds, for which handing over the GIL would cost more."""
-    return _compile(function, nogil=False)
+    compiled: Any = _compile(function, nogil=False)
+    compiled.__class__ = Kernel
+    return cast(F, compiled)
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,5 +65,5 @@ def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def helper(function: F) -> F:
-    """Compile a function that only kernels call."""
+    """Declare a function that is compiled into each kernel that calls it."""
     return cast(F, numba.extending.register_jitable(**_OPTIONS)(function))

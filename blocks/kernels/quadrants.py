@@ -3,14 +3,20 @@
 A sign is one of four quadrants, so a product is a sum of two-bit numbers, 64 at a time.
 """
 
+import math
+from typing import Annotated
+
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.kernels.counts import popcount
 from blocks.kernels.jit import kernel
-from blocks.theory.geometry import Array
 
 ELEMENT, LAG, POWER = range(3)
 """The columns of a factor. Its power is 1, −1 for the conjugate, or 0 to leave it out."""
+
+_Words = Annotated[Array, "Array(uint64, 2, 'C', readonly=True)"]
+_Products = Annotated[Array, "int64[:, :, ::1]"]
 
 
 def mean_product_reference(signs: Array, factors: Array) -> complex:
@@ -22,9 +28,9 @@ def mean_product_reference(signs: Array, factors: Array) -> complex:
 
 
 @kernel
-def mean_products(words: Array, first: int, count: int, products: Array) -> Array:
+def mean_products(words: _Words, first: int, count: int, products: _Products) -> Array:
     """For each [factor, column] of `products`, the mean over the whole words that lags leave."""
-    means = np.zeros(len(products), np.complex128)
+    means = np.empty(len(products), np.complex128)
     lows, highs = np.empty(count // 64, np.uint64), np.empty(count // 64, np.uint64)
     for index in range(len(products)):
         factors, longest, eighths = products[index], 0, 0
@@ -53,8 +59,7 @@ def mean_products(words: Array, first: int, count: int, products: Array) -> Arra
             odd += popcount(lows[w])
             far += popcount(highs[w])
             both += popcount(lows[w] & highs[w])
-        if width > 0:
-            total = complex(64 * width - odd - 2 * (far - both), odd - 2 * both)
-            turn = np.pi / 4 * eighths
-            means[index] = total / (64 * width) * complex(np.cos(turn), np.sin(turn))
+        total = 64 * width - odd - 2 * (far - both) + 1j * (odd - 2 * both)
+        turn, scale = math.pi / 4 * eighths, 1 / (64 * width) if width > 0 else 0.0
+        means[index] = total * (scale * math.cos(turn) + 1j * (scale * math.sin(turn)))
     return means

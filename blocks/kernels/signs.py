@@ -7,9 +7,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from blocks.core.arrays import Array
 from blocks.core.messages import zero_level
 from blocks.kernels.jit import bulk_kernel, intrinsic
-from blocks.theory.geometry import Array
 
 GROUP = 16
 """Comparators read at once from interleaved input, which may read this far past a snapshot."""
@@ -18,9 +18,9 @@ _PREFETCH_BYTES = 2048
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-def pack_reference(lane: Array) -> Array:
+def pack_reference(buffer: Array) -> Array:
     """What the kernels compute, in plain NumPy: [time, channel, I/Q] to [row, time]."""
-    return np.asarray(lane >= zero_level(lane.dtype)).reshape(len(lane), -1).T
+    return np.asarray(buffer >= zero_level(buffer.dtype)).reshape(len(buffer), -1).T
 
 
 class _Reader:
@@ -96,7 +96,7 @@ def _split_signs(typing: Any, values: Any, offset: Any) -> Any:
 
 
 def _rounded_mean(builder: Any, bits: Any, signs: Any) -> Any:
-    """Shifts `bits` down and sets the top one from `signs`, in one instruction for narrow lanes."""
+    """Shifts `bits` down and sets the top one from `signs`, which is one instruction if narrow."""
     double = ir.VectorType(ir.IntType(2 * bits.type.element.width), GROUP)
     total = builder.add(builder.zext(bits, double), builder.zext(signs, double))
     one = double([1] * GROUP)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocks.core.arrays import Array, Floats
 from blocks.places.geodesy import Frames, frames_at, on_surface, position_of, seen_from
-from blocks.theory.geometry import Array, Floats
 
 ELLIPSE_95 = 5.991  # χ² of two degrees
 _SIGMAS_95, _LEAST_SIGMA_RAD = 1.96, 1e-5
@@ -25,21 +25,29 @@ _SCATTER_SIGMAS = 3.5
 
 
 class Azimuths:
-    """One frequency's sights, in radians."""
+    """One frequency's observations, in radians."""
 
-    def __init__(self, sights: Array, unnamed: Array) -> None:
+    def __init__(self, observations: Array, unnamed: Array) -> None:
         """Of an `unnamed` station at a few places, each place is taken for a station."""
-        self.sights, self.frames = sights, frames_at(sights["latitude"], sights["longitude"])
-        self.front = np.radians(sights["azimuth_deg"])
-        self.mirror = np.radians(sights["mirror_deg"])
+        self.observations, self.frames = (
+            observations,
+            frames_at(observations["latitude"], observations["longitude"]),
+        )
+        self.front = np.radians(observations["azimuth_deg"])
+        self.mirror = np.radians(observations["mirror_deg"])
         self.has_mirrors = bool(np.isfinite(self.mirror).any())
-        self.station, self.places = np.zeros(len(sights), int), np.zeros(len(sights), int)
+        self.station, self.places = (
+            np.zeros(len(observations), int),
+            np.zeros(len(observations), int),
+        )
         """`places` is −1 along a route."""
-        own, whole = (np.radians(sights[name]) / _SIGMAS_95 for name in ("own_deg", "whole_deg"))
+        own, whole = (
+            np.radians(observations[name]) / _SIGMAS_95 for name in ("own_deg", "whole_deg")
+        )
         heading, shared = whole**2 - own**2, list[float]()
-        spots = sights["latitude"] + 1j * sights["longitude"]
-        for number in np.unique(sights["station"]).astype(int).tolist():
-            rows = np.flatnonzero(sights["station"] == number)
+        spots = observations["latitude"] + 1j * observations["longitude"]
+        for number in np.unique(observations["station"]).astype(int).tolist():
+            rows = np.flatnonzero(observations["station"] == number)
             distinct, places = np.unique(spots[rows], return_inverse=True)
             stands = len(distinct) <= _MOST_FIXED_PLACES
             self.places[rows] = places if stands else -1
@@ -51,11 +59,11 @@ class Azimuths:
         self.shared = np.maximum(shared, _LEAST_SIGMA_RAD**2)
         """Each station's heading variance. What a turn adds to it is a bearing's own."""
         self.variances = np.maximum(whole**2 - self.shared[self.station], _LEAST_SIGMA_RAD**2)
-        self.lasting = self.variances - own**2 * (sights["is_doubtful"] == 0)
+        self.lasting = self.variances - own**2 * (observations["is_doubtful"] == 0)
         """The part of that which neighbouring windows share."""
 
     def misses(self, azimuths: Floats) -> Floats:
-        """From these to each sight, or to its mirror image if that is nearer."""
+        """From these to each observation, or to its mirror image if that is nearer."""
         front = wrapped(self.front - azimuths)
         if not self.has_mirrors:
             return front
@@ -68,7 +76,7 @@ class Crossing(NamedTuple):
     covariance: Floats
     """Of metres east and north."""
     chances: Floats
-    """Of each sight, that it is of this place."""
+    """Of each observation, that it is of this place."""
     range_m: float
     """From the stations that tell most."""
     is_scattered: bool
@@ -82,7 +90,7 @@ def wrapped(angles: Floats) -> Floats:
 
 
 def cross(azimuths: Azimuths, point: Floats, allowed: Array) -> Crossing:
-    """Only the `allowed` sights count."""
+    """Only the `allowed` observations count."""
     station, count = azimuths.station, azimuths.stations
     errors, slack = np.zeros(count), 1.0
     inflations = np.ones(count)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blocks.core.arrays import Array, Floats
 from blocks.places.crossing import ELLIPSE_95, Azimuths, Crossing, cross, wrapped
 from blocks.places.geodesy import frames_at, on_surface, position_of, seen_from
-from blocks.places.sights import groups_of
-from blocks.theory.geometry import Array, Floats
+from blocks.places.observations import groups_of
 
 _PROPOSALS, _MOST_FIXES, _MOST_RIVALS = 160, 8, 3
 _STRETCHES, _FEWEST_IN_A_STRETCH = 12, 3
@@ -109,7 +109,7 @@ class _Search:
         return bool(np.sum(through @ self._members.astype(float) >= self._needed) >= 2)
 
     def best(self, left: Array) -> int | None:
-        """Of new proposals from the sights that are left."""
+        """Of new proposals from the observations that are left."""
         if not self.is_supported(left):
             return None
         self._propose(np.flatnonzero(left))

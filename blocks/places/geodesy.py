@@ -10,7 +10,7 @@ import numpy as np
 from geographiclib.geodesic import Geodesic
 from numpy.typing import ArrayLike
 
-from blocks.theory.geometry import Floats
+from blocks.core.arrays import Floats
 
 _RADIUS_M, _FLATTENING = Geodesic.WGS84.a, Geodesic.WGS84.f
 _SQUASH = (1 - _FLATTENING) ** 2

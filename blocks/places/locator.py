@@ -1,4 +1,4 @@
-"""Groups sights by time and by frequency, and gives each group its fixes.  Records → Fixes."""
+"""Groups observations by time and frequency, and gives each group its fixes.  Records → Fixes."""
 
 import math
 from collections.abc import Iterator
@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array, Floats
 from blocks.core.record import iso_time
 from blocks.core.site import DEFAULT_NAME
 from blocks.places.crossing import ELLIPSE_95, Azimuths
 from blocks.places.fixes import Found, find_fixes
 from blocks.places.geodesy import position_of
-from blocks.places.sights import SIGHT, Stations, groups_of, thinned
-from blocks.theory.geometry import Array, Floats
+from blocks.places.observations import OBSERVATION, Stations, groups_of, thinned
 
-MOST_SIGHTS = 400_000
+MOST_OBSERVATIONS = 400_000
 _MOST_OF_A_STATION, _FEWEST_OF_A_STATION = 400, 25  # in one group; more add nothing to a fix
 _USUAL_WIDTH_HZ = 12_500.0
 _SAME_CHANNEL = 0.8  # of a width: the next channel is a whole one away
@@ -47,37 +47,41 @@ class Fix(msgspec.Struct, omit_defaults=True):
 
 class Locator:
     def __init__(self, span_s: float | None = None, is_live: bool = False) -> None:
-        """Live, the oldest sights go when thinning no longer makes room."""
+        """Live, the oldest observations go when thinning no longer makes room."""
         self.stations, self._span_s, self._is_live = Stations(), span_s, is_live
-        self._pieces: list[Array] = [np.zeros(0, SIGHT)]
-        self._held, self._room = 0, MOST_SIGHTS
+        self._pieces: list[Array] = [np.zeros(0, OBSERVATION)]
+        self._held, self._room = 0, MOST_OBSERVATIONS
 
     @property
-    def sights(self) -> Array:
+    def observations(self) -> Array:
         self._pieces = [np.concatenate(self._pieces)] if self._pieces[1:] else self._pieces
         return self._pieces[0]
 
-    def spans_of(self, sights: Array) -> Floats:
-        """They lie on a grid from 1970. NaN for a sight with no time."""
-        return np.floor(sights["unix_s"] / self._span_s) if self._span_s else np.zeros(len(sights))
+    def spans_of(self, observations: Array) -> Floats:
+        """They lie on a grid from 1970. NaN for an observation with no time."""
+        return (
+            np.floor(observations["unix_s"] / self._span_s)
+            if self._span_s
+            else np.zeros(len(observations))
+        )
 
-    def add(self, sights: Array) -> None:
-        self._pieces.append(sights)
-        self._held += len(sights)
+    def add(self, observations: Array) -> None:
+        self._pieces.append(observations)
+        self._held += len(observations)
         if self._held > self._room:
             self._make_room()
 
     def take(self, spans: list[float] | None = None) -> Array:
-        """Removes those spans' sights, or all."""
-        sights = self.sights
-        wanted = np.isin(self.spans_of(sights), spans or []) | (spans is None)
-        self._pieces, self._held = [sights[~wanted]], int(np.count_nonzero(~wanted))
-        return np.asarray(sights[wanted])
+        """Removes those spans' observations, or all."""
+        observations = self.observations
+        wanted = np.isin(self.spans_of(observations), spans or []) | (spans is None)
+        self._pieces, self._held = [observations[~wanted]], int(np.count_nonzero(~wanted))
+        return np.asarray(observations[wanted])
 
-    def fixes(self, sights: Array) -> Iterator[Fix]:
+    def fixes(self, observations: Array) -> Iterator[Fix]:
         """In order of time, and then of frequency."""
         unnamed = np.array([name == DEFAULT_NAME for name in self.stations.names])
-        for span in _split(sights, self.spans_of(sights)):
+        for span in _split(observations, self.spans_of(observations)):
             for group in _split(span, _channels(span)):
                 own = thinned(group, groups_of(group["station"]), _MOST_OF_A_STATION)
                 own = own[np.argsort(own["unix_s"], kind="stable")]
@@ -88,53 +92,57 @@ class Locator:
                     yield from (_placed(azimuths, each) for each in found)
 
     @staticmethod
-    def bears_on(sights: Array, fix: Fix) -> bool:
-        apart_hz = np.abs(sights["frequency_hz"] - (fix.frequency_hz or math.nan))
-        return not (apart_hz > _SAME_CHANNEL * _widths_hz(sights)).all()
+    def bears_on(observations: Array, fix: Fix) -> bool:
+        apart_hz = np.abs(observations["frequency_hz"] - (fix.frequency_hz or math.nan))
+        return not (apart_hz > _SAME_CHANNEL * _widths_hz(observations)).all()
 
     def thin(self) -> None:
-        """Leaves each station as many sights of each emitter as a fix can use."""
+        """Leaves each station as many observations of each emitter as a fix can use."""
         self._thin(_MOST_OF_A_STATION)
 
     def _thin(self, most: int) -> None:
-        sights = self.sights
-        if len(sights):
-            channels = np.round(sights["frequency_hz"] / _widths_hz(sights) * 2) * _widths_hz(
-                sights
+        observations = self.observations
+        if len(observations):
+            channels = np.round(
+                observations["frequency_hz"] / _widths_hz(observations) * 2
+            ) * _widths_hz(observations)
+            observations = thinned(
+                observations,
+                groups_of(self.spans_of(observations), channels, observations["station"]),
+                most,
             )
-            sights = thinned(
-                sights, groups_of(self.spans_of(sights), channels, sights["station"]), most
-            )
-        self._pieces, self._held = [sights], len(sights)
+        self._pieces, self._held = [observations], len(observations)
 
     def _make_room(self) -> None:
         most = _MOST_OF_A_STATION
-        while self._held > MOST_SIGHTS // 2 and most >= _FEWEST_OF_A_STATION:
+        while self._held > MOST_OBSERVATIONS // 2 and most >= _FEWEST_OF_A_STATION:
             self._thin(most)
             most //= 4
-        if self._is_live and self._held > MOST_SIGHTS // 2:
-            newest = np.argsort(np.nan_to_num(self.sights["unix_s"]), kind="stable")
-            self._pieces = [self.sights[newest[-MOST_SIGHTS // 2 :]]]
+        if self._is_live and self._held > MOST_OBSERVATIONS // 2:
+            newest = np.argsort(np.nan_to_num(self.observations["unix_s"]), kind="stable")
+            self._pieces = [self.observations[newest[-MOST_OBSERVATIONS // 2 :]]]
             self._held = len(self._pieces[0])
-        self._room = max(MOST_SIGHTS, 2 * self._held)
+        self._room = max(MOST_OBSERVATIONS, 2 * self._held)
 
 
-def _split(sights: Array, keys: Array) -> list[Array]:
-    if not len(sights):
+def _split(observations: Array, keys: Array) -> list[Array]:
+    if not len(observations):
         return []
     groups = groups_of(keys)
-    return np.split(sights[np.argsort(groups, kind="stable")], np.bincount(groups).cumsum()[:-1])
+    return np.split(
+        observations[np.argsort(groups, kind="stable")], np.bincount(groups).cumsum()[:-1]
+    )
 
 
-def _widths_hz(sights: Array) -> Floats:
-    return np.where(sights["bandwidth_hz"] > 0, sights["bandwidth_hz"], _USUAL_WIDTH_HZ)
+def _widths_hz(observations: Array) -> Floats:
+    return np.where(observations["bandwidth_hz"] > 0, observations["bandwidth_hz"], _USUAL_WIDTH_HZ)
 
 
-def _channels(sights: Array) -> Floats:
+def _channels(observations: Array) -> Floats:
     """The frequency that each goes under. The commonest takes those near it, and so on."""
-    frequencies, places = np.unique(sights["frequency_hz"], return_inverse=True)
-    counts = np.bincount(places, sights["count"])
-    widths = np.bincount(places, sights["count"] * _widths_hz(sights)) / counts
+    frequencies, places = np.unique(observations["frequency_hz"], return_inverse=True)
+    counts = np.bincount(places, observations["count"])
+    widths = np.bincount(places, observations["count"] * _widths_hz(observations)) / counts
     centres = np.full(len(frequencies), math.nan)
     for place in np.argsort(-counts, kind="stable").tolist():
         if math.isnan(centres[place]) and not math.isnan(own := frequencies[place]):
@@ -150,14 +158,16 @@ def _channels(sights: Array) -> Floats:
 
 
 def _fix_of(azimuths: Azimuths, used: Array, flags: list[str]) -> Fix:
-    sights = azimuths.sights[used]
-    times, frequencies = (sights[f][np.isfinite(sights[f])] for f in ("unix_s", "frequency_hz"))
+    observations = azimuths.observations[used]
+    times, frequencies = (
+        observations[f][np.isfinite(observations[f])] for f in ("unix_s", "frequency_hz")
+    )
     return Fix(
         iso_time(1000 * round(1e6 * (times.min() + times.max()) / 2)) if len(times) else None,
         float(np.sort(frequencies)[len(frequencies) // 2]) if len(frequencies) else None,
         *(None, None, None, None, None),
         stations=len(np.unique(azimuths.station[used])),
-        bearings=round(sights["count"].sum()),
+        bearings=round(observations["count"].sum()),
         flags=flags,
     )
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.core.site import STALE_NS, Pose, Route, joined
 from blocks.core.stream import Stream
-from blocks.theory.geometry import wrap_180, wrap_360
 
-_TIMING_S = 0.25  # the doubt between the samples' clock and the reports'
+_TIMING_S = 0.25  # the error between the samples' clock and the reports'
 _UNSEEN_TURN_DEG_S = 10.0  # that may have begun since the last report, when a stream ends
 _LONGEST_GUESS_NS = 1_200_000_000
 
@@ -24,7 +24,7 @@ class Stance(NamedTuple):
     position: tuple[float, float] | None
     heading_deg: float | None
     """Of boresight."""
-    doubt_deg: float = 0.0
+    error_deg: float = 0.0
     """What slow speed and turning add to the site's own heading error."""
 
 
@@ -78,10 +78,10 @@ class Navigator:
             snapshots = next(records).snapshots
             first_ns, last_ns = (stream.unix_ns(sample + n) or 0 for n in (0, snapshots))
             position = _position_at(placed, (first_ns + last_ns) // 2, guess)
-            heading_deg, doubt_deg = _heading_in(headed, first_ns, last_ns, guess)
+            heading_deg, error_deg = _heading_in(headed, first_ns, last_ns, guess)
             if heading_deg is not None:
                 heading_deg += stream.site.heading_deg or 0.0
-            stances[sample] = Stance(position, heading_deg, doubt_deg)
+            stances[sample] = Stance(position, heading_deg, error_deg)
         oldest_ns = (stream.unix_ns(message.last_sample) or 0) - STALE_NS
         self._route = tuple(pose for pose in self._route if pose.unix_ns >= oldest_ns)
         return replace(message, stream=replace(stream, route=())), stances
@@ -119,7 +119,7 @@ def _position_at(poses: Sequence[Pose], unix_ns: int, guess: bool) -> tuple[floa
 def _heading_in(
     poses: Sequence[Pose], first_ns: int, last_ns: int, guess: bool
 ) -> tuple[float | None, float]:
-    """At the window's middle, and its doubt. A burst may lie anywhere in the window."""
+    """At the window's middle, and its error. A burst may lie anywhere in the window."""
     if (around := _around(poses, (first_ns + last_ns) // 2, guess)) is None:
         return None, 0.0
     before, after, share = around
@@ -148,7 +148,7 @@ def fill(record: Bearing, stance: Stance, stream: Stream) -> None:
     record.heading_deg = wrap_360(stance.heading_deg)
     if record.bearing_deg is not None and record.ci95_deg is not None:
         record.azimuth_deg = wrap_360(stance.heading_deg + record.bearing_deg)
-        width_deg = math.hypot(record.ci95_deg, site.heading_error_deg, stance.doubt_deg)
+        width_deg = math.hypot(record.ci95_deg, site.heading_error_deg, stance.error_deg)
         record.azimuth_ci95_deg = min(180.0, width_deg)
         if stream.geometry.is_linear:
             record.mirror_azimuth_deg = wrap_360(stance.heading_deg + 180 - record.bearing_deg)

@@ -13,11 +13,11 @@ import numpy as np
 from blocks.core.errors import InputError
 from blocks.places.geodesy import between
 from blocks.places.locator import Locator
-from blocks.places.sights import sights_of
+from blocks.places.observations import observations_of
 from pipeline.console import progress
-from pipeline.hunting import synthetic
-from pipeline.hunting.listening import Listener, Spans
-from pipeline.hunting.logs import REMEDY, NoRecordError, Timed, files_of, read_log
+from pipeline.locating import synthetic
+from pipeline.locating.listening import Listener, Spans
+from pipeline.locating.logs import REMEDY, NoRecordError, Timed, files_of, read_log
 from pipeline.service.session import stop_on_signals
 from pipeline.settings import Settings
 from pipeline.settings.load import load_settings
@@ -49,7 +49,7 @@ def locate(arguments: list[str], given: dict[str, object]) -> int:
 
             cleanup.callback(MapServer(settings, lambda: writer.features).close)
         if is_demo:
-            locator.add(sights_of(synthetic.hunt(), locator.stations, None))
+            locator.add(observations_of(synthetic.hunt(), locator.stations, None))
         _read(logs, locator)
         if addresses:
             return _listen(Listener(addresses, settings), locator, writer, settings)
@@ -73,9 +73,9 @@ def _read(logs: dict[Path, list[Path]], locator: Locator) -> None:
         for origin, paths in logs.items():
             usable, timeless, earlier_lacks = 0, 0, len(lacks)
             for records in itertools.chain.from_iterable(_batches(path, lacks) for path in paths):
-                sights = sights_of(records, locator.stations, origin)
-                is_timed = np.isfinite(locator.spans_of(sights))
-                locator.add(sights[is_timed])
+                observations = observations_of(records, locator.stations, origin)
+                is_timed = np.isfinite(locator.spans_of(observations))
+                locator.add(observations[is_timed])
                 usable, timeless = usable + is_timed.sum(), timeless + (~is_timed).sum()
             if timeless and not usable:
                 lacks.append(f"{origin} has no times, which --span needs: drop it")
@@ -97,7 +97,7 @@ def _batches(path: Path, lacks: list[str]) -> Iterator[list[Timed]]:
 
 
 def _locate_all(locator: Locator, writer: FixWriter, is_demo: bool) -> None:
-    for fix in locator.fixes(locator.sights):
+    for fix in locator.fixes(locator.observations):
         if is_demo and fix.latitude is not None and fix.longitude is not None:
             fix.true_latitude, fix.true_longitude = synthetic.TRUTH
             fix.miss_m = between((fix.latitude, fix.longitude), synthetic.TRUTH)[1]
@@ -106,7 +106,7 @@ def _locate_all(locator: Locator, writer: FixWriter, is_demo: bool) -> None:
             log.info(
                 "the transmitter is at %.5f°, %.5f°: %.0f m away", *synthetic.TRUTH, fix.miss_m
             )
-    writer.draw(locator.sights, locator.stations.names)
+    writer.draw(locator.observations, locator.stations.names)
 
 
 def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: Settings) -> int:
@@ -118,23 +118,23 @@ def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: S
     while not is_last:
         time.sleep(_TICK_S)
         is_last = bool(stopped) or time.monotonic() > until_s
-        fresh += listener.sights(locator)
+        fresh += listener.observations(locator)
         if spans:
-            for sights in fresh:
-                locator.add(sights[spans.admit(locator.spans_of(sights))])
+            for observations in fresh:
+                locator.add(observations[spans.admit(locator.spans_of(observations))])
             fresh = []
             if ended := spans.over(is_last):
-                writer.write(list(locator.fixes(sights := locator.take(ended))))
-                writer.draw(sights, names)
+                writer.write(list(locator.fixes(observations := locator.take(ended))))
+                writer.draw(observations, names)
         elif any(map(len, fresh)) and (
             cost_s < _LAST_UPDATE_S if is_last else time.monotonic() > due_s
         ):
             began_s, news, fresh = time.monotonic(), np.concatenate(fresh), []
             locator.add(news)
             locator.thin()
-            fixes = list(locator.fixes(locator.sights))
+            fixes = list(locator.fixes(locator.observations))
             writer.write([fix for fix in fixes if locator.bears_on(news, fix)])
-            writer.draw(locator.sights, names, fixes)
+            writer.draw(locator.observations, names, fixes)
             cost_s = time.monotonic() - began_s
             due_s = time.monotonic() + max(_UPDATE_S, 3 * cost_s)
     listener.name_the_unheard()

@@ -5,12 +5,12 @@ import math
 from msgspec.structs import replace
 
 from blocks.aligner import aligned_of
-from blocks.band.response import outputs_of
 from blocks.core.errors import InputError
+from blocks.core.geometry import Geometry, wrap_180
 from blocks.core.source import Source
 from blocks.core.stream import DEFAULT_WINDOW, MAX_WINDOW, Analysis, Stream
-from blocks.joint.spaces import check_sky
-from blocks.theory.geometry import Geometry, wrap_180
+from blocks.estimation.model.space import objection_to_elevation
+from blocks.filters.response import outputs_of
 from pipeline.settings import Settings
 from pipeline.settings.units import Span
 
@@ -43,23 +43,23 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     analysis = Analysis(
         window, hop, signal, known_snr_db, false_alarm, sector, min_snr_db, sources, elevation
     )
-    _check_joint(analysis, geometry)
+    _check_sources(analysis, geometry)
     return analysis
 
 
-def _check_joint(analysis: Analysis, geometry: Geometry) -> None:
+def _check_sources(analysis: Analysis, geometry: Geometry) -> None:
     if isinstance(analysis.sources, int) and analysis.sources >= geometry.elements:
         raise InputError(
             f"{geometry.elements} elements cannot tell {analysis.sources} sources apart: give "
             f"--sources {geometry.elements - 1} or fewer"
         )
-    if analysis.is_joint and analysis.known_snr_db is not None:
+    if not analysis.is_papers_case and analysis.known_snr_db is not None:
         raise InputError(
             "--known-snr-db is the paper's case of one source in the plane: drop it, or drop "
             "--sources and --elevation"
         )
-    if analysis.elevation_deg:
-        check_sky(geometry)
+    if analysis.elevation_deg and (objection := objection_to_elevation(geometry)):
+        raise objection
 
 
 def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:

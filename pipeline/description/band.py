@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from blocks.band.response import STOPPED_WIDTHS
 from blocks.core.band import MAX_CHANNELS, MAX_DECIMATION, MAX_WIDTH_RATIO, Band
 from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import Stream
+from blocks.filters.response import STOPPED_WIDTHS
 from pipeline.settings import Settings
 
 _ROUNDING = 1e-9  # of a channel's width, by which its edge may pass the band's
@@ -151,7 +151,7 @@ def _checked(stream: Stream, band: Band) -> Stream:
 
 def check_geometries(stream: Stream) -> None:
     """Of a stream that has left the channeliser."""
-    if not (band := stream.band) or not band.is_bank:
+    if not (band := stream.band):
         return
     several = len(band.listed_hz) != 1
     if several and band.real_at_hz == 0 and not (stream.frequency_hz or stream.layout.in_metres):
@@ -161,4 +161,4 @@ def check_geometries(stream: Stream) -> None:
         )
     offsets_hz = band.listed_hz or band.offsets_hz.tolist()
     for offset_hz in (min(offsets_hz), max(offsets_hz)):
-        stream.geometry_at(offset_hz)
+        stream.geometry_at(stream.from_centre_hz(offset_hz))

@@ -1,7 +1,6 @@
 """Lays the user's settings over what a source knows of itself."""
 
 import logging
-from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -9,12 +8,11 @@ from blocks.accumulator import schedule_for
 from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import Layout, Stream
-from blocks.theory.geometry import Geometry
-from pipeline.blas import one_blas_thread
+from blocks.estimation.fit.search import has_grating_lobes
 from pipeline.description.analysis import chosen_analysis
+from pipeline.description.array_files import calibration_of, listed_points
 from pipeline.description.band import check_channel_settings, check_geometries, with_band
 from pipeline.description.calibration import calibrated, mismatches
-from pipeline.description.given import calibration_of, listed_points
 from pipeline.description.layout import chosen_layout, mapped
 from pipeline.description.site import with_site
 from pipeline.description.summary import summary_of
@@ -108,7 +106,7 @@ class Describer:
         check_geometries(stream.filtered())
         stream = with_site(stream, source, settings, self._say)
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
-        schedule_for(stream.analysis, stream.elements, stream.filtered().bank_shape)
+        schedule_for(stream.analysis, stream.elements, stream.filtered().bank_size)
         return stream
 
     def check(self, source: Source) -> None:
@@ -119,7 +117,7 @@ class Describer:
         if source.knows_tuning:
             reach_hz = max(settings.channel_bandwidth or [0])
             reach_hz += 0 if settings.survey else max(map(abs, settings.channel_offset or [0]))
-            channels = stream.channels if stream else self.channels or 5
+            channels = stream.inputs if stream else self.channels or 5
             stream = Stream(
                 0, channels, settings.sample_rate or 4 * reach_hz or 1e6, settings.frequency or 3e8
             )
@@ -144,7 +142,7 @@ class Describer:
         for what in mismatches(self._calibration, stream) if self._calibration else ():
             self._say(f"the calibration was made with another {what}: calibrate again")
         in_the_plane = stream.analysis.elevation_deg is None
-        if in_the_plane and _has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
+        if in_the_plane and has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
             self._say(
                 "the array has grating lobes, so some bearings will be flagged ambiguous: "
                 "bring the elements closer, or limit the search with --sector",
@@ -183,9 +181,3 @@ class Describer:
             frequency_hz=first[1] or second[1],
             wave_speed_m_s=self.settings.wave_speed or native.wave_speed_m_s,
         )
-
-
-@lru_cache(maxsize=16)
-def _has_grating_lobes(geometry: Geometry, sector_deg: tuple[float, float] | None) -> bool:
-    with one_blas_thread():
-        return geometry.has_grating_lobes(sector_deg)

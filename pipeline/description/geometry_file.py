@@ -18,7 +18,7 @@ from pipeline.settings.groups.array import Points
 from pipeline.settings.units import metres
 from replay_data.text import delimiter_of, read_text, split_cells
 
-# A spreadsheet's #N/A or #REF! is a spoilt cell, and no comment.
+# A spreadsheet's #N/A or #REF! is a damaged cell, and no comment.
 _COMMENT = re.compile(r"^```.*|#(?!N/A|[A-Z/0]+[!?]).*")
 _UNIT_NAMES = {"": "m", "inch": "in", "inches": "in", "feet": "ft"} | {
     prefix + name: short + "m"
@@ -51,7 +51,7 @@ def read_positions(path: Path, channel_map: Sequence[int] = (), needs_z: bool = 
         elif row and (point := _point(cells, header, where)):
             points.append(point)
             rows.append(cells)
-        elif row and (points or header or _is_spoilt_data(cells, width, delimiter)):
+        elif row and (points or header or _is_damaged_data(cells, width, delimiter)):
             raise InputError(
                 f"{where} is not a position: give x and y in metres, one element a row"
             )
@@ -67,13 +67,13 @@ def read_positions(path: Path, channel_map: Sequence[int] = (), needs_z: bool = 
         )
     order = _channel_order(rows, header, channel_map, path) if header else range(len(points))
     heights = [_height(cells, header) for cells in rows]
-    spoilt = [cells for cells, z in zip(rows, heights, strict=True) if not abs(z) < 1e9]
-    if spoilt and needs_z:
+    damaged = [cells for cells, z in zip(rows, heights, strict=True) if not abs(z) < 1e9]
+    if damaged and needs_z:
         raise InputError(
-            f"{path} has no clear height in the row {' '.join(spoilt[0])[:40]!r}: give one column "
+            f"{path} has no clear height in the row {' '.join(damaged[0])[:40]!r}: give one column "
             "z, with a length in every row"
         )
-    if spoilt or not any(heights):
+    if damaged or not any(heights):
         return tuple(points[row] for row in order)
     return tuple((*points[row], heights[row]) for row in order)
 
@@ -144,7 +144,7 @@ def _with_units(header: Header | None, cells: list[str]) -> Header | None:
     return (header or Header(x, y))._replace(x=x, y=y, zs=tuple(zs))
 
 
-def _is_spoilt_data(cells: list[str], width: int, delimiter: str | None) -> bool:
+def _is_damaged_data(cells: list[str], width: int, delimiter: str | None) -> bool:
     """Whether a first row that is no position was meant as one, and is not a title."""
     numbers = [not math.isnan(_in_metres(cell, "")) for cell in cells]
     if delimiter is None:

@@ -19,31 +19,31 @@ def mapped(
 ) -> Stream:
     """`stream` with the channel map, checked against its channels."""
     elements, order = settings.elements, settings.channel_map
-    if stream.channels == 1:
+    if stream.inputs == 1:
         raise InputError(
             "the input has one channel, and a bearing needs at least 2 elements: name a file "
             "for each, or add --elements if they are interleaved in a raw file"
         )
-    if elements and elements not in (stream.channels, len(order or ())):
+    if elements and elements not in (stream.inputs, len(order or ())):
         raise InputError(
-            f"--elements is {elements}, but the input has {stream.channels} channels: "
+            f"--elements is {elements}, but the input has {stream.inputs} channels: "
             "drop it, or choose channels with --channel-map"
         )
     if not order:
         return stream
-    if max(order) >= stream.channels:
+    if max(order) >= stream.inputs:
         raise InputError(
             f"--channel-map names channel {max(order)}, but the input has only 0 to "
-            f"{stream.channels - 1}"
+            f"{stream.inputs - 1}"
         )
     resized = settings.array or settings.spacing or settings.radius or settings.element_order
     if (
-        len(order) < stream.channels
+        len(order) < stream.inputs
         and stream.layout.kind != "custom"
         and not settings.lists_positions
     ):
         if layout_is_known and not resized:
-            places = stream.layout.positions(stream.channels)
+            places = stream.layout.positions(stream.inputs)
             stream = replace(stream, layout=Layout.listing(places, stream.layout.in_metres))
         elif settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order):
             warn(
@@ -53,7 +53,7 @@ def mapped(
 
     def picked(known: tuple[T, ...]) -> tuple[T, ...]:
         """What the source knows of its channels goes with them."""
-        return tuple(known[k] for k in order) if len(known) == stream.channels else known
+        return tuple(known[k] for k in order) if len(known) == stream.inputs else known
 
     layout = stream.layout
     return replace(

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.calibration.delays import Delays
+from blocks.calibration.phases import Phases
+from blocks.calibration.pilots import pool
+from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
+from blocks.core.geometry import Geometry, wrap_180
 from blocks.core.record import iso_time
-from blocks.estimation.delays import Delays
-from blocks.estimation.phases import Phases
-from blocks.estimation.pilots import pool
-from blocks.theory.geometry import Floats, Geometry, wrap_180
+from blocks.estimation.model.manifold import steer, steering_vectors
+from blocks.estimation.model.space import space_of
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration
 
@@ -27,8 +30,8 @@ class Pilot(NamedTuple):
     def phases_in(self, geometry: Geometry) -> Floats:
         if self.bearing_deg is None:
             return np.zeros(geometry.elements)
-        raised = geometry.raised(self.elevation_deg)
-        return raised.phases(raised.coordinate(self.bearing_deg))
+        (vector,) = steering_vectors(geometry, self.bearing_deg, self.elevation_deg)
+        return np.asarray(np.angle(vector))
 
 
 def calibration_from(
@@ -36,15 +39,16 @@ def calibration_from(
 ) -> Calibration:
     """`found` are the delays that were taken out of every pilot."""
     stream = pilots[0].phases.stream
-    if len({(each.phases.stream.frequency_hz, each.phases.stream.channels) for each in pilots}) > 1:
+    if len({(each.phases.stream.frequency_hz, each.phases.stream.inputs) for each in pilots}) > 1:
         raise InputError("the pilots differ in frequency or elements, so they are not of one array")
     geometry = replace(stream, phases_deg=(), delays_samples=()).geometry
-    coordinates = [geometry.coordinate(each.bearing_deg or 0) for each in pilots]
+    coordinates = np.array([[geometry.coordinate(each.bearing_deg or 0)] for each in pilots])
+    slopes = steer(space_of(geometry).manifold, coordinates)[1][:, 0].imag
     own_rad = np.array([each.phases.phases_rad - each.phases_in(geometry) for each in pilots])
     ci95_rad = np.array([each.phases.ci95_rad for each in pilots])
-    pooled = pool(own_rad, ci95_rad, geometry.slopes(coordinates)) if pilots[1:] else None
+    pooled = pool(own_rad, ci95_rad, slopes) if pilots[1:] else None
     phases_rad, ci95_rad = pooled[:2] if pooled else (own_rad[0] - own_rad[0, 0], ci95_rad[0])
-    in_all = np.array(stream.delays_samples or np.zeros(stream.channels))
+    in_all = np.array(stream.delays_samples or np.zeros(stream.inputs))
     delays, delays_ci95 = (_rounded(in_all, 4), _rounded(found.ci95, 4)) if found else ([], [])
     return Calibration(
         version=2 if any(delays) or pooled else 1,

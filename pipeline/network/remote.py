@@ -75,4 +75,4 @@ def _check(stream: Stream) -> None:
     first, last = stream.geometry.search_range(stream.analysis.sector_deg)
     if not first < last:
         raise WireError("its sector is empty")
-    schedule_for(stream.analysis, stream.channels, stream.bank_shape)
+    schedule_for(stream.analysis, stream.inputs, stream.bank_size)

@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.messages import End, Message
-from blocks.theory.geometry import Array
 
 VERSION = 2
 """The newest. A message bears the oldest version that can hold its stream."""

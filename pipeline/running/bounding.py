@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from blocks.core.errors import InputError
+from blocks.core.geometry import wrap_360
 from blocks.core.stream import Stream
-from blocks.joint.bound import Placed, joint_bounds
-from blocks.theory.bounds import Bound, compute_bound
-from blocks.theory.geometry import wrap_360
+from blocks.estimation.weights.bounds import Bound, Placed, bounds_of
 from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
 from pipeline.settings import Settings
@@ -48,8 +47,5 @@ def bounds_for(settings: Settings, given: Mapping[str, Sequence[object]]) -> lis
     if describer.channels is None:
         raise InputError("the bound needs the size of the array: add --elements")
     stream = describer.describe(Stream(0, describer.channels))
-    geometry, window = stream.geometry, stream.analysis.window
     with one_blas_thread():
-        if stream.analysis.is_joint:
-            return joint_bounds(geometry, sources, window)
-        return [compute_bound(geometry, sources[0].bearing_deg, sources[0].snr_db, window)]
+        return bounds_of(stream.geometry, sources, stream.analysis.window)

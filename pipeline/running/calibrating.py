@@ -11,11 +11,11 @@ from msgspec.structs import replace
 
 from blocks.accumulator import Accumulator
 from blocks.aligner import Aligner
+from blocks.calibration.delays import ENOUGH_SNAPSHOTS, Delays, measure_delays
+from blocks.calibration.phases import measure_phases
+from blocks.calibration.pilots import pooled_delays
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Message, Windows
-from blocks.estimation.delays import ENOUGH_SNAPSHOTS, Delays, measure_delays
-from blocks.estimation.phases import measure_phases
-from blocks.estimation.pilots import pooled_delays
 from pipeline.description.pilots import Pilot, calibration_from
 from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
@@ -183,7 +183,7 @@ def _windows_of(chunks: Iterable[Bits], delays: Delays | None) -> Iterator[Windo
     for bits in chunks:
         # A recording's own calibration is what is being made again.
         stream = bits.stream
-        late = np.array(stream.delays_removed or np.zeros(stream.channels)) + (
+        late = np.array(stream.delays_removed or np.zeros(stream.inputs)) + (
             delays.samples if delays else 0
         )
         bits.stream = replace(stream, delays_samples=tuple(late.tolist()) if late.any() else ())

@@ -7,10 +7,10 @@ import threading
 import time
 from collections import Counter
 
-from blocks.band.spectrum import Spectrum, spectrum_of
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, End
 from blocks.core.source import Describe, Reading, Status
+from blocks.filters.spectrum import Spectrum, spectrum_of
 from hardware.gpsd import Gpsd
 from pipeline.network.links import Context, Outlet
 from pipeline.running.report import Report

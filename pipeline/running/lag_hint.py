@@ -4,9 +4,9 @@ import logging
 
 import numpy as np
 
+from blocks.calibration.delays import measure_delays
+from blocks.core.arrays import Array
 from blocks.core.messages import Chunk
-from blocks.estimation.delays import measure_delays
-from blocks.theory.geometry import Array
 
 log = logging.getLogger("onebit_doa")
 

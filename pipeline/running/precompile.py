@@ -1,22 +1,55 @@
-"""On a first run, a second process compiles the later half of the kernels into numba's cache."""
+"""Compiles kernels into their cache before they are needed, with a second process to help.
+
+Each process takes the same steps, but from opposite ends, so they meet in the middle.
+"""
 
 import gc
 import logging
 import subprocess
+from collections.abc import Callable
 from typing import Any
 
 from numba.core import event
 
-from blocks.estimation import solver
+from blocks.accumulator import Accumulator
+from blocks.aligner import Aligner
+from blocks.channeliser import Channeliser
+from blocks.core.stream import Stream
+from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
+from blocks.limiter import Limiter
+from blocks.tracker import Tracker
+from hardware.busy_band import BusyBand
+from hardware.scene import Renderer, Scene
 from pipeline.running.worker import start_module
 
 log = logging.getLogger("onebit_doa")
 
 _COLLECT_EVERY = 200_000  # objects; at the usual 700, collecting is a tenth of compiling
+_SAMPLE_TYPES = ("float32", "int16", "int8", "uint8", "float64")
+
+
+def _render() -> None:
+    stream, scene = Stream(0, 2, 1e6), Scene(second_bearing=0, comparator_hysteresis=1)
+    Renderer(scene, stream.geometry, 1e6, BusyBand(1, 0, stream)).render(0, 1)
+
+
+def _stages() -> list[list[Callable[[], None]]]:
+    """Gives what a first bearing needs, and then all the rest."""
+    limiters = [Limiter([(kind, mixed)]) for kind in _SAMPLE_TYPES for mixed in (False, True)]
+    first = [limiters[0].warm_up, Accumulator().warm_up, Tracker().warm_up]
+    first += [kernel.precompile for kernel in ESSENTIAL_KERNELS]
+    rest = [_render, *(block.warm_up for block in (*limiters[1:], Aligner(), Channeliser()))]
+    return [first, rest + [kernel.precompile for kernel in COUNTING_KERNELS]]
+
+
+def compile_everything() -> None:
+    for stage in _stages():
+        for step in stage:
+            step()
 
 
 class FirstRun(event.Listener):  # type: ignore[misc]
-    """Hears of each compilation. Call `close` before the process ends."""
+    """Starts the helper at the first compilation. Call `close` before the process ends."""
 
     def __init__(self) -> None:
         self._told, self._depth, self._usual_thresholds = False, 0, gc.get_threshold()
@@ -44,10 +77,12 @@ class FirstRun(event.Listener):  # type: ignore[misc]
 
     def close(self) -> None:
         if self._helper:
-            self._helper.kill()  # numba writes its cache atomically
+            self._helper.kill()  # a file that it leaves half-written fails its checksum
             self._helper.wait()
 
 
 if __name__ == "__main__":
-    gc.set_threshold(_COLLECT_EVERY)
-    solver.warm_up_general_fit()
+    gc.disable()
+    for stage in _stages():
+        for step in reversed(stage):
+            step()

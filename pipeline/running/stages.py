@@ -9,9 +9,9 @@ import msgspec
 from blocks.accumulator import Accumulator
 from blocks.aligner import Aligner
 from blocks.channeliser import Channeliser
-from blocks.cmle import Cmle, Expected
+from blocks.cmle import Cmle
 from blocks.core.messages import Block
-from blocks.core.source import LaneKind, Source
+from blocks.core.source import BufferKind, Source
 from blocks.kernels.counts import ADDS_FIRST
 from blocks.lag_finder import LagFinder
 from blocks.limiter import Limiter
@@ -31,7 +31,7 @@ class Recipe(msgspec.Struct):
 
     name: str
     settings: Settings
-    lane_kinds: list[LaneKind]
+    buffer_kinds: list[BufferKind]
     holds_signs: bool
 
     def make(self) -> Block:
@@ -43,7 +43,7 @@ class Recipe(msgspec.Struct):
             case "channeliser":
                 return Channeliser()
             case "limiter":
-                return Limiter(self.lane_kinds, ThreadPoolExecutor(1, "limiter"))
+                return Limiter(self.buffer_kinds, ThreadPoolExecutor(1, "limiter"))
             case "recorder":
                 return Recorder(self.settings)
             case "accumulator":
@@ -52,8 +52,14 @@ class Recipe(msgspec.Struct):
                 return Accumulator(ThreadPoolExecutor(1, "accumulator") if is_shared else None)
             case "cmle":
                 settings = self.settings
-                expected = Expected(settings.survey, settings.is_joint, bool(settings.http))
-                return Cmle(table_for, is_slow, expected, one_blas_thread)
+                return Cmle(
+                    table_for,
+                    is_slow,
+                    one_blas_thread,
+                    counts_sources=not settings.is_papers_case,
+                    has_viewer=bool(settings.http),
+                    explains=settings.explain,
+                )
             case _:
                 return Tracker()
 
@@ -68,12 +74,12 @@ def recipes(source: Source, describer: Describer, tail: Sequence[str]) -> list[R
         "limiter": cut or not source.packed or settings.channel_map or settings.conjugate,
         "recorder": settings.record,
     }
-    lane_kinds = (
-        [("float32", True)] if cut else [*source.lane_kinds, *[("float32", False)] * aligned]
+    buffer_kinds = (
+        [("float32", True)] if cut else [*source.buffer_kinds, *[("float32", False)] * aligned]
     )
     holds_signs = aligned and source.holds_signs()
     names = [*(name for name in wanted if wanted[name]), *tail]
-    return [Recipe(name, settings, lane_kinds, holds_signs) for name in names]
+    return [Recipe(name, settings, buffer_kinds, holds_signs) for name in names]
 
 
 def warm_up_every_block() -> None:
@@ -83,6 +89,6 @@ def warm_up_every_block() -> None:
         Aligner(),
         Channeliser(),
         Limiter(kinds),
-        Cmle(expected=Expected(True, True)),
+        Cmle(counts_sources=True),
     ):
         block.warm_up()

@@ -14,8 +14,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from blocks.theory.geometry import Geometry
-from blocks.theory.table import TABLE_VERSION, Table, build_table
+from blocks.core.geometry import Geometry
+from blocks.estimation.model.space import space_of
+from blocks.estimation.weights.table import TABLE_VERSION, Table, build_table
 from pipeline.blas import one_blas_thread
 from pipeline.console import progress
 
@@ -65,7 +66,9 @@ def build_meanwhile(geometry: Geometry) -> None:
 
 
 def _key(geometry: Geometry) -> str:
-    return hashlib.sha256(geometry.terms.tobytes() + b"%d" % TABLE_VERSION).hexdigest()[:24]
+    wavenumbers, phases_rad, _ = space_of(geometry).manifold
+    response = wavenumbers.tobytes() + phases_rad.tobytes()
+    return hashlib.sha256(response + b"%d" % TABLE_VERSION).hexdigest()[:24]
 
 
 def _path_of(geometry: Geometry, rough: bool) -> Path:

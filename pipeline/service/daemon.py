@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from pipeline.description.given import calibration_of
+from pipeline.description.array_files import calibration_of
 from pipeline.service.changes import Change
 from pipeline.service.session import stop_on_signals
 from pipeline.service.station import Station

@@ -21,7 +21,7 @@ from pipeline.memory import give_back_free_pages
 from pipeline.network.port import Port
 from pipeline.running import calibrating
 from pipeline.running.graph import Pipeline
-from pipeline.running.lease import Lease, OpenSource
+from pipeline.running.shared_source import OpenSource, SourceHandle
 from pipeline.running.sources import open_live, opened_with
 from pipeline.running.stages import BITS, warm_up_every_block
 from pipeline.service.changes import Calibrate, Change
@@ -67,7 +67,7 @@ class Station:
         """A service restarts unattended, so it adds to the files that it finds."""
         self._as_service, self._truth = as_service, truth
         self.describer = Describer(replace(settings, append=as_service and not settings.force))
-        self._lease, self._session = self._prepare(self.describer, self._open(self.describer, 0))
+        self._handle, self._session = self._prepare(self.describer, self._open(self.describer, 0))
         self.pipeline = self._session.pipeline
         self.monitor = (
             Monitor(settings) if settings.http or settings.log_dir or as_service else None
@@ -76,7 +76,7 @@ class Station:
         self._port = Port()
         self._asked: queue.SimpleQueue[Change | Calibrate] = queue.SimpleQueue()
         self._in_hand: Change | Calibrate | None = None
-        self._next: tuple[Describer, Lease, Session] | None = None
+        self._next: tuple[Describer, SourceHandle, Session] | None = None
         self._fallback: Describer | None = None
         """The settings before a change, until the new ones have given a window."""
         self._ready_at_s: float | None = None
@@ -84,7 +84,7 @@ class Station:
 
     @property
     def opened(self) -> OpenSource:
-        return self._lease.opened
+        return self._handle.opened
 
     @property
     def is_changing(self) -> bool:
@@ -95,7 +95,7 @@ class Station:
 
     def stop(self) -> None:
         """Safe in a signal handler."""
-        self._stopped, self._lease.kept = True, False
+        self._stopped, self._handle.kept = True, False
         self.pipeline.stop()
 
     def run(self, on_tick: Callable[[], None] = lambda: None) -> None:
@@ -131,41 +131,41 @@ class Station:
             return True
         return not self._stopped and self.pipeline.stopping
 
-    def _open(self, describer: Describer, leases: int) -> OpenSource:
-        return OpenSource(open_live(None, describer, self._as_service), leases)
+    def _open(self, describer: Describer, handles: int) -> OpenSource:
+        return OpenSource(open_live(None, describer, self._as_service), handles)
 
-    def _prepare(self, describer: Describer, opened: OpenSource) -> tuple[Lease, Session]:
+    def _prepare(self, describer: Describer, opened: OpenSource) -> tuple[SourceHandle, Session]:
         settings = describer.settings
         Guard(settings)
-        lease = Lease(opened, settings)
+        handle = SourceHandle(opened, settings)
         if native := opened.native:
-            tuned_hz = (settings.frequency if lease.tunable else None) or native.frequency_hz
+            tuned_hz = (settings.frequency if handle.tunable else None) or native.frequency_hz
             describer.describe(
-                msgspec.structs.replace(native, frequency_hz=tuned_hz, tuning_id=0), lease
+                msgspec.structs.replace(native, frequency_hz=tuned_hz, tuning_id=0), handle
             )
-        session = Session(lease, describer, truth=bool(self._truth))
+        session = Session(handle, describer, truth=bool(self._truth))
         session.sinks[:0] = [self._truth(opened.source)] if self._truth else []
-        return lease, session
+        return handle, session
 
-    def _successor(self, settings: Settings) -> tuple[Describer, Lease, Session]:
+    def _successor(self, settings: Settings) -> tuple[Describer, SourceHandle, Session]:
         describer = Describer(replace(settings, append=True))
         describer.follow(self.describer)
         same = opened_with(describer) == opened_with(self.describer) and not self.opened.has_ended
-        lease, session = self._prepare(
-            describer, self.opened if same else self._open(describer, self.opened.leases)
+        handle, session = self._prepare(
+            describer, self.opened if same else self._open(describer, self.opened.handles)
         )
         session.sinks.insert(0, _MarkGap())
-        return describer, lease, session
+        return describer, handle, session
 
     def _move_on(self) -> None:
         assert self._next is not None
         before, delivered = self.opened, self.pipeline.quota.delivered
         if self._next[1].opened is not before:
             before.close()
-        self.describer, self._lease, self._session = self._next
+        self.describer, self._handle, self._session = self._next
         self.pipeline, self._next, self._ready_at_s = self._session.pipeline, None, None
         self.pipeline.quota.delivered = delivered
-        self._lease.kept = self._fallback is not None  # should these settings fail
+        self._handle.kept = self._fallback is not None  # should these settings fail
         give_back_free_pages()
 
     def _tick(self) -> None:
@@ -175,10 +175,10 @@ class Station:
         if pipeline.ready and self._in_hand:
             self._ready_at_s = self._ready_at_s or time.monotonic()
             overdue = time.monotonic() > self._ready_at_s + _UNREFUSED_S
-            if self._lease.is_settled or overdue:
+            if self._handle.is_settled or overdue:
                 self._answer(None)
         if self._fallback and self._in_hand is None and pipeline.counters()["windows"]:
-            self._fallback, self._lease.kept = None, False
+            self._fallback, self._handle.kept = None, False
         if self._in_hand is None and not self._asked.empty():
             self._begin(self._asked.get())
 
@@ -196,7 +196,7 @@ class Station:
             self._answer(error)
             return
         log.info("%s", request.what)
-        self._fallback, self._lease.kept = self.describer, True
+        self._fallback, self._handle.kept = self.describer, True
         self.pipeline.stop()
 
     def _answer(self, error: InputError | None) -> None:
@@ -224,9 +224,9 @@ class Station:
                 self.pipeline.stop()
 
         try:
-            self._lease = Lease(self.opened, brief)
-            self._lease.kept, describer = True, Describer(brief, watch_for_ghosts=False)
-            self.pipeline = Pipeline(self._lease, describer, BITS)
+            self._handle = SourceHandle(self.opened, brief)
+            self._handle.kept, describer = True, Describer(brief, watch_for_ghosts=False)
+            self.pipeline = Pipeline(self._handle, describer, BITS)
             made = calibrating.calibrate_from(
                 [self.pipeline], [request.pilot_bearing_deg], settings, tick, for_use_at_once=True
             )

@@ -7,6 +7,7 @@ from pipeline.sinks.rows import Column
 
 def shown_fields(first: Bearing, stream: Stream, truth: bool) -> list[str]:
     given = {*fields_of(stream), *["true_bearing_deg"] * truth, *["file"] * bool(first.file)}
+    given |= {"error_budget"} if first.error_budget is not None else set()
     return [field for field in Bearing.__struct_fields__ if field in given]
 
 
@@ -26,6 +27,7 @@ def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]
         Column("snr_db", "SNR dB", 6, ".1f"),
         Column("track_deg", "track°", 7, ".2f"),
         Column("flags", "flags", 9),
+        Column("error_budget", "error budget, ±95%°", 0),
         Column("file", "file", 0),
     ]
     fields = shown_fields(first, stream, truth)

@@ -7,9 +7,9 @@ from operator import itemgetter
 
 import msgspec
 
+from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Stream
-from blocks.theory.geometry import wrap_180, wrap_360
 
 WINDOWS_TO_CONFIRM = 3
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from blocks.core.arrays import Floats
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
-from blocks.theory.geometry import Floats
 
 _MOST_NAMED = 20
 _PLAIN_FLAGS = {"gap", "short_window"}

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import msgspec
 
+from blocks.core.arrays import Array
 from blocks.places.locator import REASONS, Fix
-from blocks.theory.geometry import Array
 from pipeline.files import check_writable, replacing
 from pipeline.settings import Settings
 from pipeline.sinks.maps.features import Feature, as_geojson, features_of
@@ -65,13 +65,15 @@ class FixWriter:
                 where = f" at {fix.frequency_hz / 1e6:.9g} MHz" if fix.frequency_hz else ""
                 log.warning("no fix%s, since %s", where, REASONS[fix.flags[0]])
 
-    def draw(self, sights: Array, names: list[str], only: Sequence[Fix] | None = None) -> None:
+    def draw(
+        self, observations: Array, names: list[str], only: Sequence[Fix] | None = None
+    ) -> None:
         """With the fixes that have been written, or `only` these."""
         self._rows.check_reader()
         if not self._is_mapped:
             return
         fixes = list(self._kept) if only is None else only
-        self.features = features_of(sights[:0], sights, names, fixes)
+        self.features = features_of(observations[:0], observations, names, fixes)
         if path := self._map_path:
             with replacing(path) as file:
                 if path.suffix.lower() == ".kml":

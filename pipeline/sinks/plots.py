@@ -11,7 +11,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
-from blocks.theory.bounds import Bound
+from blocks.estimation.weights.bounds import Bound
 from pipeline.console import printable
 from pipeline.files import check_writable, replacing
 from pipeline.sinks import Sink
@@ -126,7 +126,7 @@ class ReplayPlot(Sink):
         for figure in others:
             if stream and stream.band and len(stream.band.listed_hz) != 1:
                 draw_band(figure, records, stream, self._stride, self._end)
-            elif stream and stream.analysis.is_joint:
+            elif stream and not stream.analysis.is_papers_case:
                 draw_emitters(figure, records, stream)
             else:
                 self._draw_bearings(records, stream.sample_rate_hz if stream else None)

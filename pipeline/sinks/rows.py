@@ -156,6 +156,8 @@ def _csv_cell(value: Any) -> Any:
         return str(value).lower()
     if isinstance(value, list | tuple):
         return ";".join(map(str, value))
+    if isinstance(value, dict):
+        return ";".join(f"{name}={each}" for name, each in value.items())
     if isinstance(value, str):  # a spreadsheet would run these as formulas
         return "'" * value.startswith(("=", "+", "-", "@")) + printable(value)
     return value
@@ -166,6 +168,9 @@ def _table_cell(value: Any, column: Column) -> str:
         return "-"
     if isinstance(value, list):
         return " ".join(value)
+    if isinstance(value, dict):
+        largest_first = sorted(value.items(), key=lambda item: -item[1])
+        return ", ".join(f"{name} {each:.3f}" for name, each in largest_first)
     if column.field == "time":
         return str(value[11:23])
     if not column.style:

@@ -4,11 +4,11 @@ from hypothesis import given
 from scipy import signal
 
 import onebit_doa
-from blocks.band import response
 from blocks.channeliser import Channeliser
 from blocks.core.band import Band
 from blocks.core.messages import Samples
 from blocks.core.stream import Stream
+from blocks.filters import response
 from pipeline.running import stages
 from tests import scenes
 from tests.blocks.test_kernels import CUTS, pieces
@@ -38,8 +38,8 @@ def convolved(samples, band, channel):
 
 
 def cut(samples, band, cuts=(), start=0, **stream):
-    lanes = [samples.T[..., None]] if np.isrealobj(samples) else scenes.lanes_of(samples)
-    whole = Samples(Stream(0, len(samples), RATE_HZ, due_band=band, **stream), start, lanes)
+    buffers = [samples.T[..., None]] if np.isrealobj(samples) else scenes.buffers_of(samples)
+    whole = Samples(Stream(0, len(samples), RATE_HZ, due_band=band, **stream), start, buffers)
     outputs = scenes.run_blocks([Channeliser()], pieces(whole, cuts))
     found = np.vstack([output.values() for output in outputs]).T
     return found, range(outputs[0].start, outputs[0].start + found.shape[1]), outputs

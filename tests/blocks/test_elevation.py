@@ -135,7 +135,7 @@ def test_heights_come_from_a_table_and_stay_in_captures(header, scale, tmp_path)
     assert list(onebit_doa.stream(capture)) == [record]
 
 
-def test_a_spoilt_height_matters_only_with_elevation(tmp_path):
+def test_a_damaged_height_matters_only_with_elevation(tmp_path):
     (table := tmp_path / "array.csv").write_text("x,y,z\n0,0,0\n0.3,0,\n0,0.3,0.1\n")
     samples, settings = scenes.noise(scenes.random(0), (3, 999)), {"array": table, "frequency": 3e8}
     assert onebit_doa.estimate(samples, **settings)

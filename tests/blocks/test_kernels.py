@@ -35,18 +35,18 @@ def test_the_limiter_equals_its_reference(dtype, channels, count):
     rng = random(count)
     limits = np.finfo(dtype) if dtype[0] == "f" else np.iinfo(dtype)
     middle = limits.max // 2 if dtype[0] == "u" else 0
-    lane = rng.choice(
+    buffer = rng.choice(
         np.array([limits.min, middle - 1, middle, middle + 1, limits.max], dtype),
         (count, channels, 2),
     )
-    words, spoilt = pack([lane])
-    assert spoilt is None
-    assert np.array_equal(words, Bits.pack(Stream(0, channels), 0, pack_reference(lane)).words)
+    words, not_finite = pack([buffer])
+    assert not_finite is None
+    assert np.array_equal(words, Bits.pack(Stream(0, channels), 0, pack_reference(buffer)).words)
 
 
 def test_zero_and_negative_zero_are_positive():
-    lane = np.array([[[0.0, -0.0]], [[-1e-45, 1e-45]]], np.float32)
-    assert pack([lane])[0].ravel().tolist() == [0b01, 0b11]
+    buffer = np.array([[[0.0, -0.0]], [[-1e-45, 1e-45]]], np.float32)
+    assert pack([buffer])[0].ravel().tolist() == [0b01, 0b11]
 
 
 @given(
@@ -55,11 +55,11 @@ def test_zero_and_negative_zero_are_positive():
     st.booleans(),
 )
 def test_values_that_are_not_finite_are_gaps(places, value, interleaved):
-    lane = np.ones((300, 3, 2), np.float32)
+    buffer = np.ones((300, 3, 2), np.float32)
     for place in places:
-        lane[place, place % 3, place % 2] = value
-    lanes = [lane] if interleaved else [lane[:, [k]].copy() for k in range(3)]
-    runs = Limiter().process(Samples(Stream(0, 3), 0, lanes))
+        buffer[place, place % 3, place % 2] = value
+    buffers = [buffer] if interleaved else [buffer[:, [k]].copy() for k in range(3)]
+    runs = Limiter().process(Samples(Stream(0, 3), 0, buffers))
     assert {n for run in runs for n in range(run.start, run.start + run.count)} == set(
         range(300)
     ) - places
@@ -81,13 +81,13 @@ def test_sliding_sums_equal_the_reference(channels, window, hop, cuts):
 
 
 def test_large_chunks_shared_with_a_helper_equal_the_reference():
-    lane = random(0).integers(-9, 9, (330_001, 16, 2), np.int8)
+    buffer = random(0).integers(-9, 9, (330_001, 16, 2), np.int8)
     stream, helper = Stream(0, 16, analysis=Analysis(330_000, 330_000)), ThreadPoolExecutor(1)
     (batch,) = scenes.run_blocks(
-        [Limiter(helper=helper), Accumulator(helper)], [Samples(stream, 0, [lane])]
+        [Limiter(helper=helper), Accumulator(helper)], [Samples(stream, 0, [buffer])]
     )
     assert np.array_equal(
-        batch.counts[0].sum(axis=0), count_reference(pack_reference(lane)[:, :-1])
+        batch.counts[0].sum(axis=0), count_reference(pack_reference(buffer)[:, :-1])
     )
 
 
@@ -107,7 +107,7 @@ def test_chunking_never_changes_a_record(window_and_hop, cuts):
     whole = Samples(
         Stream(0, 4, 1e3, start_unix_ns=0, analysis=Analysis(*window_and_hop)),
         0,
-        scenes.lanes_of(samples),
+        scenes.buffers_of(samples),
     )
 
     def records(chunks):

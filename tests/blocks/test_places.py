@@ -10,10 +10,10 @@ from blocks.core.site import Pose, Site
 from blocks.core.stream import Analysis, Layout, Stream
 from blocks.places import locator as locating
 from blocks.places.geodesy import frames_at, seen_from
-from blocks.places.sights import SIGHT
+from blocks.places.observations import OBSERVATION
 from blocks.tracker import Tracker
-from tests import hunts, scenes
-from tests.hunts import away, fixes_of, holds, records
+from tests import scenes, triangulation
+from tests.triangulation import away, fixes_of, holds, records
 
 HERE = 48.5, -2.25
 WEST, EAST, SOUTH = (away(HERE, azimuth, 8e3) for azimuth in (240, 130, 180))
@@ -95,13 +95,13 @@ def test_the_ellipse_holds_and_is_no_larger_than_it_must_be(stations, emitter):
     rng, misses = scenes.random(stations), []
     for _ in range(100):
         made = (
-            hunts.fixed_scene(rng, emitter, stations)
+            triangulation.fixed_scene(rng, emitter, stations)
             if stations
-            else hunts.vehicle_scene(rng, emitter, 60)
+            else triangulation.vehicle_scene(rng, emitter, 60)
         )
         (fix,) = fixes_of(made)
         if fix.latitude is not None:
-            misses.append(hunts.miss_in_axes(fix, emitter))
+            misses.append(triangulation.miss_in_axes(fix, emitter))
     assert np.sum(np.linalg.norm(misses, axis=1) <= 1) >= 88
     assert (np.sqrt(np.mean(np.square(misses), axis=0)) > 1 / 2.448 / 1.5).all()
 
@@ -174,19 +174,19 @@ def test_frequencies_group_within_a_channel_and_times_within_a_span():
                 scenes.random(n), f"s{n}", [place] * 250, emitter, frequency_hz=hertz + tuned_hz
             )
     low, high = fixes_of(made)
-    assert hunts.EARTH.Inverse(low.latitude, low.longitude, *HERE)["s12"] < 600
-    assert hunts.EARTH.Inverse(high.latitude, high.longitude, *other)["s12"] < 600
+    assert triangulation.EARTH.Inverse(low.latitude, low.longitude, *HERE)["s12"] < 600
+    assert triangulation.EARTH.Inverse(high.latitude, high.longitude, *other)["s12"] < 600
     assert [fix.flags for fix in fixes_of(made, span_s=500)] == [["one_spot"]] * 4
 
 
 def test_live_memory_is_bounded_and_keeps_the_whole_route(monkeypatch):
-    monkeypatch.setattr(locating, "MOST_SIGHTS", 2000)
+    monkeypatch.setattr(locating, "MOST_OBSERVATIONS", 2000)
     locator = locating.Locator(is_live=True)
     for batch in range(200):
-        sights = np.zeros(500, SIGHT)
-        sights["unix_s"], sights["count"] = np.arange(500) + 500 * batch, 1
-        sights["frequency_hz"] = 1e8 + 1e5 * (np.arange(500) % 2)
-        locator.add(sights)
-        assert len(locator.sights) <= 2500
-    assert locator.sights["count"].sum() == 100_000
-    assert np.histogram(locator.sights["unix_s"], 5, (0, 1e5))[0].min() > 80
+        observations = np.zeros(500, OBSERVATION)
+        observations["unix_s"], observations["count"] = np.arange(500) + 500 * batch, 1
+        observations["frequency_hz"] = 1e8 + 1e5 * (np.arange(500) % 2)
+        locator.add(observations)
+        assert len(locator.observations) <= 2500
+    assert locator.observations["count"].sum() == 100_000
+    assert np.histogram(locator.observations["unix_s"], 5, (0, 1e5))[0].min() > 80

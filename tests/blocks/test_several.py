@@ -6,8 +6,7 @@ from matplotlib.figure import Figure
 
 import onebit_doa
 from blocks.core.stream import Layout, Stream
-from blocks.estimation.plain import models, several
-from blocks.joint import mixture
+from blocks.estimation.plain import several
 from pipeline.sinks.emitter_plots import draw_emitters
 from tests import bands, scenes
 from tests.scenes import circle, line
@@ -26,30 +25,6 @@ def on_a_line(unknowns, elements=4):
     return np.array(
         [a * line(elements, np.degrees(b)) for a, b in zip(amplitudes, bearings, strict=True)]
     )
-
-
-def test_the_gaussian_kernel_is_the_arcsine_law():
-    heard = on_a_line(np.array([0.2, -0.5, 2, 0.7])) * [1, 0.5, 2, 1]
-    plain = models.fold(2 / np.pi * np.arcsin(several.correlation(heard).clip(-1, 1)))
-    assert mixture.gaussian_mixture(heard, np.zeros(8)).mean == pytest.approx(plain, abs=1e-12)
-
-
-@pytest.mark.parametrize(("flatness", "duties"), [([1, 1], [1, 1]), ([0.6, 1], [1, 0.3])])
-def test_the_series_and_its_derivatives_are_those_of_plain_quadrature(flatness, duties):
-    heard = on_a_line(np.array([0.2, -0.5, 1.8, 0.9])) * [1, 0.7, 1.2, 1]
-    flatness, duties = np.array(flatness, float), np.array(duties, float)
-    level = mixture.highest_level(abs(heard).max(axis=1), flatness)
-    model = mixture.shaped_mixture(heard, flatness, duties, level)
-    plain = several.shaped(heard, flatness, duties)
-    assert model.mean == pytest.approx(plain, abs=1e-4)
-    h, by = 1e-4, model.derivatives[:, 0]
-    first, last = np.array([h, 0]), np.outer([h, 0], [0, 0, 0, 1])
-    for kind, moved in (
-        (mixture.BY_PHASE, several.shaped(heard * np.exp(-1j * last), flatness, duties)),
-        (mixture.BY_LATER, several.shaped(heard * np.exp(-last), flatness, duties)),
-        (mixture.BY_DUTY, several.shaped(heard, flatness, duties * np.exp(-first))),
-    ):
-        assert by[kind, -6:] == pytest.approx((plain - moved)[-6:] / h, abs=2e-3)
 
 
 @pytest.mark.parametrize("snr_db", [-5, 5, 20])

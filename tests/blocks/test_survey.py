@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from blocks.band import products
+from blocks.survey import intermodulation
 from tests import bands, scenes
 from tests.bands import WIDTH_HZ, Emitter
 from tests.scenes import random
@@ -171,7 +171,7 @@ def test_the_limiters_products_are_flagged_and_the_emitters_are_not(shape, caplo
     assert len(bands.unflagged(records)) <= 15 + 2
     ghosts_at = {round(r.offset_hz / WIDTH_HZ) for r in records if "ghost" in r.flags}
     assert {-9, 10} <= ghosts_at  # −3 f₁ and 2 f₁ − f₂
-    assert "spoilt" not in caplog.text
+    assert "saturated" not in caplog.text
     assert not any(record.flags == ["ghost"] for record in survey(STRONG, shape=shape))
 
 
@@ -180,9 +180,9 @@ def test_a_listed_channel_is_known_for_a_ghost_of_emitters_elsewhere():
     assert [record.flags for record in records] == [["ghost"]] * 5
 
 
-def test_a_spoilt_band_is_said_to_be(caplog):
+def test_a_saturated_band_is_said_to_be(caplog):
     survey([STRONG[0]._replace(snr_db=STRONG[0].snr_db + 12)], seconds=0.3, signs=True)
-    assert caplog.text.count("has spoilt this one-bit band") == 1
+    assert caplog.text.count("has saturated this one-bit band") == 1
 
 
 def test_the_products_amplitudes_are_those_of_a_real_limiter():
@@ -194,6 +194,6 @@ def test_the_products_amplitudes_are_those_of_a_real_limiter():
         [[1, 0, 0], [0, 1, 0], [0, 0, 1], [-3, 0, 0], [2, -1, 0], [1, 1, -1], [3, -2, 0]]
     )
     seen = np.abs(np.exp(-1j * multiples @ phases) @ signs) / count
-    table = products.bessel_table(amplitudes)
-    assert products.output_amplitudes(table, multiples) == pytest.approx(seen, abs=4e-3)
-    assert products.input_amplitudes(seen[:3]) == pytest.approx(amplitudes, rel=0.03)
+    table = intermodulation.bessel_table(amplitudes)
+    assert intermodulation.output_amplitudes(table, multiples) == pytest.approx(seen, abs=4e-3)
+    assert intermodulation.input_amplitudes(seen[:3]) == pytest.approx(amplitudes, rel=0.03)

@@ -7,10 +7,10 @@ import pytest
 
 import onebit_doa
 from blocks.core.stream import Layout, Stream
-from blocks.estimation import models
-from blocks.estimation.lookup import Lookup, information
+from blocks.estimation.model.space import space_of
 from blocks.estimation.plain import paper
-from blocks.theory.bounds import compute_bound
+from blocks.estimation.weights.bounds import Placed, bounds_of
+from blocks.estimation.weights.lookup import Lookup, information
 from tests import scenes
 from tests.scenes import random
 from tests.support import SHARED
@@ -38,7 +38,7 @@ def test_a_calibrated_circle_agrees_with_the_papers_route():
     turned = np.exp(1j * np.radians(phases))
     expected = paper_information(lambda b: scenes.circle(4, b, 0.4) * turned, 200, 2.0)
     geometry = Stream(0, 4, layout=CIRCLE, phases_deg=phases).geometry
-    found = compute_bound(geometry, 200, 10 * np.log10(2), 1).pessimistic_information
+    found = bounds_of(geometry, [Placed(200, None, 10 * np.log10(2))], 1)[0].pessimistic_information
     assert found == pytest.approx(expected, 1e-4)
 
 
@@ -77,11 +77,10 @@ def test_endfire_has_no_bound_but_a_loss():
 @pytest.mark.parametrize("stream", [Stream(0, 4), Stream(0, 8), Stream(0, 5, layout=CIRCLE)])
 def test_the_table_follows_the_direct_bound(stream):
     geometry, rng = stream.geometry, random(1)
-    lookup = Lookup.of(scenes.cached_table(geometry), geometry)
+    table = Lookup(geometry, scenes.cached_table, rough=False, defers=False).entries(geometry, 1)
     for bearing, snr_db in zip(rng.uniform(-80, 80, 150), rng.uniform(-28, 25, 150), strict=True):
-        found = information(
-            lookup, float(geometry.coordinate(bearing)), models.coherence_of(snr_db)
-        )
+        direction = np.array([geometry.coordinate(bearing)], float)
+        found = information(table, space_of(geometry).manifold, direction, 10 ** (snr_db / 10))
         found *= geometry.coordinate_per_rad(bearing) ** 2
-        direct = compute_bound(geometry, bearing, snr_db, 1).pessimistic_information
+        direct = bounds_of(geometry, [Placed(bearing, None, snr_db)], 1)[0].pessimistic_information
         assert np.sqrt(direct / found) == pytest.approx(1, abs=0.02 if snr_db <= 10 else 0.05)

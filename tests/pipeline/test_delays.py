@@ -124,7 +124,7 @@ def test_a_narrow_signal_is_said_to_tell_no_delay(tmp_path):
 def test_the_aligner_is_the_same_however_it_is_chunked_and_on_bits(cuts):
     samples = scenes.noise(random(0), (3, 3000))
     stream = Stream(0, 3, delays_samples=(0, 70, -5))
-    chunks = pieces(Samples(stream, 0, scenes.lanes_of(samples)), cuts)
+    chunks = pieces(Samples(stream, 0, scenes.buffers_of(samples)), cuts)
     expected = np.array([samples[0, 5:-70], samples[1, 75:], samples[2, :-75]])
     for blocks in ([Aligner(), Limiter()], [Limiter(), Aligner()]):
         outputs = scenes.run_blocks(blocks, [chunk.cut(0, chunk.count) for chunk in chunks])
@@ -135,7 +135,7 @@ def test_the_aligner_is_the_same_however_it_is_chunked_and_on_bits(cuts):
 def test_the_fractional_filter_delays_a_band_limited_signal():
     samples = np.tile(shifted("gaussian", 0.2, 8192, 4), (2, 1)).astype(np.complex64)
     chunk = Samples(
-        Stream(0, 2, delays_samples=(0, 3.4)), 0, scenes.lanes_of(late(samples, [0, 3.4]))
+        Stream(0, 2, delays_samples=(0, 3.4)), 0, scenes.buffers_of(late(samples, [0, 3.4]))
     )
     (out,) = Aligner().process(chunk)
     assert out.values().T[1, 500:-500] == pytest.approx(

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from tests import hunts, scenes
+from tests import scenes, triangulation
 from tests.gps import gpsd
-from tests.hunts import EARTH, away, holds
 from tests.support import Running, command, fetch, free_port, refusal, wait_for
+from tests.triangulation import EARTH, away, holds
 
 HERE, NAME = (-17.0, 179.99), '=<b>"mast" & ü</b>'
 PLACES = [away(HERE, azimuth, 7e3) for azimuth in (100, 220, 340)]
@@ -109,7 +109,7 @@ def test_logs_with_torn_lines_and_their_maps(logs, tmp_path):
 
 
 def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
-    made = hunts.fixed_scene(scenes.random(0), HERE, 3, heading_error_deg=1)
+    made = triangulation.fixed_scene(scenes.random(0), HERE, 3, heading_error_deg=1)
     with (path := tmp_path / "a.csv").open("w", encoding="utf-16", newline="") as file:
         rows = csv.writer(file, delimiter=";")
         rows.writerows([["Hunt"], [name.upper() for name in made[0]]])
@@ -118,7 +118,7 @@ def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
                 str(v).replace(".", ",") if isinstance(v, float) else v or ""
                 for v in record.values()
             )
-    (fix,), (wanted,) = command("locate", path).records, hunts.fixes_of(made)
+    (fix,), (wanted,) = command("locate", path).records, triangulation.fixes_of(made)
     assert (fix["latitude"], fix["major95_m"]) == pytest.approx((wanted.latitude, wanted.major95_m))
 
 
@@ -141,12 +141,12 @@ def test_a_log_that_cannot_be_read_is_told_from_one_without_places(logs, tmp_pat
     assert "line 2: could not convert string to float: '(5.1)'" in refusal("locate", table)
     beside = command("locate", table, *logs)
     assert ("line 2" in beside.stderr, len(beside.records)) == (True, 1)
-    made = hunts.fixed_scene(scenes.random(0), HERE, 3, heading_error_deg=1)
+    made = triangulation.fixed_scene(scenes.random(0), HERE, 3, heading_error_deg=1)
     (log := tmp_path / "a.json").write_text(json.dumps(made, indent=1))
     assert "one JSON list" in refusal("locate", log)
     log.write_text("".join(json.dumps(r | {"latitude": str(r["latitude"])}) + "\n" for r in made))
     assert command("locate", log).records[0]["latitude"] == pytest.approx(
-        hunts.fixes_of(made)[0].latitude
+        triangulation.fixes_of(made)[0].latitude
     )
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests import hunts, scenes
+from tests import scenes, triangulation
 from tests.support import ROOT, Running, fetch, free_port, require, wait_for
 
 expect.set_options(timeout=30_000)
@@ -184,7 +184,7 @@ def test_the_dial_says_what_it_counts_from(visit):
 
 def test_the_map_of_locate(visit, tmp_path):
     name, port, tiles = "<img src=x onerror=alert(1)>", free_port(), free_port()
-    made = hunts.vehicle_scene(scenes.random(0), (-17, 179.99), station=name)
+    made = triangulation.vehicle_scene(scenes.random(0), (-17, 179.99), station=name)
     (log := tmp_path / "log.jsonl").write_text("".join(json.dumps(each) + "\n" for each in made))
     asked = []
 

@@ -55,7 +55,7 @@ def test_damaged_frames_are_refused_or_consistent(changes, length):
         header[at % len(header)] = value
     with contextlib.suppress(WireError):
         bits = Codec().decode([header, words[: max(length, 32 * (length % 2))]])
-        assert bits.words.shape == (2 * bits.stream.channels, -(-bits.count // 64))
+        assert bits.words.shape == (2 * bits.stream.inputs, -(-bits.count // 64))
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "ipc"])

@@ -261,9 +261,9 @@ def test_captures_with_different_fields_lose_none_in_silence(tmp_path):
     assert (table.count("bearing°"), table.count("offset kHz")) == (2, 1)
 
 
-def test_a_band_that_strong_emitters_spoil_is_surveyed_from_its_signs(tmp_path):
+def test_a_band_that_strong_emitters_saturate_is_surveyed_from_its_signs(tmp_path):
     scene = "--busy-band 20 --array uca --elements 5 --sample-rate 2.4M --window 200ms"
     command(f"run synthetic --no-realtime --duration 0.3 {scene} --record", tmp_path / "x.1bit")
     done = command("replay --survey --channel-bandwidth 12.5k --window 200ms", tmp_path / "x.1bit")
-    assert "spoilt this one-bit band" in done.stderr
+    assert "saturated this one-bit band" in done.stderr
     assert {"ghost" in record["flags"] for record in done.records} == {True, False}

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from blocks.core.arrays import Floats
 from blocks.estimation.plain.models import observed
-from blocks.theory.geometry import Floats
 
 
 def window_ratio(z: Floats, contrasts: Floats) -> float:
-    """The window's power over the parts' scatter, less the scatter along the window's own mean."""
+    """Divides the window's power by the parts' scatter, less that along the window's own mean."""
     P, mean = contrasts.shape[1], observed(z)
     parts = np.array([observed(part) for part in np.hsplit(z, P)])
     scatter = contrasts @ (parts - mean) / np.sqrt(P * (P - 1))
@@ -16,7 +16,7 @@ def window_ratio(z: Floats, contrasts: Floats) -> float:
 
 
 def burst_ratio(z: Floats, P: int) -> float:
-    """The most power in one part, or in two neighbours, over the mean power of the others."""
+    """Divides the most power in one part, or in two neighbours, by the mean of the others."""
     parts = np.array([observed(part) for part in np.hsplit(z, P)])
     places = [[p] for p in range(P)] + [[p, p + 1] for p in range(P - 1)]
 

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import erf, erfinv
 
+from blocks.core.arrays import Floats
 from blocks.estimation.plain.paper import steering
-from blocks.theory.geometry import Floats
 
 
 def fold(covariance: Floats) -> Floats:
-    """What the optimal weights see of each pair k > l: (II + QQ) / 2, then (QI − IQ) / 2."""
+    """Gives what optimal weights see of each pair k > l: (II + QQ) / 2, then (QI − IQ) / 2."""
     (II, IQ), (QI, QQ) = (np.hsplit(rows, 2) for rows in np.vsplit(covariance, 2))
     k, l = np.tril_indices(len(II), -1)
     return np.asarray(np.c_[(II + QQ)[k, l], (QI - IQ)[k, l]].ravel() / 2)
@@ -24,7 +24,7 @@ def observed(z: Floats) -> Floats:
 
 
 def gaussian(phases: Floats, gammas: Floats, b: Floats) -> Floats:
-    """The paper's source. With thresholds of a standard deviations, the arcsine law becomes
+    """This is the paper's source. With thresholds of a sigmas, the arcsine law becomes
 
     (2/π) ∫ exp(−(a_i² + a_j² − 2 a_i a_j sin t) / (2 cos² t)) dt   from 0 to asin ρ_ij.
     """
@@ -37,7 +37,7 @@ def gaussian(phases: Floats, gammas: Floats, b: Floats) -> Floats:
 
 
 def constant_envelope(phases: Floats, gammas: Floats, b: Floats) -> Floats:
-    """A carrier, FM or FSK: x lies on a circle of radius √2.
+    """For a carrier, FM or FSK, x lies on a circle of radius √2.
 
     Given x the signs are independent, with the means m = erf((γ A x + threshold) / √2).
     """

@@ -11,40 +11,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.theory.geometry import Floats
+from blocks.core.arrays import Floats
 
 PhasesAt = Callable[[float], Floats]
 
 
 def steering(phases: Floats) -> Floats:
-    """A, of size 2K × 2."""
+    """Gives A, of size 2K × 2."""
     cos, sin = np.cos(phases), np.sin(phases)
     return np.vstack([np.c_[cos, -sin], np.c_[sin, cos]])
 
 
 def vech(matrix: Floats) -> Floats:
-    """Without the diagonal, which is always 1 and would make R_φ singular."""
+    """Leaves out the diagonal, which is always 1 and would make R_φ singular."""
     return matrix[np.tril_indices(len(matrix), -1)]
 
 
 def sample_mean(z: Floats) -> Floats:
-    """φ̃."""
+    """Gives φ̃."""
     return vech(z @ z.T / z.shape[1])
 
 
 def correlation(phases: Floats, gamma: float) -> Floats:
-    """Σ_y / (γ² + 1)."""
+    """Gives Σ_y / (γ² + 1)."""
     A = steering(phases)
     return (gamma**2 * A @ A.T + np.eye(len(A))) / (gamma**2 + 1)
 
 
 def mean(rho: Floats) -> Floats:
-    """μ_φ, by the arcsine law."""
+    """Gives μ_φ, by the arcsine law."""
     return 2 / np.pi * np.arcsin(vech(rho))
 
 
 def moment(rho: Floats) -> float:
-    """E[z_i z_j …] of none, two or four different signs, whose inputs have the correlation ρ.
+    """Gives E[z_i z_j …] of none, two or four different signs, whose inputs have the correlation ρ.
 
     Four follow from Price's theorem, along the path from independence: ∂E/∂ρ_ij is that pair's
     density at 0, times the arcsine law of the other two given it.
@@ -62,7 +62,7 @@ def moment(rho: Floats) -> float:
 
 
 def covariance(rho: Floats) -> Floats:
-    """R_φ. A sign that is in both of two products cancels, since its square is 1."""
+    """Gives R_φ. A sign that is in both of two products cancels, since its square is 1."""
     pairs = [frozenset(pair) for pair in zip(*np.tril_indices(len(rho), -1), strict=True)]
     distinct = {a ^ b for a in pairs for b in pairs}
     moments = {signs: moment(rho[np.ix_(list(signs), list(signs))]) for signs in distinct}
@@ -71,6 +71,8 @@ def covariance(rho: Floats) -> Floats:
 
 
 class Score(NamedTuple):
+    """The terms of the paper's equation, at one θ and γ."""
+
     mu: Floats
     beta: Floats
     """The weights (∂μ)ᵀ R_φ⁻¹, with a row for each unknown: θ, and γ unless it is known."""
@@ -96,14 +98,14 @@ def score(phases_at: PhasesAt, theta: float, gamma: float, gamma_known: bool = T
 
 
 def pcrlb(phases_at: PhasesAt, theta: float, gamma: float, N: int) -> float:
-    """1 / (N (∂μ/∂θ)ᵀ R_φ⁻¹ ∂μ/∂θ)."""
+    """Gives 1 / (N (∂μ/∂θ)ᵀ R_φ⁻¹ ∂μ/∂θ)."""
     return float(1 / (N * score(phases_at, theta, gamma).information[0, 0]))
 
 
 def cmle(
     z: Floats, phases_at: PhasesAt, theta: float, gamma: float, gamma_known: bool = True
 ) -> tuple[float, float]:
-    """The θ and γ near those given at which (∂μ)ᵀ R_φ⁻¹ (φ̃ − μ) = 0, by Fisher scoring."""
+    """Finds the nearby θ and γ at which (∂μ)ᵀ R_φ⁻¹ (φ̃ − μ) = 0, by Fisher scoring."""
     for _ in range(6):
         at = score(phases_at, theta, gamma, gamma_known)
         step = at.influence @ (sample_mean(z) - at.mu)

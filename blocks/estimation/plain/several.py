@@ -9,55 +9,55 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import erf
 
+from blocks.core.arrays import Array, Floats
 from blocks.estimation.plain import paper
 from blocks.estimation.plain.models import fold
-from blocks.theory.geometry import Array, Floats
 
-HeardAt = Callable[[Floats], Array]
-"""From the unknowns to [source, element] of γ exp(j phase)."""
-
-
-def _mixing(heard: Array) -> Floats:
-    return np.hstack([np.tile(abs(h), 2)[:, None] * paper.steering(np.angle(h)) for h in heard])
+IncidentAt = Callable[[Floats], Array]
+"""Turns the unknowns into γ exp(j phase), as [source, element]."""
 
 
-def correlation(heard: Array) -> Floats:
-    B = _mixing(heard)
+def _mixing(incident: Array) -> Floats:
+    return np.hstack([np.tile(abs(a), 2)[:, None] * paper.steering(np.angle(a)) for a in incident])
+
+
+def correlation(incident: Array) -> Floats:
+    B = _mixing(incident)
     sigma = B @ B.T + np.eye(len(B))
     return np.asarray(sigma / np.sqrt(np.outer(sigma.diagonal(), sigma.diagonal())))
 
 
-def score(heard_at: HeardAt, unknowns: Floats) -> paper.Score:
+def score(incident_at: IncidentAt, unknowns: Floats) -> paper.Score:
     def mu(unknowns: Floats) -> Floats:
-        return paper.mean(correlation(heard_at(unknowns)))
+        return paper.mean(correlation(incident_at(unknowns)))
 
     steps = 1e-5 * np.eye(len(unknowns))
     d_mu = np.array([mu(unknowns + h) - mu(unknowns - h) for h in steps]).T / 2e-5
-    beta = d_mu.T @ np.linalg.inv(paper.covariance(correlation(heard_at(unknowns))))
+    beta = d_mu.T @ np.linalg.inv(paper.covariance(correlation(incident_at(unknowns))))
     return paper.Score(mu(unknowns), beta, beta @ d_mu)
 
 
-def pcrlb(heard_at: HeardAt, unknowns: Floats, N: int) -> Floats:
-    """Of each unknown."""
-    return np.asarray(np.linalg.inv(N * score(heard_at, unknowns).information).diagonal(), float)
+def pcrlb(incident_at: IncidentAt, unknowns: Floats, N: int) -> Floats:
+    """Gives the bound on each unknown."""
+    return np.asarray(np.linalg.inv(N * score(incident_at, unknowns).information).diagonal(), float)
 
 
-def cmle(z: Floats, heard_at: HeardAt, unknowns: Floats) -> Floats:
-    """The root of (∂μ)ᵀ R_φ⁻¹ (φ̃ − μ) near `unknowns`."""
+def cmle(z: Floats, incident_at: IncidentAt, unknowns: Floats) -> Floats:
+    """Finds the root of (∂μ)ᵀ R_φ⁻¹ (φ̃ − μ) near `unknowns`."""
     for _ in range(6):
-        at = score(heard_at, unknowns)
+        at = score(incident_at, unknowns)
         unknowns = unknowns + at.influence @ (paper.sample_mean(z) - at.mu)
     return unknowns
 
 
-def shaped(heard: Array, flatness: Sequence[float], duties: Sequence[float]) -> Floats:
-    """The folded covariance for sources that are not Gaussian. Given x, signs are independent.
+def rician(incident: Array, kurtoses: Sequence[float], duties: Sequence[float]) -> Floats:
+    """Gives the covariances of sources that are not Gaussian. Given x, signs are independent.
 
-    While it is on, x is a carrier with √flatness of the power, plus Gaussian noise with the rest.
+    While it is on, x is a carrier with √(−kurtosis) of the power, and Gaussian noise with the rest.
     """
 
-    def values_of(flatness: float, duty: float) -> tuple[Array, Floats]:
-        steady = np.sqrt(flatness)
+    def values_of(kurtosis: float, duty: float) -> tuple[Array, Floats]:
+        steady = np.sqrt(-kurtosis)
         roots, weights = np.polynomial.hermite_e.hermegauss(1 if steady == 1 else 10)
         rest = np.sqrt(1 - steady) * np.add.outer(roots, 1j * roots).ravel()
         x = np.outer(np.sqrt(2 * steady) + rest, np.exp(2j * np.pi * np.arange(40) / 40))
@@ -65,8 +65,8 @@ def shaped(heard: Array, flatness: Sequence[float], duties: Sequence[float]) -> 
         return np.append(x, 0), np.append(duty * chances / chances.sum(), 1 - duty)
 
     xs, chances = zip(
-        *itertools.starmap(values_of, zip(flatness, duties, strict=True)), strict=True
+        *itertools.starmap(values_of, zip(kurtoses, duties, strict=True)), strict=True
     )
-    y = heard.T @ np.reshape(np.meshgrid(*xs), (len(heard), -1))
+    y = incident.T @ np.reshape(np.meshgrid(*xs), (len(incident), -1))
     m = erf(np.vstack([y.real, y.imag]) / np.sqrt(2))
     return fold(m * np.prod(np.meshgrid(*chances), axis=0).ravel() @ m.T)

@@ -10,7 +10,7 @@ from aiohttp import web
 
 from blocks.core.errors import InputError
 from pipeline.description.describer import Describer
-from pipeline.running.lease import OpenSource
+from pipeline.running.shared_source import OpenSource
 from pipeline.service.changes import Calibrate, Change, change_of, current_values
 from pipeline.service.web.replies import error_reply, reply
 from pipeline.settings import Settings

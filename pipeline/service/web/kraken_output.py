@@ -9,10 +9,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from blocks.core.arrays import Floats
 from blocks.core.site import DEFAULT_NAME
-from blocks.theory.geometry import Floats
 from pipeline.console import printable
-from pipeline.service.web.sightings import Sighting
+from pipeline.service.web.latest import Reception
 from pipeline.settings import Settings
 
 
@@ -28,25 +28,25 @@ class _Report(NamedTuple):
     spectrum_db: Floats = np.zeros(360)
 
 
-def _report(sighting: Sighting | float | None) -> _Report:
-    """Of a sighting, or of a silent channel at that frequency."""
-    if not isinstance(sighting, Sighting):
-        return _Report(frequency_hz=sighting or 0.0)
-    record, stream = sighting.record, sighting.stream
+def _report(reception: Reception | float | None) -> _Report:
+    """Of a reception, or of a silent channel at that frequency."""
+    if not isinstance(reception, Reception):
+        return _Report(frequency_hz=reception or 0.0)
+    record, stream = reception.record, reception.stream
     unix_ns = stream.unix_ns(record.sample + record.snapshots / 2) or int(
-        sighting.seen_unix_s * 1e9
+        reception.seen_unix_s * 1e9
     )
     report = _Report(
         unix_ms=unix_ns // 10**6,
         bearing_deg=round(record.bearing_deg or 0.0, 2) % 360,
         frequency_hz=record.frequency_hz or stream.frequency_hz or 0.0,
         array={"ula": "ULA", "uca": "UCA"}.get(stream.layout.kind, "Custom"),
-        latency_ms=round(1000 * sighting.latency_s),
+        latency_ms=round(1000 * reception.latency_s),
     )
     # A moving station's bearing means nothing to a map without its position and heading.
-    if sighting.is_stale or (stream.site.moves and None in (record.latitude, record.heading_deg)):
+    if reception.is_stale or (stream.site.moves and None in (record.latitude, record.heading_deg)):
         return report
-    spectrum_db = sighting.spectrum_db()
+    spectrum_db = reception.spectrum_db()
     confidence_db = spectrum_db.max() - 10 * np.log10(np.mean(10 ** (spectrum_db / 10)))
     return report._replace(
         confidence_db=confidence_db, power_db=record.snr_db or 0.0, spectrum_db=spectrum_db
@@ -62,8 +62,8 @@ class Whereabouts(NamedTuple):
     heading_deg: float
 
     @classmethod
-    def of(cls, sighting: Sighting | float | None, settings: Settings) -> "Whereabouts":
-        record = sighting.record if isinstance(sighting, Sighting) else None
+    def of(cls, reception: Reception | float | None, settings: Settings) -> "Whereabouts":
+        record = reception.record if isinstance(reception, Reception) else None
         own = (record.latitude, record.longitude, record.heading_deg) if record else (None,) * 3
         given = settings.latitude, settings.longitude, settings.heading
         north, east, heading_deg = (
@@ -73,8 +73,8 @@ class Whereabouts(NamedTuple):
         return cls(printable(name), north, east, heading_deg % 360)
 
 
-def doa_value_line(sighting: Sighting | float | None, settings: Settings) -> str:
-    report, place = _report(sighting), Whereabouts.of(sighting, settings)
+def doa_value_line(reception: Reception | float | None, settings: Settings) -> str:
+    report, place = _report(reception), Whereabouts.of(reception, settings)
     # The format has no quoting, and is served as text under an .html name.
     station = place.name.translate(str.maketrans(',<>&"', "_____"))
     station = "'" * station.startswith(("=", "+", "-", "@")) + station
@@ -96,8 +96,8 @@ def doa_value_line(sighting: Sighting | float | None, settings: Settings) -> str
     return ", ".join(map(str, fields)) + " \n"
 
 
-def doa_xml(sighting: Sighting | None, settings: Settings) -> bytes:
-    report, place = _report(sighting), Whereabouts.of(sighting, settings)
+def doa_xml(reception: Reception | None, settings: Settings) -> bytes:
+    report, place = _report(reception), Whereabouts.of(reception, settings)
     location = {
         "LATITUDE": place.latitude,
         "LONGITUDE": place.longitude,

@@ -22,7 +22,7 @@ _COUNTERS = {
     "detections": "Windows with a source in them.",
     "realignments": "Times that --align found a channel to have slipped.",
     "ghosts": "Records flagged as the limiter's own mixing products.",
-    "spoilt_windows": "Windows of a one-bit band that a strong emitter has spoilt.",
+    "spoilt_windows": "Windows of a one-bit band that a strong emitter has saturated.",
     "recording_errors": "Failed writes to the recording.",
     "unlogged_lines": "Records and events that could not be logged.",
 }
@@ -65,7 +65,7 @@ class Metrics(Collector):
             busy.add_metric([block], seconds)
         yield busy
         yield from monitor.latency.collect()
-        yield from _emitters([each.record for each in monitor.sightings.on_air()])
+        yield from _emitters([each.record for each in monitor.receptions.on_air()])
         yield GaugeMetricFamily(
             _PREFIX + "last_window_timestamp_seconds",
             "When the last window was processed.",

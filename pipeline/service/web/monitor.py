@@ -9,14 +9,14 @@ from collections import Counter, deque
 import msgspec
 from prometheus_client import Histogram
 
-from blocks.band.spectrum import Spectrum
 from blocks.core.messages import Bearings, Bits, Message
 from blocks.core.record import as_written
 from blocks.core.site import DEFAULT_NAME
 from blocks.core.stream import Stream
+from blocks.filters.spectrum import Spectrum
 from pipeline.running.graph import Pipeline
+from pipeline.service.web.latest import STALE_S, Receptions, hop_s
 from pipeline.service.web.own_map import OwnMap
-from pipeline.service.web.sightings import STALE_S, Sightings, hop_s
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.emission import Event
@@ -33,7 +33,7 @@ class Monitor(Sink):
         self.settings = settings
         self.events: Events | None = None
         self.ended_events: deque[Event] = deque(maxlen=KEPT_EVENTS)
-        self.sightings, self.last_window_unix_s = Sightings(), 0.0
+        self.receptions, self.last_window_unix_s = Receptions(), 0.0
         self.streamed: deque[tuple[int, object]] = deque(maxlen=_STREAMED_RECORDS)
         self.own_counters: Counter[str] = Counter()
         self.latency = Histogram(
@@ -53,7 +53,7 @@ class Monitor(Sink):
         return self.settings.station_id or (stream.site.name if stream else DEFAULT_NAME)
 
     def page_map(self) -> bytes:
-        return self._own_map.draw([each.record for each in self.sightings.on_air()])
+        return self._own_map.draw([each.record for each in self.receptions.on_air()])
 
     def watch(self, pipeline: Pipeline | None) -> None:
         self._running = pipeline, self.counters() - self.own_counters, self.busy_s()
@@ -67,7 +67,7 @@ class Monitor(Sink):
             return
         latency_s = now_s - message.arrived_s if message.arrived_s else 0.0
         self.latency.observe(latency_s)
-        self.sightings.add(message, now_s, latency_s)
+        self.receptions.add(message, now_s, latency_s)
         if self.settings.http:
             self._own_map.add(message)
         self._last_window = message.stream, now_s
@@ -112,15 +112,15 @@ class Monitor(Sink):
     def page_status(self, since_s: float, chosen: int | None) -> bytes:
         """All that the page draws, with the history after `since_s`, and one emitter's details."""
         state, reason = self.state()
-        sightings, stream = self.sightings, self._last_window[0] if self._last_window else None
-        on_air = sightings.on_air(ghosts=True)
+        receptions, stream = self.receptions, self._last_window[0] if self._last_window else None
+        on_air = receptions.on_air(ghosts=True)
         status = {
             "state": state,
             "reason": reason,
             "station": self.name,
             "now_s": time.monotonic(),
             "counters": self.counters(),
-            "history": [point for point in list(sightings.history) if point.seen_s > since_s],
+            "history": [point for point in list(receptions.history) if point.seen_s > since_s],
             "events": self.events.recent()[:8] if self.events else [],
             "band": self.spectrum(),
             "emitters": [each.record for each in on_air],
@@ -139,7 +139,7 @@ class Monitor(Sink):
         }
         wanted = [each for each in on_air if chosen in (None, each.record.emitter)]
         shown = max(wanted, key=lambda each: (not each.is_ghost, each.record.snr_db), default=None)
-        if shown := shown or (None if stream.band and stream.band.is_survey else sightings.latest):
+        if shown := shown or (None if stream.band and stream.band.is_survey else receptions.latest):
             status |= {
                 "record": shown.record if wanted or not shown.record.detected else None,
                 "view": shown.view,

@@ -9,7 +9,7 @@ from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.places.geodesy import Position
 from blocks.places.locator import Fix, Locator
-from blocks.places.sights import sights_of
+from blocks.places.observations import observations_of
 from pipeline.sinks.maps.features import Feature, as_geojson, features_of
 
 _GATHER_S, _DRAW_EVERY_S, _SOLVE_EVERY_S, _MOST_EMITTERS = 1.0, 0.8, 3.0, 24
@@ -38,7 +38,7 @@ class OwnMap:
                 if record.latitude is not None and record.longitude is not None:
                     self._here = site.name, (record.latitude, record.longitude)
             with self._lock:
-                self._locator.add(sights_of(self._waiting, self._locator.stations, None))
+                self._locator.add(observations_of(self._waiting, self._locator.stations, None))
             self._waiting, self._gather_at_s = [], now_s + _GATHER_S
 
     def draw(self, on_air: list[Bearing]) -> bytes:
@@ -49,8 +49,10 @@ class OwnMap:
 
     def _draw_anew(self, on_air: list[Bearing]) -> bytes:
         with self._lock:
-            locator, past = self._locator, self._locator.sights
-            now = sights_of([(time.monotonic(), each) for each in on_air], locator.stations, None)
+            locator, past = self._locator, self._locator.observations
+            now = observations_of(
+                [(time.monotonic(), each) for each in on_air], locator.stations, None
+            )
         if time.monotonic() > self._solve_at_s:
             began_s = time.monotonic()
             placed = [fix for fix in locator.fixes(past) if fix.latitude is not None]

@@ -36,7 +36,7 @@ class Server(Listener):
             ),
             "/api/latest": self._latest,
             "/api/emitters": lambda _: reply(
-                msgspec.json.encode([each.as_written() for each in monitor.sightings.on_air()])
+                msgspec.json.encode([each.as_written() for each in monitor.receptions.on_air()])
             ),
             "/api/spectrum": self._spectrum,
             "/api/events": lambda _: reply(
@@ -45,12 +45,12 @@ class Server(Listener):
             "/DOA_value.html": lambda _: reply(
                 "".join(
                     kraken_output.doa_value_line(each, monitor.settings)
-                    for each in monitor.sightings.by_channel()
+                    for each in monitor.receptions.by_channel()
                 ),
                 "text/plain",
             ),
             "/doa.xml": lambda _: reply(
-                kraken_output.doa_xml(monitor.sightings.strongest(), monitor.settings),
+                kraken_output.doa_xml(monitor.receptions.strongest(), monitor.settings),
                 "application/xml",
             ),
             "/page/status": self._page_status,
@@ -78,7 +78,7 @@ class Server(Listener):
         return reply(reason + "\n", "text/plain", 200 if state == "running" else 503)
 
     def _latest(self, _: web.Request) -> web.Response:
-        if (latest := self._monitor.sightings.latest) is None:
+        if (latest := self._monitor.receptions.latest) is None:
             return self._not_yet("no emitter has been heard yet")
         return reply(msgspec.json.encode(latest.as_written()), Age=str(int(latest.age_s)))
 

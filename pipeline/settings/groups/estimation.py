@@ -4,7 +4,7 @@ from typing import Literal, get_args
 
 from blocks.core.stream import DEFAULT_WINDOW, MAX_ELEMENTS, Signal
 from pipeline.settings import units
-from pipeline.settings.option import ANGLE, ELEVATION, Group, Kind, number, one_of, option
+from pipeline.settings.option import ANGLE, ELEVATION, SWITCH, Group, Kind, number, one_of, option
 from pipeline.settings.units import Span
 
 
@@ -67,7 +67,10 @@ class Estimation(Group):
         Kind("FROM:TO", _elevations, "Pair", ("none",)),
         "Estimate elevation too, within these degrees above the x-y plane, such as 0:90.",
     )
+    explain: bool = option(
+        SWITCH, "Add each record's error budget, which says why it is as wide as it is.", False
+    )
 
     @property
-    def is_joint(self) -> bool:
-        return self.sources not in (None, 1) or isinstance(self.elevation, tuple)
+    def is_papers_case(self) -> bool:
+        return self.sources in (None, 1) and not isinstance(self.elevation, tuple)

@@ -8,10 +8,11 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
+from blocks.core.geometry import wrap_180
 from blocks.places.geodesy import Position, between, frames_at, travelled
 from blocks.places.locator import Fix
-from blocks.places.sights import groups_of
-from blocks.theory.geometry import Array, wrap_180
+from blocks.places.observations import groups_of
 
 _MOST_FANS, _FANS_OF_A_STATION, _ROUTE_POINTS, _OUTLINE_POINTS = 120, 12, 400, 48
 _USUAL_REACH_M, _MOST_PLACES, _FANS_OF_A_SPOT = 10_000.0, 8, 4
@@ -28,8 +29,8 @@ class Feature(NamedTuple):
 
 
 def features_of(past: Array, aimed: Array, names: list[str], fixes: Sequence[Fix]) -> list[Feature]:
-    """Stations and routes from the sights of both, and fans from those that are `aimed`. Those
-    that should lie on top come last."""
+    """Gives stations and routes for all the observations, and fans for those that are `aimed`.
+    Those that should lie on top come last."""
     everything = np.concatenate([past, aimed])
     everything = everything[np.argsort(everything["unix_s"], kind="stable")]
     placed = [
@@ -56,37 +57,45 @@ def features_of(past: Array, aimed: Array, names: list[str], fixes: Sequence[Fix
     return [*_fans(aimed, names, [place for _, place in placed[-16:]]), *routes, *marks]
 
 
-def _evenly(sights: Array, most: int) -> Array:
-    return sights.take(np.linspace(0, len(sights) - 1, min(most, len(sights))).astype(int))
+def _evenly(observations: Array, most: int) -> Array:
+    return observations.take(
+        np.linspace(0, len(observations) - 1, min(most, len(observations))).astype(int)
+    )
 
 
-def _some(sights: Array, most: int) -> Array:
+def _some(observations: Array, most: int) -> Array:
     """From one spot they lie on top of each other, so fewer serve."""
-    return _evenly(sights, most if np.ptp(sights["latitude"]) else min(most, _FANS_OF_A_SPOT))
+    return _evenly(
+        observations, most if np.ptp(observations["latitude"]) else min(most, _FANS_OF_A_SPOT)
+    )
 
 
-def _fans(sights: Array, names: list[str], targets: list[Position]) -> list[Feature]:
+def _fans(observations: Array, names: list[str], targets: list[Position]) -> list[Feature]:
     """Some of each station's, out to beyond the farthest fix."""
-    if not len(sights):
+    if not len(observations):
         return []
-    groups = groups_of(sights["station"], np.round(sights["frequency_hz"], -4))
+    groups = groups_of(observations["station"], np.round(observations["frequency_hz"], -4))
     most = max(1, min(_FANS_OF_A_STATION, _MOST_FANS // (int(groups.max()) + 1)))
     shown = [
-        _some(sights[groups == group], most) for group in range(min(_MOST_FANS, groups.max() + 1))
+        _some(observations[groups == group], most)
+        for group in range(min(_MOST_FANS, groups.max() + 1))
     ]
     chosen = np.concatenate(shown)
     extent_m = float(
         np.linalg.norm(np.ptp(frames_at(chosen["latitude"], chosen["longitude"]).point, axis=0))
     )
     fans = []
-    for sight in chosen:
-        start, width_deg = (float(sight["latitude"]), float(sight["longitude"])), sight["whole_deg"]
+    for observation in chosen:
+        start, width_deg = (
+            (float(observation["latitude"]), float(observation["longitude"])),
+            observation["whole_deg"],
+        )
         reach_m = 1.25 * max(
             (between(start, each)[1] for each in targets), default=max(extent_m, _USUAL_REACH_M)
         )
         ways: list[tuple[Kind, float]] = [
-            ("fan", sight["azimuth_deg"]),
-            ("mirror", sight["mirror_deg"]),
+            ("fan", observation["azimuth_deg"]),
+            ("mirror", observation["mirror_deg"]),
         ]
         for kind, azimuth_deg in ways[: 1 + math.isfinite(ways[1][1])]:
             rim = [(-1, 0.5), (-1, 1), (0, 1), (1, 1), (1, 0.5)]
@@ -95,7 +104,7 @@ def _fans(sights: Array, names: list[str], targets: list[Position]) -> list[Feat
             ]
             about = {"azimuth_deg": float(azimuth_deg), "azimuth_ci95_deg": float(width_deg)}
             fans.append(
-                Feature(kind, names[int(sight["station"])], [start, *outline, start], about)
+                Feature(kind, names[int(observation["station"])], [start, *outline, start], about)
             )
     return fans
 

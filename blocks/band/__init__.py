@@ -1,1 +1,0 @@
-"""Channels: their filter, and from a bank of them to its emitters."""

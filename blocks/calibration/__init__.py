@@ -1,0 +1,1 @@
+"""Measures the elements' phases and delays, from signs alone."""

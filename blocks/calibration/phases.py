@@ -1,0 +1,131 @@
+"""Measures the elements' phases: the estimator's model, with the manifold unknown."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks.core import excerpt
+from blocks.core.arrays import Floats
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits, Windows
+from blocks.core.stream import MAX_WINDOW, Stream
+from blocks.estimation.budget.terms import Coordinate, envelope, residual_share, sampling, total
+from blocks.estimation.fit.search import principal_vector
+from blocks.estimation.model.space import Space
+from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
+from blocks.estimation.selection.stepwise import Problem, select
+from blocks.estimation.selection.waveform.monitor import waveform_of
+from blocks.estimation.selection.window import Batch
+from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, advice_on
+from blocks.estimation.statistics.fractions import without_delays
+from blocks.estimation.weights.weights import Weights
+
+WORST_CI95_DEG = 3.0  # a degree of bearing, for two elements half a wavelength apart
+_FALSE_ALARM = 1e-6  # a calibration from noise would bias every later bearing
+_SECOND_SOURCE_SIGMAS, _SECOND_SOURCE_SHARE = 4, 0.05  # enough to turn a phase by that 3°
+_REMEDY = "raise its level or measure for longer"
+
+
+class Phases(NamedTuple):
+    """What one pilot's signs say of the elements."""
+
+    stream: Stream
+    snapshots: int
+    phases_rad: Floats
+    ci95_rad: Floats
+    """The half-width of each phase against element 0's."""
+    snr_db: list[float]
+    one_source: bool
+
+
+def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
+    """Pools the windows' parts, and fits a phase to each element. It refuses a signal too weak.
+
+    Each of several `pilots` may be weaker, since they are averaged.
+    """
+    stream, counts, edges, bits = _pooled(batches)
+    window = Batch(counts, edges).window(0, _FALSE_ALARM)
+    if window.carrier_at_0_hz:
+        raise InputError(CARRIER_AT_0_HZ)
+    if any(window.faults):
+        raise InputError(advice_on(window.faults)[0])
+    if not window.detected:
+        raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
+    signs = window.signs_over(bits, 0, range(bits.count), window.whole.strength)
+    pairs, added_rad, elements = window.pairs, np.zeros(stream.inputs), stream.inputs
+    if stream.delays_due and not stream.band:
+        pairs, added_rad = without_delays(
+            pairs, signs, np.array(stream.delays_due), np.arange(elements)
+        )
+    signal = stream.analysis.signal
+    waveform = waveform_of(signs, window, signal, is_lone=True, is_dithered=False)
+    principal = principal_vector(pairs.covariances, pairs.offsets)
+    space = Space.of_one_wavefront(stream.geometry, np.angle(principal))
+    problem = Problem(
+        Weights(pairs),
+        space,
+        principal,
+        np.zeros((1, 1)),
+        signal,
+        0.0,
+        None,
+        waveform.is_keyed,
+        waveform.is_shaped,
+    )
+    assessed = select(problem, Hypothesis(phases=True)).assessed
+
+    values, moves = assessed.values, assessed.moves[elements : 2 * elements]
+    phases_rad = np.angle(principal) + values[elements : 2 * elements] - added_rad
+    differences = [Coordinate(assessed, 0, 0, row) for row in (moves - moves[0]).tolist()]
+    ci95_rad = np.array([total([sampling(each, 0.0), envelope(each)]) for each in differences])
+    snrs_db = (values[:elements] + values[LOG_AMPLITUDE]) * 20 / np.log(10)
+    if lock := waveform.lock:
+        ci95_rad[1:] += (rounding_rad := 2 * lock.rounding_rad(10 ** (snrs_db.max() / 10)))
+        if np.degrees(rounding_rad) > WORST_CI95_DEG / 2:
+            raise InputError(str(lock))
+    limit_deg = WORST_CI95_DEG * pilots**0.5
+    if (worst_deg := np.degrees(ci95_rad.max())) > limit_deg:
+        raise InputError(
+            f"the calibration signal is too weak to trust (±{worst_deg:.1f}° on element "
+            f"{ci95_rad.argmax()}, and the limit is ±{limit_deg:.3g}°): {_REMEDY}"
+        )
+    is_plain = assessed.residual.sigmas > _SECOND_SOURCE_SIGMAS
+    return Phases(
+        stream,
+        window.whole.snapshots,
+        phases_rad - phases_rad[0],
+        ci95_rad,
+        np.minimum(snrs_db, 40).tolist(),
+        one_source=not (is_plain and residual_share(assessed, 0) > _SECOND_SOURCE_SHARE),
+    )
+
+
+def _pooled(batches: Iterable[Windows]) -> tuple[Stream, Floats, Floats, Bits]:
+    """Gives the stream, the counts and edges of all its windows as one, and its first signs."""
+    stream, counts, edges = None, np.int64(0), np.int64(0)
+    signs: list[Bits] = []
+    for batch in batches:
+        stream, now = stream or batch.stream, batch.stream
+        if stream.bank_size > 1:
+            raise InputError("the input is cut into several channels: calibrate from one")
+        if (now.frequency_hz, now.inputs) != (stream.frequency_hz, stream.inputs):
+            raise InputError("the radio was retuned while calibrating: hold it still and try again")
+        _extend(signs, batch)
+        counts += batch.counts.sum(axis=0, dtype=np.int64)
+        edges += batch.edges * len(batch.starts)
+        if np.max(edges) > MAX_WINDOW:
+            break
+    if stream is None or not signs:
+        raise InputError("there were no usable samples to calibrate from: check the input")
+    return stream, np.asarray(counts), np.asarray(edges), Bits.joined(signs)
+
+
+def _extend(signs: list[Bits], batch: Windows) -> None:
+    """Keep the first unbroken signs, as many as a window's excerpt may hold."""
+    fresh = batch.excerpt
+    origin = signs[0].start if signs else fresh.start
+    first = (signs[-1].start + signs[-1].count if signs else origin) - fresh.start
+    stop = min(fresh.count, origin + excerpt.SNAPSHOTS - fresh.start)
+    if 0 <= first < stop and (not signs or signs[0].stream.id == fresh.stream.id):
+        signs.append(fresh.cut(first, stop))

@@ -1,0 +1,69 @@
+"""The error budget, from which alone a record's intervals and flags are read."""
+
+import math
+from operator import attrgetter
+from typing import Self
+
+import msgspec
+from msgspec.structs import replace
+
+from blocks.core.record import Bearing
+
+WIDEST_DEG = 180.0
+_HALF_WIDTH = attrgetter("half_width_deg")
+
+
+class Term(msgspec.Struct, frozen=True, gc=False):
+    """One cause of error in a bearing."""
+
+    name: str
+    half_width_deg: float = 0.0
+    """At 95%. It is 0 for a cause that is worth a flag, but whose size nothing shows."""
+    flag: str | None = None
+
+
+def flagged(flag: str) -> Term:
+    return Term(flag, 0.0, flag)
+
+
+class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
+    """Every cause of error in one record. The terms add in quadrature."""
+
+    terms: tuple[Term, ...] = ()
+    elevation_ci95_deg: float | None = None
+    """What the same causes come to in elevation, if that is estimated."""
+
+    @property
+    def ci95_deg(self) -> float:
+        return min(WIDEST_DEG, math.hypot(*map(_HALF_WIDTH, self.terms)))
+
+    @property
+    def flags(self) -> list[str]:
+        flags = []
+        for term in self.terms:
+            if term.flag and term.flag not in flags:
+                flags.append(term.flag)
+        return flags
+
+    def adding(self, *terms: Term) -> Self:
+        return type(self)((*self.terms, *terms), self.elevation_ci95_deg)
+
+    def between(self, before: tuple[Term, ...], after: tuple[Term, ...]) -> Self:
+        return replace(self, terms=before + self.terms + after) if before or after else self
+
+    def reaching(self, reach_deg: float, name: str, flag: str | None) -> Self:
+        """Adds the term that makes the interval reach that far."""
+        lacking = min(WIDEST_DEG, reach_deg) ** 2 - self.ci95_deg**2
+        return self.adding(Term(name, math.sqrt(max(0.0, lacking)), flag))
+
+    def fill(self, record: Bearing) -> None:
+        """Writes the record's intervals and flags, and its terms if it has room for them."""
+        record.flags = self.flags
+        if record.detected:
+            record.ci95_deg, record.elevation_ci95_deg = self.ci95_deg, self.elevation_ci95_deg
+        if record.error_budget is not None:
+            widths: dict[str, float] = {}
+            for term in self.terms:
+                if term.half_width_deg:
+                    widths[term.name] = math.hypot(widths.get(term.name, 0), term.half_width_deg)
+            record.error_budget = widths

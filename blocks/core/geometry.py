@@ -1,0 +1,93 @@
+"""Where the elements are, in wavelengths at one frequency, and their calibration phases.
+
++x is boresight, +y is left and +z is up. A bearing b runs clockwise from boresight.
+
+In the horizontal plane, a direction's *coordinate* is sin b for an array along y, which stays
+regular at endfire, and b in radians for any other.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from blocks.core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """An array at one frequency. `estimation.model.manifold` gives its response."""
+
+    positions_wavelengths: tuple[tuple[float, float], ...]
+    phases_rad: tuple[float, ...]
+    part_of_planar: bool = False
+    """Whether bearings go all round, even if these elements stand along y."""
+    heights_wavelengths: tuple[float, ...] = ()
+    """Empty if all are 0."""
+
+    @property
+    def elements(self) -> int:
+        return len(self.positions_wavelengths)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        depth = np.ptp([x for x, _ in self.positions_wavelengths])
+        return bool(depth < 1e-6) and not self.part_of_planar
+
+    @cached_property
+    def points_wavelengths(self) -> Floats:
+        """[element, x/y/z]."""
+        heights = self.heights_wavelengths or np.zeros(self.elements)
+        return np.column_stack([self.positions_wavelengths, heights])
+
+    @cached_property
+    def span_rad(self) -> float:
+        """The most that two elements' phase difference can change per unit of coordinate."""
+        points = self.points_wavelengths[:, :2] @ [1, 1j]
+        return 2 * math.pi * float(np.abs(points[:, None] - points).max())
+
+    def subset(self, kept: tuple[int, ...]) -> "Geometry":
+        """Gives some of the elements, in the same coordinate."""
+        positions = tuple(self.positions_wavelengths[k] for k in kept)
+        heights = tuple(self.heights_wavelengths[k] for k in kept if self.heights_wavelengths)
+        phases_rad = tuple(self.phases_rad[k] for k in kept)
+        return Geometry(positions, phases_rad, not self.is_linear, heights)
+
+    def turned(self, phases_rad: Floats) -> "Geometry":
+        """Adds these to the calibration's phases."""
+        return replace(self, phases_rad=tuple((self.phases_rad + phases_rad).tolist()))
+
+    def scaled(self, factor: float) -> "Geometry":
+        """Gives the same array at that many times the frequency."""
+        positions = tuple((x * factor, y * factor) for x, y in self.positions_wavelengths)
+        heights = tuple(z * factor for z in self.heights_wavelengths)
+        return Geometry(positions, self.phases_rad, self.part_of_planar, heights)
+
+    def coordinate(self, bearing_deg: float) -> float:
+        bearing_rad = math.radians(bearing_deg)
+        return math.sin(bearing_rad) if self.is_linear else bearing_rad
+
+    def as_bearing(self, angle_deg: float) -> float:
+        """Brings an angle within the range that this array reports."""
+        return min(90.0, max(-90.0, wrap_180(angle_deg))) if self.is_linear else wrap_360(angle_deg)
+
+    def coordinate_per_rad(self, bearing_deg: float) -> float:
+        return abs(math.cos(math.radians(bearing_deg))) if self.is_linear else 1.0
+
+    def search_range(self, sector_deg: tuple[float, float] | None) -> tuple[float, float]:
+        """Gives the coordinates of a sector, which runs clockwise from its first bearing."""
+        if sector_deg is None:
+            return (-1.0, 1.0) if self.is_linear else (-math.pi, math.pi)
+        first, last = sector_deg
+        if self.is_linear:
+            return self.coordinate(first), self.coordinate(last)
+        return math.radians(first), math.radians(first + ((last - first) % 360 or 360))
+
+
+def wrap_360(angle_deg: float) -> float:
+    return angle_deg % 360 % 360  # a tiny negative angle rounds to 360 the first time
+
+
+def wrap_180(angle_deg: float) -> float:
+    return (angle_deg + 180) % 360 - 180

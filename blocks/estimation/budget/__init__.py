@@ -1,0 +1,1 @@
+"""Turns a fit into an error budget, and its coordinates into angles."""

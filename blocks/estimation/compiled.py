@@ -1,0 +1,20 @@
+"""Lists the estimator's kernels, so that they can be compiled before any window needs them."""
+
+from blocks.estimation.budget import sphere
+from blocks.estimation.fit import scoring, search, step
+from blocks.estimation.model import carrier, gaussian, manifold, rician, signal
+from blocks.estimation.selection import assessment, detection, envelope
+from blocks.estimation.selection.waveform import monitor
+from blocks.estimation.statistics import faults, pairs
+from blocks.estimation.weights import lookup, price, weights
+from blocks.kernels import quadrants
+from blocks.kernels.jit import kernels_in
+
+ESSENTIAL_KERNELS = kernels_in(
+    *(manifold, gaussian, signal, pairs, detection, faults, search, quadrants, monitor, carrier),
+    *(lookup, weights, step, envelope, scoring, assessment),
+)
+"""Those that one source on the horizon needs, in about the order in which it needs them."""
+
+COUNTING_KERNELS = kernels_in(price, rician, sphere)
+"""Those that only several sources, or elevation, need."""

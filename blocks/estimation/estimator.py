@@ -1,0 +1,164 @@
+"""The estimator's entry, which takes one channel's window through every step in turn."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import msgspec
+import numpy as np
+from msgspec.structs import astuple, replace
+
+from blocks.core.budget import ErrorBudget, flagged
+from blocks.core.messages import Bits
+from blocks.core.record import Bearing
+from blocks.core.stream import Stream
+from blocks.estimation.budget.angles import angles_of
+from blocks.estimation.budget.arrivals import Arrival, arrivals_of
+from blocks.estimation.budget.bound import bounds_deg, bounds_reached
+from blocks.estimation.budget.terms import Conditions, Interferer
+from blocks.estimation.fit.scoring import solve
+from blocks.estimation.hints import hint_for
+from blocks.estimation.model.manifold import steer
+from blocks.estimation.model.space import Space, space_of
+from blocks.estimation.model.unknowns import Hypothesis
+from blocks.estimation.selection.rivals import Rival
+from blocks.estimation.selection.selector import Selector
+from blocks.estimation.selection.stepwise import Problem, Selection
+from blocks.estimation.selection.waveform.lock import Lock
+from blocks.estimation.selection.window import Window
+from blocks.estimation.statistics.pairs import Pairs, pair_elements
+from blocks.estimation.tuning import Tuning
+from blocks.estimation.weights.lookup import Lookup
+from blocks.estimation.weights.weights import Weights
+
+_ALIKE = 0.9  # the mean cosine between two sets of pair phases
+_HINTED_POOR_FITS = {4**n for n in range(16)}  # looking for a hint costs as much as several fits
+
+
+class Estimate(msgspec.Struct, frozen=True, gc=False):
+    """What a record says of one source."""
+
+    bearing_deg: float
+    elevation_deg: float | None
+    snr_db: float
+    pcrlb_deg: float
+    budget: ErrorBudget
+
+    def in_record(self, blank: Bearing) -> Bearing:
+        """Gives a copy of the record with this in it, but for what the budget writes."""
+        record = replace(blank)
+        record.detected, record.snr_db, record.pcrlb_deg = True, self.snr_db, self.pcrlb_deg
+        record.bearing_deg, record.elevation_deg = self.bearing_deg, self.elevation_deg
+        return record
+
+
+class Fitted(msgspec.Struct, frozen=True, gc=False):
+    """A window, with the model that was chosen for it."""
+
+    window: Window
+    whole: Space
+    """The array at the source's frequency, with no element left out."""
+    frequency_share: float
+    """The 95% error of that frequency, as a share of it."""
+    selection: Selection
+    lock: Lock | None
+
+
+class Estimator:
+    """The estimator of one channel, window after window."""
+
+    def __init__(
+        self, stream: Stream, channel: int, lookup: Lookup | None, advise: Callable[[str], None]
+    ) -> None:
+        """With elevation there is no table, and so no `lookup`."""
+        self._analysis, self._channel, self._lookup = stream.analysis, channel, lookup
+        self._tuning, self._advise = Tuning(stream, channel), advise
+        self._selector = Selector(
+            stream.analysis,
+            lookup,
+            self._tuning.phase_error_rad,
+            is_dithered=bool(stream.bank_shape),
+        )
+        self._site_rad = math.radians(stream.site_error_deg)
+        self._poor_fits = 0
+
+    def fit(self, window: Window, bits: Bits, start: int) -> Fitted | None:
+        """Gives None if no source was detected, or too few elements are left for a direction."""
+        if not window.detected:
+            return None
+        if self._analysis.sources != 1:
+            window = window.with_every_source()
+        signs = partial(window.signs_in, bits, self._channel, start)
+        window, whole, frequency_share = self._tuning.at_the_source(window, signs)
+        space = space_of(whole.geometry.subset(window.kept), whole.is_sky) if window.kept else whole
+        if space.is_sky and space.axes < 2:
+            return None
+        return Fitted(window, whole, frequency_share, *self._selector.select(space, window, signs))
+
+    def estimates(self, fitted: Fitted, interferers: Sequence[Interferer] = ()) -> list[Estimate]:
+        """Gives its sources, with the strongest first."""
+        window, whole, frequency_share, selection, lock = astuple(fitted)
+        analysis, space = self._analysis, selection.problem.space
+        assessed, is_lone = selection.assessed, selection.sources == 1
+        known = Conditions(
+            self._tuning.phase_error_rad,
+            self._site_rad,
+            # Each of several has a frequency of its own, and an interferer is one of them.
+            frequency_share if is_lone else self._tuning.edge_share,
+            lock.rounding_rad(sum(assessed.fit.snrs)) if lock else 0.0,
+            interferers if is_lone else (),
+            window.kept,
+        )
+        arrivals = arrivals_of(selection, bounds_reached(assessed), known)
+        if analysis.known_snr_db is not None:
+            arrivals = [_at_the_known_snr(selection.problem, arrivals[0], analysis.known_snr_db)]
+        located = list(map(partial(angles_of, space, analysis), arrivals))
+        bounds = bounds_deg(assessed, arrivals, located, whole, self._lookup)
+
+        estimates: list[Estimate] = []
+        for arrival, angles, bound_deg in zip(arrivals, located, bounds, strict=True):
+            # One beyond the ranges is reported at their edge, but only if none is within them.
+            if angles.outside and (estimates or not all(each.outside for each in located)):
+                continue
+            budget, snr_db = angles.budget, 10 * math.log10(arrival.snr)
+            if estimates and _is_intermodulation(space, arrival, window.pairs, interferers):
+                budget = budget.adding(flagged("ghost"))
+            estimates.append(
+                Estimate(angles.bearing_deg, angles.elevation_deg, snr_db, bound_deg, budget)
+            )
+        if flags := estimates[0].budget.flags:
+            self._advise_on(flags, selection, lock)
+        return estimates
+
+    def _advise_on(self, flags: list[str], selection: Selection, lock: Lock | None) -> None:
+        if "locked_tone" in flags:
+            self._advise(str(lock))
+        if "poor_fit" in flags and self._analysis.is_papers_case:
+            self._poor_fits += 1
+            if self._poor_fits in _HINTED_POOR_FITS and (hint := hint_for(selection.assessed)):
+                self._advise(hint)
+
+
+def _at_the_known_snr(problem: Problem, arrival: Arrival, snr_db: float) -> Arrival:
+    """Reports the root of the paper's exact case, and reaches the bearing of the full fit."""
+    snr, elements = 10 ** (snr_db / 10), len(problem.principal)
+    if problem.lookup is None:
+        return replace(arrival, snr=snr, bound=0.0)
+    start = np.array([0.0] * 2 * elements + [problem.peaks.item(0), math.log(snr) / 2, 0, 0])
+    weights = Weights(problem.weights.pairs, problem.lookup.entries(problem.space.geometry, snr))
+    paper = solve(problem.space, Hypothesis(amplitude=False), start, weights)
+    rivals = [Rival(0, arrival.direction, "known_snr", None)]
+    return replace(arrival, direction=paper.sources[0, :1], snr=snr, rivals=rivals, bound=0.0)
+
+
+def _is_intermodulation(
+    space: Space, arrival: Arrival, pairs: Pairs, interferers: Sequence[Interferer]
+) -> bool:
+    """Tells whether it is one of the limiter's products that are expected in this channel."""
+    expected = [each.turns for each in interferers if each.is_intermodulation]
+    if not expected or 2 * len(expected[0]) != len(pairs.covariances):
+        return False
+    (response,), _ = steer(space.manifold, arrival.direction[None].copy())
+    later, earlier = pair_elements(len(response))
+    turns = np.angle(response[later] * (response[earlier] * pairs.covariances.view(complex)).conj())
+    return bool(np.cos(turns - expected).mean(axis=1).max() > _ALIKE)

@@ -1,0 +1,1 @@
+"""Finds starting points, and solves the paper's equation from them. It judges nothing."""

@@ -1,0 +1,140 @@
+"""The linear algebra of one scoring step. Its matrices are so small that calls would cost most.
+
+With the table's weights, the equations of the bearing and the SNR are the Gram matrix's last two
+rows. Otherwise each unknown's equation is its own row.
+"""
+
+import numpy as np
+
+from blocks.core.arrays import Floats, Indices, Matrix, Vector
+from blocks.estimation.model.unknowns import HIGH, LOW, PRECISION, STRIDE, USUAL
+from blocks.kernels.jit import helper, kernel
+
+_DEPENDENT = 1e-11  # the share of a row that rounding leaves, when it adds no direction
+_MOST_DAMPINGS = 30
+
+
+@kernel
+def prior_and_scatter(
+    gram: Matrix, values: Vector, free: Indices, limits: Matrix, parts: int
+) -> tuple[float, float]:
+    """Gives the χ² of the priors, and the parts' scatter."""
+    chi_square = scatter = 0.0
+    for u in free:
+        chi_square += limits[PRECISION, u] * (values[u] - limits[USUAL, u]) ** 2
+    for row in range(len(values) + 1, len(values) + 1 + parts):
+        scatter += gram[row, row]
+    return chi_square, scatter
+
+
+@helper
+def _invert(matrix: Floats) -> None:
+    """Works in place, by Gauss and Jordan. The matrix is nearly symmetric and positive."""
+    size = len(matrix)
+    for i in range(size):
+        matrix[i, i] += _DEPENDENT * matrix[i, i] + 1e-100
+    for i in range(size):
+        scale, matrix[i, i] = 1 / matrix[i, i], 1.0
+        pivot = matrix[i]
+        for j in range(size):
+            pivot[j] *= scale
+        for other in range(size):
+            if other != i:
+                row = matrix[other]
+                factor, row[i] = row[i], 0.0
+                for j in range(size):
+                    row[j] -= factor * pivot[j]
+
+
+@kernel
+def step(
+    gram: Matrix,
+    values: Vector,
+    free: Indices,
+    is_tabled: bool,
+    limits: Matrix,
+    noise: float,
+    reach: float,
+) -> tuple[Vector, float, float, float]:
+    """Gives the values after one step, their misfit, the cost saved, and the strides of the step.
+
+    It is damped until no unknown goes further than `reach`. One that meets a limit stays there.
+    """
+    count, residual = len(free), len(values)
+    normal, inverse = np.empty((count, count)), np.empty((count, count))
+    own = np.empty((4, count))
+    pulls, moves, held, targets = own[0], own[1], own[2], own[3]
+    for i in range(count):
+        u, row = free[i], len(gram) - 2 + i if is_tabled else free[i]
+        scale, prior = (gram[u, u] + 1e-100) / (gram[row, u] + 1e-100), noise * limits[PRECISION, u]
+        for j in range(count):
+            normal[i, j] = scale * gram[row, free[j]]
+        normal[i, i] += prior
+        pulls[i] = scale * gram[row, residual] + prior * (limits[USUAL, u] - values[u])
+        held[i] = targets[i] = 0.0
+    damping, longest = 0.02 * noise, 0.0
+    for _ in range(2 * count + _MOST_DAMPINGS):
+        for i in range(count):
+            for j in range(count):
+                inverse[i, j] = normal[i, j]
+            inverse[i, i] += damping / limits[STRIDE, free[i]] ** 2 + held[i]
+        _invert(inverse)
+        longest, worst, first = 0.0, -1, 1.0
+        for i in range(count):
+            u, move = free[i], 0.0
+            for j in range(count):
+                move += inverse[i, j] * (pulls[j] + held[j] * targets[j])
+            room = limits[HIGH if move > 0 else LOW, u] - values[u]
+            moves[i] = room if abs(room) < abs(move) else move
+            longest = max(longest, abs(move) / limits[STRIDE, u])
+            if not held[i] and abs(room) < first * abs(move):
+                worst, first, targets[i] = i, abs(room / move), room
+        if worst >= 0 and first * longest <= reach:
+            held[worst] = 1e8 * (normal[worst, worst] + noise)
+        elif longest > reach:
+            damping *= 4 * longest / reach
+            for i in range(count):
+                held[i] = 0.0
+        else:
+            break
+
+    moved, misfit, saving = np.empty(residual), gram[residual, residual], 0.0
+    for u in range(residual):
+        moved[u] = values[u]
+    for i in range(count):
+        moved[free[i]] += moves[i]
+        misfit -= 2 * moves[i] * gram[free[i], residual]
+        saving += 2 * moves[i] * pulls[i]
+        for j in range(count):
+            misfit += moves[i] * gram[free[i], free[j]] * moves[j]
+            saving -= moves[i] * normal[i, j] * moves[j]
+    return moved, misfit, saving, longest
+
+
+@kernel
+def sensitivities(
+    gram: Matrix, free: Indices, is_tabled: bool, limits: Matrix, noise: float
+) -> tuple[Matrix, Matrix]:
+    """Gives how far each free unknown would move with each row of X added to the residual, and the
+    inverse of their information. The other unknowns' rows are 0."""
+    count, unknowns, columns = len(free), limits.shape[1], len(gram)
+    normal = np.empty((count, count))
+    for i in range(count):
+        for j in range(count):
+            normal[i, j] = gram[columns - 2 + i if is_tabled else free[i], free[j]]
+        normal[i, i] += noise * limits[PRECISION, free[i]]
+    _invert(normal)
+    moves, inverse = np.empty((unknowns, columns)), np.empty((unknowns, unknowns))
+    for u in range(unknowns):
+        for column in range(columns):
+            moves[u, column] = 0.0
+        for column in range(unknowns):
+            inverse[u, column] = 0.0
+    for i in range(count):
+        for j in range(count):
+            factor, row = normal[i, j], moves[free[i]]
+            source = gram[columns - 2 + j if is_tabled else free[j]]
+            inverse[free[i], free[j]] = factor
+            for column in range(columns):
+                row[column] += factor * source[column]
+    return moves, inverse

@@ -1,0 +1,1 @@
+"""Decides whether anything is there, how many sources there are, and which model holds."""

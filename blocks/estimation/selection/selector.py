@@ -1,0 +1,64 @@
+"""Chooses the weights and the model for each window of one channel."""
+
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from blocks.core.stream import Analysis
+from blocks.estimation.fit.search import peaks_of, principal_vector
+from blocks.estimation.model.space import Space
+from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
+from blocks.estimation.selection.stepwise import Problem, Selection, select
+from blocks.estimation.selection.waveform.lock import Lock
+from blocks.estimation.selection.waveform.monitor import WaveformMonitor
+from blocks.estimation.selection.window import Window
+from blocks.estimation.statistics.signs import Signs
+from blocks.estimation.weights.lookup import Lookup
+from blocks.estimation.weights.weights import ExactWeights, Weights
+
+_COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
+
+
+class Selector:
+    """Sources are counted, and elevation is fitted, with exact weights. A source that turns out to
+    be alone on the horizon is fitted as it is by default, and keeps the rivals of the count."""
+
+    def __init__(
+        self, analysis: Analysis, lookup: Lookup | None, phase_error_rad: float, is_dithered: bool
+    ) -> None:
+        self._analysis, self._phase_error_rad = analysis, phase_error_rad
+        self._lookup = None if analysis.signal == "constant-envelope" else lookup
+        self._monitor = WaveformMonitor(analysis.signal, is_dithered)
+
+    def select(
+        self, space: Space, window: Window, signs: Callable[[], Signs]
+    ) -> tuple[Selection, Lock | None]:
+        analysis, pairs, counted = self._analysis, window.pairs, None
+        principal = principal_vector(pairs.covariances, pairs.offsets)
+        known = space, principal, peaks_of(space, principal), analysis.signal, self._phase_error_rad
+        if not analysis.is_papers_case:
+            most = len(principal) - 1
+            problem = Problem(
+                ExactWeights(pairs),
+                *known,
+                is_keyed=not window.is_steady,
+                most=most if analysis.sources == "auto" else min(most, analysis.sources),
+                is_count_known=analysis.sources != "auto",
+                false_alarm=window.false_alarm if window.false_alarm < 1 else USUAL_FALSE_ALARM,
+            )
+            counted = select(problem)
+        waveform = self._monitor.test(window, signs, is_lone=not counted or counted.sources == 1)
+        if (lock := waveform.lock) and counted and counted.sources > 1:
+            # Rounding looks like a source, of about a third of its own size.
+            faintest = lock.rounding_rad(sum(counted.assessed.fit.snrs)) / 3
+            counted = select(replace(counted.problem, faintest=faintest))
+        if lock and lock.biases_signs and lock.rounding_rad(0.0) > _COARSE_ROUNDING_RAD:
+            pairs = pairs.uncentred()
+        is_done = space.is_sky and pairs is window.pairs and not waveform.is_keyed
+        if counted and (counted.sources > 1 or is_done):
+            return counted, lock
+        lookup = None if window.kept else self._lookup
+        lone = select(
+            Problem(Weights(pairs), *known, lookup, waveform.is_keyed, waveform.is_shaped)
+        )
+        return replace(lone, rivals=counted.rivals) if counted else lone, lock

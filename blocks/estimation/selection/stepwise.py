@@ -1,0 +1,303 @@
+"""Chooses the model of one window: how many sources there are, and which unknowns are free.
+
+It starts from the paper's model, and takes one step at a time while the residual calls for one. A
+step frees the envelopes, the elements' gains or phases, or the duties, or else adds a source.
+"""
+
+import math
+
+import msgspec
+import numpy as np
+
+from blocks.core.arrays import Array, Floats
+from blocks.core.stream import Signal
+from blocks.estimation.fit import starts
+from blocks.estimation.fit.scoring import MOST_STEPS, Fit, solve
+from blocks.estimation.model.space import Space
+from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, Hypothesis
+from blocks.estimation.selection import rivals
+from blocks.estimation.selection.assessment import (
+    FREEING_SIGMAS,
+    MISFIT_SIGMAS,
+    Assessment,
+    assess,
+)
+from blocks.estimation.selection.candidates import Candidates, candidates_of, chi_square_of_noise
+from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
+from blocks.estimation.selection.envelope import ANY_SIGNAL, SHAPED_SYMBOLS
+from blocks.estimation.selection.rivals import Rival
+from blocks.estimation.statistics.pairs import correlation_of
+from blocks.estimation.weights.lookup import Lookup
+from blocks.estimation.weights.weights import ExactWeights, Weights
+
+_LEAST_GAUSSIAN_CHANCE = 0.05  # above it, the budget's term for the envelope covers the rest
+_COARSENESS = 0.7  # a candidate on the grid shows this share of its χ² at least
+_PLAIN_SHARE = 0.22  # of the covariances, or of their first eigenvalue: no one source leaves more
+# Of all the sources' power. No array is true to less, and no model of a strong signal's shape.
+_FAINTEST, _FAINTEST_BESIDE_CARRIER = 0.002, 0.01
+_IMAGED_SHARE = 0.5  # of the strongest source's power: above it, a source outshines its images
+_PAPERS = Hypothesis()
+
+
+class Problem(msgspec.Struct, frozen=True, gc=False):
+    """What is known of a window before any fit."""
+
+    weights: Weights
+    space: Space
+    principal: Array
+    """The principal vector of its covariances."""
+    peaks: Floats
+    """The plane waves that are near it, as `peaks_of` gives them."""
+    signal: Signal = "auto"
+    phase_error_rad: float = 0.0
+    lookup: Lookup | None = None
+    """Its weights stand in for the others while the model is the paper's."""
+    is_keyed: bool = False
+    is_shaped: bool = False
+    """Whether the signs show shaped symbols, whose kurtosis two elements cannot measure."""
+    most: int = 1
+    """The number of sources. More than one needs exact weights."""
+    is_count_known: bool = False
+    false_alarm: float = USUAL_FALSE_ALARM
+    faintest: float = 0.0
+    """The share of the power below which nothing is a source."""
+
+
+class Selection(msgspec.Struct, frozen=True, gc=False):
+    """The model that was chosen, and where its sources would be in others that are as good."""
+
+    problem: Problem
+    assessed: Assessment
+    rivals: list[Rival]
+    is_keying_plain: bool
+    """Whether the covariances' shape shows the duties, and with them the SNRs while on."""
+
+    @property
+    def sources(self) -> int:
+        return self.assessed.fit.hypothesis.sources
+
+
+def select(problem: Problem, first: Hypothesis = _PAPERS) -> Selection:
+    return _Search(problem).run(first)
+
+
+class _Search:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._space = problem, problem.space
+        self._can_test_envelope = len(problem.principal) > 2
+        self._tried: set[Hypothesis] = set()
+        self._grown: set[Hypothesis] = set()
+        self._is_keying_plain = False
+        self._images: list[Fit] = []
+        self._scanned: tuple[Assessment, Candidates] | None = None
+
+    def run(self, first: Hypothesis) -> Selection:
+        problem, best = self._problem, self._first(first)
+        while (better := self._step(best)) is not None:
+            best = better
+        if not isinstance(problem.weights, ExactWeights):
+            return Selection(problem, best, [], self._is_keying_plain)
+        if not problem.is_count_known and best.residual.sigmas > MISFIT_SIGMAS:
+            # More sources always explain some of a misfit, so each must stand out of it.
+            best = self._pruned(best, best.residual.power / best.residual.dimensions)
+        found = rivals.of_images(self._space, best, self._images)
+        if best.fit.hypothesis.sources < problem.most:
+            beside = self._candidates(best).beside
+            found += rivals.unresolved(self._space, best, beside, problem.is_count_known)
+        found += rivals.of_multipath(self._space, best)
+        return Selection(problem, best, found, self._is_keying_plain)
+
+    def _first(self, hypothesis: Hypothesis) -> Assessment:
+        problem, kurtosis = self._problem, -1.0 * (self._problem.signal == "constant-envelope")
+        hypothesis = hypothesis._replace(envelope=True) if problem.is_shaped else hypothesis
+        if problem.most > 1 and (count := self._plain_count()) > 1:
+            assert isinstance(problem.weights, ExactWeights)
+            start = starts.from_subspace(self._space, problem.weights, count, kurtosis)
+            return self._pruned(
+                self._assessed(self._fit(hypothesis._replace(sources=count), start))
+            )
+        start = starts.from_principal(problem.principal, problem.peaks[0, :-1], kurtosis)
+        # One step shows whether the paper's model holds, and most often reaches its root too.
+        first = self._assessed(self._fit(hypothesis, start, steps=1))
+        if first.fit.is_settled or (hypothesis == _PAPERS and not self._is_gaussian(first)):
+            return first
+        return self._assessed(self._fit(hypothesis, first.fit.values))
+
+    def _plain_count(self) -> int:
+        """Counts the sources that the eigenvalues show beyond any question."""
+        weights, principal = self._problem.weights, self._problem.principal
+        assert isinstance(weights, ExactWeights)
+        correlation, excess = weights.correlation, weights.eigenvalues - weights.eigenvalues[0]
+        left = np.tril(correlation - principal[:, None] * principal.conj(), -1)
+        noise = 2 * (np.pi / 2) ** 2 * weights.pairs.variance
+        power = (np.vdot(correlation, correlation).real - len(principal)) / 2
+        if np.vdot(left, left).real < _PLAIN_SHARE**2 * power + noise:
+            return 1
+        least = max(_PLAIN_SHARE * excess[-1], 4 * (noise / len(principal)) ** 0.5)
+        return min(self._problem.most, int(np.count_nonzero(excess > least)))
+
+    def _step(self, best: Assessment) -> Assessment | None:
+        """Gives the next model, or the same if a step has failed, or None if none is left."""
+        hypothesis = best.fit.hypothesis
+        self._tried.add(hypothesis)
+        wanted = self._called_for(best)
+        if self._shows_another(best, has_other_step=wanted not in self._tried):
+            # A carrier's distortion looks like a source, so the envelope has its turn first.
+            is_open = not (best.is_envelope_known or hypothesis.envelope)
+            freed = wanted._replace(envelope=True)
+            waits = hypothesis.sources > 1 or not self._is_gaussian(best)
+            if is_open and waits and freed not in self._tried:
+                wanted = freed
+            elif grown := self._with_source(best):
+                return grown
+        if wanted in self._tried:
+            return None
+        self._tried.add(wanted)
+        if wanted.duty and not hypothesis.duty:
+            return self._with_duty(best, wanted)
+        return self._pruned(self._with_images(self._fit(wanted, self._restart(best, wanted))))
+
+    def _called_for(self, best: Assessment) -> Hypothesis:
+        now, is_lone = best.fit.hypothesis, best.fit.hypothesis.sources == 1
+        if not now.duty and (self._problem.is_keyed or self._is_peaky(best)):
+            keyed = now._replace(duty=True, envelope=now.envelope or self._can_test_envelope)
+            if keyed not in self._tried:  # it goes first, since free gains can mimic it
+                return keyed
+        misfits = best.residual.sigmas > FREEING_SIGMAS
+        gains = best.gains.sigmas > FREEING_SIGMAS or (is_lone and (now.gains or misfits))
+        phases = best.phases.sigmas > FREEING_SIGMAS or (is_lone and now.phases)
+        misfits = misfits or gains or phases
+        departs = misfits or not best.fit.is_settled or not self._is_gaussian(best)
+        envelope = now.envelope or (departs and not best.is_envelope_known)
+        if (gains, phases, envelope) == (now.gains, now.phases, now.envelope):
+            return now
+        return now._replace(gains=gains, phases=phases, envelope=envelope)
+
+    def _is_gaussian(self, assessed: Assessment) -> bool:
+        return assessed.is_envelope_known or assessed.gaussian_chance > _LEAST_GAUSSIAN_CHANCE
+
+    def _is_peaky(self, assessed: Assessment) -> bool:
+        """Tells whether a source is peakier than its model allows, as keying makes it."""
+        most = assessed.fit.values.item(KURTOSIS) if assessed.is_envelope_known else 0.0
+        return assessed.least_kurtosis > most
+
+    def _restart(self, best: Assessment, wanted: Hypothesis) -> Floats:
+        fit, elements = best.fit, best.fit.unknowns.elements
+        values = (best.expected if wanted.envelope and not wanted.duty else fit.values).copy()
+        values[:elements] *= wanted.gains
+        values[elements : 2 * elements] *= wanted.phases
+        if wanted.sources == 1 and wanted.phases and not fit.hypothesis.phases:
+            return starts.with_phases(self._space, values, self._problem.principal)
+        return values
+
+    def _with_duty(self, steady: Assessment, wanted: Hypothesis) -> Assessment:
+        start = starts.keyed(steady.fit)
+        ways = (False, True)[: wanted.sources]
+        fits = [self._fit(wanted._replace(in_turns=way), start.copy()) for way in ways]
+        keyed = self._assessed(min(fits, key=lambda fit: fit.misfit))
+        saving = steady.fit.misfit - keyed.fit.misfit
+        is_known = self._problem.is_keyed and wanted.sources == 1
+        is_better = self._is_keying_plain = saving > FREEING_SIGMAS**2 * _misfit_noise(keyed)
+        return self._pruned(keyed) if is_known or is_better else steady
+
+    def _shows_another(self, best: Assessment, has_other_step: bool) -> bool:
+        """Tells whether one more source would save more than noise, or the elements' errors, do."""
+        now = best.fit.hypothesis
+        if now.sources == self._problem.most or now in self._grown:
+            return False
+        freeable = best.gains.power * (not now.gains) + best.phases.power * (not now.phases)
+        saving = max(0.0, self._candidates(best).best.sigmas) ** 2 * best.noise
+        return saving > _COARSENESS * max(self._threshold * best.noise, freeable * has_other_step)
+
+    def _with_source(self, best: Assessment) -> Assessment | None:
+        problem, fit, candidate = self._problem, best.fit, self._candidates(best).best
+        self._grown.add(fit.hypothesis)
+        more = fit.hypothesis._replace(sources=fit.hypothesis.sources + 1)
+        start = starts.with_source(self._space, fit, candidate.direction, candidate.snr)
+        images, grown = self._images, self._with_images(self._fit(more, start))
+        if more.sources > 2:  # it may have replaced one that was only its image
+            grown = self._pruned(grown)
+        saving = fit.misfit - grown.fit.misfit
+        # Each of the sources still to come may explain as much, or else this one stands out.
+        room = max(2 * (problem.most - more.sources), grown.residual.dimensions / self._threshold)
+        stands_out = problem.is_count_known or saving * room > grown.residual.power
+        is_worth_it = stands_out and saving > self._threshold * best.noise
+        if is_worth_it and not self._has_faint(grown.fit) and self._shows_in_the_rank(grown.fit):
+            return grown
+        self._images = images
+        return None
+
+    def _shows_in_the_rank(self, fit: Fit) -> bool:
+        """Plane waves can mimic a distorted one in part, but claim a rank that the data lack."""
+        assert isinstance(fit.weights, ExactWeights)
+        others = fit.unknowns.elements - fit.hypothesis.sources
+        both = np.linalg.eigvalsh(correlation_of(fit.prediction.mean)), fit.weights.eigenvalues
+        claimed, seen = (values[others] - values[:others].mean() for values in both)
+        return bool(seen > claimed / 2)
+
+    def _with_images(self, fit: Fit) -> Assessment:
+        """A weak source's image may have been taken for it. Gives the best, and keeps the rest."""
+        fits = [fit]
+        if (
+            fit.hypothesis.sources > 1
+            and fit.sources[:, KURTOSIS].any()
+            and not fit.hypothesis.in_turns
+        ):
+            for source in [
+                d for d, snr in enumerate(fit.snrs) if snr < _IMAGED_SHARE * max(fit.snrs)
+            ]:
+                moved = starts.at_images(self._space, fits[0], source)
+                fits += [self._fit(fit.hypothesis, start) for start in moved]
+                fits.sort(key=lambda each: each.misfit)
+        self._images = fits[1:]
+        return self._assessed(fits[0])
+
+    def _pruned(self, best: Assessment, noise: float = 0.0) -> Assessment:
+        """Takes out the sources that later steps have made needless."""
+        while (fit := best.fit).hypothesis.sources > 1:
+            least, has_faint = self._threshold * max(noise, best.noise), self._has_faint(fit)
+            amplitudes = [u + LOG_AMPLITUDE - KURTOSIS for u in fit.unknowns.kurtoses]
+            variances = [fit.linearised[1].item(u, u) for u in amplitudes]
+            # To first order, losing a source costs a quarter of its log amplitude's information.
+            if not has_faint and 1 / (4 * max(variances)) > 4 * least:
+                break
+            source = fit.snrs.index(min(fit.snrs)) if has_faint else variances.index(max(variances))
+            fewer = fit.hypothesis._replace(sources=fit.hypothesis.sources - 1)
+            smaller = self._fit(fewer, starts.without_source(self._space, fit, source))
+            if not has_faint and smaller.misfit - fit.misfit > least:
+                break
+            best = self._assessed(smaller)
+        return best
+
+    def _has_faint(self, fit: Fit) -> bool:
+        total = sum(fit.snrs)
+        beside_carrier = _FAINTEST_BESIDE_CARRIER * (total / (1 + total)) ** 2
+        least = max(_FAINTEST, self._problem.faintest, beside_carrier * fit.hypothesis.envelope)
+        return min(fit.snrs) < least * total
+
+    @property
+    def _threshold(self) -> float:
+        return chi_square_of_noise(self._space, self._problem.false_alarm)
+
+    def _candidates(self, assessed: Assessment) -> Candidates:
+        if self._scanned is None or self._scanned[0] is not assessed:
+            self._scanned = assessed, candidates_of(self._space, assessed)
+        return self._scanned[1]
+
+    def _fit(self, hypothesis: Hypothesis, start: Floats, steps: int = MOST_STEPS) -> Fit:
+        weights, lookup = self._problem.weights, self._problem.lookup
+        if lookup and hypothesis == _PAPERS:
+            highest_snr = 2 * math.exp(2 * start.item(LOG_AMPLITUDE))
+            weights = Weights(weights.pairs, lookup.entries(self._space.geometry, highest_snr))
+        return solve(self._space, hypothesis, start, weights, steps)
+
+    def _assessed(self, fit: Fit) -> Assessment:
+        problem = self._problem
+        is_open = fit.hypothesis.envelope or (self._can_test_envelope and problem.signal == "auto")
+        chances = SHAPED_SYMBOLS if problem.is_shaped else ANY_SIGNAL
+        return assess(fit, chances, not is_open, problem.phase_error_rad)
+
+
+def _misfit_noise(assessed: Assessment) -> float:
+    """Gives the noise, or what is left of the misfit in each dimension if that is more."""
+    return max(assessed.noise, assessed.residual.power / max(1.0, assessed.residual.dimensions))

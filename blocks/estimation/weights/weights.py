@@ -1,0 +1,173 @@
+"""The three choices of W in the paper's equation, (∂μ)ᵀ W (φ̃ − μ) = 0.
+
+Each gives the *Gram matrix* X W Xᵀ. The rows of X are the derivative of μ by every unknown, then
+the residual φ̃ − μ, and then each part's deviations. All that follows a prediction is read from it.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from blocks.core.arrays import ComplexCube, ComplexMatrix, Cube, Floats, Matrix, Vector
+from blocks.estimation.model.gaussian import BY_EARLIER, BY_LATER, BY_PHASE
+from blocks.estimation.model.signal import Prediction, jacobian
+from blocks.estimation.statistics.pairs import Pairs, correlation_of, pair_elements
+from blocks.estimation.weights.lookup import NO_ENTRIES, Entries, fill_weights
+from blocks.estimation.weights.price import root_of
+from blocks.kernels.jit import helper, kernel
+
+# Weights for a higher SNR gain little, and lean on details in which real signals differ.
+_LEAST_EIGENVALUE = 0.04
+
+
+class Weights:
+    """Equal weights, which are consistent for every model and cost least; or else the table's.
+
+    The table holds only β = (∂μ)ᵀ R_φ⁻¹, for the bearing and the SNR of the paper's own case.
+    Those become two more rows of X, whose other products keep equal weights.
+    """
+
+    def __init__(self, pairs: Pairs, table: Entries = NO_ENTRIES) -> None:
+        self.pairs, self.table = pairs, table
+        self.least_noise = 1 / pairs.snapshots**2
+        """The variance of a weighted value that is trusted when the parts have no scatter."""
+
+    def gram(self, prediction: Prediction, values: Floats) -> Floats:
+        covariances, deviations = self.pairs.covariances, self.pairs.deviations
+        return gram_of(
+            prediction.mean,
+            prediction.by,
+            prediction.incident,
+            prediction.slopes,
+            values,
+            covariances,
+            deviations,
+            self.table,
+        )
+
+
+class ExactWeights(Weights):
+    """R_φ⁻¹ at the correlation that was measured, so that models of every order share one scale.
+
+    White input then gives each weighted value a variance of 1, and the misfit is a χ².
+    """
+
+    def __init__(self, pairs: Pairs) -> None:
+        self.pairs, self.table, self.least_noise = pairs, NO_ENTRIES, 0.02
+        correlation = self.correlation = correlation_of(pairs.covariances)
+        self.eigenvalues, self.eigenvectors, _ = lapack.zheev(correlation)
+        """Those of the elements' correlation matrix, in rising order."""
+        added = max(0.0, _LEAST_EIGENVALUE - float(self.eigenvalues[0]))
+        self.is_regularised = added > 0
+        if added:
+            correlation = (correlation + added * np.eye(len(correlation))) / (1 + added)
+        inverse = lapack.dtrtri(root_of(correlation), lower=1, overwrite_c=1)[0]
+        self.whitener = math.sqrt(pairs.snapshots) * inverse.T
+
+    def gram(self, prediction: Prediction, values: Floats) -> Floats:
+        rows = self.whitened(prediction)
+        return np.asarray(rows @ rows.T)
+
+    def whitened(self, prediction: Prediction) -> Floats:
+        """Gives X, times the root of W."""
+        rows, by_element = jacobian(prediction.by, prediction.slopes, 1 + self.pairs.parts)
+        rows[-1 - self.pairs.parts] = self.pairs.covariances - prediction.mean
+        rows[-self.pairs.parts :] = self.pairs.deviations
+        elements = np.einsum("ekv,kv->ev", _incidence(prediction.incident.shape[1]), by_element)
+        return np.asarray(np.concatenate([elements, rows]) @ self.whitener)
+
+
+@cache
+def _incidence(elements: int) -> Floats:
+    """Says how the derivatives of a value's pair add to those by each element's gain and phase."""
+    later, earlier = (
+        (each.repeat(2) == np.arange(elements)[:, None]) * 1.0 for each in pair_elements(elements)
+    )
+    incidence = np.zeros((2, elements, 3, later.shape[1]))
+    incidence[0, :, BY_LATER], incidence[0, :, BY_EARLIER] = later, earlier
+    incidence[1, :, BY_PHASE] = later - earlier
+    return incidence.reshape(2 * elements, 3, -1)
+
+
+@helper
+def gram_of(
+    mean: Vector,
+    by: Cube,
+    incident: ComplexMatrix,
+    slopes: ComplexCube,
+    unknowns: Vector,
+    covariances: Vector,
+    deviations: Matrix,
+    table: Entries,
+) -> Matrix:
+    """Gives X Xᵀ, with the table's rows if it has any."""
+    rows, by_element = jacobian(by, slopes, 1 + len(deviations) + 2 * (table.scale > 0))
+    if table.scale > 0:
+        fill_weights(table, unknowns[2 * incident.shape[1]], incident, rows[len(rows) - 2 :])
+    first = len(unknowns) - 2 * incident.shape[1]
+    return _equal_gram(rows, by_element, first, mean, covariances, deviations)
+
+
+@kernel
+def _equal_gram(
+    rows: Matrix,
+    by_element: Matrix,
+    residual: int,
+    mean: Vector,
+    covariances: Vector,
+    deviations: Matrix,
+) -> Matrix:
+    """Fills in the rows of the data. An element's rows are 0 but for its own pairs' values."""
+    count, values = rows.shape
+    for p in range(len(deviations) + 1):
+        row = rows[residual + p]
+        for v in range(values):
+            row[v] = deviations[p - 1, v] if p else covariances[v] - mean[v]
+    elements = int(math.sqrt(values)) + 1
+    first = 2 * elements
+    gram, as_earlier = np.empty((first + count, first + count)), np.empty((2, first))
+    turning, later, earlier = by_element[BY_PHASE], by_element[BY_LATER], by_element[BY_EARLIER]
+    for i in range(first):
+        for j in range(first):
+            gram[i, j] = 0.0
+    for k in range(elements):
+        for l in range(k):
+            v, w = k * (k - 1) + 2 * l, k * (k - 1) + 2 * l + 1
+            places = (k, l, elements + k, elements + l)
+            reals = (later[v], earlier[v], turning[v], -turning[v])
+            imaginaries = (later[w], earlier[w], turning[w], -turning[w])
+            for a in range(4):
+                for b in range(4):
+                    gram[places[a], places[b]] += (
+                        reals[a] * reals[b] + imaginaries[a] * imaginaries[b]
+                    )
+    for i in range(count):
+        row, out = rows[i], gram[first + i]
+        for place in range(first):
+            as_earlier[0, place] = as_earlier[1, place] = 0.0
+        for k in range(elements):
+            gain = phase = 0.0
+            for place in range(2 * k):
+                own = np.uint64(
+                    k * (k - 1) + place
+                )  # unsigned, to skip the test for wrapping round
+                gain += later[own] * row[own]
+                phase += turning[own] * row[own]
+                as_earlier[0, place] += earlier[own] * row[own]
+                as_earlier[1, place] += turning[own] * row[own]
+            out[k], out[elements + k] = gain, phase
+        for k in range(elements):
+            out[k] += as_earlier[0, 2 * k] + as_earlier[0, 2 * k + 1]
+            out[elements + k] -= as_earlier[1, 2 * k] + as_earlier[1, 2 * k + 1]
+        for j in range(0, i + 1, 2):  # two at a time, since loads set the pace
+            one = other = 0.0
+            beside = min(j + 1, i)
+            for v in range(values):
+                one += row[v] * rows[j, v]
+                other += row[v] * rows[beside, v]
+            out[first + j], out[first + beside] = one, other
+        for j in range(first + i):
+            gram[j, first + i] = out[j]
+    return gram

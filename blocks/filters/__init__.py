@@ -1,0 +1,1 @@
+"""The filters that cut channels from a band, and the band's spectrum."""

@@ -1,0 +1,86 @@
+"""A bank of channels, by overlap-save.
+
+A block is one transform of the input, and gives every channel whole cells of 64 outputs. Blocks lie
+on a fixed grid, so that chunks change nothing.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from blocks.core.arrays import Array
+from blocks.core.band import Band
+from blocks.core.messages import Order, cell_count
+from blocks.core.stream import Stream
+from blocks.filters import response
+from blocks.kernels.bank import fold, turn_and_measure
+
+_CELL = 64
+
+
+class OverlapSave:
+    order: Order = "C"
+
+    def __init__(self, band: Band) -> None:
+        self.band, step = band, band.decimation
+        self._margin: int = -(-response.half_length(band) // step)
+        self._kept: int = _CELL * -(-self._margin // 16)  # the margins then add half at most
+        self._outputs: int = fft.next_fast_len(self._kept + 2 * self._margin)
+        self._length: int = self._outputs * step
+        length = self._length
+        widths = np.array([*map(band.width_hz, range(band.count))]) / band.input_rate_hz
+        bins = min(length, 2 * math.ceil(response.KEPT_WIDTHS * widths.max() * length))
+        centres = band.sampled_cycles % 1 * length
+        first_bins = np.round(centres).astype(np.int64) - bins // 2
+        cycles = (first_bins[:, None] + np.arange(bins) - centres[:, None]) / length
+        self._first_bins, self._gains = first_bins % length, np.empty(cycles.shape, np.float32)
+        for width in np.unique(widths):
+            self._gains[widths == width] = response.gains_at(width, cycles[widths == width]) / step
+
+    def first_needed(self, output: int) -> int:
+        """The first input of this output's block."""
+        return (output - output % self._kept - self._margin) * self.band.decimation
+
+    def outputs_by(self, stop: int) -> int:
+        """Where the outputs end of the blocks whose inputs end by `stop`."""
+        stride = self._kept * self.band.decimation
+        return self._kept * ((stop - self.first_needed(0) - self._length) // stride + 1)
+
+    def cut(
+        self, held: Array, held_from: int, outputs: range, stream: Stream
+    ) -> tuple[Array, Array]:
+        """[time, channel × element, I/Q], and each cell's mean power as [channel, cell]."""
+        band, kept = self.band, self._kept
+        spectra = fft.fft(self._blocks(held, held_from, outputs), axis=1, overwrite_x=True)
+        spectra[:, 0] = 0  # the radio's DC, which random turns would make a source
+        if stream.delays_due:
+            spectra *= _advances(self._length, response.delays_by_channel(stream))
+        folded = np.empty((len(spectra), self._outputs, band.count * held.shape[1]), np.complex64)
+        fold(spectra.view(np.float32), self._first_bins, self._gains, folded.view(np.float32))
+        cut = fft.ifft(folded, axis=1, overwrite_x=True).view(np.float32)
+        turns = np.exp(2j * np.pi * response.turns_of(band, outputs)).astype(np.complex64)
+        out = np.empty((len(outputs), cut.shape[2]), np.float32)
+        levels = np.empty((band.count, cell_count(outputs.start, len(outputs))), np.float32)
+        turn_and_measure(cut, self._margin, kept, outputs.start % kept, turns, out, levels)
+        return out.reshape(len(out), -1, 2), levels
+
+    def _blocks(self, held: Array, held_from: int, outputs: range) -> Array:
+        """[block, time, element]. Beyond the run's ends stands a block's own mean, which adds no
+        step to the radio's DC, and which no output that is kept hears."""
+        starts = range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept)
+        blocks = np.empty((len(starts), self._length, held.shape[1]), held.dtype)
+        for block, start in zip(blocks, starts, strict=True):
+            first = self.first_needed(start) - held_from
+            present = held[max(0, first) : first + self._length]
+            if len(present) < self._length:
+                block[:] = present.mean(axis=0, dtype=np.result_type(held, float))
+            block[max(0, -first) :][: len(present)] = present
+        return blocks
+
+
+@lru_cache(maxsize=2)
+def _advances(length: int, delays: tuple[float, ...]) -> Array:
+    """[bin, channel]: what removes each element's fraction of a sample."""
+    return np.asarray(np.exp(2j * np.pi * np.outer(fft.fftfreq(length), delays)), np.complex64)

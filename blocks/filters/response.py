@@ -1,0 +1,87 @@
+"""What a channel is: its filter, and the turn that its outputs are given."""
+
+import math
+
+import numpy as np
+
+from blocks.core.arrays import Array, Floats
+from blocks.core.band import Band
+from blocks.core.stream import Stream
+
+STOPPED_WIDTHS, KEPT_WIDTHS = 0.75, 0.85
+"""From a channel's centre to its stopband, and to where its first ripples have died away."""
+_STOPBAND_DB = 90.0
+# A carrier left at 0 Hz would pass for a comparator offset, so a lone channel is parked beside it.
+_PARKING_CYCLES = 0.0955
+_CHEBYSHEV_DEGREE = 64  # the response spans about 35 radians of its longest lag, so this is exact
+
+
+def _half_length(width_cycles: float) -> int:
+    return math.ceil((_STOPBAND_DB - 8) / (2.285 * math.pi * width_cycles) / 2)
+
+
+def half_length(band: Band) -> int:
+    """Of the longest filter."""
+    return _half_length(min((band.bandwidth_hz, *band.listed_widths_hz)) / band.input_rate_hz)
+
+
+def outputs_of(inputs: range, band: Band) -> range:
+    """The outputs whose whole filter lies within these unbroken inputs."""
+    half, step = half_length(band), band.decimation
+    first = -(-(inputs.start + half) // step)
+    return range(first, max(first, (inputs.stop - 1 - half) // step + 1))
+
+
+def low_pass(width_cycles: float, peak_lag: float = 0.0) -> Floats:
+    """A Kaiser filter: flat over the middle half, −6 dB at the edges, stopped beyond 1.5 ×.
+
+    `peak_lag` moves it by a fraction of a sample.
+    """
+    half = _half_length(width_cycles)
+    lags = np.arange(-half, half + 1) - peak_lag
+    window = np.i0(0.1102 * (_STOPBAND_DB - 8.7) * np.sqrt((1 - (lags / half) ** 2).clip(0)))
+    taps = np.sinc(width_cycles * lags) * window * (abs(lags) <= half)
+    return np.asarray(taps / taps.sum())
+
+
+def delays_by_channel(stream: Stream) -> tuple[float, ...]:
+    """The fractions of a sample that the filter is to remove, in the radio's own order."""
+    delays = np.zeros(stream.inputs)
+    delays[list(stream.channel_map) or slice(None)] = stream.delays_due or 0
+    return tuple(delays.tolist())
+
+
+def gains_at(width_cycles: float, cycles: Floats) -> Floats:
+    """The response of `low_pass`, and 0 well into its stopband.
+
+    It is interpolated, as a bank asks at up to half a million places.
+    """
+    taps = low_pass(width_cycles)[_half_length(width_cycles) :]
+    lags_rad, reach = 2 * np.pi * np.arange(len(taps)), KEPT_WIDTHS * width_cycles
+
+    def exact(places: Floats) -> Floats:
+        return np.array([2 * (taps * np.cos(lags_rad * place)).sum() - taps[0] for place in places])
+
+    curve = np.polynomial.Chebyshev.interpolate(exact, _CHEBYSHEV_DEGREE, [-reach, reach])
+    return np.asarray(curve(cycles.clip(-reach, reach)) * (np.abs(cycles) <= reach))
+
+
+def turns_of(band: Band, outputs: range) -> Floats:
+    """What every element of every channel is turned by before the limiter, which no bearing feels.
+
+    A bank's turns are random, so that no signal can lock to the sample clock.
+    """
+    indices = np.arange(outputs.start, outputs.stop, dtype=np.uint64)
+    if band.is_bank:
+        return np.asarray(_scrambled(indices) / 2.0**64)
+    centre = float(band.sampled_cycles[0])
+    if abs(centre) * band.input_rate_hz < STOPPED_WIDTHS * band.bandwidth_hz:
+        return np.zeros(len(indices))  # the radio's own DC is in band, and must stay an offset
+    return np.asarray(indices * (_PARKING_CYCLES - centre * band.decimation) % 1)
+
+
+def _scrambled(x: Array) -> Array:
+    """SplitMix64's finish. Stored banks rest on it, so it never changes."""
+    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(x ^ x >> np.uint64(31))

@@ -1,4 +1,0 @@
-"""Several sources, and elevation: one more fit over the same pair covariances.
-
-`blocks/estimation/plain/several.py` has the models and the bound as plain NumPy.
-"""

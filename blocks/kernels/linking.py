@@ -1,0 +1,83 @@
+"""Lets one kernel call another by its address, as functions in a shared library do.
+
+numba would copy each callee into its caller and optimise it again, at every level. That doubles
+the time of a first run, and keeps two processes from sharing the work.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, get_args
+
+import numba
+from llvmlite import binding
+from numba.core import cgutils
+from numba.core.registry import CPUDispatcher
+from numba.core.sigutils import normalize_signature
+from numba.core.typing.templates import make_concrete_template
+
+
+class Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A compiled function whose annotations give its types. Only those can be called by address."""
+
+    @cached_property
+    def declared_types(self) -> tuple[Any, ...]:
+        parameters = inspect.signature(self.py_func).parameters.values()
+        return tuple(_numba_type(each.annotation) for each in parameters)
+
+    def precompile(self) -> None:
+        """Compiles it for the declared types, unless the cache has that."""
+        self.compile(self.declared_types)
+
+    def compile(self, types: Any) -> Any:
+        for callee in _kernels_called_by(self.py_func):
+            callee.precompile()
+            compiled = callee.overloads[callee.declared_types]
+            address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+            binding.add_symbol(callee.symbol, address)
+        return super().compile(types)
+
+    @property
+    def symbol(self) -> str:
+        return f"{self.py_func.__module__}.{self.py_func.__qualname__}"
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """numba asks for this when another kernel names this one."""
+        self.precompile()
+        signature = self.overloads[self.declared_types].signature
+        returned, types = signature.return_type, signature.args
+
+        def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            kind = context.call_conv.get_function_type(returned, types)
+            function = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
+            status, result = context.call_conv.call_function(
+                builder, function, returned, types, arguments
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                context.call_conv.return_status_propagate(builder, status)
+            return result
+
+        self.targetctx.insert_func_defn([(call, call, types)])
+        return numba.types.Function(make_concrete_template(self.symbol, call, [signature]))
+
+
+def _kernels_called_by(function: Callable[..., Any]) -> Iterator[Kernel]:
+    """Also follows the helpers that it calls."""
+    named = inspect.getclosurevars(function)
+    for value in (*named.nonlocals.values(), *named.globals.values()):
+        if isinstance(value, Kernel):
+            yield value
+        elif inspect.isfunction(value):
+            yield from _kernels_called_by(value)
+
+
+def _numba_type(annotation: Any) -> Any:
+    if hasattr(annotation, "__metadata__"):
+        return normalize_signature(f"({annotation.__metadata__[0]},)")[0][0]
+    if hasattr(annotation, "_fields"):
+        fields = [*map(_numba_type, annotation.__annotations__.values())]
+        return numba.types.BaseTuple.from_types(fields, annotation)
+    if members := get_args(annotation):
+        return numba.types.BaseTuple.from_types([*map(_numba_type, members)])
+    return numba.typeof(annotation())

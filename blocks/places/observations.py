@@ -1,0 +1,115 @@
+"""Azimuths from known places, as rows of a table that stays bounded."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Protocol
+
+import numpy as np
+
+from blocks.core.arrays import Array
+from blocks.core.site import DEFAULT_NAME
+
+OBSERVATION = np.dtype(
+    [
+        *((name, float) for name in ("unix_s", "frequency_hz", "bandwidth_hz")),
+        *((name, float) for name in ("latitude", "longitude", "azimuth_deg", "mirror_deg")),
+        ("own_deg", float),  # the bearing's own 95% half-width
+        ("whole_deg", float),  # with the heading's
+        ("is_doubtful", float),  # then its error is no noise, and does not average out
+        ("station", float),  # a number from `Stations`
+        ("count", float),  # of the records that it stands for
+    ]
+)
+_USELESS_FLAGS, _PLAIN_FLAGS = {"ghost", "uncalibrated"}, {"gap", "short_window"}
+_WIDEST_DEG, _MOST_STATIONS = 60.0, 10_000
+
+
+class Heard(Protocol):
+    """The fields of a record that matter here."""
+
+    flags: list[str]
+    frequency_hz: float | None
+    bandwidth_hz: float | None
+    ci95_deg: float | None
+    azimuth_deg: float | None
+    azimuth_ci95_deg: float | None
+    mirror_azimuth_deg: float | None
+    station: str | None
+    latitude: float | None
+    longitude: float | None
+
+
+class Stations:
+    """A name is one array, with one heading error. Those with no name of their own are told apart
+    by the input that they came from."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._numbers: dict[tuple[str, Hashable], int] = {}
+
+    def number_of(self, name: str | None, origin: Hashable) -> int | None:
+        name = name or DEFAULT_NAME
+        key = name, origin if name == DEFAULT_NAME else None
+        if key not in self._numbers and len(self.names) < _MOST_STATIONS:
+            self._numbers[key] = len(self.names)
+            self.names.append(name[:200])
+        return self._numbers.get(key)
+
+
+def observations_of(
+    records: Iterable[tuple[float | None, Heard]], stations: Stations, origin: Hashable
+) -> Array:
+    """From each record's time and fields. Those that cannot serve are left out."""
+    rows = [
+        (
+            *(unix_s, r.frequency_hz, r.bandwidth_hz),
+            *(r.latitude, r.longitude, r.azimuth_deg, r.mirror_azimuth_deg),
+            *(r.ci95_deg, r.azimuth_ci95_deg),
+            bool(r.flags) and not _PLAIN_FLAGS.issuperset(r.flags),
+            stations.number_of(r.station, origin),
+            1,
+        )
+        for unix_s, r in records
+        if r.azimuth_deg is not None and _USELESS_FLAGS.isdisjoint(r.flags)
+    ]
+    observations = (
+        np.array(rows, float).reshape(-1, OBSERVATION.itemsize // 8).view(OBSERVATION)[:, 0]
+    )
+    usable = (np.abs(observations["latitude"]) <= 90) & (np.abs(observations["longitude"]) <= 360)
+    usable &= (np.abs(observations["azimuth_deg"]) <= 720) & (observations["station"] >= 0)
+    observations = observations[
+        usable & (observations["whole_deg"] >= 0) & (observations["whole_deg"] < _WIDEST_DEG)
+    ]
+    # With no interval of its own, all of a bearing's doubt may be shared.
+    observations["is_doubtful"] += ~(observations["own_deg"] >= 0)
+    observations["own_deg"] = np.fmin(np.abs(observations["own_deg"]), observations["whole_deg"])
+    for field in ("frequency_hz", "bandwidth_hz", "mirror_deg"):
+        observations[field][~(np.abs(observations[field]) < 1e15)] = math.nan
+    return np.asarray(observations)
+
+
+def groups_of(*keys: Array) -> Array:
+    """Numbers the rows that agree in every key, in order. NaN is a value."""
+    groups = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        values, ranks = np.unique(key, return_inverse=True)
+        groups = np.unique(groups * len(values) + ranks, return_inverse=True)[1]
+    return groups
+
+
+def thinned(observations: Array, groups: Array, most: int) -> Array:
+    """At most so many of each group, spread evenly over the records that they stand for."""
+    if not len(observations) or np.bincount(groups).max() <= most:
+        return observations
+    order = np.argsort(groups, kind="stable")
+    groups, counts = groups[order], observations["count"][order]
+    totals = np.bincount(groups, counts)
+    before = np.cumsum(counts) - counts - (np.cumsum(totals) - totals)[groups]
+    slots = groups * most + (before * most / totals[groups]).astype(np.int64)
+    slots = np.where(np.bincount(groups)[groups] > most, slots, -1 - np.arange(len(slots)))
+    firsts = np.flatnonzero(np.diff(slots, prepend=slots[0] - 1))
+    # Any one of a slot, lest a pattern in the records, such as two emitters by turns, pick it.
+    sizes = np.diff(firsts, append=len(slots))
+    kept = observations[order[firsts + np.random.default_rng(len(slots)).integers(sizes)]]
+    kept["count"] = np.add.reduceat(counts, firsts)
+    return np.asarray(kept)

@@ -1,0 +1,1 @@
+"""Finds the emitters of a bank of channels, and the intermodulation products among them."""

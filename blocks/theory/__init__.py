@@ -1,1 +1,0 @@
-"""Geometry, moments and bounds of the 1-bit array."""

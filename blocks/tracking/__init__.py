@@ -1,0 +1,1 @@
+"""Follows emitters from window to window."""

@@ -1,0 +1,127 @@
+"""Lends an open source to one pipeline after another, so that a change need not close it."""
+
+import contextlib
+import math
+from collections import Counter
+
+from msgspec.structs import replace
+
+from blocks.core.messages import Chunk
+from blocks.core.source import Describe, Reading, Source, new_stream_id
+from blocks.core.stream import Stream
+from pipeline.running.tables import build_meanwhile, is_at_hand
+from pipeline.settings import Settings
+
+_SHARED = (
+    "live",
+    "buffer_kinds",
+    "paced",
+    "real",
+    "packed",
+    "knows_tuning",
+    "takes_rate",
+    "tunable",
+)
+_TABLE_CHECK_CHUNKS = 10
+
+
+class OpenSource:
+    def __init__(self, source: Source, handles: int = 0) -> None:
+        """`handles` counts on from those of the source before it."""
+        self.source = source
+        self.native: Stream | None = None
+        """What it last said of itself."""
+        self.describe: Describe = lambda native: native
+        self.described: Stream | None = None
+        """`native` by `describe`, or None if that is yet to be asked."""
+        self.has_flowed, self.handles = False, handles
+        self.items = source.read(self.note)
+
+    def note(self, native: Stream) -> Stream:
+        self.native, self.described = native, None
+        self.described = stream = self.describe(native)
+        if stream.rough_table and not native.rough_table:
+            build_meanwhile(stream.geometry)
+        return stream
+
+    @property
+    def has_ended(self) -> bool:
+        return getattr(self.items, "gi_frame", None) is None
+
+    def close(self) -> None:
+        with contextlib.suppress(ValueError):  # a thread is still in its driver
+            self.items.close()
+
+
+class SourceHandle(Source):
+    """One pipeline's use of it. The source is closed with the pipeline, unless it is `kept`."""
+
+    swaps_tables = True
+
+    def __init__(self, opened: OpenSource, settings: Settings) -> None:
+        self.opened, self.kept, self._settings = opened, False, settings
+        self.is_settled = False
+        """Whether samples have come, and from the frequency that was asked for."""
+        self._counted: Counter[str] | None = None
+        self.under_way = opened.has_flowed
+        for name in (*_SHARED, "snapshots", "files"):
+            setattr(self, name, getattr(opened.source, name))
+
+    @property
+    def counters(self) -> Counter[str]:  # type: ignore[override]
+        return (
+            Counter()
+            if self._counted is None
+            else self.opened.source.counters.copy() - self._counted
+        )
+
+    def holds_signs(self) -> bool:
+        return self.opened.source.holds_signs()
+
+    def expected(self) -> Stream | None:
+        return None if self.opened.native else self.opened.source.expected()
+
+    def check(self) -> None:
+        self.opened.source.check()
+
+    def read(self, describe: Describe) -> Reading:
+        opened = self.opened
+        # A new id keeps any window, in a replay too, from holding samples of two settings.
+        changes, salt = opened.handles, new_stream_id() if opened.native else 0
+        opened.handles += 1
+        opened.describe, opened.described = describe, None
+        self._counted = opened.source.counters.copy()
+        opened.source.retune(self._settings.frequency, self._settings.gain)
+        seen: tuple[Stream, Stream] | None = None
+        try:
+            for number, item in enumerate(opened.items):
+                if isinstance(item, Chunk) and opened.native:
+                    described = opened.described or opened.note(opened.native)
+                    if number % _TABLE_CHECK_CHUNKS == 0 and self._has_outlived_rough_table(
+                        described
+                    ):
+                        described = opened.note(opened.native)
+                    if seen is None or seen[0] is not item.stream or seen[1] is not described:
+                        seen, own = (item.stream, described), item.stream
+                        stream = replace(
+                            described,
+                            id=own.id ^ salt,
+                            start_unix_ns=own.start_unix_ns,
+                            changes=described.changes + changes,
+                        )
+                    item.stream, opened.has_flowed = stream, True
+                    self.under_way |= self.live
+                    self.is_settled = self.is_settled or self._is_as_asked(opened.native, number)
+                yield item
+        finally:
+            if not self.kept:
+                opened.close()
+
+    def _is_as_asked(self, native: Stream, number: int) -> bool:
+        asked_hz = self._settings.frequency if self.knows_tuning else None
+        return number > 1 and math.isclose(
+            native.frequency_hz or 0, asked_hz or native.frequency_hz or 0, rel_tol=1e-5
+        )
+
+    def _has_outlived_rough_table(self, stream: Stream) -> bool:
+        return self.under_way and stream.rough_table and is_at_hand(stream.geometry)
