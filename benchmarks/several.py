@@ -121,7 +121,7 @@ def measure_echoes(elements: int, option: str) -> list[str]:
     rng, radius, count = np.random.default_rng(0), 0.25 / np.sin(np.pi / elements), 500
     points, highest_deg = scenes.ring(elements, radius), 50 * (option == "`--elevation`")
     settings = {"`--sources auto`": {"sources": "auto"}, "`--elevation`": {"elevation": (0, 90)}}
-    errors, flagged = [], []
+    errors, flagged, widths_deg = [], [], []
     for seed in range(2 * count):
         bearing_deg, up_deg = rng.uniform(0, 360), rng.uniform(0, highest_deg)
         heard = scenes.towards(points, bearing_deg, up_deg)
@@ -135,9 +135,11 @@ def measure_echoes(elements: int, option: str) -> list[str]:
         record, *_ = onebit_doa.estimate(samples, radius=radius, **settings.get(option, {}))
         errors.append(abs(scenes.errors_deg([record], bearing_deg)[0]) / record.ci95_deg)
         flagged.append(bool(record.flags))
+        widths_deg.append(record.ci95_deg)
     echoed, is_plain = np.array(errors[:count]), ~np.array(flagged[:count])
     shares = echoed <= 1, (echoed > 2) & is_plain, flagged[count:]
-    return [str(elements), option, *(f"{np.mean(each):.1%}" for each in shares)]
+    medians = ", ".join(f"{each:.2f}°" for each in np.median(np.reshape(widths_deg, (2, -1)), 1))
+    return [str(elements), option, *(f"{np.mean(each):.1%}" for each in shares), medians]
 
 
 def print_speeds() -> None:
@@ -149,7 +151,7 @@ def print_speeds() -> None:
         scenes.together(two, [0, 0], WINDOW * count, 0, k) for k in ("gaussian", "fm")
     )
     for name, samples, settings, target in (
-        ("two Gaussian sources", pair, {"sources": "auto"}, 500),
+        ("two Gaussian sources", pair, {"sources": "auto"}, 2000),
         ("two FM sources", carriers, {"sources": "auto"}, 500),
         ("elevation", high, {"elevation": (0, 90), "radius": 0.6}, 1000),
     ):
@@ -158,7 +160,7 @@ def print_speeds() -> None:
         verdict(
             f"Windows a second on one core, K = 8, {name}",
             f"{rate:,.0f}",
-            str(target),
+            f"{target:,}",
             rate > target,
         )
 
@@ -183,7 +185,10 @@ def main() -> None:
         )
         for cells in pool.map(measure_elevation, (0, 10, 20, 40, 60, 80), 1):
             row(*cells)
-        heading("Circle of", "Option", "Echo: covered", "Wrong, unflagged", "Uneven gains: flagged")
+        heading(
+            *("Circle of", "Option", "Echo: covered", "Wrong, unflagged"),
+            *("Uneven gains: flagged", "Median interval of each"),
+        )
         options = ("none", "`--sources auto`", "`--elevation`")
         for cells in pool.starmap(measure_echoes, itertools.product((4, 5, 8), options), 1):
             row(*cells)

@@ -1,7 +1,6 @@
 """Intervals and flags come from the error budget, and `--explain` shows its terms."""
 
 import csv
-import json
 import math
 
 import numpy as np
@@ -69,7 +68,9 @@ def test_the_beat_and_the_rivals_of_several_sources_both_stay():
 
 def test_with_elevation_the_terms_are_those_of_the_bearing():
     samples = scenes.receive(scenes.towards(scenes.ring(6, 0.45), 70, 50), 0, COUNT)
-    for r in onebit_doa.estimate(samples, window=WINDOW, radius=0.45, elevation=(0, 90), explain=1):
+    for r in onebit_doa.estimate(
+        samples, window=WINDOW, radius=0.45, elevation=(0, 90), explain=True
+    ):
         assert math.hypot(*r.error_budget.values()) == pytest.approx(r.ci95_deg)
 
 
@@ -92,5 +93,6 @@ def test_the_budget_is_in_every_output(tmp_path):
     assert command(run, "--config", tmp_path / "explain.toml").records[0]["error_budget"] == budget
     command(run, "--explain", "--output", tmp_path / "out.csv")
     row, _ = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
-    assert json.loads(row["error_budget"]) == pytest.approx(budget)
-    assert f"sampling {budget['sampling']:.2f}" in command(run, "--explain --format table").stdout
+    terms = dict(term.split("=") for term in row["error_budget"].split(";"))
+    assert {name: float(text) for name, text in terms.items()} == pytest.approx(budget)
+    assert f"sampling {budget['sampling']:.3f}" in command(run, "--explain --format table").stdout

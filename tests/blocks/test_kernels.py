@@ -75,7 +75,7 @@ def test_sliding_sums_equal_the_reference(channels, window, hop, cuts):
     )
     for batch in batches:
         assert batch.edges[-1] == window
-        for start, parts in zip(batch.starts, batch.counts, strict=True):
+        for start, (parts,) in zip(batch.starts, batch.counts, strict=True):
             spans = itertools.pairwise(start - 7 + batch.edges)
             assert np.array_equal(parts, [count_reference(signs[:, a:b]) for a, b in spans])
 
@@ -87,7 +87,7 @@ def test_large_chunks_shared_with_a_helper_equal_the_reference():
         [Limiter(helper=helper), Accumulator(helper)], [Samples(stream, 0, [buffer])]
     )
     assert np.array_equal(
-        batch.counts[0].sum(axis=0), count_reference(pack_reference(buffer)[:, :-1])
+        batch.counts[0, 0].sum(axis=0), count_reference(pack_reference(buffer)[:, :-1])
     )
 
 
@@ -97,7 +97,7 @@ def test_sums_stay_exact_past_two_to_the_32():
     batches = [
         out for n in range(70) for out in accumulator.process(Bits(stream, n * size, size, words))
     ]
-    assert {tuple(batch.counts[0].sum(axis=0)) for batch in batches} == {(3 << 26, 3 << 26)}
+    assert {tuple(batch.counts[0, 0].sum(axis=0)) for batch in batches} == {(3 << 26, 3 << 26)}
 
 
 @given(st.sampled_from([(1000, 333), (640, 16), (500, 700), (9000, 9000)]), CUTS)

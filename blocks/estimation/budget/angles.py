@@ -44,7 +44,8 @@ def angles_of(space: Space, limits: Analysis, arrival: Arrival) -> Angles:
         reaches = [("out_of_range", "poor_fit", patch) for patch in (free, wider)]
         outside = free if best.misfit - free.misfit > _OUTSIDE_MISFIT else None
     for rival in arrival.rivals:
-        theirs = _patches(space, rival.direction, region + rival.region, [], limits)[0]
+        own = region if rival.region is None else rival.region
+        theirs = _patches(space, rival.direction, own, [], limits)[0]
         if rival.cause != "ambiguity" or theirs.misfit < _OUTSIDE_MISFIT:
             reaches.append((rival.cause, rival.flag, theirs))
 

@@ -108,7 +108,7 @@ def _merged(space: Space, arrivals: list[Arrival]) -> list[Arrival]:
             if apart @ np.linalg.solve(np.atleast_2d(arrival.region + other.region), apart) < 2:
                 snr = arrival.snr + other.snr
                 both = [
-                    Rival(0, e.direction, "unresolved", "ambiguous", e.region)
+                    Rival(0, e.direction, "unresolved", "ambiguous", e.region + other.region)
                     for e in (arrival, other)
                 ]
                 middle = other.direction + apart * arrival.snr / snr

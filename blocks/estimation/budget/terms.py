@@ -145,7 +145,8 @@ def sampling(own: Coordinate, bound: float) -> Error:
         least = min(bound, max(_CARRIER_MARGIN * scatter, _LOWEST_SHARE_OF_BOUND * bound))
     else:  # one count, in each element's phase
         least = _phase_spread(own) / own.assessed.fit.weights.pairs.snapshots
-    return Error("sampling", max(STUDENT_95[len(by_part) - 1] * scatter, NORMAL_95 * least))
+    half_width = max(STUDENT_95[len(by_part) - 1] * scatter, NORMAL_95 * least)
+    return Error("sampling", half_width or math.tau)  # if nothing moves it, nothing is known of it
 
 
 def envelope(own: Coordinate) -> Error:
@@ -177,7 +178,7 @@ def wavefront(own: Coordinate, known: Conditions) -> Error:
     along = fit.prediction.slopes[own.source, own.axis - 1].imag if fit.space.is_sky else own.depths
     x, y = (each / (np.abs(each).max() + 1e-12) for each in (across, along))
     shapes = np.array([x**0, x, y, x * x, x * y, x**3, y * y]) * weights
-    left, smooth = fit.values[elements : 2 * elements] * weights, list[float]()
+    left, smooth = own.assessed.phase_errors_rad * weights, list[float]()
     for n, shape in enumerate(shapes):
         if (size := math.sqrt(shape @ shape)) > 1e-6:
             unit = shape / size

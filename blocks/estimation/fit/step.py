@@ -4,6 +4,8 @@ With the table's weights, the equations of the bearing and the SNR are the Gram 
 rows. Otherwise each unknown's equation is its own row.
 """
 
+import math
+
 import numpy as np
 
 from blocks.core.arrays import Floats, Indices, Matrix, Vector
@@ -14,6 +16,13 @@ _DEPENDENT = 1e-11  # the share of a row that rounding leaves, when it adds no d
 _MOST_DAMPINGS = 30
 
 
+@helper
+def _along_prior(miss: float, highest: float) -> float:
+    """An unknown with no limit is a phase, and its prior is von Mises's. So the bearing of a
+    distorted wavefront is its beam's peak, which one wild element cannot drag far."""
+    return math.sin(miss) if highest == math.inf else miss
+
+
 @kernel
 def prior_and_scatter(
     gram: Matrix, values: Vector, free: Indices, limits: Matrix, parts: int
@@ -21,7 +30,8 @@ def prior_and_scatter(
     """Gives the χ² of the priors, and the parts' scatter."""
     chi_square = scatter = 0.0
     for u in free:
-        chi_square += limits[PRECISION, u] * (values[u] - limits[USUAL, u]) ** 2
+        miss = values[u] - limits[USUAL, u]
+        chi_square += limits[PRECISION, u] * (2 * _along_prior(miss / 2, limits[HIGH, u])) ** 2
     for row in range(len(values) + 1, len(values) + 1 + parts):
         scatter += gram[row, row]
     return chi_square, scatter
@@ -70,7 +80,9 @@ def step(
         for j in range(count):
             normal[i, j] = scale * gram[row, free[j]]
         normal[i, i] += prior
-        pulls[i] = scale * gram[row, residual] + prior * (limits[USUAL, u] - values[u])
+        pulls[i] = scale * gram[row, residual] + prior * _along_prior(
+            limits[USUAL, u] - values[u], limits[HIGH, u]
+        )
         held[i] = targets[i] = 0.0
     damping, longest = 0.02 * noise, 0.0
     for _ in range(2 * count + _MOST_DAMPINGS):

@@ -54,6 +54,16 @@ class Assessment(msgspec.Struct, frozen=True, gc=False):
         return self.expected if hypothesis.envelope and not hypothesis.duty else self.fit.values
 
     @property
+    def phase_errors_rad(self) -> Floats:
+        """Those of the elements: as they were fitted, or else to first order."""
+        fit, unknowns = self.fit, self.fit.unknowns
+        values = fit.values
+        if not fit.hypothesis.phases:
+            steps, _ = sensitivities(fit.gram, unknowns.every, False, unknowns.limits, fit.noise)
+            values = steps[:, len(values)]
+        return values[unknowns.elements : 2 * unknowns.elements]
+
+    @property
     def noise(self) -> float:
         """The variance of a weighted value, apart from the scatter of the sources themselves."""
         each = self.gains, self.phases, self.residual

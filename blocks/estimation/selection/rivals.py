@@ -19,7 +19,6 @@ NORMAL_95 = 1.96
 HALF_LOBE_STRIDES = 3.0
 _SPREAD_SIGMAS, _PLAIN_SPREAD_SIGMAS = 2.0, 3.0  # for a wider interval, and for a flag too
 _USUAL_GAIN = 0.08  # in nepers, rms: elements differ by 0.7 dB with no echo
-_PLAIN_CHI_SQUARE = 60  # of the gains: below it, noise lets an echo fit almost any
 _REJECTED_ECHOES = 0.01
 
 
@@ -31,8 +30,8 @@ class Rival(NamedTuple):
     cause: str
     """The name of its term in the error budget."""
     flag: str | None
-    region: Floats | float = 0.0
-    """Its own uncertainty, beyond the source's, as in `budget.terms`."""
+    region: Floats | float | None = None
+    """Its own uncertainty, as in `budget.arrivals`. If it has none, it shares the source's."""
 
 
 def of_images(space: Space, best: Assessment, others: list[Fit]) -> list[Rival]:
@@ -73,10 +72,7 @@ def of_multipath(space: Space, best: Assessment) -> list[Rival]:
     checks = 2 * (elements - 2 - axes)  # with under two, an echo would explain any gains at all
     if fit.hypothesis.sources > 1 or checks < 2 or not fit.hypothesis.gains:
         return []
-    if (
-        fit.values[:elements].std() < _USUAL_GAIN
-        or best.gains.power < _PLAIN_CHI_SQUARE * best.noise
-    ):
+    if fit.values[:elements].std() < _USUAL_GAIN:
         return []
     two_paths = fit.hypothesis._replace(gains=False, phases=False, echo=True)
     most = best.residual.power + chdtri(checks, _REJECTED_ECHOES) * best.noise

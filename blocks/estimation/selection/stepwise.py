@@ -155,7 +155,9 @@ class _Search:
         self._tried.add(wanted)
         if wanted.duty and not hypothesis.duty:
             return self._with_duty(best, wanted)
-        return self._pruned(self._with_images(self._fit(wanted, self._restart(best, wanted))))
+        freed = self._with_images(self._fit(wanted, self._restart(best, wanted)))
+        is_patch = wanted.sources > 1 and freed.residual.sigmas > MISFIT_SIGMAS
+        return best if is_patch and not _is_better(freed, best) else self._pruned(freed)
 
     def _called_for(self, best: Assessment) -> Hypothesis:
         now, is_lone = best.fit.hypothesis, best.fit.hypothesis.sources == 1
@@ -195,9 +197,8 @@ class _Search:
         ways = (False, True)[: wanted.sources]
         fits = [self._fit(wanted._replace(in_turns=way), start.copy()) for way in ways]
         keyed = self._assessed(min(fits, key=lambda fit: fit.misfit))
-        saving = steady.fit.misfit - keyed.fit.misfit
         is_known = self._problem.is_keyed and wanted.sources == 1
-        is_better = self._is_keying_plain = saving > FREEING_SIGMAS**2 * _misfit_noise(keyed)
+        is_better = self._is_keying_plain = _is_better(keyed, steady)
         return self._pruned(keyed) if is_known or is_better else steady
 
     def _shows_another(self, best: Assessment, has_other_step: bool) -> bool:
@@ -298,6 +299,9 @@ class _Search:
         return assess(fit, chances, not is_open, problem.phase_error_rad)
 
 
-def _misfit_noise(assessed: Assessment) -> float:
-    """Gives the noise, or what is left of the misfit in each dimension if that is more."""
-    return max(assessed.noise, assessed.residual.power / max(1.0, assessed.residual.dimensions))
+def _is_better(freed: Assessment, before: Assessment) -> bool:
+    """Tells whether the new unknowns take up more than their share of the noise, or of a misfit."""
+    added = max(1, len(freed.fit.unknowns.free) - len(before.fit.unknowns.free))
+    noise = max(freed.noise, freed.residual.power / max(1.0, freed.residual.dimensions))
+    chi_square = (math.sqrt(added - 0.5) + FREEING_SIGMAS / math.sqrt(2)) ** 2  # after Fisher
+    return before.fit.misfit - freed.fit.misfit > chi_square * noise
