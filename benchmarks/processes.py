@@ -15,7 +15,7 @@ import psutil
 
 from benchmarks.report import verdict
 from tests import scenes
-from tests.support import ROOT, Running, words
+from tests.support import ROOT, Running, command, words
 
 
 class Usage(NamedTuple):
@@ -50,7 +50,7 @@ def usage(line: str, *more: object, **env: object) -> Usage:
 def start_up(folder: Path) -> None:
     caches = {"XDG_CACHE_HOME": folder / "tables", "NUMBA_CACHE_DIR": folder / "kernels"}
     for elements, what, cold_limit_s, warm_limit_s in (
-        (8, "kernels and table", 20, 2.5),
+        (8, "kernels and table", 10, 2.5),
         (32, "table", 60, 3),
         (64, "table", 120, 3),
     ):
@@ -64,6 +64,13 @@ def start_up(folder: Path) -> None:
             f"{cold_limit_s} s, {warm_limit_s} s, 1 GB",
             cold.first_bearing_s < cold_limit_s and warm_s < warm_limit_s and cold.peak_mb < 1000,
         )
+
+
+def warming(folder: Path) -> None:
+    began_s = time.perf_counter()
+    command("warm", env={"NUMBA_CACHE_DIR": str(folder / "warmed")})
+    total_s = time.perf_counter() - began_s
+    verdict("`warm`, which compiles every kernel", f"{total_s:.1f} s", "20 s", total_s < 20)
 
 
 def planar_table(folder: Path) -> None:
@@ -180,6 +187,7 @@ def portability(folder: Path) -> None:
 
 def measure(folder: Path) -> None:
     start_up(folder)
+    warming(folder)
     planar_table(folder)
     scaling(folder)
     endings()

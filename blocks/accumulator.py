@@ -31,7 +31,7 @@ _SHARED_WORD_PAIRS = 1 << 22
 
 
 class Schedule:
-    """Where the checkpoints fall, counted from the start of an unbroken run."""
+    """Says where the checkpoints fall, counted from the start of an unbroken run."""
 
     def __init__(self, analysis: Analysis, elements: int, channels: int) -> None:
         self.window, self.hop = analysis.window, analysis.hop
@@ -197,7 +197,7 @@ class Accumulator(Block):
         yield Windows(stream, starts, schedule.edges, counts, flags, signs, bits.arrived_s)
 
     def _with_route(self, stream: Stream) -> Stream:
-        """Of every chunk since the last window, and not only of this one."""
+        """Gives it the route of every chunk since the last window, and not only of this one."""
         route, self._route = self._route, ()
         return replace(stream, route=route) if route else stream
 

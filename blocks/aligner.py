@@ -39,7 +39,7 @@ class _Plan:
         removed = np.array(stream.delays_removed or 0.0) + (due if filters else whole)
         self.stream = replace(
             stream,
-            channels=stream.elements,
+            inputs=stream.elements,
             channel_map=(),
             lags_due=(),
             delays_removed=tuple(removed.tolist()) if removed.any() else (),

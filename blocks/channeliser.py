@@ -72,7 +72,7 @@ class Channeliser(Block):
             self._next_output = response.outputs_of(self._run, band).start
 
     def _cut(self, arrived_s: float, ended: bool) -> Iterator[Samples]:
-        """What the filter is ready to give, or at the end of a run every output."""
+        """Gives what the filter is ready to give, or at the end of a run every output."""
         cutter, stream, run = self._filter, self._stream, self._run
         if cutter is None or stream is None or not self._held:
             return

@@ -139,14 +139,14 @@ def bound(
     and gives a list of their bounds; the SNR and the elevation may then be lists too.
     """
     own: dict[str, Any] = {"bearing": bearing, "snr_db": snr_db, "elevation": elevation}
-    given: dict[str, Sequence[object]] = {
+    lists: dict[str, Sequence[object]] = {
         name: list(value) if np.ndim(value) else [value]
         for name, value in own.items()
         if value is not None
     }
     shared = {"elements": elements, "window": window, "sources": sources}
     with errors_in_keywords():
-        bounds = bounds_for(settings_from(shared | settings), given)
+        bounds = bounds_for(settings_from(shared | settings), lists)
     return bounds if any(map(np.ndim, own.values())) else bounds[0]
 
 
@@ -156,12 +156,12 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
     kind = type(rows[0]) if rows else Bearing
     always = len(kind.__struct_fields__) - len(kind.__struct_defaults__)
     columns = {name: [getattr(row, name) for row in rows] for name in kind.__struct_fields__}
-    given = {name for name, values in columns.items() if any(each is not None for each in values)}
-    given |= {"frequency_hz"} if "offset_hz" in given else set()
+    lists = {name for name, values in columns.items() if any(each is not None for each in values)}
+    lists |= {"frequency_hz"} if "offset_hz" in lists else set()
     return {
         name: values
         for place, (name, values) in enumerate(columns.items())
-        if place < always or name in given
+        if place < always or name in lists
     }
 
 

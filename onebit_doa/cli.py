@@ -42,9 +42,9 @@ def _callback(name: str) -> Callable[..., int]:
     """Every option arrives as text, to be parsed as the settings file's are."""
     command = COMMANDS[name]
 
-    def callback(arguments: list[str] | None = None, **given: object) -> int:
+    def callback(arguments: list[str] | None = None, **specified: object) -> int:
         return command.action(
-            arguments or [], {name: value for name, value in given.items() if value is not None}
+            arguments or [], {name: value for name, value in specified.items() if value is not None}
         )
 
     parameters = [

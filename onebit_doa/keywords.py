@@ -51,10 +51,10 @@ _ONLY_FOR_COMMANDS = (
 _FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:[.:]\w+)?))?")
 
 
-def settings_from(given: Mapping[str, object]) -> Settings:
-    if misplaced := _ONLY_FOR_COMMANDS & given.keys():
+def settings_from(specified: Mapping[str, object]) -> Settings:
+    if misplaced := _ONLY_FOR_COMMANDS & specified.keys():
         raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
-    return load_settings(given)
+    return load_settings(specified)
 
 
 def listing(keywords: Mapping[str, Option]) -> Callable[[F], F]:

@@ -244,7 +244,7 @@ def _overlap(left: Segment, right: Segment) -> list[Segment]:
     stream = msgspec.structs.replace(
         left.stream,
         id=left.stream.id + right.stream.id,
-        channels=left.stream.inputs + right.stream.inputs,
+        inputs=left.stream.inputs + right.stream.inputs,
         layout=layout,
         phases_deg=phases[0] + phases[1] if any(phases[0] + phases[1]) else (),
     )

@@ -15,7 +15,7 @@ _OFF_PEAK = 0.2  # of the peak's other slope: on a parabola, three quarters of a
 
 
 class Agreement(NamedTuple):
-    """Of each element with the next, and of the last with the first."""
+    """Says how well each element agrees with the next, and the last with the first."""
 
     sizes: Floats
     sigmas: Floats

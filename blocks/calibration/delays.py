@@ -36,7 +36,7 @@ class Delays(NamedTuple):
 
 
 def centred(signs: Array) -> Array:
-    """From truth values as [element, time, I/Q] to complex64 with a power of 1 and no offset."""
+    """Turns truth values as [element, time, I/Q] into complex64 with a power of 1 and no offset."""
     values = np.ascontiguousarray(signs, np.float32).view(np.complex64)[..., 0]
     return np.asarray((values - values.mean(axis=-1, keepdims=True)) * np.float32(math.sqrt(2)))
 
@@ -71,7 +71,7 @@ def _whitened(values: Array, size: int) -> Array:
 
 
 def _peak(cross_spectrum: Array, most: int) -> tuple[int, float] | None:
-    """Its lag, and how far off it may be if there are rivals near it.
+    """Gives its lag, and how far off it may be if there are rivals near it.
 
     Emitters at several bearings add up at many lags, and best at one that means nothing.
     """
@@ -87,7 +87,8 @@ def _peak(cross_spectrum: Array, most: int) -> tuple[int, float] | None:
 
 
 def _fraction(first: Array, other: Array, lag: int) -> tuple[float, float]:
-    """What is left after `lag`, and its 95% half-width: the slope of the cross-spectrum's phase."""
+    """Gives what is left after `lag`, and its 95% half-width: the slope of the cross-spectrum's
+    phase."""
     first, other = first[max(0, -lag) :], other[max(0, lag) :]
     length = min(len(first), len(other)) // _PARTS
     size = fft.next_fast_len(length + _LAGS)

@@ -28,7 +28,7 @@ _REMEDY = "raise its level or measure for longer"
 
 
 class Phases(NamedTuple):
-    """What one pilot's signs say of the elements."""
+    """Holds what one pilot's signs say of the elements."""
 
     stream: Stream
     snapshots: int
@@ -75,9 +75,9 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
     )
     assessed = select(problem, Hypothesis(phases=True)).assessed
 
-    values, moves = assessed.values, assessed.moves[elements : 2 * elements]
+    values, influence = assessed.values, assessed.influence[elements : 2 * elements]
     phases_rad = np.angle(principal) + values[elements : 2 * elements] - added_rad
-    differences = [Coordinate(assessed, 0, 0, row) for row in (moves - moves[0]).tolist()]
+    differences = [Coordinate(assessed, 0, 0, row) for row in (influence - influence[0]).tolist()]
     ci95_rad = np.array([total([sampling(each, 0.0), envelope(each)]) for each in differences])
     snrs_db = (values[:elements] + values[LOG_AMPLITUDE]) * 20 / np.log(10)
     if lock := waveform.lock:

@@ -51,7 +51,7 @@ def pool(phases_rad: Floats, ci95_rad: Floats, slopes: Floats) -> Pooled:
 
 
 def pooled_delays(measured: Sequence[Delays]) -> Delays | None:
-    """None if they disagree, or do not tell every element's. Fractions that may all be none are."""
+    """Gives None if they disagree or lack an element. Fractions that may all be 0 become 0."""
     if not measured:
         return None
     samples, ci95 = (

@@ -56,7 +56,7 @@ class Band(msgspec.Struct, frozen=True):
 
     @property
     def is_bank(self) -> bool:
-        """Whether messages carry channels on a leading axis. A lone one is a plain stream."""
+        """Tells whether messages carry channels on a leading axis. A lone one is a plain stream."""
         return self.count > 1 or self.is_survey
 
     @property
@@ -70,7 +70,7 @@ class Band(msgspec.Struct, frozen=True):
 
     @property
     def sampled_cycles(self) -> Floats:
-        """Each channel's centre, in cycles an input sample. An inverted one is negative."""
+        """Gives each channel's centre, in cycles an input sample. An inverted one is negative."""
         return np.asarray((self.offsets_hz + (self.real_at_hz or 0)) / self.input_rate_hz)
 
     @property

@@ -37,7 +37,7 @@ class Excerpt:
 
 
 def levels_of(signs: Bits, start: int, snapshots: int) -> Floats:
-    """Each channel's mean power over the end of a window; none for a lone channel."""
+    """Gives each channel's mean power over the end of a window; none for a lone channel."""
     if signs.levels is None:
         return np.zeros(0)
     first = start + max(0, snapshots - SNAPSHOTS)

@@ -37,7 +37,7 @@ class Geometry:
 
     @cached_property
     def points_wavelengths(self) -> Floats:
-        """[element, x/y/z]."""
+        """Gives the positions as [element, x/y/z]."""
         heights = self.heights_wavelengths or np.zeros(self.elements)
         return np.column_stack([self.positions_wavelengths, heights])
 

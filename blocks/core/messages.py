@@ -23,7 +23,7 @@ def zero_level(dtype: np.dtype[Any]) -> float:
 
 
 def cell_count(start: int, count: int) -> int:
-    """How many cells these snapshots touch. Cell n is the 64 from the index 64 n on."""
+    """Gives how many cells these snapshots touch. Cell n is the 64 from the index 64 n on."""
     return (start + count - 1) // 64 - start // 64 + 1
 
 
@@ -60,12 +60,12 @@ class Samples(msgspec.Struct, tag=True):
         )
 
     def rows(self) -> list[Array]:
-        """[time, I/Q] of each element, in the order of the channel map."""
+        """Gives [time, I/Q] of each element, in the order of the channel map."""
         rows = [buffer[:, channel] for buffer in self.buffers for channel in range(buffer.shape[1])]
         return [rows[channel] for channel in self.stream.channel_map] or rows
 
     def signs(self, most_elements: int | None = None) -> Array:
-        """[element, time, I/Q] of truth values. For a glance: the limiter is far faster."""
+        """Gives [element, time, I/Q] of truth values. For a glance: the limiter is far faster."""
         rows = self.rows()[:most_elements]
         signs = np.empty((len(rows), *rows[0].shape), bool)
         for row, own in zip(rows, signs, strict=True):
@@ -73,7 +73,7 @@ class Samples(msgspec.Struct, tag=True):
         return signs
 
     def values(self, order: Order = "C") -> Array:
-        """[time, channel] of complex64, or of float32 if they are real."""
+        """Gives [time, channel] of complex64, or of float32 if they are real."""
         parts = self.buffers[0].shape[2]
         kind = np.complex64 if parts == 2 else np.float32
         values = np.empty(
@@ -112,7 +112,7 @@ class Bits(msgspec.Struct, tag=True):
 
     @classmethod
     def pack(cls, stream: Stream, start: int, signs: Array, arrived_s: float = 0.0) -> Self:
-        """From [row, time] of truth values."""
+        """Packs truth values, which come as [row, time]."""
         count = signs.shape[1]
         packed = np.zeros((len(signs), -(-count // 64) * 8), np.uint8)
         packed[:, : -(-count // 8)] = np.packbits(signs, axis=1, bitorder="little")
@@ -146,7 +146,7 @@ class Bits(msgspec.Struct, tag=True):
         return np.unpackbits(octets, axis=-1, count=self.count, bitorder="little")
 
     def signs(self, most_elements: int | None = None) -> Array:
-        """As `Samples.signs` gives them."""
+        """Gives them as `Samples.signs` does."""
         signs = self.unpack().view(bool).reshape(-1, 2, self.count).swapaxes(1, 2)
         return signs[list(self.stream.channel_map) or slice(None)][:most_elements]
 
@@ -192,7 +192,7 @@ class Windows(msgspec.Struct, tag=True):
 
 
 class ArrayView(msgspec.Struct):
-    """How the array saw one window, for displays."""
+    """Says how the array saw one window, for displays."""
 
     phases_rad: list[float]
     coherences: list[float]
@@ -236,7 +236,7 @@ class Block:
         raise NotImplementedError
 
     def finish(self) -> Iterable[Message]:
-        """What is still owed when the stream ends."""
+        """Gives what is still owed when the stream ends."""
         return ()
 
     def warm_up(self) -> None:

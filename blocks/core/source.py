@@ -66,14 +66,14 @@ class Source:
         """Called between two items of `read`. None leaves that one as it is."""
 
     def holds_signs(self) -> bool:
-        """Whether its samples have been through a limiter already."""
+        """Tells whether its samples have been through a limiter already."""
         return self.packed
 
     def check(self) -> None:
         """Raises if what it has delivered has since turned out to be false."""
 
     def extent(self) -> range | None:
-        """From the first index on, exactly as many as there will be snapshots, if that is known."""
+        """Gives the indices of all the snapshots that will come, if those are known."""
         return None
 
     def read(self, describe: Describe) -> Reading:

@@ -46,7 +46,7 @@ class Layout(msgspec.Struct, frozen=True):
 
     @classmethod
     def listing(cls, places: Sequence[Sequence[float]], in_metres: bool) -> "Layout":
-        """From each element's x, y and perhaps z."""
+        """Makes one from each element's x, y and perhaps z."""
         points, heights = tuple((x, y) for x, y, *_ in places), [sum(p[2:3], 0.0) for p in places]
         return cls("custom", in_metres=in_metres, points=points, heights=(*heights,) * any(heights))
 
@@ -61,7 +61,7 @@ class Layout(msgspec.Struct, frozen=True):
         )
 
     def positions(self, elements: int, scale: float = 1.0) -> list[tuple[float, float, float]]:
-        """Each element's x, y and z, with `scale` wavelengths to the layout's own unit."""
+        """Gives each element's x, y and z, with `scale` wavelengths to the layout's own unit."""
         if self.kind == "custom":
             if len(self.points) != elements or len(self.heights) not in (0, elements):
                 raise InputError(
@@ -90,7 +90,7 @@ class Analysis(msgspec.Struct, frozen=True):
 
     @property
     def is_papers_case(self) -> bool:
-        """Whether it asks for one source in the horizontal plane, as the paper does."""
+        """Tells whether it asks for one source in the horizontal plane, as the paper does."""
         return self.sources == 1 and self.elevation_deg is None
 
 
@@ -140,7 +140,7 @@ class Stream(msgspec.Struct, frozen=True):
 
     @property
     def delays_due(self) -> tuple[float, ...]:
-        """What is still in the samples; empty if nothing is."""
+        """Gives what is still in the samples; empty if nothing is."""
         pairs = itertools.zip_longest(self.delays_samples, self.delays_removed, fillvalue=0.0)
         due = (
             tuple(round(delay - removed, 9) for delay, removed in pairs)
@@ -155,7 +155,7 @@ class Stream(msgspec.Struct, frozen=True):
 
     @property
     def bank_size(self) -> int:
-        """How many channels its messages hold. A lone channel, or the whole band, is one."""
+        """Gives how many channels its messages hold. A lone channel, or the whole band, is one."""
         return self.band.count if self.band else 1
 
     @property
@@ -173,18 +173,18 @@ class Stream(msgspec.Struct, frozen=True):
 
     @property
     def emitters_come_and_go(self) -> bool:
-        """Whether only its number says whose a record is. Otherwise its channel does."""
+        """Tells whether only its number says whose a record is. Otherwise its channel does."""
         return self.analysis.sources != 1 or bool(self.band and self.band.is_survey)
 
     @property
     def format_version(self) -> int:
-        """Of `.1bit` and the wire: the oldest whose readers would not misread it."""
+        """Gives the oldest version of `.1bit` and the wire whose readers would not misread it."""
         is_plain = self.wave_speed_m_s == LIGHT_SPEED_M_S and not self.delays_due
         return 1 if is_plain and not self.bank_shape else 2
 
     @property
     def geometry(self) -> Geometry:
-        """At the centre frequency. Real samples with none take their highest channel's."""
+        """Gives it at the centre frequency. Real samples with none take their highest channel's."""
         stream = self.filtered()
         if stream.band and stream.frequency_hz is None:
             return stream.geometry_at(stream.from_centre_hz(stream.band.offsets_hz.max()))

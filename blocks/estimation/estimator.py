@@ -36,7 +36,7 @@ _HINTED_POOR_FITS = {4**n for n in range(16)}  # looking for a hint costs as muc
 
 
 class Estimate(msgspec.Struct, frozen=True, gc=False):
-    """What a record says of one source."""
+    """Holds what a record says of one source."""
 
     bearing_deg: float
     elevation_deg: float | None

@@ -22,13 +22,13 @@ class DirectFilter:
         return output * self.band.decimation - self._half
 
     def outputs_by(self, stop: int) -> int:
-        """Where the outputs end whose inputs end by `stop`."""
+        """Gives where the outputs end whose inputs end by `stop`."""
         return response.outputs_of(range(stop), self.band).stop
 
     def cut(
         self, held: Array, held_from: int, outputs: range, stream: Stream
     ) -> tuple[Array, None]:
-        """[time, element, I/Q], and no levels."""
+        """Gives [time, element, I/Q], and no levels."""
         band, parts = self.band, held.itemsize // 4
         rows = np.ascontiguousarray(held.T)[:, self.first_needed(outputs.start) - held_from :]
         delays = response.delays_by_channel(stream)
@@ -42,7 +42,7 @@ class DirectFilter:
 
 @lru_cache(maxsize=2)
 def _taps(band: Band, delays: tuple[float, ...], parts: int) -> dict[float, tuple[Array, Array]]:
-    """By delay, the weights that give an output's I and its Q from the inputs' floats."""
+    """Gives, by delay, the weights that give an output's I and its Q from the inputs' floats."""
     half, centre = response.half_length(band), (band.sampled_cycles[0] + 0.5) % 1 - 0.5
     taps = {}
     for delay in set(delays):

@@ -44,14 +44,14 @@ class OverlapSave:
         return (output - output % self._kept - self._margin) * self.band.decimation
 
     def outputs_by(self, stop: int) -> int:
-        """Where the outputs end of the blocks whose inputs end by `stop`."""
+        """Gives where the outputs end of the blocks whose inputs end by `stop`."""
         stride = self._kept * self.band.decimation
         return self._kept * ((stop - self.first_needed(0) - self._length) // stride + 1)
 
     def cut(
         self, held: Array, held_from: int, outputs: range, stream: Stream
     ) -> tuple[Array, Array]:
-        """[time, channel × element, I/Q], and each cell's mean power as [channel, cell]."""
+        """Gives [time, channel × element, I/Q], and each cell's mean power as [channel, cell]."""
         band, kept = self.band, self._kept
         spectra = fft.fft(self._blocks(held, held_from, outputs), axis=1, overwrite_x=True)
         spectra[:, 0] = 0  # the radio's DC, which random turns would make a source
@@ -67,8 +67,8 @@ class OverlapSave:
         return out.reshape(len(out), -1, 2), levels
 
     def _blocks(self, held: Array, held_from: int, outputs: range) -> Array:
-        """[block, time, element]. Beyond the run's ends stands a block's own mean, which adds no
-        step to the radio's DC, and which no output that is kept hears."""
+        """Gives [block, time, element]. Beyond the run's ends stands a block's own mean, which adds
+        no step to the radio's DC, and which no output that is kept hears."""
         starts = range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept)
         blocks = np.empty((len(starts), self._length, held.shape[1]), held.dtype)
         for block, start in zip(blocks, starts, strict=True):
@@ -82,5 +82,5 @@ class OverlapSave:
 
 @lru_cache(maxsize=2)
 def _advances(length: int, delays: tuple[float, ...]) -> Array:
-    """[bin, channel]: what removes each element's fraction of a sample."""
+    """Gives [bin, channel]: what removes each element's fraction of a sample."""
     return np.asarray(np.exp(2j * np.pi * np.outer(fft.fftfreq(length), delays)), np.complex64)

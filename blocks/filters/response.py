@@ -21,7 +21,7 @@ def _half_length(width_cycles: float) -> int:
 
 
 def half_length(band: Band) -> int:
-    """Of the longest filter."""
+    """Gives half the length of the longest filter."""
     return _half_length(min((band.bandwidth_hz, *band.listed_widths_hz)) / band.input_rate_hz)
 
 
@@ -67,7 +67,8 @@ def gains_at(width_cycles: float, cycles: Floats) -> Floats:
 
 
 def turns_of(band: Band, outputs: range) -> Floats:
-    """What every element of every channel is turned by before the limiter, which no bearing feels.
+    """Gives what every element of every channel is turned by before the limiter, which no bearing
+    feels.
 
     A bank's turns are random, so that no signal can lock to the sample clock.
     """

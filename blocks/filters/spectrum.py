@@ -23,7 +23,7 @@ class Spectrum(msgspec.Struct):
 
 
 def spectrum_of(chunk: Chunk) -> Spectrum | None:
-    """None if the chunk is too short, or holds no finite power."""
+    """Gives None if the chunk is too short, or holds no finite power."""
     stream, band = chunk.stream, chunk.stream.band
     if isinstance(chunk, Bits) and chunk.levels is not None and band:
         first = len(band.listed_hz) if band.raster_count else 0

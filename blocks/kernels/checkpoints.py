@@ -8,7 +8,7 @@ from blocks.kernels.jit import kernel
 
 @kernel
 def checkpoint_positions(offsets: Array, hop: int, first: int, stop: int, origin: int) -> Array:
-    """Of those checkpoints, from `origin`. Each hop has one at each of `offsets`."""
+    """Gives where they lie, from `origin`. Each hop has one at each of `offsets`."""
     positions = np.empty(stop - first, np.int64)
     for checkpoint in range(first, stop):
         positions[checkpoint - first] = (
@@ -21,7 +21,7 @@ def checkpoint_positions(offsets: Array, hop: int, first: int, stop: int, origin
 def parts_between(
     checkpoints: Array, edge_checkpoints: Array, first: int, step: int, windows: int
 ) -> Array:
-    """[window, channel, part, entry], from the ring [checkpoint, channel, entry]."""
+    """Gives [window, channel, part, entry], from the ring [checkpoint, channel, entry]."""
     ring, channels, entries = checkpoints.shape
     counts = np.empty((windows, channels, len(edge_checkpoints) - 1, entries), np.uint32)
     for window in range(windows):

@@ -35,7 +35,7 @@ def entry_count(channels: int) -> int:
 
 
 def count_reference(signs: Array) -> Array:
-    """What the kernel adds for [row, time] of signs, by way of Σ zzᵀ itself."""
+    """Gives what the kernel adds for [row, time] of signs, by way of Σ zzᵀ itself."""
     z = 2 * signs.astype(float) - 1
     products, count = z @ z.T, signs.shape[1]
     alike = products[::2, ::2] + products[1::2, 1::2]
@@ -76,7 +76,7 @@ class _Counter:
             self.add(builder.or_(builder.and_(bits, other), builder.and_(differ, digit)), level + 1)
 
     def totals(self) -> Any:
-        """Of each lane."""
+        """Gives the count in each of the vector's words."""
         builder, sums = self.builder, self.builder.load(self.top)
         for digit in reversed(self.digits):
             sums = builder.add(
@@ -228,6 +228,6 @@ def _signs(words: Array, k: int, w: int) -> tuple[np.uint64, np.uint64]:
 
 @helper
 def _negatives(words: Array, k: int, l: int, w: int) -> tuple[np.uint64, np.uint64]:
-    """Where the pair's sum is negative, and where its difference is."""
+    """Gives where the pair's sum is negative, and where its difference is."""
     (i_k, s_k), (i_l, s_l) = _signs(words, k, w), _signs(words, l, w)
     return i_k ^ i_l ^ s_k & ~s_l, i_k ^ i_l ^ s_l & ~s_k

@@ -25,7 +25,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 def target_has(feature: str) -> bool:
-    """Of the CPU that kernels are compiled for, which numba's settings may make a plainer one."""
+    """Asks the CPU that kernels are compiled for, which numba's settings may make plainer."""
     features = numba.config.CPU_FEATURES
     return f"+{feature}" in (get_host_cpu_features() if features is None else features).split(",")
 

@@ -29,7 +29,7 @@ def mean_product_reference(signs: Array, factors: Array) -> complex:
 
 @kernel
 def mean_products(words: _Words, first: int, count: int, products: _Products) -> Array:
-    """For each [factor, column] of `products`, the mean over the whole words that lags leave."""
+    """Gives the mean of each of `products`, over the whole words that lags leave."""
     means = np.empty(len(products), np.complex128)
     lows, highs = np.empty(count // 64, np.uint64), np.empty(count // 64, np.uint64)
     for index in range(len(products)):

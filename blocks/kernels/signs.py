@@ -19,7 +19,7 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 def pack_reference(buffer: Array) -> Array:
-    """What the kernels compute, in plain NumPy: [time, channel, I/Q] to [row, time]."""
+    """Gives what the kernels compute, in plain NumPy: [time, channel, I/Q] to [row, time]."""
     return np.asarray(buffer >= zero_level(buffer.dtype)).reshape(len(buffer), -1).T
 
 

@@ -134,7 +134,7 @@ class _Search:
         return rivals
 
     def reason_for_none(self) -> str:
-        """Whether most azimuths are alike, as seen from afar."""
+        """Tells whether most azimuths are alike, as seen from afar."""
         azimuths = self._azimuths
         front, frames = azimuths.front[:, None], azimuths.frames
         ways = np.sin(front) * frames.east + np.cos(front) * frames.north

@@ -48,7 +48,7 @@ def position_of(point: Floats) -> Position:
 
 
 def seen_from(frames: Frames, points: Floats) -> tuple[Floats, Floats]:
-    """How far east and north of each frame the points lie, as [point, frame]."""
+    """Gives how far east and north of each frame the points lie, as [point, frame]."""
     east, north = (
         points @ axis.T - np.einsum("ij,ij->i", frames.point, axis) for axis in frames[1:]
     )

@@ -27,7 +27,8 @@ REASONS = {
 
 
 class Fix(msgspec.Struct, omit_defaults=True):
-    """Where one emitter is. With no fix, the place is None and the flag is one of `REASONS`."""
+    """Says where one emitter is. With no fix, the place is None and the flag is one of
+    `REASONS`."""
 
     time: str | None
     frequency_hz: float | None

@@ -80,7 +80,7 @@ def observations_of(
     observations = observations[
         usable & (observations["whole_deg"] >= 0) & (observations["whole_deg"] < _WIDEST_DEG)
     ]
-    # With no interval of its own, all of a bearing's doubt may be shared.
+    # With no interval of its own, all of a bearing's error may be shared.
     observations["is_doubtful"] += ~(observations["own_deg"] >= 0)
     observations["own_deg"] = np.fmin(np.abs(observations["own_deg"]), observations["whole_deg"])
     for field in ("frequency_hz", "bandwidth_hz", "mirror_deg"):

@@ -65,7 +65,7 @@ class Intermodulation:
 
     @property
     def is_saturated(self) -> bool:
-        """Whether products are so many that some will be missed."""
+        """Tells whether products are so many that some will be missed."""
         return bool(self._parents) and float(np.sum(self._limiter()[0] ** 2)) / 2 > _SATURATING_SNR
 
     def admit(self, emitter: Candidate) -> None:

@@ -25,7 +25,7 @@ _ITERATIONS = 12
 
 @cache
 def multiples(parents: int, real: bool) -> Array:
-    """[product, parent]: every n that is worth a look. The parents come strongest first."""
+    """Gives [product, parent]: every n that is worth a look. The parents come strongest first."""
     rows = [
         (*head, *(0,) * (parents - len(head)))
         for order, most in _PARENTS_BY_ORDER.items()
@@ -50,13 +50,13 @@ def input_amplitudes(output_amplitudes: Floats) -> Floats:
     for _ in range(_ITERATIONS):
         at = np.outer(amplitudes, _NODES)
         quiet = special.j0(at)
-        given = (special.j1(at) / quiet * quiet.prod(axis=0) * _WEIGHTS).sum(axis=1)
-        amplitudes = np.minimum(_HIGHEST_AMPLITUDE, amplitudes * output_amplitudes / given)
+        outputs = (special.j1(at) / quiet * quiet.prod(axis=0) * _WEIGHTS).sum(axis=1)
+        amplitudes = np.minimum(_HIGHEST_AMPLITUDE, amplitudes * output_amplitudes / outputs)
     return np.asarray(amplitudes)
 
 
 def bessel_table(amplitudes: Floats) -> Floats:
-    """[order, parent, node]."""
+    """Gives the Bessel functions as [order, parent, node]."""
     orders = np.arange(max(_PARENTS_BY_ORDER) + 1)[:, None, None]
     return np.asarray(special.jv(orders, np.outer(amplitudes, _NODES)))
 

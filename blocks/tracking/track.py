@@ -19,7 +19,8 @@ _MOST_HIDDEN_WINDOWS = 500  # by then, one of two that never parted has more lik
 
 
 class Frame(NamedTuple):
-    """How a moving station has turned. Tracks are kept in a frame that does not turn with it."""
+    """Says how a moving station has turned. Tracks are kept in a frame that does not turn with
+    it."""
 
     turn_deg: float = 0.0
     error_deg: float = 0.0

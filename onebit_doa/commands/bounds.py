@@ -31,14 +31,14 @@ _COLUMNS = [
 ]
 
 
-def bound(arguments: list[str], given: dict[str, object]) -> int:
+def bound(arguments: list[str], options: dict[str, object]) -> int:
     """The PCRLB and the 1-bit loss.
 
     --elements, --bearing, --snr-db and --window also take lists and ranges: 2,4,8 or -20:10:0.5.
     So does --elevation, which here is the source's own. With --sources N, a list of N bearings,
     SNRs or elevations has one for each source: --sources 2 --bearing 10,14.
     """
-    texts = gather(given)
+    texts = gather(options)
     count = load_settings({"sources": texts.get("sources")}).sources
     ranges = {name: _rows(name, texts.pop(name), count) for name in _RANGED if name in texts}
     rows_wanted = math.prod(map(len, ranges.values()))
@@ -47,7 +47,7 @@ def bound(arguments: list[str], given: dict[str, object]) -> int:
             f"the ranges make {rows_wanted:,} rows, and the limit is {_MOST_ROWS:,}: take larger "
             "steps"
         )
-    settings = replace(load_settings(texts), config=str(given.get("config") or "") or None)
+    settings = replace(load_settings(texts), config=str(options.get("config") or "") or None)
     if settings.plot and rows_wanted == 1:
         raise InputError(
             "--plot needs something to draw against: give a range, such as --snr-db -20:10"
@@ -83,12 +83,12 @@ def bound(arguments: list[str], given: dict[str, object]) -> int:
     return 0
 
 
-def _rows(name: str, given: object, sources: object) -> list[list[str]]:
+def _rows(name: str, options: object, sources: object) -> list[list[str]]:
     """The setting's values in each row: one, or one for each source."""
-    values = _expand(name, str(given))
+    values = _expand(name, str(options))
     for value in values:
         (source_of if name in OF_A_SOURCE else load_settings)({name: value})
-    each = name in OF_A_SOURCE and len(values) == sources and ":" not in str(given)
+    each = name in OF_A_SOURCE and len(values) == sources and ":" not in str(options)
     return [values] if each else [[value] for value in values]
 
 

@@ -43,10 +43,10 @@ class _Element(msgspec.Struct):
     delay_samples: float | None
 
 
-def calibrate(arguments: list[str], given: dict[str, object]) -> int:
+def calibrate(arguments: list[str], options: dict[str, object]) -> int:
     """Measure element phases and delays, from a splitter or from pilots at known bearings."""
     live = not arguments or (len(arguments) == 1 and is_live(arguments[0]))
-    settings = for_calibrating(load_settings(given), live)
+    settings = for_calibrating(load_settings(options), live)
     if not settings.output:
         raise InputError("the calibration needs somewhere to go: add --output FILE")
     output, paths = Path(settings.output), [Path(name) for name in arguments]

@@ -32,9 +32,9 @@ class _Fact(msgspec.Struct):
     value: str
 
 
-def info(arguments: list[str], given: dict[str, object]) -> int:
+def info(arguments: list[str], options: dict[str, object]) -> int:
     """Describe a capture, with each channel's sign bias."""
-    describer = Describer(load_settings(given))
+    describer = Describer(load_settings(options))
     paths = [Path(name) for name in arguments]
     capture = open_capture(paths, hints_for(describer))
     facts = facts_of(capture, describer.settings.sample_rate)
@@ -71,7 +71,7 @@ def _in_words(value: object) -> str:
     )
 
 
-def convert(arguments: list[str], given: dict[str, object]) -> int:
+def convert(arguments: list[str], options: dict[str, object]) -> int:
     """Write any capture's signs as .1bit, or as SigMF (ci8)."""
     if len(arguments) < 2:
         raise InputError("convert needs an input and an output: try `convert in.npy out.1bit`")
@@ -80,7 +80,7 @@ def convert(arguments: list[str], given: dict[str, object]) -> int:
     if not to_sigmf and output.suffix != ".1bit":
         raise InputError(f"cannot tell what to write {output} as: end it in .1bit or {META}")
     settings = replace(
-        load_settings(given),
+        load_settings(options),
         record=None if to_sigmf else str(output),
         rotate_size=None,
         rotate_time=None,

@@ -58,9 +58,9 @@ def _only(arguments: list[str], what: str) -> str | None:
     return arguments[0] if arguments else None
 
 
-def run(arguments: list[str], given: dict[str, object]) -> int:
+def run(arguments: list[str], options: dict[str, object]) -> int:
     """Live bearings from a radio, the synthetic array or another host."""
-    return _run_station(Station(load_settings(given | {"source": _only(arguments, "source")})))
+    return _run_station(Station(load_settings(options | {"source": _only(arguments, "source")})))
 
 
 class _Truth(Sink):
@@ -76,9 +76,9 @@ class _Truth(Sink):
                 record.true_bearing_deg = self._source.true_bearing_deg(record, message.stream)
 
 
-def demo(arguments: list[str], given: dict[str, object]) -> int:
+def demo(arguments: list[str], options: dict[str, object]) -> int:
     """Track a moving source, or --survey a busy band, for 5 s; with --http, for a minute."""
-    texts, asked = gather(given), load_settings(given)
+    texts, asked = gather(options), load_settings(options)
     defaults = dict(_SURVEY_DEMO if asked.survey else _DEMO)
     if "samples" not in texts:
         defaults["duration"] = 60 if "http" in texts else 5
@@ -89,15 +89,15 @@ def demo(arguments: list[str], given: dict[str, object]) -> int:
     if asked.survey and not (asked.lists_positions or asked.channel_map):
         defaults["elements"] = 5
     kept = {name: texts[name] for name in defaults.keys() & texts.keys()}
-    settings = load_settings(defaults | given | kept | {"source": "synthetic"})
+    settings = load_settings(defaults | options | kept | {"source": "synthetic"})
     return _run_station(Station(settings, truth=_Truth))
 
 
-def daemon(arguments: list[str], given: dict[str, object]) -> int:
+def daemon(arguments: list[str], options: dict[str, object]) -> int:
     """`run` as a service: it waits for its radio, logs, and reloads on SIGHUP."""
 
     def load() -> Settings:
-        return load_settings(given | {"source": _only(arguments, "source")})
+        return load_settings(options | {"source": _only(arguments, "source")})
 
     service = Daemon(load)
     if load().check:
@@ -112,10 +112,10 @@ class _Device(msgspec.Struct):
     label: str
 
 
-def devices(arguments: list[str], given: dict[str, object]) -> int:
+def devices(arguments: list[str], options: dict[str, object]) -> int:
     """List the radios that SoapySDR finds."""
     rows = RowWriter(
-        load_settings(given), [Column("source", "source", 44), Column("label", "label", 0)]
+        load_settings(options), [Column("source", "source", 44), Column("label", "label", 0)]
     )
     found = [
         _Device(
@@ -135,11 +135,11 @@ def devices(arguments: list[str], given: dict[str, object]) -> int:
     return 0
 
 
-def keygen(arguments: list[str], given: dict[str, object]) -> int:
+def keygen(arguments: list[str], options: dict[str, object]) -> int:
     """Make a CURVE key pair for one end of a link."""
     if (name := _only(arguments, "name")) is None:
         raise InputError("the keys need a name: try `onebit-doa keygen edge`")
-    public_path, secret_path = make_keys(Path(name), load_settings(given).force)
+    public_path, secret_path = make_keys(Path(name), load_settings(options).force)
     log.info(
         "wrote %s, to give to the other end, and %s, to keep on this host", public_path, secret_path
     )

@@ -28,12 +28,12 @@ log = logging.getLogger("onebit_doa")
 _TICK_S, _UPDATE_S, _LAST_UPDATE_S = 0.2, 2.0, 1.0
 
 
-def locate(arguments: list[str], given: dict[str, object]) -> int:
+def locate(arguments: list[str], options: dict[str, object]) -> int:
     """Where each emitter is, from the bearings of several stations or of one that moved.
 
     --output may end in .geojson or .kml.
     """
-    settings = load_settings(given)
+    settings = load_settings(options)
     if not arguments:
         raise InputError("no records were named: give logs or addresses, or synthetic for a demo")
     is_demo = arguments == ["synthetic"] and not Path("synthetic").exists()

@@ -27,9 +27,9 @@ from replay_data.sigmf_reader import DATA, META
 log = logging.getLogger("onebit_doa")
 
 
-def replay(arguments: list[str], given: dict[str, object]) -> int:
+def replay(arguments: list[str], options: dict[str, object]) -> int:
     """Bearings from a capture, as fast as possible."""
-    describer = Describer(settings := load_settings(given))
+    describer = Describer(settings := load_settings(options))
     paths = [Path(name) for name in arguments]
     if not paths:
         raise InputError("no capture was named: give a file")

@@ -9,7 +9,7 @@ from pipeline.running.precompile import compile_everything
 log = logging.getLogger("onebit_doa")
 
 
-def warm(arguments: list[str], given: dict[str, object]) -> int:
+def warm(arguments: list[str], options: dict[str, object]) -> int:
     """Compile every kernel now, so that no run waits for one.
 
     Run it once after installing or upgrading, as the user who will run onebit-doa.

@@ -18,8 +18,8 @@ _ROUNDING = 1e-9  # of a channel's width, by which its edge may pass the band's
 def check_channel_settings(settings: Settings) -> None:
     offsets_hz, widths_hz = settings.channel_offset or (), settings.channel_bandwidth or ()
     if not widths_hz and (offsets_hz or settings.survey):
-        given = "--survey" if settings.survey else "--channel-offset"
-        raise InputError(f"{given} needs the channel's width: add --channel-bandwidth")
+        flag_name = "--survey" if settings.survey else "--channel-offset"
+        raise InputError(f"{flag_name} needs the channel's width: add --channel-bandwidth")
     if settings.survey and max(len(offsets_hz), len(widths_hz)) > 1:
         raise InputError(
             "a survey has one raster: give one --channel-offset and --channel-bandwidth"

@@ -25,24 +25,24 @@ def source_of(values: Mapping[str, object]) -> Placed:
     return Placed(own.bearing, own.true_elevation, own.snr_db)
 
 
-def bounds_for(settings: Settings, given: Mapping[str, Sequence[object]]) -> list[Bound]:
+def bounds_for(settings: Settings, lists: Mapping[str, Sequence[object]]) -> list[Bound]:
     """Of sources that are there together. For each of `OF_A_SOURCE` that is `given`, they have
     one value in common, or one each."""
-    count = max(map(len, given.values()), default=1)
+    count = max(map(len, lists.values()), default=1)
     if settings.sources not in (None, count) or any(
-        len(v) not in (1, count) for v in given.values()
+        len(v) not in (1, count) for v in lists.values()
     ):
         raise InputError(
             "the bound needs each source's place: give --sources N, and N bearings in --bearing"
         )
     usual = {"bearing": settings.bearing, "snr_db": settings.snr_db}
     sources = [
-        source_of(usual | {name: values[n % len(values)] for name, values in given.items()})
+        source_of(usual | {name: values[n % len(values)] for name, values in lists.items()})
         for n in range(count)
     ]
     if len({(wrap_360(s.bearing_deg), s.elevation_deg) for s in sources}) < count:
         raise InputError("two sources are in one place, and have no bound: move one")
-    anywhere = (-90.0, 90.0) if "elevation" in given else None
+    anywhere = (-90.0, 90.0) if "elevation" in lists else None
     describer = Describer(replace(settings, sources=count, elevation=anywhere, known_snr_db=None))
     if describer.channels is None:
         raise InputError("the bound needs the size of the array: add --elements")

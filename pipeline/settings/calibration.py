@@ -15,7 +15,7 @@ from replay_data.text import read_text
 FORMAT, VERSION = "onebit-doa calibration", 2
 """The newest. A file is version 1 unless a reader of that would go wrong with it."""
 _TYPICAL_TURN_DEG = 90  # for each sample of delay, half-way to the band's edge
-_WIDEBAND_DOUBT = (
+_WIDEBAND_CI95_SAMPLES = (
     0.05  # samples; with more, the user was told that it holds only near its frequency
 )
 _Angle = Annotated[float, msgspec.Meta(ge=-720, le=720)]
@@ -57,11 +57,11 @@ class Calibration(msgspec.Struct, kw_only=True):
         """One element's standard error: each interval is of a difference of two."""
         others = self.ci95_deg[1:] or [0.0]
         if any(delay % 1 for delay in self.delays_samples):
-            doubts_deg = [
-                _TYPICAL_TURN_DEG * min(doubt, _WIDEBAND_DOUBT)
-                for doubt in self.delays_ci95_samples[1:]
+            errors_deg = [
+                _TYPICAL_TURN_DEG * min(ci95_samples, _WIDEBAND_CI95_SAMPLES)
+                for ci95_samples in self.delays_ci95_samples[1:]
             ]
-            others = [*map(math.hypot, others, doubts_deg)] or others
+            others = [*map(math.hypot, others, errors_deg)] or others
         return min(180.0, math.sqrt(sum(width**2 for width in others) / len(others) / 2) / 2)
 
 

@@ -18,22 +18,22 @@ from pipeline.settings import Settings, flag_of, options
 from replay_data.text import read_text
 
 
-def gather(given: Mapping[str, object]) -> dict[str, object]:
+def gather(specified: Mapping[str, object]) -> dict[str, object]:
     """Settings, not yet parsed: those of the file that `config` names, under the others given."""
     values = {
         (key := _known(name, "")): _unparsed(key, value)
-        for name, value in given.items()
+        for name, value in specified.items()
         if name != "config" and value is not None
     }
-    config = given.get("config")
+    config = specified.get("config")
     return values if config is None else _read_config(Path(str(config))) | values
 
 
-def load_settings(given: Mapping[str, object]) -> Settings:
-    values = tuple(gather(given).items())
+def load_settings(specified: Mapping[str, object]) -> Settings:
+    values = tuple(gather(specified).items())
     all_text = all(isinstance(value, str) for _, value in values)
     settings = (_remembered if all_text else _parse_all)(values)
-    if (config := given.get("config")) is not None:
+    if (config := specified.get("config")) is not None:
         settings = dataclasses.replace(settings, config=str(config))
     written = [
         Path(name).resolve() for name in (settings.record, settings.output, settings.plot) if name
@@ -110,14 +110,14 @@ def _read_config(path: Path) -> dict[str, object]:
                 f"{path} has a section [{name}]: remove that line, as all keys are top-level"
             )
         key = _known(name, f" in {path}")
-        values[key] = given = _unparsed(key, value)
+        values[key] = specified = _unparsed(key, value)
         names_a_path = options()[key].kind.metavar.endswith(("FILE", "FOLDER", "PATH"))
         if (
             names_a_path
-            and isinstance(given, str)
-            and given.lower() not in ("", "ula", "uca", "none")
+            and isinstance(specified, str)
+            and specified.lower() not in ("", "ula", "uca", "none")
         ):
-            names = map(str, value) if isinstance(value, list) else [given]
+            names = map(str, value) if isinstance(value, list) else [specified]
             values[key] = ",".join(str(path.parent / Path(name).expanduser()) for name in names)
     return values
 

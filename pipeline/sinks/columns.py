@@ -6,9 +6,9 @@ from pipeline.sinks.rows import Column
 
 
 def shown_fields(first: Bearing, stream: Stream, truth: bool) -> list[str]:
-    given = {*fields_of(stream), *["true_bearing_deg"] * truth, *["file"] * bool(first.file)}
-    given |= {"error_budget"} if first.error_budget is not None else set()
-    return [field for field in Bearing.__struct_fields__ if field in given]
+    present = {*fields_of(stream), *["true_bearing_deg"] * truth, *["file"] * bool(first.file)}
+    present |= {"error_budget"} if first.error_budget is not None else set()
+    return [field for field in Bearing.__struct_fields__ if field in present]
 
 
 def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]:

@@ -95,4 +95,4 @@ def test_the_budget_is_in_every_output(tmp_path):
     row, _ = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
     terms = dict(term.split("=") for term in row["error_budget"].split(";"))
     assert {name: float(text) for name, text in terms.items()} == pytest.approx(budget)
-    assert f"sampling {budget['sampling']:.3f}" in command(run, "--explain --format table").stdout
+    assert f"sampling {budget['sampling']:.3f}" in command(f"{run} --explain --format table").stdout

@@ -83,7 +83,7 @@ def test_nothing_is_compiled_after_warm(tmp_path):
         f"{run} --waveform fm --on-off 20ms:20ms --sources auto --record {tmp_path}/a.1bit",
         f"{run} --array uca --elements 6 --radius 0.45 --elevation 0:90 --second-bearing 90",
         f"{run} --sample-rate 400k --survey --channel-bandwidth 25k",
-        f"replay {tmp_path}/a.1bit --known-snr-db 0",
+        f"replay {tmp_path}/a.1bit --sources 1 --known-snr-db 0",
         f"calibrate {tmp_path}/a.1bit --pilot-bearing 20 --output {tmp_path}/a.json",
         "bound --elements 4 --bearing 10 --snr-db 0",
     ):

@@ -21,7 +21,7 @@ _ANYWHERE = Analysis()
 
 
 class Angles(msgspec.Struct, frozen=True, gc=False):
-    """Where a source is reported to be."""
+    """Says where a source is reported to be."""
 
     bearing_deg: float
     elevation_deg: float | None

@@ -51,7 +51,7 @@ def arrivals_of(selection: Selection, bounds: list[float], known: Conditions) ->
         coordinates, errors = [], []
         for axis in range(axes):
             coordinates.append(
-                own := Coordinate(assessed, d, axis, assessed.moves[first + axis].tolist())
+                own := Coordinate(assessed, d, axis, assessed.influence[first + axis].tolist())
             )
             errors.append(errors_of(own, bounds[d * axes + axis], known))
         region = _in_the_sky(coordinates, errors) if space.is_sky else total(errors[0]) ** 2

@@ -59,7 +59,7 @@ class Interferer(msgspec.Struct, frozen=True, gc=False):
 
 
 class Conditions(msgspec.Struct, frozen=True, gc=False):
-    """What is known of the errors from outside the fit."""
+    """Holds what is known of the errors from outside the fit."""
 
     calibration_rad: float = 0.0
     """The standard error of each element's phase."""
@@ -78,18 +78,18 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
     assessed: Assessment
     source: int
     axis: int
-    moves: list[float]
+    influence: list[float]
     """How far it moves with each row of X that is added to the residual."""
 
     @property
     def by_part(self) -> list[float]:
         first = len(self.assessed.expected) + 1
-        return self.moves[first : first + self.assessed.fit.weights.pairs.parts]
+        return self.influence[first : first + self.assessed.fit.weights.pairs.parts]
 
     @property
     def by_phase(self) -> list[float]:
         elements = self.assessed.fit.unknowns.elements
-        return self.moves[elements : 2 * elements]
+        return self.influence[elements : 2 * elements]
 
     @property
     def slopes(self) -> Floats:
@@ -99,7 +99,7 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def depths(self) -> Floats:
-        """Each element's phase from its distance along the line of sight."""
+        """Gives each element's phase from its distance along the line of sight."""
         fit = self.assessed.fit
         return fit.space.manifold.by_log_frequency(fit.sources[self.source, :LOG_AMPLITUDE]).imag
 
@@ -107,7 +107,9 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
 def errors_of(own: Coordinate, bound: float, known: Conditions) -> list[Error]:
     """Gives the errors that apply. `bound` is the PCRLB's root if the weights reach it, or 0."""
     assessed, hypothesis = own.assessed, own.assessed.fit.hypothesis
-    errors, misfits = [noise := sampling(own, bound), envelope(own)], []
+    if not (noise := sampling(own, bound)).half_width:  # the data do not bear on it at all
+        noise = Error("sampling", math.tau)
+    errors, misfits = [noise, envelope(own)], []
     if assessed.phases.sigmas > MISFIT_SIGMAS:
         misfits.append(wavefront(own, known))
     if assessed.residual.sigmas > MISFIT_SIGMAS:
@@ -146,7 +148,7 @@ def sampling(own: Coordinate, bound: float) -> Error:
     else:  # one count, in each element's phase
         least = _phase_spread(own) / own.assessed.fit.weights.pairs.snapshots
     half_width = max(STUDENT_95[len(by_part) - 1] * scatter, NORMAL_95 * least)
-    return Error("sampling", half_width or math.tau)  # if nothing moves it, nothing is known of it
+    return Error("sampling", half_width)
 
 
 def envelope(own: Coordinate) -> Error:
@@ -157,12 +159,12 @@ def envelope(own: Coordinate) -> Error:
         if fit.hypothesis.duty:
             for v in (u + LOG_AMPLITUDE - KURTOSIS, u)[: 1 + fit.hypothesis.envelope]:
                 pulls.append(
-                    NORMAL_95 * own.moves[v] / math.sqrt(fit.unknowns.limits[PRECISION, v])
+                    NORMAL_95 * own.influence[v] / math.sqrt(fit.unknowns.limits[PRECISION, v])
                 )
         elif fit.hypothesis.envelope:
-            pulls.append(NORMAL_95 * own.moves[u] * math.sqrt(each.variance))
+            pulls.append(NORMAL_95 * own.influence[u] * math.sqrt(each.variance))
         elif not own.assessed.is_envelope_known:
-            pulls.append(_LOPSIDED_95 * own.moves[u] * math.sqrt(each.variance + each.mean**2))
+            pulls.append(_LOPSIDED_95 * own.influence[u] * math.sqrt(each.variance + each.mean**2))
     return Error("envelope", math.hypot(*pulls))
 
 
@@ -215,7 +217,7 @@ def beat(own: Coordinate, noise: Error, is_noticed: bool) -> Error:
     """The model averages over the phase between two sources. PSK on one carrier has only a few
     such phases, and strong sources of like power then round each other's."""
     fit, others = own.assessed.fit, list(own.assessed.fit.snrs)
-    if not fit.sources[:, KURTOSIS].any():
+    if not (is_noticed or fit.sources[:, KURTOSIS].any()):
         return Error("beat", 0.0)
     snr = others.pop(own.source)
     error_rad = _BEAT_RAD * (2 * math.sqrt(snr * max(others)) / (1 + sum(fit.snrs))) ** 4

@@ -57,12 +57,12 @@ class Fit(msgspec.Struct, frozen=True, dict=True):
 
     @cached_property
     def sources(self) -> Floats:
-        """[source, unknown]."""
+        """Gives the sources' values as [source, unknown]."""
         return self.unknowns.sources_in(self.values)
 
     @cached_property
     def snrs(self) -> list[float]:
-        """Each source's mean SNR."""
+        """Gives each source's mean SNR."""
         return [
             math.exp(2 * each[LOG_AMPLITUDE] + each[LOG_DUTY]) for each in self.sources.tolist()
         ]

@@ -73,7 +73,7 @@ def step(
     count, residual = len(free), len(values)
     normal, inverse = np.empty((count, count)), np.empty((count, count))
     own = np.empty((4, count))
-    pulls, moves, held, targets = own[0], own[1], own[2], own[3]
+    pulls, changes, held, targets = own[0], own[1], own[2], own[3]
     for i in range(count):
         u, row = free[i], len(gram) - 2 + i if is_tabled else free[i]
         scale, prior = (gram[u, u] + 1e-100) / (gram[row, u] + 1e-100), noise * limits[PRECISION, u]
@@ -97,7 +97,7 @@ def step(
             for j in range(count):
                 move += inverse[i, j] * (pulls[j] + held[j] * targets[j])
             room = limits[HIGH if move > 0 else LOW, u] - values[u]
-            moves[i] = room if abs(room) < abs(move) else move
+            changes[i] = room if abs(room) < abs(move) else move
             longest = max(longest, abs(move) / limits[STRIDE, u])
             if not held[i] and abs(room) < first * abs(move):
                 worst, first, targets[i] = i, abs(room / move), room
@@ -114,12 +114,12 @@ def step(
     for u in range(residual):
         moved[u] = values[u]
     for i in range(count):
-        moved[free[i]] += moves[i]
-        misfit -= 2 * moves[i] * gram[free[i], residual]
-        saving += 2 * moves[i] * pulls[i]
+        moved[free[i]] += changes[i]
+        misfit -= 2 * changes[i] * gram[free[i], residual]
+        saving += 2 * changes[i] * pulls[i]
         for j in range(count):
-            misfit += moves[i] * gram[free[i], free[j]] * moves[j]
-            saving -= moves[i] * normal[i, j] * moves[j]
+            misfit += changes[i] * gram[free[i], free[j]] * changes[j]
+            saving -= changes[i] * normal[i, j] * changes[j]
     return moved, misfit, saving, longest
 
 
@@ -136,17 +136,17 @@ def sensitivities(
             normal[i, j] = gram[columns - 2 + i if is_tabled else free[i], free[j]]
         normal[i, i] += noise * limits[PRECISION, free[i]]
     _invert(normal)
-    moves, inverse = np.empty((unknowns, columns)), np.empty((unknowns, unknowns))
+    influence, inverse = np.empty((unknowns, columns)), np.empty((unknowns, unknowns))
     for u in range(unknowns):
         for column in range(columns):
-            moves[u, column] = 0.0
+            influence[u, column] = 0.0
         for column in range(unknowns):
             inverse[u, column] = 0.0
     for i in range(count):
         for j in range(count):
-            factor, row = normal[i, j], moves[free[i]]
+            factor, row = normal[i, j], influence[free[i]]
             source = gram[columns - 2 + j if is_tabled else free[j]]
             inverse[free[i], free[j]] = factor
             for column in range(columns):
                 row[column] += factor * source[column]
-    return moves, inverse
+    return influence, inverse

@@ -62,7 +62,7 @@ class Space:
 
     @cached_property
     def grid(self) -> Floats:
-        """[point, coordinate]. In the sky, points spiral by the golden angle."""
+        """Gives [point, coordinate]. In the sky, points spiral by the golden angle."""
         count = self.grid_size
         share = (np.arange(count) + 0.5) / count
         if not self.is_sky:
@@ -74,18 +74,19 @@ class Space:
 
     @cached_property
     def grid_responses(self) -> Array:
-        """[point, element]. They are made in pieces, since their derivatives take more room."""
+        """Gives [point, element]. They are made in pieces, since their derivatives take more
+        room."""
         pieces = np.array_split(self.grid, len(self.grid) // 4096 + 1)
         return np.vstack([steer(self.manifold, each)[0].astype(np.complex64) for each in pieces])
 
     @cached_property
     def mean_square_slope(self) -> float:
-        """Of the elements' phases by the first coordinate, over all directions."""
+        """Gives that of the phases by the first coordinate, over all elements and directions."""
         return float(np.mean(self.manifold.wavenumbers[: 1 + self.manifold.is_angle] ** 2))
 
     def difference(self, directions: Floats, origin: Floats) -> Floats:
-        moves = directions - origin
-        return (moves + np.pi) % (2 * np.pi) - np.pi if self.manifold.is_angle else moves
+        shifts = directions - origin
+        return (shifts + np.pi) % (2 * np.pi) - np.pi if self.manifold.is_angle else shifts
 
     def strides_between(self, direction: Floats, other: Floats) -> float:
         return math.hypot(*self.difference(direction, other).tolist()) / self.stride

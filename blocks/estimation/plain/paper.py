@@ -81,7 +81,7 @@ class Score(NamedTuple):
 
     @property
     def influence(self) -> Floats:
-        """How far each unknown moves with each entry of φ̃."""
+        """Gives how far each unknown moves with each entry of φ̃."""
         return np.asarray(np.linalg.solve(self.information, self.beta), float)
 
 

@@ -19,7 +19,7 @@ _TRUSTED_SHARE = 0.7  # of a noisy count of dimensions: too high a count gives f
 
 
 class Evidence(msgspec.Struct, frozen=True, gc=False):
-    """How much of the misfit lies in some directions, against the parts' scatter in them."""
+    """Says how much of the misfit lies in some directions, against the parts' scatter in them."""
 
     power: float
     sigmas: float
@@ -43,7 +43,7 @@ class Assessment(msgspec.Struct, frozen=True, gc=False):
     """What no error of the elements explains."""
     expected: Floats
     """The values that each kurtosis at its mean would bring, to first order."""
-    moves: Floats
+    influence: Floats
     """This and the next are the `sensitivities`, for kurtoses that are given."""
     inverse: Floats
 
@@ -80,7 +80,7 @@ def assess(
     sets = unknowns.with_kurtoses, unknowns.but_kurtoses, unknowns.every
     sizes = unknowns.elements, unknowns.axes, weights.pairs.parts, fit.hypothesis.sources
     known = weights.table is not NO_ENTRIES, is_envelope_known, fit.noise, phase_error_rad
-    weighed, tests, expected, moves, inverse = _assess(
+    weighed, tests, expected, influence, inverse = _assess(
         fit.gram, fit.origin, fit.values, unknowns.limits, chances, sets, sizes, known
     )
     gains, phases, residual = tests.tolist()
@@ -98,7 +98,7 @@ def assess(
         Evidence(*phases),
         Evidence(*residual),
         expected,
-        moves,
+        influence,
         inverse,
     )
 
@@ -116,21 +116,21 @@ def _assess(
 ) -> tuple[Matrix, Matrix, Vector, Matrix, Matrix]:
     (with_kurtoses, but_kurtoses, every), (elements, axes, parts, sources) = sets, sizes
     is_tabled, is_envelope_known, noise, phase_error_rad = known
-    moves = sensitivities(gram, with_kurtoses, False, limits, noise)[0]
-    envelopes = weigh_envelopes(moves, every[:sources], origin, parts, chances)
-    moves, inverse = sensitivities(gram, but_kurtoses, is_tabled, limits, noise)
+    influence = sensitivities(gram, with_kurtoses, False, limits, noise)[0]
+    envelopes = weigh_envelopes(influence, every[:sources], origin, parts, chances)
+    influence, inverse = sensitivities(gram, but_kurtoses, is_tabled, limits, noise)
     expected = np.empty(len(values))
     for u in range(len(values)):
         value = values[u]
         for d in range(sources):
             change = envelopes[d, 0] - values[every[d]]
-            value += change if u == every[d] else -change * moves[u, every[d]]
+            value += change if u == every[d] else -change * influence[u, every[d]]
         expected[u] = min(limits[HIGH, u], max(limits[LOW, u], value))
     order = every[sources * is_envelope_known :]
     tests = _nested_tests(
         gram, origin, order, limits, (elements, axes, parts), noise, phase_error_rad
     )
-    return envelopes, tests, expected, moves, inverse
+    return envelopes, tests, expected, influence, inverse
 
 
 @kernel

@@ -50,8 +50,8 @@ def candidates_of(space: Space, assessed: Assessment) -> Candidates:
         beam = np.vecdot(responses, responses @ pull.T).real
         chosen = np.argpartition(beam, -_MOST_CANDIDATES)[-_MOST_CANDIDATES:]
         directions, responses = directions[chosen], responses[chosen]
-    moves = _BESIDE_STRIDES * space.stride * _ways(space.axes)
-    beside = (fit.unknowns.sources_in(values)[:, None, : space.axes] + moves).reshape(
+    shifts = _BESIDE_STRIDES * space.stride * _ways(space.axes)
+    beside = (fit.unknowns.sources_in(values)[:, None, : space.axes] + shifts).reshape(
         -1, space.axes
     )
     directions = np.concatenate([beside, directions])
@@ -68,9 +68,9 @@ def candidates_of(space: Space, assessed: Assessment) -> Candidates:
     def at(point: int) -> Candidate:
         return Candidate(directions[point], snrs.item(point), sigmas.item(point))
 
-    nearest = sigmas[: len(beside)].reshape(-1, len(moves)).argmax(axis=1).tolist()
+    nearest = sigmas[: len(beside)].reshape(-1, len(shifts)).argmax(axis=1).tolist()
     return Candidates(
-        at(int(sigmas.argmax())), [at(d * len(moves) + way) for d, way in enumerate(nearest)]
+        at(int(sigmas.argmax())), [at(d * len(shifts) + way) for d, way in enumerate(nearest)]
     )
 
 

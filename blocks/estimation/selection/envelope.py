@@ -15,7 +15,7 @@ _POINTS, _REACH_SIGMAS = 16, 8  # a point to each sigma, as far as a t distribut
 
 
 class Envelope(msgspec.Struct, frozen=True, gc=False):
-    """What the window says of one source's kurtosis."""
+    """Holds what the window says of one source's kurtosis."""
 
     mean: float
     variance: float
@@ -23,7 +23,7 @@ class Envelope(msgspec.Struct, frozen=True, gc=False):
 
 @kernel
 def weigh_envelopes(
-    moves: Matrix, kurtoses: Indices, values: Vector, parts: int, chances: Vector
+    influence: Matrix, kurtoses: Indices, values: Vector, parts: int, chances: Vector
 ) -> Matrix:
     """Takes the sensitivities at those values. For each source it gives the `Envelope`, the chance
     that it is Gaussian, and the kurtosis and its sigma with no prior. Keying reads above 0."""
@@ -32,9 +32,14 @@ def weigh_envelopes(
     for d in range(len(kurtoses)):
         u, scatter = kurtoses[d], 1e-12
         for p in range(parts):
-            scatter += moves[u, residual + 1 + p] ** 2
-        resolved = max(1e-9, moves[u, u])  # the share of a true change that the fit's prior lets by
-        measured, sigma = values[u] + moves[u, residual] / resolved, math.sqrt(scatter) / resolved
+            scatter += influence[u, residual + 1 + p] ** 2
+        resolved = max(
+            1e-9, influence[u, u]
+        )  # the share of a true change that the fit's prior lets by
+        measured, sigma = (
+            values[u] + influence[u, residual] / resolved,
+            math.sqrt(scatter) / resolved,
+        )
         # Keying with no noise gives the peakiest shape, by the third harmonic of a triangle wave.
         peakiest = 3.2 * (1 + math.exp(-2 * values[u - 1])) ** 2 - 2
         mass, first, second, at_zero = 1e-300, 0.0, 0.0, 0.0

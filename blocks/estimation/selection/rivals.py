@@ -19,6 +19,7 @@ NORMAL_95 = 1.96
 HALF_LOBE_STRIDES = 3.0
 _SPREAD_SIGMAS, _PLAIN_SPREAD_SIGMAS = 2.0, 3.0  # for a wider interval, and for a flag too
 _USUAL_GAIN = 0.08  # in nepers, rms: elements differ by 0.7 dB with no echo
+_PLAIN_CHI_SQUARE = 25  # of the gains: below it, noise lets an echo fit almost any
 _REJECTED_ECHOES = 0.01
 
 
@@ -72,7 +73,8 @@ def of_multipath(space: Space, best: Assessment) -> list[Rival]:
     checks = 2 * (elements - 2 - axes)  # with under two, an echo would explain any gains at all
     if fit.hypothesis.sources > 1 or checks < 2 or not fit.hypothesis.gains:
         return []
-    if fit.values[:elements].std() < _USUAL_GAIN:
+    is_plain = best.gains.power > _PLAIN_CHI_SQUARE * best.noise
+    if not is_plain or fit.values[:elements].std() < _USUAL_GAIN:
         return []
     two_paths = fit.hypothesis._replace(gains=False, phases=False, echo=True)
     most = best.residual.power + chdtri(checks, _REJECTED_ECHOES) * best.noise

@@ -40,7 +40,7 @@ _PAPERS = Hypothesis()
 
 
 class Problem(msgspec.Struct, frozen=True, gc=False):
-    """What is known of a window before any fit."""
+    """Holds what is known of a window before any fit."""
 
     weights: Weights
     space: Space
@@ -155,9 +155,7 @@ class _Search:
         self._tried.add(wanted)
         if wanted.duty and not hypothesis.duty:
             return self._with_duty(best, wanted)
-        freed = self._with_images(self._fit(wanted, self._restart(best, wanted)))
-        is_patch = wanted.sources > 1 and freed.residual.sigmas > MISFIT_SIGMAS
-        return best if is_patch and not _is_better(freed, best) else self._pruned(freed)
+        return self._pruned(self._with_images(self._fit(wanted, self._restart(best, wanted))))
 
     def _called_for(self, best: Assessment) -> Hypothesis:
         now, is_lone = best.fit.hypothesis, best.fit.hypothesis.sources == 1

@@ -22,7 +22,7 @@ async function refresh() {
     `${fix.latitude.toFixed(5)}, ${fix.longitude.toFixed(5)}`,
     `± ${lengthOf(fix.major95_m)} by ${lengthOf(fix.minor95_m)}`,
     `${fix.stations}`,
-    make("span", { className: "doubt" }, fix.flags.join(" ").replace("_", " ")),
+    make("span", { className: "flagged" }, fix.flags.join(" ").replace("_", " ")),
   )));
 }
 

@@ -18,7 +18,7 @@ const STATE_NAMES = {
   stalled: "No samples",
   disconnected: "Disconnected",
 };
-const DOUBT_NAMES = {
+const FLAG_NAMES = {
   ghost: "Ghost",
   uncalibrated: "Uncalibrated",
   poor_fit: "Poor fit",
@@ -46,7 +46,7 @@ const withInterval = (angle, width) => `${degrees(angle, 1)} ± ${degrees(width,
 
 const share = (value) => make("span", { className: "share" }, make("meter", { value }), `${Math.round(100 * value)}%`);
 
-const doubtOf = (record) => DOUBT_NAMES[Object.keys(DOUBT_NAMES).find((flag) => record.flags.includes(flag))];
+const flagOf = (record) => FLAG_NAMES[Object.keys(FLAG_NAMES).find((flag) => record.flags.includes(flag))];
 
 function frequencyOf({ frequency_hz, offset_hz }) {
   if (!frequency_hz) return offset_hz === undefined ? "" : `${signed(offset_hz / 1e3, 2)} kHz`;
@@ -116,7 +116,7 @@ function showEmitters({ emitters, linear, stream, headed }, shown) {
       angleText(emitter, headed),
       emitter.elevation_deg === undefined ? "" : withInterval(emitter.elevation_deg, emitter.elevation_ci95_deg),
       `${signed(emitter.snr_db, 0)} dB`,
-      make("span", { className: "doubt" }, doubtOf(emitter) ?? ""),
+      make("span", { className: "flagged" }, flagOf(emitter) ?? ""),
     );
     line.className = emitter.emitter === shown ? "shown" : "";
     line.onpointerdown = () => choose(emitter.emitter);
@@ -181,7 +181,7 @@ function inAzimuth(point) {
 function stateOf({ state, stream, record, emitters }, several) {
   if (state !== "running" || !stream) return [state === "running" ? "edge" : state];
   const real = emitters.filter(({ flags }) => !flags.includes("ghost"));
-  if (record?.detected && doubtOf(record)) return ["doubtful", doubtOf(record)];
+  if (record?.detected && flagOf(record)) return ["doubtful", flagOf(record)];
   if (several && real.length) return ["signal", `${real.length} emitter${real.length > 1 ? "s" : ""}`];
   return [record?.detected ? "signal" : "quiet"];
 }

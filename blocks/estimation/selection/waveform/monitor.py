@@ -22,7 +22,7 @@ _STILL, _OTHER_SOURCE = 5, 50  # of the covariances' variance; two windows' nois
 
 
 class Waveform(msgspec.Struct, frozen=True, gc=False):
-    """What the tests found."""
+    """Holds what the tests found."""
 
     is_keyed: bool = False
     is_shaped: bool = False
