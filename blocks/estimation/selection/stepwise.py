@@ -195,7 +195,8 @@ class _Search:
         ways = (False, True)[: wanted.sources]
         fits = [self._fit(wanted._replace(in_turns=way), start.copy()) for way in ways]
         keyed = self._assessed(min(fits, key=lambda fit: fit.misfit))
-        is_known = self._problem.is_keyed and wanted.sources == 1
+        explains_gains = steady.gains.sigmas > FREEING_SIGMAS > keyed.gains.sigmas
+        is_known = wanted.sources == 1 and (self._problem.is_keyed or explains_gains)
         is_better = self._is_keying_plain = _is_better(keyed, steady)
         return self._pruned(keyed) if is_known or is_better else steady
 

@@ -59,9 +59,10 @@ def without_delays(pairs: Pairs, signs: Signs, delays: Floats, kept: Array) -> U
             axis=1
         )
         power += abs(peak) ** 2
-    sizes = (np.abs(shapes) / power).clip(_LEAST_LEFT, 1)
-    correlations = arcsine_corrected(pairs.covariances.view(complex)) / sizes
-    covariances = np.arcsin(correlations.view(float).clip(-1, 1)) * 2 / np.pi
+    correlations = arcsine_corrected(pairs.covariances.view(complex))
+    # No correlation is over 1, though a strong carrier's harmonics make the shapes say so.
+    sizes = np.maximum(np.abs(shapes) / power, np.abs(correlations)).clip(_LEAST_LEFT, 1)
+    covariances = np.arcsin((correlations / sizes).view(float).clip(-1, 1)) * 2 / np.pi
     # The slope of the autocorrelation is itself noisy, and turns each pair by its own Δ.
     noise_rad = _SLOPE_NOISE * np.pi / 2 * signs.sigma / math.sqrt(power)
     error_rad = math.hypot(noise_rad, _HARMONICS_RAD) * apart / sizes
