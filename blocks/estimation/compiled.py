@@ -11,10 +11,10 @@ from blocks.kernels import quadrants
 from blocks.kernels.jit import kernels_in
 
 ESSENTIAL_KERNELS = kernels_in(
-    *(manifold, gaussian, signal, pairs, detection, faults, search, quadrants, monitor, carrier),
-    *(lookup, weights, step, envelope, scoring, assessment),
+    *(pairs, detection, faults, manifold, search, quadrants, monitor, lookup, weights),
+    *(signal, gaussian, carrier, step, scoring, envelope, assessment),
 )
-"""Those that one source on the horizon needs, in about the order in which it needs them."""
+"""Those that one source on the horizon needs. Those that call others come last."""
 
 COUNTING_KERNELS = kernels_in(price, rician, sphere)
 """Those that only several sources, or elevation, need."""
