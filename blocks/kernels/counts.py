@@ -169,7 +169,7 @@ def _count_span(
                 tile[k, 0, w], tile[k, 1, w] = _signs(words, k, low + w)
             for w in range(width, blocks * _BLOCK_WORDS):
                 tile[k, 0, w] = tile[k, 1, w] = 0
-        paired = first_row if ADDS_FIRST else elements - (elements - first_row) % 2
+        paired = first_row if is_tiled else elements - (elements - first_row) % 2
         for k in range(first_row, paired, 2):
             for l in range(0, k - 1, 2):
                 _count_square(words, k, l, low, low + width, total)
@@ -178,7 +178,8 @@ def _count_span(
             ~(everything >> np.uint64(-end & 63)),
         )
         for k in range(first_row, elements):
-            for l in range(k + 1):
+            is_done = k < paired and not (before or after)  # but for the square on the diagonal
+            for l in range(k - k % 2 if is_done else 0, k + 1):
                 first = second = 0
                 if l == k:
                     for w in range(low, low + width):

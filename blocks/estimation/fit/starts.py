@@ -26,7 +26,8 @@ _ECHO_STARTS, _STRONGEST_ECHO_START = 8, 0.7
 
 def from_principal(principal: Array, direction: Floats, kurtosis: float) -> Floats:
     """Gives one source, as strong as the principal vector shows it."""
-    share = min(principal.dot(principal.conj()).item().real / len(principal), 1 - 1 / _HIGHEST_SNR)
+    share = math.hypot(*map(abs, principal.tolist())) ** 2 / len(principal)
+    share = min(share, 1 - 1 / _HIGHEST_SNR)
     snr = share / (1 - share)
     snr /= 1 - kurtosis * math.log1p(snr / 2)  # a carrier correlates the signs more
     return np.array([0.0] * (2 * len(principal)) + _source(direction, snr, kurtosis))

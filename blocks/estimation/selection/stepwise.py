@@ -184,8 +184,10 @@ class _Search:
     def _restart(self, best: Assessment, wanted: Hypothesis) -> Floats:
         fit, elements = best.fit, best.fit.unknowns.elements
         values = (best.expected if wanted.envelope and not wanted.duty else fit.values).copy()
-        values[:elements] *= wanted.gains
-        values[elements : 2 * elements] *= wanted.phases
+        if fit.hypothesis.gains and not wanted.gains:
+            values[:elements] = 0
+        if fit.hypothesis.phases and not wanted.phases:
+            values[elements : 2 * elements] = 0
         if wanted.sources == 1 and wanted.phases and not fit.hypothesis.phases:
             return starts.with_phases(self._space, values, self._problem.principal)
         return values

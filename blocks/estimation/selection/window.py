@@ -115,25 +115,16 @@ class Batch:
             return self._in_the_burst(window, counts)
         return window
 
-    def _as_a_whole(self, n: int, false_alarm: float) -> Window:
-        snapshots, thresholds = self._edges.item(-1), thresholds_for(*self._shape, false_alarm)
-        pairs = Pairs(
-            self.covariances[n], self.deviations[n], self._biases[n], self._offsets[n], snapshots
-        )
-        window_ratio, burst_ratio, swings = self._ratios[n].tolist()
+    def _as_a_whole(self, row: int, false_alarm: float) -> Window:
+        statistics = self.covariances[row], self.deviations[row], self._biases[row]
+        pairs = Pairs(*statistics, self._offsets[row], self._edges.item(-1))
+        thresholds = thresholds_for(*self._shape, false_alarm)
+        window_ratio, burst_ratio, swings = self._ratios[row].tolist()
         throughout, burst = window_ratio > thresholds.window, burst_ratio > thresholds.burst
         # Two neighbouring parts of a steady source can pass for a burst, so its swing decides.
-        is_steady, faults = not (swings if throughout else burst), self._faults[n].tolist()
-        return Window(
-            pairs,
-            faults,
-            None,
-            throughout or burst,
-            pairs,
-            is_steady,
-            range(snapshots),
-            false_alarm,
-        )
+        is_steady, faults = not (swings if throughout else burst), self._faults[row].tolist()
+        detected, span = throughout or burst, range(pairs.snapshots)
+        return Window(pairs, faults, None, detected, pairs, is_steady, span, false_alarm)
 
     def _in_the_burst(self, window: Window, counts: Array) -> Window:
         """Keeps the parts that are on, or all of them if the rest hold a source too."""

@@ -46,12 +46,12 @@ class Signs(NamedTuple):
         means = mean_products(self.words, self.first, self.length, _table(products))
         return list(means.tolist())
 
-    def correlations(self, lags: list[int]) -> Array:
-        """Gives each element's autocorrelation, less its offset's share, as [element, lag]."""
-        own = self.elements
-        means = self.means(*(((k, lag, 1), (k, 0, -1)) for k in own for lag in lags))
-        offsets = np.abs(self.biases)[:, None] ** 2 / 2
-        return np.asarray(np.reshape(means, (len(own), -1)) - offsets)
+    def correlations(self, lags: tuple[int, ...]) -> list[complex]:
+        """Gives the elements' mean autocorrelation at each lag, less their offsets' share."""
+        means = mean_products(self.words, self.first, self.length, _lagged(self.elements, lags))
+        count, products = len(self.elements), means.tolist()
+        offsets = sum([abs(bias) ** 2 for bias in self.biases]) / 2
+        return [(sum(products[n :: len(lags)]) - offsets) / count for n in range(len(lags))]
 
     def two_pairs(self) -> tuple[int, int, int, int, int]:
         """Gives four elements, and a lag for the last two if there are too few to differ."""
@@ -65,8 +65,13 @@ class Signs(NamedTuple):
         return values[:, self.first % 8 :].reshape(-1, 2, self.length)[list(self.elements)]
 
 
-def doubling_lags(longest: int) -> list[int]:
-    return [1 << step for step in range(longest.bit_length())]
+def doubling_lags(longest: int) -> tuple[int, ...]:
+    return tuple(1 << step for step in range(longest.bit_length()))
+
+
+@lru_cache(maxsize=256)
+def _lagged(elements: tuple[int, ...], lags: tuple[int, ...]) -> Array:
+    return _table(tuple(((k, lag, 1), (k, 0, -1)) for k in elements for lag in lags))
 
 
 @lru_cache(maxsize=256)

@@ -20,7 +20,7 @@ _WHITE_OVERSAMPLING, _SQUARE_DEPTH = 3, 0.25
 def within_a_symbol(signs: Signs) -> dict[int, complex]:
     """Gives the correlation at each doubling lag, until it has halved."""
     lags = doubling_lags(signs.length // (2 * _FEWEST_SYMBOLS))
-    correlations, found = signs.correlations(lags).mean(axis=0).tolist(), {}
+    correlations, found = signs.correlations(lags), {}
     for lag, correlation in zip(lags, correlations, strict=True):
         if abs(correlation) < abs(correlations[0]) / 2:
             break

@@ -19,7 +19,7 @@ _DRIFTING_BIAS = 0.22  # rms mean sign: more than most radios' offsets give
 
 
 def psk_lock(signs: Signs, keyed: bool, signal: Signal) -> Lock | None:
-    next_sample, lasting = signs.correlations([1, LONG_LAG]).mean(axis=0).tolist()
+    next_sample, lasting = signs.correlations((1, LONG_LAG))
     if _turns(next_sample, signs.sigma):
         return None
     if abs(next_sample) > SIGMAS * signs.sigma:

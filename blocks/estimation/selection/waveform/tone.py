@@ -33,10 +33,10 @@ def find_tone(signs: Signs, duty: float) -> Tone | None:
     sigma, lasts = signs.sigma / math.sqrt(len(signs.elements)), signs.length * duty
     least = max(_LEAST_SHARE * signs.strength, _NOISE_SIGMAS * sigma)
     first_look = LONG_LAG if _SHORTEST_REACH * lasts > LONG_LAG else _BURST_LAG
-    if abs(signs.correlations([first_look]).mean()) <= max(least, SIGMAS * sigma):
+    if abs(signs.correlations((first_look,))[0]) <= max(least, SIGMAS * sigma):
         return None
     lags, cycles, longest = doubling_lags(signs.length // 2), 0.0, 0
-    for lag, correlation in zip(lags, signs.correlations(lags).mean(axis=0).tolist(), strict=True):
+    for lag, correlation in zip(lags, signs.correlations(lags), strict=True):
         if abs(correlation) < least:
             break
         turns = cmath.phase(correlation) / (2 * math.pi) - cycles * lag
