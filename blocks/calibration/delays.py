@@ -21,6 +21,10 @@ _LOBE, _MOST_LOBES = 0.1, 2  # of the peak's power; the second may be an echo
 _BANDS, _LAGS, _PARTS, _SMOOTHING = 512, 128, 8, 17
 _USED_CYCLES = 0.45  # beyond it, a fraction of a sample is ambiguous
 _NARROWEST_CYCLES = 0.006  # rms; the lags' window alone gives a carrier half as much
+# The limiter spreads a strong signal beyond its band, with other phases than its own, and no arcsine
+# law undoes that unless it is Gaussian. This regrowth stays under a fifth of its density.
+_REGROWTH = 0.2
+_CARRIERS_BANDS = 24  # the strongest so many may be carriers, which say nothing of that density
 _FLOOR_SAMPLES = 0.002  # what the arcsine law leaves, where the source is not Gaussian
 
 
@@ -59,7 +63,7 @@ def measure_delays(signs: Array) -> Delays:
             if abs(rest) > 1 and math.isfinite(ci95):
                 lag += round(rest)
                 rest, ci95 = _fraction(first, other, lag)
-            found.samples[element], found.ci95[element] = lag + rest, max(ci95, reach)
+            found.samples[element], found.ci95[element] = lag + rest, np.clip(ci95, reach, _LAGS)
     return found
 
 
@@ -67,7 +71,11 @@ def _whitened(values: Array, size: int) -> Array:
     """So that a carrier, which agrees at every lag, does not hide what is wide."""
     bands = fft.fft(values, size).reshape(_BANDS, -1)
     levels = np.linalg.norm(bands, axis=1, keepdims=True)
-    return np.asarray(bands / np.maximum(levels, np.median(levels) + 1e-9)).ravel()
+    return np.asarray(bands / np.maximum(levels, _wide_level(levels) + 1e-9)).ravel()
+
+
+def _wide_level(levels: Floats) -> float:
+    return float(np.sort(levels, axis=None)[-_CARRIERS_BANDS])
 
 
 def _peak(cross_spectrum: Array, most: int) -> tuple[int, float] | None:
@@ -107,6 +115,8 @@ def _fraction(first: Array, other: Array, lag: int) -> tuple[float, float]:
     level = np.abs(_smoothed(spectra.mean(axis=0))) - 2 * _smoothed(noise) / math.sqrt(
         _SMOOTHING / 3
     )
+    sizes = np.abs(spectra.mean(axis=0))
+    level[sizes < _REGROWTH * _wide_level(sizes)] = 0
     if not (level > 0).any():
         return 0.0, math.inf
     excess_noise = np.maximum(1, _smoothed(noise) / (np.median(noise) + 1e-12))
