@@ -45,7 +45,7 @@ class _Task(msgspec.Struct, frozen=True, gc=False):
     blank: Bearing
     """Its record, if it has no source."""
     terms: tuple[Term, ...]
-    """What is amiss with its input."""
+    """The breaks in the input before it."""
 
 
 _Result = tuple[_Task, list[Bearing], list[ErrorBudget]]
@@ -139,8 +139,7 @@ class Cmle(Block):
                     offset_hz, blank.bandwidth_hz = choice.offset_hz, choice.bandwidth_hz
                     blank.offset_hz = offset_hz
                     blank.frequency_hz = stream.frequency_at(stream.from_centre_hz(offset_hz))
-                faults = () if choice.is_ghost else self._faults_of(window)
-                yield _Task(window, choice, blank, breaks + faults)
+                yield _Task(window, choice, blank, breaks)
             breaks = ()
 
     def _results(self, message: Windows, tasks: list[_Task]) -> Iterator[_Result]:
@@ -157,22 +156,27 @@ class Cmle(Block):
             for task, estimator, fitted in fits:
                 records, budgets = [], []
                 after = (_UNCALIBRATED,) * uncalibrated + (_GHOST,) * task.choice.is_ghost
-                for each in estimator.estimates(fitted, task.choice.interferers) if fitted else ():
+                estimates = estimator.estimates(fitted, task.choice.interferers) if fitted else []
+                if not task.choice.is_ghost:
+                    faults = fitted.faults_at(estimates) if fitted else task.window.faults
+                    if terms := self._faults_of(task.window, faults):
+                        task = replace(task, terms=task.terms + terms)
+                for each in estimates:
                     if least_db is None or each.snr_db >= least_db:
                         records.append(each.in_record(task.blank))
                         budgets.append(each.budget.between(task.terms, after))
                 yield task, records, budgets
 
-    def _faults_of(self, window: Window) -> tuple[Term, ...]:
+    def _faults_of(self, window: Window, faults: list[int]) -> tuple[Term, ...]:
         if window.whole.snapshots < _FEWEST_TO_BLAME:
             return ()
         if window.carrier_at_0_hz:
             self._say(CARRIER_AT_0_HZ)
             return (flagged("locked_tone"),)
-        if not any(window.faults):
+        if not any(faults):
             return ()
         self.counters["bad_channel_records"] += 1
-        for advice in advice_on(window.faults):
+        for advice in advice_on(faults):
             self._say(advice)
         return (flagged("bad_channel"),)
 

@@ -23,7 +23,7 @@ class Tracker(Block):
         self._stream: Stream | None = None
         self._emitters: dict[object, Emitter] = {}
         """By listed channel, or by number where emitters come and go."""
-        self._numbers, self._navigator = itertools.count(), Navigator()
+        self._numbers, self._navigator = itertools.count(), Navigator[Bearings]()
         self._first_heading_deg: float | None = None
         self._frame = Frame()
 

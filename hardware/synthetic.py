@@ -5,6 +5,7 @@ import time
 import msgspec
 import numpy as np
 
+from blocks.calibration.antennas import Antennas
 from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Samples
 from blocks.core.record import Bearing
@@ -28,10 +29,16 @@ class Synthetic(Source):
     buffer_kinds = (("float32", False),)
     tunable = True
 
-    def __init__(self, scene: Scene, channels: int | None, realtime: bool) -> None:
+    def __init__(
+        self, scene: Scene, channels: int | None, realtime: bool, antennas: Antennas | None = None
+    ) -> None:
+        """With no `antennas` it has ideal ones, wherever the stream's layout puts them."""
         super().__init__()
         self.live, self._scene = realtime, scene
+        self._antennas, channels = antennas, antennas.table.elements if antennas else channels
         self._stream = Stream(new_stream_id(), channels or DEFAULT_ELEMENTS, DEFAULT_RATE_HZ)
+        if antennas and antennas.layout:
+            self._stream = msgspec.structs.replace(self._stream, layout=antennas.layout)
         self._band: BusyBand | None = None
         self._redescribe = False
 
@@ -81,6 +88,9 @@ class Synthetic(Source):
     def _renderer(self, stream: Stream) -> Renderer:
         # The scene knows nothing of the calibration or channel map that are meant to correct it.
         bare = msgspec.structs.replace(stream, phases_deg=(), channel_map=(), delays_samples=())
+        bare = msgspec.structs.replace(bare, response=msgspec.UNSET)
+        if self._antennas:
+            bare = self._antennas.on(bare)
         scene, rate_hz = self._scene, stream.sample_rate_hz or DEFAULT_RATE_HZ
         self._band = BusyBand(scene.busy_band, scene.seed, bare) if scene.busy_band else None
         Renderer(scene, bare.geometry, rate_hz, self._band).render(

@@ -1,5 +1,6 @@
 """The Python API. Keyword settings are the command's long options, with underscores."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Generator, Iterable, Sequence
@@ -25,12 +26,14 @@ from onebit_doa.typed import (
     StreamKeywords,
 )
 from pipeline.description.describer import Describer
+from pipeline.description.pilot_list import pilot_captures
 from pipeline.files import check_writable
 from pipeline.running.bounding import bounds_for
 from pipeline.running.calibrating import (
     calibrate_from,
+    describers_for,
     for_calibrating,
-    pilot_bearings,
+    receivers_deg,
 )
 from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
@@ -68,30 +71,34 @@ def stream(source: _Source, **settings: Unpack[StreamKeywords]) -> Generator[Bea
 
 
 @listing(keywords.CALIBRATE)
-def calibrate(source: ArrayLike | _Source, /, **settings: Unpack[CalibrateKeywords]) -> Calibration:
-    """Element phases and delays, from anything that `estimate` or `stream` takes.
+def calibrate(
+    source: ArrayLike | _Source | None = None, /, **settings: Unpack[CalibrateKeywords]
+) -> Calibration:
+    """Element phases and delays, or the antennas' whole response, from anything that `estimate` or
+    `stream` takes.
 
     The signal comes from a splitter, or from `pilot_bearing`. With a list of bearings, `source` is
-    a list of captures, one for each. Give the result as `calibration`.
+    a list of captures, one for each; a table of `pilots` names its own. Give the result as
+    `calibration` or as `response`.
     """
     with errors_in_keywords():
         output = settings.pop("output", None)
-        live = isinstance(source, str) and is_live(source)
-        describer = Describer(
-            for_calibrating(settings_from(settings), live), watch_for_ghosts=False
+        given = dataclasses.replace(settings_from(settings), output=str(output or "") or None)
+        own = for_calibrating(given, live=isinstance(source, str) and is_live(source))
+        if source is None and not own.pilots:
+            raise InputError("there is nothing to calibrate from: give a source, or --pilots")
+        sources: Any = source
+        is_list = len(own.pilot_bearing or ()) > 1 and not (source is None or _is_path(source))
+        captures = pilot_captures(
+            own, list(sources) if is_list else [source] * (source is not None)
         )
-        captures: Any = source
-        several = len(describer.settings.pilot_bearing or ()) > 1
-        captures = list(captures) if several and not _is_path(source) else [source]
-        bearings_deg = pilot_bearings(describer.settings, len(captures))
         runs = [
-            (_run_array if _is_one_array(each) else _run)(each, describer, BITS)
-            for each in captures
+            (_run_array if _is_one_array(each.source[0]) else _run)(each.source[0], describer, BITS)
+            for each, describer in zip(captures, describers_for(captures, own), strict=True)
         ]
         if output is not None:
-            inputs = [path for run in runs for path in run.inputs]
-            check_writable(Path(output), describer.settings.force, inputs)
-        calibration = calibrate_from(runs, bearings_deg, describer.settings)
+            check_writable(Path(output), own.force, [path for run in runs for path in run.inputs])
+        calibration = calibrate_from(runs, captures, own, receivers_deg(given))
     if output is not None:
         write_calibration(Path(output), calibration)
     return calibration

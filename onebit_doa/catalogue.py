@@ -52,7 +52,8 @@ COMMANDS = {
             f"{_KRAKEN} --survey --channel-bandwidth 12.5k --window 200ms --http 8081",
             "soapy:driver=uhd --frequency 868M --sample-rate 2M --spacing 17cm --record day.1bit",
         ),
-        f"{_ARRAY} frequency sample_rate gain calibration {_BAND} heading http record output",
+        f"{_ARRAY} frequency sample_rate gain calibration response {_BAND} heading http record "
+        "output",
     ),
     "replay": Command(
         replay.replay,
@@ -63,7 +64,7 @@ COMMANDS = {
             "wide.1bit --array uca --radius 25cm --survey --channel-bandwidth 12.5k --window 200ms",
             "--each monday.1bit tuesday.1bit --output week.csv",
         ),
-        f"{_ARRAY} elements frequency sample_rate calibration {_BAND} each plot output",
+        f"{_ARRAY} elements frequency sample_rate calibration response {_BAND} each plot output",
     ),
     "daemon": Command(
         live.daemon,
@@ -99,15 +100,19 @@ COMMANDS = {
         calibrate.calibrate,
         ("FILE-OR-SOURCE…", "Captures, or a source as for `run`."),
         (
-            *("pilot_bearing", "pilot_elevation", "signal", groups.Output, groups.ArrayShape),
+            *("pilot_bearing", "pilot_elevation", "pilots", "pilot_rate", "pilot_position"),
+            *("plot", "signal", groups.Output, groups.ArrayShape, groups.Station),
             *(groups.Tuning, groups.Channels, groups.Input, *_READING, groups.Radio),
             *(groups.SyntheticScene, *_CURVE),
         ),
         (
             "splitter.1bit --output cal.json",
-            "left.1bit right.1bit --pilot-bearing -30,30 --output cal.json",
+            "--pilots pilots.csv --array uca --radius 25cm --output mast.json --plot mast.png",
+            "turn.1bit --pilot-bearing 0 --pilot-rate -6 --output mast.json",
+            "drive.1bit --pilot-position 52.0116,4.3571 --output car.json",
         ),
-        f"output pilot_bearing {_ARRAY} frequency channel_bandwidth channel_offset duration",
+        f"output plot pilot_bearing pilots pilot_rate pilot_position {_ARRAY} frequency "
+        "channel_bandwidth channel_offset duration",
     ),
     "convert": Command(
         captures.convert,

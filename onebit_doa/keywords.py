@@ -31,7 +31,9 @@ ESTIMATE = _ARRAY | chosen(
     *("force", "station_id", "latitude", "longitude", "heading", "heading_error"),
 )
 STREAM = ESTIMATE | chosen(groups.Radio, groups.SyntheticScene, "gpsd", "curve_key", "curve_server")
-CALIBRATE = STREAM | chosen("pilot_bearing", "pilot_elevation", "output")
+CALIBRATE = STREAM | chosen(
+    "pilot_bearing", "pilot_elevation", "pilots", "pilot_rate", "pilot_position", "output"
+)
 
 _ONLY_FOR_COMMANDS = (
     chosen(

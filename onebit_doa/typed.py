@@ -27,6 +27,7 @@ class BoundKeywords(_Config, total=False):
     channel_map: ArrayLike | None
     conjugate: bool | None
     calibration: FilePath | Calibration | ArrayLike | None
+    response: FilePath | Calibration | None
     sample_rate: Number | None
     frequency: Number | None
     wave_speed: Number | None
@@ -84,6 +85,7 @@ class StreamKeywords(EstimateKeywords, total=False):
     true_bearing: Number | None
     true_elevation: Number | None
     true_snr_db: Number | None
+    true_response: FilePath | None
     seed: Number | None
     waveform: Literal["gaussian", "tone", "fm", "qpsk"] | None
     sweep_rate: Number | None
@@ -107,4 +109,7 @@ class StreamKeywords(EstimateKeywords, total=False):
 class CalibrateKeywords(StreamKeywords, total=False):
     pilot_bearing: Number | Sequence[Number] | ArrayLike | None
     pilot_elevation: Number | Sequence[Number] | ArrayLike | None
+    pilots: FilePath | None
+    pilot_rate: Number | None
+    pilot_position: Pair | None
     output: FilePath | None

@@ -20,7 +20,7 @@ from replay_data.capture import Capture
 log = logging.getLogger("onebit_doa")
 
 MAGIC = b"\x891BIT\r\n\x1a"
-VERSION = 2
+VERSION = 3
 """The newest. A file bears the oldest version that can hold its streams."""
 PREAMBLE_BYTES = 32
 SYNC = b"\xb1tFr"

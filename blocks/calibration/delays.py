@@ -21,7 +21,7 @@ _LOBE, _MOST_LOBES = 0.1, 2  # of the peak's power; the second may be an echo
 _BANDS, _LAGS, _PARTS, _SMOOTHING = 512, 128, 8, 17
 _USED_CYCLES = 0.45  # beyond it, a fraction of a sample is ambiguous
 _NARROWEST_CYCLES = 0.006  # rms; the lags' window alone gives a carrier half as much
-# The limiter spreads a strong signal beyond its band, with other phases than its own, and no arcsine
+# The limiter spreads a strong signal beyond its band, with other phases than its own. No arcsine
 # law undoes that unless it is Gaussian. This regrowth stays under a fifth of its density.
 _REGROWTH = 0.2
 _CARRIERS_BANDS = 24  # the strongest so many may be carriers, which say nothing of that density

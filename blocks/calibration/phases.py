@@ -1,10 +1,14 @@
 """Measures the elements' phases: the estimator's model, with the manifold unknown."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
+from blocks.calibration.coverage import FEWEST_BEARINGS
+from blocks.calibration.table import levelled
 from blocks.core import excerpt
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
@@ -17,7 +21,7 @@ from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
 from blocks.estimation.selection.stepwise import Problem, select
 from blocks.estimation.selection.waveform.monitor import waveform_of
 from blocks.estimation.selection.window import Batch
-from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, advice_on
+from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, STUCK, advice_on
 from blocks.estimation.statistics.fractions import without_delays
 from blocks.estimation.weights.weights import Weights
 
@@ -37,19 +41,27 @@ class Phases(NamedTuple):
     """The half-width of each phase against element 0's."""
     snr_db: list[float]
     one_source: bool
+    log_gains: Floats
+    noise: tuple[float, float]
+    """That of an element's log gain and of its phase, less where the element is weak."""
+    faults: list[int]
 
 
 def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
     """Pools the windows' parts, and fits a phase to each element. It refuses a signal too weak.
 
-    Each of several `pilots` may be weaker, since they are averaged.
+    Each of several `pilots` may be weaker, since they are averaged. With enough for a response, the
+    gains are fitted too, and an element may be deaf to this one.
     """
+    is_for_a_response = pilots >= FEWEST_BEARINGS
     stream, counts, edges, bits = _pooled(batches)
     window = Batch(counts, edges).window(0, _FALSE_ALARM)
     if window.carrier_at_0_hz:
         raise InputError(CARRIER_AT_0_HZ)
-    if any(window.faults):
+    if STUCK in window.faults or (any(window.faults) and not is_for_a_response):
         raise InputError(advice_on(window.faults)[0])
+    if window.kept is not None:
+        window = replace(window, pairs=window.whole, kept=None)
     if not window.detected:
         raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
     signs = window.signs_over(bits, 0, range(bits.count), window.whole.strength)
@@ -73,23 +85,30 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
         waveform.is_keyed,
         waveform.is_shaped,
     )
-    assessed = select(problem, Hypothesis(phases=True)).assessed
+    assessed = select(problem, Hypothesis(gains=is_for_a_response, phases=True)).assessed
 
     values, influence = assessed.values, assessed.influence[elements : 2 * elements]
     phases_rad = np.angle(principal) + values[elements : 2 * elements] - added_rad
     differences = [Coordinate(assessed, 0, 0, row) for row in (influence - influence[0]).tolist()]
     ci95_rad = np.array([total([sampling(each, 0.0), envelope(each)]) for each in differences])
     snrs_db = (values[:elements] + values[LOG_AMPLITUDE]) * 20 / np.log(10)
+    rounding_rad = 0.0
     if lock := waveform.lock:
         ci95_rad[1:] += (rounding_rad := 2 * lock.rounding_rad(10 ** (snrs_db.max() / 10)))
         if np.degrees(rounding_rad) > WORST_CI95_DEG / 2:
             raise InputError(str(lock))
-    limit_deg = WORST_CI95_DEG * pilots**0.5
-    if (worst_deg := np.degrees(ci95_rad.max())) > limit_deg:
+    gains = levelled(np.exp(values[:elements]))
+    limit_deg, judged_rad = WORST_CI95_DEG * pilots**0.5, ci95_rad
+    if is_for_a_response:  # in a null, a small error of the response is a large one of its phase
+        judged_rad = ci95_rad * np.minimum(1, np.minimum(gains, gains[0]))
+    if (worst_deg := np.degrees(judged_rad.max())) > limit_deg:
         raise InputError(
             f"the calibration signal is too weak to trust (±{worst_deg:.1f}° on element "
-            f"{ci95_rad.argmax()}, and the limit is ±{limit_deg:.3g}°): {_REMEDY}"
+            f"{judged_rad.argmax()}, and the limit is ±{limit_deg:.3g}°): {_REMEDY}"
         )
+    by_part = assessed.influence[: 2 * elements, len(values) + 1 :].reshape(2, elements, -1)
+    by_part = (by_part - np.average(by_part, 1, gains**2)[:, None]) * gains[:, None]
+    gain_noise, phase_noise = np.linalg.norm(by_part, axis=(1, 2)) / (elements - 1) ** 0.5
     is_plain = assessed.residual.sigmas > _SECOND_SOURCE_SIGMAS
     return Phases(
         stream,
@@ -98,6 +117,9 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
         ci95_rad,
         np.minimum(snrs_db, 40).tolist(),
         one_source=not (is_plain and residual_share(assessed, 0) > _SECOND_SOURCE_SHARE),
+        log_gains=np.log(gains),
+        noise=(gain_noise, math.hypot(phase_noise, rounding_rad / 4)),
+        faults=window.faults,
     )
 
 

@@ -51,7 +51,10 @@ def pool(phases_rad: Floats, ci95_rad: Floats, slopes: Floats) -> Pooled:
 
 
 def pooled_delays(measured: Sequence[Delays]) -> Delays | None:
-    """Gives None if they disagree or lack an element. Fractions that may all be 0 become 0."""
+    """Gives None if they disagree, lack an element, or are too vague to show any delay.
+
+    Fractions that may all be 0 become 0.
+    """
     if not measured:
         return None
     samples, ci95 = (
@@ -67,8 +70,10 @@ def pooled_delays(measured: Sequence[Delays]) -> Delays | None:
         return None
     noise = np.linalg.norm(weights * np.nan_to_num(ci95, posinf=0), axis=0)
     pooled = Delays(mean, np.maximum(noise, 2 * np.linalg.norm(weights * (samples - mean), axis=0)))
-    if not pooled.sure.all():
-        return None
+    if not pooled.sure.all():  # a long delay must go, even if its last sample is not known
+        is_late = np.abs(mean) > pooled.ci95 + _SAME_DELAY
+        kept = np.where(is_late | pooled.sure, mean.round(), 0)
+        return pooled._replace(samples=kept) if is_late.any() else None
     has_fractions = (np.abs(mean - mean.round()) > 2 * pooled.ci95 + 1e-9).any()
     return pooled if has_fractions else pooled._replace(samples=mean.round())
 

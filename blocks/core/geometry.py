@@ -1,4 +1,4 @@
-"""Where the elements are, in wavelengths at one frequency, and their calibration phases.
+"""Where the elements are, in wavelengths at one frequency, and how they were calibrated.
 
 +x is boresight, +y is left and +z is up. A bearing b runs clockwise from boresight.
 
@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from blocks.core.arrays import Floats
+from blocks.core.response import Response
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Geometry:
     """Whether bearings go all round, even if these elements stand along y."""
     heights_wavelengths: tuple[float, ...] = ()
     """Empty if all are 0."""
+    response: Response | None = None
+    """At this frequency. Ideal antennas have none."""
 
     @property
     def elements(self) -> int:
@@ -52,17 +55,23 @@ class Geometry:
         positions = tuple(self.positions_wavelengths[k] for k in kept)
         heights = tuple(self.heights_wavelengths[k] for k in kept if self.heights_wavelengths)
         phases_rad = tuple(self.phases_rad[k] for k in kept)
-        return Geometry(positions, phases_rad, not self.is_linear, heights)
+        response = self.response and self.response.subset(kept)
+        return Geometry(positions, phases_rad, not self.is_linear, heights, response)
 
     def turned(self, phases_rad: Floats) -> "Geometry":
         """Adds these to the calibration's phases."""
         return replace(self, phases_rad=tuple((self.phases_rad + phases_rad).tolist()))
 
     def scaled(self, factor: float) -> "Geometry":
-        """Gives the same array at that many times the frequency."""
+        """Gives the same array at that many times the frequency, with the same `response`."""
         positions = tuple((x * factor, y * factor) for x, y in self.positions_wavelengths)
         heights = tuple(z * factor for z in self.heights_wavelengths)
-        return Geometry(positions, self.phases_rad, self.part_of_planar, heights)
+        return Geometry(positions, self.phases_rad, self.part_of_planar, heights, self.response)
+
+    @property
+    def ideal(self) -> "Geometry":
+        """The same places, with no calibration."""
+        return replace(self, phases_rad=(0.0,) * self.elements, response=None)
 
     def coordinate(self, bearing_deg: float) -> float:
         bearing_rad = math.radians(bearing_deg)

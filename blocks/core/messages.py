@@ -190,6 +190,15 @@ class Windows(msgspec.Struct, tag=True):
     """Signs that reach back from each window's end, as `core.excerpt` says."""
     arrived_s: float = 0.0
 
+    @property
+    def last_sample(self) -> int:
+        return self.starts[-1]
+
+    @property
+    def spans(self) -> dict[int, int]:
+        """Gives each window's snapshots, by its first sample."""
+        return dict.fromkeys(self.starts, self.edges.item(-1))
+
 
 class ArrayView(msgspec.Struct):
     """Says how the array saw one window, for displays."""
@@ -213,6 +222,11 @@ class Bearings(msgspec.Struct, tag=True):
     arrived_s: float = 0.0
     budgets: list[ErrorBudget] = []
     """Of each record, so that the tracker can add what only a track's past shows."""
+
+    @property
+    def spans(self) -> dict[int, int]:
+        """Gives them as `Windows.spans` does, for the windows that have a record."""
+        return {record.sample: record.snapshots for record in self.records}
 
 
 class End(msgspec.Struct, tag=True):

@@ -11,11 +11,12 @@ from functools import lru_cache
 from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Meta
+from msgspec import UNSET, Meta, UnsetType
 
 from blocks.core.band import Band, Finite, Positive
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
+from blocks.core.response import Response
 from blocks.core.site import Route, Site
 
 LIGHT_SPEED_M_S = 299_792_458.0
@@ -137,6 +138,12 @@ class Stream(msgspec.Struct, frozen=True):
     site: Site = Site()
     route: Route = ()
     """If the site moves, its latest reports."""
+    response: Response | UnsetType = UNSET
+    """How the antennas depart from ideal ones at the layout's positions, or how far they may."""
+
+    @property
+    def measured_response(self) -> Response | None:
+        return self.response if self.response and self.response.elements else None
 
     @property
     def delays_due(self) -> tuple[float, ...]:
@@ -180,7 +187,7 @@ class Stream(msgspec.Struct, frozen=True):
     def format_version(self) -> int:
         """Gives the oldest version of `.1bit` and the wire whose readers would not misread it."""
         is_plain = self.wave_speed_m_s == LIGHT_SPEED_M_S and not self.delays_due
-        return 1 if is_plain and not self.bank_shape else 2
+        return 3 if self.measured_response else 1 if is_plain and not self.bank_shape else 2
 
     @property
     def geometry(self) -> Geometry:
@@ -214,7 +221,8 @@ class Stream(msgspec.Struct, frozen=True):
                 phase - turn_deg * late for phase, late in zip(phases_deg, due, strict=False)
             )
         all_round = self.analysis.elevation_deg is not None
-        return _geometry(self.layout, self.elements, scale, phases_deg, self.roll_deg, all_round)
+        shape = self.layout, self.elements, scale, phases_deg, self.roll_deg, all_round
+        return _geometry(*shape, self.response or None, frequency_hz if self.response else None)
 
     def frequency_at(self, offset_hz: float) -> float | None:
         band = self.due_band or self.band
@@ -258,6 +266,8 @@ def _geometry(
     phases_deg: tuple[float, ...],
     roll_deg: float,
     all_round: bool,
+    response: Response | None,
+    frequency_hz: float | None,
 ) -> Geometry:
     if elements < 2:
         raise InputError("a bearing needs at least 2 elements, but there is 1: give every channel")
@@ -266,9 +276,16 @@ def _geometry(
             f"the calibration has {len(phases_deg)} elements but the array has {elements}: "
             "calibrate this array"
         )
+    if response and response.elements not in (0, elements):
+        raise InputError(
+            f"the response has {response.elements} elements but the array has {elements}: give "
+            "this array's, or choose its channels with --channel-map"
+        )
+    if response:
+        response, all_round = response.at(frequency_hz), all_round or response.all_round
     phases_rad = tuple(map(math.radians, phases_deg)) or (0.0,) * elements
     placed = Layout.listing(rolled(layout.positions(elements, scale), roll_deg), False)
-    geometry = Geometry(placed.points, phases_rad, all_round, placed.heights)
+    geometry = Geometry(placed.points, phases_rad, all_round, placed.heights, response)
     aperture = geometry.span_rad / (2 * math.pi)
     if aperture < 1e-3 < max(placed.heights, default=0) - min(placed.heights, default=0):
         raise InputError("the array is a vertical line, which has no bearing: spread it in x or y")

@@ -26,6 +26,7 @@ from blocks.estimation.selection.selector import Selector
 from blocks.estimation.selection.stepwise import Problem, Selection
 from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.window import Window
+from blocks.estimation.statistics.faults import FAR_BELOW, HEALTHY, INCOHERENT
 from blocks.estimation.statistics.pairs import Pairs, pair_elements
 from blocks.estimation.tuning import Tuning
 from blocks.estimation.weights.lookup import Lookup
@@ -62,6 +63,17 @@ class Fitted(msgspec.Struct, frozen=True, gc=False):
     """The 95% error of that frequency, as a share of it."""
     selection: Selection
     lock: Lock | None
+
+    def faults_at(self, estimates: list[Estimate]) -> list[int]:
+        """An element is not to blame for being deaf where its antenna has a null."""
+        faults, response = self.window.faults, self.whole.geometry.response
+        if not (response and response.elements and INCOHERENT in faults):
+            return faults
+        gains = np.max([response.gains(each.bearing_deg) for each in estimates], axis=0).tolist()
+        return [
+            HEALTHY if fault == INCOHERENT and gain < FAR_BELOW else fault
+            for fault, gain in zip(faults, gains, strict=True)
+        ]
 
 
 class Estimator:

@@ -1,19 +1,20 @@
 """The position and the heading of each window's own time."""
 
 import bisect
-import itertools
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
 from blocks.core.geometry import wrap_180, wrap_360
-from blocks.core.messages import Bearings
+from blocks.core.messages import Bearings, Windows
 from blocks.core.record import Bearing
 from blocks.core.site import STALE_NS, Pose, Route, joined
 from blocks.core.stream import Stream
+
+M = TypeVar("M", Bearings, Windows)
 
 _TIMING_S = 0.25  # the error between the samples' clock and the reports'
 _UNSEEN_TURN_DEG_S = 10.0  # that may have begun since the last report, when a stream ends
@@ -32,14 +33,14 @@ Stances = dict[int, Stance]
 """By the window's first sample."""
 
 
-class Navigator:
+class Navigator(Generic[M]):
     """Holds a moving station's records until a report from after them has come, or is overdue."""
 
     def __init__(self) -> None:
         self._route: Route = ()
-        self._held: deque[Bearings] = deque()
+        self._held: deque[M] = deque()
 
-    def place(self, message: Bearings) -> Iterator[tuple[Bearings, Stances]]:
+    def place(self, message: M) -> Iterator[tuple[M, Stances]]:
         stream, site = message.stream, message.stream.site
         if self._held and (self._held[-1].stream.id, self._held[-1].stream.site) != (
             stream.id,
@@ -51,7 +52,7 @@ class Navigator:
                 Stance(site.position, site.heading_deg),
                 site.has_position or site.has_heading,
             )
-            yield message, {record.sample: fixed for record in message.records if is_known}
+            yield message, dict.fromkeys(message.spans, fixed) if is_known else {}
             return
         self._route = joined(self._route, stream.route)
         self._held.append(message)
@@ -67,15 +68,14 @@ class Navigator:
                 return
             yield self._placed(self._held.popleft(), guess=False)
 
-    def finish(self) -> Iterator[tuple[Bearings, Stances]]:
+    def finish(self) -> Iterator[tuple[M, Stances]]:
         while self._held:
             yield self._placed(self._held.popleft(), guess=True)
 
-    def _placed(self, message: Bearings, guess: bool) -> tuple[Bearings, Stances]:
+    def _placed(self, message: M, guess: bool) -> tuple[M, Stances]:
         stream, stances = message.stream, {}
         placed, headed = ([p for p in self._route if getattr(p, f) is not None] for f in _FIELDS)
-        for sample, records in itertools.groupby(message.records, lambda each: each.sample):
-            snapshots = next(records).snapshots
+        for sample, snapshots in message.spans.items():
             first_ns, last_ns = (stream.unix_ns(sample + n) or 0 for n in (0, snapshots))
             position = _position_at(placed, (first_ns + last_ns) // 2, guess)
             heading_deg, error_deg = _heading_in(headed, first_ns, last_ns, guess)
@@ -90,7 +90,7 @@ class Navigator:
 _FIELDS = ("position", "heading_deg")
 
 
-def _end_ns(message: Bearings) -> int:
+def _end_ns(message: Bearings | Windows) -> int:
     return message.stream.unix_ns(message.last_sample + message.stream.analysis.window) or 0
 
 

@@ -8,12 +8,13 @@ from pathlib import Path
 import msgspec
 
 from blocks.core.errors import InputError
-from pipeline.description.describer import Describer
+from pipeline.description.pilot_list import pilot_captures
 from pipeline.files import check_writable
 from pipeline.running.calibrating import (
     calibrate_from,
+    describers_for,
     for_calibrating,
-    pilot_bearings,
+    receivers_deg,
 )
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import is_live, open_files, open_live
@@ -22,6 +23,8 @@ from pipeline.service.session import stop_on_signals
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration, write_calibration
 from pipeline.settings.load import load_settings
+from pipeline.sinks.plots import new_figure, save_figure
+from pipeline.sinks.response_plot import draw_response
 from pipeline.sinks.rows import Column, RowWriter
 
 log = logging.getLogger("onebit_doa")
@@ -44,39 +47,55 @@ class _Element(msgspec.Struct):
 
 
 def calibrate(arguments: list[str], options: dict[str, object]) -> int:
-    """Measure element phases and delays, from a splitter or from pilots at known bearings."""
-    live = not arguments or (len(arguments) == 1 and is_live(arguments[0]))
-    settings = for_calibrating(load_settings(options), live)
+    """Measure the receivers from a splitter, or the antennas' response from pilots.
+
+    Pilots stand at known bearings, or one is heard on a turntable or during a drive. A live drive
+    ends at Ctrl-C, and is then written.
+    """
+    given = load_settings(options)
+    live = not (arguments or given.pilots) or (len(arguments) == 1 and is_live(arguments[0]))
+    settings = for_calibrating(given, live)
     if not settings.output:
         raise InputError("the calibration needs somewhere to go: add --output FILE")
-    output, paths = Path(settings.output), [Path(name) for name in arguments]
-    describer = Describer(settings, watch_for_ghosts=False)
-    bearings_deg = pilot_bearings(settings, len(arguments) or 1)
-    captures = [[path] for path in paths] if bearings_deg[1:] else [paths]
-    sources = (
-        [open_live(next(iter(arguments), None), describer)]
-        if live
-        else [open_files(capture, describer, for_calibration=True) for capture in captures]
-    )
-    pipelines = [Pipeline(source, describer, BITS) for source in sources]
-    check_writable(output, settings.force, [path for each in pipelines for path in each.inputs])
+    output, captures = Path(settings.output), pilot_captures(settings, arguments)
+    pipelines = [
+        Pipeline(
+            open_live(next(iter(each.source), None), describer)
+            if live
+            else open_files([*map(Path, each.source)], describer, for_calibration=True),
+            describer,
+            BITS,
+        )
+        for each, describer in zip(captures, describers_for(captures, settings), strict=True)
+    ]
+    inputs = [path for each in pipelines for path in each.inputs]
+    check_writable(output, settings.force, inputs)
+    is_plotted = settings.plot and (captures[1:] or settings.pilot_moves)
+    figure = new_figure(Path(settings.plot or ""), settings.force, inputs) if is_plotted else None
 
     def stop() -> None:
         for pipeline in pipelines:
             pipeline.stop()
 
-    stopped = stop_on_signals(stop)
+    ends_by_hand = live and settings.pilot_position is not None
+    stopped = stop_on_signals(stop, has_work_left=ends_by_hand)
     try:
-        result = calibrate_from(pipelines, bearings_deg, settings)
+        result = calibrate_from(pipelines, captures, settings, receivers_deg(given))
     except InputError:
-        if not stopped:
+        if ends_by_hand or not stopped:
             raise
-    if stopped:
+    if stopped and not ends_by_hand:
         return stopped[0]
     write_calibration(output, result)
     _report(result, replace(settings, output=None))
+    if figure and result.response:
+        draw_response(figure, result)
+        save_figure(figure, Path(settings.plot or ""))
+    elif settings.plot:
+        log.warning("--plot draws a response, and none was learnt: give four bearings or more")
     log.info(
-        "wrote %s from %s snapshots: use it with --calibration", output, f"{result.snapshots:,}"
+        "wrote %s from %s snapshots: use it with --%s",
+        *(output, f"{result.snapshots:,}", "response" if result.response else "calibration"),
     )
     return 0
 
@@ -87,9 +106,10 @@ def _report(result: Calibration, settings: Settings) -> None:
     RowWriter(settings, _COLUMNS).write([_Element(k, *row) for k, row in enumerate(rows)])
     if result.disagreement_deg is not None:
         log.info(
-            "the %d pilots disagree by %.1f° rms in phase, which every later interval allows for",
+            "the %d pilots disagree by %.1f° rms in phase, which %s allows for",
             len(result.pilot_bearings_deg),
             result.disagreement_deg,
+            "the response" if result.response else "every later interval",
         )
     if result.tuning_id:
         log.warning(

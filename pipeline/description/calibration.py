@@ -3,20 +3,29 @@
 import msgspec
 import numpy as np
 
+from blocks.calibration.antennas import with_pilots
+from blocks.calibration.table import pooled
+from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
+from blocks.core.geometry import Geometry
 from blocks.core.stream import MAX_DELAY_SAMPLES, Stream
+from blocks.estimation.model.manifold import steering_vectors
 from pipeline.settings.calibration import Calibration
 
 _FREQUENCY_TOLERANCE, _POSITION_TOLERANCE_WAVELENGTHS = 1e-3, 0.005
 
 
 def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
+    """A response has frequencies and positions of its own, and says itself where it holds."""
     found = []
     then_hz, now_hz = calibration.frequency_hz, stream.filtered().frequency_hz
-    tuned_hz = stream.frequency_hz if calibration.delays_samples else now_hz  # they span the band
     scale = now_hz / then_hz if now_hz and then_hz else 1.0
-    if tuned_hz and then_hz and abs(tuned_hz / then_hz - 1) > _FREQUENCY_TOLERANCE:
-        found.append(f"frequency, {then_hz / 1e6:g} MHz and not {tuned_hz / 1e6:g} MHz")
+    tuned_hz = _tuned_hz(stream, spans_the_band=bool(calibration.delays_samples))
+    is_own = calibration.response and stream.measured_response
+    if tuned_hz and then_hz and not is_own:
+        nearest_hz = min(tuned_hz, key=lambda each: abs(each - then_hz))
+        if abs(nearest_hz / then_hz - 1) > _FREQUENCY_TOLERANCE:
+            found.append(f"frequency, {then_hz / 1e6:g} MHz and not {nearest_hz / 1e6:g} MHz")
     rates_hz = {
         calibration.sample_rate_hz,
         stream.band.input_rate_hz if stream.band else stream.sample_rate_hz,
@@ -25,15 +34,59 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
         found.append("sample rate")
     then = np.array(calibration.positions_wavelengths)
     now = np.array(stream.geometry.positions_wavelengths)
-    if then.size and (
-        then.shape != now.shape
-        or min(np.abs(then * s - now).max() for s in (1, scale)) > _POSITION_TOLERANCE_WAVELENGTHS
+    if then.size and not (
+        stream.measured_response or any(are_alike(then * s, now) for s in (1, scale))
     ):
         found.append("array geometry")
     bare_phases = not (then.size or calibration.channel_map)
     if calibration.channel_map != list(stream.channel_map) and not bare_phases:
         found.append("channel map")
     return found
+
+
+def are_alike(points: Floats, others: Floats) -> bool:
+    """Both are in wavelengths."""
+    return points.shape == others.shape and bool(
+        np.abs(points - others).max() <= _POSITION_TOLERANCE_WAVELENGTHS
+    )
+
+
+def _tuned_hz(stream: Stream, spans_the_band: bool) -> list[float]:
+    """Gives the frequencies at which a calibration for this stream may have been made. That of
+    one channel serves all the others of a list or a survey."""
+    cut = stream.filtered()
+    offsets_hz = cut.band.offsets_hz.tolist() if cut.band else []
+    tuned_hz = [cut.frequency_at(cut.from_centre_hz(each)) for each in (0.0, *offsets_hz)]
+    return [
+        each
+        for each in (
+            *tuned_hz,
+            stream.frequency_hz * spans_the_band if stream.frequency_hz else None,
+        )
+        if each
+    ]
+
+
+def with_antennas_told(stream: Stream, calibration: Calibration, is_their_own: bool) -> Stream:
+    """A pilot's phases are the receivers' and the antennas' together. A response takes over the
+    antennas' share, and with none the pilots leave it open at other bearings."""
+    if not stream.measured_response:
+        stream = msgspec.structs.replace(stream, response=msgspec.UNSET)
+        return with_pilots(stream, calibration.pilots_deg) if calibration.pilots_deg else stream
+    if is_their_own:
+        phases_deg, error_deg = calibration.receiver_phases_deg, 0.0
+    elif bearings_deg := calibration.pilots_deg:
+        now, then = stream.geometry, tuple(calibration.positions_wavelengths)
+        assumed = Geometry(then, (0.0,) * len(then)) if len(then) == now.elements else now.ideal
+        turns = steering_vectors(assumed, bearings_deg) * steering_vectors(now, bearings_deg).conj()
+        shifts_rad = np.angle(pooled(turns)) + now.phases_rad
+        phases_deg = (calibration.phases_deg + np.degrees(shifts_rad)).round(4).tolist()
+        error_deg = stream.phase_error_deg
+    else:
+        return stream
+    return msgspec.structs.replace(
+        stream, phases_deg=tuple(phases_deg), phase_error_deg=error_deg, site_error_deg=0.0
+    )
 
 
 def calibrated(stream: Stream, calibration: Calibration) -> Stream:

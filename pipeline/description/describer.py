@@ -1,19 +1,24 @@
 """Lays the user's settings over what a source knows of itself."""
 
+import dataclasses
 import logging
 
+import numpy as np
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
+from blocks.calibration.antennas import ideal_array_of
 from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import Layout, Stream
 from blocks.estimation.fit.search import has_grating_lobes
 from pipeline.description.analysis import chosen_analysis
-from pipeline.description.array_files import calibration_of, listed_points
+from pipeline.description.array_files import antennas_of, calibration_of, listed_points
 from pipeline.description.band import check_channel_settings, check_geometries, with_band
-from pipeline.description.calibration import calibrated, mismatches
+from pipeline.description.calibration import are_alike, calibrated, mismatches, with_antennas_told
 from pipeline.description.layout import chosen_layout, mapped
+from pipeline.description.response_report import bands_in_words
 from pipeline.description.site import with_site
 from pipeline.description.summary import summary_of
 from pipeline.settings import Settings
@@ -24,6 +29,17 @@ log = logging.getLogger("onebit_doa")
 _UNCALIBRATED = (
     "the radio has been tuned or opened since it was calibrated, so bearings are flagged "
     "uncalibrated: calibrate it live, with --control"
+)
+_UNPLACED = (
+    "the response holds the elements' positions, so the options that give others are not used"
+)
+_POOLED = (
+    "the calibration's response holds only at the horizon, so with --elevation it is taken as one "
+    "phase for each element"
+)
+_TWICE = (
+    "the response was learnt with no splitter's --calibration, so it holds the receivers' phases "
+    "of that day: this one is right on top only if those were 0"
 )
 _NOWHERE = (
     "the station has no {}, so the documents for KrakenSDR's app give 0 for that: add --latitude, "
@@ -39,6 +55,10 @@ class Describer:
         self.settings, self._watch_for_ghosts = settings, watch_for_ghosts
         self._points = listed_points(settings)
         self._calibration = calibration_of(settings)
+        self._antennas = antennas_of(settings, self._calibration)
+        self._own_antennas = antennas_of(
+            dataclasses.replace(settings, response=None), self._calibration
+        )
         self._tuning_id = self._calibration.tuning_id if self._calibration else None
         """That of the radio for which the calibration holds."""
         self._said: set[str] = set()
@@ -56,7 +76,8 @@ class Describer:
         """How many a source that cannot tell should take there to be."""
         if self.settings.elements or not self.settings.channel_map:
             calibrated = len(self._calibration.phases_deg) if self._calibration else 0
-            return self.settings.elements or len(self._points) or calibrated or None
+            measured = self._antennas.table.elements if self._antennas else 0
+            return self.settings.elements or len(self._points) or measured or calibrated or None
         return max(self.settings.channel_map) + 1
 
     @property
@@ -96,13 +117,14 @@ class Describer:
         stream = mapped(stream, settings, bool(source and source.packed), self._say)
         if settings.calibration == "none":
             stream = replace(calibrated(stream, Calibration(phases_deg=[])), uncalibrated=False)
+        if "none" in (settings.calibration, settings.response):
+            stream = replace(stream, response=UNSET)
         stream = with_band(stream, source, settings, self._watch_for_ghosts, self._say)
         if self._calibration:
             stream = self._with_calibration(stream, self._calibration)
         if settings.align and source and source.real:
             raise InputError("--align needs I and Q, which real samples lack: drop it")
-        listed = Layout.listing(self._points, in_metres=settings.positions is None)
-        stream = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
+        stream = self._with_antennas(stream)
         check_geometries(stream.filtered())
         stream = with_site(stream, source, settings, self._say)
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
@@ -141,6 +163,12 @@ class Describer:
         self._checked = key
         for what in mismatches(self._calibration, stream) if self._calibration else ():
             self._say(f"the calibration was made with another {what}: calibrate again")
+        geometry = stream.geometry
+        if self._antennas and geometry.response and not geometry.response.covers_any:
+            self._say(
+                f"the response holds from {bands_in_words(self._antennas.table)}, so bearings "
+                "outside that are flagged uncalibrated: measure it at this frequency too"
+            )
         in_the_plane = stream.analysis.elevation_deg is None
         if in_the_plane and has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
             self._say(
@@ -153,6 +181,36 @@ class Describer:
                 "add --signal constant-envelope for a carrier or FM",
                 logging.INFO,
             )
+
+    def _with_antennas(self, stream: Stream) -> Stream:
+        """Gives it the layout, and any response. One that the stream has keeps its own layout."""
+        settings, antennas, calibration = self.settings, self._antennas, self._calibration
+        rises = settings.elevation != "none" and (
+            settings.elevation or stream.analysis.elevation_deg
+        )
+        if antennas and rises and not settings.response:
+            self._say(_POOLED, logging.INFO)
+            antennas = None
+        listed = Layout.listing(self._points, in_metres=settings.positions is None)
+        asked = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
+        if antennas:
+            is_usual = replace(asked.layout, left_to_right=False) == Layout()
+            stream = antennas.on(asked, is_placed=settings.shapes_array or not is_usual)
+        elif not stream.measured_response:
+            stream = asked
+        if settings.shapes_array and stream.layout != asked.layout:
+            places = (
+                np.array(ideal_array_of(each).geometry.positions_wavelengths)
+                for each in (stream, asked)
+            )
+            if not are_alike(*(each - each.mean(axis=0) for each in places)):
+                self._say(_UNPLACED)
+        if calibration is None:
+            return stream
+        is_own = bool(antennas and calibration.response and antennas == self._own_antennas)
+        if antennas and antennas.holds_receivers and not calibration.pilots_deg:
+            self._say(_TWICE)
+        return with_antennas_told(stream, calibration, is_own)
 
     def _with_calibration(self, stream: Stream, calibration: Calibration) -> Stream:
         """One that does not say which tuning it is of is taken to be of the first."""

@@ -40,7 +40,7 @@ def mapped(
     if (
         len(order) < stream.inputs
         and stream.layout.kind != "custom"
-        and not settings.lists_positions
+        and not (settings.lists_positions or settings.response)
     ):
         if layout_is_known and not resized:
             places = stream.layout.positions(stream.inputs)
@@ -55,10 +55,11 @@ def mapped(
         """What the source knows of its channels goes with them."""
         return tuple(known[k] for k in order) if len(known) == stream.inputs else known
 
-    layout = stream.layout
+    layout, response = stream.layout, stream.measured_response
     return replace(
         stream,
         channel_map=order,
+        response=response.subset(order) if response else stream.response,
         phases_deg=picked(stream.phases_deg),
         delays_samples=picked(stream.delays_samples),
         delays_removed=picked(stream.delays_removed),

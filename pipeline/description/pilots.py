@@ -1,5 +1,6 @@
 """From what pilots gave to a calibration."""
 
+import logging
 import math
 import time
 from collections.abc import Sequence
@@ -8,43 +9,164 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.calibration.antennas import ideal_array_of
+from blocks.calibration.conventions import check_conventions
+from blocks.calibration.coverage import FEWEST_BEARINGS, distinct
 from blocks.calibration.delays import Delays
+from blocks.calibration.learning import Learnt, learn
 from blocks.calibration.phases import Phases
 from blocks.calibration.pilots import pool
+from blocks.calibration.table import IdealArray, ResponseTable, levelled
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
-from blocks.core.geometry import Geometry, wrap_180
+from blocks.core.geometry import wrap_180
 from blocks.core.record import iso_time
 from blocks.estimation.model.manifold import steer, steering_vectors
 from blocks.estimation.model.space import space_of
+from blocks.estimation.selection.rivals import NORMAL_95
+from pipeline.description.response_file import HORIZON_DEG
 from pipeline.settings import Settings
-from pipeline.settings.calibration import Calibration
+from pipeline.settings.calibration import Calibration, Measured
+
+log = logging.getLogger("onebit_doa")
+
+_SAME_FREQUENCY = 1e-3
 
 
 class Pilot(NamedTuple):
     phases: Phases
     bearing_deg: float | None
     """None for a splitter."""
-    elevation_deg: float = 0.0
+    elevation_deg: float | None = None
+    name: str = ""
+    bearing_error_deg: float = 0.0
+    """At 95%."""
 
-    def phases_in(self, geometry: Geometry) -> Floats:
-        if self.bearing_deg is None:
-            return np.zeros(geometry.elements)
-        (vector,) = steering_vectors(geometry, self.bearing_deg, self.elevation_deg)
-        return np.asarray(np.angle(vector))
+    @property
+    def frequency_hz(self) -> float:
+        return self.phases.stream.frequency_hz or 0.0
 
 
 def calibration_from(
-    pilots: Sequence[Pilot], found: Delays | None, settings: Settings
+    pilots: Sequence[Pilot], found: Delays | None, settings: Settings, receivers_deg: list[float]
 ) -> Calibration:
-    """`found` are the delays that were taken out of every pilot."""
-    stream = pilots[0].phases.stream
-    if len({(each.phases.stream.frequency_hz, each.phases.stream.inputs) for each in pilots}) > 1:
-        raise InputError("the pilots differ in frequency or elements, so they are not of one array")
-    geometry = replace(stream, phases_deg=(), delays_samples=()).geometry
-    coordinates = np.array([[geometry.coordinate(each.bearing_deg or 0)] for each in pilots])
+    """`found` are the delays that were taken out of every pilot. `receivers_deg` may be empty."""
+    middle = sorted(pilots, key=lambda each: each.frequency_hz)[(len(pilots) - 1) // 2]
+    if len({(bool(each.frequency_hz), each.phases.stream.inputs) for each in pilots}) > 1:
+        raise InputError(
+            "the pilots differ in their elements, or only some have a frequency: give one array's, "
+            "each with its frequency"
+        )
+    if middle.bearing_deg is None or len(receivers_deg) != middle.phases.stream.inputs:
+        receivers_deg = []
+    ideal, learnt, set_aside = ideal_array_of(middle.phases.stream), None, []
+    if _show_a_response(pilots, settings):
+        learnt = _learnt(pilots, ideal, receivers_deg, settings.pilot_moves)
+        set_aside = [pilots[row].name for row in learnt.set_aside]
+        _name_the_mislabelled(pilots, learnt)
+        pilots = [pilots[row] for row in learnt.kept.tolist()]
+    near = [
+        each
+        for each in pilots
+        if math.isclose(each.frequency_hz, middle.frequency_hz, rel_tol=_SAME_FREQUENCY)
+    ]
+    if not learnt and len(near) < len(pilots):
+        raise InputError(
+            f"the pilots differ in frequency, which takes {FEWEST_BEARINGS} bearings or more at "
+            "the horizon: add more, or keep those of one frequency"
+        )
+    calibration = replace(
+        _pooled(near or [middle], ideal, found),
+        channel_map=list(settings.channel_map or ()),
+        snapshots=sum(each.phases.snapshots for each in pilots),
+        receiver_phases_deg=receivers_deg,
+        set_aside=set_aside,
+    )
+    if learnt is None:
+        return calibration
+    if settings.pilot_moves:  # its windows are far too many to list
+        bearings_deg = _rounded(learnt.table.bearings_deg, 3)
+        calibration = replace(calibration, pilot_bearings_deg=bearings_deg, pilot_elevations_deg=[])
+    return replace(calibration, version=3, response=_rows_of(learnt))
+
+
+def _show_a_response(pilots: Sequence[Pilot], settings: Settings) -> bool:
+    if (
+        len(
+            distinct(
+                np.array([each.bearing_deg or 0 for each in pilots])
+                / (1 + 2 * settings.pilot_moves)
+            )
+        )
+        < FEWEST_BEARINGS
+    ):
+        if settings.pilot_moves:
+            log.warning(
+                "the pilot's bearing hardly changed, so no response was learnt: turn the array "
+                "itself round, as driving in loops does and circling the pilot does not"
+            )
+        return False
+    if max(abs(each.elevation_deg or 0) for each in pilots) > HORIZON_DEG:
+        log.info("the pilots are off the horizon, so they give one phase for each element")
+        return False
+    return True
+
+
+def _learnt(
+    pilots: Sequence[Pilot], ideal: IdealArray, receivers_deg: list[float], is_one_capture: bool
+) -> Learnt:
+    logs = np.array([each.phases.log_gains + 1j * each.phases.phases_rad for each in pilots])
+    gain_errors, phase_errors_rad = np.array([each.phases.noise for each in pilots]).T
+    slope = math.sqrt(space_of(ideal.geometry).mean_square_slope)
+    labels_rad = np.radians([each.bearing_error_deg for each in pilots]) / NORMAL_95
+    measured = ResponseTable(
+        np.array([each.frequency_hz for each in pilots]),
+        np.array([each.bearing_deg for each in pilots], float),
+        np.exp(logs - 1j * np.radians(receivers_deg or 0)),
+        np.hypot(phase_errors_rad, slope * labels_rad),
+    )
+    check_conventions(measured, ideal, "what the pilots show")
+    return learn(measured, gain_errors, ideal, is_one_capture)
+
+
+def _name_the_mislabelled(pilots: Sequence[Pilot], learnt: Learnt) -> None:
+    for row, like_deg in learnt.set_aside.items():
+        log.warning(
+            "set aside %s, which is listed at %g° but %s: correct its bearing, or record it again",
+            pilots[row].name,
+            pilots[row].bearing_deg,
+            "fits no bearing" if like_deg is None else f"looks like {like_deg:.0f}°",
+        )
+
+
+def _rows_of(learnt: Learnt) -> list[Measured]:
+    table = learnt.table
+    gains_db = 20 * np.log10(np.abs(levelled(table.values)))
+    phases_deg = np.angle(table.values * table.values[:, :1].conj(), deg=True)
+    return [
+        Measured(
+            frequency_hz=round(table.frequencies_hz.item(row), 3) or None,
+            bearing_deg=round(table.bearings_deg.item(row), 3),
+            gains_db=_rounded(gains_db[row], 3),
+            phases_deg=_rounded(phases_deg[row], 3),
+            error_deg=round(min(180, math.degrees(table.errors_rad[row])), 3),
+            left_out_deg=round(learnt.after_deg.item(row), 3),
+            pooled_deg=round(learnt.before_deg.item(row), 3),
+        )
+        for row in range(len(table))
+    ]
+
+
+def _pooled(pilots: Sequence[Pilot], ideal: IdealArray, found: Delays | None) -> Calibration:
+    """Gives one phase for each element."""
+    stream, geometry = pilots[0].phases.stream, ideal.geometry
+    bearings_deg = [each.bearing_deg or 0.0 for each in pilots]
+    elevations_deg = [each.elevation_deg or 0.0 for each in pilots]
+    coordinates = np.array([[geometry.coordinate(each)] for each in bearings_deg])
     slopes = steer(space_of(geometry).manifold, coordinates)[1][:, 0].imag
-    own_rad = np.array([each.phases.phases_rad - each.phases_in(geometry) for each in pilots])
+    own_rad = np.array([each.phases.phases_rad for each in pilots])
+    if pilots[0].bearing_deg is not None:
+        own_rad -= np.angle(steering_vectors(geometry, bearings_deg, elevations_deg))
     ci95_rad = np.array([each.phases.ci95_rad for each in pilots])
     pooled = pool(own_rad, ci95_rad, slopes) if pilots[1:] else None
     phases_rad, ci95_rad = pooled[:2] if pooled else (own_rad[0] - own_rad[0, 0], ci95_rad[0])
@@ -57,20 +179,18 @@ def calibration_from(
         positions_wavelengths=[
             (round(x, 9), round(y, 9)) for x, y in geometry.positions_wavelengths
         ],
-        channel_map=list(settings.channel_map or ()),
         pilot_bearing_deg=None if pooled else pilots[0].bearing_deg,
-        snapshots=sum(each.phases.snapshots for each in pilots),
         phases_deg=[round(wrap_180(math.degrees(phase)), 4) for phase in phases_rad],
-        ci95_deg=_rounded(np.degrees(ci95_rad), 4),
+        ci95_deg=_rounded(np.degrees(ci95_rad).clip(0, 180), 4),
         snr_db=_rounded(np.mean([each.phases.snr_db for each in pilots], axis=0), 1),
         delays_samples=delays,
         delays_ci95_samples=delays_ci95,
         sample_rate_hz=stream.sample_rate_hz if delays else None,
-        pilot_bearings_deg=[each.bearing_deg or 0.0 for each in pilots] * bool(pooled),
+        pilot_bearings_deg=bearings_deg * bool(pooled),
         disagreement_deg=round(math.degrees(pooled.disagreement_rad), 4) if pooled else None,
         site_error_deg=round(math.degrees(pooled.site_error_rad), 4) if pooled else None,
-        pilot_elevations_deg=[each.elevation_deg for each in pilots]
-        * bool(settings.pilot_elevation),
+        pilot_elevations_deg=elevations_deg
+        * any(each.elevation_deg is not None for each in pilots),
         tuning_id=stream.tuning_id or None,
     )
 

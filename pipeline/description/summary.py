@@ -25,6 +25,8 @@ def summary_of(stream: Stream, settings: Settings) -> str:
     ]
     if band:
         facts.insert(3, str(band))
+    if stream.measured_response:
+        facts.insert(1, "measured response")
     if (sources := stream.analysis.sources) != 1:
         facts.append("sources counted" if sources == "auto" else f"{sources} sources")
     if elevation := stream.analysis.elevation_deg:

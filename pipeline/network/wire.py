@@ -9,7 +9,7 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.core.messages import End, Message
 
-VERSION = 2
+VERSION = 3
 """The newest. A message bears the oldest version that can hold its stream."""
 _MAGIC = b"1bit"
 _MARK_BYTES = len(_MAGIC) + 1

@@ -5,22 +5,30 @@ import dataclasses
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
 from blocks.accumulator import Accumulator
 from blocks.aligner import Aligner
+from blocks.calibration import moving
+from blocks.calibration.coverage import FEWEST_BEARINGS
 from blocks.calibration.delays import ENOUGH_SNAPSHOTS, Delays, measure_delays
 from blocks.calibration.phases import measure_phases
 from blocks.calibration.pilots import pooled_delays
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Message, Windows
+from blocks.estimation.statistics.faults import advice_on
+from pipeline.console import progress
+from pipeline.description.describer import Describer
+from pipeline.description.pilot_list import PilotCapture
 from pipeline.description.pilots import Pilot, calibration_from
+from pipeline.description.response_report import say_how_good
 from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
 from pipeline.settings import Settings
-from pipeline.settings.calibration import Calibration
+from pipeline.settings.calibration import Calibration, read_calibration
 from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
@@ -28,108 +36,194 @@ log = logging.getLogger("onebit_doa")
 LIVE_SNAPSHOTS = 1 << 21
 _WINDOW = Span(8192, False)
 _SURE_OF_A_FRACTION = 0.05  # samples: 4.5° of phase half-way to the band's edge
+_WINDOWS_AS_PILOTS = 25  # each of a moving pilot's may be as weak as one of so many
+_SPARED_SHARE = 0.25  # of enough pilots for a response, so many may be unusable
+_DEAD_SHARE = 0.8  # of the pilots: an element that is deaf to more has no mere null
 
 
 def for_calibrating(settings: Settings, live: bool) -> Settings:
     """One settings file serves for this and for the runs that use its result."""
     endless = live and not (settings.samples or settings.duration)
+    turn_s = 360 / abs(settings.pilot_rate) if settings.pilot_rate and endless else None
+    # A response can only say where the elements are, and this run may be the one to write it.
+    response = settings.response
+    is_unwritten = (
+        isinstance(response, str) and response == settings.output and not Path(response).exists()
+    )
     # The phases of one channel serve all: a list's first, and of a survey its raster's own.
     offsets_hz, widths_hz = settings.channel_offset, settings.channel_bandwidth
     whole_band = not widths_hz or (settings.survey and not offsets_hz and not settings.real)
     return dataclasses.replace(
         settings,
         survey=False,
-        gpsd=None,
+        gpsd=settings.gpsd if settings.pilot_position and live else None,
         sources=1,
         elevation="none",
         channel_offset=offsets_hz and offsets_hz[:1],
         channel_bandwidth=None if whole_band else widths_hz and widths_hz[:1],
         align=settings.align and not whole_band,
         calibration=None,
+        response=None if is_unwritten or settings.shapes_array else response,
         record=None,
         rotate_size=None,
         rotate_time=None,
         window=_WINDOW,
         hop=None,
-        samples=LIVE_SNAPSHOTS if endless else settings.samples,
+        samples=LIVE_SNAPSHOTS if endless and not settings.pilot_moves else settings.samples,
+        duration=turn_s or settings.duration,
     )
 
 
-def pilot_bearings(settings: Settings, captures: int) -> list[float | None]:
-    """One for each run. With one bearing, the captures are the elements of one array."""
-    bearings_deg = settings.pilot_bearing or (None,)
-    if len(bearings_deg) not in (1, captures):
-        raise InputError(
-            f"--pilot-bearing lists {len(bearings_deg)} bearings for {captures} "
-            f"capture{'s' * (captures != 1)}: give one for each"
+def receivers_deg(settings: Settings) -> list[float]:
+    """Gives the phases of a splitter's --calibration. Any other is only what is to be replaced."""
+    given = settings.calibration
+    if isinstance(given, str):
+        given = (
+            read_calibration(Path(given))
+            if Path(given).is_file() and given != settings.output
+            else None
         )
-    if len(settings.pilot_elevation or (0,)) not in (1, len(bearings_deg)):
-        raise InputError(
-            "--pilot-elevation and --pilot-bearing differ in length: give one for each"
+    return given.phases_deg if given and not given.pilots_deg else []
+
+
+def describers_for(captures: Sequence[PilotCapture], settings: Settings) -> list[Describer]:
+    """Gives one for each capture. Those of one frequency share it, and its warnings."""
+    by_frequency = {
+        frequency_hz: Describer(
+            dataclasses.replace(settings, frequency=frequency_hz or settings.frequency),
+            watch_for_ghosts=False,
         )
-    return list(bearings_deg)
+        for frequency_hz in dict.fromkeys(each.frequency_hz for each in captures)
+    }
+    return [by_frequency[each.frequency_hz] for each in captures]
 
 
 def calibrate_from(
     runs: Sequence[Pipeline | Direct],
-    bearings_deg: Sequence[float | None],
+    captures: Sequence[PilotCapture],
     settings: Settings,
+    receivers: Sequence[float] = (),
     on_tick: Callable[[], None] = lambda: None,
     for_use_at_once: bool = False,
 ) -> Calibration:
-    """Each run delivers the BITS of one pilot.
+    """Each run delivers the BITS of one capture. `receivers` are as `receivers_deg` gives them.
 
     Of several, only the first samples are used: their error is the room's, and not the noise's.
     """
     inputs: list[Iterable[Bits]] = []
     found: list[Delays | None] = []
     with contextlib.ExitStack() as reading:
-        for run in runs:
-            reading.close()
-            chunks = _bits_of(reading.enter_context(run), on_tick)
-            head, unbroken = _head_of(chunks)
-            inputs.append(head if runs[1:] else itertools.chain(head, chunks))
-            found.append(_delays_in(unbroken) if head and not head[0].stream.band else None)
-        each_delays, shared = _settled(found)
-        pilots: list[Pilot] = []
-        for run, chunks_of_run, delays, bearing_deg in zip(
-            runs, inputs, each_delays, bearings_deg, strict=True
+        with (
+            progress("reading the pilots", len(runs))
+            if runs[1:]
+            else contextlib.nullcontext(bool) as advance
         ):
-            try:
-                phases = measure_phases(_windows_of(chunks_of_run, delays), len(runs))
-            except InputError as error:
-                which = run.source.files[0] if run.source.files else f"pilot {len(pilots)}"
-                raise InputError(f"{which}: {error}") if runs[1:] else error from None
+            for run in runs:
+                reading.close()
+                chunks = _bits_of(reading.enter_context(run), on_tick)
+                head, unbroken = _head_of(chunks)
+                inputs.append(head if runs[1:] else itertools.chain(head, chunks))
+                found.append(_delays_in(unbroken) if head and not head[0].stream.band else None)
+                advance(1)
+        each_delays, shared = _settled(found)
+        captures = [_as_told(*each) for each in zip(captures, runs, itertools.count())]
+        if settings.pilot_moves:
+            pilots, unusable = _moving(inputs[0], shared, captures[0], settings), list[str]()
+        else:
+            pilots, unusable = _standing(inputs, each_delays, captures)
+        for run in runs:
             run.source.check()
-            bearing_deg = run.source.pilot_bearing_deg if bearing_deg is None else bearing_deg
-            elevations_deg = settings.pilot_elevation or (0.0,)
-            if bearing_deg is None and settings.pilot_elevation:
-                raise InputError("--pilot-elevation needs the pilot's bearing: add --pilot-bearing")
-            pilots.append(
-                Pilot(phases, bearing_deg, elevations_deg[len(pilots) % len(elevations_deg)])
-            )
+    deaf = np.mean([each.phases.faults for each in pilots], axis=0, dtype=float)
+    faults = np.max([each.phases.faults for each in pilots], axis=0)
+    if dead := advice_on((faults * (deaf > _DEAD_SHARE * faults)).tolist()):
+        raise InputError(dead[0])
     if for_use_at_once and not pilots[0].phases.one_source:
         raise InputError(
             "more than one signal is present, so the phases would be wrong: silence the others, or "
             "make the pilot's channel the first"
         )
     _say_what_is_doubtful(pilots, found, shared)
-    return calibration_from(pilots, shared, settings)
+    calibration = calibration_from(pilots, shared, settings, list(receivers))
+    say_how_good(calibration)
+    return replace(calibration, set_aside=unusable + calibration.set_aside)
+
+
+def _as_told(capture: PilotCapture, run: Pipeline | Direct, number: int) -> PilotCapture:
+    """Adds what its source knows."""
+    name = capture.name or str(next(iter(run.source.files), f"pilot {number}"))
+    known_deg = run.source.pilot_bearing_deg if capture.bearing_deg is None else capture.bearing_deg
+    return capture._replace(name=name, bearing_deg=known_deg)
+
+
+def _standing(
+    inputs: list[Iterable[Bits]], delays: list[Delays | None], captures: Sequence[PilotCapture]
+) -> tuple[list[Pilot], list[str]]:
+    """Gives the pilots, and the names of any that could not be used."""
+    pilots, failures = [], {}
+    for chunks, own_delays, capture in zip(inputs, delays, captures, strict=True):
+        if capture.bearing_deg is None and capture.elevation_deg is not None:
+            raise InputError("--pilot-elevation needs the pilot's bearing: add --pilot-bearing")
+        try:
+            phases = measure_phases(_windows_of(chunks, own_delays), len(captures))
+            pilots.append(Pilot(phases, capture.bearing_deg, capture.elevation_deg, capture.name))
+        except InputError as error:
+            failures[capture.name] = error
+            if len(failures) > _SPARED_SHARE * (len(captures) - FEWEST_BEARINGS):
+                raise InputError(f"{capture.name}: {error}") if captures[1:] else error from None
+    for name, failure in failures.items():
+        log.warning("set aside %s, since %s", name, failure)
+    return pilots, list(failures)
+
+
+def _moving(
+    chunks: Iterable[Bits], delays: Delays | None, capture: PilotCapture, settings: Settings
+) -> list[Pilot]:
+    """Each stretch of one bearing is a pilot. Those in which it is not heard are left out."""
+
+    def shortened(bits: Bits) -> Bits:
+        window = moving.window_for(bits.stream.sample_rate_hz, settings.pilot_rate)
+        analysis = replace(bits.stream.analysis, window=window, hop=window)
+        return replace(bits, stream=replace(bits.stream, analysis=analysis))
+
+    batches = _windows_of(map(shortened, chunks), delays)
+    labelled = (
+        moving.on_a_drive(batches, settings.pilot_position)
+        if settings.pilot_position
+        else moving.on_a_turntable(batches, capture.bearing_deg or 0.0, settings.pilot_rate or 0.0)
+    )
+    pilots, failures = [], 0
+    cause = InputError(
+        "no window had a position and a heading that are good enough: drive faster than walking "
+        "pace, over 30 m from the pilot, with a GPS fix"
+        if settings.pilot_position
+        else "there were no usable samples to calibrate from: check the input"
+    )
+    for windows, (bearing_deg, error_deg) in moving.stretches(labelled):
+        try:
+            phases = measure_phases(windows, _WINDOWS_AS_PILOTS)
+            pilots.append(Pilot(phases, bearing_deg, capture.elevation_deg, "", error_deg))
+        except InputError as error:
+            cause, failures = error, failures + 1
+    if not pilots:
+        raise cause
+    if failures > _SPARED_SHARE * len(pilots):
+        share = 100 * failures / (failures + len(pilots))
+        log.warning("%.0f%% of the windows were left out, the last since %s", share, cause)
+    return pilots
 
 
 def _settled(found: list[Delays | None]) -> tuple[list[Delays | None], Delays | None]:
     """The delays to take out of each pilot, and those to store."""
-    sure = [each for each in found if each and each.sure.all()]
     shared = pooled_delays([each for each in found if each])
-    if sure and shared is None:
-        return [each if each and each.sure.all() else None for each in found], None
+    if shared is None:
+        return [each and pooled_delays([each]) for each in found], None
     return [shared] * len(found), shared
 
 
 def _say_what_is_doubtful(
     pilots: list[Pilot], found: list[Delays | None], shared: Delays | None
 ) -> None:
-    if shared is None and any(each and each.sure.all() for each in found):
+    if shared is None and any(each and pooled_delays([each]) for each in found):
         log.warning(
             "the pilots' delays differ, as when receivers start apart each time: none is stored, "
             "so use --align"

@@ -12,6 +12,7 @@ from hardware.scene import Scene
 from hardware.soapy import Soapy
 from hardware.soapy_device import Tuning
 from hardware.synthetic import Synthetic
+from pipeline.description.array_files import true_antennas_of
 from pipeline.description.describer import Describer
 from pipeline.network.remote import RemoteBits
 from pipeline.network.security import check_address
@@ -41,7 +42,10 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
         return open_files([Path(name)], describer)
     kind, _, rest = name.partition(":")
     if name == "synthetic":
-        return Synthetic(settings.section(Scene), channels, settings.realtime is not False)
+        antennas = true_antennas_of(settings)
+        return Synthetic(
+            settings.section(Scene), channels, settings.realtime is not False, antennas
+        )
     if kind == "soapy":
         return Soapy(rest, settings.section(Tuning), channels, patient=as_service)
     if kind == "kraken" and rest:
@@ -84,7 +88,12 @@ def opened_with(describer: Describer) -> tuple[object, ...]:
     settings = describer.settings
     kind = (settings.source or "").partition(":")[0]
     own = {
-        "synthetic": (settings.section(Scene), settings.realtime, settings.sample_rate),
+        "synthetic": (
+            settings.section(Scene),
+            settings.true_response,
+            settings.realtime,
+            settings.sample_rate,
+        ),
         "soapy": (settings.section(Tuning, frequency=None, gain=None),),
         "kraken2": (settings.sample_rate,),
         "bits": (settings.curve_key, settings.curve_server),

@@ -66,8 +66,8 @@ def build_meanwhile(geometry: Geometry) -> None:
 
 
 def _key(geometry: Geometry) -> str:
-    wavenumbers, phases_rad, _ = space_of(geometry).manifold
-    response = wavenumbers.tobytes() + phases_rad.tobytes()
+    wavenumbers, phases_rad, _, series = space_of(geometry).manifold
+    response = wavenumbers.tobytes() + phases_rad.tobytes() + series.tobytes()
     return hashlib.sha256(response + b"%d" % TABLE_VERSION).hexdigest()[:24]
 
 

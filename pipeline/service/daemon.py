@@ -58,7 +58,10 @@ class Daemon:
         settings = self._load()
         before, self._loaded_calibration = self._loaded_calibration, calibration_of(settings)
         if before == self._loaded_calibration and isinstance(running.calibration, Calibration):
-            return replace(settings, calibration=running.calibration)
+            kept = running.response if isinstance(running.response, Calibration) else None
+            return replace(
+                settings, calibration=running.calibration, response=settings.response or kept
+            )
         return settings
 
     def _tick(self) -> None:

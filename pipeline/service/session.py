@@ -126,16 +126,21 @@ def observed(settings: Settings) -> Iterator[Monitor | None]:
         yield monitor
 
 
-def stop_on_signals(stop: Callable[[], None], normal: Sequence[int] = ()) -> list[int]:
+def stop_on_signals(
+    stop: Callable[[], None], normal: Sequence[int] = (), has_work_left: bool = False
+) -> list[int]:
     """Call `stop` at Ctrl-C or SIGTERM.
 
-    The list that is returned then holds the exit status, which is 0 for the `normal` signals.
+    The list that is returned then holds the exit status, which is 0 for the `normal` signals. A
+    command that `has_work_left` may take as long as it needs, unless a second signal comes.
     """
     statuses: list[int] = []
 
     def handle(number: int, _: object) -> None:
         statuses.append(0 if number in normal else 128 + number)
         stop()
+        if has_work_left and not statuses[1:]:
+            return
         # Output may be stuck behind a reader that has stalled.
         last_resort = threading.Timer(_LAST_RESORT_S, os._exit, statuses[:1])
         last_resort.daemon = True

@@ -17,6 +17,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
+from pipeline.description.pilot_list import PilotCapture
 from pipeline.memory import give_back_free_pages
 from pipeline.network.port import Port
 from pipeline.running import calibrating
@@ -208,9 +209,14 @@ class Station:
 
     def _calibrate(self, request: Calibrate, on_tick: Callable[[], None]) -> None:
         settings, quota = self.describer.settings, self.pipeline.quota
-        described = self.opened.described
+        described, before = self.opened.described, self.describer.calibration
+        if before and before.response and not settings.response:  # the antennas stay as they are
+            settings = replace(settings, response=before)
         brief = replace(
             calibrating.for_calibrating(settings, live=True),
+            pilot_rate=None,
+            pilot_position=None,
+            gpsd=None,
             samples=calibrating.LIVE_SNAPSHOTS,
             duration=_CALIBRATING_S if described and described.sample_rate_hz else None,
             processes=False,
@@ -227,8 +233,9 @@ class Station:
             self._handle = SourceHandle(self.opened, brief)
             self._handle.kept, describer = True, Describer(brief, watch_for_ghosts=False)
             self.pipeline = Pipeline(self._handle, describer, BITS)
+            plan = [PilotCapture(None, request.pilot_bearing_deg)]
             made = calibrating.calibrate_from(
-                [self.pipeline], [request.pilot_bearing_deg], settings, tick, for_use_at_once=True
+                [self.pipeline], plan, brief, on_tick=tick, for_use_at_once=True
             )
             settings = replace(settings, calibration=made)
         except InputError as error:

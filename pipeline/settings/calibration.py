@@ -12,13 +12,30 @@ from blocks.core.stream import Delay
 from pipeline.files import replacing
 from replay_data.text import read_text
 
-FORMAT, VERSION = "onebit-doa calibration", 2
+FORMAT, VERSION = "onebit-doa calibration", 3
 """The newest. A file is version 1 unless a reader of that would go wrong with it."""
 _TYPICAL_TURN_DEG = 90  # for each sample of delay, half-way to the band's edge
 _WIDEBAND_CI95_SAMPLES = (
     0.05  # samples; with more, the user was told that it holds only near its frequency
 )
 _Angle = Annotated[float, msgspec.Meta(ge=-720, le=720)]
+_Level = Annotated[float, msgspec.Meta(ge=-300, le=300)]
+
+
+class Measured(msgspec.Struct, kw_only=True):
+    """The antennas' response at one bearing and frequency."""
+
+    frequency_hz: Annotated[float, msgspec.Meta(gt=0, le=1e15)] | None = None
+    bearing_deg: _Angle
+    gains_db: list[_Level]
+    phases_deg: list[_Angle]
+    """With those that the elements' positions give, and without any known of the receivers."""
+    error_deg: Annotated[float, msgspec.Meta(ge=0, le=180)] = 0.0
+    """The standard error of each."""
+    left_out_deg: float | None = None
+    """The error of this bearing, by the response that the other rows give."""
+    pooled_deg: float | None = None
+    """The same by one phase for each element."""
 
 
 class Calibration(msgspec.Struct, kw_only=True):
@@ -30,7 +47,7 @@ class Calibration(msgspec.Struct, kw_only=True):
     frequency_hz: Annotated[float, msgspec.Meta(gt=0, le=1e15)] | None = None
     positions_wavelengths: list[tuple[float, float]] = []
     channel_map: list[int] = []
-    pilot_bearing_deg: float | None = None
+    pilot_bearing_deg: _Angle | None = None
     snapshots: int | None = None
     phases_deg: list[_Angle]
     """What each element adds to the signal's phase, against element 0."""
@@ -41,7 +58,7 @@ class Calibration(msgspec.Struct, kw_only=True):
     delays_ci95_samples: list[Delay] = []
     sample_rate_hz: Annotated[float, msgspec.Meta(gt=0, le=1e15)] | None = None
     """At which the delays count."""
-    pilot_bearings_deg: list[float] = []
+    pilot_bearings_deg: list[_Angle] = []
     """Only of several pilots, as are the next two."""
     disagreement_deg: Annotated[float, msgspec.Meta(ge=0, le=180)] | None = None
     """The rms by which one pilot's phases differ from those of all."""
@@ -51,6 +68,28 @@ class Calibration(msgspec.Struct, kw_only=True):
     """Only if they were given."""
     tuning_id: int | None = None
     """Of a radio whose phases hold only until it is tuned or opened again."""
+    receiver_phases_deg: list[_Angle] = []
+    """The receivers' share of `phases_deg`, if a splitter's calibration told it."""
+    set_aside: list[str] = []
+    """The pilots that were not used."""
+    response: list[Measured] = []
+    """It takes the place of `phases_deg`, except with elevation."""
+
+    def __post_init__(self) -> None:
+        lists = [each for row in self.response for each in (row.gains_db, row.phases_deg)]
+        if {len(each) for each in [*lists, self.receiver_phases_deg or self.phases_deg]} != {
+            len(self.phases_deg)
+        }:
+            raise ValueError("its lists differ in their number of elements")
+        if len({row.frequency_hz is None for row in self.response}) > 1:
+            raise ValueError("only some rows of its response have a frequency")
+
+    @property
+    def pilots_deg(self) -> list[float]:
+        """Gives their bearings, however many. A splitter has none."""
+        return (
+            self.pilot_bearings_deg if self.pilot_bearing_deg is None else [self.pilot_bearing_deg]
+        )
 
     @property
     def phase_error_deg(self) -> float:
@@ -71,10 +110,10 @@ def write_calibration(path: Path, calibration: Calibration) -> None:
 
 
 def as_text(calibration: Calibration) -> str:
-    fields = (
-        f"  {json.dumps(name)}: {json.dumps(value)}"
-        for name, value in msgspec.structs.asdict(calibration).items()
-    )
+    """It has a line for each field, and for each row of the response."""
+    texts = {name: json.dumps(value) for name, value in msgspec.to_builtins(calibration).items()}
+    texts["response"] = texts["response"].replace("{", "\n    {").replace(", \n", ",\n")
+    fields = (f"  {json.dumps(name)}: {text}" for name, text in texts.items())
     return "{\n" + ",\n".join(fields) + "\n}\n"
 
 

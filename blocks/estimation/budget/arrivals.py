@@ -83,9 +83,15 @@ def _aliases(space: Space, direction: Floats, peaks: Floats, errors: list[Error]
     If the wavefront is distorted, the best peak's own misfit measures that."""
     misfits, errors = peaks[:, -1].tolist(), random(errors)
     noise = (total(errors) / NORMAL_95) ** 2 * space.mean_square_slope
-    if any(each.flag for each in errors):
+    if any(each.flag and each.name != "response" for each in errors):
         noise = misfits[0] / max(1, space.geometry.elements - 2) / 2
-    chi_squares = [(misfit - misfits[0]) / (noise + 1e-8) for misfit in misfits]
+    noise, own_rad, elements = noise + 1e-8, space.doubt_rad(direction), space.geometry.elements
+    chi_squares = []
+    for peak, misfit in zip(peaks, misfits, strict=True):
+        # Where the response is less known, a misfit says less, and so does a good fit.
+        theirs = noise + max(0.0, space.doubt_rad(peak) ** 2 - own_rad**2) / elements
+        chi_square = misfit / theirs - misfits[0] / noise
+        chi_squares.append(chi_square + (elements - 2) * math.log(theirs / noise))
     if min(chi_squares[1:]) > RIVAL_CHI_SQUARE:
         return []
     apart = [space.strides_between(peak[:-1], direction) for peak in peaks]

@@ -37,6 +37,8 @@ _VISIBLE_PHASE_RAD, _VISIBLE_RESIDUAL, _VISIBLE_ROUNDING_RAD = (
 )
 _BEAT_RAD = 0.1  # at 95%, for two equal QPSK signals with no noise
 _UNNOTICED_HALF_WIDTHS = 2.5  # a beat that pulled further would have made the fit poor
+_DOUBT_FREEDOM = 2  # the response's doubt weighs as much as two phases that are seen
+_LEAST_GAIN = 0.1  # in a deeper null, an element's phase is no more than unknown
 _HALF_WIDTH = attrgetter("half_width")
 
 
@@ -82,6 +84,10 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
     """How far it moves with each row of X that is added to the residual."""
 
     @property
+    def direction(self) -> Floats:
+        return self.assessed.fit.sources[self.source, :LOG_AMPLITUDE]
+
+    @property
     def by_part(self) -> list[float]:
         first = len(self.assessed.expected) + 1
         return self.influence[first : first + self.assessed.fit.weights.pairs.parts]
@@ -100,8 +106,7 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
     @property
     def depths(self) -> Floats:
         """Gives each element's phase from its distance along the line of sight."""
-        fit = self.assessed.fit
-        return fit.space.manifold.by_log_frequency(fit.sources[self.source, :LOG_AMPLITUDE]).imag
+        return self.assessed.fit.space.manifold.by_log_frequency(self.direction).imag
 
 
 def errors_of(own: Coordinate, bound: float, known: Conditions) -> list[Error]:
@@ -122,6 +127,8 @@ def errors_of(own: Coordinate, bound: float, known: Conditions) -> list[Error]:
         errors.append(calibration(own, known))
     if known.site_rad:
         errors.append(site(own, known, misfits))
+    if assessed.fit.space.geometry.response and assessed.fit.space.axes:
+        errors.append(response(own, misfits))
     if known.frequency_share:
         errors.append(wavelength(own, known))
     if known.interferers:
@@ -203,7 +210,10 @@ def residual(own: Coordinate, known: Conditions, noise: Error) -> Error:
     half_width = _SECOND_SOURCE_95 * share * _phase_spread(own)
     if own.assessed.fit.hypothesis.sources > 1:
         half_width = noise.half_width * math.sqrt(left.power / max(left.scatter, 1e-9))
-    return Error("residual", half_width, _flag(share, _VISIBLE_RESIDUAL, known))
+    visible = _VISIBLE_RESIDUAL
+    if own.assessed.fit.hypothesis.sources > 1:  # each has errors of its own, which none can free
+        visible += _SECOND_SOURCE_95 * own.assessed.fit.space.doubt_rad(own.direction)
+    return Error("residual", half_width, _flag(share, visible, known))
 
 
 def residual_share(assessed: Assessment, source: int) -> float:
@@ -236,6 +246,26 @@ def site(own: Coordinate, known: Conditions, misfits: list[Error]) -> Error:
     """The pilots' disagreement and this window's misfit both measure the same multipath."""
     expected = known.site_rad * math.hypot(*own.by_phase)
     return Error("site", math.sqrt(max(0.0, expected**2 - total(misfits) ** 2)))
+
+
+def response(own: Coordinate, misfits: list[Error]) -> Error:
+    """The antennas may differ from their model by its doubt, or by more if this window's phases
+    do. A misfit that has its own term measures the same."""
+    space, seen = own.assessed.fit.space, own.assessed.phases
+    known, bearing_deg = space.geometry.response, space.bearing_deg(own.direction)
+    assert known is not None
+    elements = space.geometry.elements
+    gains = known.gains(bearing_deg or 0.0) or [1.0] * elements
+    by_element = zip(own.influence[:elements], own.by_phase, gains, strict=True)
+    pulls = [
+        math.hypot(by_gain, by_phase) / max(gain, _LEAST_GAIN)
+        for by_gain, by_phase, gain in by_element
+    ]
+    excess = max(0.0, seen.power / seen.expected - 1) * seen.dimensions
+    variance = known.doubt_rad(bearing_deg) ** 2 * (1 + excess / (_DOUBT_FREEDOM + seen.dimensions))
+    square = (NORMAL_95 * math.hypot(*pulls)) ** 2 * variance - total(misfits) ** 2
+    flag = None if known.covers(bearing_deg or 0.0) else "uncalibrated"
+    return Error("response", math.sqrt(max(0.0, square)), flag)
 
 
 def wavelength(own: Coordinate, known: Conditions) -> Error:

@@ -15,6 +15,7 @@ from blocks.kernels.jit import kernel
 _POWER_ITERATIONS = 10  # each divides the error by the ratio of the first two eigenvalues
 _LOWEST_PEAK = 0.55  # of the highest power; a lower one is a sidelobe, and no rival
 _LOBE_STRIDES = 3.0  # from a peak, within which the beam has no other
+_MIRROR_STRIDES = 0.25  # the same with a measured response, where a line's front meets its back
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 8, 0.02  # in strides; the last step is still taken
 _MOST_PEAKS = 1024  # more than the widest array has on its horizon
 
@@ -68,7 +69,7 @@ def peaks_of(space: Space, wavefront: Array) -> Floats:
 
     A row holds a direction, and last about the weighted mean square of its phase errors.
     """
-    return _peaks(space.manifold, space.grid, space.grid_responses, space.stride, wavefront)
+    return _peaks(space.manifold, space.grid, space.grid_phasors, space.stride, wavefront)
 
 
 @kernel
@@ -89,6 +90,8 @@ def _peaks(
         beam[point] = (output * output.conjugate()).real
         highest = point if beam[point] > beam[highest] else highest
 
+    is_measured = len(manifold.series) > 0
+    least_apart = stride * (_MIRROR_STRIDES if is_measured else _LOBE_STRIDES)
     peaks, count = np.empty((min(points, _MOST_PEAKS) + 1, axes + 1)), 0
     response, slopes = np.empty(elements, np.complex128), np.empty((axes, elements), np.complex128)
     for turn in range(points):
@@ -106,12 +109,14 @@ def _peaks(
                     if manifold.is_angle:
                         move -= 2 * math.pi * math.floor(move / (2 * math.pi) + 0.5)
                     apart += move * move
-                is_new &= apart > (_LOBE_STRIDES * stride) ** 2
+                is_new &= apart > least_apart * least_apart
             if not is_new or moved < _NEWTON_TOLERANCE * stride:
                 break
             steer_into(manifold, peak, response, slopes)
             output, moved = 1e-100 + 0j, 0.0
             for k in range(elements):
+                if is_measured:  # receivers' gains differ, so only the phases choose
+                    response[k] *= 1 / math.sqrt((response[k] * response[k].conjugate()).real)
                 output += weighted[k] * response[k]
             size = math.sqrt((output * output.conjugate()).real)
             peak[axes] = 2 - 2 * size / total
@@ -154,6 +159,8 @@ def subspace_directions(space: Space, signal_subspace: Array) -> tuple[Floats, A
 @lru_cache(maxsize=16)
 def has_grating_lobes(geometry: Geometry, sector_deg: tuple[float, float] | None) -> bool:
     """Tells whether two well separated bearings of the sector look nearly alike."""
+    if geometry.response and geometry.response.elements:
+        return False  # its aliases are never exact
     space, (first, last) = space_of(geometry), geometry.search_range(sector_deg)
     # Half-wave spacing confuses only the two endfires, so the sector's very ends stay out.
     coordinates = np.linspace(first, last, 64)[1:-1, None]

@@ -116,6 +116,15 @@ def at_images(space: Space, fit: Fit, source: int) -> Iterator[Floats]:
                 yield values
 
 
+def at_aliases(space: Space, fit: Fit, source: int) -> Iterator[Floats]:
+    """Moves the source to each other direction that has nearly its phases."""
+    for peak in peaks_of(space, fit.prediction.incident[source])[1:]:
+        if peak[-1] < _PLANE_RAD2:
+            values = fit.values.copy()
+            fit.unknowns.sources_in(values)[source, :LOG_AMPLITUDE] = peak[:-1]
+            yield values
+
+
 def with_echoes(space: Space, fit: Fit) -> Iterator[Floats]:
     """Gives one source an echo instead of its elements' errors. Each start is where a weak echo,
     which is linear in its ratio, would explain most of them."""

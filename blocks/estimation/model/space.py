@@ -37,7 +37,7 @@ class Space:
                 1,
             )
             self.manifold = Manifold.of(geometry, self.frame, is_angle=not geometry.is_linear)
-            span_rad = geometry.span_rad
+            span_rad = geometry.span_rad + self._measured_slope()
         self.stride = 1 / span_rad
         """The move of a coordinate that turns the phases by a radian across the array."""
 
@@ -47,6 +47,31 @@ class Space:
         space = cls(geometry, with_elevation=False)
         space.axes, space.manifold = 0, Manifold(np.zeros((0, len(phases_rad))), phases_rad, False)
         return space
+
+    @property
+    def is_measured(self) -> bool:
+        """Tells whether the antennas' own response is known, and so their gains vary."""
+        return bool(len(self.manifold.series))
+
+    def bearing_deg(self, direction: Floats) -> float | None:
+        """Gives None off the horizon."""
+        if self.is_sky or not self.axes:
+            return None
+        along = direction.item(0)
+        return math.degrees(along if self.manifold.is_angle else math.asin(min(1, max(-1, along))))
+
+    def doubt_rad(self, direction: Floats) -> float:
+        """Gives the standard error of the response, in phase and in log gain."""
+        response = self.geometry.response
+        return response.doubt_rad(self.bearing_deg(direction)) if response and self.axes else 0.0
+
+    def _measured_slope(self) -> float:
+        """Gives the rms by which the measured series changes with each radian of bearing."""
+        if not self.is_measured:
+            return 0.0
+        series = self.manifold.series
+        orders = np.arange(len(series)) - len(series) // 2
+        return math.sqrt(orders**2 @ np.vecdot(series, series).real / series.shape[1])
 
     @property
     def extent(self) -> float:
@@ -80,6 +105,12 @@ class Space:
         return np.vstack([steer(self.manifold, each)[0].astype(np.complex64) for each in pieces])
 
     @cached_property
+    def grid_phasors(self) -> Array:
+        """Gives the same without their gains."""
+        responses = self.grid_responses
+        return np.asarray(responses / np.abs(responses)) if self.is_measured else responses
+
+    @cached_property
     def mean_square_slope(self) -> float:
         """Gives that of the phases by the first coordinate, over all elements and directions."""
         return float(np.mean(self.manifold.wavenumbers[: 1 + self.manifold.is_angle] ** 2))
@@ -103,6 +134,11 @@ def space_of(geometry: Geometry, with_elevation: bool = False) -> Space:
 
 def objection_to_elevation(geometry: Geometry) -> InputError | None:
     sky = space_of(geometry, with_elevation=True)
+    if sky.is_measured:
+        return InputError(
+            "the response was measured only at the horizon, so it tells no elevation: drop "
+            "--elevation, or add --response none"
+        )
     if sky.axes < 2:
         return InputError(
             "a line measures only the cone around its axis, and no elevation: drop --elevation, "

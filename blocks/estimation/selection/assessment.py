@@ -25,6 +25,8 @@ class Evidence(msgspec.Struct, frozen=True, gc=False):
     sigmas: float
     dimensions: float
     scatter: float
+    expected: float
+    """The power that the scatter and the calibration's own errors would give."""
 
 
 class Assessment(msgspec.Struct, frozen=True, gc=False):
@@ -150,7 +152,7 @@ def _nested_tests(
     """
     (elements, axes, parts), count, residual = sizes, len(order), len(values)
     size, first_gain = count + 1 + parts, count - 2 * elements
-    root, tests = np.empty((size, count)), np.empty((3, 4))
+    root, tests = np.empty((size, count)), np.empty((3, 5))
     for j in range(count):
         row = gram[order[j]]
         diagonal = (1 + 1e-11) * row[order[j]] + noise * limits[PRECISION, order[j]] + 1e-100
@@ -183,13 +185,14 @@ def _nested_tests(
         left -= dimensions
         tests[group, 0] = max(0.0, power)
         tests[group, 1], tests[group, 2], tests[group, 3] = 0.0, dimensions, trace
+        tests[group, 4] = max(trace + excused * (group == 1), 1e-16)
         if dimensions >= 1 and freedom >= 2 and power > 1e-14:
             # Scatter that lies mostly in a few directions counts as few (Satterthwaite), and
             # Paulson's approximation turns the F ratio into sigmas.
             spread = (squares - trace * trace / freedom) * freedom * freedom
             spread /= (freedom - 1) * (freedom + 2)
             few = max(1.0, _TRUSTED_SHARE * min(dimensions, trace * trace / max(spread, 1e-300)))
-            ratio = (power / max(trace + excused * (group == 1), 1e-16)) ** (1 / 3)
+            ratio = (power / tests[group, 4]) ** (1 / 3)
             above, below = 2 / (9 * few), 2 / (9 * few * freedom)
             tests[group, 1] = ((1 - below) * ratio - 1 + above) / math.sqrt(
                 above + below * ratio * ratio

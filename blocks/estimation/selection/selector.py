@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.stream import Analysis
@@ -17,6 +18,7 @@ from blocks.estimation.weights.lookup import Lookup
 from blocks.estimation.weights.weights import ExactWeights, Weights
 
 _COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
+_PRINCIPAL_BIAS_RAD2 = 0.03  # the most that a carrier's principal vector adds to a peak's misfit
 
 
 class Selector:
@@ -61,4 +63,24 @@ class Selector:
         lone = select(
             Problem(Weights(pairs), *known, lookup, waveform.is_keyed, waveform.is_shaped)
         )
+        if space.is_measured:
+            lone = _among_close_peaks(lone)
         return replace(lone, rivals=counted.rivals) if counted else lone, lock
+
+
+def _among_close_peaks(selection: Selection) -> Selection:
+    """A measured response parts aliases by less than the arcsine law errs for a carrier. So the
+    phases that the fit has found judge between them."""
+    problem, assessed = selection.problem, selection.assessed
+    best, *others = problem.peaks[:, -1].tolist()
+    if min(others, default=np.inf) - best > _PRINCIPAL_BIAS_RAD2:
+        return selection
+    phases_rad = np.angle(assessed.fit.prediction.incident[0])
+    if not assessed.fit.hypothesis.phases:
+        phases_rad += assessed.phase_errors_rad
+    peaks = peaks_of(problem.space, np.abs(problem.principal) * np.exp(1j * phases_rad))
+    apart = [
+        problem.space.strides_between(peak[:-1], assessed.fit.sources[0, :1]) for peak in peaks
+    ]
+    problem = replace(problem, peaks=peaks)
+    return select(problem) if min(apart) < apart[0] else replace(selection, problem=problem)

@@ -97,6 +97,8 @@ class _Search:
             best = better
         if not isinstance(problem.weights, ExactWeights):
             return Selection(problem, best, [], self._is_keying_plain)
+        if self._space.is_measured and best.fit.hypothesis.sources > 1:
+            best = self._on_the_right_side(best)
         if not problem.is_count_known and best.residual.sigmas > MISFIT_SIGMAS:
             # More sources always explain some of a misfit, so each must stand out of it.
             best = self._pruned(best, best.residual.power / best.residual.dimensions)
@@ -166,6 +168,13 @@ class _Search:
         misfits = best.residual.sigmas > FREEING_SIGMAS
         gains = best.gains.sigmas > FREEING_SIGMAS or (is_lone and (now.gains or misfits))
         phases = best.phases.sigmas > FREEING_SIGMAS or (is_lone and now.phases)
+        # Phase errors that the calibration excuses may still be too large to be linear.
+        phases = phases or (
+            is_lone
+            and misfits
+            and best.phases.power > best.residual.power > 0
+            and bool(self._space.geometry.response)
+        )
         misfits = misfits or gains or phases
         departs = misfits or not best.fit.is_settled or not self._is_gaussian(best)
         envelope = now.envelope or (departs and not best.is_envelope_known)
@@ -254,6 +263,15 @@ class _Search:
         self._images = fits[1:]
         return self._assessed(fits[0])
 
+    def _on_the_right_side(self, best: Assessment) -> Assessment:
+        """A measured response parts a source from its aliases, but too little for the grid."""
+        fit = best.fit
+        for source in range(fit.hypothesis.sources):
+            moved = starts.at_aliases(self._space, fit, source)
+            fits = [fit, *(self._fit(fit.hypothesis, start) for start in moved)]
+            fit = min(fits, key=lambda each: each.misfit)
+        return best if fit is best.fit else self._pruned(self._assessed(fit))
+
     def _pruned(self, best: Assessment, noise: float = 0.0) -> Assessment:
         """Takes out the sources that later steps have made needless."""
         while (fit := best.fit).hypothesis.sources > 1:
@@ -297,7 +315,13 @@ class _Search:
         problem = self._problem
         is_open = fit.hypothesis.envelope or (self._can_test_envelope and problem.signal == "auto")
         chances = SHAPED_SYMBOLS if problem.is_shaped else ANY_SIGNAL
-        return assess(fit, chances, not is_open, problem.phase_error_rad)
+        return assess(fit, chances, not is_open, self._phase_error_rad(fit))
+
+    def _phase_error_rad(self, fit: Fit) -> float:
+        if not self._space.geometry.response:
+            return self._problem.phase_error_rad
+        doubt_rad = max(map(self._space.doubt_rad, fit.sources))
+        return math.hypot(self._problem.phase_error_rad, doubt_rad)
 
 
 def _is_better(freed: Assessment, before: Assessment) -> bool:

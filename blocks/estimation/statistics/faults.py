@@ -23,7 +23,7 @@ _FAULT_ADVICE = {
     INCOHERENT: "is dead or out of step: check its antenna, cable and sample alignment",
 }
 
-_FAR_BELOW = 0.25  # −12 dB in amplitude, which antennas and their surroundings seldom explain
+FAR_BELOW = 0.25  # −12 dB in amplitude, which antennas and their surroundings seldom explain
 _HARDLY_HEARD = 0.01  # −20 dB in power: below it, even a clear correlation adds nothing
 _OVER_NOISE = 6  # noise alone passes this many times its mean power 0.25% of the time at most
 _LEANING_BIAS = 0.6  # 0.85σ: a radio's own offsets are seldom that large on every channel
@@ -69,7 +69,7 @@ def find_faults(covariances: Matrix, deviations: Cube, biases: Matrix) -> Array:
             for k in range(elements):
                 standing[k] = heard[k] / total
         for k in range(elements):
-            far_below = math.sqrt(heard[k]) + math.sqrt(floor[k]) < _FAR_BELOW * math.sqrt(typical)
+            far_below = math.sqrt(heard[k]) + math.sqrt(floor[k]) < FAR_BELOW * math.sqrt(typical)
             unheard = heard[k] < max(_OVER_NOISE * floor[k], _HARDLY_HEARD * typical)
             faults[n, k] = INCOHERENT if far_below and unheard else HEALTHY
             if max(abs(biases[n, 2 * k]), abs(biases[n, 2 * k + 1])) >= STUCK_BIAS:

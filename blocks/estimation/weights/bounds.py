@@ -99,13 +99,18 @@ def one_bit_variances(geometry: Geometry, sources: Sequence[Placed]) -> Floats:
 
 
 def _unquantised_variances(geometry: Geometry, sources: Sequence[Placed]) -> Floats:
-    """Gives the same for full-resolution samples of a known noise power, by Slepian and Bangs."""
-    incident, slopes = _incident(geometry, sources)
+    """Gives the same for full-resolution samples of a known noise power."""
+    return _variances(_unquantised_rows(*_incident(geometry, sources)), len(sources))
+
+
+def _unquantised_rows(incident: Array, slopes: Array) -> Floats:
+    """Gives the whitened derivatives of the covariance, by Slepian and Bangs."""
+    elements = incident.shape[1]
     own = incident[:, None, :, None] * incident.conj()[:, None, None, :]
     by_angle = own * (slopes[..., :, None] + slopes[..., None, :].conj())
-    root = np.linalg.inv(np.linalg.cholesky(own.sum(axis=0)[0] + np.eye(geometry.elements)))
+    root = np.linalg.inv(np.linalg.cholesky(own.sum(axis=0)[0] + np.eye(elements)))
     rows = root @ np.concatenate([by_angle, own], axis=1) @ root.conj().T
-    return _variances(rows.reshape(-1, geometry.elements**2).view(float), len(sources))
+    return np.asarray(rows.reshape(-1, elements**2).view(float))
 
 
 def _in_the_papers_case(geometry: Geometry, source: Placed) -> tuple[Floats, Floats, float]:
@@ -114,8 +119,8 @@ def _in_the_papers_case(geometry: Geometry, source: Placed) -> tuple[Floats, Flo
     responses, slopes = steer(space_of(geometry).manifold, np.full((1, 1), coordinate))
     covariance = ProductCovariance(responses, snr, fineness=2.5, dtype=np.complex128)
     one_bit = covariance.solve(mean_derivatives(responses, slopes, snr)[:, :1], 1e-9)[1]
-    array_snr = geometry.elements * snr
-    unquantised = 2 * snr * array_snr / (1 + array_snr) * np.sum(np.abs(slopes) ** 2, axis=2)
+    by_coordinate = _unquantised_rows(math.sqrt(snr) * responses, slopes)[:1]
+    unquantised = by_coordinate @ by_coordinate.T
     to_bearing = max(geometry.coordinate_per_rad(source.bearing_deg), 1e-100) ** -2
     return 1 / (one_bit + 1e-100), 1 / (unquantised + 1e-100), to_bearing
 

@@ -124,7 +124,10 @@ def information(table: Entries, manifold: Manifold, direction: Vector, snr: floa
 @kernel
 def fill_weights(table: Entries, coordinate: float, incident: ComplexMatrix, beta: Matrix) -> None:
     """Fills in the paper's β, for the coordinate and the SNR, each to its own scale."""
-    stored, snr = table.weights, (incident[0, 0] * incident[0, 0].conjugate()).real
+    stored, snr, phasors = table.weights, 0.0, np.empty(incident.shape[1], np.complex128)
+    for k in range(len(phasors)):
+        power = (incident[0, k] * incident[0, k].conjugate()).real
+        snr, phasors[k] = snr + power / len(phasors), incident[0, k] * (1 / math.sqrt(power))
     at = min(ROWS - 1.001, max(0.0, _row_of(snr)))
     row, above = int(at), at - int(at)
     low, low_share, is_image = _locate(table, row, coordinate)
@@ -139,6 +142,6 @@ def fill_weights(table: Entries, coordinate: float, incident: ComplexMatrix, bet
                 own += stored[high + 1, by, pair] * (above * high_share)
                 # Each pair's phase was turned out of the table, so that it can be interpolated.
                 own = own.conjugate() if is_image else own
-                own *= incident[0, k] * incident[0, l].conjugate()
+                own *= phasors[k] * phasors[l].conjugate()
                 beta[by, 2 * pair], beta[by, 2 * pair + 1] = own.real, own.imag
                 pair += 1

@@ -68,8 +68,9 @@ def period_of(geometry: Geometry) -> float:
 
     On an evenly spaced, uncalibrated line, 90° more phase per element does that.
     """
-    steps = np.diff(space_of(geometry).manifold.wavenumbers[0])
-    if geometry.is_linear and np.ptp(steps) < 1e-9 and not any(geometry.phases_rad):
+    space = space_of(geometry)
+    steps, is_ideal = np.diff(space.manifold.wavenumbers[0]), not space.is_measured
+    if geometry.is_linear and np.ptp(steps) < 1e-9 and is_ideal and not any(geometry.phases_rad):
         return float(np.pi / 2 / abs(steps[0]))
     return 0.0
 
@@ -80,7 +81,7 @@ def _build_row(geometry: Geometry, snr: float) -> tuple[Floats, Floats, Array]:
     # The cap bounds start-up time and memory for large arrays without symmetry.
     most_entries = min(4000, int(2e6 / geometry.elements**2))
     step_rad = min(4.0, 2.4 / np.sqrt(snr))
-    cells = min(int((last - first) * geometry.span_rad / step_rad) + 2, most_entries // 3)
+    cells = min(int((last - first) / (space_of(geometry).stride * step_rad)) + 2, most_entries // 3)
     coordinates = np.linspace(first, last, cells + 1)
     log_information, weights = _solve_entries(geometry, coordinates, snr)
     to_split = np.arange(cells)
@@ -109,7 +110,7 @@ def _solve_entries(geometry: Geometry, coordinates: Floats, snr: float) -> tuple
         slopes /= np.linalg.norm(slopes, axis=-1, keepdims=True)
         covariance = ProductCovariance(responses, snr, fineness=1.0, dtype=np.complex64)
         solution, forms = covariance.solve(mean_derivatives(responses, slopes, snr), 3e-4)
-        unturn = responses[:, later].conj() * responses[:, earlier]
+        unturn = np.sign(responses[:, later].conj() * responses[:, earlier])
         weights = solution[..., later, earlier] * unturn[:, None]
         weights /= np.linalg.norm(weights, axis=-1, keepdims=True)
         informations.append(forms[:, 0])

@@ -69,12 +69,9 @@ class Reception(NamedTuple):
             places = [(each.bearing_deg or 0, each.elevation_deg or 0) for each in self.together]
             heard = [(place[1], steering_vectors(geometry, *place)[0]) for place in places]
         for elevation_deg, wavefront in heard:
-            outputs = (
-                steering_vectors(geometry, bearings_deg, elevation_deg).conj() * wavefront
-            ).sum(1)
-            beam = np.maximum(
-                beam, np.abs(outputs / np.linalg.norm(wavefront)) ** 2 / len(wavefront)
-            )
+            vectors = steering_vectors(geometry, bearings_deg, elevation_deg)
+            sizes = np.linalg.norm(vectors, axis=1) * np.linalg.norm(wavefront)
+            beam = np.maximum(beam, np.abs(np.vecdot(vectors, wavefront) / sizes) ** 2)
         if sector := self.stream.analysis.sector_deg:
             beam[(bearings_deg - sector[0]) % 360 > ((sector[1] - sector[0]) % 360 or 360)] = 0
         spectrum_db = -10 * np.log10(1.02 - beam)

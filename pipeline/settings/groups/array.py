@@ -47,6 +47,12 @@ def _calibration(values: object) -> Calibration:
     return Calibration(phases_deg=[wrap_180(phase) for phase in phases_deg.tolist()])
 
 
+def _response(value: object) -> Calibration:
+    if isinstance(value, Calibration):
+        return value
+    raise ValueError("a path, or what `calibrate` returned")
+
+
 class ArrayShape(Group):
     title = "Array"
 
@@ -78,8 +84,17 @@ class ArrayShape(Group):
     )
     calibration: str | Calibration | None = option(
         Kind("FILE", str, "FilePath | Calibration | ArrayLike", ("none",), _calibration),
-        "Element phases from `calibrate`, or none.",
+        "What `calibrate` measured, or none.",
     )
+    response: str | Calibration | None = option(
+        Kind("FILE", str, "FilePath | Calibration", ("none",), _response),
+        "The antennas' response: a CSV or NPZ table, what `calibrate` learnt, or none.",
+    )
+
+    @property
+    def shapes_array(self) -> bool:
+        """Tells whether any option places the elements."""
+        return any((self.array, self.positions, self.spacing, self.radius, self.element_order))
 
     @property
     def lists_positions(self) -> bool:

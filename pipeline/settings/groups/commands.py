@@ -17,6 +17,14 @@ from pipeline.settings.option import (
 )
 
 
+def _position(text: str) -> tuple[float, float]:
+    form = "LATITUDE,LONGITUDE in degrees, such as 52.0116,4.3571"
+    north, east = units.pair(units.number(-180, 180), form)(text)
+    if abs(north) > 90:
+        raise ValueError(form)
+    return north, east
+
+
 def _list_of(kind: Kind) -> Kind:
     def parse(text: str) -> tuple[float, ...]:
         return tuple(map(kind.parse, units.expand_range(text, 1000)))
@@ -67,3 +75,18 @@ class OneCommand(Group):
     pilot_elevation: tuple[float, ...] | None = option(
         _list_of(ELEVATION), "Of the pilots: one for all, or one for each. 0 by default."
     )
+    pilots: str | None = option(
+        path(), "A table of pilots, with the columns file, bearing_deg and perhaps frequency_hz."
+    )
+    pilot_rate: float | None = option(
+        number("DEG/S", -3600, 3600),
+        "A turntable: the pilot's bearing starts at --pilot-bearing, and rises at this rate.",
+    )
+    pilot_position: tuple[float, float] | None = option(
+        Kind("LAT,LON", _position, "Pair"),
+        "A drive: the pilot stands here, and the station's route gives its bearing.",
+    )
+
+    @property
+    def pilot_moves(self) -> bool:
+        return bool(self.pilot_rate or self.pilot_position)

@@ -10,6 +10,7 @@ from pipeline.settings.option import (
     number,
     one_of,
     option,
+    path,
     whole,
 )
 
@@ -22,6 +23,9 @@ class SyntheticScene(Group):
     true_bearing: float | None = option(ANGLE, "20 by default.")
     true_elevation: float | None = option(ELEVATION, "0 by default.")
     true_snr_db: float | None = option(LEVEL, "Per element; 0 by default.")
+    true_response: str | None = option(
+        path(), "Receive through these antennas, given as for --response. Ideal ones by default."
+    )
     seed: int | None = option(whole(0, 1 << 63), "0 by default.")
     waveform: str | None = option(
         one_of("gaussian", "tone", "fm", "qpsk", metavar="KIND"),

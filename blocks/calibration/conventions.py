@@ -1,0 +1,81 @@
+"""Checks a table against the array that it is said to be of."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from blocks.calibration.coverage import FEWEST_BEARINGS, distinct
+from blocks.calibration.table import IdealArray, ResponseTable, levelled, turned_to
+from blocks.core.arrays import Array, Floats
+from blocks.core.errors import InputError
+from blocks.core.stream import Layout
+from blocks.estimation.model.manifold import unit_vectors
+
+_FAR_BETTER, _PLAIN_MISFIT = 0.5, 0.15
+_WIDEST_STEP_DEG, _LARGEST_TURN_RAD = 31.0, 2.0  # over which a phase can be followed
+_THIN_SHARE = 0.15  # of a line's length: coupling moves its elements' phase centres by less
+_BACKWARDS = {
+    "bearings": "its bearings run the other way round from the array's: count them clockwise, "
+    "check the sign of any --pilot-rate, and check how the elements are numbered",
+    "phases": "its phases have the opposite sign to the array's: an element nearer the source "
+    "must lead, so negate a table's, or add --conjugate for captures",
+}
+
+
+@lru_cache(maxsize=16)
+def check_conventions(table: ResponseTable, ideal: IdealArray, name: str) -> None:
+    """Refuses a table that is far nearer to the ideal array with some sign changed."""
+    table = _at_one_frequency(table, ideal.frequency_hz)
+    if len(distinct(table.bearings_deg)) < 2 * FEWEST_BEARINGS:
+        return
+
+    def misfit(values: Array, bearings_deg: Floats) -> float:
+        rows = levelled(values / ideal.steering(bearings_deg, table.frequencies_hz))
+        return 1 - float(np.linalg.norm(rows, 2)) ** 2 / rows.size
+
+    if (as_given := misfit(table.values, table.bearings_deg)) < _PLAIN_MISFIT:
+        return
+    others = {
+        "bearings": min(
+            misfit(table.values, turn - table.bearings_deg) for turn in range(0, 360, 10)
+        ),
+        "phases": misfit(table.values.conj(), table.bearings_deg),
+    }
+    best = min(others, key=others.__getitem__)
+    if others[best] < _FAR_BETTER * as_given:
+        raise InputError(f"{name} cannot be right, since {_BACKWARDS[best]}")
+
+
+@lru_cache(maxsize=16)
+def layout_of(table: ResponseTable, frequency_hz: float, wave_speed_m_s: float) -> Layout:
+    """Puts each element at its phase centre, from how its phase turns with the bearing."""
+    table = _at_one_frequency(table, frequency_hz)
+    table = table.picked(np.argsort(table.bearings_deg % 360))
+    steps_deg = (np.roll(table.bearings_deg, -1) - table.bearings_deg) % 360
+    values, ways = levelled(table.values), unit_vectors(table.bearings_deg)[:, :2]
+    turns = turned_to(np.roll(values, -1, axis=0) * values.conj(), np.ones(table.elements))
+    near = (steps_deg > 0) & (steps_deg < _WIDEST_STEP_DEG)
+    if (
+        near.sum() < FEWEST_BEARINGS
+        or np.median(np.abs(np.angle(turns[near])).max(axis=1)) > _LARGEST_TURN_RAD
+    ):
+        raise InputError(
+            "the response has too few bearings to tell where the elements are: describe them "
+            "with --array"
+        )
+    moves = 2 * np.pi * (np.roll(ways, -1, axis=0) - ways)[near]
+    centres = [
+        np.linalg.lstsq(moves * np.abs(own)[:, None], np.angle(own) * np.abs(own), rcond=0.05)[0]
+        for own in turns[near].T
+    ]
+    points, own_hz = np.array(centres), float(table.cell_frequencies_hz[0])
+    depth, width = np.ptp(points, axis=0)
+    points[:, 0] *= depth > _THIN_SHARE * width
+    scale = wave_speed_m_s / own_hz if own_hz else 1.0
+    return Layout.listing((scale * points).tolist(), in_metres=own_hz > 0)
+
+
+def _at_one_frequency(table: ResponseTable, frequency_hz: float) -> ResponseTable:
+    return table.picked(
+        table.frequency_cells == np.abs(table.cell_frequencies_hz - frequency_hz).argmin()
+    )

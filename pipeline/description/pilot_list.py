@@ -1,0 +1,94 @@
+"""Which captures `calibrate` is to read, and where each one's pilot stood."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from blocks.core.errors import InputError
+from pipeline.description.columns import BEARING_NAMES, FREQUENCY_NAMES, read_rows
+from pipeline.settings import Settings
+
+_MOST_PILOTS = 5000
+_COLUMNS = {
+    "file": "file filename path capture recording",
+    "bearing": BEARING_NAMES,
+    "frequency": FREQUENCY_NAMES,
+    "elevation": "elevation el",
+}
+_FORM = "file, bearing_deg and perhaps frequency_hz"
+
+
+class PilotCapture(NamedTuple):
+    source: Any
+    """Whatever the caller opens: from a table, the list of one path."""
+    bearing_deg: float | None
+    """None for a splitter, or if the capture or a route is to tell."""
+    elevation_deg: float | None = None
+    frequency_hz: float | None = None
+    """As `--frequency` would give it."""
+    name: str = ""
+
+
+def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCapture]:
+    """With one bearing or none, the captures are the elements of one array, and stay together."""
+    bearings_deg, elevations_deg = settings.pilot_bearing, settings.pilot_elevation
+    if settings.pilots and (captures or bearings_deg or settings.pilot_moves):
+        raise InputError("--pilots lists the captures and their bearings: give no others")
+    if settings.pilot_position and (bearings_deg or settings.pilot_rate):
+        raise InputError(
+            "--pilot-position gives the pilot's bearing: drop --pilot-bearing and --pilot-rate"
+        )
+    if settings.pilot_rate and len(bearings_deg or ()) != 1:
+        raise InputError("--pilot-rate needs the one bearing at the start: add --pilot-bearing")
+    if settings.pilots:
+        listed = _read_list(Path(settings.pilots))
+    elif bearings_deg and bearings_deg[1:]:
+        if len(bearings_deg) != (count := len(captures) or 1):
+            raise InputError(
+                f"--pilot-bearing lists {len(bearings_deg)} bearings for {count} "
+                f"capture{'s' * (count != 1)}: give one for each"
+            )
+        listed = [PilotCapture([one], deg) for one, deg in zip(captures, bearings_deg, strict=True)]
+    else:
+        listed = [PilotCapture(list(captures), bearings_deg[0] if bearings_deg else None)]
+    if not elevations_deg:
+        return listed
+    if len(elevations_deg) not in (1, len(listed)):
+        raise InputError(
+            "--pilot-elevation and --pilot-bearing differ in length: give one for each"
+        )
+    return [
+        each._replace(elevation_deg=elevations_deg[n % len(elevations_deg)])
+        for n, each in enumerate(listed)
+    ]
+
+
+def _read_list(path: Path) -> list[PilotCapture]:
+    """Its paths count from its own folder."""
+    listed: dict[Path, PilotCapture] = {}
+    for row in read_rows(path, _COLUMNS, {"file", "bearing"}, _FORM):
+        name = row.text("file")
+        spellings = [
+            path.parent / Path(each).expanduser() for each in (name, name.replace("\\", "/"))
+        ]
+        if (capture := next(filter(_exists, spellings), None)) is None:
+            raise InputError(f"{row.where} names {spellings[0]}, which is not there: correct it")
+        if capture in listed:
+            raise InputError(f"{row.where} names {name} a second time: give each capture one row")
+        if len(listed) == _MOST_PILOTS:
+            raise InputError(f"{path} lists over {_MOST_PILOTS:,} pilots: keep fewer")
+        listed[capture] = PilotCapture(
+            [capture],
+            row.angle_deg("bearing", 360),
+            row.angle_deg("elevation", 90) if row.cells.get("elevation") else None,
+            row.frequency_hz("frequency") if row.cells.get("frequency") else None,
+            f"{name} ({row.where})",
+        )
+    return list(listed.values())
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:  # the name is too long
+        return False
