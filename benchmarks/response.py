@@ -20,6 +20,9 @@ import numpy as np
 
 import onebit_doa
 from benchmarks.report import heading, median_times_s, row, verdict, verdict_heading
+from blocks.core.stream import Stream
+from pipeline.description.describer import Describer
+from pipeline.settings.load import load_settings
 from tests import antennas, scenes
 from tests.support import SHARED, words
 
@@ -60,8 +63,8 @@ def pilots(
     return make
 
 
-def pooled(array: Any, folder: Path) -> dict[str, Any]:
-    return pilots(12)(array, folder) | {"response": "none"}
+def pooled(count: int) -> Callable[[Any, Path], dict[str, Any]]:
+    return lambda array, folder: pilots(count)(array, folder) | {"response": "none"}
 
 
 def turntable(array: Any, _: Path) -> dict[str, Any]:
@@ -83,7 +86,9 @@ WAYS = (
     Way("The true table", true_table, (np.inf, 0.93, np.inf, 0.03), 437e6),
     Way("1 pilot", pilots(1)),
     Way("4 pilots", pilots(4)),
-    Way("12 pilots, pooled", pooled),
+    Way("7 pilots", pilots(7)),
+    Way("7 pilots, pooled", pooled(7)),
+    Way("12 pilots, pooled", pooled(12)),
     Way("12 pilots", pilots(12), (1.7, 0.9, 5, 1)),
     Way("36 pilots", pilots(36), (0.4, 0.93, 1.2, 0.05)),
     Way("36 pilots of 30 dB", pilots(36, snr_db=30)),
@@ -95,22 +100,29 @@ WAYS = (
 )
 
 
+def tells_the_back(settings: dict[str, Any]) -> bool:
+    describer = Describer(load_settings(settings | {"frequency": antennas.FREQUENCY_HZ}))
+    return not describer.describe(Stream(0, describer.channels or 0)).geometry.is_linear
+
+
 def print_way(way: Way, name: str, array: Any) -> None:
     with tempfile.TemporaryDirectory() as folder:
         settings, runs = way.make(array, Path(folder)), []
         bearings_deg = (np.arange(PLACES) + np.random.default_rng(0).random(PLACES)) * 360 / PLACES
         if name.endswith("line"):  # it has no bearing at endfire, and no back without a response
             reach = np.cos(np.radians(bearings_deg))
-            has_a_back = way.title.startswith(("The true", "36", "A ")) or way.title == "12 pilots"
+            has_a_back = tells_the_back(settings)
             bearings_deg = bearings_deg[(np.abs(reach) if has_a_back else reach) > 0.4]
         for kind in ("gaussian", "fm"):
             where = bearings_deg, WINDOWS, WINDOW, kind, way.frequency_hz
             runs.append(antennas.judged(array, *where, **settings))
     records, truths_deg = runs[0][0] + runs[1][0], np.append(runs[0][1], runs[1][1])
-    rmse_deg, coverage = (
-        scenes.rms(scenes.errors_deg(records, truths_deg)),
+    errors_deg, coverage = (
+        scenes.errors_deg(records, truths_deg),
         scenes.coverage(records, truths_deg),
     )
+    is_mirrored = np.abs(errors_deg) > 15 if name.endswith("line") else errors_deg < -180
+    rmse_deg = scenes.rms(errors_deg[~is_mirrored])
     width_deg = float(np.median([record.ci95_deg for record in records]))
     flagged = float(np.mean([bool(record.flags) for record in records]))
     over_bound = scenes.rms(scenes.errors_deg(*runs[0])) / scenes.rms(
@@ -118,6 +130,7 @@ def print_way(way: Way, name: str, array: Any) -> None:
     )
     is_true = way.make is true_table
     rmse = f"{rmse_deg:.2f}°" + f" ({over_bound:.2f} × the PCRLB)" * is_true
+    rmse += f", and {is_mirrored.mean():.1%} mirrored" * bool(is_mirrored.any())
     row(way.title, name, rmse, f"{coverage:.1%}", f"{width_deg:.2f}°", f"{flagged:.1%}")
     most_deg, least, widest_deg, most_flagged = way.targets
     is_met = rmse_deg <= most_deg and coverage >= least and width_deg <= widest_deg

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from blocks.calibration.conventions import check_conventions, layout_of
 from blocks.calibration.coverage import NEAR_SHARE, allowance_rad, covered
-from blocks.calibration.smoothing import Smoothed
+from blocks.calibration.smoothing import Neighbourhood, Smoothed
 from blocks.calibration.table import IdealArray, ResponseTable, turned_to
 from blocks.core.arrays import Array, Floats
 from blocks.core.errors import InputError
@@ -115,8 +115,7 @@ def _response(table: ResponseTable, ideal: IdealArray, low_hz: float, high_hz: f
     response = Response.of(knots_hz, _trimmed(np.array(series)), np.array(doubts_rad), is_covered)
     if not ideal.geometry.is_linear:
         return response
-    middle, is_known = len(knots_hz) // 2, covered(table, 0.0)
-    return replace(response, all_round=_has_a_back(series[middle], doubts_rad[middle], is_known))
+    return replace(response, all_round=_has_a_back(smoothed.near(middle_hz), middle_hz))
 
 
 def _trimmed(series: Array) -> Array:
@@ -126,12 +125,16 @@ def _trimmed(series: Array) -> Array:
     return series[:, spare : series.shape[1] - spare]
 
 
-def _has_a_back(series: Array, doubts_rad: Floats, is_known: Array) -> bool:
+def _has_a_back(near: Neighbourhood, frequency_hz: float) -> bool:
     """Tells whether a line was measured from behind, and mostly differs there from its front."""
+    is_known, measured_hz = covered(near.table, 0.0), near.table.cell_frequencies_hz
     if not (behind := is_known & _IS_BEHIND).any():
         return False
-    factors = summed(series, BEARINGS_DEG)
-    turns = turned_to(factors * factors[_MIRRORED].conj(), np.ones(series.shape[1]))
-    least_rad = _LEAST_ASYMMETRY_RAD + _ASYMMETRY_DOUBTS * doubts_rad
+    frequency_hz = measured_hz[np.abs(measured_hz - frequency_hz).argmin()]
+    factors = summed(near.series(frequency_hz), BEARINGS_DEG)
+    turns = turned_to(factors * factors[_MIRRORED].conj(), np.ones(near.table.elements))
+    least_rad = _LEAST_ASYMMETRY_RAD + _ASYMMETRY_DOUBTS * near.doubts_rad(
+        BEARINGS_DEG, frequency_hz
+    )
     differs = (np.angle(turns).std(axis=1) > least_rad) | ~is_known[_MIRRORED]
     return bool(differs[behind].mean() > 0.5)

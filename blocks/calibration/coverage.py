@@ -10,6 +10,9 @@ from blocks.core.response import BEARINGS_DEG
 
 FEWEST_BEARINGS = 4
 """Fewer cannot show how a response changes with the bearing."""
+WIDEST_STEP_DEG = 56.0
+"""Between pilots that are further apart, one phase for each element gives better bearings."""
+_APART_DEG = 4.0  # nearer bearings count as one
 NEAR_SHARE, BRIDGED_SHARE = 0.01, 0.15
 """A frequency is measured if one is that near, or if it has one within the second on each side."""
 # A gap is bridged if it is no wider than that, or than so many of the usual step.
@@ -21,6 +24,13 @@ _UNKNOWN_RAD, _UNKNOWN_WITHIN_DEG = math.radians(15), 20.0
 
 def distinct(bearings_deg: Floats) -> Floats:
     return np.unique(np.round(bearings_deg) % 360)
+
+
+def can_be_followed(bearings_deg: Floats) -> bool:
+    """Tells whether enough of these are close together to show a response between them."""
+    known = np.unique(np.round(bearings_deg / _APART_DEG) * _APART_DEG % 360)
+    gaps = np.diff(known, append=known[0] + 360)
+    return np.count_nonzero(gaps < WIDEST_STEP_DEG) >= FEWEST_BEARINGS - 1
 
 
 def covered(table: ResponseTable, frequency_hz: float) -> Array:

@@ -15,7 +15,7 @@ _FEWEST_TO_JUDGE, _SUSPECTED_SHARE, _ACQUITTALS = 6, 0.25, 3
 # A pilot is mislabelled if it is so far from the others, and another bearing leaves little of that.
 _MISLABELLED_SIGMAS, _MISLABELLED_DEG, _EXPLAINED_SHARE = 4.0, 2.0, 0.5
 _STRAY_SIGMAS, _STRAY_RAD = 8.0, 0.3  # one that is this far is of something else
-_STRAY_WINDOW_MEDIANS = 3.0
+_STRAY_WINDOW_MEDIANS, _PASSES, _UNCORRELATED = 3.0, 4, 0.05
 _TURNS_DEG = np.arange(-180, 180, 0.5)
 
 
@@ -37,8 +37,7 @@ def learn(
     """`gain_errors` are each row's noise in nepers. The rows of one capture are its windows."""
     set_aside: dict[int, float | None] = {}
     if is_one_capture or len(measured) > MOST_ROWS:
-        kept = _without_strays(measured, ideal)
-        table = merged(measured.picked(kept), ideal)
+        kept, table = _merged_windows(measured, ideal)
     else:
         set_aside = _mislabelled(measured, ideal)
         kept = np.delete(np.arange(len(measured)), list(set_aside))
@@ -70,26 +69,39 @@ def _with_steadier_gains(smoothed: Smoothed, errors: Floats) -> ResponseTable:
     for cell, frequency_hz in enumerate(table.cell_frequencies_hz.tolist()):
         rows, places = smoothed.rows_near(frequency_hz), smoothed.near(frequency_hz).rows
         gains = places._replace(values=logs[rows], variances=errors[rows] ** 2)
-        misses, variances = Regression(gains).left_out
+        misses, variances = Regression(gains).left_out()
         noise = misses * np.minimum(1, gains.variances / variances)[:, None]
         own = table.frequency_cells[rows] == cell
         values[rows[own]] /= np.exp(noise[own])
     return table.with_values(values)
 
 
-def _without_strays(measured: ResponseTable, ideal: IdealArray) -> Array:
-    """Leaves out the windows in which an echo or another transmitter outshone the pilot."""
-    kept, misfits = np.arange(len(measured)), np.empty(len(measured))
-    for _ in range(2):
-        smoothed = Smoothed(merged(measured.picked(kept), ideal), ideal)
+def _merged_windows(measured: ResponseTable, ideal: IdealArray) -> tuple[Array, ResponseTable]:
+    """Leaves out the windows in which an echo or another transmitter outshone the pilot, and
+    allows for errors that last from one to the next. Gives the rows that are kept, too."""
+    table, expected = merged(measured, ideal), measured.values.copy()
+    for _ in range(_PASSES):
+        smoothed = Smoothed(table, ideal)
         for cell, frequency_hz in enumerate(measured.cell_frequencies_hz.tolist()):
             own = measured.frequency_cells == cell
-            expected = smoothed.near(frequency_hz).response(
+            expected[own] = smoothed.near(frequency_hz).response(
                 measured.bearings_deg[own], frequency_hz
             )
-            misfits[own] = _misfits_rad(measured.values[own], expected)
+        misses_rad = _misses_rad(measured.values, expected)
+        misfits = np.linalg.norm(misses_rad, axis=1)
         kept = np.flatnonzero(misfits < _STRAY_WINDOW_MEDIANS * np.median(misfits) + _STRAY_RAD / 3)
-    return kept
+        table = merged(measured.picked(kept), ideal, _persistence(misses_rad[kept]))
+    return kept, table
+
+
+def _persistence(misses_rad: Floats) -> float:
+    """Gives the integrated autocorrelation time, in rows."""
+    total, power = 1.0, float(np.vdot(misses_rad, misses_rad)) + 1e-30
+    for lag in range(1, len(misses_rad) // 8):
+        if (correlation := np.vdot(misses_rad[lag:], misses_rad[:-lag]) / power) < _UNCORRELATED:
+            break
+        total += 2 * float(correlation)
+    return total
 
 
 def _mislabelled(measured: ResponseTable, ideal: IdealArray) -> dict[int, float | None]:
@@ -116,7 +128,8 @@ def _verdict(others: Smoothed, pilot: ResponseTable) -> tuple[bool, float | None
     """Gives whether a pilot is wrong, and the bearing that it looks like."""
     frequency_hz, label_deg = pilot.frequencies_hz.item(), pilot.bearings_deg.item()
     near = others.near(frequency_hz)
-    misfits = _misfits_rad(pilot.values, near.response(label_deg + _TURNS_DEG, frequency_hz))
+    expected = near.response(label_deg + _TURNS_DEG, frequency_hz)
+    misfits = np.linalg.norm(_misses_rad(pilot.values, expected), axis=1)
     at_label = misfits[len(misfits) // 2]
     doubt_rad = near.doubts_rad(pilot.bearings_deg, frequency_hz).item()
     usual_rad = float(np.median(others.table.errors_rad))
@@ -129,7 +142,8 @@ def _verdict(others: Smoothed, pilot: ResponseTable) -> tuple[bool, float | None
     return sigmas > _STRAY_SIGMAS and at_label > _STRAY_RAD, None
 
 
-def _misfits_rad(values: Array, expected: Array) -> Floats:
-    """Gives about the rms by which the phases differ. Weak elements count for less."""
+def _misses_rad(values: Array, expected: Array) -> Floats:
+    """Gives how the phases differ, so weighted that a row's norm is their rms."""
     products = turned_to(levelled(values) * expected.conj(), np.ones(values.shape[1]))
-    return np.asarray(np.sqrt(np.average(np.angle(products) ** 2, 1, np.abs(products))))
+    weights = np.abs(products) / np.abs(products).sum(axis=1, keepdims=True)
+    return np.asarray(np.angle(products) * np.sqrt(weights))

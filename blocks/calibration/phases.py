@@ -28,6 +28,7 @@ from blocks.estimation.weights.weights import Weights
 WORST_CI95_DEG = 3.0  # a degree of bearing, for two elements half a wavelength apart
 _FALSE_ALARM = 1e-6  # a calibration from noise would bias every later bearing
 _SECOND_SOURCE_SIGMAS, _SECOND_SOURCE_SHARE = 4, 0.05  # enough to turn a phase by that 3°
+_SHARE_OF_POSTERIOR = 0.5  # which takes every value as being as noisy as the noisiest
 _REMEDY = "raise its level or measure for longer"
 
 
@@ -109,6 +110,10 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
     by_part = assessed.influence[: 2 * elements, len(values) + 1 :].reshape(2, elements, -1)
     by_part = (by_part - np.average(by_part, 1, gains**2)[:, None]) * gains[:, None]
     gain_noise, phase_noise = np.linalg.norm(by_part, axis=(1, 2)) / (elements - 1) ** 0.5
+    # The gains of a strong pilot hardly scatter, since the fit's prior holds them.
+    centred = (np.eye(elements) - gains**2 / elements) * gains[:, None]
+    unsure = np.trace(centred @ assessed.inverse[:elements, :elements] @ centred.T) / elements
+    gain_noise = max(gain_noise, _SHARE_OF_POSTERIOR * math.sqrt(abs(unsure) * assessed.fit.noise))
     is_plain = assessed.residual.sigmas > _SECOND_SOURCE_SIGMAS
     return Phases(
         stream,

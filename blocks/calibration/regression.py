@@ -6,7 +6,6 @@ elements share both, so that even a dozen pilots can tell them.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +16,11 @@ from blocks.core.response import MOST_HARMONICS
 _WIDTHS = 0.5 * 2 ** (np.arange(11) / 2)  # in harmonics
 _FREQUENCY_SCALES = 0.0125 * 2.0 ** np.arange(6)  # of the log frequency
 _FIRST_SHAPE = (3, 3)
-_NOISE_RATIOS = 10 ** np.arange(-8, 2.1, 0.2)
+_NOISE_RATIOS = 10 ** np.arange(-8, 2.1, 0.2)  # at the last, the pattern is as good as none
 _CONSTANT_POWER = 1e3  # of an element's own gain and phase, which may be anything
 _USUAL_SIZE, _SIZE_SPREAD = 0.2, 1.5  # the rms of real antennas' patterns, and the sigma of its log
 _EVEN_RAD = math.radians(1)  # rows that are better than this weigh alike
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE, _WORTHWHILE_SHARE = 1e-3, 0.8
 
 
 class Rows(NamedTuple):
@@ -53,15 +52,15 @@ class _Shape:
         self._inverses = 1 / (powers.clip(0) + _NOISE_RATIOS[:, None])
         # The last direction is the constant, which is no evidence.
         count, inverses = (len(powers) - 1) * (rows.values.shape[1] - 1), self._inverses[:, :-1]
-        self._powers = inverses @ np.sum(np.abs(self._along[:-1]) ** 2, axis=1) / count + 1e-20
-        known = float(np.median(rows.variances / self._roots**2))
-        noises = self._powers * _NOISE_RATIOS
-        self._unexplained = (noises - known).clip(0)
-        sizes = np.log(self._powers) / 2 - math.log(_USUAL_SIZE)
-        self.evidences = count * (np.log(inverses).mean(axis=1) - np.log(self._powers))
-        self.evidences -= (sizes / _SIZE_SPREAD) ** 2 / 2 + (place[1] - _FIRST_SHAPE[1]) ** 2 / 2
+        seen = inverses @ np.sum(np.abs(self._along[:-1]) ** 2, axis=1) / count + 1e-20
         # The noise is no less than the rows are known to have.
-        self.evidences -= count * np.log((noises + 1e-30) / (known + 1e-30)).clip(None, 0) ** 2
+        known = float(np.median(rows.variances / self._roots**2))
+        self._powers = np.maximum(seen, known / _NOISE_RATIOS)
+        self._unexplained = self._powers * _NOISE_RATIOS - known
+        likelihoods = np.log(inverses).mean(axis=1) - np.log(self._powers) - seen / self._powers
+        sizes = np.log(self._powers) / 2 - math.log(_USUAL_SIZE)
+        priors = -((sizes / _SIZE_SPREAD) ** 2 + (place[1] - _FIRST_SHAPE[1]) ** 2) / 2
+        self.evidences = count * likelihoods + priors
 
     def covariance(self, bearings_rad: Floats, log_frequencies: Floats | float) -> Floats:
         """Gives the prior's, as [place, row], for a pattern whose power is 1."""
@@ -115,6 +114,14 @@ class Regression:
         weights[weights.sum(axis=1) < _NEGLIGIBLE] = 0
         weighed = zip(shapes.values(), weights / weights.sum(), strict=True)
         self._shapes = [(shape, own) for shape, own in weighed if own.any()]
+        # A pattern that hardly helps to predict a row is each row's own echoes, or an alias.
+        flat = shapes[_FIRST_SHAPE], np.eye(len(_NOISE_RATIOS))[-1]
+        noise = rows.variances.sum() * (rows.values.shape[1] - 1)
+        misses = self.left_out()[0], flat[0].left_out(flat[1])[0]
+        with_pattern, without = (np.vdot(each, each).real - noise for each in misses)
+        self.is_flat = bool(with_pattern > _WORTHWHILE_SHARE * max(0.0, without))
+        if self.is_flat:
+            self._shapes = [flat]
 
     def series(self, log_frequency: float) -> Array:
         """Gives the mean's Fourier coefficients, as [harmonic, element]."""
@@ -125,7 +132,6 @@ class Regression:
             sum(shape.variances(own, bearings_rad, log_frequency) for shape, own in self._shapes)
         )
 
-    @cached_property
     def left_out(self) -> tuple[Array, Floats]:
         """Gives how far each row is from what the others predict, and that miss's variance."""
         misses, variances = zip(*(shape.left_out(own) for shape, own in self._shapes), strict=True)

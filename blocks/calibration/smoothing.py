@@ -4,12 +4,14 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.special import stdtrit
 
 from blocks.calibration.coverage import NEAR_SHARE, allowance_rad, covered
 from blocks.calibration.regression import Regression, Rows
 from blocks.calibration.table import IdealArray, ResponseTable, merged, pooled, turned_to
 from blocks.core.arrays import Array, Floats
 from blocks.core.response import BEARINGS_DEG, MOST_HARMONICS, summed
+from blocks.estimation.selection.rivals import NORMAL_95
 
 MOST_ROWS = 400
 """More are merged, since a regression's time grows as their cube."""
@@ -19,7 +21,9 @@ _ENOUGH_ROWS, _ENOUGH_FREQUENCIES, _FARTHEST_LOG_FREQUENCY = 100, 3, 0.2
 _CABLES_RAD, _RESONANCE_RAD = 30.0, 4.0
 _PATTERN_RAD = 0.25  # by which one row may differ from its frequency's pooled phases
 _TRUST_ROWS, _LEAST_TRUST = 4, 0.6  # the regression's own doubt weighs as much as so many misses
-_NULL_POWER = 0.1  # an element's weight halves at this gain, for a source at 10 dB
+# Where noise makes the misses, they hide what smoothing has blurred, and errors that rows share.
+_NOISY_TRUST = 1.5
+_STEP_DEG = 0.1
 
 
 class Neighbourhood:
@@ -45,6 +49,10 @@ class Neighbourhood:
         log = self._ideal.log_frequencies(frequency_hz)
         series = self._regression.series(float(log))
         series[MOST_HARMONICS] += 1
+        if self._regression.is_flat:  # the gains are then the echoes', and no guide to the phases
+            phasors = np.sign(self._patterns)
+            series[:] = 0
+            series[MOST_HARMONICS] = np.sign(turned_to(phasors, phasors.mean(axis=0)).mean(axis=0))
         return np.asarray(series * self._own(log))
 
     def response(self, bearings_deg: Floats, frequency_hz: float) -> Array:
@@ -62,7 +70,7 @@ class Neighbourhood:
     @cached_property
     def misses_rad(self) -> tuple[Floats, Floats]:
         """Gives each row's phases less those that the other rows predict, and their sigma."""
-        misses, variances = self._regression.left_out
+        misses, variances = self._regression.left_out()
         phases_rad = np.angle(turned_to(self._patterns / (self._patterns - misses), self._weights))
         return phases_rad, np.sqrt(variances / 2)
 
@@ -74,7 +82,9 @@ class Neighbourhood:
     @property
     def pooled_misses_rad(self) -> Floats:
         """Gives the same with one phase for each element."""
-        phases_rad = np.angle(self._patterns) * len(self.table) / max(1, len(self.table) - 1)
+        phases_rad = (
+            np.sin(np.angle(self._patterns)) * len(self.table) / max(1, len(self.table) - 1)
+        )
         return np.asarray(np.vecdot(phases_rad, self._influences(measured=False)))
 
     @cached_property
@@ -85,23 +95,26 @@ class Neighbourhood:
         levers = np.linalg.norm(self._influences(measured=True) / gains, axis=1)
         sigmas = self.bearing_misses_rad / (self.misses_rad[1] * levers + 1e-12)
         mean_square = (_TRUST_ROWS + sigmas @ sigmas) / (_TRUST_ROWS + len(sigmas))
-        return max(_LEAST_TRUST, math.sqrt(mean_square))
+        known = min(1.0, float(np.median(self.table.errors_rad / self.misses_rad[1])) ** 2)
+        student = float(stdtrit(_TRUST_ROWS + len(sigmas), 0.975)) / NORMAL_95
+        return max(
+            student * math.sqrt(mean_square), _LEAST_TRUST + (_NOISY_TRUST - _LEAST_TRUST) * known
+        )
 
     @cached_property
     def _weights(self) -> Floats:
-        powers = np.abs(self._patterns) ** 2
-        return np.asarray(powers / (powers + _NULL_POWER))
+        return np.asarray(np.abs(self._patterns) ** 2)
 
     def _influences(self, measured: bool) -> Floats:
         """Gives how far each row's bearing moves with each of its phases."""
-        table, step_deg = self.table, 0.1
-        ahead, behind = (table.bearings_deg + way * step_deg / 2 for way in (1, -1))
+        table, weights = self.table, self._weights if measured else np.ones(self._weights.shape)
+        ahead, behind = (table.bearings_deg + way * _STEP_DEG / 2 for way in (1, -1))
         steering, frequencies_hz = self._ideal.steering, table.frequencies_hz
         turns = steering(ahead, frequencies_hz) / steering(behind, frequencies_hz)
         if measured:
             series = self.series(float(np.median(frequencies_hz)))
             turns *= summed(series, ahead) / summed(series, behind)
-        slopes, weights = np.angle(turns) / math.radians(step_deg), self._weights
+        slopes = np.angle(turns) / math.radians(_STEP_DEG)
         slopes -= (np.vecdot(slopes, weights) / weights.sum(axis=1))[:, None]
         sharpness = np.vecdot(slopes * weights, slopes)
         # A line's endfire has no slope, and would outweigh all the rest.

@@ -110,8 +110,9 @@ def pooled(departures: Array) -> Array:
     return np.asarray(np.exp(1j * np.angle(principal)))
 
 
-def merged(table: ResponseTable, ideal: IdealArray) -> ResponseTable:
-    """Averages rows that lie close together. Their scatter gives the errors."""
+def merged(table: ResponseTable, ideal: IdealArray, persistence: float = 1.0) -> ResponseTable:
+    """Averages rows that lie close together. Their scatter gives the errors, each of which may
+    last for as many rows as the `persistence`."""
     departures, frequency_cells = ideal.departures(table), table.frequency_cells
     for cell in range(frequency_cells.max() + 1):
         own = frequency_cells == cell
@@ -135,4 +136,6 @@ def merged(table: ResponseTable, ideal: IdealArray) -> ResponseTable:
     # A car that waits hears the same echoes again and again.
     counts = np.minimum(counts, 2 * np.median(counts))
     values *= ideal.steering(bearings_deg, frequencies_hz)
-    return ResponseTable(frequencies_hz, bearings_deg, values, np.sqrt(variances / counts))
+    return ResponseTable(
+        frequencies_hz, bearings_deg, values, np.sqrt(variances * persistence / counts)
+    )

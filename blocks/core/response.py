@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -12,9 +12,20 @@ from msgspec.structs import replace
 from blocks.core.arrays import Array, Floats
 from blocks.core.band import Finite
 
-BEARINGS_DEG = np.arange(0.0, 360.0, 2.0)
+_STEP_DEG = 2.0
+BEARINGS_DEG = np.arange(0.0, 360.0, _STEP_DEG)
 """Those at which the doubt is kept."""
 MOST_KNOTS, MOST_HARMONICS = 129, 89
+_LEAST_GAIN = 0.1
+
+
+class Known(NamedTuple):
+    """What a response says of one bearing."""
+
+    doubt_rad: float
+    is_covered: bool
+    gains: list[float]
+    """Each element's, with no null at its full depth. Empty if only the doubt is known."""
 
 
 class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
@@ -53,28 +64,18 @@ class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
 
     @cached_property
     def coefficients(self) -> Array:
-        """Gives [harmonic, element]. This and the next four hold for what `at` gives."""
+        """Gives [harmonic, element]. This and the next two hold for what `at` gives."""
         return np.asarray(self._series[0], np.complex128)
 
-    def gains(self, bearing_deg: float) -> list[float]:
-        """Gives each element's, at the nearest of `BEARINGS_DEG`."""
-        return self._listed_gains[_nearest(bearing_deg)]
+    @cached_property
+    def by_bearing(self) -> list[Known]:
+        """Gives it at each of `BEARINGS_DEG`."""
+        gains = np.abs(summed(self.coefficients, BEARINGS_DEG)).clip(_LEAST_GAIN).tolist()
+        listed = zip(self._doubts[0].tolist(), gains, strict=True)
+        return [Known(abs(doubt), doubt > 0, own) for doubt, own in listed]
 
-    def doubt_rad(self, bearing_deg: float | None) -> float:
-        """Gives the greatest, for a bearing of None."""
-        doubts = self._listed_doubts
-        if bearing_deg is None:
-            return max(map(abs, doubts))
-        place, share = divmod(bearing_deg * len(doubts) / 360, 1)
-        below, above = doubts[int(place) % len(doubts)], doubts[int(place + 1) % len(doubts)]
-        return abs(below) * (1 - share) + abs(above) * share
-
-    def covers(self, bearing_deg: float) -> bool:
-        return self._listed_doubts[_nearest(bearing_deg)] > 0
-
-    @property
-    def covers_any(self) -> bool:
-        return max(self._listed_doubts) > 0
+    def towards(self, bearing_deg: float) -> Known:
+        return self.by_bearing[round(bearing_deg / _STEP_DEG) % len(BEARINGS_DEG)]
 
     def at(self, frequency_hz: float | None) -> "Response":
         """Gives it at one frequency. Beyond its knots, nothing counts as measured."""
@@ -104,20 +105,8 @@ class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
     def _doubts(self) -> Array:
         return np.frombuffer(self.doubts, "<f2").reshape(len(self.knots_hz), -1)
 
-    @cached_property
-    def _listed_doubts(self) -> list[float]:
-        return list(self._doubts[0].tolist())
-
-    @cached_property
-    def _listed_gains(self) -> list[list[float]]:
-        return list(np.abs(summed(self.coefficients, BEARINGS_DEG)).tolist())
-
 
 def summed(series: Array, bearings_deg: Floats) -> Array:
     """Turns [harmonic, element] into [bearing, element]."""
     orders = np.arange(len(series)) - len(series) // 2
     return np.asarray(np.exp(1j * np.outer(np.radians(bearings_deg), orders)) @ series)
-
-
-def _nearest(bearing_deg: float) -> int:
-    return round(bearing_deg * len(BEARINGS_DEG) / 360) % len(BEARINGS_DEG)

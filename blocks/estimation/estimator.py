@@ -69,7 +69,9 @@ class Fitted(msgspec.Struct, frozen=True, gc=False):
         faults, response = self.window.faults, self.whole.geometry.response
         if not (response and response.elements and INCOHERENT in faults):
             return faults
-        gains = np.max([response.gains(each.bearing_deg) for each in estimates], axis=0).tolist()
+        gains = np.max(
+            [response.towards(each.bearing_deg).gains for each in estimates], axis=0
+        ).tolist()
         return [
             HEALTHY if fault == INCOHERENT and gain < FAR_BELOW else fault
             for fault, gain in zip(faults, gains, strict=True)

@@ -92,7 +92,7 @@ def calibrate(arguments: list[str], options: dict[str, object]) -> int:
         draw_response(figure, result)
         save_figure(figure, Path(settings.plot or ""))
     elif settings.plot:
-        log.warning("--plot draws a response, and none was learnt: give four bearings or more")
+        log.warning("--plot draws a response, and none was learnt: give more pilots")
     log.info(
         "wrote %s from %s snapshots: use it with --%s",
         *(output, f"{result.snapshots:,}", "response" if result.response else "calibration"),

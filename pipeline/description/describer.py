@@ -164,7 +164,11 @@ class Describer:
         for what in mismatches(self._calibration, stream) if self._calibration else ():
             self._say(f"the calibration was made with another {what}: calibrate again")
         geometry = stream.geometry
-        if self._antennas and geometry.response and not geometry.response.covers_any:
+        if (
+            self._antennas
+            and geometry.response
+            and not any(each.is_covered for each in geometry.response.by_bearing)
+        ):
             self._say(
                 f"the response holds from {bands_in_words(self._antennas.table)}, so bearings "
                 "outside that are flagged uncalibrated: measure it at this frequency too"

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from blocks.calibration.antennas import ideal_array_of
 from blocks.calibration.conventions import check_conventions
-from blocks.calibration.coverage import FEWEST_BEARINGS, distinct
+from blocks.calibration.coverage import FEWEST_BEARINGS, WIDEST_STEP_DEG, can_be_followed
 from blocks.calibration.delays import Delays
 from blocks.calibration.learning import Learnt, learn
 from blocks.calibration.phases import Phases
@@ -31,6 +31,7 @@ from pipeline.settings.calibration import Calibration, Measured
 log = logging.getLogger("onebit_doa")
 
 _SAME_FREQUENCY = 1e-3
+_ENOUGH = f"takes {FEWEST_BEARINGS} bearings or more, under {WIDEST_STEP_DEG:g}° apart"
 
 
 class Pilot(NamedTuple):
@@ -72,8 +73,8 @@ def calibration_from(
     ]
     if not learnt and len(near) < len(pilots):
         raise InputError(
-            f"the pilots differ in frequency, which takes {FEWEST_BEARINGS} bearings or more at "
-            "the horizon: add more, or keep those of one frequency"
+            f"the pilots differ in frequency, which {_ENOUGH}, at the horizon: add more, or keep "
+            "those of one frequency"
         )
     calibration = replace(
         _pooled(near or [middle], ideal, found),
@@ -91,20 +92,14 @@ def calibration_from(
 
 
 def _show_a_response(pilots: Sequence[Pilot], settings: Settings) -> bool:
-    if (
-        len(
-            distinct(
-                np.array([each.bearing_deg or 0 for each in pilots])
-                / (1 + 2 * settings.pilot_moves)
-            )
-        )
-        < FEWEST_BEARINGS
-    ):
+    if not can_be_followed(np.array([each.bearing_deg or 0 for each in pilots])):
         if settings.pilot_moves:
             log.warning(
                 "the pilot's bearing hardly changed, so no response was learnt: turn the array "
                 "itself round, as driving in loops does and circling the pilot does not"
             )
+        elif pilots[1:]:
+            log.info("the pilots give one phase for each element: a response %s", _ENOUGH)
         return False
     if max(abs(each.elevation_deg or 0) for each in pilots) > HORIZON_DEG:
         log.info("the pilots are off the horizon, so they give one phase for each element")

@@ -14,6 +14,10 @@ from pipeline.settings.calibration import Calibration
 log = logging.getLogger("onebit_doa")
 
 _MOST_NAMED = 6
+_SPARSE = (
+    ". Leaving one out doubles the gap there, so more pilots would both help and tell you more, "
+    "unless echoes are the cause"
+)
 
 
 def rms_errors_deg(calibration: Calibration) -> tuple[float, float]:
@@ -30,8 +34,8 @@ def say_how_good(calibration: Calibration) -> None:
     table, (before_deg, after_deg) = antennas.table, rms_errors_deg(calibration)
     log.info(
         "learnt the response from %d places. Left out in turn, their bearings err by %.2f° rms, "
-        "against %.2f° with one phase for each element",
-        *(len(table), after_deg, before_deg),
+        "against %.2f° with one phase for each element%s",
+        *(len(table), after_deg, before_deg, _SPARSE * (after_deg > before_deg / 2)),
     )
     is_line = not any(x for x, _ in calibration.positions_wavelengths)
     is_front_only = is_line and all(abs(wrap_180(each)) <= 90 for each in table.bearings_deg)

@@ -66,7 +66,7 @@ def build_meanwhile(geometry: Geometry) -> None:
 
 
 def _key(geometry: Geometry) -> str:
-    wavenumbers, phases_rad, _, series = space_of(geometry).manifold
+    wavenumbers, phases_rad, _, series, _ = space_of(geometry).manifold
     response = wavenumbers.tobytes() + phases_rad.tobytes() + series.tobytes()
     return hashlib.sha256(response + b"%d" % TABLE_VERSION).hexdigest()[:24]
 

@@ -85,15 +85,16 @@ def _aliases(space: Space, direction: Floats, peaks: Floats, errors: list[Error]
     noise = (total(errors) / NORMAL_95) ** 2 * space.mean_square_slope
     if any(each.flag and each.name != "response" for each in errors):
         noise = misfits[0] / max(1, space.geometry.elements - 2) / 2
-    noise, own_rad, elements = noise + 1e-8, space.doubt_rad(direction), space.geometry.elements
+    noise, elements = noise + 1e-8, space.geometry.elements
+    if min(misfits[1:]) - misfits[0] > RIVAL_CHI_SQUARE * (noise + space.least_known.doubt_rad**2):
+        return []
+    own_rad = space.known(direction).doubt_rad
     chi_squares = []
     for peak, misfit in zip(peaks, misfits, strict=True):
         # Where the response is less known, a misfit says less, and so does a good fit.
-        theirs = noise + max(0.0, space.doubt_rad(peak) ** 2 - own_rad**2) / elements
+        theirs = noise + max(0.0, space.known(peak).doubt_rad ** 2 - own_rad**2) / elements
         chi_square = misfit / theirs - misfits[0] / noise
         chi_squares.append(chi_square + (elements - 2) * math.log(theirs / noise))
-    if min(chi_squares[1:]) > RIVAL_CHI_SQUARE:
-        return []
     apart = [space.strides_between(peak[:-1], direction) for peak in peaks]
     nearest, aliases = apart.index(min(apart)), []
     shift = space.difference(direction, peaks[nearest, :-1]) * (apart[nearest] < 1)

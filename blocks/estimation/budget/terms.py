@@ -5,7 +5,7 @@ Each is a function that gives its 95% half-width and any flag, and changes nothi
 
 import math
 from collections.abc import Sequence
-from operator import attrgetter
+from operator import attrgetter, truediv
 
 import msgspec
 import numpy as np
@@ -38,7 +38,6 @@ _VISIBLE_PHASE_RAD, _VISIBLE_RESIDUAL, _VISIBLE_ROUNDING_RAD = (
 _BEAT_RAD = 0.1  # at 95%, for two equal QPSK signals with no noise
 _UNNOTICED_HALF_WIDTHS = 2.5  # a beat that pulled further would have made the fit poor
 _DOUBT_FREEDOM = 2  # the response's doubt weighs as much as two phases that are seen
-_LEAST_GAIN = 0.1  # in a deeper null, an element's phase is no more than unknown
 _HALF_WIDTH = attrgetter("half_width")
 
 
@@ -85,7 +84,9 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def direction(self) -> Floats:
-        return self.assessed.fit.sources[self.source, :LOG_AMPLITUDE]
+        fit = self.assessed.fit
+        first = fit.unknowns.starts[self.source]
+        return fit.values[first : first + fit.unknowns.axes]
 
     @property
     def by_part(self) -> list[float]:
@@ -127,7 +128,7 @@ def errors_of(own: Coordinate, bound: float, known: Conditions) -> list[Error]:
         errors.append(calibration(own, known))
     if known.site_rad:
         errors.append(site(own, known, misfits))
-    if assessed.fit.space.geometry.response and assessed.fit.space.axes:
+    if assessed.fit.space.geometry.response:
         errors.append(response(own, misfits))
     if known.frequency_share:
         errors.append(wavelength(own, known))
@@ -212,7 +213,7 @@ def residual(own: Coordinate, known: Conditions, noise: Error) -> Error:
         half_width = noise.half_width * math.sqrt(left.power / max(left.scatter, 1e-9))
     visible = _VISIBLE_RESIDUAL
     if own.assessed.fit.hypothesis.sources > 1:  # each has errors of its own, which none can free
-        visible += _SECOND_SOURCE_95 * own.assessed.fit.space.doubt_rad(own.direction)
+        visible += _SECOND_SOURCE_95 * own.assessed.fit.space.known(own.direction).doubt_rad
     return Error("residual", half_width, _flag(share, visible, known))
 
 
@@ -251,21 +252,16 @@ def site(own: Coordinate, known: Conditions, misfits: list[Error]) -> Error:
 def response(own: Coordinate, misfits: list[Error]) -> Error:
     """The antennas may differ from their model by its doubt, or by more if this window's phases
     do. A misfit that has its own term measures the same."""
-    space, seen = own.assessed.fit.space, own.assessed.phases
-    known, bearing_deg = space.geometry.response, space.bearing_deg(own.direction)
-    assert known is not None
-    elements = space.geometry.elements
-    gains = known.gains(bearing_deg or 0.0) or [1.0] * elements
-    by_element = zip(own.influence[:elements], own.by_phase, gains, strict=True)
-    pulls = [
-        math.hypot(by_gain, by_phase) / max(gain, _LEAST_GAIN)
-        for by_gain, by_phase, gain in by_element
-    ]
+    fit, seen = own.assessed.fit, own.assessed.phases
+    doubt_rad, is_covered, gains = fit.space.known(own.direction)
+    pulls = own.influence[: 2 * fit.unknowns.elements]  # by each gain, and then by each phase
+    lever = math.hypot(*(map(truediv, pulls, 2 * gains) if gains else pulls))
     excess = max(0.0, seen.power / seen.expected - 1) * seen.dimensions
-    variance = known.doubt_rad(bearing_deg) ** 2 * (1 + excess / (_DOUBT_FREEDOM + seen.dimensions))
-    square = (NORMAL_95 * math.hypot(*pulls)) ** 2 * variance - total(misfits) ** 2
-    flag = None if known.covers(bearing_deg or 0.0) else "uncalibrated"
-    return Error("response", math.sqrt(max(0.0, square)), flag)
+    square = (NORMAL_95 * doubt_rad * lever) ** 2 * (
+        1 + excess / (_DOUBT_FREEDOM + seen.dimensions)
+    )
+    square -= total(misfits) ** 2 if misfits else 0.0
+    return Error("response", math.sqrt(max(0.0, square)), None if is_covered else "uncalibrated")
 
 
 def wavelength(own: Coordinate, known: Conditions) -> Error:

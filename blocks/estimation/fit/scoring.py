@@ -52,7 +52,7 @@ class Fit(msgspec.Struct, frozen=True, dict=True):
 
     @cached_property
     def prediction(self) -> Prediction:
-        manifold, pairs = self.space.manifold, self.weights.pairs
+        manifold, pairs = self.space.manifold_for(self.hypothesis.has_errors), self.weights.pairs
         return predict(manifold, self.hypothesis, self.unknowns, self.origin, pairs)
 
     @cached_property
@@ -78,12 +78,14 @@ def solve(
     space: Space, hypothesis: Hypothesis, start: Floats, weights: Weights, steps: int = MOST_STEPS
 ) -> Fit:
     """Finds the root near `start`, or goes that many steps towards it."""
-    pairs, table = weights.pairs, weights.table
+    pairs, table, manifold = weights.pairs, weights.table, space.manifold_for(hypothesis.has_errors)
     unknowns = unknowns_of(hypothesis, len(pairs.biases) // 2, space.axes, space.stride)
+    if hypothesis.phases and space.is_measured and hypothesis.sources == 1:
+        unknowns = unknowns.weighted(space.known(start[2 * unknowns.elements :]).gains)
     shape = (*pairs.deviations.shape, table is not NO_ENTRIES, weights.least_noise, steps)
     if type(weights) is Weights and hypothesis.sources == 1 and not hypothesis.duty:
         lone = (
-            space.manifold,
+            manifold,
             1,
             space.axes,
             pairs.offsets,
@@ -93,7 +95,7 @@ def solve(
         )
         root = _solve_lone(lone, start, unknowns.free, unknowns.limits, shape)
     else:
-        case = space.manifold, hypothesis, unknowns, weights
+        case = manifold, hypothesis, unknowns, weights
         root = _solve_any(case, start, unknowns.free, unknowns.limits, shape)
     return Fit(space, hypothesis, unknowns, weights, *root)
 

@@ -15,7 +15,7 @@ from blocks.kernels.jit import kernel
 _POWER_ITERATIONS = 10  # each divides the error by the ratio of the first two eigenvalues
 _LOWEST_PEAK = 0.55  # of the highest power; a lower one is a sidelobe, and no rival
 _LOBE_STRIDES = 3.0  # from a peak, within which the beam has no other
-_MIRROR_STRIDES = 0.25  # the same with a measured response, where a line's front meets its back
+_MIRROR_STRIDES = 0.25  # the same where a line's front meets its back
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 8, 0.02  # in strides; the last step is still taken
 _MOST_PEAKS = 1024  # more than the widest array has on its horizon
 
@@ -69,12 +69,20 @@ def peaks_of(space: Space, wavefront: Array) -> Floats:
 
     A row holds a direction, and last about the weighted mean square of its phase errors.
     """
-    return _peaks(space.manifold, space.grid, space.grid_phasors, space.stride, wavefront)
+    least_apart = space.stride * (_MIRROR_STRIDES if space.has_mirror_peaks else _LOBE_STRIDES)
+    return _peaks(
+        space.manifold, space.grid, space.grid_phasors, space.stride, least_apart, wavefront
+    )
 
 
 @kernel
 def _peaks(
-    manifold: Manifold, grid: Matrix, responses: _Responses, stride: float, wavefront: ComplexVector
+    manifold: Manifold,
+    grid: Matrix,
+    responses: _Responses,
+    stride: float,
+    least_apart: float,
+    wavefront: ComplexVector,
 ) -> Matrix:
     (points, axes), elements = grid.shape, len(wavefront)
     weights, weighted, total = np.empty(elements), np.empty(elements, np.complex128), 1e-100
@@ -90,8 +98,6 @@ def _peaks(
         beam[point] = (output * output.conjugate()).real
         highest = point if beam[point] > beam[highest] else highest
 
-    is_measured = len(manifold.series) > 0
-    least_apart = stride * (_MIRROR_STRIDES if is_measured else _LOBE_STRIDES)
     peaks, count = np.empty((min(points, _MOST_PEAKS) + 1, axes + 1)), 0
     response, slopes = np.empty(elements, np.complex128), np.empty((axes, elements), np.complex128)
     for turn in range(points):
@@ -115,7 +121,7 @@ def _peaks(
             steer_into(manifold, peak, response, slopes)
             output, moved = 1e-100 + 0j, 0.0
             for k in range(elements):
-                if is_measured:  # receivers' gains differ, so only the phases choose
+                if len(manifold.series):  # receivers' gains differ, so only the phases choose
                     response[k] *= 1 / math.sqrt((response[k] * response[k].conjugate()).real)
                 output += weighted[k] * response[k]
             size = math.sqrt((output * output.conjugate()).real)

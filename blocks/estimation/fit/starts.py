@@ -1,7 +1,8 @@
 """Gives the values from which a fit starts: afresh, or from the fit of a neighbouring model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from operator import truediv
 
 import numpy as np
 
@@ -24,11 +25,16 @@ _PLANE_RAD2 = 0.3  # an image whose phases are further from a plane wave's is no
 _ECHO_STARTS, _STRONGEST_ECHO_START = 8, 0.7
 
 
-def from_principal(principal: Array, direction: Floats, kurtosis: float) -> Floats:
-    """Gives one source, as strong as the principal vector shows it."""
-    share = math.hypot(*map(abs, principal.tolist())) ** 2 / len(principal)
-    share = min(share, 1 - 1 / _HIGHEST_SNR)
-    snr = share / (1 - share)
+def from_principal(
+    principal: Array, direction: Floats, kurtosis: float, gains: Sequence[float] = ()
+) -> Floats:
+    """Gives one source, as strong as the principal vector shows it through antennas of such gains."""
+    sizes = [*map(abs, principal.tolist())]
+    share = math.hypot(*sizes) ** 2 / len(sizes)
+    noise = max(1 - share, 1 / _HIGHEST_SNR)
+    if gains:
+        share = math.hypot(*map(truediv, sizes, gains)) ** 2 / len(sizes)
+    snr = min(_HIGHEST_SNR - 1, share / noise)
     snr /= 1 - kurtosis * math.log1p(snr / 2)  # a carrier correlates the signs more
     return np.array([0.0] * (2 * len(principal)) + _source(direction, snr, kurtosis))
 

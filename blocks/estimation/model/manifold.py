@@ -39,6 +39,8 @@ class Manifold(NamedTuple):
     """Whether a direction is one angle round the first two axes, and not u along each axis."""
     series: ComplexMatrix = _IDEAL
     """[harmonic, element] of a measured response. It holds only on the horizon."""
+    gains_steer: bool = True
+    """Whether the derivatives include those of its gains."""
 
     @classmethod
     def of(cls, geometry: Geometry, frame: ArrayLike, is_angle: bool = False) -> "Manifold":
@@ -103,6 +105,7 @@ def _depart_from_ideal(
             slope = slope * turn + (row - highest) * series[row, k]
         total += 1e-9  # a null has no logarithm
         slope *= 1j * total.conjugate() / (total * total.conjugate()).real
+        slope = slope if manifold.gains_steer else 1j * slope.imag
         response[k] *= total * lowest
         slopes[0, k] += by_first * slope
         if len(slopes) > 1:

@@ -13,10 +13,12 @@ import numpy as np
 from blocks.core.arrays import Array, Floats
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
+from blocks.core.response import Known
 from blocks.estimation.model.manifold import Manifold, steer
 
 _MOST_GRID_ENTRIES = 1 << 24  # points × elements: 128 MiB
-_FLAT_WAVELENGTHS = 1e-6
+_FLAT_WAVELENGTHS, _THIN_SHARE = 1e-6, 0.3
+_IDEAL = Known(0.0, True, [])
 
 
 class Space:
@@ -37,33 +39,36 @@ class Space:
                 1,
             )
             self.manifold = Manifold.of(geometry, self.frame, is_angle=not geometry.is_linear)
-            span_rad = geometry.span_rad + self._measured_slope()
-        self.stride = 1 / span_rad
+            span_rad = geometry.span_rad
+        self.is_measured = bool(len(self.manifold.series))
+        """Whether the antennas' own response is known, and so their gains vary."""
+        self.stride = 1 / (span_rad + self._measured_slope())
         """The move of a coordinate that turns the phases by a radian across the array."""
 
     @classmethod
     def of_one_wavefront(cls, geometry: Geometry, phases_rad: Floats) -> "Space":
         """Gives a space with no coordinates, for a source whose direction is not in question."""
-        space = cls(geometry, with_elevation=False)
+        space = cls(geometry.ideal, with_elevation=False)
         space.axes, space.manifold = 0, Manifold(np.zeros((0, len(phases_rad))), phases_rad, False)
         return space
 
-    @property
-    def is_measured(self) -> bool:
-        """Tells whether the antennas' own response is known, and so their gains vary."""
-        return bool(len(self.manifold.series))
+    def manifold_for(self, has_errors: bool) -> Manifold:
+        """Once the elements have errors of their own, only the phases tell a direction. Gains are
+        measured far worse, and would otherwise pull it through their prior."""
+        is_changed = has_errors and self.is_measured
+        return self.manifold._replace(gains_steer=False) if is_changed else self.manifold
 
-    def bearing_deg(self, direction: Floats) -> float | None:
-        """Gives None off the horizon."""
-        if self.is_sky or not self.axes:
-            return None
+    @cached_property
+    def least_known(self) -> Known:
+        return max(self.geometry.response.by_bearing) if self.geometry.response else _IDEAL
+
+    def known(self, direction: Floats) -> Known:
+        """Gives what the response says of a direction. Off the horizon it is the most doubtful."""
+        if (response := self.geometry.response) is None or self.is_sky:
+            return self.least_known
         along = direction.item(0)
-        return math.degrees(along if self.manifold.is_angle else math.asin(min(1, max(-1, along))))
-
-    def doubt_rad(self, direction: Floats) -> float:
-        """Gives the standard error of the response, in phase and in log gain."""
-        response = self.geometry.response
-        return response.doubt_rad(self.bearing_deg(direction)) if response and self.axes else 0.0
+        angle = along if self.manifold.is_angle else math.asin(min(1.0, max(-1.0, along)))
+        return response.towards(math.degrees(angle))
 
     def _measured_slope(self) -> float:
         """Gives the rms by which the measured series changes with each radian of bearing."""
@@ -103,6 +108,12 @@ class Space:
         room."""
         pieces = np.array_split(self.grid, len(self.grid) // 4096 + 1)
         return np.vstack([steer(self.manifold, each)[0].astype(np.complex64) for each in pieces])
+
+    @cached_property
+    def has_mirror_peaks(self) -> bool:
+        """Tells whether it is a line that tells front from back, which meet at its endfire."""
+        depth, width = np.linalg.svd(self.manifold.wavenumbers, compute_uv=False)[[-1, 0]]
+        return self.is_measured and self.manifold.is_angle and bool(depth < _THIN_SHARE * width)
 
     @cached_property
     def grid_phasors(self) -> Array:

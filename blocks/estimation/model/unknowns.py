@@ -46,6 +46,11 @@ class Hypothesis(NamedTuple):
     echo: bool = False
     """Whether the one source also comes by a second path."""
 
+    @property
+    def has_errors(self) -> bool:
+        """Tells whether the elements' gains or phases are free."""
+        return self.gains or self.phases
+
 
 class Unknowns(NamedTuple):
     """Says where each unknown lies in the vector."""
@@ -63,6 +68,12 @@ class Unknowns(NamedTuple):
     """The free unknowns, with the kurtoses and amplitudes even if those are not."""
     every: Array
     """The same with the gains and phases too. The kurtoses come first, and those two last."""
+
+    def weighted(self, gains: list[float]) -> "Unknowns":
+        """The same error in an antenna's response turns its phase further, the lower its gain."""
+        limits = self.limits.copy()
+        limits[PRECISION, self.elements : 2 * self.elements] *= np.square(gains)
+        return self._replace(limits=limits)
 
     def sources_in(self, values: Floats) -> Floats:
         """Gives a view of the blocks, as [source, unknown]."""

@@ -36,6 +36,7 @@ _PLAIN_SHARE = 0.22  # of the covariances, or of their first eigenvalue: no one 
 # Of all the sources' power. No array is true to less, and no model of a strong signal's shape.
 _FAINTEST, _FAINTEST_BESIDE_CARRIER = 0.002, 0.01
 _IMAGED_SHARE = 0.5  # of the strongest source's power: above it, a source outshines its images
+_LINEAR_PHASE_RAD = 0.03
 _PAPERS = Hypothesis()
 
 
@@ -85,6 +86,8 @@ class _Search:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space = problem, problem.space
         self._can_test_envelope = len(problem.principal) > 2
+        self._known = self._space.known(problem.peaks)
+        self._phase_error_rad = math.hypot(problem.phase_error_rad, self._known.doubt_rad)
         self._tried: set[Hypothesis] = set()
         self._grown: set[Hypothesis] = set()
         self._is_keying_plain = False
@@ -118,7 +121,9 @@ class _Search:
             return self._pruned(
                 self._assessed(self._fit(hypothesis._replace(sources=count), start))
             )
-        start = starts.from_principal(problem.principal, problem.peaks[0, :-1], kurtosis)
+        start = starts.from_principal(
+            problem.principal, problem.peaks[0, :-1], kurtosis, self._known.gains
+        )
         # One step shows whether the paper's model holds, and most often reaches its root too.
         first = self._assessed(self._fit(hypothesis, start, steps=1))
         if first.fit.is_settled or (hypothesis == _PAPERS and not self._is_gaussian(first)):
@@ -169,12 +174,7 @@ class _Search:
         gains = best.gains.sigmas > FREEING_SIGMAS or (is_lone and (now.gains or misfits))
         phases = best.phases.sigmas > FREEING_SIGMAS or (is_lone and now.phases)
         # Phase errors that the calibration excuses may still be too large to be linear.
-        phases = phases or (
-            is_lone
-            and misfits
-            and best.phases.power > best.residual.power > 0
-            and bool(self._space.geometry.response)
-        )
+        phases = phases or (is_lone and misfits and self._phase_error_rad > _LINEAR_PHASE_RAD)
         misfits = misfits or gains or phases
         departs = misfits or not best.fit.is_settled or not self._is_gaussian(best)
         envelope = now.envelope or (departs and not best.is_envelope_known)
@@ -315,13 +315,7 @@ class _Search:
         problem = self._problem
         is_open = fit.hypothesis.envelope or (self._can_test_envelope and problem.signal == "auto")
         chances = SHAPED_SYMBOLS if problem.is_shaped else ANY_SIGNAL
-        return assess(fit, chances, not is_open, self._phase_error_rad(fit))
-
-    def _phase_error_rad(self, fit: Fit) -> float:
-        if not self._space.geometry.response:
-            return self._problem.phase_error_rad
-        doubt_rad = max(map(self._space.doubt_rad, fit.sources))
-        return math.hypot(self._problem.phase_error_rad, doubt_rad)
+        return assess(fit, chances, not is_open, self._phase_error_rad)
 
 
 def _is_better(freed: Assessment, before: Assessment) -> bool:
