@@ -30,7 +30,7 @@ def can_be_followed(bearings_deg: Floats) -> bool:
     """Tells whether enough of these are close together to show a response between them."""
     known = np.unique(np.round(bearings_deg / _APART_DEG) * _APART_DEG % 360)
     gaps = np.diff(known, append=known[0] + 360)
-    return np.count_nonzero(gaps < WIDEST_STEP_DEG) >= FEWEST_BEARINGS - 1
+    return int(np.sum(gaps < WIDEST_STEP_DEG)) >= FEWEST_BEARINGS - 1
 
 
 def covered(table: ResponseTable, frequency_hz: float) -> Array:

@@ -24,6 +24,7 @@ _NARROWEST_CYCLES = 0.006  # rms; the lags' window alone gives a carrier half as
 # The limiter spreads a strong signal beyond its band, with other phases than its own. No arcsine
 # law undoes that unless it is Gaussian. This regrowth stays under a fifth of its density.
 _REGROWTH = 0.2
+_REGROWTH_WITHIN_CYCLES = 0.02  # how far it turns the band's own phases, for its share beyond
 _CARRIERS_BANDS = 24  # the strongest so many may be carriers, which say nothing of that density
 _FLOOR_SAMPLES = 0.002  # what the arcsine law leaves, where the source is not Gaussian
 
@@ -115,8 +116,11 @@ def _fraction(first: Array, other: Array, lag: int) -> tuple[float, float]:
     level = np.abs(_smoothed(spectra.mean(axis=0))) - 2 * _smoothed(noise) / math.sqrt(
         _SMOOTHING / 3
     )
-    sizes = np.abs(spectra.mean(axis=0))
-    level[sizes < _REGROWTH * _wide_level(sizes)] = 0
+    sizes, regrowth_share = np.abs(spectra.mean(axis=0)), 0.0
+    # A carrier's harmonics may stand among its own sidebands, and show only as a curve.
+    if _REGROWTH * sizes.max() < (wide := _wide_level(sizes)) and (level > 0).any():
+        regrown = (sizes < _REGROWTH * wide) & (level > 0)
+        regrowth_share, level[regrown] = level[regrown].sum() / level.clip(0).sum(), 0
     if not (level > 0).any():
         return 0.0, math.inf
     excess_noise = np.maximum(1, _smoothed(noise) / (np.median(noise) + 1e-12))
@@ -140,7 +144,8 @@ def _fraction(first: Array, other: Array, lag: int) -> tuple[float, float]:
     curve = math.sqrt(max(0.0, curve_power) / float(heard @ heard) * heard.sum() / spread) / (
         2 * np.pi
     )
-    return delay, math.hypot(scatter, 2 * curve, _FLOOR_SAMPLES)
+    within = _REGROWTH_WITHIN_CYCLES * regrowth_share * math.sqrt(heard.sum() / spread)
+    return delay, math.hypot(scatter, 2 * curve, within, _FLOOR_SAMPLES)
 
 
 def _smoothed(values: Array) -> Array:

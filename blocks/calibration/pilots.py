@@ -11,6 +11,7 @@ from blocks.calibration.delays import Delays
 from blocks.core.arrays import Floats
 
 _SAME_DELAY = 0.5  # samples, between pilots, whose echoes move it a little
+_LONG_DELAY = 32  # samples: the harmonics of a keyed carrier can pass for less
 _LEAST_FREEDOM = 3  # with two pilots, Student's t would make every later interval useless
 
 
@@ -71,7 +72,7 @@ def pooled_delays(measured: Sequence[Delays]) -> Delays | None:
     noise = np.linalg.norm(weights * np.nan_to_num(ci95, posinf=0), axis=0)
     pooled = Delays(mean, np.maximum(noise, 2 * np.linalg.norm(weights * (samples - mean), axis=0)))
     if not pooled.sure.all():  # a long delay must go, even if its last sample is not known
-        is_late = np.abs(mean) > pooled.ci95 + _SAME_DELAY
+        is_late = np.abs(mean) > pooled.ci95 + _LONG_DELAY
         kept = np.where(is_late | pooled.sure, mean.round(), 0)
         return pooled._replace(samples=kept) if is_late.any() else None
     has_fractions = (np.abs(mean - mean.round()) > 2 * pooled.ci95 + 1e-9).any()

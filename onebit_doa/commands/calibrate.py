@@ -79,6 +79,8 @@ def calibrate(arguments: list[str], options: dict[str, object]) -> int:
 
     ends_by_hand = live and settings.pilot_position is not None
     stopped = stop_on_signals(stop, has_work_left=ends_by_hand)
+    if ends_by_hand:
+        log.info("drive until the pilot has been heard from every side, and then press Ctrl-C")
     try:
         result = calibrate_from(pipelines, captures, settings, receivers_deg(given))
     except InputError:

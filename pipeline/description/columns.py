@@ -48,10 +48,10 @@ class Row(NamedTuple):
     def frequency_hz(self, column: str) -> float:
         """A unit in the cell outranks the header's."""
         text, scale = self.text(column), _MULTIPLES_HZ.get(self.units[column], 1.0)
-        whole = re.sub(r"[.,]\d{1,2}$", "", text)
-        if scale == 1 and _GROUPED.fullmatch(whole):
+        form = "hertz, such as 435000000, or a unit, such as 435MHz"
+        if scale == 1 and _GROUPED.fullmatch(whole := re.sub(r"[.,]\d{1,2}$", "", text)):
             return float(re.sub(r"\D", "", whole))
-        value_hz = self._parsed(column, units.hertz, "a frequency such as 435000000 or 435MHz")
+        value_hz = self._parsed(column, units.hertz, form)
         return value_hz if text[-1].isalpha() else value_hz * scale
 
     def _parsed(self, column: str, parse: Callable[[str], float], form: str) -> float:

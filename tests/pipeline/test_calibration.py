@@ -71,8 +71,22 @@ def test_a_live_source_and_a_newer_file(tmp_path):
         f"run {scene} --true-bearing -40 --samples 16384 --calibration cal.json", cwd=tmp_path
     ).records
     assert (record["bearing_deg"], record["flags"]) == (pytest.approx(-40, abs=0.5), [])
-    (tmp_path / "cal.json").write_text(json.dumps({"version": 3}))
-    assert "version 3" in refusal("run synthetic --calibration cal.json", cwd=tmp_path)
+    (tmp_path / "cal.json").write_text(json.dumps({"version": 4}))
+    assert "version 4" in refusal("run synthetic --calibration cal.json", cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "band", [{"channel_offset": [900e3, -200e3]}, {"channel_offset": 900e3, "survey": True}]
+)
+def test_a_calibration_from_one_channel_serves_its_list_or_survey(band, caplog):
+    tone = np.exp(2j * np.pi * 0.37537 * np.arange(1 << 19))
+    samples = ERRORS[:, None] * tone + scenes.noise(scenes.random(0), (5, len(tone)))
+    settings = {"radius": "25cm", "sample_rate": 2.4e6, "channel_bandwidth": 25e3} | band
+    calibration = onebit_doa.calibrate(samples, frequency="400M", **settings)
+    onebit_doa.estimate(samples, frequency="400M", calibration=calibration, **settings)
+    assert "calibrate again" not in caplog.text
+    onebit_doa.estimate(samples, frequency="405M", calibration=calibration, **settings)
+    assert "400.9 MHz and not" in caplog.text
 
 
 def in_a_room(bearing_deg, seed, count=40_000):

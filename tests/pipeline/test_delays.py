@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from hypothesis import given
-from scipy import fft
+from scipy import fft, signal
 
 import onebit_doa
 from blocks.aligner import Aligner
@@ -28,8 +28,8 @@ def late(samples, delays):
 
 def heard(bearing_deg, source, snr_db, delays=DELAYS, seed=1):
     steering = PHASES * (1 if bearing_deg is None else scenes.line(4, bearing_deg))
-    signal = late(10 ** (snr_db / 20) * steering[:, None] * source, delays)
-    return signal + scenes.noise(random(seed), signal.shape)
+    arrived = late(10 ** (snr_db / 20) * steering[:, None] * source, delays)
+    return arrived + scenes.noise(random(seed), arrived.shape)
 
 
 def shifted(kind, cycles, count=1 << 18, oversampling=1):
@@ -204,11 +204,26 @@ def test_a_busy_band_is_not_taken_for_lags(seed, caplog):
     assert "aligned the channels" not in caplog.text
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_limiters_regrowth_beside_a_strong_signal_does_not_blur_its_lags(seed):
+    symbols = signal.resample_poly(scenes.waveform(random(seed), "qpsk", 1 << 16), 2, 1)
+    delays = [0, 288.2, -0.4, 682.3]
+    found = onebit_doa.calibrate(heard(20, symbols, 25, delays), pilot_bearing=20)
+    assert found.delays_samples == pytest.approx(delays, abs=0.15)
+
+
+def test_a_long_lag_is_taken_out_though_its_last_sample_is_not_known():
+    found = onebit_doa.calibrate(apart((0, 3000, 0, 0), 1 << 18, oversampling=64))
+    assert found.delays_samples == pytest.approx([0, 3000, 0, 0], abs=8)
+
+
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the shared recordings")
-def test_the_real_recording_whose_channels_are_out_of_step():
-    path = SHARED / "data/nflopnet/signal7.mat"
+@pytest.mark.parametrize("name", ["signal7", "signal20"])
+def test_the_real_recordings_whose_channels_are_out_of_step(name):
+    path, truth = SHARED / f"data/nflopnet/{name}.mat", [0, 288, 413, 0, 682, 0, 0, 0, 0]
     assert "channels 1, 2, 4 agree with channel 0's only at a lag" in command("replay", path).stderr
     done = command("replay --align", path)
     lags = done.stderr.partition("late by ")[2].partition(" samples")[0].split(", ")
-    assert [abs(int(lag)) for lag in lags] == [0, 288, 413, 0, 682, 0, 0, 0, 0]
-    assert not any("bad_channel" in record["flags"] for record in done.records)
+    assert [abs(int(lag)) for lag in lags] == truth
+    assert not any({"bad_channel", "uncalibrated"} & {*record["flags"]} for record in done.records)
+    assert np.abs(onebit_doa.calibrate(path).delays_samples) == pytest.approx(truth, abs=0.6)

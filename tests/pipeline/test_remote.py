@@ -41,8 +41,8 @@ def test_version_1_of_the_wire_format():
         [[1, 0, 1], [0, 1, 0]],
         True,
     )
-    with pytest.raises(WireError, match="wire version 3"):
-        Codec().decode([b"1bit\x03" + msgspec.msgpack.encode(header), unaligned])
+    with pytest.raises(WireError, match="wire version 4"):
+        Codec().decode([b"1bit\x04" + msgspec.msgpack.encode(header), unaligned])
 
 
 @given(

@@ -1,6 +1,7 @@
 """What released versions stored and sent, and the figures that they gave for it."""
 
 import json
+import math
 
 import msgspec
 import pytest
@@ -17,13 +18,16 @@ WIRE_2 = msgspec.msgpack.decode((FIXTURES / "wire2.msgpack").read_bytes())
 
 @pytest.mark.parametrize("settings", [{}, {"calibration": FIXTURES / "calibration2.json"}])
 def test_a_capture_with_delays_and_its_calibration_2(settings):
-    records = list(onebit_doa.stream(FIXTURES / "version2-delays.1bit", **settings))
+    records = list(onebit_doa.stream(FIXTURES / "version2-delays.1bit", explain=True, **settings))
     assert [(r.sample, r.station, r.flags) for r in records] == [
         (3, "hill", []),
         (4099, "hill", []),
     ]
     assert [r.azimuth_deg for r in records] == pytest.approx([42.08, 42.15], abs=0.05)
-    assert [r.ci95_deg for r in records] == pytest.approx([0.29, 0.26], rel=0.2)
+    # The file's two pilots stood elsewhere, and the released intervals had no term for that.
+    assert ["response" in r.error_budget for r in records] == [bool(settings)] * 2
+    released = [math.sqrt(r.ci95_deg**2 - r.error_budget.get("response", 0) ** 2) for r in records]
+    assert released == pytest.approx([0.29, 0.26], rel=0.2)
 
 
 def test_a_capture_of_one_channel():

@@ -28,7 +28,7 @@ _ECHO_STARTS, _STRONGEST_ECHO_START = 8, 0.7
 def from_principal(
     principal: Array, direction: Floats, kurtosis: float, gains: Sequence[float] = ()
 ) -> Floats:
-    """Gives one source, as strong as the principal vector shows it through antennas of such gains."""
+    """Gives one source, as strong as the principal vector shows it through those gains."""
     sizes = [*map(abs, principal.tolist())]
     share = math.hypot(*sizes) ** 2 / len(sizes)
     noise = max(1 - share, 1 / _HIGHEST_SNR)
