@@ -20,6 +20,7 @@ from blocks.core.stream import Layout, Stream
 
 _LEFT_OFF_RAD = 2e-4  # of the series' last harmonics together
 _NARROW_SHARE = 5e-4  # of the frequency: over it a response changes by under a tenth of a degree
+_WRONG_UNIT_SHARE = 0.01  # of the frequency: a table that ends below it is in MHz or the like
 _LEAST_ASYMMETRY_RAD, _ASYMMETRY_DOUBTS = math.radians(1), 3.0
 _MIRRORED = np.searchsorted(BEARINGS_DEG, (180 - BEARINGS_DEG) % 360)
 _IS_BEHIND = np.abs(BEARINGS_DEG - 180) < 80
@@ -47,14 +48,18 @@ class Antennas(NamedTuple):
                 f"{self.name} has {table.elements} elements but the array has {stream.elements}: "
                 "give this array's, or choose its channels with --channel-map"
             )
-        if (is_untuned := stream.filtered().frequency_at(1) is None) and len(
-            table.cell_frequencies_hz
-        ) > 1:
+        tuned_hz, measured_hz = stream.filtered().frequency_at(1), table.cell_frequencies_hz
+        if tuned_hz is None and len(measured_hz) > 1:
             raise InputError(f"{self.name} has several frequencies: add --frequency")
+        if 0 < measured_hz[-1] < _WRONG_UNIT_SHARE * (stream.frequency_hz or 0):
+            raise InputError(
+                f"{self.name} ends at {measured_hz[-1]:g} Hz, far below --frequency: give its "
+                "frequencies in hertz"
+            )
         if layout is None and not is_placed:
             layout = layout_of(table, stream.frequency_hz or 0.0, stream.wave_speed_m_s)
-        if layout and layout.in_metres and is_untuned and table.frequencies_hz.any():
-            scale = float(table.cell_frequencies_hz[0]) / stream.wave_speed_m_s
+        if layout and layout.in_metres and tuned_hz is None and measured_hz.any():
+            scale = float(measured_hz[0]) / stream.wave_speed_m_s
             layout = Layout.listing(layout.positions(table.elements, scale), in_metres=False)
         if layout:
             stream = replace(stream, layout=layout, roll_deg=0.0)

@@ -14,12 +14,14 @@ from blocks.estimation.model.manifold import unit_vectors
 _FAR_BETTER, _PLAIN_MISFIT = 0.5, 0.15
 _WIDEST_STEP_DEG, _LARGEST_TURN_RAD = 31.0, 2.0  # over which a phase can be followed
 _THIN_SHARE = 0.15  # of a line's length: coupling moves its elements' phase centres by less
-_BACKWARDS = {
-    "bearings": "its bearings run the other way round from the array's: count them clockwise, "
-    "check the sign of any --pilot-rate, and check how the elements are numbered",
-    "phases": "its phases have the opposite sign to the array's: an element nearer the source "
-    "must lead, so negate a table's, or add --conjugate for captures",
-}
+_MIRRORED = (
+    "its bearings run the other way round from the array's: count them clockwise, check the sign "
+    "of any --pilot-rate, and check how the elements are numbered"
+)
+_CONJUGATED = (
+    "its phases have the opposite sign to the array's, or the array faces backwards: an element "
+    "nearer the source must lead, so negate a table's, or add --conjugate for captures"
+)
 
 
 @lru_cache(maxsize=16)
@@ -33,17 +35,17 @@ def check_conventions(table: ResponseTable, ideal: IdealArray, name: str) -> Non
         rows = levelled(values / ideal.steering(bearings_deg, table.frequencies_hz))
         return 1 - float(np.linalg.norm(rows, 2)) ** 2 / rows.size
 
+    def however_aimed(bearings_deg: Floats) -> float:
+        return min(misfit(table.values, turn + bearings_deg) for turn in range(0, 360, 10))
+
     if (as_given := misfit(table.values, table.bearings_deg)) < _PLAIN_MISFIT:
         return
-    others = {
-        "bearings": min(
-            misfit(table.values, turn - table.bearings_deg) for turn in range(0, 360, 10)
-        ),
-        "phases": misfit(table.values.conj(), table.bearings_deg),
-    }
-    best = min(others, key=others.__getitem__)
-    if others[best] < _FAR_BETTER * as_given:
-        raise InputError(f"{name} cannot be right, since {_BACKWARDS[best]}")
+    conjugated = misfit(table.values.conj(), table.bearings_deg)
+    mirrored = however_aimed(-table.bearings_deg)
+    if conjugated < min(mirrored, _FAR_BETTER * as_given):
+        raise InputError(f"{name} cannot be right, since {_CONJUGATED}")
+    if mirrored < _FAR_BETTER * however_aimed(table.bearings_deg):
+        raise InputError(f"{name} cannot be right, since {_MIRRORED}")
 
 
 @lru_cache(maxsize=16)

@@ -20,8 +20,9 @@ FLAG_MEANINGS = {
     "bad_channel": "A channel is stuck, dead or out of step, and has been left out.",
     "locked_tone": "The signal is locked to the sample clock or sits at 0 Hz, so the signs round "
     "its phases. Move it or the tuning a little. The interval has been widened.",
-    "uncalibrated": "The radio's phases may have changed since it was calibrated, or its channels "
-    "could not be aligned. The bearing may be wrong: calibrate again.",
+    "uncalibrated": "The radio's phases may have changed since it was calibrated, its channels "
+    "could not be aligned, or the antennas' response was not measured at this bearing and "
+    "frequency. The bearing may be wrong: calibrate again.",
     "ghost": "Probably no emitter, but a product that the limiter made of stronger ones.",
 }
 

@@ -45,23 +45,30 @@ class Row(NamedTuple):
         form = f"degrees, from {-most_deg:g} to {most_deg:g}"
         return scale * self._parsed(column, units.number(-most_deg / scale, most_deg / scale), form)
 
-    def frequency_hz(self, column: str) -> float:
-        """A unit in the cell outranks the header's."""
+    def frequency_hz(self, column: str, least_hz: float = 0.0) -> float:
+        """A unit in the cell outranks the header's. Less than `least_hz` needs one."""
         text, scale = self.text(column), _MULTIPLES_HZ.get(self.units[column], 1.0)
         form = "hertz, such as 435000000, or a unit, such as 435MHz"
         if scale == 1 and _GROUPED.fullmatch(whole := re.sub(r"[.,]\d{1,2}$", "", text)):
             return float(re.sub(r"\D", "", whole))
         value_hz = self._parsed(column, units.hertz, form)
-        return value_hz if text[-1].isalpha() else value_hz * scale
+        if text[-1].isalpha():
+            return value_hz
+        if value_hz * scale < least_hz:
+            raise self._refusal(column, form)
+        return value_hz * scale
 
     def _parsed(self, column: str, parse: Callable[[str], float], form: str) -> float:
         text = self.text(column).removeprefix("'")
         try:
             return parse(text.replace(",", ".").replace("º", "°"))
         except ValueError:
-            raise InputError(
-                f"{self.where} has {text[:30]!r} as its {column}: give {form}"
-            ) from None
+            raise self._refusal(column, form) from None
+
+    def _refusal(self, column: str, form: str) -> InputError:
+        return InputError(
+            f"{self.where} has {self.cells[column][:30]!r} as its {column}: give {form}"
+        )
 
 
 def read_rows(path: Path, names: Mapping[str, str], needed: set[str], form: str) -> Iterator[Row]:

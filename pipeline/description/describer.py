@@ -192,14 +192,15 @@ class Describer:
         rises = settings.elevation != "none" and (
             settings.elevation or stream.analysis.elevation_deg
         )
-        if antennas and rises and not settings.response:
-            self._say(_POOLED, logging.INFO)
-            antennas = None
         listed = Layout.listing(self._points, in_metres=settings.positions is None)
         asked = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
-        if antennas:
-            is_usual = replace(asked.layout, left_to_right=False) == Layout()
-            stream = antennas.on(asked, is_placed=settings.shapes_array or not is_usual)
+        is_placed = settings.shapes_array or replace(asked.layout, left_to_right=False) != Layout()
+        if antennas and rises and not settings.response:
+            self._say(_POOLED, logging.INFO)
+            layout = asked.layout if is_placed else antennas.layout or asked.layout
+            stream, antennas = replace(asked, layout=layout, response=UNSET), None
+        elif antennas:
+            stream = antennas.on(asked, is_placed)
         elif not stream.measured_response:
             stream = asked
         if settings.shapes_array and stream.layout != asked.layout:

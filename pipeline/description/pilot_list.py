@@ -9,6 +9,7 @@ from pipeline.description.columns import BEARING_NAMES, FREQUENCY_NAMES, read_ro
 from pipeline.settings import Settings
 
 _MOST_PILOTS = 5000
+_LOWEST_RADIO_HZ = 1e5  # a bare number below it was meant as MHz
 _COLUMNS = {
     "file": "file filename path capture recording",
     "bearing": BEARING_NAMES,
@@ -41,7 +42,7 @@ def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCap
     if settings.pilot_rate and len(bearings_deg or ()) != 1:
         raise InputError("--pilot-rate needs the one bearing at the start: add --pilot-bearing")
     if settings.pilots:
-        listed = _read_list(Path(settings.pilots))
+        listed = _read_list(Path(settings.pilots), 0 if settings.wave_speed else _LOWEST_RADIO_HZ)
     elif bearings_deg and bearings_deg[1:]:
         if len(bearings_deg) != (count := len(captures) or 1):
             raise InputError(
@@ -63,7 +64,7 @@ def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCap
     ]
 
 
-def _read_list(path: Path) -> list[PilotCapture]:
+def _read_list(path: Path, least_hz: float) -> list[PilotCapture]:
     """Its paths count from its own folder."""
     listed: dict[Path, PilotCapture] = {}
     for row in read_rows(path, _COLUMNS, {"file", "bearing"}, _FORM):
@@ -81,7 +82,7 @@ def _read_list(path: Path) -> list[PilotCapture]:
             [capture],
             row.angle_deg("bearing", 360),
             row.angle_deg("elevation", 90) if row.cells.get("elevation") else None,
-            row.frequency_hz("frequency") if row.cells.get("frequency") else None,
+            row.frequency_hz("frequency", least_hz) if row.cells.get("frequency") else None,
             f"{name} ({row.where})",
         )
     return list(listed.values())

@@ -132,6 +132,16 @@ def test_a_turntable_and_the_sign_of_its_rate():
         onebit_doa.calibrate(samples, pilot_rate=10, **settings)
 
 
+def test_a_misaimed_mount_becomes_part_of_the_response():
+    def array(bearings_deg, frequency_hz):
+        return TOWER(np.add(bearings_deg, 70), frequency_hz)
+
+    bearings_deg = range(0, 121, 8)
+    pilots = [antennas.heard(array, deg, 1 << 14, deg) for deg in bearings_deg]
+    learnt = onebit_doa.calibrate(pilots, pilot_bearing=bearings_deg, **ARRAY)
+    holds(*antennas.judged(array, range(5, 120, 10), 5, response=learnt), 0.5)
+
+
 def test_a_recorded_drive_with_echoes_and_heading_errors(tmp_path):
     path = antennas.write_drive(tmp_path / "drive.1bit", TOWER, each=1024, echo_db=-12)
     command(
@@ -145,14 +155,15 @@ def test_a_recorded_drive_with_echoes_and_heading_errors(tmp_path):
 def test_a_live_drive_with_the_real_gpsd_ends_at_ctrl_c(tmp_path):
     """The car turns on the spot, against the synthetic source's sweep."""
     np.savez(tmp_path / "true.npz", **antennas.table_of(TOWER))
-    port, place = free_port(), travelled(PILOT, 180, 1000)
+    port, place, began_s = free_port(), travelled(PILOT, 180, 1000), time.time()
     line = "calibrate synthetic --true-response true.npz --frequency 435M --sample-rate 40960"
     line += f" --true-snr-db 10 --sweep-rate 10 --gpsd 127.0.0.1:{port} --output a.json"
     with (
-        gpsd(port, lambda now_s: (*place, 0, 0, -10 * now_s), step_s=0.1),
+        gpsd(port, lambda now_s: (*place, 0, 0, -20 - 10 * (now_s - began_s)), step_s=0.1),
         Running(line, "--pilot-position", f"{PILOT[0]},{PILOT[1]}", cwd=tmp_path) as running,
     ):
         running.said("Ctrl-C")
+        began_s = time.time()
         time.sleep(8)
         running.process.send_signal(signal.SIGINT)
         assert running.wait() == 0, running.errors
@@ -168,8 +179,8 @@ def test_a_live_calibration_keeps_the_response(tmp_path):
     turn = "--no-realtime --sample-rate 20k --sweep-rate 30 --pilot-bearing 20 --pilot-rate 30"
     command(f"calibrate {scene} {turn} --output a.json", cwd=tmp_path)
     port = free_port()
-    line = f"run {scene} --phase-error 90 --true-bearing 200 --calibration a.json --control --record x.1bit"
-    with Running(line, "--http", port, cwd=tmp_path) as running:
+    line = f"run {scene} --phase-error 90 --true-bearing 200 --calibration a.json --control"
+    with Running(line, "--record", "x.1bit", "--http", port, cwd=tmp_path) as running:
         assert "poor_fit" in next_record(port)["flags"]
         assert fetch(port, "/api/calibrate", "POST", {"pilot_bearing": 200})[0] == 200
         record = next_record(port, lambda record: not record["flags"])

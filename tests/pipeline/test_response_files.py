@@ -174,7 +174,7 @@ def test_the_synthetic_source_receives_through_a_response(table):
 
 
 def test_a_channel_map_leaves_antennas_out_of_the_table(table):
-    holds(*antennas.judged(TOWER, ROUND_DEG, response=table, channel_map=[0, 1, 3, 4]), 0.5)
+    holds(*antennas.judged(TOWER, ROUND_DEG, 4, response=table, channel_map=[0, 1, 3, 4]), 0.5)
 
 
 VALUES = TOWER(np.arange(0, 360, 10))
@@ -195,7 +195,8 @@ AS_SAVED = {
         "bearing_deg,element,gain_db,phase_deg,frequency_hz\n", "{},{},{},{},435e6\n"
     ),
     "a spreadsheet's": polar(
-        "Chamber run 7;;;;\r\n\r\nAzimuth (°);Element no.;Gain (dB);Phase (deg);Frequency (MHz)\r\n",
+        "Chamber run 7;;;;\r\n\r\n"
+        "Azimuth (°);Element no.;Gain (dB);Phase (deg);Frequency (MHz)\r\n",
         "{};{};{:.4f};{:.3f};435.0\r\n",
     ).replace(".", ","),
     "numpy's": polar("# bearing_deg element gain_db phase_deg\n", "{:.3e} {:.3e} {:e} {:e}\n"),
@@ -240,7 +241,7 @@ def test_a_bad_csv_is_refused_by_its_row(text, cause, tmp_path):
     [
         ({"response": VALUES.T}, "shape"),
         ({"response": np.abs(VALUES)}, "complex"),
-        ({"response": np.where(VALUES == VALUES[3, 1], np.nan, VALUES)}, "not finite, at 30°"),
+        ({"response": np.where(VALUES[3, 1] == VALUES, np.nan, VALUES)}, "not finite, at 30°"),
         ({"response": np.array([None])}, "not numbers"),
         ({"bearings_deg": np.radians(np.arange(0, 360, 10))}, "radians"),
         ({"frequencies_hz": [435.0]}, "hertz"),
