@@ -109,12 +109,11 @@ def test_a_dead_channel_is_refused_though_a_null_is_not():
         return TOWER(bearings_deg, frequency_hz) * (1.02 + facing)
 
     bearings_deg = range(0, 360, 12)
-    pilots = [antennas.heard(array, deg, 1 << 14, deg, "gaussian", 5) for deg in bearings_deg]
+    pilots = [antennas.heard(array, deg, 1 << 16, deg, "gaussian", 5) for deg in bearings_deg]
     learnt = onebit_doa.calibrate(pilots, pilot_bearing=bearings_deg, **ARRAY)
-    records, truths_deg = antennas.judged(array, ROUND_DEG, response=learnt)
-    assert scenes.rms(scenes.errors_deg(records, truths_deg)) < 0.5
+    holds(*antennas.judged(array, ROUND_DEG, 2, response=learnt), 0.5)
     for samples in pilots:
-        samples[3] = scenes.noise(scenes.random(77), 1 << 14)
+        samples[3] = scenes.noise(scenes.random(77), 1 << 16)
     with pytest.raises(onebit_doa.InputError, match="channel 3 is dead"):
         onebit_doa.calibrate(pilots, pilot_bearing=bearings_deg, **ARRAY)
 
