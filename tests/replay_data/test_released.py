@@ -9,6 +9,7 @@ import zmq
 
 import onebit_doa
 from pipeline.network.wire import Codec
+from replay_data.onebit import open_onebit
 from tests.support import ROOT, Running, command
 
 FIXTURES = ROOT / "tests/replay_data/fixtures"
@@ -57,7 +58,7 @@ def test_a_wire_2_hub_is_sent_what_it_knows():
         assert [array.tobytes() for array in arrays] == released[1:]
 
 
-@pytest.mark.parametrize("name", ["version1-channel.1bit", "version2-delays.1bit"])
+@pytest.mark.parametrize("name", ["version1-channel.1bit", "version2-delays.1bit", "version3.1bit"])
 def test_a_description_is_stored_as_it_was(name, tmp_path):
     def description(path):
         return json.JSONDecoder().raw_decode(path.read_bytes()[64:].decode("latin-1"))[0]
@@ -70,3 +71,22 @@ def test_logs_1_are_located():
     (fix,) = command("locate", *(FIXTURES / "logs1").iterdir()).records
     assert (fix["stations"], fix["bearings"]) == (2, 12)
     assert (fix["latitude"], fix["longitude"]) == pytest.approx((52.00898, 4.01458), abs=1e-4)
+
+
+@pytest.mark.parametrize("option", [None, "calibration", "response"])
+def test_a_capture_with_a_response_and_its_calibration_3(option):
+    """Its pilots stood from 0° to 240°, and its source at 70° and then at 290°."""
+    settings = {option: FIXTURES / "calibration3.json"} if option else {}
+    inside, outside = onebit_doa.stream(FIXTURES / "version3.1bit", **settings)
+    assert (inside.bearing_deg, inside.flags) == (pytest.approx(70.28, abs=0.1), [])
+    assert inside.ci95_deg == pytest.approx(0.34, rel=0.2)
+    assert outside.flags == ["uncalibrated"]
+    assert abs(outside.bearing_deg - 290) < outside.ci95_deg
+
+
+def test_wire_3_carries_the_response():
+    (frames,) = msgspec.msgpack.decode((FIXTURES / "wire3.msgpack").read_bytes())
+    (stored,) = open_onebit([FIXTURES / "version3.1bit"]).chunks(0, False)
+    sent = Codec().decode(frames)
+    assert sent.stream.response == stored.stream.measured_response
+    assert (sent.words == stored.words).all()
