@@ -26,7 +26,7 @@ from pipeline.settings.load import load_settings
 from tests import antennas, scenes
 from tests.support import SHARED, words
 
-WINDOW, PLACES, WINDOWS, PILOT_SNAPSHOTS = 4096, 90, 4, 1 << 17
+WINDOW, PLACES, PILOT_SNAPSHOTS = 4096, 90, 1 << 17
 ARRAYS: dict[str, Any] = {
     name: antennas.Solved(name) for name in ("mast", "roof") if SHARED.exists()
 }
@@ -40,6 +40,8 @@ class Way(NamedTuple):
     targets: tuple[float, float, float, float] = (np.inf, 0.9, np.inf, 1)
     """The RMSE, the coverage, the median half-width and the share flagged."""
     frequency_hz: float = antennas.FREQUENCY_HZ
+    windows: int = 4
+    """Of each waveform at each place."""
 
 
 def true_table(array: Any, folder: Path) -> dict[str, Any]:
@@ -83,7 +85,7 @@ def drive(echoes_last: int) -> Callable[[Any, Path], dict[str, Any]]:
 
 WAYS = (
     Way("None", lambda array, _: {"array": array.positions_m}, (np.inf, 0, np.inf, 1)),
-    Way("The true table", true_table, (np.inf, 0.93, np.inf, 0.03), 437e6),
+    Way("The true table", true_table, (np.inf, 0.93, np.inf, 0.03), 437e6, windows=40),
     Way("1 pilot", pilots(1)),
     Way("4 pilots", pilots(4)),
     Way("7 pilots", pilots(7)),
@@ -114,7 +116,7 @@ def print_way(way: Way, name: str, array: Any) -> None:
             has_a_back = tells_the_back(settings)
             bearings_deg = bearings_deg[(np.abs(reach) if has_a_back else reach) > 0.4]
         for kind in ("gaussian", "fm"):
-            where = bearings_deg, WINDOWS, WINDOW, kind, way.frequency_hz
+            where = bearings_deg, way.windows, WINDOW, kind, way.frequency_hz
             runs.append(antennas.judged(array, *where, **settings))
     records, truths_deg = runs[0][0] + runs[1][0], np.append(runs[0][1], runs[1][1])
     errors_deg, coverage = (

@@ -27,6 +27,11 @@ class Known(NamedTuple):
     gains: list[float]
     """Each element's, with no null at its full depth. Empty if only the doubt is known."""
 
+    @property
+    def excused_rad(self) -> float:
+        """A doubt that was only guessed must not hide a misfit, which is a measurement."""
+        return self.doubt_rad if self.gains else 0.0
+
 
 class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
     """Each element's ideal response is multiplied by a Fourier series in the bearing. It is given

@@ -103,6 +103,13 @@ def test_few_pilots_are_pooled_and_one_holds_less_far_from_it():
     assert antennas.judged(line, [30], calibration=splitter)[0][0].ci95_deg < 0.5
 
 
+def test_one_pilots_allowance_hides_no_misfit():
+    one = onebit_doa.calibrate(antennas.heard(TOWER, 100, 1 << 16), pilot_bearing=100, **ARRAY)
+    records, truths_deg = antennas.judged(TOWER, range(1, 360, 6), calibration=one, radius="26cm")
+    assert scenes.coverage(records, truths_deg) > 0.9
+    assert scenes.share(records, "poor_fit") > 0.8
+
+
 def test_a_dead_channel_is_refused_though_a_null_is_not():
     def array(bearings_deg, frequency_hz):
         facing = np.cos(np.radians(np.array(bearings_deg)[:, None] - 72 * np.arange(5)))

@@ -213,7 +213,7 @@ def residual(own: Coordinate, known: Conditions, noise: Error) -> Error:
         half_width = noise.half_width * math.sqrt(left.power / max(left.scatter, 1e-9))
     visible = _VISIBLE_RESIDUAL
     if own.assessed.fit.hypothesis.sources > 1:  # each has errors of its own, which none can free
-        visible += _SECOND_SOURCE_95 * own.assessed.fit.space.known(own.direction).doubt_rad
+        visible += _SECOND_SOURCE_95 * own.assessed.fit.space.known(own.direction).excused_rad
     return Error("residual", half_width, _flag(share, visible, known))
 
 
@@ -253,15 +253,16 @@ def response(own: Coordinate, misfits: list[Error]) -> Error:
     """The antennas may differ from their model by its doubt, or by more if this window's phases
     do. A misfit that has its own term measures the same."""
     fit, seen = own.assessed.fit, own.assessed.phases
-    doubt_rad, is_covered, gains = fit.space.known(own.direction)
+    known = fit.space.known(own.direction)
     pulls = own.influence[: 2 * fit.unknowns.elements]  # by each gain, and then by each phase
-    lever = math.hypot(*(map(truediv, pulls, 2 * gains) if gains else pulls))
+    lever = math.hypot(*(map(truediv, pulls, 2 * known.gains) if known.gains else pulls))
     excess = max(0.0, seen.power / seen.expected - 1) * seen.dimensions
-    square = (NORMAL_95 * doubt_rad * lever) ** 2 * (
-        1 + excess / (_DOUBT_FREEDOM + seen.dimensions)
+    variance = known.doubt_rad**2 + known.excused_rad**2 * excess / (
+        _DOUBT_FREEDOM + seen.dimensions
     )
-    square -= total(misfits) ** 2 if misfits else 0.0
-    return Error("response", math.sqrt(max(0.0, square)), None if is_covered else "uncalibrated")
+    square = (NORMAL_95 * lever) ** 2 * variance - (total(misfits) ** 2 if misfits else 0.0)
+    flag = None if known.is_covered else "uncalibrated"
+    return Error("response", math.sqrt(max(0.0, square)), flag)
 
 
 def wavelength(own: Coordinate, known: Conditions) -> Error:

@@ -87,7 +87,7 @@ class _Search:
         self._problem, self._space = problem, problem.space
         self._can_test_envelope = len(problem.principal) > 2
         self._known = self._space.known(problem.peaks)
-        self._phase_error_rad = math.hypot(problem.phase_error_rad, self._known.doubt_rad)
+        self._phase_error_rad = math.hypot(problem.phase_error_rad, self._known.excused_rad)
         self._tried: set[Hypothesis] = set()
         self._grown: set[Hypothesis] = set()
         self._is_keying_plain = False
