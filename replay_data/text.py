@@ -62,6 +62,10 @@ def decode_text(data: bytes, name: str) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{name} is damaged {encoding} text: save it again as UTF-8") from None
+        if b"\0" in data.rstrip(b"\x1a\0"):
+            raise InputError(
+                f"{name} is not text: check the path, and which option takes it"
+            ) from None
         log.warning("%s is not UTF-8, so its accents are read as Windows-1252", name)
         stray = {
             0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)

@@ -6,46 +6,59 @@ import numpy as np
 
 from blocks.calibration.coverage import FEWEST_BEARINGS, distinct
 from blocks.calibration.table import IdealArray, ResponseTable, levelled, turned_to
-from blocks.core.arrays import Array, Floats
 from blocks.core.errors import InputError
 from blocks.core.stream import Layout
 from blocks.estimation.model.manifold import unit_vectors
 
-_FAR_BETTER, _PLAIN_MISFIT = 0.5, 0.15
+_FAR_BETTER, _PLAIN_MISFIT, _UNLIKE_MISFIT = 0.5, 0.15, 0.5
 _WIDEST_STEP_DEG, _LARGEST_TURN_RAD = 31.0, 2.0  # over which a phase can be followed
 _THIN_SHARE = 0.15  # of a line's length: coupling moves its elements' phase centres by less
 _MIRRORED = (
     "its bearings run the other way round from the array's: count them clockwise, check the sign "
     "of any --pilot-rate, and check how the elements are numbered"
 )
+_TURNED = "unless the mount is, check the pilot's bearing or position, and any --heading"
+_UNLIKE = "is hardly like the array that is described: check --array and its size"
 _CONJUGATED = (
     "its phases have the opposite sign to the array's, or the array faces backwards: an element "
     "nearer the source must lead, so negate a table's, or add --conjugate for captures"
 )
 
 
+def misfit_of(table: ResponseTable, ideal: IdealArray) -> float:
+    """Gives the share of its power that one gain and phase for each element leave."""
+    rows = ideal.departures(table)
+    return 1 - float(np.linalg.norm(rows, 2)) ** 2 / rows.size
+
+
+def _best_aim(table: ResponseTable, ideal: IdealArray) -> tuple[float, float]:
+    """Gives the least misfit, and the degrees that are added to the bearings for it."""
+    return min(
+        (misfit_of(table.with_bearings(table.bearings_deg + turn), ideal), turn)
+        for turn in range(-180, 180, 5)
+    )
+
+
 @lru_cache(maxsize=16)
-def check_conventions(table: ResponseTable, ideal: IdealArray, name: str) -> None:
-    """Refuses a table that is far nearer to the ideal array with some sign changed."""
+def check_conventions(table: ResponseTable, ideal: IdealArray, name: str) -> str | None:
+    """Refuses a table that is far nearer to the ideal array with some sign changed. Gives a warning
+    if it is far from that array in a way that may be right."""
     table = _at_one_frequency(table, ideal.frequency_hz)
     if len(distinct(table.bearings_deg)) < 2 * FEWEST_BEARINGS:
-        return
-
-    def misfit(values: Array, bearings_deg: Floats) -> float:
-        rows = levelled(values / ideal.steering(bearings_deg, table.frequencies_hz))
-        return 1 - float(np.linalg.norm(rows, 2)) ** 2 / rows.size
-
-    def however_aimed(bearings_deg: Floats) -> float:
-        return min(misfit(table.values, turn + bearings_deg) for turn in range(0, 360, 10))
-
-    if (as_given := misfit(table.values, table.bearings_deg)) < _PLAIN_MISFIT:
-        return
-    conjugated = misfit(table.values.conj(), table.bearings_deg)
-    mirrored = however_aimed(-table.bearings_deg)
+        return None
+    if (as_given := misfit_of(table, ideal)) < _PLAIN_MISFIT:
+        return None
+    conjugated = misfit_of(table.with_values(table.values.conj()), ideal)
+    mirrored, _ = _best_aim(table.with_bearings(-table.bearings_deg), ideal)
+    aimed, turn_deg = _best_aim(table, ideal)
     if conjugated < min(mirrored, _FAR_BETTER * as_given):
         raise InputError(f"{name} cannot be right, since {_CONJUGATED}")
-    if mirrored < _FAR_BETTER * however_aimed(table.bearings_deg):
+    if mirrored < _FAR_BETTER * aimed:
         raise InputError(f"{name} cannot be right, since {_MIRRORED}")
+    if aimed < _FAR_BETTER * as_given:
+        return f"{name} is turned by about {abs(turn_deg)}° against the array: {_TURNED}"
+    phases = table.with_values(np.sign(table.values))
+    return f"{name} {_UNLIKE}" if misfit_of(phases, ideal) > _UNLIKE_MISFIT else None
 
 
 @lru_cache(maxsize=16)

@@ -4,17 +4,20 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
 from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Windows
 from blocks.places.geodesy import Position, between
 from blocks.places.navigator import Navigator, Stance
 
-_STRETCH_DEG, _STRETCH_S = 0.5, 0.2
+_STRETCH_DEG, _STRETCH_S, _SIDE_DEG = 0.5, 0.2, 30.0
 _WINDOW_S, _WINDOW_SNAPSHOTS = 0.05, (256, 8192)
 _POSITION_ERROR_M = 5.0  # at 95%, of a satellite fix in the open
+_FARTHEST_M = 300e3  # beyond any line of sight
 _WORST_ERROR_DEG = 15.0  # at 95%: a window in a sharp turn, or beside the pilot, is worth nothing
 
 
@@ -65,6 +68,11 @@ def on_a_drive(batches: Iterable[Windows], pilot: Position) -> _Labelled:
         for place, (position, heading_deg, error_deg) in enumerate(stances.values()):
             if position is not None and heading_deg is not None:
                 azimuth_deg, distance_m = between(position, pilot)
+                if distance_m > _FARTHEST_M:
+                    raise InputError(
+                        f"--pilot-position is {distance_m / 1e3:,.0f} km from the route: give the "
+                        "latitude first, with south and west negative"
+                    )
                 error_deg = math.hypot(
                     error_deg, math.degrees(math.atan2(_POSITION_ERROR_M, distance_m))
                 )
@@ -92,6 +100,13 @@ def stretches(labelled: _Labelled) -> Iterator[tuple[list[Windows], Label]]:
         labels.append(label)
     if windows:
         yield windows, _mean(labels)
+
+
+def passes(bearings_deg: Floats) -> float:
+    """Gives how often the bearing came to a typical side. Dithering on a border does not count."""
+    sides = bearings_deg[bearings_deg % _SIDE_DEG < _SIDE_DEG / 3] % 360 // _SIDE_DEG
+    arrivals = sides[np.diff(sides, prepend=-1) != 0]
+    return float(np.median(np.unique(arrivals, return_counts=True)[1])) if len(sides) else 0.0
 
 
 def _mean(labels: list[Label]) -> Label:

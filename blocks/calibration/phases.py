@@ -135,7 +135,9 @@ def _pooled(batches: Iterable[Windows]) -> tuple[Stream, Floats, Floats, Bits]:
     for batch in batches:
         stream, now = stream or batch.stream, batch.stream
         if stream.bank_size > 1:
-            raise InputError("the input is cut into several channels: calibrate from one")
+            raise InputError(
+                "the input was cut into several channels: record the pilot with one, or with none"
+            )
         if (now.frequency_hz, now.inputs) != (stream.frequency_hz, stream.inputs):
             raise InputError("the radio was retuned while calibrating: hold it still and try again")
         _extend(signs, batch)

@@ -111,6 +111,8 @@ class Regression:
                     shapes[place] = _Shape(rows, place)
         evidences = np.array([shape.evidences for shape in shapes.values()])
         weights = np.exp(evidences - evidences.max())
+        self.evidence = float(evidences.max() + np.log(weights.sum()))
+        """The log probability of the rows, but for a constant."""
         weights[weights.sum(axis=1) < _NEGLIGIBLE] = 0
         weighed = zip(shapes.values(), weights / weights.sum(), strict=True)
         self._shapes = [(shape, own) for shape, own in weighed if own.any()]

@@ -44,6 +44,10 @@ class Neighbourhood:
     def _regression(self) -> Regression:
         return Regression(self.rows)
 
+    @property
+    def evidence(self) -> float:
+        return self._regression.evidence
+
     def series(self, frequency_hz: float) -> Array:
         """Gives the departure from the ideal array, as [harmonic, element]."""
         log = self._ideal.log_frequencies(frequency_hz)

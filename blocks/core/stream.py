@@ -146,6 +146,12 @@ class Stream(msgspec.Struct, frozen=True):
         return self.response if self.response and self.response.elements else None
 
     @property
+    def receiver_phases_deg(self) -> list[float]:
+        """Gives the calibration's phases, unless they are a pilot's and hold the antennas' too."""
+        is_a_pilots = self.site_error_deg or (self.response and not self.measured_response)
+        return [] if is_a_pilots or self.uncalibrated else list(self.phases_deg)
+
+    @property
     def delays_due(self) -> tuple[float, ...]:
         """Gives what is still in the samples; empty if nothing is."""
         pairs = itertools.zip_longest(self.delays_samples, self.delays_removed, fillvalue=0.0)

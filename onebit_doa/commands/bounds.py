@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.errors import InputError
+from blocks.core.stream import Stream
 from pipeline.console import progress
 from pipeline.running.bounding import OF_A_SOURCE, bounds_for, source_of
 from pipeline.settings import chosen, flag_of, groups
@@ -65,7 +66,7 @@ def bound(arguments: list[str], options: dict[str, object]) -> int:
     hidden = {"source"} if count in (None, 1) else set()
     hidden |= set() if "elevation" in ranges else {"elevation_deg", "elevation_pcrlb_deg"}
     columns = [column for column in _COLUMNS if column.field not in hidden]
-    results = []
+    results, described = [], dict[object, Stream]()
     with (
         contextlib.closing(RowWriter(settings, columns)) as rows,
         progress("computing bounds", rows_wanted) as advance,
@@ -74,7 +75,7 @@ def bound(arguments: list[str], options: dict[str, object]) -> int:
             picked = dict(zip(ranges, values, strict=True))
             own = {name: picked.pop(name) for name in OF_A_SOURCE if name in picked}
             array = load_settings(shared | {name: value[0] for name, value in picked.items()})
-            rows.write(bounds := bounds_for(array, own))
+            rows.write(bounds := bounds_for(array, own, described))
             results += bounds
             advance(1)
     if figure and settings.plot:

@@ -106,7 +106,7 @@ def _report(result: Calibration, settings: Settings) -> None:
     delays: Sequence[float | None] = result.delays_samples or [None for _ in result.phases_deg]
     rows = zip(result.phases_deg, result.ci95_deg, result.snr_db, delays, strict=True)
     RowWriter(settings, _COLUMNS).write([_Element(k, *row) for k, row in enumerate(rows)])
-    if result.disagreement_deg is not None:
+    if result.disagreement_deg is not None and not settings.pilot_moves:
         log.info(
             "the %d pilots disagree by %.1f° rms in phase, which %s allows for",
             len(result.pilot_bearings_deg),

@@ -40,7 +40,7 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
         found.append("array geometry")
     bare_phases = not (then.size or calibration.channel_map)
     if calibration.channel_map != list(stream.channel_map) and not bare_phases:
-        found.append("channel map")
+        found.append(f"channel map, {','.join(map(str, calibration.channel_map)) or 'none'}")
     return found
 
 

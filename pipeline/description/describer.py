@@ -33,6 +33,10 @@ _UNCALIBRATED = (
 _UNPLACED = (
     "the response holds the elements' positions, so the options that give others are not used"
 )
+_UNCHECKED = (
+    "the response has no positions, so its bearings are taken to run clockwise: describe the array "
+    "to have that checked"
+)
 _POOLED = (
     "the calibration's response holds only at the horizon, so with --elevation it is taken as one "
     "phase for each element"
@@ -120,11 +124,11 @@ class Describer:
         if "none" in (settings.calibration, settings.response):
             stream = replace(stream, response=UNSET)
         stream = with_band(stream, source, settings, self._watch_for_ghosts, self._say)
-        if self._calibration:
-            stream = self._with_calibration(stream, self._calibration)
+        if calibration := self._calibration_for(stream):
+            stream = self._with_calibration(stream, calibration)
         if settings.align and source and source.real:
             raise InputError("--align needs I and Q, which real samples lack: drop it")
-        stream = self._with_antennas(stream)
+        stream = self._with_antennas(stream, calibration)
         check_geometries(stream.filtered())
         stream = with_site(stream, source, settings, self._say)
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
@@ -144,7 +148,9 @@ class Describer:
                 0, channels, settings.sample_rate or 4 * reach_hz or 1e6, settings.frequency or 3e8
             )
         if stream:
-            self.describe(stream, source)
+            stream = self.describe(stream, source)
+            if settings.frequency:
+                self.warn_if_unmeasured(stream.filtered())
 
     def announce(self, stream: Stream) -> None:
         """What every bearing will rest on, whether it was given or not."""
@@ -162,17 +168,10 @@ class Describer:
             return
         self._checked = key
         for what in mismatches(self._calibration, stream) if self._calibration else ():
-            self._say(f"the calibration was made with another {what}: calibrate again")
-        geometry = stream.geometry
-        if (
-            self._antennas
-            and geometry.response
-            and not any(each.is_covered for each in geometry.response.by_bearing)
-        ):
             self._say(
-                f"the response holds from {bands_in_words(self._antennas.table)}, so bearings "
-                "outside that are flagged uncalibrated: measure it at this frequency too"
+                f"the calibration was made with another {what}: use the same, or calibrate again"
             )
+        self.warn_if_unmeasured(stream)
         in_the_plane = stream.analysis.elevation_deg is None
         if in_the_plane and has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
             self._say(
@@ -186,9 +185,24 @@ class Describer:
                 logging.INFO,
             )
 
-    def _with_antennas(self, stream: Stream) -> Stream:
+    def warn_if_unmeasured(self, stream: Stream) -> None:
+        response = stream.geometry.response
+        if self._antennas and response and not any(each.is_covered for each in response.by_bearing):
+            self._say(
+                f"the response holds from {bands_in_words(self._antennas.table)}, so bearings "
+                "outside that are flagged uncalibrated: measure it at this frequency too"
+            )
+
+    def _calibration_for(self, stream: Stream) -> Calibration | None:
+        """What a capture knows of its receivers outranks what a --response remembers of them."""
+        known, is_remembered = self._calibration, not self.settings.calibration
+        if known and is_remembered and known.response and known.receiver_phases_deg:
+            return None if stream.receiver_phases_deg else known
+        return known
+
+    def _with_antennas(self, stream: Stream, calibration: Calibration | None) -> Stream:
         """Gives it the layout, and any response. One that the stream has keeps its own layout."""
-        settings, antennas, calibration = self.settings, self._antennas, self._calibration
+        settings, antennas = self.settings, self._antennas
         rises = settings.elevation != "none" and (
             settings.elevation or stream.analysis.elevation_deg
         )
@@ -201,6 +215,8 @@ class Describer:
             stream, antennas = replace(asked, layout=layout, response=UNSET), None
         elif antennas:
             stream = antennas.on(asked, is_placed)
+            if not (is_placed or antennas.layout):
+                self._say(_UNCHECKED, logging.INFO)
         elif not stream.measured_response:
             stream = asked
         if settings.shapes_array and stream.layout != asked.layout:
@@ -235,6 +251,8 @@ class Describer:
         # The settings that cut a recording's channels hold the rate and frequency from before.
         is_cut = native.band and asked[0] in (None, native.band.input_rate_hz)
         outranks = (is_cut and self.settings.channel_bandwidth) or (source and source.knows_tuning)
+        if native.band and not native.bank_shape and own[1] and asked[1]:
+            outranks = outranks or abs(own[1] - sum(native.band.listed_hz) - asked[1]) < 1
         first, second = (own, asked) if outranks else (asked, own)
         if asked[0] and own[0] and asked[0] != own[0] and source and not source.takes_rate:
             self._say("the radio's own sample rate is used: set it in Heimdall")

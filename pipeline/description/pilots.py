@@ -14,9 +14,11 @@ from blocks.calibration.conventions import check_conventions
 from blocks.calibration.coverage import FEWEST_BEARINGS, WIDEST_STEP_DEG, can_be_followed
 from blocks.calibration.delays import Delays
 from blocks.calibration.learning import Learnt, learn
+from blocks.calibration.moving import passes
 from blocks.calibration.phases import Phases
 from blocks.calibration.pilots import pool
 from blocks.calibration.table import IdealArray, ResponseTable, levelled
+from blocks.calibration.turntable import OVERLAPPING_DEG, WHOLE_TURN_DEG, rate_scale, turned_deg
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
 from blocks.core.geometry import wrap_180
@@ -31,6 +33,11 @@ from pipeline.settings.calibration import Calibration, Measured
 log = logging.getLogger("onebit_doa")
 
 _SAME_FREQUENCY = 1e-3
+_SHOWN = "what the pilots show"
+_ONE_PASS = (
+    "the pilot was heard from most sides only once, so that pass's echoes cannot be told from the "
+    "antennas, and intervals may be too narrow: drive three loops or more"
+)
 _ENOUGH = f"takes {FEWEST_BEARINGS} bearings or more, under {WIDEST_STEP_DEG:g}° apart"
 
 
@@ -52,17 +59,30 @@ def calibration_from(
     pilots: Sequence[Pilot], found: Delays | None, settings: Settings, receivers_deg: list[float]
 ) -> Calibration:
     """`found` are the delays that were taken out of every pilot. `receivers_deg` may be empty."""
-    middle = sorted(pilots, key=lambda each: each.frequency_hz)[(len(pilots) - 1) // 2]
+    place = int(np.argsort([each.frequency_hz for each in pilots])[(len(pilots) - 1) // 2])
+    middle = pilots[place]
     if len({(bool(each.frequency_hz), each.phases.stream.inputs) for each in pilots}) > 1:
         raise InputError(
             "the pilots differ in their elements, or only some have a frequency: give one array's, "
             "each with its frequency"
         )
-    if middle.bearing_deg is None or len(receivers_deg) != middle.phases.stream.inputs:
-        receivers_deg = []
+    receivers = _receivers_of(pilots, receivers_deg)
+    receivers_deg = receivers[place]
     ideal, learnt, set_aside = ideal_array_of(middle.phases.stream), None, []
     if _show_a_response(pilots, settings):
-        learnt = _learnt(pilots, ideal, receivers_deg, settings.pilot_moves)
+        measured = _table_of(pilots, ideal, receivers)
+        if settings.pilot_rate and settings.pilot_bearing:
+            measured = _at_the_true_rate(
+                measured, settings.pilot_bearing[0], settings.pilot_rate, ideal
+            )
+            relabelled = zip(pilots, measured.bearings_deg.tolist(), strict=True)
+            pilots = [each._replace(bearing_deg=deg) for each, deg in relabelled]
+        if doubt := check_conventions(measured, ideal, _SHOWN):
+            log.warning("%s", doubt)
+        if settings.pilot_position and passes(measured.bearings_deg) < 2:
+            log.warning(_ONE_PASS)
+        gain_errors = np.array([each.phases.noise[0] for each in pilots])
+        learnt = learn(measured, gain_errors, ideal, settings.pilot_moves)
         set_aside = [pilots[row].name for row in learnt.set_aside]
         _name_the_mislabelled(pilots, learnt)
         pilots = [pilots[row] for row in learnt.kept.tolist()]
@@ -107,21 +127,55 @@ def _show_a_response(pilots: Sequence[Pilot], settings: Settings) -> bool:
     return True
 
 
-def _learnt(
-    pilots: Sequence[Pilot], ideal: IdealArray, receivers_deg: list[float], is_one_capture: bool
-) -> Learnt:
+def _receivers_of(pilots: Sequence[Pilot], given_deg: list[float]) -> list[list[float]]:
+    """Gives the receivers' phases during each pilot: those given, or else those that were recorded
+    with it. All are empty unless all are known."""
+    receivers = [given_deg or each.phases.stream.receiver_phases_deg for each in pilots]
+    are_known = {len(each) for each in receivers} == {pilots[0].phases.stream.inputs}
+    return receivers if are_known and pilots[0].bearing_deg is not None else [[] for _ in pilots]
+
+
+def _table_of(
+    pilots: Sequence[Pilot], ideal: IdealArray, receivers_deg: list[list[float]]
+) -> ResponseTable:
     logs = np.array([each.phases.log_gains + 1j * each.phases.phases_rad for each in pilots])
-    gain_errors, phase_errors_rad = np.array([each.phases.noise for each in pilots]).T
     slope = math.sqrt(space_of(ideal.geometry).mean_square_slope)
     labels_rad = np.radians([each.bearing_error_deg for each in pilots]) / NORMAL_95
-    measured = ResponseTable(
+    return ResponseTable(
         np.array([each.frequency_hz for each in pilots]),
         np.array([each.bearing_deg for each in pilots], float),
-        np.exp(logs - 1j * np.radians(receivers_deg or 0)),
-        np.hypot(phase_errors_rad, slope * labels_rad),
+        np.exp(logs - 1j * np.radians(receivers_deg if receivers_deg[0] else 0)),
+        np.hypot([each.phases.noise[1] for each in pilots], slope * labels_rad),
     )
-    check_conventions(measured, ideal, "what the pilots show")
-    return learn(measured, gain_errors, ideal, is_one_capture)
+
+
+def _at_the_true_rate(
+    measured: ResponseTable, first_deg: float, rate_deg_s: float, ideal: IdealArray
+) -> ResponseTable:
+    """An error of 1% would be learnt as 3.6° of bearing, so the rate is measured if it can be."""
+    check_conventions(measured, ideal, _SHOWN)  # a rate of the wrong sign has no scale
+    turns_deg = turned_deg(measured.bearings_deg, first_deg)
+    scale, reach_deg = rate_scale(measured, first_deg, ideal), np.ptp(turns_deg)
+    if scale * reach_deg < WHOLE_TURN_DEG <= reach_deg:
+        raise InputError(
+            "the capture does not come round to its start, as it would at that --pilot-rate: "
+            f"it seems nearer {scale * rate_deg_s:.2g}°/s, so record a longer one"
+        )
+    if scale * reach_deg < OVERLAPPING_DEG:
+        log.warning(
+            "each 1%% that --pilot-rate is off is learnt as up to %.1f° of bearing: unless it is "
+            "exact, record a tenth more than a turn, from which it is measured",
+            reach_deg / 100,
+        )
+    if scale * reach_deg < WHOLE_TURN_DEG:
+        return measured
+    if scale != 1:
+        log.warning(
+            "the capture comes round to its start as it would at %.4g°/s, so that is used in place "
+            "of --pilot-rate",
+            scale * rate_deg_s,
+        )
+    return measured.with_bearings((first_deg + scale * turns_deg) % 360)
 
 
 def _name_the_mislabelled(pilots: Sequence[Pilot], learnt: Learnt) -> None:

@@ -15,8 +15,8 @@ log = logging.getLogger("onebit_doa")
 
 _MOST_NAMED = 6
 _SPARSE = (
-    ". Leaving one out doubles the gap there, so more pilots would both help and tell you more, "
-    "unless echoes are the cause"
+    ". Leaving one out doubles the gap there, so more bearings would both help and tell you "
+    "more, unless echoes or wrong labels are the cause"
 )
 
 
@@ -59,7 +59,6 @@ def say_how_good(calibration: Calibration) -> None:
 
 
 def bands_in_words(table: ResponseTable) -> str:
-    bands = (
-        f"{low_hz / 1e6:.4g} to {high_hz / 1e6:.4g} MHz" for low_hz, high_hz in bands_hz(table)
-    )
+    unit_hz, unit = (1e6, "MHz") if table.frequencies_hz.max() >= 1e6 else (1e3, "kHz")
+    bands = (f"{low / unit_hz:.4g} to {high / unit_hz:.4g} {unit}" for low, high in bands_hz(table))
     return " and from ".join(bands)

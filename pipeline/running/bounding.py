@@ -25,9 +25,17 @@ def source_of(values: Mapping[str, object]) -> Placed:
     return Placed(own.bearing, own.true_elevation, own.snr_db)
 
 
-def bounds_for(settings: Settings, lists: Mapping[str, Sequence[object]]) -> list[Bound]:
+def bounds_for(
+    settings: Settings,
+    lists: Mapping[str, Sequence[object]],
+    described: dict[object, Stream] | None = None,
+) -> list[Bound]:
     """Of sources that are there together. For each of `OF_A_SOURCE` that is `given`, they have
-    one value in common, or one each."""
+    one value in common, or one each.
+
+    Calls that differ only in `lists`, the elements and the window may share `described`, so that
+    files are read and warnings given once.
+    """
     count = max(map(len, lists.values()), default=1)
     if settings.sources not in (None, count) or any(
         len(v) not in (1, count) for v in lists.values()
@@ -42,10 +50,17 @@ def bounds_for(settings: Settings, lists: Mapping[str, Sequence[object]]) -> lis
     ]
     if len({(wrap_360(s.bearing_deg), s.elevation_deg) for s in sources}) < count:
         raise InputError("two sources are in one place, and have no bound: move one")
-    anywhere = (-90.0, 90.0) if "elevation" in lists else None
-    describer = Describer(replace(settings, sources=count, elevation=anywhere, known_snr_db=None))
+    described, key = {} if described is None else described, (settings.elements, settings.window)
+    if key not in described:
+        anywhere = (-90.0, 90.0) if "elevation" in lists else None
+        own = replace(settings, sources=count, elevation=anywhere, known_snr_db=None)
+        described[key] = _described(Describer(own))
+    with one_blas_thread():
+        return bounds_of(described[key].geometry, sources, described[key].analysis.window)
+
+
+def _described(describer: Describer) -> Stream:
     if describer.channels is None:
         raise InputError("the bound needs the size of the array: add --elements")
-    stream = describer.describe(Stream(0, describer.channels))
-    with one_blas_thread():
-        return bounds_of(stream.geometry, sources, stream.analysis.window)
+    describer.warn_if_unmeasured(stream := describer.describe(Stream(0, describer.channels)))
+    return stream

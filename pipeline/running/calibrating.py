@@ -25,6 +25,7 @@ from pipeline.description.describer import Describer
 from pipeline.description.pilot_list import PilotCapture
 from pipeline.description.pilots import Pilot, calibration_from
 from pipeline.description.response_report import say_how_good
+from pipeline.files import check_writable
 from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
 from pipeline.settings import Settings
@@ -34,6 +35,7 @@ from pipeline.settings.units import Span
 log = logging.getLogger("onebit_doa")
 
 LIVE_SNAPSHOTS = 1 << 21
+_LIVE_TURN_DEG = 400  # the overlap measures the rate
 _WINDOW = Span(8192, False)
 _SURE_OF_A_FRACTION = 0.05  # samples: 4.5° of phase half-way to the band's edge
 _WINDOWS_AS_PILOTS = 25  # each of a moving pilot's may be as weak as one of so many
@@ -44,7 +46,7 @@ _DEAD_SHARE = 0.8  # of the pilots: an element that is deaf to more has no mere 
 def for_calibrating(settings: Settings, live: bool) -> Settings:
     """One settings file serves for this and for the runs that use its result."""
     endless = live and not (settings.samples or settings.duration)
-    turn_s = 360 / abs(settings.pilot_rate) if settings.pilot_rate and endless else None
+    turn_s = _LIVE_TURN_DEG / abs(settings.pilot_rate) if settings.pilot_rate and endless else None
     # A response can only say where the elements are, and this run may be the one to write it.
     response = settings.response
     is_unwritten = (
@@ -62,7 +64,7 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
         channel_offset=offsets_hz and offsets_hz[:1],
         channel_bandwidth=None if whole_band else widths_hz and widths_hz[:1],
         align=settings.align and not whole_band,
-        calibration=None,
+        calibration="none" if settings.calibration == "none" else None,
         response=None if is_unwritten or settings.shapes_array else response,
         record=None,
         rotate_size=None,
@@ -76,13 +78,12 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
 
 def receivers_deg(settings: Settings) -> list[float]:
     """Gives the phases of a splitter's --calibration. Any other is only what is to be replaced."""
-    given = settings.calibration
+    given, learns = settings.calibration, settings.pilots or settings.pilot_moves
     if isinstance(given, str):
-        given = (
-            read_calibration(Path(given))
-            if Path(given).is_file() and given != settings.output
-            else None
-        )
+        path, is_replaced = Path(given), given == settings.output and not learns
+        given = read_calibration(path) if path.is_file() and not is_replaced else None
+        if learns and given and not given.pilots_deg and settings.output:
+            check_writable(Path(settings.output), force=True, inputs=[path])
     return given.phases_deg if given and not given.pilots_deg else []
 
 

@@ -126,7 +126,8 @@ def read_calibration(path: Path) -> Calibration:
             return msgspec.convert(document, Calibration, strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path} is not a calibration file ({error}): make one with `calibrate`"
+            f"{path} is not a calibration file ({error}): make one with `calibrate`, or give a "
+            "table as --response"
         ) from None
     raise InputError(
         f"{path} is calibration version {version!r}, and only 1 to {VERSION} are known: "

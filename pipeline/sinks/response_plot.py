@@ -26,7 +26,10 @@ def draw_response(figure: Any, calibration: Calibration) -> None:
             )
     before.set_title(f"Before, with one phase for each element: {before_deg:.2f}° rms")
     after.set_title(f"After, with the response that the other pilots give: {after_deg:.2f}° rms")
-    after.set_xlabel("The pilot's bearing (°)")
+    after.set_xlabel(
+        "The pilot's bearing (°)\nLeaving a pilot out doubles the gap there, so a response from "
+        "few is better than it looks here."
+    )
     for axes in (before, after):
         axes.set_ylabel("Error of its bearing (°)")
         axes.grid(alpha=0.3)

@@ -138,7 +138,42 @@ def test_a_turntable_and_the_sign_of_its_rate():
         onebit_doa.calibrate(samples, pilot_rate=10, **settings)
 
 
-def test_a_misaimed_mount_becomes_part_of_the_response():
+def test_a_turntables_rate_is_measured_if_it_comes_round(caplog):
+    samples = antennas.turning(TOWER, 30 + (np.arange(2000) + 0.5) / 5, 256)
+    settings = {"pilot_bearing": 30, "sample_rate": 12_800, **ARRAY}
+    for rate in (9.9, 10.5, 5):
+        learnt = onebit_doa.calibrate(samples, pilot_rate=rate, **settings)
+        holds(*antennas.judged(TOWER, ROUND_DEG, 2, response=learnt), 0.3)
+    assert caplog.text.count("so that is used in place") == 3
+    short = samples[:, : 1700 * 256]
+    with pytest.raises(onebit_doa.InputError, match="does not come round"):
+        onebit_doa.calibrate(short, pilot_rate=10.6, **settings)
+    onebit_doa.calibrate(short, pilot_rate=10, **settings)
+    assert "record a tenth more than a turn" in caplog.text
+
+
+def test_a_recordings_own_splitter_and_channel_count(tmp_path):
+    """The receivers start anew for each capture, and each is recorded with their calibration."""
+    band = {"sample_rate": 20e6, "channel_bandwidth": 4e6, "channel_offset": 7e6, **ARRAY}
+
+    def record(name, bearing_deg, turns):
+        errors, tone = ERRORS**turns, np.exp(2j * np.pi * 0.35371 * np.arange(1 << 16))
+        samples = (errors * TOWER([bearing_deg], 442e6)).T * tone
+        samples += scenes.noise(scenes.random(turns), samples.shape)
+        phases_deg = np.angle(errors, deg=True)
+        onebit_doa.estimate(samples, calibration=phases_deg, record=tmp_path / name, **band)
+        return f"{name},{bearing_deg},435MHz\n"
+
+    rows = [record(f"{n}.1bit", 15 * n, n) for n in range(8)]
+    (tmp_path / "p.csv").write_text("file,bearing_deg,frequency_hz\n" + "".join(rows))
+    learnt = onebit_doa.calibrate(pilots=tmp_path / "p.csv")
+    assert {row.frequency_hz for row in learnt.response} == {442e6}
+    record("later.1bit", 52, 11)
+    (later,) = onebit_doa.stream(tmp_path / "later.1bit", response=learnt, window="all")
+    assert (later.bearing_deg, later.flags) == (pytest.approx(52, abs=0.6), [])
+
+
+def test_a_misaimed_mount_becomes_part_of_the_response(caplog):
     def array(bearings_deg, frequency_hz):
         return TOWER(np.add(bearings_deg, 70), frequency_hz)
 
@@ -146,16 +181,26 @@ def test_a_misaimed_mount_becomes_part_of_the_response():
     pilots = [antennas.heard(array, deg, 1 << 14, deg) for deg in bearings_deg]
     learnt = onebit_doa.calibrate(pilots, pilot_bearing=bearings_deg, **ARRAY)
     holds(*antennas.judged(array, range(5, 120, 10), 5, response=learnt), 0.5)
+    assert "is turned by about" in caplog.text
+
+
+def test_pilots_of_a_circle_that_is_taken_for_a_line(caplog):
+    bearings_deg = range(0, 360, 20)
+    pilots = [antennas.heard(TOWER, deg, 1 << 14, deg) for deg in bearings_deg]
+    onebit_doa.calibrate(pilots, pilot_bearing=bearings_deg, **AT_435)
+    assert "hardly like the array" in caplog.text
 
 
 def test_a_recorded_drive_with_echoes_and_heading_errors(tmp_path):
     path = antennas.write_drive(tmp_path / "drive.1bit", TOWER, each=1024, echo_db=-12)
-    command(
-        f"calibrate {path} --pilot-position {PILOT[0]},{PILOT[1]} --output", tmp_path / "a.json"
-    )
+    line = f"calibrate {path} --pilot-position {PILOT[0]},{PILOT[1]} --output"
+    assert "warning" not in command(line, tmp_path / "a.json").stderr
+    assert "only once" in command(line, tmp_path / "one.json", "--duration", "12s").stderr
     records, truths_deg = antennas.judged(TOWER, ROUND_DEG, response=tmp_path / "a.json")
     holds(records, truths_deg, 1.2)
     assert np.median([record.ci95_deg for record in records]) < 3.5
+    swapped = f"calibrate {path} --pilot-position {PILOT[1]},{PILOT[0]} --output"
+    assert "km from the route" in refusal(swapped, tmp_path / "b.json")
 
 
 def test_a_live_drive_with_the_real_gpsd_ends_at_ctrl_c(tmp_path):
@@ -210,6 +255,7 @@ def test_a_live_calibration_keeps_the_response(tmp_path):
         ("file,bearing_deg,frequency_hz\nx.npy,0,435", "", "line 2 has '435' as its frequency"),
         ("x.npy,0", "", "no header row"),
         ("file,bearing_deg\nx.npy,0", "x.npy", "give no others"),
+        ("file,bearing_deg\nx.npy,0", "--response x.npy", "x.npy is not text"),
         (None, "x.npy --pilot-rate 5", "add --pilot-bearing"),
         (None, "x.npy --pilot-rate 5 --pilot-bearing 0", "add --sample-rate"),
         (None, "x.npy --pilot-position 52,4 --sample-rate 1M", "needs the station's route"),
@@ -223,6 +269,14 @@ def test_refusals(table, options, cause, tmp_path):
         f"calibrate {options} --output a.json", *["--pilots", "p.csv"] * bool(table), cwd=tmp_path
     )
     assert not (tmp_path / "a.json").exists()
+
+
+def test_the_splitters_calibration_is_not_overwritten_by_the_response(tmp_path):
+    listed = antennas.write_pilots(tmp_path, TOWER, range(0, 80, 20), count=1 << 14)
+    (tmp_path / "a.json").write_text('{"phases_deg": [0, 0, 0, 0, 0]}')
+    line = f"calibrate --pilots {listed} --calibration a.json --output a.json --force"
+    assert "also the input" in refusal(line, cwd=tmp_path)
+    assert "JSON, and no capture" in refusal("info a.json", cwd=tmp_path)
 
 
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the shared recordings")

@@ -259,4 +259,6 @@ def test_a_response_is_never_overwritten_and_outranks_the_geometry(table):
     assert "also the input" in refusal(line, "--force", "--output", table)
     done = command(line, "--radius", "40cm")
     assert "options that give others are not used" in done.stderr
+    elsewhere = command(line.replace("435M", "868M"), "--bearing", "0,10,20")
+    assert elsewhere.stderr.count("the response holds from") == 1
     assert done.records == [json.loads(command(line).stdout)]
