@@ -48,6 +48,20 @@ class Phases(NamedTuple):
     faults: list[int]
 
 
+class Pilot(NamedTuple):
+    phases: Phases
+    bearing_deg: float | None
+    """None for a splitter."""
+    elevation_deg: float | None = None
+    name: str = ""
+    bearing_error_deg: float = 0.0
+    """At 95%."""
+
+    @property
+    def frequency_hz(self) -> float:
+        return self.phases.stream.frequency_hz or 0.0
+
+
 def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
     """Pools the windows' parts, and fits a phase to each element. It refuses a signal too weak.
 

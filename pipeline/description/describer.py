@@ -3,21 +3,20 @@
 import dataclasses
 import logging
 
-import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
-from blocks.calibration.antennas import ideal_array_of
 from blocks.core.errors import InputError
 from blocks.core.source import Source
-from blocks.core.stream import Layout, Stream
+from blocks.core.stream import Stream
 from blocks.estimation.fit.search import has_grating_lobes
 from pipeline.description.analysis import chosen_analysis
+from pipeline.description.array import with_array
 from pipeline.description.array_files import antennas_of, calibration_of, listed_points
 from pipeline.description.band import check_channel_settings, check_geometries, with_band
-from pipeline.description.calibration import are_alike, calibrated, mismatches, with_antennas_told
-from pipeline.description.layout import chosen_layout, mapped
+from pipeline.description.calibration import calibrated, mismatches, with_antennas_told
+from pipeline.description.layout import mapped
 from pipeline.description.response_report import bands_in_words
 from pipeline.description.site import with_site
 from pipeline.description.summary import summary_of
@@ -29,17 +28,6 @@ log = logging.getLogger("onebit_doa")
 _UNCALIBRATED = (
     "the radio has been tuned or opened since it was calibrated, so bearings are flagged "
     "uncalibrated: calibrate it live, with --control"
-)
-_UNPLACED = (
-    "the response holds the elements' positions, so the options that give others are not used"
-)
-_UNCHECKED = (
-    "the response has no positions, so its bearings are taken to run clockwise: describe the array "
-    "to have that checked"
-)
-_POOLED = (
-    "the calibration's response holds only at the horizon, so with --elevation it is taken as one "
-    "phase for each element"
 )
 _TWICE = (
     "the response was learnt with no splitter's --calibration, so it holds the receivers' phases "
@@ -201,31 +189,8 @@ class Describer:
         return known
 
     def _with_antennas(self, stream: Stream, calibration: Calibration | None) -> Stream:
-        """Gives it the layout, and any response. One that the stream has keeps its own layout."""
-        settings, antennas = self.settings, self._antennas
-        rises = settings.elevation != "none" and (
-            settings.elevation or stream.analysis.elevation_deg
-        )
-        listed = Layout.listing(self._points, in_metres=settings.positions is None)
-        asked = replace(stream, layout=listed if self._points else chosen_layout(stream, settings))
-        is_placed = settings.shapes_array or replace(asked.layout, left_to_right=False) != Layout()
-        if antennas and rises and not settings.response:
-            self._say(_POOLED, logging.INFO)
-            layout = asked.layout if is_placed else antennas.layout or asked.layout
-            stream, antennas = replace(asked, layout=layout, response=UNSET), None
-        elif antennas:
-            stream = antennas.on(asked, is_placed)
-            if not (is_placed or antennas.layout):
-                self._say(_UNCHECKED, logging.INFO)
-        elif not stream.measured_response:
-            stream = asked
-        if settings.shapes_array and stream.layout != asked.layout:
-            places = (
-                np.array(ideal_array_of(each).geometry.positions_wavelengths)
-                for each in (stream, asked)
-            )
-            if not are_alike(*(each - each.mean(axis=0) for each in places)):
-                self._say(_UNPLACED)
+        stream = with_array(stream, self.settings, self._points, self._antennas, self._say)
+        antennas = self._antennas if stream.measured_response else None
         if calibration is None:
             return stream
         is_own = bool(antennas and calibration.response and antennas == self._own_antennas)

@@ -15,7 +15,7 @@ from blocks.aligner import Aligner
 from blocks.calibration import moving
 from blocks.calibration.coverage import FEWEST_BEARINGS
 from blocks.calibration.delays import ENOUGH_SNAPSHOTS, Delays, measure_delays
-from blocks.calibration.phases import measure_phases
+from blocks.calibration.phases import Pilot, measure_phases
 from blocks.calibration.pilots import pooled_delays
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Message, Windows
@@ -23,7 +23,7 @@ from blocks.estimation.statistics.faults import advice_on
 from pipeline.console import progress
 from pipeline.description.describer import Describer
 from pipeline.description.pilot_list import PilotCapture
-from pipeline.description.pilots import Pilot, calibration_from
+from pipeline.description.pilots import calibration_from
 from pipeline.description.response_report import say_how_good
 from pipeline.files import check_writable
 from pipeline.running.direct import Direct

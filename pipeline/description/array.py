@@ -1,0 +1,59 @@
+"""Settles a stream's array, between the options, a response and what its source knows."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+from msgspec import UNSET
+from msgspec.structs import replace
+
+from blocks.calibration.antennas import Antennas, ideal_array_of
+from blocks.core.stream import Layout, Stream
+from pipeline.description.calibration import are_alike
+from pipeline.description.layout import chosen_layout
+from pipeline.settings import Settings
+from pipeline.settings.groups.array import Points
+
+_UNPLACED = (
+    "the response holds the elements' positions, so the options that give others are not used"
+)
+_UNCHECKED = (
+    "the response has no positions, so its bearings are taken to run clockwise: describe the array "
+    "to have that checked"
+)
+_POOLED = (
+    "the calibration's response holds only at the horizon, so with --elevation it is taken as one "
+    "phase for each element"
+)
+
+
+def with_array(
+    stream: Stream,
+    settings: Settings,
+    points: Points,
+    antennas: Antennas | None,
+    say: Callable[[str, int], None],
+) -> Stream:
+    """Gives it the layout, and any response. One that the stream has keeps its own layout."""
+    rises = settings.elevation != "none" and (settings.elevation or stream.analysis.elevation_deg)
+    listed = Layout.listing(points, in_metres=settings.positions is None)
+    asked = replace(stream, layout=listed if points else chosen_layout(stream, settings))
+    is_placed = settings.shapes_array or replace(asked.layout, left_to_right=False) != Layout()
+    if antennas and rises and not settings.response:
+        say(_POOLED, logging.INFO)
+        layout = asked.layout if is_placed else antennas.layout or asked.layout
+        stream = replace(asked, layout=layout, response=UNSET)
+    elif antennas:
+        stream = antennas.on(asked, is_placed)
+        if not (is_placed or antennas.layout):
+            say(_UNCHECKED, logging.INFO)
+    elif not stream.measured_response:
+        stream = asked
+    if settings.shapes_array and stream.layout != asked.layout:
+        places = (
+            np.array(ideal_array_of(each).geometry.positions_wavelengths)
+            for each in (stream, asked)
+        )
+        if not are_alike(*(each - each.mean(axis=0) for each in places)):
+            say(_UNPLACED, logging.WARNING)
+    return stream
