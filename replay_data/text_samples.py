@@ -39,7 +39,7 @@ def looks_like_text(head: bytes) -> bool:
 def open_text(path: Path, hints: Hints) -> Capture:
     text = decode_text(Blob.of(path).head(MAX_TEXT_BYTES + 1), "it")
     if re.match(r'\s*\{\s*"', text):
-        raise InputError("it is JSON, and no capture: a calibration goes with --calibration")
+        raise InputError("it is JSON text, but no table of samples: name a capture")
     names, values = _table(_SPACED_SIGN.sub(r"\1", text.translate(_TIDY)), path)
     if len(values) < values.shape[1] and len(values) <= 2 * MAX_ELEMENTS + 1:  # a row for each
         names, values = [""] * len(values), values.T

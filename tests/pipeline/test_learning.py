@@ -276,7 +276,7 @@ def test_the_splitters_calibration_is_not_overwritten_by_the_response(tmp_path):
     (tmp_path / "a.json").write_text('{"phases_deg": [0, 0, 0, 0, 0]}')
     line = f"calibrate --pilots {listed} --calibration a.json --output a.json --force"
     assert "also the input" in refusal(line, cwd=tmp_path)
-    assert "JSON, and no capture" in refusal("info a.json", cwd=tmp_path)
+    assert "JSON text, but no table" in refusal("info a.json", cwd=tmp_path)
 
 
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the shared recordings")
