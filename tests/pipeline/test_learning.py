@@ -196,8 +196,12 @@ def test_a_recorded_drive_with_echoes_and_heading_errors(tmp_path):
     line = f"calibrate {path} --pilot-position {PILOT[0]},{PILOT[1]} --output"
     assert "warning" not in command(line, tmp_path / "a.json").stderr
     assert "only once" in command(line, tmp_path / "one.json", "--duration", "12s").stderr
-    records, truths_deg = antennas.judged(TOWER, ROUND_DEG, response=tmp_path / "a.json")
-    holds(records, truths_deg, 1.2)
+    records, _ = antennas.judged(TOWER, ROUND_DEG, response=tmp_path / "a.json")
+    for seed in (10, 20, 30):  # one response's errors are alike over tens of degrees
+        other = antennas.write_drive(tmp_path / "b.1bit", TOWER, each=1024, seed=seed, echo_db=-12)
+        learnt = onebit_doa.calibrate(other, pilot_position=PILOT)
+        records += antennas.judged(TOWER, ROUND_DEG, response=learnt)[0]
+    holds(records, np.tile(ROUND_DEG, 4), 1.2)
     assert np.median([record.ci95_deg for record in records]) < 3.5
     swapped = f"calibrate {path} --pilot-position {PILOT[1]},{PILOT[0]} --output"
     assert "km from the route" in refusal(swapped, tmp_path / "b.json")
