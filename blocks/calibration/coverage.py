@@ -6,6 +6,7 @@ import numpy as np
 
 from blocks.calibration.table import ResponseTable
 from blocks.core.arrays import Array, Floats
+from blocks.core.geometry import wrap_180
 from blocks.core.response import BEARINGS_DEG
 
 FEWEST_BEARINGS = 4
@@ -74,5 +75,5 @@ def _spanned(bearings_deg: Floats) -> Array:
 
 
 def _apart(known_deg: Floats) -> Floats:
-    turns = np.abs((BEARINGS_DEG[:, None] - known_deg + 180) % 360 - 180)
+    turns = np.abs(wrap_180(BEARINGS_DEG[:, None] - known_deg))
     return np.asarray(turns.min(axis=1, initial=180))

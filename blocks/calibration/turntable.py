@@ -8,9 +8,10 @@ from blocks.calibration.conventions import misfit_of
 from blocks.calibration.smoothing import Neighbourhood
 from blocks.calibration.table import IdealArray, ResponseTable, merged
 from blocks.core.arrays import Floats
+from blocks.core.geometry import wrap_180
 
 WHOLE_TURN_DEG, OVERLAPPING_DEG = 355.0, 375.0
-"""A turn as long as the first shows the rate to about 1%, and one as the second to 0.1%."""
+"""A turn as long as the first shows the rate to about 1%, and the second to tenths of that."""
 _HALF_TURNS = 3  # more would add time, and little else
 _ROUGH_SCALES = np.geomspace(0.4, 2.5, 185)
 _STEPS = 0.016 / 4.0 ** np.arange(4)  # of the scale
@@ -27,11 +28,9 @@ def rate_scale(measured: ResponseTable, first_deg: float, ideal: IdealArray) -> 
     turns_deg = turned_deg(measured.bearings_deg, first_deg)
     halves, pieces = np.abs(turns_deg) // 180, []
     for half in np.unique(halves)[:_HALF_TURNS]:
-        piece, middle_deg = (
-            merged(measured.picked(halves == half), ideal),
-            turns_deg[halves == half].mean(),
-        )
-        own_deg = middle_deg + (piece.bearings_deg - first_deg - middle_deg + 180) % 360 - 180
+        rows = halves == half
+        piece, middle_deg = merged(measured.picked(rows), ideal), turns_deg[rows].mean()
+        own_deg = middle_deg + wrap_180(piece.bearings_deg - first_deg - middle_deg)
         pieces.append((piece.frequencies_hz, own_deg, piece.values, piece.errors_rad))
     frequencies_hz, turns_deg, values, errors_rad = map(np.concatenate, zip(*pieces, strict=True))
 

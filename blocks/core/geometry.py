@@ -9,11 +9,14 @@ regular at endfire, and b in radians for any other.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from blocks.core.arrays import Floats
 from blocks.core.response import Response
+
+_Angles = TypeVar("_Angles", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -98,5 +101,5 @@ def wrap_360(angle_deg: float) -> float:
     return angle_deg % 360 % 360  # a tiny negative angle rounds to 360 the first time
 
 
-def wrap_180(angle_deg: float) -> float:
+def wrap_180(angle_deg: _Angles) -> _Angles:
     return (angle_deg + 180) % 360 - 180

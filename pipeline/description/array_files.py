@@ -64,6 +64,15 @@ def antennas_of(settings: Settings, calibration: Calibration | None) -> Antennas
     return _antennas_in(settings.response or calibration, settings)
 
 
+def are_learnt_by(
+    antennas: Antennas | None, calibration: Calibration | None, settings: Settings
+) -> bool:
+    if not (antennas and calibration and calibration.response):
+        return False
+    is_one_file = not (settings.response and settings.calibration)
+    return is_one_file or antennas == _antennas_in(calibration, settings)
+
+
 def true_antennas_of(settings: Settings) -> Antennas | None:
     antennas = _antennas_in(settings.true_response, settings)
     if settings.true_response and antennas is None:

@@ -1,6 +1,5 @@
 """Lays the user's settings over what a source knows of itself."""
 
-import dataclasses
 import logging
 
 from msgspec import UNSET
@@ -13,7 +12,12 @@ from blocks.core.stream import Stream
 from blocks.estimation.fit.search import has_grating_lobes
 from pipeline.description.analysis import chosen_analysis
 from pipeline.description.array import with_array
-from pipeline.description.array_files import antennas_of, calibration_of, listed_points
+from pipeline.description.array_files import (
+    antennas_of,
+    are_learnt_by,
+    calibration_of,
+    listed_points,
+)
 from pipeline.description.band import check_channel_settings, check_geometries, with_band
 from pipeline.description.calibration import calibrated, mismatches, with_antennas_told
 from pipeline.description.layout import mapped
@@ -48,9 +52,8 @@ class Describer:
         self._points = listed_points(settings)
         self._calibration = calibration_of(settings)
         self._antennas = antennas_of(settings, self._calibration)
-        self._own_antennas = antennas_of(
-            dataclasses.replace(settings, response=None), self._calibration
-        )
+        self._are_its_own = are_learnt_by(self._antennas, self._calibration, settings)
+        """Whether the antennas are those that the calibration learnt."""
         self._tuning_id = self._calibration.tuning_id if self._calibration else None
         """That of the radio for which the calibration holds."""
         self._said: set[str] = set()
@@ -190,13 +193,12 @@ class Describer:
 
     def _with_antennas(self, stream: Stream, calibration: Calibration | None) -> Stream:
         stream = with_array(stream, self.settings, self._points, self._antennas, self._say)
-        antennas = self._antennas if stream.measured_response else None
         if calibration is None:
             return stream
-        is_own = bool(antennas and calibration.response and antennas == self._own_antennas)
-        if antennas and antennas.holds_receivers and not calibration.pilots_deg:
+        holds_receivers = self._antennas and self._antennas.holds_receivers
+        if holds_receivers and stream.measured_response and not calibration.pilots_deg:
             self._say(_TWICE)
-        return with_antennas_told(stream, calibration, is_own)
+        return with_antennas_told(stream, calibration, self._are_its_own)
 
     def _with_calibration(self, stream: Stream, calibration: Calibration) -> Stream:
         """One that does not say which tuning it is of is taken to be of the first."""
@@ -215,9 +217,8 @@ class Describer:
         own = native.sample_rate_hz, native.frequency_hz
         # The settings that cut a recording's channels hold the rate and frequency from before.
         is_cut = native.band and asked[0] in (None, native.band.input_rate_hz)
-        outranks = (is_cut and self.settings.channel_bandwidth) or (source and source.knows_tuning)
-        if native.band and not native.bank_shape and own[1] and asked[1]:
-            outranks = outranks or abs(own[1] - sum(native.band.listed_hz) - asked[1]) < 1
+        gave_cut = self.settings.channel_bandwidth or _is_tuning_of(native, asked[1])
+        outranks = (is_cut and gave_cut) or (source and source.knows_tuning)
         first, second = (own, asked) if outranks else (asked, own)
         if asked[0] and own[0] and asked[0] != own[0] and source and not source.takes_rate:
             self._say("the radio's own sample rate is used: set it in Heimdall")
@@ -227,3 +228,10 @@ class Describer:
             frequency_hz=first[1] or second[1],
             wave_speed_m_s=self.settings.wave_speed or native.wave_speed_m_s,
         )
+
+
+def _is_tuning_of(stream: Stream, frequency_hz: float | None) -> bool:
+    """Tells whether it is the centre from which the stream's one channel was cut."""
+    if not (stream.band and stream.frequency_hz and frequency_hz) or stream.bank_shape:
+        return False
+    return abs(stream.frequency_hz - sum(stream.band.listed_hz) - frequency_hz) < 1

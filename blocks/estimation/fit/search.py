@@ -165,9 +165,9 @@ def subspace_directions(space: Space, signal_subspace: Array) -> tuple[Floats, A
 @lru_cache(maxsize=16)
 def has_grating_lobes(geometry: Geometry, sector_deg: tuple[float, float] | None) -> bool:
     """Tells whether two well separated bearings of the sector look nearly alike."""
-    if geometry.response and geometry.response.elements:
-        return False  # its aliases are never exact
     space, (first, last) = space_of(geometry), geometry.search_range(sector_deg)
+    if space.is_measured:
+        return False  # its aliases are never exact
     # Half-wave spacing confuses only the two endfires, so the sector's very ends stay out.
     coordinates = np.linspace(first, last, 64)[1:-1, None]
     for response in steer(space.manifold, coordinates)[0]:

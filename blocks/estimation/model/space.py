@@ -110,16 +110,18 @@ class Space:
         return np.vstack([steer(self.manifold, each)[0].astype(np.complex64) for each in pieces])
 
     @cached_property
-    def has_mirror_peaks(self) -> bool:
-        """Tells whether it is a line that tells front from back, which meet at its endfire."""
-        depth, width = np.linalg.svd(self.manifold.wavenumbers, compute_uv=False)[[-1, 0]]
-        return self.is_measured and self.manifold.is_angle and bool(depth < _THIN_SHARE * width)
-
-    @cached_property
     def grid_phasors(self) -> Array:
         """Gives the same without their gains."""
         responses = self.grid_responses
         return np.asarray(responses / np.abs(responses)) if self.is_measured else responses
+
+    @cached_property
+    def has_mirror_peaks(self) -> bool:
+        """Tells whether it is a line that tells front from back, which meet at its endfire."""
+        if not (self.is_measured and self.manifold.is_angle):
+            return False
+        depth, width = np.linalg.svd(self.manifold.wavenumbers, compute_uv=False)[[-1, 0]]
+        return bool(depth < _THIN_SHARE * width)
 
     @cached_property
     def mean_square_slope(self) -> float:
