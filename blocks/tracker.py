@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from blocks.core.messages import Bearings, Block, Message
-from blocks.core.record import Bearing
 from blocks.core.stream import Stream
 from blocks.kernels.jit import kernels_in
 from blocks.places.navigator import Navigator, Stance, Stances, fill
@@ -41,22 +40,15 @@ class Tracker(Block):
     def _tracked(self, message: Bearings, stances: Stances) -> Bearings:
         if (stream := message.stream) is not self._stream:
             self._configure(stream)
-        first = 0
-        for sample, window in itertools.groupby(message.records, lambda record: record.sample):
-            records = list(window)
+        records = message.records
+        for sample, window in itertools.groupby(range(len(records)), lambda n: records[n].sample):
             if stream.site.moves:
                 self._turn(stances[sample])
             if stream.emitters_come_and_go:
-                for place, reach_deg in self._follow_all(sample, records, stream):
-                    budget = message.budgets[first + place].reaching(
-                        reach_deg, "unresolved", "ambiguous"
-                    )
-                    message.budgets[first + place] = budget
-                    budget.fill(records[place])
+                self._follow_all(message, [n for n in window if records[n].detected])
             else:
-                for record in records:
-                    self._follow_listed(record, stream)
-            first += len(records)
+                for n in window:
+                    self._follow_listed(message, n)
         for record in message.records if stances else ():
             fill(record, stances[record.sample], stream)
         return message
@@ -78,27 +70,32 @@ class Tracker(Block):
             self._emitters = {}
         self._key, self._stream = key, stream
 
-    def _follow_listed(self, record: Bearing, stream: Stream) -> None:
+    def _follow_listed(self, message: Bearings, place: int) -> None:
+        record, stream = message.records[place], message.stream
         channel = record.offset_hz, record.bandwidth_hz
         if (emitter := self._emitters.get(channel)) is None:
             emitter = self._emitters[channel] = Emitter(stream, next(self._numbers), record)
         before = emitter.follower.tracks_begun
-        emitter.follower.follow(record, self._frame)
+        self._give(emitter, message, place)
         if stream.has_several_emitters:
             if 0 < before < emitter.follower.tracks_begun:
                 emitter.number = next(self._numbers)
             record.emitter = emitter.number
 
-    def _follow_all(
-        self, sample: int, window: list[Bearing], stream: Stream
-    ) -> Iterator[tuple[int, float]]:
-        """Yields the place of each record that several tracks share, and how far they reach."""
-        places = [place for place, record in enumerate(window) if record.detected]
-        if not (records := [window[place] for place in places]):
+    def _give(self, emitter: Emitter, message: Bearings, place: int) -> None:
+        budgets = message.budgets
+        budgets[place] = emitter.take(message.records[place], budgets[place], self._frame)
+        if (track := emitter.follower.taken_by) is not None:
+            message.tracks[place] = track
+
+    def _follow_all(self, message: Bearings, places: list[int]) -> None:
+        """Follows the detections of one window, which are at these places in the message."""
+        if not (records := [message.records[place] for place in places]):
             return
+        stream, frame = message.stream, self._frame
         by_channel: dict[object, list[Emitter]] = defaultdict(list)
         for emitter in list(self._emitters.values()):
-            if not emitter.expect(sample, self._frame):
+            if not emitter.expect(records[0].sample, frame):
                 del self._emitters[emitter.number]
                 continue
             for channel in channels_of(emitter.last, stream, beyond=1):
@@ -107,13 +104,13 @@ class Tracker(Block):
             {each: None for c in channels_of(record, stream) for each in by_channel.get(c, ())}
             for record in records
         ]
-        pairings = pair_up(records, nearby, stream, self._frame)
+        pairings = pair_up(records, nearby, stream, frame)
         for place, record, (own, hidden) in zip(places, records, pairings, strict=True):
             if own is None:
                 number = next(self._numbers)
                 own = self._emitters[number] = Emitter(stream, number, record)
             record.emitter = own.number
             if hidden:
-                yield place, own.share(record, hidden, self._frame)
+                message.budgets[place] = own.share(record, message.budgets[place], hidden, frame)
             else:
-                own.take(record, self._frame)
+                self._give(own, message, place)

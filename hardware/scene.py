@@ -6,6 +6,7 @@ from typing import Literal
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from blocks.core.arrays import Array, Floats
@@ -16,7 +17,8 @@ from hardware.busy_band import BusyBand
 
 Waveform = Literal["gaussian", "tone", "fm", "qpsk"]
 
-_STEER_EVERY = 512
+_STEER_EVERY, _STEPS_IN_A_FADE = 512, 50
+_SCATTERERS = 12
 _CARRIER_CYCLES = 0.0381966  # per sample, far from any small fraction
 _SYMBOL_SAMPLES = 4
 _FILTER_SPAN = 6
@@ -39,6 +41,10 @@ class Scene(msgspec.Struct, frozen=True):
     second_db: float = -6.0
     echo_bearing: float | None = None
     echo_db: float = -6.0
+    fading: float | None = None
+    """The scatterers' greatest Doppler shift, in hertz."""
+    fading_db: float = -6.0
+    fading_spread: float = 20.0
     comparator_offset: float = 0.0
     comparator_hysteresis: float = 0.0
     gain_error_db: float = 0.0
@@ -86,10 +92,10 @@ def _fill_noise(out: Array, counter: int, quantiles: Array) -> None:
 
 
 @bulk_kernel
-def _add_steered(out: Array, source: Array, gains: Array, skip: int) -> None:
-    """Add the source to one element, under a gain that changes every _STEER_EVERY samples."""
+def _add_steered(out: Array, source: Array, gains: Array, every: int, skip: int) -> None:
+    """Add the source to one element, under a gain that changes `every` so many samples."""
     for cell in range(len(gains)):
-        first, stop = max(0, cell * _STEER_EVERY - skip), (cell + 1) * _STEER_EVERY - skip
+        first, stop = max(0, cell * every - skip), (cell + 1) * every - skip
         target, span, gain = out[first:stop], source[first:stop], gains[cell]
         for n in range(len(span)):
             target[n] += gain * span[n]
@@ -121,12 +127,15 @@ class Renderer:
         self._offsets = scene.comparator_offset * (offsets[0] + 1j * offsets[1])
         self._echo_turn, self._carrier_turn = rng.random(2)
         self._comparators = np.ones((elements, 2))
+        self._scatterers = rng.uniform(-1, 1, (_SCATTERERS, 3)).tolist()
+        fade_samples = rate_hz / max(scene.fading or 0, 1e-9)
+        self._steer_every = min(_STEER_EVERY, math.ceil(fade_samples / _STEPS_IN_A_FADE))
 
     def render(self, start: int, count: int) -> list[Array]:
         """One complex64 array for each element."""
-        scene = self._scene
-        cells = np.arange(start // _STEER_EVERY, (start + count - 1) // _STEER_EVERY + 1)
-        times_s = ((cells + 0.5) * _STEER_EVERY / self._rate_hz).tolist()
+        scene, every = self._scene, self._steer_every
+        cells = np.arange(start // every, (start + count - 1) // every + 1)
+        times_s = ((cells + 0.5) * every / self._rate_hz).tolist()
         changing = scene.sweep_rate or scene.on_off
         bearings = [
             scene.bearing_at(t, self._geometry.is_linear)
@@ -136,6 +145,8 @@ class Renderer:
         if scene.echo_bearing is not None:
             echo = 10 ** (scene.echo_db / 20) * np.exp(2j * np.pi * self._echo_turn)
             paths = paths + echo * self._steering([scene.echo_bearing], scene.true_elevation)
+        if scene.fading is not None:
+            paths = paths + self._scatter(np.array(bearings), np.array(times_s), scene.fading)
         if scene.on_off:
             paths = paths * [scene.is_on(time_s) for time_s in times_s]
         emitters = [] if self._band else [(self._waveform(start, count), paths)]
@@ -152,7 +163,7 @@ class Renderer:
             gains = np.empty((len(rows), len(cells)), np.complex64)
             gains[:] = paths
             for row, element_gains in zip(rows, gains, strict=True):
-                _add_steered(row, source, element_gains, start % _STEER_EVERY)
+                _add_steered(row, source, element_gains, every, start % every)
         for row, offset, states in zip(rows, self._offsets, self._comparators, strict=True):
             if offset:
                 row += np.complex64(offset)
@@ -162,7 +173,17 @@ class Renderer:
                 )
         return rows
 
-    def _steering(self, bearings_deg: list[float], elevation_deg: float) -> Array:
+    def _scatter(self, bearings_deg: Floats, times_s: Floats, doppler_hz: float) -> Array:
+        """Clarke's model: each scatterer's Doppler shift is that of a random way of moving."""
+        scene = self._scene
+        paths = sum(
+            self._steering(bearings_deg + side * scene.fading_spread, scene.true_elevation)
+            * np.exp(2j * np.pi * (doppler_hz * math.cos(math.pi * way) * times_s + turn))
+            for side, way, turn in self._scatterers
+        )
+        return np.asarray(paths * 10 ** (scene.fading_db / 20) / math.sqrt(_SCATTERERS))
+
+    def _steering(self, bearings_deg: ArrayLike, elevation_deg: float) -> Array:
         responses = steering_vectors(self._geometry, bearings_deg, elevation_deg)
         return np.asarray((self._gains * responses).T)
 

@@ -34,6 +34,7 @@ def records(rng, name, places, emitter, ci95_deg=1.5, heading_error_deg=2, echoe
         record = {
             "time": iso_time((START_S + n) * 10**9),
             "ci95_deg": ci95_deg,
+            "track_ci95_deg": None,
             "flags": [],
             "frequency_hz": 433.92e6,
             "bandwidth_hz": 12.5e3,

@@ -20,6 +20,8 @@ class Term(msgspec.Struct, frozen=True, gc=False):
     half_width_deg: float = 0.0
     """At 95%. It is 0 for a cause that is worth a flag, but whose size nothing shows."""
     flag: str | None = None
+    pattern: tuple[float, ...] = ()
+    """For a distorted wavefront, the elements' phase errors as a unit vector."""
 
 
 def flagged(flag: str) -> Term:

@@ -222,6 +222,10 @@ class Bearings(msgspec.Struct, tag=True):
     arrived_s: float = 0.0
     budgets: list[ErrorBudget] = []
     """Of each record, so that the tracker can add what only a track's past shows."""
+    tracks: dict[int, int] = {}
+    """By place in `records`: which of its emitter's tracks took it. A jump begins another."""
+    pulses: dict[int, list[tuple[int, int]]] = {}
+    """By place in `records`: where each pulse begins and ends, if the source was not steady."""
 
     @property
     def spans(self) -> dict[int, int]:

@@ -23,7 +23,11 @@ FLAG_MEANINGS = {
     "uncalibrated": "The radio's phases may have changed since it was calibrated, its channels "
     "could not be aligned, or the antennas' response was not measured at this bearing and "
     "frequency. The bearing may be wrong: calibrate again.",
-    "ghost": "Probably no emitter, but a product that the limiter made of stronger ones.",
+    "ghost": "Probably no emitter, but a product that the limiter, a clipping ADC or the mixer "
+    "made of stronger ones.",
+    "fading": "Moving echoes scatter the bearings. The interval has been widened, and the track, "
+    "which averages over the fades, is more accurate.",
+    "clipped": "The ADC is clipping, which makes ghosts and hides weak emitters: lower the gain.",
 }
 
 
@@ -66,6 +70,10 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     longitude: float | None = None
     error_budget: dict[str, float] | None = None
     """Only with --explain: each term's half-width in degrees. They add in quadrature."""
+    track_ci95_deg: float | None = None
+    """Always: the 95% half-width of `track_deg`."""
+    power_db: float | None = None
+    """Only with channels cut from samples that have amplitude, in the input's own units."""
 
 
 @lru_cache(maxsize=16)
@@ -81,6 +89,8 @@ def fields_of(stream: Stream) -> tuple[str, ...]:
         *("azimuth_deg", "azimuth_ci95_deg", "heading_deg") * site.has_heading,
         *("mirror_azimuth_deg",) * (site.has_heading and stream.geometry.is_linear),
         *("station", "latitude", "longitude") * site.has_position,
+        "track_ci95_deg",
+        *("power_db",) * bool(stream.band and not stream.band.from_bits),
     )
 
 

@@ -20,6 +20,8 @@ class Site(msgspec.Struct, frozen=True, omit_defaults=True):
     heading_error_deg: Annotated[float, Meta(ge=0, le=180)] = DEFAULT_HEADING_ERROR_DEG
     moves: bool = False
     """Whether the stream's route gives the position and the vehicle's heading."""
+    multipath_deg: Annotated[float, Meta(ge=0, le=180)] = 0.0
+    """The 95% half-width that its owner says still echoes add to every bearing."""
 
     @property
     def has_position(self) -> bool:

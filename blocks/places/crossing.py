@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.core.arrays import Array, Floats
+from blocks.core.correlation import correlation_length
 from blocks.places.geodesy import Frames, frames_at, on_surface, position_of, seen_from
 
 ELLIPSE_95 = 5.991  # χ² of two degrees
@@ -21,7 +22,8 @@ _ECHO_DENSITY = 0.2 / 0.8 / 1.0  # of an echo over a true bearing, if echoes spr
 _MOST_STEPS, _SETTLED_SIGMAS = 30, 0.03
 _ANNEALING = 0.2  # the share of the heading's variance that each step leaves in a bearing's own
 _MOST_FIXED_PLACES = 8  # under one name: any more are a route
-_SCATTER_SIGMAS = 3.5
+_SCATTER_SIGMAS, _CORRELATION_SIGMAS = 3.5, 2.5
+_FADING_SHARE = 0.3
 
 
 class Azimuths:
@@ -44,7 +46,7 @@ class Azimuths:
         own, whole = (
             np.radians(observations[name]) / _SIGMAS_95 for name in ("own_deg", "whole_deg")
         )
-        heading, shared = whole**2 - own**2, list[float]()
+        heading, shared, lasting = whole**2 - own**2, list[float](), np.zeros(len(own))
         spots = observations["latitude"] + 1j * observations["longitude"]
         for number in np.unique(observations["station"]).astype(int).tolist():
             rows = np.flatnonzero(observations["station"] == number)
@@ -55,11 +57,15 @@ class Azimuths:
                 mine = rows if place is None else rows[places == place]
                 self.station[mine] = len(shared)
                 shared.append(float(heading[mine].min()))
+                own[mine], lasting[mine] = _over_the_track(observations[mine], own[mine])
         self.stations = len(shared)
         self.shared = np.maximum(shared, _LEAST_SIGMA_RAD**2)
         """Each station's heading variance. What a turn adds to it is a bearing's own."""
-        self.variances = np.maximum(whole**2 - self.shared[self.station], _LEAST_SIGMA_RAD**2)
-        self.lasting = self.variances - own**2 * (observations["is_doubtful"] == 0)
+        self.variances = np.maximum(
+            heading + own**2 - self.shared[self.station], _LEAST_SIGMA_RAD**2
+        )
+        lasting = np.where(observations["is_doubtful"], own, np.minimum(own, lasting))
+        self.lasting = self.variances - own**2 + lasting**2
         """The part of that which neighbouring windows share."""
 
     def misses(self, azimuths: Floats) -> Floats:
@@ -69,6 +75,17 @@ class Azimuths:
             return front
         mirror = wrapped(self.mirror - azimuths)
         return np.where(np.abs(mirror) < np.abs(front), mirror, front)
+
+
+def _over_the_track(observations: Array, own: Floats) -> tuple[Floats, float]:
+    """Gives one station's sigmas, and how much of them lasts: about as much as its track's interval
+    when that is narrowest. Where most bearings fade, so did those from before it showed."""
+    fading = observations["is_fading"] > 0
+    if fading.mean() > _FADING_SHARE:
+        own = np.where(fading, own, np.maximum(own, np.median(own[fading])))
+        observations = observations[fading]
+    tracks = np.abs(observations["track_deg"][np.isfinite(observations["track_deg"])])
+    return own, math.radians(np.quantile(tracks, 0.1)) / _SIGMAS_95 if len(tracks) else 0.0
 
 
 class Crossing(NamedTuple):
@@ -114,7 +131,8 @@ def cross(azimuths: Azimuths, point: Floats, allowed: Array) -> Crossing:
         slack *= _ANNEALING if sigmas < 3 else 0.7
 
     # What lasts from window to window, and scatter beyond the intervals, do not average out.
-    weights = chances / (own * inflations[station])
+    repeats = _repeats(azimuths, misses * np.sqrt(chances / own))
+    weights = chances / (own * (inflations * repeats)[station])
     totals = np.bincount(station, weights, count) + 1e-30
     lasting = np.bincount(
         station, weights * (azimuths.lasting + own * (inflations[station] - 1)), count
@@ -152,6 +170,14 @@ def _solve(
     covariance = np.linalg.inv(information)
     step = covariance @ normal[:2, 2]
     return step, worth * shared * (means[:, 2] - means[:, :2] @ step), covariance
+
+
+def _repeats(azimuths: Azimuths, misses: Floats) -> Floats:
+    """Gives how many of each station's bearings in a row are worth one, as in a slow fade."""
+    repeats = np.ones(azimuths.stations)
+    for station in np.flatnonzero(np.bincount(azimuths.station) > _CORRELATION_SIGMAS**2).tolist():
+        repeats[station] = correlation_length(misses[azimuths.station == station], _CORRELATION_SIGMAS)
+    return repeats
 
 
 def _inflations(azimuths: Azimuths, misses: Floats, chances: Floats, own: Floats) -> Floats:

@@ -16,6 +16,8 @@ OBSERVATION = np.dtype(
         ("own_deg", float),  # the bearing's own 95% half-width
         ("whole_deg", float),  # with the heading's
         ("is_doubtful", float),  # then its error is no noise, and does not average out
+        ("track_deg", float),  # the track's half-width, which holds whatever else does not
+        ("is_fading", float),
         ("station", float),  # a number from `Stations`
         ("count", float),  # of the records that it stands for
     ]
@@ -31,6 +33,7 @@ class Heard(Protocol):
     frequency_hz: float | None
     bandwidth_hz: float | None
     ci95_deg: float | None
+    track_ci95_deg: float | None
     azimuth_deg: float | None
     azimuth_ci95_deg: float | None
     mirror_azimuth_deg: float | None
@@ -65,7 +68,8 @@ def observations_of(
             *(unix_s, r.frequency_hz, r.bandwidth_hz),
             *(r.latitude, r.longitude, r.azimuth_deg, r.mirror_azimuth_deg),
             *(r.ci95_deg, r.azimuth_ci95_deg),
-            bool(r.flags) and not _PLAIN_FLAGS.issuperset(r.flags),
+            bool(r.flags) and _is_doubtful(r.flags),
+            *(r.track_ci95_deg, "fading" in r.flags),
             stations.number_of(r.station, origin),
             1,
         )
@@ -83,9 +87,14 @@ def observations_of(
     # With no interval of its own, all of a bearing's error may be shared.
     observations["is_doubtful"] += ~(observations["own_deg"] >= 0)
     observations["own_deg"] = np.fmin(np.abs(observations["own_deg"]), observations["whole_deg"])
-    for field in ("frequency_hz", "bandwidth_hz", "mirror_deg"):
+    for field in ("frequency_hz", "bandwidth_hz", "mirror_deg", "track_deg"):
         observations[field][~(np.abs(observations[field]) < 1e15)] = math.nan
     return np.asarray(observations)
+
+
+def _is_doubtful(flags: list[str]) -> bool:
+    """Amid fading, a poor fit passes too."""
+    return bool({*flags} - _PLAIN_FLAGS - ({"fading", "poor_fit"} if "fading" in flags else set()))
 
 
 def groups_of(*keys: Array) -> Array:

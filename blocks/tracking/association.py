@@ -5,12 +5,14 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from blocks.core.budget import ErrorBudget
 from blocks.core.geometry import wrap_180
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
 from blocks.tracking.track import Follower, Frame
 
 _LEEWAY_DEG = 8.0  # beyond the intervals, for a source whose rate is not yet known
+_FADE_LEEWAY_DEG = 25.0  # beyond that, until a track has had time to see whether it fades
 _SNR_REACH_DB = 40.0  # so 4 dB weighs as much as about a degree
 _BLENDED_RAD = 0.8  # of phase across the array: two sources this near look like one
 _RECENT_WINDOWS = 3.5
@@ -36,18 +38,26 @@ class Emitter:
         self.last_deg = self._last_frame.angle_of(self.last) - frame.turn_deg
         return expected_deg is not None
 
-    def take(self, record: Bearing, frame: Frame) -> None:
+    def take(self, record: Bearing, budget: ErrorBudget, frame: Frame) -> ErrorBudget:
+        """Gives the record's budget, with what the track's past adds. So does `share`."""
         self.last, self._last_frame, self.records = record, frame, self.records + 1
-        self.follower.follow(record, frame)
+        if (widened := self.follower.follow(record, budget, frame)) is not budget:
+            widened.fill(record)
+        return widened
 
-    def share(self, record: Bearing, hidden: list["Emitter"], frame: Frame) -> float:
+    def share(
+        self, record: Bearing, budget: ErrorBudget, hidden: list["Emitter"], frame: Frame
+    ) -> ErrorBudget:
         """The record lies between them and would pull their tracks, so they coast through it.
-        Gives how far its interval must reach to hold them all."""
+        Its interval must hold them all."""
         everyone, bearing_deg = (*hidden, self), record.bearing_deg or 0
         for each in everyone:
             each.follower.coast_through(record, frame)
         apart_deg = max(abs(wrap_180(each.expected_deg - bearing_deg)) for each in everyone)
-        return apart_deg + min(each.last_width_deg for each in everyone)
+        reach_deg = apart_deg + min(each.last_width_deg for each in everyone)
+        budget = budget.reaching(reach_deg, "unresolved", "ambiguous")
+        budget.fill(record)
+        return budget
 
 
 class Pairing(NamedTuple):
@@ -76,7 +86,7 @@ def pair_up(
         (place, emitter): cost
         for place, record in enumerate(records)
         for emitter in nearby[place]
-        if (cost := _cost(record, emitter, frame)) is not None
+        if (cost := _cost(record, emitter, frame, stream.analysis.sources == 1)) is not None
     }
     owners: dict[int, Emitter] = {}
     taken: set[Emitter] = set()
@@ -104,7 +114,7 @@ def pair_up(
     ]
 
 
-def _cost(record: Bearing, emitter: Emitter, frame: Frame) -> float | None:
+def _cost(record: Bearing, emitter: Emitter, frame: Frame, is_alone: bool) -> float | None:
     """Gives None if the record cannot be of that track."""
     last, bearing_deg = emitter.last, record.bearing_deg or 0
     reach_deg = 2 * (frame.width_of(record) + emitter.last_width_deg) + _LEEWAY_DEG
@@ -112,7 +122,9 @@ def _cost(record: Bearing, emitter: Emitter, frame: Frame) -> float | None:
     rise_deg = abs((record.elevation_deg or 0) - (last.elevation_deg or 0))
     up_deg = 2 * ((record.elevation_ci95_deg or 0) + (last.elevation_ci95_deg or 0)) + _LEEWAY_DEG
     nearest_deg = min(miss_deg, abs(wrap_180(bearing_deg - emitter.last_deg)))
-    if nearest_deg > reach_deg or rise_deg > up_deg:
+    is_young = not emitter.follower.is_settled
+    may_fade = is_alone and is_young and emitter.follower.windows_since_seen(record.sample) < 1.5
+    if nearest_deg > reach_deg + may_fade * _FADE_LEEWAY_DEG or rise_deg > up_deg:
         return None
     moved_hz = abs((record.offset_hz or 0) - (last.offset_hz or 0))
     widths = moved_hz and moved_hz / max(record.bandwidth_hz or 0, last.bandwidth_hz or 0)

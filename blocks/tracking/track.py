@@ -1,21 +1,28 @@
-"""Smooths one source's bearings into a track.
+"""Smooths one source's bearings into a track, and adds what its past shows to their budgets.
 
-A few Kalman filters of different agility run side by side, and the one that has lately predicted
-best speaks, so nothing needs tuning. Time is counted in windows. Only windows that do not overlap
-are learnt from; those between them adjust the output and are then forgotten.
+Time is counted in windows. Only windows that do not overlap are learnt from; those between them
+adjust the output and are then forgotten.
 """
 
 import math
 from typing import NamedTuple
 
+from blocks.core.budget import WIDEST_DEG, ErrorBudget
+from blocks.core.geometry import wrap_180
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
 from blocks.tracking import kalman
+from blocks.tracking.lasting import Lasting, noise_deg
 
 _OUTLIERS_TO_RELOCK = 3
 _MEASUREMENTS_TO_SETTLE = 4  # until then it is not known which filter is right
 _COAST_S, _COAST_WINDOWS = 5.0, 50
 _MOST_HIDDEN_WINDOWS = 500  # by then, one of two that never parted has more likely gone
+_LEAST_BELIEF = 0.01
+_WIDENING_CHANCE, _FADING_CHANCE = 0.5, 0.97
+_SIGMAS_95, _FADE_SIGMAS_95 = 1.96, 2.2  # a fade's error has long tails
+_LOPSIDED_SHARE = 0.1  # of a fade's variance: scatterers are never quite evenly on either side
+_UNHEARD_VARIANCE = 1e14
 
 
 class Frame(NamedTuple):
@@ -40,33 +47,50 @@ class Measurement(NamedTuple):
     variance: float
 
 
+class State(NamedTuple):
+    """Holds what the filters together say."""
+
+    angle: float
+    rate: float
+    variance: float
+    """Of the angle."""
+    fade_variance: float = 0.0
+    fading_chance: float = 0.0
+    belief: float = 1.0
+    """The chance of those filters that did not take the measurement for an outlier."""
+
+
 class _Track:
-    def __init__(self, measurement: Measurement) -> None:
-        self.time = self.last_seen = measurement.time
-        self._typical_variance = measurement.variance
-        self._filters = kalman.new_filters(measurement.angle, measurement.variance)
-        self._spare, self._state = self._filters.copy(), (measurement.angle, 0.0)
-        self._best, self._measurements = 0, 1
+    def __init__(self, first: Measurement, window_s: float | None, before: "_Track | None") -> None:
+        self.time = self.last_seen = first.time
+        self._models, self._typical_variance = kalman.models_for(window_s), first.variance
+        self._filters = kalman.new_filters(self._models, *first[1:], before and before._filters)
+        self._spare, self.state = self._filters.copy(), State(first.angle, 0.0, first.variance)
+        self.measurements, self.lasting = 1, Lasting()
 
-    def coast(self, time: float) -> tuple[float, float]:
-        angle, rate = self._state
-        return angle + rate * (time - self.time), rate
+    def angle_at(self, time: float) -> float:
+        return self.state.angle + self.state.rate * (time - self.time)
 
-    def update(self, measurement: Measurement) -> tuple[float, float] | None:
-        """Gives the angle and rate with `measurement` taken in, or None if it is an outlier."""
-        (time, angle, variance), updated = measurement, self._spare
-        judge = self._best if self._measurements >= _MEASUREMENTS_TO_SETTLE else kalman.UNSETTLED
-        step, typical = time - self.time, self._typical_variance
-        best = kalman.update(self._filters, updated, judge, step, angle, variance, typical)
-        if best == kalman.OUTLIER:
+    def coast(self, time: float) -> State:
+        return self._with(Measurement(time, self.state.angle, _UNHEARD_VARIANCE))
+
+    def update(self, measurement: Measurement) -> State | None:
+        """Gives the state with `measurement` taken in, or None if it is an outlier."""
+        if (state := self._with(measurement)).belief < _LEAST_BELIEF:
             return None
-        self.last_seen, state = time, (updated.item(best, 0), updated.item(best, 1))
-        if step > 1 - 1e-9:
-            self.time, self._state, self._best = time, state, best
-            self._filters, self._spare = updated, self._filters
-            self._measurements += 1
-            self._typical_variance *= (variance / typical) ** 0.1
+        self.last_seen = time = measurement.time
+        if time - self.time > 1 - 1e-9:
+            self.time, self.state, self.measurements = time, state, self.measurements + 1
+            self._filters, self._spare = self._spare, self._filters
+            pull = max(0.1, 1 / self.measurements)
+            self._typical_variance *= (measurement.variance / self._typical_variance) ** pull
         return state
+
+    def _with(self, measurement: Measurement) -> State:
+        (time, angle, variance), expected = measurement, self.angle_at(measurement.time)
+        numbers = time - self.time, expected + wrap_180(angle - expected), variance
+        filters = self._models, self._filters, self._spare
+        return State(*kalman.update(*filters, *numbers, self._typical_variance))
 
 
 class Follower:
@@ -74,28 +98,51 @@ class Follower:
 
     def __init__(self, stream: Stream) -> None:
         self._window, self._geometry = stream.analysis.window, stream.geometry
-        self._windows_per_s = (stream.sample_rate_hz or 0) / self._window
+        self._window_s = stream.sample_rate_hz and self._window / stream.sample_rate_hz
         self._stride = max(1.0, stream.analysis.hop / self._window)
+        self._longest_coast = max(_COAST_WINDOWS, _COAST_S / (self._window_s or math.inf))
         self._track: _Track | None = None
         self._outliers: list[Measurement] = []
         self.tracks_begun = 0
+        self.taken_by: int | None = None
+        """Which of those tracks took the last record, unless it was an outlier."""
+
+    @property
+    def is_settled(self) -> bool:
+        return bool(self._track and self._track.measurements >= _MEASUREMENTS_TO_SETTLE)
 
     def expected_deg(self, sample: int) -> float | None:
         """Gives None if there is no track, or it has coasted too long."""
         time = sample / self._window
-        longest_coast = max(_COAST_WINDOWS, _COAST_S * self._windows_per_s)
-        if self._track and not 0 <= time - self._track.last_seen <= longest_coast:
+        if self._track and not 0 <= time - self._track.last_seen <= self._longest_coast:
             self._track = None
-        return self._track.coast(time)[0] if self._track else None
+        return self._track.angle_at(time) if self._track else None
 
-    def follow(self, record: Bearing, frame: Frame) -> None:
+    def follow(self, record: Bearing, budget: ErrorBudget, frame: Frame) -> ErrorBudget:
+        """Gives the record's budget, with any fading added."""
         self.expected_deg(record.sample)
-        time, before, state = record.sample / self._window, self._track, None
-        if record.detected:
-            variance = (frame.width_of(record) / 1.96) ** 2 + 1e-12
-            state = self._take(Measurement(time, frame.angle_of(record), variance))
+        if not record.detected:
+            self._coast(record, frame)
+            return budget
+        time, before, angle = record.sample / self._window, self._track, frame.angle_of(record)
+        variance = (noise_deg(budget) ** 2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
+        taken = self._take(Measurement(time, angle, variance))
+        assert self._track
         self.tracks_begun += self._track is not before
-        self._fill(record, state, frame)
+        state, self.taken_by = taken or self._track.coast(time), taken and self.tracks_begun
+        apart_deg = abs(wrap_180(angle - state.angle))
+        if taken:
+            self._track.lasting.add(budget)
+        # An outlier may as well be the first sign of a jump.
+        self._fill(record, state, frame, 0.0 if taken else apart_deg)
+        if state.fading_chance < _WIDENING_CHANCE or not self.is_settled:
+            return budget
+        is_fading = state.fading_chance > _FADING_CHANCE
+        scatter_deg = math.sqrt(_FADE_SIGMAS_95**2 * state.fade_variance + _SIGMAS_95**2 * variance)
+        if is_fading:
+            scatter_deg = max(scatter_deg, apart_deg + _SIGMAS_95 * math.sqrt(state.variance))
+        reach_deg = math.hypot(scatter_deg, self._track.lasting.width_deg(is_fading=True))
+        return budget.reaching(reach_deg, "fading", "fading" if is_fading else None)
 
     def windows_since_seen(self, sample: int) -> float:
         """It counts hops instead, if those are longer."""
@@ -109,26 +156,35 @@ class Follower:
         """The source is in this record, but so is another. Nothing is learnt from it."""
         if self._track and record.sample / self._window - self._track.time < _MOST_HIDDEN_WINDOWS:
             self._track.last_seen = record.sample / self._window
-        self._fill(record, None, frame)
+        self._coast(record, frame)
 
-    def _fill(self, record: Bearing, state: tuple[float, float] | None, frame: Frame) -> None:
-        if self._track is not None:
-            angle, rate = state or self._track.coast(record.sample / self._window)
-            record.track_deg = self._geometry.as_bearing(angle - frame.turn_deg)
-            record.track_rate_deg_s = rate * self._windows_per_s if self._windows_per_s else None
+    def _coast(self, record: Bearing, frame: Frame) -> None:
+        self.taken_by = None
+        if self._track:
+            self._fill(record, self._track.coast(record.sample / self._window), frame)
 
-    def _take(self, measurement: Measurement) -> tuple[float, float] | None:
+    def _fill(self, record: Bearing, state: State, frame: Frame, doubt_deg: float = 0.0) -> None:
+        assert self._track
+        lasting_deg = self._track.lasting.width_deg(state.fading_chance > _FADING_CHANCE)
+        variance = state.variance + _LOPSIDED_SHARE * state.fade_variance
+        width_deg = math.hypot(_SIGMAS_95 * math.sqrt(variance), lasting_deg, frame.error_deg)
+        record.track_deg = self._geometry.as_bearing(state.angle - frame.turn_deg)
+        record.track_rate_deg_s = self._window_s and state.rate / self._window_s
+        record.track_ci95_deg = min(WIDEST_DEG, width_deg + doubt_deg)
+
+    def _take(self, measurement: Measurement) -> State | None:
         if self._track is None:
-            self._track, self._outliers = _Track(measurement), []
-            return None
+            self._track, self._outliers = _Track(measurement, self._window_s, None), []
+            return self._track.state
         if state := self._track.update(measurement):
             self._outliers.clear()
             return state
         self._outliers = [*self._outliers[1 - _OUTLIERS_TO_RELOCK :], measurement]
         if len(self._outliers) == _OUTLIERS_TO_RELOCK:
-            candidate = _Track(self._outliers[0])
+            candidate = _Track(self._outliers[0], self._window_s, self._track)
             states = [candidate.update(outlier) for outlier in self._outliers[1:]]
             if all(states):
+                candidate.measurements = _MEASUREMENTS_TO_SETTLE
                 self._track, self._outliers = candidate, []
                 return states[-1]
         return None

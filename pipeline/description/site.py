@@ -32,6 +32,7 @@ def with_site(
         "name": settings.station_id,
         "heading_deg": heading_deg,
         "heading_error_deg": settings.heading_error,
+        "multipath_deg": settings.site_error,
     }
     site = replace(site, **{name: value for name, value in given.items() if value is not None})
     return stream if site == stream.site else replace(stream, site=site)

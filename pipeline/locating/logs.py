@@ -35,6 +35,7 @@ class Logged(msgspec.Struct, gc=False):
     frequency_hz: float | None = None
     bandwidth_hz: float | None = None
     ci95_deg: float | None = None
+    track_ci95_deg: float | None = None
     azimuth_deg: float | None = None
     azimuth_ci95_deg: float | None = None
     mirror_azimuth_deg: float | None = None

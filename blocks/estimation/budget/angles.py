@@ -53,7 +53,7 @@ def angles_of(space: Space, limits: Analysis, arrival: Arrival) -> Angles:
     errors = _across(space, arrival.errors, best.bearing) if space.is_sky else arrival.errors[0]
     scale = across_deg / total(errors)
     budget = ErrorBudget(
-        tuple([Term(each.name, scale * each.half_width, each.flag) for each in errors])
+        tuple([Term(each.name, scale * each.half_width, each.flag, each.pattern) for each in errors])
     )
     for name, flag, patch in reaches:
         across_deg, their_up_deg = _reach_deg(best, patch)
@@ -120,6 +120,7 @@ def _across(sky: Space, errors: list[list[Error]], bearing: float) -> list[Error
             cause[0].name,
             math.hypot(*[share * each.half_width for share, each in zip(way, cause, strict=False)]),
             cause[0].flag or cause[1].flag,
+            cause[0].pattern,
         )
         for cause in zip(*errors, strict=True)
     ]

@@ -47,6 +47,7 @@ class Error(msgspec.Struct, frozen=True, gc=False):
     name: str
     half_width: float
     flag: str | None = None
+    pattern: tuple[float, ...] = ()
 
 
 class Interferer(msgspec.Struct, frozen=True, gc=False):
@@ -201,7 +202,8 @@ def wavefront(own: Coordinate, known: Conditions) -> Error:
     draws = [STUDENT_95[freedom] * rms_rad / math.sqrt(freedom)]
     draws.append(STUDENT_95[len(smooth)] * math.hypot(*smooth) / math.sqrt(max(1, len(smooth))))
     lever = float(np.linalg.norm((across - across @ weights**2) * weights)) + 1e-12
-    return Error("wavefront", max(draws) / lever, _flag(rms_rad, _VISIBLE_PHASE_RAD, known))
+    flag, pattern = _flag(rms_rad, _VISIBLE_PHASE_RAD, known), left / (rms_rad + 1e-12)
+    return Error("wavefront", max(draws) / lever, flag, tuple(pattern.tolist()))
 
 
 def residual(own: Coordinate, known: Conditions, noise: Error) -> Error:

@@ -44,6 +44,13 @@ class SyntheticScene(Group):
     second_db: float | None = option(LEVEL, "Its level against the source; -6 by default.")
     echo_bearing: float | None = option(ANGLE, "Add a coherent echo.")
     echo_db: float | None = option(LEVEL, "Its level against the source; -6 by default.")
+    fading: float | None = option(
+        number("HZ", 0, 1e4), "Add twelve scatterers that fade, with Doppler shifts up to this."
+    )
+    fading_db: float | None = option(LEVEL, "Their level against the source; -6 by default.")
+    fading_spread: float | None = option(
+        number("DEG", 0, 180), "They lie within ± this of the source; 20 by default."
+    )
     comparator_offset: float | None = option(
         _SIGMAS, "Each comparator's offset is drawn within ± this many noise sigmas."
     )

@@ -27,6 +27,9 @@ class Station(Group):
     heading_error: float | None = option(
         number("DEG", 0, 180), "The heading's own 95% half-width; 2 by default."
     )
+    site_error: float | None = option(
+        number("DEG", 0, 180), "The 95% half-width that still echoes add here; 0 by default."
+    )
     gpsd: tuple[str, int] | None = option(
         Kind("HOST[:PORT]", lambda given: units.host_with_port(given, DEFAULT_PORT), "str"),
         "Take the position and the heading from gpsd, as the station moves.",
