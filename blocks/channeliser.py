@@ -7,12 +7,14 @@ and chunks change nothing.
 from collections.abc import Iterator
 
 import numpy as np
+from msgspec.structs import replace
 
 from blocks.core.arrays import Array
 from blocks.core.band import Band
 from blocks.core.messages import Bits, Block, Chunk, Message, Order, Samples
 from blocks.core.stream import Stream
 from blocks.filters import response
+from blocks.filters.clipping import ClipWatch
 from blocks.filters.direct import DirectFilter
 from blocks.filters.overlap_save import OverlapSave
 from blocks.kernels.bank import spread_signs
@@ -28,11 +30,12 @@ class Channeliser(Block):
         self._filter: OverlapSave | DirectFilter | None = None
         self._run = range(0)
         """The unbroken inputs so far."""
-        self._next_output = 0
+        self._next_output, self._watch = 0, ClipWatch(Stream(0, 1), 1)
         self._held: list[Array] = []
         """The end of the run, as [time, element]."""
 
     def warm_up(self) -> None:
+        self._watch.add(np.zeros((1, 1), np.complex64), 0)
         for offsets_hz in ((0.0,), (0.0, 1.0)):
             stream = Stream(0, 2, 8.0, due_band=Band(8.0, 1.0, offsets_hz))
             list(Channeliser().process(Bits.pack(stream, 0, np.zeros((4, 1024), bool))))
@@ -49,6 +52,8 @@ class Channeliser(Block):
             for first in range(0, piece.count, step):
                 stop = min(piece.count, first + step)
                 self._held.append(_values_of(piece, first, stop, self._filter.order))
+                if isinstance(piece, Samples) and not self._filter.band.from_bits:
+                    self._watch.add(self._held[-1], piece.start + first)
                 self._run = range(self._run.start, self._run.stop + stop - first)
                 yield from self._cut(message.arrived_s, ended=False)
 
@@ -68,7 +73,7 @@ class Channeliser(Block):
             self._filter = OverlapSave(band) if band.is_bank else DirectFilter(band)
         self._stream = stream
         if not self._held:
-            self._run = range(chunk.start, chunk.start)
+            self._run, self._watch = range(chunk.start, chunk.start), ClipWatch(stream, band.decimation)
             self._next_output = response.outputs_of(self._run, band).start
 
     def _cut(self, arrived_s: float, ended: bool) -> Iterator[Samples]:
@@ -81,7 +86,10 @@ class Channeliser(Block):
             held, outputs = np.concatenate(self._held), range(self._next_output, stop)
             buffer, levels = cutter.cut(held, run.stop - len(held), outputs, stream)
             self._held, self._next_output = [held[cutter.first_needed(stop) - run.stop :]], stop
-            yield Samples(stream.filtered(), outputs.start, [buffer], arrived_s, levels)
+            whole = Samples(stream.filtered(), outputs.start, [buffer], arrived_s, levels)
+            for own, level in self._watch.runs_of(outputs):
+                piece = whole.cut(own.start - outputs.start, own.stop - outputs.start)
+                yield replace(piece, stream=replace(piece.stream, clip_level=level)) if level else piece
         if ended:
             self._held = []
 

@@ -4,12 +4,11 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
-from itertools import count, groupby
+from itertools import islice
 
-import msgspec
+from msgspec import UNSET
 from msgspec.structs import replace
 
-from blocks.core import excerpt
 from blocks.core.budget import ErrorBudget, Term, flagged
 from blocks.core.geometry import Geometry
 from blocks.core.messages import Bearings, Block, Message, Windows
@@ -17,38 +16,31 @@ from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Stream
 from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
 from blocks.estimation.estimator import Estimator
-from blocks.estimation.selection.window import Batch, Window
+from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, advice_on
 from blocks.estimation.view import view_of
 from blocks.estimation.weights.lookup import Lookup, TableFor
 from blocks.estimation.weights.table import build_table
-from blocks.survey.channels import Choice, choose_channels
-from blocks.survey.duplicates import duplicates_among
+from blocks.survey.channels import Choices, choose_channels
+from blocks.survey.duplicates import without_duplicates
+from blocks.survey.emitters import Finding, emitters_among
+from blocks.survey.power import power_of
+from blocks.survey.signatures import Signatures
 
 log = logging.getLogger("onebit_doa")
 
 _FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
 _MOST_WARNINGS, _KEPT_ESTIMATORS = 200, 512
 _IN_A_ROW = 64  # fits, and then their budgets: each step's code then stays in the CPU's caches
-_UNCALIBRATED, _GHOST = flagged("uncalibrated"), flagged("ghost")
+_GHOST = flagged("ghost")
 _SATURATED = (
     "a strong emitter has saturated this one-bit band: weak ones are suppressed, and some ghosts "
     "may go unflagged. Cut the channels before the limiter, by giving them when recording"
 )
-
-
-class _Task(msgspec.Struct, frozen=True, gc=False):
-    """One channel of one window."""
-
-    window: Window
-    choice: Choice
-    blank: Bearing
-    """Its record, if it has no source."""
-    terms: tuple[Term, ...]
-    """The breaks in the input before it."""
-
-
-_Result = tuple[_Task, list[Bearing], list[ErrorBudget]]
+_CLIPPED = (
+    "the ADC is clipping, which makes ghosts and can hide weak emitters: lower the radio's gain, "
+    "or add attenuation"
+)
 
 
 class Cmle(Block):
@@ -78,33 +70,47 @@ class Cmle(Block):
     def process(self, message: Message) -> Iterator[Bearings]:
         assert isinstance(message, Windows)
         self._configure(stream := message.stream)
-        tasks, is_survey = list(self._tasks(message)), bool(stream.band and stream.band.is_survey)
+        batch = Batch.of(message)
+        windows = [self._choices(message, batch, n) for n in range(len(message.starts))]
         with nullcontext() if stream.analysis.is_papers_case else self._one_blas_thread():
-            results = [each for each in self._results(message, tasks) if each[1] or not is_survey]
-        if stream.band and is_survey and stream.analysis.sources != 1:
-            _drop_duplicates(results, stream.band.bandwidth_hz)
+            everything = iter(self._findings(message, batch, windows))
         bearings = Bearings(stream, [], {}, message.starts[-1], message.arrived_s, [])
-        shown: dict[int, tuple[Window, int, int]] = {}
-        for task, records, budgets in results:
-            if records or not shown.get(task.choice.channel, (0, 0, 0))[2]:
-                shown[task.choice.channel] = task.window, len(bearings.records), len(records)
-            bearings.records += records or [task.blank]
-            bearings.budgets += budgets or [ErrorBudget(task.terms)]
-        for record, budget in zip(bearings.records, bearings.budgets, strict=True):
-            budget.fill(record)
-        for window, first, sources in shown.values() if self._has_viewer else ():
-            view = view_of(window, sources)
+        shown: dict[int, tuple[Finding, int]] = {}
+        breaks = tuple(map(flagged, message.flags))
+        for start, (choices, heard, _) in zip(message.starts, windows, strict=True):
+            findings = list(islice(everything, len(choices)))
+            if heard:
+                findings = without_duplicates(emitters_among(findings, heard, stream), stream)
+            for finding in map(self._reportable, findings):
+                if finding.estimates or not heard:
+                    before = shown.get(channel := finding.choice.channel)
+                    if finding.estimates or not (before and before[0].estimates):
+                        shown[channel] = finding, len(bearings.records)
+                    self._report(finding, message, start, heard, breaks, bearings)
+            breaks = ()
+        for finding, first in shown.values() if self._has_viewer else ():
+            view = view_of(finding.window, sources := len(finding.estimates))
             bearings.views |= dict.fromkeys(range(first, first + max(1, sources)), view)
         self.counters["windows"] += len(message.starts)
         self.counters["detections"] += len({r.sample for r in bearings.records if r.detected})
         self.counters["ghosts"] += sum("ghost" in record.flags for record in bearings.records)
+        if stream.clip_level:
+            self.counters["clipped_windows"] += len(message.starts)
+            self._say(_CLIPPED)
         yield bearings
 
     def _configure(self, stream: Stream) -> None:
         if stream == self._stream:
             return
-        self._stream = stream
-        if (key := replace(stream, id=0, start_unix_ns=None, route=())) != self._key:
+        self._stream, site_deg = stream, stream.site.multipath_deg
+        self._terms = (
+            *(Term("site", site_deg),) * bool(site_deg),
+            *(flagged("uncalibrated"),) * stream.uncalibrated,
+            *(flagged("clipped"),) * bool(stream.clip_level),
+        )
+        """Those of every bearing in the stream."""
+        key = replace(stream, id=0, start_unix_ns=None, route=(), clip_level=UNSET)
+        if key != self._key:
             lookup, geometry = None, stream.geometry
             if stream.analysis.elevation_deg is None:
                 lookup = Lookup(
@@ -113,61 +119,76 @@ class Cmle(Block):
             make = partial(Estimator, stream, lookup=lookup, advise=self._say)
             self._key, self._estimator_of = key, lru_cache(_KEPT_ESTIMATORS)(make)
 
-    def _tasks(self, message: Windows) -> Iterator[_Task]:
-        """Yields each channel that may have a record, window by window."""
-        stream, snapshots = message.stream, message.edges.item(-1)
-        batch = Batch(message.counts.reshape(-1, *message.counts.shape[2:]), message.edges)
-        choices = [Choice(0, 0.0, 0.0, stream.analysis.false_alarm)]
-        breaks = tuple(map(flagged, message.flags))
-        for first_row, start in zip(count(0, stream.bank_size), message.starts):
-            if band := stream.band:
-                levels = excerpt.levels_of(message.excerpt, start, snapshots)
-                choices, is_saturated = choose_channels(
-                    band, batch, first_row, levels, stream.analysis.false_alarm
-                )
-                if is_saturated:
-                    self.counters["spoilt_windows"] += 1
-                    self._say(_SATURATED)
-            time = iso_time(stream.unix_ns(start + snapshots / 2))
-            for choice in choices:
-                window = batch.window(first_row + choice.channel, choice.false_alarm)
-                blank = Bearing(
-                    start, snapshots, time, False, None, None, None, None, None, None, []
-                )
-                blank.error_budget = {} if self._explains else None
-                if band:
-                    offset_hz, blank.bandwidth_hz = choice.offset_hz, choice.bandwidth_hz
-                    blank.offset_hz = offset_hz
-                    blank.frequency_hz = stream.frequency_at(stream.from_centre_hz(offset_hz))
-                yield _Task(window, choice, blank, breaks)
-            breaks = ()
+    def _choices(self, message: Windows, batch: Batch, number: int) -> Choices:
+        chosen = choose_channels(message, batch, number)
+        if chosen.is_saturated:
+            self.counters["spoilt_windows"] += 1
+            self._say(_SATURATED)
+        return chosen
 
-    def _results(self, message: Windows, tasks: list[_Task]) -> Iterator[_Result]:
-        """Yields each task with the record and the budget of each of its sources."""
+    def _findings(self, message: Windows, batch: Batch, windows: list[Choices]) -> list[Finding]:
+        """Estimates each chosen channel, window by window."""
+        stream, findings = message.stream, []
+        tasks = [(n, choice) for n, window in enumerate(windows) for choice in window.choices]
         # Exact weights are too large to keep many of.
-        stream, step = message.stream, _IN_A_ROW if message.stream.analysis.is_papers_case else 1
-        least_db, uncalibrated = stream.analysis.min_snr_db, stream.uncalibrated
+        step, size = _IN_A_ROW if stream.analysis.is_papers_case else 1, stream.bank_size
         for first in range(0, len(tasks), step):
             fits = []
-            for task in tasks[first : first + step]:
-                estimator = self._estimator_of(task.choice.channel)
-                fitted = estimator.fit(task.window, message.excerpt, task.blank.sample)
-                fits.append((task, estimator, fitted))
-            for task, estimator, fitted in fits:
-                records, budgets = [], []
-                after = (_UNCALIBRATED,) * uncalibrated + (_GHOST,) * task.choice.is_ghost
-                estimates = estimator.estimates(fitted, task.choice.interferers) if fitted else []
-                if not task.choice.is_ghost:
-                    faults = fitted.faults_at(estimates) if fitted else task.window.faults
-                    if terms := self._faults_of(task.window, faults):
-                        task = replace(task, terms=task.terms + terms)
-                for each in estimates:
-                    if least_db is None or each.snr_db >= least_db:
-                        records.append(each.in_record(task.blank))
-                        budgets.append(each.budget.between(task.terms, after))
-                yield task, records, budgets
+            for number, choice in tasks[first : first + step]:
+                window = batch.window(number * size + choice.channel, choice.false_alarm)
+                estimator, start = self._estimator_of(choice.channel), message.starts[number]
+                fits.append((choice, window, estimator, estimator.fit(window, message.excerpt, start)))
+            for choice, window, estimator, fitted in fits:
+                estimates = estimator.estimates(fitted, choice.interferers) if fitted else []
+                faults = fitted.faults_at(estimates) if fitted else window.faults
+                findings.append(Finding(choice, window, faults, estimates))
+        return findings
 
-    def _faults_of(self, window: Window, faults: list[int]) -> tuple[Term, ...]:
+    def _reportable(self, finding: Finding) -> Finding:
+        assert self._stream
+        least_db = self._stream.analysis.min_snr_db
+        kept = [
+            each
+            for each in finding.estimates
+            if not each.is_outside and (least_db is None or each.snr_db >= least_db)
+        ]
+        return finding if len(kept) == len(finding.estimates) else replace(finding, estimates=kept)
+
+    def _report(
+        self,
+        finding: Finding,
+        message: Windows,
+        start: int,
+        heard: Signatures | None,
+        breaks: tuple[Term, ...],
+        bearings: Bearings,
+    ) -> None:
+        """Adds the record and the budget of each of its sources, or else those of none."""
+        stream, choice, snapshots = message.stream, finding.choice, finding.window.whole.snapshots
+        time = iso_time(stream.unix_ns(start + snapshots / 2))
+        blank = Bearing(start, snapshots, time, False, None, None, None, None, None, None, [])
+        blank.error_budget = {} if self._explains else None
+        if band := stream.band:
+            blank.offset_hz = band.centre_hz(choice.channels)
+            blank.frequency_hz = stream.frequency_at(stream.from_centre_hz(blank.offset_hz))
+            blank.bandwidth_hz = band.span_hz(choice.channels)
+        before = breaks if choice.is_ghost else breaks + self._faults_of(finding)
+        after = self._terms + (_GHOST,) * choice.is_ghost
+        records = [each.in_record(blank) for each in finding.estimates] or [blank]
+        budgets = [each.budget.between(before, after) for each in finding.estimates]
+        if finding.estimates:
+            powers_db, pulses = power_of(finding, message.excerpt, start, heard)
+            for record, power_db in zip(records, powers_db, strict=False):
+                record.power_db = power_db
+            if pulses:
+                bearings.pulses[len(bearings.records)] = pulses
+        for record, budget in zip(records, budgets or [ErrorBudget(before)], strict=True):
+            budget.fill(record)
+            bearings.records.append(record)
+            bearings.budgets.append(budget)
+
+    def _faults_of(self, finding: Finding) -> tuple[Term, ...]:
+        window, faults = finding.window, finding.faults
         if window.whole.snapshots < _FEWEST_TO_BLAME:
             return ()
         if window.carrier_at_0_hz:
@@ -175,24 +196,15 @@ class Cmle(Block):
             return (flagged("locked_tone"),)
         if not any(faults):
             return ()
+        assert self._stream
+        if not (advice := advice_on(faults, self._stream.layout.kind)):
+            return (flagged("fading"),)
         self.counters["bad_channel_records"] += 1
-        for advice in advice_on(faults):
-            self._say(advice)
+        for text in advice:
+            self._say(text)
         return (flagged("bad_channel"),)
 
     def _say(self, text: str) -> None:
         if text not in self._said and len(self._said) < _MOST_WARNINGS:
             self._said.add(text)
             log.warning("%s", text)
-
-
-def _drop_duplicates(results: list[_Result], channel_hz: float) -> None:
-    for _, window in groupby(results, lambda result: result[0].blank.sample):
-        channels = [(records, budgets) for _, records, budgets in window]
-        for records, budgets in channels:
-            for record, budget in zip(records, budgets, strict=True):
-                budget.fill(record)
-        for channel, place in reversed(
-            duplicates_among([each for each, _ in channels], channel_hz)
-        ):
-            del channels[channel][0][place], channels[channel][1][place]

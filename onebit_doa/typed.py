@@ -96,6 +96,9 @@ class StreamKeywords(EstimateKeywords, total=False):
     second_db: Number | None
     echo_bearing: Number | None
     echo_db: Number | None
+    fading: Number | None
+    fading_db: Number | None
+    fading_spread: Number | None
     comparator_offset: Number | None
     comparator_hysteresis: Number | None
     gain_error_db: Number | None

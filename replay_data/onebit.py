@@ -20,7 +20,7 @@ from replay_data.capture import Capture
 log = logging.getLogger("onebit_doa")
 
 MAGIC = b"\x891BIT\r\n\x1a"
-VERSION = 3
+VERSION = 4
 """The newest. A file bears the oldest version that can hold its streams."""
 PREAMBLE_BYTES = 32
 SYNC = b"\xb1tFr"
@@ -59,10 +59,14 @@ class Header(NamedTuple):
         return fields + struct.pack("<I", checksum(fields))
 
 
-def bytes_per_word(stream: Stream) -> int:
+def version_for(bits: Bits) -> int:
+    """Gives the oldest whose readers would not misread them."""
+    return 4 if bits.has_lone_levels else bits.stream.format_version
+
+
+def bytes_per_word(bits: Bits) -> int:
     """For each 64 snapshots."""
-    signs = 16 * stream.inputs
-    return (signs + 4) * stream.bank_shape[0] if stream.bank_shape else signs
+    return (16 * bits.stream.inputs + 4 * (bits.levels is not None)) * bits.stream.bank_size
 
 
 def open_onebit(paths: Sequence[Path]) -> Capture:
@@ -82,7 +86,7 @@ def open_onebit(paths: Sequence[Path]) -> Capture:
     first = next((bits for path in paths for bits in _read(path, 0, warn=False)), None)
     if first is None:
         raise InputError("it is empty or damaged: it has no whole .1bit frame of samples")
-    snapshots = sum(path.stat().st_size for path in paths) * 64 // bytes_per_word(first.stream)
+    snapshots = sum(path.stat().st_size for path in paths) * 64 // bytes_per_word(first)
     return Capture(
         f".1bit version {max(versions, default=1)}",
         first.stream,
@@ -137,12 +141,12 @@ def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
 
 def _bits_of(stream: Stream, header: Header, payload: Array) -> Bits:
     bank, rows = stream.bank_shape, 2 * stream.inputs
-    size = 8 * bank[0] * rows * -(-header.snapshots // 64) if bank else len(payload)
+    size = 8 * stream.bank_size * rows * -(-header.snapshots // 64)
     words = payload[:size].view(np.uint64).reshape(*bank, rows, -1)
     levels = None
-    if bank:
+    if len(payload) > size:
         cells = cell_count(header.start, header.snapshots)
-        levels = payload[size:].view(np.float32)[: bank[0] * cells].reshape(-1, cells)
+        levels = payload[size:].view(np.float32)[: stream.bank_size * cells].reshape(-1, cells)
     return Bits(stream, header.start, header.snapshots, words, levels=levels)
 
 

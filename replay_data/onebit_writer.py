@@ -5,7 +5,7 @@ from typing import BinaryIO
 import msgspec
 
 from blocks.core.messages import Bits
-from replay_data.onebit import Header, bytes_per_word, checksum, preamble
+from replay_data.onebit import Header, bytes_per_word, checksum, preamble, version_for
 
 _SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 4 << 20
 _DATA_PER_DESCRIPTION = 250
@@ -26,7 +26,7 @@ class Writer:
 
     @property
     def size_when_flushed(self) -> int:
-        held = self._count * bytes_per_word(self._pieces[0].stream) // 64 if self._pieces else 0
+        held = self._count * bytes_per_word(self._pieces[0]) // 64 if self._pieces else 0
         return self.size + held
 
     def add(self, bits: Bits) -> None:
@@ -39,7 +39,7 @@ class Writer:
         while done < bits.count:
             if not self._pieces:
                 size = min(_LARGEST_FRAME_BYTES, max(_SMALLEST_FRAME_BYTES, self.size // 16))
-                self._capacity = 64 * max(1, size // bytes_per_word(bits.stream))
+                self._capacity = 64 * max(1, size // bytes_per_word(bits))
             self._pieces.append(
                 bits.cut(done, min(bits.count, done + self._capacity - self._count))
             )
@@ -51,8 +51,8 @@ class Writer:
         if not self._pieces:
             return
         bits, self._pieces, self._count = Bits.joined(self._pieces), [], 0
-        if bits.stream.format_version > self._version:
-            self._version = bits.stream.format_version
+        if version_for(bits) > self._version:
+            self._version = version_for(bits)
             self._file.seek(0)
             self._file.write(preamble(self._version))
             self._file.seek(self.size)

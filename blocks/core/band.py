@@ -68,6 +68,15 @@ class Band(msgspec.Struct, frozen=True):
         widths_hz = self.listed_widths_hz
         return widths_hz[channel] if channel < len(widths_hz) else self.bandwidth_hz
 
+    def centre_hz(self, channels: range) -> float:
+        """Gives the offset of one listed channel, or of a run of the raster."""
+        if (middle := (channels[0] + channels[-1]) / 2 - len(self.listed_hz)) < 0:
+            return self.listed_hz[channels[0]]
+        return self.raster_from_hz + middle * self.bandwidth_hz
+
+    def span_hz(self, channels: range) -> float:
+        return len(channels) * self.width_hz(channels[0])
+
     @property
     def sampled_cycles(self) -> Floats:
         """Gives each channel's centre, in cycles an input sample. An inverted one is negative."""

@@ -10,6 +10,10 @@ from msgspec.structs import replace
 from blocks.core.record import Bearing
 
 WIDEST_DEG = 180.0
+CONSTANTS = frozenset({"calibration", "response", "site"})
+"""The terms that are alike in every window and channel of one emitter."""
+DISTORTIONS = frozenset({"wavefront", "residual"})
+_PASSING_SHARE = 0.33  # a distortion may be a passing one, or as steady as the antennas
 _HALF_WIDTH = attrgetter("half_width_deg")
 
 
@@ -40,6 +44,20 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
         return min(WIDEST_DEG, math.hypot(*map(_HALF_WIDTH, self.terms)))
 
     @property
+    def sampling_deg(self) -> float:
+        return math.hypot(*[t.half_width_deg for t in self.terms if t.name in ("sampling", "envelope")])
+
+    @property
+    def noise_deg(self) -> float:
+        """The half-width by which it may differ from the next window or channel, fading apart."""
+        square = 0.0
+        for term in self.terms:
+            if term.name not in CONSTANTS:
+                share = _PASSING_SHARE if term.name in DISTORTIONS else 1.0
+                square += (share * term.half_width_deg) ** 2
+        return math.sqrt(square)
+
+    @property
     def flags(self) -> list[str]:
         flags = []
         for term in self.terms:
@@ -48,7 +66,10 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
         return flags
 
     def adding(self, *terms: Term) -> Self:
-        return type(self)((*self.terms, *terms), self.elevation_ci95_deg)
+        return self.between((), terms)
+
+    def without(self, name: str) -> Self:
+        return replace(self, terms=tuple(term for term in self.terms if term.name != name))
 
     def between(self, before: tuple[Term, ...], after: tuple[Term, ...]) -> Self:
         return replace(self, terms=before + self.terms + after) if before or after else self

@@ -5,22 +5,23 @@ from collections import deque
 import msgspec
 import numpy as np
 
-from blocks.core.arrays import Floats
-from blocks.core.messages import Bits, cell_count
+from blocks.core.arrays import Array
+from blocks.core.messages import Bits
 
 ELEMENTS = 4
 SNAPSHOTS = 1 << 17
 
 
 class Excerpt:
-    """The latest signs of the first few elements. They are copied only where chunks join."""
+    """The latest signs of the first few elements, or of all where pulses are looked for. They are
+    copied only where chunks join."""
 
     def __init__(self) -> None:
         self._pieces: deque[Bits] = deque()
 
     def add(self, bits: Bits, needed_from: int) -> None:
         """`bits` carries straight on. What lies before the index `needed_from` may go."""
-        if bits.stream.inputs > ELEMENTS:
+        if bits.stream.inputs > ELEMENTS and not bits.stream.analysis.pulse:
             stream = msgspec.structs.replace(bits.stream, inputs=ELEMENTS)
             words = bits.words[..., : 2 * ELEMENTS, :]
             bits = Bits(stream, bits.start, bits.count, words, levels=bits.levels)
@@ -36,10 +37,11 @@ class Excerpt:
         return self._pieces[0]
 
 
-def levels_of(signs: Bits, start: int, snapshots: int) -> Floats:
-    """Gives each channel's mean power over the end of a window; none for a lone channel."""
+def levels_of(signs: Bits, start: int, snapshots: int) -> tuple[Array, int]:
+    """Gives the levels over the end of a window as [channel, cell], and the first cell's index."""
     if signs.levels is None:
-        return np.zeros(0)
-    first = start + max(0, snapshots - SNAPSHOTS)
-    cells = signs.levels[:, first // 64 - signs.start // 64 :]
-    return np.asarray(cells[:, : cell_count(first, start + snapshots - first)].mean(1, float))
+        return np.zeros((1, 0)), 0
+    first, stop = (start + max(0, snapshots - SNAPSHOTS)) // 64, start + snapshots
+    # A lone channel's cell is whole only at its end, and no record may depend on the chunks.
+    count = (-(-stop // 64) if signs.stream.bank_shape else stop // 64) - first
+    return signs.levels[:, first - signs.start // 64 :][:, :count], first

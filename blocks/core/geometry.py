@@ -96,6 +96,10 @@ class Geometry:
             return self.coordinate(first), self.coordinate(last)
         return math.radians(first), math.radians(first + ((last - first) % 360 or 360))
 
+    def is_in(self, sector_deg: tuple[float, float], bearing_deg: float) -> bool:
+        (first, last), along = self.search_range(sector_deg), self.coordinate(bearing_deg)
+        return (along - first) % (2 * math.pi) <= last - first
+
 
 def wrap_360(angle_deg: float) -> float:
     return angle_deg % 360 % 360  # a tiny negative angle rounds to 360 the first time

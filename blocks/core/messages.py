@@ -99,7 +99,8 @@ class Bits(msgspec.Struct, tag=True):
     """[row, word], or for a bank [channel, row, word]."""
     arrived_s: float = 0.0
     levels: Array | None = None
-    """Only for a bank: each channel's mean power before the limiter, as [channel, cell]."""
+    """Each channel's mean power before the limiter, as [channel, cell]. A bank always has them. A
+    lone channel may, and its last cell is then known only as far as it goes."""
 
     def __post_init__(self) -> None:
         bank = self.stream.bank_shape
@@ -107,8 +108,13 @@ class Bits(msgspec.Struct, tag=True):
         if not self.count or self.words.dtype != np.uint64 or self.words.shape != shape:
             raise ValueError("the words do not match the count and channels")
         found = None if self.levels is None else (self.levels.shape, self.levels.dtype.name)
-        if found != (((*bank, cell_count(self.start, self.count)), "float32") if bank else None):
+        due = (self.stream.bank_size, cell_count(self.start, self.count)), "float32"
+        if found != (due if bank or (found and self.stream.band) else None):
             raise ValueError("the levels do not match the count and channels")
+
+    @property
+    def has_lone_levels(self) -> bool:
+        return self.levels is not None and not self.stream.bank_shape
 
     @classmethod
     def pack(cls, stream: Stream, start: int, signs: Array, arrived_s: float = 0.0) -> Self:

@@ -88,6 +88,8 @@ class Analysis(msgspec.Struct, frozen=True):
     min_snr_db: Finite | None = None
     sources: Annotated[int, Meta(ge=1, lt=MAX_ELEMENTS)] | Literal["auto"] = 1
     elevation_deg: tuple[_Elevation, _Elevation] | None = None
+    pulse: _Snapshots | UnsetType = UNSET
+    """The length of the tone pulses that are to be looked for."""
 
     @property
     def is_papers_case(self) -> bool:
@@ -140,6 +142,8 @@ class Stream(msgspec.Struct, frozen=True):
     """If the site moves, its latest reports."""
     response: Response | UnsetType = UNSET
     """How the antennas depart from ideal ones at the layout's positions, or how far they may."""
+    clip_level: Positive | UnsetType = UNSET
+    """While the ADC has clipped within the last window: the most that I or Q could reach."""
 
     @property
     def measured_response(self) -> Response | None:

@@ -26,12 +26,14 @@ from blocks.estimation.selection.selector import Selector
 from blocks.estimation.selection.stepwise import Problem, Selection
 from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.window import Window
-from blocks.estimation.statistics.faults import FAR_BELOW, HEALTHY, INCOHERENT
+from blocks.estimation.statistics.faults import FADED, FAR_BELOW, HEALTHY, INCOHERENT
 from blocks.estimation.statistics.pairs import Pairs, pair_elements
 from blocks.estimation.tuning import Tuning
 from blocks.estimation.weights.lookup import Lookup
 from blocks.estimation.weights.weights import Weights
 
+_LEAST_COSINE = 0.3  # near a line's endfire, where the bearing has no slope to go by
+_FADE_WINDOWS, _FADE_S = 5, 2.0  # an element that stays deaf for longer than both is dead
 _ALIKE = 0.9  # the mean cosine between two sets of pair phases
 _HINTED_POOR_FITS = {4**n for n in range(16)}  # looking for a hint costs as much as several fits
 
@@ -44,6 +46,11 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
     snr_db: float
     pcrlb_deg: float
     budget: ErrorBudget
+    duty: float
+    stride_deg: float
+    """The turn that moves the phases by a radian across the array."""
+    is_outside: bool
+    """Whether it is beyond the sector, as only a survey's may be."""
 
     def in_record(self, blank: Bearing) -> Bearing:
         """Gives a copy of the record with this in it, but for what the budget writes."""
@@ -67,13 +74,13 @@ class Fitted(msgspec.Struct, frozen=True, gc=False):
     def faults_at(self, estimates: list[Estimate]) -> list[int]:
         """An element is not to blame for being deaf where its antenna has a null."""
         faults, response = self.window.faults, self.whole.geometry.response
-        if not (response and response.elements and INCOHERENT in faults):
+        if not (response and response.elements and any(faults)):
             return faults
         gains = np.max(
             [response.towards(each.bearing_deg).gains for each in estimates], axis=0
         ).tolist()
         return [
-            HEALTHY if fault == INCOHERENT and gain < FAR_BELOW else fault
+            HEALTHY if fault in (INCOHERENT, FADED) and gain < FAR_BELOW else fault
             for fault, gain in zip(faults, gains, strict=True)
         ]
 
@@ -94,12 +101,18 @@ class Estimator:
             is_dithered=bool(stream.bank_shape),
         )
         self._site_rad = math.radians(stream.site_error_deg)
-        self._poor_fits = 0
+        self._is_survey, self._poor_fits = bool(stream.band and stream.band.is_survey), 0
+        self._heard_at = np.full(stream.elements, -math.inf)
+        stride = max(stream.analysis.window, stream.analysis.hop)
+        self._longest_fade = max(_FADE_WINDOWS * stride, _FADE_S * (stream.sample_rate_hz or 0))
 
     def fit(self, window: Window, bits: Bits, start: int) -> Fitted | None:
         """Gives None if no source was detected, or too few elements are left for a direction."""
         if not window.detected:
             return None
+        self._heard_at[window.hearing] = start
+        if INCOHERENT in window.faults:
+            window = self._with_fades(window, start)
         if self._analysis.sources != 1:
             window = window.with_every_source()
         signs = partial(window.signs_in, bits, self._channel, start)
@@ -108,6 +121,13 @@ class Estimator:
         if space.is_sky and space.axes < 2:
             return None
         return Fitted(window, whole, frequency_share, *self._selector.select(space, window, signs))
+
+    def _with_fades(self, window: Window, start: int) -> Window:
+        faults = [
+            FADED if fault == INCOHERENT and 0 <= start - heard_at <= self._longest_fade else fault
+            for fault, heard_at in zip(window.faults, self._heard_at.tolist(), strict=True)
+        ]
+        return replace(window, faults=faults)
 
     def estimates(self, fitted: Fitted, interferers: Sequence[Interferer] = ()) -> list[Estimate]:
         """Gives its sources, with the strongest first."""
@@ -134,11 +154,18 @@ class Estimator:
             # One beyond the ranges is reported at their edge, but only if none is within them.
             if angles.outside and (estimates or not all(each.outside for each in located)):
                 continue
+            is_outside = False
+            if angles.outside and self._is_survey and analysis.sector_deg:
+                free = angles_of(space, replace(analysis, sector_deg=None), arrival)
+                is_outside = not space.geometry.is_in(analysis.sector_deg, free.bearing_deg)
+                angles = free if is_outside else angles
             budget, snr_db = angles.budget, 10 * math.log10(arrival.snr)
-            if estimates and _is_intermodulation(space, arrival, window.pairs, interferers):
+            if estimates and _is_product(space, arrival, window.pairs, interferers):
                 budget = budget.adding(flagged("ghost"))
+            per_rad = max(_LEAST_COSINE, space.geometry.coordinate_per_rad(angles.bearing_deg))
+            rest = arrival.duty, math.degrees(space.stride / per_rad), is_outside
             estimates.append(
-                Estimate(angles.bearing_deg, angles.elevation_deg, snr_db, bound_deg, budget)
+                Estimate(angles.bearing_deg, angles.elevation_deg, snr_db, bound_deg, budget, *rest)
             )
         if flags := estimates[0].budget.flags:
             self._advise_on(flags, selection, lock)
@@ -165,11 +192,11 @@ def _at_the_known_snr(problem: Problem, arrival: Arrival, snr_db: float) -> Arri
     return replace(arrival, direction=paper.sources[0, :1], snr=snr, rivals=rivals, bound=0.0)
 
 
-def _is_intermodulation(
+def _is_product(
     space: Space, arrival: Arrival, pairs: Pairs, interferers: Sequence[Interferer]
 ) -> bool:
     """Tells whether it is one of the limiter's products that are expected in this channel."""
-    expected = [each.turns for each in interferers if each.is_intermodulation]
+    expected = [each.turns for each in interferers if each.is_product]
     if not expected or 2 * len(expected[0]) != len(pairs.covariances):
         return False
     (response,), _ = steer(space.manifold, arrival.direction[None].copy())

@@ -17,6 +17,8 @@ class DirectFilter:
 
     def __init__(self, band: Band) -> None:
         self.band, self._half = band, response.half_length(band)
+        self._open_cell = 0, np.zeros(0)
+        """Where the outputs so far end, and the powers of those in their last cell."""
 
     def first_needed(self, output: int) -> int:
         return output * self.band.decimation - self._half
@@ -27,8 +29,9 @@ class DirectFilter:
 
     def cut(
         self, held: Array, held_from: int, outputs: range, stream: Stream
-    ) -> tuple[Array, None]:
-        """Gives [time, element, I/Q], and no levels."""
+    ) -> tuple[Array, Array | None]:
+        """Gives [time, element, I/Q], and each cell's mean power as [1, cell] unless it was cut
+        from signs."""
         band, parts = self.band, held.itemsize // 4
         rows = np.ascontiguousarray(held.T)[:, self.first_needed(outputs.start) - held_from :]
         delays = response.delays_by_channel(stream)
@@ -37,7 +40,18 @@ class DirectFilter:
             decimate(row.view(np.float32), *taps[delay], parts * band.decimation, target)
         turns = np.exp(2j * np.pi * response.turns_of(band, outputs))
         turned = (out * turns).T.astype(np.complex64, order="C")
-        return turned[..., None].view(np.float32), None
+        buffer = turned[..., None].view(np.float32)
+        return buffer, None if band.from_bits else self._levels(buffer, outputs)
+
+    def _levels(self, buffer: Array, outputs: range) -> Array:
+        stop, before = self._open_cell
+        before = before[: len(before) * (stop == outputs.start)]
+        values = buffer.reshape(len(buffer), -1)
+        powers = np.append(before, np.einsum("tv,tv->t", values, values) / buffer.shape[1])
+        edges = np.arange(-((outputs.start - len(before)) % 64), len(powers), 64).clip(0)
+        self._open_cell = outputs.stop, powers[edges[-1] :] if outputs.stop % 64 else powers[:0]
+        levels = np.add.reduceat(powers, edges) / np.diff(edges, append=len(powers))
+        return np.asarray(levels[None], np.float32)
 
 
 @lru_cache(maxsize=2)

@@ -53,8 +53,11 @@ class OverlapSave:
     ) -> tuple[Array, Array]:
         """Gives [time, channel × element, I/Q], and each cell's mean power as [channel, cell]."""
         band, kept = self.band, self._kept
-        spectra = fft.fft(self._blocks(held, held_from, outputs), axis=1, overwrite_x=True)
-        spectra[:, 0] = 0  # the radio's DC, which random turns would make a source
+        blocks, are_whole = self._blocks(held, held_from, outputs)
+        spectra = fft.fft(blocks, axis=1, overwrite_x=True)
+        # Random turns would make the radio's DC a source. This takes away the block's mean under a
+        # Hann window: its plain mean holds some of every strong emitter, which would stay at 0 Hz.
+        spectra[are_whole, 0] = (spectra[are_whole, 1] + spectra[are_whole, -1]) / 2
         if stream.delays_due:
             spectra *= _advances(self._length, response.delays_by_channel(stream))
         folded = np.empty((len(spectra), self._outputs, band.count * held.shape[1]), np.complex64)
@@ -66,18 +69,20 @@ class OverlapSave:
         turn_and_measure(cut, self._margin, kept, outputs.start % kept, turns, out, levels)
         return out.reshape(len(out), -1, 2), levels
 
-    def _blocks(self, held: Array, held_from: int, outputs: range) -> Array:
-        """Gives [block, time, element]. Beyond the run's ends stands a block's own mean, which adds
-        no step to the radio's DC, and which no output that is kept hears."""
+    def _blocks(self, held: Array, held_from: int, outputs: range) -> tuple[Array, list[bool]]:
+        """Gives [block, time, element], and tells of each whether it lies within the run. The others
+        have had their DC removed, and hold zeros that no output that is kept hears."""
         starts = range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept)
-        blocks = np.empty((len(starts), self._length, held.shape[1]), held.dtype)
+        blocks, are_whole = np.empty((len(starts), self._length, held.shape[1]), held.dtype), []
         for block, start in zip(blocks, starts, strict=True):
             first = self.first_needed(start) - held_from
             present = held[max(0, first) : first + self._length]
-            if len(present) < self._length:
-                block[:] = present.mean(axis=0, dtype=np.result_type(held, float))
+            are_whole.append(len(present) == self._length)
+            if not are_whole[-1]:
+                block[:] = 0
+                present = present - np.average(present, 0, np.hanning(len(present) + 2)[1:-1])
             block[max(0, -first) :][: len(present)] = present
-        return blocks
+        return blocks, are_whole
 
 
 @lru_cache(maxsize=2)

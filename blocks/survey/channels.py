@@ -5,76 +5,84 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.core.arrays import Floats
 from blocks.core.band import Band
+from blocks.core.excerpt import levels_of
+from blocks.core.messages import Windows
 from blocks.estimation.budget.terms import Interferer
 from blocks.estimation.selection.window import Batch
-from blocks.survey.ghosts import Candidate, Intermodulation
-from blocks.survey.grouping import Emitter, find_emitters
+from blocks.survey.ghosts import Candidate, Products
+from blocks.survey.grouping import anchors_of_strong_channels, find_groups
 from blocks.survey.interference import neighbours_of
 from blocks.survey.signatures import Signatures
 
 
 class Choice(NamedTuple):
-    """An emitter, or a listed channel, that is to be estimated."""
+    """A channel in which a bearing is to be taken."""
 
     channel: int
-    """The one in which the bearing is to be taken."""
-    offset_hz: float
-    bandwidth_hz: float
+    channels: range
+    """Those of its group. A listed channel is alone."""
+    anchor: int
     false_alarm: float
     interferers: tuple[Interferer, ...] = ()
     is_ghost: bool = False
+    is_like_its_anchor: bool = True
 
 
-def choose_channels(
-    band: Band, batch: Batch, first_row: int, levels: Floats, false_alarm: float
-) -> tuple[list[Choice], bool]:
-    """Gives every listed channel, or else each emitter of the raster. Also tells whether a strong
-    emitter has saturated a one-bit band with its products."""
-    listed = [
-        Choice(channel, offset_hz, band.width_hz(channel), false_alarm)
-        for channel, offset_hz in enumerate(band.listed_hz)
-    ]
-    if not band.raster_count:
-        return listed, False
+class Choices(NamedTuple):
+    """Those of one window, in order."""
+
+    choices: list[Choice]
+    heard: Signatures | None = None
+    """Of every channel, in a survey."""
+    is_saturated: bool = False
+    """Whether a strong emitter has filled the band with its products."""
+
+
+def choose_channels(message: Windows, batch: Batch, number: int) -> Choices:
+    """Gives every listed channel of that window, or else the strong ones of each group."""
+    stream = message.stream
+    band, false_alarm = stream.band, stream.analysis.false_alarm
+    count = len(band.listed_hz) if band else 1
+    listed = [Choice(c, range(c, c + 1), c, false_alarm) for c in range(count)]
+    if not (band and band.raster_count):
+        return Choices(listed)
     rate = false_alarm / band.raster_count
-    rows = slice(first_row, first_row + band.count)
-    detected = batch.detected(rows, rate)
-    everything = Signatures.of(batch.covariances[rows], batch.deviations[rows], detected, levels)
-    raster = Signatures(*(field[len(listed) :] for field in everything))
-    emitters = find_emitters(raster)
-    found = [_choice(band, raster, emitter, rate) for emitter in emitters]
-    if not band.from_bits:
-        return listed or found, False
-    powers = [float(raster.powers[emitter.channels].sum()) for emitter in emitters]
-    candidates = [
-        _candidate(band, everything, choice, power)
-        for choice, power in zip(
-            found + listed, powers + everything.powers[: len(listed)].tolist(), strict=True
-        )
+    rows = slice(number * band.count, (number + 1) * band.count)
+    levels, _ = levels_of(message.excerpt, message.starts[number], message.edges.item(-1))
+    statistics = batch.covariances[rows], batch.deviations[rows], batch.detected(rows, rate)
+    heard = Signatures.of(*statistics, levels.mean(axis=1, dtype=float))
+    raster = Signatures(*(field[count:] for field in heard))
+    groups = find_groups(raster)
+    found = [
+        Choice(count + anchor, range(count + own.start, count + own.stop), count + anchor, rate)
+        for anchor, own in groups
     ]
-    products = Intermodulation(band)
+    products = Products(band, stream.clip_level or None, float(np.median(levels[count:].mean(axis=1))))
+    candidates = [_candidate(band, heard, choice) for choice in found + listed]
     judged = _judged(products, found + listed, candidates, len(found))
-    return judged[len(found) :] or judged, products.is_saturated
+    is_saturated = band.from_bits and products.is_saturated
+    if listed:
+        return Choices(judged[len(found) :], None, is_saturated)
+    by_anchor, choices = {choice.anchor: choice for choice in judged}, []
+    owners = anchors_of_strong_channels(heard, groups)
+    for channel, anchor in sorted(owners.items()):
+        choice = by_anchor[anchor]
+        if channel != anchor:
+            if choice.is_ghost or stream.analysis.sources != 1:
+                continue
+            choice = choice._replace(channel=channel, is_like_its_anchor=bool(heard.alike(channel, anchor)))
+        interferers = (*neighbours_of(heard, channel, owners), *choice.interferers)
+        choices.append(choice._replace(interferers=interferers))
+    return Choices(choices, heard, is_saturated)
 
 
-def _choice(band: Band, raster: Signatures, emitter: Emitter, false_alarm: float) -> Choice:
-    middle = (emitter.channels.start + emitter.channels.stop - 1) / 2
-    return Choice(
-        channel=len(band.listed_hz) + emitter.anchor,
-        offset_hz=band.raster_from_hz + middle * band.bandwidth_hz,
-        bandwidth_hz=len(emitter.channels) * band.bandwidth_hz,
-        false_alarm=false_alarm,
-        interferers=tuple(neighbours_of(raster, emitter.anchor)),
-    )
-
-
-def _candidate(band: Band, heard: Signatures, choice: Choice, power: float) -> Candidate:
+def _candidate(band: Band, heard: Signatures, choice: Choice) -> Candidate:
+    channels = choice.channels
     return Candidate(
-        cycles=(choice.offset_hz + (band.real_at_hz or 0)) / band.input_rate_hz,
-        channels=math.ceil(choice.bandwidth_hz / band.bandwidth_hz - 1e-9),
-        power=power,
+        cycles=(band.centre_hz(channels) + (band.real_at_hz or 0)) / band.input_rate_hz,
+        channels=math.ceil(band.span_hz(channels) / band.bandwidth_hz - 1e-9),
+        power=float(heard.powers[channels.start : channels.stop].sum()),
         anchor_power=max(float(heard.powers[choice.channel]), 1e-100),
         signature=heard.pairs[choice.channel],
         noise=float(heard.noise[choice.channel]),
@@ -82,15 +90,13 @@ def _candidate(band: Band, heard: Signatures, choice: Choice, power: float) -> C
 
 
 def _judged(
-    products: Intermodulation, choices: list[Choice], candidates: list[Candidate], found: int
+    products: Products, choices: list[Choice], candidates: list[Candidate], found: int
 ) -> list[Choice]:
     """Only the first `found`, those of the raster, can be parents."""
     judged = list(choices)
     for place in np.argsort([-each.power for each in candidates], kind="stable").tolist():
         is_ghost, interferers = products.judge(candidates[place])
-        judged[place] = choices[place]._replace(
-            interferers=(*choices[place].interferers, *interferers), is_ghost=is_ghost
-        )
+        judged[place] = choices[place]._replace(interferers=tuple(interferers), is_ghost=is_ghost)
         if place < found and not is_ghost:
             products.admit(candidates[place])
     images = {id(image) for image in products.possible_images}

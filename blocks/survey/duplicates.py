@@ -1,36 +1,42 @@
 """A source that spills into the next emitter's channel is found there too. It is reported once."""
 
+from msgspec.structs import replace
+
 from blocks.core.geometry import wrap_180
-from blocks.core.record import Bearing
+from blocks.core.stream import Stream
+from blocks.estimation.estimator import Estimate
+from blocks.survey.emitters import Finding
 
 _LEEWAY_DEG = 1.0
 
 
-def duplicates_among(by_channel: list[list[Bearing]], channel_hz: float) -> list[tuple[int, int]]:
-    """Gives the channel and the place of each record that a stronger one repeats, in order.
+def without_duplicates(emitters: list[Finding], stream: Stream) -> list[Finding]:
+    """Each one's first source stays, as the survey has told those apart."""
+    if stream.analysis.sources == 1:
+        return emitters
 
-    Each channel's first stays, as the survey has told those apart.
-    """
-    return sorted(
-        {
-            (channel, place)
-            for channel, own in enumerate(by_channel)
-            for place, record in enumerate(own[1:], 1)
-            for others in by_channel
-            for other in others
-            if others is not own
-            and (other is others[0] or (other.snr_db or 0) > (record.snr_db or 0))
-            and _agree(record, other, channel_hz)
-        }
-    )
+    def is_repeated(estimate: Estimate, own: Finding) -> bool:
+        return any(
+            (other is near.first or other.snr_db > estimate.snr_db) and _agree(estimate, other)
+            for near in emitters
+            if near is not own and _are_close(own.choice.channels, near.choice.channels)
+            for other in near.estimates
+        )
+
+    return [
+        replace(own, estimates=[own.first, *(e for e in own.estimates[1:] if not is_repeated(e, own))])
+        for own in emitters
+    ]
 
 
-def _agree(one: Bearing, other: Bearing, channel_hz: float) -> bool:
-    reach_hz = ((one.bandwidth_hz or 0) + (other.bandwidth_hz or 0) + 3 * channel_hz) / 2
-    if abs((one.offset_hz or 0) - (other.offset_hz or 0)) > reach_hz:
-        return False
-    turn_deg = abs(wrap_180((one.bearing_deg or 0) - (other.bearing_deg or 0)))
+def _are_close(one: range, other: range) -> bool:
+    """Tells whether at most one channel lies between them."""
+    return one.start <= other.stop + 1 and other.start <= one.stop + 1
+
+
+def _agree(one: Estimate, other: Estimate) -> bool:
+    turn_deg = abs(wrap_180(one.bearing_deg - other.bearing_deg))
     rise_deg = abs((one.elevation_deg or 0) - (other.elevation_deg or 0))
-    across_deg = (one.ci95_deg or 0) + (other.ci95_deg or 0)
-    up_deg = (one.elevation_ci95_deg or 0) + (other.elevation_ci95_deg or 0)
+    across_deg = one.budget.ci95_deg + other.budget.ci95_deg
+    up_deg = (one.budget.elevation_ci95_deg or 0) + (other.budget.elevation_ci95_deg or 0)
     return turn_deg < 1.5 * across_deg + _LEEWAY_DEG and rise_deg < 1.5 * up_deg + _LEEWAY_DEG

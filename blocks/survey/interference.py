@@ -25,12 +25,13 @@ def interferer_in(own: Array, intruder: Array, most_share: float) -> Interferer:
     return Interferer(turns, min(_MOST_SHARE, share))
 
 
-def neighbours_of(heard: Signatures, anchor: int) -> list[Interferer]:
-    """A source in the next channel is no stronger in this one."""
+def neighbours_of(heard: Signatures, channel: int, anchors: dict[int, int]) -> list[Interferer]:
+    """A source in the next channel is no stronger in this one. `anchors` are each channel's."""
     return [
         interferer_in(
-            heard.pairs[anchor], heard.pairs[side], heard.powers[side] / heard.powers[anchor]
+            heard.pairs[channel], heard.pairs[side], heard.powers[side] / heard.powers[channel]
         )
-        for side in (anchor - 1, anchor + 1)
-        if 0 <= side < len(heard.pairs) and heard.detected[side] and not heard.alike(anchor, side)
+        for side in (channel - 1, channel + 1)
+        if 0 <= side < len(heard.pairs) and heard.detected[side]
+        if anchors.get(side, anchors[channel]) != anchors[channel] or not heard.alike(channel, side)
     ]

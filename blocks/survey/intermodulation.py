@@ -1,8 +1,9 @@
-"""What a hard limiter makes of several carriers in noise.
+"""What a limiter makes of several carriers in noise.
 
-With amplitudes Aᵢ in noise of unit variance, its output at Σ nᵢ fᵢ has the element phases Σ nᵢ φᵢ
-and the amplitude (4/π) ∫ exp(−u²/2) Π J_nᵢ(Aᵢ u) du / u. Σ nᵢ is odd, and for the signs of both I
-and Q it is 1 modulo 4.
+With amplitudes Aᵢ in noise of unit variance, a hard limiter's output at Σ nᵢ fᵢ has the element
+phases Σ nᵢ φᵢ and the amplitude (4/π) ∫ exp(−u²/2) Π J_nᵢ(Aᵢ u) du / u. An ADC that clips at ±L is a
+soft limiter, which puts sin(L u) / (L u) under the integral if outputs are counted in L. Σ nᵢ is
+odd, and where both I and Q are limited it is 1 modulo 4.
 """
 
 from collections.abc import Iterator
@@ -16,11 +17,10 @@ from blocks.core.arrays import Array, Floats
 # The stronger a parent, the higher the orders in which it takes part.
 _PARENTS_BY_ORDER = {3: 12, 5: 6, 7: 4, 9: 3, 11: 2}
 MOST_PARENTS = max(_PARENTS_BY_ORDER.values())
-_HIGHEST_AMPLITUDE = 5.0  # 11 dB, beyond which the output hardly tells
+_HIGHEST_AMPLITUDE = 5.0  # 11 dB over the noise or the clipping, beyond which the output hardly tells
+HIGHEST_LEVEL = 12.0  # less noise than that would need more nodes, and changes only higher orders
 _STEP = 0.1  # the integrand is smooth and even, so midpoints are exact while Σ A × step < π
-_NODES = np.arange(_STEP / 2, 4.6, _STEP)
-_WEIGHTS = 4 / np.pi * _STEP * np.exp(-(_NODES**2) / 2) / _NODES
-_ITERATIONS = 12
+_LAST_NODE, _ITERATIONS = 4.6, 12
 
 
 @cache
@@ -44,23 +44,29 @@ def _of_order(order: int, length: int) -> Iterator[tuple[int, ...]]:
             yield (first, *rest)
 
 
-def input_amplitudes(output_amplitudes: Floats) -> Floats:
-    """The Aᵢ that come out as these."""
-    amplitudes = output_amplitudes * np.sqrt(np.pi / 2)
-    for _ in range(_ITERATIONS):
-        at = np.outer(amplitudes, _NODES)
-        quiet = special.j0(at)
-        outputs = (special.j1(at) / quiet * quiet.prod(axis=0) * _WEIGHTS).sum(axis=1)
-        amplitudes = np.minimum(_HIGHEST_AMPLITUDE, amplitudes * output_amplitudes / outputs)
-    return np.asarray(amplitudes)
+class Limiter:
+    """One that is driven by the carriers that come out of it with these amplitudes."""
 
+    def __init__(self, outputs: Floats, level: float = 0.0) -> None:
+        """It clips at `level` times the noise, or at 0 if it is hard."""
+        scale = max(1.0, level / 3)
+        self._nodes = np.arange(_STEP / 2, _LAST_NODE * scale, _STEP) / scale
+        weights = 4 / np.pi * _STEP / scale * np.exp(-(self._nodes**2) / 2) / self._nodes
+        self._weights = weights * np.sinc(level * self._nodes / np.pi)
+        self.amplitudes = self._inputs(outputs, level)
+        orders = np.arange(max(_PARENTS_BY_ORDER) + 1)[:, None, None]
+        self._bessels = special.jv(orders, np.outer(self.amplitudes, self._nodes))
 
-def bessel_table(amplitudes: Floats) -> Floats:
-    """Gives the Bessel functions as [order, parent, node]."""
-    orders = np.arange(max(_PARENTS_BY_ORDER) + 1)[:, None, None]
-    return np.asarray(special.jv(orders, np.outer(amplitudes, _NODES)))
+    def output_amplitudes(self, products: Array) -> Floats:
+        factors = self._bessels[np.abs(products), np.arange(products.shape[1])]
+        return np.asarray(np.abs((factors.prod(axis=1) * self._weights).sum(axis=1)))
 
-
-def output_amplitudes(table: Floats, products: Array) -> Floats:
-    factors = table[np.abs(products), np.arange(products.shape[1])]
-    return np.asarray(np.abs((factors.prod(axis=1) * _WEIGHTS).sum(axis=1)))
+    def _inputs(self, outputs: Floats, level: float) -> Floats:
+        amplitudes = outputs * max(level, np.sqrt(np.pi / 2))
+        highest = _HIGHEST_AMPLITUDE * max(1.0, level / 2)
+        for _ in range(_ITERATIONS):
+            at = np.outer(amplitudes, self._nodes)
+            quiet = special.j0(at)
+            given = (special.j1(at) / quiet * quiet.prod(axis=0) * self._weights).sum(axis=1)
+            amplitudes = np.minimum(highest, amplitudes * outputs / np.abs(given))
+        return np.asarray(amplitudes)

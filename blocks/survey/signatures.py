@@ -44,14 +44,14 @@ class Signatures(NamedTuple):
         values = self.pairs.view(float)
         return np.asarray(np.inner(values[channels], values[others]))
 
-    def tolerance(self, channels: Array | int, others: Array | int) -> Floats:
+    def tolerance(self, channels: Array | int, others: Array | int, share: float) -> Floats:
         """Gives how much of a channel another of the same source may leave unexplained."""
         noise = np.add.outer(self.noise[channels], self.noise[others])
-        return np.asarray(_SAME_SOURCE_SHARE + _OVER_NOISE * noise)
+        return np.asarray(share + _OVER_NOISE * noise)
 
-    def alike(self, channels: Array | int, others: Array | int) -> Array:
+    def alike(self, channels: Array | int, others: Array | int, share: float = _SAME_SOURCE_SHARE) -> Array:
         likeness = self.likeness(channels, others)
-        return np.asarray((likeness > 0) & (1 - likeness**2 < self.tolerance(channels, others)))
+        return np.asarray((likeness > 0) & (1 - likeness**2 < self.tolerance(channels, others, share)))
 
 
 def unexplained(signature: Array, others: Array, most: Floats | None = None) -> float:

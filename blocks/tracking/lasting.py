@@ -2,21 +2,9 @@
 
 import math
 
-from blocks.core.budget import ErrorBudget
+from blocks.core.budget import DISTORTIONS, ErrorBudget
 
-_CONSTANT = {"calibration", "response", "site"}
-_DISTORTIONS = {"wavefront", "residual"}
-_DISTORTION_SHARE = 0.33  # a distortion may be a passing one, or as steady as the antennas
 _MEMORY_WINDOWS, _FADE_MEMORY_WINDOWS = 10, 100
-
-
-def noise_deg(budget: ErrorBudget) -> float:
-    """Gives the half-width by which a bearing may differ from its neighbours, fading apart."""
-    square = 0.0
-    for term in budget.terms:
-        if term.name not in _CONSTANT:
-            square += (term.half_width_deg * (_DISTORTION_SHARE if term.name in _DISTORTIONS else 1)) ** 2
-    return math.sqrt(square)
 
 
 class Lasting:
@@ -26,13 +14,14 @@ class Lasting:
         self._count, self._weight, self._others, self._distortions = 0, 0.0, 0.0, 0.0
         self._pattern: list[float] = []
 
-    def add(self, budget: ErrorBudget) -> None:
+    def add(self, budget: ErrorBudget, weight: float) -> None:
         others = distortions = 0.0
         self._count += 1
         pull = 1 / min(self._count, _FADE_MEMORY_WINDOWS)
-        self._pattern = [each * (1 - pull) for each in self._pattern]
+        if self._pattern:
+            self._pattern = [each * (1 - pull) for each in self._pattern]
         for term in budget.terms:
-            if term.name in _DISTORTIONS:
+            if term.name in DISTORTIONS:
                 distortions += term.half_width_deg**2
             elif term.name != "sampling":
                 others += term.half_width_deg**2
@@ -41,7 +30,6 @@ class Lasting:
                     self._pattern = [0.0] * len(term.pattern)
                 for k, each in enumerate(term.pattern):
                     self._pattern[k] += pull * term.half_width_deg * each
-        weight = 1 / (noise_deg(budget) ** 2 + 1e-12)
         self._weight += weight - self._weight / _MEMORY_WINDOWS
         self._others += (others - self._others) * weight / self._weight
         self._distortions += (distortions - self._distortions) / min(self._count, _MEMORY_WINDOWS)

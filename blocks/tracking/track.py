@@ -12,7 +12,7 @@ from blocks.core.geometry import wrap_180
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
 from blocks.tracking import kalman
-from blocks.tracking.lasting import Lasting, noise_deg
+from blocks.tracking.lasting import Lasting
 
 _OUTLIERS_TO_RELOCK = 3
 _MEASUREMENTS_TO_SETTLE = 4  # until then it is not known which filter is right
@@ -125,14 +125,14 @@ class Follower:
             self._coast(record, frame)
             return budget
         time, before, angle = record.sample / self._window, self._track, frame.angle_of(record)
-        variance = (noise_deg(budget) ** 2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
+        variance = (budget.noise_deg ** 2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
         taken = self._take(Measurement(time, angle, variance))
         assert self._track
         self.tracks_begun += self._track is not before
         state, self.taken_by = taken or self._track.coast(time), taken and self.tracks_begun
         apart_deg = abs(wrap_180(angle - state.angle))
         if taken:
-            self._track.lasting.add(budget)
+            self._track.lasting.add(budget, 1 / variance)
         # An outlier may as well be the first sign of a jump.
         self._fill(record, state, frame, 0.0 if taken else apart_deg)
         if state.fading_chance < _WIDENING_CHANCE or not self.is_settled:

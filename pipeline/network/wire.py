@@ -5,9 +5,10 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from blocks.core.arrays import Array
-from blocks.core.messages import End, Message
+from blocks.core.messages import Bearings, Bits, End, Message, Samples, Windows
 
 VERSION = 3
 """The newest. A message bears the oldest version that can hold its stream."""
@@ -20,18 +21,29 @@ class WireError(ValueError):
     """Frames that are not a message of this version."""
 
 
+class _SentBits(Bits, tag="Bits"):
+    """Earlier hubs refuse `levels` for a lone channel, but ignore a key that they do not know."""
+
+    lone_levels: bytes = b""
+
+
+_Sent = Samples | _SentBits | Windows | Bearings | End
+
+
 class Codec:
     """For one thread."""
 
     def __init__(self) -> None:
         self._frames: list[Any] = []
         self._encoder = msgspec.msgpack.Encoder(enc_hook=self._put_array)
-        self._decoder = msgspec.msgpack.Decoder(Message, dec_hook=self._get_array)
+        self._decoder = msgspec.msgpack.Decoder(_Sent, dec_hook=self._get_array)
 
     def encode(self, message: Message) -> list[Any]:
         """Arrays are not copied, so nothing may write to them afterwards."""
         frames = self._frames = [b""]
         version = 1 if isinstance(message, End) else message.stream.format_version
+        if isinstance(message, Bits) and message.levels is not None and message.has_lone_levels:
+            message = _SentBits(*astuple(message)[:-1], None, message.levels.tobytes())
         frames[0] = _MAGIC + bytes([version]) + self._encoder.encode(message)
         self._frames = []
         return frames
@@ -45,6 +57,9 @@ class Codec:
         self._frames = list(frames)
         try:
             message: Message = self._decoder.decode(header[_MARK_BYTES:])
+            if isinstance(message, _SentBits):
+                *fields, levels, lone = astuple(message)
+                message = Bits(*fields, np.frombuffer(lone, np.float32)[None] if lone else levels)
         except (ValueError, LookupError, OverflowError, RecursionError) as error:
             raise WireError(str(error)) from None
         finally:

@@ -94,7 +94,7 @@ class Recorder(Block):
             room = float("inf")
             if size_limit:
                 spare = size_limit - self._writer.size_when_flushed
-                room = spare * 64 // bytes_per_word(bits.stream)
+                room = spare * 64 // bytes_per_word(bits)
             if time_limit_s and rate_hz:
                 room = min(room, round((time_limit_s - self._recorded_s) * rate_hz))
             count = int(min(bits.count - done, max(1, room)))

@@ -57,7 +57,7 @@ class Interferer(msgspec.Struct, frozen=True, gc=False):
     """[pair]: the phase of its covariances, against the channel's."""
     share: float
     """Its share of the channel's power, at most."""
-    is_intermodulation: bool = False
+    is_product: bool = False
 
 
 class Conditions(msgspec.Struct, frozen=True, gc=False):

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from blocks.core import excerpt
 from blocks.core.arrays import Array
-from blocks.core.messages import Bits
+from blocks.core.messages import Bits, Windows
 from blocks.estimation.selection.detection import (
     USUAL_FALSE_ALARM,
     contrasts_for,
@@ -48,6 +48,8 @@ class Window(msgspec.Struct, frozen=True, gc=False):
     span: range
     """From the first snapshot of those parts to the last."""
     false_alarm: float
+    hearing: Array
+    """Tells of each element whether it plainly hears a source."""
     carrier_at_0_hz: bool = False
 
     def signs_in(self, bits: Bits, channel: int, start: int) -> Signs:
@@ -58,7 +60,7 @@ class Window(msgspec.Struct, frozen=True, gc=False):
         return self.signs_over(bits, channel, run, strength)
 
     def signs_over(self, bits: Bits, channel: int, run: range, strength: float) -> Signs:
-        present = range(bits.stream.inputs)
+        present = range(min(excerpt.ELEMENTS, bits.stream.inputs))
         elements = tuple(k for k in self.kept or present if k in present)
         biases = self.pairs.biases.view(complex)[: len(elements)].tolist()
         words, oversampling = bits.words_of(channel), self.pairs.oversampling
@@ -90,7 +92,12 @@ class Batch:
         statistics = self.covariances, self.deviations, self._biases
         self._shape = self.deviations.shape[:0:-1]
         self._ratios = ratios_of(*statistics, self._edges, contrasts_for(*self._shape))
-        self._faults = find_faults(*statistics)
+        self._faults, self._hearing = find_faults(*statistics)
+
+    @classmethod
+    def of(cls, message: Windows) -> "Batch":
+        """Its rows are each window's channels in turn."""
+        return cls(message.counts.reshape(-1, *message.counts.shape[2:]), message.edges)
 
     def detected(self, rows: slice, false_alarm: float) -> Array:
         passed = self._ratios[rows, :2] > thresholds_for(*self._shape, false_alarm)
@@ -110,7 +117,7 @@ class Batch:
                 healthy = Batch(counts[None], self._edges)._as_a_whole(0, false_alarm)
             if not healthy.detected:  # with no source, nothing is there to be coherent with
                 faults = [HEALTHY if fault == INCOHERENT else fault for fault in faults]
-            window = replace(healthy, whole=window.whole, faults=faults, kept=kept)
+            window = replace(healthy, whole=window.whole, faults=faults, kept=kept, hearing=window.hearing)
         if window.detected and not window.is_steady:
             return self._in_the_burst(window, counts)
         return window
@@ -124,7 +131,7 @@ class Batch:
         # Two neighbouring parts of a steady source can pass for a burst, so its swing decides.
         is_steady, faults = not (swings if throughout else burst), self._faults[row].tolist()
         detected, span = throughout or burst, range(pairs.snapshots)
-        return Window(pairs, faults, None, detected, pairs, is_steady, span, false_alarm)
+        return Window(pairs, faults, None, detected, pairs, is_steady, span, false_alarm, self._hearing[row])
 
     def _in_the_burst(self, window: Window, counts: Array) -> Window:
         """Keeps the parts that are on, or all of them if the rest hold a source too."""

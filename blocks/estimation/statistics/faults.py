@@ -8,8 +8,9 @@ from blocks.core.arrays import Array, Cube, Floats, Matrix
 from blocks.estimation.statistics.pairs import STUCK_BIAS
 from blocks.kernels.jit import kernel
 
-HEALTHY, STUCK, INCOHERENT = range(3)
-FAULT_NAMES = ("", "stuck", "incoherent")
+HEALTHY, STUCK, INCOHERENT, FADED = range(4)
+"""An element has faded if it is incoherent, but heard the source a moment ago."""
+FAULT_NAMES = ("", "stuck", "incoherent", "")
 CARRIER_AT_0_HZ = (
     "the signs of every channel hardly change, so a carrier may sit at 0 Hz, where it passes for "
     "an offset: tune away from it by 1% of the sample rate"
@@ -22,6 +23,10 @@ _FAULT_ADVICE = {
     STUCK: "is stuck at one sign: check its receiver and its DC offset",
     INCOHERENT: "is dead or out of step: check its antenna, cable and sample alignment",
 }
+_SHIFTED = (
+    ". Channels that are all shifted along by one would look the same, and turn every bearing by "
+    "{:.3g}°: check the cables' order against a known transmitter"
+)
 
 FAR_BELOW = 0.25  # −12 dB in amplitude, which antennas and their surroundings seldom explain
 _HARDLY_HEARD = 0.01  # −20 dB in power: below it, even a clear correlation adds nothing
@@ -31,14 +36,14 @@ _ITERATIONS = 4  # enough for the largest group to stand out, which is all that 
 
 
 @kernel
-def find_faults(covariances: Matrix, deviations: Cube, biases: Matrix) -> Array:
-    """Gives each element's fault, as [window, element].
+def find_faults(covariances: Matrix, deviations: Cube, biases: Matrix) -> tuple[Array, Array]:
+    """Gives each element's fault, and whether it plainly hears a source, as [window, element].
 
     An element is incoherent when it hears the source far below the others, noise allowed for,
     and either not at all or hardly.
     """
     windows, elements = len(biases), biases.shape[1] // 2
-    faults = np.empty((windows, elements), np.int64)
+    faults, hearing = np.empty((windows, elements), np.int64), np.empty((windows, elements), np.bool_)
     power, noise = np.empty((elements, elements)), np.empty((elements, elements))
     standing, heard, floor = np.empty(elements), np.empty(elements), np.empty(elements)
     variances = np.empty(covariances.shape[1])
@@ -72,15 +77,20 @@ def find_faults(covariances: Matrix, deviations: Cube, biases: Matrix) -> Array:
             far_below = math.sqrt(heard[k]) + math.sqrt(floor[k]) < FAR_BELOW * math.sqrt(typical)
             unheard = heard[k] < max(_OVER_NOISE * floor[k], _HARDLY_HEARD * typical)
             faults[n, k] = INCOHERENT if far_below and unheard else HEALTHY
+            hearing[n, k] = heard[k] > 2 * _OVER_NOISE * floor[k] and not far_below
             if max(abs(biases[n, 2 * k]), abs(biases[n, 2 * k + 1])) >= STUCK_BIAS:
                 faults[n, k] = STUCK
-    return faults
+    return faults, hearing
 
 
-def advice_on(faults: list[int]) -> list[str]:
+def advice_on(faults: list[int], layout: str = "") -> list[str]:
     if set(faults) == {STUCK}:
         return [_ALL_STUCK]
-    return [f"channel {k} {_FAULT_ADVICE[fault]}" for k, fault in enumerate(faults) if fault]
+    bad = [k for k, fault in enumerate(faults) if fault in _FAULT_ADVICE]
+    # Shifted channels leave an empty one at an end, and turn a circle's bearings by its step.
+    may_be_shifted = layout == "uca" and bad in ([0], [len(faults) - 1])
+    shifted = _SHIFTED.format(360 / len(faults)) * may_be_shifted
+    return [f"channel {k} {_FAULT_ADVICE[faults[k]]}{shifted}" for k in bad]
 
 
 def is_carrier_at_0_hz(biases: Floats) -> bool:
