@@ -73,7 +73,10 @@ class Channeliser(Block):
             self._filter = OverlapSave(band) if band.is_bank else DirectFilter(band)
         self._stream = stream
         if not self._held:
-            self._run, self._watch = range(chunk.start, chunk.start), ClipWatch(stream, band.decimation)
+            self._run, self._watch = (
+                range(chunk.start, chunk.start),
+                ClipWatch(stream, band.decimation),
+            )
             self._next_output = response.outputs_of(self._run, band).start
 
     def _cut(self, arrived_s: float, ended: bool) -> Iterator[Samples]:
@@ -89,7 +92,11 @@ class Channeliser(Block):
             whole = Samples(stream.filtered(), outputs.start, [buffer], arrived_s, levels)
             for own, level in self._watch.runs_of(outputs):
                 piece = whole.cut(own.start - outputs.start, own.stop - outputs.start)
-                yield replace(piece, stream=replace(piece.stream, clip_level=level)) if level else piece
+                yield (
+                    replace(piece, stream=replace(piece.stream, clip_level=level))
+                    if level
+                    else piece
+                )
         if ended:
             self._held = []
 

@@ -137,7 +137,9 @@ class Cmle(Block):
             for number, choice in tasks[first : first + step]:
                 window = batch.window(number * size + choice.channel, choice.false_alarm)
                 estimator, start = self._estimator_of(choice.channel), message.starts[number]
-                fits.append((choice, window, estimator, estimator.fit(window, message.excerpt, start)))
+                fits.append(
+                    (choice, window, estimator, estimator.fit(window, message.excerpt, start))
+                )
             for choice, window, estimator, fitted in fits:
                 estimates = estimator.estimates(fitted, choice.interferers) if fitted else []
                 faults = fitted.faults_at(estimates) if fitted else window.faults

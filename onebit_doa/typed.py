@@ -45,6 +45,7 @@ class EstimateKeywords(BoundKeywords, total=False):
     signal: Literal["auto", "gaussian", "constant-envelope"] | None
     known_snr_db: Number | None
     false_alarm: Number | None
+    pulse: Number | None
     min_snr_db: Number | None
     sector: Pair | None
     sources: Number | None

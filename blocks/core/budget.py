@@ -45,7 +45,9 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def sampling_deg(self) -> float:
-        return math.hypot(*[t.half_width_deg for t in self.terms if t.name in ("sampling", "envelope")])
+        return math.hypot(
+            *[t.half_width_deg for t in self.terms if t.name in ("sampling", "envelope")]
+        )
 
     @property
     def noise_deg(self) -> float:

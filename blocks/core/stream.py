@@ -185,6 +185,12 @@ class Stream(msgspec.Struct, frozen=True):
         return offset_hz if self.bank_shape else 0.0
 
     @property
+    def false_alarm_in_a_channel(self) -> float:
+        """A survey's rate counts over the whole band."""
+        is_survey = self.band and self.band.is_survey
+        return self.analysis.false_alarm / (self.bank_size if is_survey else 1)
+
+    @property
     def has_several_emitters(self) -> bool:
         return self.analysis.sources != 1 or bool(self.band and len(self.band.listed_hz) != 1)
 

@@ -25,7 +25,9 @@ class ClipWatch:
         self._window, self._decimation = stream.analysis.window, decimation
         cell = self._window * decimation // _CELLS_IN_A_WINDOW
         self._cell = min(_LONGEST_CELL, max(_SHORTEST_CELL, cell))
-        self._used = list(stream.channel_map) if 0 < len(stream.channel_map) < stream.inputs else None
+        self._used = (
+            list(stream.channel_map) if 0 < len(stream.channel_map) < stream.inputs else None
+        )
         self._tally = new_tally()
         self._runs: deque[tuple[int, int, float]] = deque()
         """The outputs whose window holds a clipped cell, from and to, and the level."""

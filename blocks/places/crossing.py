@@ -176,7 +176,9 @@ def _repeats(azimuths: Azimuths, misses: Floats) -> Floats:
     """Gives how many of each station's bearings in a row are worth one, as in a slow fade."""
     repeats = np.ones(azimuths.stations)
     for station in np.flatnonzero(np.bincount(azimuths.station) > _CORRELATION_SIGMAS**2).tolist():
-        repeats[station] = correlation_length(misses[azimuths.station == station], _CORRELATION_SIGMAS)
+        repeats[station] = correlation_length(
+            misses[azimuths.station == station], _CORRELATION_SIGMAS
+        )
     return repeats
 
 

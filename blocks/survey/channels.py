@@ -58,7 +58,9 @@ def choose_channels(message: Windows, batch: Batch, number: int) -> Choices:
         Choice(count + anchor, range(count + own.start, count + own.stop), count + anchor, rate)
         for anchor, own in groups
     ]
-    products = Products(band, stream.clip_level or None, float(np.median(levels[count:].mean(axis=1))))
+    products = Products(
+        band, stream.clip_level or None, float(np.median(levels[count:].mean(axis=1)))
+    )
     candidates = [_candidate(band, heard, choice) for choice in found + listed]
     judged = _judged(products, found + listed, candidates, len(found))
     is_saturated = band.from_bits and products.is_saturated
@@ -71,7 +73,9 @@ def choose_channels(message: Windows, batch: Batch, number: int) -> Choices:
         if channel != anchor:
             if choice.is_ghost or stream.analysis.sources != 1:
                 continue
-            choice = choice._replace(channel=channel, is_like_its_anchor=bool(heard.alike(channel, anchor)))
+            choice = choice._replace(
+                channel=channel, is_like_its_anchor=bool(heard.alike(channel, anchor))
+            )
         interferers = (*neighbours_of(heard, channel, owners), *choice.interferers)
         choices.append(choice._replace(interferers=interferers))
     return Choices(choices, heard, is_saturated)

@@ -24,7 +24,9 @@ def without_duplicates(emitters: list[Finding], stream: Stream) -> list[Finding]
         )
 
     return [
-        replace(own, estimates=[own.first, *(e for e in own.estimates[1:] if not is_repeated(e, own))])
+        replace(
+            own, estimates=[own.first, *(e for e in own.estimates[1:] if not is_repeated(e, own))]
+        )
         for own in emitters
     ]
 

@@ -89,7 +89,9 @@ def _emitters_in(run: list[_Group], heard: Signatures, stream: Stream) -> Iterat
     while len(run) > 1 and sum(map(len, run)) >= _FEWEST_ECHOED:
         near = _near_the_centre(run)
         if _is_echoed(near):
-            near += [group for group in run if group not in near and _is_lost_in(group, near, heard)]
+            near += [
+                group for group in run if group not in near and _is_lost_in(group, near, heard)
+            ]
             yield _joined(near, heard, stream, is_echoed=True)
         else:
             apart += near
@@ -136,7 +138,9 @@ def _is_lost_in(group: _Group, wide: list[_Group], heard: Signatures) -> bool:
     is_inside = channels[0] < anchor.choice.channel < channels[-1]
     is_beside = channels[0] - 1 <= anchor.choice.channel <= channels[-1] + 1
     is_distorted = "poor_fit" in anchor.first.budget.flags
-    return bool(is_distorted and (power < _ON_TOP * usual if is_inside else is_beside and power < usual))
+    return bool(
+        is_distorted and (power < _ON_TOP * usual if is_inside else is_beside and power < usual)
+    )
 
 
 def _meet(below: _Group, above: _Group, heard: Signatures, stream: Stream) -> bool:
@@ -182,17 +186,23 @@ def _joined(groups: list[_Group], heard: Signatures, stream: Stream, is_echoed: 
     strongest, extent = anchors[0], anchors[0].choice.channels
     if len(groups) > 1:
         usual = heard.powers[anchors[len(anchors) // 2 * is_echoed].choice.channel]
-        spanned = {c for each in anchors for c in each.choice.channels if heard.powers[c] > EDGE * usual}
+        spanned = {
+            c for each in anchors for c in each.choice.channels if heard.powers[c] > EDGE * usual
+        }
         extent = range(min(spanned), max(spanned) + 1)
     estimates = [each.first for each in findings]
     if is_echoed:  # each channel has taken the next for another emitter
-        estimates = [replace(each, budget=each.budget.without("interference")) for each in estimates]
+        estimates = [
+            replace(each, budget=each.budget.without("interference")) for each in estimates
+        ]
     first = pooled(estimates, strongest.first)
     first = replace(first, bearing_deg=stream.geometry.as_bearing(first.bearing_deg))
     # An element that hears most of the channels has only a null in the others.
     faults = [
         HEALTHY if fault != STUCK and 2 * column.count(HEALTHY) >= len(column) else fault
-        for fault, column in zip(strongest.faults, zip(*(f.faults for f in findings), strict=True), strict=True)
+        for fault, column in zip(
+            strongest.faults, zip(*(f.faults for f in findings), strict=True), strict=True
+        )
     ]
     choice = strongest.choice._replace(channels=extent)
     return Finding(choice, strongest.window, faults, [first, *strongest.estimates[1:]])

@@ -64,7 +64,9 @@ def _peaks(heard: Signatures) -> list[int]:
     peaks = np.flatnonzero((powers[1:-1] > powers[:-2]) & (powers[1:-1] >= powers[2:]))
     peaks = peaks[np.argsort(-heard.powers[peaks], kind="stable")]
     anchors: dict[int, int] = {}
-    for (place, peak), alike in zip(enumerate(peaks.tolist()), heard.alike(peaks, peaks).tolist(), strict=True):
+    for (place, peak), alike in zip(
+        enumerate(peaks.tolist()), heard.alike(peaks, peaks).tolist(), strict=True
+    ):
         stronger = [anchor for anchor, own in anchors.items() if alike[own]]
         nearest = sorted(stronger, key=lambda anchor: abs(anchor - peak))[:2]
         if not any(_is_part_of(heard, peak, anchor) for anchor in nearest):
@@ -88,7 +90,9 @@ def _shoulders(heard: Signatures, peaks: list[int]) -> list[int]:
     left = channels[~_near_alike(heard, channels, np.array(anchors), runs).any(axis=1)].tolist()
     excess: dict[tuple[int, ...], float] = {}
     while left:
-        mixtures = [(c, *sorted(anchors, key=lambda a: abs(a - c))[:_MIXED_NEIGHBOURS]) for c in left]
+        mixtures = [
+            (c, *sorted(anchors, key=lambda a: abs(a - c))[:_MIXED_NEIGHBOURS]) for c in left
+        ]
         excess = {each: excess.get(each) or _excess(heard, *each) for each in mixtures}
         left = [each[0] for each in mixtures if excess[each]]
         if left:

@@ -17,7 +17,9 @@ from blocks.core.arrays import Array, Floats
 # The stronger a parent, the higher the orders in which it takes part.
 _PARENTS_BY_ORDER = {3: 12, 5: 6, 7: 4, 9: 3, 11: 2}
 MOST_PARENTS = max(_PARENTS_BY_ORDER.values())
-_HIGHEST_AMPLITUDE = 5.0  # 11 dB over the noise or the clipping, beyond which the output hardly tells
+_HIGHEST_AMPLITUDE = (
+    5.0  # 11 dB over the noise or the clipping, beyond which the output hardly tells
+)
 HIGHEST_LEVEL = 12.0  # less noise than that would need more nodes, and changes only higher orders
 _STEP = 0.1  # the integrand is smooth and even, so midpoints are exact while Σ A × step < π
 _LAST_NODE, _ITERATIONS = 4.6, 12

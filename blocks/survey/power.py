@@ -58,9 +58,11 @@ def _measured(
     channels = _with_skirts(own, anchor, heard) if heard else own
     cells = levels[channels.start : channels.stop].astype(float)
     total, first, snr = cells.sum(axis=0), finding.first, _snr(finding)
-    on = _cells_on(total, window.is_steady, snr)
+    on = _cells_on(total, window.is_steady and len(window.span) == window.whole.snapshots, snr)
     if on is None:
-        low, high = (min(len(total) - 1, max(0, n // _CELL)) for n in (begin, begin + len(window.span) - 1))
+        low, high = (
+            min(len(total) - 1, max(0, n // _CELL)) for n in (begin, begin + len(window.span) - 1)
+        )
         means = cells[:, low : high + 1].mean(axis=1)
         noises = means / (1 + snr * first.duty)
         if heard and len(channels) > 1:
@@ -83,7 +85,11 @@ def _measured(
 def _with_skirts(channels: range, anchor: int, heard: Signatures) -> range:
     def is_skirt(channel: int, inner: int) -> bool:
         is_there = 0 <= channel < len(heard.detected) and heard.detected[channel]
-        return bool(is_there and heard.powers[channel] < heard.powers[inner] and heard.alike(channel, anchor))
+        return bool(
+            is_there
+            and heard.powers[channel] < heard.powers[inner]
+            and heard.alike(channel, anchor)
+        )
 
     first, last = channels[0], channels[-1]
     return range(first - is_skirt(first - 1, first), last + 1 + is_skirt(last + 1, last))
@@ -95,7 +101,9 @@ def _cells_on(total: Floats, is_steady: bool, snr: float) -> Array | None:
     if highest < (_DEEP_SWING if is_steady else _SWING) * total.min():
         return None
     lowest = float(np.partition(total, len(total) // 10)[len(total) // 10])
-    is_faded = lowest > math.sqrt(_DEEP_SWING) * highest / (1 + snr) and highest < _DEEP_SWING * lowest
+    is_faded = (
+        lowest > math.sqrt(_DEEP_SWING) * highest / (1 + snr) and highest < _DEEP_SWING * lowest
+    )
     if highest <= (_DEEP_SWING if is_steady else _SWING) * lowest or is_faded:
         return None
     return np.asarray(total > lowest + _ON_SHARE * (highest - lowest))

@@ -49,9 +49,13 @@ class Signatures(NamedTuple):
         noise = np.add.outer(self.noise[channels], self.noise[others])
         return np.asarray(share + _OVER_NOISE * noise)
 
-    def alike(self, channels: Array | int, others: Array | int, share: float = _SAME_SOURCE_SHARE) -> Array:
+    def alike(
+        self, channels: Array | int, others: Array | int, share: float = _SAME_SOURCE_SHARE
+    ) -> Array:
         likeness = self.likeness(channels, others)
-        return np.asarray((likeness > 0) & (1 - likeness**2 < self.tolerance(channels, others, share)))
+        return np.asarray(
+            (likeness > 0) & (1 - likeness**2 < self.tolerance(channels, others, share))
+        )
 
 
 def unexplained(signature: Array, others: Array, most: Floats | None = None) -> float:

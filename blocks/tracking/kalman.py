@@ -61,7 +61,11 @@ def new_filters(models: Floats, angle: float, variance: float, before: Floats | 
     filters = np.zeros((len(models), _COLUMNS))
     chance, a, _, _, _, paa, _, paf, _, prr, _, _, pff, _, pgg = filters.T
     chance[:] = prior if before is None else (prior + before[:, CHANCE]) / 2
-    a[:], paa[:], prr[:] = angle, variance + fade, max(_RATE_VARIANCE, 25 * variance) * (agility > 0)
+    a[:], paa[:], prr[:] = (
+        angle,
+        variance + fade,
+        max(_RATE_VARIANCE, 25 * variance) * (agility > 0),
+    )
     paf[:], pff[:], pgg[:] = -fade, fade, fade * rad**2
     return filters
 

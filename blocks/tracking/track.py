@@ -125,7 +125,7 @@ class Follower:
             self._coast(record, frame)
             return budget
         time, before, angle = record.sample / self._window, self._track, frame.angle_of(record)
-        variance = (budget.noise_deg ** 2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
+        variance = (budget.noise_deg**2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
         taken = self._take(Measurement(time, angle, variance))
         assert self._track
         self.tracks_begun += self._track is not before

@@ -5,11 +5,15 @@ import math
 from msgspec.structs import replace
 
 from blocks.aligner import aligned_of
+from blocks.core import excerpt
+from blocks.core.band import Band
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry, wrap_180
 from blocks.core.source import Source
 from blocks.core.stream import DEFAULT_WINDOW, MAX_WINDOW, Analysis, Stream
 from blocks.estimation.model.space import objection_to_elevation
+from blocks.estimation.selection import pulses
+from blocks.estimation.selection.detection import FEWEST_SNAPSHOTS
 from blocks.filters.response import outputs_of
 from pipeline.settings import Settings
 from pipeline.settings.units import Span
@@ -20,7 +24,7 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     rate_hz = stream.filtered().sample_rate_hz
     span = _whole(stream, source, settings) if settings.window == "all" else settings.window
     # A recording's own window keeps its duration when channels are cut from it later.
-    step = stream.due_band.decimation if stream.due_band and known.window != DEFAULT_WINDOW else 1
+    step = _decimation(stream) if known.window != DEFAULT_WINDOW else 1
     own_window, own_hop = (max(1, round(size / step)) for size in (known.window, known.hop))
     window = _snapshots(span, rate_hz, "--window") or own_window
     hop = _snapshots(settings.hop, rate_hz, "--hop") or (window if settings.window else own_hop)
@@ -43,8 +47,47 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     analysis = Analysis(
         window, hop, signal, known_snr_db, false_alarm, sector, min_snr_db, sources, elevation
     )
+    own_pulse = known.pulse and max(1, round(known.pulse / _decimation(stream)))
+    if pulse := _snapshots(settings.pulse, rate_hz, "--pulse") or own_pulse:
+        analysis = replace(analysis, pulse=pulse)
+        _check_pulse(pulse, window)
+    _check_window(analysis, stream.filtered().band)
     _check_sources(analysis, geometry)
     return analysis
+
+
+def _decimation(stream: Stream) -> int:
+    return stream.due_band.decimation if stream.due_band else 1
+
+
+def _check_pulse(pulse: int, window: int) -> None:
+    if pulse < pulses.SHORTEST:
+        raise InputError(
+            f"--pulse comes to {pulse} snapshots, and needs {pulses.SHORTEST}: give it as a time "
+            "such as 20ms, and keep --channel-bandwidth at 5k or more"
+        )
+    if not (least := pulses.FEWEST_IN_A_WINDOW * pulse) <= window <= excerpt.SNAPSHOTS:
+        raise InputError(
+            f"--pulse needs a window of {pulses.FEWEST_IN_A_WINDOW} pulses or more, up to "
+            f"{excerpt.SNAPSHOTS:,} snapshots: "
+            + ("lengthen --window" if window < least <= excerpt.SNAPSHOTS else "")
+            + ("shorten --window, or " if least <= excerpt.SNAPSHOTS < window else "")
+            + (
+                "keep a channel, with --channel-bandwidth 12.5k"
+                if max(least, window) > excerpt.SNAPSHOTS
+                else ""
+            )
+        )
+
+
+def _check_window(analysis: Analysis, band: Band | None) -> None:
+    widths_hz = (*band.listed_widths_hz, band.bandwidth_hz) if band else (1.0,)
+    least = math.ceil(FEWEST_SNAPSHOTS * max(widths_hz) / min(widths_hz))
+    if analysis.window < least and analysis.false_alarm < 1:
+        raise InputError(
+            f"a window of {analysis.window} snapshots is too short to tell a source from noise: "
+            f"lengthen --window to {least} or more, or turn detection off with --false-alarm 1"
+        )
 
 
 def _check_sources(analysis: Analysis, geometry: Geometry) -> None:

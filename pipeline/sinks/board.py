@@ -71,7 +71,7 @@ class Board:
         columns = [
             column
             for column in bearing_columns(shown[0].last, self._stream, self._truth)
-            if column.field not in ("time", "sample", "pcrlb_deg", "track_deg")
+            if column.field not in ("time", "sample", "pcrlb_deg", "track_deg", "track_ci95_deg")
         ]
         place = [column.field for column in columns].index("flags")
         columns.insert(place, Column("windows", "windows", 7, "d"))

@@ -3,15 +3,30 @@
 import math
 import time
 from collections import Counter
+from collections.abc import Sequence
 from operator import itemgetter
+from typing import NamedTuple
 
 import msgspec
 
 from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Stream
+from pipeline.sinks.rhythm import Rhythm
 
 WINDOWS_TO_CONFIRM = 3
+_HANG_S, _FADE_S = 0.1, 2.0
+_LONGEST_PULSE_S, _LONGEST_PERIOD_S, _MISSED_PERIODS = 0.1, 3.2, 4.5
+_EARLY_WINDOWS = 20
+
+
+class Detection(NamedTuple):
+    """A record, with what the pipeline knows of it besides."""
+
+    record: Bearing
+    track: int | None = None
+    pulses: Sequence[tuple[int, int]] = ()
+    """This and `track` as in `Bearings`."""
 
 
 class Event(msgspec.Struct, omit_defaults=True):
@@ -41,6 +56,9 @@ class Event(msgspec.Struct, omit_defaults=True):
     station: str | None = None
     latitude: float | None = None
     longitude: float | None = None
+    peak_power_db: float | None = None
+    period_s: float | None = None
+    """Only of pulses that come at a steady rate."""
 
 
 class _Mean:
@@ -74,20 +92,50 @@ def is_unmistakable(record: Bearing, stream: Stream) -> bool:
     return sharp or (record.snr_db or 0) > 0
 
 
+def usual_hang(stream: Stream) -> float:
+    """The silence that ends an emission, in snapshots."""
+    longest = max(stream.analysis.window, stream.analysis.hop)
+    return max(WINDOWS_TO_CONFIRM * longest, _HANG_S * (stream.sample_rate_hz or 0))
+
+
 class Emission:
-    def __init__(self, record: Bearing, stream: Stream) -> None:
-        self.stream, self._first, self.last = stream, record, record
+    def __init__(self, detection: Detection, stream: Stream) -> None:
+        record = detection.record
+        self.stream, self._first, self.last, self._track = stream, record, record, detection.track
         self._start_ns = self._end_ns = stream.unix_ns(record.sample) or time.time_ns()
         self.confirmed, self.windows = False, 0
-        self._run_start, self._peak_snr_db = record.sample, -math.inf
+        self._run_start, self._peak_snr_db, self._peak_power_db = (
+            record.sample,
+            -math.inf,
+            -math.inf,
+        )
         self._bearing, self._elevation, self._azimuth, self._mirror = (_Mean() for _ in range(4))
         self._flags: dict[str, int] = {}
         self._places: Counter[tuple[float | None, ...]] = Counter()
-        self.add(record, stream)
+        self._rhythm = Rhythm()
+        self.add(detection, stream)
 
-    def admits(self, record: Bearing) -> bool:
-        """A moving source is followed, so the test is against the last window."""
-        last = self.last
+    @property
+    def hang(self) -> float:
+        """It waits longer through a fade, and for the next pulse."""
+        rate_hz, usual = self.stream.sample_rate_hz or 0, usual_hang(self.stream)
+        if self._is_pulsed:
+            period = self._rhythm.period
+            return usual + (_MISSED_PERIODS * period if period else _LONGEST_PERIOD_S * rate_hz)
+        return max(usual, _FADE_S * rate_hz) if "fading" in self.last.flags else usual
+
+    @property
+    def _is_pulsed(self) -> bool:
+        return self._rhythm.last_length <= _LONGEST_PULSE_S * (self.stream.sample_rate_hz or 0)
+
+    def admits(self, detection: Detection) -> bool:
+        """A moving source is followed, so the test is by its track, or against the last window."""
+        record, last = detection.record, self.last
+        if detection.track is not None and (detection.track, record.emitter) == (
+            self._track,
+            last.emitter,
+        ):
+            return True
         if self.stream.site.moves and None not in (record.azimuth_deg, last.azimuth_deg):
             turn_deg = (record.azimuth_deg or 0) - (last.azimuth_deg or 0)
             widths_deg = (record.azimuth_ci95_deg or 0) + (last.azimuth_ci95_deg or 0)
@@ -96,22 +144,51 @@ class Emission:
             widths_deg = (record.ci95_deg or 0) + (last.ci95_deg or 0)
         return abs(wrap_180(turn_deg)) < 2 * widths_deg + 2
 
-    def add(self, record: Bearing, stream: Stream) -> None:
+    def add(self, detection: Detection, stream: Stream) -> None:
+        record, hop = detection.record, stream.analysis.hop
         assert record.snr_db is not None
-        if record.sample - self.last.sample > stream.analysis.hop:
+        if record.sample - self.last.sample > hop:
             self._run_start = record.sample
+        whole = record.sample, record.sample + record.snapshots
+        self._rhythm.add(detection.pulses or [whole], max(0, hop - record.snapshots))
         sustained = record.sample - self._run_start >= (WINDOWS_TO_CONFIRM - 1) * record.snapshots
-        self.confirmed |= sustained or is_unmistakable(record, stream)
-        self._bearing.add(record.bearing_deg, record.ci95_deg)
-        self._azimuth.add(record.azimuth_deg, record.azimuth_ci95_deg)
-        self._mirror.add(record.mirror_azimuth_deg, record.azimuth_ci95_deg)
-        self._elevation.add(record.elevation_deg, record.elevation_ci95_deg)
+        self.confirmed = (
+            self.confirmed or sustained or is_unmistakable(record, stream) or bool(self._period_s)
+        )
+        self._add_angles(record)
         self._peak_snr_db = max(self._peak_snr_db, record.snr_db)
+        if record.power_db is not None:
+            self._peak_power_db = max(self._peak_power_db, record.power_db)
         self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
         self.last, self.windows = record, self.windows + 1
+        self._track = self._track if detection.track is None else detection.track
         self._places[record.offset_hz, record.frequency_hz, record.bandwidth_hz] += 1
         for flag in record.flags:
             self._flags[flag] = self._flags.get(flag, 0) + 1
+
+    def _add_angles(self, record: Bearing) -> None:
+        """Amid fading it takes the track's, whose interval counts only the independent fades."""
+        bearing_deg, width_deg, turn_deg = record.bearing_deg, record.ci95_deg, 0.0
+        azimuth_width_deg, has_faded = record.azimuth_ci95_deg, "fading" in self._flags
+        is_tracked = record.track_deg is not None and record.track_ci95_deg is not None
+        if is_tracked and (has_faded or "fading" in record.flags):
+            if not has_faded and self.windows < _EARLY_WINDOWS:  # they faded too, and did not know
+                self._bearing, self._azimuth, self._mirror = _Mean(), _Mean(), _Mean()
+            turn_deg = (record.track_deg or 0) - (bearing_deg or 0)
+            heading_square = max(0.0, (azimuth_width_deg or 0) ** 2 - (width_deg or 0) ** 2)
+            bearing_deg, width_deg = record.track_deg, record.track_ci95_deg or 0.0
+            azimuth_width_deg = math.sqrt(heading_square + width_deg**2)
+        self._bearing.add(bearing_deg, width_deg)
+        if record.azimuth_deg is not None:
+            self._azimuth.add(record.azimuth_deg + turn_deg, azimuth_width_deg)
+        if record.mirror_azimuth_deg is not None:
+            self._mirror.add(record.mirror_azimuth_deg - turn_deg, azimuth_width_deg)
+        self._elevation.add(record.elevation_deg, record.elevation_ci95_deg)
+
+    @property
+    def _period_s(self) -> float | None:
+        period, rate_hz = self._rhythm.period, self.stream.sample_rate_hz
+        return period / rate_hz if period and rate_hz else None
 
     def event(self, ended: bool) -> Event:
         bearing_deg, ci95_deg = self._bearing.result(not self.stream.geometry.is_linear)
@@ -143,4 +220,6 @@ class Emission:
             station=self.last.station,
             latitude=self.last.latitude,
             longitude=self.last.longitude,
+            peak_power_db=self._peak_power_db if self._peak_power_db > -math.inf else None,
+            period_s=self._period_s,
         )

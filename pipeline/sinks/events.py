@@ -9,20 +9,21 @@ from collections.abc import Callable
 import msgspec
 
 from blocks.core.messages import Bearings, Message
-from blocks.core.record import Bearing, whose
+from blocks.core.record import whose
 from blocks.core.stream import Stream
 from pipeline.sinks import Sink
-from pipeline.sinks.emission import WINDOWS_TO_CONFIRM, Emission, Event, is_unmistakable
+from pipeline.sinks.emission import (
+    WINDOWS_TO_CONFIRM,
+    Detection,
+    Emission,
+    Event,
+    is_unmistakable,
+    usual_hang,
+)
 from pipeline.sinks.logs import RotatingLog
 
 KEPT_EVENTS = 1000
-_HANG_S, _SOURCE_LOST_S = 0.1, 2.0
-
-
-def _hang(stream: Stream) -> float:
-    """The silence that ends an emission, in snapshots."""
-    longest = max(stream.analysis.window, stream.analysis.hop)
-    return max(WINDOWS_TO_CONFIRM * longest, _HANG_S * (stream.sample_rate_hz or 0))
+_SOURCE_LOST_S = 2.0
 
 
 class _Watch:
@@ -32,15 +33,17 @@ class _Watch:
         self._on_end = on_end
         self.current: Emission | None = None
         self._challenger: Emission | None = None
-        self._unproven: Bearing | None = None
+        self._unproven: Detection | None = None
         """A lone, faint detection, which counts only if the next window has one too."""
         self.last_sample = -math.inf
 
-    def take(self, detection: Bearing, stream: Stream) -> None:
-        self.pass_time(detection.sample, stream)
-        following = 0 < detection.sample - self.last_sample <= stream.analysis.hop
-        self.last_sample = detection.sample
-        if following or is_unmistakable(detection, stream):
+    def take(self, detection: Detection, stream: Stream) -> None:
+        sample = detection.record.sample
+        self.pass_time(sample, stream)
+        following = 0 < sample - self.last_sample <= stream.analysis.hop
+        self.last_sample = sample
+        is_a_pulse = stream.analysis.pulse and detection.pulses  # its rhythm is to prove it
+        if following or is_a_pulse or is_unmistakable(detection.record, stream):
             for heard in filter(None, (self._unproven if following else None, detection)):
                 self._hear(heard, stream)
             self._unproven = None
@@ -49,7 +52,7 @@ class _Watch:
 
     def pass_time(self, sample: int, stream: Stream) -> None:
         while (current := self.current) and not (
-            0 <= sample - current.last.sample <= _hang(stream)
+            0 <= sample - current.last.sample <= current.hang
             and (current.stream.frequency_hz, current.stream.band)
             == (stream.frequency_hz, stream.band)
         ):
@@ -60,18 +63,22 @@ class _Watch:
         if ending and ending.confirmed:
             self._on_end(ending.event(True))
 
-    def _hear(self, record: Bearing, stream: Stream) -> None:
-        if self.current is None:
-            self.current = Emission(record, stream)
-        elif self.current.admits(record):
-            self.current.add(record, stream)
+    def _hear(self, detection: Detection, stream: Stream) -> None:
+        if self.current and self.current.admits(detection):
+            self.current.add(detection, stream)
             self._challenger = None
-        elif self._challenger and self._challenger.admits(record):
-            self._challenger.add(record, stream)
+        elif self._challenger and self._challenger.admits(detection):
+            self._challenger.add(detection, stream)
             if self._challenger.windows >= WINDOWS_TO_CONFIRM:
                 self.end(self._challenger)
-        else:
-            self._challenger = Emission(record, stream)
+        elif self.current and detection.record.sample - self.current.last.sample <= usual_hang(
+            stream
+        ):
+            self._challenger = Emission(detection, stream)
+        else:  # one that only waits for its next pulse, or for a fade to pass, gives way at once
+            if self._challenger:
+                self.end(self._challenger)
+            self.end(Emission(detection, stream))
 
 
 class Events(Sink):
@@ -94,12 +101,13 @@ class Events(Sink):
         if not isinstance(message, Bearings):
             return
         stream, rate_hz = message.stream, message.stream.sample_rate_hz or math.inf
-        self._lost_at_s = time.monotonic() + _SOURCE_LOST_S + _hang(stream) / rate_hz
-        for record in message.records:
+        self._lost_at_s = time.monotonic() + _SOURCE_LOST_S + usual_hang(stream) / rate_hz
+        for place, record in enumerate(message.records):
             if record.detected and "ghost" not in record.flags:
                 if (key := whose(record, stream)) not in self._watches:
                     self._watches[key] = _Watch(self._keep)
-                self._watches[key].take(record, stream)
+                besides = message.tracks.get(place), message.pulses.get(place, ())
+                self._watches[key].take(Detection(record, *besides), stream)
         for watch in self._watches.values():
             watch.pass_time(message.last_sample, stream)
         self._watches = {

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import onebit_doa
+from blocks.core.budget import ErrorBudget, Term
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.core.site import Pose, Site
@@ -58,7 +59,16 @@ def driven(heading_at, reported, seconds=12, error_deg=1.0, sources=1):
         )
         bearing_deg = -heading_at((n + 0.5) / 10) % 360
         record = Bearing(100 * n, 100, None, True, bearing_deg, 0.1, 0.5, 3.0, None, None, [])
-        out += tracker.process(Bearings(stream, [record], {}, record.sample))
+        out += tracker.process(
+            Bearings(
+                stream,
+                [record],
+                {},
+                record.sample,
+                0,
+                [ErrorBudget((Term("sampling", record.ci95_deg),))],
+            )
+        )
     return [record for message in [*out, *tracker.finish()] for record in message.records]
 
 

@@ -185,15 +185,16 @@ def test_a_saturated_band_is_said_to_be(caplog):
     assert caplog.text.count("has saturated this one-bit band") == 1
 
 
-def test_the_products_amplitudes_are_those_of_a_real_limiter():
-    rng, amplitudes, count = random(0), np.array([1.4, 0.9, 0.4]), 2_000_000
+@pytest.mark.parametrize(("level", "gain"), [(0, 1), (2, 2), (10, 7)])
+def test_the_products_amplitudes_are_those_of_a_real_limiter_or_adc(level, gain):
+    rng, amplitudes, count = random(0), gain * np.array([1.4, 0.9, 0.4]), 1_000_000
     phases = rng.uniform(0, 2 * np.pi, (3, count))
     samples = amplitudes @ np.exp(1j * phases) + scenes.noise(rng, count)
-    signs = np.sign(samples.real) + 1j * np.sign(samples.imag)
+    signs = (samples.view(float) / (level or 1e-9)).clip(-1, 1).view(complex)
     multiples = np.array(
         [[1, 0, 0], [0, 1, 0], [0, 0, 1], [-3, 0, 0], [2, -1, 0], [1, 1, -1], [3, -2, 0]]
     )
     seen = np.abs(np.exp(-1j * multiples @ phases) @ signs) / count
-    table = intermodulation.bessel_table(amplitudes)
-    assert intermodulation.output_amplitudes(table, multiples) == pytest.approx(seen, abs=4e-3)
-    assert intermodulation.input_amplitudes(seen[:3]) == pytest.approx(amplitudes, rel=0.03)
+    limiter = intermodulation.Limiter(seen[:3], level)
+    assert limiter.amplitudes == pytest.approx(amplitudes, rel=0.03)
+    assert limiter.output_amplitudes(multiples) == pytest.approx(seen, abs=4e-3)

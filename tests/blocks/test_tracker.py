@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from blocks.core.budget import ErrorBudget, Term
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.core.stream import Analysis, Layout, Stream
@@ -32,7 +33,8 @@ def track(bearings, sigma=1.0, hop=WINDOW):
         )
     ]
     stream = Stream(0, 5, RATE_HZ, layout=Layout("uca", 0.4), analysis=Analysis(WINDOW, hop))
-    list(Tracker().process(Bearings(stream, records, {}, records[-1].sample)))
+    budgets = [ErrorBudget((Term("sampling", width),)) for width in widths.tolist()]
+    list(Tracker().process(Bearings(stream, records, {}, records[-1].sample, 0, budgets)))
     return np.array([(record.track_deg, record.track_rate_deg_s) for record in records], float).T
 
 

@@ -53,7 +53,9 @@ def angles_of(space: Space, limits: Analysis, arrival: Arrival) -> Angles:
     errors = _across(space, arrival.errors, best.bearing) if space.is_sky else arrival.errors[0]
     scale = across_deg / total(errors)
     budget = ErrorBudget(
-        tuple([Term(each.name, scale * each.half_width, each.flag, each.pattern) for each in errors])
+        tuple(
+            [Term(each.name, scale * each.half_width, each.flag, each.pattern) for each in errors]
+        )
     )
     for name, flag, patch in reaches:
         across_deg, their_up_deg = _reach_deg(best, patch)

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import fdtri
@@ -13,6 +13,10 @@ from blocks.kernels.jit import kernel
 USUAL_FALSE_ALARM = 1e-3
 """The rate for the tests that go on when detection itself is off."""
 
+FEWEST_SNAPSHOTS = 10
+"""Independent ones. In fewer, not even a noiseless source passes for certain."""
+
+_Numbers = TypeVar("_Numbers", float, Floats)
 _ENOUGH_FREEDOM = 200  # the noise is then known to 10%, and the threshold falls little further
 _BURST_SHARE = 0.15  # of the false alarms: it costs a steady source under 0.05 dB
 _FEWEST_INDEPENDENT = 24  # samples in a part; with fewer, noise alone often looks like a burst
@@ -25,6 +29,11 @@ class Thresholds(NamedTuple):
 
     window: float
     burst: float
+    rise: float
+    """The share by which the first is higher, for each unit of a window's shortness."""
+
+    def of_the_window(self, shortness: _Numbers) -> _Numbers:
+        return self.window * (1 + self.rise * shortness)
 
 
 @lru_cache(maxsize=256)
@@ -43,10 +52,11 @@ def contrasts_for(values: int, parts: int) -> Floats:
 def thresholds_for(values: int, parts: int, false_alarm: float) -> Thresholds:
     burst_rate = _BURST_SHARE * (false_alarm if false_alarm < 1 else USUAL_FALSE_ALARM)
     freedom, places = (values - 1) * len(contrasts_for(values, parts)), 2 * parts - 1
-    return Thresholds(
-        _f_threshold(values, freedom, false_alarm - burst_rate) if false_alarm < 1 else 0.0,
-        _f_threshold(values, values * (parts - 2), burst_rate / places),
-    )
+    window = _f_threshold(values, freedom, false_alarm - burst_rate) if false_alarm < 1 else 0.0
+    # Three elements' pairs are not independent, which gives a few snapshots a longer tail than F's.
+    # The rise is fitted to simulated noise, and `benchmarks.outdoors` checks it.
+    rise = (0.5 + 1.7 * min(max(0.0, window - 1), 10)) * (1 if values > 2 else 0.05)
+    return Thresholds(window, _f_threshold(values, values * (parts - 2), burst_rate / places), rise)
 
 
 def _f_threshold(above: int, below: int, rate: float) -> float:
@@ -58,9 +68,10 @@ def _f_threshold(above: int, below: int, rate: float) -> float:
 def ratios_of(
     covariances: Matrix, deviations: Cube, biases: Matrix, edges: Indices, contrasts: Matrix
 ) -> Matrix:
-    """Gives each window's two F ratios, and then 1 if its parts differ in strength, or else 0."""
+    """Gives each window's two F ratios; then 1 if its parts differ in strength, or else 0; and then
+    its shortness, which is about one over its independent snapshots."""
     (windows, parts, values), snapshots = deviations.shape, edges[len(edges) - 1]
-    ratios, rows = np.empty((windows, 3)), np.empty((parts + 1, values))
+    ratios, rows = np.empty((windows, 4)), np.empty((parts + 1, values))
     gram, roots, powers = np.empty((parts + 1, parts + 1)), np.empty(parts), np.empty(parts)
     for n in range(windows):
         # Each value is divided by the deviation that white noise gives it.
@@ -92,6 +103,10 @@ def ratios_of(
             scatter -= swing * swing / (power + 1e-300)
         one_count = 2 / snapshots  # scatter below it means nothing
         ratios[n, 0] = power / values / max(scatter / (values - 1), one_count * one_count)
+        # Oversampled noise is alike in neighbouring parts too, which hides some of its scatter.
+        oversampling = max(1.0, 2 * snapshots * scatter / (values - 1))
+        spare = max(0.5, snapshots / oversampling - 4)
+        ratios[n, 3] = min(oversampling, 3.0) / spare
 
         # The most power in one part, or in two neighbours, over the mean power of the others.
         # A part's own covariances, scaled to the window's noise, are root × mean + spread × row.

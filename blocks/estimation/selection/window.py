@@ -12,8 +12,10 @@ from msgspec.structs import replace
 from blocks.core import excerpt
 from blocks.core.arrays import Array
 from blocks.core.messages import Bits, Windows
+from blocks.estimation.selection import pulses
 from blocks.estimation.selection.detection import (
     USUAL_FALSE_ALARM,
+    Thresholds,
     contrasts_for,
     ratios_of,
     thresholds_for,
@@ -30,6 +32,7 @@ from blocks.estimation.statistics.signs import Signs
 
 # A part is on if it stands out of the noise, and holds enough of the source to be worth its noise.
 _ON_SIGMAS, _ON_SHARE = 2.5, 0.3
+_STRONG_PULSE = 4.0  # as an SNR: beyond it, the amplitude of its signs no longer tells it
 _OWN_SCATTER_PARTS = 5  # with fewer, their own scatter has too little freedom to stand alone
 
 
@@ -93,17 +96,53 @@ class Batch:
         self._shape = self.deviations.shape[:0:-1]
         self._ratios = ratios_of(*statistics, self._edges, contrasts_for(*self._shape))
         self._faults, self._hearing = find_faults(*statistics)
+        self._pulses: dict[int, Window] = {}
+        self._share = 1.0
+        """Of the false alarms, that is left for the F tests."""
 
     @classmethod
     def of(cls, message: Windows) -> "Batch":
         """Its rows are each window's channels in turn."""
-        return cls(message.counts.reshape(-1, *message.counts.shape[2:]), message.edges)
+        batch = cls(message.counts.reshape(-1, *message.counts.shape[2:]), message.edges)
+        stream, snapshots = message.stream, message.edges.item(-1)
+        if (length := stream.analysis.pulse) and snapshots >= pulses.FEWEST_IN_A_WINDOW * length:
+            batch._share = 1 - pulses.FALSE_ALARM_SHARE
+            rate = stream.false_alarm_in_a_channel
+            for number, start in enumerate(message.starts):
+                rest = start, snapshots, length, rate * pulses.FALSE_ALARM_SHARE
+                for channel, pulse in pulses.find_pulses(message.excerpt, *rest):
+                    batch._take(number * stream.bank_size + channel, pulse, rate)
+        return batch
+
+    def _take(self, row: int, pulse: pulses.Pulse, false_alarm: float) -> None:
+        """The pulse stands for a row in which nothing else is found, or only the same pulse
+        diluted in a longer part."""
+        window = self.window(row, false_alarm)
+        part = window.whole.snapshots / window.whole.parts
+        is_same = (
+            len(window.span) <= 2 * part + len(pulse.span)
+            and pulse.span[len(pulse.span) // 2] in window.span
+        )
+        if any(window.faults) or (window.detected and not (is_same and pulse.snr < _STRONG_PULSE)):
+            return
+        self._pulses[row] = replace(
+            window, detected=True, pairs=pulse.pairs, is_steady=True, span=pulse.span
+        )
+        duty = len(pulse.span) / window.whole.snapshots
+        self.covariances[row] = duty * pulse.pairs.covariances
+        self.deviations[row] = duty * pulse.pairs.deviations
 
     def detected(self, rows: slice, false_alarm: float) -> Array:
-        passed = self._ratios[rows, :2] > thresholds_for(*self._shape, false_alarm)
-        return np.asarray(passed.any(axis=1))
+        thresholds = self._thresholds(false_alarm)
+        window_ratios, burst_ratios, _, shortness = self._ratios[rows].T
+        throughout = window_ratios > thresholds.of_the_window(shortness)
+        detected = throughout | (burst_ratios > thresholds.burst)
+        detected[[row - rows.start for row in self._pulses if rows.start <= row < rows.stop]] = True
+        return np.asarray(detected)
 
     def window(self, row: int, false_alarm: float) -> Window:
+        if row in self._pulses:
+            return self._pulses[row]
         window, counts = self._as_a_whole(row, false_alarm), self._counts[row]
         if any(faults := window.faults):
             if STUCK in faults and is_carrier_at_0_hz(window.whole.biases):
@@ -117,21 +156,29 @@ class Batch:
                 healthy = Batch(counts[None], self._edges)._as_a_whole(0, false_alarm)
             if not healthy.detected:  # with no source, nothing is there to be coherent with
                 faults = [HEALTHY if fault == INCOHERENT else fault for fault in faults]
-            window = replace(healthy, whole=window.whole, faults=faults, kept=kept, hearing=window.hearing)
+            window = replace(
+                healthy, whole=window.whole, faults=faults, kept=kept, hearing=window.hearing
+            )
         if window.detected and not window.is_steady:
             return self._in_the_burst(window, counts)
         return window
 
+    def _thresholds(self, false_alarm: float) -> Thresholds:
+        return thresholds_for(*self._shape, false_alarm * self._share if false_alarm < 1 else 1)
+
     def _as_a_whole(self, row: int, false_alarm: float) -> Window:
         statistics = self.covariances[row], self.deviations[row], self._biases[row]
         pairs = Pairs(*statistics, self._offsets[row], self._edges.item(-1))
-        thresholds = thresholds_for(*self._shape, false_alarm)
-        window_ratio, burst_ratio, swings = self._ratios[row].tolist()
-        throughout, burst = window_ratio > thresholds.window, burst_ratio > thresholds.burst
+        thresholds = self._thresholds(false_alarm)
+        window_ratio, burst_ratio, swings, shortness = self._ratios[row].tolist()
+        throughout = window_ratio > thresholds.of_the_window(shortness)
+        burst = burst_ratio > thresholds.burst
         # Two neighbouring parts of a steady source can pass for a burst, so its swing decides.
         is_steady, faults = not (swings if throughout else burst), self._faults[row].tolist()
         detected, span = throughout or burst, range(pairs.snapshots)
-        return Window(pairs, faults, None, detected, pairs, is_steady, span, false_alarm, self._hearing[row])
+        return Window(
+            pairs, faults, None, detected, pairs, is_steady, span, false_alarm, self._hearing[row]
+        )
 
     def _in_the_burst(self, window: Window, counts: Array) -> Window:
         """Keeps the parts that are on, or all of them if the rest hold a source too."""

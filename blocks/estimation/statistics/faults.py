@@ -43,7 +43,10 @@ def find_faults(covariances: Matrix, deviations: Cube, biases: Matrix) -> tuple[
     and either not at all or hardly.
     """
     windows, elements = len(biases), biases.shape[1] // 2
-    faults, hearing = np.empty((windows, elements), np.int64), np.empty((windows, elements), np.bool_)
+    faults, hearing = (
+        np.empty((windows, elements), np.int64),
+        np.empty((windows, elements), np.bool_),
+    )
     power, noise = np.empty((elements, elements)), np.empty((elements, elements))
     standing, heard, floor = np.empty(elements), np.empty(elements), np.empty(elements)
     variances = np.empty(covariances.shape[1])

@@ -52,6 +52,9 @@ class Estimation(Group):
         number("RATE", 1e-15, 1),
         "The share of noise windows detected: 1e-3 by default, 1 for all.",
     )
+    pulse: Span | None = option(
+        Kind("N", units.span), "Also look for weak tone pulses this long, such as a tag's 20ms."
+    )
     min_snr_db: float | None = option(
         number("DB", -100, 40), "A squelch: weaker sources count as not detected."
     )
