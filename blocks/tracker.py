@@ -83,8 +83,8 @@ class Tracker(Block):
             record.emitter = emitter.number
 
     def _give(self, emitter: Emitter, message: Bearings, place: int) -> None:
-        budgets = message.budgets
-        budgets[place] = emitter.take(message.records[place], budgets[place], self._frame)
+        budgets, is_whole = message.budgets, place not in message.pulses
+        budgets[place] = emitter.take(message.records[place], budgets[place], self._frame, is_whole)
         if (track := emitter.follower.taken_by) is not None:
             message.tracks[place] = track
 

@@ -35,7 +35,7 @@ def steering(emitter, shape, centre_hz=CENTRE_HZ):
     return scenes.line(5, emitter.bearing_deg, SPACING_M * per_metre)
 
 
-def _band_limited(rng, count, low, high):
+def band_limited(rng, count, low, high):
     """Complex noise of unit power between two frequencies, in cycles a sample."""
     bins = np.arange(round(low * count), round(high * count))
     spectrum = np.zeros(count, np.complex64)
@@ -47,14 +47,14 @@ def baseband(rng, kind, count, rate_hz):
     """Unit power. `voice` and `broadcast` are FM, `wide` is 200 kHz of noise, and `square` is
     QPSK at 50 kBd with no shaping."""
     if kind == "wide":
-        return _band_limited(rng, count, -100e3 / rate_hz, 100e3 / rate_hz)
+        return band_limited(rng, count, -100e3 / rate_hz, 100e3 / rate_hz)
     if kind == "tone":
         return np.ones(count, np.complex64)
     if kind == "square":
         length = round(rate_hz / 50e3)
         return np.repeat(1j ** rng.integers(4, size=count // length + 1), length)[:count]
     top_hz, rms_hz = (3e3, 1.5e3) if kind == "voice" else (15e3, 35e3)
-    audio = np.sqrt(2) * _band_limited(rng, count, 300 / rate_hz, top_hz / rate_hz).real
+    audio = np.sqrt(2) * band_limited(rng, count, 300 / rate_hz, top_hz / rate_hz).real
     return _turned(np.cumsum(audio, dtype=float) * rms_hz / rate_hz)
 
 

@@ -13,6 +13,8 @@ WIDEST_DEG = 180.0
 CONSTANTS = frozenset({"calibration", "response", "site"})
 """The terms that are alike in every window and channel of one emitter."""
 DISTORTIONS = frozenset({"wavefront", "residual"})
+LOPSIDED_SHARE = 0.1
+"""Of the variance that echoes give: they never lie quite evenly, so this much stays in any mean."""
 _PASSING_SHARE = 0.33  # a distortion may be a passing one, or as steady as the antennas
 _HALF_WIDTH = attrgetter("half_width_deg")
 

@@ -20,6 +20,7 @@ from blocks.core.response import Response
 from blocks.core.site import Route, Site
 
 LIGHT_SPEED_M_S = 299_792_458.0
+_FASTEST_SOUND_M_S = 20_000.0
 MAX_ELEMENTS = 64
 MAX_WINDOW = 1 << 34
 MAX_SAMPLE_INDEX = 1 << 62
@@ -189,6 +190,10 @@ class Stream(msgspec.Struct, frozen=True):
         """A survey's rate counts over the whole band."""
         is_survey = self.band and self.band.is_survey
         return self.analysis.false_alarm / (self.bank_size if is_survey else 1)
+
+    @property
+    def is_sound(self) -> bool:
+        return self.wave_speed_m_s < _FASTEST_SOUND_M_S
 
     @property
     def has_several_emitters(self) -> bool:

@@ -70,8 +70,8 @@ class OverlapSave:
         return out.reshape(len(out), -1, 2), levels
 
     def _blocks(self, held: Array, held_from: int, outputs: range) -> tuple[Array, list[bool]]:
-        """Gives [block, time, element], and tells of each whether it lies within the run. The others
-        have had their DC removed, and hold zeros that no output that is kept hears."""
+        """Gives [block, time, element], and tells of each whether it lies within the run. The
+        others have had their DC removed, and hold zeros that no output that is kept hears."""
         starts = range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept)
         blocks, are_whole = np.empty((len(starts), self._length, held.shape[1]), held.dtype), []
         for block, start in zip(blocks, starts, strict=True):

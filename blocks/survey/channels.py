@@ -11,7 +11,7 @@ from blocks.core.messages import Windows
 from blocks.estimation.budget.terms import Interferer
 from blocks.estimation.selection.window import Batch
 from blocks.survey.ghosts import Candidate, Products
-from blocks.survey.grouping import anchors_of_strong_channels, find_groups
+from blocks.survey.grouping import EDGE, anchors_of_strong_channels, find_groups
 from blocks.survey.interference import neighbours_of
 from blocks.survey.signatures import Signatures
 
@@ -67,7 +67,7 @@ def choose_channels(message: Windows, batch: Batch, number: int) -> Choices:
     if listed:
         return Choices(judged[len(found) :], None, is_saturated)
     by_anchor, choices = {choice.anchor: choice for choice in judged}, []
-    owners = anchors_of_strong_channels(heard, groups)
+    owners = anchors_of_strong_channels(heard, groups, 0.0 if stream.is_sound else EDGE)
     for channel, anchor in sorted(owners.items()):
         choice = by_anchor[anchor]
         if channel != anchor:
@@ -82,12 +82,13 @@ def choose_channels(message: Windows, batch: Batch, number: int) -> Choices:
 
 
 def _candidate(band: Band, heard: Signatures, choice: Choice) -> Candidate:
-    channels = choice.channels
+    channels, own = choice.channels, heard.powers.item(choice.channel)
+    powers = heard.powers[channels.start : channels.stop].tolist()
     return Candidate(
         cycles=(band.centre_hz(channels) + (band.real_at_hz or 0)) / band.input_rate_hz,
         channels=math.ceil(band.span_hz(channels) / band.bandwidth_hz - 1e-9),
-        power=float(heard.powers[channels.start : channels.stop].sum()),
-        anchor_power=max(float(heard.powers[choice.channel]), 1e-100),
+        power=sum(power for power in powers if power <= own),  # a stronger one is another's
+        anchor_power=max(own, 1e-100),
         signature=heard.pairs[choice.channel],
         noise=float(heard.noise[choice.channel]),
     )

@@ -2,7 +2,8 @@
 
 Two groups are one if their bearings agree where they meet. Echoes give a wide signal another
 wavefront in every channel, so groups are also one if most steps between their channels are jumps,
-and all stay near one bearing. Real neighbours have one jump, where they meet.
+and all stay near one bearing. Real neighbours have one jump, where they meet. A radio's signal
+fills its width, but a sound has dips and gaps between its formants.
 """
 
 import itertools
@@ -30,7 +31,7 @@ _PLANE_STRIDES, _DISTORTED_STRIDES = 0.7, 2.5
 _SAME_HALF_WIDTHS, _SAME_STRIDES = 2.0, 0.04
 _JUMP_HALF_WIDTHS = 1.0
 _ON_TOP = 4.0  # of a wide signal's usual power: a stronger channel holds another emitter
-_OTHER_PITCH = 0.04  # of the frequency. Sound has dips between its formants; a radio's signal none.
+_FAINT_SOUND = 0.01  # of a sound's peak: a fainter channel is too easily turned to stand alone
 
 
 class Finding(msgspec.Struct, frozen=True, gc=False):
@@ -59,7 +60,7 @@ def emitters_among(findings: list[Finding], heard: Signatures, stream: Stream) -
             groups.setdefault(finding.choice.anchor, []).append(finding)
     anchored = [group for anchor, group in sorted(groups.items()) if _has_anchor(group, anchor)]
     emitters = [group[0] for group in anchored if group[0].choice.is_ghost]
-    for run in _runs([group for group in anchored if not group[0].choice.is_ghost]):
+    for run in _runs([group for group in anchored if not group[0].choice.is_ghost], stream):
         emitters += _emitters_in(run, heard, stream)
     return sorted(emitters, key=lambda each: each.choice.channel)
 
@@ -72,11 +73,11 @@ def _anchor(group: _Group) -> Finding:
     return next(each for each in group if each.choice.channel == each.choice.anchor)
 
 
-def _runs(groups: list[_Group]) -> Iterator[list[_Group]]:
+def _runs(groups: list[_Group], stream: Stream) -> Iterator[list[_Group]]:
     run: list[_Group] = []
     reach = 0
     for group in groups:
-        if run and group[0].choice.channel > reach + _LONGEST_NULL + 1:
+        if run and not stream.is_sound and group[0].choice.channel > reach + _LONGEST_NULL + 1:
             yield run
             run = []
         run.append(group)
@@ -88,9 +89,11 @@ def _emitters_in(run: list[_Group], heard: Signatures, stream: Stream) -> Iterat
     apart: list[_Group] = []
     while len(run) > 1 and sum(map(len, run)) >= _FEWEST_ECHOED:
         near = _near_the_centre(run)
-        if _is_echoed(near):
+        if _is_echoed(near, stream):
             near += [
-                group for group in run if group not in near and _is_lost_in(group, near, heard)
+                group
+                for group in run
+                if group not in near and _is_lost_in(group, near, heard, stream)
             ]
             yield _joined(near, heard, stream, is_echoed=True)
         else:
@@ -119,10 +122,12 @@ def _near_the_centre(run: list[_Group]) -> list[_Group]:
     return [group for group in run if any(is_within(each.first, strides) for each in group)]
 
 
-def _is_echoed(groups: list[_Group]) -> bool:
+def _is_echoed(groups: list[_Group], stream: Stream) -> bool:
     findings = _in_order(groups)
     width = findings[-1].choice.channel - findings[0].choice.channel + 1
-    if len(groups) < 2 or len(findings) < max(_FEWEST_ECHOED, _LEAST_FILL * width):
+    if len(findings) < _FEWEST_ECHOED or stream.is_sound:
+        return len(findings) >= _FEWEST_ECHOED
+    if len(groups) < 2 or len(findings) < _LEAST_FILL * width:
         return False
     jumps = sum(
         one.choice.anchor != other.choice.anchor or not _agree(one, other, _JUMP_HALF_WIDTHS, 0.0)
@@ -131,10 +136,12 @@ def _is_echoed(groups: list[_Group]) -> bool:
     return jumps >= max(_FEWEST_ECHOED - 1, len(findings) / 3)
 
 
-def _is_lost_in(group: _Group, wide: list[_Group], heard: Signatures) -> bool:
+def _is_lost_in(group: _Group, wide: list[_Group], heard: Signatures, stream: Stream) -> bool:
     """Tells whether it is a channel of a wide signal in which the echoes have won."""
     channels, anchor = [each.choice.channel for each in _in_order(wide)], _anchor(group)
     usual, power = statistics.median(heard.powers[channels]), heard.powers[anchor.choice.channel]
+    if stream.is_sound and power < _FAINT_SOUND * heard.powers[channels].max():
+        return True
     is_inside = channels[0] < anchor.choice.channel < channels[-1]
     is_beside = channels[0] - 1 <= anchor.choice.channel <= channels[-1] + 1
     is_distorted = "poor_fit" in anchor.first.budget.flags
@@ -147,16 +154,9 @@ def _meet(below: _Group, above: _Group, heard: Signatures, stream: Stream) -> bo
     low, high = _anchor(below).choice.channel, _anchor(above).choice.channel
     if not heard.detected[low:high].all():
         return False
-    low_hz, high_hz = (stream.frequency_at(_offset_hz(stream, each)) for each in (low, high))
-    is_one_pitch = not (low_hz and high_hz) or high_hz < (1 + _OTHER_PITCH) * low_hz
     has_dip = heard.powers[low:high].min() < EDGE * heard.powers[[low, high]].min()
     one, other = _own(below)[-1], _own(above)[0]
-    return not (has_dip and is_one_pitch) and _agree(one, other, _SAME_HALF_WIDTHS, _SAME_STRIDES)
-
-
-def _offset_hz(stream: Stream, channel: int) -> float:
-    assert stream.band
-    return stream.band.centre_hz(range(channel, channel + 1))
+    return (stream.is_sound or not has_dip) and _agree(one, other, _SAME_HALF_WIDTHS, _SAME_STRIDES)
 
 
 def _agree(one: Finding, other: Finding, half_widths: float, strides: float) -> bool:

@@ -14,6 +14,7 @@ from blocks.core.arrays import Array, Floats
 from blocks.core.band import Band
 from blocks.estimation.budget.terms import Interferer
 from blocks.survey import intermodulation
+from blocks.survey.grouping import EDGE
 from blocks.survey.interference import interferer_in
 from blocks.survey.signatures import unexplained
 
@@ -27,6 +28,7 @@ _FAINTEST, _MOST_MIXED = 0.02, 6
 _MOST_UNEXPLAINED, _OVER_NOISE = 0.08, 3
 _MOST_MIRRORED = 10**-2.5  # as from an imbalance of 0.5 dB and 5°
 _UNLIKE_MIXERS = 0.35  # each has an imbalance of its own, which distorts the image's wavefront
+_BESIDE_SKIRT = 0.2  # the least that products must be able to give, where a skirt gives the rest
 _BLUR_WIDTHS = 0.3  # of a parent's channels: its own spread, and the error in its centre
 _IMAGE_SHARE = 0.5  # of a parent's power, which only its image in a saturated limiter reaches
 
@@ -99,7 +101,13 @@ class Products:
             return Verdict(False, [])
         likeness = np.inner(signatures.view(float), emitter.signature.view(float))
         best = np.argsort(-likeness * np.minimum(1, shares))[:_MOST_MIXED]
-        left = unexplained(emitter.signature, signatures[best], shares[best])
+        mixed, most_shares = signatures[best], shares[best]
+        if shares[mirrored:].sum() > _BESIDE_SKIRT and (skirts := self._parents_beside(emitter)):
+            mixed, most_shares = (
+                np.vstack([mixed, skirts]),
+                np.append(most_shares, [1.0] * len(skirts)),
+            )
+        left = unexplained(emitter.signature, mixed, most_shares)
         is_mirrored = best[0] < mirrored
         most = _UNLIKE_MIXERS if is_mirrored and shares[best[0]] > 1 else _MOST_UNEXPLAINED
         if left < min(0.9, most + _OVER_NOISE * emitter.noise):
@@ -112,6 +120,16 @@ class Products:
             self.is_saturated and float(shares[mirrored:].sum()) > _MARGIN,
             [replace(each, is_product=True) for each in falling],
         )
+
+    def _parents_beside(self, emitter: Candidate) -> list[Array]:
+        """Gives the signatures of those whose skirts may reach into it."""
+        return [
+            parent.signature
+            for parent in self._parents
+            if abs(parent.cycles - emitter.cycles) / self._width
+            < (parent.channels + emitter.channels) / 2 + 0.25
+            and emitter.power < EDGE * parent.power
+        ]
 
     def _mirrored_on(self, emitter: Candidate) -> tuple[Array, Floats]:
         """Gives the signatures of the images that may be in it, and the most of it that each is."""

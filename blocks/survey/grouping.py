@@ -4,6 +4,7 @@ A group is a peak of power with the channels around it that hear the same, or a 
 mixture of its neighbours explains. Its strongest channel is its *anchor*.
 """
 
+import bisect
 import itertools
 from typing import NamedTuple
 
@@ -32,19 +33,24 @@ def find_groups(heard: Signatures) -> list[Group]:
     return [Group(anchor, _extent(heard, anchor, anchors)) for anchor in anchors]
 
 
-def anchors_of_strong_channels(heard: Signatures, groups: list[Group]) -> dict[int, int]:
-    """Gives each channel that is worth a bearing the anchor that it is most like. Those between
-    two groups count too, since they may be of one wide signal with them."""
+def anchors_of_strong_channels(
+    heard: Signatures, groups: list[Group], least_share: float
+) -> dict[int, int]:
+    """Gives each channel that is worth a bearing the anchor that it is most like. Those beside a
+    group count too, down to that share of the nearest anchors' power."""
     claims: dict[int, list[int]] = {}
     for anchor, channels in groups:
         for channel in channels:
             claims.setdefault(channel, []).append(anchor)
-    for (low, below), (high, above) in itertools.pairwise(groups):
-        between = slice(below.stop, above.start)
-        if heard.detected[between].all():
-            least = EDGE * min(heard.powers[low], heard.powers[high])
-            for step in np.flatnonzero(heard.powers[between] > least).tolist():
-                claims.setdefault(below.stop + step, [low, high])
+    anchors, powers = [group.anchor for group in groups], heard.powers.tolist()
+    runs = np.cumsum(~heard.detected).tolist()
+    for channel in np.flatnonzero(heard.detected).tolist():
+        place = bisect.bisect(anchors, channel)
+        near = [
+            each for each in anchors[max(0, place - 1) : place + 1] if runs[each] == runs[channel]
+        ]
+        if near and powers[channel] > least_share * min(powers[each] for each in near):
+            claims.setdefault(channel, near)
     owners = {
         channel: own[int(heard.likeness(channel, np.array(own)).argmax())] if own[1:] else own[0]
         for channel, own in sorted(claims.items())

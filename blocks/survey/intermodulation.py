@@ -1,8 +1,8 @@
 """What a limiter makes of several carriers in noise.
 
 With amplitudes Aᵢ in noise of unit variance, a hard limiter's output at Σ nᵢ fᵢ has the element
-phases Σ nᵢ φᵢ and the amplitude (4/π) ∫ exp(−u²/2) Π J_nᵢ(Aᵢ u) du / u. An ADC that clips at ±L is a
-soft limiter, which puts sin(L u) / (L u) under the integral if outputs are counted in L. Σ nᵢ is
+phases Σ nᵢ φᵢ and the amplitude (4/π) ∫ exp(−u²/2) Π J_nᵢ(Aᵢ u) du / u. An ADC that clips at ±L is
+a soft limiter, which puts sin(L u) / (L u) under the integral if outputs are counted in L. Σ nᵢ is
 odd, and where both I and Q are limited it is 1 modulo 4.
 """
 

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.arrays import Floats
-from blocks.core.budget import ErrorBudget, Term
+from blocks.core.budget import LOPSIDED_SHARE, ErrorBudget, Term
 from blocks.core.correlation import correlation_length
 from blocks.core.geometry import wrap_180
 from blocks.estimation.budget.terms import STUDENT_95
@@ -84,7 +84,8 @@ def _scatter_deg(misses: Floats, weights: Floats) -> float:
     if len(misses) < 4:
         return float(np.abs(misses) @ weights)
     freedom = max(2.0, independent - 1)
-    variance = float(pulls @ pulls / (weights @ weights)) / max(0.7, independent - 1)
+    share = 1 / max(0.7, independent - 1) + LOPSIDED_SHARE
+    variance = share * float(pulls @ pulls / (weights @ weights))
     return STUDENT_95[min(round(freedom), len(STUDENT_95) - 1)] * math.sqrt(variance)
 
 

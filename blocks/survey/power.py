@@ -14,7 +14,8 @@ _CELL = 64
 _SWING, _DEEP_SWING = 1.5, 10.0  # of the levels: with the parts' strengths, and with no more proof
 _ON_SHARE = 0.25  # of the way from the lowest levels to the highest
 _PLAINLY_LOWER = 0.6
-# Amplitudes add across the edge between two channels. Wide signals have little of their power there.
+_MOST_OVER_ANCHOR = 2.0  # a channel that is stronger still holds a narrower emitter on top
+# Amplitudes add across the edge between two channels. A wide signal has little power there.
 _NARROW_OVERLAP, _WIDE_OVERLAP = 0.65, 0.125
 
 
@@ -53,7 +54,7 @@ def _snr(finding: Finding) -> float:
 def _measured(
     finding: Finding, levels: Array, begin: int, heard: Signatures | None
 ) -> tuple[float, Array | None]:
-    """Also gives the cells in which it is on, if they show. Its span begins `begin` snapshots in."""
+    """Also gives the cells in which it is on, if they show. Its span begins at `begin`."""
     window, anchor, own = finding.window, finding.choice.channel, finding.choice.channels
     channels = _with_skirts(own, anchor, heard) if heard else own
     cells = levels[channels.start : channels.stop].astype(float)
@@ -77,7 +78,9 @@ def _measured(
         whole = on & np.append(on[1:], True) & np.append(True, on[:-1])
         whole = whole if whole.any() else total == total.max()
         powers = cells[:, whole].mean(axis=1) - np.median(cells[:, ~on], axis=1)
-    amplitudes = np.sqrt(powers.clip(0))
+    amplitudes = np.sqrt(
+        powers.clip(0, _MOST_OVER_ANCHOR * max(0, powers[anchor - channels.start]))
+    )
     overlap = max(_WIDE_OVERLAP, _NARROW_OVERLAP / max(1, len(own) - 1))
     return float(amplitudes @ amplitudes + 2 * overlap * amplitudes[1:] @ amplitudes[:-1]), on
 

@@ -38,10 +38,12 @@ class Emitter:
         self.last_deg = self._last_frame.angle_of(self.last) - frame.turn_deg
         return expected_deg is not None
 
-    def take(self, record: Bearing, budget: ErrorBudget, frame: Frame) -> ErrorBudget:
+    def take(
+        self, record: Bearing, budget: ErrorBudget, frame: Frame, is_whole: bool
+    ) -> ErrorBudget:
         """Gives the record's budget, with what the track's past adds. So does `share`."""
         self.last, self._last_frame, self.records = record, frame, self.records + 1
-        if (widened := self.follower.follow(record, budget, frame)) is not budget:
+        if (widened := self.follower.follow(record, budget, frame, is_whole)) is not budget:
             widened.fill(record)
         return widened
 

@@ -30,7 +30,7 @@ _RATE_VARIANCE = 9.0
 _CHANGE_CHANCE = 3e-4  # in each window, that the source or its surroundings behave anew
 # A slow fade looks like a source that keeps turning back, as real ones seldom do.
 _AGILE, _TURNING_BACK_WINDOWS, _TURNING_BACK_ODDS = 0.1, 2.5, 0.65
-_GATE_SIGMAS = 4.0
+_GATE_SIGMAS, _JUMP_ODDS = 4.0, 1e-3
 _FELT_SHARE = 0.4  # of a bearing's variance: a smaller fade is not worth a flag
 
 PRIOR, AGILITY, DRIFT, FADE_VARIANCE, FADE_RAD = range(5)
@@ -79,10 +79,12 @@ def update(
     measured: float,
     variance: float,
     typical_variance: float,
+    jump: float,
 ) -> tuple[float, float, float, float, float, float]:
     """Fills `updated`, and gives the fields of `track.State`.
 
-    The states are the angle a, its rate r, the fade f and the fade's rate g.
+    The states are the angle a, its rate r, the fade f and the fade's rate g. A miss of over `jump`
+    is too sudden for any fade.
     """
     total = believed = felt = fades = angle = rate = squares = 0.0
     rad = ff = fg = gf = gg = 0.0
@@ -114,7 +116,9 @@ def update(
         ka, kr, kf, kg = paa + paf, par + prf, paf + pff, pag + pfg
         miss, weight = -a - f, 1 / (ka + kf + variance)
         chance = old[CHANCE] + _CHANGE_CHANCE * (model[PRIOR] - old[CHANCE])
-        if miss * miss * weight < _GATE_SIGMAS**2 or a * a < _GATE_SIGMAS**2 * fade:
+        if fade and abs(miss) > jump:
+            chance *= _JUMP_ODDS
+        elif miss * miss * weight < _GATE_SIGMAS**2 or a * a < _GATE_SIGMAS**2 * fade:
             believed += chance
         chance *= math.sqrt(weight) / (1 + miss * miss * weight / 7) ** 4  # Student's t, of 7
         if not fade and model[AGILITY] > _AGILE and r * r < _TURNING_BACK_WINDOWS**2 * push:

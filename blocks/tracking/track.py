@@ -7,7 +7,8 @@ adjust the output and are then forgotten.
 import math
 from typing import NamedTuple
 
-from blocks.core.budget import WIDEST_DEG, ErrorBudget
+from blocks.core.arrays import Floats
+from blocks.core.budget import LOPSIDED_SHARE, WIDEST_DEG, ErrorBudget
 from blocks.core.geometry import wrap_180
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
@@ -19,9 +20,11 @@ _MEASUREMENTS_TO_SETTLE = 4  # until then it is not known which filter is right
 _COAST_S, _COAST_WINDOWS = 5.0, 50
 _MOST_HIDDEN_WINDOWS = 500  # by then, one of two that never parted has more likely gone
 _LEAST_BELIEF = 0.01
+# A fade that turns the bearing from one window to the next also does within them, which their own
+# sigmas show: by a fourteenth of the turn, if it is steady.
+_JUMP_SIGMAS, _NEXT_WINDOWS = 25.0, 1.5
 _WIDENING_CHANCE, _FADING_CHANCE = 0.5, 0.97
 _SIGMAS_95, _FADE_SIGMAS_95 = 1.96, 2.2  # a fade's error has long tails
-_LOPSIDED_SHARE = 0.1  # of a fade's variance: scatterers are never quite evenly on either side
 _UNHEARD_VARIANCE = 1e14
 
 
@@ -45,6 +48,8 @@ class Measurement(NamedTuple):
     time: float
     angle: float
     variance: float
+    is_whole: bool = False
+    """Whether the source was heard throughout the window."""
 
 
 class State(NamedTuple):
@@ -64,7 +69,8 @@ class _Track:
     def __init__(self, first: Measurement, window_s: float | None, before: "_Track | None") -> None:
         self.time = self.last_seen = first.time
         self._models, self._typical_variance = kalman.models_for(window_s), first.variance
-        self._filters = kalman.new_filters(self._models, *first[1:], before and before._filters)
+        known = before._filters if before else None
+        self._filters: Floats = kalman.new_filters(self._models, first.angle, first.variance, known)
         self._spare, self.state = self._filters.copy(), State(first.angle, 0.0, first.variance)
         self.measurements, self.lasting = 1, Lasting()
 
@@ -87,10 +93,12 @@ class _Track:
         return state
 
     def _with(self, measurement: Measurement) -> State:
-        (time, angle, variance), expected = measurement, self.angle_at(measurement.time)
-        numbers = time - self.time, expected + wrap_180(angle - expected), variance
-        filters = self._models, self._filters, self._spare
-        return State(*kalman.update(*filters, *numbers, self._typical_variance))
+        (time, angle, variance, is_whole), typical = measurement, self._typical_variance
+        step, expected, jump = time - self.time, self.angle_at(time), math.inf
+        if is_whole and step < _NEXT_WINDOWS:
+            jump = _JUMP_SIGMAS * math.sqrt(max(variance, typical))
+        numbers = step, expected + wrap_180(angle - expected), variance, typical, jump
+        return State(*kalman.update(self._models, self._filters, self._spare, *numbers))
 
 
 class Follower:
@@ -118,7 +126,9 @@ class Follower:
             self._track = None
         return self._track.angle_at(time) if self._track else None
 
-    def follow(self, record: Bearing, budget: ErrorBudget, frame: Frame) -> ErrorBudget:
+    def follow(
+        self, record: Bearing, budget: ErrorBudget, frame: Frame, is_whole: bool
+    ) -> ErrorBudget:
         """Gives the record's budget, with any fading added."""
         self.expected_deg(record.sample)
         if not record.detected:
@@ -126,7 +136,7 @@ class Follower:
             return budget
         time, before, angle = record.sample / self._window, self._track, frame.angle_of(record)
         variance = (budget.noise_deg**2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
-        taken = self._take(Measurement(time, angle, variance))
+        taken = self._take(Measurement(time, angle, variance, is_whole))
         assert self._track
         self.tracks_begun += self._track is not before
         state, self.taken_by = taken or self._track.coast(time), taken and self.tracks_begun
@@ -166,7 +176,7 @@ class Follower:
     def _fill(self, record: Bearing, state: State, frame: Frame, doubt_deg: float = 0.0) -> None:
         assert self._track
         lasting_deg = self._track.lasting.width_deg(state.fading_chance > _FADING_CHANCE)
-        variance = state.variance + _LOPSIDED_SHARE * state.fade_variance
+        variance = state.variance + LOPSIDED_SHARE * state.fade_variance
         width_deg = math.hypot(_SIGMAS_95 * math.sqrt(variance), lasting_deg, frame.error_deg)
         record.track_deg = self._geometry.as_bearing(state.angle - frame.turn_deg)
         record.track_rate_deg_s = self._window_s and state.rate / self._window_s

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from msgspec.structs import astuple
+from msgspec.structs import asdict
 
 from blocks.core.arrays import Array
 from blocks.core.messages import Bearings, Bits, End, Message, Samples, Windows
@@ -43,7 +43,8 @@ class Codec:
         frames = self._frames = [b""]
         version = 1 if isinstance(message, End) else message.stream.format_version
         if isinstance(message, Bits) and message.levels is not None and message.has_lone_levels:
-            message = _SentBits(*astuple(message)[:-1], None, message.levels.tobytes())
+            fields = asdict(message) | {"levels": None, "lone_levels": message.levels.tobytes()}
+            message = _SentBits(**fields)
         frames[0] = _MAGIC + bytes([version]) + self._encoder.encode(message)
         self._frames = []
         return frames
@@ -58,8 +59,10 @@ class Codec:
         try:
             message: Message = self._decoder.decode(header[_MARK_BYTES:])
             if isinstance(message, _SentBits):
-                *fields, levels, lone = astuple(message)
-                message = Bits(*fields, np.frombuffer(lone, np.float32)[None] if lone else levels)
+                fields = asdict(message)
+                if lone := fields.pop("lone_levels"):
+                    fields["levels"] = np.frombuffer(lone, np.float32)[None]
+                message = Bits(**fields)
         except (ValueError, LookupError, OverflowError, RecursionError) as error:
             raise WireError(str(error)) from None
         finally:

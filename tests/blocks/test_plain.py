@@ -42,7 +42,7 @@ def test_the_detectors_ratios(seed):
         scenes.line(4, 24), 3, scenes.pulses(300 * seed, 65536, 1, seed), seed + 1
     )
     (counts, edges), contrasts, z = counts_of(samples), contrasts_for(12, 16), signs_of(samples)
-    ((window, burst, _),) = ratios_of(*centre(counts, edges)[:3], edges, contrasts)
+    ((window, burst, *_),) = ratios_of(*centre(counts, edges)[:3], edges, contrasts)
     assert window == pytest.approx(detection.window_ratio(z, contrasts), rel=0.05)
     assert burst == pytest.approx(detection.burst_ratio(z, 16), rel=0.05)
 

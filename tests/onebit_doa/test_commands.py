@@ -16,7 +16,7 @@ from tests.support import ROOT, command, refusal, words
 
 SWEEP = ROOT / "replay_data/samples/sweep.1bit"
 FIELDS = "sample,snapshots,time,detected,bearing_deg,pcrlb_deg,ci95_deg,snr_db"
-FIELDS += ",track_deg,track_rate_deg_s,flags"
+FIELDS += ",track_deg,track_rate_deg_s,flags,track_ci95_deg"
 
 
 def test_the_public_names():
@@ -117,7 +117,7 @@ def test_each_names_the_file_as_text_and_goes_on_past_a_bad_one(tmp_path):
     assert [record["file"] for record in done.records] == names[::2]
     assert "bad.npy: its .npy header is damaged" in done.stderr
     assert [
-        row[-1]
+        row[11]
         for row in csv.reader(command(each, "csv", *names[::2], cwd=tmp_path).stdout.splitlines())
     ] == ["file", "'=1+1.1bit", r"\x1b[31m[bold]é.1bit"]
     assert "\x1b" not in command(each, "table", names[2], cwd=tmp_path).stdout

@@ -13,8 +13,8 @@ from blocks.kernels.jit import kernel
 USUAL_FALSE_ALARM = 1e-3
 """The rate for the tests that go on when detection itself is off."""
 
-FEWEST_SNAPSHOTS = 10
-"""Independent ones. In fewer, not even a noiseless source passes for certain."""
+FEWEST_SNAPSHOTS = 12
+"""Independent ones. In fewer, noise can give the very signs that a strong source does."""
 
 _Numbers = TypeVar("_Numbers", float, Floats)
 _ENOUGH_FREEDOM = 200  # the noise is then known to 10%, and the threshold falls little further

@@ -45,8 +45,9 @@ def find_pulses(
         bits.stream.inputs,
     )
     band, size = bits.stream.band, fft.next_fast_len(_PADDING * length)
-    starts = np.linspace(0, snapshots - length, _STEPS * snapshots // length - _STEPS + 1)
-    starts, turns = starts.round().astype(int), np.ones(snapshots, np.complex64)
+    steps = _STEPS * snapshots // length - _STEPS
+    starts = np.arange(steps + 1) * (snapshots - length) // steps
+    turns = np.ones(snapshots, np.complex64)
     if band and band.is_bank:
         turns[:] = np.exp(-2j * np.pi * turns_of(band, range(start, start + snapshots)))
     threshold = _threshold(elements, len(starts) * size, false_alarm)
@@ -88,7 +89,7 @@ def _refined(z: Array, start: int, length: int, cycles: float) -> tuple[range, A
 
 @lru_cache(maxsize=16)
 def _threshold(elements: int, cells: int, false_alarm: float) -> float:
-    """Each cell's power is a sum of exponentials. Taking all as independent errs on the safe side."""
+    """Each cell's power is a sum of exponentials. To take all as independent is safe."""
     return float(gammainccinv(elements, false_alarm / cells))
 
 
