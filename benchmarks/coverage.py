@@ -17,6 +17,7 @@ import numpy as np
 
 import onebit_doa
 from benchmarks.brief_and_locked import print_brief_and_locked
+from benchmarks.outdoors import print_outdoors
 from benchmarks.report import heading, row, verdict, verdict_heading
 from blocks.core.stream import Layout
 from tests import scenes
@@ -204,6 +205,7 @@ def main() -> None:
     )
     ratio = scenes.rms(tracked) / scenes.rms(raw)
     verdict("Track's RMSE ÷ raw RMSE at 5°/s, 50 ms windows", f"{ratio:.2f}", "0.7", ratio <= 0.7)
+    print_outdoors()
 
 
 if __name__ == "__main__":

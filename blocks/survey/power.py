@@ -11,9 +11,10 @@ from blocks.survey.emitters import Finding
 from blocks.survey.signatures import Signatures
 
 _CELL = 64
-_SWING, _DEEP_SWING = 1.5, 10.0  # of the levels: with the parts' strengths, and with no more proof
+_NOISE_SWING = 1.0  # over the root of the elements: seven sigmas of a cell that holds only noise
+_DEEP_SWING = 10.0  # which shows keying even where the window's parts do not
 _ON_SHARE = 0.25  # of the way from the lowest levels to the highest
-_PLAINLY_LOWER = 0.6
+_PLAINLY_LOWER = 0.85
 _MOST_OVER_ANCHOR = 2.0  # a channel that is stronger still holds a narrower emitter on top
 # Amplitudes add across the edge between two channels. A wide signal has little power there.
 _NARROW_OVERLAP, _WIDE_OVERLAP = 0.65, 0.125
@@ -59,7 +60,10 @@ def _measured(
     channels = _with_skirts(own, anchor, heard) if heard else own
     cells = levels[channels.start : channels.stop].astype(float)
     total, first, snr = cells.sum(axis=0), finding.first, _snr(finding)
-    on = _cells_on(total, window.is_steady and len(window.span) == window.whole.snapshots, snr)
+    is_steady = window.is_steady and len(window.span) == window.whole.snapshots
+    on = _cells_on(
+        total, _DEEP_SWING if is_steady else 1 + _NOISE_SWING / len(finding.faults) ** 0.5, snr
+    )
     if on is None:
         low, high = (
             min(len(total) - 1, max(0, n // _CELL)) for n in (begin, begin + len(window.span) - 1)
@@ -71,7 +75,8 @@ def _measured(
             shares = heard.powers[rows] / levels[rows].mean(axis=1).clip(1e-30)
             noises = np.where(np.array(channels) == anchor, noises, means * (1 - shares.clip(0, 1)))
         # A source that sweeps through a channel is far stronger there than its signs say.
-        if heard and (floor := _noise_beside(channels, levels, heard)):
+        if heard:
+            floor = _noise_beside(channels, levels, heard)
             noises[floor < _PLAINLY_LOWER * noises] = floor
         powers = (means - noises) / (first.duty if len(own) == 1 else 1)
     else:
@@ -98,22 +103,18 @@ def _with_skirts(channels: range, anchor: int, heard: Signatures) -> range:
     return range(first - is_skirt(first - 1, first), last + 1 + is_skirt(last + 1, last))
 
 
-def _cells_on(total: Floats, is_steady: bool, snr: float) -> Array | None:
+def _cells_on(total: Floats, least_swing: float, snr: float) -> Array | None:
     """Gives None unless the source is off in some cells. In a fade it is still above the noise."""
-    highest = float(total.max())
-    if highest < (_DEEP_SWING if is_steady else _SWING) * total.min():
+    lowest, highest = np.sort(total)[[len(total) // 10, -1]].tolist()
+    is_faded = 3 * highest / (1 + snr) < lowest > highest / _DEEP_SWING
+    if highest <= least_swing * lowest or is_faded:
         return None
-    lowest = float(np.partition(total, len(total) // 10)[len(total) // 10])
-    is_faded = (
-        lowest > math.sqrt(_DEEP_SWING) * highest / (1 + snr) and highest < _DEEP_SWING * lowest
-    )
-    if highest <= (_DEEP_SWING if is_steady else _SWING) * lowest or is_faded:
-        return None
-    return np.asarray(total > lowest + _ON_SHARE * (highest - lowest))
+    return np.asarray(total > max(least_swing * lowest, lowest + _ON_SHARE * (highest - lowest)))
 
 
 def _noise_beside(channels: range, levels: Array, heard: Signatures) -> float:
-    """Gives the higher level of the nearest quiet channel on either side, or 0 with none."""
-    quiet = np.flatnonzero(~heard.detected)
+    """Gives the higher level of the nearest quiet channel on either side, or else the lowest."""
+    if not len(quiet := np.flatnonzero(~heard.detected)):
+        return float(levels.mean(axis=1).min())
     place = int(quiet.searchsorted(channels.start))
-    return float(levels[quiet[max(0, place - 1) : place + 1]].mean(axis=1).max(initial=0))
+    return float(levels[quiet[max(0, place - 1) : place + 1]].mean(axis=1).max())

@@ -124,9 +124,13 @@ def _cost(record: Bearing, emitter: Emitter, frame: Frame, is_alone: bool) -> fl
     rise_deg = abs((record.elevation_deg or 0) - (last.elevation_deg or 0))
     up_deg = 2 * ((record.elevation_ci95_deg or 0) + (last.elevation_ci95_deg or 0)) + _LEEWAY_DEG
     nearest_deg = min(miss_deg, abs(wrap_180(bearing_deg - emitter.last_deg)))
-    is_young = not emitter.follower.is_settled
-    may_fade = is_alone and is_young and emitter.follower.windows_since_seen(record.sample) < 1.5
-    if nearest_deg > reach_deg + may_fade * _FADE_LEEWAY_DEG or rise_deg > up_deg:
+    follower = emitter.follower
+    if is_alone and follower.windows_since_seen(record.sample) < _RECENT_WINDOWS:
+        if not follower.is_settled:
+            nearest_deg -= _FADE_LEEWAY_DEG * (follower.windows_since_seen(record.sample) < 1.5)
+        elif follower.may_be_fading:  # a deep fade can turn a bearing anywhere
+            nearest_deg = 0.0
+    if nearest_deg > reach_deg or rise_deg > up_deg:
         return None
     moved_hz = abs((record.offset_hz or 0) - (last.offset_hz or 0))
     widths = moved_hz and moved_hz / max(record.bandwidth_hz or 0, last.bandwidth_hz or 0)

@@ -30,7 +30,7 @@ _RATE_VARIANCE = 9.0
 _CHANGE_CHANCE = 3e-4  # in each window, that the source or its surroundings behave anew
 # A slow fade looks like a source that keeps turning back, as real ones seldom do.
 _AGILE, _TURNING_BACK_WINDOWS, _TURNING_BACK_ODDS = 0.1, 2.5, 0.65
-_GATE_SIGMAS, _JUMP_ODDS = 4.0, 1e-3
+_GATE_SIGMAS, _JUMP_ODDS = 4.0, 1e-12
 _FELT_SHARE = 0.4  # of a bearing's variance: a smaller fade is not worth a flag
 
 PRIOR, AGILITY, DRIFT, FADE_VARIANCE, FADE_RAD = range(5)
@@ -79,12 +79,11 @@ def update(
     measured: float,
     variance: float,
     typical_variance: float,
-    jump: float,
+    is_jump: bool,
 ) -> tuple[float, float, float, float, float, float]:
     """Fills `updated`, and gives the fields of `track.State`.
 
-    The states are the angle a, its rate r, the fade f and the fade's rate g. A miss of over `jump`
-    is too sudden for any fade.
+    The states are the angle a, its rate r, the fade f and the fade's rate g.
     """
     total = believed = felt = fades = angle = rate = squares = 0.0
     rad = ff = fg = gf = gg = 0.0
@@ -116,7 +115,7 @@ def update(
         ka, kr, kf, kg = paa + paf, par + prf, paf + pff, pag + pfg
         miss, weight = -a - f, 1 / (ka + kf + variance)
         chance = old[CHANCE] + _CHANGE_CHANCE * (model[PRIOR] - old[CHANCE])
-        if fade and abs(miss) > jump:
+        if fade and is_jump:
             chance *= _JUMP_ODDS
         elif miss * miss * weight < _GATE_SIGMAS**2 or a * a < _GATE_SIGMAS**2 * fade:
             believed += chance

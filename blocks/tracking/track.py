@@ -20,9 +20,8 @@ _MEASUREMENTS_TO_SETTLE = 4  # until then it is not known which filter is right
 _COAST_S, _COAST_WINDOWS = 5.0, 50
 _MOST_HIDDEN_WINDOWS = 500  # by then, one of two that never parted has more likely gone
 _LEAST_BELIEF = 0.01
-# A fade that turns the bearing from one window to the next also does within them, which their own
-# sigmas show: by a fourteenth of the turn, if it is steady.
-_JUMP_SIGMAS, _NEXT_WINDOWS = 25.0, 1.5
+# A fade turns the bearing within a window too, which adds a fourteenth of the turn to its sigma.
+_JUMP_SIGMAS, _NEXT_WINDOWS = 20.0, 1.5
 _WIDENING_CHANCE, _FADING_CHANCE = 0.5, 0.97
 _SIGMAS_95, _FADE_SIGMAS_95 = 1.96, 2.2  # a fade's error has long tails
 _UNHEARD_VARIANCE = 1e14
@@ -48,8 +47,13 @@ class Measurement(NamedTuple):
     time: float
     angle: float
     variance: float
-    is_whole: bool = False
-    """Whether the source was heard throughout the window."""
+    is_jump: bool = False
+    """Whether it and the one before are too sharp, and too far apart, for any fade."""
+
+    def jumps_from(self, before: "Measurement") -> bool:
+        sigma = math.sqrt(max(self.variance, before.variance))
+        is_next = self.time - before.time < _NEXT_WINDOWS
+        return is_next and abs(wrap_180(self.angle - before.angle)) > _JUMP_SIGMAS * sigma
 
 
 class State(NamedTuple):
@@ -93,11 +97,9 @@ class _Track:
         return state
 
     def _with(self, measurement: Measurement) -> State:
-        (time, angle, variance, is_whole), typical = measurement, self._typical_variance
-        step, expected, jump = time - self.time, self.angle_at(time), math.inf
-        if is_whole and step < _NEXT_WINDOWS:
-            jump = _JUMP_SIGMAS * math.sqrt(max(variance, typical))
-        numbers = step, expected + wrap_180(angle - expected), variance, typical, jump
+        (time, angle, variance, is_jump), expected = measurement, self.angle_at(measurement.time)
+        angle = expected + wrap_180(angle - expected)
+        numbers = time - self.time, angle, variance, self._typical_variance, is_jump
         return State(*kalman.update(self._models, self._filters, self._spare, *numbers))
 
 
@@ -111,6 +113,7 @@ class Follower:
         self._longest_coast = max(_COAST_WINDOWS, _COAST_S / (self._window_s or math.inf))
         self._track: _Track | None = None
         self._outliers: list[Measurement] = []
+        self._last: Measurement | None = None
         self.tracks_begun = 0
         self.taken_by: int | None = None
         """Which of those tracks took the last record, unless it was an outlier."""
@@ -118,6 +121,10 @@ class Follower:
     @property
     def is_settled(self) -> bool:
         return bool(self._track and self._track.measurements >= _MEASUREMENTS_TO_SETTLE)
+
+    @property
+    def may_be_fading(self) -> bool:
+        return bool(self._track and self._track.state.fading_chance > _WIDENING_CHANCE)
 
     def expected_deg(self, sample: int) -> float | None:
         """Gives None if there is no track, or it has coasted too long."""
@@ -129,14 +136,18 @@ class Follower:
     def follow(
         self, record: Bearing, budget: ErrorBudget, frame: Frame, is_whole: bool
     ) -> ErrorBudget:
-        """Gives the record's budget, with any fading added."""
+        """Gives the record's budget, with any fading added. `is_whole` tells whether the source
+        was heard throughout the window."""
         self.expected_deg(record.sample)
         if not record.detected:
             self._coast(record, frame)
             return budget
         time, before, angle = record.sample / self._window, self._track, frame.angle_of(record)
         variance = (budget.noise_deg**2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
-        taken = self._take(Measurement(time, angle, variance, is_whole))
+        measurement = Measurement(time, angle, variance)
+        if is_whole and self._last and measurement.jumps_from(self._last):
+            measurement = measurement._replace(is_jump=True)
+        taken, self._last = self._take(measurement), measurement
         assert self._track
         self.tracks_begun += self._track is not before
         state, self.taken_by = taken or self._track.coast(time), taken and self.tracks_begun
@@ -186,13 +197,19 @@ class Follower:
         if self._track is None:
             self._track, self._outliers = _Track(measurement, self._window_s, None), []
             return self._track.state
-        if state := self._track.update(measurement):
+        has_jumped = measurement.is_jump or any(each.is_jump for each in self._outliers)
+        if state := self._track.update(
+            measurement._replace(is_jump=True) if has_jumped else measurement
+        ):
             self._outliers.clear()
             return state
         self._outliers = [*self._outliers[1 - _OUTLIERS_TO_RELOCK :], measurement]
         if len(self._outliers) == _OUTLIERS_TO_RELOCK:
             candidate = _Track(self._outliers[0], self._window_s, self._track)
-            states = [candidate.update(outlier) for outlier in self._outliers[1:]]
+            has_jumped = any(each.is_jump for each in self._outliers[1:])
+            states = [
+                candidate.update(each._replace(is_jump=has_jumped)) for each in self._outliers[1:]
+            ]
             if all(states):
                 candidate.measurements = _MEASUREMENTS_TO_SETTLE
                 self._track, self._outliers = candidate, []

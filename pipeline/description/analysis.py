@@ -66,18 +66,16 @@ def _check_pulse(pulse: int, window: int) -> None:
             f"--pulse comes to {pulse} snapshots, and needs {pulses.SHORTEST}: give it as a time "
             "such as 20ms, and keep --channel-bandwidth at 5k or more"
         )
-    if not (least := pulses.FEWEST_IN_A_WINDOW * pulse) <= window <= excerpt.SNAPSHOTS:
-        raise InputError(
-            f"--pulse needs a window of {pulses.FEWEST_IN_A_WINDOW} pulses or more, up to "
-            f"{excerpt.SNAPSHOTS:,} snapshots: "
-            + ("lengthen --window" if window < least <= excerpt.SNAPSHOTS else "")
-            + ("shorten --window, or " if least <= excerpt.SNAPSHOTS < window else "")
-            + (
-                "keep a channel, with --channel-bandwidth 12.5k"
-                if max(least, window) > excerpt.SNAPSHOTS
-                else ""
-            )
-        )
+    if (least := pulses.FEWEST_IN_A_WINDOW * pulse) > excerpt.SNAPSHOTS:
+        remedy = "add --channel-bandwidth 12.5k, and the tag's --channel-offset or --survey"
+    elif not least <= window <= excerpt.SNAPSHOTS:
+        remedy = f"{'lengthen' if window < least else 'shorten'} --window"
+    else:
+        return
+    raise InputError(
+        f"--pulse needs a window of {pulses.FEWEST_IN_A_WINDOW} pulses or more, and of "
+        f"{excerpt.SNAPSHOTS:,} snapshots at most: {remedy}"
+    )
 
 
 def _check_window(analysis: Analysis, band: Band | None) -> None:

@@ -42,7 +42,8 @@ class _Watch:
         self.pass_time(sample, stream)
         following = 0 < sample - self.last_sample <= stream.analysis.hop
         self.last_sample = sample
-        is_a_pulse = stream.analysis.pulse and detection.pulses  # its rhythm is to prove it
+        # Its rhythm may prove a faint pulse, where windows are too few for chance to give one.
+        is_a_pulse = detection.pulses and (stream.band or stream.analysis.pulse)
         if following or is_a_pulse or is_unmistakable(detection.record, stream):
             for heard in filter(None, (self._unproven if following else None, detection)):
                 self._hear(heard, stream)

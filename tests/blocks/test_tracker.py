@@ -6,6 +6,7 @@ from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.core.stream import Analysis, Layout, Stream
 from blocks.tracker import Tracker
+from blocks.tracking import kalman, plain
 from tests.scenes import random, rms
 
 WINDOW, RATE_HZ = 1000, 10_000
@@ -83,3 +84,21 @@ def test_it_locks_on_within_five_windows_of_a_jump(jump, hop):
     truth = 20 + jump * (np.arange(200) >= 100)
     angles = track(truth + random(1).normal(size=200), hop=hop)[0]
     assert np.abs(misses(angles, truth)[104:]).max() < 3
+
+
+@pytest.mark.parametrize("window_s", [0.2, 0.01])
+def test_each_filter_of_the_kernel_is_the_plain_one(window_s):
+    rng, models, upper = random(0), kalman.models_for(window_s), np.triu_indices(4)
+    filters = kalman.new_filters(models, 10.0, 0.3, None)
+    for step, angle, variance in rng.uniform((0.3, 8, 0.1), (3, 12, 2), (4, 3)).tolist():
+        updated = np.empty_like(filters)
+        kalman.update(models, filters, updated, step, angle, variance, 0.5, False)
+        for model, old, new in zip(models, filters, updated, strict=True):
+            covariance = np.zeros((4, 4))
+            covariance[upper] = covariance.T[upper] = old[5:]
+            state, covariance = plain.update(
+                model, old[1:5], covariance, step, angle, variance, 0.5
+            )
+            assert new[1:] == pytest.approx([*state, *covariance[upper]], rel=1e-6, abs=1e-8)
+        assert updated[:, kalman.CHANCE].sum() == pytest.approx(1)
+        filters = updated

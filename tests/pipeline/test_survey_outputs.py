@@ -110,14 +110,14 @@ def test_a_released_edge_feeds_a_hub():
 
 
 def test_new_fields_follow_the_old_and_appear_only_where_they_apply(capture, tmp_path):
-    plain = list(command("replay --window 1M", capture).records[0])
-    assert plain[-1] == "flags"
+    *plain, newest = command("replay --window 1M", capture).records[0]
+    assert (plain[-1], newest) == ("flags", "track_ci95_deg")
     lone = command("replay --sample-rate 600k --channel-bandwidth 9k", capture).records[0]
-    assert list(lone) == plain + CHANNEL_FIELDS[:3]
+    assert list(lone) == [*plain, *CHANNEL_FIELDS[:3], newest, "power_db"]
     assert lone["frequency_hz"] is None
     command(f"replay {LIST} --output", tmp_path / "a.csv", capture)
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
-    assert list(rows[0]) == plain + CHANNEL_FIELDS
+    assert list(rows[0]) == [*plain, *CHANNEL_FIELDS, newest, "power_db"]
     assert [(row["bandwidth_hz"], row["detected"]) for row in rows[:3]] == [
         ("12500.0", "true"),
         ("25000.0", "true"),
@@ -126,7 +126,7 @@ def test_new_fields_follow_the_old_and_appear_only_where_they_apply(capture, tmp
     records = onebit_doa.stream(
         capture, sample_rate=6e5, channel_bandwidth=9e3, channel_offset=(0, 1e5)
     )
-    assert list(onebit_doa.to_columns(records)) == plain + CHANNEL_FIELDS
+    assert list(onebit_doa.to_columns(records)) == [*plain, *CHANNEL_FIELDS, newest]
 
 
 def test_a_silent_survey_leaves_no_older_result(capture, tmp_path):
@@ -244,7 +244,7 @@ def test_a_daemon_adds_a_bank_to_a_version_1_recording_and_keeps_its_csv_columns
     assert "no column" not in first.stderr
     assert "has no column for offset_hz" in second.stderr
     rows = list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))
-    assert {len(row) for row in rows} == {11}
+    assert {len(row) for row in rows} == {12}
     assert command("info", tmp_path / "x.1bit").records[0]["format"] == ".1bit version 2"
     assert len(command("replay", tmp_path / "x.1bit").records) == len(rows) - 1
 

@@ -229,8 +229,8 @@ def absurd_mat(path):
         ("what.dat", lambda path: path.write_bytes(bytes(range(256))), "`sample_type`"),
         (
             "new.1bit",
-            lambda path: path.write_bytes(b"\x891BIT\r\n\x1a\x04" + bytes(99)),
-            "version 4.*upgrade",
+            lambda path: path.write_bytes(b"\x891BIT\r\n\x1a\x05" + bytes(99)),
+            "version 5.*upgrade",
         ),
         (
             "lone.sigmf-meta",

@@ -37,6 +37,21 @@ def test_a_capture_of_one_channel():
     assert [r.bearing_deg for r in records] == pytest.approx([39.59, 40.0], abs=0.15)
 
 
+def test_version_4_has_a_lone_channels_power():
+    """Its source was 10 dB over noise of power 2, in the whole band."""
+    records = list(onebit_doa.stream(FIXTURES / "version4.1bit"))
+    assert [r.bearing_deg for r in records] == pytest.approx([40, 40], abs=0.5)
+    assert [r.power_db for r in records] == pytest.approx([13, 13], abs=0.2)
+    assert [r.ci95_deg for r in records] == pytest.approx([2, 2], abs=0.1)
+
+
+def test_a_lone_channels_levels_are_sent_under_a_key_that_earlier_hubs_ignore():
+    (bits,) = open_onebit([FIXTURES / "version4.1bit"]).chunks(0, False)
+    header, _ = frames = Codec().encode(bits)
+    assert (header[4], msgspec.msgpack.decode(header[5:])["levels"]) == (1, None)
+    assert (Codec().decode(frames).levels == bits.levels).all()
+
+
 def test_a_wire_2_edge_feeds_a_hub():
     with zmq.Context() as context, context.socket(zmq.XPUB) as edge:
         port = edge.bind_to_random_port("tcp://127.0.0.1")
