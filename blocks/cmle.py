@@ -143,6 +143,8 @@ class Cmle(Block):
             for choice, window, estimator, fitted in fits:
                 estimates = estimator.estimates(fitted, choice.interferers) if fitted else []
                 faults = fitted.faults_at(estimates) if fitted else window.faults
+                if choice.may_be_image and estimates and "poor_fit" in estimates[0].budget.flags:
+                    choice = choice._replace(is_ghost=True)
                 findings.append(Finding(choice, window, faults, estimates))
         return findings
 

@@ -128,7 +128,7 @@ def _conjugated(bits: Bits) -> Bits:
         return bits
     words, stream = bits.words.copy(), msgspec.structs.replace(bits.stream, conjugation="done")
     words[1::2] ^= np.uint64(2**64 - 1)
-    return Bits(stream, bits.start, bits.count, words, bits.arrived_s).cut(0, bits.count)
+    return msgspec.structs.replace(bits, stream=stream, words=words).cut(0, bits.count)
 
 
 def mapped(bits: Bits) -> Bits:

@@ -115,7 +115,7 @@ class Kraken(TunedKraken):
             else:
                 self.position += lost
             last, buffers = frame, payload.view(np.float32).reshape(frame.channels, -1, 1, 2)
-            whole = Samples(stream, self.position, list(buffers))
+            whole = Samples(frame.marking(stream), self.position, list(buffers))
             self.position += frame.samples
             step = LIVE_CHUNK_BYTES // (8 * frame.channels) // 64 * 64
             for first in range(0, frame.samples, step):

@@ -47,7 +47,12 @@ def open_iqf(paths: Sequence[Path]) -> Capture:
             if count or len(paths) > 1:
                 log.warning("%s is cut: replaying the part that is whole", path)
         segments.append(
-            Segment(stream, position, count, [blob_buffer(row, np.dtype("<f4"), 1) for row in rows])
+            Segment(
+                frame.marking(stream),
+                position,
+                count,
+                [blob_buffer(row, np.dtype("<f4"), 1) for row in rows],
+            )
         )
         last, position = frame, position + frame.samples
     if not any(segment.length for segment in segments):

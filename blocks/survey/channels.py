@@ -26,6 +26,8 @@ class Choice(NamedTuple):
     false_alarm: float
     interferers: tuple[Interferer, ...] = ()
     is_ghost: bool = False
+    may_be_image: bool = False
+    """As in `Verdict`."""
     is_like_its_anchor: bool = True
 
 
@@ -100,8 +102,10 @@ def _judged(
     """Only the first `found`, those of the raster, can be parents."""
     judged = list(choices)
     for place in np.argsort([-each.power for each in candidates], kind="stable").tolist():
-        is_ghost, interferers = products.judge(candidates[place])
-        judged[place] = choices[place]._replace(interferers=tuple(interferers), is_ghost=is_ghost)
+        is_ghost, interferers, may_be_image = products.judge(candidates[place])
+        judged[place] = choices[place]._replace(
+            interferers=tuple(interferers), is_ghost=is_ghost, may_be_image=may_be_image
+        )
         if place < found and not is_ghost:
             products.admit(candidates[place])
     images = {id(image) for image in products.possible_images}

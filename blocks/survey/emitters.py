@@ -59,8 +59,8 @@ def emitters_among(findings: list[Finding], heard: Signatures, stream: Stream) -
         if finding.estimates:
             groups.setdefault(finding.choice.anchor, []).append(finding)
     anchored = [group for anchor, group in sorted(groups.items()) if _has_anchor(group, anchor)]
-    emitters = [group[0] for group in anchored if group[0].choice.is_ghost]
-    for run in _runs([group for group in anchored if not group[0].choice.is_ghost], stream):
+    emitters = [_anchor(group) for group in anchored if _anchor(group).choice.is_ghost]
+    for run in _runs([group for group in anchored if not _anchor(group).choice.is_ghost], stream):
         emitters += _emitters_in(run, heard, stream)
     return sorted(emitters, key=lambda each: each.choice.channel)
 

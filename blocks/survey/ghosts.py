@@ -27,7 +27,7 @@ _MARGIN = 4.0  # on a product's power, for parents that are no carriers or lie b
 _FAINTEST, _MOST_MIXED = 0.02, 6
 _MOST_UNEXPLAINED, _OVER_NOISE = 0.08, 3
 _MOST_MIRRORED = 10**-2.5  # as from an imbalance of 0.5 dB and 5°
-_UNLIKE_MIXERS = 0.35  # each has an imbalance of its own, which distorts the image's wavefront
+_UNLIKE_MIXERS = 0.6  # each has an imbalance of its own, which distorts the image's wavefront
 _BESIDE_SKIRT = 0.2  # the least that products must be able to give, where a skirt gives the rest
 _BLUR_WIDTHS = 0.3  # of a parent's channels: its own spread, and the error in its centre
 _IMAGE_SHARE = 0.5  # of a parent's power, which only its image in a saturated limiter reaches
@@ -52,6 +52,8 @@ class Verdict(NamedTuple):
     is_ghost: bool
     interferers: list[Interferer]
     """The products that fall on it, if it is real."""
+    may_be_image: bool = False
+    """Whether it is one unless it turns out to be a plane wave."""
 
 
 class Products:
@@ -109,8 +111,7 @@ class Products:
             )
         left = unexplained(emitter.signature, mixed, most_shares)
         is_mirrored = best[0] < mirrored
-        most = _UNLIKE_MIXERS if is_mirrored and shares[best[0]] > 1 else _MOST_UNEXPLAINED
-        if left < min(0.9, most + _OVER_NOISE * emitter.noise):
+        if left < min(0.9, _MOST_UNEXPLAINED + _OVER_NOISE * emitter.noise):
             if not is_mirrored:
                 self._note_possible_image(emitter, multiples[best[0] - mirrored])
             return Verdict(True, [])
@@ -119,6 +120,7 @@ class Products:
         return Verdict(
             self.is_saturated and float(shares[mirrored:].sum()) > _MARGIN,
             [replace(each, is_product=True) for each in falling],
+            bool(is_mirrored and shares[best[0]] > 1 and left < _UNLIKE_MIXERS),
         )
 
     def _parents_beside(self, emitter: Candidate) -> list[Array]:
@@ -137,7 +139,7 @@ class Products:
         for parent in () if self._real else self._emitters:
             share = _MOST_MIRRORED * parent.power / emitter.anchor_power
             apart = abs(parent.cycles + emitter.cycles) / self._width
-            if share > _FAINTEST and apart < (parent.channels + emitter.channels) / 2 + 0.25:
+            if share > _FAINTEST and apart < (parent.channels + emitter.channels) / 2 - 0.1:
                 signatures.append(parent.signature.conj())
                 shares.append(share)
         return np.array(signatures, complex).reshape(-1, len(emitter.signature)), np.array(shares)

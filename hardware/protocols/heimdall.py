@@ -3,6 +3,8 @@
 import struct
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from blocks.core.errors import InputError
 from blocks.core.stream import Layout, Stream
 
@@ -33,7 +35,7 @@ GAINS_TENTHS_DB += (280, 297, 328, 338, 364, 372, 386, 402, 421, 434, 439, 445, 
 
 _VERSION = 7
 _JITTER_S = 0.1  # of a frame's time: one dummy frame puts the counter three times as far out
-_FIELDS = struct.Struct("<4xI20xI8xQ8xQI4xQ4xI12xI4xI124xII4xI768xI")
+_FIELDS = struct.Struct("<4xI20xI8xQ8xQI4xQ4xI12xIII124xII4xI768xI")
 _WAITING_FOR = {
     1: "to finish retuning",
     2: "to leave its ramp test",
@@ -51,6 +53,8 @@ class FrameHeader(NamedTuple):
     end_unix_ms: int
     counter: int
     bits: int
+    overdriven: int
+    """A bit for each channel whose ADC reached the end of its range."""
     gain_tenths_db: int
     """Of channel 0."""
     delays_aligned: int
@@ -97,6 +101,11 @@ class FrameHeader(NamedTuple):
         if by_counter and abs(by_clock - by_counter) < _JITTER_S * self.sample_rate_hz:
             return by_counter
         return by_clock if by_clock > 0 else None
+
+    def marking(self, stream: Stream) -> Stream:
+        """Gives it marked, if this frame clipped. Heimdall's own filter and corrections hide that
+        from the samples, which it scales to ±1."""
+        return replace(stream, clip_level=1.0) if self.overdriven else stream
 
     def stream(self) -> Stream:
         return Stream(

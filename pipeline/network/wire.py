@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from blocks.core.arrays import Array
 from blocks.core.messages import Bearings, Bits, End, Message, Samples, Windows
@@ -43,8 +43,9 @@ class Codec:
         frames = self._frames = [b""]
         version = 1 if isinstance(message, End) else message.stream.format_version
         if isinstance(message, Bits) and message.levels is not None and message.has_lone_levels:
-            fields = asdict(message) | {"levels": None, "lone_levels": message.levels.tobytes()}
-            message = _SentBits(**fields)
+            message = _SentBits(
+                **asdict(replace(message, levels=None)), lone_levels=message.levels.tobytes()
+            )
         frames[0] = _MAGIC + bytes([version]) + self._encoder.encode(message)
         self._frames = []
         return frames

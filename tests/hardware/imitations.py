@@ -38,10 +38,11 @@ def kraken_frame(
     noise_source=0,
     end_s=None,
     gain_tenths=297,
+    overdriven=0,
 ):
     header = bytearray(1024)
     fields = {0: 0x2BF7B95A, 4: kind, 28: len(samples), 64: samples.shape[1], 84: counter, 100: 32}
-    fields |= {108 + 4 * k: gain_tenths for k in range(len(samples))}
+    fields |= {104: overdriven} | {108 + 4 * k: gain_tenths for k in range(len(samples))}
     for offset, value in (
         fields | {236: synced[0], 240: synced[1], 248: noise_source, 1020: 7}
     ).items():

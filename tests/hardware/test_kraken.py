@@ -54,6 +54,12 @@ def test_unusable_and_missing_frames_are_counted_gaps():
         assert reason in done.stderr
 
 
+def test_frames_that_heimdall_says_are_overdriven_are_flagged_clipped():
+    done, _ = run([kraken_frame(GOOD, n, overdriven=0b100 * (n == 1)) for n in range(3)], 3)
+    assert [record["flags"] for record in done.records] == [[], ["clipped"], []]
+    assert "lower the radio's gain" in done.stderr
+
+
 def test_a_retune_rebuilds_a_geometry_in_metres():
     lower = kraken_frame(kraken_samples(25, SIZE, spacing=0.25), 1, frequency_hz=200_000_000)
     done, _ = run([kraken_frame(GOOD, 0), lower], 2, "--spacing", "37.474cm")

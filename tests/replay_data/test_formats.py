@@ -169,12 +169,14 @@ def test_vdif_invalid_and_missing_frames_are_gaps(tmp_path):
 
 def test_an_iqf_series_is_read_in_numeric_order(tmp_path):
     for number in (8, 9, 10, 11, 13):
-        frame = kraken_frame(kraken_samples(number, 4096), number, kind=3 * (number == 10))
+        frame = kraken_frame(
+            kraken_samples(number, 4096), number, kind=3 * (number == 10), overdriven=number == 9
+        )
         (tmp_path / f"run_{number}.iqf").write_bytes(frame + bytes(262144))
     for named in (tmp_path, sorted(tmp_path.iterdir())):
         records = replay(named, 4096)
         assert np.round(bearings(records)).tolist() == [8, 9, 11, 13]
-        assert starts(records) == [(0,), (4096,), (3 * 4096, "gap"), (5 * 4096, "gap")]
+        assert starts(records) == [(0,), (4096, "clipped"), (3 * 4096, "gap"), (5 * 4096, "gap")]
 
 
 def test_files_of_unequal_length_replay_what_is_whole(expected, tmp_path, caplog):

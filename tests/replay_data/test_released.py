@@ -42,7 +42,7 @@ def test_version_4_has_a_lone_channels_power():
     records = list(onebit_doa.stream(FIXTURES / "version4.1bit"))
     assert [r.bearing_deg for r in records] == pytest.approx([40, 40], abs=0.5)
     assert [r.power_db for r in records] == pytest.approx([13, 13], abs=0.2)
-    assert [r.ci95_deg for r in records] == pytest.approx([2, 2], abs=0.1)
+    assert [r.ci95_deg for r in records] == pytest.approx([2.09, 2.18], abs=0.1)  # its --site-error
 
 
 def test_a_lone_channels_levels_are_sent_under_a_key_that_earlier_hubs_ignore():

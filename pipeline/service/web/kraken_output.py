@@ -21,11 +21,12 @@ class _Report(NamedTuple):
     bearing_deg: float = 0.0
     confidence_db: float = 0.0
     power_db: float = -100.0
-    """Bits carry no power, so the SNR stands in."""
+    """Not every input has a power, so the SNR stands in."""
     frequency_hz: float = 0.0
     array: str = "ULA"
     latency_ms: int = 0
     spectrum_db: Floats = np.zeros(360)
+    is_clipped: bool = False
 
 
 def _report(reception: Reception | float | None) -> _Report:
@@ -42,6 +43,7 @@ def _report(reception: Reception | float | None) -> _Report:
         frequency_hz=record.frequency_hz or stream.frequency_hz or 0.0,
         array={"ula": "ULA", "uca": "UCA"}.get(stream.layout.kind, "Custom"),
         latency_ms=round(1000 * reception.latency_s),
+        is_clipped="clipped" in record.flags,
     )
     # A moving station's bearing means nothing to a map without its position and heading.
     if reception.is_stale or (stream.site.moves and None in (record.latitude, record.heading_deg)):
@@ -115,7 +117,7 @@ def doa_xml(reception: Reception | None, settings: Settings) -> bytes:
         "CONF": round(100 * report.confidence_db),
         "LATENCY": report.latency_ms,
         "PROCESSING_TIME": report.latency_ms,
-        "ADC_OVERDRIVE": 0,
+        "ADC_OVERDRIVE": int(report.is_clipped),
         "NUM_CORRELATED_SOURCES": int(report.confidence_db > 0),
         "SNR_DB": f"{report.power_db:.1f}",
     }
