@@ -10,7 +10,7 @@ from blocks.kernels.jit import kernels_in
 from blocks.places.navigator import Navigator, Stance, Stances, fill
 from blocks.tracking import kalman
 from blocks.tracking.association import Emitter, channels_of, pair_up
-from blocks.tracking.track import Frame
+from blocks.tracking.follower import Frame
 
 _NUMBERS_A_CHANGE = 1000  # a change makes the tracker anew, and its numbers should be new too
 

@@ -168,13 +168,15 @@ class Estimator:
                 Estimate(angles.bearing_deg, angles.elevation_deg, snr_db, bound_deg, budget, *rest)
             )
         if flags := estimates[0].budget.flags:
-            self._advise_on(flags, selection, lock)
+            self._advise_on(flags, selection, lock, is_alone=not interferers)
         return estimates
 
-    def _advise_on(self, flags: list[str], selection: Selection, lock: Lock | None) -> None:
+    def _advise_on(
+        self, flags: list[str], selection: Selection, lock: Lock | None, is_alone: bool
+    ) -> None:
         if "locked_tone" in flags:
             self._advise(str(lock))
-        if "poor_fit" in flags and self._analysis.is_papers_case:
+        if "poor_fit" in flags and is_alone and self._analysis.is_papers_case:
             self._poor_fits += 1
             if self._poor_fits in _HINTED_POOR_FITS and (hint := hint_for(selection.assessed)):
                 self._advise(hint)

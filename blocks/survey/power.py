@@ -59,35 +59,42 @@ def _measured(
     window, anchor, own = finding.window, finding.choice.channel, finding.choice.channels
     channels = _with_skirts(own, anchor, heard) if heard else own
     cells = levels[channels.start : channels.stop].astype(float)
-    total, first, snr = cells.sum(axis=0), finding.first, _snr(finding)
     is_steady = window.is_steady and len(window.span) == window.whole.snapshots
-    on = _cells_on(
-        total, _DEEP_SWING if is_steady else 1 + _NOISE_SWING / len(finding.faults) ** 0.5, snr
-    )
-    if on is None:
+    least_swing = _DEEP_SWING if is_steady else 1 + _NOISE_SWING / math.sqrt(len(finding.faults))
+    if (on := _cells_on(total := cells.sum(axis=0), least_swing, _snr(finding))) is None:
         low, high = (
             min(len(total) - 1, max(0, n // _CELL)) for n in (begin, begin + len(window.span) - 1)
         )
         means = cells[:, low : high + 1].mean(axis=1)
-        noises = means / (1 + snr * first.duty)
-        if heard and len(channels) > 1:
-            rows = slice(channels.start, channels.stop)
-            shares = heard.powers[rows] / levels[rows].mean(axis=1).clip(1e-30)
-            noises = np.where(np.array(channels) == anchor, noises, means * (1 - shares.clip(0, 1)))
-        # A source that sweeps through a channel is far stronger there than its signs say.
-        if heard:
-            floor = _noise_beside(channels, levels, heard)
-            noises[floor < _PLAINLY_LOWER * noises] = floor
-        powers = (means - noises) / (first.duty if len(own) == 1 else 1)
+        duty = finding.first.duty if len(own) == 1 else 1.0  # a wider one only moves between them
+        powers = (means - _noises(finding, means, channels, levels, heard)) / duty
     else:
         whole = on & np.append(on[1:], True) & np.append(True, on[:-1])
         whole = whole if whole.any() else total == total.max()
         powers = cells[:, whole].mean(axis=1) - np.median(cells[:, ~on], axis=1)
-    amplitudes = np.sqrt(
-        powers.clip(0, _MOST_OVER_ANCHOR * max(0, powers[anchor - channels.start]))
-    )
-    overlap = max(_WIDE_OVERLAP, _NARROW_OVERLAP / max(1, len(own) - 1))
-    return float(amplitudes @ amplitudes + 2 * overlap * amplitudes[1:] @ amplitudes[:-1]), on
+    most = _MOST_OVER_ANCHOR * max(0, powers[anchor - channels.start])
+    amplitudes, overlap = np.sqrt(powers.clip(0, most)), _NARROW_OVERLAP / max(1, len(own) - 1)
+    shared = 2 * max(_WIDE_OVERLAP, overlap) * amplitudes[1:] @ amplitudes[:-1]
+    return float(amplitudes @ amplitudes + shared), on
+
+
+def _noises(
+    finding: Finding, means: Floats, channels: range, levels: Array, heard: Signatures | None
+) -> Floats:
+    """Gives the noise in each channel's mean level, which is what its elements do not share."""
+    noises = means / (1 + _snr(finding) * finding.first.duty)
+    if heard is None:
+        return noises
+    if len(channels) > 1:
+        rows, are_others = (
+            slice(channels.start, channels.stop),
+            np.array(channels) != finding.choice.channel,
+        )
+        shares = heard.powers[rows] / levels[rows].mean(axis=1).clip(1e-30)
+        noises = np.where(are_others, means * (1 - shares.clip(0, 1)), noises)
+    # A source that sweeps through a channel is far stronger there than its signs say.
+    floor = _noise_beside(channels, levels, heard)
+    return np.where(floor < _PLAINLY_LOWER * noises, floor, noises)
 
 
 def _with_skirts(channels: range, anchor: int, heard: Signatures) -> range:

@@ -9,7 +9,7 @@ from blocks.core.budget import ErrorBudget
 from blocks.core.geometry import wrap_180
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
-from blocks.tracking.track import Follower, Frame
+from blocks.tracking.follower import Follower, Frame
 
 _LEEWAY_DEG = 8.0  # beyond the intervals, for a source whose rate is not yet known
 _FADE_LEEWAY_DEG = 25.0  # beyond that, until a track has had time to see whether it fades
