@@ -105,7 +105,9 @@ class Tracker(Block):
             for record in records
         ]
         pairings = pair_up(records, nearby, stream, frame)
-        for place, record, (own, hidden) in zip(places, records, pairings, strict=True):
+        for place, record, near, (own, hidden) in zip(
+            places, records, nearby, pairings, strict=True
+        ):
             if own is None:
                 number = next(self._numbers)
                 own = self._emitters[number] = Emitter(stream, number, record)
@@ -114,3 +116,6 @@ class Tracker(Block):
                 message.budgets[place] = own.share(record, message.budgets[place], hidden, frame)
             else:
                 self._give(own, message, place)
+            if stream.analysis.sources != 1 and not own.follower.is_settled:
+                for fading in [each for each in near if each.is_fading_at(record.sample)][:1]:
+                    message.budgets[place] = fading.doubt(record, message.budgets[place])

@@ -83,6 +83,13 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
         lacking = min(WIDEST_DEG, reach_deg) ** 2 - self.ci95_deg**2
         return self.adding(Term(name, math.sqrt(max(0.0, lacking)), flag))
 
+    def also_upwards(self) -> Self:
+        """Adds the last term to the elevation's interval too, if there is one."""
+        if self.elevation_ci95_deg is None:
+            return self
+        up_deg = math.hypot(self.elevation_ci95_deg, self.terms[-1].half_width_deg)
+        return replace(self, elevation_ci95_deg=min(WIDEST_DEG, up_deg))
+
     def fill(self, record: Bearing) -> None:
         """Writes the record's intervals and flags, and its terms if it has room for them."""
         record.flags = self.flags

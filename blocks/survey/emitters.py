@@ -29,12 +29,12 @@ _FEWEST_ECHOED, _LEAST_FILL = 4, 0.7  # channels, and their share of the width t
 # From the centre. Echoes that leave a wavefront plane are near the source, and turn it little.
 _PLANE_STRIDES, _DISTORTED_STRIDES = 0.7, 2.5
 _SAME_HALF_WIDTHS, _SAME_STRIDES = 2.0, 0.04
-_JUMP_HALF_WIDTHS = 1.0
+_JUMP_HALF_WIDTHS, _SHARP_HALF_WIDTHS = 1.0, 7.0
 _ON_TOP = 4.0  # of a wide signal's usual power: a stronger channel holds another emitter
 _FAINT_SOUND = 0.01  # of a sound's peak: a fainter channel is too easily turned to stand alone
 
 
-class Finding(msgspec.Struct, frozen=True, gc=False):
+class Finding(msgspec.Struct, frozen=True, gc=False, eq=False):
     """Holds what was estimated in one channel, or for one emitter."""
 
     choice: Choice
@@ -100,12 +100,36 @@ def _emitters_in(run: list[_Group], heard: Signatures, stream: Stream) -> Iterat
             apart += near
         run = [group for group in run if group not in near]
     chains: list[list[_Group]] = []
-    for group in sorted(apart + run, key=lambda group: group[0].choice.anchor):
+    for group in sorted(
+        itertools.chain(*map(_parted, apart + run)), key=lambda group: group[0].choice.anchor
+    ):
         chain = next((c for c in chains[::-1] if _meet(c[-1], group, heard, stream)), None)
         if chain is None:
             chains.append(chain := [])
         chain.append(group)
     yield from (_joined(chain, heard, stream, is_echoed=False) for chain in chains)
+
+
+def _parted(group: _Group) -> list[_Group]:
+    """An emitter between two others, in frequency and in bearing, looks like their mixture. But a
+    mixture that is as sharp as this would not fit one plane wave."""
+    anchor, kept, parts = _anchor(group), [], []
+    for each in group:
+        channel, is_plane = each.choice.channel, "poor_fit" not in each.first.budget.flags
+        if (
+            each.choice.is_like_its_anchor
+            or not is_plane
+            or _agree(each, anchor, _SHARP_HALF_WIDTHS, 0)
+        ):
+            kept.append(each)
+        else:
+            alone = each.choice._replace(channels=range(channel, channel + 1), anchor=channel)
+            parts.append([replace(each, choice=alone._replace(is_like_its_anchor=True))])
+    if parts:
+        extent, own = anchor.choice.channels, [each.choice.channel for each in _own(kept)]
+        extent = range(max(extent.start, own[0]), min(extent.stop, own[-1] + 1))
+        kept[kept.index(anchor)] = replace(anchor, choice=anchor.choice._replace(channels=extent))
+    return [kept, *parts]
 
 
 def _near_the_centre(run: list[_Group]) -> list[_Group]:

@@ -61,16 +61,19 @@ def _measured(
     cells = levels[channels.start : channels.stop].astype(float)
     is_steady = window.is_steady and len(window.span) == window.whole.snapshots
     least_swing = _DEEP_SWING if is_steady else 1 + _NOISE_SWING / math.sqrt(len(finding.faults))
-    if (on := _cells_on(total := cells.sum(axis=0), least_swing, _snr(finding))) is None:
-        low, high = (
-            min(len(total) - 1, max(0, n // _CELL)) for n in (begin, begin + len(window.span) - 1)
-        )
+    total, ends = cells.sum(axis=0), (begin, begin + len(window.span) - 1)
+    low, high = (min(len(total) - 1, max(0, n // _CELL)) for n in ends)
+    on = _cells_on(total, least_swing, _snr(finding))
+    if on is not None:  # beyond its span they are another's
+        on[: max(0, low - 1)] = on[high + 2 :] = False
+    if on is None or not on.any():
+        on = None
         means = cells[:, low : high + 1].mean(axis=1)
         duty = finding.first.duty if len(own) == 1 else 1.0  # a wider one only moves between them
         powers = (means - _noises(finding, means, channels, levels, heard)) / duty
     else:
         whole = on & np.append(on[1:], True) & np.append(True, on[:-1])
-        whole = whole if whole.any() else total == total.max()
+        whole = whole if whole.any() else total == total[on].max()
         powers = cells[:, whole].mean(axis=1) - np.median(cells[:, ~on], axis=1)
     most = _MOST_OVER_ANCHOR * max(0, powers[anchor - channels.start])
     amplitudes, overlap = np.sqrt(powers.clip(0, most)), _NARROW_OVERLAP / max(1, len(own) - 1)

@@ -31,6 +31,11 @@ class Emitter:
     def last_width_deg(self) -> float:
         return self._last_frame.width_of(self.last)
 
+    def is_fading_at(self, sample: int) -> bool:
+        follower = self.follower
+        is_recent = follower.windows_since_seen(sample) < _RECENT_WINDOWS
+        return is_recent and follower.is_settled and follower.may_be_fading
+
     def expect(self, sample: int, frame: Frame) -> bool:
         """Tells whether it is still followed."""
         expected_deg = self.follower.expected_deg(sample)
@@ -46,6 +51,13 @@ class Emitter:
         if (widened := self.follower.follow(record, budget, frame, is_whole)) is not budget:
             widened.fill(record)
         return widened
+
+    def doubt(self, record: Bearing, budget: ErrorBudget) -> ErrorBudget:
+        """The record is of a new source beside this one, which fades. It may be its echo."""
+        apart_deg = abs(wrap_180(self.expected_deg - (record.bearing_deg or 0)))
+        budget = budget.reaching(apart_deg + (self.last.track_ci95_deg or 0), "fading", "fading")
+        budget.fill(record)
+        return budget
 
     def share(
         self, record: Bearing, budget: ErrorBudget, hidden: list["Emitter"], frame: Frame
@@ -125,11 +137,10 @@ def _cost(record: Bearing, emitter: Emitter, frame: Frame, is_alone: bool) -> fl
     up_deg = 2 * ((record.elevation_ci95_deg or 0) + (last.elevation_ci95_deg or 0)) + _LEEWAY_DEG
     nearest_deg = min(miss_deg, abs(wrap_180(bearing_deg - emitter.last_deg)))
     follower = emitter.follower
-    if is_alone and follower.windows_since_seen(record.sample) < _RECENT_WINDOWS:
-        if not follower.is_settled:
-            nearest_deg -= _FADE_LEEWAY_DEG * (follower.windows_since_seen(record.sample) < 1.5)
-        elif follower.may_be_fading:  # a deep fade can turn a bearing anywhere
-            nearest_deg = 0.0
+    if is_alone and emitter.is_fading_at(record.sample):  # a deep fade can turn a bearing anywhere
+        nearest_deg = 0.0
+    elif is_alone and not follower.is_settled and follower.windows_since_seen(record.sample) < 1.5:
+        nearest_deg -= _FADE_LEEWAY_DEG
     if nearest_deg > reach_deg or rise_deg > up_deg:
         return None
     moved_hz = abs((record.offset_hz or 0) - (last.offset_hz or 0))

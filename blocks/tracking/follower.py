@@ -72,8 +72,8 @@ class Follower:
             return budget
         time, before, angle = record.sample / self._window, self._track, frame.angle_of(record)
         variance = (budget.noise_deg**2 + frame.error_deg**2) / _SIGMAS_95**2 + 1e-12
-        measurement = Measurement(time, angle, variance)
-        if is_whole and self._last and measurement.jumps_from(self._last):
+        measurement = Measurement(time, angle, variance, "poor_fit" not in record.flags)
+        if self._last and measurement.jumps_from(self._last, is_whole):
             measurement = measurement._replace(is_jump=True)
         taken, self._last = self._take(measurement), measurement
         assert self._track
@@ -91,7 +91,7 @@ class Follower:
         if is_fading:
             scatter_deg = max(scatter_deg, apart_deg + _SIGMAS_95 * math.sqrt(state.variance))
         reach_deg = math.hypot(scatter_deg, self._track.lasting.width_deg(is_fading=True))
-        return budget.reaching(reach_deg, "fading", "fading" if is_fading else None)
+        return budget.reaching(reach_deg, "fading", "fading" if is_fading else None).also_upwards()
 
     def windows_since_seen(self, sample: int) -> float:
         """It counts hops instead, if those are longer."""

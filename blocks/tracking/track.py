@@ -15,6 +15,7 @@ from blocks.tracking.lasting import Lasting
 _LEAST_BELIEF = 0.01
 # A fade turns the bearing within a window too, which adds a fourteenth of the turn to its sigma.
 _JUMP_SIGMAS, _NEXT_WINDOWS = 20.0, 1.5
+_MOST_PLANE_FADE_DEG = 18.0  # echoes that turn a wavefront further also bend it
 _UNHEARD_VARIANCE = 1e14
 
 
@@ -24,13 +25,19 @@ class Measurement(NamedTuple):
     time: float
     angle: float
     variance: float
+    is_plane: bool = False
+    """Whether its wavefront was."""
     is_jump: bool = False
-    """Whether it and the one before are too sharp, and too far apart, for any fade."""
+    """Whether it is too far from the one before for any fade."""
 
-    def jumps_from(self, before: "Measurement") -> bool:
+    def jumps_from(self, before: "Measurement", is_whole: bool) -> bool:
+        """`is_whole` tells whether the source was heard throughout the window."""
         sigma = math.sqrt(max(self.variance, before.variance))
-        is_next = self.time - before.time < _NEXT_WINDOWS
-        return is_next and abs(wrap_180(self.angle - before.angle)) > _JUMP_SIGMAS * sigma
+        apart_deg = abs(wrap_180(self.angle - before.angle))
+        if self.is_plane and before.is_plane and apart_deg > _MOST_PLANE_FADE_DEG + 4 * sigma:
+            return True
+        is_next = is_whole and self.time - before.time < _NEXT_WINDOWS
+        return is_next and apart_deg > _JUMP_SIGMAS * sigma
 
 
 class State(NamedTuple):
@@ -74,7 +81,7 @@ class Track:
         return state
 
     def _with(self, measurement: Measurement) -> State:
-        (time, angle, variance, is_jump), expected = measurement, self.angle_at(measurement.time)
+        (time, angle, variance, _, is_jump), expected = measurement, self.angle_at(measurement.time)
         angle = expected + wrap_180(angle - expected)
         numbers = time - self.time, angle, variance, self._typical_variance, is_jump
         return State(*kalman.update(self._models, self._filters, self._spare, *numbers))

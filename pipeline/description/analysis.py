@@ -48,7 +48,9 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
         window, hop, signal, known_snr_db, false_alarm, sector, min_snr_db, sources, elevation
     )
     own_pulse = known.pulse and max(1, round(known.pulse / _decimation(stream)))
-    if pulse := _snapshots(settings.pulse, rate_hz, "--pulse") or own_pulse:
+    if settings.pulse != "none" and (
+        pulse := _snapshots(settings.pulse, rate_hz, "--pulse") or own_pulse
+    ):
         analysis = replace(analysis, pulse=pulse)
         _check_pulse(pulse, window)
     _check_window(analysis, stream.filtered().band)
@@ -73,8 +75,8 @@ def _check_pulse(pulse: int, window: int) -> None:
     else:
         return
     raise InputError(
-        f"--pulse needs a window of {pulses.FEWEST_IN_A_WINDOW} pulses or more, and of "
-        f"{excerpt.SNAPSHOTS:,} snapshots at most: {remedy}"
+        f"a search for pulses needs a window of {pulses.FEWEST_IN_A_WINDOW} times --pulse or more, "
+        f"and of {excerpt.SNAPSHOTS:,} snapshots at most: {remedy}, or give --pulse none"
     )
 
 

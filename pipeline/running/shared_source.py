@@ -107,6 +107,7 @@ class SourceHandle(Source):
                             described,
                             id=own.id ^ salt,
                             start_unix_ns=own.start_unix_ns,
+                            clip_level=own.clip_level,
                             changes=described.changes + changes,
                         )
                     item.stream, opened.has_flowed = stream, True

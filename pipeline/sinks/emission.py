@@ -138,11 +138,13 @@ class Emission:
             return True
         if self.stream.site.moves and None not in (record.azimuth_deg, last.azimuth_deg):
             turn_deg = (record.azimuth_deg or 0) - (last.azimuth_deg or 0)
-            widths_deg = (record.azimuth_ci95_deg or 0) + (last.azimuth_ci95_deg or 0)
+            widths_deg = record.azimuth_ci95_deg or 0, last.azimuth_ci95_deg or 0
         else:
             turn_deg = (record.bearing_deg or 0) - (last.bearing_deg or 0)
-            widths_deg = (record.ci95_deg or 0) + (last.ci95_deg or 0)
-        return abs(wrap_180(turn_deg)) < 2 * widths_deg + 2
+            widths_deg = record.ci95_deg or 0, last.ci95_deg or 0
+        # Amid fading, the first windows after a jump have been widened to reach the old track.
+        reach_deg = 2 * min(widths_deg) if "fading" in last.flags else sum(widths_deg)
+        return abs(wrap_180(turn_deg)) < 2 * reach_deg + 2
 
     def add(self, detection: Detection, stream: Stream) -> None:
         record, hop = detection.record, stream.analysis.hop

@@ -96,6 +96,24 @@ def test_a_fading_carrier_is_one_emitter_and_one_event_that_is_sharper_than_its_
     )
 
 
+def test_a_jump_amid_fading_begins_another_event():
+    samples = outdoors.fading(lambda t: 100 + 70.0 * (t > 6), 20, 2, 6, 60)
+    _, events = outdoors.events_of(samples, **FADING)
+    assert [event.bearing_deg for event in events] == pytest.approx([100, 170], abs=5)
+
+
+def test_two_tags_by_turns_in_one_channel_are_not_one_that_fades():
+    rng = random(0)
+    tags = [
+        (circle(deg), 10, outdoors.tag(rng, 12, outdoors.RATE_HZ, 1170 + 9 * deg, 0.02, period_s))
+        for deg, period_s in ((70, 1.13), (120, 1.5))
+    ]
+    samples = outdoors.received(rng, *tags)[:, 8000:]
+    records, events = outdoors.events_of(samples, **FADING, channel_bandwidth=12_500)
+    assert share(records, "fading") == 0
+    assert {round(event.bearing_deg, -1) for event in events if not event.flags} == {70, 120}
+
+
 def test_a_drive_through_fading_counts_only_independent_fades():
     drives = [outdoors.drive(20, 0.5, 100, seed) for seed in range(8)]
     fixes = [(triangulation.fixes_of(records)[0], emitter) for records, emitter in drives]
@@ -213,6 +231,14 @@ def test_neighbours_near_a_lines_endfire_stay_apart():
     assert all(abs(r.bearing_deg - truths[r.offset_hz]) < 2 * r.ci95_deg for r in records)
 
 
+def test_an_emitter_between_two_others_is_no_mixture_of_them():
+    rng, truths = random(0), {25: 100, 37.5: 110, 50: 120}
+    paths = [voice(rng, b, 7 - (b == 110), 1e3 * khz) for khz, b in truths.items()]
+    records = survey(outdoors.received(rng, *paths))
+    assert heard(records) == set(truths.items())
+    assert len(records) == 9
+
+
 def test_speech_in_a_room_is_found_about_as_well_as_by_steered_power():
     rng = random(0)
     samples = outdoors.in_a_room(rng, outdoors.speech(rng, 4.1), 215)
@@ -246,6 +272,8 @@ def test_weak_pulses_are_found_and_make_one_event_with_their_period():
     assert coverage(found, 70) > 0.8
     assert np.median([record.snr_db for record in found]) == pytest.approx(-12, abs=1.5)
     assert event.period_s == pytest.approx(1.04, abs=0.002)
+    always = onebit_doa.estimate(tag(-12), **settings, pulse="20ms", false_alarm=1)
+    assert np.median(np.abs(errors_deg(always, 70))) < 6
 
 
 def test_looking_for_pulses_keeps_the_false_alarm_rate_beside_spurs_and_offsets():

@@ -108,6 +108,7 @@ class Batch:
         if (length := stream.analysis.pulse) and snapshots >= pulses.FEWEST_IN_A_WINDOW * length:
             batch._share = 1 - pulses.FALSE_ALARM_SHARE
             rate = stream.false_alarm_in_a_channel
+            rate = rate if stream.analysis.false_alarm < 1 else USUAL_FALSE_ALARM
             for number, start in enumerate(message.starts):
                 rest = start, snapshots, length, rate * pulses.FALSE_ALARM_SHARE
                 for channel, pulse in pulses.find_pulses(message.excerpt, *rest):
@@ -115,15 +116,17 @@ class Batch:
         return batch
 
     def _take(self, row: int, pulse: pulses.Pulse, false_alarm: float) -> None:
-        """The pulse stands for a row in which nothing else is found, or only the same pulse
-        diluted in a longer part."""
+        """The pulse stands for its row, unless something as strong is found there. The same pulse
+        diluted in a longer part is no such thing."""
         window = self.window(row, false_alarm)
         part = window.whole.snapshots / window.whole.parts
         is_same = (
             len(window.span) <= 2 * part + len(pulse.span)
             and pulse.span[len(pulse.span) // 2] in window.span
         )
-        if any(window.faults) or (window.detected and not (is_same and pulse.snr < _STRONG_PULSE)):
+        is_better = is_same and pulse.snr < _STRONG_PULSE
+        is_better = is_better or (not is_same and pulse.pairs.strength > 2 * window.pairs.strength)
+        if any(window.faults) or (window.detected and not is_better):
             return
         self._pulses[row] = replace(
             window, detected=True, pairs=pulse.pairs, is_steady=True, span=pulse.span

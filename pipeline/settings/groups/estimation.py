@@ -12,6 +12,10 @@ def _window(text: str) -> Span | Literal["all"]:
     return "all" if text.strip().lower() == "all" else units.span(text)
 
 
+def _pulse(text: str) -> Span | Literal["none"]:
+    return "none" if text.strip().lower() == "none" else units.span(text)
+
+
 def _sources(text: str) -> int | Literal["auto"]:
     if text.strip().lower() == "auto":
         return "auto"
@@ -52,8 +56,9 @@ class Estimation(Group):
         number("RATE", 1e-15, 1),
         "The share of noise windows detected: 1e-3 by default, 1 for all.",
     )
-    pulse: Span | None = option(
-        Kind("N", units.span), "Also look for weak tone pulses this long, such as a tag's 20ms."
+    pulse: Span | Literal["none"] | None = option(
+        Kind("N", _pulse, choices=("none",)),
+        "Also look for weak tone pulses this long, such as a tag's 20ms.",
     )
     min_snr_db: float | None = option(
         number("DB", -100, 40), "A squelch: weaker sources count as not detected."
