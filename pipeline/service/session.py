@@ -166,6 +166,8 @@ def summary(counters: Counter[str], began_s: float) -> str:
         text += f" ({counters['lost_snapshots']:,} snapshots lost{unsized})"
     if counters["ghosts"]:
         text += f"; {_counted(counters['ghosts'], 'record')} flagged as ghosts"
+    if counters["clipped_windows"]:
+        text += f"; {_counted(counters['clipped_windows'], 'window')} clipped"
     if counters["dropped_snapshots"]:
         text += f"; {counters['dropped_snapshots']:,} snapshots were dropped to keep up"
     if counters["malformed_messages"]:

@@ -25,6 +25,8 @@ const FLAG_NAMES = {
   ambiguous: "Ambiguous",
   locked_tone: "Locked tone",
   bad_channel: "Bad channel",
+  clipped: "Clipping",
+  fading: "Fading",
 };
 const POINT_FIELDS = ["seen_s", "emitter", "offset_hz", "bandwidth_hz", "bearing_deg", "ci95_deg", "snr_db", "flags", "azimuth_deg", "azimuth_ci95_deg"];
 const FAULT_NAMES = { "": "OK", stuck: "Stuck", incoherent: "Dead or out of step" };
