@@ -96,6 +96,24 @@ def test_a_fading_carrier_is_one_emitter_and_one_event_that_is_sharper_than_its_
     )
 
 
+def test_fading_widens_the_elevations_interval_too():
+    samples = outdoors.fading(247, 20, 2, 6, 20)
+    records = onebit_doa.estimate(samples, **FADING, elevation=(0, 90), explain=True)
+    faded = [record for record in records if "fading" in record.error_budget]
+    assert len(faded) > 5
+    assert all(r.elevation_ci95_deg >= r.error_budget["fading"] for r in faded)
+
+
+def test_a_new_source_beside_a_fading_one_may_be_its_echo_at_first():
+    samples, late = outdoors.fading(100, 20, 2, 12, 24, kind="gaussian"), 18 * outdoors.WINDOW
+    second = scenes.noise(random(7), samples.shape[1] - late)
+    samples[:, late:] += 3 * circle(230)[:, None] * second
+    records = onebit_doa.estimate(samples, **FADING, sources="auto")
+    first, *_, last = [r for r in records if r.sample >= late and abs(r.bearing_deg - 230) < 20]
+    assert "fading" in first.flags
+    assert first.ci95_deg > 100 > last.ci95_deg
+
+
 def test_a_jump_amid_fading_begins_another_event():
     samples = outdoors.fading(lambda t: 100 + 70.0 * (t > 6), 20, 2, 6, 60)
     _, events = outdoors.events_of(samples, **FADING)
