@@ -197,7 +197,7 @@ def _at_the_known_snr(problem: Problem, arrival: Arrival, snr_db: float) -> Arri
 def _is_product(
     space: Space, arrival: Arrival, pairs: Pairs, interferers: Sequence[Interferer]
 ) -> bool:
-    """Tells whether it is one of the limiter's products that are expected in this channel."""
+    """Tells whether it is one of the receiver's products that are expected in this channel."""
     expected = [each.turns for each in interferers if each.is_product]
     if not expected or 2 * len(expected[0]) != len(pairs.covariances):
         return False

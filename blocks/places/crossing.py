@@ -84,7 +84,8 @@ def _over_the_track(observations: Array, own: Floats) -> tuple[Floats, float]:
     if fading.mean() > _FADING_SHARE:
         own = np.where(fading, own, np.maximum(own, np.median(own[fading])))
         observations = observations[fading]
-    tracks = np.abs(observations["track_deg"][np.isfinite(observations["track_deg"])])
+    tracks = np.abs(observations["track_ci95_deg"])
+    tracks = tracks[np.isfinite(tracks)]
     return own, math.radians(np.quantile(tracks, 0.1)) / _SIGMAS_95 if len(tracks) else 0.0
 
 

@@ -16,7 +16,7 @@ OBSERVATION = np.dtype(
         ("own_deg", float),  # the bearing's own 95% half-width
         ("whole_deg", float),  # with the heading's
         ("is_doubtful", float),  # then its error is no noise, and does not average out
-        ("track_deg", float),  # the track's half-width, which holds whatever else does not
+        ("track_ci95_deg", float),  # it holds whatever else does not
         ("is_fading", float),
         ("station", float),  # a number from `Stations`
         ("count", float),  # of the records that it stands for
@@ -87,7 +87,7 @@ def observations_of(
     # With no interval of its own, all of a bearing's error may be shared.
     observations["is_doubtful"] += ~(observations["own_deg"] >= 0)
     observations["own_deg"] = np.fmin(np.abs(observations["own_deg"]), observations["whole_deg"])
-    for field in ("frequency_hz", "bandwidth_hz", "mirror_deg", "track_deg"):
+    for field in ("frequency_hz", "bandwidth_hz", "mirror_deg", "track_ci95_deg"):
         observations[field][~(np.abs(observations[field]) < 1e15)] = math.nan
     return np.asarray(observations)
 

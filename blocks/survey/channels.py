@@ -52,17 +52,16 @@ def choose_channels(message: Windows, batch: Batch, number: int) -> Choices:
     rate = false_alarm / band.raster_count
     rows = slice(number * band.count, (number + 1) * band.count)
     levels, _ = levels_of(message.excerpt, message.starts[number], message.edges.item(-1))
+    mean_levels = levels.mean(axis=1, dtype=float)
     statistics = batch.covariances[rows], batch.deviations[rows], batch.detected(rows, rate)
-    heard = Signatures.of(*statistics, levels.mean(axis=1, dtype=float))
+    heard = Signatures.of(*statistics, mean_levels)
     raster = Signatures(*(field[count:] for field in heard))
     groups = find_groups(raster)
     found = [
         Choice(count + anchor, range(count + own.start, count + own.stop), count + anchor, rate)
         for anchor, own in groups
     ]
-    products = Products(
-        band, stream.clip_level or None, float(np.median(levels[count:].mean(axis=1)))
-    )
+    products = Products(band, stream.clip_level or None, float(np.median(mean_levels[count:])))
     candidates = [_candidate(band, heard, choice) for choice in found + listed]
     judged = _judged(products, found + listed, candidates, len(found))
     is_saturated = band.from_bits and products.is_saturated

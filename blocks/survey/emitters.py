@@ -1,7 +1,7 @@
 """Joins the groups whose bearings show them to be of one transmitter, and pools its channels.
 
 Two groups are one if their bearings agree where they meet. Echoes give a wide signal another
-wavefront in every channel, so groups are also one if most steps between their channels are jumps,
+wavefront in every channel, so groups are also one if many steps between their channels are jumps,
 and all stay near one bearing. Real neighbours have one jump, where they meet. A radio's signal
 fills its width, but a sound has dips and gaps between its formants.
 """

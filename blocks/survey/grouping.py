@@ -53,7 +53,7 @@ def anchors_of_strong_channels(
             claims.setdefault(channel, near)
     owners = {
         channel: own[int(heard.likeness(channel, np.array(own)).argmax())] if own[1:] else own[0]
-        for channel, own in sorted(claims.items())
+        for channel, own in claims.items()
         if heard.detected[channel]
     }
     return owners | {group.anchor: group.anchor for group in groups}

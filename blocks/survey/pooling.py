@@ -33,9 +33,7 @@ def centre_deg(estimates: Sequence[Estimate]) -> float:
 
 
 def pooled(estimates: Sequence[Estimate], strongest: Estimate) -> Estimate:
-    """They come in order of frequency. The bearing is left for its geometry to wrap."""
-    if len(estimates) == 1:
-        return strongest
+    """Two or more come in order of frequency. The bearing is left for its geometry to wrap."""
     middle_deg = centre_deg(estimates) if len(estimates) > 2 else strongest.bearing_deg
     turns = wrap_180(np.array([each.bearing_deg for each in estimates]) - middle_deg)
     weights = _weights(turns, estimates)
@@ -79,10 +77,10 @@ def _weights(turns: Floats, estimates: Sequence[Estimate]) -> Floats:
 
 def _scatter_deg(misses: Floats, weights: Floats) -> float:
     """Gives the half-width of the mean that the channels' own scatter implies."""
-    pulls = misses * weights
-    independent = 1 / float(weights @ weights) / correlation_length(pulls)
     if len(misses) < 4:
         return float(np.abs(misses) @ weights)
+    pulls = misses * weights
+    independent = 1 / float(weights @ weights) / correlation_length(pulls)
     freedom = max(2.0, independent - 1)
     share = 1 / max(0.7, independent - 1) + LOPSIDED_SHARE
     variance = share * float(pulls @ pulls / (weights @ weights))

@@ -13,7 +13,14 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message
 from pipeline.files import check_writable, claimed
 from pipeline.settings import Settings
-from replay_data.onebit import HEADER_BYTES, PREAMBLE_BYTES, VERSION, bytes_per_word, version_of
+from replay_data.onebit import (
+    HEADER_BYTES,
+    PREAMBLE_BYTES,
+    VERSION,
+    bytes_per_word,
+    version_for,
+    version_of,
+)
 from replay_data.onebit_writer import Writer
 
 log = logging.getLogger("onebit_doa")
@@ -90,7 +97,7 @@ class Recorder(Block):
         while done < bits.count:
             if self._file is None:
                 self._path = self._path or next_path(self._settings)
-                self._begin_file(self._path, bits.stream.format_version)
+                self._begin_file(self._path, version_for(bits))
             room = float("inf")
             if size_limit:
                 spare = size_limit - self._writer.size_when_flushed
