@@ -1,12 +1,16 @@
 """KrakenSDR, through the data and control ports of Kraken's C++ suite."""
 
 import json
+import math
 import socket
 import struct
 import time
 from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any, NamedTuple
+
+from msgspec import UNSET
+from msgspec.structs import replace
 
 from blocks.core.arrays import Array
 from blocks.core.messages import Samples
@@ -15,26 +19,38 @@ from blocks.core.stream import Stream
 from hardware.kraken_tuning import AS_IT_IS, TunedKraken
 from hardware.protocols.heimdall import LAYOUT
 from hardware.reconnect import RadioLostError
-from hardware.tcp import Address, Errand, Receiver, connect
+from hardware.tcp import Address, Errand, connect, receive
 
 DEFAULT_PORT = 8091
 _DEFAULT_RATE_HZ, _HIGHEST_GAIN_DB = 2.4e6, 50.0
 _HEADER = struct.Struct(">4s7I")
-_CALIBRATED, _STALE = 4, 1 << 9
+_CALIBRATED, _STALE, _INCOHERENT = 4, 0x200, 0x1C00
 _MOST_CHANNELS, _MOST_SAMPLES, _LONGEST_LINE = 32, 1 << 20, 1 << 20
 _STATUS_S, _ANSWER_S = 1.5, 10.0  # a status line comes twice a second
 _SETTLING_S = 0.1  # of samples, for any that were queued before the retune
+_NOISE_TAIL_S = 0.15  # the noise source is in the samples for up to 50 ms after its flag clears
+# It turns 8-bit samples by its calibration and rounds them again, which undoes some of the turn.
+_ERROR_AT_ONE_STEP_DEG, _FEW_STEPS, _ENOUGH_STEPS = 12.0, 3.0, 16.0
 
 
 class _Packet(NamedTuple):
     waiting_for: str | None
     frequency_hz: float
-    retunes: int
     buffers: Array
+
+    @property
+    def level_steps(self) -> float:
+        """The quietest channel's RMS, in steps of the ADC, rounded down to half an octave."""
+        steps = max(0.5, float(self.buffers[:, :1024].std(axis=1).min()))
+        return float(2 ** (math.floor(2 * math.log2(steps)) / 2))
 
 
 class Kraken2(TunedKraken):
     buffer_kinds = (("uint8", False),)
+    tuning_range_hz = (
+        24e6,
+        6668e6,
+    )  # with Kraken's downconverter. Without, the suite refuses more.
 
     def __init__(
         self,
@@ -46,7 +62,9 @@ class Kraken2(TunedKraken):
         """`rate_hz` serves only if the control port does not tell."""
         super().__init__(address, frequency_hz, gain_db)
         self._rate_hz, self._rate_is_given = rate_hz or _DEFAULT_RATE_HZ, rate_hz is not None
-        self._snapshots_to_settle = 0
+        self._snapshots_to_settle = self._snapshots_of_noise = 0
+        self._hops_when_calibrated = 0
+        """The count of its scanner's hops, when it last calibrated."""
 
     def session(self, describe: Describe) -> Iterator[Samples | Status | None]:
         otherwise = (
@@ -56,50 +74,77 @@ class Kraken2(TunedKraken):
             with connect(self.address) as link:
                 self.connected()
                 self.errand = Errand(self.control_address, _STATUS_S, self._learn_rate, otherwise)
-                yield from self._chunks(Receiver(link), describe)
+                yield from self._chunks(link, describe)
         except OSError as error:
             raise RadioLostError(
                 f"waiting for {self.name} ({error.strerror or error}); the server of Kraken's "
                 "suite must be running"
             ) from None
 
-    def _chunks(self, receiver: Receiver, describe: Describe) -> Iterator[Samples | Status | None]:
-        asking_rate, stream, last = self.errand, None, None
+    def _chunks(self, link: socket.socket, describe: Describe) -> Iterator[Samples | Status | None]:
+        asking_rate, stream, last, quietest_steps = self.errand, None, None, math.inf
+        self._snapshots_of_noise = round(_NOISE_TAIL_S * self._rate_hz)  # it may just have cleared
         while True:
-            packet = yield from self._next_packet(receiver)
+            packet = yield from self._next_packet(link)
             if asking_rate and not asking_rate.done:
                 continue
             if waiting_for := self._waiting_for(packet):
                 last = None  # packets have no numbers, so what is lost has no known size
                 yield Status("waiting", f"waiting for {self.name} {waiting_for}")
                 continue
-            channels, count = packet.buffers.shape[:2]
-            if stream is None or last != (channels, packet.frequency_hz, packet.retunes):
-                exact_hz = self.frequency_hz if self.is_as_asked(packet.frequency_hz) else None
-                native = Stream(
-                    0, channels, self._rate_hz, exact_hz or packet.frequency_hz, layout=LAYOUT
-                )
+            (channels, count), steps = packet.buffers.shape[:2], packet.level_steps
+            if self._snapshots_of_noise + count > 0:  # it began within the noise source's tail
+                continue
+            if stream is None or last != (channels, packet.frequency_hz):
                 began_ns = time.time_ns() - round(count / self._rate_hz * 1e9)
-                stream = self.restarted(describe(native), began_ns)
-            last, self.position = (
-                (channels, packet.frequency_hz, packet.retunes),
-                self.position + count,
-            )
+                stream = self.restarted(describe(self._native(packet)), began_ns)
+                last, quietest_steps = (channels, packet.frequency_hz), steps
+            elif steps < min(quietest_steps, _ENOUGH_STEPS):
+                stream = replace(
+                    describe(self._native(packet)), id=stream.id, start_unix_ns=stream.start_unix_ns
+                )
+                quietest_steps = steps
+            self.position += count
             yield Samples(stream, self.position - count, list(packet.buffers))
 
-    def _next_packet(self, receiver: Receiver) -> Generator[None, None, _Packet]:
-        header = yield from receiver.receive(_HEADER.size)
-        magic, channels, count, state, noise_on, retunes, _, retuning = _HEADER.unpack(header.data)
+    def _native(self, packet: _Packet) -> Stream:
+        exact_hz = self.frequency_hz if self.is_as_asked(packet.frequency_hz) else None
+        if (steps := packet.level_steps) < _FEW_STEPS:
+            self.warn_of_gain(
+                f"fills only {steps:.1f} steps of its ADC, which spoils its calibration and widens "
+                "every interval: raise --gain"
+            )
+        return Stream(
+            0,
+            len(packet.buffers),
+            self._rate_hz,
+            exact_hz or packet.frequency_hz,
+            layout=LAYOUT,
+            requantised_deg=_ERROR_AT_ONE_STEP_DEG / steps if steps < _ENOUGH_STEPS else UNSET,
+        )
+
+    def _next_packet(self, link: socket.socket) -> Generator[None, None, _Packet]:
+        header = yield from receive(link, _HEADER.size)
+        magic, channels, count, state, noise_on, hops, _, retuning = _HEADER.unpack(header.data)
         if magic != b"MCHQ" or not (0 < channels <= _MOST_CHANNELS and count <= _MOST_SAMPLES):
             self.counters["malformed_messages"] += 1
             raise RadioLostError(
                 f"waiting for {self.name}: it does not send the packets of Kraken's suite (for "
                 "Heimdall, use kraken:HOST)"
             )
-        body = yield from receiver.receive(channels * (8 + 2 * count))
+        body = yield from receive(link, channels * (8 + 2 * count))
         frequencies_hz = body[: 8 * channels].view("<f4")[::2]
         agreed = (frequencies_hz == frequencies_hz[0]).all() and 0 < frequencies_hz[0] < 1e15
+        if noise_on:
+            self._snapshots_of_noise = round(_NOISE_TAIL_S * self._rate_hz)
+            self._hops_when_calibrated = hops
+        else:
+            self._snapshots_of_noise -= count
+        has_hopped = hops not in (0, self._hops_when_calibrated)
         reasons = {
+            "to calibrate, which its scanner never does: stop that, and change the frequency or "
+            "the gain": has_hopped,
+            "to be put in its coherent mode": state & _INCOHERENT,
             "to finish retuning": retuning or not agreed,
             "to switch its noise source off": noise_on,
             "to finish calibrating": state & 0xFF != _CALIBRATED or state & _STALE,
@@ -107,7 +152,7 @@ class Kraken2(TunedKraken):
         }
         waiting_for = next((reason for reason, holds in reasons.items() if holds), None)
         buffers = body[8 * channels :].reshape(channels, count, 1, 2)
-        return _Packet(waiting_for, float(frequencies_hz[0]), retunes, buffers)
+        return _Packet(waiting_for, float(frequencies_hz[0]), buffers)
 
     def _waiting_for(self, packet: _Packet) -> str | None:
         frequency_hz, gain_db = self.take_orders(packet.frequency_hz)

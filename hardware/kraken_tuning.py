@@ -21,7 +21,7 @@ class TunedKraken(Radio):
         self.address, self.control_address = address, (address[0], address[1] + 1)
         self.name = f"the KrakenSDR at {address[0]}:{address[1]}"
         self.frequency_hz, self.gain_db = frequency_hz, gain_db
-        self.frequency_due = self.gain_due = False
+        self.frequency_due = self.gain_due = self._warned_of_gain = False
         self.errand: Errand | None = None
         self.retuned_at_s: float | None = None
         """While a retune has yet to show in the samples."""
@@ -30,6 +30,7 @@ class TunedKraken(Radio):
         self.frequency_due |= frequency_hz not in (None, self.frequency_hz)
         self.gain_due |= gain_db not in (None, self.gain_db)
         self.frequency_hz, self.gain_db = frequency_hz, gain_db
+        self._warned_of_gain &= not self.gain_due
 
     def connected(self) -> None:
         """The server may have restarted, and forgotten."""
@@ -48,6 +49,12 @@ class TunedKraken(Radio):
         if frequency_hz is not None:
             self.retuned_at_s = time.monotonic()
         return frequency_hz, gain_db
+
+    def warn_of_gain(self, what: str) -> None:
+        """Once for each gain that is asked for."""
+        if not self._warned_of_gain:
+            log.warning("%s %s", self.name, what)
+        self._warned_of_gain = True
 
     def is_as_asked(self, tuned_hz: float) -> bool:
         return self.frequency_hz is None or abs(tuned_hz / self.frequency_hz - 1) < _SAME_FREQUENCY

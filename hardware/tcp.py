@@ -23,33 +23,21 @@ def connect(address: Address, timeout_s: float = 0.1) -> socket.socket:
     return link
 
 
-class Receiver:
-    """Fills one buffer at a time, and can be asked to go on with it after an interruption."""
-
-    def __init__(self, link: socket.socket) -> None:
-        self._link, self._buffer, self._filled = link, np.empty(0, np.uint8), 0
-
-    def expect(self, size: int) -> None:
-        self._buffer, self._filled = np.empty(size, np.uint8), 0
-
-    def receive(self, size: int) -> Generator[None, None, Array]:
-        self.expect(size)
-        return self.resume()
-
-    def resume(self) -> Generator[None, None, Array]:
-        heard_s = time.monotonic()
-        while self._filled < len(self._buffer):
-            try:
-                received = self._link.recv_into(self._buffer[self._filled :].data)
-            except TimeoutError:
-                if time.monotonic() - heard_s > _SILENCE_S:
-                    raise TimeoutError(f"silent for {_SILENCE_S:g} s") from None
-            else:
-                if not received:
-                    raise ConnectionError("the connection was cut")
-                self._filled, heard_s = self._filled + received, time.monotonic()
-            yield None
-        return self._buffer
+def receive(link: socket.socket, size: int) -> Generator[None, None, Array]:
+    """Yields while it waits, so that its reader can be stopped."""
+    buffer, filled, heard_s = np.empty(size, np.uint8), 0, time.monotonic()
+    while filled < size:
+        try:
+            received = link.recv_into(buffer[filled:].data)
+        except TimeoutError:
+            if time.monotonic() - heard_s > _SILENCE_S:
+                raise TimeoutError(f"silent for {_SILENCE_S:g} s") from None
+        else:
+            if not received:
+                raise ConnectionError("the connection was cut")
+            filled, heard_s = filled + received, time.monotonic()
+        yield None
+    return buffer
 
 
 class Errand:

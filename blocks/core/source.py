@@ -1,11 +1,13 @@
 """What a source is, whether a radio, a capture or another host."""
 
+import math
 import secrets
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from blocks.core.errors import InputError
 from blocks.core.messages import Chunk
 from blocks.core.stream import Stream
 
@@ -23,6 +25,13 @@ class Status(NamedTuple):
     state: Literal["starting", "streaming", "waiting", "refusing"]
     """A source that refuses a retune carries on as it was."""
     detail: str = ""
+
+
+class PilotPlace(NamedTuple):
+    bearing_deg: float
+    elevation_deg: float | None = None
+    range_m: float = math.inf
+    """From the origin of the array's positions."""
 
 
 Reading = Generator[Chunk | Status | None, None, None]
@@ -44,6 +53,8 @@ class Source:
     takes_rate = True
     """Whether the settings' rate means anything to it."""
     tunable = False
+    tuning_range_hz: tuple[float, float] | None = None
+    """For a radio that cannot be left to refuse a frequency itself."""
     under_way = False
     """Whether samples are at stake, so that nothing slow may hold up its reading."""
     swaps_tables = False
@@ -52,7 +63,7 @@ class Source:
     """How many there will be, where known."""
     files: Sequence[Path] = ()
     """Every file that it reads."""
-    pilot_bearing_deg: float | None = None
+    pilot: PilotPlace | None = None
     """Of its calibration signal, if it says."""
 
     def __init__(self) -> None:
@@ -64,6 +75,14 @@ class Source:
 
     def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
         """Called between two items of `read`. None leaves that one as it is."""
+
+    def check_frequency(self, frequency_hz: float) -> None:
+        low_hz, high_hz = self.tuning_range_hz or (0, math.inf)
+        if not low_hz <= frequency_hz <= high_hz:
+            raise InputError(
+                f"the radio cannot tune to {frequency_hz / 1e6:.9g} MHz: give a frequency from "
+                f"{low_hz / 1e6:g}M to {high_hz / 1e6:g}M"
+            )
 
     def holds_signs(self) -> bool:
         """Tells whether its samples have been through a limiter already."""

@@ -145,6 +145,8 @@ class Stream(msgspec.Struct, frozen=True):
     """How the antennas depart from ideal ones at the layout's positions, or how far they may."""
     clip_level: Positive | UnsetType = UNSET
     """While the ADC has clipped within the last window: the most that I or Q could reach."""
+    requantised_deg: Annotated[float, Meta(ge=0, le=180)] | UnsetType = UNSET
+    """The standard error of each element's phase, where the radio rounds its corrected samples."""
 
     @property
     def measured_response(self) -> Response | None:

@@ -28,7 +28,8 @@ class Tuning:
         half_width_hz, edge_deg = band.width_hz(channel) / 2 if band else 0, 0.0
         if band and stream.delays_due:  # these are removed only at the channel's centre
             edge_deg = 360 * float(np.std(stream.delays_due)) * half_width_hz / band.input_rate_hz
-        self.phase_error_rad = math.radians(math.hypot(stream.phase_error_deg, edge_deg / 2))
+        errors_deg = stream.phase_error_deg, stream.requantised_deg or 0.0, edge_deg / 2
+        self.phase_error_rad = math.radians(math.hypot(*errors_deg))
         self._frequency_hz = stream.frequency_at(offset_hz) or math.inf
         self.edge_share = half_width_hz / self._frequency_hz
         """How far the frequency at the channel's edge is from that at its centre."""

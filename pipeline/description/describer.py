@@ -129,6 +129,8 @@ class Describer:
     def check(self, source: Source) -> None:
         """Find the mistakes that do not depend on what a radio has yet to say."""
         settings, stream = self.settings, source.expected()
+        if settings.frequency:
+            source.check_frequency(settings.frequency)
         if source.under_way:
             return
         if source.knows_tuning:

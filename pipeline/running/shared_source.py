@@ -21,6 +21,7 @@ _SHARED = (
     "knows_tuning",
     "takes_rate",
     "tunable",
+    "tuning_range_hz",
 )
 _TABLE_CHECK_CHUNKS = 10
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -75,6 +76,7 @@ class ProcessStage:
 
 
 def main() -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # systemd sends it to all, and the parent drains
     show_messages()
     use_one_steady_heap()
     recipe, plan = msgspec.json.decode(sys.stdin.readline(), type=tuple[Recipe, Plan])

@@ -107,10 +107,12 @@ class Heimdall(_Server):
     """Serves `frames` to one client at a time. A frame of odd length is cut off there.
 
     As the real one does, it first sends two that are left from its last client. `killed` is set
-    where the real one would die of SIGPIPE. `frames` may be a function of the server.
+    where the real one would die: of SIGPIPE, of a reset on its control port, or of a frequency
+    that does not fit 32 bits. `frames` may be a function of the server.
     """
 
-    def __init__(self, frames, port=0, with_control=False):
+    def __init__(self, frames, port=0, with_control=False, answer_s=0.0):
+        self._answer_s, self.control_left = answer_s, threading.Event()
         self.killed, self.left, self.frequency_hz, self.gain_tenths = (
             False,
             threading.Event(),
@@ -148,6 +150,13 @@ class Heimdall(_Server):
             raise
 
     def _obey(self, link):
+        try:
+            self._answer(link)
+        except ConnectionError:
+            self.killed = True
+        self.control_left.set()
+
+    def _answer(self, link):
         while (message := link.recv(128))[:4] not in (b"", b"EXIT"):
             name = message[:4].decode()
             self.violations += [message] * (
@@ -156,10 +165,15 @@ class Heimdall(_Server):
             self.commands.append(name)
             if name == "FREQ":
                 (self.frequency_hz,) = struct.unpack_from("<Q", message, 4)
+                self.killed |= self.frequency_hz >= 1 << 32
             gains = set(struct.unpack_from("<5I", message, 4))
             if name == "GAIN" and len(gains) == 1 and gains <= LEGAL_GAINS:
                 self.gain_tenths = gains.pop()
+            time.sleep(self._answer_s)  # it answers between two frames
             link.sendall(b"FNSD".ljust(128, b"\0"))
+            time.sleep(0.001)
+            if link.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                raise ConnectionResetError
 
 
 LEGAL_GAINS = {0, 9, 14, 27, 37, 77, 87, 125, 144, 157, 166, 197, 207, 229, 254, 280, 297, 328}
@@ -168,30 +182,50 @@ LEGAL_GAINS |= {338, 364, 372, 386, 402, 421, 434, 439, 445, 480, 496}
 
 class KrakenSuite(_Server):
     """Hears 25° at 400 MHz and −30° anywhere else. After a retune, two packets with the new
-    frequency still hold old samples, and three are of the noise source."""
+    frequency still hold old samples, and it calibrates with its noise source, which stays in the
+    samples for 50 ms after its flag clears. `hop` retunes as its scanner does, with no calibration.
 
-    def __init__(self, with_control=True, rate_hz=1_200_000):
+    Each receiver has a phase of its own, which is taken out of the 8-bit samples afterwards.
+    """
+
+    def __init__(self, with_control=True, rate_hz=1_200_000, rms_steps=30, seed=0):
         self.frequency_hz, self.gain_db, self._rate_hz = 400e6, 20.0, rate_hz
+        self.rms_steps, self._hops, self._random = rms_steps, 0, np.random.default_rng(seed)
+        self._phases = self._compensation = self._new_phases()
+        self._calibration_due, self._hop_due_hz = False, None
         super().__init__(0, with_control)
 
+    def hop(self, frequency_hz):
+        self._hop_due_hz = frequency_hz
+
+    def _new_phases(self):
+        return np.exp(2j * np.pi * self._random.random((5, 1)))
+
     def _packet(self, bearing_deg, state=4, noise=0):
-        values = 20 * kraken_samples(bearing_deg, 16384).view(np.float32) + 127.5
-        header = struct.pack(">4s7I", b"MCHQ", 5, 16384, state, noise, 0, 0, 0)
+        header = struct.pack(">4s7I", b"MCHQ", 5, 16384, state, noise, self._hops, 0, 0)
         tuning = struct.pack("<2f", self.frequency_hz, self.gain_db) * 5
+        samples = kraken_samples(bearing_deg, 16384)
+        samples = samples * self._phases * self.rms_steps / samples.real.std()
+        adc = (np.floor(samples.view(float)) + 0.5).view(complex)
+        values = (adc / self._compensation).view(float) + 127.5
         return header + tuning + values.round().clip(0, 255).astype(np.uint8).tobytes()
 
     def _stream(self, link):
         heard_hz = self.frequency_hz
         while True:
+            if self._hop_due_hz:
+                self.frequency_hz, self._hop_due_hz = self._hop_due_hz, None
+                self._hops, self._phases = self._hops + 1, self._new_phases()
             packets = [self._packet(25 if heard_hz == 400e6 else -30)]
-            if heard_hz != self.frequency_hz:
-                heard_hz = self.frequency_hz
+            if self._calibration_due:
+                self._calibration_due, self._compensation = False, self._phases
                 packets += [
                     *packets,
-                    self._packet(0, noise=1),
-                    self._packet(0, 2),
-                    self._packet(0, 4 | 512),
+                    self._packet(0, 2, noise=1),
+                    self._packet(0, 4 | 512, noise=1),
                 ]
+                packets += [self._packet(0)] * -int(-0.05 * self._rate_hz // 16384)
+                heard_hz = self.frequency_hz
             for packet in packets:
                 link.sendall(packet)
                 time.sleep(16384 / self._rate_hz)
@@ -205,5 +239,5 @@ class KrakenSuite(_Server):
             if order["command"] == "set_frequency" and order["frequency"] > 1.8e9:
                 reply = {"status": "error", "message": "out of range"}
             elif order["command"] == "set_frequency":
-                self.frequency_hz = order["frequency"]
+                self._calibration_due, self.frequency_hz = True, order["frequency"]
             link.sendall(status + json.dumps(reply).encode() + b"\n")

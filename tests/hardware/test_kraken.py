@@ -1,13 +1,16 @@
 import itertools
 import signal
+import socket
+import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 
 from tests.hardware.imitations import Heimdall, KrakenSuite, kraken_frame, kraken_samples
 from tests.pipeline.test_runner import assert_bounded_while_stalled
-from tests.support import Running, command, free_port
+from tests.support import Running, command, fetch, free_port, refusal, wait_for
 
 SIZE = 20_000
 GOOD, SPLITTER = kraken_samples(25, SIZE), kraken_samples(0, SIZE)
@@ -122,16 +125,55 @@ def paced(server, period_s=0.02):
             )
 
 
-def test_ctrl_c_does_not_kill_the_server():
-    with (
-        Heimdall(lambda server: paced(server, 0.44)) as server,
-        Running(f"run kraken:127.0.0.1:{server.port}") as running,
-    ):
-        running.record()
-        assert running.stop(signal.SIGINT) == 130
+@pytest.mark.parametrize(
+    ("way_out", "status"),
+    [(signal.SIGINT, 130), (signal.SIGHUP, 129), (signal.SIGKILL, -9), ("closed output", 0)],
+)
+def test_no_way_out_kills_the_server_though_its_frame_is_long_in_coming(way_out, status):
+    has_ended = threading.Event()
+
+    def frames(server):
+        for frame in paced(server):
+            yield frame
+            if is_leaving.is_set():
+                has_ended.wait(20)
+
+    is_leaving = threading.Event()
+    with Heimdall(frames) as server:
+        line = f"run kraken:127.0.0.1:{server.port} --window {SIZE}"
+        without_nohup = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
+        with Running(line, read_output=False, preexec_fn=without_nohup) as running:
+            running.process.stdout.readline()
+            if way_out == "closed output":
+                running.process.stdout.close()
+                time.sleep(0.05)
+            is_leaving.set()
+            if way_out != "closed output":
+                running.process.send_signal(way_out)
+            assert running.wait(10) == status
+        has_ended.set()
         assert server.left.wait(5)
     assert not server.killed
     assert "at 0 dB of gain" in running.errors
+
+
+def test_leaving_before_a_command_is_answered_does_not_kill_the_controller():
+    with Heimdall(paced, with_control=True, answer_s=1) as server:
+        with Running(f"run kraken:127.0.0.1:{server.port} --gain 30"):
+            wait_for(lambda: server.commands)
+        assert server.control_left.wait(5)
+    assert not server.killed
+
+
+def test_a_frequency_beyond_the_tuner_is_never_sent():
+    assert "from 24M to 1766M" in refusal("run kraken:127.0.0.1:1 --frequency 10M")
+    with Heimdall(paced, with_control=True) as server:
+        line = f"run kraken:127.0.0.1:{server.port} --control --http {(port := free_port())}"
+        with Running(line) as running:
+            running.record()
+            status, text = fetch(port, "/api/settings", "PATCH", {"frequency": "4.4G"})
+            assert (status, "cannot tune to 4400 MHz" in text) == (400, True)
+    assert (server.commands, server.killed) == ([], False)
 
 
 def test_frequency_and_gain_reach_the_radio_and_nothing_from_before_is_reported():
@@ -174,3 +216,22 @@ def test_krakens_suite(with_control, frequency, found, warning):
     }
     assert warning in done.stderr
     assert warning or server.commands[-1] == {"command": "set_gain", "gain": 50}
+
+
+def test_the_hops_of_the_suites_scanner_give_no_bearing_until_it_calibrates():
+    with KrakenSuite() as server, Running(f"run kraken2:127.0.0.1:{server.port}") as running:
+        running.record()
+        server.hop(410e6)
+        running.said("its scanner never does")
+        with socket.create_connection(("127.0.0.1", server.port + 1)) as control:
+            control.sendall(b'{"command": "set_frequency", "frequency": 420e6}\n')
+            after = running.record(lambda record: abs(record["bearing_deg"] - 25) > 1)
+    assert (after["bearing_deg"], after["flags"]) == (pytest.approx(-30, abs=0.5), ["gap"])
+
+
+def test_noise_of_one_step_of_the_suites_adc_is_warned_of_and_widens_the_interval():
+    with KrakenSuite(rms_steps=1) as server:
+        done = command(f"run kraken2:127.0.0.1:{server.port} --samples 128k --window 128k")
+    (record,) = done.records
+    assert 5 * record["pcrlb_deg"] < abs(record["bearing_deg"] - 25) < record["ci95_deg"]
+    assert "raise --gain" in done.stderr
