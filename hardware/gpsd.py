@@ -10,7 +10,7 @@ import msgspec
 
 from blocks.core.messages import Chunk
 from blocks.core.record import unix_ns_of
-from blocks.core.site import Pose, Route
+from blocks.core.site import STALE_NS, Pose, Route
 from hardware.tcp import Address, connect
 
 log = logging.getLogger("onebit_doa")
@@ -23,17 +23,50 @@ _COMPASS_HOLDS_NS, _LEAST_STEP_NS, _CARRIED_NS = 1_500_000_000, 90_000_000, 1_50
 # A fix comes up to this long after its own time. Beyond that the host's clock is wrong, and as the
 # samples are stamped by that clock, so is the fix.
 _LATENCY_NS = range(-50_000_000, 700_000_000)
+_DECLINATION_ERROR_DEG = 2.0  # gpsd interpolates an old model, on a 5° grid
 
 
 class _Report(msgspec.Struct):
     kind: str = msgspec.field(name="class")
+    device: str = ""
     mode: int = 0
     time: str | None = None
     lat: float | None = None
     lon: float | None = None
     track: float | None = None
     speed: float | None = None
+    magvar: float | None = None
+    """The declination, east of true north."""
     heading: float | None = None
+    mheading: float | None = None
+    mag_st: str | None = None
+    mag_len: float | None = None
+
+    @property
+    def may_be_magnetic(self) -> bool:
+        """The True North, OceanServer and NMEA 2000 drivers pass on a compass's reading as
+        `heading`. That is true only if the compass was told the declination."""
+        is_compass = self.mag_st is not None or self.mag_len is not None
+        return self.mheading is None and (is_compass or self.device.startswith("nmea2000:"))
+
+
+class _Devices:
+    """Of several that report one thing, the best of those that are alive is followed."""
+
+    def __init__(self, what: str) -> None:
+        self._what, self._is_said = what, False
+        self._heard_ns: dict[tuple[int, str], int] = {}
+
+    def follows(self, device: str, now_ns: int, rank: int = 0) -> bool:
+        alive = {
+            key: at_ns for key, at_ns in self._heard_ns.items() if 0 <= now_ns - at_ns < STALE_NS
+        }
+        self._heard_ns = alive | {(rank, device): now_ns}
+        best = min(self._heard_ns)
+        if not self._is_said and any(name != best[1] for _, name in self._heard_ns):
+            self._is_said = True
+            log.warning("several of gpsd's devices give %s: using %s", self._what, best[1])
+        return best == (rank, device)
 
 
 class Gpsd:
@@ -44,6 +77,8 @@ class Gpsd:
         self._compass_ns, self._fix_time = 0, ""
         self._is_lost, self._closed = False, threading.Event()
         self._position: tuple[float, float] | None = None
+        self._receivers, self._compasses = _Devices("a position"), _Devices("a heading")
+        self._declination_deg: float | None = None
         self._start: tuple[int, int] | None = None
         threading.Thread(target=self._listen, name="gpsd", daemon=True).start()
 
@@ -83,13 +118,30 @@ class Gpsd:
                     self._take(msgspec.json.decode(line, type=_Report), time.time_ns())
 
     def _take(self, report: _Report, now_ns: int) -> None:
-        if report.kind == "ATT" and report.heading is not None:
-            if now_ns - self._compass_ns > _LEAST_STEP_NS:
-                self._compass_ns = now_ns
-                self._add(Pose(now_ns, None, report.heading % 360))
+        if report.kind == "ATT":
+            self._take_heading(report, now_ns)
+        elif report.kind == "TPV" and report.mode >= 2 and report.time:
+            self._take_fix(report, report.time, now_ns)
+
+    def _take_heading(self, report: _Report, now_ns: int) -> None:
+        declination_deg = self._declination_deg
+        if report.heading is not None and not report.may_be_magnetic:
+            rank, heading_deg, error_deg = 0, report.heading, 0.0
+        elif declination_deg is None:
             return
-        if report.kind != "TPV" or report.mode < 2 or not report.time:
+        elif report.mheading is not None:
+            rank, heading_deg, error_deg = 1, report.mheading + declination_deg, 0.0
+        elif report.heading is not None:
+            rank, heading_deg, error_deg = 2, report.heading + declination_deg, abs(declination_deg)
+        else:
             return
+        is_due = now_ns - self._compass_ns > _LEAST_STEP_NS
+        if self._compasses.follows(report.device, now_ns, rank) and is_due:
+            self._compass_ns = now_ns
+            error_deg = min(180.0, error_deg + _DECLINATION_ERROR_DEG * bool(rank))
+            self._add(Pose(now_ns, None, heading_deg % 360, error_deg))
+
+    def _take_fix(self, report: _Report, fix_time: str, now_ns: int) -> None:
         if (
             report.lat is None
             or report.lon is None
@@ -97,24 +149,28 @@ class Gpsd:
             or abs(report.lon) > 360
         ):
             return
+        if not self._receivers.follows(report.device, now_ns):
+            return
+        if report.magvar is not None:
+            self._declination_deg = report.magvar
         # Some receivers repeat their last position when the fix is lost. gpsd 3.22 passes that on
         # as a fix, but with no speed.
         before, self._position = self._position, (report.lat, report.lon)
         if report.speed is None and before in (None, self._position):
             return
-        own_ns = unix_ns_of(report.time)
+        own_ns = unix_ns_of(fix_time)
         pose = Pose(own_ns if now_ns - own_ns in _LATENCY_NS else now_ns, (report.lat, report.lon))
         has_compass, speed = now_ns - self._compass_ns < _COMPASS_HOLDS_NS, report.speed or 0.0
         if report.track is not None and speed >= _SLOWEST_M_S and not has_compass:
             error_deg = math.degrees(math.atan(_SPEED_ERROR_M_S / speed))
             pose = Pose(pose.unix_ns, pose.position, report.track % 360, error_deg)
-        if report.time == self._fix_time:  # one fix may come again, with more of it known
+        if fix_time == self._fix_time:  # one fix may come again, with more of it known
             earlier = next((each for each in reversed(self._route) if each.position), None)
             if earlier is None or earlier.heading_deg is not None or pose.heading_deg is None:
                 return
             self._route = tuple(each for each in self._route if each is not earlier)
             pose = msgspec.structs.replace(pose, unix_ns=earlier.unix_ns)
-        self._fix_time = report.time
+        self._fix_time = fix_time
         self._add(pose)
         if self._is_lost:
             log.info("gpsd gives a position")

@@ -11,6 +11,7 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, Samples, zero_level
+from blocks.core.source import PilotPlace
 from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Layout, Stream
 from replay_data.blob import Blob
 from replay_data.mapping import File
@@ -99,7 +100,7 @@ class Capture:
     """Its place in an array of several recordings, if it says."""
     packed: bool = False
     """Whether its chunks are Bits."""
-    pilot_bearing_deg: float | None = None
+    pilot: PilotPlace | None = None
     clock_ns: int | None = None
     """The radio's own time of index 0, where that is exact to the sample."""
     files: list[File] = field(default_factory=list)
@@ -201,7 +202,7 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
             max(lengths),
         )
     whole = from_segments(format_name, joined)
-    whole.pilot_bearing_deg = captures[0].pilot_bearing_deg
+    whole.pilot = captures[0].pilot
     if all(capture.sample_type == "1-bit" for capture in captures):
         whole.sample_type = "1-bit"
     return whole

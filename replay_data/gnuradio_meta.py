@@ -1,6 +1,8 @@
 """GNU Radio's File Meta Sink, with its headers inline or in a `.hdr` file beside the data."""
 
+import itertools
 import logging
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +10,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import replace
 
 from blocks.core.errors import InputError
 from blocks.core.stream import Stream
@@ -51,7 +54,7 @@ def detached_header(path: Path) -> Path | None:
 def open_meta(path: Path, hints: Hints) -> Capture:
     segments: list[Segment] = []
     stream, before, position, origin_ns, clock_ns = None, None, 0, 0, 0
-    for header, data in _pieces(path):
+    for header, data in _at_the_sinks_rate(list(_pieces(path)), path):
         dtype = np.dtype(SAMPLE_TYPES.get(hints.sample_type or "", _TYPES[header.type]))
         parts = 2 if header.cplx else hints.parts if hints.sample_type else 1
         channels, spare = divmod(header.size, parts * dtype.itemsize)
@@ -76,7 +79,7 @@ def open_meta(path: Path, hints: Hints) -> Capture:
             origin_ns = header.time_ns - round(position / header.rx_rate * 1e9)
         position += lost or 0
         same = stream is not None and lost is not None and stream.frequency_hz == fresh.frequency_hz
-        stream = msgspec.structs.replace(
+        stream = replace(
             fresh,
             id=stream.id + (not same) if stream else 0,
             start_unix_ns=origin_ns if header.rx_time[0] > _EARLIEST_UNIX_S else None,
@@ -94,6 +97,38 @@ def open_meta(path: Path, hints: Hints) -> Capture:
     capture = from_segments("GNU Radio meta", segments)
     capture.clock_ns = clock_ns
     return capture
+
+
+def _at_the_sinks_rate(
+    pieces: list[tuple[_Header, Blob]], path: Path
+) -> list[tuple[_Header, Blob]]:
+    """The sink applies its relative rate to `rx_rate` only if a radio's tag brings that. It always
+    applies it to the time of a header that follows a full segment, so those tell the rate."""
+    first, longest = pieces[0][0], max(header.bytes for header, _ in pieces)
+    steps_ns = [
+        after.time_ns - header.time_ns
+        for (header, _), (after, _) in itertools.pairwise(pieces)
+        if header.bytes == longest and after.time_ns > header.time_ns
+    ]
+    # Bursts of one length at even steps look the same, so there must be no sign of a radio's tags.
+    is_tagged = any(header.rx_freq or header.rx_rate != first.rx_rate for header, _ in pieces)
+    if not steps_ns or (first.time_ns and (is_tagged or len(steps_ns) < 2)):
+        return pieces
+    step_ns, length = statistics.median_low(steps_ns), longest // first.size
+    is_even = 2 * sum(abs(each - step_ns) < 3 for each in steps_ns) > len(steps_ns)
+    if not is_even or abs(step_ns * first.rx_rate / 1e9 - length) < 1.5 or not length:
+        return pieces
+    rate_hz = float(f"{length / step_ns * 1e9:.{max(1, len(str(step_ns)) - 1)}g}")
+    log.warning(
+        "%s says %g S/s, but its times run at %g S/s, as a relative rate leaves them: using that",
+        path,
+        first.rx_rate,
+        rate_hz,
+    )
+    return [
+        (replace(header, rx_rate=rate_hz) if header.rx_rate == first.rx_rate else header, data)
+        for header, data in pieces
+    ]
 
 
 def _lost(

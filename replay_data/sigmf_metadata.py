@@ -1,12 +1,14 @@
 """The fields of SigMF that are read, and what they say of the stream."""
 
 import logging
+import math
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, field
 
 from blocks.core.record import unix_ns_of
+from blocks.core.source import PilotPlace
 from blocks.core.stream import Layout, Stream, rolled
 
 log = logging.getLogger("onebit_doa")
@@ -79,10 +81,29 @@ def _azimuth_in(bearing: Any) -> float | None:
     return float(azimuth) if isinstance(azimuth, int | float) and abs(azimuth) < 1e6 else None
 
 
-def pilot_bearing(part: Part) -> float | None:
-    return _azimuth_in(
-        part.calibration.get("bearing") if isinstance(part.calibration, dict) else None
-    )
+def pilot_place(part: Part, about: About) -> PilotPlace | None:
+    """An antenna's position outranks a bearing. It turns with the aperture, as the elements do."""
+    fields = part.calibration if isinstance(part.calibration, dict) else {}
+    if (given := fields.get("cal_geometry")) is not None:
+        try:
+            entry = msgspec.convert(given, _Point | list[_Number])
+        except msgspec.ValidationError:
+            entry = None
+        point = entry.point if isinstance(entry, _Point) else entry
+        if point and len(point) > 1:
+            rotation_deg = about.rotation if part.rotation is None else part.rotation
+            ((x, y, z),) = rolled([point], rotation_deg)
+            angles_rad = math.atan2(-y, x), math.atan2(z, math.hypot(x, y))
+            bearing_deg, elevation_deg = map(math.degrees, angles_rad)
+            return PilotPlace(bearing_deg, elevation_deg or None, math.hypot(x, y, z))
+        if not isinstance(entry, _Point):
+            log.warning("cal_geometry is no point of x, y and z in metres, and is ignored")
+    if (azimuth_deg := _azimuth_in(bearing := fields.get("bearing"))) is None:
+        return None
+    match bearing:
+        case {"elevation": int() | float() as elevation_deg} if 0 < abs(elevation_deg) <= 90:
+            return PilotPlace(azimuth_deg, float(elevation_deg))
+    return PilotPlace(azimuth_deg)
 
 
 def sited(stream: Stream, fields: About | Part) -> Stream:

@@ -34,7 +34,7 @@ from replay_data.sigmf_metadata import (
     Recording,
     described,
     own_points,
-    pilot_bearing,
+    pilot_place,
     sited,
 )
 from replay_data.text import MAX_TEXT_BYTES, decode_text
@@ -141,9 +141,9 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         check_sample_type(data_name, data.part(parts[0].header_bytes), dtype, SAMPLE_TYPES)
     calibrating = hints.for_calibration and any(part.calibration for part in parts)
     calibrating |= all(part.calibration for part in parts)
-    pilots = [pilot_bearing(part) for part in parts if part.calibration]
+    pilots = [pilot_place(part, about) for part in parts if part.calibration]
     if hints.for_calibration and len(set(pilots)) > 1:
-        log.warning("%s has pilots at several bearings: only those at the first are used", stem)
+        log.warning("%s has pilots in several places: only those at the first are used", stem)
     rotation_deg = about.rotation
     segments, headers, index = [], 0, parts[0].sample_start
     for part, following in zip(parts, [*parts[1:], None], strict=True):
@@ -161,7 +161,7 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         rotation_deg = rotation_deg if part.rotation is None else part.rotation
         stream = described(stream, part, index, own_points(geometry, about), rotation_deg)
         other_pilot = (
-            hints.for_calibration and part.calibration and pilot_bearing(part) != pilots[0]
+            hints.for_calibration and part.calibration and pilot_place(part, about) != pilots[0]
         )
         if bool(part.calibration) == calibrating and not other_pilot:
             buffers = [blob_buffer(rest, dtype, channels, components)]
@@ -170,5 +170,5 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
             break
         index += count
     capture = from_segments("SigMF", segments)
-    capture.first_element, capture.pilot_bearing_deg = about.channel_index, next(iter(pilots), None)
+    capture.first_element, capture.pilot = about.channel_index, next(iter(pilots), None)
     return capture

@@ -40,7 +40,7 @@ class Replay(Source):
         self._holds_signs: bool | None = None
         self.real = capture.real
         self.packed, self.paced = capture.packed, realtime or capture.snapshots is None
-        self._realtime, self.pilot_bearing_deg = realtime, capture.pilot_bearing_deg
+        self._realtime, self.pilot = realtime, capture.pilot
         self.files = list(dict.fromkeys(file.path for file in capture.files))
         self._capture, self._drop_nan = (
             capture,

@@ -35,21 +35,25 @@ def report(unix_s, latitude, longitude, speed_m_s, course_deg, compass_deg=None,
 
 
 @contextlib.contextmanager
-def gpsd(port, state_at, clock_error_s=0.0, step_s=0.2):
-    """`state_at` gives `report`'s arguments for a time."""
+def gpsd(port, *receivers, clock_error_s=0.0, step_s=0.2):
+    """For a time, each receiver gives `report`'s arguments, or else its own sentences."""
     require(GPSD, "needs gpsd")
     done = threading.Event()
 
-    def talk():
+    def talk(listener, state_at):
         with contextlib.suppress(OSError), listener.accept()[0] as link:
             while not done.wait(step_s):
-                now_s = time.time()
-                link.sendall(report(now_s + clock_error_s, *state_at(now_s)).encode())
+                state = state_at(now_s := time.time())
+                text = state if isinstance(state, str) else report(now_s + clock_error_s, *state)
+                link.sendall(text.encode())
 
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        threading.Thread(target=talk, daemon=True).start()
-        receiver = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
-        daemon = subprocess.Popen([GPSD, "-N", "-n", "-b", "-S", str(port), receiver])
+    with contextlib.ExitStack() as cleanup:
+        devices = []
+        for state_at in receivers:
+            listener = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
+            threading.Thread(target=talk, args=(listener, state_at), daemon=True).start()
+            devices.append(f"tcp://127.0.0.1:{listener.getsockname()[1]}")
+        daemon = subprocess.Popen([GPSD, "-N", "-n", "-b", "-S", str(port), *devices])
         try:
             yield
         finally:

@@ -13,9 +13,10 @@ from blocks.core import excerpt
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Windows
-from blocks.core.stream import MAX_WINDOW, Stream
+from blocks.core.stream import MAX_WINDOW, Stream, rolled
 from blocks.estimation.budget.terms import Coordinate, envelope, residual_share, sampling, total
 from blocks.estimation.fit.search import principal_vector
+from blocks.estimation.model.manifold import unit_vectors
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
 from blocks.estimation.selection.stepwise import Problem, select
@@ -60,6 +61,24 @@ class Pilot(NamedTuple):
     @property
     def frequency_hz(self) -> float:
         return self.phases.stream.frequency_hz or 0.0
+
+    def as_if_far(self, range_m: float) -> "Pilot":
+        """Takes out the curvature of a wavefront from this near the origin of the layout."""
+        stream = self.phases.stream
+        if math.isinf(range_m):
+            return self
+        if not self.frequency_hz:
+            raise InputError(
+                "the pilot's place is in metres, which needs a frequency: add --frequency"
+            )
+        per_m = self.frequency_hz / stream.wave_speed_m_s
+        places = stream.layout.positions(stream.elements, per_m if stream.layout.in_metres else 1)
+        positions = np.array(rolled(places, stream.roll_deg))
+        (towards,) = unit_vectors(self.bearing_deg or 0.0, self.elevation_deg or 0.0)
+        paths = np.linalg.norm(range_m * per_m * towards - positions, axis=1)
+        beyond_a_planes = paths + positions @ towards
+        phases_rad = self.phases.phases_rad + 2 * np.pi * (beyond_a_planes - beyond_a_planes[0])
+        return self._replace(phases=self.phases._replace(phases_rad=phases_rad))
 
 
 def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:

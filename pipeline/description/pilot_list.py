@@ -1,5 +1,6 @@
 """Which captures `calibrate` is to read, and where each one's pilot stood."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ class PilotCapture(NamedTuple):
     frequency_hz: float | None = None
     """As `--frequency` would give it."""
     name: str = ""
+    range_m: float = math.inf
 
 
 def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCapture]:

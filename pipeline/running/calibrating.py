@@ -152,8 +152,12 @@ def calibrate_from(
 def _as_told(capture: PilotCapture, run: Pipeline | Direct, number: int) -> PilotCapture:
     """Adds what its source knows."""
     name = capture.name or str(next(iter(run.source.files), f"pilot {number}"))
-    known_deg = run.source.pilot_bearing_deg if capture.bearing_deg is None else capture.bearing_deg
-    return capture._replace(name=name, bearing_deg=known_deg)
+    if capture.bearing_deg is not None or (place := run.source.pilot) is None:
+        return capture._replace(name=name)
+    elevation_deg = place.elevation_deg if capture.elevation_deg is None else capture.elevation_deg
+    return capture._replace(
+        name=name, bearing_deg=place.bearing_deg, elevation_deg=elevation_deg, range_m=place.range_m
+    )
 
 
 def _standing(
@@ -166,7 +170,8 @@ def _standing(
             raise InputError("--pilot-elevation needs the pilot's bearing: add --pilot-bearing")
         try:
             phases = measure_phases(_windows_of(chunks, own_delays), len(captures))
-            pilots.append(Pilot(phases, capture.bearing_deg, capture.elevation_deg, capture.name))
+            pilot = Pilot(phases, capture.bearing_deg, capture.elevation_deg, capture.name)
+            pilots.append(pilot.as_if_far(capture.range_m))
         except InputError as error:
             failures[capture.name] = error
             if len(failures) > _SPARED_SHARE * (len(captures) - FEWEST_BEARINGS):

@@ -30,9 +30,11 @@ def time(s):
     return pmt.make_tuple(pmt.from_uint64(1700000000 + int(s)), pmt.from_double(s % 1))
 tags = [tag(0, "rx_time", time(0)), tag(0, "rx_freq", pmt.from_double(433e6))]
 tags += [tag(900, "note", pmt.intern("no gap")), tag(2048, "rx_time", time(3.5))]
+rate_hz, relative = 1024 / float(sys.argv[4]), float(sys.argv[4])
+tags = eval(sys.argv[5])
 source = blocks.vector_source_c(numpy.fromfile(sys.argv[1], "c8"), False, 4, tags)
 items = blocks.GR_FILE_FLOAT, True, 700, pmt.make_dict()
-sink = blocks.file_meta_sink(32, sys.argv[2], 1024, 1, *items, sys.argv[3] == "True")
+sink = blocks.file_meta_sink(32, sys.argv[2], rate_hz, relative, *items, sys.argv[3] == "True")
 graph = gr.top_block()
 graph.connect(source, sink)
 graph.run()
@@ -149,16 +151,43 @@ def test_sigmf_gives_the_pilots_bearing(tmp_path):
     )
 
 
-@pytest.mark.parametrize("detached", [False, True])
-def test_gnu_radios_own_file_meta_sink(detached, tmp_path):
-    SAMPLES.T.tofile(tmp_path / "in")
+@pytest.mark.parametrize("place", [[0.9, -0.4, 0.5], {"point": [0, 0, 0.3]}])
+def test_sigmf_gives_the_place_of_a_pilot_beside_the_array(place, tmp_path):
+    points = np.array([[0.2, 0, 0], [0, -0.3, 0], [-0.25, 0, 0], [0, 0.2, 0]])
+    paths_m = np.linalg.norm(points - (place if len(place) == 3 else place["point"]), axis=1)
+    response = np.exp(1j * np.radians([0, 40, -100, 170]) - 2j * np.pi * paths_m)  # λ is 1 m
+    pilot = {"spatial:calibration": {"caltype": "tone", "cal_geometry": place}}
+    path = spatial(tmp_path, scenes.receive(response, 5, 50_000), points.tolist(), **pilot)
+    assert onebit_doa.calibrate(path).phases_deg == pytest.approx([0, 40, -100, 170], abs=1.5)
+
+
+def write_with_gnu_radio(folder, detached=False, relative_rate=1, tags="tags"):
+    SAMPLES.T.tofile(folder / "in")
+    arguments = ["in", "x.dat", str(detached), str(relative_rate), tags]
     made = subprocess.run(
-        ["/usr/bin/python3", "-c", META_SINK, "in", "x.dat", str(detached)],
-        cwd=tmp_path,
-        capture_output=True,
+        ["/usr/bin/python3", "-c", META_SINK, *arguments], cwd=folder, capture_output=True
     )
     require(b"No module named" not in made.stderr, "needs Debian's gnuradio")
     assert made.returncode == 0, made.stderr
+
+
+@pytest.mark.parametrize(
+    ("relative_rate", "tags"),
+    [
+        (0.25, "[]"),
+        (4, "tags[:1]"),
+        (0.25, "[*tags[:2], tag(0, 'rx_rate', pmt.from_double(rate_hz))]"),
+    ],
+)
+def test_a_meta_sinks_relative_rate_makes_no_gaps_and_no_wrong_rate(relative_rate, tags, tmp_path):
+    write_with_gnu_radio(tmp_path, relative_rate=relative_rate, tags=tags)
+    assert starts(replay(tmp_path / "x.dat")) == [(0,), (1024,), (2048,), (3072,)]
+    assert command("info x.dat", cwd=tmp_path).records[0]["sample_rate_hz"] == 1024
+
+
+@pytest.mark.parametrize("detached", [False, True])
+def test_gnu_radios_own_file_meta_sink(detached, tmp_path):
+    write_with_gnu_radio(tmp_path, detached)
     records = replay(tmp_path / "x.dat")
     assert (bearings(records), starts(records)) == (
         EXPECTED,
