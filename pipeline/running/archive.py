@@ -6,7 +6,7 @@ import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from blocks.core.messages import Bearings
 from pipeline.description.describer import Describer
@@ -28,11 +28,14 @@ class Job(Protocol):
         ...
 
 
+J = TypeVar("J", bound=Job)
+
+
 def in_order(
-    paths: list[Path], start: Callable[[Path], Job], ahead: Callable[[], int], stopped: list[int]
-) -> Iterator[Job]:
+    paths: list[Path], start: Callable[[Path], J], ahead: Callable[[], int], stopped: list[int]
+) -> Iterator[J]:
     """Only so many have begun and not been read, which bounds the results that are held."""
-    waiting, running = deque(paths), deque[Job]()
+    waiting, running = deque(paths), deque[J]()
     while (waiting and not stopped) or running:
         while waiting and not stopped and len(running) < ahead():
             running.append(start(waiting.popleft()))

@@ -2,10 +2,12 @@
 
 import contextlib
 import logging
+import threading
 import time
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, wait
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +21,8 @@ from pipeline.running.report import Report
 
 log = logging.getLogger("onebit_doa")
 
-_CONNECT_S, _POLL_S, _NO_WORKER_S = 10, 0.2, 5.0
+_CONNECT_S, _POLL_S, _CHECK_S = 10, 0.2, 2.0
+_SILENCE_S, _NO_WORKER_S = 30.0, 60.0
 _AHEAD_FOR_EACH_THREAD = 2  # so that none idles while the oldest is awaited
 
 
@@ -33,48 +36,35 @@ class _Result(NamedTuple):
 
 
 def cluster_jobs(paths: list[Path], describer: Describer, stopped: list[int]) -> Iterator[Job]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "--scheduler needs the dask extra: run `pip install distributed`"
-        ) from None
-    address, said = describer.settings.scheduler, set[str]()
-    for name in ("distributed", "tornado"):  # each failure comes as one line of our own
-        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address} ({error}): check the address"
-        ) from None
-
-    def ahead() -> int:
-        with contextlib.suppress(Exception):  # the job that is awaited will say what is wrong
-            return _AHEAD_FOR_EACH_THREAD * max(1, int(sum(client.nthreads().values())))
-        return 1
-
-    def start(path: Path) -> Job:
-        if client.status != "running":
-            raise RunError(f"the scheduler at {address} has gone, before {path}: start it again")
-        return _OnCluster(client, path, describer, stopped, said)
-
-    with contextlib.closing(client):
-        yield from in_order(paths, start, ahead, stopped)
+    """A fault of the whole cluster is raised from here, and one of a capture from its job."""
+    with contextlib.closing(_Cluster(describer, stopped)) as cluster:
+        for job in in_order(paths, cluster.start, cluster.ahead, stopped):
+            cluster.wait_for(job)
+            yield job
 
 
 class _OnCluster:
-    def __init__(
-        self, client: Any, path: Path, describer: Describer, stopped: list[int], said: set[str]
-    ) -> None:
-        self.path, self.counters = path, Counter[str]()
-        self._client, self._stopped, self._said = client, stopped, said
-        # The describer has read the array's and the calibration's files, here.
-        self._future = client.submit(_replay, path.absolute(), describer, pure=False)
+    def __init__(self, path: Path, task: Any, say: Callable[[str], None]) -> None:
+        self.path, self.counters, self._say = path, Counter[str](), say
+        self.result: Future[_Result] = Future()
+        # Dask's own timeout would cancel the transfer, and so begin a slow one again for ever.
+        threading.Thread(target=self._fetch, args=(task,), daemon=True).start()
+
+    def _fetch(self, task: Any) -> None:
+        try:
+            self.result.set_result(task.result())
+        except BaseException as error:
+            self.result.set_exception(error)
 
     def messages(self) -> Iterator[Bearings]:
-        if (result := self._awaited()) is None:
+        if not self.result.done():  # at Ctrl-C
             return
+        if error := self.result.exception():
+            raise RunError(
+                f"the cluster could not replay it ({_reason(error)}): check that its workers run, "
+                "with this version of onebit-doa"
+            )
+        result = self.result.result()
         for text in result.warnings:
             self._say(text)
         for packed in result.packed:
@@ -84,32 +74,81 @@ class _OnCluster:
             Report(failure=failure, bad_input=result.bad_input).raise_failure()
         self.counters = result.counters
 
-    def _awaited(self) -> _Result | None:
-        """None at Ctrl-C."""
-        check_at_s = time.monotonic() + _NO_WORKER_S
+
+class _Cluster:
+    def __init__(self, describer: Describer, stopped: list[int]) -> None:
         try:
-            while not self._stopped:
-                with contextlib.suppress(TimeoutError):
-                    result: _Result = self._future.result(_POLL_S)
-                    return result
-                if time.monotonic() > check_at_s:
-                    check_at_s = time.monotonic() + _NO_WORKER_S
-                    if not self._client.nthreads():
-                        self._say("the cluster has no worker: waiting for one")
-        except Exception as error:
-            reason = " ".join(str(error).split())[:200]
-            raise RunError(
-                f"the cluster could not replay it ({type(error).__name__}: {reason}): check that "
-                "its scheduler and workers run, with this version of onebit-doa"
+            import distributed
+        except ImportError:
+            raise InputError(
+                "--scheduler needs the dask extra: run `pip install distributed`"
             ) from None
-        finally:
-            self._future.release()
-        return None
+        self._describer, self._stopped, self._said = describer, stopped, set[str]()
+        self._address = describer.settings.scheduler
+        # Each failure comes as one line of our own.
+        for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+        try:
+            self._client: Any = distributed.Client(
+                self._address, timeout=_CONNECT_S, set_as_default=False
+            )
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at {self._address} ({error}): check the address"
+            ) from None
+
+    def ahead(self) -> int:
+        return _AHEAD_FOR_EACH_THREAD * max(1, self._threads())
+
+    def start(self, path: Path) -> _OnCluster:
+        try:  # the describer has read the array's and the calibration's files, here
+            task = self._client.submit(_replay, path.absolute(), self._describer, pure=False)
+        except Exception as error:
+            raise self._lost(error) from None
+        return _OnCluster(path, task, self._say)
+
+    def wait_for(self, job: _OnCluster) -> None:
+        checked_s = staffed_s = time.monotonic()
+        while not (self._stopped or wait([job.result], _POLL_S).done):
+            if time.monotonic() < checked_s + _CHECK_S:
+                continue
+            has_workers, checked_s = self._threads() > 0, time.monotonic()
+            if has_workers:
+                staffed_s = checked_s
+            elif checked_s < staffed_s + _NO_WORKER_S:
+                self._say(f"the cluster has no worker: waiting {_NO_WORKER_S:g} s for one")
+            else:
+                raise RunError(
+                    f"the cluster has no worker for {job.path}: start one, and run again"
+                )
+        error = job.result.exception() if job.result.done() else None
+        if isinstance(error, CancelledError | OSError):  # a task catches the capture's own
+            raise self._lost(error)
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):
+            self._client.close(timeout=_CHECK_S)
+
+    def _threads(self) -> int:
+        try:
+            return int(sum(self._client.nthreads(callback_timeout=_SILENCE_S).values()))
+        except Exception as error:
+            raise self._lost(error) from None
+
+    def _lost(self, error: BaseException) -> RunError:
+        what = "is silent" if isinstance(error, TimeoutError) else "has stopped or restarted"
+        return RunError(
+            f"the scheduler at {self._address} {what}: check it, and run the captures that are left"
+        )
 
     def _say(self, text: str) -> None:
         if text not in self._said and len(self._said) < 1000:
             self._said.add(text)
             log.warning("%s", text)
+
+
+def _reason(error: BaseException) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 
 class _Warnings(logging.Handler):

@@ -1,5 +1,6 @@
 """`replay --each` on a real Dask scheduler with two workers, all on loopback."""
 
+import asyncio
 import contextlib
 import subprocess
 import sys
@@ -8,7 +9,7 @@ import numpy as np
 from distributed import Client
 
 from tests import scenes
-from tests.support import Running, command, free_port, refusal
+from tests.support import ROOT, Running, command, free_port, refusal
 
 
 @contextlib.contextmanager
@@ -56,3 +57,28 @@ def test_a_cluster_gives_a_local_runs_records_though_a_worker_dies(tmp_path):
 
 def test_a_scheduler_needs_each():
     assert "--each" in refusal("replay --scheduler tcp://127.0.0.1:1 a.npy")
+
+
+def test_a_slow_transfer_ends_in_results_and_a_lost_scheduler_in_one_line(tmp_path):
+    def slow_down(dask_worker):
+        hand_over = dask_worker.handlers["get_data"]
+
+        async def slowly(comm, **request):
+            await asyncio.sleep(0.5)
+            return await hand_over(comm, **request)
+
+        dask_worker.handlers["get_data"] = slowly
+
+    address = f"tcp://127.0.0.1:{(port := free_port())}"
+    worker = ("worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path)
+    with dask("scheduler", "--port", port) as scheduler, dask(*worker):
+        with Client(address, timeout=60) as client:
+            client.wait_for_workers(1, timeout=60)
+            client.run(slow_down)
+        captures = [ROOT / "replay_data/samples/echo.1bit"] * 50
+        with Running("replay --each --window 512 --scheduler", address, *captures) as run:
+            assert run.record()["detected"]
+            scheduler.kill()
+            assert run.wait() == 1
+    (line,) = [row for row in run.errors.splitlines() if row.startswith("error")]
+    assert "has stopped or restarted" in line
