@@ -65,10 +65,13 @@ class Listener:
         def discard(reason: str) -> None:
             self._say(f"dropped a message from {address} that is no record; any more go unsaid")
 
+        def lost() -> None:
+            log.warning("lost the station at %s: waiting for it to come back", address)
+
         records: list[Timed] = []
         quiet_at_s, due_s = time.monotonic() + _SILENCE_S, 0.0
         try:
-            for frames in subscription(address, settings, _DEPTH, discard):
+            for frames in subscription(address, settings, _DEPTH, discard, lost):
                 if frames:
                     self._unheard.pop(address, None)
                     try:
@@ -79,7 +82,10 @@ class Listener:
                 elif address in self._unheard and time.monotonic() > quiet_at_s:
                     self._say(_UNHEARD.format(address))
                 if records and time.monotonic() > due_s:
-                    self._batches.put((address, records))
+                    try:
+                        self._batches.put_nowait((address, records))
+                    except queue.Full:
+                        self._say("records are being dropped, since the output is not being read")
                     records, due_s = [], time.monotonic() + _BATCH_S
         except InputError as error:
             self._batches.put(error)

@@ -5,6 +5,9 @@ queueing and the waking. Encoding it would cost more than a short hop's work, an
 zero-copy frames are freed by a helper thread, which under load falls hundreds of MB behind.
 """
 
+import os
+import secrets
+import sys
 import threading
 from collections import deque
 
@@ -15,6 +18,11 @@ from pipeline.network.wire import Codec
 
 POLL_MS = 100
 _MORE, _NOBLOCK = int(zmq.SNDMORE), int(zmq.NOBLOCK)  # arithmetic on the enums is slow
+
+
+def private_ipc_address() -> str:
+    """Linux's abstract names leave no file behind, however the run ends."""
+    return f"ipc://@onebit-{secrets.token_hex(8)}" if sys.platform == "linux" else "ipc://*"
 
 
 class Context:
@@ -34,6 +42,8 @@ class Inlet:
         self._codec, self._shelf = Codec(), context.shelf(address)
         self._socket = context.sockets.socket(zmq.PULL)
         self._socket.linger, self._socket.rcvhwm, self._socket.rcvtimeo = 0, depth, POLL_MS
+        if address.startswith("ipc://@"):  # which has no permissions of its own
+            self._socket.set(zmq.IPC_FILTER_UID, os.geteuid())
         try:
             self._socket.bind(address)
         except zmq.ZMQError:

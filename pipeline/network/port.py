@@ -6,6 +6,7 @@ from pathlib import Path
 import zmq
 
 from pipeline.network.security import AllowList, listening, read_key
+from pipeline.network.wire import MAGIC
 from pipeline.settings import Settings
 
 _RECORDS_DEPTH, _BITS_DEPTH = 10_000, 256
@@ -19,7 +20,12 @@ class Port:
     def __init__(self) -> None:
         self._cleanup = contextlib.ExitStack()
         self._terms: object = None
-        self.has_subscriber = False
+        self._topics: set[bytes] = set()
+
+    @property
+    def has_subscriber(self) -> bool:
+        """Tells whether any wants bits."""
+        return bool(self._topics)
 
     def follow(self, settings: Settings) -> None:
         """New keys bind it anew, so that a client who is no longer allowed is cut off."""
@@ -32,13 +38,18 @@ class Port:
         self._terms = terms
 
     def take_subscriptions(self) -> None:
+        """ZeroMQ tells of each topic's first subscriber and of its last."""
         for _ in range(100):
             if not int(self.socket.get(zmq.EVENTS)) & 1:
                 return
-            self.has_subscriber = self.socket.recv()[:1] != b"\0"
+            message = self.socket.recv()
+            if message[:1] == b"\0":
+                self._topics.discard(message[1:])
+            elif message[:1] == b"\1" and MAGIC.startswith(message[1 : 1 + len(MAGIC)]):
+                self._topics.add(message[1:])
 
     def close(self) -> None:
-        self._terms, self.has_subscriber = None, False
+        self._terms, self._topics = None, set()
         self._cleanup.close()
 
 

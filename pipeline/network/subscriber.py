@@ -12,18 +12,29 @@ from pipeline.network.security import secure_client
 from pipeline.settings import Settings
 
 MAX_MESSAGE_BYTES = 8 << 20
+_HEARTBEAT_MS, _UNANSWERED_MS = 1000, 5000
 _EVENTS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
 
 
 def subscription(
-    address: str, settings: Settings, depth: int, discard: Callable[[str], None]
+    address: str,
+    settings: Settings,
+    depth: int,
+    discard: Callable[[str], None],
+    lost: Callable[[], None] | None = None,
 ) -> Iterator[list[zmq.Frame] | None]:
-    """Each message's frames, and None ten times a second without one."""
+    """Each message's frames, and None ten times a second without one.
+
+    With `lost`, heartbeats find a peer that is frozen, or gone from behind a tunnel. They queue
+    with the messages, so they are only for a reader that never pauses.
+    """
     while True:
         with zmq.Context() as context, context.socket(zmq.SUB) as socket:
             socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, depth, MAX_MESSAGE_BYTES
             # The kernel's probes find a dead peer even while this end is not reading.
             socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 2
+            if lost:
+                socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, _UNANSWERED_MS
             socket.ipv6 = "[" in address
             secure_client(socket, settings)
             socket.subscribe(b"")
@@ -34,11 +45,14 @@ def subscription(
                     raise InputError(
                         f"cannot connect to {address} ({error.strerror}): check the address"
                     ) from None
-                yield from _until_abandoned(socket, monitor, discard)
+                yield from _until_abandoned(socket, monitor, discard, lost)
 
 
 def _until_abandoned(
-    socket: zmq.Socket[bytes], monitor: zmq.Socket[bytes], discard: Callable[[str], None]
+    socket: zmq.Socket[bytes],
+    monitor: zmq.Socket[bytes],
+    discard: Callable[[str], None],
+    lost: Callable[[], None] | None,
 ) -> Iterator[list[zmq.Frame] | None]:
     """ZeroMQ never reconnects after an oversized message or a refused key."""
     cut_at_s, admitted = None, False
@@ -48,6 +62,8 @@ def _until_abandoned(
         yield None
         while monitor.poll(0):
             event = recv_monitor_message(monitor)["event"]
+            if lost and admitted and event == zmq.EVENT_CONNECT_RETRIED:
+                lost()
             cut_at_s = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
             admitted = admitted if cut_at_s else event == zmq.EVENT_HANDSHAKE_SUCCEEDED
     if admitted:

@@ -12,8 +12,8 @@ from blocks.core.messages import Bearings, Bits, End, Message, Samples, Windows
 
 VERSION = 3
 """The newest. A message bears the oldest version that can hold its stream."""
-_MAGIC = b"1bit"
-_MARK_BYTES = len(_MAGIC) + 1
+MAGIC = b"1bit"
+_MARK_BYTES = len(MAGIC) + 1
 _DTYPES = {np.dtype(code).str: np.dtype(code) for code in "bBhHiIqQfd"}
 
 
@@ -46,15 +46,15 @@ class Codec:
             message = _SentBits(
                 **asdict(replace(message, levels=None)), lone_levels=message.levels.tobytes()
             )
-        frames[0] = _MAGIC + bytes([version]) + self._encoder.encode(message)
+        frames[0] = MAGIC + bytes([version]) + self._encoder.encode(message)
         self._frames = []
         return frames
 
     def decode(self, frames: Sequence[Any]) -> Message:
         header = memoryview(frames[0])
-        if header[: len(_MAGIC)] != _MAGIC or len(header) < _MARK_BYTES:
+        if header[: len(MAGIC)] != MAGIC or len(header) < _MARK_BYTES:
             raise WireError("it is not from onebit-doa")
-        if not 1 <= (version := header[len(_MAGIC)]) <= VERSION:
+        if not 1 <= (version := header[len(MAGIC)]) <= VERSION:
             raise WireError(f"it is wire version {version}, and only 1 to {VERSION} are known")
         self._frames = list(frames)
         try:

@@ -2,8 +2,6 @@
 
 import atexit
 import contextlib
-import shutil
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -13,7 +11,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import End, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
-from pipeline.network.links import Context, Inlet
+from pipeline.network.links import Context, Inlet, private_ipc_address
 from pipeline.running.feed import Feed
 from pipeline.running.recorder import claim_recording
 from pipeline.running.report import total_of
@@ -24,7 +22,6 @@ from pipeline.running.worker import ProcessStage
 
 _DRAIN_S, _JOIN_S = 1.25, 0.3
 _LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4
-_LONGEST_IPC_FOLDER = 60
 _JUDGED_WINDOWS = 4
 _LIGHT_RATE_HZ, _LIGHT_LINKS = 1e7, (("limiter", "accumulator"), ("accumulator", "cmle"))
 _abandoned: list[Context] = []
@@ -53,10 +50,6 @@ class Pipeline(Run):
             self._context = Context()
             self._cleanup.callback(self._shut_down)
             self.feed = Feed(self, self._describe, self._settings, self._context)
-            if self._transport == "ipc":
-                short = len(tempfile.gettempdir()) < _LONGEST_IPC_FOLDER
-                self._folder = tempfile.mkdtemp(prefix="onebit-", dir=None if short else "/tmp")
-                self._cleanup.callback(shutil.rmtree, self._folder, ignore_errors=True)
             depth = _LIVE_DEPTH if self.source.live else _REPLAY_DEPTH
             for group in self._groups():
                 plan = Plan(
@@ -154,7 +147,7 @@ class Pipeline(Run):
 
     def _address(self, name: str) -> str:
         if self._transport == "ipc":
-            return f"ipc://{self._folder}/{name}"
+            return private_ipc_address()
         return "tcp://127.0.0.1:*" if self._transport == "tcp" else f"inproc://{name}"
 
     def _connect(self) -> None:

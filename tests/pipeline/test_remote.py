@@ -70,6 +70,23 @@ def test_a_remote_replay_gives_identical_records(scheme, tmp_path_factory):
         assert (edge.wait(), edge.rest()) == (0, [])
 
 
+def test_a_replaying_edge_goes_on_when_a_second_subscriber_leaves():
+    address, counted = f"tcp://127.0.0.1:{free_port()}", 0
+    line = f"replay {CAPTURE} --realtime --duration 1 --publish-bits {address}"
+    with Running(line) as edge, zmq.Context() as context, context.socket(zmq.SUB) as hub:
+        hub.rcvtimeo = 30_000
+        hub.subscribe(b"")
+        hub.connect(address)
+        while isinstance(bits := Codec().decode(hub.recv_multipart()), Bits):
+            if not counted:
+                with context.socket(zmq.SUB) as second:
+                    second.subscribe(b"1bit")
+                    second.connect(address)
+                    second.poll(500)
+            counted += bits.count
+        assert (counted, edge.wait()) == (40960, 0)
+
+
 def test_either_end_can_start_first_and_restart():
     address = f"tcp://127.0.0.1:{free_port()}"
     edge = f"run synthetic --elements 5 --array uca --window 5000 --publish-bits {address}"
