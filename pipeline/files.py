@@ -2,14 +2,23 @@
 
 import contextlib
 import fcntl
+import logging
 import os
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from blocks.core.errors import InputError
 
+log = logging.getLogger("onebit_doa")
+
 _DRAFT = ".part"
+_ONE_SPELL_S = 60.0  # between two failures
+
+
+class ClaimedError(InputError):
+    """Another run is writing the file."""
 
 
 def check_writable(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
@@ -50,7 +59,7 @@ def claimed(path: Path, shown: Path | None = None) -> Iterator[None]:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             os.close(descriptor)
-            raise InputError(
+            raise ClaimedError(
                 f"another run is writing {shown or path}: stop it, or choose another name"
             ) from None
         except OSError:  # this file system has no locks
@@ -94,6 +103,34 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
         finally:
             if not in_place:
                 draft.unlink(missing_ok=True)
+
+
+class Outage:
+    """Lets a writer outlive a full disk. It warns once for each spell, and spaces the attempts."""
+
+    def __init__(self, consequence: str, retry_after_s: float = 2.0) -> None:
+        self._consequence, self._retry_after_s, self._retry_at_s = consequence, retry_after_s, 0.0
+        self._quiet_until_s = 0.0
+
+    @property
+    def is_on(self) -> bool:
+        return time.monotonic() < self._retry_at_s
+
+    @contextlib.contextmanager
+    def survived(self, tidy: Callable[[], None], path: Path | None = None) -> Iterator[None]:
+        """`path` is named if the error has no file of its own."""
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except (OSError, ClaimedError) as error:
+            if (now_s := time.monotonic()) > self._quiet_until_s:
+                name = getattr(error, "filename", None) or path
+                reason = getattr(error, "strerror", None) or error
+                log.warning("cannot write %s (%s): %s", name, reason, self._consequence)
+            self._retry_at_s = now_s + self._retry_after_s
+            self._quiet_until_s = now_s + _ONE_SPELL_S
+            tidy()
 
 
 class LineFile:

@@ -1,7 +1,6 @@
 """Stores the bits that pass.  Bits → Bits."""
 
 import contextlib
-import logging
 import os
 import re
 import time
@@ -11,7 +10,7 @@ from typing import BinaryIO
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message
-from pipeline.files import check_writable, claimed
+from pipeline.files import Outage, check_writable, claimed
 from pipeline.settings import Settings
 from replay_data.onebit import (
     HEADER_BYTES,
@@ -22,8 +21,6 @@ from replay_data.onebit import (
     version_of,
 )
 from replay_data.onebit_writer import Writer
-
-log = logging.getLogger("onebit_doa")
 
 _STUB_BYTES = PREAMBLE_BYTES + 2 * HEADER_BYTES + 256  # less than a description takes
 _FLUSH_EVERY_S, _RETRY_AFTER_S = 0.8, 10.0
@@ -69,11 +66,12 @@ class Recorder(Block):
         self._file: BinaryIO | None = None
         self._path: Path | None = None
         self._append = settings.append
-        self._recorded_s = self._flush_at_s = self._retry_at_s = 0.0
+        self._recorded_s = self._flush_at_s = 0.0
+        self._outage = Outage("the recording has a gap until there is room", _RETRY_AFTER_S)
 
     def process(self, message: Message) -> Iterator[Bits]:
         assert isinstance(message, Bits)
-        if time.monotonic() >= self._retry_at_s:
+        if not self._outage.is_on:
             with self._surviving_errors():
                 self._store(message)
         self.tick()
@@ -126,24 +124,18 @@ class Recorder(Block):
             self._file.close()
             self._file = None
 
-    @contextlib.contextmanager
-    def _surviving_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if not self.counters["recording_errors"]:
-                log.error(
-                    "cannot write %s (%s): the recording has a gap until there is room",
-                    self._path,
-                    error.strerror,
-                )
-            self.counters["recording_errors"] += 1
-            self._retry_at_s = time.monotonic() + _RETRY_AFTER_S
-            with contextlib.suppress(OSError):
-                if self._file:
-                    self._file.close()
-            self._file = None
-            self._leave_no_stub()
+    def _surviving_errors(self) -> contextlib.AbstractContextManager[None]:
+        return self._outage.survived(
+            self._give_up_file, self._path or Path(self._settings.record or "")
+        )
+
+    def _give_up_file(self) -> None:
+        self.counters["recording_errors"] += 1
+        with contextlib.suppress(OSError):
+            if self._file:
+                self._file.close()
+        self._file = None
+        self._leave_no_stub()
 
     def _leave_no_stub(self) -> None:
         """A file with no signs is emptied, for its claim to remove, or removed from its series."""

@@ -36,6 +36,7 @@ class Daemon:
         self._station = Station(load(), as_service=True)
         self._loaded_calibration = self._station.describer.calibration
         self._reload_wanted = self._has_started = self._announced = False
+        self._reload: Change | None = None
         self._check_due_s, self._snapshots, self._status = 0.0, 0, ""
         self._check_every_s = min(0.25, int(os.environ.get("WATCHDOG_USEC") or 10**9) / 4e6)
 
@@ -66,9 +67,11 @@ class Daemon:
 
     def _tick(self) -> None:
         station, monitor = self._station, self._station.monitor
-        if self._reload_wanted:
+        # Signals that come during a reload merge into one more.
+        if self._reload_wanted and (self._reload is None or self._reload.outcome.done()):
             self._reload_wanted = False
-            station.ask(Change(self._reloaded, "reloading the settings"))
+            self._reload = Change(self._reloaded, "reloading the settings")
+            station.ask(self._reload)
         if time.monotonic() < self._check_due_s or monitor is None:
             return
         self._check_due_s, pipeline = time.monotonic() + self._check_every_s, station.pipeline

@@ -40,8 +40,15 @@ _LAST_RESORT_S = 1.7
 class Session:
     """Making one checks the settings, and opens nothing."""
 
-    def __init__(self, source: Source, describer: Describer, truth: bool = False) -> None:
-        """With `truth`, the rows have a column for `true_bearing_deg`."""
+    def __init__(
+        self,
+        source: Source,
+        describer: Describer,
+        truth: bool = False,
+        troubles: Counter[str] | None = None,
+    ) -> None:
+        """With `truth`, the rows have a column for `true_bearing_deg`. With `troubles`, a full
+        disk is counted there, and does not end the run."""
         settings = self.settings = describer.settings
         check_security(settings)
         if settings.log_dir:
@@ -56,7 +63,8 @@ class Session:
         if not settings.publish_bits and (
             not settings.log_dir or settings.output or settings.format
         ):
-            self.sinks.append(TextSink(settings, source.live or source.paced, source.files, truth))
+            is_live = source.live or source.paced
+            self.sinks.append(TextSink(settings, is_live, source.files, truth, troubles))
 
     def run(
         self,
@@ -129,7 +137,7 @@ def observed(settings: Settings) -> Iterator[Monitor | None]:
 def stop_on_signals(
     stop: Callable[[], None], normal: Sequence[int] = (), has_work_left: bool = False
 ) -> list[int]:
-    """Call `stop` at Ctrl-C or SIGTERM.
+    """Call `stop` at Ctrl-C, SIGTERM or the loss of the terminal.
 
     The list that is returned then holds the exit status, which is 0 for the `normal` signals. A
     command that `has_work_left` may take as long as it needs, unless a second signal comes.
@@ -148,6 +156,8 @@ def stop_on_signals(
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handle)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        signal.signal(signal.SIGHUP, handle)
     return statuses
 
 

@@ -65,14 +65,14 @@ class Station:
         as_service: bool = False,
         truth: Callable[[Source], Sink] | None = None,
     ) -> None:
-        """A service restarts unattended, so it adds to the files that it finds."""
+        """A service restarts unattended, so it adds to its files and outlives a full disk."""
         self._as_service, self._truth = as_service, truth
-        self.describer = Describer(replace(settings, append=as_service and not settings.force))
-        self._handle, self._session = self._prepare(self.describer, self._open(self.describer, 0))
-        self.pipeline = self._session.pipeline
         self.monitor = (
             Monitor(settings) if settings.http or settings.log_dir or as_service else None
         )
+        self.describer = Describer(replace(settings, append=as_service and not settings.force))
+        self._handle, self._session = self._prepare(self.describer, self._open(self.describer, 0))
+        self.pipeline = self._session.pipeline
         self._server: Server | None = None
         self._port = Port()
         self._asked: queue.SimpleQueue[Change | Calibrate] = queue.SimpleQueue()
@@ -144,7 +144,8 @@ class Station:
             describer.describe(
                 msgspec.structs.replace(native, frequency_hz=tuned_hz, tuning_id=0), handle
             )
-        session = Session(handle, describer, truth=bool(self._truth))
+        troubles = self.monitor.own_counters if self.monitor and self._as_service else None
+        session = Session(handle, describer, bool(self._truth), troubles)
         session.sinks[:0] = [self._truth(opened.source)] if self._truth else []
         return handle, session
 

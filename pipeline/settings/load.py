@@ -118,8 +118,21 @@ def _read_config(path: Path) -> dict[str, object]:
             and specified.lower() not in ("", "ula", "uca", "none")
         ):
             names = map(str, value) if isinstance(value, list) else [specified]
-            values[key] = ",".join(str(path.parent / Path(name).expanduser()) for name in names)
+            values[key] = ",".join(str(_beside(path, name)) for name in names)
     return values
+
+
+def _beside(config: Path, name: str) -> Path:
+    """Under systemd, the credential `secrets_a` stands in for the file `secrets/a`."""
+    path, credentials = (
+        config.parent / Path(name).expanduser(),
+        os.environ.get("CREDENTIALS_DIRECTORY"),
+    )
+    if credentials and path.is_relative_to(config.parent):
+        credential = Path(credentials, "_".join(path.relative_to(config.parent).parts))
+        if os.path.isfile(credential):
+            return credential
+    return path
 
 
 def changed(settings: Settings, changes: Mapping[str, object]) -> Settings:

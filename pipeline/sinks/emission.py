@@ -197,7 +197,7 @@ class Emission:
         assert bearing_deg is not None and ci95_deg is not None
         elevation_deg, elevation_ci95_deg = self._elevation.result(all_round=False)
         azimuth_deg, azimuth_ci95_deg = self._azimuth.result(all_round=True)
-        place, _ = max(self._places.copy().items(), key=itemgetter(1))
+        place, _ = max(self._places.items(), key=itemgetter(1))
         offset_hz, frequency_hz, bandwidth_hz = place
         return Event(
             start=iso_time(self._start_ns),

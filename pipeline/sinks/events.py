@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -83,24 +84,31 @@ class _Watch:
 
 
 class Events(Sink):
+    """Any thread may ask for `recent`."""
+
     def __init__(self, log: RotatingLog | None, ended: deque[Event]) -> None:
         """`ended` outlives this sink. If it is empty, it is refilled from the log."""
         self._log, self._ended = log, ended
         self._watches: dict[object, _Watch] = {}
-        self._lost_at_s = math.inf
+        self._lost_at_s, self._lock = math.inf, threading.Lock()
+        self._unlogged: list[Event] = []
         if log and not ended:
             ended.extend(_read_back(log))
 
     def recent(self) -> list[Event]:
         """Newest first."""
-        emissions = [watch.current for watch in list(self._watches.values())]
-        ongoing = [each.event(False) for each in emissions if each and each.confirmed]
-        ongoing.sort(key=lambda event: -event.start_sample)
-        return ongoing + list(self._ended)[::-1]
+        with self._lock:
+            emissions = [watch.current for watch in self._watches.values()]
+            ongoing = [each.event(False) for each in emissions if each and each.confirmed]
+            return sorted(ongoing, key=lambda event: -event.start_sample) + list(self._ended)[::-1]
 
     def write(self, message: Message) -> None:
-        if not isinstance(message, Bearings):
-            return
+        if isinstance(message, Bearings):
+            with self._lock:
+                self._take(message)
+            self._write_log()
+
+    def _take(self, message: Bearings) -> None:
         stream, rate_hz = message.stream, message.stream.sample_rate_hz or math.inf
         self._lost_at_s = time.monotonic() + _SOURCE_LOST_S + usual_hang(stream) / rate_hz
         for place, record in enumerate(message.records):
@@ -127,13 +135,20 @@ class Events(Sink):
             self._log.close()
 
     def _end_all(self) -> None:
-        for watch in self._watches.values():
-            watch.end()
+        with self._lock:
+            for watch in self._watches.values():
+                watch.end()
+        self._write_log()
 
     def _keep(self, event: Event) -> None:
         self._ended.append(event)
-        if self._log:
-            self._log.append(msgspec.json.encode(event) + b"\n")
+        self._unlogged.append(event)
+
+    def _write_log(self) -> None:
+        """Outside the lock, so that a slow disk holds up no reader."""
+        if self._log and self._unlogged:
+            self._log.append(msgspec.json.Encoder().encode_lines(self._unlogged))
+        self._unlogged.clear()
 
 
 def _read_back(log: RotatingLog) -> list[Event]:

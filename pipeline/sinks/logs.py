@@ -1,9 +1,7 @@
 """Rotating JSON Lines logs with bounded disk use."""
 
 import contextlib
-import logging
 import os
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -12,15 +10,12 @@ import msgspec
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.record import as_written
-from pipeline.files import LineFile, claimed
+from pipeline.files import LineFile, Outage, claimed
 from pipeline.sinks import Sink
-
-log = logging.getLogger("onebit_doa")
 
 LOG_VERSION = 1
 EVENTS_SHARE = 0.1
 _FILES = 8
-_RETRY_AFTER_S = 2.0
 
 
 def check_log_folder(folder: Path) -> None:
@@ -44,23 +39,13 @@ class RotatingLog:
             folder / (f"{stem}.{age}.jsonl" if age else f"{stem}.jsonl") for age in range(_FILES)
         ]
         self._file_bytes, self._counters = int(most_bytes / _FILES), counters
-        self._file, self._retry_at_s = LineFile(self.paths[0]), 0.0
+        self._file, self._outage = LineFile(self.paths[0]), Outage("bearings go on unlogged")
 
     def append(self, lines: bytes) -> None:
         """Never raises: what cannot be written is counted."""
-        try:
-            while lines and time.monotonic() >= self._retry_at_s:
+        with self._outage.survived(self.close, self.paths[0]):
+            while lines and not self._outage.is_on:
                 lines = self._write_some(lines)
-                self._retry_at_s = 0.0
-        except (OSError, InputError) as error:
-            if not self._retry_at_s:
-                log.warning(
-                    "cannot write %s (%s): bearings go on unlogged",
-                    self.paths[0],
-                    getattr(error, "strerror", error),
-                )
-            self._retry_at_s = time.monotonic() + _RETRY_AFTER_S
-            self.close()
         self._counters["unlogged_lines"] += lines.count(b"\n")
 
     def close(self) -> None:

@@ -76,13 +76,13 @@ class RowWriter:
             titled = not self._started or self._titled not in (None, self.columns)
             is_csv = self.format == "csv"
             text = self._csv(fields) if is_csv else table_of(fields, self.columns, titled)
-        self._started, self._titled = True, self.columns
         if self._file:
             self._file.append(text.encode())
-            return
-        with naming("standard output"):
-            sys.stdout.write(text)
-            sys.stdout.flush()
+        else:
+            with naming("standard output"):
+                sys.stdout.write(text)
+                sys.stdout.flush()
+        self._started, self._titled = True, self.columns
 
     def leave_empty(self) -> None:
         """After a whole run with no row, as of a silent band, no older result must stand."""

@@ -1,16 +1,18 @@
 """Records as rows, to standard output or a file."""
 
 import time
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from blocks.core.messages import Bearings, Message
 from blocks.core.record import Bearing, as_written, fields_of, whose
+from pipeline.files import Outage
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.board import Board
 from pipeline.sinks.columns import bearing_columns, shown_fields
-from pipeline.sinks.rows import RowWriter
+from pipeline.sinks.rows import Row, RowWriter
 
 _LIVE_ROW_S = 0.095
 
@@ -20,8 +22,15 @@ class TextSink(Sink):
     else that is live. Everything else gets every record."""
 
     def __init__(
-        self, settings: Settings, live: bool, inputs: Iterable[Path] = (), truth: bool = False
+        self,
+        settings: Settings,
+        live: bool,
+        inputs: Iterable[Path] = (),
+        truth: bool = False,
+        troubles: Counter[str] | None = None,
     ) -> None:
+        """With `troubles`, rows that the disk refuses are counted there, and the run goes on."""
+        self._troubles, self._outage = troubles, Outage("bearings go on unwritten")
         self._rows, self._truth = RowWriter(settings, [], inputs), truth
         on_screen = self._rows.on_terminal and self._rows.format == "table"
         self._board = Board(truth) if on_screen else None
@@ -44,7 +53,7 @@ class TextSink(Sink):
             self._rows.fields = shown_fields(records[0], stream, self._truth)
             self._rows.columns = bearing_columns(records[0], stream, self._truth)
         if not self._thinned:
-            self._rows.write(as_written(records, stream))
+            self._write(as_written(records, stream))
             return
         for record in records:  # a brief detection or a gap must not fall between rows
             held = self._held.get(key := whose(record, stream))
@@ -54,9 +63,19 @@ class TextSink(Sink):
     def tick(self) -> None:
         if time.monotonic() > self._row_due_s:
             self._rows.check_reader()
-            self._rows.write(held := list(self._held.values()))
+            self._write(held := list(self._held.values()))
             if held or not self._thinned:
                 self._held, self._row_due_s = {}, time.monotonic() + _LIVE_ROW_S * max(1, len(held))
+
+    def _write(self, rows: Sequence[Row]) -> None:
+        if self._troubles is None:
+            self._rows.write(rows)
+            return
+        if not self._outage.is_on:
+            with self._outage.survived(lambda: None):
+                self._rows.write(rows)
+                return
+        self._troubles["unlogged_lines"] += len(rows)
 
     def finish(self) -> None:
         self._row_due_s = 0.0

@@ -9,17 +9,25 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
+import threading
 import time
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
 import numpy as np
 import psutil
 import pytest
+from msgspec.structs import replace
 from prometheus_client.parser import text_string_to_metric_families
 
 import onebit_doa
 from blocks.core.messages import Bearings
 from blocks.core.stream import Analysis, Stream
+from pipeline.service.web.monitor import Monitor
+from pipeline.service.web.server import Server
+from pipeline.settings import Settings
 from pipeline.sinks.events import Events
 from tests import scenes
 from tests.hardware.imitations import Heimdall, kraken_frame, kraken_samples
@@ -251,6 +259,49 @@ def test_false_alarms_make_no_event_and_a_new_bearing_makes_another():
     ]
 
 
+def test_events_can_be_read_while_they_are_gathered():
+    """Each window's emission ends at the next, so any moment's list counts down with no hole."""
+    (record,) = onebit_doa.estimate(scenes.receive(scenes.line(4, 20), 10, 1000))
+    stream, events = Stream(0, 4, 1e3, analysis=Analysis(1000, 1000)), Events(None, deque(maxlen=3))
+
+    def gather():
+        for sample in range(0, 3000 * 10**5, 10**5):
+            events.write(Bearings(stream, [replace(record, sample=sample)], {}, sample))
+
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        (writer := threading.Thread(target=gather)).start()
+        while writer.is_alive():
+            assert set(np.diff([each.start_sample for each in events.recent()])) <= {-(10**5)}
+    finally:
+        sys.setswitchinterval(interval_s)
+
+
+def test_a_slow_map_holds_up_no_other_client():
+    monitor, is_drawing, may_end = Monitor(Settings()), threading.Event(), threading.Event()
+    monitor.page_map = lambda: is_drawing.set() or b"%d" % may_end.wait(10)
+    server = Server(Settings(http=("127.0.0.1", port := free_port())), monitor)
+    with contextlib.closing(server), ThreadPoolExecutor() as clients:
+        drawing = clients.submit(fetch, port, "/page/map")
+        assert is_drawing.wait(10)
+        assert fetch(port, "/api/events") == (200, "[]")
+        may_end.set()
+        assert drawing.result() == (200, "1")
+
+
+def test_a_burst_of_sighups_merges():
+    with Running("daemon synthetic --window 1000") as daemon:
+        daemon.said("ready")
+        for _ in range(200):
+            daemon.process.send_signal(signal.SIGHUP)
+            time.sleep(0.002)
+        time.sleep(0.2)
+        reloads = daemon.errors.count("reloading")
+        time.sleep(1.5)
+        assert 0 < daemon.errors.count("reloading") <= reloads + 2
+
+
 def test_a_full_disk_never_stops_the_bearings(tmp_path):
     def shrink_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
@@ -258,9 +309,11 @@ def test_a_full_disk_never_stops_the_bearings(tmp_path):
     port = free_port()
     with Running(
         f"daemon synthetic --http {port} --log-dir {tmp_path} --record {tmp_path}/x.1bit",
+        *("--output", tmp_path / "x.jsonl"),
         preexec_fn=shrink_disk,
     ) as daemon:
         daemon.said("bearings go on unlogged")
+        daemon.said("x.jsonl (File too large): bearings go on unwritten")
         wait_for(
             lambda: (
                 metrics(port)["unlogged_lines_total"] > 50
@@ -269,9 +322,8 @@ def test_a_full_disk_never_stops_the_bearings(tmp_path):
         )
         assert healthy(port)
         assert daemon.stop() == 0
-    assert all(
-        json.loads(line) for line in (tmp_path / "bearings-v1.jsonl").read_text().splitlines()
-    )
+    for name in ("bearings-v1.jsonl", "x.jsonl"):
+        assert all(json.loads(line) for line in (tmp_path / name).read_text().splitlines())
 
 
 def test_with_nowhere_to_cache(tmp_path):

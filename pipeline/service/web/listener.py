@@ -5,6 +5,7 @@ import logging
 import socket
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
 from urllib.parse import urlsplit
 
@@ -42,6 +43,7 @@ class Listener:
                 f"cannot serve HTTP on {host}:{port} ({reason}): choose another --http"
             ) from None
         self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
+        self._worker = ThreadPoolExecutor(1, "http-worker")
         self._thread = threading.Thread(
             target=self._loop.run_until_complete,
             args=[self._serve(listener)],
@@ -58,9 +60,18 @@ class Listener:
     def close(self) -> None:
         self._loop.call_soon_threadsafe(self._closing.set)
         self._thread.join(0.3)
+        self._worker.shutdown(wait=False, cancel_futures=True)
 
     def _add_routes(self, app: web.Application) -> None:
         raise NotImplementedError
+
+    def _off_the_loop(self, reader: Reader) -> Handler:
+        """For a reader that would hold up other clients. Such readers run one at a time."""
+
+        async def handle(request: web.Request) -> web.Response:
+            return await self._loop.run_in_executor(self._worker, reader, request)
+
+        return handle
 
     def _page(self, name: str) -> web.Response:
         """It may load nothing from elsewhere, but for the user's own choice of tiles."""

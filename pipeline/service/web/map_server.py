@@ -21,4 +21,5 @@ class MapServer(Listener):
         def geojson(_: web.Request) -> web.Response:
             return reply(msgspec.json.encode(as_geojson(self._features())))
 
-        add_readers(app, {"/": lambda _: self._page("locate.html"), "/page/map": geojson})
+        add_readers(app, {"/": lambda _: self._page("locate.html")})
+        app.router.add_get("/page/map", self._off_the_loop(geojson))

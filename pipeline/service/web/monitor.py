@@ -97,7 +97,9 @@ class Monitor(Sink):
         """One of starting, waiting, stalled and running, and the reason in words."""
         pipeline, last_window = self._running[0], self._last_window
         if pipeline is None or not pipeline.ready:
-            return "starting", "compiling kernels and building tables"
+            is_first = not (last_window or self._bits_seen_s)
+            reason = "compiling kernels and building tables" if is_first else "changing settings"
+            return "starting", reason
         if pipeline.feed.status.state == "waiting":
             return "waiting", pipeline.feed.status.detail
         if self._bits_seen_s and time.monotonic() - self._bits_seen_s < STALE_S:

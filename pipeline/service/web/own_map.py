@@ -16,7 +16,7 @@ _GATHER_S, _DRAW_EVERY_S, _SOLVE_EVERY_S, _MOST_EMITTERS = 1.0, 0.8, 3.0, 24
 
 
 class OwnMap:
-    """The pipeline's thread adds, and the HTTP thread draws."""
+    """The pipeline's thread adds, and one other draws."""
 
     def __init__(self) -> None:
         self._locator, self._lock = Locator(is_live=True), threading.Lock()

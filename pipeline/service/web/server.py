@@ -60,7 +60,6 @@ class Server(Listener):
                     {"allowed": self.guard.allows_control, "token": self.guard.needs_token}
                 )
             ),
-            "/page/map": lambda _: reply(monitor.page_map()),
             "/": lambda _: self._page("index.html"),
         }
         if self._station:
@@ -71,6 +70,7 @@ class Server(Listener):
             app.router.add_delete("/api/calibration", control.undo_calibration)
             app.router.add_post("/api/calibrate", control.calibrate)
         add_readers(app, routes)
+        app.router.add_get("/page/map", self._off_the_loop(lambda _: reply(monitor.page_map())))
         app.add_routes([web.get("/api/stream", self._stream, allow_head=False)])
 
     def _health(self, _: web.Request) -> web.Response:
