@@ -26,7 +26,9 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
     for bits in chunks:
         first = first or bits.stream
         if bits.stream.bank_shape:
-            raise InputError("SigMF cannot hold several channels: give one, or write .1bit")
+            raise InputError(
+                "SigMF cannot hold a survey, or several channels: end the output in .1bit"
+            )
         if (bits.stream.inputs, bits.stream.sample_rate_hz) != (
             first.inputs,
             first.sample_rate_hz,

@@ -4,9 +4,11 @@ import codecs
 import contextlib
 import csv
 import io
+import itertools
 import logging
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TextIO
 
@@ -21,6 +23,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+_OPENED = r'(?:^|(?<=[,;\t|])) *"(?:[^"]|"")*'
+_CLOSED_CELL, _OPEN_CELL = re.compile(_OPENED + r'"(?=\s*(?:[,;\t|]|$))'), re.compile(_OPENED)
+_MOST_LINES_OF_A_CELL = 100
 
 
 def read_text(path: Path) -> str:
@@ -83,6 +89,29 @@ def delimiter_of(row: str) -> str | None:
     if len(cells) > 1 and all(re.fullmatch(r"[^,]+(,\d[^,]*){0,2}", cell) for cell in cells):
         return None
     return "," if "," in row else None
+
+
+def whole_rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Numbers the lines, and joins with spaces those that a quoted cell runs across.
+
+    A quote that is never properly closed, as in a torn line, takes no other line with it.
+    """
+    numbered, ahead = enumerate(lines, 1), deque[tuple[int, str]]()
+    while first := ahead.popleft() if ahead else next(numbered, None):
+        number, row = first
+        if row.count('"') % 2 and _is_open(row):
+            ahead.extend(itertools.islice(numbered, _MOST_LINES_OF_A_CELL - len(ahead)))
+            closing = next((n for n, (_, line) in enumerate(ahead) if line.count('"') % 2), None)
+            if closing is not None:
+                parts = [row, *(line for _, line in itertools.islice(ahead, closing + 1))]
+                joined = " ".join([*(part.removesuffix("\n") for part in parts[:-1]), parts[-1]])
+                if not _is_open(joined):
+                    row, ahead = joined, deque(itertools.islice(ahead, closing + 1, None))
+        yield number, row
+
+
+def _is_open(row: str) -> bool:
+    return bool(_OPEN_CELL.search(_CLOSED_CELL.sub("", row)))
 
 
 def split_cells(line: str, delimiter: str | None) -> list[str]:

@@ -6,6 +6,7 @@ The heading error is drawn once for each station. Some bearings are echoes, at a
 weighs each by its chance of being none, and Gauss-Newton moves the place and the heading errors.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from blocks.core.correlation import correlation_length
 from blocks.places.geodesy import Frames, frames_at, on_surface, position_of, seen_from
 
 ELLIPSE_95 = 5.991  # χ² of two degrees
+ONE_SPOT_M = 15.0
 _SIGMAS_95, _LEAST_SIGMA_RAD = 1.96, 1e-5
 _POSITION_SIGMA_M = 2.5
 _ECHO_DENSITY = 0.2 / 0.8 / 1.0  # of an echo over a true bearing, if echoes spread over a radian
@@ -30,7 +32,6 @@ class Azimuths:
     """One frequency's observations, in radians."""
 
     def __init__(self, observations: Array, unnamed: Array) -> None:
-        """Of an `unnamed` station at a few places, each place is taken for a station."""
         self.observations, self.frames = (
             observations,
             frames_at(observations["latitude"], observations["longitude"]),
@@ -38,27 +39,17 @@ class Azimuths:
         self.front = np.radians(observations["azimuth_deg"])
         self.mirror = np.radians(observations["mirror_deg"])
         self.has_mirrors = bool(np.isfinite(self.mirror).any())
-        self.station, self.places = (
-            np.zeros(len(observations), int),
-            np.zeros(len(observations), int),
-        )
+        self.station, self.places = _stations_of(observations, self.frames.point, unnamed)
         """`places` is −1 along a route."""
+        self.stations = int(self.station.max()) + 1
         own, whole = (
             np.radians(observations[name]) / _SIGMAS_95 for name in ("own_deg", "whole_deg")
         )
         heading, shared, lasting = whole**2 - own**2, list[float](), np.zeros(len(own))
-        spots = observations["latitude"] + 1j * observations["longitude"]
-        for number in np.unique(observations["station"]).astype(int).tolist():
-            rows = np.flatnonzero(observations["station"] == number)
-            distinct, places = np.unique(spots[rows], return_inverse=True)
-            stands = len(distinct) <= _MOST_FIXED_PLACES
-            self.places[rows] = places if stands else -1
-            for place in range(len(distinct)) if stands and unnamed[number] else [None]:
-                mine = rows if place is None else rows[places == place]
-                self.station[mine] = len(shared)
-                shared.append(float(heading[mine].min()))
-                own[mine], lasting[mine] = _over_the_track(observations[mine], own[mine])
-        self.stations = len(shared)
+        for station in range(self.stations):
+            mine = np.flatnonzero(self.station == station)
+            shared.append(float(heading[mine].min()))
+            own[mine], lasting[mine] = _over_the_track(observations[mine], own[mine])
         self.shared = np.maximum(shared, _LEAST_SIGMA_RAD**2)
         """Each station's heading variance. What a turn adds to it is a bearing's own."""
         self.variances = np.maximum(
@@ -75,6 +66,42 @@ class Azimuths:
             return front
         mirror = wrapped(self.mirror - azimuths)
         return np.where(np.abs(mirror) < np.abs(front), mirror, front)
+
+
+def _stations_of(observations: Array, points: Floats, unnamed: Array) -> tuple[Array, Array]:
+    """Numbers the observations that share their errors, and the spots where they stood.
+
+    Those of one name share them, and so do those at one spot, whatever they are called. Of an
+    `unnamed` station at a few places, each place is taken for a station.
+    """
+    station, places = np.zeros(len(points), int), np.full(len(points), -1)
+    spots, owners, new_station = list[Floats](), list[int](), itertools.count()
+
+    def spot_at(point: Floats) -> int:
+        is_near = np.linalg.norm(np.array([*spots, point]) - point, axis=1) < ONE_SPOT_M
+        if (spot := int(is_near.argmax())) == len(spots):
+            spots.append(point)
+            owners.append(-1)
+        return spot
+
+    for number in np.unique(observations["station"]).astype(int).tolist():
+        rows = np.flatnonzero(observations["station"] == number)
+        distinct, which = np.unique(points[rows], axis=0, return_inverse=True)
+        if np.linalg.norm(np.ptp(distinct, axis=0)) < ONE_SPOT_M:  # a GPS wanders
+            places[rows] = spot_at(distinct[0])
+        elif len(distinct) <= _MOST_FIXED_PLACES:
+            places[rows] = np.array([*map(spot_at, distinct)])[which.ravel()]
+        else:
+            station[rows] = next(new_station)
+            continue
+        own = np.unique(places[rows]).tolist()
+        for together in [[spot] for spot in own] if unnamed[number] else [own]:
+            if (owner := max(owners[spot] for spot in together)) < 0:
+                owner = next(new_station)
+            station[rows[np.isin(places[rows], together)]] = owner
+            for spot in together:
+                owners[spot] = owner
+    return station, places
 
 
 def _over_the_track(observations: Array, own: Floats) -> tuple[Floats, float]:

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.core.arrays import Array, Floats
-from blocks.places.crossing import ELLIPSE_95, Azimuths, Crossing, cross, wrapped
+from blocks.places.crossing import ELLIPSE_95, ONE_SPOT_M, Azimuths, Crossing, cross, wrapped
 from blocks.places.geodesy import frames_at, on_surface, position_of, seen_from
 from blocks.places.observations import groups_of
 
 _PROPOSALS, _MOST_FIXES, _MOST_RIVALS = 160, 8, 3
 _STRETCHES, _FEWEST_IN_A_STRETCH = 12, 3
-_ONE_SPOT_M, _FARTHEST_M = 15.0, 3e6
+_FARTHEST_M = 3e6
 _RIVAL_CHI_SQUARE, _BY_AXES = 8.0, 3
 _THROUGH_SIGMAS, _ELSEWHERE_SIGMAS = 3.0, 5.0
 _SUPPORT_SHARE, _SUPPORT_COUNT = 0.22, 3  # twice what echoes usually have
@@ -35,7 +35,7 @@ class Found(NamedTuple):
 def find_fixes(azimuths: Azimuths) -> list[Found] | str:
     """The best supported first; or else the reason why there is none."""
     points = azimuths.frames.point
-    if np.linalg.norm(np.ptp(points, axis=0)) < _ONE_SPOT_M:
+    if np.linalg.norm(np.ptp(points, axis=0)) < ONE_SPOT_M:
         return "one_spot"
     search, left, found = _Search(azimuths), np.ones(len(points), bool), list[Found]()
     rivals: list[list[Crossing]] = []
@@ -150,7 +150,7 @@ class _Search:
     def _propose(self, rows: Array) -> None:
         azimuths, frames = self._azimuths, self._azimuths.frames
         one, other = self._rng.choice(rows, (2, 4 * _PROPOSALS))
-        apart = np.linalg.norm(frames.point[one] - frames.point[other], axis=1) > _ONE_SPOT_M / 4
+        apart = np.linalg.norm(frames.point[one] - frames.point[other], axis=1) > ONE_SPOT_M / 4
         apart &= self._vantage[one] != self._vantage[other]
         planes, ways = [], []
         pairs = one[apart][:_PROPOSALS], other[apart][:_PROPOSALS]

@@ -1,5 +1,6 @@
 """Groups observations by time and frequency, and gives each group its fixes.  Records → Fixes."""
 
+import logging
 import math
 from collections.abc import Iterator
 
@@ -13,6 +14,8 @@ from blocks.places.crossing import ELLIPSE_95, Azimuths
 from blocks.places.fixes import Found, find_fixes
 from blocks.places.geodesy import position_of
 from blocks.places.observations import OBSERVATION, Stations, groups_of, thinned
+
+log = logging.getLogger("onebit_doa")
 
 MOST_OBSERVATIONS = 400_000
 _MOST_OF_A_STATION, _FEWEST_OF_A_STATION = 400, 25  # in one group; more add nothing to a fix
@@ -52,6 +55,7 @@ class Locator:
         self.stations, self._span_s, self._is_live = Stations(), span_s, is_live
         self._pieces: list[Array] = [np.zeros(0, OBSERVATION)]
         self._held, self._room = 0, MOST_OBSERVATIONS
+        self._said_to_share: set[int] = set()
 
     @property
     def observations(self) -> Array:
@@ -87,10 +91,21 @@ class Locator:
                 own = thinned(group, groups_of(group["station"]), _MOST_OF_A_STATION)
                 own = own[np.argsort(own["unix_s"], kind="stable")]
                 found = find_fixes(azimuths := Azimuths(own, unnamed))
+                self._name_those_at_one_spot(azimuths)
                 if isinstance(found, str):
                     yield _fix_of(azimuths, np.ones(len(own), bool), [found])
                 else:
                     yield from (_placed(azimuths, each) for each in found)
+
+    def _name_those_at_one_spot(self, azimuths: Azimuths) -> None:
+        numbers, firsts = np.unique(azimuths.observations["station"], return_index=True)
+        names, known = self.stations.names, dict[int, int]()
+        for number, station in zip(numbers.astype(int), azimuths.station[firsts], strict=True):
+            first = known.setdefault(station, number)
+            if names[first] != names[number] and number not in self._said_to_share:
+                self._said_to_share.add(number)
+                text = "%r and %r stand at one spot, so they count as one station"
+                log.warning(text, names[first], names[number])
 
     @staticmethod
     def bears_on(observations: Array, fix: Fix) -> bool:

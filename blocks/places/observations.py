@@ -1,6 +1,8 @@
 """Azimuths from known places, as rows of a table that stays bounded."""
 
+import logging
 import math
+import unicodedata
 from collections.abc import Hashable, Iterable
 from typing import Protocol
 
@@ -8,6 +10,8 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.site import DEFAULT_NAME
+
+log = logging.getLogger("onebit_doa")
 
 OBSERVATION = np.dtype(
     [
@@ -23,6 +27,7 @@ OBSERVATION = np.dtype(
     ]
 )
 _USELESS_FLAGS, _PLAIN_FLAGS = {"ghost", "uncalibrated"}, {"gap", "short_window"}
+_LIMITS_DEG = {"latitude": 90, "longitude": 360, "azimuth_deg": 720, "azimuth_ci95_deg": 720}
 _WIDEST_DEG, _MOST_STATIONS = 60.0, 10_000
 
 
@@ -43,20 +48,33 @@ class Heard(Protocol):
 
 
 class Stations:
-    """A name is one array, with one heading error. Those with no name of their own are told apart
-    by the input that they came from."""
+    """A name is one array, with one heading error, however its case and accents are written. Those
+    with no name of their own are told apart by the input that they came from."""
 
     def __init__(self) -> None:
         self.names: list[str] = []
         self._numbers: dict[tuple[str, Hashable], int] = {}
+        self._by_folded_name: dict[tuple[str, Hashable], int] = {}
 
     def number_of(self, name: str | None, origin: Hashable) -> int | None:
         name = name or DEFAULT_NAME
         key = name, origin if name == DEFAULT_NAME else None
-        if key not in self._numbers and len(self.names) < _MOST_STATIONS:
-            self._numbers[key] = len(self.names)
-            self.names.append(name[:200])
+        if key not in self._numbers and len(self._numbers) < _MOST_STATIONS:
+            folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split()), key[1]
+            number = self._numbers[key] = self._by_folded_name.setdefault(folded, len(self.names))
+            if number == len(self.names):
+                self.names.append(name[:200])
+            else:
+                log.warning("the station %r is taken to be %r", name[:200], self.names[number])
         return self._numbers.get(key)
+
+
+def lacking_in(record: Heard) -> str | None:
+    """Names the first field that an observation needs, and that is missing or out of range."""
+    for field, most in _LIMITS_DEG.items():
+        if (value := getattr(record, field)) is None or not -most <= value <= most:
+            return field
+    return None
 
 
 def observations_of(
@@ -74,13 +92,12 @@ def observations_of(
             1,
         )
         for unix_s, r in records
-        if r.azimuth_deg is not None and _USELESS_FLAGS.isdisjoint(r.flags)
+        if r.azimuth_deg is not None and _USELESS_FLAGS.isdisjoint(r.flags) and not lacking_in(r)
     ]
     observations = (
         np.array(rows, float).reshape(-1, OBSERVATION.itemsize // 8).view(OBSERVATION)[:, 0]
     )
-    usable = (np.abs(observations["latitude"]) <= 90) & (np.abs(observations["longitude"]) <= 360)
-    usable &= (np.abs(observations["azimuth_deg"]) <= 720) & (observations["station"] >= 0)
+    usable = observations["station"] >= 0
     observations = observations[
         usable & (observations["whole_deg"] >= 0) & (observations["whole_deg"] < _WIDEST_DEG)
     ]

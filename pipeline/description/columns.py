@@ -10,7 +10,7 @@ from typing import NamedTuple
 from blocks.core.errors import InputError
 from pipeline.settings import units
 from replay_data.names import words_of
-from replay_data.text import read_text, split_cells
+from replay_data.text import read_text, split_cells, whole_rows
 
 _HEADER_WITHIN_LINES = 200
 _MULTIPLES_HZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
@@ -77,7 +77,7 @@ def read_rows(path: Path, names: Mapping[str, str], needed: set[str], form: str)
     `form` says which columns there should be.
     """
     meanings = {word: column for column, words in names.items() for word in words.split()}
-    lines = enumerate(read_text(path).split("\n"), 1)
+    lines = whole_rows(read_text(path).split("\n"))
     delimiter, header = _header_in(path, lines, meanings, needed, form)
     places = {column: place for place, (column, _) in enumerate(header) if column}
     own_units, count = {column: unit for column, unit in header if column}, 0
@@ -86,9 +86,6 @@ def read_rows(path: Path, names: Mapping[str, str], needed: set[str], form: str)
             r'"?#(?![A-Z/0]+[!?,;])|```', line.lstrip()
         ):
             continue
-        if line.count('"') % 2:  # a quoted cell goes on in the next lines
-            while line.count('"') % 2 and (more := next(lines, None)) and len(line) < 10_000:
-                line += " " + more[1]
         where, cells = f"{path} line {number}", _cells(line, delimiter)
         if any(cells[len(header) :]):
             raise InputError(

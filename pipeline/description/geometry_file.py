@@ -16,7 +16,7 @@ from pipeline.description.geometry_header import (
 )
 from pipeline.settings.groups.array import Points
 from pipeline.settings.units import metres
-from replay_data.text import delimiter_of, read_text, split_cells
+from replay_data.text import delimiter_of, read_text, split_cells, whole_rows
 
 # A spreadsheet's #N/A or #REF! is a damaged cell, and no comment.
 _COMMENT = re.compile(r"^```.*|#(?!N/A|[A-Z/0]+[!?]).*")
@@ -32,14 +32,14 @@ def read_positions(path: Path, channel_map: Sequence[int] = (), needs_z: bool = 
 
     Heights that cannot be read are left out, unless they are needed.
     """
-    lines = read_text(path).split("\n")
-    last = next((row for line in reversed(lines) if (row := _without_comment(line))), "")
+    lines = list(whole_rows(read_text(path).split("\n")))
+    last = next((row for _, line in reversed(lines) if (row := _without_comment(line))), "")
     delimiter = delimiter_of(last)
     width = len(_split(last, delimiter))
     header, preamble = None, []
     points: list[tuple[float, float]] = []
     rows: list[list[str]] = []
-    for number, line in enumerate(lines, 1):
+    for number, line in lines:
         where, row = f"{path} line {number} ({line[:40]!r})", _without_comment(line)
         cells = _split(row, delimiter)
         if not points and not row.strip("-:,;| \t") and row:  # a rule, or units that are not given
@@ -103,6 +103,8 @@ def _as_header(
 ) -> Header | None:
     """A header may have a delimiter of its own. A comment must make sense in every word."""
     text, is_comment = line.lstrip("# "), not _without_comment(line)
+    if sum(math.isfinite(_in_metres(cell, "")) for cell in _split(text, delimiter)) > 1:
+        return None  # a position, though its name may be a direction and its numbers hold an e
     for own in dict.fromkeys((delimiter, ";", "\t", ",", None)):
         cells = _split(text, own)
         header = read_header(cells) or _with_units(before, cells)

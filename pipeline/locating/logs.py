@@ -4,7 +4,9 @@ import contextlib
 import csv
 import itertools
 import logging
+import math
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -13,12 +15,19 @@ from pathlib import Path
 import msgspec
 
 from blocks.core.errors import InputError
-from replay_data.text import open_text, unreadable
+from blocks.places.observations import lacking_in
+from replay_data.text import open_text, unreadable, whole_rows
 
 log = logging.getLogger("onebit_doa")
 
 _BATCH, _LONGEST_LINE = 20_000, 1 << 16
 _NEEDED = ("azimuth_deg", "azimuth_ci95_deg", "latitude", "longitude")
+_DAMAGED = "left out {:,} of its lines as no record ({})"
+_UNPLACED = "left out {:,} of its azimuths, which lack a usable position or interval ({})"
+_UNTIMED = (
+    "{:,} of its times cannot be read, so those records have none ({}): write ISO 8601, such as "
+    "2026-04-03T10:00:00Z"
+)
 REMEDY = "run each station with --latitude, --longitude and --heading, or with --gpsd"
 
 
@@ -72,36 +81,66 @@ def files_of(path: Path) -> list[Path]:
 
 
 def read_log(path: Path) -> Iterator[list[Timed]]:
-    """A torn last line is left out in silence, and other damaged ones with a warning."""
+    """A torn last line is left out in silence, and whatever else is with a warning."""
+    faults = _Faults()
     try:
         with open_text(path) as file:
-            numbered = enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
+            numbered = whole_rows(iter(lambda: file.readline(_LONGEST_LINE), ""))
             parse, first = _format_of(path, numbered)
-            lines, whole, damaged, complaint = itertools.chain(first, numbered), 0, 0, ""
+            lines = itertools.chain(first, numbered)
             while batch := list(itertools.islice(lines, _BATCH)):
                 records = []
                 for number, line in batch:
                     try:
-                        records.append(parse(line))
+                        records.append(faults.checked(parse(line), number))
                     except (ValueError, LookupError, RecursionError, csv.Error) as error:
                         if line.strip(' \t\n,;"\x1a\0') and line.endswith("\n"):
-                            damaged += 1
-                            complaint = complaint or f"line {number}: {str(error)[:80]}"
-                whole += len(records)
+                            faults.add(_DAMAGED, number, error)
                 yield records
     except OSError as error:
         raise unreadable(path, error) from None
-    if damaged and not whole:
-        raise NoRecordError(
-            f"{path} cannot be read ({complaint}): give a record a line, with plain numbers"
-        )
-    if damaged:
-        log.warning("%s: left out %d of its lines as no record (%s)", path, damaged, complaint)
+    faults.say(path)
+
+
+class _Faults:
+    """Counts each kind in one log, and keeps its first example."""
+
+    def __init__(self) -> None:
+        self._counts, self._examples = Counter[str](), dict[str, str]()
+        self._has_records = self._has_places = False
+
+    def add(self, kind: str, number: int, example: object) -> None:
+        self._counts[kind] += 1
+        if kind not in self._examples:
+            self._examples[kind] = f"line {number}: {str(example)[:80]}"
+
+    def checked(self, record: Logged, number: int) -> Timed:
+        self._has_records = True
+        if record.azimuth_deg is not None and not math.isnan(record.azimuth_deg):
+            if field := lacking_in(record):
+                self.add(_UNPLACED, number, f"its {field} is {getattr(record, field) or 'empty'}")
+            else:
+                self._has_places = True
+        try:
+            return _unix_s(record.time), record
+        except ValueError:
+            self.add(_UNTIMED, number, repr(record.time))
+            return None, record
+
+    def say(self, path: Path) -> None:
+        if _DAMAGED in self._counts and not self._has_records:
+            raise NoRecordError(
+                f"{path} cannot be read ({self._examples[_DAMAGED]}): give a record a line, with "
+                "plain numbers"
+            )
+        for kind, count in self._counts.items():
+            if kind != _UNPLACED or self._has_places:  # or else the whole log is of no use
+                log.warning("%s: %s", path, kind.format(count, self._examples[kind]))
 
 
 def _format_of(
     path: Path, lines: Iterator[tuple[int, str]]
-) -> tuple[Callable[[str], Timed], list[tuple[int, str]]]:
+) -> tuple[Callable[[str], Logged], list[tuple[int, str]]]:
     """How to read a line, and any line that has been taken and must still be read."""
     has_text = False
     for number, line in itertools.islice(lines, 20):
@@ -110,7 +149,7 @@ def _format_of(
                 f"{path} is one JSON list: give a record a line, as `jq -c .[]` does"
             )
         if line.lstrip().startswith("{"):
-            return from_json, [(number, line)]
+            return _decoder.decode, [(number, line)]
         for delimiter in ",;\t":
             with contextlib.suppress(csv.Error):
                 names = ["_".join(name.lower().split()) for name in _cells(line, delimiter)]
@@ -122,7 +161,7 @@ def _format_of(
             f"{path} is no JSON Lines, and no CSV with {', '.join(_NEEDED)}: give what `run` or "
             f"`replay` writes, and {REMEDY}"
         )
-    return from_json, []
+    return _decoder.decode, []
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -138,7 +177,7 @@ class _Table:
         places = (names.index(name) if name in names else -1 for name in Logged.__struct_fields__)
         self._pick = operator.itemgetter(*places)
 
-    def parse(self, line: str) -> Timed:
+    def parse(self, line: str) -> Logged:
         cells = _cells(line, self._delimiter)
         if len(cells) < self._width or (self._is_ours and _may_be_torn(line, cells)):
             raise ValueError("it is cut short")
@@ -154,7 +193,7 @@ class _Table:
             values = [*_loosely(numbers, self._delimiter)]
         # Our writer puts a quote before what a spreadsheet would run.
         station = station[1:] if station[:2] in ("'=", "'+", "'-", "'@") else station.strip()
-        return _unix_s(time), Logged(time, station, flags.replace(";", " ").split(), *values)
+        return Logged(time, station, flags.replace(";", " ").split(), *values)
 
 
 def _may_be_torn(line: str, cells: list[str]) -> bool:

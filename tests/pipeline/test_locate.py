@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+import signal
 import time
 from datetime import datetime
 from xml.etree import ElementTree
@@ -148,6 +149,46 @@ def test_a_log_that_cannot_be_read_is_told_from_one_without_places(logs, tmp_pat
     assert command("locate", log).records[0]["latitude"] == pytest.approx(
         triangulation.fixes_of(made)[0].latitude
     )
+
+
+def test_a_table_as_people_keep_it(tmp_path):
+    def located(*more_rows, time="2026-04-03T10:00:00Z"):
+        rows = [
+            f"{time},{name},{place[0]},{place[1]},{EARTH.Inverse(*place, *HERE)['azi1']},4,"
+            for name, place in zip(("hill", "café", "quay"), PLACES, strict=True)
+        ]
+        header = "time,station,latitude,longitude,azimuth_deg,azimuth_ci95_deg,note"
+        text = "\n".join([header, *rows, *(change(rows) for change in more_rows), ""])
+        (tmp_path / "a.csv").write_text(text)
+        done = command("locate", tmp_path / "a.csv")
+        (fix,) = done.records
+        return (fix["stations"], fix["bearings"], fix["major95_m"]), done.stderr
+
+    (*_, major_m), _ = located(lambda rows: rows[0], lambda rows: rows[1])
+    found, said = located(
+        lambda rows: rows[0].replace("hill", "the hill") + '"wet,\n""very"" windy"',
+        lambda rows: rows[1].replace("café", "CAFE\u0301") + 'a 5" whip',
+        lambda rows: rows[2].replace(str(PLACES[2][0]), "NaN"),
+        time="3/4/2026 10:00:00",
+    )
+    assert found == (3, 5, pytest.approx(major_m))
+    for warning in (
+        "'hill' and 'the hill' stand at one spot",
+        "is taken to be 'café'",
+        "line 8: its latitude is nan",
+        "(line 2: '3/4/2026 10:00:00'): write ISO 8601",
+    ):
+        assert warning in said
+
+
+def test_a_station_that_freezes_is_missed():
+    address = f"tcp://127.0.0.1:{free_port()}"
+    line = f"run synthetic --publish {address}"
+    with Running(line) as station, Running(f"locate {address}") as hub:
+        hub.said("have no position")
+        station.process.send_signal(signal.SIGSTOP)
+        hub.said(f"lost the station at {address}")
+    assert "dropped" not in hub.errors
 
 
 def test_the_synthetic_hunt():

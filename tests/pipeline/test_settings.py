@@ -104,6 +104,10 @@ def test_every_text_file_reads_the_same_however_it_is_saved(encoding, tmp_path):
         "# roof, north side\n# x is forward, y left\n0,0.25\n-0.5,1.5",
         "# north mast\n0 0.25\n-0.5 1.5",
         "Roof array\n0 0.25\n-0.5 1.5",
+        "name,x,y\nfront,0,25e-2\nback,-0.5,1.5",
+        "front,0,25e-2\nback,-0.5,1.5",
+        "x,y,end,side\n0,0.25,front,left\n-0.5,1.5,back,left",
+        'x,y,note\n0,0.25,"two\nlines"\n-0.5,1.5,"and, two\nmore"',
     ],
 )
 def test_geometry_tables(text, tmp_path):
@@ -143,6 +147,16 @@ def test_geometry_tables_that_are_not_clear(text, cause, tmp_path):
 def test_a_channel_column_follows_the_channel_map(tmp_path):
     (tmp_path / "a").write_text("ch,x,y\n0,0,0\n1,0,1\n2,0,2\n")
     assert read_positions(tmp_path / "a", [2, 0]) == ((0, 2), (0, 0))
+
+
+def test_systemds_credentials_stand_in_for_files_beside_the_settings(tmp_path, monkeypatch):
+    (config := tmp_path / "a.toml").write_text('control_token = "secrets/token"\ncurve_key = "b"')
+    (credentials := tmp_path / "run").mkdir()
+    (credentials / "secrets_token").touch()
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(credentials))
+    settings = load_settings({"config": config})
+    assert settings.control_token == str(credentials / "secrets_token")
+    assert settings.curve_key == str(tmp_path / "b")
 
 
 def test_a_run_says_what_it_assumes():

@@ -53,7 +53,9 @@ def test_a_recording_a_hub_and_processes_give_the_live_records(channels, capture
     with Running(f"replay {channels} --publish-bits {address}", capture):
         assert command(f"run bits:{address}").stdout == live.stdout
     assert "already cut" in refusal("replay --channel-bandwidth 5k", files[0])
-    assert "SigMF cannot hold" in refusal("convert", files[0], tmp_path / "y.sigmf-meta")
+    said = refusal("convert", files[0], tmp_path / "y.sigmf-meta")
+    assert said.endswith("several channels: end the output in .1bit")
+    command("convert", files[0], tmp_path / "y.1bit")
     assert command("info", files[0]).records[0]["format"] == ".1bit version 2"
 
 
