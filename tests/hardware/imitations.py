@@ -137,17 +137,15 @@ class Heimdall(_Server):
                     self._send(link, frame)
                     if len(frame) % 2:
                         return
+        except ConnectionError:  # after a failed read, the real one obeys the last request again
+            self.killed = True
         finally:
             self.left.set()
 
     def _send(self, link, frame):
-        try:
-            link.sendall(frame[:1024])
-            time.sleep(0.001)  # for a reset to come back
-            link.sendall(frame[1024:])
-        except ConnectionError:
-            self.killed = True
-            raise
+        link.sendall(frame[:1024])
+        time.sleep(0.001)  # for a reset to come back
+        link.sendall(frame[1024:])
 
     def _obey(self, link):
         try:

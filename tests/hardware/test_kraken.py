@@ -130,25 +130,25 @@ def paced(server, period_s=0.02):
     [(signal.SIGINT, 130), (signal.SIGHUP, 129), (signal.SIGKILL, -9), ("closed output", 0)],
 )
 def test_no_way_out_kills_the_server_though_its_frame_is_long_in_coming(way_out, status):
-    has_ended = threading.Event()
+    is_leaving, is_held, has_ended = (threading.Event() for _ in range(3))
 
     def frames(server):
         for frame in paced(server):
             yield frame
             if is_leaving.is_set():
+                is_held.set()
                 has_ended.wait(20)
 
-    is_leaving = threading.Event()
     with Heimdall(frames) as server:
         line = f"run kraken:127.0.0.1:{server.port} --window {SIZE}"
         without_nohup = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
         with Running(line, read_output=False, preexec_fn=without_nohup) as running:
             running.process.stdout.readline()
+            is_leaving.set()
+            assert is_held.wait(10)
             if way_out == "closed output":
                 running.process.stdout.close()
-                time.sleep(0.05)
-            is_leaving.set()
-            if way_out != "closed output":
+            else:
                 running.process.send_signal(way_out)
             assert running.wait(10) == status
         has_ended.set()

@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import tempfile
 import threading
 import time
 
@@ -75,8 +76,9 @@ def none_alive(processes):
 
 @pytest.mark.parametrize("options", ["", "--processes"])
 @pytest.mark.parametrize("ending", ["ctrl-c", "closed pipe", "sigkill"])
-def test_every_ending_leaves_no_process_and_no_file(options, ending, tmp_path):
-    line, env = f"{FREE} {options}", {"TMPDIR": str(tmp_path)}
+def test_every_ending_leaves_no_process_and_no_file(options, ending):
+    folder = tempfile.TemporaryDirectory()  # pytest's is too long for a socket's path
+    line, env = f"{FREE} {options}", {"TMPDIR": folder.name}
     with Running(line, env=env, read_output=False, start_new_session=True) as running:
         running.process.stdout.readline()
         children = psutil.Process(running.process.pid).children()
@@ -87,7 +89,8 @@ def test_every_ending_leaves_no_process_and_no_file(options, ending, tmp_path):
             os.killpg(running.process.pid, signal.SIGINT if ending == "ctrl-c" else signal.SIGKILL)
         assert running.wait(10) == {"ctrl-c": 130, "closed pipe": 0, "sigkill": -9}[ending]
         wait_for(lambda: none_alive(children), 10)
-    assert not list(tmp_path.iterdir())
+    with folder:
+        assert not os.listdir(folder.name)
 
 
 def test_a_closed_pipe_is_noticed_between_records():
