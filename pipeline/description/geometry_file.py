@@ -103,10 +103,10 @@ def _as_header(
 ) -> Header | None:
     """A header may have a delimiter of its own. A comment must make sense in every word."""
     text, is_comment = line.lstrip("# "), not _without_comment(line)
-    if sum(math.isfinite(_in_metres(cell, "")) for cell in _split(text, delimiter)) > 1:
-        return None  # a position, though its name may be a direction and its numbers hold an e
+    if sum(map(_is_length, _split(text, delimiter))) > (0 if before else 1):
+        return None  # a position, though its name may be a direction
     for own in dict.fromkeys((delimiter, ";", "\t", ",", None)):
-        cells = _split(text, own)
+        cells = ["" if _is_length(cell) else cell for cell in _split(text, own)]  # 1e-3 is not east
         header = read_header(cells) or _with_units(before, cells)
         if header and (is_comment or own != delimiter):
             known_units = all(_in_metres("1", axis.unit) > 0 for axis in (header.x, header.y))
@@ -148,7 +148,7 @@ def _with_units(header: Header | None, cells: list[str]) -> Header | None:
 
 def _is_damaged_data(cells: list[str], width: int, delimiter: str | None) -> bool:
     """Whether a first row that is no position was meant as one, and is not a title."""
-    numbers = [not math.isnan(_in_metres(cell, "")) for cell in cells]
+    numbers = [*map(_is_length, cells)]
     if delimiter is None:
         return len(cells) <= width and (
             numbers[0] or bool(re.match(r"#|-?(nan|inf|n/a)", cells[0].lower()))
@@ -179,6 +179,10 @@ def _point(cells: list[str], header: Header | None, where: str) -> tuple[float, 
     if len(values) != 2 or not all(abs(value) < 1e9 for value in values):
         return None
     return values[0], values[1]
+
+
+def _is_length(cell: str) -> bool:
+    return not math.isnan(_in_metres(cell, ""))
 
 
 def _in_metres(cell: str, unit: str) -> float:

@@ -46,15 +46,8 @@ def cluster_jobs(paths: list[Path], describer: Describer, stopped: list[int]) ->
 class _OnCluster:
     def __init__(self, path: Path, task: Any, say: Callable[[str], None]) -> None:
         self.path, self.counters, self._say = path, Counter[str](), say
-        self.result: Future[_Result] = Future()
         # Dask's own timeout would cancel the transfer, and so begin a slow one again for ever.
-        threading.Thread(target=self._fetch, args=(task,), daemon=True).start()
-
-    def _fetch(self, task: Any) -> None:
-        try:
-            self.result.set_result(task.result())
-        except BaseException as error:
-            self.result.set_exception(error)
+        self.result: Future[_Result] = _in_a_thread(task.result)
 
     def messages(self) -> Iterator[Bearings]:
         if not self.result.done():  # at Ctrl-C
@@ -89,12 +82,13 @@ class _Cluster:
         for name in ("distributed", "distributed.client", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         try:
-            self._client: Any = distributed.Client(
-                self._address, timeout=_CONNECT_S, set_as_default=False
-            )
+            self._client: Any = _in_a_thread(  # its own timeout does not cover the greeting
+                lambda: distributed.Client(self._address, timeout=_CONNECT_S, set_as_default=False)
+            ).result(_SILENCE_S)
         except (OSError, ValueError, TypeError) as error:
             raise InputError(
-                f"no Dask scheduler answers at {self._address} ({error}): check the address"
+                f"no Dask scheduler answers at {self._address} ({str(error) or 'it is silent'}): "
+                "check the address"
             ) from None
 
     def ahead(self) -> int:
@@ -145,6 +139,20 @@ class _Cluster:
         if text not in self._said and len(self._said) < 1000:
             self._said.add(text)
             log.warning("%s", text)
+
+
+def _in_a_thread(call: Callable[[], Any]) -> Future[Any]:
+    """An executor's thread would hold up the program's end."""
+    outcome: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
 def _reason(error: BaseException) -> str:

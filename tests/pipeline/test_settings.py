@@ -135,6 +135,8 @@ def test_geometry_tables(text, tmp_path):
         ("y,depth\n1,0\n1,2", "line 1 .* both x and y"),
         ("x,y\nλ,λ\n1,0\n1,2", "line 2 .* not a position"),
         ("channel,x,y\n0,1,0\n0,1,2", "channel column"),
+        ("name,x,y\nfront,,1e-3\nleft,0,1\nback,0,2", "line 2 .* not a position"),
+        ("front,,1e-3\nleft,0,1\nback,0,2", "line 1 .* not a position"),
         ("x,y\n0,0", "lists 1 position"),
     ],
 )
