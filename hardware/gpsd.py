@@ -24,6 +24,7 @@ _COMPASS_HOLDS_NS, _LEAST_STEP_NS, _CARRIED_NS = 1_500_000_000, 90_000_000, 1_50
 # samples are stamped by that clock, so is the fix.
 _LATENCY_NS = range(-50_000_000, 700_000_000)
 _DECLINATION_ERROR_DEG = 2.0  # gpsd interpolates an old model, on a 5° grid
+_UNKNOWN_DECLINATION_DEG = 25.0  # more is rare outside the polar regions
 
 
 class _Report(msgspec.Struct):
@@ -124,21 +125,21 @@ class Gpsd:
             self._take_fix(report, report.time, now_ns)
 
     def _take_heading(self, report: _Report, now_ns: int) -> None:
-        declination_deg = self._declination_deg
+        declination_deg, error_deg = self._declination_deg or 0.0, _DECLINATION_ERROR_DEG
         if report.heading is not None and not report.may_be_magnetic:
             rank, heading_deg, error_deg = 0, report.heading, 0.0
-        elif declination_deg is None:
-            return
         elif report.mheading is not None:
-            rank, heading_deg, error_deg = 1, report.mheading + declination_deg, 0.0
+            rank, heading_deg = 1, report.mheading + declination_deg
         elif report.heading is not None:
-            rank, heading_deg, error_deg = 2, report.heading + declination_deg, abs(declination_deg)
+            rank, heading_deg = 2, report.heading + declination_deg
+            error_deg = min(180.0, error_deg + abs(declination_deg))
         else:
             return
+        if rank and self._declination_deg is None:
+            error_deg = _UNKNOWN_DECLINATION_DEG
         is_due = now_ns - self._compass_ns > _LEAST_STEP_NS
         if self._compasses.follows(report.device, now_ns, rank) and is_due:
             self._compass_ns = now_ns
-            error_deg = min(180.0, error_deg + _DECLINATION_ERROR_DEG * bool(rank))
             self._add(Pose(now_ns, None, heading_deg % 360, error_deg))
 
     def _take_fix(self, report: _Report, fix_time: str, now_ns: int) -> None:

@@ -28,29 +28,30 @@ _CALIBRATED, _STALE, _INCOHERENT = 4, 0x200, 0x1C00
 _MOST_CHANNELS, _MOST_SAMPLES, _LONGEST_LINE = 32, 1 << 20, 1 << 20
 _STATUS_S, _ANSWER_S = 1.5, 10.0  # a status line comes twice a second
 _SETTLING_S = 0.1  # of samples, for any that were queued before the retune
+_NUDGE_HZ = 1000  # it calibrates only after a change
 _NOISE_TAIL_S = 0.15  # the noise source is in the samples for up to 50 ms after its flag clears
 # It turns 8-bit samples by its calibration and rounds them again, which undoes some of the turn.
 _ERROR_AT_ONE_STEP_DEG, _FEW_STEPS, _ENOUGH_STEPS = 12.0, 3.0, 16.0
+_QUIET_HOLDS_S = 2.0  # so that the windows that hold a quiet spell know of it
 
 
 class _Packet(NamedTuple):
     waiting_for: str | None
+    has_hopped: bool
     frequency_hz: float
     buffers: Array
 
-    @property
-    def level_steps(self) -> float:
-        """The quietest channel's RMS, in steps of the ADC, rounded down to half an octave."""
-        steps = max(0.5, float(self.buffers[:, :1024].std(axis=1).min()))
-        return float(2 ** (math.floor(2 * math.log2(steps)) / 2))
+    def level_steps(self, channels: tuple[int, ...]) -> float:
+        """The quietest's RMS, in steps of the ADC, rounded down to half an octave."""
+        in_use = [channel for channel in channels if channel < len(self.buffers)] or slice(None)
+        steps = float(self.buffers[in_use, :1024].std(axis=1).min())
+        return float(2 ** (math.floor(2 * math.log2(min(max(0.5, steps), _ENOUGH_STEPS))) / 2))
 
 
 class Kraken2(TunedKraken):
     buffer_kinds = (("uint8", False),)
-    tuning_range_hz = (
-        24e6,
-        6668e6,
-    )  # with Kraken's downconverter. Without, the suite refuses more.
+    tuning_range_hz = (24e6, 6668e6)
+    """With Kraken's downconverter. Without one, the suite itself refuses the top of that."""
 
     def __init__(
         self,
@@ -82,7 +83,8 @@ class Kraken2(TunedKraken):
             ) from None
 
     def _chunks(self, link: socket.socket, describe: Describe) -> Iterator[Samples | Status | None]:
-        asking_rate, stream, last, quietest_steps = self.errand, None, None, math.inf
+        asking_rate, stream, last = self.errand, None, None
+        held_steps, held_until = _ENOUGH_STEPS, 0.0
         self._snapshots_of_noise = round(_NOISE_TAIL_S * self._rate_hz)  # it may just have cleared
         while True:
             packet = yield from self._next_packet(link)
@@ -92,24 +94,25 @@ class Kraken2(TunedKraken):
                 last = None  # packets have no numbers, so what is lost has no known size
                 yield Status("waiting", f"waiting for {self.name} {waiting_for}")
                 continue
-            (channels, count), steps = packet.buffers.shape[:2], packet.level_steps
+            channels, count = packet.buffers.shape[:2]
             if self._snapshots_of_noise + count > 0:  # it began within the noise source's tail
                 continue
+            steps = packet.level_steps(stream.channel_map if stream else ())
             if stream is None or last != (channels, packet.frequency_hz):
                 began_ns = time.time_ns() - round(count / self._rate_hz * 1e9)
-                stream = self.restarted(describe(self._native(packet)), began_ns)
-                last, quietest_steps = (channels, packet.frequency_hz), steps
-            elif steps < min(quietest_steps, _ENOUGH_STEPS):
-                stream = replace(
-                    describe(self._native(packet)), id=stream.id, start_unix_ns=stream.start_unix_ns
-                )
-                quietest_steps = steps
+                stream = self.restarted(describe(self._native(packet, steps)), began_ns)
+                last, held_steps = (channels, packet.frequency_hz), steps
+            elif steps < held_steps or (steps > held_steps and self.position > held_until):
+                described, held_steps = describe(self._native(packet, steps)), steps
+                stream = replace(described, id=stream.id, start_unix_ns=stream.start_unix_ns)
+            if steps == held_steps:
+                held_until = self.position + _QUIET_HOLDS_S * self._rate_hz
             self.position += count
             yield Samples(stream, self.position - count, list(packet.buffers))
 
-    def _native(self, packet: _Packet) -> Stream:
+    def _native(self, packet: _Packet, steps: float) -> Stream:
         exact_hz = self.frequency_hz if self.is_as_asked(packet.frequency_hz) else None
-        if (steps := packet.level_steps) < _FEW_STEPS:
+        if steps < _FEW_STEPS:
             self.warn_of_gain(
                 f"fills only {steps:.1f} steps of its ADC, which spoils its calibration and widens "
                 "every interval: raise --gain"
@@ -142,8 +145,8 @@ class Kraken2(TunedKraken):
             self._snapshots_of_noise -= count
         has_hopped = hops not in (0, self._hops_when_calibrated)
         reasons = {
-            "to calibrate, which its scanner never does: stop that, and change the frequency or "
-            "the gain": has_hopped,
+            "to calibrate, which its scanner never does: stop any scan, and then give or change "
+            "--frequency": has_hopped,
             "to be put in its coherent mode": state & _INCOHERENT,
             "to finish retuning": retuning or not agreed,
             "to switch its noise source off": noise_on,
@@ -152,13 +155,14 @@ class Kraken2(TunedKraken):
         }
         waiting_for = next((reason for reason, holds in reasons.items() if holds), None)
         buffers = body[8 * channels :].reshape(channels, count, 1, 2)
-        return _Packet(waiting_for, float(frequencies_hz[0]), buffers)
+        return _Packet(waiting_for, has_hopped, float(frequencies_hz[0]), buffers)
 
     def _waiting_for(self, packet: _Packet) -> str | None:
-        frequency_hz, gain_db = self.take_orders(packet.frequency_hz)
+        frequency_hz, gain_db = self.take_orders(0 if packet.has_hopped else packet.frequency_hz)
         commands: list[dict[str, object]] = []
         if frequency_hz is not None:
-            commands.append({"command": "set_frequency", "frequency": round(frequency_hz)})
+            for each_hz in [frequency_hz + _NUDGE_HZ] * packet.has_hopped + [frequency_hz]:
+                commands.append({"command": "set_frequency", "frequency": round(each_hz)})
             self._snapshots_to_settle = round(_SETTLING_S * self._rate_hz)
         elif self._snapshots_to_settle > 0 and self.is_as_asked(packet.frequency_hz):
             self._snapshots_to_settle -= packet.buffers.shape[1]

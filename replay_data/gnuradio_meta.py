@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
@@ -54,7 +55,7 @@ def detached_header(path: Path) -> Path | None:
 def open_meta(path: Path, hints: Hints) -> Capture:
     segments: list[Segment] = []
     stream, before, position, origin_ns, clock_ns = None, None, 0, 0, 0
-    for header, data in _at_the_sinks_rate(list(_pieces(path)), path):
+    for header, data in _at_the_sinks_rate(list(_pieces(path)), path, hints.sample_rate):
         dtype = np.dtype(SAMPLE_TYPES.get(hints.sample_type or "", _TYPES[header.type]))
         parts = 2 if header.cplx else hints.parts if hints.sample_type else 1
         channels, spare = divmod(header.size, parts * dtype.itemsize)
@@ -100,7 +101,7 @@ def open_meta(path: Path, hints: Hints) -> Capture:
 
 
 def _at_the_sinks_rate(
-    pieces: list[tuple[_Header, Blob]], path: Path
+    pieces: list[tuple[_Header, Blob]], path: Path, given_hz: float | None
 ) -> list[tuple[_Header, Blob]]:
     """The sink applies its relative rate to `rx_rate` only if a radio's tag brings that. It always
     applies it to the time of a header that follows a full segment, so those tell the rate."""
@@ -110,21 +111,25 @@ def _at_the_sinks_rate(
         for (header, _), (after, _) in itertools.pairwise(pieces)
         if header.bytes == longest and after.time_ns > header.time_ns
     ]
-    # Bursts of one length at even steps look the same, so there must be no sign of a radio's tags.
-    is_tagged = any(header.rx_freq or header.rx_rate != first.rx_rate for header, _ in pieces)
-    if not steps_ns or (first.time_ns and (is_tagged or len(steps_ns) < 2)):
+    if not steps_ns or not (length := longest // first.size):
         return pieces
-    step_ns, length = statistics.median_low(steps_ns), longest // first.size
+    step_ns = statistics.median_low(steps_ns)
     is_even = 2 * sum(abs(each - step_ns) < 3 for each in steps_ns) > len(steps_ns)
-    if not is_even or abs(step_ns * first.rx_rate / 1e9 - length) < 1.5 or not length:
+    if not is_even or abs(step_ns * first.rx_rate / 1e9 - length) < 1.5:
         return pieces
     rate_hz = float(f"{length / step_ns * 1e9:.{max(1, len(str(step_ns)) - 1)}g}")
-    log.warning(
-        "%s says %g S/s, but its times run at %g S/s, as a relative rate leaves them: using that",
-        path,
-        first.rx_rate,
-        rate_hz,
-    )
+    text = f"{path} says {first.rx_rate:g} S/s, but its times run at {rate_hz:g} S/s"
+    # A radio's tags can leave the same times, from a loss or from bursts at even steps.
+    has_tags = first.time_ns or any(header.rx_freq for header, _ in pieces)
+    if given_hz:
+        if not math.isclose(given_hz, rate_hz, rel_tol=1e-5):
+            return pieces
+    elif not has_tags or (rate_hz > first.rx_rate and steps_ns[1:]):
+        log.warning("%s, as a relative rate leaves them: using that", text)
+    else:
+        if steps_ns[1:]:
+            log.warning("%s: it is read as bursts, unless you give that as --sample-rate", text)
+        return pieces
     return [
         (replace(header, rx_rate=rate_hz) if header.rx_rate == first.rx_rate else header, data)
         for header, data in pieces

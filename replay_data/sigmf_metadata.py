@@ -81,7 +81,7 @@ def _azimuth_in(bearing: Any) -> float | None:
     return float(azimuth) if isinstance(azimuth, int | float) and abs(azimuth) < 1e6 else None
 
 
-def pilot_place(part: Part, about: About) -> PilotPlace | None:
+def pilot_place(part: Part, rotation_deg: float) -> PilotPlace | None:
     """An antenna's position outranks a bearing. It turns with the aperture, as the elements do."""
     fields = part.calibration if isinstance(part.calibration, dict) else {}
     if (given := fields.get("cal_geometry")) is not None:
@@ -91,7 +91,6 @@ def pilot_place(part: Part, about: About) -> PilotPlace | None:
             entry = None
         point = entry.point if isinstance(entry, _Point) else entry
         if point and len(point) > 1:
-            rotation_deg = about.rotation if part.rotation is None else part.rotation
             ((x, y, z),) = rolled([point], rotation_deg)
             angles_rad = math.atan2(-y, x), math.atan2(z, math.hypot(x, y))
             bearing_deg, elevation_deg = map(math.degrees, angles_rad)

@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 
 from blocks.core.errors import InputError
+from blocks.core.source import PilotPlace
 from blocks.core.stream import Stream
 from replay_data.archives import Members
 from replay_data.blob import Blob
@@ -141,10 +142,7 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         check_sample_type(data_name, data.part(parts[0].header_bytes), dtype, SAMPLE_TYPES)
     calibrating = hints.for_calibration and any(part.calibration for part in parts)
     calibrating |= all(part.calibration for part in parts)
-    pilots = [pilot_place(part, about) for part in parts if part.calibration]
-    if hints.for_calibration and len(set(pilots)) > 1:
-        log.warning("%s has pilots in several places: only those at the first are used", stem)
-    rotation_deg = about.rotation
+    rotation_deg, pilots = about.rotation, list[PilotPlace | None]()
     segments, headers, index = [], 0, parts[0].sample_start
     for part, following in zip(parts, [*parts[1:], None], strict=True):
         headers += part.header_bytes
@@ -160,15 +158,16 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         geometry = part.geometry or geometry
         rotation_deg = rotation_deg if part.rotation is None else part.rotation
         stream = described(stream, part, index, own_points(geometry, about), rotation_deg)
-        other_pilot = (
-            hints.for_calibration and part.calibration and pilot_place(part, about) != pilots[0]
-        )
+        pilots += [pilot_place(part, rotation_deg)] if part.calibration else []
+        other_pilot = hints.for_calibration and part.calibration and pilots[-1] != pilots[0]
         if bool(part.calibration) == calibrating and not other_pilot:
             buffers = [blob_buffer(rest, dtype, channels, components)]
             segments.append(Segment(stream, index, min(count, rest.size // stride), buffers))
         if count * stride > rest.size:
             break
         index += count
+    if hints.for_calibration and len(set(pilots)) > 1:
+        log.warning("%s has pilots in several places: only those at the first are used", stem)
     capture = from_segments("SigMF", segments)
     capture.first_element, capture.pilot = about.channel_index, next(iter(pilots), None)
     return capture

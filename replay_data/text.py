@@ -94,24 +94,31 @@ def delimiter_of(row: str) -> str | None:
 def whole_rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
     """Numbers the lines, and joins with spaces those that a quoted cell runs across.
 
-    A quote that is never properly closed, as in a torn line, takes no other line with it.
+    A quote that is never properly closed, as in a torn line, takes no other line with it. Nor does
+    one in a comment, or a ditto mark.
     """
     numbered, ahead = enumerate(lines, 1), deque[tuple[int, str]]()
     while first := ahead.popleft() if ahead else next(numbered, None):
         number, row = first
-        if row.count('"') % 2 and _is_open(row):
+        if row.count('"') % 2 and _is_open(row.partition("#")[0]):
             ahead.extend(itertools.islice(numbered, _MOST_LINES_OF_A_CELL - len(ahead)))
             closing = next((n for n, (_, line) in enumerate(ahead) if line.count('"') % 2), None)
             if closing is not None:
                 parts = [row, *(line for _, line in itertools.islice(ahead, closing + 1))]
                 joined = " ".join([*(part.removesuffix("\n") for part in parts[:-1]), parts[-1]])
-                if not _is_open(joined):
+                if not (_is_open(joined) or _has_the_cells_of(parts[1], row)):
                     row, ahead = joined, deque(itertools.islice(ahead, closing + 1, None))
         yield number, row
 
 
 def _is_open(row: str) -> bool:
     return bool(_OPEN_CELL.search(_CLOSED_CELL.sub("", row)))
+
+
+def _has_the_cells_of(line: str, row: str) -> bool:
+    """Tells whether the line is as wide before its quote as the row, and so is a row itself."""
+    own, theirs = (_CLOSED_CELL.sub("", each).partition('"')[0] for each in (line, row))
+    return any(0 < theirs.count(mark) <= own.count(mark) for mark in ",;\t|")
 
 
 def split_cells(line: str, delimiter: str | None) -> list[str]:

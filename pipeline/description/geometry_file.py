@@ -103,7 +103,7 @@ def _as_header(
 ) -> Header | None:
     """A header may have a delimiter of its own. A comment must make sense in every word."""
     text, is_comment = line.lstrip("# "), not _without_comment(line)
-    if sum(map(_is_length, _split(text, delimiter))) > (0 if before else 1):
+    if before and any(map(_is_length, _split(text, delimiter))):
         return None  # a position, though its name may be a direction
     for own in dict.fromkeys((delimiter, ";", "\t", ",", None)):
         cells = ["" if _is_length(cell) else cell for cell in _split(text, own)]  # 1e-3 is not east

@@ -236,6 +236,6 @@ class KrakenSuite(_Server):
             reply = {"status": "success"}
             if order["command"] == "set_frequency" and order["frequency"] > 1.8e9:
                 reply = {"status": "error", "message": "out of range"}
-            elif order["command"] == "set_frequency":
+            elif order["command"] == "set_frequency" and order["frequency"] != self.frequency_hz:
                 self._calibration_due, self.frequency_hz = True, order["frequency"]
             link.sendall(status + json.dumps(reply).encode() + b"\n")

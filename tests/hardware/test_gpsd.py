@@ -61,10 +61,11 @@ def test_mheading_serves_until_a_true_heading_comes():
     true = {"class": "ATT", "device": "b", "heading": 40.0}
     server = socket.create_server(("127.0.0.1", 0))
     with server, following(server.getsockname()[1]) as route, server.accept()[0] as link:
-        for report in (fix | {"magvar": -10.0}, magnetic, true, magnetic, true):
+        for report in (magnetic, fix | {"magvar": -10.0}, magnetic, true, magnetic, true):
             link.sendall(json.dumps(report).encode() + b"\n")
             time.sleep(0.15)
         assert [(pose.heading_deg, pose.heading_error_deg) for pose in headings(route)] == [
+            (5, 25),
             (355, 2),
             (40, 0),
             (40, 0),

@@ -226,12 +226,19 @@ def test_the_hops_of_the_suites_scanner_give_no_bearing_until_it_calibrates():
         with socket.create_connection(("127.0.0.1", server.port + 1)) as control:
             control.sendall(b'{"command": "set_frequency", "frequency": 420e6}\n')
             after = running.record(lambda record: abs(record["bearing_deg"] - 25) > 1)
+        running.stop()
+        # A later run cannot know of that calibration, and has another made.
+        later = command(f"run kraken2:127.0.0.1:{server.port} --frequency 420M --samples 16384")
+    assert later.records[0]["bearing_deg"] == pytest.approx(-30, abs=0.5)
     assert (after["bearing_deg"], after["flags"]) == (pytest.approx(-30, abs=0.5), ["gap"])
 
 
 def test_noise_of_one_step_of_the_suites_adc_is_warned_of_and_widens_the_interval():
-    with KrakenSuite(rms_steps=1) as server:
-        done = command(f"run kraken2:127.0.0.1:{server.port} --samples 128k --window 128k")
-    (record,) = done.records
+    with (
+        KrakenSuite(rms_steps=1) as server,
+        Running(f"run kraken2:127.0.0.1:{server.port} --window 128k --explain") as running,
+    ):
+        record, server.rms_steps = running.record(), 30
+        running.record(lambda later: "calibration" not in later["error_budget"])
     assert 5 * record["pcrlb_deg"] < abs(record["bearing_deg"] - 25) < record["ci95_deg"]
-    assert "raise --gain" in done.stderr
+    assert "raise --gain" in running.errors

@@ -185,6 +185,14 @@ def test_a_meta_sinks_relative_rate_makes_no_gaps_and_no_wrong_rate(relative_rat
     assert command("info x.dat", cwd=tmp_path).records[0]["sample_rate_hz"] == 1024
 
 
+def test_a_meta_file_that_may_hold_bursts_is_read_so_unless_told(tmp_path, caplog):
+    write_with_gnu_radio(tmp_path, relative_rate=0.25, tags="[tag(0, 'rx_time', time(0))]")
+    assert "gap" in replay(tmp_path / "x.dat", 512)[1].flags
+    assert "times run at 1024 S/s: it is read as bursts" in caplog.text
+    told = replay(tmp_path / "x.dat", sample_rate=1024)
+    assert starts(told) == [(0,), (1024,), (2048,), (3072,)]
+
+
 @pytest.mark.parametrize("detached", [False, True])
 def test_gnu_radios_own_file_meta_sink(detached, tmp_path):
     write_with_gnu_radio(tmp_path, detached)
