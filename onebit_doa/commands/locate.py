@@ -78,7 +78,7 @@ def _read(logs: dict[Path, list[Path]], locator: Locator) -> None:
                 locator.add(observations[is_timed])
                 usable, timeless = usable + is_timed.sum(), timeless + (~is_timed).sum()
             if timeless and not usable:
-                lacks.append(f"{origin} has no ISO 8601 times: give it those, or drop --span")
+                lacks.append(f"{origin} has no times in ISO 8601: give it those, or drop --span")
             elif not usable and len(lacks) == earlier_lacks:
                 lacks.append(f"{origin} has no record with an azimuth and a position: {REMEDY}")
             any_usable |= bool(usable)
