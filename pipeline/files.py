@@ -108,9 +108,11 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
 class Outage:
     """Lets a writer outlive a full disk. It warns once for each spell, and spaces the attempts."""
 
-    def __init__(self, consequence: str, retry_after_s: float = 2.0) -> None:
+    def __init__(
+        self, consequence: str, retry_after_s: float = 2.0, fatal: tuple[type[OSError], ...] = ()
+    ) -> None:
         self._consequence, self._retry_after_s, self._retry_at_s = consequence, retry_after_s, 0.0
-        self._quiet_until_s = 0.0
+        self._fatal, self._quiet_until_s = fatal, 0.0
 
     @property
     def is_on(self) -> bool:
@@ -121,7 +123,7 @@ class Outage:
         """`path` is named if the error has no file of its own."""
         try:
             yield
-        except BrokenPipeError:
+        except self._fatal:
             raise
         except (OSError, ClaimedError) as error:
             if (now_s := time.monotonic()) > self._quiet_until_s:

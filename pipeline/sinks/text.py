@@ -30,7 +30,8 @@ class TextSink(Sink):
         troubles: Counter[str] | None = None,
     ) -> None:
         """With `troubles`, rows that the disk refuses are counted there, and the run goes on."""
-        self._troubles, self._outage = troubles, Outage("bearings go on unwritten")
+        self._troubles = troubles
+        self._outage = Outage("bearings go on unwritten", fatal=(BrokenPipeError,))
         self._rows, self._truth = RowWriter(settings, [], inputs), truth
         on_screen = self._rows.on_terminal and self._rows.format == "table"
         self._board = Board(truth) if on_screen else None
