@@ -147,13 +147,16 @@ class Accumulator(Block):
         if before is not None:
             jump = bits.start - self._run_start - self._length
             measurable = before.id == stream.id and jump >= 0
-            if same_shape and measurable and not jump:
+            if stream.scan and measurable and before.frequency_hz != stream.frequency_hz:
+                self.counters["hops"] += 1
+            elif same_shape and measurable and not jump:
                 return
-            self._after_gap = True
-            self.counters["gaps"] += 1
-            self.counters["lost_snapshots" if measurable else "unsized_gaps"] += (
-                jump if measurable else 1
-            )
+            else:
+                self._after_gap = True
+                self.counters["gaps"] += 1
+                self.counters["lost_snapshots" if measurable else "unsized_gaps"] += (
+                    jump if measurable else 1
+                )
         if not same_shape:
             self._schedule = schedule_for(stream.analysis, stream.inputs, stream.bank_size)
             ring = (self._schedule.ring_size, *_checkpoint_shape(stream))

@@ -46,6 +46,7 @@ class Channeliser(Block):
             yield message
             return
         step = _BATCH_VALUES // message.stream.inputs // 64 * 64
+        dwell = message.stream.scan and message.stream.scan.dwell
         for piece in [message] if isinstance(message, Bits) else finite_pieces(message):
             yield from self._follow(piece)
             assert self._filter
@@ -55,7 +56,8 @@ class Channeliser(Block):
                 if isinstance(piece, Samples) and not self._filter.band.from_bits:
                     self._watch.add(self._held[-1], piece.start + first)
                 self._run = range(self._run.start, self._run.stop + stop - first)
-                yield from self._cut(message.arrived_s, ended=False)
+                # A visit's last window need not wait until the radio has hopped.
+                yield from self._cut(message.arrived_s, ended=len(self._run) == dwell)
 
     def finish(self) -> Iterator[Samples]:
         return self._cut(0.0, ended=True)

@@ -30,7 +30,7 @@ from blocks.survey.signatures import Signatures
 log = logging.getLogger("onebit_doa")
 
 _FEWEST_TO_BLAME = 128  # in a shorter window, a healthy comparator can keep one sign by chance
-_MOST_WARNINGS, _KEPT_ESTIMATORS = 200, 512
+_MOST_WARNINGS, _KEPT_ESTIMATORS, _KEPT_TUNINGS = 200, 512, 64
 _IN_A_ROW = 64  # fits, and then their budgets: each step's code then stays in the CPU's caches
 _GHOST = flagged("ghost")
 _SATURATED = (
@@ -60,7 +60,8 @@ class Cmle(Block):
         self._kernels = ESSENTIAL_KERNELS + COUNTING_KERNELS * counts_sources
         self._has_viewer, self._explains = has_viewer, explains
         self._stream: Stream | None = None
-        self._key: object = None
+        self._estimators: dict[Stream, Callable[[int], Estimator]] = {}
+        """By tuning, with the latest last."""
         self._said: set[str] = set()
 
     def warm_up(self) -> None:
@@ -75,12 +76,14 @@ class Cmle(Block):
         with nullcontext() if stream.analysis.is_papers_case else self._one_blas_thread():
             everything = iter(self._findings(message, batch, windows))
         bearings = Bearings(stream, [], {}, message.starts[-1], message.arrived_s, [])
+        bearings.observed = message.spans
         shown: dict[int, tuple[Finding, int]] = {}
         breaks = tuple(map(flagged, message.flags))
         for start, (choices, heard, _) in zip(message.starts, windows, strict=True):
             findings = list(islice(everything, len(choices)))
             if heard:
                 findings = without_duplicates(emitters_among(findings, heard, stream), stream)
+                findings = [each for each in findings if _is_in_its_part(each, stream)]
             for finding in map(self._reportable, findings):
                 if finding.estimates or not heard:
                     before = shown.get(channel := finding.choice.channel)
@@ -109,15 +112,21 @@ class Cmle(Block):
             *(flagged("clipped"),) * bool(stream.clip_level),
         )
         """Those of every bearing in the stream."""
-        key = replace(stream, id=0, start_unix_ns=None, route=(), clip_level=UNSET)
-        if key != self._key:
-            lookup, geometry = None, stream.geometry
-            if stream.analysis.elevation_deg is None:
-                lookup = Lookup(
-                    geometry, self._table_for, stream.rough_table, self._is_slow(geometry)
-                )
-            make = partial(Estimator, stream, lookup=lookup, advise=self._say)
-            self._key, self._estimator_of = key, lru_cache(_KEPT_ESTIMATORS)(make)
+        key = replace(stream, id=0, start_unix_ns=None, route=(), clip_level=UNSET, scan=UNSET)
+        key = replace(key, tuning_id=0) if stream.scan else key
+        kept = self._estimators
+        self._estimator_of = kept[key] = kept.pop(key, None) or self._estimators_for(stream)
+        for oldest in list(kept)[: -_KEPT_TUNINGS if stream.scan else -1]:
+            del kept[oldest]
+
+    def _estimators_for(self, stream: Stream) -> Callable[[int], Estimator]:
+        """Gives each channel's, made when it is first needed."""
+        lookup, geometry = None, stream.table_geometry
+        if stream.analysis.elevation_deg is None:
+            lookup = Lookup(geometry, self._table_for, stream.rough_table, self._is_slow(geometry))
+        tunings = min(stream.scan.tunings, _KEPT_TUNINGS) if stream.scan else 1
+        make = partial(Estimator, stream, lookup=lookup, advise=self._say)
+        return lru_cache(min(_KEPT_ESTIMATORS, 4 * _KEPT_ESTIMATORS // tunings))(make)
 
     def _choices(self, message: Windows, batch: Batch, number: int) -> Choices:
         chosen = choose_channels(message, batch, number)
@@ -212,3 +221,12 @@ class Cmle(Block):
         if text not in self._said and len(self._said) < _MOST_WARNINGS:
             self._said.add(text)
             log.warning("%s", text)
+
+
+def _is_in_its_part(emitter: Finding, stream: Stream) -> bool:
+    """A scan leaves the edges of each tuning to its neighbours."""
+    band, channels = stream.band, emitter.choice.channels
+    if not (stream.scan and band):
+        return True
+    frequency_hz = stream.frequency_at(band.centre_hz(channels))
+    return stream.scan.reports(frequency_hz, band.span_hz(channels))

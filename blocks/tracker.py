@@ -24,7 +24,7 @@ class Tracker(Block):
         """By listed channel, or by number where emitters come and go."""
         self._numbers, self._navigator = itertools.count(), Navigator[Bearings]()
         self._first_heading_deg: float | None = None
-        self._frame = Frame()
+        self._frame, self._samples = Frame(), range(0)
 
     def warm_up(self) -> None:
         for kernel in kernels_in(kalman):
@@ -40,7 +40,9 @@ class Tracker(Block):
     def _tracked(self, message: Bearings, stances: Stances) -> Bearings:
         if (stream := message.stream) is not self._stream:
             self._configure(stream)
-        records = message.records
+        records, self._samples = message.records, message.samples if stream.scan else range(0)
+        for emitter in self._emitters.values() if stream.scan else ():
+            self._listen_to(emitter, stream)
         for sample, window in itertools.groupby(range(len(records)), lambda n: records[n].sample):
             if stream.site.moves:
                 self._turn(stances[sample])
@@ -53,6 +55,12 @@ class Tracker(Block):
             fill(record, stances[record.sample], stream)
         return message
 
+    def _listen_to(self, emitter: Emitter, stream: Stream) -> None:
+        """One that a scan is not listening to does not age."""
+        last = emitter.last
+        if stream.scan and stream.scan.reports(last.frequency_hz, last.bandwidth_hz):
+            emitter.follower.listening.attend(self._samples)
+
     def _turn(self, stance: Stance) -> None:
         """With no heading, the vehicle is taken to go straight on."""
         turn_deg = self._frame.turn_deg
@@ -63,7 +71,12 @@ class Tracker(Block):
         self._frame = Frame(turn_deg, stance.error_deg)
 
     def _configure(self, stream: Stream) -> None:
-        key = stream.geometry, stream.analysis, stream.frequency_hz, stream.band, stream.changes
+        heard = (
+            stream.scan.spans_hz
+            if stream.scan
+            else (stream.geometry, stream.frequency_hz, stream.band)
+        )
+        key = heard, stream.analysis, stream.changes
         if not self._key or self._key[-1] != stream.changes:
             self._numbers = itertools.count(_NUMBERS_A_CHANGE * stream.changes)
         if key != self._key:
@@ -88,13 +101,24 @@ class Tracker(Block):
         if (track := emitter.follower.taken_by) is not None:
             message.tracks[place] = track
 
+    def _within_the_band(self, stream: Stream) -> list[Emitter]:
+        if not (stream.scan and stream.band):
+            return list(self._emitters.values())
+        centre_hz, half_hz = stream.frequency_hz or 0, stream.band.input_rate_hz / 2
+        return [
+            each
+            for each in self._emitters.values()
+            if abs((each.last.frequency_hz or 0) - centre_hz)
+            < half_hz + (each.last.bandwidth_hz or 0)
+        ]
+
     def _follow_all(self, message: Bearings, places: list[int]) -> None:
         """Follows the detections of one window, which are at these places in the message."""
         if not (records := [message.records[place] for place in places]):
             return
         stream, frame = message.stream, self._frame
         by_channel: dict[object, list[Emitter]] = defaultdict(list)
-        for emitter in list(self._emitters.values()):
+        for emitter in self._within_the_band(stream):
             if not emitter.expect(records[0].sample, frame):
                 del self._emitters[emitter.number]
                 continue
@@ -112,6 +136,8 @@ class Tracker(Block):
                 number = next(self._numbers)
                 own = self._emitters[number] = Emitter(stream, number, record)
             record.emitter = own.number
+            if stream.scan:
+                own.follower.listening.attend(range(record.sample, self._samples.stop))
             if hidden:
                 message.budgets[place] = own.share(record, message.budgets[place], hidden, frame)
             else:

@@ -54,8 +54,13 @@ class BusyBand:
         ]
         rng.shuffle(kinds)
         widths = np.array([_CHANNELS[kind] + _SPARE_CHANNELS - 1 for kind in kinds], float)
-        gaps = rng.dirichlet(np.full(count + 1, 3)) * (_USED_CHANNELS - widths.sum())
-        centres = np.cumsum(widths + gaps[:-1]) - widths / 2 - _USED_CHANNELS / 2
+        self._centre_hz = stream.frequency_hz if stream.scan else None
+        firsts, lengths = _stretches(stream)
+        room = max(_USED_CHANNELS, lengths.sum())
+        gaps = rng.dirichlet(np.full(count + 1, 3)) * (room - widths.sum())
+        along = np.cumsum(widths + gaps[:-1]) - widths / 2 - (room - lengths.sum()) / 2
+        stretch = np.searchsorted(np.cumsum(lengths)[:-1], along)
+        centres = along + (firsts - np.cumsum(lengths) + lengths)[stretch]
         self._emitters = [
             _drawn(kind, 2 * round(centre * _CHANNEL_BINS / 2), stream, rng)
             for kind, centre in zip(kinds, centres.tolist(), strict=True)
@@ -66,6 +71,8 @@ class BusyBand:
         blocks = np.arange(start // _STEP - 1, (start + count - 1) // _STEP + 1)
         spectra = np.zeros((len(self._emitters[0].gains), len(blocks), _BLOCK), np.complex64)
         for emitter in self._emitters:
+            if 2 * abs(emitter.centre_bin) + _CHANNELS[emitter.kind] * _CHANNEL_BINS > _BLOCK:
+                continue  # it is for another tuning of a scan
             own = fft.fft(self._slow(emitter, blocks), norm="forward", overwrite_x=True)
             _place(own, emitter.centre_bin, emitter.gains, spectra)
         raised = fft.ifft(spectra, norm="forward", overwrite_x=True)
@@ -74,7 +81,10 @@ class BusyBand:
 
     def bearing_of(self, record: Bearing) -> float | None:
         """Of the emitter in a record's channels, if there is one."""
-        at = (record.offset_hz or 0) / self._rate_hz * _BLOCK
+        offset_hz = record.offset_hz or 0
+        if self._centre_hz and record.frequency_hz:
+            offset_hz = record.frequency_hz - self._centre_hz
+        at = offset_hz / self._rate_hz * _BLOCK
         reach = (record.bandwidth_hz or 0) / self._rate_hz * _BLOCK / 2
         nearest = min(self._emitters, key=lambda emitter: abs(emitter.centre_bin - at))
         near = abs(nearest.centre_bin - at) <= reach + _CHANNELS[nearest.kind] * _CHANNEL_BINS / 2
@@ -88,6 +98,17 @@ class BusyBand:
         keying = np.array([emitter.period_s, emitter.on_s, emitter.late_s, _EDGE_S]) * self._rate_hz
         _modulate(blocks * _STEP, emitter.tones, keying, out)
         return out
+
+
+def _stretches(stream: Stream) -> tuple[Floats, Floats]:
+    """Gives where emitters may lie: each stretch's first channel from the centre, and its length.
+    In a scan they keep their frequencies, across all that it covers."""
+    if not (stream.scan and stream.frequency_hz and stream.sample_rate_hz):
+        return np.array([-_USED_CHANNELS / 2]), np.array([float(_USED_CHANNELS)])
+    channel_hz = stream.sample_rate_hz * _CHANNEL_BINS / _BLOCK
+    lows, highs = (np.array(stream.scan.spans_hz).T - stream.frequency_hz) / channel_hz
+    margins = np.minimum((_BLOCK / _CHANNEL_BINS - _USED_CHANNELS) / 2, (highs - lows) / 4)
+    return lows + margins, highs - lows - 2 * margins
 
 
 @bulk_kernel

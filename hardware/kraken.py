@@ -83,6 +83,8 @@ class Kraken(TunedKraken):
             step = LIVE_CHUNK_BYTES // (8 * frame.channels) // 64 * 64
             for first in range(0, frame.samples, step):
                 yield whole.cut(first, first + step)
+                if self.frequency_due:  # the next frame may be half a second away
+                    self._give_orders(frame)
 
     def _next_frame(self, link: socket.socket) -> Generator[None, None, tuple[FrameHeader, Array]]:
         """Reads the frame that was asked for, and asks for the next."""
@@ -98,19 +100,11 @@ class Kraken(TunedKraken):
         return frame, payload
 
     def _waiting_for(self, frame: FrameHeader) -> str | None:
-        """Commands are sent from here, since the control port listens only after a data frame."""
         if frame.waiting_for:
             self._frames_to_settle = 0
             return frame.waiting_for
-        frequency_hz, gain_db = self.take_orders(frame.frequency_hz)
-        if frequency_hz is not None or gain_db is not None:
-            commands = _commands(frequency_hz, gain_db, frame.channels)
-            self.errand = Errand(
-                self.control_address, _ANSWER_S, partial(_send, commands), AS_IT_IS
-            )
-        if frequency_hz is not None:
-            self._frames_to_settle = _BUFFERED_FRAMES + 1
-        elif self._frames_to_settle and self.is_as_asked(frame.frequency_hz):
+        self._give_orders(frame)
+        if self._frames_to_settle and self.is_as_asked(frame.frequency_hz):
             self._frames_to_settle -= 1  # the dummy frames that mark a retune can be missed
         if self.gain_db is None and not frame.gain_tenths_db:
             self.warn_of_gain("is at 0 dB of gain: add --gain")
@@ -119,6 +113,17 @@ class Kraken(TunedKraken):
             if self.is_retuning(frame.frequency_hz, not self._frames_to_settle)
             else None
         )
+
+    def _give_orders(self, frame: FrameHeader) -> None:
+        """The control port listens only after a data frame."""
+        frequency_hz, gain_db = self.take_orders(frame.frequency_hz)
+        if frequency_hz is not None or gain_db is not None:
+            commands = _commands(frequency_hz, gain_db, frame.channels)
+            self.errand = Errand(
+                self.control_address, _ANSWER_S, partial(_send, commands), AS_IT_IS
+            )
+        if frequency_hz is not None:
+            self._frames_to_settle = _BUFFERED_FRAMES + 1
 
 
 def _commands(frequency_hz: float | None, gain_db: float | None, channels: int) -> list[bytes]:

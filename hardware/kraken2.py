@@ -1,5 +1,6 @@
 """KrakenSDR, through the data and control ports of Kraken's C++ suite."""
 
+import contextlib
 import json
 import math
 import socket
@@ -28,6 +29,8 @@ _CALIBRATED, _STALE, _INCOHERENT = 4, 0x200, 0x1C00
 _MOST_CHANNELS, _MOST_SAMPLES, _LONGEST_LINE = 32, 1 << 20, 1 << 20
 _STATUS_S, _ANSWER_S = 1.5, 10.0  # a status line comes twice a second
 _SETTLING_S = 0.1  # of samples, for any that were queued before the retune
+# It waits this long after a retune before it calibrates. Kraken's own scanner takes the shorter.
+_USUAL_DELAY_MS, _SCAN_DELAY_MS = 3000, 500
 _NUDGE_HZ = 1000  # it calibrates only after a change
 _NOISE_TAIL_S = 0.15  # the noise source is in the samples for up to 50 ms after its flag clears
 # It turns 8-bit samples by its calibration and rounds them again, which undoes some of the turn.
@@ -64,6 +67,7 @@ class Kraken2(TunedKraken):
         super().__init__(address, frequency_hz, gain_db)
         self._rate_hz, self._rate_is_given = rate_hz or _DEFAULT_RATE_HZ, rate_hz is not None
         self._snapshots_to_settle = self._snapshots_of_noise = 0
+        self._delay_ms = _USUAL_DELAY_MS
         self._hops_when_calibrated = 0
         """The count of its scanner's hops, when it last calibrated."""
 
@@ -81,6 +85,8 @@ class Kraken2(TunedKraken):
                 f"waiting for {self.name} ({error.strerror or error}); the server of Kraken's "
                 "suite must be running"
             ) from None
+        finally:
+            self._restore_delay()
 
     def _chunks(self, link: socket.socket, describe: Describe) -> Iterator[Samples | Status | None]:
         asking_rate, stream, last = self.errand, None, None
@@ -109,6 +115,8 @@ class Kraken2(TunedKraken):
                 held_until = self.position + _QUIET_HOLDS_S * self._rate_hz
             self.position += count
             yield Samples(stream, self.position - count, list(packet.buffers))
+            if self.frequency_due:
+                self._give_orders(packet)
 
     def _native(self, packet: _Packet, steps: float) -> Stream:
         exact_hz = self.frequency_hz if self.is_as_asked(packet.frequency_hz) else None
@@ -158,14 +166,22 @@ class Kraken2(TunedKraken):
         return _Packet(waiting_for, has_hopped, float(frequencies_hz[0]), buffers)
 
     def _waiting_for(self, packet: _Packet) -> str | None:
+        if self._snapshots_to_settle > 0 and self.is_as_asked(packet.frequency_hz):
+            self._snapshots_to_settle -= packet.buffers.shape[1]
+        self._give_orders(packet)
+        retuning = self.is_retuning(packet.frequency_hz, self._snapshots_to_settle <= 0)
+        return packet.waiting_for or ("to finish retuning" if retuning else None)
+
+    def _give_orders(self, packet: _Packet) -> None:
         frequency_hz, gain_db = self.take_orders(0 if packet.has_hopped else packet.frequency_hz)
         commands: list[dict[str, object]] = []
         if frequency_hz is not None:
+            delay_ms = _SCAN_DELAY_MS if self.is_scanning else _USUAL_DELAY_MS
+            commands += [_delay(delay_ms)] * (delay_ms != self._delay_ms)
+            self._delay_ms = delay_ms
             for each_hz in [frequency_hz + _NUDGE_HZ] * packet.has_hopped + [frequency_hz]:
                 commands.append({"command": "set_frequency", "frequency": round(each_hz)})
             self._snapshots_to_settle = round(_SETTLING_S * self._rate_hz)
-        elif self._snapshots_to_settle > 0 and self.is_as_asked(packet.frequency_hz):
-            self._snapshots_to_settle -= packet.buffers.shape[1]
         if gain_db is not None:
             commands.append(
                 {"command": "set_gain", "gain": min(_HIGHEST_GAIN_DB, max(0.0, gain_db))}
@@ -174,8 +190,13 @@ class Kraken2(TunedKraken):
             self.errand = Errand(
                 self.control_address, _ANSWER_S, partial(_send, commands), AS_IT_IS
             )
-        retuning = self.is_retuning(packet.frequency_hz, self._snapshots_to_settle <= 0)
-        return packet.waiting_for or ("to finish retuning" if retuning else None)
+
+    def _restore_delay(self) -> None:
+        """The suite outlives us, and may have other clients."""
+        if self._delay_ms != _USUAL_DELAY_MS:
+            self._delay_ms = _USUAL_DELAY_MS
+            with contextlib.suppress(OSError, ValueError), connect(self.control_address) as link:
+                _send([_delay(_USUAL_DELAY_MS)], link)
 
     def _learn_rate(self, link: socket.socket) -> None:
         for line in _lines(link, _STATUS_S):
@@ -198,11 +219,15 @@ def _lines(link: socket.socket, timeout_s: float) -> Iterator[dict[str, Any]]:
     raise TimeoutError("no answer came")
 
 
+def _delay(delay_ms: int) -> dict[str, object]:
+    return {"command": "set_stability_delay", "delay_ms": delay_ms}
+
+
 def _send(commands: list[dict[str, object]], link: socket.socket) -> None:
     replies = (
         line for line in _lines(link, _ANSWER_S) if line.get("status") in ("success", "error")
     )
     for command in commands:
         link.sendall(json.dumps(command).encode() + b"\n")
-        if (reply := next(replies))["status"] == "error":
+        if (reply := next(replies))["status"] == "error" and "delay_ms" not in command:
             raise ValueError(f"it refused {command['command']}: {reply.get('message')}")

@@ -21,12 +21,15 @@ class TunedKraken(Radio):
         self.address, self.control_address = address, (address[0], address[1] + 1)
         self.name = f"the KrakenSDR at {address[0]}:{address[1]}"
         self.frequency_hz, self.gain_db = frequency_hz, gain_db
-        self.frequency_due = self.gain_due = self._warned_of_gain = False
+        self.frequency_due = self.gain_due = self._warned_of_gain = self.is_scanning = False
         self.errand: Errand | None = None
         self.retuned_at_s: float | None = None
         """While a retune has yet to show in the samples."""
 
-    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
+    def retune(
+        self, frequency_hz: float | None, gain_db: float | None, is_hop: bool = False
+    ) -> None:
+        self.is_scanning = is_hop
         self.frequency_due |= frequency_hz not in (None, self.frequency_hz)
         self.gain_due |= gain_db not in (None, self.gain_db)
         self.frequency_hz, self.gain_db = frequency_hz, gain_db

@@ -34,13 +34,16 @@ class Soapy(Radio):
         self._sdr = load_binding()
         self._args, self._tuning, self._patient, self._name = args, tuning, patient, name_of(args)
         self._count = len(tuning.channels) if tuning.channels else channels
-        self._frequency_hz, self._gain_db = tuning.frequency, tuning.gain
+        self._frequency_hz, self._gain_db, self._is_scanning = tuning.frequency, tuning.gain, False
 
     def expected(self) -> Stream | None:
         rate_hz = self._tuning.sample_rate
         return Stream(0, self._count, rate_hz, self._frequency_hz) if self._count else None
 
-    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
+    def retune(
+        self, frequency_hz: float | None, gain_db: float | None, is_hop: bool = False
+    ) -> None:
+        self._is_scanning = is_hop
         self._frequency_hz = frequency_hz or self._frequency_hz
         self._gain_db = self._gain_db if gain_db is None else gain_db
 
@@ -52,12 +55,12 @@ class Soapy(Radio):
             with contextlib.closing(Device(self._args, self._tuning)) as device:
                 device.set_up(self._count)
                 device.set_gain(self._gain_db)
-                native = device.tune(self._frequency_hz)
+                native = device.tune(self._frequency_hz, self._is_scanning)
                 while True:
                     asked_hz = self._frequency_hz
                     yield from self._until_retuned(device, describe(native), native)
                     try:
-                        native = device.tune(self._frequency_hz)
+                        native = device.tune(self._frequency_hz, self._is_scanning)
                     except DRIVER_ERRORS as error:
                         self._frequency_hz = asked_hz
                         native = device.tune(native.frequency_hz)
@@ -86,7 +89,7 @@ class Soapy(Radio):
         with contextlib.ExitStack() as cleanup:
             handle, dtype = device.open_stream()
             cleanup.callback(quietly, device.raw.closeStream, handle)
-            device.activate(handle)
+            device.activate(handle, self._is_scanning)
             cleanup.callback(quietly, device.raw.deactivateStream, handle)
             self._patient = True
             for item in self._chunks(device, handle, stream, np.dtype(dtype)):
@@ -140,8 +143,7 @@ class Soapy(Radio):
                 elif count not in (0, sdr.SOAPY_SDR_TIMEOUT):
                     errors += 1
                     if not done + filled and errors == 1:  # the timed start came too late
-                        device.raw.deactivateStream(handle)
-                        device.activate(handle)
+                        device.activate_again(handle)
                 if count not in (0, sdr.SOAPY_SDR_TIMEOUT) and done + filled:
                     timeline.overflow()
                 if errors >= _ERRORS_BEFORE_REOPENING or silent_s > _SILENCE_S:

@@ -7,11 +7,13 @@ import re
 import tempfile
 import time
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import msgspec
 
 from blocks.core.errors import InputError
+from blocks.core.scan import MAX_TUNINGS
 from blocks.core.source import new_stream_id
 from blocks.core.stream import MAX_ELEMENTS, Stream
 from hardware.soapy_binding import load_binding, native_format
@@ -20,7 +22,11 @@ log = logging.getLogger("onebit_doa")
 
 DTYPES = {"CS8": "int8", "CU8": "uint8", "CS16": "int16", "CF32": "float32"}
 DRIVER_ERRORS = (RuntimeError, ValueError)
-_LEAD_NS = 150_000_000
+_LEAD_NS, _HOP_LEAD_NS = 150_000_000, 8_000_000
+_ADRIFT = (
+    "the phases of {} may change at every hop, so the scan's bearings are flagged uncalibrated: "
+    "stay on one frequency and calibrate there, for bearings that hold"
+)
 _SECOND_BOARD = re.compile(r"(?:^|,)\s*(?:addr|serial|name|resource)1\s*=")
 
 
@@ -63,6 +69,13 @@ class Device:
         self.raw = self._sdr.Device(",".join(filter(None, [args, *more])))
         self._keys = f"{self.raw.getDriverKey()} {self.raw.getHardwareKey()}".lower()
         self._channels: list[int] = []
+        self._say = lru_cache(MAX_TUNINGS)(log.warning)  # once, though a scan comes back
+        self._tuning_id, self._hop_lead_ns = new_stream_id(), _HOP_LEAD_NS
+
+    @property
+    def keeps_phases(self) -> bool:
+        """Whether they return with each frequency. A B210's channels share one oscillator."""
+        return any(key in self._keys for key in ("b200", "b210"))
 
     def close(self) -> None:
         """SoapySDR 0.7 has no `close`, and lets go with the last reference."""
@@ -94,11 +107,11 @@ class Device:
         for channel in self._channels * (gain_db is not None):
             self.raw.setGain(self._rx, channel, gain_db)
 
-    def tune(self, frequency_hz: float | None) -> Stream:
+    def tune(self, frequency_hz: float | None, is_hop: bool = False) -> Stream:
         """Its phases may then be new, which the stream's `tuning_id` says."""
         device = self.raw
         if frequency_hz is not None:
-            timed = self._takes_timed_commands()
+            timed = self._takes_timed_commands() and not is_hop
             if timed:  # synthesisers that retune on the same tick keep their relative phase
                 quietly(device.setCommandTime, device.getHardwareTime() + _LEAD_NS)
             try:
@@ -110,7 +123,15 @@ class Device:
                     time.sleep(_LEAD_NS / 1e9)
         rate_hz = self._read_back(device.getSampleRate, self._tuning.sample_rate, "sample rate")
         frequency_hz = self._read_back(device.getFrequency, frequency_hz, "frequency")
-        return Stream(0, len(self._channels), rate_hz, frequency_hz, tuning_id=new_stream_id())
+        if is_hop and not self.keeps_phases:
+            self._say(_ADRIFT.format(self._name))
+        if not (is_hop and self.keeps_phases):
+            self._tuning_id = new_stream_id()
+        return Stream(
+            *(0, len(self._channels), rate_hz, frequency_hz),
+            tuning_id=self._tuning_id,
+            uncalibrated=is_hop and not self.keeps_phases,
+        )
 
     def open_stream(self) -> tuple[Any, str]:
         """Its handle, and the type of its samples."""
@@ -123,9 +144,15 @@ class Device:
         args |= dict(self._sdr.KwargsFromString(self._tuning.stream_args or ""))
         return device.setupStream(self._rx, kind, self._channels, args), DTYPES[kind]
 
-    def activate(self, handle: Any) -> None:
+    def activate_again(self, handle: Any) -> None:
+        """After a timed start that came too late. Later hops then allow more time."""
+        self._hop_lead_ns = min(2 * self._hop_lead_ns, _LEAD_NS)
+        self.raw.deactivateStream(handle)
+        self.activate(handle)
+
+    def activate(self, handle: Any, is_hop: bool = False) -> None:
         if self._takes_timed_commands():
-            start_ns = self.raw.getHardwareTime() + _LEAD_NS
+            start_ns = self.raw.getHardwareTime() + (self._hop_lead_ns if is_hop else _LEAD_NS)
             if self.raw.activateStream(handle, self._sdr.SOAPY_SDR_HAS_TIME, start_ns) == 0:
                 return
         if code := self.raw.activateStream(handle):
@@ -194,7 +221,7 @@ class Device:
         if max(values) - min(values) > 1e-9 * max(values):
             raise InputError(f"the channels differ in {name}: set --{name.replace(' ', '-')}")
         if asked and abs(values[0] - asked) > 1e-6 * asked:
-            log.warning(
-                "the device set its %s to %.10g Hz, not %.10g; using that", name, values[0], asked
+            self._say(
+                f"the device set its {name} to {values[0]:.10g} Hz, not {asked:.10g}; using that"
             )
         return values[0] if values[0] > 0 else None

@@ -40,7 +40,9 @@ class Synthetic(Source):
         if antennas and antennas.layout:
             self._stream = msgspec.structs.replace(self._stream, layout=antennas.layout)
         self._band: BusyBand | None = None
-        self._redescribe = False
+        self._bands: dict[Stream, BusyBand] = {}
+        """Of each tuning of a scan."""
+        self._redescribe = self._is_hop = False
 
     def expected(self) -> Stream:
         return self._stream
@@ -55,26 +57,31 @@ class Synthetic(Source):
             truths_deg.append(second_deg if stream.geometry.is_linear else wrap_360(second_deg))
         return min(truths_deg, key=lambda truth: abs(wrap_180(truth - (record.bearing_deg or 0))))
 
-    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
-        self._redescribe = True
+    def retune(
+        self, frequency_hz: float | None, gain_db: float | None, is_hop: bool = False
+    ) -> None:
+        self._redescribe, self._is_hop = True, is_hop
+        if frequency_hz:
+            self._stream = msgspec.structs.replace(self._stream, frequency_hz=frequency_hz)
 
     def read(self, describe: Describe) -> Reading:
-        start, began_s, native = 0, 0.0, self._stream
+        start, began_s, began_ns, scan = 0, 0.0, 0, None
         while True:
-            self._redescribe = False
-            stream = describe(native)
+            self._redescribe, tuned_at = False, start
+            stream = describe(self._stream)
+            has_hopped, scan = self._is_hop and scan, stream.scan
+            self._bands = self._bands if has_hopped else {}
             renderer, rate_hz = self._renderer(stream), stream.sample_rate_hz or DEFAULT_RATE_HZ
             if self.live:
-                began_s, elapsed_ns = (
-                    time.monotonic() - start / rate_hz,
-                    round(start / rate_hz * 1e9),
-                )
-                stream = msgspec.structs.replace(stream, start_unix_ns=time.time_ns() - elapsed_ns)
+                if not has_hopped:  # the clock runs on through a scan
+                    began_s = time.monotonic() - start / rate_hz
+                    began_ns = time.time_ns() - round(start / rate_hz * 1e9)
+                stream = msgspec.structs.replace(stream, start_unix_ns=began_ns)
             snapshot_bytes = 8 * stream.inputs
             while not self._redescribe:
                 count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
-                if self.live:
-                    count = live_chunk_size(stream, start, snapshot_bytes)
+                if self.live or scan:
+                    count = live_chunk_size(stream, start - tuned_at * bool(scan), snapshot_bytes)
                 rows, due_s = renderer.render(start, count), began_s + (start + count) / rate_hz
                 while self.live and (early_s := due_s - time.monotonic()) > 0:
                     time.sleep(min(early_s, 0.1))
@@ -92,8 +99,9 @@ class Synthetic(Source):
         if self._antennas:
             bare = self._antennas.on(bare)
         scene, rate_hz = self._scene, stream.sample_rate_hz or DEFAULT_RATE_HZ
-        self._band = BusyBand(scene.busy_band, scene.seed, bare) if scene.busy_band else None
-        Renderer(scene, bare.geometry, rate_hz, self._band).render(
-            0, 1
-        )  # compile before the clock starts
+        if scene.busy_band and bare not in self._bands:
+            self._bands[bare] = BusyBand(scene.busy_band, scene.seed, bare)
+        self._band = self._bands.get(bare)
+        if len(self._bands) < 2:  # compile before the clock starts
+            Renderer(scene, bare.geometry, rate_hz, self._band).render(0, 1)
         return Renderer(scene, bare.geometry, rate_hz, self._band)

@@ -26,7 +26,8 @@ class Command(NamedTuple):
 _ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Channels, groups.Estimation, groups.Input)
 _SINKS = (groups.Output, groups.Recording, groups.Station, groups.Http, groups.Network)
 _PIPES = ("sample_type", "bit_order", "bit_layout")
-_LIVE = (*_ESTIMATING, *_PIPES, *_SINKS, groups.Control, groups.Radio, groups.SyntheticScene)
+_STATION = (*_ESTIMATING, groups.Scanning, *_SINKS, groups.Control)
+_LIVE = (*_STATION, *_PIPES, groups.Radio, groups.SyntheticScene)
 _READING = (groups.Replaying, groups.CaptureFiles)
 _CURVE = ("curve_key", "curve_server")
 
@@ -39,7 +40,7 @@ COMMANDS = {
     "demo": Command(
         live.demo,
         None,
-        (*_ESTIMATING, *_SINKS, groups.Control, groups.SyntheticScene),
+        (*_STATION, groups.SyntheticScene),
         ("", "--survey --control --http 8081", "--elements 8 --second-bearing -20 --sources auto"),
         "survey http control elements true_bearing true_snr_db waveform duration",
     ),
@@ -50,10 +51,11 @@ COMMANDS = {
         (
             "synthetic --duration 2",
             f"{_KRAKEN} --survey --channel-bandwidth 12.5k --window 200ms --http 8081",
+            "kraken2:HOST --array uca --radius 25cm --scan 430M:440M --channel-bandwidth 12.5k",
             "soapy:driver=uhd --frequency 868M --sample-rate 2M --spacing 17cm --record day.1bit",
         ),
-        f"{_ARRAY} frequency sample_rate gain calibration response {_BAND} heading http record "
-        "output",
+        f"{_ARRAY} frequency sample_rate gain calibration response {_BAND} scan heading http "
+        "record output",
     ),
     "replay": Command(
         replay.replay,
@@ -71,7 +73,7 @@ COMMANDS = {
         _SOURCE,
         (groups.Service, *_LIVE),
         ("--config station.toml --check", f"{_KRAKEN} --log-dir logs --http 8081"),
-        f"check log_dir {_ARRAY} frequency gain {_BAND} http control publish",
+        f"check log_dir {_ARRAY} frequency gain {_BAND} scan http control publish",
     ),
     "locate": Command(
         locate.locate,

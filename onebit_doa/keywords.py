@@ -30,7 +30,9 @@ ESTIMATE = _ARRAY | chosen(
     groups.Recording,
     *("force", "station_id", "latitude", "longitude", "heading", "heading_error"),
 )
-STREAM = ESTIMATE | chosen(groups.Radio, groups.SyntheticScene, "gpsd", "curve_key", "curve_server")
+STREAM = ESTIMATE | chosen(
+    groups.Scanning, groups.Radio, groups.SyntheticScene, "gpsd", "curve_key", "curve_server"
+)
 CALIBRATE = STREAM | chosen(
     "pilot_bearing", "pilot_elevation", "pilots", "pilot_rate", "pilot_position", "output"
 )

@@ -76,6 +76,8 @@ class EstimateKeywords(BoundKeywords, total=False):
 
 
 class StreamKeywords(EstimateKeywords, total=False):
+    scan: Number | Sequence[Number] | None
+    dwell: Number | None
     gain: Number | None
     antenna: str | None
     bandwidth: Number | None

@@ -232,6 +232,14 @@ class Bearings(msgspec.Struct, tag=True):
     """By place in `records`: which of its emitter's tracks took it. A jump begins another."""
     pulses: dict[int, list[tuple[int, int]]] = {}
     """By place in `records`: where each pulse begins and ends, if the source was not steady."""
+    observed: dict[int, int] = {}
+    """Every window, with a record or without, as `Windows.spans` gives them."""
+
+    @property
+    def samples(self) -> range:
+        """From the first window's beginning to where the next would begin."""
+        first = min(self.observed, default=self.last_sample)
+        return range(first, self.last_sample + self.stream.analysis.hop)
 
     @property
     def spans(self) -> dict[int, int]:

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk
+from blocks.core.scan import settling
 from blocks.core.stream import Stream
 
 Describe = Callable[[Stream], Stream]
@@ -73,8 +74,13 @@ class Source:
         """The stream as far as it is known before reading, so that tables can be built early."""
         return None
 
-    def retune(self, frequency_hz: float | None, gain_db: float | None) -> None:
-        """Called between two items of `read`. None leaves that one as it is."""
+    def retune(
+        self, frequency_hz: float | None, gain_db: float | None, is_hop: bool = False
+    ) -> None:
+        """Called between two items of `read`. None leaves that one as it is.
+
+        A hop is one of a scan's, which should be quick.
+        """
 
     def check_frequency(self, frequency_hz: float) -> None:
         low_hz, high_hz = self.tuning_range_hz or (0, math.inf)
@@ -109,6 +115,8 @@ def live_chunk_size(stream: Stream, since_gap: int, snapshot_bytes: int) -> int:
     most = LIVE_CHUNK_BYTES // snapshot_bytes
     rate_hz = stream.sample_rate_hz or 1e6
     most = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S)))
+    if stream.scan and (left := settling(rate_hz) + stream.scan.dwell - since_gap) > 0:
+        return min(most, left)  # and the hop waits for none either
     if stream.due_band is not None:
         return most
     window, hop = stream.analysis.window, stream.analysis.hop

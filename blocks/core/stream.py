@@ -17,6 +17,7 @@ from blocks.core.band import Band, Finite, Positive
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
 from blocks.core.response import Response
+from blocks.core.scan import Scan
 from blocks.core.site import Route, Site
 
 LIGHT_SPEED_M_S = 299_792_458.0
@@ -147,6 +148,7 @@ class Stream(msgspec.Struct, frozen=True):
     """While the ADC has clipped within the last window: the most that I or Q could reach."""
     requantised_deg: Annotated[float, Meta(ge=0, le=180)] | UnsetType = UNSET
     """The standard error of each element's phase, where the radio rounds its corrected samples."""
+    scan: Scan | UnsetType = UNSET
 
     @property
     def measured_response(self) -> Response | None:
@@ -219,6 +221,16 @@ class Stream(msgspec.Struct, frozen=True):
         if stream.band and stream.frequency_hz is None:
             return stream.geometry_at(stream.from_centre_hz(stream.band.offsets_hz.max()))
         return stream.geometry_at(0.0)
+
+    @property
+    def table_geometry(self) -> Geometry:
+        """Gives that whose weights are used. Any are consistent, so a scan's tunings share them."""
+        geometry = self.geometry
+        if not self.scan:
+            return geometry
+        scale = self.scan.middle_hz / self.wave_speed_m_s if self.layout.in_metres else 1.0
+        shape = self.layout, self.elements, scale, (), self.roll_deg, geometry.part_of_planar
+        return _geometry(*shape, None, None)
 
     def geometry_at(self, offset_hz: float) -> Geometry:
         """A size in wavelengths holds at the centre frequency."""

@@ -83,13 +83,20 @@ class Pairing(NamedTuple):
 
 
 def channels_of(record: Bearing, stream: Stream, beyond: int = 0) -> Iterable[object]:
+    """Gives those of this stream, though the record may be from another tuning of a scan."""
     band = stream.band
     if not (band and band.is_survey):
         return [(record.offset_hz, record.bandwidth_hz)]
     count = round((record.bandwidth_hz or 0) / band.bandwidth_hz)
-    middle = ((record.offset_hz or 0) - band.raster_from_hz) / band.bandwidth_hz
+    middle = (_offset_hz(record, stream) - band.raster_from_hz) / band.bandwidth_hz
     first = round(middle - (count - 1) / 2)
     return range(first - beyond, first + count + beyond)
+
+
+def _offset_hz(record: Bearing, stream: Stream) -> float:
+    if stream.scan and record.frequency_hz and stream.frequency_hz:
+        return record.frequency_hz - stream.frequency_hz
+    return record.offset_hz or 0
 
 
 def pair_up(
@@ -100,7 +107,7 @@ def pair_up(
         (place, emitter): cost
         for place, record in enumerate(records)
         for emitter in nearby[place]
-        if (cost := _cost(record, emitter, frame, stream.analysis.sources == 1)) is not None
+        if (cost := _cost(record, emitter, frame, stream)) is not None
     }
     owners: dict[int, Emitter] = {}
     taken: set[Emitter] = set()
@@ -128,7 +135,7 @@ def pair_up(
     ]
 
 
-def _cost(record: Bearing, emitter: Emitter, frame: Frame, is_alone: bool) -> float | None:
+def _cost(record: Bearing, emitter: Emitter, frame: Frame, stream: Stream) -> float | None:
     """Gives None if the record cannot be of that track."""
     last, bearing_deg = emitter.last, record.bearing_deg or 0
     reach_deg = 2 * (frame.width_of(record) + emitter.last_width_deg) + _LEEWAY_DEG
@@ -136,14 +143,14 @@ def _cost(record: Bearing, emitter: Emitter, frame: Frame, is_alone: bool) -> fl
     rise_deg = abs((record.elevation_deg or 0) - (last.elevation_deg or 0))
     up_deg = 2 * ((record.elevation_ci95_deg or 0) + (last.elevation_ci95_deg or 0)) + _LEEWAY_DEG
     nearest_deg = min(miss_deg, abs(wrap_180(bearing_deg - emitter.last_deg)))
-    follower = emitter.follower
+    follower, is_alone = emitter.follower, stream.analysis.sources == 1
     if is_alone and emitter.is_fading_at(record.sample):  # a deep fade can turn a bearing anywhere
         nearest_deg = 0.0
     elif is_alone and not follower.is_settled and follower.windows_since_seen(record.sample) < 1.5:
         nearest_deg -= _FADE_LEEWAY_DEG
     if nearest_deg > reach_deg or rise_deg > up_deg:
         return None
-    moved_hz = abs((record.offset_hz or 0) - (last.offset_hz or 0))
+    moved_hz = abs(_offset_hz(record, stream) - _offset_hz(last, stream))
     widths = moved_hz and moved_hz / max(record.bandwidth_hz or 0, last.bandwidth_hz or 0)
     louder = ((record.snr_db or 0) - (last.snr_db or 0)) / _SNR_REACH_DB
     # A track that has hardly begun may be a false one, beside a true one that has been missed.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from blocks.core.budget import LOPSIDED_SHARE, WIDEST_DEG, ErrorBudget
 from blocks.core.geometry import wrap_180
 from blocks.core.record import Bearing
+from blocks.core.scan import Listening
 from blocks.core.stream import Stream
 from blocks.tracking.track import Measurement, State, Track
 
@@ -42,6 +43,7 @@ class Follower:
         self._track: Track | None = None
         self._outliers: list[Measurement] = []
         self._last: Measurement | None = None
+        self.listening, self._away_when_seen = Listening(), 0
         self.tracks_begun = 0
         self.taken_by: int | None = None
         """Which of those tracks took the last record, unless it was an outlier."""
@@ -56,10 +58,9 @@ class Follower:
 
     def expected_deg(self, sample: int) -> float | None:
         """Gives None if there is no track, or it has coasted too long."""
-        time = sample / self._window
-        if self._track and not 0 <= time - self._track.last_seen <= self._longest_coast:
+        if not 0 <= self._unheard_windows(sample) <= self._longest_coast:
             self._track = None
-        return self._track.angle_at(time) if self._track else None
+        return self._track.angle_at(sample / self._window) if self._track else None
 
     def follow(
         self, record: Bearing, budget: ErrorBudget, frame: Frame, is_whole: bool
@@ -81,6 +82,7 @@ class Follower:
         state, self.taken_by = taken or self._track.coast(time), taken and self.tracks_begun
         apart_deg = abs(wrap_180(angle - state.angle))
         if taken:
+            self._away_when_seen = self.listening.away_by(record.sample)
             self._track.lasting.add(budget, 1 / variance)
         # An outlier may as well be the first sign of a jump.
         self._fill(record, state, frame, 0.0 if taken else apart_deg)
@@ -95,16 +97,18 @@ class Follower:
 
     def windows_since_seen(self, sample: int) -> float:
         """It counts hops instead, if those are longer."""
-        return (
-            (sample / self._window - self._track.last_seen) / self._stride
-            if self._track
-            else math.inf
-        )
+        return self._unheard_windows(sample) / self._stride
+
+    def _unheard_windows(self, sample: int) -> float:
+        """Gives how long it has been listened for in vain."""
+        sample -= self.listening.away_by(sample) - self._away_when_seen
+        return sample / self._window - self._track.last_seen if self._track else math.inf
 
     def coast_through(self, record: Bearing, frame: Frame) -> None:
         """The source is in this record, but so is another. Nothing is learnt from it."""
         if self._track and record.sample / self._window - self._track.time < _MOST_HIDDEN_WINDOWS:
             self._track.last_seen = record.sample / self._window
+            self._away_when_seen = self.listening.away_by(record.sample)
         self._coast(record, frame)
 
     def _coast(self, record: Bearing, frame: Frame) -> None:

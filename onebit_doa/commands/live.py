@@ -80,6 +80,8 @@ def demo(arguments: list[str], options: dict[str, object]) -> int:
     """Track a moving source, or --survey a busy band, for 5 s; with --http, for a minute."""
     texts, asked = gather(options), load_settings(options)
     defaults = dict(_SURVEY_DEMO if asked.survey else _DEMO)
+    if asked.scan:
+        del defaults["frequency"]
     if "samples" not in texts:
         defaults["duration"] = 60 if "http" in texts else 5
     if asked.survey and not (

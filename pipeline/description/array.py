@@ -11,6 +11,7 @@ from blocks.calibration.antennas import Antennas, ideal_array_of
 from blocks.core.stream import Layout, Stream
 from pipeline.description.calibration import are_alike
 from pipeline.description.layout import chosen_layout
+from pipeline.description.scan import in_metres
 from pipeline.settings import Settings
 from pipeline.settings.groups.array import Points
 
@@ -39,6 +40,7 @@ def with_array(
     listed = Layout.listing(points, in_metres=settings.positions is None)
     asked = replace(stream, layout=listed if points else chosen_layout(stream, settings))
     is_placed = settings.shapes_array or replace(asked.layout, left_to_right=False) != Layout()
+    asked = replace(asked, layout=in_metres(asked, settings))
     if antennas and rises and not settings.response:
         say(_POOLED, logging.INFO)
         layout = asked.layout if is_placed else antennas.layout or asked.layout
@@ -49,6 +51,7 @@ def with_array(
             say(_UNCHECKED, logging.INFO)
     elif not stream.measured_response:
         stream = asked
+    stream = replace(stream, layout=in_metres(stream, settings))
     if settings.shapes_array and stream.layout != asked.layout:
         places = (
             np.array(ideal_array_of(each).geometry.positions_wavelengths)

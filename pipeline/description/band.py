@@ -10,6 +10,7 @@ from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import Stream
 from blocks.filters.response import STOPPED_WIDTHS
+from pipeline.description.scan import tuning_nearest
 from pipeline.settings import Settings
 
 _ROUNDING = 1e-9  # of a channel's width, by which its edge may pass the band's
@@ -19,6 +20,7 @@ def check_channel_settings(settings: Settings) -> None:
     offsets_hz, widths_hz = settings.channel_offset or (), settings.channel_bandwidth or ()
     if not widths_hz and (offsets_hz or settings.survey):
         flag_name = "--survey" if settings.survey else "--channel-offset"
+        flag_name = "--scan" if settings.scan else flag_name
         raise InputError(f"{flag_name} needs the channel's width: add --channel-bandwidth")
     if settings.survey and max(len(offsets_hz), len(widths_hz)) > 1:
         raise InputError(
@@ -48,7 +50,7 @@ def with_band(
     warn: Callable[[str], None],
 ) -> Stream:
     real = bool(source and source.real)
-    if stream.band and _holds(stream.band, settings):  # one settings file serves both ends
+    if stream.band and _holds(stream, settings):  # one settings file serves both ends
         return stream
     if stream.bank_shape and settings.channel_bandwidth:
         raise InputError(
@@ -81,14 +83,18 @@ def with_band(
     return _checked(replace(stream, due_band=band), band)
 
 
-def _holds(band: Band, settings: Settings) -> bool:
+def _holds(stream: Stream, settings: Settings) -> bool:
     """Whether the input was cut by these very settings."""
+    band = stream.band
+    assert band
     offsets_hz, widths_hz = settings.channel_offset or (0.0,), settings.channel_bandwidth
     if band.is_survey != settings.survey or widths_hz is None:
         return False
     if band.is_survey:
         steps = (offsets_hz[0] - band.raster_from_hz) / band.bandwidth_hz
-        return widths_hz == (band.bandwidth_hz,) and abs(steps - round(steps)) < 1e-6
+        return widths_hz == (band.bandwidth_hz,) and bool(
+            stream.scan or abs(steps - round(steps)) < 1e-6
+        )
     same_widths = widths_hz == (band.listed_widths_hz or (band.bandwidth_hz,))
     return same_widths and offsets_hz == band.listed_hz
 
@@ -98,6 +104,8 @@ def _band(
 ) -> Band:
     rate_hz, widths_hz = stream.sample_rate_hz or 0.0, settings.channel_bandwidth or ()
     width_hz, offsets_hz = max(widths_hz), settings.channel_offset or (0.0,)
+    if stream.scan:
+        offsets_hz = (tuning_nearest(stream, settings).raster_hz,)
     low_hz, high_hz = _sampled_offsets_hz(rate_hz, real_at_hz)
     listed_hz = () if settings.survey else offsets_hz
     for offset_hz, own_hz in zip(listed_hz, widths_hz * len(listed_hz), strict=False):

@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from blocks.calibration.antennas import with_pilots
+from blocks.calibration.coverage import NEAR_SHARE
 from blocks.calibration.table import pooled
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
@@ -22,7 +23,7 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
     scale = now_hz / then_hz if now_hz and then_hz else 1.0
     tuned_hz = _tuned_hz(stream, spans_the_band=bool(calibration.delays_samples))
     is_own = calibration.response and stream.measured_response
-    if tuned_hz and then_hz and not is_own:
+    if tuned_hz and then_hz and not (is_own or stream.scan):
         nearest_hz = min(tuned_hz, key=lambda each: abs(each - then_hz))
         if abs(nearest_hz / then_hz - 1) > _FREQUENCY_TOLERANCE:
             found.append(f"frequency, {then_hz / 1e6:g} MHz and not {nearest_hz / 1e6:g} MHz")
@@ -42,6 +43,14 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
     if calibration.channel_map != list(stream.channel_map) and not bare_phases:
         found.append(f"channel map, {','.join(map(str, calibration.channel_map)) or 'none'}")
     return found
+
+
+def holds_in_this_part(calibration: Calibration, stream: Stream) -> bool:
+    """Tells whether its phases hold at this tuning of a scan. A response says so for itself."""
+    then_hz = calibration.frequency_hz
+    if not (stream.scan and then_hz) or (calibration.response and stream.measured_response):
+        return True
+    return stream.scan.reports(then_hz, 2 * NEAR_SHARE * then_hz)
 
 
 def are_alike(points: Floats, others: Floats) -> bool:

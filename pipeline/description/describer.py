@@ -1,12 +1,14 @@
 """Lays the user's settings over what a source knows of itself."""
 
 import logging
+from functools import lru_cache
 
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
 from blocks.core.errors import InputError
+from blocks.core.scan import MAX_TUNINGS
 from blocks.core.source import Source
 from blocks.core.stream import Stream
 from blocks.estimation.fit.search import has_grating_lobes
@@ -19,9 +21,15 @@ from pipeline.description.array_files import (
     listed_points,
 )
 from pipeline.description.band import check_channel_settings, check_geometries, with_band
-from pipeline.description.calibration import calibrated, mismatches, with_antennas_told
+from pipeline.description.calibration import (
+    calibrated,
+    holds_in_this_part,
+    mismatches,
+    with_antennas_told,
+)
 from pipeline.description.layout import mapped
 from pipeline.description.response_report import bands_in_words
+from pipeline.description.scan import USUAL_RATE_HZ, tunings_of, with_dwell, with_scan
 from pipeline.description.site import with_site
 from pipeline.description.summary import summary_of
 from pipeline.settings import Settings
@@ -32,6 +40,10 @@ log = logging.getLogger("onebit_doa")
 _UNCALIBRATED = (
     "the radio has been tuned or opened since it was calibrated, so bearings are flagged "
     "uncalibrated: calibrate it live, with --control"
+)
+_ELSEWHERE = (
+    "the calibration holds only near {:g} MHz, so the scan's other tunings are flagged "
+    "uncalibrated: measure a response across the band"
 )
 _TWICE = (
     "the response was learnt with no splitter's --calibration, so it holds the receivers' phases "
@@ -57,7 +69,8 @@ class Describer:
         self._tuning_id = self._calibration.tuning_id if self._calibration else None
         """That of the radio for which the calibration holds."""
         self._said: set[str] = set()
-        self._checked: object = None
+        self._checked: set[object] = set()
+        self._of_a_tuning = lru_cache(MAX_TUNINGS)(self._described)
         check_channel_settings(settings)
         if settings.spacing and settings.radius:
             raise InputError("--spacing and --radius both set the array's size: give one")
@@ -97,8 +110,22 @@ class Describer:
             self._tuning_id = before._tuning_id
 
     def describe(self, native: Stream, source: Source | None = None) -> Stream:
+        if self._scans(source):  # a hop must not wait for a response to be smoothed again
+            stream = self._of_a_tuning(replace(native, tuning_id=0), source)
+            stream = replace(stream, tuning_id=native.tuning_id)
+        else:
+            stream = self._described(native, source)
+        if (calibration := self._calibration_for(native)) is None:
+            return stream
+        return replace(stream, uncalibrated=self._is_outdated(calibration, native, stream))
+
+    def _scans(self, source: Source | None) -> bool:
+        return bool(self.settings.scan and source and source.tunable)
+
+    def _described(self, native: Stream, source: Source | None) -> Stream:
         settings = self.settings
         stream = self._tuned(native, source)
+        stream = with_scan(stream, settings) if self._scans(source) else stream
         if settings.conjugate and stream.conjugation == "none":  # a recording may have had it done
             if stream.bank_shape or (source and source.real):
                 raise InputError(
@@ -115,20 +142,24 @@ class Describer:
         if "none" in (settings.calibration, settings.response):
             stream = replace(stream, response=UNSET)
         stream = with_band(stream, source, settings, self._watch_for_ghosts, self._say)
-        if calibration := self._calibration_for(stream):
-            stream = self._with_calibration(stream, calibration)
+        if calibration := self._calibration_for(native):
+            stream = calibrated(stream, calibration)
         if settings.align and source and source.real:
             raise InputError("--align needs I and Q, which real samples lack: drop it")
         stream = self._with_antennas(stream, calibration)
         check_geometries(stream.filtered())
         stream = with_site(stream, source, settings, self._say)
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
+        stream = with_dwell(stream, settings) if self._scans(source) else stream
         schedule_for(stream.analysis, stream.elements, stream.filtered().bank_size)
         return stream
 
     def check(self, source: Source) -> None:
         """Find the mistakes that do not depend on what a radio has yet to say."""
         settings, stream = self.settings, source.expected()
+        if self._scans(source):
+            self._check_scan(source, stream)
+            return
         if settings.frequency:
             source.check_frequency(settings.frequency)
         if source.under_way:
@@ -145,6 +176,15 @@ class Describer:
             if settings.frequency:
                 self.warn_if_unmeasured(stream.filtered())
 
+    def _check_scan(self, source: Source, stream: Stream | None) -> None:
+        rate_hz = self.settings.sample_rate or (stream and stream.sample_rate_hz) or USUAL_RATE_HZ
+        centres_hz = [tuning.centre_hz for tuning in tunings_of(self.settings, rate_hz)]
+        stream = stream or Stream(0, self.channels or 5)
+        for centre_hz in (min(centres_hz), max(centres_hz)):
+            source.check_frequency(centre_hz)
+            if not source.under_way:
+                self.describe(replace(stream, frequency_hz=centre_hz), source)
+
     def announce(self, stream: Stream) -> None:
         """What every bearing will rest on, whether it was given or not."""
         if log.isEnabledFor(logging.INFO):
@@ -157,9 +197,10 @@ class Describer:
     def warn_about(self, stream: Stream) -> None:
         """What a user who is about to trust this stream's bearings should know."""
         key = (stream.geometry, stream.analysis, stream.frequency_hz)
-        if key == self._checked:
+        if key in self._checked:
             return
-        self._checked = key
+        self._checked = self._checked if stream.scan else set()
+        self._checked.add(key)
         for what in mismatches(self._calibration, stream) if self._calibration else ():
             self._say(
                 f"the calibration was made with another {what}: use the same, or calibrate again"
@@ -202,12 +243,15 @@ class Describer:
             self._say(_TWICE)
         return with_antennas_told(stream, calibration, self._are_its_own)
 
-    def _with_calibration(self, stream: Stream, calibration: Calibration) -> Stream:
+    def _is_outdated(self, calibration: Calibration, native: Stream, stream: Stream) -> bool:
         """One that does not say which tuning it is of is taken to be of the first."""
         self._tuning_id = self._tuning_id or stream.tuning_id
         if stale := bool(stream.tuning_id) and stream.tuning_id != self._tuning_id:
             self._say(_UNCALIBRATED)
-        return replace(calibrated(stream, calibration), uncalibrated=stale)
+        elif not holds_in_this_part(calibration, stream):
+            self._say(_ELSEWHERE.format((calibration.frequency_hz or 0) / 1e6))
+            return True
+        return stale or bool(stream.scan and native.uncalibrated)
 
     def _say(self, text: str, level: int = logging.WARNING) -> None:
         if text not in self._said and len(self._said) < 1000:
@@ -217,9 +261,11 @@ class Describer:
     def _tuned(self, native: Stream, source: Source | None) -> Stream:
         asked = self.settings.sample_rate, self.settings.frequency
         own = native.sample_rate_hz, native.frequency_hz
+        if native.scan or self._scans(source):  # --frequency then only sizes the array
+            asked = asked[0], None
         # The settings that cut a recording's channels hold the rate and frequency from before.
         is_cut = native.band and asked[0] in (None, native.band.input_rate_hz)
-        gave_cut = self.settings.channel_bandwidth or _is_tuning_of(native, asked[1])
+        gave_cut = native.scan or self.settings.channel_bandwidth or _is_tuning_of(native, asked[1])
         outranks = (is_cut and gave_cut) or (source and source.knows_tuning)
         first, second = (own, asked) if outranks else (asked, own)
         if asked[0] and own[0] and asked[0] != own[0] and source and not source.takes_rate:

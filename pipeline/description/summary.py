@@ -15,7 +15,9 @@ def summary_of(stream: Stream, settings: Settings) -> str:
         f"{stream.elements} elements: {stream.layout}"
         + " (a line, since no --array was given)" * unsaid,
         _rate(rate_hz) if rate_hz else "rate not known",
-        f"{frequency_hz / 1e6:.9g} MHz"
+        str(stream.scan)
+        if stream.scan
+        else f"{frequency_hz / 1e6:.9g} MHz"
         if frequency_hz
         else "from 0 Hz"
         if stream.frequency_at(1)

@@ -58,6 +58,7 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
     return dataclasses.replace(
         settings,
         survey=False,
+        scan=None,
         gpsd=settings.gpsd if settings.pilot_position and live else None,
         sources=1,
         elevation="none",

@@ -15,6 +15,7 @@ from hardware.gpsd import Gpsd
 from pipeline.network.links import Context, Outlet
 from pipeline.running.report import Report
 from pipeline.running.run import Run
+from pipeline.running.scanner import Scanner
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
@@ -37,6 +38,8 @@ class Feed:
         """Of a recent chunk, if there is a page to show it."""
         self._spectrum_due_s = 0.0 if settings.http else math.inf
         self._source, self._describe = run.source, describe
+        is_scan = settings.scan and run.source.tunable
+        self._read = (Scanner(run.source, settings) if is_scan else run.source).read
         self._context, self._gpsd = context, Gpsd(settings.gpsd) if settings.gpsd else None
         self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
@@ -68,7 +71,7 @@ class Feed:
             if self._abort.is_set():
                 return
             with contextlib.closing(Outlet(self._context, self._address, self._abort)) as outlet:
-                with contextlib.closing(self._source.read(self._describe)) as items:
+                with contextlib.closing(self._read(self._describe)) as items:
                     self._pump(items, outlet)
                 outlet.send(End())
                 self._abort.wait()

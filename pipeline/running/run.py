@@ -107,7 +107,7 @@ class Run:
     def _with_table(self, stream: Stream) -> Stream:
         """A live station takes a rough one while the whole is built. A replay builds the whole of
         a slow one only if it needs it, since it can wait."""
-        source, geometry = self.source, stream.geometry
+        source, geometry = self.source, stream.table_geometry
         starts_rough = source.live and source.swaps_tables and is_slow(geometry)
         if starts_rough or (source.under_way and not is_at_hand(geometry)):
             stream = replace(stream, rough_table=True)

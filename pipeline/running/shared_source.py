@@ -42,7 +42,7 @@ class OpenSource:
         self.native, self.described = native, None
         self.described = stream = self.describe(native)
         if stream.rough_table and not native.rough_table:
-            build_meanwhile(stream.geometry)
+            build_meanwhile(stream.table_geometry)
         return stream
 
     @property
@@ -60,7 +60,8 @@ class SourceHandle(Source):
     swaps_tables = True
 
     def __init__(self, opened: OpenSource, settings: Settings) -> None:
-        self.opened, self.kept, self._settings = opened, False, settings
+        self.opened, self.kept = opened, False
+        self._asked = settings.frequency, settings.gain, False
         self.is_settled = False
         """Whether samples have come, and from the frequency that was asked for."""
         self._counted: Counter[str] | None = None
@@ -85,6 +86,13 @@ class SourceHandle(Source):
     def check(self) -> None:
         self.opened.source.check()
 
+    def retune(
+        self, frequency_hz: float | None, gain_db: float | None, is_hop: bool = False
+    ) -> None:
+        self._asked = frequency_hz, gain_db, is_hop
+        if self._counted is not None:  # the source is ours
+            self.opened.source.retune(*self._asked)
+
     def read(self, describe: Describe) -> Reading:
         opened = self.opened
         # A new id keeps any window, in a replay too, from holding samples of two settings.
@@ -92,7 +100,7 @@ class SourceHandle(Source):
         opened.handles += 1
         opened.describe, opened.described = describe, None
         self._counted = opened.source.counters.copy()
-        opened.source.retune(self._settings.frequency, self._settings.gain)
+        opened.source.retune(*self._asked)
         seen: tuple[Stream, Stream] | None = None
         try:
             for number, item in enumerate(opened.items):
@@ -120,10 +128,10 @@ class SourceHandle(Source):
                 opened.close()
 
     def _is_as_asked(self, native: Stream, number: int) -> bool:
-        asked_hz = self._settings.frequency if self.knows_tuning else None
+        asked_hz = self._asked[0] if self.knows_tuning else None
         return number > 1 and math.isclose(
             native.frequency_hz or 0, asked_hz or native.frequency_hz or 0, rel_tol=1e-5
         )
 
     def _has_outlived_rough_table(self, stream: Stream) -> bool:
-        return self.under_way and stream.rough_table and is_at_hand(stream.geometry)
+        return self.under_way and stream.rough_table and is_at_hand(stream.table_geometry)

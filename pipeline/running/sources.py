@@ -38,6 +38,8 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
     settings, channels = describer.settings, describer.channels
     if not (name := name or settings.source):
         raise InputError(f"no source was named: give {SOURCE_FORMS}")
+    if settings.scan and (name.startswith("gnuradio:") or is_pipe(Path(name))):
+        raise InputError(f"{name} cannot be tuned from here: drop --scan, and add --survey")
     if is_pipe(Path(name)):
         return open_files([Path(name)], describer)
     kind, _, rest = name.partition(":")

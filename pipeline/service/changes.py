@@ -15,6 +15,7 @@ from pipeline.settings.units import Span
 CHANGEABLE = (
     *("frequency", "gain", "channel_offset", "channel_bandwidth", "survey", "align"),
     *("window", "hop", "min_snr_db", "false_alarm", "signal", "sector", "sources"),
+    *("scan", "dwell"),
 )
 """None is a path, an address or a key."""
 
@@ -41,7 +42,7 @@ def change_of(body: Mapping[str, object], tunable: bool, asker: str) -> Change:
             raise InputError(
                 f"{reprlib.repr(name)} cannot be changed here: give {', '.join(CHANGEABLE)}"
             )
-        if name in ("frequency", "gain") and not tunable:
+        if name in ("frequency", "gain", "scan") and not tunable:
             raise InputError(f"this source cannot be tuned from here: drop {name}")
         items = value if isinstance(value, list) else [value]
         if str(value).lower() == "all":
@@ -50,7 +51,15 @@ def change_of(body: Mapping[str, object], tunable: bool, asker: str) -> Change:
             raise InputError(
                 f"{name} is {reprlib.repr(value)}: give a number, or text as in the settings file"
             )
-    return Change(lambda settings: changed(settings, body), f"{asker} set {json.dumps(body)[:400]}")
+
+    def make(settings: Settings) -> Settings:
+        new = changed(settings, body)
+        is_retuned = "scan" not in body and new.frequency != settings.frequency
+        if new.scan and (is_retuned or not new.survey):
+            raise InputError("the station is scanning: end that too, with a scan of null")
+        return new
+
+    return Change(make, f"{asker} set {json.dumps(body)[:400]}")
 
 
 def current_values(settings: Settings, stream: Stream | None) -> dict[str, object]:
@@ -59,6 +68,8 @@ def current_values(settings: Settings, stream: Stream | None) -> dict[str, objec
     for name in ("window", "hop"):
         if isinstance(span := values[name], Span):
             values[name] = f"{1000 * span.value:.12g}ms" if span.in_seconds else int(span.value)
-    if stream and stream.frequency_hz and values["frequency"] is None:
+    if settings.scan:
+        values["scan"] = [":".join(f"{hz / 1e6:.12g}M" for hz in ends) for ends in settings.scan]
+    elif stream and stream.frequency_hz and values["frequency"] is None:
         values["frequency"] = stream.frequency_hz
     return values

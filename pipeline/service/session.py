@@ -174,6 +174,8 @@ def summary(counters: Counter[str], began_s: float) -> str:
             else ""
         )
         text += f" ({counters['lost_snapshots']:,} snapshots lost{unsized})"
+    if counters["hops"]:
+        text += f", {_counted(counters['hops'], 'hop')}"
     if counters["ghosts"]:
         text += f"; {_counted(counters['ghosts'], 'record')} flagged as ghosts"
     if counters["clipped_windows"]:

@@ -189,6 +189,8 @@ class Station:
         try:
             if isinstance(request, Change):
                 self._next = self._successor(request.make(self.describer.settings))
+            elif self.describer.settings.scan:
+                raise InputError("a scan has no one frequency to calibrate at: end it first")
             elif self.pipeline.feed.status.state != "streaming":
                 raise InputError("no samples are flowing to calibrate from: wait for the radio")
         except InputError as error:

@@ -17,6 +17,7 @@ class Settings(
     groups.ArrayShape,
     groups.Tuning,
     groups.Channels,
+    groups.Scanning,
     groups.Estimation,
     groups.Input,
     groups.Output,

@@ -46,7 +46,12 @@ def load_settings(specified: Mapping[str, object]) -> Settings:
 
 
 def _parse_all(values: tuple[tuple[str, object], ...]) -> Settings:
-    return Settings(**{name: _parse(name, value) for name, value in values})
+    parsed = {name: _parse(name, value) for name, value in values}
+    return Settings(**parsed | _implied_by(parsed))
+
+
+def _implied_by(parsed: Mapping[str, Any]) -> dict[str, Any]:
+    return {"survey": True} if parsed.get("scan") else {}
 
 
 _remembered = lru_cache(maxsize=64)(_parse_all)  # a Monte-Carlo loop gives the same ones each time
@@ -138,12 +143,10 @@ def _beside(config: Path, name: str) -> Path:
 def changed(settings: Settings, changes: Mapping[str, object]) -> Settings:
     """With these keys of a TOML file given anew. None takes one back to its default."""
     defaults = Settings()
-    return dataclasses.replace(
-        settings,
-        **{
-            name: getattr(defaults, name)
-            if value in (None, [])
-            else _parse(name, _unparsed(name, value))
-            for name, value in changes.items()
-        },
-    )
+    parsed = {
+        name: getattr(defaults, name)
+        if value in (None, [])
+        else _parse(name, _unparsed(name, value))
+        for name, value in changes.items()
+    }
+    return dataclasses.replace(settings, **parsed | _implied_by(parsed))

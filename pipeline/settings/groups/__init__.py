@@ -8,6 +8,7 @@ from pipeline.settings.groups.estimation import Estimation
 from pipeline.settings.groups.input import Input
 from pipeline.settings.groups.network import Network
 from pipeline.settings.groups.radio import Radio
+from pipeline.settings.groups.scanning import Scanning
 from pipeline.settings.groups.scene import SyntheticScene
 from pipeline.settings.groups.station import Control, Http, Station
 
@@ -25,6 +26,7 @@ __all__ = [
     "Radio",
     "Recording",
     "Replaying",
+    "Scanning",
     "Service",
     "Station",
     "SyntheticScene",

@@ -1,0 +1,73 @@
+"""A survey of several tunings in turn, as its stream tells of it."""
+
+import math
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from blocks.core.band import Positive
+
+MAX_TUNINGS, MAX_SPANS = 2000, 100
+LONGEST_HOP_S = 15.0
+"""A KrakenSDR takes about 4 s. A radio that takes longer than this is in trouble."""
+_SETTLING_S = 0.005
+
+Span = tuple[Positive, Positive]
+"""The centres of the lowest and the highest channel."""
+
+
+def settling(rate_hz: float) -> int:
+    """Gives how many snapshots are dropped after each hop, beyond any that the radio marks."""
+    return math.ceil(_SETTLING_S * rate_hz)
+
+
+class Scan(msgspec.Struct, frozen=True):
+    spans_hz: Annotated[tuple[Span, ...], Meta(min_length=1, max_length=MAX_SPANS)]
+    """All that it covers, in rising order."""
+    part_hz: Span
+    """What this tuning reports. Neighbouring parts overlap."""
+    tunings: Annotated[int, Meta(ge=1, le=MAX_TUNINGS)]
+    dwell: Annotated[int, Meta(ge=0)] = 0
+    """The input snapshots of each visit, or 0 if the radio stays."""
+    revisit_s: Positive | None = None
+    """How long the last round took."""
+
+    def __str__(self) -> str:
+        return (
+            f"a scan of {self.spans_hz[0][0] / 1e6:.9g} to {self.spans_hz[-1][1] / 1e6:.9g} MHz "
+            f"in {self.tunings:,} tuning{'s' * (self.tunings > 1)}"
+        )
+
+    @property
+    def middle_hz(self) -> float:
+        return math.sqrt(self.spans_hz[0][0] * self.spans_hz[-1][1])
+
+    @property
+    def longest_absence_s(self) -> float:
+        """How long a tuning may wait for its next visit."""
+        return 1.5 * self.revisit_s if self.revisit_s else self.tunings * 2 * LONGEST_HOP_S
+
+    def reports(self, frequency_hz: float | None, bandwidth_hz: float | None) -> bool:
+        """Tells whether any of these channels is in this tuning's part."""
+        centre_hz, half_hz = frequency_hz or 0.0, (bandwidth_hz or 0.0) / 2
+        return self.part_hz[0] - half_hz < centre_hz < self.part_hz[1] + half_hz
+
+
+class Listening:
+    """One emitter's own clock, which stands still while a scan is tuned elsewhere."""
+
+    def __init__(self) -> None:
+        self._away = 0
+        self._until: int | None = None
+
+    def attend(self, samples: range) -> None:
+        """The scan listens to the emitter for these. Without a scan, this is never called."""
+        self._away, self._until = self.away_by(samples.start), samples.stop
+
+    def away_by(self, sample: int) -> int:
+        """Gives how many snapshots before this one were spent elsewhere."""
+        return self._away + (0 if self._until is None else max(0, sample - self._until))
+
+    def time_at(self, sample: int) -> int:
+        return sample - self.away_by(sample)

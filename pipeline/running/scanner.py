@@ -1,0 +1,127 @@
+"""Hops a radio from tuning to tuning, while the blocks run on.
+
+To them a hop is a gap of known size with a new frequency after it. So sample indices follow the
+clock through the whole scan, whatever the radio's own do.
+"""
+
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from blocks.core.messages import Chunk
+from blocks.core.scan import LONGEST_HOP_S, settling
+from blocks.core.source import Describe, Reading, Source, Status, new_stream_id
+from blocks.core.stream import Stream
+from pipeline.description.scan import USUAL_RATE_HZ, tunings_of
+from pipeline.settings import Settings
+
+log = logging.getLogger("onebit_doa")
+
+_SAME_FREQUENCY = 1e-5
+_DISOBEYED_S = 2.0  # of samples from another frequency: more than any radio has queued
+
+
+class Scanner:
+    def __init__(self, source: Source, settings: Settings) -> None:
+        self._source, self._settings = source, settings
+        expected = source.expected()
+        self._rate_hz = (
+            settings.sample_rate or (expected and expected.sample_rate_hz) or USUAL_RATE_HZ
+        )
+        self._id, self._stop = new_stream_id(), 0
+        """The id that the blocks see, and where their samples end so far."""
+        self._own_id, self._shift = 0, 0
+        """The radio's id, and what is added to its indices."""
+        self._start_unix_ns: int | None = None
+        self._visited_at: dict[int, int] = {}
+        self._revisit_s: float | None = None
+        self._excused_until_s = 0.0
+        self._refused: set[int] = set()
+
+    def read(self, describe: Describe) -> Reading:
+        self._plan(self._rate_hz)
+        self._excused_until_s = 0.0  # a radio that is not there at first is named at once
+        with contextlib.closing(self._source.read(describe)) as items:
+            for item in items:
+                if isinstance(item, Chunk):
+                    yield from self._take(item)
+                elif item and item.state == "waiting" and time.monotonic() < self._excused_until_s:
+                    yield None
+                else:
+                    yield item
+
+    def _plan(self, rate_hz: float) -> None:
+        self._rate_hz, self._tunings = rate_hz, tunings_of(self._settings, rate_hz)
+        self._visited_at = {}
+        self._hop_to(0)
+
+    def _hop_to(self, place: int) -> None:
+        self._place, is_hop = place % len(self._tunings), len(self._tunings) > 1
+        self._unsettled, self._heard, self._astray = settling(self._rate_hz), 0, 0
+        self._excused_until_s = time.monotonic() + LONGEST_HOP_S
+        self._source.retune(self._tunings[self._place].centre_hz, self._settings.gain, is_hop)
+
+    def _take(self, chunk: Chunk) -> Iterator[Chunk | Status | None]:
+        stream, wanted_hz = chunk.stream, self._tunings[self._place].centre_hz
+        assert stream.scan and stream.sample_rate_hz and stream.frequency_hz
+        if stream.sample_rate_hz != self._rate_hz:
+            self._plan(stream.sample_rate_hz)
+        elif abs(stream.frequency_hz / wanted_hz - 1) > _SAME_FREQUENCY:
+            yield from self._wait_for_the_hop(chunk.count, wanted_hz)
+        else:
+            first = min(self._unsettled, chunk.count)
+            left = stream.scan.dwell - self._heard if stream.scan.dwell else chunk.count
+            stop = min(chunk.count, first + left)
+            self._unsettled -= first
+            if stop > first:
+                yield self._in_the_scan(chunk.cut(first, stop))
+                if 0 < stream.scan.dwell <= self._heard:
+                    self._hop_to(self._place + 1)
+                return
+        yield None
+
+    def _wait_for_the_hop(self, count: int, wanted_hz: float) -> Iterator[Status]:
+        self._astray += count
+        if self._astray < _DISOBEYED_S * self._rate_hz:
+            return
+        if self._place not in self._refused:
+            log.warning("the radio did not tune to %.9g MHz: the scan goes on", wanted_hz / 1e6)
+        self._refused.add(self._place)
+        if len(self._refused) == len(self._tunings):
+            yield Status("waiting", "the radio takes none of the scan's frequencies")
+        self._hop_to(self._place + 1)
+
+    def _in_the_scan(self, chunk: Chunk) -> Chunk:
+        own = chunk.stream
+        assert own.scan
+        if own.id != self._own_id or not self._heard:
+            self._follow_the_clock(own, chunk.start)
+        chunk.start += self._shift
+        if not self._heard:
+            self._begin_visit(chunk.start)
+        if own.start_unix_ns is not None:
+            self._start_unix_ns = own.start_unix_ns - round(self._shift / self._rate_hz * 1e9)
+        scan = replace(own.scan, revisit_s=self._revisit_s)
+        chunk.stream = replace(own, id=self._id, start_unix_ns=self._start_unix_ns, scan=scan)
+        self._stop, self._heard = chunk.start + chunk.count, self._heard + chunk.count
+        return chunk
+
+    def _follow_the_clock(self, own: Stream, start: int) -> None:
+        if self._heard:  # a loss of unknown size, which is no hop
+            self._id = new_stream_id()
+        if own.start_unix_ns is not None and self._start_unix_ns is not None:
+            self._shift = round((own.start_unix_ns - self._start_unix_ns) * self._rate_hz / 1e9)
+        self._own_id, self._shift = own.id, max(self._shift, self._stop + 1 - start)
+
+    def _begin_visit(self, start: int) -> None:
+        self._excused_until_s = 0.0
+        self._refused.discard(self._place)
+        if (before := self._visited_at.get(self._place)) is not None:
+            revisit_s = round((start - before) / self._rate_hz, 3) or None
+            if self._revisit_s is None:
+                log.info("the scan comes back to each tuning every %.3g s", revisit_s or 0)
+            self._revisit_s = revisit_s
+        self._visited_at[self._place] = start
