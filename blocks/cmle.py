@@ -115,7 +115,9 @@ class Cmle(Block):
         key = replace(stream, id=0, start_unix_ns=None, route=(), clip_level=UNSET, scan=UNSET)
         key = replace(key, tuning_id=0) if stream.scan else key
         kept = self._estimators
-        self._estimator_of = kept[key] = kept.pop(key, None) or self._estimators_for(stream)
+        self._estimator_of = kept[key] = (
+            kept.pop(key) if key in kept else self._estimators_for(stream)
+        )
         for oldest in list(kept)[: -_KEPT_TUNINGS if stream.scan else -1]:
             del kept[oldest]
 

@@ -71,12 +71,7 @@ class Tracker(Block):
         self._frame = Frame(turn_deg, stance.error_deg)
 
     def _configure(self, stream: Stream) -> None:
-        heard = (
-            stream.scan.spans_hz
-            if stream.scan
-            else (stream.geometry, stream.frequency_hz, stream.band)
-        )
-        key = heard, stream.analysis, stream.changes
+        key = stream.table_geometry, stream.analysis, stream.coverage, stream.changes
         if not self._key or self._key[-1] != stream.changes:
             self._numbers = itertools.count(_NUMBERS_A_CHANGE * stream.changes)
         if key != self._key:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from onebit_doa.commands import bounds, calibrate, captures, live, locate, replay, warm
+from onebit_doa.commands import bounds, calibrate, captures, history, live, locate, replay, warm
 from pipeline.running.sources import SOURCE_FORMS
 from pipeline.settings import chosen, groups
 from pipeline.settings.option import Group, Option
@@ -24,9 +24,9 @@ class Command(NamedTuple):
 
 
 _ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Channels, groups.Estimation, groups.Input)
-_SINKS = (groups.Output, groups.Recording, groups.Station, groups.Http, groups.Network)
+_SINKS = (groups.Output, "history", groups.Recording, groups.Station, groups.Http, groups.Network)
 _PIPES = ("sample_type", "bit_order", "bit_layout")
-_STATION = (*_ESTIMATING, groups.Scanning, *_SINKS, groups.Control)
+_STATION = (*_ESTIMATING, groups.Scanning, *_SINKS, "log_size", groups.Control)
 _LIVE = (*_STATION, *_PIPES, groups.Radio, groups.SyntheticScene)
 _READING = (groups.Replaying, groups.CaptureFiles)
 _CURVE = ("curve_key", "curve_server")
@@ -64,6 +64,7 @@ COMMANDS = {
         (
             "day.1bit --plot day.png",
             "wide.1bit --array uca --radius 25cm --survey --channel-bandwidth 12.5k --window 200ms",
+            "day.1bit --start 2026-12-24T22:10:05 --duration 20s",
             "--each monday.1bit tuesday.1bit --output week.csv",
         ),
         f"{_ARRAY} elements frequency sample_rate calibration response {_BAND} each plot output",
@@ -75,13 +76,27 @@ COMMANDS = {
         ("--config station.toml --check", f"{_KRAKEN} --log-dir logs --http 8081"),
         f"check log_dir {_ARRAY} frequency gain {_BAND} scan http control publish",
     ),
+    "history": Command(
+        history.history,
+        ("FILE-OR-FOLDER", "A history, or a station's --log-dir."),
+        (groups.Period, "min_snr_db", groups.Questions, "plot", groups.Output),
+        (
+            'logs --from "8h ago" --band 433M:435M --azimuth 200:260',
+            "logs --from 2026-12-24 --occupancy --plot busy.png --output busy.csv",
+            'logs --emitter 12 --label "harbour pilot"',
+        ),
+    ),
     "locate": Command(
         locate.locate,
-        ("LOG-OR-ADDRESS…", "Logs, their folders, or what stations --publish; or synthetic."),
-        ("span", "duration", "plot", groups.Output, groups.Http, *_CURVE),
+        (
+            "LOG-OR-ADDRESS…",
+            "Logs, histories, their folders, or what stations --publish; or synthetic.",
+        ),
+        ("span", groups.Period, "duration", "plot", groups.Output, groups.Http, *_CURVE),
         (
             "synthetic --plot hunt.png",
             "hill-logs harbour.csv --output fixes.kml",
+            'hill.sqlite harbour.sqlite --from "8h ago"',
             "tcp://hill:5556 tcp://harbour:5556 --span 10s --http 8082",
         ),
     ),

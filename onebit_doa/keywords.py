@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import dataclasses
 import inspect
 import logging
 import re
@@ -44,6 +45,8 @@ _ONLY_FOR_COMMANDS = (
         groups.Control,
         groups.Service,
         groups.Network,
+        groups.Period,
+        groups.Questions,
         "plot",
         "each",
         "span",
@@ -58,7 +61,8 @@ _FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:[.
 def settings_from(specified: Mapping[str, object]) -> Settings:
     if misplaced := _ONLY_FOR_COMMANDS & specified.keys():
         raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
-    return load_settings(specified)
+    settings = load_settings(specified)
+    return dataclasses.replace(settings, history=None) if settings.history else settings
 
 
 def listing(keywords: Mapping[str, Option]) -> Callable[[F], F]:

@@ -56,7 +56,7 @@ def claimed(path: Path, shown: Path | None = None) -> Iterator[None]:
     while True:
         descriptor = os.open(path, flags, 0o666)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(descriptor)
         except BlockingIOError:
             os.close(descriptor)
             raise ClaimedError(
@@ -74,6 +74,23 @@ def claimed(path: Path, shown: Path | None = None) -> Iterator[None]:
             with contextlib.suppress(OSError):
                 path.resolve().unlink()
         os.close(descriptor)
+
+
+def is_claimed(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _lock(descriptor: int) -> None:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:  # `is_claimed` may have held it for a moment
+        time.sleep(0.05)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 @contextlib.contextmanager

@@ -107,6 +107,8 @@ class Capture:
     """Every file that its reader opened."""
     may_be_pairs: bool = False
     """Whether its real values could as well be I and Q, for all that it or the user says."""
+    seek: Callable[[int], Iterator[Chunk]] | None = None
+    """From about this Unix nanosecond on, where that is quicker than passing over `chunks`."""
 
     def holds_signs(self) -> bool:
         if self.sample_type == "1-bit" or not self.segments:

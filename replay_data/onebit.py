@@ -2,7 +2,7 @@
 
 import logging
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -16,6 +16,7 @@ from blocks.core.messages import Bits, cell_count
 from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
 from replay_data.blob import Blob
 from replay_data.capture import Capture
+from replay_data.dates import index_at
 
 log = logging.getLogger("onebit_doa")
 
@@ -74,7 +75,11 @@ def open_onebit(paths: Sequence[Path]) -> Capture:
 
     def chunks(since: int, _: bool) -> Iterator[Bits]:
         for path in paths:
-            yield from _read(path, since, warn=True)
+            yield from _read(path, lambda _: since, warn=True)
+
+    def seek(unix_ns: int) -> Iterator[Bits]:
+        for path in paths:
+            yield from _read(path, lambda stream: index_at(stream, unix_ns, None), warn=True)
 
     versions = [version for path in paths if (version := version_of(path)) is not None]
     for version in versions:
@@ -83,7 +88,7 @@ def open_onebit(paths: Sequence[Path]) -> Capture:
                 f"it is .1bit version {version}, and only 1 to {VERSION} are known: upgrade "
                 "onebit-doa"
             )
-    first = next((bits for path in paths for bits in _read(path, 0, warn=False)), None)
+    first = next((bits for path in paths for bits in _read(path, lambda _: 0, warn=False)), None)
     if first is None:
         raise InputError("it is empty or damaged: it has no whole .1bit frame of samples")
     snapshots = sum(path.stat().st_size for path in paths) * 64 // bytes_per_word(first)
@@ -94,13 +99,15 @@ def open_onebit(paths: Sequence[Path]) -> Capture:
         snapshots,
         chunks,
         packed=True,
+        seek=seek,
     )
 
 
-def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
+def _read(path: Path, since_of: Callable[[Stream], int], warn: bool) -> Iterator[Bits]:
+    """Frames that end before their stream's first wanted index are not read."""
     whole = Blob.of(path)
     streams: dict[int, Stream] = {}
-    at, good_to = PREAMBLE_BYTES, PREAMBLE_BYTES
+    at, good_to, since = PREAMBLE_BYTES, PREAMBLE_BYTES, 0
     with path.open("rb", buffering=0) as file:
         while at + HEADER_BYTES <= whole.size:
             header = _header_at(file, at)
@@ -117,9 +124,8 @@ def _read(path: Path, since: int, warn: bool) -> Iterator[Bits]:
                     continue
                 try:
                     if not header.snapshots:
-                        streams = {
-                            header.description_tag: msgspec.json.decode(payload.data, type=Stream)
-                        }
+                        stream = msgspec.json.decode(payload.data, type=Stream)
+                        streams, since = {header.description_tag: stream}, since_of(stream)
                     else:
                         bits = _bits_of(streams[header.description_tag], header, payload)
                 except (KeyError, ValueError):

@@ -1,7 +1,5 @@
 """Fading, echoes and receivers' faults, made independently of the product's synthetic source."""
 
-from collections import deque
-
 import msgspec
 import numpy as np
 from scipy.signal import lfilter, stft
@@ -11,6 +9,7 @@ from pipeline.description.describer import Describer
 from pipeline.running.direct import Direct
 from pipeline.running.sources import hints_for, replay_of
 from pipeline.settings.load import load_settings
+from pipeline.sinks.emission import detections_in
 from pipeline.sinks.events import Events
 from replay_data.arrays import from_array
 from tests import bands, scenes
@@ -64,13 +63,13 @@ def wrong_and_unflagged(records, truth_deg):
 def events_of(samples, **settings):
     """Gives the records and the events, oldest first, as a daemon would have them."""
     describer = Describer(load_settings(settings))
-    records, events = [], Events(None, deque())
+    records, events = [], Events()
     with Direct(replay_of(from_array(samples, hints_for(describer)), describer), describer) as run:
         for message in run:
             records += getattr(message, "records", [])
-            events.write(message)
-    events.close()
-    return records, events.recent()[::-1]
+            events.add(message, detections_in(message))
+    events.end_all()
+    return records, [each.event for each in events.take_news()]
 
 
 def drive(spread_deg, doppler_hz, windows, seed=0):

@@ -114,6 +114,11 @@ def whose(record: Bearing, stream: Stream) -> object:
     return record.offset_hz, record.bandwidth_hz
 
 
+def place_hz(record: Bearing) -> float:
+    """Gives its frequency, or else its offset, to put it in order by."""
+    return record.frequency_hz or record.offset_hz or 0.0
+
+
 def iso_time(unix_ns: int | None) -> str | None:
     if unix_ns is None:
         return None

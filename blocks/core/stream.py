@@ -209,6 +209,11 @@ class Stream(msgspec.Struct, frozen=True):
         return self.analysis.sources != 1 or bool(self.band and self.band.is_survey)
 
     @property
+    def coverage(self) -> object:
+        """The same for as long as it listens to the same frequencies, which a hop does not end."""
+        return self.scan.spans_hz if self.scan else (self.frequency_hz, self.band)
+
+    @property
     def format_version(self) -> int:
         """Gives the oldest version of `.1bit` and the wire whose readers would not misread it."""
         is_plain = self.wave_speed_m_s == LIGHT_SPEED_M_S and not self.delays_due

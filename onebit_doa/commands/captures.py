@@ -84,6 +84,7 @@ def convert(arguments: list[str], options: dict[str, object]) -> int:
         record=None if to_sigmf else str(output),
         rotate_size=None,
         rotate_time=None,
+        history=None,
     )
     describer = Describer(settings, watch_for_ghosts=False)
     source = open_files(paths, describer)

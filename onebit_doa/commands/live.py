@@ -9,11 +9,15 @@ import msgspec
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
+from blocks.core.site import DEFAULT_NAME
 from blocks.core.source import Source
 from hardware.soapy_binding import list_devices
 from hardware.synthetic import Synthetic
+from pipeline.alerts.destinations import UndeliveredError
+from pipeline.history.alerts import message_of
 from pipeline.network.security import make_keys
 from pipeline.service.daemon import Daemon
+from pipeline.service.keeper import destinations_of
 from pipeline.service.session import stop_on_signals, summary
 from pipeline.service.station import Station
 from pipeline.settings import Settings
@@ -101,12 +105,30 @@ def daemon(arguments: list[str], options: dict[str, object]) -> int:
     def load() -> Settings:
         return load_settings(options | {"source": _only(arguments, "source")})
 
+    if (settings := load()).test_alert:
+        return _test_alerts(settings)
     service = Daemon(load)
-    if load().check:
+    if settings.check:
         log.info("the settings are valid")
     else:
         service.run()
     return 0
+
+
+def _test_alerts(settings: Settings) -> int:
+    """It opens neither the radio nor the history, so the station may be running."""
+    if not (destinations := destinations_of(settings)):
+        raise InputError("there is no alert to test: give --config a file with an [[alert]]")
+    fields = {"station": settings.station_id or DEFAULT_NAME, "test": True}
+    failures = 0
+    for destination in destinations:
+        try:
+            destination.send(message_of(destination.rule, fields))
+            log.info("the alert %r was delivered", destination.rule.name)
+        except UndeliveredError as error:
+            log.error("the alert %r was not delivered (%s)", destination.rule.name, error)
+            failures += 1
+    return int(failures > 0)
 
 
 class _Device(msgspec.Struct):

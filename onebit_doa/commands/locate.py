@@ -15,7 +15,10 @@ from blocks.places.geodesy import between
 from blocks.places.locator import Locator
 from blocks.places.observations import observations_of
 from pipeline.console import progress
+from pipeline.history.database import is_sqlite
+from pipeline.history.query import Query
 from pipeline.locating import synthetic
+from pipeline.locating.history import read_history
 from pipeline.locating.listening import Listener, Spans
 from pipeline.locating.logs import REMEDY, NoRecordError, Timed, files_of, read_log
 from pipeline.service.session import stop_on_signals
@@ -50,7 +53,7 @@ def locate(arguments: list[str], options: dict[str, object]) -> int:
             cleanup.callback(MapServer(settings, lambda: writer.features).close)
         if is_demo:
             locator.add(observations_of(synthetic.hunt(), locator.stations, None))
-        _read(logs, locator)
+        _read(logs, locator, settings)
         if addresses:
             return _listen(Listener(addresses, settings), locator, writer, settings)
         _locate_all(locator, writer, is_demo)
@@ -65,14 +68,14 @@ def locate(arguments: list[str], options: dict[str, object]) -> int:
         return stopped[0] if stopped else 0
 
 
-def _read(logs: dict[Path, list[Path]], locator: Locator) -> None:
+def _read(logs: dict[Path, list[Path]], locator: Locator, settings: Settings) -> None:
     """A log of no use is a warning, unless all are."""
     lacks: list[str] = []
     any_usable = False
     with progress("reading records", len(logs)) as advance:
         for origin, paths in logs.items():
             usable, timeless, earlier_lacks = 0, 0, len(lacks)
-            for records in itertools.chain.from_iterable(_batches(path, lacks) for path in paths):
+            for records in _batches(paths, settings, lacks):
                 observations = observations_of(records, locator.stations, origin)
                 is_timed = np.isfinite(locator.spans_of(observations))
                 locator.add(observations[is_timed])
@@ -80,7 +83,12 @@ def _read(logs: dict[Path, list[Path]], locator: Locator) -> None:
             if timeless and not usable:
                 lacks.append(f"{origin} has no times in ISO 8601: give it those, or drop --span")
             elif not usable and len(lacks) == earlier_lacks:
-                lacks.append(f"{origin} has no record with an azimuth and a position: {REMEDY}")
+                is_limited = settings.from_ is not None or settings.to is not None
+                lacks.append(
+                    f"{origin} has no record with an azimuth and a position"
+                    + (" in that time: widen --from and --to, or " if is_limited else ": ")
+                    + REMEDY
+                )
             any_usable |= bool(usable)
             advance(1)
     if lacks and not any_usable:
@@ -89,11 +97,32 @@ def _read(logs: dict[Path, list[Path]], locator: Locator) -> None:
         log.warning("%s", lack)
 
 
-def _batches(path: Path, lacks: list[str]) -> Iterator[list[Timed]]:
-    try:
-        yield from read_log(path)
-    except NoRecordError as error:
-        lacks.append(str(error))
+def _batches(paths: list[Path], settings: Settings, lacks: list[str]) -> Iterator[list[Timed]]:
+    """Logs hold far more of each emission than a history does. So beside them, a history serves
+    only for a time that is asked for and that they no longer reach."""
+    since_us, until_us, logged_us = settings.from_, settings.to, np.inf
+    low_s, high_s = (
+        -np.inf if since_us is None else since_us / 1e6,
+        np.inf if until_us is None else until_us / 1e6,
+    )
+    is_limited = since_us is not None or until_us is not None
+    for path in paths:
+        if is_sqlite(path):
+            to_us = min(1e6 * high_s, logged_us)
+            if (is_limited or len(paths) == 1) and 1e6 * low_s < to_us:
+                asked = Query(since_us, round(to_us) if to_us < np.inf else None)
+                yield from read_history(path, asked, settings.span)
+            continue
+        try:
+            for records in read_log(path):
+                if is_limited:
+                    logged_us = min(
+                        logged_us, *(1e6 * (at_s or np.inf) for at_s, _ in records), np.inf
+                    )
+                    records = [each for each in records if low_s <= (each[0] or np.nan) < high_s]
+                yield records
+        except NoRecordError as error:
+            lacks.append(str(error))
 
 
 def _locate_all(locator: Locator, writer: FixWriter, is_demo: bool) -> None:

@@ -7,6 +7,7 @@ import signal
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.errors import InputError, RunError
@@ -15,10 +16,12 @@ from pipeline.description.describer import Describer
 from pipeline.running.archive import Job, local_jobs
 from pipeline.running.cluster import cluster_jobs
 from pipeline.running.sources import hints_for, open_files
+from pipeline.service.keeper import Keeper, check_keeping
 from pipeline.service.session import Session, observed, stop_on_signals, summary
 from pipeline.settings import Settings, flag_of
 from pipeline.settings.load import load_settings
 from pipeline.sinks import Sink
+from pipeline.sinks.history import HistorySink
 from pipeline.sinks.plots import ReplayPlot
 from pipeline.sinks.text import TextSink
 from replay_data.detect import files_behind
@@ -29,7 +32,7 @@ log = logging.getLogger("onebit_doa")
 
 def replay(arguments: list[str], options: dict[str, object]) -> int:
     """Bearings from a capture, as fast as possible."""
-    describer = Describer(settings := load_settings(options))
+    describer = Describer(settings := replace(load_settings(options), alert=()))  # it is the past
     paths = [Path(name) for name in arguments]
     if not paths:
         raise InputError("no capture was named: give a file")
@@ -50,6 +53,7 @@ def replay(arguments: list[str], options: dict[str, object]) -> int:
                 yield from files_behind(path, hints_for(describer))
 
         _refuse_with_each(settings)
+        check_keeping(replace(settings, log_dir=None), paths)
         singles = [
             path for path in paths if path.suffix != DATA or path.with_suffix(META) not in paths
         ]
@@ -92,10 +96,16 @@ def _replay_each(paths: list[Path], describer: Describer, sinks: list[Sink]) -> 
     with contextlib.ExitStack() as cleanup:
         for sink in sinks:
             cleanup.enter_context(contextlib.closing(sink)).open()
+        keeper = cleanup.enter_context(contextlib.closing(Keeper(Counter(), is_replay=True)))
+        if describer.settings.history:
+            keeper.follow(replace(describer.settings, log_dir=None))
         advance = cleanup.enter_context(progress(f"replaying {len(paths)} captures", len(paths)))
         jobs = cluster_jobs if describer.settings.scheduler else local_jobs
         for job in jobs(paths, describer, stopped):
-            status = max(status, _write_out(job, sinks))
+            with contextlib.closing(HistorySink(keeper.writer, is_replay=True)) as history:
+                own = [*sinks, history] if describer.settings.history else sinks
+                status = max(status, _write_out(job, own))
+            keeper.writer.flush()  # the next capture may hold the same time
             total += job.counters
             advance(1)
         for sink in sinks:
@@ -119,6 +129,7 @@ def _write_out(job: Job, sinks: list[Sink]) -> int:
             record.file = name
         for sink in sinks:
             sink.write(message)
+            sink.tick()
 
 
 def _refuse_with_each(settings: Settings) -> None:

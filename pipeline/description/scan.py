@@ -1,5 +1,6 @@
 """The tunings that cover what --scan asks for, and a stream's place among them."""
 
+import itertools
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -72,7 +73,7 @@ def _covering(first_hz: float, last_hz: float, rate_hz: float, width_hz: float) 
                 first_hz + min(channels - 1, stop) * width_hz,
             ),
         )
-        for first, stop in zip(edges, edges[1:], strict=False)
+        for first, stop in itertools.pairwise(edges)
     ]
 
 

@@ -16,6 +16,7 @@ import msgspec
 
 from blocks.core.errors import InputError
 from blocks.places.observations import lacking_in
+from pipeline.history.database import FILE_NAME
 from replay_data.text import open_text, unreadable, whole_rows
 
 log = logging.getLogger("onebit_doa")
@@ -72,11 +73,15 @@ def from_json(line: str | bytes) -> Timed:
 
 
 def files_of(path: Path) -> list[Path]:
-    """A folder stands for a daemon's logs in it."""
+    """A folder stands for a daemon's logs in it, and then its history."""
     if not path.is_dir():
         return [path]
-    if not (found := sorted(path.glob("bearings-v1*.jsonl"), reverse=True)):
-        raise InputError(f"{path} holds no bearings-v1.jsonl: name the logs themselves")
+    if not (
+        found := [*sorted(path.glob("bearings-v1*.jsonl"), reverse=True), *path.glob(FILE_NAME)]
+    ):
+        raise InputError(
+            f"{path} holds no bearings-v1.jsonl or {FILE_NAME}: name the logs themselves"
+        )
     return found
 
 

@@ -68,6 +68,7 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
         calibration="none" if settings.calibration == "none" else None,
         response=None if is_unwritten or settings.shapes_array else response,
         record=None,
+        history=None,
         rotate_size=None,
         rotate_time=None,
         window=_WINDOW,

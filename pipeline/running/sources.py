@@ -16,8 +16,9 @@ from pipeline.description.array_files import true_antennas_of
 from pipeline.description.describer import Describer
 from pipeline.network.remote import RemoteBits
 from pipeline.network.security import check_address
-from pipeline.settings.units import Span, host_with_port
+from pipeline.settings.units import Date, Span, host_with_port
 from replay_data.capture import Capture, Hints
+from replay_data.dates import dated, since_date
 from replay_data.detect import open_capture
 from replay_data.pipe import is_pipe
 from replay_data.source import Replay
@@ -135,13 +136,20 @@ def replay_of(capture: Capture, describer: Describer) -> Replay:
         settings.start_sample or 0,
         settings.sample_rate or capture.stream.sample_rate_hz,
     )
-    if settings.start:
-        if rate_hz is None:
-            raise InputError(
-                "--start is a time, but the sample rate is not known: add --sample-rate, or "
-                "use --start-sample"
-            )
-        skip += Span(settings.start, True).snapshots(rate_hz, "--start")
+    if settings.start and rate_hz is None:
+        raise InputError(
+            "--start is a time, but the sample rate is not known: add --sample-rate, or "
+            "use --start-sample"
+        )
+    if settings.history and rate_hz is None and capture.snapshots is not None:
+        raise InputError("--history needs times, but the rate is not known: add --sample-rate")
+    own_rate_hz = (capture.stream.band and capture.stream.sample_rate_hz) or rate_hz or 1.0
+    if settings.history or isinstance(settings.start, Date):
+        capture = dated(capture, own_rate_hz)
+    if isinstance(settings.start, Date):
+        capture = since_date(capture, 1000 * settings.start.unix_us, own_rate_hz)
+    elif settings.start:
+        skip += Span(settings.start, True).snapshots(own_rate_hz, "--start")
     limited = bool(settings.samples or settings.duration)
     ahead = settings.channel_bandwidth or settings.align or describer.has_delays
     in_place = not (ahead or settings.processes or settings.transport)

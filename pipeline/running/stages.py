@@ -1,5 +1,6 @@
 """Which blocks a run needs, and how each is made."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -65,7 +66,7 @@ class Recipe(msgspec.Struct):
 
 
 def recipes(source: Source, describer: Describer, tail: Sequence[str]) -> list[Recipe]:
-    settings = describer.settings
+    settings = dataclasses.replace(describer.settings, alert=())  # no block needs its secrets
     aligned, cut = settings.align or describer.has_delays, settings.channel_bandwidth is not None
     wanted = {
         "lag_finder": settings.align,

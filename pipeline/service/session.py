@@ -18,17 +18,12 @@ from pipeline.network.port import Port
 from pipeline.network.security import check_security
 from pipeline.running.graph import Pipeline
 from pipeline.running.stages import BEARINGS, BITS
+from pipeline.service.keeper import check_keeping
 from pipeline.service.web.monitor import Monitor
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
-from pipeline.sinks.events import Events
-from pipeline.sinks.logs import (
-    EVENTS_SHARE,
-    BearingLog,
-    RotatingLog,
-    check_log_folder,
-    claim_log_folder,
-)
+from pipeline.sinks.history import HistorySink
+from pipeline.sinks.logs import BearingLog, check_log_folder, claim_log_folder, shares_of
 from pipeline.sinks.publishers import BitsPublisher, RecordPublisher
 from pipeline.sinks.text import TextSink
 
@@ -59,6 +54,7 @@ class Session:
                 "--plot to the other host"
             )
         self.pipeline = Pipeline(source, describer, BITS if settings.publish_bits else BEARINGS)
+        check_keeping(settings, self.pipeline.inputs)
         self.sinks: list[Sink] = []
         if not settings.publish_bits and (
             not settings.log_dir or settings.output or settings.format
@@ -109,24 +105,25 @@ class Session:
             yield RecordPublisher(port)
         if monitor is None:
             return
-        event_log = None
-        if settings.log_dir:
-            folder = Path(settings.log_dir)
-            event_log = RotatingLog(
-                folder, "events", settings.log_size * EVENTS_SHARE, monitor.own_counters
-            )
-            if not settings.publish_bits:
-                yield BearingLog(folder, settings.log_size, monitor.own_counters)
-        monitor.events = Events(event_log, monitor.ended_events)
-        yield monitor.events
+        if settings.log_dir and not settings.publish_bits:
+            most_bytes = shares_of(settings).bearings
+            yield BearingLog(Path(settings.log_dir), most_bytes, monitor.own_counters)
+        monitor.keeper.follow(settings)
+        yield HistorySink(monitor.keeper.writer, monitor.is_replay, lambda: pipeline.ready)
         yield monitor
+
+
+def needs_monitor(settings: Settings) -> bool:
+    return bool(settings.http or settings.log_dir or settings.history or settings.alert)
 
 
 @contextlib.contextmanager
 def observed(settings: Settings) -> Iterator[Monitor | None]:
-    """A monitor, served over HTTP if the settings ask for that."""
-    monitor = Monitor(settings) if settings.http or settings.log_dir else None
+    """A replay's monitor, served over HTTP if the settings ask for that."""
+    monitor = Monitor(settings, is_replay=True) if needs_monitor(settings) else None
     with contextlib.ExitStack() as cleanup:
+        if monitor:
+            cleanup.callback(monitor.keeper.close)
         if monitor and settings.http:
             from pipeline.service.web.server import Server  # aiohttp is slow to import
 

@@ -26,7 +26,7 @@ from pipeline.running.shared_source import OpenSource, SourceHandle
 from pipeline.running.sources import open_live, opened_with
 from pipeline.running.stages import BITS, warm_up_every_block
 from pipeline.service.changes import Calibrate, Change
-from pipeline.service.session import Session
+from pipeline.service.session import Session, needs_monitor
 from pipeline.service.web.guard import Guard
 from pipeline.service.web.monitor import Monitor
 from pipeline.settings import Settings
@@ -67,9 +67,7 @@ class Station:
     ) -> None:
         """A service restarts unattended, so it adds to its files and outlives a full disk."""
         self._as_service, self._truth = as_service, truth
-        self.monitor = (
-            Monitor(settings) if settings.http or settings.log_dir or as_service else None
-        )
+        self.monitor = Monitor(settings) if needs_monitor(settings) or as_service else None
         self.describer = Describer(replace(settings, append=as_service and not settings.force))
         self._handle, self._session = self._prepare(self.describer, self._open(self.describer, 0))
         self.pipeline = self._session.pipeline
@@ -105,6 +103,8 @@ class Station:
             on_tick()
 
         try:
+            if self.monitor:  # so that its first answers hold the past
+                self.monitor.keeper.follow(self.describer.settings)
             self._serve(self.describer.settings)
             if self.describer.settings.control:
                 warm_up_every_block()
@@ -117,6 +117,8 @@ class Station:
             self._answer(InputError("the station is stopping"))
             self._serve(None)
             self._port.close()
+            if self.monitor:
+                self.monitor.keeper.close()
 
     def _run_session(self, tick: Callable[[], None]) -> bool:
         """Whether another is to follow."""

@@ -31,6 +31,8 @@ class Settings(
     groups.Http,
     groups.Control,
     groups.Service,
+    groups.Period,
+    groups.Questions,
     groups.OneCommand,
 ):
     """None means "not given": a capture's own value, or the default in the help, then holds."""
@@ -55,6 +57,7 @@ class Settings(
             *self.curve_servers,
             self.curve_clients,
             self.control_token,
+            *(rule.secret_file for rule in self.alert),
         )
         paths = [Path(name) for name in names if isinstance(name, str)]
         return paths + [key for path in paths if path.is_dir() for key in path.glob("*.key")]
@@ -86,4 +89,5 @@ def chosen(*wanted: str | type[Group]) -> dict[str, Option]:
 
 
 def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    """Python keeps `from` for itself, so that field is `from_`."""
+    return "--" + name.rstrip("_").replace("_", "-")

@@ -17,6 +17,8 @@ from blocks.core.errors import InputError
 from pipeline.settings import Settings, flag_of, options
 from replay_data.text import read_text
 
+_MAY_BE_SECRET = re.compile("://|hook|mqtt|secret|token|pass", re.IGNORECASE)
+
 
 def gather(specified: Mapping[str, object]) -> dict[str, object]:
     """Settings, not yet parsed: those of the file that `config` names, under the others given."""
@@ -35,14 +37,22 @@ def load_settings(specified: Mapping[str, object]) -> Settings:
     settings = (_remembered if all_text else _parse_all)(values)
     if (config := specified.get("config")) is not None:
         settings = dataclasses.replace(settings, config=str(config))
-    written = [
-        Path(name).resolve() for name in (settings.record, settings.output, settings.plot) if name
-    ]
+    names = settings.record, settings.output, settings.plot, settings.history
+    written = [Path(name).resolve() for name in names if name]
     if len(set(written)) < len(written):
         raise InputError(
-            "two of --record, --output and --plot name the same file: give each its own"
+            "two of --record, --output, --plot and --history name the same file: give each its own"
         )
+    check_period(settings.from_, settings.to)
     return settings
+
+
+def check_period(from_us: int | None, to_us: int | None, dashes: str = "--") -> None:
+    if from_us is not None and to_us is not None and from_us >= to_us:
+        raise InputError(
+            f"{dashes}from is not before {dashes}to: exchange them, or add a time, since a date "
+            "alone is its midnight"
+        )
 
 
 def _parse_all(values: tuple[tuple[str, object], ...]) -> Settings:
@@ -65,6 +75,8 @@ def _parse(name: str, value: object) -> Any:
         if not value or "\0" in str(value):
             raise ValueError("a value")
         return kind.parse(str(value))
+    except InputError:
+        raise
     except ValueError as error:
         shown = repr(value) if isinstance(value, str) else " ".join(reprlib.repr(value).split())
         where = flag_of(name) if kind.has_flag else name
@@ -86,7 +98,7 @@ def _as_text(value: object) -> str:
 
 def _known(name: str, where: str) -> str:
     key = name.lower().replace("-", "_")
-    if key in options():
+    if (key := "from_" if key == "from" else key) in options():
         return key
     nearest = difflib.get_close_matches(key, options(), 1, 0.5)
     remedy = f"did you mean {nearest[0]!r}?" if nearest else "--help lists the settings"
@@ -104,12 +116,16 @@ def _read_config(path: Path) -> dict[str, object]:
             if place and int(place[1]) <= len(text.splitlines())
             else ""
         )
+        line = "" if _MAY_BE_SECRET.search(line) else line
         raise InputError(
             f"{path} is not valid TOML ({error}){line}: write key = value, with text and units in "
             "straight quotes and a point for decimals"
         ) from None
     values = {}
     for name, value in table.items():
+        if name.lower() == "alert":
+            values["alert"] = _with_secrets_beside(path, value)
+            continue
         if isinstance(value, dict):
             raise InputError(
                 f"{path} has a section [{name}]: remove that line, as all keys are top-level"
@@ -125,6 +141,14 @@ def _read_config(path: Path) -> dict[str, object]:
             names = map(str, value) if isinstance(value, list) else [specified]
             values[key] = ",".join(str(_beside(path, name)) for name in names)
     return values
+
+
+def _with_secrets_beside(config: Path, tables: object) -> object:
+    for table in tables if isinstance(tables, list) else ():
+        for key in table if isinstance(table, dict) else ():
+            if key.lower().replace("-", "_") == "secret_file":
+                table[key] = str(_beside(config, str(table[key])))
+    return tables
 
 
 def _beside(config: Path, name: str) -> Path:

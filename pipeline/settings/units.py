@@ -2,14 +2,18 @@
 
 import math
 import re
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from blocks.core.errors import InputError
+from blocks.core.record import unix_ns_of
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 _COMMA_WITHIN_A_NUMBER = re.compile(r"\d,0\d\d(?!\d)|^[-+]?[1-9]\d{0,2},\d{1,2} *[kKM]\w*$")
 """As in 250,000 and 12,5k."""
+_UNIT_ON_THE_LAST_ALONE = re.compile(r"[1-9]\d{0,3}(\.\d*)? *[:,] *[\d.]+ *[MG]\w*")
+"""As in 433:434M."""
 _MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _HERTZ = {
     prefix + unit: size for prefix, size in _MULTIPLES.items() for unit in ("", "hz", "s/s", "sps")
@@ -23,6 +27,17 @@ _SECONDS = {
     "min": 60.0,
     "h": 3600.0,
     "d": 86400.0,
+}
+_SECONDS_IN_WORDS = {
+    word + plural: size
+    for word, size in {
+        "second": 1,
+        "minute": 60,
+        "hour": 3600,
+        "day": 86400,
+        "week": 604800,
+    }.items()
+    for plural in ("", "s")
 }
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "in": 0.0254, "ft": 0.3048}
 _BYTES = {prefix + unit: size for prefix, size in _MULTIPLES.items() for unit in ("", "b")}
@@ -44,6 +59,10 @@ class Span(NamedTuple):
                 f"{option} is a time, but the sample rate is not known: add --sample-rate"
             )
         return round(self.value * rate_hz)
+
+
+class Date(NamedTuple):
+    unix_us: int
 
 
 class Length(NamedTuple):
@@ -103,6 +122,32 @@ def positive_seconds(text: str) -> float:
     return value
 
 
+def date(text: str) -> Date:
+    """A time with no zone is in UTC."""
+    text = re.sub(r"\s*UTC$", "", text.strip().upper())
+    # A URL's + arrives as a space.
+    text = re.sub(r"(\d[T ]\d\d:\d\d[\d:.]*) \+?(\d\d:?\d\d)$", r"\1+\2", text)
+    try:
+        if re.match(r"\d{4}-\d\d-\d\d", text) and 1 < int(text[:4]) < 9999:
+            return Date(unix_ns_of(text) // 1000)
+    except ValueError:
+        pass
+    raise ValueError("a date and time such as 2026-12-24T22:00, which is in UTC")
+
+
+def moment_us(text: str) -> int:
+    words = text.strip().lower().replace("now", "0s ago")
+    ago_s = _quantity(words.removesuffix("ago"), _SECONDS | _SECONDS_IN_WORDS)
+    if words.endswith("ago") and 0 <= ago_s <= 1e10:
+        return time.time_ns() // 1000 - round(1e6 * ago_s)
+    try:
+        return date(text).unix_us
+    except ValueError:
+        raise ValueError(
+            'a time such as 2026-12-24, 2026-12-24T22:00 in UTC, or "8h ago"'
+        ) from None
+
+
 def span(text: str) -> Span:
     if 0 < (value := _quantity(text, _SECONDS)) <= 1e10:
         return Span(value, True)
@@ -144,6 +189,23 @@ def pair(parse: Callable[[str], float], form: str) -> Callable[[str], tuple[floa
             raise ValueError(form) from None
 
     return parse_pair
+
+
+def band(text: str) -> tuple[float, float]:
+    form = "FROM:TO in rising frequency, each with its unit, such as 433.8M:434M"
+    low_hz, high_hz = pair(offset_hertz, form)(text)
+    if not 0 <= low_hz <= high_hz or _UNIT_ON_THE_LAST_ALONE.fullmatch(text.strip()):
+        raise ValueError(form)
+    return low_hz, high_hz
+
+
+arc = pair(number(-360, 360), "FROM:TO in degrees, clockwise, such as 200:260 or 350:10")
+
+
+def short_text(text: str) -> str:
+    if not 0 < len(text := text.strip()) <= 200 or re.search("[\0\ud800-\udfff]", text):
+        raise ValueError("text of 1 to 200 characters, in UTF-8")
+    return text
 
 
 def listed(parse: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]:

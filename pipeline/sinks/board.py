@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import msgspec
 
 from blocks.core.messages import Bearings
-from blocks.core.record import Bearing
+from blocks.core.record import Bearing, place_hz
 from blocks.core.stream import Stream
 from pipeline.console import panel
 from pipeline.sinks.columns import bearing_columns
 from pipeline.sinks.rows import Column, table_of
+from pipeline.sinks.silences import Silences
 
 _REDRAW_S, _SHOWN_FOR_S = 0.2, 2.0
 _MOST_KEPT, _MOST_LISTED = 5000, 100
@@ -31,7 +32,7 @@ class Board:
         self._truth, self._redraw_at_s = truth, 0.0
         self._heard: dict[object, _Heard] = {}
         """The most recent last."""
-        self._stream = Stream(0, 2)
+        self._stream, self._silences = Stream(0, 2), Silences()
         self._cleanup = contextlib.ExitStack()
         self._show = self._cleanup.enter_context(panel())
 
@@ -43,16 +44,12 @@ class Board:
             heard.ghostly += "ghost" in record.flags
         while len(self._heard) > _MOST_KEPT:
             del self._heard[next(iter(self._heard))]
+        self._silences.beyond(_SHOWN_FOR_S, message)
         if time.monotonic() >= self._redraw_at_s:
             self._redraw_at_s = time.monotonic() + _REDRAW_S
-            since = message.last_sample - _SHOWN_FOR_S * (message.stream.sample_rate_hz or 0)
-            recent = [
-                each
-                for each in self._heard.values()
-                if since <= each.last.sample <= message.last_sample
-            ]
+            recent = [each for each in self._heard.values() if each.last in self._silences]
             rows = max(3, shutil.get_terminal_size().lines - 5)
-            self._show(self._table(recent, rows) or "no emitter is on the air\n")
+            self._show((self._table(recent, rows) or "no emitter is on the air\n") + self._footer())
 
     def close(self) -> None:
         self._cleanup.close()
@@ -62,12 +59,18 @@ class Board:
                     self._table([*self._heard.values()], _MOST_LISTED) or "no emitter was heard\n"
                 )
 
+    def _footer(self) -> str:
+        if not (scan := self._stream.scan):
+            return ""
+        back = f"; back in {scan.revisit_s:.3g} s" if scan.revisit_s else ""
+        return f"hearing {scan.part_hz[0] / 1e6:.6g} to {scan.part_hz[1] / 1e6:.6g} MHz{back}\n"
+
     def _table(self, emitters: list[_Heard], most: int) -> str:
         """Each one's newest record. If they are too many, those heard longest, and ghosts last."""
         if not emitters:
             return ""
         shown = sorted(emitters, key=lambda each: each.ghostly - each.windows)[:most]
-        shown.sort(key=lambda each: (each.last.file or "", each.last.offset_hz))
+        shown.sort(key=lambda each: (each.last.file or "", place_hz(each.last)))
         columns = [
             column
             for column in bearing_columns(shown[0].last, self._stream, self._truth)

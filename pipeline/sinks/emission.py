@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
-import msgspec
-
 from blocks.core.geometry import wrap_180, wrap_360
-from blocks.core.record import Bearing, iso_time
+from blocks.core.messages import Bearings
+from blocks.core.record import Bearing, iso_time, whose
 from blocks.core.stream import Stream
+from pipeline.history.rows import Direction, Event, Progress
 from pipeline.sinks.rhythm import Rhythm
 
 WINDOWS_TO_CONFIRM = 3
@@ -27,38 +27,22 @@ class Detection(NamedTuple):
     track: int | None = None
     pulses: Sequence[tuple[int, int]] = ()
     """This and `track` as in `Bearings`."""
+    away: int = 0
+    """The snapshots for which a scan has so far been tuned elsewhere."""
+
+    @property
+    def time(self) -> int:
+        """Gives its sample, on a clock that stands still meanwhile."""
+        return self.record.sample - self.away
 
 
-class Event(msgspec.Struct, omit_defaults=True):
-    start: str | None
-    end: str | None
-    """None while the emission goes on."""
-    start_sample: int
-    end_sample: int
-    bearing_deg: float
-    ci95_deg: float
-    peak_snr_db: float
-    frequency_hz: float | None
-    windows: int
-    flags: list[str]
-    offset_hz: float | None = None
-    """This and the next two as in its records: those of the channels where it was heard most."""
-    bandwidth_hz: float | None = None
-    emitter: int | None = None
-    elevation_deg: float | None = None
-    """This and the next as in its records."""
-    elevation_ci95_deg: float | None = None
-    azimuth_deg: float | None = None
-    """The rest too, of those that had them. The position is the last."""
-    azimuth_ci95_deg: float | None = None
-    mirror_azimuth_deg: float | None = None
-    heading_deg: float | None = None
-    station: str | None = None
-    latitude: float | None = None
-    longitude: float | None = None
-    peak_power_db: float | None = None
-    period_s: float | None = None
-    """Only of pulses that come at a steady rate."""
+def detections_in(message: Bearings) -> list[Detection]:
+    """A ghost is none."""
+    return [
+        Detection(record, message.tracks.get(place), message.pulses.get(place, ()))
+        for place, record in enumerate(message.records)
+        if record.detected and "ghost" not in record.flags
+    ]
 
 
 class _Mean:
@@ -103,9 +87,10 @@ class Emission:
         record = detection.record
         self.stream, self._first, self.last, self._track = stream, record, record, detection.track
         self._start_ns = self._end_ns = stream.unix_ns(record.sample) or time.time_ns()
-        self.confirmed, self.windows = False, 0
+        self.confirmed, self.windows, self.windows_told = False, 0, 0
+        self.last_time, self._key = detection.time, object()
         self._run_start, self._peak_snr_db, self._peak_power_db = (
-            record.sample,
+            detection.time,
             -math.inf,
             -math.inf,
         )
@@ -149,11 +134,13 @@ class Emission:
     def add(self, detection: Detection, stream: Stream) -> None:
         record, hop = detection.record, stream.analysis.hop
         assert record.snr_db is not None
-        if record.sample - self.last.sample > hop:
-            self._run_start = record.sample
+        if detection.time - self.last_time > hop:
+            self._run_start = detection.time
         whole = record.sample, record.sample + record.snapshots
-        self._rhythm.add(detection.pulses or [whole], max(0, hop - record.snapshots))
-        sustained = record.sample - self._run_start >= (WINDOWS_TO_CONFIRM - 1) * record.snapshots
+        self._rhythm.add(
+            detection.pulses or [whole], max(0, hop - record.snapshots), detection.away
+        )
+        sustained = detection.time - self._run_start >= (WINDOWS_TO_CONFIRM - 1) * record.snapshots
         self.confirmed = (
             self.confirmed or sustained or is_unmistakable(record, stream) or bool(self._period_s)
         )
@@ -162,7 +149,7 @@ class Emission:
         if record.power_db is not None:
             self._peak_power_db = max(self._peak_power_db, record.power_db)
         self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
-        self.last, self.windows = record, self.windows + 1
+        self.last, self.last_time, self.windows = record, detection.time, self.windows + 1
         self._track = self._track if detection.track is None else detection.track
         self._places[record.offset_hz, record.frequency_hz, record.bandwidth_hz] += 1
         for flag in record.flags:
@@ -192,7 +179,24 @@ class Emission:
         period, rate_hz = self._rhythm.period, self.stream.sample_rate_hz
         return period / rate_hz if period and rate_hz else None
 
-    def event(self, ended: bool) -> Event:
+    def progress(self, run: object, has_ended: bool) -> Progress:
+        """Tracks have their numbers within one `run`."""
+        self.windows_told, last, stream = self.windows, self.last, self.stream
+        track = run, stream.changes, whose(last, stream), last.emitter, self._track
+        window_us = round(1e6 * last.snapshots / (stream.sample_rate_hz or math.inf))
+        own_track = None if self._track is None else track
+        return Progress(self._key, self._event(), has_ended, own_track, self._latest(), window_us)
+
+    def _latest(self) -> Direction | None:
+        last = self.last
+        if last.track_deg is None or last.track_ci95_deg is None:
+            return None
+        if last.heading_deg is None:
+            return Direction(last.track_deg, None, last.track_ci95_deg)
+        width_deg = math.hypot(last.track_ci95_deg, self.stream.site.heading_error_deg)
+        return Direction(last.track_deg, wrap_360(last.heading_deg + last.track_deg), width_deg)
+
+    def _event(self) -> Event:
         bearing_deg, ci95_deg = self._bearing.result(not self.stream.geometry.is_linear)
         assert bearing_deg is not None and ci95_deg is not None
         elevation_deg, elevation_ci95_deg = self._elevation.result(all_round=False)
@@ -200,8 +204,8 @@ class Emission:
         place, _ = max(self._places.items(), key=itemgetter(1))
         offset_hz, frequency_hz, bandwidth_hz = place
         return Event(
-            start=iso_time(self._start_ns),
-            end=iso_time(self._end_ns) if ended else None,
+            start=iso_time(self._start_ns) or iso_time(time.time_ns()),
+            end=iso_time(self._end_ns) or iso_time(time.time_ns()),
             start_sample=self._first.sample,
             end_sample=self.last.sample + self.last.snapshots,
             bearing_deg=bearing_deg,

@@ -1,51 +1,44 @@
 """Gathers windows into emissions, for each channel or emitter apart."""
 
-import contextlib
 import math
-import threading
-import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-import msgspec
-
-from blocks.core.messages import Bearings, Message
-from blocks.core.record import whose
+from blocks.core.messages import Bearings
+from blocks.core.record import Bearing, whose
+from blocks.core.scan import LONGEST_HOP_S, Listening
 from blocks.core.stream import Stream
-from pipeline.sinks import Sink
+from pipeline.history.rows import Progress
 from pipeline.sinks.emission import (
     WINDOWS_TO_CONFIRM,
     Detection,
     Emission,
-    Event,
     is_unmistakable,
     usual_hang,
 )
-from pipeline.sinks.logs import RotatingLog
 
-KEPT_EVENTS = 1000
 _SOURCE_LOST_S = 2.0
 
 
 class _Watch:
-    """Over one channel or emitter."""
+    """Over one channel or emitter. Its silences count only while a scan is listening to it."""
 
-    def __init__(self, on_end: Callable[[Event], None]) -> None:
-        self._on_end = on_end
+    def __init__(self, on_end: Callable[[Emission], None], record: Bearing) -> None:
+        self._on_end, self.listening, self.last = on_end, Listening(), record
         self.current: Emission | None = None
         self._challenger: Emission | None = None
         self._unproven: Detection | None = None
         """A lone, faint detection, which counts only if the next window has one too."""
-        self.last_sample = -math.inf
+        self.last_time = -math.inf
 
     def take(self, detection: Detection, stream: Stream) -> None:
-        sample = detection.record.sample
-        self.pass_time(sample, stream)
-        following = 0 < sample - self.last_sample <= stream.analysis.hop
-        self.last_sample = sample
+        self.last = record = detection.record
+        detection = detection._replace(away=self.listening.away_by(record.sample))
+        self.pass_time(record.sample, stream)
+        following = 0 < detection.time - self.last_time <= stream.analysis.hop
+        self.last_time = detection.time
         # Its rhythm may prove a faint pulse, where windows are too few for chance to give one.
         is_a_pulse = detection.pulses and (stream.band or stream.analysis.pulse)
-        if following or is_a_pulse or is_unmistakable(detection.record, stream):
+        if following or is_a_pulse or is_unmistakable(record, stream):
             for heard in filter(None, (self._unproven if following else None, detection)):
                 self._hear(heard, stream)
             self._unproven = None
@@ -54,16 +47,21 @@ class _Watch:
 
     def pass_time(self, sample: int, stream: Stream) -> None:
         while (current := self.current) and not (
-            0 <= sample - current.last.sample <= current.hang
-            and (current.stream.frequency_hz, current.stream.band)
-            == (stream.frequency_hz, stream.band)
+            sample >= current.last.sample
+            and self.listening.time_at(sample) - current.last_time <= current.hang
+            and (current.stream.coverage, current.stream.changes)
+            == (stream.coverage, stream.changes)
         ):
             self.end(self._challenger)
+
+    def is_idle_at(self, sample: int, stream: Stream) -> bool:
+        waited = self.listening.time_at(sample) - self.last_time
+        return not (self.current or 0 <= waited <= stream.analysis.hop)
 
     def end(self, successor: Emission | None = None) -> None:
         ending, self.current, self._challenger = self.current, successor, None
         if ending and ending.confirmed:
-            self._on_end(ending.event(True))
+            self._on_end(ending)
 
     def _hear(self, detection: Detection, stream: Stream) -> None:
         if self.current and self.current.admits(detection):
@@ -73,9 +71,7 @@ class _Watch:
             self._challenger.add(detection, stream)
             if self._challenger.windows >= WINDOWS_TO_CONFIRM:
                 self.end(self._challenger)
-        elif self.current and detection.record.sample - self.current.last.sample <= usual_hang(
-            stream
-        ):
+        elif self.current and detection.time - self.current.last_time <= usual_hang(stream):
             self._challenger = Emission(detection, stream)
         else:  # one that only waits for its next pulse, or for a fade to pass, gives way at once
             if self._challenger:
@@ -83,80 +79,61 @@ class _Watch:
             self.end(Emission(detection, stream))
 
 
-class Events(Sink):
-    """Any thread may ask for `recent`."""
-
-    def __init__(self, log: RotatingLog | None, ended: deque[Event]) -> None:
-        """`ended` outlives this sink. If it is empty, it is refilled from the log."""
-        self._log, self._ended = log, ended
+class Events:
+    def __init__(self) -> None:
+        self.longest_wait_s = 0.0
+        """For the next window. After it the source is lost, and every emission over."""
         self._watches: dict[object, _Watch] = {}
-        self._lost_at_s, self._lock = math.inf, threading.Lock()
-        self._unlogged: list[Event] = []
-        if log and not ended:
-            ended.extend(_read_back(log))
+        self._ended: list[Emission] = []
+        self._due_ns: int | None = None
+        self._has_grown, self._run = False, object()
 
-    def recent(self) -> list[Event]:
-        """Newest first."""
-        with self._lock:
-            emissions = [watch.current for watch in self._watches.values()]
-            ongoing = [each.event(False) for each in emissions if each and each.confirmed]
-            return sorted(ongoing, key=lambda event: -event.start_sample) + list(self._ended)[::-1]
-
-    def write(self, message: Message) -> None:
-        if isinstance(message, Bearings):
-            with self._lock:
-                self._take(message)
-            self._write_log()
-
-    def _take(self, message: Bearings) -> None:
-        stream, rate_hz = message.stream, message.stream.sample_rate_hz or math.inf
-        self._lost_at_s = time.monotonic() + _SOURCE_LOST_S + usual_hang(stream) / rate_hz
-        for place, record in enumerate(message.records):
-            if record.detected and "ghost" not in record.flags:
-                if (key := whose(record, stream)) not in self._watches:
-                    self._watches[key] = _Watch(self._keep)
-                besides = message.tracks.get(place), message.pulses.get(place, ())
-                self._watches[key].take(Detection(record, *besides), stream)
+    def add(self, message: Bearings, detections: Sequence[Detection]) -> None:
+        stream, samples = message.stream, message.samples
+        self._mind_the_clock(stream, samples)
+        for watch in self._watches.values() if stream.scan else ():
+            if stream.scan and stream.scan.reports(
+                watch.last.frequency_hz, watch.last.bandwidth_hz
+            ):
+                watch.listening.attend(samples)
+        for detection in detections:
+            record, self._has_grown = detection.record, True
+            if (key := whose(record, stream)) not in self._watches:
+                self._watches[key] = _Watch(self._ended.append, record)
+            if stream.scan:
+                self._watches[key].listening.attend(range(record.sample, samples.stop))
+            self._watches[key].take(detection, stream)
         for watch in self._watches.values():
             watch.pass_time(message.last_sample, stream)
         self._watches = {
             key: watch
             for key, watch in self._watches.items()
-            if watch.current or watch.last_sample == message.last_sample
+            if not watch.is_idle_at(message.last_sample, stream)
         }
 
-    def tick(self) -> None:
-        if time.monotonic() > self._lost_at_s:
-            self._end_all()
+    def end_all(self) -> None:
+        for watch in self._watches.values():
+            watch.end()
+        self._watches = {}
 
-    def close(self) -> None:
-        self._end_all()
-        if self._log:
-            self._log.close()
+    def take_news(self, with_progress: bool = False) -> list[Progress]:
+        """Gives the emissions that have ended or begun, and perhaps those that have only grown."""
+        news = [each.progress(self._run, has_ended=True) for each in self._ended]
+        self._ended.clear()
+        for watch in self._watches.values() if self._has_grown or with_progress else ():
+            if (each := watch.current) and each.confirmed:
+                is_due = (
+                    each.windows_told < each.windows if with_progress else not each.windows_told
+                )
+                news += [each.progress(self._run, has_ended=False)] if is_due else []
+        self._has_grown = False
+        return news
 
-    def _end_all(self) -> None:
-        with self._lock:
-            for watch in self._watches.values():
-                watch.end()
-        self._write_log()
-
-    def _keep(self, event: Event) -> None:
-        self._ended.append(event)
-        self._unlogged.append(event)
-
-    def _write_log(self) -> None:
-        """Outside the lock, so that a slow disk holds up no reader."""
-        if self._log and self._unlogged:
-            self._log.append(msgspec.json.Encoder().encode_lines(self._unlogged))
-        self._unlogged.clear()
-
-
-def _read_back(log: RotatingLog) -> list[Event]:
-    events: list[Event] = []
-    for path in log.paths[1::-1]:
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            file.seek(max(0, path.stat().st_size - 512 * KEPT_EVENTS))
-            for line in file.read(512 * KEPT_EVENTS).splitlines():
-                with contextlib.suppress(ValueError):
-                    events.append(msgspec.json.decode(line, type=Event))
-    return events
+    def _mind_the_clock(self, stream: Stream, samples: range) -> None:
+        """Sample indices do not show how long a radio was away."""
+        began_ns = stream.unix_ns(samples.start)
+        if began_ns and self._due_ns and abs(began_ns - self._due_ns) > 1e9 * self.longest_wait_s:
+            self.end_all()
+        self._due_ns = stream.unix_ns(samples.stop)
+        hang_s = usual_hang(stream) / (stream.sample_rate_hz or math.inf)
+        self.longest_wait_s = _SOURCE_LOST_S + hang_s + LONGEST_HOP_S * bool(stream.scan)

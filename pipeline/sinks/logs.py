@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -11,11 +12,26 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.record import as_written
 from pipeline.files import LineFile, Outage, claimed
+from pipeline.settings import Settings
 from pipeline.sinks import Sink
 
 LOG_VERSION = 1
-EVENTS_SHARE = 0.1
 _FILES = 8
+_SMALLEST_HISTORY_BYTES = 80_000  # its empty tables, and SQLite's own files
+
+
+class Shares(NamedTuple):
+    """Of --log-size, in bytes."""
+
+    history: int
+    events: float
+    bearings: float
+
+
+def shares_of(settings: Settings) -> Shares:
+    size = settings.log_size
+    history = max(size // 2, _SMALLEST_HISTORY_BYTES) if settings.log_dir else size
+    return Shares(history, (size - history) / 5, (size - history) * 4 / 5)
 
 
 def check_log_folder(folder: Path) -> None:
@@ -38,7 +54,7 @@ class RotatingLog:
         self.paths = [
             folder / (f"{stem}.{age}.jsonl" if age else f"{stem}.jsonl") for age in range(_FILES)
         ]
-        self._file_bytes, self._counters = int(most_bytes / _FILES), counters
+        self.most_bytes, self._counters = most_bytes, counters
         self._file, self._outage = LineFile(self.paths[0]), Outage("bearings go on unlogged")
 
     def append(self, lines: bytes) -> None:
@@ -55,7 +71,7 @@ class RotatingLog:
         if not self.paths[0].parent.is_dir():
             self.paths[0].parent.mkdir(parents=True, exist_ok=True)
         size = self._file.open()
-        fits = lines.rfind(b"\n", 0, max(0, self._file_bytes - size)) + 1
+        fits = lines.rfind(b"\n", 0, max(0, int(self.most_bytes / _FILES) - size)) + 1
         if not fits and size:
             self.close()
             for newer, older in zip(self.paths[-2::-1], self.paths[::-1], strict=False):
@@ -68,8 +84,8 @@ class RotatingLog:
 
 
 class BearingLog(Sink):
-    def __init__(self, folder: Path, most_bytes: int, counters: Counter[str]) -> None:
-        self._log = RotatingLog(folder, "bearings", most_bytes * (1 - EVENTS_SHARE), counters)
+    def __init__(self, folder: Path, most_bytes: float, counters: Counter[str]) -> None:
+        self._log = RotatingLog(folder, "bearings", most_bytes, counters)
         self._encoder = msgspec.json.Encoder()
 
     def write(self, message: Message) -> None:

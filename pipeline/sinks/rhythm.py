@@ -13,23 +13,24 @@ class Rhythm:
     """It counts in snapshots."""
 
     def __init__(self) -> None:
-        self._pulses: deque[tuple[int, int]] = deque(maxlen=_KEPT_PULSES)
+        self._pulses: deque[tuple[int, int, int]] = deque(maxlen=_KEPT_PULSES)
         self._period: float | None = None
         self._is_stale = False
 
-    def add(self, spans: Iterable[tuple[int, int]], slack: int) -> None:
-        """Spans that are no more than `slack` apart are of one pulse."""
+    def add(self, spans: Iterable[tuple[int, int]], slack: int, away: int = 0) -> None:
+        """Spans that are no more than `slack` apart are of one pulse. The snapshots for which a
+        scan has been `away` do not count, and no period is measured across them."""
         pulses = self._pulses
-        for begin, end in spans:
+        for begin, end in ((begin - away, end - away) for begin, end in spans):
             if pulses and begin <= pulses[-1][1] + slack:
-                pulses[-1] = pulses[-1][0], max(end, pulses[-1][1])
+                pulses[-1] = pulses[-1][0], max(end, pulses[-1][1]), pulses[-1][2]
             else:
-                pulses.append((begin, end))
+                pulses.append((begin, end, away))
                 self._is_stale = len(pulses) >= _FEWEST_PULSES
 
     @property
     def last_length(self) -> int:
-        begin, end = self._pulses[-1]
+        begin, end, _ = self._pulses[-1]
         return end - begin
 
     @property
@@ -40,9 +41,10 @@ class Rhythm:
         return self._period
 
 
-def _period_of(pulses: list[tuple[int, int]]) -> float | None:
-    begins, ends = np.array(pulses, float).T
-    gaps = np.diff(begins)
+def _period_of(pulses: list[tuple[int, int, int]]) -> float | None:
+    begins, ends, aways = np.array(pulses, float).T
+    if len(gaps := np.diff(begins)[np.diff(aways) == 0]) < _FEWEST_PULSES - 1:
+        return None
     shortest = np.quantile(gaps, 0.25, method="lower")
     rough = float(gaps[np.abs(gaps / shortest - 1) < 0.3].mean())
     counts = np.rint(gaps / rough)

@@ -20,9 +20,12 @@ export function axisOf({ offsets_hz, levels_db, frequency_hz }) {
 }
 
 // Where an emitter lies. A lone channel's recording has that channel as its centre.
-function spanOf({ offset_hz, bandwidth_hz }, axis, origin) {
-  return [-0.5, 0.5].map((side) => axis.placeOf(offset_hz - origin + side * bandwidth_hz));
+function spanOf({ offset_hz, frequency_hz, bandwidth_hz }, axis, status) {
+  const offset = status.stream?.scan ? frequency_hz - status.band.frequency_hz : offset_hz - originOf(status);
+  return [-0.5, 0.5].map((side) => axis.placeOf(offset + side * bandwidth_hz));
 }
+
+const isOutside = ([from, to], { range }) => to < range[0] || from > range[1];
 
 function originOf({ stream, band }) {
   const lone = stream?.band?.listed_hz.length === 1 && !stream.band.raster_count;
@@ -37,7 +40,8 @@ export function drawBand(svg, status, emitters, choose, addChannel) {
   const up = [10 * Math.floor(low / 10), 10 * Math.ceil(high / 10)];
   const at = frame(svg, axis.range, up, (x) => `${+x.toFixed(6)}`.replace("-", "−"), label, 80);
   for (const emitter of emitters.filter((each) => each.bandwidth_hz)) {
-    const [from, to] = spanOf(emitter, axis, originOf(status));
+    const [from, to] = spanOf(emitter, axis, status);
+    if (isOutside([from, to], axis)) continue;
     const [[left, top], [right, bottom]] = [at(from, up[1]), at(to, up[0])];
     const box = { class: "band emitter", x: left - 1, y: top, width: right - left + 2, height: bottom - top };
     const mark = coloured(shape("rect", box), colourOf(emitter, linear));
@@ -76,14 +80,17 @@ export function drawWaterfall(canvas, status, rows, history) {
   const xOf = (place) => MARGIN.left + (wide * (place - axis.range[0])) / (axis.range[1] - axis.range[0]);
   const yOf = (time) => Math.round((height * (now_s - time)) / WATERFALL_S);
   while (rows.length && yOf(rows[0].seen_s) > height) rows.shift();
-  rows.forEach(({ seen_s, row }, n) => {
+  rows.forEach(({ seen_s, row, frequency_hz }, n) => {
+    if (frequency_hz !== band.frequency_hz) return;
     const below = yOf(Math.max(seen_s - 1, rows[n - 1]?.seen_s ?? seen_s));
     pen.drawImage(row, MARGIN.left, yOf(seen_s), wide, below - yOf(seen_s));
   });
   const step = Math.max(0.15, (stream?.analysis.hop ?? 0) / (stream?.sample_rate_hz ?? Infinity));
   for (const point of history) {
     if (!point.detected || !point.bandwidth_hz || yOf(point.seen_s) > height) continue;
-    const [left, right] = spanOf(point, axis, originOf(status)).map(xOf);
+    const span = spanOf(point, axis, status);
+    if (isOutside(span, axis)) continue;
+    const [left, right] = span.map(xOf);
     pen.fillStyle = colourOf(point, linear);
     pen.fillRect(left - 0.5, yOf(point.seen_s), right - left + 1, Math.ceil((height * step) / WATERFALL_S) + 1);
   }

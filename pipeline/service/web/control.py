@@ -45,7 +45,7 @@ class Control:
         )
 
     async def change(self, request: web.Request) -> web.Response:
-        if body := await _body_of(request):
+        if body := await body_of(request):
             await self._ask(
                 change_of(body, self._station.opened.source.tunable, request.remote or "?")
             )
@@ -57,7 +57,7 @@ class Control:
         return reply(as_text(calibration))
 
     async def calibrate(self, request: web.Request) -> web.Response:
-        body = await _body_of(request)
+        body = await body_of(request)
         if body.keys() - {"pilot_bearing"} or isinstance(body.get("pilot_bearing"), dict):
             raise InputError("give only pilot_bearing, in degrees, or nothing for a splitter")
         bearing_deg, *more = changed(Settings(), body).pilot_bearing or (None,)
@@ -91,7 +91,7 @@ class Control:
             self._waiting -= 1
 
 
-async def _body_of(request: web.Request) -> dict[str, object]:
+async def body_of(request: web.Request) -> dict[str, object]:
     try:
         body = json.loads(await asyncio.wait_for(request.read(), _BODY_S) or b"{}")
     except (ValueError, RecursionError, TimeoutError):

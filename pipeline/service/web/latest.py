@@ -8,9 +8,10 @@ import numpy as np
 
 from blocks.core.arrays import Floats
 from blocks.core.messages import ArrayView, Bearings
-from blocks.core.record import Bearing, as_written, whose
+from blocks.core.record import Bearing, as_written, place_hz, whose
 from blocks.core.stream import Stream
 from blocks.estimation.model.manifold import steering_vectors
+from pipeline.sinks.silences import Silences
 
 STALE_S = 2.0
 _ON_AIR_S = 1.0  # after its last window, so that a pulsed emitter stays between its pulses
@@ -23,7 +24,12 @@ def hop_s(stream: Stream) -> float:
 
 
 def _tuning(stream: Stream) -> tuple[object, ...]:
-    return stream.band, stream.frequency_hz, stream.changes
+    return stream.coverage, stream.changes
+
+
+def _absence_s(stream: Stream) -> float:
+    """An emitter that a scan is not listening to is not off the air."""
+    return stream.scan.longest_absence_s if stream.scan and stream.scan.dwell else 0.0
 
 
 class Reception(NamedTuple):
@@ -43,11 +49,11 @@ class Reception(NamedTuple):
 
     @property
     def is_stale(self) -> bool:
-        return self.age_s > STALE_S + 2 * hop_s(self.stream)
+        return self.age_s > STALE_S + 2 * hop_s(self.stream) + _absence_s(self.stream)
 
     @property
     def is_on_air(self) -> bool:
-        return self.age_s < _ON_AIR_S + 1.5 * hop_s(self.stream)
+        return self.age_s < _ON_AIR_S + 1.5 * hop_s(self.stream) + _absence_s(self.stream)
 
     @property
     def is_ghost(self) -> bool:
@@ -91,6 +97,7 @@ class Point(NamedTuple):
     flags: list[str]
     azimuth_deg: float | None
     azimuth_ci95_deg: float | None
+    frequency_hz: float | None
 
 
 class Receptions:
@@ -99,6 +106,7 @@ class Receptions:
         self.history: deque[Point] = deque(maxlen=_HISTORY_POINTS)
         self._detections: dict[object, Reception] = {}
         """The last of each listed channel, or of each of a survey's emitters."""
+        self._silences = Silences()
         self._last_detection: Reception | None = None
         self._notable: dict[int | None, Bearing] = {}
         self._step_due_s = 0.0
@@ -112,6 +120,9 @@ class Receptions:
             for key, each in self._detections.items()
             if same_channels and (each.is_on_air or not stream.emitters_come_and_go)
         }
+        if stream.scan:
+            gone = self._silences.beyond(_ON_AIR_S + 1.5 * hop_s(stream), message)
+            detections = {key: each for key, each in detections.items() if key not in gone}
         together: dict[object, list[Bearing]] = defaultdict(list)
         for place, view in sorted(message.views.items()):
             record = records[place]
@@ -132,7 +143,7 @@ class Receptions:
     def on_air(self, ghosts: bool = False) -> list[Reception]:
         """In order of frequency."""
         heard = [each for each in self._detections.values() if each.is_on_air]
-        heard.sort(key=lambda each: (each.record.offset_hz or 0, each.record.emitter or 0))
+        heard.sort(key=lambda each: (place_hz(each.record), each.record.emitter or 0))
         return [each for each in heard if ghosts or not each.is_ghost]
 
     def strongest(self) -> Reception | None:

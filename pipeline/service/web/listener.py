@@ -23,7 +23,7 @@ log = logging.getLogger("onebit_doa")
 
 Reader = Callable[[web.Request], web.Response]
 
-_CONTROL_PATHS = ("/api/settings", "/api/calibration", "/api/calibrate")
+_CONTROL_PATHS = ("/api/settings", "/api/calibration", "/api/calibrate", "/api/labels/")
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _FILES = resources.files(__package__)
 
@@ -43,7 +43,7 @@ class Listener:
                 f"cannot serve HTTP on {host}:{port} ({reason}): choose another --http"
             ) from None
         self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
-        self._worker = ThreadPoolExecutor(1, "http-worker")
+        self._workers: list[ThreadPoolExecutor] = []
         self._thread = threading.Thread(
             target=self._loop.run_until_complete,
             args=[self._serve(listener)],
@@ -60,16 +60,18 @@ class Listener:
     def close(self) -> None:
         self._loop.call_soon_threadsafe(self._closing.set)
         self._thread.join(0.3)
-        self._worker.shutdown(wait=False, cancel_futures=True)
+        for worker in self._workers:
+            worker.shutdown(wait=False, cancel_futures=True)
 
     def _add_routes(self, app: web.Application) -> None:
         raise NotImplementedError
 
     def _off_the_loop(self, reader: Reader) -> Handler:
-        """For a reader that would hold up other clients. Such readers run one at a time."""
+        """For a reader that would hold up other clients. Its own clients take turns."""
+        self._workers.append(worker := ThreadPoolExecutor(1, "http-worker"))
 
         async def handle(request: web.Request) -> web.Response:
-            return await self._loop.run_in_executor(self._worker, reader, request)
+            return await self._loop.run_in_executor(worker, reader, request)
 
         return handle
 
@@ -103,7 +105,8 @@ class Listener:
     @web.middleware
     async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         guard = self.guard
-        refuses = guard.refuses_control if request.path in _CONTROL_PATHS else guard.refuses_reading
+        is_control = request.path.startswith(_CONTROL_PATHS)
+        refuses = guard.refuses_control if is_control else guard.refuses_reading
         if refusal := refuses(request.headers):
             return error_reply(*refusal)
         try:

@@ -15,6 +15,7 @@ _COUNTERS = {
     "lost_snapshots": "Snapshots missing in gaps of known size, the dropped ones included.",
     "gaps": "Breaks in the input.",
     "unsized_gaps": "Breaks whose size is not known.",
+    "hops": "Moves of a scan to its next tuning.",
     "overflows": "Overflows that the radio reported.",
     "reconnects": "Times that the radio came back.",
     "malformed_messages": "Messages dropped as malformed or oversized.",
@@ -26,6 +27,10 @@ _COUNTERS = {
     "spoilt_windows": "Windows of a one-bit band that a strong emitter has saturated.",
     "recording_errors": "Failed writes to the recording.",
     "unlogged_lines": "Records and events that could not be logged.",
+    "history_errors": "Failed writes to the history.",
+    "unstored_emissions": "Emissions that were dropped while the history could not be written.",
+    "alerts_sent": "Alerts that their receivers took.",
+    "alert_failures": "Attempts to send an alert that failed.",
 }
 _RANKS = 16  # an emitter's number or frequency would be a label without bound
 _EMITTER_GAUGES = {
@@ -77,4 +82,11 @@ class Metrics(Collector):
             "1 while windows are being processed.",
             monitor.state()[0] == "running",
         )
+        yield GaugeMetricFamily(
+            _PREFIX + "alerts_waiting", "Alerts yet to be sent.", monitor.keeper.alerts_waiting
+        )
+        if revisit_s := monitor.revisit_s:
+            yield GaugeMetricFamily(
+                _PREFIX + "revisit_seconds", "How long the scan's last round took.", revisit_s
+            )
         yield InfoMetricFamily(_PREFIX + "station", "The station.", {"station_id": monitor.name})

@@ -3,39 +3,43 @@
 The pipeline's thread writes and the HTTP thread reads, so each thing is replaced whole.
 """
 
+import contextlib
 import time
 from collections import Counter, deque
 
 import msgspec
 from prometheus_client import Histogram
 
+from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Bits, Message
 from blocks.core.record import as_written
+from blocks.core.scan import LONGEST_HOP_S
 from blocks.core.site import DEFAULT_NAME
 from blocks.core.stream import Stream
 from blocks.filters.spectrum import Spectrum
+from pipeline.history.query import Query, emissions
+from pipeline.history.rows import Event
 from pipeline.running.graph import Pipeline
+from pipeline.service.keeper import Keeper
 from pipeline.service.web.latest import STALE_S, Receptions, hop_s
 from pipeline.service.web.own_map import OwnMap
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
-from pipeline.sinks.emission import Event
-from pipeline.sinks.events import KEPT_EVENTS, Events
 
-_STREAMED_RECORDS = 2000
+_STREAMED_RECORDS, _SHOWN_EVENTS, _EVENTS_FRESH_S = 2000, 8, 0.5
 _LATENCY_BUCKETS_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.5, 1, 5)
 
 
 class Monitor(Sink):
     """Outlives each pipeline, so that counters and history survive a reload."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.events: Events | None = None
-        self.ended_events: deque[Event] = deque(maxlen=KEPT_EVENTS)
+    def __init__(self, settings: Settings, is_replay: bool = False) -> None:
+        self.settings, self.is_replay = settings, is_replay
         self.receptions, self.last_window_unix_s = Receptions(), 0.0
         self.streamed: deque[tuple[int, object]] = deque(maxlen=_STREAMED_RECORDS)
         self.own_counters: Counter[str] = Counter()
+        self.keeper = Keeper(self.own_counters, is_replay)
+        self._newest: tuple[float, list[Event]] = 0.0, []
         self.latency = Histogram(
             "onebit_doa_latency_seconds",
             "From the arrival of a window's last sample to its record.",
@@ -51,6 +55,11 @@ class Monitor(Sink):
     def name(self) -> str:
         stream = self._last_window[0] if self._last_window else None
         return self.settings.station_id or (stream.site.name if stream else DEFAULT_NAME)
+
+    @property
+    def revisit_s(self) -> float | None:
+        scan = self._last_window[0].scan if self._last_window else None
+        return scan.revisit_s if scan else None
 
     def page_map(self) -> bytes:
         return self._own_map.draw([each.record for each in self.receptions.on_air()])
@@ -107,9 +116,18 @@ class Monitor(Sink):
         if last_window is None:
             return "starting", "no window has been processed yet"
         stream, seen_s = last_window
-        if (age_s := time.monotonic() - seen_s) > STALE_S + 2 * hop_s(stream):
+        hopping_s = LONGEST_HOP_S if stream.scan and stream.scan.dwell else 0.0
+        if (age_s := time.monotonic() - seen_s) > STALE_S + 2 * hop_s(stream) + hopping_s:
             return "stalled", f"no window has been processed for {age_s:.0f} s"
         return "running", "ok"
+
+    def _newest_events(self) -> list[Event]:
+        """Every open page shares one question. A history that fails leaves the page running."""
+        if time.monotonic() > self._newest[0]:
+            self._newest = time.monotonic() + _EVENTS_FRESH_S, self._newest[1]
+            with contextlib.suppress(InputError), self.keeper.writer.file.reading() as db:
+                self._newest = self._newest[0], emissions(db, Query(limit=_SHOWN_EVENTS)).rows
+        return self._newest[1]
 
     def page_status(self, since_s: float, chosen: int | None) -> bytes:
         """All that the page draws, with the history after `since_s`, and one emitter's details."""
@@ -123,7 +141,7 @@ class Monitor(Sink):
             "now_s": time.monotonic(),
             "counters": self.counters(),
             "history": [point for point in list(receptions.history) if point.seen_s > since_s],
-            "events": self.events.recent()[:8] if self.events else [],
+            "events": self._newest_events(),
             "band": self.spectrum(),
             "emitters": [each.record for each in on_air],
         }
@@ -132,7 +150,7 @@ class Monitor(Sink):
         status |= {
             "stream": stream,
             "hop_s": hop_s(stream),
-            "summary": str(stream.band or ""),
+            "summary": str(stream.scan or stream.band or ""),
             "positions": stream.geometry.positions_wavelengths,
             "linear": stream.geometry.is_linear,
             "several": stream.has_several_emitters,

@@ -28,7 +28,7 @@ const FLAG_NAMES = {
   clipped: "Clipping",
   fading: "Fading",
 };
-const POINT_FIELDS = ["seen_s", "emitter", "offset_hz", "bandwidth_hz", "bearing_deg", "ci95_deg", "snr_db", "flags", "azimuth_deg", "azimuth_ci95_deg"];
+const POINT_FIELDS = ["seen_s", "emitter", "offset_hz", "bandwidth_hz", "bearing_deg", "ci95_deg", "snr_db", "flags", "azimuth_deg", "azimuth_ci95_deg", "frequency_hz"];
 const FAULT_NAMES = { "": "OK", stuck: "Stuck", incoherent: "Dead or out of step" };
 const COUNTER_NAMES = {
   snapshots: "Snapshots",
@@ -93,6 +93,7 @@ function showArray({ stream, summary, record, view }, meanings) {
     stream.frequency_hz && `${+(stream.frequency_hz / 1e6).toFixed(6)} MHz`,
     stream.sample_rate_hz && `${+((stream.band?.input_rate_hz ?? stream.sample_rate_hz) / 1e6).toPrecision(4)} MS/s`,
     summary,
+    stream.scan?.revisit_s && `revisited every ${+stream.scan.revisit_s.toPrecision(3)} s`,
     `${stream.channels} elements`,
     `window ${stream.analysis.window.toLocaleString("en")}`,
   ].filter(Boolean).join(" · ");
@@ -133,7 +134,7 @@ function showEmitters({ emitters, linear, stream, headed }, shown) {
 function showBand(status, emitters) {
   byId("band-panel").hidden = !status.band;
   if (!status.band) return;
-  if (status.state === "running") greyRows.push({ seen_s: status.now_s, row: greyRow(status.band) });
+  if (status.state === "running") greyRows.push({ seen_s: status.now_s, row: greyRow(status.band), frequency_hz: status.band.frequency_hz });
   const cut = Boolean(status.stream?.band);
   byId("band-unit").textContent = `dB against ${axisOf(status.band).unit}`;
   byId("band-hint").hidden = cut || status.several;
@@ -225,7 +226,7 @@ async function refresh() {
   for (const title of document.querySelectorAll(".angle")) title.textContent = status.headed ? "Azimuth" : "Bearing";
   const points = status.headed ? history.map(inAzimuth) : history;
   const own = points.filter(({ emitter }) => !several || emitter === shown);
-  const inChannel = (point) => point.detected && point.emitter !== shown && point.offset_hz === own.at(-1)?.offset_hz;
+  const inChannel = (point) => point.detected && point.emitter !== shown && point.offset_hz === own.at(-1)?.offset_hz && point.frequency_hz === own.at(-1)?.frequency_hz;
   const mates = status.stream?.analysis.sources !== 1 && chosen === null ? points.filter(inChannel) : [];
   byId("whose").textContent = several && shown !== null ? `of #${shown}${mates.length ? ", and in grey of the others in its channel" : ""}` : "";
   drawHistory(byId("history"), byId("snr"), own, mates, { ...status, linear: status.linear && !status.headed });

@@ -9,6 +9,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from blocks.core.record import FLAG_MEANINGS
 from pipeline.service.web import kraken_output
 from pipeline.service.web.control import Control, Controlled
+from pipeline.service.web.history import HistoryRoutes
 from pipeline.service.web.listener import Listener, Reader, add_readers
 from pipeline.service.web.metrics import Metrics
 from pipeline.service.web.monitor import Monitor
@@ -39,9 +40,6 @@ class Server(Listener):
                 msgspec.json.encode([each.as_written() for each in monitor.receptions.on_air()])
             ),
             "/api/spectrum": self._spectrum,
-            "/api/events": lambda _: reply(
-                msgspec.json.encode(monitor.events.recent() if monitor.events else [])
-            ),
             "/DOA_value.html": lambda _: reply(
                 "".join(
                     kraken_output.doa_value_line(each, monitor.settings)
@@ -53,7 +51,6 @@ class Server(Listener):
                 kraken_output.doa_xml(monitor.receptions.strongest(), monitor.settings),
                 "application/xml",
             ),
-            "/page/status": self._page_status,
             "/page/flags": lambda _: reply(msgspec.json.encode(FLAG_MEANINGS)),
             "/page/control": lambda _: reply(
                 msgspec.json.encode(
@@ -70,7 +67,16 @@ class Server(Listener):
             app.router.add_delete("/api/calibration", control.undo_calibration)
             app.router.add_post("/api/calibrate", control.calibrate)
         add_readers(app, routes)
-        app.router.add_get("/page/map", self._off_the_loop(lambda _: reply(monitor.page_map())))
+        history = HistoryRoutes(monitor.keeper)
+        slow_routes: dict[str, Reader] = {
+            "/api/events": history.events,
+            "/api/occupancy": history.occupancy,
+            "/page/status": self._page_status,
+            "/page/map": lambda _: reply(monitor.page_map()),
+        }
+        for path, reader in slow_routes.items():
+            app.router.add_get(path, self._off_the_loop(reader))
+        app.router.add_put("/api/labels/{emitter_id}", history.label)
         app.add_routes([web.get("/api/stream", self._stream, allow_head=False)])
 
     def _health(self, _: web.Request) -> web.Response:

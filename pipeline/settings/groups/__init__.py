@@ -5,6 +5,7 @@ from pipeline.settings.groups.captures import CaptureFiles, Recording, Replaying
 from pipeline.settings.groups.channels import Channels
 from pipeline.settings.groups.commands import OneCommand, Output, Service
 from pipeline.settings.groups.estimation import Estimation
+from pipeline.settings.groups.history import Period, Questions
 from pipeline.settings.groups.input import Input
 from pipeline.settings.groups.network import Network
 from pipeline.settings.groups.radio import Radio
@@ -23,6 +24,8 @@ __all__ = [
     "Network",
     "OneCommand",
     "Output",
+    "Period",
+    "Questions",
     "Radio",
     "Recording",
     "Replaying",

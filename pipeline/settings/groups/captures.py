@@ -17,10 +17,21 @@ class Recording(Group):
     )
 
 
+def _start(text: str) -> float | units.Date:
+    try:
+        return units.date(text) if text.count("-") > 1 else units.seconds(text)
+    except ValueError:
+        raise ValueError(
+            "a time such as 1.5s, or a date and time such as 2026-12-24T22:00:05"
+        ) from None
+
+
 class Replaying(Group):
     title = "Replay"
 
-    start: float | None = option(Kind("TIME", units.seconds), "Skip this much, such as 1.5s.")
+    start: float | units.Date | None = option(
+        Kind("TIME", _start), "Skip this much, such as 1.5s; or begin at a date and time, in UTC."
+    )
     start_sample: int | None = option(whole(0, 1 << 62), "Skip this many snapshots.")
 
 

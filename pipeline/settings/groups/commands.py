@@ -1,6 +1,7 @@
 """What the commands write, and what only one or two of them take."""
 
 from pipeline.settings import units
+from pipeline.settings.alerts import Rule, rules_from
 from pipeline.settings.option import (
     ANGLE,
     DURATION,
@@ -48,8 +49,17 @@ class Service(Group):
     log_dir: str | None = option(
         path("FOLDER"), "Log bearings and events here, and not to standard output."
     )
-    log_size: int = option(SIZE, "The most disk that the logs may use; 1GB by default.", 10**9)
+    history: str | None = option(
+        path(), "Keep emissions and occupancy here; history.sqlite in --log-dir by default."
+    )
+    log_size: int = option(
+        SIZE, "The most disk that the logs and the history may use; 1GB by default.", 10**9
+    )
+    alert: tuple[Rule, ...] = option(
+        Kind("TABLES", rules_from, adopt=rules_from, has_flag=False), "Rules for alerts.", ()
+    )
     check: bool = option(SWITCH, "Validate the settings and exit.", False)
+    test_alert: bool = option(SWITCH, "Send a test message for each [[alert]], and exit.", False)
 
 
 class OneCommand(Group):

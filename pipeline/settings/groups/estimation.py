@@ -61,7 +61,7 @@ class Estimation(Group):
         "Also look for weak tone pulses this long, such as a tag's 20ms.",
     )
     min_snr_db: float | None = option(
-        number("DB", -100, 40), "A squelch: weaker sources count as not detected."
+        number("DB", -100, 40), "Leave out weaker sources: they count as not detected."
     )
     sector: tuple[float, float] | None = option(
         Kind("FROM:TO", units.pair(ANGLE.parse, "FROM:TO in degrees, such as -30:45"), "Pair"),

@@ -1,0 +1,1 @@
+"""What a station has heard, in SQLite. docs/formats.md gives the tables."""

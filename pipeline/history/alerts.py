@@ -1,0 +1,85 @@
+"""Raises alerts, which then wait in the history until they have been sent."""
+
+import time
+from collections.abc import Mapping, Sequence
+from sqlite3 import Connection
+from typing import NamedTuple
+
+import msgspec
+
+from blocks.core.record import iso_time
+from pipeline.history import digests
+from pipeline.history.query import Query, events_numbered
+from pipeline.history.store import Stored
+from pipeline.settings.alerts import Rule
+
+
+class Alert(NamedTuple):
+    id: int
+    message: str
+
+
+def raise_alerts(
+    db: Connection, rules: Sequence[Rule], fresh: Sequence[Stored], met: Mapping[int, set[str]]
+) -> list[tuple[int, str]]:
+    """Judges emissions that have just been stored, but not by the rules that they have `met`.
+
+    Gives each that now meets one, and the rule's name. If it is held off, it never gives an alert.
+    """
+    meeting = []
+    for rule in rules:
+        numbers = [
+            each.id
+            for each in fresh
+            if rule.name not in met.get(each.id, ()) and (each.is_new or not rule.new)
+        ]
+        if rule.silent_for or not numbers:
+            continue
+        query = Query(band=rule.band, azimuth=rule.azimuth, min_snr_db=rule.min_snr_db)
+        rows = db.execute(
+            "SELECT id, start_us + duration_us FROM emissions WHERE duration_us >= ? AND "
+            f"id IN ({digests.listed(numbers)}) AND {digests.as_sql(query.conditions(db))} "
+            "ORDER BY 2",
+            [1e6 * rule.min_duration],
+        )
+        for number, time_us in rows.fetchall():
+            meeting.append((number, rule.name))
+            (event,) = events_numbered(db, [number])
+            _add(db, rule, time_us, msgspec.to_builtins(event))
+    return meeting
+
+
+def raise_silence(db: Connection, rule: Rule, station: str, silent_s: float) -> None:
+    now_us = time.time_ns() // 1000
+    since = iso_time(1000 * (now_us - round(1e6 * silent_s)))
+    _add(db, rule, now_us, {"station": station, "silent_since": since})
+
+
+def _add(db: Connection, rule: Rule, time_us: int, fields: dict[str, object]) -> None:
+    latest = "SELECT time_us FROM alerts WHERE rule = ? ORDER BY id DESC LIMIT 1"
+    last = rule.hold_off and db.execute(latest, [rule.name]).fetchone()
+    if not last or abs(time_us - last[0]) >= 1e6 * rule.hold_off:
+        db.execute(
+            "INSERT INTO alerts (rule, time_us, message) VALUES (?, ?, ?)",
+            (rule.name, time_us, message_of(rule, fields)),
+        )
+
+
+def message_of(rule: Rule, fields: dict[str, object]) -> str:
+    return msgspec.json.encode({"alert": rule.name, **fields}).decode()
+
+
+def waiting(db: Connection, rule: Rule) -> tuple[Alert | None, int]:
+    """Gives the next to be sent, and how many wait. One that was refused lets the others pass."""
+    unsent = "FROM alerts INDEXED BY waiting_alerts WHERE rule = ? AND sent_us IS NULL"
+    first = f"SELECT id, message {unsent} ORDER BY refusals, id LIMIT 1"
+    row = db.execute(first, [rule.name]).fetchone()
+    return row and Alert(*row), db.execute(f"SELECT count(*) {unsent}", [rule.name]).fetchone()[0]
+
+
+def mark_sent(db: Connection, alert: Alert) -> None:
+    db.execute("UPDATE alerts SET sent_us = ? WHERE id = ?", (time.time_ns() // 1000, alert.id))
+
+
+def mark_refused(db: Connection, alert: Alert) -> None:
+    db.execute("UPDATE alerts SET refusals = refusals + 1 WHERE id = ?", [alert.id])

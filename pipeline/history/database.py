@@ -1,0 +1,169 @@
+"""A history's file: its tables, and opening it."""
+
+import contextlib
+import os
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from sqlite3 import Connection
+
+from blocks.core.errors import InputError
+from pipeline.files import is_claimed
+from pipeline.history.digests import BLOCK
+
+VERSION = 1
+APPLICATION_ID = int.from_bytes(b"1bit")
+FILE_NAME = "history.sqlite"
+_MAGIC = b"SQLite format 3\0"
+_BUSY_S = 2.0
+
+_TABLES = f"""
+CREATE TABLE emissions (
+ id INTEGER PRIMARY KEY AUTOINCREMENT, emitter_id INT NOT NULL, station_id INT,
+ start_us INT NOT NULL, duration_us INT NOT NULL, is_open INT NOT NULL,
+ start_sample INT, samples INT, flags TEXT, frequency_hz REAL, bearing_deg REAL, ci95_deg REAL,
+ peak_snr_db REAL, windows INT, offset_hz REAL, bandwidth_hz REAL, emitter INT,
+ elevation_deg REAL, elevation_ci95_deg REAL, azimuth_deg REAL, azimuth_ci95_deg REAL,
+ mirror_azimuth_deg REAL, heading_deg REAL, latitude REAL, longitude REAL, peak_power_db REAL,
+ period_s REAL);
+CREATE INDEX open_emissions ON emissions (id) WHERE is_open;
+CREATE TABLE emitters (
+ id INTEGER PRIMARY KEY AUTOINCREMENT, label TEXT, centre_hz REAL, bandwidth_hz REAL,
+ bearing_deg REAL, azimuth_deg REAL, ci95_deg REAL, station_id INT, latitude REAL, longitude REAL,
+ heard_us INT);
+CREATE INDEX emitters_by_frequency ON emitters (centre_hz);
+CREATE TABLE stations (id INTEGER PRIMARY KEY, name TEXT);
+CREATE TABLE occupancy (
+ start_s INT, centre_hz REAL, bandwidth_hz REAL, is_offset INT, observed_s REAL, busy_s REAL,
+ PRIMARY KEY (start_s, centre_hz, bandwidth_hz, is_offset)) WITHOUT ROWID;
+CREATE TABLE stretches (
+ origin TEXT, spans_hz TEXT, start_us INT, end_us INT,
+ PRIMARY KEY (origin, spans_hz, start_us)) WITHOUT ROWID;
+CREATE TABLE alerts (
+ id INTEGER PRIMARY KEY AUTOINCREMENT, rule TEXT, time_us INT, message TEXT,
+ refusals INT DEFAULT 0, sent_us INT);
+CREATE INDEX waiting_alerts ON alerts (rule, refusals) WHERE sent_us IS NULL;
+CREATE TABLE digests (block INT, name TEXT, low REAL, high REAL, codes BLOB);
+CREATE INDEX digests_by_name ON digests (name, block, low, high);
+CREATE TRIGGER ended AFTER UPDATE ON emissions WHEN NOT new.is_open
+ BEGIN DELETE FROM digests WHERE name = 'start' AND block = old.id / {BLOCK}; END;
+CREATE TRIGGER dropped AFTER DELETE ON emissions
+ BEGIN DELETE FROM digests WHERE name = 'start' AND block = old.id / {BLOCK}; END;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+"""
+
+
+def lock_of(path: Path) -> Path:
+    """Its writer claims this. SQLite would lose its own locks if we opened the file itself."""
+    path = path.resolve()
+    return path.with_name(f".{path.name}.lock")
+
+
+def is_being_written(path: Path) -> bool:
+    return is_claimed(lock_of(path))
+
+
+def is_sqlite(path: Path) -> bool:
+    """Never for a file that this process has open."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(len(_MAGIC)) == _MAGIC
+    return False
+
+
+def connect_to_write(path: Path | None, page_bytes: int = 4096) -> Connection:
+    """With no path, it is kept in memory. Transactions are begun by the caller."""
+    name = str(path.absolute()) if path else ":memory:"
+    db = sqlite3.connect(name, _BUSY_S, isolation_level=None, check_same_thread=False)
+    try:
+        if not _has_tables(db, path):
+            db.executescript(f"PRAGMA page_size = {page_bytes}; PRAGMA auto_vacuum = INCREMENTAL")
+            db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_TABLES} COMMIT")
+        # A commit then outlasts a power cut.
+        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+@contextlib.contextmanager
+def transaction(db: Connection) -> Iterator[None]:
+    db.execute("BEGIN IMMEDIATE")
+    try:
+        yield
+        db.execute("COMMIT")
+    finally:
+        if db.in_transaction:
+            db.execute("ROLLBACK")
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[Connection]:
+    """One view of it, which later commits do not change. Keep it brief: the WAL grows meanwhile."""
+    try:
+        with contextlib.closing(_connect_to_read(path)) as db:
+            yield db
+    except sqlite3.Error as error:
+        raise _unreadable(path, error) from None
+
+
+def _connect_to_read(path: Path) -> Connection:
+    def opened(options: str) -> Connection:
+        db = sqlite3.connect(f"{path.absolute().as_uri()}?{options}", _BUSY_S, uri=True)
+        try:
+            db.execute("BEGIN")
+            if _has_tables(db, path):
+                return db
+        except BaseException:
+            db.close()
+            raise
+        db.close()
+        return connect_to_write(None)
+
+    # With no WAL, the file is whole. To make one takes room and rights that we may not have, and
+    # would leave files behind that its writer might not own.
+    has_wal = Path(f"{path.resolve()}-wal").exists()
+    return opened("mode=ro" if has_wal or is_being_written(path) else "immutable=1")
+
+
+def _has_tables(db: Connection, path: Path | None) -> bool:
+    (owner,), (version,), (tables,) = (
+        db.execute(question).fetchone()
+        for question in (
+            "PRAGMA application_id",
+            "PRAGMA user_version",
+            "SELECT count(*) FROM sqlite_master",
+        )
+    )
+    if tables and owner != APPLICATION_ID:
+        raise InputError(f"{path} is another program's database: name a history of onebit-doa")
+    if tables and version > VERSION:
+        raise InputError(
+            f"{path} is history version {version}, and only {VERSION} is known: upgrade onebit-doa"
+        )
+    return bool(tables)
+
+
+def _unreadable(path: Path, error: sqlite3.Error) -> InputError:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code == sqlite3.SQLITE_NOTADB:
+        return InputError(f"{path} is no history: name a {FILE_NAME}, or move this file away")
+    if code == sqlite3.SQLITE_CORRUPT:
+        return InputError(f"{path} is damaged: move it away, and try sqlite3's .recover on it")
+    if not path.exists():
+        return InputError(f"{path} does not exist: name a history, or a station's --log-dir")
+    if not os.access(path, os.R_OK):
+        return InputError(f"cannot read {path} (no permission): join the group that owns it")
+    return InputError(f"cannot read {path} ({error}): try again, or read a copy of its folder")
+
+
+@contextlib.contextmanager
+def failing_as_a_file(path: Path | None) -> Iterator[None]:
+    """So that a full disk is the same error under a history as under any other file."""
+    try:
+        yield
+    except sqlite3.Error as error:
+        raise OSError(0, str(error), str(path or "the history")) from None

@@ -1,0 +1,187 @@
+"""Takes what the pipeline hears, and writes it in a thread, so that no disk holds up a bearing."""
+
+import itertools
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from blocks.core.arrays import Floats
+from blocks.core.errors import InputError
+from blocks.core.site import DEFAULT_NAME
+from pipeline.files import Outage
+from pipeline.history import digests
+from pipeline.history.alerts import raise_alerts, raise_silence
+from pipeline.history.file import HistoryFile
+from pipeline.history.query import events_numbered
+from pipeline.history.rows import Channel, Event, Progress, Stretch
+from pipeline.history.store import Store, Stored, Tallies
+from pipeline.settings.alerts import Rule
+
+_COMMIT_EVERY_S = 0.5
+_MOST_WAITING_EMISSIONS, _MOST_WAITING_TALLIES = 50_000, 10_000
+_MOST_AT_ONCE = 2000
+
+
+@dataclass
+class _Backlog:
+    """Of each emission and stretch, only the latest state waits."""
+
+    emissions: dict[object, Progress] = field(default_factory=dict)
+    tallies: dict[tuple[int, tuple[Channel, ...]], Floats] = field(default_factory=dict)
+    stretches: dict[object, Stretch] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.emissions or self.tallies or self.stretches)
+
+    def add(
+        self, emissions: Iterable[Progress], tallies: Tallies, stretches: Iterable[Stretch]
+    ) -> int:
+        """Gives how many emissions it had to drop."""
+        self.emissions |= {each.key: each for each in emissions}
+        self.tallies |= {
+            key: seconds + self.tallies.get(key, 0) for key, seconds in tallies.items()
+        }
+        self.stretches |= {each[:3]: each for each in stretches}
+        _drop_beyond(_MOST_WAITING_TALLIES, self.tallies)
+        _drop_beyond(_MOST_WAITING_TALLIES, self.stretches)
+        return _drop_beyond(_MOST_WAITING_EMISSIONS, self.emissions)
+
+
+def _drop_beyond(most: int, waiting: dict[Any, Any]) -> int:
+    dropped = max(0, len(waiting) - most)
+    for _ in range(dropped):
+        del waiting[next(iter(waiting))]
+    return dropped
+
+
+class HistoryWriter:
+    def __init__(self, file: HistoryFile, counters: Counter[str]) -> None:
+        self.file, self._counters = file, counters
+        self.rules: Sequence[Rule] = ()
+        self.station = DEFAULT_NAME
+        self.heard_at_s: float | None = None
+        """When the last window came, or the wait for the first began."""
+        self.on_ended: Callable[[list[Event]], None] = lambda _: None
+        """Called once with each emission, even if it could not be stored."""
+        self.on_commit: Callable[[], None] = lambda: None
+        self._posted, self._unwritten = _Backlog(), _Backlog()
+        self._posting, self._flushing = threading.Lock(), threading.Lock()
+        self._open: dict[object, Stored] = {}
+        self._rules_met: dict[int, set[str]] = {}
+        self._silences_told: dict[str, float] = {}
+        self._openings = 0
+        self._outage = Outage("emissions wait in memory until there is room")
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="history", daemon=True)
+
+    def start(self) -> None:
+        """Raises if the file is another's. Any other failure is tried again."""
+        try:
+            with self.file.writing():
+                pass
+        except OSError:
+            self._counters["history_errors"] += 1
+        self._thread.start()
+
+    def post(
+        self,
+        emissions: Iterable[Progress] = (),
+        tallies: Tallies | None = None,
+        stretches: Iterable[Stretch] = (),
+    ) -> None:
+        """Never waits for the disk."""
+        with self._posting:
+            if dropped := self._posted.add(emissions, tallies or {}, stretches):
+                self._counters["unstored_emissions"] += dropped
+
+    def flush(self, is_last: bool = False) -> bool:
+        """Tells whether all that was posted is now stored."""
+        with self._flushing:
+            with self._posting:
+                posted, self._posted = self._posted, _Backlog()
+            waiting = self._unwritten
+            if dropped := waiting.add(
+                posted.emissions.values(), posted.tallies, posted.stretches.values()
+            ):
+                self._counters["unstored_emissions"] += dropped
+            ended = {key: each.event for key, each in posted.emissions.items() if each.has_ended}
+            if is_last or not self._outage.is_on:
+                with self._outage.survived(self._count_failure, self.file.path):
+                    while waiting or self._silences():
+                        ended |= {key: event for key, event in self._commit() if key in ended}
+            if ended:
+                self.on_ended([*ended.values()])
+            return not waiting
+
+    @property
+    def is_writing(self) -> bool:
+        return self._thread.is_alive()
+
+    def stop(self, patience_s: float | None) -> bool:
+        """Tells whether nothing has been lost."""
+        self._closing.set()
+        if self._thread.is_alive():
+            self._thread.join(patience_s)
+        is_done = not (self._thread.is_alive() or self._unwritten)
+        return is_done and not self._counters["unstored_emissions"]
+
+    def _run(self) -> None:
+        while not self._closing.wait(_COMMIT_EVERY_S):
+            self.flush()
+        self.flush(is_last=True)
+
+    def _count_failure(self) -> None:
+        self._counters["history_errors"] += 1
+
+    def _silences(self) -> list[Rule]:
+        """Gives the rules that have yet to tell of the present one."""
+        if (heard_at_s := self.heard_at_s) is None:
+            return []
+        return [
+            rule
+            for rule in self.rules
+            if 0 < rule.silent_for < time.monotonic() - heard_at_s
+            and self._silences_told.get(rule.name) != heard_at_s
+        ]
+
+    def _commit(self) -> list[tuple[object, Event]]:
+        """Gives the emissions that it ended, as stored. Our state changes only if it succeeds."""
+        waiting, heard_at_s, silences = self._unwritten, self.heard_at_s or 0.0, self._silences()
+        batch = [*itertools.islice(waiting.emissions.values(), _MOST_AT_ONCE)]
+        try:
+            with self.file.writing() as store:
+                stored, met, ended = self._write(store, batch)
+                for rule in silences:
+                    raise_silence(store.db, rule, self.station, time.monotonic() - heard_at_s)
+        except InputError as error:  # another file has been put in its place
+            raise OSError(0, str(error)) from None
+        waiting.tallies, waiting.stretches = {}, {}
+        self._silences_told |= dict.fromkeys((rule.name for rule in silences), heard_at_s)
+        for number, name in met:
+            self._rules_met.setdefault(number, set()).add(name)
+        for progress, own in zip(batch, stored, strict=True):
+            del waiting.emissions[progress.key]
+            self._open[progress.key] = own
+            if progress.has_ended:
+                self._rules_met.pop(self._open.pop(progress.key).id, None)
+        self.on_commit()
+        return ended
+
+    def _write(
+        self, store: Store, batch: list[Progress]
+    ) -> tuple[list[Stored], list[tuple[int, str]], list[tuple[object, Event]]]:
+        if self._openings != self.file.openings:  # those rows may be in another file
+            self._openings, self._open, self._rules_met = self.file.openings, {}, {}
+        stored = [store.put(each, self._open.get(each.key)) for each in batch]
+        met = raise_alerts(store.db, self.rules, stored, self._rules_met)
+        keys = {own.id: each.key for each, own in zip(batch, stored, strict=True) if each.has_ended}
+        ended = [(keys[event.id or 0], event) for event in events_numbered(store.db, [*keys])]
+        store.add_occupancy(self._unwritten.tallies)
+        store.add_stretches(self._unwritten.stretches.values())
+        if keys:
+            digests.digest_one(store.db)
+        self.file.trim(store)
+        return stored, met, ended
