@@ -70,7 +70,7 @@ class Kraken(TunedKraken):
                 yield Status("waiting", f"waiting for {self.name} {waiting_for}")
                 continue
             if stream is None or last is None or last.stream() != frame.stream():
-                if last and last.frequency_hz != frame.frequency_hz:
+                if last and last.frequency_hz != frame.frequency_hz and not self.is_scanning:
                     log.info("%s was retuned to %.6g MHz", self.name, frame.frequency_hz / 1e6)
                 stream = self.restarted(describe(frame.stream()), frame.start_unix_ns)
             elif (lost := frame.lost_since(last)) is None:

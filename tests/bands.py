@@ -63,7 +63,7 @@ def _turned(turns):
     return np.cos(angles) + 1j * np.sin(angles)
 
 
-def receive(emitters, seconds, shape="circle", rate_hz=2.4e6, seed=0):
+def receive(emitters, seconds, shape="circle", rate_hz=2.4e6, seed=0, centre_hz=CENTRE_HZ):
     """[element, time] of complex64, with unit noise in I and Q."""
     rng, count = random(seed), round(seconds * rate_hz)
     samples, times_s = scenes.noise(rng, (5, count)), np.arange(count) / rate_hz
@@ -73,7 +73,9 @@ def receive(emitters, seconds, shape="circle", rate_hz=2.4e6, seed=0):
         if emitter.on:
             source *= emitter.on(times_s)
         amplitude = np.sqrt(2 * WIDTH_HZ / rate_hz * 10 ** (emitter.snr_db / 10))
-        for row, gain in zip(samples, (amplitude * steering(emitter, shape)).tolist(), strict=True):
+        for row, gain in zip(
+            samples, (amplitude * steering(emitter, shape, centre_hz)).tolist(), strict=True
+        ):
             row += gain * source
     return samples
 

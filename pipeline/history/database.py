@@ -112,7 +112,7 @@ def reading(path: Path) -> Iterator[Connection]:
 
 def _connect_to_read(path: Path) -> Connection:
     def opened(options: str) -> Connection:
-        db = sqlite3.connect(f"{path.absolute().as_uri()}?{options}", _BUSY_S, uri=True)
+        db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{options}", _BUSY_S, uri=True)
         try:
             db.execute("BEGIN")
             if _has_tables(db, path):
@@ -126,7 +126,7 @@ def _connect_to_read(path: Path) -> Connection:
     # With no WAL, the file is whole. To make one takes room and rights that we may not have, and
     # would leave files behind that its writer might not own.
     has_wal = Path(f"{path.resolve()}-wal").exists()
-    return opened("mode=ro" if has_wal or is_being_written(path) else "immutable=1")
+    return opened("" if has_wal or is_being_written(path) else "&immutable=1")
 
 
 def _has_tables(db: Connection, path: Path | None) -> bool:

@@ -21,11 +21,16 @@ def _days(time: str | None) -> float:
 
 
 def marks_of(rows: Sequence[Event] | Sequence[Occupancy], now: str | None) -> Floats:
-    """Gives [start, end, frequency, width, bearing or share, whether it is from north] of each."""
+    """Gives [start, end, frequency, width, bearing or share, whether it is from north] of each.
+
+    A quarter of an hour is filled only as far as it was observed.
+    """
     marks = [
         (
             (start := _days(row.start)),
-            _days(row.end or now) if isinstance(row, Event) else start + QUARTER_S / _DAY_S,
+            _days(row.end or now)
+            if isinstance(row, Event)
+            else start + min(QUARTER_S, row.observed_s) / _DAY_S,
             row.frequency_hz or row.offset_hz or 0.0,
             row.bandwidth_hz or 0.0,
             *_colour_of(row),
@@ -55,6 +60,8 @@ def draw_history(figure: Any, marks: Floats, is_occupancy: bool) -> None:
     spare_hz = 0.0 if is_occupancy else max(0.02 * (high_hz - low_hz), 1e-5 * abs(high_hz), 1.0)
     up = (low_hz - spare_hz) / unit_hz, (high_hz + spare_hz) / unit_hz
     across = starts.min(), max(ends.max(), starts.min() + 1 / _DAY_S)
+    if is_occupancy:
+        across = across[0], starts.max() + QUARTER_S / _DAY_S
     boxes = boxes_of(starts, ends, centres_hz / unit_hz, widths_hz / unit_hz, across, up)
     if is_occupancy:
         order = np.argsort(values)  # a busy channel is drawn over its quiet neighbours

@@ -8,8 +8,10 @@
 //   addr1=…                               a second board, adrift without a common clock and time
 //   home=1                                it throws with no HOME
 //   jump=1                                its phases jump at every open and retune
+//   above=N                               the bearing that it hears above 500 MHz
 //   pilot=PATH                            while that file is there, it hears a splitter
 //   start=any|timed|untimed|late          how it takes a timed start
+//   lead=N                                a timed start under N ms ahead comes too late
 //   loss=N, loss_at=N, report=1           lose N samples there, with or without an overflow
 //   ragged=1                              short reads and timeouts
 //   plug=PATH                             it is there only while that file is
@@ -41,7 +43,7 @@ static bool plugged(const Kwargs &args) {
 class Imitation : public SoapySDR::Device {
   static constexpr long long PERIOD = 262147, FIFO = 1 << 21;
   Kwargs args;
-  double rate = 1e6, frequency = 100e6;
+  double rate = 1e6, frequency = 100e6, lastStep = 0;
   bool rateIsSet = false, timeIsCommon = false, meta = false;
   std::mt19937_64 chance{std::random_device{}()};
   std::vector<double> phases;
@@ -109,7 +111,10 @@ public:
     if (getDriverKey() == "SDRplay" && channels.size() > 1) throw std::runtime_error("setupStream invalid channel selection");
     const bool shared = timeIsCommon && args.count("clock_source") && args.count("time_source");
     const bool aligned = getDriverKey() != "FT601" || more.count("alignPhase");
-    const double step = -M_PI * std::sin(number("bearing", 25) * M_PI / 180) + (aligned ? 0 : 1);
+    const long long bearing = frequency > 500e6 && args.count("above") ? number("above", 0) : number("bearing", 25);
+    const double step = -M_PI * std::sin(bearing * M_PI / 180) + (aligned ? 0 : 1);
+    if (!rings.empty() && step == lastStep && !args.count("jump")) return reinterpret_cast<SoapySDR::Stream *>(this);
+    lastStep = step;
     pairBytes = SoapySDR::formatToSize(format);
     rings.assign(channels.size(), {});
     splitterRings.assign(args.count("pilot") ? channels.size() : 0, {});
@@ -134,7 +139,7 @@ public:
     const auto habit = text("start", "any");
     if (timed && habit == "untimed") return SOAPY_SDR_NOT_SUPPORTED;
     if (!timed && (habit == "timed" || habit == "late")) return SOAPY_SDR_STREAM_ERROR;
-    late = habit == "late" && !lateOnce;
+    late = (habit == "late" && !lateOnce) || (timed && time - getHardwareTime("") < 1000000 * number("lead", 0));
     lateOnce = true;
     position = 0;
     note("timed_start", timed);

@@ -174,6 +174,35 @@ class Heimdall(_Server):
                 raise ConnectionResetError
 
 
+def band_frames(hear, rate_hz, count, lost_frames=3, own_s=0.0):
+    """For `Heimdall`. `hear` gives a frame's samples from the frequency and the time.
+
+    After a retune, a queued frame bears the new frequency and old samples. Dummy and calibration
+    frames then take `own_s`.
+    """
+
+    def frames(server):
+        heard_hz, now_s, counter = server.frequency_hz, time.time(), itertools.count()
+
+        def frame(samples, lasting_s=count / rate_hz, **more):
+            nonlocal now_s
+            now_s += lasting_s
+            time.sleep(max(0.0, now_s - time.time()))
+            return kraken_frame(
+                samples, next(counter), frequency_hz=tuned_hz, rate_hz=rate_hz, end_s=now_s, **more
+            )
+
+        while True:
+            tuned_hz = server.frequency_hz
+            yield frame(hear(heard_hz, now_s))
+            for kind in [1] * (lost_frames - 1) + [3] if tuned_hz != heard_hz else []:
+                samples = kraken_samples(0, count)[:, : count * (kind == 3)]
+                yield frame(samples, own_s / lost_frames, kind=kind, noise_source=kind == 3)
+            heard_hz = tuned_hz
+
+    return frames
+
+
 LEGAL_GAINS = {0, 9, 14, 27, 37, 77, 87, 125, 144, 157, 166, 197, 207, 229, 254, 280, 297, 328}
 LEGAL_GAINS |= {338, 364, 372, 386, 402, 421, 434, 439, 445, 480, 496}
 

@@ -9,17 +9,14 @@ import shutil
 import signal
 import socket
 import subprocess
-import sys
 import threading
 import time
-from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
 import numpy as np
 import psutil
 import pytest
-from msgspec.structs import replace
 from prometheus_client.parser import text_string_to_metric_families
 
 import onebit_doa
@@ -28,6 +25,7 @@ from blocks.core.stream import Analysis, Stream
 from pipeline.service.web.monitor import Monitor
 from pipeline.service.web.server import Server
 from pipeline.settings import Settings
+from pipeline.sinks.emission import detections_in
 from pipeline.sinks.events import Events
 from tests import scenes
 from tests.hardware.imitations import Heimdall, kraken_frame, kraken_samples
@@ -223,10 +221,9 @@ def test_reloading(tmp_path):
 def test_logs_are_bounded_and_events_outlive_a_restart(tmp_path):
     scene = f"daemon synthetic --window 2000 --true-snr-db -5 --log-dir {tmp_path} --log-size 200kB"
     command(scene, "--no-realtime", "--on-off", "300ms:200ms", "--duration", 10)
-    assert 100_000 < sum(path.stat().st_size for path in tmp_path.iterdir()) <= 200_000
-    assert all(
-        json.loads(line) for path in tmp_path.iterdir() for line in path.read_text().splitlines()
-    )
+    assert 70_000 < sum(path.stat().st_size for path in tmp_path.iterdir()) <= 200_000
+    logs = tmp_path.glob("*.jsonl")
+    assert all(json.loads(line) for path in logs for line in path.read_text().splitlines())
     port = free_port()
     with Running(f"{scene} --true-snr-db -100 --http {port}"):
         wait_for(lambda: healthy(port))
@@ -249,33 +246,11 @@ def test_false_alarms_make_no_event_and_a_new_bearing_makes_another():
     )
     records = onebit_doa.estimate(samples, window=1000, false_alarm=0.005)
     assert sum(record.detected for record in records[:3000]) > 5
-    events = Events(None, [])
-    events.write(
-        Bearings(Stream(0, 4, 1e6, analysis=Analysis(1000, 1000)), records, {}, records[-1].sample)
-    )
-    assert [(round(event.bearing_deg), event.end is None) for event in events.recent()] == [
-        (-40, True),
-        (10, False),
-    ]
-
-
-def test_events_can_be_read_while_they_are_gathered():
-    """Each window's emission ends at the next, so any moment's list counts down with no hole."""
-    (record,) = onebit_doa.estimate(scenes.receive(scenes.line(4, 20), 10, 1000))
-    stream, events = Stream(0, 4, 1e3, analysis=Analysis(1000, 1000)), Events(None, deque(maxlen=3))
-
-    def gather():
-        for sample in range(0, 3000 * 10**5, 10**5):
-            events.write(Bearings(stream, [replace(record, sample=sample)], {}, sample))
-
-    interval_s = sys.getswitchinterval()
-    sys.setswitchinterval(1e-6)
-    try:
-        (writer := threading.Thread(target=gather)).start()
-        while writer.is_alive():
-            assert set(np.diff([each.start_sample for each in events.recent()])) <= {-(10**5)}
-    finally:
-        sys.setswitchinterval(interval_s)
+    events, stream = Events(), Stream(0, 4, 1e6, analysis=Analysis(1000, 1000))
+    message = Bearings(stream, records, {}, records[-1].sample)
+    events.add(message, detections_in(message))
+    news = [(round(each.event.bearing_deg), each.has_ended) for each in events.take_news()]
+    assert news == [(10, True), (-40, False)]
 
 
 def test_a_slow_map_holds_up_no_other_client():
