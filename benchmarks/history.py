@@ -94,7 +94,7 @@ def fill(path: Path, count: int) -> None:
     )
     grid = tuple(Channel(LOWEST_HZ + n * WIDTH_HZ, WIDTH_HZ, False) for n in range(CHANNELS))
     for start_s in range(FIRST_S, FIRST_S + MONTH_S, QUARTER_S):
-        seconds = np.random.default_rng(start_s).uniform(0, 30, (2, CHANNELS)) + [[30], [0]]
+        seconds = np.random.default_rng(start_s).uniform([[30], [0]], [[60], [30]], (2, CHANNELS))
         writer.post(tallies={(start_s, grid): seconds})
         assert writer.flush()
     writer.file.close()

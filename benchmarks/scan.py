@@ -123,19 +123,14 @@ def shared_table(snr_db: float) -> None:
     ratios = []
     for own, other in (("100M", "700M"), ("700M", "100M")):
         alone, shared = (
-            [
-                record
-                for record in onebit_doa.stream(
-                    "synthetic", scan=scan, dwell=4.1, duration=4, **scene
-                )
-            ]
+            list(onebit_doa.stream("synthetic", scan=scan, dwell=4.1, duration=4, **scene))
             for scan in (own, f"{own},{other}")
         )
         rms = [np.sqrt(np.mean(scenes.errors_deg(each, 20) ** 2)) for each in (shared, alone)]
         bounds = [np.median([record.pcrlb_deg for record in each]) for each in (shared, alone)]
         ratios.append(f"{rms[0] / rms[1]:.2f} and {bounds[0] / bounds[1]:.2f} at {own}Hz")
     verdict(
-        f"RMSE and `pcrlb_deg` with one table for 100 and 700 MHz, against each one's own, at {snr_db} dB",
+        f"RMSE and `pcrlb_deg` in a scan of 100 and 700 MHz, over each alone, at {snr_db} dB",
         "; ".join(ratios),
         "any",
         True,

@@ -1,8 +1,9 @@
-"""A surveying daemon for 20 minutes at 5 × 2.4 MS/s on loopback, while all around it misbehaves.
+"""A scanning daemon for 20 minutes at 5 × 2.4 MS/s on loopback, while all around it misbehaves.
 
-It records, logs, and is retuned each minute, and `locate` listens. The radio is killed and
-restarted every four minutes. One subscriber and one event stream never read, and 20 HTTP clients
-poll.
+It records, logs, keeps a history that is soon full, and is given another scan each minute. `locate`
+listens, and alerts go to a broker and to a webhook that refuses for one minute in four. The radio
+is killed and restarted every four minutes. One subscriber and one event stream never read, and 22
+HTTP clients poll.
 """
 
 import asyncio
@@ -15,6 +16,7 @@ import socket
 import sys
 import tempfile
 import time
+from collections import Counter
 from datetime import datetime
 from pathlib import Path
 
@@ -25,15 +27,37 @@ import zmq
 
 from benchmarks import soak_radio
 from benchmarks.report import verdict, verdict_heading
+from blocks.core.record import unix_ns_of
 from tests import bands
+from tests.receivers import SECRET, Hook, mosquitto
 from tests.support import Running, command, fetch, free_port, metrics, wait_for
 
 LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S, CLOCK_DOUBT_S, POLL_S = 4, 5, 150, 0.9, 0.25
+TUNINGS, LOG_BYTES, LEAST_SNR_DB, LEAST_S = 3, 2_000_000, 10, 3
 ROUTES = (
     *("/healthz", "/metrics", "/api/latest", "/api/events", "/api/emitters", "/api/spectrum"),
     *("/DOA_value.html", "/doa.xml", "/page/status?since={since_s}", "/page/map"),
+    "/api/occupancy?from=1min+ago&band=390M:400M",
 )
 SPAWN = multiprocessing.get_context("spawn")
+
+
+def scan_in(minute: int) -> list[float]:
+    return [bands.CENTRE_HZ + 1e6 * minute - 60e6 * tuning for tuning in range(TUNINGS)]
+
+
+def rules_for(hook: Hook, broker_port: int) -> str:
+    conditions = f"min_snr_db = {LEAST_SNR_DB}\nmin_duration = {LEAST_S}"
+    return f"""
+        [[alert]]
+        name = "hook"
+        {conditions}
+        webhook = "{hook.address}"
+        [[alert]]
+        name = "broker"
+        {conditions}
+        mqtt = "mqtt://doa:{SECRET}@127.0.0.1:{broker_port}/station/alerts"
+    """
 
 
 def poll(port: int, duration_s: float, totals: multiprocessing.Queue) -> None:
@@ -75,7 +99,7 @@ def watch(
     for first in range(0, minutes, LIFE_MINUTES):
         (radio := SPAWN.Process(target=soak_radio.serve, args=(kraken,), daemon=True)).start()
         for minute in range(first, min(first + LIFE_MINUTES, minutes)):
-            change, sizes = {"frequency": bands.CENTRE_HZ + 1e6 * minute}, []
+            change, sizes = {"scan": scan_in(minute)}, []
             assert not minute or fetch(http, "/api/settings", "PATCH", change)[0] == 200
             while time.monotonic() < began_s + 60 * (minute + 1):
                 time.sleep(0.2)
@@ -133,7 +157,47 @@ def judge_bearings(records: list[dict], minutes: int) -> None:
         false < 3 * windows / 1000,
     )
     tunings = len(np.unique(np.round((frequencies_hz - found_hz - bands.CENTRE_HZ) / 1e6)))
-    verdict("Tunings heard, and asked for", f"{tunings}, {minutes}", "equal", tunings == minutes)
+    asked = len({centre_hz for minute in range(minutes) for centre_hz in scan_in(minute)})
+    verdict("Tunings heard, and asked for", f"{tunings}, {asked}", "equal", tunings == asked)
+
+
+def judge_history(folder: Path, messages: list[dict]) -> None:
+    events = command("history", folder).records
+    size = sum(path.stat().st_size for path in folder.iterdir())
+    verdict(
+        "Emissions stored, those still kept, and the log folder against its limit",
+        f"{events[0]['id']:,}, {len(events):,}, {size / LOG_BYTES:.0%}",
+        "under the limit",
+        size <= LOG_BYTES,
+    )
+    offsets_hz, identities = np.array([each.offset_hz for each in soak_radio.EMITTERS]), {}
+    for event in events:
+        nearest = int(abs(event["offset_hz"] - offsets_hz).argmin())
+        if abs(event["offset_hz"] - offsets_hz[nearest]) < bands.WIDTH_HZ:
+            emitter = round(event["frequency_hz"] - event["offset_hz"]), nearest
+            identities.setdefault(emitter, set()).add(event["emitter_id"])
+    doubled = sum(len(own) > 1 for own in identities.values())
+    verdict(
+        "Emitters in it, and those with two identities",
+        f"{len(identities):,}, {doubled}",
+        "none",
+        not doubled,
+    )
+    sent = Counter((message["alert"], message["id"]) for message in messages)
+    due = [
+        sent[rule, event["id"]]
+        for event in events
+        for rule in ("hook", "broker")
+        if event["peak_snr_db"] >= LEAST_SNR_DB
+        and unix_ns_of(event["end"]) - unix_ns_of(event["start"]) >= 1e9 * LEAST_S
+    ]
+    twice = sum(count > 1 for count in sent.values())
+    verdict(
+        f"Alerts delivered, those delivered twice, and those missing of the last {len(due):,}",
+        f"{len(sent):,}, {twice}, {due.count(0)}",
+        "none twice or missing",
+        bool(due) and not twice and all(due),
+    )
 
 
 def judge_recording(path: Path, records: list[dict]) -> None:
@@ -156,11 +220,16 @@ def main(minutes: int) -> None:
         line = (
             f"daemon kraken:127.0.0.1:{kraken} --array uca --radius {bands.RADIUS_M}m --gain 29.7"
         )
-        line += f" --frequency {bands.CENTRE_HZ} --survey --channel-bandwidth 12.5k --window 200ms"
+        began_s = time.monotonic()
+        hook = Hook(answer=lambda _: 503 if (time.monotonic() - began_s) // 60 % 4 == 1 else 200)
+        cleanup.enter_context(hook)
+        broker_port, published = cleanup.enter_context(mosquitto(folder))
+        (folder / "alerts.toml").write_text(rules_for(hook, broker_port))
+        line += f" --config {folder}/alerts.toml --dwell 2s --scan {','.join(map(str, scan_in(0)))}"
+        line += " --channel-bandwidth 12.5k --window 200ms"
         line += f" --latitude 50.1 --longitude -5.5 --heading 30 --http {http} --control"
-        line += (
-            f" --publish {address} --log-dir {folder} --log-size 10MB --record {folder}/all.1bit"
-        )
+        line += f" --publish {address} --record {folder}/all.1bit"
+        line += f" --log-dir {folder}/logs --log-size {LOG_BYTES}"
         daemon = cleanup.enter_context(Running(line))
         locate = cleanup.enter_context(Running(f"locate {address} --span 10s --format jsonl"))
         wait_for(lambda: "waiting" in fetch(http, "/healthz")[1])
@@ -174,6 +243,8 @@ def main(minutes: int) -> None:
 
         records, sizes_mb = watch(minutes, kraken, http, reader, daemon, locate)
         counts, (requests, failures) = metrics(http), totals.get()
+        time.sleep(3)  # the radio has gone, and the last alerts are on their way
+        wait_for(lambda: not metrics(http)["alerts_waiting"], 150)
         assert daemon.stop() == locate.stop() == 0
 
         verdict_heading()
@@ -184,6 +255,8 @@ def main(minutes: int) -> None:
         verdict("Snapshots dropped for want of time", f"{dropped:,}", "0", not dropped)
         verdict("Answers from `locate`", f"{answers:,}", "some", answers > 0)
         verdict("HTTP requests, and failures", f"{requests:,}, {failures}", "none", not failures)
+        messages = [published.get()[1] for _ in range(published.qsize())]
+        judge_history(folder / "logs", hook.taken + messages)
         judge_recording(folder / "all.1bit", records)
 
 

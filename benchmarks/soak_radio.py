@@ -37,13 +37,15 @@ def serve(port: int) -> None:
     samples = np.empty((5, _REPEATS, FRAME // _REPEATS), np.complex64)
 
     def frames(server: Heimdall) -> Iterator[bytes]:
-        began_s = time.monotonic()
+        began_s, tuned_hz = time.monotonic(), server.frequency_hz
         for counter in itertools.count(1):
             late_s = time.monotonic() - began_s - counter * FRAME / RATE_HZ
             time.sleep(max(0, -late_s))
             if counter % SKIP_EVERY == 0 or late_s > FRAME / RATE_HZ:  # a slow client loses frames
                 continue
-            tuned_hz = server.frequency_hz
+            if tuned_hz != (tuned_hz := server.frequency_hz):  # a dummy frame marks a retune
+                yield kraken_frame(np.zeros((5, 0), np.complex64), counter, 1, tuned_hz)
+                continue
             gains = np.array([bands.steering(each, "circle", tuned_hz) for each in EMITTERS])
             gains *= are_on(time.time())[:, None]
             signals = gains.T.astype(np.complex64) @ sources

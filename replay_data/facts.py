@@ -75,5 +75,5 @@ def facts_of(capture: Capture, rate_hz: float | None) -> Facts:
         array=str(stream.layout) if capture.packed or stream.layout != Layout() else None,
         calibrated=bool(stream.phases_deg),
         sign_bias=((2 * positive - usable) / np.maximum(usable, 1)).round(6).tolist(),
-        band=str(stream.band) if stream.band else None,
+        band=", in ".join(str(each) for each in (stream.band, stream.scan) if each) or None,
     )

@@ -57,7 +57,9 @@ class Destination:
                 asyncio.run(self._post(message))
             else:
                 self._publish(message)
-        except (OSError, ValueError) as error:
+        except UndeliveredError:
+            raise
+        except Exception as error:  # whatever a library makes of a strange answer
             raise UndeliveredError(_reason_of(error)) from None
 
     async def _post(self, message: str) -> None:

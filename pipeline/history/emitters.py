@@ -2,7 +2,7 @@
 
 import math
 from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from blocks.core.errors import InputError
 from blocks.core.geometry import wrap_180
@@ -11,10 +11,11 @@ from blocks.places.geodesy import between
 from pipeline.history.rows import Direction, Event, Progress
 
 _LEEWAY_DEG, _HALF_WIDTHS = 5.0, 1.5  # echoes move a bearing from one hour to the next
+_DRIFT_DOUBT_DEG = 2.0  # so that one which has stood still is the likelier
 _OVERLAP, _MOST_WIDTH_RATIO = 0.9, 4.0  # neighbouring channels touch, and are not one
 _UNCUT_WIDTH_HZ = 1e3
 _NEAREST_RANGE_M = 300.0  # a station that has moved sees an emitter this near turn the most
-_MOST_REMEMBERED = 5000
+_LONGEST_COAST_S, _MOST_REMEMBERED = 60.0, 5000
 
 
 class _Known(NamedTuple):
@@ -32,36 +33,39 @@ class _Known(NamedTuple):
 
 
 class _Heard(NamedTuple):
+    """An emitter's latest emission."""
+
     key: object
     start_us: int
     last_window_us: int
+    rate_deg_s: float
 
 
 _SELECT = f"SELECT {', '.join(_Known._fields)} FROM emitters WHERE "
-_NEAR = _SELECT + "centre_hz BETWEEN ? AND ?"
 
 
 class Emitters:
     def __init__(self, db: Connection) -> None:
         self._db = db
-        self._of_track: dict[object, int] = {}
         self._last_heard: dict[int, _Heard] = {}
+        """The latest last."""
 
     def identify(
         self, progress: Progress, station_id: int | None, start_us: int, end_us: int
     ) -> tuple[int, bool]:
         """Gives its number, and tells whether it has never been heard before."""
-        if known := self._numbered(self._of_track.get(progress.track)):
-            return known.id, False
-        own = _as_emitter(progress.event, station_id)
+        own, misfits = _as_emitter(progress.event, station_id), dict[int, float]()
         reach_hz = _OVERLAP * own.bandwidth_hz * (1 + _MOST_WIDTH_RATIO) / 2
         ends_hz = own.centre_hz - reach_hz, own.centre_hz + reach_hz
-        misfits = {
-            known.id: misfit
-            for known in map(_Known._make, self._db.execute(_NEAR, ends_hz))
-            if (misfit := _misfit(own, known)) is not None
-            and not self._was_on_at_once(known.id, progress, start_us, end_us)
-        }
+        for row in self._db.execute(_SELECT + "centre_hz BETWEEN ? AND ?", ends_hz):
+            known, last, drift_deg = _Known(*row), self._last_heard.get(row[0]), 0.0
+            if last and last.key != progress.key:
+                if last.last_window_us >= start_us and end_us - progress.window_us >= last.start_us:
+                    continue  # two that one window told apart are two, however near they are
+                if 0 < (pause_s := (start_us - last.last_window_us) / 1e6) < _LONGEST_COAST_S:
+                    drift_deg = last.rate_deg_s * pause_s
+            if (misfit := _misfit(own, known, drift_deg)) is not None:
+                misfits[known.id] = misfit
         if misfits:
             return min(misfits, key=misfits.__getitem__), False
         columns = ", ".join(_Known._fields[1:])
@@ -71,42 +75,26 @@ class Emitters:
     def note(
         self, number: int, progress: Progress, station_id: int | None, start_us: int, end_us: int
     ) -> None:
-        """The emitter follows its track. A rough bearing that agrees leaves a finer one be."""
-        _remember(
-            self._last_heard, number, _Heard(progress.key, start_us, end_us - progress.window_us)
+        """The emitter follows its track. A rough bearing that agrees leaves a finer one be, unless
+        it fades, since the finer one was then too sure."""
+        event, latest, recent = progress.event, progress.latest, self._last_heard
+        recent.pop(number, None)
+        last_window_us = end_us - progress.window_us
+        recent[number] = _Heard(progress.key, start_us, last_window_us, progress.rate_deg_s)
+        if len(recent) > _MOST_REMEMBERED:
+            del recent[next(iter(recent))]
+        if not (row := self._db.execute(_SELECT + "id = ?", [number]).fetchone()):
+            return
+        known, now = _Known(*row), _as_emitter(event, station_id, latest)
+        turn_deg = min(map(abs, _turns_deg(now, known, _moved_m(now, known))))
+        is_rough = now.ci95_deg > 2 * known.ci95_deg and turn_deg < now.ci95_deg + known.ci95_deg
+        if is_rough and ("fading" not in event.flags or "uncalibrated" in event.flags):
+            now = known
+        columns = ", ".join(f"{name} = ?" for name in _Known._fields[3:])
+        self._db.execute(
+            f"UPDATE emitters SET {columns}, heard_us = ? WHERE id = ? AND heard_us <= ?",
+            (*now[3:], end_us, number, end_us),
         )
-        if progress.track is not None:
-            _remember(self._of_track, progress.track, number)
-        now = _as_emitter(progress.event, station_id, progress.latest)._replace(id=number)
-        if known := self._numbered(number):
-            is_explained = (
-                _turn_deg(now, known, _moved_m(now, known)) < now.ci95_deg + known.ci95_deg
-            )
-            if is_explained and now.ci95_deg > 2 * known.ci95_deg:
-                now = known
-            columns = ", ".join(f"{name} = ?" for name in _Known._fields[3:])
-            self._db.execute(
-                f"UPDATE emitters SET {columns}, heard_us = ? WHERE id = ? AND heard_us <= ?",
-                (*now[3:], end_us, number, end_us),
-            )
-
-    def _numbered(self, number: int | None) -> _Known | None:
-        row = number and self._db.execute(_SELECT + "id = ?", [number]).fetchone()
-        return _Known(*row) if row else None
-
-    def _was_on_at_once(self, number: int, progress: Progress, start_us: int, end_us: int) -> bool:
-        """Two that one window told apart are two, however near they are."""
-        other = self._last_heard.get(number)
-        if other is None or other.key == progress.key:
-            return False
-        return other.last_window_us >= start_us and end_us - progress.window_us >= other.start_us
-
-
-def _remember(recent: dict[Any, Any], key: object, value: object) -> None:
-    recent.pop(key, None)
-    recent[key] = value
-    if len(recent) > _MOST_REMEMBERED:
-        del recent[next(iter(recent))]
 
 
 def _as_emitter(event: Event, station_id: int | None, latest: Direction | None = None) -> _Known:
@@ -124,8 +112,9 @@ def _as_emitter(event: Event, station_id: int | None, latest: Direction | None =
     )
 
 
-def _misfit(one: _Known, other: _Known) -> float | None:
-    """Gives None if they cannot be one. A narrow emitter on top of a wide one is another."""
+def _misfit(one: _Known, other: _Known, drift_deg: float) -> float | None:
+    """Gives None if they cannot be one. A narrow emitter on top of a wide one is another. The other
+    has stood still since it was heard, or has gone on by `drift_deg`."""
     narrow_hz, wide_hz = sorted((one.bandwidth_hz, other.bandwidth_hz))
     shift = abs(one.centre_hz - other.centre_hz) / (_OVERLAP * (narrow_hz + wide_hz) / 2)
     if shift >= 1 or wide_hz > _MOST_WIDTH_RATIO * narrow_hz:
@@ -133,7 +122,10 @@ def _misfit(one: _Known, other: _Known) -> float | None:
     if (moved_m := _moved_m(one, other)) and one.station_id != other.station_id:
         return None
     reach_deg = _LEEWAY_DEG + _HALF_WIDTHS * math.hypot(one.ci95_deg, other.ci95_deg)
-    turn_deg = _turn_deg(one, other, moved_m)
+    turns_deg = _turns_deg(one, other, moved_m)
+    turn_deg = min(
+        *map(abs, turns_deg), *(abs(each - drift_deg) + _DRIFT_DOUBT_DEG for each in turns_deg)
+    )
     if turn_deg > reach_deg + math.degrees(moved_m / _NEAREST_RANGE_M):
         return None
     # Of two that both fit, the one that is known more finely is the likelier.
@@ -148,13 +140,13 @@ def _moved_m(one: _Known, other: _Known) -> float:
     return distance_m if distance_m > ONE_SPOT_M else 0.0
 
 
-def _turn_deg(one: _Known, other: _Known, moved_m: float) -> float:
+def _turns_deg(one: _Known, other: _Known, moved_m: float) -> list[float]:
     """At one spot, a turned array keeps the azimuths, and a corrected heading the bearings."""
-    by_bearing = abs(wrap_180(one.bearing_deg - other.bearing_deg))
+    by_bearing = wrap_180(one.bearing_deg - other.bearing_deg)
     if one.azimuth_deg is None or other.azimuth_deg is None:
-        return by_bearing
-    by_azimuth = abs(wrap_180(one.azimuth_deg - other.azimuth_deg))
-    return by_azimuth if moved_m else min(by_azimuth, by_bearing)
+        return [by_bearing]
+    by_azimuth = wrap_180(one.azimuth_deg - other.azimuth_deg)
+    return [by_azimuth] if moved_m else [by_azimuth, by_bearing]
 
 
 def give_label(db: Connection, number: int, label: str | None) -> None:

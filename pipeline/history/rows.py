@@ -59,10 +59,9 @@ class Progress(NamedTuple):
     event: Event
     """Its `end` is that of its last window."""
     has_ended: bool = True
-    track: object = None
-    """The same for the emissions of one track, if that is known."""
     latest: Direction | None = None
     """Where its track now is, if that is known."""
+    rate_deg_s: float = 0.0
     window_us: int = 1
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from blocks.core.arrays import Floats
-from blocks.core.errors import InputError
+from blocks.core.errors import InputError, RunError
 from blocks.core.site import DEFAULT_NAME
 from pipeline.files import Outage
 from pipeline.history import digests
@@ -73,6 +73,8 @@ class HistoryWriter:
         self._rules_met: dict[int, set[str]] = {}
         self._silences_told: dict[str, float] = {}
         self._openings = 0
+        self.crash: RunError | None = None
+        """What ended its thread, for the pipeline's to raise."""
         self._outage = Outage("emissions wait in memory until there is room")
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
@@ -129,9 +131,12 @@ class HistoryWriter:
         return is_done and not self._counters["unstored_emissions"]
 
     def _run(self) -> None:
-        while not self._closing.wait(_COMMIT_EVERY_S):
-            self.flush()
-        self.flush(is_last=True)
+        try:
+            while not self._closing.wait(_COMMIT_EVERY_S):
+                self.flush()
+            self.flush(is_last=True)
+        except Exception as error:
+            self.crash = RunError(f"the history crashed: {type(error).__name__}: {error}")
 
     def _count_failure(self) -> None:
         self._counters["history_errors"] += 1

@@ -107,7 +107,8 @@ class Session:
             return
         if settings.log_dir and not settings.publish_bits:
             most_bytes = shares_of(settings).bearings
-            yield BearingLog(Path(settings.log_dir), most_bytes, monitor.own_counters)
+            folder, is_live = Path(settings.log_dir), pipeline.source.live
+            yield BearingLog(folder, most_bytes, monitor.own_counters, is_live)
         monitor.keeper.follow(settings)
         yield HistorySink(monitor.keeper.writer, monitor.is_replay, lambda: pipeline.ready)
         yield monitor

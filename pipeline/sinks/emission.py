@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Bearings
-from blocks.core.record import Bearing, iso_time, whose
+from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Stream
 from pipeline.history.rows import Direction, Event, Progress
 from pipeline.sinks.rhythm import Rhythm
@@ -95,9 +95,11 @@ class Emission:
             -math.inf,
         )
         self._bearing, self._elevation, self._azimuth, self._mirror = (_Mean() for _ in range(4))
+        self._as_heard = _Mean()
         self._flags: dict[str, int] = {}
         self._places: Counter[tuple[float | None, ...]] = Counter()
         self._rhythm = Rhythm()
+        self._last_tracked: Bearing | None = None
         self.add(detection, stream)
 
     @property
@@ -150,7 +152,8 @@ class Emission:
             self._peak_power_db = max(self._peak_power_db, record.power_db)
         self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
         self.last, self.last_time, self.windows = record, detection.time, self.windows + 1
-        self._track = self._track if detection.track is None else detection.track
+        if detection.track is not None:
+            self._track, self._last_tracked = detection.track, record
         self._places[record.offset_hz, record.frequency_hz, record.bandwidth_hz] += 1
         for flag in record.flags:
             self._flags[flag] = self._flags.get(flag, 0) + 1
@@ -159,6 +162,7 @@ class Emission:
         """Amid fading it takes the track's, whose interval counts only the independent fades."""
         bearing_deg, width_deg, turn_deg = record.bearing_deg, record.ci95_deg, 0.0
         azimuth_width_deg, has_faded = record.azimuth_ci95_deg, "fading" in self._flags
+        self._as_heard.add(bearing_deg, width_deg)
         is_tracked = record.track_deg is not None and record.track_ci95_deg is not None
         if is_tracked and (has_faded or "fading" in record.flags):
             if not has_faded and self.windows < _EARLY_WINDOWS:  # they faded too, and did not know
@@ -179,28 +183,34 @@ class Emission:
         period, rate_hz = self._rhythm.period, self.stream.sample_rate_hz
         return period / rate_hz if period and rate_hz else None
 
-    def progress(self, run: object, has_ended: bool) -> Progress:
-        """Tracks have their numbers within one `run`."""
-        self.windows_told, last, stream = self.windows, self.last, self.stream
-        track = run, stream.changes, whose(last, stream), last.emitter, self._track
-        window_us = round(1e6 * last.snapshots / (stream.sample_rate_hz or math.inf))
-        own_track = None if self._track is None else track
-        return Progress(self._key, self._event(), has_ended, own_track, self._latest(), window_us)
+    def progress(self, has_ended: bool) -> Progress:
+        self.windows_told, tracked = self.windows, self._last_tracked
+        window_us = round(1e6 * self.last.snapshots / (self.stream.sample_rate_hz or math.inf))
+        latest = self._direction_of(tracked) if tracked else None
+        rate_deg_s = (tracked.track_rate_deg_s if tracked else None) or 0.0
+        return Progress(self._key, self._event(), has_ended, latest, rate_deg_s, window_us)
 
-    def _latest(self) -> Direction | None:
-        last = self.last
-        if last.track_deg is None or last.track_ci95_deg is None:
-            return None
-        if last.heading_deg is None:
-            return Direction(last.track_deg, None, last.track_ci95_deg)
-        width_deg = math.hypot(last.track_ci95_deg, self.stream.site.heading_error_deg)
-        return Direction(last.track_deg, wrap_360(last.heading_deg + last.track_deg), width_deg)
+    def _direction_of(self, record: Bearing) -> Direction:
+        """Gives the track's. Amid fading, the interval is that within which its windows fall."""
+        bearing_deg = record.track_deg or 0.0
+        width_deg = (record.ci95_deg if "fading" in self._flags else record.track_ci95_deg) or 0.0
+        if record.heading_deg is None:
+            return Direction(bearing_deg, None, width_deg)
+        width_deg = math.hypot(width_deg, self.stream.site.heading_error_deg)
+        return Direction(bearing_deg, wrap_360(record.heading_deg + bearing_deg), width_deg)
 
     def _event(self) -> Event:
         bearing_deg, ci95_deg = self._bearing.result(not self.stream.geometry.is_linear)
         assert bearing_deg is not None and ci95_deg is not None
         elevation_deg, elevation_ci95_deg = self._elevation.result(all_round=False)
         azimuth_deg, azimuth_ci95_deg = self._azimuth.result(all_round=True)
+        if "fading" in self._flags:
+            # Two talkers by turns pass for one that fades, and its track then lies between them.
+            apart_deg = wrap_180((self._as_heard.result(all_round=True)[0] or 0.0) - bearing_deg)
+            ci95_deg = min(180.0, math.hypot(ci95_deg, apart_deg))
+            azimuth_ci95_deg = azimuth_ci95_deg and min(
+                180.0, math.hypot(azimuth_ci95_deg, apart_deg)
+            )
         place, _ = max(self._places.items(), key=itemgetter(1))
         offset_hz, frequency_hz, bandwidth_hz = place
         return Event(

@@ -86,7 +86,7 @@ class Events:
         self._watches: dict[object, _Watch] = {}
         self._ended: list[Emission] = []
         self._due_ns: int | None = None
-        self._has_grown, self._run = False, object()
+        self._has_grown = False
 
     def add(self, message: Bearings, detections: Sequence[Detection]) -> None:
         stream, samples = message.stream, message.samples
@@ -118,14 +118,14 @@ class Events:
 
     def take_news(self, with_progress: bool = False) -> list[Progress]:
         """Gives the emissions that have ended or begun, and perhaps those that have only grown."""
-        news = [each.progress(self._run, has_ended=True) for each in self._ended]
+        news = [each.progress(has_ended=True) for each in self._ended]
         self._ended.clear()
         for watch in self._watches.values() if self._has_grown or with_progress else ():
             if (each := watch.current) and each.confirmed:
                 is_due = (
                     each.windows_told < each.windows if with_progress else not each.windows_told
                 )
-                news += [each.progress(self._run, has_ended=False)] if is_due else []
+                news += [each.progress(has_ended=False)] if is_due else []
         self._has_grown = False
         return news
 

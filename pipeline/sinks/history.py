@@ -42,7 +42,7 @@ class HistorySink(Sink):
         if not isinstance(message, Bearings):
             return
         stream = message.stream
-        origin = f"{stream.id} {stream.site.name} {stream.site.position}"
+        origin = f"{stream.id} {stream.site.name!a} {stream.site.position}"
         windows, detections = self._news_in(message, origin)
         self._events.add(message, detections)
         self._tally.add(stream, windows, detections)
@@ -51,6 +51,8 @@ class HistorySink(Sink):
             self._lost_at_s = now_s + self._events.longest_wait_s
 
     def tick(self) -> None:
+        if self._writer.crash:
+            raise self._writer.crash
         now_s = time.monotonic()
         if self._writer.heard_at_s is None and self._is_ready():
             self._writer.heard_at_s = now_s

@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ from pipeline.sinks import Sink
 
 LOG_VERSION = 1
 _FILES = 8
+_MOST_WAITING_BYTES, _WRITE_EVERY_S = 8 << 20, 0.1
 _SMALLEST_HISTORY_BYTES = 80_000  # its empty tables, and SQLite's own files
 
 
@@ -84,13 +87,35 @@ class RotatingLog:
 
 
 class BearingLog(Sink):
-    def __init__(self, folder: Path, most_bytes: float, counters: Counter[str]) -> None:
+    """It is written in a thread, so that a disk which stalls costs lines and no samples."""
+
+    def __init__(
+        self, folder: Path, most_bytes: float, counters: Counter[str], is_live: bool
+    ) -> None:
         self._log = RotatingLog(folder, "bearings", most_bytes, counters)
-        self._encoder = msgspec.json.Encoder()
+        self._encoder, self._counters, self._is_live = msgspec.json.Encoder(), counters, is_live
+        self._lines, self._due_s = bytearray(), 0.0
+        self._thread = ThreadPoolExecutor(1, "log")
+        self._writing = self._thread.submit(lambda: None)
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        self._log.append(self._encoder.encode_lines(as_written(message.records, message.stream)))
+        if len(self._lines) > _MOST_WAITING_BYTES and not self._is_live:
+            self._hand_over()
+        if len(self._lines) > _MOST_WAITING_BYTES:
+            self._counters["unlogged_lines"] += len(message.records)
+        else:
+            self._lines += self._encoder.encode_lines(as_written(message.records, message.stream))
+
+    def tick(self) -> None:
+        if self._lines and time.monotonic() > self._due_s and self._writing.done():
+            self._hand_over()
 
     def close(self) -> None:
-        self._log.close()
+        with contextlib.closing(self._log), self._thread:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        self._writing.result()
+        self._writing = self._thread.submit(self._log.append, bytes(self._lines))
+        self._lines, self._due_s = bytearray(), time.monotonic() + _WRITE_EVERY_S

@@ -1,18 +1,11 @@
 """Alerts, to a real HTTP server and a real MQTT broker."""
 
-import contextlib
-import http.server
 import json
-import queue
-import shutil
 import signal
-import socket
-import subprocess
 import threading
 from collections import Counter
 
 import pytest
-from paho.mqtt.client import CallbackAPIVersion, Client
 
 from blocks.core.errors import InputError
 from pipeline.alerts import courier, destinations
@@ -23,6 +16,7 @@ from pipeline.settings.alerts import rules_from
 from pipeline.settings.load import load_settings
 from tests.pipeline.test_daemon import healthy
 from tests.pipeline.test_history import event, store, writer_of
+from tests.receivers import SECRET, Hook, mosquitto
 from tests.support import (
     ROOT,
     Running,
@@ -31,40 +25,8 @@ from tests.support import (
     free_port,
     metrics,
     refusal,
-    require,
     wait_for,
 )
-
-SECRET = "s3cr3t-t0ken"
-
-
-class Hook(http.server.ThreadingHTTPServer):
-    """`answer` gives the status for a message. Those that got a 200 are `taken`."""
-
-    def __init__(self, port=0, answer=lambda message: 200):
-        self.taken, self.requests, hook = [], [], self
-
-        class Handler(http.server.BaseHTTPRequestHandler):
-            def do_POST(self):
-                message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-                hook.requests.append((self.path, self.headers))
-                status = answer(message)
-                hook.taken += [message] * (status == 200)
-                with contextlib.suppress(OSError):
-                    self.send_response(status)
-                    self.send_header("Location", "/elsewhere")
-                    self.end_headers()
-
-            def log_message(self, *_):
-                pass
-
-        super().__init__(("127.0.0.1", port), Handler)
-        self.address = f"http://127.0.0.1:{self.server_port}/hook/{SECRET}"
-        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
-
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
 
 
 def rule(**keys):
@@ -140,7 +102,8 @@ def test_alerts_wait_for_their_receiver_through_a_kill(tmp_path):
     (tmp_path / "token.txt").write_text(f"bearer-{SECRET}\n")
     address = f"http://127.0.0.1:{hook_port}/{SECRET}"
     config.write_text(
-        f'{STATION}http = {port}\ncontrol = true\n[[alert]]\nname = "harbour"\nband = "433.8M:434M"\n'
+        f'{STATION}http = {port}\ncontrol = true\n[[alert]]\nname = "harbour"\n'
+        'band = "433.8M:434M"\n'
         f'min_duration = "100ms"\nwebhook = "{address}"\nsecret_file = "token.txt"\n'
     )
     with Running("daemon --config", config) as first:
@@ -170,7 +133,8 @@ def test_alerts_wait_for_their_receiver_through_a_kill(tmp_path):
 def test_a_silent_station_says_so_once_and_a_replay_says_nothing(tmp_path):
     with Hook() as hook:
         (config := tmp_path / "a.toml").write_text(
-            f'history = "h.sqlite"\nstation_id = "mast"\n[[alert]]\nname = "any"\nwebhook = "{hook.address}"\n'
+            'history = "h.sqlite"\nstation_id = "mast"\n'
+            f'[[alert]]\nname = "any"\nwebhook = "{hook.address}"\n'
             f'[[alert]]\nname = "deaf"\nsilent_for = "300ms"\nwebhook = "{hook.address}"\n'
         )
         command("replay --config", config, ROOT / "replay_data/samples/echo.1bit")
@@ -193,36 +157,8 @@ def test_a_silent_station_says_so_once_and_a_replay_says_nothing(tmp_path):
 
 @pytest.fixture
 def broker(tmp_path):
-    """Mosquitto. Its one user may write under station/, and anyone may read."""
-    program = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
-    require(program, "needs mosquitto")
-    subprocess.run(["mosquitto_passwd", "-b", "-c", tmp_path / "users", "doa", SECRET], check=True)
-    (tmp_path / "rights").write_text("topic read #\nuser doa\ntopic write station/#\n")
-    (tmp_path / "conf").write_text(
-        f"listener {(port := free_port())} 127.0.0.1\nallow_anonymous true\nuser root\n"
-        f"password_file {tmp_path}/users\nacl_file {tmp_path}/rights\n"
-    )
-    heard, client = queue.Queue(), Client(CallbackAPIVersion.VERSION2)
-    client.on_connect = lambda *_: client.subscribe("#", 1)
-    client.on_subscribe = lambda *_: heard.put(None)
-    client.on_message = lambda _, __, message: heard.put(
-        (message.topic, json.loads(message.payload))
-    )
-
-    def is_listening():
-        with socket.socket() as link:
-            return link.connect_ex(("127.0.0.1", port)) == 0
-
-    with subprocess.Popen([program, "-c", tmp_path / "conf"], stderr=subprocess.DEVNULL) as process:
-        try:
-            wait_for(is_listening)
-            client.connect("127.0.0.1", port)
-            client.loop_start()
-            heard.get(timeout=20)
-            yield port, heard
-        finally:
-            client.disconnect()
-            process.kill()
+    with mosquitto(tmp_path) as own:
+        yield own
 
 
 def test_mqtt_keeps_names_within_one_level(broker, tmp_path):

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import json
+import os
 import re
 import resource
 import shutil
@@ -27,7 +28,7 @@ from pipeline.history.query import Query
 from pipeline.history.rows import Channel, Direction, Event, Progress
 from pipeline.history.writer import HistoryWriter
 from pipeline.settings import units
-from tests import triangulation
+from tests import scenes, triangulation
 from tests.pipeline.test_daemon import healthy
 from tests.replay_data.test_released import FIXTURES
 from tests.scenes import random
@@ -170,10 +171,44 @@ def test_an_emitter_is_known_by_its_frequency_and_direction(later, is_the_same):
 
 
 def test_an_emitter_follows_its_track_and_two_at_once_stay_two():
-    moved = Progress(1, event(0, 60, ci95_deg=30.0), track=1, latest=Direction(70.0, None, 0.3))
+    moved = Progress(1, event(0, 60, ci95_deg=30.0), latest=Direction(70.0, None, 0.3))
     assert identities(moved, event(100, bearing_deg=71.0), event(200)) == [1, 1, 2]
+    passing = Progress(1, event(), latest=Direction(20.0, None, 0.3), rate_deg_s=10.0)
+    assert identities(passing, event(4, bearing_deg=51.0), event(8, bearing_deg=81.0)) == [1, 1, 2]
     pair = [event(0, 5), event(1, 5, 24.0), event(10, 1, 23.6), event(20, 1, 20.2)]
     assert identities(*pair) == [1, 2, 2, 1]
+
+
+def heard_in(tmp_path, samples, **settings):
+    np.save(capture := tmp_path / "x.npy", samples)
+    line = " ".join(f"--{name} {value}" for name, value in settings.items())
+    command(f"replay {capture} --sample-rate 10k --frequency 433M {line} --history {tmp_path}/h")
+    return command("history", tmp_path / "h").records[::-1]
+
+
+def test_two_talkers_are_two_though_one_track_takes_both(tmp_path):
+    overs = [
+        scenes.receive(scenes.circle(5, 100 + 40 * (n % 2), 0.39), -5, 3000, n) for n in range(6)
+    ]
+    pause = scenes.noise(random(0), (5, 30_000))
+    events = heard_in(
+        tmp_path, np.hstack([np.hstack([each, pause]) for each in overs]), radius=0.39, window=500
+    )
+    assert [each["emitter_id"] for each in events] == [1, 2] * 3
+
+
+def test_talkers_that_pass_for_fading_are_still_within_their_intervals(tmp_path):
+    truths_deg, pause = [100, 112] * 5, scenes.noise(random(0), (5, 30_000))
+    overs = [
+        scenes.receive(scenes.circle(5, each, 0.39), 5, 3000, n)
+        for n, each in enumerate(truths_deg)
+    ]
+    events = heard_in(
+        tmp_path, np.hstack([np.hstack([each, pause]) for each in overs]), radius=0.39, window=500
+    )
+    assert "fading" in events[-1]["flags"]
+    for each, truth_deg in zip(events, truths_deg, strict=True):
+        assert abs(each["bearing_deg"] - truth_deg) < each["ci95_deg"]
 
 
 def test_it_stays_small_and_reuses_no_number(tmp_path):
@@ -278,6 +313,15 @@ def test_a_history_that_is_held_up_holds_up_no_bearing(tmp_path):
     starts = [each["start_sample"] for each in command("history", tmp_path).records]
     assert starts[::-1] == pytest.approx(range(0, 40_000 * len(starts), 40_000), abs=2000)
     assert len(starts) > 5
+
+
+def test_a_log_that_is_held_up_holds_up_no_bearing(tmp_path):
+    os.mkfifo(tmp_path / "bearings-v1.jsonl")  # it cannot be opened until it has a reader
+    with Running(f"{SCENE} --log-dir {tmp_path} --http {(port := free_port())}"):
+        wait_for(lambda: healthy(port) and metrics(port)["windows_total"] > 50)
+        with (tmp_path / "bearings-v1.jsonl").open() as lines:
+            samples = [json.loads(lines.readline())["sample"] for _ in range(50)]
+    assert samples == [*range(0, 100_000, 2000)]
 
 
 def test_a_disk_that_fills_leaves_a_history_that_opens(tmp_path):
@@ -452,7 +496,9 @@ def test_a_replay_adds_only_what_is_new(tmp_path):
 def test_a_date_finds_its_bits_after_a_restart(tmp_path):
     for bearing_deg in (10, -30):
         command(
-            f"{SCENE} --duration 0.3 --true-bearing {bearing_deg} --log-dir {tmp_path} --record {tmp_path}/x.1bit"
+            f"{SCENE} --duration 0.3 --true-bearing {bearing_deg} --log-dir {tmp_path}",
+            "--record",
+            tmp_path / "x.1bit",
         )
     later, earlier = command("history", tmp_path).records
     for each, windows in ((later, 15), (earlier, 30)):

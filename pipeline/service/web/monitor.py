@@ -65,7 +65,7 @@ class Monitor(Sink):
         return self._own_map.draw([each.record for each in self.receptions.on_air()])
 
     def watch(self, pipeline: Pipeline | None) -> None:
-        self._running = pipeline, self.counters() - self.own_counters, self.busy_s()
+        self._running = pipeline, self._of_the_pipelines(), self.busy_s()
 
     def write(self, message: Message) -> None:
         now_s = time.monotonic()
@@ -90,12 +90,11 @@ class Monitor(Sink):
         return pipeline.feed.spectrum if pipeline else None
 
     def counters(self) -> Counter[str]:
+        return self._of_the_pipelines() + Counter(dict(self.own_counters))
+
+    def _of_the_pipelines(self) -> Counter[str]:
         pipeline, earlier, _ = self._running
-        return (
-            earlier
-            + Counter(dict(self.own_counters))
-            + (pipeline.counters() if pipeline else Counter())
-        )
+        return earlier + (pipeline.counters() if pipeline else Counter())
 
     def busy_s(self) -> dict[str, float]:
         pipeline, _, earlier = self._running
