@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -18,30 +17,37 @@ from replay_data.capture import Capture
 log = logging.getLogger("onebit_doa")
 
 _EARLY_S = 1.0
+_COUNTED_IDS = 1 << 24  # a reader counts its ids from 0, and a live source draws 48 bits
+_TELLING_BYTES = 1 << 20
 
 
 def dated(capture: Capture, rate_hz: float) -> Capture:
-    """One with no date is taken to have ended when its file was last written."""
-    if capture.stream.start_unix_ns is not None or not capture.files or capture.snapshots is None:
+    """Gives it what a history knows it by. One with no date is taken to have ended when its file
+    was last written, and one that we did not record gets its stream's id from its bytes."""
+    if not capture.files or capture.snapshots is None:
         return capture
-    file = max(capture.files, key=lambda each: each.modified_ns)
-    start_unix_ns = file.modified_ns - round(
-        (capture.first_sample + capture.snapshots) / rate_hz * 1e9
-    )
-    # Files that were copied together share their time, and must not pass for one recording.
-    salt = xxhash.xxh3_64_intdigest(os.fsencode(file.path.name) + b"%d" % file.size) >> 16
-    log.info("%s has no date, so it is taken to end at its file's time", file.path.name)
+    file, assumed_ns, salt = max(capture.files, key=lambda each: each.size), None, 0
+    if capture.stream.start_unix_ns is None:
+        log.info("%s has no date, so it is taken to end at its file's time", file.path.name)
+        lasted_ns = round((capture.first_sample + capture.snapshots) / rate_hz * 1e9)
+        assumed_ns = file.modified_ns - lasted_ns
+    if capture.stream.id < _COUNTED_IDS:
+        with file.path.open("rb") as opened:
+            salt = xxhash.xxh3_64_intdigest(opened.read(_TELLING_BYTES)) >> 16
 
-    def with_date(stream: Stream) -> Stream:
+    def known(stream: Stream) -> Stream:
+        start_unix_ns = stream.start_unix_ns or assumed_ns
         return msgspec.structs.replace(stream, id=stream.id ^ salt, start_unix_ns=start_unix_ns)
 
     def chunks(since: int, in_place: bool) -> Iterator[Chunk | None]:
         for chunk in capture.chunks(since, in_place):
             if chunk:
-                chunk.stream = with_date(chunk.stream)
+                chunk.stream = known(chunk.stream)
             yield chunk
 
-    return replace(capture, stream=with_date(capture.stream), chunks=chunks, seek=None)
+    if not salt and assumed_ns is None:
+        return capture
+    return replace(capture, stream=known(capture.stream), chunks=chunks, seek=None)
 
 
 def index_at(stream: Stream, unix_ns: int, rate_hz: float | None) -> int:

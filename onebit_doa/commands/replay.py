@@ -53,7 +53,7 @@ def replay(arguments: list[str], options: dict[str, object]) -> int:
                 yield from files_behind(path, hints_for(describer))
 
         _refuse_with_each(settings)
-        check_keeping(replace(settings, log_dir=None), paths)
+        check_keeping(replace(settings, log_dir=None), paths, is_replay=True)
         singles = [
             path for path in paths if path.suffix != DATA or path.with_suffix(META) not in paths
         ]

@@ -21,17 +21,16 @@ class Alert(NamedTuple):
 
 def raise_alerts(
     db: Connection, rules: Sequence[Rule], fresh: Sequence[Stored], met: Mapping[int, set[str]]
-) -> list[tuple[int, str]]:
-    """Judges emissions that have just been stored, but not by the rules that they have `met`.
+) -> None:
+    """Judges emissions that have just been stored, and adds to the rules that each has `met`.
 
-    Gives each that now meets one, and the rule's name. If it is held off, it never gives an alert.
+    None is judged by those again, so one that is held off never gives an alert.
     """
-    meeting = []
     for rule in rules:
         numbers = [
             each.id
             for each in fresh
-            if rule.name not in met.get(each.id, ()) and (each.is_new or not rule.new)
+            if rule.name not in met[each.id] and (each.is_new or not rule.new)
         ]
         if rule.silent_for or not numbers:
             continue
@@ -43,10 +42,9 @@ def raise_alerts(
             [1e6 * rule.min_duration],
         )
         for number, time_us in rows.fetchall():
-            meeting.append((number, rule.name))
+            met[number].add(rule.name)
             (event,) = events_numbered(db, [number])
             _add(db, rule, time_us, msgspec.to_builtins(event))
-    return meeting
 
 
 def raise_silence(db: Connection, rule: Rule, station: str, silent_s: float) -> None:

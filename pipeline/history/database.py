@@ -54,6 +54,16 @@ PRAGMA user_version = {VERSION};
 """
 
 
+class DamagedError(InputError):
+    """The file is a history, or stands where a station keeps its own."""
+
+
+def is_damage(error: sqlite3.Error, path: Path) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    is_ours = path.name == FILE_NAME
+    return code == sqlite3.SQLITE_CORRUPT or (is_ours and code == sqlite3.SQLITE_NOTADB)
+
+
 def lock_of(path: Path) -> Path:
     """Its writer claims this. SQLite would lose its own locks if we opened the file itself."""
     path = path.resolve()
@@ -148,11 +158,10 @@ def _has_tables(db: Connection, path: Path | None) -> bool:
 
 
 def _unreadable(path: Path, error: sqlite3.Error) -> InputError:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    if code == sqlite3.SQLITE_NOTADB:
+    if is_damage(error, path):
+        return DamagedError(f"{path} is damaged: move it away, and try sqlite3's .recover on it")
+    if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_NOTADB:
         return InputError(f"{path} is no history: name a {FILE_NAME}, or move this file away")
-    if code == sqlite3.SQLITE_CORRUPT:
-        return InputError(f"{path} is damaged: move it away, and try sqlite3's .recover on it")
     if not path.exists():
         return InputError(f"{path} does not exist: name a history, or a station's --log-dir")
     if not os.access(path, os.R_OK):

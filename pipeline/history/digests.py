@@ -64,16 +64,17 @@ def listed(numbers: Iterable[int]) -> str:
 
 
 def newest(
-    db: Connection, conditions: Sequence[Condition], before: Key | None, most: int
+    db: Connection, conditions: Sequence[Condition], before: Key | None, most: int, now_us: int
 ) -> list[Key]:
-    """Gives so many of those that meet every condition, newest first."""
+    """Gives so many of those that meet every condition, newest first. Those that are open reach at
+    least to `now_us`."""
     conditions = [*conditions, *([[Range("start", high=before[0])]] if before else [])]
-    wanted = as_sql(conditions) + (f" AND (start_us, id) < ({listed(before)})" if before else "")
+    earlier = f"AND (start_us, id) < ({listed(before)}) " if before else ""
     found: list[Key] = []
 
-    def search(where: str) -> None:
+    def search(where: str, wanted: str = as_sql(conditions)) -> None:
         rows = db.execute(
-            f"SELECT start_us, id FROM emissions WHERE {where} AND {wanted} "
+            f"SELECT start_us, id FROM emissions WHERE {where} AND {wanted} {earlier}"
             f"AND start_us >= {found[-1][0] if len(found) == most else -(2**63) + 1} "
             f"ORDER BY start_us DESC, id DESC LIMIT {most}"
         )
@@ -82,7 +83,12 @@ def newest(
     names = {"start", *(each.name for ranges in conditions for each in ranges)}
     bounds = _bounds(db, names)
     latest = {block: high or 0 for (name, block), (_, high, _) in bounds.items() if name == "start"}
-    search("is_open")  # these change, so no digest tells of them
+    unmet = [
+        ranges
+        for ranges in conditions
+        if not any(name == "end" and low <= now_us for name, low, _ in ranges)
+    ]
+    search("is_open", as_sql(unmet))  # these change, so no digest tells of them
     for block in reversed([*_blocks_besides(db, latest)]):
         search(_within(block))
     for block in sorted(latest, key=latest.__getitem__, reverse=True):

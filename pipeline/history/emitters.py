@@ -12,6 +12,7 @@ from pipeline.history.rows import Direction, Event, Progress
 
 _LEEWAY_DEG, _HALF_WIDTHS = 5.0, 1.5  # echoes move a bearing from one hour to the next
 _DRIFT_DOUBT_DEG = 2.0  # so that one which has stood still is the likelier
+_CORRECTION_DEG = 30.0  # of the heading: more is taken for a turn
 _OVERLAP, _MOST_WIDTH_RATIO = 0.9, 4.0  # neighbouring channels touch, and are not one
 _UNCUT_WIDTH_HZ = 1e3
 _NEAREST_RANGE_M = 300.0  # a station that has moved sees an emitter this near turn the most
@@ -73,10 +74,17 @@ class Emitters:
         return self._db.execute(added, (*own[1:], end_us)).lastrowid or 0, True
 
     def note(
-        self, number: int, progress: Progress, station_id: int | None, start_us: int, end_us: int
+        self,
+        number: int,
+        is_first: bool,
+        progress: Progress,
+        station_id: int | None,
+        start_us: int,
+        end_us: int,
     ) -> None:
         """The emitter follows its track. A rough bearing that agrees leaves a finer one be, unless
-        it fades, since the finer one was then too sure."""
+        it fades, since the finer one was then too sure. Its channels are those of its first
+        emission, so that it cannot wander into its neighbours'."""
         event, latest, recent = progress.event, progress.latest, self._last_heard
         recent.pop(number, None)
         last_window_us = end_us - progress.window_us
@@ -88,12 +96,12 @@ class Emitters:
         known, now = _Known(*row), _as_emitter(event, station_id, latest)
         turn_deg = min(map(abs, _turns_deg(now, known, _moved_m(now, known))))
         is_rough = now.ci95_deg > 2 * known.ci95_deg and turn_deg < now.ci95_deg + known.ci95_deg
-        if is_rough and ("fading" not in event.flags or "uncalibrated" in event.flags):
-            now = known
-        columns = ", ".join(f"{name} = ?" for name in _Known._fields[3:])
+        stays = is_rough and ("fading" not in event.flags or "uncalibrated" in event.flags)
+        channels, direction = (now if is_first else known)[1:3], (known if stays else now)[3:]
+        columns = ", ".join(f"{name} = ?" for name in _Known._fields[1:])
         self._db.execute(
             f"UPDATE emitters SET {columns}, heard_us = ? WHERE id = ? AND heard_us <= ?",
-            (*now[3:], end_us, number, end_us),
+            (*channels, *direction, end_us, number, end_us),
         )
 
 
@@ -146,9 +154,12 @@ def _turns_deg(one: _Known, other: _Known, moved_m: float) -> list[float]:
     if one.azimuth_deg is None or other.azimuth_deg is None:
         return [by_bearing]
     by_azimuth = wrap_180(one.azimuth_deg - other.azimuth_deg)
-    return [by_azimuth] if moved_m else [by_azimuth, by_bearing]
+    is_corrected = not moved_m and abs(wrap_180(by_azimuth - by_bearing)) < _CORRECTION_DEG
+    return [by_azimuth, by_bearing] if is_corrected else [by_azimuth]
 
 
 def give_label(db: Connection, number: int, label: str | None) -> None:
+    if label and label.isdecimal():
+        raise InputError(f"the label {label} would pass for an emitter's number: add a letter")
     if not db.execute("UPDATE emitters SET label = ? WHERE id = ?", (label, number)).rowcount:
         raise InputError(f"the history has no emitter {number}: give an emission's emitter_id")

@@ -1,28 +1,41 @@
 """A history that is open for writing: one connection, which any thread may borrow."""
 
 import contextlib
+import logging
+import os
+import sqlite3
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from sqlite3 import Connection
+from typing import Any
 
 from pipeline.files import check_writable, claimed
 from pipeline.history import database
 from pipeline.history.event_logs import event_logs_in, take_in
 from pipeline.history.store import Store
 
+log = logging.getLogger("onebit_doa")
+
 _IN_MEMORY_BYTES = 8 << 20
 _SHARED_INDEX_BYTES, _LARGEST_WAL_BYTES = 32 << 10, 4 << 20
 _SMALL_BYTES, _SMALL_PAGE_BYTES = 2 << 20, 512
 
 
-def check_history(path: Path, inputs: list[Path]) -> None:
+class SetAsideError(OSError):
+    """A damaged file was, and nothing stands in the way of another."""
+
+
+def check_history(path: Path, inputs: list[Path], is_replay: bool) -> None:
     """Its folder may be a log folder that is yet to be made."""
     if path.parent.is_dir():
         check_writable(path, True, inputs)
     if path.is_file():
-        with database.reading(path):
+        with (
+            contextlib.suppress(*[database.DamagedError] * (not is_replay)),
+            database.reading(path),
+        ):
             pass
 
 
@@ -34,17 +47,23 @@ class HistoryFile:
     ) -> None:
         self.path, self._log_folder = path, log_folder
         self.most_bytes = most_bytes
-        """With its WAL. None lets it grow."""
+        """With its WAL. None is for a replay, which drops nothing and sets nothing aside."""
         self.openings = 0
         self._store: Store | None = None
         self._lock, self._cleanup = threading.RLock(), contextlib.ExitStack()
         self._made_ns, self._highest = time.time_ns(), (0, 0)
+        self._status: os.stat_result | None = None
+        self._inherited: dict[str, list[Any]] = {}
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[Store]:
         """One transaction. A failure of the disk is an OSError."""
-        with self._lock, database.failing_as_a_file(self.path):
-            if self._store and self.path and not self.path.exists():  # it has been moved away
+        with self._lock, database.failing_as_a_file(self.path), self._setting_damage_aside():
+            if self._store and not self._is_in_place():
+                log.warning(
+                    "%s has been moved or replaced: going on with what is there now", self.path
+                )
+                self._inherited = self._store.belongings()
                 self.close()
             store = self._store or self._open()
             try:
@@ -87,6 +106,36 @@ class HistoryFile:
             self._store = None
             self._cleanup.close()
 
+    def _is_in_place(self) -> bool:
+        try:
+            return not (self.path and self._status) or os.path.samestat(
+                self.path.stat(), self._status
+            )
+        except OSError:
+            return False
+
+    @contextlib.contextmanager
+    def _setting_damage_aside(self) -> Iterator[None]:
+        """A station that is left alone must go on. The next use begins another file."""
+        try:
+            yield
+        except sqlite3.Error as error:
+            if self.path and self.most_bytes and database.is_damage(error, self.path):
+                self.close()
+                path, aside = self.path.resolve(), time.strftime(".damaged-%Y%m%dT%H%M%S")
+                with claimed(database.lock_of(path), self.path):
+                    for ending in ("-wal", "-shm", ""):
+                        with contextlib.suppress(FileNotFoundError):
+                            os.rename(f"{path}{ending}", f"{path}{aside}{ending}")
+                log.error(
+                    "%s is damaged, so it is now %s%s: beginning another",
+                    self.path,
+                    path.name,
+                    aside,
+                )
+                raise SetAsideError from None
+            raise
+
     def _open(self) -> Store:
         with contextlib.ExitStack() as cleanup:
             if self.path:
@@ -99,9 +148,11 @@ class HistoryFile:
             with database.transaction(db):
                 store.close_open_emissions()
                 store.number_beyond(*self._highest)
+                store.inherit(self._inherited)
                 if self._log_folder:
                     take_in(store, event_logs_in(self._log_folder), self._made_ns)
                 self.trim(store)
             self._store, self._cleanup = store, cleanup.pop_all()
+        self._status, self._inherited = self.path.stat() if self.path else None, {}
         self.openings += 1
         return store

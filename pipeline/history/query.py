@@ -1,5 +1,6 @@
 """The one way in which a history is asked: by `history`, the API, the page, `locate` and alerts."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from sqlite3 import Connection
@@ -77,7 +78,8 @@ class Page(NamedTuple, Generic[T]):
 def emissions(db: Connection, query: Query, is_live: bool = True) -> Page[Event]:
     """Newest first. Unless its writer `is_live`, those left open ended with their last window."""
     most = query.limit or PAGE_ROWS
-    keys = digests.newest(db, query.conditions(db), query.before, most + 1)
+    now_us = time.time_ns() // 1000 if is_live else -(2**62)
+    keys = digests.newest(db, query.conditions(db), query.before, most + 1, now_us)
     events = events_numbered(db, [number for _, number in keys[:most]], is_live)
     return Page(events, keys[most - 1] if keys[most:] else None)
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from sqlite3 import Connection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from blocks.core.arrays import Floats
 from blocks.core.record import unix_ns_of
@@ -45,7 +45,7 @@ class Store:
         start_us, end_us = (unix_ns_of(time or "") // 1000 for time in (event.start, event.end))
         heard = progress, self._station_id(event.station), start_us, end_us
         emitter_id, is_new = before[1:] if before else self._emitters.identify(*heard)
-        self._emitters.note(emitter_id, *heard)
+        self._emitters.note(emitter_id, is_new, *heard)
         values = (
             *(emitter_id, heard[1], start_us, end_us - start_us, not progress.has_ended),
             *(event.start_sample, event.end_sample - event.start_sample, " ".join(event.flags)),
@@ -74,6 +74,23 @@ class Store:
             raised = "UPDATE sqlite_sequence SET seq = max(seq, ?) WHERE name = ?"
             if not self.db.execute(raised, (highest, table)).rowcount:
                 self.db.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", (table, highest))
+
+    def belongings(self) -> dict[str, list[Any]]:
+        """Gives the rows that a file which takes this one's place should begin with."""
+        conditions = {"stations": "1", "emitters": "1", "alerts": "sent_us IS NULL"}
+        return {
+            table: self.db.execute(f"SELECT * FROM {table} WHERE {condition}").fetchall()
+            for table, condition in conditions.items()
+        }
+
+    def inherit(self, belongings: dict[str, list[Any]]) -> None:
+        """A file that has emitters of its own takes none."""
+        if self.db.execute("SELECT 1 FROM emitters").fetchone():
+            return
+        for table, rows in belongings.items():
+            for row in rows:
+                marks = ", ".join("?" * len(row))
+                self.db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", row)
 
     def add_occupancy(self, tallies: Tallies) -> None:
         self.db.executemany(

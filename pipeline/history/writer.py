@@ -14,7 +14,7 @@ from blocks.core.site import DEFAULT_NAME
 from pipeline.files import Outage
 from pipeline.history import digests
 from pipeline.history.alerts import raise_alerts, raise_silence
-from pipeline.history.file import HistoryFile
+from pipeline.history.file import HistoryFile, SetAsideError
 from pipeline.history.query import events_numbered
 from pipeline.history.rows import Channel, Event, Progress, Stretch
 from pipeline.history.store import Store, Stored, Tallies
@@ -70,12 +70,12 @@ class HistoryWriter:
         self._posted, self._unwritten = _Backlog(), _Backlog()
         self._posting, self._flushing = threading.Lock(), threading.Lock()
         self._open: dict[object, Stored] = {}
-        self._rules_met: dict[int, set[str]] = {}
+        self._rules_met: dict[object, set[str]] = {}
         self._silences_told: dict[str, float] = {}
         self._openings = 0
         self.crash: RunError | None = None
         """What ended its thread, for the pipeline's to raise."""
-        self._outage = Outage("emissions wait in memory until there is room")
+        self._outage = Outage("emissions wait in memory until it can be written")
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
 
@@ -161,27 +161,32 @@ class HistoryWriter:
                 stored, met, ended = self._write(store, batch)
                 for rule in silences:
                     raise_silence(store.db, rule, self.station, time.monotonic() - heard_at_s)
+        except SetAsideError:
+            self._count_failure()
+            return []
         except InputError as error:  # another file has been put in its place
             raise OSError(0, str(error)) from None
         waiting.tallies, waiting.stretches = {}, {}
         self._silences_told |= dict.fromkeys((rule.name for rule in silences), heard_at_s)
-        for number, name in met:
-            self._rules_met.setdefault(number, set()).add(name)
         for progress, own in zip(batch, stored, strict=True):
-            del waiting.emissions[progress.key]
-            self._open[progress.key] = own
+            del waiting.emissions[key := progress.key]
+            self._open[key], self._rules_met[key] = own, met[own.id]
             if progress.has_ended:
-                self._rules_met.pop(self._open.pop(progress.key).id, None)
+                del self._open[key], self._rules_met[key]
         self.on_commit()
         return ended
 
     def _write(
         self, store: Store, batch: list[Progress]
-    ) -> tuple[list[Stored], list[tuple[int, str]], list[tuple[object, Event]]]:
+    ) -> tuple[list[Stored], dict[int, set[str]], list[tuple[object, Event]]]:
         if self._openings != self.file.openings:  # those rows may be in another file
-            self._openings, self._open, self._rules_met = self.file.openings, {}, {}
+            self._openings, self._open = self.file.openings, {}
         stored = [store.put(each, self._open.get(each.key)) for each in batch]
-        met = raise_alerts(store.db, self.rules, stored, self._rules_met)
+        met = {
+            own.id: {*self._rules_met.get(each.key, ())}
+            for each, own in zip(batch, stored, strict=True)
+        }
+        raise_alerts(store.db, self.rules, stored, met)
         keys = {own.id: each.key for each, own in zip(batch, stored, strict=True) if each.has_ended}
         ended = [(keys[event.id or 0], event) for event in events_numbered(store.db, [*keys])]
         store.add_occupancy(self._unwritten.tallies)

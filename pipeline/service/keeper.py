@@ -33,14 +33,18 @@ def destinations_of(settings: Settings) -> list[Destination]:
     return [Destination(rule, settings.station_id or DEFAULT_NAME) for rule in settings.alert]
 
 
-def check_keeping(settings: Settings, inputs: list[Path]) -> None:
+def check_keeping(settings: Settings, inputs: list[Path], is_replay: bool) -> None:
     destinations_of(settings)
+    if settings.publish_bits and any(not rule.silent_for for rule in settings.alert):
+        log.warning(
+            "--publish-bits hears no emission here, so only alerts with silent_for are sent"
+        )
     if (path := history_path(settings)) is None:
         return
     is_among_logs = settings.log_dir and path.parent.resolve() == Path(settings.log_dir).resolve()
     if not (is_among_logs or path.parent.is_dir()):
         raise InputError(f"cannot write {path}: create the folder {path.parent} first")
-    check_history(path, inputs)
+    check_history(path, inputs, is_replay)
 
 
 class Keeper:

@@ -54,7 +54,7 @@ class Session:
                 "--plot to the other host"
             )
         self.pipeline = Pipeline(source, describer, BITS if settings.publish_bits else BEARINGS)
-        check_keeping(settings, self.pipeline.inputs)
+        check_keeping(settings, self.pipeline.inputs, is_replay=source.snapshots is not None)
         self.sinks: list[Sink] = []
         if not settings.publish_bits and (
             not settings.log_dir or settings.output or settings.format

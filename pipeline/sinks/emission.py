@@ -18,6 +18,7 @@ WINDOWS_TO_CONFIRM = 3
 _HANG_S, _FADE_S = 0.1, 2.0
 _LONGEST_PULSE_S, _LONGEST_PERIOD_S, _MISSED_PERIODS = 0.1, 3.2, 4.5
 _EARLY_WINDOWS = 20
+_SPIKE_DB = 10.0
 
 
 class Detection(NamedTuple):
@@ -70,6 +71,27 @@ class _Mean:
         return wrap_360(self._mean) if all_round else self._mean, min(180.0, width_deg)
 
 
+class _Peak:
+    """Of the SNR, in windows that do not overlap. Now and then one window of a weak, steady source
+    passes for a strong, keyed one, so a window far above both its neighbours does not count."""
+
+    def __init__(self) -> None:
+        self._peak_db, self._next_sample = -math.inf, 0
+        self._before_db, self._last_db = math.inf, -math.inf
+
+    def add(self, record: Bearing) -> None:
+        if record.snr_db is None or record.sample < self._next_sample:
+            return
+        if self._last_db <= max(self._before_db, record.snr_db) + _SPIKE_DB:
+            self._peak_db = max(self._peak_db, self._last_db)
+        self._before_db = self._last_db if self._next_sample else math.inf
+        self._last_db, self._next_sample = record.snr_db, record.sample + record.snapshots
+
+    def result(self, has_ended: bool) -> float:
+        is_borne_out = has_ended or self._last_db <= self._before_db + _SPIKE_DB
+        return max(self._peak_db, self._last_db) if is_borne_out else self._peak_db
+
+
 def is_unmistakable(record: Bearing, stream: Stream) -> bool:
     """A false alarm is neither sharp nor strong. Other detections have to be repeated."""
     sharp = math.radians(record.ci95_deg or 180) * stream.geometry.span_rad < 0.15
@@ -89,11 +111,7 @@ class Emission:
         self._start_ns = self._end_ns = stream.unix_ns(record.sample) or time.time_ns()
         self.confirmed, self.windows, self.windows_told = False, 0, 0
         self.last_time, self._key = detection.time, object()
-        self._run_start, self._peak_snr_db, self._peak_power_db = (
-            detection.time,
-            -math.inf,
-            -math.inf,
-        )
+        self._run_start, self._peak_snr, self._peak_power_db = detection.time, _Peak(), -math.inf
         self._bearing, self._elevation, self._azimuth, self._mirror = (_Mean() for _ in range(4))
         self._as_heard = _Mean()
         self._flags: dict[str, int] = {}
@@ -135,7 +153,6 @@ class Emission:
 
     def add(self, detection: Detection, stream: Stream) -> None:
         record, hop = detection.record, stream.analysis.hop
-        assert record.snr_db is not None
         if detection.time - self.last_time > hop:
             self._run_start = detection.time
         whole = record.sample, record.sample + record.snapshots
@@ -147,7 +164,7 @@ class Emission:
             self.confirmed or sustained or is_unmistakable(record, stream) or bool(self._period_s)
         )
         self._add_angles(record)
-        self._peak_snr_db = max(self._peak_snr_db, record.snr_db)
+        self._peak_snr.add(record)
         if record.power_db is not None:
             self._peak_power_db = max(self._peak_power_db, record.power_db)
         self._end_ns = stream.unix_ns(record.sample + record.snapshots) or time.time_ns()
@@ -188,7 +205,7 @@ class Emission:
         window_us = round(1e6 * self.last.snapshots / (self.stream.sample_rate_hz or math.inf))
         latest = self._direction_of(tracked) if tracked else None
         rate_deg_s = (tracked.track_rate_deg_s if tracked else None) or 0.0
-        return Progress(self._key, self._event(), has_ended, latest, rate_deg_s, window_us)
+        return Progress(self._key, self._event(has_ended), has_ended, latest, rate_deg_s, window_us)
 
     def _direction_of(self, record: Bearing) -> Direction:
         """Gives the track's. Amid fading, the interval is that within which its windows fall."""
@@ -199,7 +216,7 @@ class Emission:
         width_deg = math.hypot(width_deg, self.stream.site.heading_error_deg)
         return Direction(bearing_deg, wrap_360(record.heading_deg + bearing_deg), width_deg)
 
-    def _event(self) -> Event:
+    def _event(self, has_ended: bool) -> Event:
         bearing_deg, ci95_deg = self._bearing.result(not self.stream.geometry.is_linear)
         assert bearing_deg is not None and ci95_deg is not None
         elevation_deg, elevation_ci95_deg = self._elevation.result(all_round=False)
@@ -220,7 +237,7 @@ class Emission:
             end_sample=self.last.sample + self.last.snapshots,
             bearing_deg=bearing_deg,
             ci95_deg=ci95_deg,
-            peak_snr_db=self._peak_snr_db,
+            peak_snr_db=self._peak_snr.result(has_ended),
             frequency_hz=frequency_hz or self.stream.frequency_hz,
             windows=self.windows,
             flags=[flag for flag, count in self._flags.items() if 2 * count > self.windows],

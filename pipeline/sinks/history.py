@@ -42,7 +42,7 @@ class HistorySink(Sink):
         if not isinstance(message, Bearings):
             return
         stream = message.stream
-        origin = f"{stream.id} {stream.site.name!a} {stream.site.position}"
+        origin = str(stream.id)
         windows, detections = self._news_in(message, origin)
         self._events.add(message, detections)
         self._tally.add(stream, windows, detections)
@@ -68,7 +68,11 @@ class HistorySink(Sink):
         self._events.end_all()
         self._post_all()
         if self._repeated_s:
-            log.info("%.3g s of this were in the history already", self._repeated_s)
+            log.info(
+                "%.3g s of this were in the history already, and were left out: use another file "
+                "for other settings",
+                self._repeated_s,
+            )
 
     def _post_all(self) -> None:
         stretch, tallies = self._stretch, self._tally.take()

@@ -1,5 +1,6 @@
 """Alerts, to a real HTTP server and a real MQTT broker."""
 
+import contextlib
 import json
 import signal
 import threading
@@ -11,6 +12,7 @@ from blocks.core.errors import InputError
 from pipeline.alerts import courier, destinations
 from pipeline.alerts.courier import Courier
 from pipeline.alerts.destinations import Destination, UndeliveredError
+from pipeline.history import alerts
 from pipeline.history.rows import Progress
 from pipeline.settings.alerts import rules_from
 from pipeline.settings.load import load_settings
@@ -65,6 +67,17 @@ def test_one_emission_gives_one_alert_once_it_meets_the_rule(keys, expected):
     ]
     others = event(10, frequency_hz=433.9e6), event(30, 4, 200.0), event(40)
     assert [each["id"] for each in raised([rule(**keys)], *growing, *others)] == expected
+
+
+def test_a_history_that_is_moved_away_neither_loses_nor_repeats_an_alert(tmp_path):
+    writer = writer_of(tmp_path / "h")
+    writer.rules = [rule()]
+    store(writer, Progress("a", event(0, 1), has_ended=False))
+    (tmp_path / "h").rename(tmp_path / "old")
+    store(writer, Progress("a", event(0, 2)))
+    with contextlib.closing(writer.file), writer.file.reading() as db:
+        alert, count = alerts.waiting(db, writer.rules[0])
+    assert (json.loads(alert.message)["id"], count) == (1, 1)
 
 
 def test_a_refused_alert_lets_the_others_pass_and_is_tried_again(monkeypatch, caplog):

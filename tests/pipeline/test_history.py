@@ -157,6 +157,7 @@ HERE = {"station": "a", "latitude": 50.0, "longitude": 4.0}
         ({"bearing_deg": 200.0, "flags": ["uncalibrated"]}, True),
         ({"bearing_deg": 110.0, "azimuth_deg": 50.0, **HERE}, True),  # the array was turned
         ({"azimuth_deg": 70.0, **HERE, "station": "renamed"}, True),  # its heading was corrected
+        ({"azimuth_deg": 230.0, **HERE}, False),  # it was turned, and this one is behind
         ({"azimuth_deg": 50.0, **HERE, "station": "b", "latitude": 50.1}, False),
         ({"bearing_deg": 0.0, "azimuth_deg": 80.0, **HERE, "latitude": 50.005}, True),  # it drove
     ],
@@ -177,6 +178,14 @@ def test_an_emitter_follows_its_track_and_two_at_once_stay_two():
     assert identities(passing, event(4, bearing_deg=51.0), event(8, bearing_deg=81.0)) == [1, 1, 2]
     pair = [event(0, 5), event(1, 5, 24.0), event(10, 1, 23.6), event(20, 1, 20.2)]
     assert identities(*pair) == [1, 2, 2, 1]
+
+
+def test_an_emitter_has_the_width_that_its_first_emission_grew_to():
+    first = [
+        Progress(1, event(0, n, bandwidth_hz=width), n == 2)
+        for n, width in enumerate((1e4, 1e5, 1e5))
+    ]
+    assert identities(*first, event(9, bandwidth_hz=1e5)) == [1, 1]
 
 
 def heard_in(tmp_path, samples, **settings):
@@ -237,12 +246,27 @@ def test_it_stays_small_and_reuses_no_number(tmp_path):
     assert (labelled.emitter_id, labelled.label) == (2, "kept")
     assert forgotten.emitter_id > kept[0].emitter_id
     path.rename(tmp_path / "moved.sqlite")
-    store(writer, event())
-    assert [(each.id, each.emitter_id > forgotten.emitter_id) for each in ask(writer)] == [
-        (2005, True)
-    ]
+    store(writer, event(5e5, frequency_hz=2e6))
+    assert [(each.id, each.label) for each in ask(writer)] == [(2005, "kept")]
     writer.file.close()
     assert command("history --limit 1", tmp_path / "moved.sqlite").records[0]["id"] == 2004
+
+
+def test_a_file_that_is_replaced_or_damaged_is_followed_by_another(tmp_path, caplog):
+    writer = writer_of(path := tmp_path / "history.sqlite", 10**7)
+    store(writer, event(5))
+    shutil.copy(FIXTURES / "history1.sqlite", tmp_path / "copy")
+    (tmp_path / "copy").replace(path)
+    store(writer, event(10**7))
+    assert [each.station for each in ask(writer, limit=2)] == [None, "mast"]
+    writer.file.close()
+    path.write_bytes(damaged := path.read_bytes()[:4096].ljust(path.stat().st_size, b"\0"))
+    store(writer, event(20))
+    (only,) = ask(writer)
+    writer.file.close()
+    assert (only.start, only.id > 3) == (event(20).start, True)
+    assert [each.read_bytes() for each in tmp_path.glob("*.damaged-*")] == [damaged]
+    assert "is damaged, so it is now history.sqlite.damaged-" in caplog.text
 
 
 def test_a_full_disk_loses_nothing_that_memory_holds(tmp_path, caplog):
@@ -278,10 +302,12 @@ def test_an_endless_emission_outlasts_a_kill_and_its_emitter_a_restart(tmp_path)
         assert fetch(port, "/api/labels/1", "PUT", {"label": LABEL})[0] == 200
         (grown,) = command("history", tmp_path).records
         assert (grown["end"], grown["label"]) == (None, LABEL)
+        assert len(get(port, "/api/events?from=now")) == 1
         wait_for(lambda: get(port, "/api/events")[0]["windows"] > grown["windows"])
         killed_ns = time.time_ns()
         daemon.stop(signal.SIGKILL)
     (closed,) = command("history", tmp_path).records
+    assert not command("history --from now", tmp_path).records
     assert 0 < killed_ns - unix_ns_of(closed["end"]) < 5e9
     with Running(line):
         wait_for(lambda: healthy(port) and len(get(port, "/api/events")) == 2)
@@ -434,6 +460,7 @@ def test_labels_need_control_over_http_but_not_from_the_command(served, tmp_path
     assert re.search(
         r"2026-12-26 07:50:00 +1.0 s +3 +433.05000 .* 60.0 .* a\\x1b\[2Jb", table.stdout
     )
+    assert "pass for" in refusal("history --emitter 3 --label 007", folder)
     assert "no emitter 99" in refusal("history --emitter 99 --label x", folder)
 
 
@@ -486,7 +513,7 @@ def test_a_replay_adds_only_what_is_new(tmp_path):
     assert sum(row["observed_s"] * row["busy"] for row in rows) == pytest.approx(1.6, abs=0.1)
     assert (
         "in the history already"
-        in command("replay --window 1000", capture, "--history", path).stderr
+        in command("replay --window 1000 --station-id other", capture, "--history", path).stderr
     )
     assert command("history", path).records == events
     (first,) = onebit_doa.stream(capture, start=events[1]["start"], samples=4096)
@@ -557,9 +584,9 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
         text: "no history",
         foreign: "another program's",
         newer: "upgrade",
-        cut: "damaged",
     }.items():
         assert words in refusal(f"{SCENE} --check --history", path)
     assert "no history" in refusal("history", text)
+    assert "damaged" in refusal("replay", FIXTURES / "version1.1bit", "--history", cut)
     assert "does not exist" in refusal("history", tmp_path)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}

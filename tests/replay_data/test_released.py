@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 
 import msgspec
 import pytest
@@ -10,7 +11,8 @@ import zmq
 import onebit_doa
 from pipeline.network.wire import Codec
 from replay_data.onebit import open_onebit
-from tests.support import ROOT, Running, command
+from tests.receivers import Hook
+from tests.support import ROOT, Running, command, wait_for
 
 FIXTURES = ROOT / "tests/replay_data/fixtures"
 WIRE_2 = msgspec.msgpack.decode((FIXTURES / "wire2.msgpack").read_bytes())
@@ -80,6 +82,25 @@ def test_a_description_is_stored_as_it_was(name, tmp_path):
 
     command("convert", FIXTURES / name, tmp_path / name)
     assert description(tmp_path / name) == description(FIXTURES / name)
+
+
+def test_history_1_as_a_killed_station_left_it(tmp_path):
+    """It scanned two tunings for 8 s. Nobody took its alerts, and five emissions were open."""
+    path = shutil.copy(FIXTURES / "history1.sqlite", tmp_path)
+    events = command("history", path).records
+    assert [each["emitter_id"] for each in events] == [2, 5, 1, 5, 4, 3, 2, 1]
+    first = events[0]
+    assert (first["id"], first["label"], first["frequency_hz"]) == (8, "harbour pilot", 434.3375e6)
+    assert (first["azimuth_deg"], first["peak_snr_db"]) == pytest.approx((297.4, 23.8), abs=0.05)
+    assert all(each["end"] > each["start"] and each["station"] == "mast" for each in events)
+    rows = command("history --occupancy", path).records
+    assert (len(rows), max(row["busy"] for row in rows)) == (201, 1)
+    with Hook() as hook:
+        (tmp_path / "a.toml").write_text(f'[[alert]]\nname = "new"\nwebhook = "{hook.address}"')
+        line = f"daemon synthetic --true-snr-db -100 --false-alarm 1e-12 --history {path} --config"
+        with Running(line, tmp_path / "a.toml"):
+            wait_for(lambda: len(hook.taken) == len({each["emitter_id"] for each in events}))
+    assert command("history", path).records == events
 
 
 def test_logs_1_are_located():
