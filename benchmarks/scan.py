@@ -1,26 +1,29 @@
 """What a scan's hop costs beyond the radio's own time, and what its one table costs in accuracy."""
 
+import itertools
 import json
+import math
+import struct
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 import onebit_doa
 from benchmarks.report import verdict, verdict_heading
-from tests import scenes
+from tests import bands, scenes
 from tests.hardware.imitations import (
     Heimdall,
     KrakenSuite,
     band_frames,
     build_soapy_driver,
-    kraken_samples,
 )
 from tests.support import Running, fetch, free_port, metrics, wait_for
 
-HOPS, DWELL_S, FRAME = 60, 0.4, 1 << 20
-SCAN = "--array uca --radius 27cm --scan 430M:437M --channel-bandwidth 12.5k --window 200ms"
+HOPS, FIRST_HOPS, DWELL_S, RATE_HZ, FRAME, PACKET = 60, 2, 0.4, 2_400_000, 1 << 20, 1 << 14
+SCAN = "--spacing 34.6cm --scan 430M:437M --channel-bandwidth 12.5k --window 200ms"
 
 
 def hop_cost(name: str, source: str, env: dict[str, str] | None = None) -> None:
@@ -43,71 +46,64 @@ def hop_cost(name: str, source: str, env: dict[str, str] | None = None) -> None:
 
 
 class _Timed:
-    """Notes how long after its last samples a server is asked for the next frequency."""
+    """For a server: notes how long after a visit's last samples it is told the next frequency."""
 
-    def __init__(self) -> None:
-        self.sent_s, self.waits_s = [], []
+    sent_s: Sequence[float] = ()
+    visit = slice(None)
+    """Of the messages since the last hop, those that a visit needs."""
 
-    def report(self, name: str) -> None:
-        waits_ms = 1000 * np.array(self.waits_s[2:])
-        verdict(
-            f"From a visit's last samples leaving {name} to its next command: median and worst",
-            f"{np.median(waits_ms):.1f} ms, {waits_ms.max():.1f} ms",
-            "under 20 ms",
-            waits_ms.max() < 20,
-        )
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "frequency_hz":
+            waits_s = [time.monotonic() - sent_s for sent_s in self.sent_s[self.visit][-1:]]
+            self.waits_s = getattr(self, "waits_s", []) + waits_s
+        super().__setattr__(name, value)
 
 
-def heimdall() -> None:
-    timed, samples = _Timed(), kraken_samples(25, FRAME)
+class _Heimdall(_Timed, Heimdall):
+    def __init__(self, samples: np.ndarray) -> None:
+        frames = band_frames(lambda *_: samples[:, :FRAME], RATE_HZ, FRAME, own_s=1.0)
+        super().__init__(frames, with_control=True)
 
-    class Server(Heimdall):
-        def _send(self, link, frame):
-            super()._send(link, frame)
-            timed.sent_s.append(time.monotonic())
-
-        def __setattr__(self, name, value):
-            if name == "frequency_hz" and timed.sent_s:
-                timed.waits_s.append(time.monotonic() - timed.sent_s[-1])
-            super().__setattr__(name, value)
-
-    with (
-        Server(
-            band_frames(lambda *_: samples, 2_400_000, FRAME, own_s=0.2), with_control=True
-        ) as radio,
-        Running(f"run kraken:127.0.0.1:{radio.port} {SCAN} --dwell {DWELL_S}"),
-    ):
-        wait_for(lambda: len(timed.waits_s) > HOPS / 2, 120)
-    timed.report("Heimdall")
+    def _send(self, link, frame):
+        super()._send(link, frame)
+        self.sent_s = [time.monotonic()]
+        time.sleep(0.1)  # making the next frame would keep the control port's thread waiting
 
 
-def suite() -> None:
-    """Its packets last 6.8 ms and a visit takes a known number, so the last can be counted."""
-    timed, needed = _Timed(), int(np.ceil((0.15 + 0.005 + DWELL_S + 0.001) * 2.4e6 / 16384)) + 1
+class _Suite(_Timed, KrakenSuite):
+    # The noise source's tail, the 5 ms of settling, the dwell, and the channel filter's length
+    visit = slice(
+        math.ceil(0.15 * RATE_HZ / PACKET) + math.ceil((DWELL_S + 0.006) * RATE_HZ / PACKET)
+    )
 
-    class Server(KrakenSuite):
-        def _stream(self, link):
-            quiet, noisy = self._packet(25), self._packet(0, 2, noise=1)
-            tuned_hz, due_s = None, time.monotonic()
-            while True:
-                is_new, tuned_hz = tuned_hz != self.frequency_hz, self.frequency_hz
-                tuning = np.array([tuned_hz, 20] * 5, "<f4").tobytes()
-                for packet in [noisy] * 20 if is_new else [quiet]:
-                    time.sleep(max(0, (due_s := due_s + 16384 / 2.4e6) - time.monotonic()))
-                    link.sendall(packet[:32] + tuning + packet[72:])
-                timed.sent_s = [] if is_new else [*timed.sent_s, time.monotonic()]
+    def __init__(self, samples: np.ndarray) -> None:
+        octets = (samples.view(np.float32) * 20 + 128).clip(0, 255).astype(np.uint8)
+        self._bodies = [
+            octets[:, 2 * n : 2 * (n + PACKET)].tobytes() for n in range(0, FRAME, PACKET)
+        ]
+        super().__init__(rate_hz=RATE_HZ)
 
-        def __setattr__(self, name, value):
-            if name == "frequency_hz" and timed.sent_s:
-                timed.waits_s.append(time.monotonic() - timed.sent_s[: needed - 1][-1])
-            super().__setattr__(name, value)
+    def _stream(self, link):
+        tuned_hz, due_s, bodies = None, time.monotonic(), itertools.cycle(self._bodies)
+        while True:
+            is_new, tuned_hz = tuned_hz != self.frequency_hz, self.frequency_hz
+            head = struct.pack(">4s7I", b"MCHQ", 5, PACKET, 4, is_new, 0, 0, 0)
+            for _ in range(20 if is_new else 1):
+                time.sleep(max(0, (due_s := due_s + PACKET / RATE_HZ) - time.monotonic()))
+                link.sendall(head + struct.pack("<2f", tuned_hz, 20) * 5 + next(bodies))
+            self.sent_s = [] if is_new else [*self.sent_s, time.monotonic()]
 
-    with (
-        Server(rate_hz=2_400_000) as radio,
-        Running(f"run kraken2:127.0.0.1:{radio.port} {SCAN} --dwell {DWELL_S}"),
-    ):
-        wait_for(lambda: len(timed.waits_s) > HOPS / 2, 120)
-    timed.report("the suite")
+
+def wait_to_hop(name: str, kind: str, server: _Heimdall | _Suite) -> None:
+    with server, Running(f"run {kind}:127.0.0.1:{server.port} {SCAN} --dwell {DWELL_S}"):
+        wait_for(lambda: len(server.waits_s) > HOPS / 2, 120)
+    waits_ms = 1000 * np.array(server.waits_s[FIRST_HOPS:])
+    verdict(
+        f"From a visit's last samples to the next command, median and worst: {name}",
+        f"{np.median(waits_ms):.1f} ms, {waits_ms.max():.1f} ms",
+        "under 20 ms",
+        waits_ms.max() < 20,
+    )
 
 
 def shared_table(snr_db: float) -> None:
@@ -146,7 +142,8 @@ if __name__ == "__main__":
             "SoapySDR, with a timed start", "soapy:driver=imitation,channels=5,key=b200", driver
         )
         hop_cost("SoapySDR, with no clock", "soapy:driver=imitation,channels=5,time=none", driver)
-    heimdall()
-    suite()
+    band = bands.receive(bands.scattered(np.linspace(0, 25, 20), "line"), 0.44, "line").conj()
+    wait_to_hop("Heimdall", "kraken", _Heimdall(band))
+    wait_to_hop("the suite", "kraken2", _Suite(band))
     for snr_db in (-10, 15):
         shared_table(snr_db)

@@ -11,7 +11,7 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Samples
-from blocks.core.source import LIVE_CHUNK_BYTES, Describe, Status
+from blocks.core.source import Describe, Status, in_live_pieces
 from blocks.core.stream import Stream
 from hardware.kraken_tuning import AS_IT_IS, TunedKraken
 from hardware.linger import lingering
@@ -80,11 +80,9 @@ class Kraken(TunedKraken):
             last, buffers = frame, payload.view(np.float32).reshape(frame.channels, -1, 1, 2)
             whole = Samples(frame.marking(stream), self.position, list(buffers))
             self.position += frame.samples
-            step = LIVE_CHUNK_BYTES // (8 * frame.channels) // 64 * 64
-            for first in range(0, frame.samples, step):
-                yield whole.cut(first, first + step)
-                if self.frequency_due:  # the next frame may be half a second away
-                    self._give_orders(frame)
+            # A scan cuts it up itself, once it has seen whether to hop.
+            chunks = [whole] if self.is_scanning else in_live_pieces(whole)
+            yield from self.handing_over(chunks, partial(self._give_orders, frame))
 
     def _next_frame(self, link: socket.socket) -> Generator[None, None, tuple[FrameHeader, Array]]:
         """Reads the frame that was asked for, and asks for the next."""
@@ -118,7 +116,9 @@ class Kraken(TunedKraken):
         """The control port listens only after a data frame."""
         frequency_hz, gain_db = self.take_orders(frame.frequency_hz)
         if frequency_hz is not None or gain_db is not None:
-            commands = _commands(frequency_hz, gain_db, frame.channels)
+            # INIT does nothing, and a hop should not wait a frame for its answer.
+            commands = [b"INIT"] * (not self.is_scanning)
+            commands += _commands(frequency_hz, gain_db, frame.channels)
             self.errand = Errand(
                 self.control_address, _ANSWER_S, partial(_send, commands), AS_IT_IS
             )
@@ -127,7 +127,7 @@ class Kraken(TunedKraken):
 
 
 def _commands(frequency_hz: float | None, gain_db: float | None, channels: int) -> list[bytes]:
-    commands = [b"INIT"]
+    commands = []
     if frequency_hz is not None:
         commands.append(b"FREQ" + struct.pack("<Q", round(frequency_hz)))
     if gain_db is not None:

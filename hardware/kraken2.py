@@ -114,9 +114,8 @@ class Kraken2(TunedKraken):
             if steps == held_steps:
                 held_until = self.position + _QUIET_HOLDS_S * self._rate_hz
             self.position += count
-            yield Samples(stream, self.position - count, list(packet.buffers))
-            if self.frequency_due:
-                self._give_orders(packet)
+            chunk = Samples(stream, self.position - count, list(packet.buffers))
+            yield from self.handing_over([chunk], partial(self._give_orders, packet))
 
     def _native(self, packet: _Packet, steps: float) -> Stream:
         exact_hz = self.frequency_hz if self.is_as_asked(packet.frequency_hz) else None

@@ -2,7 +2,9 @@
 
 import logging
 import time
+from collections.abc import Callable, Iterable, Iterator
 
+from blocks.core.messages import Samples
 from hardware.reconnect import Radio
 from hardware.tcp import Address, Errand
 
@@ -23,6 +25,7 @@ class TunedKraken(Radio):
         self.frequency_hz, self.gain_db = frequency_hz, gain_db
         self.frequency_due = self.gain_due = self._warned_of_gain = self.is_scanning = False
         self.errand: Errand | None = None
+        self._give_orders_now: Callable[[], None] | None = None
         self.retuned_at_s: float | None = None
         """While a retune has yet to show in the samples."""
 
@@ -34,6 +37,18 @@ class TunedKraken(Radio):
         self.gain_due |= gain_db not in (None, self.gain_db)
         self.frequency_hz, self.gain_db = frequency_hz, gain_db
         self._warned_of_gain &= not self.gain_due
+        if is_hop and self._give_orders_now:
+            self._give_orders_now()
+
+    def handing_over(
+        self, chunks: Iterable[Samples], give_orders: Callable[[], None]
+    ) -> Iterator[Samples]:
+        """Meanwhile a hop is sent at once. The next samples may be half a second away."""
+        self._give_orders_now = give_orders
+        try:
+            yield from chunks
+        finally:
+            self._give_orders_now = None
 
     def connected(self) -> None:
         """The server may have restarted, and forgotten."""

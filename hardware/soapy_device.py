@@ -22,7 +22,7 @@ log = logging.getLogger("onebit_doa")
 
 DTYPES = {"CS8": "int8", "CU8": "uint8", "CS16": "int16", "CF32": "float32"}
 DRIVER_ERRORS = (RuntimeError, ValueError)
-_LEAD_NS, _HOP_LEAD_NS = 150_000_000, 8_000_000
+_LEAD_NS, _HOP_LEAD_NS = 150_000_000, 5_000_000
 _ADRIFT = (
     "the phases of {} may change at every hop, so the scan's bearings are flagged uncalibrated: "
     "stay on one frequency and calibrate there, for bearings that hold"

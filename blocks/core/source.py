@@ -3,12 +3,12 @@
 import math
 import secrets
 from collections import Counter
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk
+from blocks.core.messages import Chunk, Samples
 from blocks.core.scan import settling
 from blocks.core.stream import Stream
 
@@ -108,6 +108,11 @@ class Source:
 
 def new_stream_id() -> int:
     return secrets.randbits(48)
+
+
+def in_live_pieces(samples: Samples) -> Iterator[Samples]:
+    step = LIVE_CHUNK_BYTES // sum(buffer[:1].nbytes for buffer in samples.buffers) // 64 * 64
+    return (samples.cut(first, first + step) for first in range(0, samples.count, step))
 
 
 def live_chunk_size(stream: Stream, since_gap: int, snapshot_bytes: int) -> int:

@@ -91,14 +91,19 @@ def newest(
     search("is_open", as_sql(unmet))  # these change, so no digest tells of them
     for block in reversed([*_blocks_besides(db, latest)]):
         search(_within(block))
+    numbers: list[int] = []
     for block in sorted(latest, key=latest.__getitem__, reverse=True):
         if len(found) == most and latest[block] < found[-1][0]:
             break
         places = _candidates(db, block, conditions, bounds)
         if len(places) > _MOST_LISTED:
             search(_within(block, places[0], places[-1]))
-        elif len(places):
-            search(f"id IN ({listed((places + block * BLOCK).tolist())})")
+        else:
+            numbers += (places + block * BLOCK).tolist()
+        if numbers and len(found) + len(numbers) >= most:
+            search(f"id IN ({listed(numbers)})")
+            numbers = []
+    search(f"id IN ({listed(numbers)})")
     return found
 
 

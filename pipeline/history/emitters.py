@@ -43,6 +43,10 @@ class _Heard(NamedTuple):
 
 
 _SELECT = f"SELECT {', '.join(_Known._fields)} FROM emitters WHERE "
+_OVERLAPPING = _SELECT + (
+    "centre_hz BETWEEN :centre - :reach AND :centre + :reach "
+    f"AND abs(centre_hz - :centre) < {_OVERLAP} * (bandwidth_hz + :width) / 2"
+)
 
 
 class Emitters:
@@ -57,8 +61,9 @@ class Emitters:
         """Gives its number, and tells whether it has never been heard before."""
         own, misfits = _as_emitter(progress.event, station_id), dict[int, float]()
         reach_hz = _OVERLAP * own.bandwidth_hz * (1 + _MOST_WIDTH_RATIO) / 2
-        ends_hz = own.centre_hz - reach_hz, own.centre_hz + reach_hz
-        for row in self._db.execute(_SELECT + "centre_hz BETWEEN ? AND ?", ends_hz):
+        for row in self._db.execute(
+            _OVERLAPPING, {"centre": own.centre_hz, "width": own.bandwidth_hz, "reach": reach_hz}
+        ):
             known, last, drift_deg = _Known(*row), self._last_heard.get(row[0]), 0.0
             if last and last.key != progress.key:
                 if last.last_window_us >= start_us and end_us - progress.window_us >= last.start_us:
@@ -125,7 +130,7 @@ def _misfit(one: _Known, other: _Known, drift_deg: float) -> float | None:
     has stood still since it was heard, or has gone on by `drift_deg`."""
     narrow_hz, wide_hz = sorted((one.bandwidth_hz, other.bandwidth_hz))
     shift = abs(one.centre_hz - other.centre_hz) / (_OVERLAP * (narrow_hz + wide_hz) / 2)
-    if shift >= 1 or wide_hz > _MOST_WIDTH_RATIO * narrow_hz:
+    if wide_hz > _MOST_WIDTH_RATIO * narrow_hz:
         return None
     if (moved_m := _moved_m(one, other)) and one.station_id != other.station_id:
         return None

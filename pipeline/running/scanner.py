@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from blocks.core.messages import Chunk
+from blocks.core.messages import Samples
 from blocks.core.scan import LONGEST_HOP_S, settling
-from blocks.core.source import Describe, Reading, Source, Status, new_stream_id
+from blocks.core.source import Describe, Reading, Source, Status, in_live_pieces, new_stream_id
 from blocks.core.stream import Stream
 from pipeline.description.scan import USUAL_RATE_HZ, tunings_of
 from pipeline.settings import Settings
@@ -46,12 +46,16 @@ class Scanner:
         self._excused_until_s = 0.0  # a radio that is not there at first is named at once
         with contextlib.closing(self._source.read(describe)) as items:
             for item in items:
-                if isinstance(item, Chunk):
+                if isinstance(item, Samples):
                     yield from self._take(item)
-                elif item and item.state == "waiting" and time.monotonic() < self._excused_until_s:
+                elif self._is_excused(item):
                     yield None
                 else:
                     yield item
+
+    def _is_excused(self, item: object) -> bool:
+        is_waiting = isinstance(item, Status) and item.state == "waiting"
+        return is_waiting and time.monotonic() < self._excused_until_s
 
     def _plan(self, rate_hz: float) -> None:
         self._rate_hz, self._tunings = rate_hz, tunings_of(self._settings, rate_hz)
@@ -64,7 +68,7 @@ class Scanner:
         self._excused_until_s = time.monotonic() + LONGEST_HOP_S
         self._source.retune(self._tunings[self._place].centre_hz, self._settings.gain, is_hop)
 
-    def _take(self, chunk: Chunk) -> Iterator[Chunk | Status | None]:
+    def _take(self, chunk: Samples) -> Iterator[Samples | Status | None]:
         stream, wanted_hz = chunk.stream, self._tunings[self._place].centre_hz
         assert stream.scan and stream.sample_rate_hz and stream.frequency_hz
         if stream.sample_rate_hz != self._rate_hz:
@@ -77,9 +81,10 @@ class Scanner:
             stop = min(chunk.count, first + left)
             self._unsettled -= first
             if stop > first:
-                yield self._in_the_scan(chunk.cut(first, stop))
+                heard = self._in_the_scan(chunk.cut(first, stop))
                 if 0 < stream.scan.dwell <= self._heard:
                     self._hop_to(self._place + 1)
+                yield from in_live_pieces(heard)
                 return
         yield None
 
@@ -94,7 +99,7 @@ class Scanner:
             yield Status("waiting", "the radio takes none of the scan's frequencies")
         self._hop_to(self._place + 1)
 
-    def _in_the_scan(self, chunk: Chunk) -> Chunk:
+    def _in_the_scan(self, chunk: Samples) -> Samples:
         own = chunk.stream
         assert own.scan
         if own.id != self._own_id or not self._heard:

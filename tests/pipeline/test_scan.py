@@ -153,7 +153,7 @@ SOAPY = "--scan 499M,501M --channel-bandwidth 200k --window 20ms --dwell 40ms --
 
 @pytest.mark.parametrize(
     ("habits", "is_flagged"),
-    [("key=b200,lead=12", False), ("key=bladeRF", True), ("key=FT601,start=untimed", True)],
+    [("key=b200,lead=8", False), ("key=bladeRF", True), ("key=FT601,start=untimed", True)],
 )
 def test_soapy_phases_hold_only_on_a_b210(habits, is_flagged, soapy_env, tmp_path):
     radio = f"soapy:driver=imitation,channels=2,above=-40,{habits},opens={tmp_path}/opens"
