@@ -24,7 +24,7 @@ class Command(NamedTuple):
 
 
 _ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Channels, groups.Estimation, groups.Input)
-_SINKS = (groups.Output, "history", groups.Recording, groups.Station, groups.Http, groups.Network)
+_SINKS = (groups.Output, groups.Recording, groups.Station, groups.Http, groups.Network, "history")
 _PIPES = ("sample_type", "bit_order", "bit_layout")
 _STATION = (*_ESTIMATING, groups.Scanning, *_SINKS, "log_size", groups.Control)
 _LIVE = (*_STATION, *_PIPES, groups.Radio, groups.SyntheticScene)
@@ -51,10 +51,9 @@ COMMANDS = {
         (
             "synthetic --duration 2",
             f"{_KRAKEN} --survey --channel-bandwidth 12.5k --window 200ms --http 8081",
-            "kraken2:HOST --array uca --radius 25cm --scan 430M:440M --channel-bandwidth 12.5k",
             "soapy:driver=uhd --frequency 868M --sample-rate 2M --spacing 17cm --record day.1bit",
         ),
-        f"{_ARRAY} frequency sample_rate gain calibration response {_BAND} scan heading http "
+        f"{_ARRAY} frequency sample_rate gain calibration response {_BAND} heading http "
         "record output",
     ),
     "replay": Command(
@@ -73,7 +72,11 @@ COMMANDS = {
         live.daemon,
         _SOURCE,
         (groups.Service, *_LIVE),
-        ("--config station.toml --check", f"{_KRAKEN} --log-dir logs --http 8081"),
+        (
+            "--config station.toml --check",
+            "kraken2:HOST --array uca --radius 25cm --gain 30 --scan 430M:440M "
+            "--channel-bandwidth 12.5k --log-dir logs --http 8081",
+        ),
         f"check log_dir {_ARRAY} frequency gain {_BAND} scan http control publish",
     ),
     "history": Command(

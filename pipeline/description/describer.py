@@ -1,14 +1,12 @@
 """Lays the user's settings over what a source knows of itself."""
 
 import logging
-from functools import lru_cache
 
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
 from blocks.core.errors import InputError
-from blocks.core.scan import MAX_TUNINGS
 from blocks.core.source import Source
 from blocks.core.stream import Stream
 from blocks.estimation.fit.search import has_grating_lobes
@@ -70,7 +68,7 @@ class Describer:
         """That of the radio for which the calibration holds."""
         self._said: set[str] = set()
         self._checked: set[object] = set()
-        self._of_a_tuning = lru_cache(MAX_TUNINGS)(self._described)
+        self._of_tuning: dict[Stream, Stream] = {}
         check_channel_settings(settings)
         if settings.spacing and settings.radius:
             raise InputError("--spacing and --radius both set the array's size: give one")
@@ -111,8 +109,9 @@ class Describer:
 
     def describe(self, native: Stream, source: Source | None = None) -> Stream:
         if self._scans(source):  # a hop must not wait for a response to be smoothed again
-            stream = self._of_a_tuning(replace(native, tuning_id=0), source)
-            stream = replace(stream, tuning_id=native.tuning_id)
+            if (tuned := replace(native, tuning_id=0)) not in self._of_tuning:
+                self._of_tuning[tuned] = self._described(tuned, source)
+            stream = replace(self._of_tuning[tuned], tuning_id=native.tuning_id)
         else:
             stream = self._described(native, source)
         if (calibration := self._calibration_for(native)) is None:
