@@ -34,6 +34,16 @@ class Antennas(NamedTuple):
     holds_receivers: bool = False
     """Whether it was measured through receivers whose own phases were not known."""
 
+    def taken_at(self, frequency_hz: float, wave_speed_m_s: float) -> "Antennas":
+        """Gives a frequency to a table that has none."""
+        table, layout = self.table, self.layout
+        if table.frequencies_hz.any():
+            return self
+        if layout and not layout.in_metres:
+            points_m = layout.positions(table.elements, wave_speed_m_s / frequency_hz)
+            layout = Layout.listing(points_m, in_metres=True)
+        return self._replace(table=table.with_frequency(frequency_hz), layout=layout)
+
     def on(self, stream: Stream, is_placed: bool = True) -> Stream:
         """Gives the stream these antennas. If neither says where they stand, their phases do."""
         table, layout = self.table, self.layout

@@ -67,6 +67,9 @@ class ResponseTable:
     def with_values(self, values: Array) -> "ResponseTable":
         return ResponseTable(self.frequencies_hz, self.bearings_deg, values, self.errors_rad)
 
+    def with_frequency(self, frequency_hz: float) -> "ResponseTable":
+        return ResponseTable(np.full(len(self), frequency_hz), *self._columns[1:])
+
     def with_bearings(self, bearings_deg: Floats) -> "ResponseTable":
         return ResponseTable(self.frequencies_hz, bearings_deg, self.values, self.errors_rad)
 

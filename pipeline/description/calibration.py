@@ -11,6 +11,8 @@ from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
 from blocks.core.stream import MAX_DELAY_SAMPLES, Stream
 from blocks.estimation.model.manifold import steering_vectors
+from pipeline.description.scan import nominal_hz
+from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration
 
 _FREQUENCY_TOLERANCE, _POSITION_TOLERANCE_WAVELENGTHS = 1e-3, 0.005
@@ -45,12 +47,14 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
     return found
 
 
-def holds_in_this_part(calibration: Calibration, stream: Stream) -> bool:
-    """Tells whether its phases hold at this tuning of a scan. A response says so for itself."""
-    then_hz = calibration.frequency_hz
-    if not (stream.scan and then_hz) or (calibration.response and stream.measured_response):
-        return True
-    return stream.scan.reports(then_hz, 2 * NEAR_SHARE * then_hz)
+def holds_only_near_hz(
+    calibration: Calibration, stream: Stream, settings: Settings
+) -> float | None:
+    """Its frequency, if that is too far from this tuning of a scan. A response says so itself."""
+    if not stream.scan or (calibration.response and stream.measured_response):
+        return None
+    then_hz = calibration.frequency_hz or nominal_hz(stream.scan, settings)
+    return None if stream.scan.reports(then_hz, 2 * NEAR_SHARE * then_hz) else then_hz
 
 
 def are_alike(points: Floats, others: Floats) -> bool:

@@ -6,6 +6,7 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
+from blocks.calibration.antennas import Antennas
 from blocks.core.errors import InputError
 from blocks.core.source import Source
 from blocks.core.stream import Stream
@@ -21,13 +22,13 @@ from pipeline.description.array_files import (
 from pipeline.description.band import check_channel_settings, check_geometries, with_band
 from pipeline.description.calibration import (
     calibrated,
-    holds_in_this_part,
+    holds_only_near_hz,
     mismatches,
     with_antennas_told,
 )
 from pipeline.description.layout import mapped
 from pipeline.description.response_report import bands_in_words
-from pipeline.description.scan import USUAL_RATE_HZ, tunings_of, with_dwell, with_scan
+from pipeline.description.scan import USUAL_RATE_HZ, nominal_hz, tunings_of, with_dwell, with_scan
 from pipeline.description.site import with_site
 from pipeline.description.summary import summary_of
 from pipeline.settings import Settings
@@ -219,10 +220,10 @@ class Describer:
             )
 
     def warn_if_unmeasured(self, stream: Stream) -> None:
-        response = stream.geometry.response
-        if self._antennas and response and not any(each.is_covered for each in response.by_bearing):
+        response, antennas = stream.geometry.response, self._antennas_for(stream)
+        if antennas and response and not any(each.is_covered for each in response.by_bearing):
             self._say(
-                f"the response holds from {bands_in_words(self._antennas.table)}, so bearings "
+                f"the response holds from {bands_in_words(antennas.table)}, so bearings "
                 "outside that are flagged uncalibrated: measure it at this frequency too"
             )
 
@@ -233,8 +234,17 @@ class Describer:
             return None if stream.receiver_phases_deg else known
         return known
 
+    def _antennas_for(self, stream: Stream) -> Antennas | None:
+        if not (self._antennas and stream.scan):
+            return self._antennas
+        return self._antennas.taken_at(
+            nominal_hz(stream.scan, self.settings), stream.wave_speed_m_s
+        )
+
     def _with_antennas(self, stream: Stream, calibration: Calibration | None) -> Stream:
-        stream = with_array(stream, self.settings, self._points, self._antennas, self._say)
+        stream = with_array(
+            stream, self.settings, self._points, self._antennas_for(stream), self._say
+        )
         if calibration is None:
             return stream
         holds_receivers = self._antennas and self._antennas.holds_receivers
@@ -247,8 +257,8 @@ class Describer:
         self._tuning_id = self._tuning_id or stream.tuning_id
         if stale := bool(stream.tuning_id) and stream.tuning_id != self._tuning_id:
             self._say(_UNCALIBRATED)
-        elif not holds_in_this_part(calibration, stream):
-            self._say(_ELSEWHERE.format((calibration.frequency_hz or 0) / 1e6))
+        elif then_hz := holds_only_near_hz(calibration, stream, self.settings):
+            self._say(_ELSEWHERE.format(then_hz / 1e6))
             return True
         return stale or bool(stream.scan and native.uncalibrated)
 

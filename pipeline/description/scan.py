@@ -113,13 +113,18 @@ def with_scan(stream: Stream, settings: Settings) -> Stream:
     )
 
 
+def nominal_hz(scan: Scan, settings: Settings) -> float:
+    """The frequency of whatever names none: a size in wavelengths, a calibration or a response."""
+    return settings.frequency or scan.middle_hz
+
+
 def in_metres(stream: Stream, settings: Settings) -> Layout:
     """Gives the layout. An array keeps its size as the radio hops, and so cannot keep that in
     wavelengths."""
     layout = stream.layout
     if layout.in_metres or not stream.scan:
         return layout
-    wavelength_m = stream.wave_speed_m_s / (settings.frequency or stream.scan.middle_hz)
+    wavelength_m = stream.wave_speed_m_s / nominal_hz(stream.scan, settings)
     if layout.kind == "custom":
         return Layout.listing(layout.positions(len(layout.points), wavelength_m), in_metres=True)
     return replace(layout, size=layout.size * wavelength_m, in_metres=True)

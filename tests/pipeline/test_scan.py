@@ -17,7 +17,7 @@ from blocks.core.scan import Scan
 from pipeline.description.scan import tunings_of
 from pipeline.settings.load import load_settings
 from pipeline.sinks.rhythm import Rhythm
-from tests import bands, scenes
+from tests import antennas, bands, scenes
 from tests.hardware.imitations import Heimdall, KrakenSuite, band_frames
 from tests.pipeline.test_control import patch
 from tests.pipeline.test_daemon import healthy
@@ -170,12 +170,34 @@ SYNTHETIC = {"channel_bandwidth": "12.5k", "sample_rate": "2.4M", "realtime": Fa
 SYNTHETIC |= {"array": "uca", "elements": 5, "window": "50ms", "busy_band": 12, "seed": 3}
 
 
-def test_one_calibration_holds_only_near_its_frequency(tmp_path):
-    (tmp_path / "c.json").write_text('{"phases_deg": [0, 0, 0, 0, 0], "frequency_hz": 433e6}')
+@pytest.mark.parametrize(
+    ("text", "more"), [(', "frequency_hz": 433e6', {}), ("", {"frequency": "433M"})]
+)
+def test_one_calibration_holds_only_near_its_frequency(text, more, tmp_path):
+    (tmp_path / "c.json").write_text(f'{{"phases_deg": [0, 0, 0, 0, 0]{text}}}')
     settings = SYNTHETIC | {"calibration": tmp_path / "c.json", "dwell": "50ms", "duration": 0.2}
+    settings |= more
     records = onebit_doa.stream("synthetic", scan=["433M", "436M", "450M"], **settings)
     flagged = {(each.frequency_hz > 440e6, "uncalibrated" in each.flags) for each in records}
     assert flagged == {(False, False), (True, True)}
+
+
+@pytest.mark.parametrize(("name", "known_mhz"), [("all.npz", {400, 435, 470}), ("one.csv", {435})])
+def test_a_response_holds_at_the_tunings_where_it_was_measured(name, known_mhz, tmp_path):
+    table = antennas.table_of(antennas.TOWER, range(0, 360, 4), (400e6, 435e6, 470e6))
+    np.savez(tmp_path / "all.npz", **table)
+    rows = [
+        f"{4 * n},{k},{value.real},{value.imag}"
+        for (n, k), value in np.ndenumerate(table["response"][1])
+    ]
+    (tmp_path / "one.csv").write_text("\n".join(["bearing,element,real,imag", *rows]))
+    settings = {"true_response": tmp_path / "all.npz", "response": tmp_path / name, "elements": 5}
+    settings |= {"sample_rate": "1M", "channel_bandwidth": "250k", "true_snr_db": 10}
+    settings |= {"window": 4000, "dwell": "50ms", "duration": 0.6, "realtime": False}
+    records = onebit_doa.stream("synthetic", scan="400M,435M,470M", **settings)
+    trusted = [each for each in records if each.detected and "uncalibrated" not in each.flags]
+    assert {round(each.frequency_hz / 1e6) for each in trusted} == known_mhz
+    assert np.abs(scenes.errors_deg(trusted, 20)).max() < 1
 
 
 def test_a_track_outlasts_an_absence_that_is_longer_than_its_coasting():
