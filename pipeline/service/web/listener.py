@@ -4,6 +4,7 @@ import asyncio
 import logging
 import socket
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
@@ -26,6 +27,30 @@ Reader = Callable[[web.Request], web.Response]
 _CONTROL_PATHS = ("/api/settings", "/api/calibration", "/api/calibrate", "/api/labels/")
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _FILES = resources.files(__package__)
+_SHARE_OF_A_CORE, _BURST_CPU_S = 0.1, 0.5
+
+
+class _SlowRoute:
+    """Its clients take turns in one thread, which rests enough to leave the pipeline the GIL."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.worker = ThreadPoolExecutor(1, "http-worker")
+        self._reader, self._turn, self._rested_at_s = reader, asyncio.Lock(), 0.0
+
+    async def handle(self, request: web.Request) -> web.Response:
+        async with self._turn:
+            owed_s = self._rested_at_s - time.monotonic()
+            await asyncio.sleep(max(0.0, owed_s - _BURST_CPU_S / _SHARE_OF_A_CORE))
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self.worker, self._read, request)
+
+    def _read(self, request: web.Request) -> web.Response:
+        began_s, began_cpu_s = time.monotonic(), time.thread_time()
+        try:
+            return self._reader(request)
+        finally:
+            cpu_s = time.thread_time() - began_cpu_s
+            self._rested_at_s = max(self._rested_at_s, began_s) + cpu_s / _SHARE_OF_A_CORE
 
 
 class Listener:
@@ -67,13 +92,10 @@ class Listener:
         raise NotImplementedError
 
     def _off_the_loop(self, reader: Reader) -> Handler:
-        """For a reader that would hold up other clients. Its own clients take turns."""
-        self._workers.append(worker := ThreadPoolExecutor(1, "http-worker"))
-
-        async def handle(request: web.Request) -> web.Response:
-            return await self._loop.run_in_executor(worker, reader, request)
-
-        return handle
+        """For a reader that would hold up other clients, or the pipeline."""
+        route = _SlowRoute(reader)
+        self._workers.append(route.worker)
+        return route.handle
 
     def _page(self, name: str) -> web.Response:
         """It may load nothing from elsewhere, but for the user's own choice of tiles."""

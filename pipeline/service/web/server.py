@@ -40,13 +40,6 @@ class Server(Listener):
                 msgspec.json.encode([each.as_written() for each in monitor.receptions.on_air()])
             ),
             "/api/spectrum": self._spectrum,
-            "/DOA_value.html": lambda _: reply(
-                "".join(
-                    kraken_output.doa_value_line(each, monitor.settings)
-                    for each in monitor.receptions.by_channel()
-                ),
-                "text/plain",
-            ),
             "/doa.xml": lambda _: reply(
                 kraken_output.doa_xml(monitor.receptions.strongest(), monitor.settings),
                 "application/xml",
@@ -71,6 +64,13 @@ class Server(Listener):
         slow_routes: dict[str, Reader] = {
             "/api/events": history.events,
             "/api/occupancy": history.occupancy,
+            "/DOA_value.html": lambda _: reply(
+                "".join(
+                    kraken_output.doa_value_line(each, monitor.settings)
+                    for each in monitor.receptions.by_channel()
+                ),
+                "text/plain",
+            ),
             "/page/status": self._page_status,
             "/page/map": lambda _: reply(monitor.page_map()),
         }
