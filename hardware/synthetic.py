@@ -69,8 +69,9 @@ class Synthetic(Source):
         while True:
             self._redescribe, tuned_at = False, start
             stream = describe(self._stream)
+            if not (self._is_hop and scan and scan.spans_hz == stream.coverage):
+                self._bands = {}
             has_hopped, scan = self._is_hop and scan, stream.scan
-            self._bands = self._bands if has_hopped else {}
             renderer, rate_hz = self._renderer(stream), stream.sample_rate_hz or DEFAULT_RATE_HZ
             if self.live:
                 if not has_hopped:  # the clock runs on through a scan

@@ -17,7 +17,7 @@ from pipeline.history.writer import HistoryWriter
 from pipeline.sinks import Sink
 from pipeline.sinks.emission import Detection, detections_in
 from pipeline.sinks.events import Events
-from pipeline.sinks.occupancy import Spans, Tally, Window, grid_of
+from pipeline.sinks.occupancy import Spans, Tally, Window
 
 log = logging.getLogger("onebit_doa")
 
@@ -92,7 +92,7 @@ class HistorySink(Sink):
                 self._known[origin] = stretches_of(db, origin)
         if not (known := self._known.get(origin)):
             return windows, detections
-        grid, spans = grid_of(stream), dict[int, Spans]()
+        grid, spans = self._tally.grid_of(stream), dict[int, Spans]()
         for place, window in enumerate(windows):
             spans[window.sample] = own = tuple(
                 span
@@ -115,7 +115,7 @@ class HistorySink(Sink):
     def _extend(self, stream: Stream, origin: str, windows: Sequence[Window]) -> None:
         if not windows:
             return
-        spans_hz = stream.scan.spans_hz if stream.scan else grid_of(stream).spans_hz
+        spans_hz = stream.scan.spans_hz if stream.scan else self._tally.grid_of(stream).spans_hz
         half_us = round(5e5 * windows[0].snapshots / (stream.sample_rate_hz or np.inf))
         now = Stretch(origin, spans_hz, windows[0].unix_us - half_us, windows[-1].unix_us + half_us)
         before = self._stretch

@@ -43,12 +43,6 @@ class Grid(NamedTuple):
         return np.asarray((self.offsets_hz == offset_hz) & (self.widths_hz == width_hz))
 
 
-def grid_of(stream: Stream) -> Grid:
-    part_hz = stream.scan.part_hz if stream.scan else None
-    return _grid(stream.band, stream.frequency_at(0.0), stream.sample_rate_hz or 0.0, part_hz)
-
-
-@lru_cache(maxsize=MAX_TUNINGS)
 def _grid(band: Band | None, centre_hz: float | None, rate_hz: float, part: Span | None) -> Grid:
     offsets_hz, widths_hz = np.zeros(1), np.array([rate_hz])
     if band:
@@ -77,6 +71,11 @@ class Window(NamedTuple):
 class Tally:
     def __init__(self) -> None:
         self._seconds: dict[tuple[int, int], tuple[Grid, Floats]] = {}
+        self._grid = lru_cache(MAX_TUNINGS)(_grid)  # its own, so that it ends with the scan
+
+    def grid_of(self, stream: Stream) -> Grid:
+        part_hz, rate_hz = stream.scan.part_hz if stream.scan else None, stream.sample_rate_hz
+        return self._grid(stream.band, stream.frequency_at(0.0), rate_hz or 0.0, part_hz)
 
     def add(
         self, stream: Stream, windows: Sequence[Window], detections: Sequence[Detection]
@@ -84,7 +83,7 @@ class Tally:
         """Windows that overlap count for a hop each. With no rate, there is no time to count."""
         if not stream.sample_rate_hz:
             return
-        grid, heard = grid_of(stream), defaultdict[int, list[Detection]](list)
+        grid, heard = self.grid_of(stream), defaultdict[int, list[Detection]](list)
         for detection in detections:
             heard[detection.record.sample].append(detection)
         for window in windows:

@@ -11,6 +11,7 @@ class Silences:
     def __init__(self) -> None:
         self._heard: dict[object, tuple[Bearing, Listening]] = {}
         """By emitter: its last record, and a clock that began with that."""
+        self._spans_hz: object = None
 
     def __contains__(self, record: Bearing) -> bool:
         return record.emitter in self._heard and self._heard[record.emitter][0] is record
@@ -18,6 +19,8 @@ class Silences:
     def beyond(self, longest_s: float, message: Bearings) -> set[object]:
         """Takes the message, and forgets and gives those that have been silent for longer."""
         scan, samples, now = message.stream.scan, message.samples, message.last_sample
+        if scan and scan.spans_hz != self._spans_hz:  # no clock would run for what it left behind
+            self._heard, self._spans_hz = {}, scan.spans_hz
         for last, listening in self._heard.values() if scan else ():
             if scan and scan.reports(last.frequency_hz, last.bandwidth_hz):
                 listening.attend(samples)
