@@ -143,6 +143,8 @@ def judge_bearings(records: list[dict], minutes: int) -> None:
     is_real = may_be_on[range(len(heard)), nearest]
     is_real &= abs(found_hz - offsets_hz[nearest]) < bands.WIDTH_HZ
     errors = (abs((found_deg - truths_deg[nearest] + 180) % 360 - 180) / ci95_deg)[is_real]
+    for place in np.flatnonzero(is_real)[np.argsort(-errors)[:3]]:
+        print(f"far from {truths_deg[nearest[place]]:.2f}°:", heard[place], file=sys.stderr)
     verdict(
         f"Of {len(errors):,} bearings: covered, and the worst error in half-intervals",
         f"{np.mean(errors <= 1):.1%}, {errors.max():.1f}",
