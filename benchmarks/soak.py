@@ -4,6 +4,8 @@ It records, logs, keeps a history that is soon full, and is given another scan e
 listens, and alerts go to a broker and to a webhook that refuses for one minute in four. The radio
 is killed and restarted every four minutes. One subscriber and one event stream never read, and 22
 HTTP clients poll.
+
+Its arguments are the minutes, and a new folder in which to keep the recording and the logs.
 """
 
 import asyncio
@@ -32,7 +34,8 @@ from tests import bands
 from tests.receivers import SECRET, Hook, mosquitto
 from tests.support import Running, command, fetch, free_port, metrics, wait_for
 
-LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S, CLOCK_DOUBT_S, POLL_S = 4, 5, 150, 0.9, 0.25
+LIFE_MINUTES, WARM_UP_MINUTES, REPLAYED_S, POLL_S = 4, 5, 150, 0.25
+WINDOW_S, STAMP_DOUBT_S = 0.2, 0.005
 TUNINGS, LOG_BYTES, LEAST_SNR_DB, LEAST_S = 3, 2_000_000, 10, 3
 ROUTES = (
     *("/healthz", "/metrics", "/api/latest", "/api/events", "/api/emitters", "/api/spectrum"),
@@ -137,14 +140,16 @@ def judge_bearings(records: list[dict], minutes: int) -> None:
     )
     nearest = abs(found_hz[:, None] - offsets_hz).argmin(axis=1)
     unix_s = np.array([datetime.fromisoformat(each["time"]).timestamp() for each in heard])
-    may_be_on = soak_radio.are_on(unix_s - CLOCK_DOUBT_S) | soak_radio.are_on(
-        unix_s + CLOCK_DOUBT_S
-    )
-    is_real = may_be_on[range(len(heard)), nearest]
+    # Exactly, or a false alarm where an emitter is about to begin would pass for its bearing.
+    reach_s = WINDOW_S / 2 + STAMP_DOUBT_S
+    are_on = soak_radio.are_on(unix_s - reach_s) | soak_radio.are_on(unix_s + reach_s)
+    is_real = are_on[range(len(heard)), nearest]
     is_real &= abs(found_hz - offsets_hz[nearest]) < bands.WIDTH_HZ
     errors = (abs((found_deg - truths_deg[nearest] + 180) % 360 - 180) / ci95_deg)[is_real]
     for place in np.flatnonzero(is_real)[np.argsort(-errors)[:3]]:
         print(f"far from {truths_deg[nearest[place]]:.2f}°:", heard[place], file=sys.stderr)
+    for place in np.flatnonzero(~is_real)[:10]:
+        print("where no emitter is:", heard[place], file=sys.stderr)
     verdict(
         f"Of {len(errors):,} bearings: covered, and the worst error in half-intervals",
         f"{np.mean(errors <= 1):.1%}, {errors.max():.1f}",
@@ -214,11 +219,12 @@ def judge_recording(path: Path, records: list[dict]) -> None:
     )
 
 
-def main(minutes: int) -> None:
+def main(minutes: int, kept: str | None = None) -> None:
     http, kraken, address = free_port(), free_port(), f"tcp://127.0.0.1:{free_port()}"
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the radio's idle threads would spin
     with contextlib.ExitStack() as cleanup:
-        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        folder = Path(kept or cleanup.enter_context(tempfile.TemporaryDirectory()))
+        folder.mkdir(exist_ok=not kept)
         line = (
             f"daemon kraken:127.0.0.1:{kraken} --array uca --radius {bands.RADIUS_M}m --gain 29.7"
         )
@@ -228,7 +234,7 @@ def main(minutes: int) -> None:
         broker_port, published = cleanup.enter_context(mosquitto(folder))
         (folder / "alerts.toml").write_text(rules_for(hook, broker_port))
         line += f" --config {folder}/alerts.toml --dwell 2s --scan {','.join(map(str, scan_in(0)))}"
-        line += " --channel-bandwidth 12.5k --window 200ms"
+        line += f" --channel-bandwidth 12.5k --window {WINDOW_S}s"
         line += f" --latitude 50.1 --longitude -5.5 --heading 30 --http {http} --control"
         line += f" --publish {address} --record {folder}/all.1bit"
         line += f" --log-dir {folder}/logs --log-size {LOG_BYTES}"
@@ -263,4 +269,4 @@ def main(minutes: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 20)
+    main(int(sys.argv[1]) if sys.argv[1:] else 20, *sys.argv[2:])

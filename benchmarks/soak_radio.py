@@ -10,14 +10,15 @@ from tests import bands, scenes
 from tests.hardware.imitations import Heimdall, kraken_frame
 
 FRAME, RATE_HZ, SKIP_EVERY = 1 << 20, 2.4e6, 100
+FRAME_S = FRAME / RATE_HZ
 _REPEATS = 8  # of the emitters' signals in a frame, so that the radio takes little CPU
 EMITTERS = bands.scattered(np.linspace(0, 25, 40))
 _PERIODS_S = np.linspace(4, 40, len(EMITTERS))
 
 
 def are_on(unix_s: float | np.ndarray) -> np.ndarray:
-    """[…, emitter]"""
-    return np.asarray(unix_s)[..., None] % _PERIODS_S < _PERIODS_S / 2
+    """[…, emitter]. They switch between frames, which begin at whole multiples of their length."""
+    return np.asarray(unix_s)[..., None] // FRAME_S * FRAME_S % _PERIODS_S < _PERIODS_S / 2
 
 
 def _sources() -> np.ndarray:
@@ -37,22 +38,22 @@ def serve(port: int) -> None:
     samples = np.empty((5, _REPEATS, FRAME // _REPEATS), np.complex64)
 
     def frames(server: Heimdall) -> Iterator[bytes]:
-        began_s, tuned_hz = time.monotonic(), server.frequency_hz
+        began_s, tuned_hz = time.time() // FRAME_S * FRAME_S, server.frequency_hz
         for counter in itertools.count(1):
-            late_s = time.monotonic() - began_s - counter * FRAME / RATE_HZ
-            time.sleep(max(0, -late_s))
-            if counter % SKIP_EVERY == 0 or late_s > FRAME / RATE_HZ:  # a slow client loses frames
+            end_s = began_s + counter * FRAME_S
+            time.sleep(max(0, -(late_s := time.time() - end_s)))
+            if counter % SKIP_EVERY == 0 or late_s > FRAME_S:  # a slow client loses frames
                 continue
             if tuned_hz != (tuned_hz := server.frequency_hz):  # a dummy frame marks a retune
-                yield kraken_frame(np.zeros((5, 0), np.complex64), counter, 1, tuned_hz)
+                yield kraken_frame(samples[:, 0, :0], counter, 1, tuned_hz, end_s=end_s)
                 continue
             gains = np.array([bands.steering(each, "circle", tuned_hz) for each in EMITTERS])
-            gains *= are_on(time.time())[:, None]
+            gains *= are_on(end_s - FRAME_S / 2)[:, None]
             signals = gains.T.astype(np.complex64) @ sources
             # Each element's noise starts elsewhere, so that no pair's products recur.
             for row, own, signal in zip(samples, noise, signals, strict=True):
                 np.add(own[rng.integers(FRAME) :][:FRAME].reshape(row.shape), signal, out=row)
-            yield kraken_frame(samples.reshape(5, -1), counter, frequency_hz=tuned_hz)
+            yield kraken_frame(samples.reshape(5, -1), counter, frequency_hz=tuned_hz, end_s=end_s)
 
     with Heimdall(frames, port, with_control=True):
         time.sleep(3600)

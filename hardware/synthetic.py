@@ -65,13 +65,14 @@ class Synthetic(Source):
             self._stream = msgspec.structs.replace(self._stream, frequency_hz=frequency_hz)
 
     def read(self, describe: Describe) -> Reading:
-        start, began_s, began_ns, scan = 0, 0.0, 0, None
+        start, began_s, began_ns, scan, coverage = 0, 0.0, 0, None, None
         while True:
             self._redescribe, tuned_at = False, start
             stream = describe(self._stream)
-            if not (self._is_hop and scan and scan.spans_hz == stream.coverage):
+            has_hopped = self._is_hop and scan is not None
+            if not has_hopped or stream.coverage != coverage:
                 self._bands = {}
-            has_hopped, scan = self._is_hop and scan, stream.scan
+            scan, coverage = stream.scan, stream.coverage
             renderer, rate_hz = self._renderer(stream), stream.sample_rate_hz or DEFAULT_RATE_HZ
             if self.live:
                 if not has_hopped:  # the clock runs on through a scan

@@ -7,7 +7,7 @@ import queue
 import tempfile
 import threading
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import TypeVar
@@ -24,9 +24,8 @@ T = TypeVar("T")
 
 _MOST_CACHED_BYTES = 512 << 20
 _MOST_IN_MEMORY, _SLOW_ELEMENTS, _THREADS = 5, 12, min(4, os.cpu_count() or 1)
-_locks, _building = (threading.Lock(), threading.Lock()), threading.Lock()
+_locks = threading.Lock(), threading.Lock()
 _in_memory: dict[tuple[Geometry, bool], Table] = {}
-_wanted: queue.LifoQueue[Geometry] = queue.LifoQueue()
 
 
 def table_for(geometry: Geometry, rough: bool = False, threads: int = _THREADS) -> Table:
@@ -52,17 +51,24 @@ def is_slow(geometry: Geometry) -> bool:
 
 
 def build_meanwhile(geometry: Geometry) -> None:
-    """In a thread. Of several that wait, only the last is still wanted."""
+    """Of several that wait, only the last is still wanted."""
+    _builder().put(geometry)
+
+
+@cache
+def _builder() -> queue.SimpleQueue[Geometry]:
+    """One thread serves all, since a scan asks at every hop until its table is ready."""
+    wanted = queue.SimpleQueue[Geometry]()
 
     def build_latest() -> None:
-        with _building, contextlib.suppress(queue.Empty):
-            latest = _wanted.get_nowait()
-            while not _wanted.empty():
-                _wanted.get_nowait()
-            table_for(latest, threads=1)
+        while True:
+            geometry = wanted.get()
+            with contextlib.suppress(MemoryError):  # the rough table serves on
+                if wanted.empty():
+                    table_for(geometry, threads=1)
 
-    _wanted.put(geometry)
     threading.Thread(target=build_latest, name="table", daemon=True).start()
+    return wanted
 
 
 def _key(geometry: Geometry) -> str:
