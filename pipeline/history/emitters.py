@@ -56,10 +56,21 @@ class Emitters:
         """The latest last."""
 
     def identify(
-        self, progress: Progress, station_id: int | None, start_us: int, end_us: int
+        self,
+        taken_for: int | None,
+        progress: Progress,
+        station_id: int | None,
+        start_us: int,
+        end_us: int,
     ) -> tuple[int, bool]:
-        """Gives its number, and tells whether it has never been heard before."""
+        """Gives its number, and tells whether it has never been heard before.
+
+        One that was `taken_for` a new emitter is judged again when its channels change, since it
+        may have begun with noise or a skirt in the channel beside a known one.
+        """
         own, misfits = _as_emitter(progress.event, station_id), dict[int, float]()
+        if taken_for and (new := self._known(taken_for)) and new[1:3] == own[1:3]:
+            return taken_for, True
         reach_hz = _OVERLAP * own.bandwidth_hz * (1 + _MOST_WIDTH_RATIO) / 2
         for row in self._db.execute(
             _OVERLAPPING, {"centre": own.centre_hz, "width": own.bandwidth_hz, "reach": reach_hz}
@@ -70,10 +81,12 @@ class Emitters:
                     continue  # two that one window told apart are two, however near they are
                 if 0 < (pause_s := (start_us - last.last_window_us) / 1e6) < _LONGEST_COAST_S:
                     drift_deg = last.rate_deg_s * pause_s
-            if (misfit := _misfit(own, known, drift_deg)) is not None:
+            if known.id != taken_for and (misfit := _misfit(own, known, drift_deg)) is not None:
                 misfits[known.id] = misfit
         if misfits:
             return min(misfits, key=misfits.__getitem__), False
+        if taken_for:
+            return taken_for, True
         columns = ", ".join(_Known._fields[1:])
         added = f"INSERT INTO emitters ({columns}, heard_us) VALUES ({'?, ' * len(own[1:])}?)"
         return self._db.execute(added, (*own[1:], end_us)).lastrowid or 0, True
@@ -96,9 +109,9 @@ class Emitters:
         recent[number] = _Heard(progress.key, start_us, last_window_us, progress.rate_deg_s)
         if len(recent) > _MOST_REMEMBERED:
             del recent[next(iter(recent))]
-        if not (row := self._db.execute(_SELECT + "id = ?", [number]).fetchone()):
+        if not (known := self._known(number)):
             return
-        known, now = _Known(*row), _as_emitter(event, station_id, latest)
+        now = _as_emitter(event, station_id, latest)
         turn_deg = min(map(abs, _turns_deg(now, known, _moved_m(now, known))))
         is_rough = now.ci95_deg > 2 * known.ci95_deg and turn_deg < now.ci95_deg + known.ci95_deg
         stays = is_rough and ("fading" not in event.flags or "uncalibrated" in event.flags)
@@ -108,6 +121,10 @@ class Emitters:
             f"UPDATE emitters SET {columns}, heard_us = ? WHERE id = ? AND heard_us <= ?",
             (*channels, *direction, end_us, number, end_us),
         )
+
+    def _known(self, number: int) -> _Known | None:
+        row = self._db.execute(_SELECT + "id = ?", [number]).fetchone()
+        return _Known(*row) if row else None
 
 
 def _as_emitter(event: Event, station_id: int | None, latest: Direction | None = None) -> _Known:

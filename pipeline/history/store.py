@@ -44,7 +44,10 @@ class Store:
         event = progress.event
         start_us, end_us = (unix_ns_of(time or "") // 1000 for time in (event.start, event.end))
         heard = progress, self._station_id(event.station), start_us, end_us
-        emitter_id, is_new = before[1:] if before else self._emitters.identify(*heard)
+        if before and not before.is_new:
+            emitter_id, is_new = before.emitter_id, False
+        else:
+            emitter_id, is_new = self._emitters.identify(before and before.emitter_id, *heard)
         self._emitters.note(emitter_id, is_new, *heard)
         values = (
             *(emitter_id, heard[1], start_us, end_us - start_us, not progress.has_ended),
@@ -52,7 +55,7 @@ class Store:
             *(getattr(event, name) for name in PLAIN_FIELDS),
         )
         if before and self.db.execute(_UPDATE, (*values, before.id)).rowcount:
-            return before
+            return Stored(before.id, emitter_id, is_new)
         return Stored(self.db.execute(_INSERT, values).lastrowid or 0, emitter_id, is_new)
 
     def _station_id(self, name: str | None) -> int | None:

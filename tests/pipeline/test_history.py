@@ -188,6 +188,14 @@ def test_an_emitter_has_the_width_that_its_first_emission_grew_to():
     assert identities(*first, event(9, bandwidth_hz=1e5)) == [1, 1]
 
 
+def test_an_emission_that_began_beside_a_known_emitter_and_moved_onto_it_is_that_ones():
+    beside = Progress(1, event(10, 0.2, 214.0, 433.0125e6, ci95_deg=180.0), has_ended=False)
+    assert identities(event(), beside) == [1, 2]
+    assert identities(event(), beside, Progress(1, event(10, 3)), event(20)) == [1, 1, 1]
+    elsewhere = Progress(1, event(10, 3, 214.0))
+    assert identities(event(), beside, elsewhere, event(20, 1, 214.0)) == [1, 2, 2]
+
+
 def heard_in(tmp_path, samples, **settings):
     np.save(capture := tmp_path / "x.npy", samples)
     line = " ".join(f"--{name} {value}" for name, value in settings.items())
