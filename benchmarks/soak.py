@@ -42,6 +42,10 @@ ROUTES = (
     *("/DOA_value.html", "/doa.xml", "/page/status?since={since_s}", "/page/map"),
     "/api/occupancy?from=1min+ago&band=390M:400M",
 )
+SPENT = (
+    "minute {}: {:.2f} s dropped; CPU of the radio {:.1f} s and of the daemon {:.1f} s; "
+    "the host idle {:.1f} s, waiting for the disk {:.1f} s, and stolen {:.1f} s"
+)
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -90,6 +94,13 @@ def subscribe(cleanup: contextlib.ExitStack, address: str, **options: int) -> zm
     return subscriber
 
 
+def spent(http: int, *processes: psutil.Process) -> np.ndarray:
+    """The radio's work is the same each minute, so its CPU time shows when the host is slow."""
+    host, cpu_s = psutil.cpu_times(), [sum(each.cpu_times()[:2]) for each in processes]
+    dropped_s = metrics(http)["dropped_snapshots_total"] / soak_radio.RATE_HZ
+    return np.array([dropped_s, *cpu_s, host.idle, host.iowait, host.steal])
+
+
 def watch(
     minutes: int, kraken: int, http: int, reader: zmq.Socket, *watched: Running
 ) -> tuple[list[dict], np.ndarray]:
@@ -104,12 +115,15 @@ def watch(
         for minute in range(first, min(first + LIFE_MINUTES, minutes)):
             change, sizes = {"scan": scan_in(minute)}, []
             assert not minute or fetch(http, "/api/settings", "PATCH", change)[0] == 200
+            before_s = spent(http, psutil.Process(radio.pid), processes[0])
             while time.monotonic() < began_s + 60 * (minute + 1):
                 time.sleep(0.2)
                 while reader.poll(0):
                     records.append(json.loads(reader.recv()))
                 memories = [each.memory_info() for each in processes]
                 sizes.append([(each.rss - each.shared) / 1e6 for each in memories])
+            own_s = spent(http, psutil.Process(radio.pid), processes[0]) - before_s
+            print(SPENT.format(minute, *own_s), file=sys.stderr)
             flowing = sizes[len(sizes) // 3 :]  # while the radio restarts, no frame is held
             sizes_mb.append([np.min(flowing, axis=0), np.max(sizes, axis=0)])
         radio.kill()
