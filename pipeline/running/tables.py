@@ -63,7 +63,7 @@ def _builder() -> queue.SimpleQueue[Geometry]:
     def build_latest() -> None:
         while True:
             geometry = wanted.get()
-            with contextlib.suppress(MemoryError):  # the rough table serves on
+            with contextlib.suppress(Exception):  # the rough table serves on, and so must this
                 if wanted.empty():
                     table_for(geometry, threads=1)
 

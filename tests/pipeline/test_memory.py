@@ -39,3 +39,11 @@ def test_a_scans_channels_end_with_its_tally():
     del tally
     gc.collect()
     assert channels() is None
+
+
+def test_a_table_that_fails_does_not_stop_the_next(monkeypatch):
+    tried = queue.SimpleQueue()
+    monkeypatch.setattr(tables, "table_for", lambda it, threads: (tried.put(it), 1 / it))
+    for geometry in (0, 1):
+        tables.build_meanwhile(geometry)
+        assert tried.get(timeout=30) == geometry
