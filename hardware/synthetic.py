@@ -65,17 +65,16 @@ class Synthetic(Source):
             self._stream = msgspec.structs.replace(self._stream, frequency_hz=frequency_hz)
 
     def read(self, describe: Describe) -> Reading:
-        start, began_s, began_ns, scan, coverage = 0, 0.0, 0, None, None
+        start, began_s, began_ns, scan = 0, 0.0, 0, None
         while True:
             self._redescribe, tuned_at = False, start
             stream = describe(self._stream)
-            has_hopped = self._is_hop and scan is not None
-            if not has_hopped or stream.coverage != coverage:
+            hopped_from, scan = scan if self._is_hop else None, stream.scan
+            if not (hopped_from and hopped_from.spans_hz == stream.coverage):
                 self._bands = {}
-            scan, coverage = stream.scan, stream.coverage
             renderer, rate_hz = self._renderer(stream), stream.sample_rate_hz or DEFAULT_RATE_HZ
             if self.live:
-                if not has_hopped:  # the clock runs on through a scan
+                if not hopped_from:  # the clock runs on through a scan
                     began_s = time.monotonic() - start / rate_hz
                     began_ns = time.time_ns() - round(start / rate_hz * 1e9)
                 stream = msgspec.structs.replace(stream, start_unix_ns=began_ns)
