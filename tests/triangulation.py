@@ -41,6 +41,7 @@ def records(rng, name, places, emitter, ci95_deg=1.5, heading_error_deg=2, echoe
             "azimuth_deg": azimuth_deg % 360,
             "azimuth_ci95_deg": math.hypot(ci95_deg, heading_error_deg),
             "mirror_azimuth_deg": mirror_deg,
+            "heading_deg": None,
             "station": name,
             "latitude": place[0],
             "longitude": place[1],

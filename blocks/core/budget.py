@@ -16,6 +16,27 @@ DISTORTIONS = frozenset({"wavefront", "residual"})
 LOPSIDED_SHARE = 0.1
 """Of the variance that echoes give: they never lie quite evenly, so this much stays in any mean."""
 _PASSING_SHARE = 0.33  # a distortion may be a passing one, or as steady as the antennas
+TERM_MEANINGS = {
+    "sampling": "Noise. A longer window or a stronger signal would lessen it.",
+    "envelope": "Another kind of signal, at a slightly different bearing, would look the same.",
+    "wavefront": "The wave is not flat across the array, as with an echo or a poor calibration.",
+    "residual": "Something else is in the channel, such as an echo or a second emitter.",
+    "beat": "Two strong emitters in the channel may disturb each other's phases.",
+    "calibration": "The calibration was measured only this finely.",
+    "site": "Echoes that stand still at this site, by its pilots or its stated error.",
+    "response": "The antennas' response is known only this finely, at this bearing and frequency.",
+    "wavelength": "The emitter's exact frequency within its channel is not known.",
+    "interference": "A strong neighbour leaks into the channel.",
+    "rounding": "The signal is locked to the sample clock. Move it or the tuning a little.",
+    "ambiguity": "Another direction fits about as well.",
+    "unresolved": "This may be two emitters that are too close to tell apart.",
+    "multipath": "The signal arrives by more than one path.",
+    "fading": "Moving echoes scatter the bearings. The track averages over them.",
+    "out_of_range": "The best direction lies outside the sector that is searched.",
+    "known_snr": "The SNR that was stated does not fit the signal.",
+    "heading": "The array's own heading is known only this finely.",
+}
+"""The last is no term of a bearing, but what an azimuth adds."""
 _HALF_WIDTH = attrgetter("half_width_deg")
 
 
@@ -32,6 +53,14 @@ class Term(msgspec.Struct, frozen=True, gc=False):
 
 def flagged(flag: str) -> Term:
     return Term(flag, 0.0, flag)
+
+
+def widths_by_name(terms: tuple[Term, ...]) -> dict[str, float]:
+    widths: dict[str, float] = {}
+    for term in terms:
+        if term.half_width_deg:
+            widths[term.name] = math.hypot(widths.get(term.name, 0), term.half_width_deg)
+    return widths
 
 
 class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
@@ -96,8 +125,4 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
         if record.detected:
             record.ci95_deg, record.elevation_ci95_deg = self.ci95_deg, self.elevation_ci95_deg
         if record.error_budget is not None:
-            widths: dict[str, float] = {}
-            for term in self.terms:
-                if term.half_width_deg:
-                    widths[term.name] = math.hypot(widths.get(term.name, 0), term.half_width_deg)
-            record.error_budget = widths
+            record.error_budget = widths_by_name(self.terms)

@@ -114,6 +114,11 @@ def whose(record: Bearing, stream: Stream) -> object:
     return record.offset_hz, record.bandwidth_hz
 
 
+def track_of(record: Bearing, stream: Stream) -> tuple[int, int | None]:
+    """The same for every record of one track, and for no other in a station's whole run."""
+    return stream.changes, record.emitter
+
+
 def place_hz(record: Bearing) -> float:
     """Gives its frequency, or else its offset, to put it in order by."""
     return record.frequency_hz or record.offset_hz or 0.0

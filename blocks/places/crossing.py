@@ -26,6 +26,7 @@ _ANNEALING = 0.2  # the share of the heading's variance that each step leaves in
 _MOST_FIXED_PLACES = 8  # under one name: any more are a route
 _SCATTER_SIGMAS, _CORRELATION_SIGMAS = 3.5, 2.5
 _FADING_SHARE = 0.3
+FARTHEST_M, _LONGEST_SHARE_OF_RANGE = 3e6, 0.9
 
 
 class Azimuths:
@@ -129,16 +130,26 @@ class Crossing(NamedTuple):
     strain: float
     """The χ² of the heading errors that it needs."""
 
+    @property
+    def share_of_range(self) -> float:
+        major_m = math.sqrt(ELLIPSE_95 * abs(np.linalg.eigvalsh(self.covariance)[1]))
+        return major_m / max(self.range_m, 1e-9)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Otherwise the azimuths may as well be parallel."""
+        return self.share_of_range < _LONGEST_SHARE_OF_RANGE and self.range_m < FARTHEST_M
+
 
 def wrapped(angles: Floats) -> Floats:
     return np.asarray(angles - 2 * np.pi * np.rint(angles / (2 * np.pi)))
 
 
-def cross(azimuths: Azimuths, point: Floats, allowed: Array) -> Crossing:
-    """Only the `allowed` observations count."""
+def cross(azimuths: Azimuths, point: Floats, allowed: Array, slack: float = 1.0) -> Crossing:
+    """Only the `allowed` observations count. They may miss the start by `slack` times their
+    heading's variance."""
     station, count = azimuths.station, azimuths.stations
-    errors, slack = np.zeros(count), 1.0
-    inflations = np.ones(count)
+    errors, inflations = np.zeros(count), np.ones(count)
     for _ in range(_MOST_STEPS):
         here = frames_at(*position_of(point))
         slopes, seen, ranges = _slopes(azimuths.frames, here)
@@ -171,6 +182,10 @@ def cross(azimuths: Azimuths, point: Floats, allowed: Array) -> Crossing:
     range_m = float(telling @ ranges / (telling.sum() + 1e-300))
     strain = float(np.sum(errors**2 / azimuths.shared))
     return Crossing(point, covariance, chances, range_m, bool(inflations.max() > 2), strain)
+
+
+def slopes_at(azimuths: Azimuths, point: Floats) -> tuple[Floats, Floats, Floats]:
+    return _slopes(azimuths.frames, frames_at(*position_of(point)))
 
 
 def _slopes(frames: Frames, here: Frames) -> tuple[Floats, Floats, Floats]:

@@ -6,23 +6,32 @@ azimuths are taken out, and the rest are searched again.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from blocks.core.arrays import Array, Floats
-from blocks.places.crossing import ELLIPSE_95, ONE_SPOT_M, Azimuths, Crossing, cross, wrapped
+from blocks.places.crossing import (
+    ELLIPSE_95,
+    FARTHEST_M,
+    ONE_SPOT_M,
+    Azimuths,
+    Crossing,
+    cross,
+    wrapped,
+)
 from blocks.places.geodesy import frames_at, on_surface, position_of, seen_from
 from blocks.places.observations import groups_of
+from blocks.places.suspects import Suspect, suspects_at
 
 _PROPOSALS, _MOST_FIXES, _MOST_RIVALS = 160, 8, 3
 _STRETCHES, _FEWEST_IN_A_STRETCH = 12, 3
-_FARTHEST_M = 3e6
 _RIVAL_CHI_SQUARE, _BY_AXES = 8.0, 3
 _THROUGH_SIGMAS, _ELSEWHERE_SIGMAS = 3.0, 5.0
 _SUPPORT_SHARE, _SUPPORT_COUNT = 0.22, 3  # twice what echoes usually have
 # The far side of an ellipse is longer than its near side, the more so as it nears the range.
-_SKEW, _LONGEST_SHARE_OF_RANGE = 0.8, 0.9
+_SKEW = 0.8
 
 
 class Found(NamedTuple):
@@ -30,6 +39,7 @@ class Found(NamedTuple):
     covariance: Floats
     chances: Floats
     flags: list[str]
+    suspects: Sequence[Suspect] = ()
 
 
 def find_fixes(azimuths: Azimuths) -> list[Found] | str:
@@ -42,13 +52,9 @@ def find_fixes(azimuths: Azimuths) -> list[Found] | str:
     while len(found) < _MOST_FIXES and (best := search.best(left)) is not None:
         crossing = cross(azimuths, search.points[best], left)
         used = crossing.chances > 0.5
-        if _is_bounded(crossing):
-            covariance = crossing.covariance * (1 + _SKEW * _share_of_range(crossing)) ** 2
-            fix = Found(
-                crossing.point, covariance, crossing.chances, ["poor_fit"] * crossing.is_scattered
-            )
+        if crossing.is_bounded:
             if search.is_supported(used):
-                found.append(fix)
+                found.append(_found_at(crossing))
                 others = search.rivals(best)
                 rivals.append([r for r in others if r.strain < crossing.strain + _RIVAL_CHI_SQUARE])
         elif not found:
@@ -61,19 +67,25 @@ def find_fixes(azimuths: Azimuths) -> list[Found] | str:
         _reaching(fix, [r for r in own if not any(_is_by(f, r) for f in found if f is not fix)])
         for fix, own in zip(found, rivals, strict=True)
     ]
+    found = [_with_its_suspects(fix, azimuths, left) for fix in found]
     if found and np.count_nonzero(left) > len(left) / 2:
         found = [fix._replace(flags=sorted({*fix.flags, "poor_fit"})) for fix in found]
     return found or search.reason_for_none()
 
 
-def _share_of_range(crossing: Crossing) -> float:
-    major_m = math.sqrt(ELLIPSE_95 * abs(np.linalg.eigvalsh(crossing.covariance)[1]))
-    return major_m / max(crossing.range_m, 1e-9)
+def _found_at(crossing: Crossing) -> Found:
+    covariance = crossing.covariance * (1 + _SKEW * crossing.share_of_range) ** 2
+    return Found(crossing.point, covariance, crossing.chances, ["poor_fit"] * crossing.is_scattered)
 
 
-def _is_bounded(crossing: Crossing) -> bool:
-    """Otherwise the azimuths may as well be parallel."""
-    return _share_of_range(crossing) < _LONGEST_SHARE_OF_RANGE and crossing.range_m < _FARTHEST_M
+def _with_its_suspects(fix: Found, azimuths: Azimuths, left: Array) -> Found:
+    """It moves to where the others put it, and reaches wherever another suspect would leave it."""
+    if not (suspects := suspects_at(azimuths, fix.point, fix.chances > 0.5, left)):
+        return fix
+    first, *others = (each.crossing for each in suspects)
+    moved = _reaching(_found_at(first), others)
+    chances = np.max([each.chances for each in (first, *others)], axis=0)
+    return moved._replace(chances=chances, flags=[*moved.flags, "bad_heading"], suspects=suspects)
 
 
 def _apart_m(fix: Found, other: Crossing) -> Floats:
@@ -130,7 +142,7 @@ class _Search:
                 break
             taken.append(int(np.where(is_rival, scores, 0).argmax()))
             rival = cross(self._azimuths, self.points[taken[-1]], self._through[taken[-1]])
-            rivals += [rival] * _is_bounded(rival)
+            rivals += [rival] * rival.is_bounded
         return rivals
 
     def reason_for_none(self) -> str:
@@ -163,7 +175,7 @@ class _Search:
         with np.errstate(all="ignore"):
             reach_m = np.sum(baselines * planes[1], 1) / np.sum(ways[0] * planes[1], 1)
             back_m = -np.sum(baselines * planes[0], 1) / np.sum(ways[1] * planes[0], 1)
-        ahead = (np.minimum(reach_m, back_m) > 0) & (reach_m < _FARTHEST_M)
+        ahead = (np.minimum(reach_m, back_m) > 0) & (reach_m < FARTHEST_M)
         points = on_surface(frames.point[pairs[0][ahead]] + reach_m[ahead, None] * ways[0][ahead])
         seen = np.arctan2(*seen_from(frames, points))
         misses = np.abs(azimuths.misses(seen)) / self._sigmas

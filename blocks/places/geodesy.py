@@ -4,6 +4,7 @@ These know no date line and no pole. A wave's azimuth is that of the vertical pl
 ends, which is within 0.001° of the geodesic's up to 500 km.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -43,8 +44,7 @@ def on_surface(points: Floats) -> Floats:
 
 def position_of(point: Floats) -> Position:
     x, y, z = point.tolist()
-    latitude = np.arctan2(z, _SQUASH * np.hypot(x, y))
-    return float(np.degrees(latitude)), float(np.degrees(np.arctan2(y, x)))
+    return math.degrees(math.atan2(z, _SQUASH * math.hypot(x, y))), math.degrees(math.atan2(y, x))
 
 
 def seen_from(frames: Frames, points: Floats) -> tuple[Floats, Floats]:
@@ -53,6 +53,14 @@ def seen_from(frames: Frames, points: Floats) -> tuple[Floats, Floats]:
         points @ axis.T - np.einsum("ij,ij->i", frames.point, axis) for axis in frames[1:]
     )
     return east, north
+
+
+def around(centre: Position, azimuths_deg: Floats, distances_m: Floats) -> list[Position]:
+    """Gives many places at once, for drawing: within a metre at 50 km."""
+    here, turns = frames_at(*centre), np.radians(azimuths_deg)[:, None]
+    level_m = _RADIUS_M * np.tan(np.minimum(distances_m / _RADIUS_M, 1.0))[:, None]
+    ways = np.sin(turns) * here.east + np.cos(turns) * here.north
+    return [*map(position_of, on_surface(here.point + level_m * ways))]
 
 
 def travelled(start: Position, azimuth_deg: float, distance_m: float) -> Position:

@@ -6,21 +6,30 @@ from collections.abc import Iterator
 
 import msgspec
 import numpy as np
+from msgspec import UNSET, UnsetType
 
 from blocks.core.arrays import Array, Floats
 from blocks.core.record import iso_time
 from blocks.core.site import DEFAULT_NAME
+from blocks.places.corrections import with_corrected_headings
 from blocks.places.crossing import ELLIPSE_95, Azimuths
 from blocks.places.fixes import Found, find_fixes
 from blocks.places.geodesy import position_of
-from blocks.places.observations import OBSERVATION, Stations, groups_of, thinned
+from blocks.places.observations import (
+    OBSERVATION,
+    SAME_CHANNEL,
+    Stations,
+    channels_of,
+    groups_of,
+    split,
+    thinned,
+    widths_of,
+)
 
 log = logging.getLogger("onebit_doa")
 
 MOST_OBSERVATIONS = 400_000
 _MOST_OF_A_STATION, _FEWEST_OF_A_STATION = 400, 25  # in one group; more add nothing to a fix
-_USUAL_WIDTH_HZ = 12_500.0
-_SAME_CHANNEL = 0.8  # of a width: the next channel is a whole one away
 
 REASONS = {
     "one_spot": "the bearings come from one spot: add a station, or move this one",
@@ -47,6 +56,24 @@ class Fix(msgspec.Struct, omit_defaults=True):
     """This and the next two only from the synthetic hunt."""
     true_longitude: float | None = None
     miss_m: float | None = None
+    last_time: str | UnsetType | None = UNSET
+    """That of its newest bearing."""
+    suspects: dict[str, float] | None = None
+    """By station, the likeliest first: by how many degrees its heading would be too large."""
+
+    @property
+    def trouble(self) -> str | None:
+        """Says why it has no place, or whose heading to check."""
+        where = f" at {self.frequency_hz / 1e6:.9g} MHz" if self.frequency_hz else ""
+        if self.latitude is None:
+            return f"no fix{where}, since {REASONS[self.flags[0]]}"
+        if not self.suspects:
+            return None
+        whose = ", or else of ".join(
+            f"{name!r}, which seems {abs(by_deg):.0f}° too {'small' if by_deg < 0 else 'large'}"
+            for name, by_deg in self.suspects.items()
+        )
+        return f"the bearings{where} miss each other: check the heading of {whose}"
 
 
 class Locator:
@@ -86,8 +113,9 @@ class Locator:
     def fixes(self, observations: Array) -> Iterator[Fix]:
         """In order of time, and then of frequency."""
         unnamed = np.array([name == DEFAULT_NAME for name in self.stations.names])
-        for span in _split(observations, self.spans_of(observations)):
-            for group in _split(span, _channels(span)):
+        observations = with_corrected_headings(observations)
+        for span in split(observations, self.spans_of(observations)):
+            for group in split(span, channels_of(span)):
                 own = thinned(group, groups_of(group["station"]), _MOST_OF_A_STATION)
                 own = own[np.argsort(own["unix_s"], kind="stable")]
                 found = find_fixes(azimuths := Azimuths(own, unnamed))
@@ -95,7 +123,7 @@ class Locator:
                 if isinstance(found, str):
                     yield _fix_of(azimuths, np.ones(len(own), bool), [found])
                 else:
-                    yield from (_placed(azimuths, each) for each in found)
+                    yield from (_placed(azimuths, each, self.stations.names) for each in found)
 
     def _name_those_at_one_spot(self, azimuths: Azimuths) -> None:
         numbers, firsts = np.unique(azimuths.observations["station"], return_index=True)
@@ -110,7 +138,7 @@ class Locator:
     @staticmethod
     def bears_on(observations: Array, fix: Fix) -> bool:
         apart_hz = np.abs(observations["frequency_hz"] - (fix.frequency_hz or math.nan))
-        return not (apart_hz > _SAME_CHANNEL * _widths_hz(observations)).all()
+        return not (apart_hz > SAME_CHANNEL * widths_of(observations)).all()
 
     def thin(self) -> None:
         """Leaves each station as many observations of each emitter as a fix can use."""
@@ -120,8 +148,8 @@ class Locator:
         observations = self.observations
         if len(observations):
             channels = np.round(
-                observations["frequency_hz"] / _widths_hz(observations) * 2
-            ) * _widths_hz(observations)
+                observations["frequency_hz"] / widths_of(observations) * 2
+            ) * widths_of(observations)
             observations = thinned(
                 observations,
                 groups_of(self.spans_of(observations), channels, observations["station"]),
@@ -141,38 +169,6 @@ class Locator:
         self._room = max(MOST_OBSERVATIONS, 2 * self._held)
 
 
-def _split(observations: Array, keys: Array) -> list[Array]:
-    if not len(observations):
-        return []
-    groups = groups_of(keys)
-    return np.split(
-        observations[np.argsort(groups, kind="stable")], np.bincount(groups).cumsum()[:-1]
-    )
-
-
-def _widths_hz(observations: Array) -> Floats:
-    return np.where(observations["bandwidth_hz"] > 0, observations["bandwidth_hz"], _USUAL_WIDTH_HZ)
-
-
-def _channels(observations: Array) -> Floats:
-    """The frequency that each goes under. The commonest takes those near it, and so on."""
-    frequencies, places = np.unique(observations["frequency_hz"], return_inverse=True)
-    counts = np.bincount(places, observations["count"])
-    widths = np.bincount(places, observations["count"] * _widths_hz(observations)) / counts
-    centres = np.full(len(frequencies), math.nan)
-    for place in np.argsort(-counts, kind="stable").tolist():
-        if math.isnan(centres[place]) and not math.isnan(own := frequencies[place]):
-            near = slice(*frequencies.searchsorted([own - widths[place], own + widths[place]]))
-            reach = _SAME_CHANNEL * np.minimum(widths[near], widths[place])
-            centres[near][np.isnan(centres[near]) & (np.abs(frequencies[near] - own) <= reach)] = (
-                own
-            )
-    known = centres[np.isfinite(centres)]
-    if len(known) and known.min() == known.max():  # then one of no known frequency is of it too
-        centres[:] = known[0]
-    return np.asarray(centres[places])
-
-
 def _fix_of(azimuths: Azimuths, used: Array, flags: list[str]) -> Fix:
     observations = azimuths.observations[used]
     times, frequencies = (
@@ -185,13 +181,17 @@ def _fix_of(azimuths: Azimuths, used: Array, flags: list[str]) -> Fix:
         stations=len(np.unique(azimuths.station[used])),
         bearings=round(observations["count"].sum()),
         flags=flags,
+        last_time=iso_time(1000 * round(1e6 * times.max())) if len(times) else None,
+        suspects={},
     )
 
 
-def _placed(azimuths: Azimuths, found: Found) -> Fix:
+def _placed(azimuths: Azimuths, found: Found, names: list[str]) -> Fix:
     fix = _fix_of(azimuths, found.chances > 0.5, found.flags)
     variances, axes = np.linalg.eigh(found.covariance)
     fix.latitude, fix.longitude = position_of(found.point)
     fix.minor95_m, fix.major95_m = np.sqrt(ELLIPSE_95 * np.abs(variances)).tolist()
     fix.major_azimuth_deg = math.degrees(math.atan2(*axes[:, 1])) % 180
+    numbers = dict(zip(azimuths.station, azimuths.observations["station"].astype(int), strict=True))
+    fix.suspects = {names[numbers[each.station]]: each.error_deg for each in found.suspects}
     return fix

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from blocks.core.arrays import Array
+from blocks.core.arrays import Array, Floats
 from blocks.core.site import DEFAULT_NAME
 
 log = logging.getLogger("onebit_doa")
@@ -17,6 +17,7 @@ OBSERVATION = np.dtype(
     [
         *((name, float) for name in ("unix_s", "frequency_hz", "bandwidth_hz")),
         *((name, float) for name in ("latitude", "longitude", "azimuth_deg", "mirror_deg")),
+        ("heading_deg", float),
         ("own_deg", float),  # the bearing's own 95% half-width
         ("whole_deg", float),  # with the heading's
         ("is_doubtful", float),  # then its error is no noise, and does not average out
@@ -26,6 +27,8 @@ OBSERVATION = np.dtype(
         ("count", float),  # of the records that it stands for
     ]
 )
+USUAL_WIDTH_HZ = 12_500.0
+SAME_CHANNEL = 0.8  # of a width: the next channel is a whole one away
 _USELESS_FLAGS, _PLAIN_FLAGS = {"ghost", "uncalibrated"}, {"gap", "short_window"}
 _LIMITS_DEG = {"latitude": 90, "longitude": 360, "azimuth_deg": 720, "azimuth_ci95_deg": 720}
 _WIDEST_DEG, _MOST_STATIONS = 60.0, 10_000
@@ -42,6 +45,7 @@ class Heard(Protocol):
     azimuth_deg: float | None
     azimuth_ci95_deg: float | None
     mirror_azimuth_deg: float | None
+    heading_deg: float | None
     station: str | None
     latitude: float | None
     longitude: float | None
@@ -84,7 +88,7 @@ def observations_of(
     rows = [
         (
             *(unix_s, r.frequency_hz, r.bandwidth_hz),
-            *(r.latitude, r.longitude, r.azimuth_deg, r.mirror_azimuth_deg),
+            *(r.latitude, r.longitude, r.azimuth_deg, r.mirror_azimuth_deg, r.heading_deg),
             *(r.ci95_deg, r.azimuth_ci95_deg),
             bool(r.flags) and _is_doubtful(r.flags),
             *(r.track_ci95_deg, "fading" in r.flags),
@@ -104,7 +108,7 @@ def observations_of(
     # With no interval of its own, all of a bearing's error may be shared.
     observations["is_doubtful"] += ~(observations["own_deg"] >= 0)
     observations["own_deg"] = np.fmin(np.abs(observations["own_deg"]), observations["whole_deg"])
-    for field in ("frequency_hz", "bandwidth_hz", "mirror_deg", "track_ci95_deg"):
+    for field in ("frequency_hz", "bandwidth_hz", "mirror_deg", "heading_deg", "track_ci95_deg"):
         observations[field][~(np.abs(observations[field]) < 1e15)] = math.nan
     return np.asarray(observations)
 
@@ -139,3 +143,33 @@ def thinned(observations: Array, groups: Array, most: int) -> Array:
     kept = observations[order[firsts + np.random.default_rng(len(slots)).integers(sizes)]]
     kept["count"] = np.add.reduceat(counts, firsts)
     return np.asarray(kept)
+
+
+def split(rows: Array, keys: Array) -> list[Array]:
+    if not len(rows):
+        return []
+    groups = groups_of(keys)
+    return np.split(rows[np.argsort(groups, kind="stable")], np.bincount(groups).cumsum()[:-1])
+
+
+def widths_of(observations: Array) -> Floats:
+    return np.where(observations["bandwidth_hz"] > 0, observations["bandwidth_hz"], USUAL_WIDTH_HZ)
+
+
+def channels_of(observations: Array) -> Floats:
+    """The frequency that each goes under. The commonest takes those near it, and so on."""
+    frequencies, places = np.unique(observations["frequency_hz"], return_inverse=True)
+    counts = np.bincount(places, observations["count"])
+    widths = np.bincount(places, observations["count"] * widths_of(observations)) / counts
+    centres = np.full(len(frequencies), math.nan)
+    for place in np.argsort(-counts, kind="stable").tolist():
+        if math.isnan(centres[place]) and not math.isnan(own := frequencies[place]):
+            near = slice(*frequencies.searchsorted([own - widths[place], own + widths[place]]))
+            reach = SAME_CHANNEL * np.minimum(widths[near], widths[place])
+            centres[near][np.isnan(centres[near]) & (np.abs(frequencies[near] - own) <= reach)] = (
+                own
+            )
+    known = centres[np.isfinite(centres)]
+    if len(known) and known.min() == known.max():  # then one of no known frequency is of it too
+        centres[:] = known[0]
+    return np.asarray(centres[places])

@@ -10,7 +10,7 @@ from blocks.core.record import Bearing
 from blocks.core.site import Pose, Site
 from blocks.core.stream import Analysis, Layout, Stream
 from blocks.places import locator as locating
-from blocks.places.geodesy import frames_at, seen_from
+from blocks.places.geodesy import around, frames_at, seen_from
 from blocks.places.observations import OBSERVATION
 from blocks.tracker import Tracker
 from tests import scenes, triangulation
@@ -131,6 +131,62 @@ def test_a_heading_error_does_not_average_out():
     assert (many.stations, many.bearings) == (2, pytest.approx(5400, rel=0.06))
     exact = fixes_of(heard([HERE], [WEST, EAST], 300, heading_error_deg=0))[0]
     assert exact.major95_m < 0.1 * many.major95_m
+
+
+def aimed(errors_deg, truth=HERE, **more):
+    """Stations evenly around, whose headings are out by so much, and say ±2°."""
+    rng, made = scenes.random(0), []
+    for n, error_deg in enumerate(errors_deg):
+        place = away(HERE, 10 + 360 * n / len(errors_deg), 7e3)
+        for record in records(rng, f"s{n}", [place] * 40, truth, 0.5, 0, **more):
+            azimuth_deg = (record["azimuth_deg"] + error_deg) % 360
+            made.append(record | {"azimuth_deg": azimuth_deg, "azimuth_ci95_deg": 2.06})
+    return made
+
+
+@pytest.mark.parametrize("stations", [3, 5, 7])
+@pytest.mark.parametrize("error_deg", [8, -15])
+def test_a_heading_that_is_out_is_flagged_and_named(stations, error_deg):
+    (fix,) = fixes_of(aimed([0.4, error_deg, -0.5, 0.3, 0, -0.2, 0.6][:stations]))
+    assert ("bad_heading" in fix.flags, holds(fix, HERE)) == (True, True)
+    assert fix.suspects["s1"] == pytest.approx(error_deg, abs=1.5)
+    assert len(fix.suspects) == (3 if stations == 3 else 1)  # of three, any may be the one
+    (fix,) = fixes_of(aimed([1.5, -1, 1, 0.3, -1.5, 0, 1][:stations]))
+    assert (fix.flags, fix.suspects) == ([], {})
+
+
+@pytest.mark.parametrize(("is_turned", "change_deg"), [(False, -12), (False, 180), (True, 12)])
+def test_a_new_heading_corrects_older_bearings_unless_the_array_was_turned(is_turned, change_deg):
+    """Only the first frequency is heard after the change."""
+    other, rng = away(HERE, 0, 2e3), scenes.random(1)
+    made = records(rng, "east", [EAST] * 30, HERE, 0.5, 0.2, 0)
+    made += records(rng, "east", [EAST] * 30, other, 0.5, 0.2, 0, frequency_hz=146e6)
+    for truth, frequency_hz in ((HERE, 433.92e6), (other, 146e6)):
+        for old in records(rng, "west", [WEST] * 300, truth, 0.5, 0.2, 0, heading_deg=50):
+            azimuth_deg = old["azimuth_deg"] - change_deg * (not is_turned)
+            made.append(old | {"azimuth_deg": azimuth_deg, "frequency_hz": frequency_hz})
+    made += records(rng, "west", [WEST] * 5, HERE, 0.5, 0.2, 0, heading_deg=50 + change_deg)
+    for fix, truth in zip(fixes_of(made), (other, HERE), strict=True):
+        assert triangulation.EARTH.Inverse(fix.latitude, fix.longitude, *truth)["s12"] < 100
+        assert (fix.bearings > 300, fix.flags) == (True, [])
+
+
+def test_a_change_of_heading_that_nothing_explains_widens_older_bearings():
+    rng = scenes.random(1)
+    made = records(rng, "east", [EAST] * 30, HERE, 0.5, 0.5, 0)
+    for old in records(rng, "west", [WEST] * 30, HERE, 0.5, 0.5, 0, heading_deg=50):
+        made.append(old | {"azimuth_deg": old["azimuth_deg"] + 10})
+    assert not holds(fixes_of(made)[0], HERE)
+    made += records(rng, "west", [WEST], HERE, heading_deg=40, frequency_hz=500e6)
+    assert holds(fixes_of(made)[0], HERE)
+
+
+@pytest.mark.parametrize("centre", [HERE, (-17, 179.99), (89.9, 10)])
+def test_outlines_lie_on_the_geodesics(centre):
+    azimuths_deg = np.arange(0.0, 360, 45)
+    outline = around(centre, azimuths_deg, np.full(8, 50e3))
+    for place, azimuth_deg in zip(outline, azimuths_deg, strict=True):
+        assert triangulation.EARTH.Inverse(*place, *away(centre, azimuth_deg, 50e3))["s12"] < 1
 
 
 def test_what_gives_no_fix_gives_a_reason():
