@@ -44,6 +44,21 @@ def measure(stations: int, each: int) -> list[str]:
     ]
 
 
+def misaimed(stations: int) -> list[str]:
+    """One station's heading is 8° out, though it says ±2° like the rest."""
+    counts = np.zeros(5)
+    for seed in range(SCENES):
+        rng, emitter = np.random.default_rng([8, stations, seed]), REGIONS[seed % len(REGIONS)]
+        made, name = triangulation.fixed_scene(rng, emitter, stations), f"s{seed % stations}"
+        for record in made:
+            record["azimuth_deg"] += 8 * (-1) ** (seed // stations) * (record["station"] == name)
+        fix = triangulation.fixes_of(made)[0]
+        named = [*(fix.suspects or ())]
+        holds = fix.latitude is not None and triangulation.holds(fix, emitter)
+        counts += bool(named), name in named, named[:1] == [name], holds, not (holds or fix.flags)
+    return [f"{stations}", *(f"{count / SCENES:.0%}" for count in counts)]
+
+
 def time_a_million(folder: Path) -> None:
     """Four stations, twenty emitters, and every field that a survey's record has."""
     rng, made = np.random.default_rng(0), []
@@ -61,11 +76,12 @@ def time_a_million(folder: Path) -> None:
         "snr_db",
         "track_deg",
         "track_rate_deg_s",
-        "heading_deg",
     ):
         usual[name] = rng.random()
     rows = [
-        msgspec.to_builtins(Bearing(**usual, **msgspec.to_builtins(r, enc_hook=float)))
+        msgspec.to_builtins(
+            Bearing(**usual, **msgspec.to_builtins(r | {"heading_deg": 30.5}, enc_hook=float))
+        )
         for r in made
     ]
     (folder / "log.jsonl").write_bytes(msgspec.json.Encoder().encode_lines(rows) * 25)
@@ -85,6 +101,10 @@ def main() -> None:
     cases = [(2, 20), (3, 20), (4, 20), (5, 20), (0, 120), (2, 5), (3, 300), (0, 20)]
     with multiprocessing.Pool(2) as pool:
         for cells in pool.starmap(measure, cases, 1):
+            row(*cells)
+        titles = "`bad_heading`", "It is named", "It is first", "Truth inside", "Outside, no flag"
+        heading("Stations, one 8° out", *titles)
+        for cells in pool.map(misaimed, (3, 4, 5), 1):
             row(*cells)
     verdict_heading()
     with tempfile.TemporaryDirectory() as folder:

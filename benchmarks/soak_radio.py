@@ -21,19 +21,21 @@ def are_on(unix_s: float | np.ndarray) -> np.ndarray:
     return np.asarray(unix_s)[..., None] // FRAME_S * FRAME_S % _PERIODS_S < _PERIODS_S / 2
 
 
-def _sources() -> np.ndarray:
+def _sources(emitters: list[bands.Emitter]) -> np.ndarray:
     """[emitter, time]. Each turns a whole number of times, so its repeats join smoothly."""
     rng, count = scenes.random(0), FRAME // _REPEATS
-    sources, turns = np.empty((len(EMITTERS), count), np.complex64), np.arange(count) / count
-    for source, emitter in zip(sources, EMITTERS, strict=True):
+    sources, turns = np.empty((len(emitters), count), np.complex64), np.arange(count) / count
+    for source, emitter in zip(sources, emitters, strict=True):
         carrier = np.exp(2j * np.pi * round(emitter.offset_hz / RATE_HZ * count) * turns)
         amplitude = np.sqrt(2 * bands.WIDTH_HZ / RATE_HZ * 10 ** (emitter.snr_db / 10))
-        source[:] = amplitude * carrier * bands.baseband(rng, "voice", count, RATE_HZ)
+        source[:] = amplitude * carrier * bands.baseband(rng, emitter.kind, count, RATE_HZ)
     return sources
 
 
-def serve(port: int) -> None:
-    rng, sources = scenes.random(1), _sources()
+def serve(port: int, steady: list[bands.Emitter] | None = None) -> None:
+    """`steady` emitters take the place of its own, and are always on."""
+    emitters = steady or EMITTERS
+    rng, sources = scenes.random(1), _sources(emitters)
     noise = scenes.noise(rng, (5, 2 * FRAME))
     samples = np.empty((5, _REPEATS, FRAME // _REPEATS), np.complex64)
 
@@ -47,8 +49,8 @@ def serve(port: int) -> None:
             if tuned_hz != (tuned_hz := server.frequency_hz):  # a dummy frame marks a retune
                 yield kraken_frame(samples[:, 0, :0], counter, 1, tuned_hz, end_s=end_s)
                 continue
-            gains = np.array([bands.steering(each, "circle", tuned_hz) for each in EMITTERS])
-            gains *= are_on(end_s - FRAME_S / 2)[:, None]
+            gains = np.array([bands.steering(each, "circle", tuned_hz) for each in emitters])
+            gains *= 1 if steady else are_on(end_s - FRAME_S / 2)[:, None]
             signals = gains.T.astype(np.complex64) @ sources
             # Each element's noise starts elsewhere, so that no pair's products recur.
             for row, own, signal in zip(samples, noise, signals, strict=True):

@@ -74,8 +74,9 @@ class Gpsd:
     """Listens in a thread, and reconnects for ever."""
 
     def __init__(self, address: Address) -> None:
-        self._address, self._route = address, Route()
+        self._address, self.route = address, Route()
         self._compass_ns, self._fix_time = 0, ""
+        self.trouble = ""
         self._is_lost, self._closed = False, threading.Event()
         self._position: tuple[float, float] | None = None
         self._receivers, self._compasses = _Devices("a position"), _Devices("a heading")
@@ -95,7 +96,7 @@ class Gpsd:
                 elapsed_s = (chunk.start + chunk.count) / stream.sample_rate_hz
                 self._start = stream.id, time.time_ns() - round(elapsed_s * 1e9)
             start_ns = self._start[1]
-        chunk.stream = msgspec.structs.replace(stream, route=self._route, start_unix_ns=start_ns)
+        chunk.stream = msgspec.structs.replace(stream, route=self.route, start_unix_ns=start_ns)
 
     def _listen(self) -> None:
         while not self._closed.is_set():
@@ -106,12 +107,13 @@ class Gpsd:
                     reason = getattr(error, "strerror", None) or error
                     text = "no gpsd at %s:%d (%s): there is no position or azimuth until it answers"
                     log.warning(text, *self._address, reason)
-                self._is_lost = True
+                self._is_lost, self.trouble = True, "gpsd does not answer"
             self._closed.wait(_RETRY_S)
 
     def _read(self) -> None:
         with connect(self._address, _SILENCE_S) as link, link.makefile("rb") as lines:
             link.sendall(_WATCH)
+            self.trouble = ""
             while not self._closed.is_set():
                 if not (line := lines.readline(_LONGEST_LINE)):
                     raise ConnectionError("it has stopped")
@@ -166,10 +168,10 @@ class Gpsd:
             error_deg = math.degrees(math.atan(_SPEED_ERROR_M_S / speed))
             pose = Pose(pose.unix_ns, pose.position, report.track % 360, error_deg)
         if fix_time == self._fix_time:  # one fix may come again, with more of it known
-            earlier = next((each for each in reversed(self._route) if each.position), None)
+            earlier = next((each for each in reversed(self.route) if each.position), None)
             if earlier is None or earlier.heading_deg is not None or pose.heading_deg is None:
                 return
-            self._route = tuple(each for each in self._route if each is not earlier)
+            self.route = tuple(each for each in self.route if each is not earlier)
             pose = msgspec.structs.replace(pose, unix_ns=earlier.unix_ns)
         self._fix_time = fix_time
         self._add(pose)
@@ -178,5 +180,5 @@ class Gpsd:
         self._is_lost = False
 
     def _add(self, pose: Pose) -> None:
-        recent = (each for each in self._route if abs(pose.unix_ns - each.unix_ns) < _CARRIED_NS)
-        self._route = tuple(sorted([*recent, pose], key=lambda each: each.unix_ns))
+        recent = (each for each in self.route if abs(pose.unix_ns - each.unix_ns) < _CARRIED_NS)
+        self.route = tuple(sorted([*recent, pose], key=lambda each: each.unix_ns))

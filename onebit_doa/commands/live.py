@@ -88,6 +88,8 @@ def demo(arguments: list[str], options: dict[str, object]) -> int:
         del defaults["frequency"]
     if "samples" not in texts:
         defaults["duration"] = 60 if "http" in texts else 5
+    if "http" in texts and not texts.keys() & {"samples", "duration"}:
+        log.info("the demo ends after a minute: add --duration 1h for longer")
     if asked.survey and not (
         asked.array or asked.positions or asked.spacing or asked.element_order
     ):

@@ -47,15 +47,16 @@ def locate(arguments: list[str], options: dict[str, object]) -> int:
     locator = Locator(settings.span, bool(addresses))
     with contextlib.ExitStack() as cleanup:
         cleanup.enter_context(contextlib.closing(writer)).open()
+        listener = Listener(addresses, settings) if addresses else None
         if settings.http:
             from pipeline.service.web.map_server import MapServer  # aiohttp is slow to import
 
-            cleanup.callback(MapServer(settings, lambda: writer.features).close)
+            cleanup.callback(MapServer(settings, lambda: writer.chart, listener).close)
         if is_demo:
             locator.add(observations_of(synthetic.hunt(), locator.stations, None))
         _read(logs, locator, settings)
-        if addresses:
-            return _listen(Listener(addresses, settings), locator, writer, settings)
+        if listener:
+            return _listen(listener, locator, writer, settings)
         _locate_all(locator, writer, is_demo)
         writer.finish()
         if not settings.http:
@@ -135,26 +136,27 @@ def _locate_all(locator: Locator, writer: FixWriter, is_demo: bool) -> None:
             log.info(
                 "the transmitter is at %.5f°, %.5f°: %.0f m away", *synthetic.TRUTH, fix.miss_m
             )
-    writer.draw(locator.observations, locator.stations.names)
+    writer.draw(locator.observations, locator)
 
 
 def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: Settings) -> int:
     """With a span, its fixes once it is over. Without, those of all so far, again and again."""
     stopped = stop_on_signals(lambda: None, normal=[signal.SIGTERM])
-    spans, names = Spans(settings.span) if settings.span else None, locator.stations.names
+    spans = Spans(settings.span) if settings.span else None
     until_s, due_s = time.monotonic() + (settings.duration or np.inf), time.monotonic() + _UPDATE_S
     fresh, is_last, cost_s = [locator.take()], False, 0.0
     while not is_last:
         time.sleep(_TICK_S)
         is_last = bool(stopped) or time.monotonic() > until_s
         fresh += listener.observations(locator)
+        listener.name_the_silent()
         if spans:
             for observations in fresh:
                 locator.add(observations[spans.admit(locator.spans_of(observations))])
             fresh = []
             if ended := spans.over(is_last):
                 writer.write(list(locator.fixes(observations := locator.take(ended))))
-                writer.draw(observations, names)
+                writer.draw(observations, locator)
         elif any(map(len, fresh)) and (
             cost_s < _LAST_UPDATE_S if is_last else time.monotonic() > due_s
         ):
@@ -163,9 +165,9 @@ def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: S
             locator.thin()
             fixes = list(locator.fixes(locator.observations))
             writer.write([fix for fix in fixes if locator.bears_on(news, fix)])
-            writer.draw(locator.observations, names, fixes)
+            writer.draw(locator.observations, locator, fixes)
             cost_s = time.monotonic() - began_s
             due_s = time.monotonic() + max(_UPDATE_S, 3 * cost_s)
-    listener.name_the_unheard()
+    listener.name_the_silent(is_last=True)
     writer.finish()
     return stopped[0] if stopped else 0

@@ -67,6 +67,8 @@ class Describer:
         """Whether the antennas are those that the calibration learnt."""
         self._tuning_id = self._calibration.tuning_id if self._calibration else None
         """That of the radio for which the calibration holds."""
+        self.cautions: list[str] = []
+        """What casts doubt on every bearing, and has no flag."""
         self._said: set[str] = set()
         self._checked: set[object] = set()
         self._of_tuning: dict[Stream, Stream] = {}
@@ -201,10 +203,12 @@ class Describer:
             return
         self._checked = self._checked if stream.scan else set()
         self._checked.add(key)
-        for what in mismatches(self._calibration, stream) if self._calibration else ():
-            self._say(
-                f"the calibration was made with another {what}: use the same, or calibrate again"
-            )
+        self.cautions = [
+            f"the calibration was made with another {what}: use the same, or calibrate again"
+            for what in (mismatches(self._calibration, stream) if self._calibration else ())
+        ]
+        for caution in self.cautions:
+            self._say(caution)
         self.warn_if_unmeasured(stream)
         in_the_plane = stream.analysis.elevation_deg is None
         if in_the_plane and has_grating_lobes(stream.geometry, stream.analysis.sector_deg):

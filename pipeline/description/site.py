@@ -5,6 +5,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from blocks.core.errors import InputError
+from blocks.core.site import Site
 from blocks.core.source import Source
 from blocks.core.stream import Stream
 from pipeline.settings import Settings
@@ -36,6 +37,11 @@ def with_site(
     }
     site = replace(site, **{name: value for name, value in given.items() if value is not None})
     return stream if site == stream.site else replace(stream, site=site)
+
+
+def site_of(settings: Settings) -> Site:
+    """Before any samples have come."""
+    return with_site(Stream(0, 2), None, settings, lambda _: None).site
 
 
 def _check_moving(stream: Stream, source: Source | None) -> None:

@@ -9,7 +9,7 @@ import msgspec
 
 from blocks.core.record import iso_time
 from pipeline.history import digests
-from pipeline.history.query import Query, events_numbered
+from pipeline.history.query import Page, Query, events_numbered
 from pipeline.history.store import Stored
 from pipeline.settings.alerts import Rule
 
@@ -17,6 +17,30 @@ from pipeline.settings.alerts import Rule
 class Alert(NamedTuple):
     id: int
     message: str
+
+
+class Raised(msgspec.Struct):
+    id: int
+    time: str | None
+    sent: str | None
+    refusals: int
+    message: msgspec.Raw
+
+
+def raised(db: Connection, query: Query) -> Page[Raised]:
+    """Gives those within the query's time, the newest first."""
+    most, (_, before) = query.limit or 1, query.before or (0, 2**62)
+    rows = db.execute(
+        "SELECT id, time_us, sent_us, refusals, message FROM alerts "
+        "WHERE id < ? AND time_us >= ? AND time_us < ? ORDER BY id DESC LIMIT ?",
+        (before, query.from_ or 0, query.to or 2**62, most + 1),
+    ).fetchall()
+    alerts = [
+        Raised(number, iso_time(1000 * at_us), sent_us and iso_time(1000 * sent_us), refusals, text)
+        for number, at_us, sent_us, refusals, message in rows[:most]
+        for text in [msgspec.Raw(message)]
+    ]
+    return Page(alerts, (0, alerts[-1].id) if rows[most:] else None)
 
 
 def raise_alerts(

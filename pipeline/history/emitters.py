@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from blocks.core.errors import InputError
 from blocks.core.geometry import wrap_180
+from blocks.places.corrections import LARGEST_CORRECTION_DEG
 from blocks.places.crossing import ONE_SPOT_M
 from blocks.places.geodesy import between
 from pipeline.history.rows import Direction, Event, Progress
 
 _LEEWAY_DEG, _HALF_WIDTHS = 5.0, 1.5  # echoes move a bearing from one hour to the next
 _DRIFT_DOUBT_DEG = 2.0  # so that one which has stood still is the likelier
-_CORRECTION_DEG = 30.0  # of the heading: more is taken for a turn
 _OVERLAP, _MOST_WIDTH_RATIO = 0.9, 4.0  # neighbouring channels touch, and are not one
 _UNCUT_WIDTH_HZ = 1e3
 _NEAREST_RANGE_M = 300.0  # a station that has moved sees an emitter this near turn the most
@@ -176,7 +176,7 @@ def _turns_deg(one: _Known, other: _Known, moved_m: float) -> list[float]:
     if one.azimuth_deg is None or other.azimuth_deg is None:
         return [by_bearing]
     by_azimuth = wrap_180(one.azimuth_deg - other.azimuth_deg)
-    is_corrected = not moved_m and abs(wrap_180(by_azimuth - by_bearing)) < _CORRECTION_DEG
+    is_corrected = not moved_m and abs(wrap_180(by_azimuth - by_bearing)) < LARGEST_CORRECTION_DEG
     return [by_azimuth, by_bearing] if is_corrected else [by_azimuth]
 
 

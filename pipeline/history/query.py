@@ -110,6 +110,11 @@ def events_numbered(db: Connection, numbers: Sequence[int], is_live: bool = True
     ]
 
 
+def labels(db: Connection, emitter_ids: Sequence[int]) -> dict[int, str]:
+    among = f"id IN ({digests.listed(emitter_ids)})"
+    return dict(db.execute(f"SELECT id, label FROM emitters WHERE {among} AND label NOT NULL"))
+
+
 def occupancy(db: Connection, query: Query) -> Page[Occupancy]:
     """The newest quarter first, and in it by frequency. What was not observed has no row."""
     most, (low_hz, high_hz) = query.limit or PAGE_ROWS, query.band or (-1e300, 1e300)
@@ -145,12 +150,13 @@ def pages(
     opened: Callable[[], AbstractContextManager[Connection]],
     ask: Callable[[Connection, Query], Page[T]],
     query: Query,
+    rows: int | None = None,
 ) -> Iterator[Page[T]]:
     """All of them, up to the query's limit. No view is held while a page is in use."""
     left, before = query.limit or 2**62, query.before
     while left > 0:
         with opened() as db:
-            page = ask(db, replace(query, limit=min(left, PAGE_ROWS), before=before))
+            page = ask(db, replace(query, limit=min(left, rows or PAGE_ROWS), before=before))
         yield page
         if (before := page.before) is None:
             return

@@ -63,6 +63,8 @@ class Progress(NamedTuple):
     """Where its track now is, if that is known."""
     rate_deg_s: float = 0.0
     window_us: int = 1
+    track: object = None
+    """As `track_of` gives it."""
 
 
 class Channel(NamedTuple):

@@ -22,7 +22,7 @@ from pipeline.settings.alerts import Rule
 
 _COMMIT_EVERY_S = 0.5
 _MOST_WAITING_EMISSIONS, _MOST_WAITING_TALLIES = 50_000, 10_000
-_MOST_AT_ONCE = 2000
+_MOST_AT_ONCE, _MOST_IDENTITIES = 2000, 5000
 
 
 @dataclass
@@ -67,6 +67,8 @@ class HistoryWriter:
         self.on_ended: Callable[[list[Event]], None] = lambda _: None
         """Called once with each emission, even if it could not be stored."""
         self.on_commit: Callable[[], None] = lambda: None
+        self.identities: dict[object, int] = {}
+        """The emitter of each recent track."""
         self._posted, self._unwritten = _Backlog(), _Backlog()
         self._posting, self._flushing = threading.Lock(), threading.Lock()
         self._open: dict[object, Stored] = {}
@@ -173,6 +175,8 @@ class HistoryWriter:
             self._open[key], self._rules_met[key] = own, met[own.id]
             if progress.has_ended:
                 del self._open[key], self._rules_met[key]
+            self.identities[progress.track] = own.emitter_id
+        _drop_beyond(_MOST_IDENTITIES, self.identities)
         self.on_commit()
         return ended
 

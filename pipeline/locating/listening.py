@@ -14,16 +14,16 @@ from blocks.core.errors import InputError
 from blocks.places.locator import Locator
 from blocks.places.observations import observations_of
 from pipeline.locating.logs import REMEDY, Timed, from_json
+from pipeline.locating.presence import Presence
 from pipeline.network.security import check_address, check_security
 from pipeline.network.subscriber import subscription
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
 
-_DEPTH, _SILENCE_S, _BATCH_S = 10_000, 5.0, 0.2
+_DEPTH, _BATCH_S = 10_000, 0.2
 _GRACE_S = 3.0  # a moving station's records wait up to 2.5 s for its route
 _MOST_SPANS = 10_000
-_UNHEARD = "nothing yet from {}; if it is running, check the CURVE keys"
 
 
 class Listener:
@@ -39,7 +39,7 @@ class Listener:
             )
         self._batches: queue.Queue[tuple[str, list[Timed]] | InputError] = queue.Queue(200)
         self._said: set[str] = set()
-        self._unheard = dict.fromkeys(addresses)
+        self.stations = {address: Presence(address) for address in addresses}
         for place, address in enumerate(addresses):
             check_address(address)
             own = replace(settings, curve_server=servers[place % len(servers)])
@@ -57,30 +57,25 @@ class Listener:
                 self._say(f"the records from {address} have no position: {REMEDY}")
         return found
 
-    def name_the_unheard(self) -> None:
-        for address in list(self._unheard):
-            self._say(_UNHEARD.format(address))
+    def name_the_silent(self, is_last: bool = False) -> None:
+        for station in self.stations.values():
+            station.report(is_last)
 
     def _listen(self, address: str, settings: Settings) -> None:
         def discard(reason: str) -> None:
             self._say(f"dropped a message from {address} that is no record; any more go unsaid")
 
-        def lost() -> None:
-            log.warning("lost the station at %s: waiting for it to come back", address)
-
         records: list[Timed] = []
-        quiet_at_s, due_s = time.monotonic() + _SILENCE_S, 0.0
+        station, due_s = self.stations[address], 0.0
         try:
-            for frames in subscription(address, settings, _DEPTH, discard, lost):
+            for frames in subscription(address, settings, _DEPTH, discard, station.on_link):
                 if frames:
-                    self._unheard.pop(address, None)
                     try:
                         unix_s, record = from_json(frames[-1].bytes)
                         records.append((unix_s or time.time(), record))
+                        station.hear(record.station)
                     except (ValueError, RecursionError) as error:
                         discard(str(error))
-                elif address in self._unheard and time.monotonic() > quiet_at_s:
-                    self._say(_UNHEARD.format(address))
                 if records and time.monotonic() > due_s:
                     try:
                         self._batches.put_nowait((address, records))

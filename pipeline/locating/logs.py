@@ -51,6 +51,7 @@ class Logged(msgspec.Struct, gc=False):
     mirror_azimuth_deg: float | None = None
     latitude: float | None = None
     longitude: float | None = None
+    heading_deg: float | None = None
 
 
 Timed = tuple[float | None, Logged]

@@ -21,19 +21,20 @@ def subscription(
     settings: Settings,
     depth: int,
     discard: Callable[[str], None],
-    lost: Callable[[], None] | None = None,
+    on_link: Callable[[bool], None] | None = None,
 ) -> Iterator[list[zmq.Frame] | None]:
     """Each message's frames, and None ten times a second without one.
 
-    With `lost`, heartbeats find a peer that is frozen, or gone from behind a tunnel. They queue
-    with the messages, so they are only for a reader that never pauses.
+    `on_link` is told when the link is up, and when it is lost. Heartbeats then find a peer that is
+    frozen, or gone from behind a tunnel. They queue with the messages, so they are only for a
+    reader that never pauses.
     """
     while True:
         with zmq.Context() as context, context.socket(zmq.SUB) as socket:
             socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, depth, MAX_MESSAGE_BYTES
             # The kernel's probes find a dead peer even while this end is not reading.
             socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 2
-            if lost:
+            if on_link:
                 socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, _UNANSWERED_MS
             socket.ipv6 = "[" in address
             secure_client(socket, settings)
@@ -45,14 +46,14 @@ def subscription(
                     raise InputError(
                         f"cannot connect to {address} ({error.strerror}): check the address"
                     ) from None
-                yield from _until_abandoned(socket, monitor, discard, lost)
+                yield from _until_abandoned(socket, monitor, discard, on_link)
 
 
 def _until_abandoned(
     socket: zmq.Socket[bytes],
     monitor: zmq.Socket[bytes],
     discard: Callable[[str], None],
-    lost: Callable[[], None] | None,
+    on_link: Callable[[bool], None] | None,
 ) -> Iterator[list[zmq.Frame] | None]:
     """ZeroMQ never reconnects after an oversized message or a refused key."""
     cut_at_s, admitted = None, False
@@ -62,8 +63,8 @@ def _until_abandoned(
         yield None
         while monitor.poll(0):
             event = recv_monitor_message(monitor)["event"]
-            if lost and admitted and event == zmq.EVENT_CONNECT_RETRIED:
-                lost()
+            if on_link and event != zmq.EVENT_DISCONNECTED:
+                on_link(event == zmq.EVENT_HANDSHAKE_SUCCEEDED)
             cut_at_s = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
             admitted = admitted if cut_at_s else event == zmq.EVENT_HANDSHAKE_SUCCEEDED
     if admitted:

@@ -6,10 +6,13 @@ import math
 import threading
 import time
 from collections import Counter
+from typing import NamedTuple
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Chunk, End
+from blocks.core.site import Route
 from blocks.core.source import Describe, Reading, Status
+from blocks.core.stream import Stream
 from blocks.filters.spectrum import Spectrum, spectrum_of
 from hardware.gpsd import Gpsd
 from pipeline.network.links import Context, Outlet
@@ -23,6 +26,15 @@ log = logging.getLogger("onebit_doa")
 _SPECTRUM_EVERY_S = 0.2
 
 
+class Flow(NamedTuple):
+    """The samples that have come without a break."""
+
+    stream: Stream
+    stop: int
+    since_s: float
+    last_s: float
+
+
 class Feed:
     name = "source"
 
@@ -34,7 +46,8 @@ class Feed:
         """Whether the table is ready, where it can be known before the source is read."""
         self.alive_at_s = time.monotonic()
         self.quota, self._lag_hint = run.quota, run.lag_hint
-        self.spectrum: Spectrum | None = None
+        self.flow: Flow | None = None
+        self.glimpse: tuple[Spectrum, Stream] | None = None
         """Of a recent chunk, if there is a page to show it."""
         self._spectrum_due_s = 0.0 if settings.http else math.inf
         self._source, self._describe = run.source, describe
@@ -44,6 +57,13 @@ class Feed:
         self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
         self._thread.start()
+
+    @property
+    def reports(self) -> tuple[Route, str]:
+        """A moving station's latest, and any reason why there are no more."""
+        if self._gpsd:
+            return self._gpsd.route, self._gpsd.trouble
+        return self.flow.stream.route if self.flow else (), ""
 
     def connect(self, address: str) -> None:
         self._address = address
@@ -105,8 +125,7 @@ class Feed:
             self._gpsd.stamp(chunk)
         chunk.arrived_s, count = self.alive_at_s, chunk.count
         self._lag_hint.add(chunk, self._source.snapshots)
-        if self.alive_at_s >= self._spectrum_due_s and (spectrum := spectrum_of(chunk)):
-            self.spectrum, self._spectrum_due_s = spectrum, self.alive_at_s + _SPECTRUM_EVERY_S
+        self._watch(chunk)
         stream = chunk.stream  # once it is sent, the chunk is another's
         if not self._source.live:
             outlet.send(chunk)
@@ -115,3 +134,12 @@ class Feed:
             return True
         self.quota.spend(count, stream)
         return not self.quota.reached
+
+    def _watch(self, chunk: Chunk) -> None:
+        flow, stream, now_s = self.flow, chunk.stream, self.alive_at_s
+        goes_on = flow and (flow.stream.id, flow.stop) == (stream.id, chunk.start)
+        since_s = flow.since_s if flow and goes_on else now_s
+        self.flow = Flow(stream, chunk.start + chunk.count, since_s, now_s)
+        has_hopped = self.glimpse and self.glimpse[1].frequency_hz != stream.frequency_hz
+        if (has_hopped or now_s >= self._spectrum_due_s) and (spectrum := spectrum_of(chunk)):
+            self.glimpse, self._spectrum_due_s = (spectrum, stream), now_s + _SPECTRUM_EVERY_S

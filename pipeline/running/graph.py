@@ -136,7 +136,7 @@ class Pipeline(Run):
         that hold the interpreter's lock gain nothing from threads of their own."""
         settings, groups = self._settings, list[list[Recipe]]()
         is_light = self.source.live and (settings.sample_rate or 0) <= _LIGHT_RATE_HZ
-        for recipe in recipes(self.source, self._describer, self._tail):
+        for recipe in recipes(self.source, self.describer, self._tail):
             follows = groups and (groups[-1][-1].name, recipe.name)
             is_joined = follows == ("cmle", "tracker") or (is_light and follows in _LIGHT_LINKS)
             if is_joined and not (settings.processes or settings.transport):

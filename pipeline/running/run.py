@@ -1,6 +1,7 @@
 """What it takes to run a source through its blocks, with threads or without."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,6 +35,10 @@ class Quota:
         wanted = self._settings.most_snapshots(chunk.stream.sample_rate_hz) - self.delivered
         return chunk.cut(0, max(1, int(wanted))) if chunk.count > wanted else chunk
 
+    def left_s(self, stream: Stream) -> float | None:
+        left = self._settings.most_snapshots(rate_hz := stream.sample_rate_hz) - self.delivered
+        return left / rate_hz if rate_hz and left < math.inf else None
+
     def spend(self, count: int, stream: Stream) -> None:
         self.delivered += count
         self.reached = self.delivered >= self._settings.most_snapshots(stream.sample_rate_hz)
@@ -43,7 +48,7 @@ class Run:
     """Making one checks the settings, and opens nothing."""
 
     def __init__(self, source: Source, describer: Describer, tail: Sequence[str]) -> None:
-        self.source, self._describer, self._tail = source, describer, tail
+        self.source, self.describer, self._tail = source, describer, tail
         self._settings = describer.settings
         self._preparing, self.quota = False, Quota(self._settings)
         aligned = self._settings.align or describer.has_delays
@@ -90,14 +95,14 @@ class Run:
         self.lag_hint.give(unheard or counters["bad_channel_records"] > 0)
 
     def _describe(self, native: Stream) -> Stream:
-        stream = self._describer.describe(native, self.source)
+        stream = self.describer.describe(native, self.source)
         is_tuned = stream.sample_rate_hz or not self.source.knows_tuning
         if is_tuned and (self._tail == BEARINGS or not self.source.under_way):
-            self._describer.announce(stream)
+            self.describer.announce(stream)
         if self._tail == BEARINGS:
             self._preparing = True
             try:
-                self._describer.warn_about(stream)
+                self.describer.warn_about(stream)
                 if stream.analysis.elevation_deg is None:  # the sky has no table
                     stream = self._with_table(stream)
             finally:

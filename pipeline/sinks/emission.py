@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Bearings
-from blocks.core.record import Bearing, iso_time
+from blocks.core.record import Bearing, iso_time, track_of
 from blocks.core.stream import Stream
 from pipeline.history.rows import Direction, Event, Progress
 from pipeline.sinks.rhythm import Rhythm
@@ -205,7 +205,8 @@ class Emission:
         window_us = round(1e6 * self.last.snapshots / (self.stream.sample_rate_hz or math.inf))
         latest = self._direction_of(tracked) if tracked else None
         rate_deg_s = (tracked.track_rate_deg_s if tracked else None) or 0.0
-        return Progress(self._key, self._event(has_ended), has_ended, latest, rate_deg_s, window_us)
+        event, track = self._event(has_ended), track_of(self.last, self.stream)
+        return Progress(self._key, event, has_ended, latest, rate_deg_s, window_us, track)
 
     def _direction_of(self, record: Bearing) -> Direction:
         """Gives the track's. Amid fading, the interval is that within which its windows fall."""

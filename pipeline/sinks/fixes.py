@@ -6,15 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
-
 from blocks.core.arrays import Array
-from blocks.places.locator import REASONS, Fix
+from blocks.places.locator import Fix, Locator
 from pipeline.files import check_writable, replacing
 from pipeline.settings import Settings
-from pipeline.sinks.maps.features import Feature, as_geojson, features_of
+from pipeline.sinks.maps import MAP_FILES
+from pipeline.sinks.maps.chart import Chart
+from pipeline.sinks.maps.features import features_of
 from pipeline.sinks.maps.figure import draw_map
-from pipeline.sinks.maps.kml import as_kml
 from pipeline.sinks.plots import new_figure, save_figure
 from pipeline.sinks.rows import Column, RowWriter
 
@@ -38,7 +37,7 @@ _COLUMNS = [
 class FixWriter:
     def __init__(self, settings: Settings, inputs: Iterable[Path], is_live: bool) -> None:
         inputs, output = [*inputs, *settings.files_read], Path(settings.output or "-")
-        self._map_path = output if output.suffix.lower() in (".geojson", ".kml") else None
+        self._map_path = output if output.suffix.lower() in MAP_FILES else None
         if self._map_path:
             check_writable(output, settings.force, inputs)
         self._rows = RowWriter(
@@ -49,8 +48,7 @@ class FixWriter:
         self._is_mapped = bool(self._map_path or settings.plot or settings.http)
         self._kept: deque[Fix] = deque(maxlen=_MOST_MAPPED_LIVE if is_live else None)
         self._said: set[object] = set()
-        self.features: list[Feature] = []
-        """Replaced whole, since the page's thread reads it."""
+        self.chart = Chart(span_s=settings.span)
 
     def open(self) -> None:
         self._rows.open()
@@ -60,31 +58,32 @@ class FixWriter:
         self._kept += fixes if self._is_mapped else ()
         for fix in fixes:
             key = fix.frequency_hz, *fix.flags
-            if fix.latitude is None and key not in self._said and len(self._said) < 20:
+            if fix.trouble and key not in self._said and len(self._said) < 20:
                 self._said.add(key)
-                where = f" at {fix.frequency_hz / 1e6:.9g} MHz" if fix.frequency_hz else ""
-                log.warning("no fix%s, since %s", where, REASONS[fix.flags[0]])
+                log.warning("%s", fix.trouble)
 
     def draw(
-        self, observations: Array, names: list[str], only: Sequence[Fix] | None = None
+        self, observations: Array, locator: Locator, only: Sequence[Fix] | None = None
     ) -> None:
         """With the fixes that have been written, or `only` these."""
         self._rows.check_reader()
         if not self._is_mapped:
             return
-        fixes = list(self._kept) if only is None else only
-        self.features = features_of(observations[:0], observations, names, fixes)
+        self.chart = replace(
+            self.chart,
+            observations=observations,
+            names=locator.stations.names,
+            fixes=list(self._kept) if only is None else only,
+            solve=None if self.chart.span_s else locator.fixes,
+        )
         if path := self._map_path:
             with replacing(path) as file:
-                if path.suffix.lower() == ".kml":
-                    file.write(as_kml(self.features))
-                else:
-                    file.write(msgspec.json.encode(as_geojson(self.features, cut=True)) + b"\n")
+                file.write(MAP_FILES[path.suffix.lower()](features_of(self.chart)))
 
     def finish(self) -> None:
         self._rows.leave_empty()
-        if self._plot_path and self.features:
-            draw_map(self._figure, self.features)
+        if self._plot_path and (features := features_of(self.chart)):
+            draw_map(self._figure, features)
             save_figure(self._figure, self._plot_path)
 
     def close(self) -> None:

@@ -118,11 +118,8 @@ class RowWriter:
             self._file.close()
 
     def _csv(self, rows: list[dict[str, Any]]) -> str:
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
         wanted = self.fields = self.fields or list(rows[0])
         if not self._started:
-            writer.writerow(wanted)
             self._fields_in_file = wanted
         lost = [field for field in wanted if field not in self._fields_in_file]
         if lost and not self._warned:
@@ -132,10 +129,14 @@ class RowWriter:
                 "move it away to begin another" if self._append else "use --format jsonl",
             )
             self._warned = True
-        writer.writerows(
-            [_csv_cell(row.get(field)) for field in self._fields_in_file] for row in rows
-        )
-        return text.getvalue()
+        return csv_of(rows, self._fields_in_file, titled=not self._started)
+
+
+def csv_of(rows: Sequence[dict[str, Any]], fields: Sequence[str], titled: bool) -> str:
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows([fields] * titled)
+    writer.writerows([_csv_cell(row.get(field)) for field in fields] for row in rows)
+    return text.getvalue()
 
 
 def table_of(rows: Sequence[dict[str, Any]], columns: Sequence[Column], titled: bool) -> str:
@@ -157,7 +158,7 @@ def _csv_cell(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return ";".join(map(str, value))
     if isinstance(value, dict):
-        return ";".join(f"{name}={each}" for name, each in value.items())
+        return _csv_cell(";".join(f"{name}={each}" for name, each in value.items()))
     if isinstance(value, str):  # a spreadsheet would run these as formulas
         return "'" * value.startswith(("=", "+", "-", "@")) + printable(value)
     return value

@@ -255,14 +255,15 @@ def test_false_alarms_make_no_event_and_a_new_bearing_makes_another():
 
 def test_a_slow_map_holds_up_no_other_client():
     monitor, is_drawing, may_end = Monitor(Settings()), threading.Event(), threading.Event()
-    monitor.page_map = lambda: is_drawing.set() or b"%d" % may_end.wait(10)
+    situation = monitor.situation
+    monitor.situation = lambda: is_drawing.set() or (may_end.wait(10) and situation())
     server = Server(Settings(http=("127.0.0.1", port := free_port())), monitor)
     with contextlib.closing(server), ThreadPoolExecutor() as clients:
         drawing = clients.submit(fetch, port, "/page/map")
         assert is_drawing.wait(10)
         assert fetch(port, "/api/events") == (200, "[]")
         may_end.set()
-        assert drawing.result() == (200, "1")
+        assert drawing.result()[0] == 200
 
 
 def test_a_burst_of_sighups_merges():

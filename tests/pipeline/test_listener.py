@@ -1,21 +1,26 @@
+import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 from pipeline.service.web.listener import Listener
+from pipeline.service.web.rationing import RationedWorker
 from pipeline.service.web.replies import reply
 from pipeline.settings import Settings
 from tests.support import fetch, free_port
 
 
+def work_for(cpu_s):
+    until_s = time.thread_time() + cpu_s
+    while time.thread_time() < until_s:
+        pass
+
+
 class Laborious(Listener):
     def _add_routes(self, app):
-        app.router.add_get("/slow", self._off_the_loop(self._work))
-        app.router.add_get("/other", self._off_the_loop(lambda _: reply(b"[]")))
+        self._add_slow_readers(app, {"/slow": self._work, "/other": lambda _: reply(b"[]")})
 
     def _work(self, _):
-        until_s = time.thread_time() + 0.1
-        while time.thread_time() < until_s:
-            pass
+        work_for(0.1)
         return reply(b"{}")
 
 

@@ -1,8 +1,8 @@
 """The routes of a station's history."""
 
 import asyncio
-import reprlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from sqlite3 import Connection
 from typing import Any
 from urllib.parse import urlencode
@@ -12,23 +12,27 @@ from aiohttp import web
 
 from blocks.core.errors import InputError
 from blocks.core.record import iso_time
-from pipeline.history import query
+from pipeline.history import alerts, query
 from pipeline.history.emitters import give_label
 from pipeline.history.query import Page, Query
+from pipeline.history.rows import Event
 from pipeline.service.keeper import Keeper
 from pipeline.service.web.control import body_of
-from pipeline.service.web.replies import error_reply, reply
-from pipeline.settings import options, units
-from pipeline.settings.load import check_period
+from pipeline.service.web.parameters import parameters_of, parsed
+from pipeline.service.web.rationing import RationedWorker
+from pipeline.service.web.replies import HEADERS, attached_as, error_reply, reply
+from pipeline.settings import units
+from pipeline.sinks.rows import csv_of
 
 _OF_OCCUPANCY = ("from", "to", "band", "limit", "before")
 _OF_EVENTS = (*_OF_OCCUPANCY, "azimuth", "min_snr_db", "emitter")
 _USUAL_EVENTS, _MOST_EVENTS, _MOST_OCCUPANCY = 1000, 10_000, 50_000
+_USUAL_ALERTS, _EXPORTED_AT_ONCE, _SLOW_CLIENT_S = 50, 500, 60.0
 
 
 class HistoryRoutes:
-    def __init__(self, keeper: Keeper) -> None:
-        self._keeper = keeper
+    def __init__(self, keeper: Keeper, exporter: RationedWorker) -> None:
+        self._keeper, self._exporter = keeper, exporter
 
     def events(self, request: web.Request) -> web.Response:
         asked = _query_of(request, _OF_EVENTS, _USUAL_EVENTS, _MOST_EVENTS)
@@ -38,14 +42,42 @@ class HistoryRoutes:
         asked = _query_of(request, _OF_OCCUPANCY, _MOST_OCCUPANCY, _MOST_OCCUPANCY)
         return self._page(request, query.occupancy, asked)
 
+    def alerts(self, request: web.Request) -> web.Response:
+        asked = _query_of(request, ("from", "to", "before"), _USUAL_ALERTS, _USUAL_EVENTS)
+        return self._page(request, alerts.raised, asked)
+
+    async def export(self, request: web.Request) -> web.StreamResponse:
+        """Every emission that is asked for, as CSV. A failure cuts the download off."""
+        asked = _query_of(request, _OF_EVENTS, 1 << 62, 1 << 62)
+        pages = query.pages(
+            self._keeper.writer.file.reading, query.emissions, asked, _EXPORTED_AT_ONCE
+        )
+
+        def next_text(titled: bool) -> str | None:
+            page = next(pages, None)
+            return page and csv_of(msgspec.to_builtins(page.rows), Event.__struct_fields__, titled)
+
+        text = await self._exporter.do(partial(next_text, True))
+        kind = {"Content-Type": "text/csv; charset=utf-8"}
+        response = web.StreamResponse(headers=HEADERS | kind | attached_as("emissions.csv"))
+        await response.prepare(request)
+        try:
+            while text is not None:
+                await asyncio.wait_for(response.write(text.encode()), _SLOW_CLIENT_S)
+                text = await self._exporter.do(partial(next_text, False))
+        except (ConnectionError, TimeoutError, InputError):
+            if request.transport:
+                request.transport.abort()
+        return response
+
     async def label(self, request: web.Request) -> web.Response:
         body, number = await body_of(request), request.match_info["emitter_id"]
         if body.keys() != {"label"} or not isinstance(body["label"], str | None):
             raise InputError(
                 'give only a label, as in {"label": "harbour pilot"}, or null for none'
             )
-        emitter_id = _parsed("emitter_id", number, units.whole(0, 1 << 53))
-        label = _parsed("label", body["label"], units.short_text) if body["label"] else None
+        emitter_id = parsed("emitter_id", number, units.whole(0, 1 << 53))
+        label = parsed("label", body["label"], units.short_text) if body["label"] else None
 
         def write() -> None:
             with self._keeper.writer.file.writing() as store:
@@ -65,32 +97,20 @@ class HistoryRoutes:
                 rows, before = ask(db, asked)
         except InputError as error:
             return error_reply(503, str(error))
-        if before is None:
-            return reply(msgspec.json.encode(rows))
         # "8h ago" must mean the same on every page.
         times = {"from": asked.from_, "to": asked.to}
         fixed = {name: iso_time(1000 * us) for name, us in times.items() if us is not None}
-        following = {**request.query, **fixed, "before": f"{before[0]}_{before[1]}"}
-        link = f'<{request.path}?{urlencode(following)}>; rel="next"'
-        return reply(msgspec.json.encode(rows), Link=link)
+        response = reply(msgspec.json.encode(rows))
+        response.headers["Content-Location"] = (
+            f"{request.path}?{urlencode({**request.query, **fixed})}"
+        )
+        if before:
+            following = {**request.query, **fixed, "before": f"{before[0]}_{before[1]}"}
+            response.headers["Link"] = f'<{request.path}?{urlencode(following)}>; rel="next"'
+        return response
 
 
 def _query_of(request: web.Request, names: Sequence[str], usual: int, most: int) -> Query:
-    values: dict[str, Any] = {"limit": usual}
-    for name, text in request.query.items():
-        if name not in names:
-            raise InputError(f"{reprlib.repr(name)} is no parameter here: give {', '.join(names)}")
-        if len(request.query.getall(name)) > 1:
-            raise InputError(f"{name} is given twice: give it once")
-        field = "from_" if name == "from" else name
-        parse = units.whole(1, most) if name == "limit" else options()[field].kind.parse
-        values[field] = _parsed(name, text, parse)
-    check_period(values.get("from_"), values.get("to"), dashes="")
+    parsers = dict.fromkeys(names) | {"limit": units.whole(1, most)}
+    values: dict[str, Any] = {"limit": usual} | parameters_of(request, parsers)
     return Query(**values)
-
-
-def _parsed(name: str, text: str, parse: Callable[[str], Any]) -> Any:
-    try:
-        return parse(text)
-    except ValueError as error:
-        raise InputError(f"{name} is {reprlib.repr(text)}: give {error}") from None

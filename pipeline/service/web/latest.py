@@ -1,14 +1,16 @@
 """What has lately been heard. Each thing is replaced whole, since another thread reads it."""
 
+import operator
 import time
 from collections import defaultdict, deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blocks.core.arrays import Floats
+from blocks.core.budget import Term
 from blocks.core.messages import ArrayView, Bearings
-from blocks.core.record import Bearing, as_written, place_hz, whose
+from blocks.core.record import Bearing, as_written, place_hz, track_of, whose
 from blocks.core.stream import Stream
 from blocks.estimation.model.manifold import steering_vectors
 from pipeline.sinks.silences import Silences
@@ -16,6 +18,7 @@ from pipeline.sinks.silences import Silences
 STALE_S = 2.0
 _ON_AIR_S = 1.0  # after its last window, so that a pulsed emitter stays between its pulses
 _HISTORY_STEP_S, _HISTORY_POINTS, _HISTORY_S = 0.1, 30_000, 120
+_MOST_RECENT = 1000
 
 
 def hop_s(stream: Stream) -> float:
@@ -42,6 +45,13 @@ class Reception(NamedTuple):
     latency_s: float
     together: list[Bearing]
     """The detections of its channel in that window."""
+    terms: tuple[Term, ...] = ()
+    began_s: float = 0.0
+    """When its track was first seen."""
+
+    @property
+    def track(self) -> object:
+        return track_of(self.record, self.stream)
 
     @property
     def age_s(self) -> float:
@@ -98,12 +108,25 @@ class Point(NamedTuple):
     azimuth_deg: float | None
     azimuth_ci95_deg: float | None
     frequency_hz: float | None
+    elevation_deg: float | None
+    elevation_ci95_deg: float | None
+
+
+_MEASURES = operator.attrgetter(*Point._fields[2:])
+
+
+def point_of(record: Bearing, seen_s: float) -> Point:
+    """Its numbers are rounded, since a page is sent thousands."""
+    values: Any = (round(each, 3) if type(each) is float else each for each in _MEASURES(record))
+    return Point(seen_s, record.emitter, *values)
 
 
 class Receptions:
     def __init__(self) -> None:
         self.latest: Reception | None = None
         self.history: deque[Point] = deque(maxlen=_HISTORY_POINTS)
+        self.recent: dict[object, Reception] = {}
+        """The last detection of each track, the latest last."""
         self._detections: dict[object, Reception] = {}
         """The last of each listed channel, or of each of a survey's emitters."""
         self._silences = Silences()
@@ -124,20 +147,28 @@ class Receptions:
             gone = self._silences.beyond(_ON_AIR_S + 1.5 * hop_s(stream), message)
             detections = {key: each for key, each in detections.items() if key not in gone}
         together: dict[object, list[Bearing]] = defaultdict(list)
+        recent = self.recent.copy()
         for place, view in sorted(message.views.items()):
             record = records[place]
             mates = together[record.sample, record.offset_hz, record.bandwidth_hz]
-            reception = Reception(record, stream, view, now_s, time.time(), latency_s, mates)
+            before = self.recent.get(track := track_of(record, stream))
+            terms = message.budgets[place].terms if message.budgets else ()
+            heard = now_s, time.time(), latency_s, mates, terms, before.began_s if before else now_s
+            reception = Reception(record, stream, view, *heard)
             self.latest = reception
             if record.detected:
                 if not (reception.is_ghost or mates):
                     self._last_detection = reception
                 detections[whose(record, stream)] = reception
                 mates.append(record)
+                recent.pop(track, None)
+                recent[track] = reception
+        while len(recent) > _MOST_RECENT:
+            del recent[next(iter(recent))]
         if self.latest and records:
             mates = self.latest.together if records[-1] is self.latest.record else []
             self.latest = self.latest._replace(record=[*mates, records[-1]][0])
-        self._detections, self._stream = detections, stream
+        self._detections, self.recent, self._stream = detections, recent, stream
         self._remember(records, now_s)
 
     def on_air(self, ghosts: bool = False) -> list[Reception]:
@@ -176,7 +207,7 @@ class Receptions:
         if now_s < self._step_due_s:
             return
         self.history.extend(
-            Point(now_s, *(getattr(record, field) for field in Point._fields[1:]))
+            point_of(record, now_s)
             for record in self._notable.values()
             if record.detected or record.emitter is None
         )

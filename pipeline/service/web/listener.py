@@ -4,10 +4,10 @@ import asyncio
 import logging
 import socket
 import threading
-import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import resources
+from importlib.resources.abc import Traversable
 from urllib.parse import urlsplit
 
 import msgspec
@@ -17,40 +17,26 @@ from aiohttp.typedefs import Handler
 from blocks.core.errors import InputError
 from pipeline.service.web.control import MOST_BODY_BYTES
 from pipeline.service.web.guard import Guard
+from pipeline.service.web.map_routes import FILE_PATHS, MapRoutes
+from pipeline.service.web.rationing import RationedWorker
 from pipeline.service.web.replies import HEADERS, error_reply, reply
+from pipeline.service.web.situation import Situation
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
 
 Reader = Callable[[web.Request], web.Response]
 
-_CONTROL_PATHS = ("/api/settings", "/api/calibration", "/api/calibrate", "/api/labels/")
+_CONTROL_PATHS = (
+    "/api/settings",
+    "/api/calibration",
+    "/api/calibrate",
+    "/api/labels/",
+    "/page/settings",
+)
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_FILES = resources.files(__package__)
-_SHARE_OF_A_CORE, _BURST_CPU_S = 0.1, 0.5
-
-
-class _SlowRoute:
-    """Its clients take turns in one thread, which rests enough to leave the pipeline the GIL."""
-
-    def __init__(self, reader: Reader) -> None:
-        self.worker = ThreadPoolExecutor(1, "http-worker")
-        self._reader, self._turn, self._rested_at_s = reader, asyncio.Lock(), 0.0
-
-    async def handle(self, request: web.Request) -> web.Response:
-        async with self._turn:
-            owed_s = self._rested_at_s - time.monotonic()
-            await asyncio.sleep(max(0.0, owed_s - _BURST_CPU_S / _SHARE_OF_A_CORE))
-            loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(self.worker, self._read, request)
-
-    def _read(self, request: web.Request) -> web.Response:
-        began_s, began_cpu_s = time.monotonic(), time.thread_time()
-        try:
-            return self._reader(request)
-        finally:
-            cpu_s = time.thread_time() - began_cpu_s
-            self._rested_at_s = max(self._rested_at_s, began_s) + cpu_s / _SHARE_OF_A_CORE
+_PAGE = resources.files(__package__) / "page"
+_LEAFLET = resources.files("xstatic.pkg.leaflet") / "data"
 
 
 class Listener:
@@ -68,7 +54,7 @@ class Listener:
                 f"cannot serve HTTP on {host}:{port} ({reason}): choose another --http"
             ) from None
         self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
-        self._workers: list[ThreadPoolExecutor] = []
+        self._workers: list[RationedWorker] = []
         self._thread = threading.Thread(
             target=self._loop.run_until_complete,
             args=[self._serve(listener)],
@@ -80,26 +66,56 @@ class Listener:
         self._thread.start()
 
     def follow(self, settings: Settings) -> None:
-        self.guard, self._tiles = Guard(settings), settings.tiles
+        self.guard, self._tiles, self._credit = (
+            Guard(settings),
+            settings.tiles,
+            settings.tiles_credit,
+        )
 
     def close(self) -> None:
         self._loop.call_soon_threadsafe(self._closing.set)
         self._thread.join(0.3)
         for worker in self._workers:
-            worker.shutdown(wait=False, cancel_futures=True)
+            worker.close()
 
     def _add_routes(self, app: web.Application) -> None:
         raise NotImplementedError
 
-    def _off_the_loop(self, reader: Reader) -> Handler:
-        """For a reader that would hold up other clients, or the pipeline."""
-        route = _SlowRoute(reader)
-        self._workers.append(route.worker)
-        return route.handle
+    def _new_worker(self) -> RationedWorker:
+        self._workers.append(RationedWorker(self._workers))
+        return self._workers[-1]
 
-    def _page(self, name: str) -> web.Response:
-        """It may load nothing from elsewhere, but for the user's own choice of tiles."""
-        response = reply((_FILES / name).read_bytes(), _KINDS[name.rpartition(".")[2]])
+    def _add_slow_readers(self, app: web.Application, readers: Mapping[str, Reader]) -> None:
+        def off_the_loop(reader: Reader, worker: RationedWorker) -> Handler:
+            async def handle(request: web.Request) -> web.Response:
+                return await worker.do(partial(reader, request))
+
+            return handle
+
+        for path, reader in readers.items():
+            app.router.add_get(path, off_the_loop(reader, self._new_worker()))
+
+    def _add_page(
+        self, app: web.Application, name: str, situation: Callable[[], Situation]
+    ) -> None:
+        """With its scripts, and its map."""
+        files = {f"/{file.name}": file for file in _PAGE.iterdir() if ".html" not in file.name}
+        files |= {f"/{name}": _LEAFLET / name for name in ("leaflet.js", "leaflet.css")}
+        files["/"], routes = _PAGE / name, MapRoutes(situation)
+        add_readers(app, dict.fromkeys(files, lambda request: self._file(files[request.path])))
+        add_readers(app, {"/page/tiles": self._about_tiles})
+        readers = dict.fromkeys(FILE_PATHS, routes.file) | {"/page/map": routes.page}
+        self._add_slow_readers(app, readers)
+
+    def _about_tiles(self, _: web.Request) -> web.Response:
+        credit = self._credit or f"Tiles from {urlsplit(self._tiles or '').hostname}"
+        return reply(
+            msgspec.json.encode(self._tiles and {"address": self._tiles, "credit": credit})
+        )
+
+    def _file(self, file: Traversable) -> web.Response:
+        """A page may load nothing from elsewhere, but for the user's own choice of tiles."""
+        response = reply(file.read_bytes(), _KINDS[file.name.rpartition(".")[2]])
         if self._tiles:
             scheme, host, *_ = urlsplit(self._tiles)
             policy = HEADERS["Content-Security-Policy"]
@@ -108,11 +124,6 @@ class Listener:
 
     async def _serve(self, listener: socket.socket) -> None:
         app = web.Application(middlewares=[self._guarded], client_max_size=MOST_BODY_BYTES)
-        names = (file.name for file in _FILES.iterdir() if file.name.endswith((".css", ".js")))
-        add_readers(
-            app, {f"/{name}": lambda request: self._page(request.path[1:]) for name in names}
-        )
-        add_readers(app, {"/page/tiles": lambda _: reply(msgspec.json.encode(self._tiles))})
         self._add_routes(app)
         quiet = logging.getLogger("onebit_doa.http")
         quiet.disabled = True  # a malformed request is the client's trouble

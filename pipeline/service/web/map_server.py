@@ -3,23 +3,25 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import msgspec
 from aiohttp import web
 
-from pipeline.service.web.listener import Listener, add_readers
-from pipeline.service.web.replies import reply
+from pipeline.locating import listening
+from pipeline.service.web.listener import Listener
+from pipeline.service.web.situation import Heard, Situation
 from pipeline.settings import Settings
-from pipeline.sinks.maps.features import Feature, as_geojson
+from pipeline.sinks.maps.chart import Chart
 
 
 class MapServer(Listener):
-    def __init__(self, settings: Settings, features: Callable[[], list[Feature]]) -> None:
-        self._features = features
+    def __init__(
+        self, settings: Settings, chart: Callable[[], Chart], live: listening.Listener | None
+    ) -> None:
+        self._chart, self._stations = chart, [*live.stations.values()] if live else []
         super().__init__(replace(settings, control=False), "the map")
 
     def _add_routes(self, app: web.Application) -> None:
-        def geojson(_: web.Request) -> web.Response:
-            return reply(msgspec.json.encode(as_geojson(self._features())))
+        self._add_page(app, "locate.html", self._situation)
 
-        add_readers(app, {"/": lambda _: self._page("locate.html")})
-        app.router.add_get("/page/map", self._off_the_loop(geojson))
+    def _situation(self) -> Situation:
+        heard = [Heard(s.name or s.address, s.age_s, s.trouble()) for s in self._stations]
+        return Situation(self._chart(), heard)

@@ -21,6 +21,16 @@ def reply(
     )
 
 
+def attached_as(name: str) -> dict[str, str]:
+    return {"Content-Disposition": f'attachment; filename="{name}"'}
+
+
+def download(body: bytes, name: str) -> web.Response:
+    response = reply(body, "application/octet-stream")
+    response.headers.update(attached_as(name))
+    return response
+
+
 def error_reply(status: int, reason: str) -> web.Response:
     challenge = {"WWW-Authenticate": "Bearer"} if status == 401 else {}
     return reply(msgspec.json.encode({"error": reason}), "application/json", status, **challenge)

@@ -6,13 +6,13 @@ import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from blocks.core.record import FLAG_MEANINGS
 from pipeline.service.web import kraken_output
 from pipeline.service.web.control import Control, Controlled
 from pipeline.service.web.history import HistoryRoutes
 from pipeline.service.web.listener import Listener, Reader, add_readers
 from pipeline.service.web.metrics import Metrics
 from pipeline.service.web.monitor import Monitor
+from pipeline.service.web.page_status import WORDS, PageStatus
 from pipeline.service.web.replies import HEADERS, error_reply, reply
 from pipeline.settings import Settings
 
@@ -44,23 +44,18 @@ class Server(Listener):
                 kraken_output.doa_xml(monitor.receptions.strongest(), monitor.settings),
                 "application/xml",
             ),
-            "/page/flags": lambda _: reply(msgspec.json.encode(FLAG_MEANINGS)),
-            "/page/control": lambda _: reply(
-                msgspec.json.encode(
-                    {"allowed": self.guard.allows_control, "token": self.guard.needs_token}
-                )
-            ),
-            "/": lambda _: self._page("index.html"),
+            "/page/words": lambda _: reply(msgspec.json.encode(WORDS)),
         }
-        if self._station:
-            control = Control(self._station)
+        control = Control(self._station, lambda: self.guard) if self._station else None
+        if control:
             app.router.add_get("/api/settings", control.settings)
             app.router.add_patch("/api/settings", control.change)
+            app.router.add_patch("/page/settings", control.edit)
             app.router.add_get("/api/calibration", control.calibration)
             app.router.add_delete("/api/calibration", control.undo_calibration)
             app.router.add_post("/api/calibrate", control.calibrate)
         add_readers(app, routes)
-        history = HistoryRoutes(monitor.keeper)
+        history = HistoryRoutes(monitor.keeper, self._new_worker())
         slow_routes: dict[str, Reader] = {
             "/api/events": history.events,
             "/api/occupancy": history.occupancy,
@@ -71,11 +66,12 @@ class Server(Listener):
                 ),
                 "text/plain",
             ),
-            "/page/status": self._page_status,
-            "/page/map": lambda _: reply(monitor.page_map()),
+            "/page/status": PageStatus(monitor, control).read,
+            "/page/alerts": history.alerts,
         }
-        for path, reader in slow_routes.items():
-            app.router.add_get(path, self._off_the_loop(reader))
+        self._add_slow_readers(app, slow_routes)
+        self._add_page(app, "index.html", monitor.situation)
+        app.router.add_get("/page/emissions.csv", history.export, allow_head=False)
         app.router.add_put("/api/labels/{emitter_id}", history.label)
         app.add_routes([web.get("/api/stream", self._stream, allow_head=False)])
 
@@ -96,14 +92,6 @@ class Server(Listener):
     def _not_yet(self, while_running: str) -> web.Response:
         state, reason = self._monitor.state()
         return error_reply(503, while_running if state == "running" else reason)
-
-    def _page_status(self, request: web.Request) -> web.Response:
-        try:
-            since_s, chosen = float(request.query.get("since", 0)), request.query.get("emitter")
-            emitter = int(chosen) if chosen else None
-        except ValueError:
-            return reply("since and emitter must be numbers\n", "text/plain", 400)
-        return reply(self._monitor.page_status(since_s, emitter))
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
         """Each record as a server-sent event. A client that falls behind skips some."""

@@ -51,6 +51,9 @@ class Http(Group):
         Kind("URL", _tiles, "str"),
         "A background for the map, such as https://HOST/{z}/{x}/{y}.png.",
     )
+    tiles_credit: str | None = option(
+        Kind("TEXT", units.short_text, "str"), "The credit line that those tiles' terms ask for."
+    )
 
 
 class Control(Group):

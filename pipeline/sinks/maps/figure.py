@@ -11,15 +11,24 @@ from pipeline.console import printable
 from pipeline.sinks.maps.features import AREAS, Feature
 
 _STYLES: dict[str, dict[str, Any]] = {
-    "fan": {"color": "C0", "alpha": 0.09, "linewidth": 0, "label": "bearing, 95%"},
-    "mirror": {"color": "0.5", "alpha": 0.06, "linewidth": 0, "label": "its mirror image"},
-    "ellipse": {"facecolor": ("C3", 0.2), "edgecolor": "C3", "label": "fix, 95%"},
+    "fan": {"alpha": 0.12, "linewidth": 0, "label": "bearing, 95%"},
+    "mirror": {"alpha": 0.04, "linewidth": 0, "label": "its mirror image"},
+    "ellipse": {"alpha": 0.45, "label": "fix, 95%"},
     "route": {"color": "C2", "label": "route"},
     "station": {"color": "k", "marker": "^", "linestyle": "", "label": "station"},
-    "fix": {"color": "C3", "marker": "+", "linestyle": ""},
+    "fix": {"color": "k", "marker": "+", "linestyle": ""},
     "truth": {"color": "k", "marker": "x", "linestyle": "", "label": "truth"},
 }
 _MOST_NAMES = 30
+
+
+def _style_of(feature: Feature) -> dict[str, Any]:
+    outdated = {"alpha": 0.15, "fill": False} if feature.kind in AREAS else {"alpha": 0.25}
+    return (
+        {"color": feature.colour}
+        | _STYLES[feature.kind]
+        | (outdated if feature.is_outdated else {})
+    )
 
 
 def draw_map(figure: Any, features: Sequence[Feature]) -> None:
@@ -33,10 +42,11 @@ def draw_map(figure: Any, features: Sequence[Feature]) -> None:
     for feature in features:
         points = frames_at(*np.transpose(feature.positions)).point
         east, north = (metres[:, 0] / 1e3 for metres in seen_from(here, points))
-        (axes.fill if feature.kind in AREAS else axes.plot)(east, north, **_STYLES[feature.kind])
+        (axes.fill if feature.kind in AREAS else axes.plot)(east, north, **_style_of(feature))
         if feature.kind not in ("fan", "mirror"):
             shown.append(np.c_[east, north])
-        if feature.kind in ("station", "fix") and (names := names + 1) <= _MOST_NAMES:
+        is_named = feature.kind in ("station", "fix") and not feature.is_outdated
+        if is_named and (names := names + 1) <= _MOST_NAMES:
             where = {"xytext": (6, 6), "textcoords": "offset points"}
             axes.annotate(
                 printable(feature.name)[:40], (east[0], north[0]), parse_math=False, **where

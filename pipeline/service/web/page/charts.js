@@ -1,9 +1,10 @@
 // One emitter's charts.
-import { frame, label, padded, path, shownBearings, through, wrap } from "./svg.js";
+import { angleAxis, label, linearAxis, padded } from "./axes.js";
+import { frame, path, shownBearings, through, wrap } from "./svg.js";
 
 export function drawSpectrum(svg, { spectrum_db, linear }, detected) {
   const bearings = shownBearings(linear);
-  const at = frame(svg, [bearings[0], bearings.at(-1)], [0, 18], (x) => `${label(x)}°`, label);
+  const at = frame(svg, angleAxis([bearings[0], bearings.at(-1)]), linearAxis([0, 18]));
   if (!detected) return;
   const curve = bearings.map((bearing) => at(bearing, spectrum_db[wrap(bearing)]));
   const outline = [at(bearings[0], 0), ...curve, at(bearings.at(-1), 0)];
@@ -37,11 +38,10 @@ export function drawHistory(bearingSvg, snrSvg, history, mates, status) {
   const steady = runs.filter((run) => run.length > 1).flat();
   const scaled = steady.length ? steady : runs.flat();
   const edges = scaled.flatMap(({ y, width }) => [y - Math.min(width, 30), y + Math.min(width, 30)]);
-  const across = [Math.min(-15, (history[0]?.seen_s ?? now_s) - now_s), 0];
-  const ago = (x) => (x ? `${label(x)} s` : "now");
+  const across = linearAxis([Math.min(-15, (history[0]?.seen_s ?? now_s) - now_s), 0], (x) => (x ? `${label(x)} s` : "now"));
   const range = padded(edges, scaled.length ? 1 : 180);
-  const at = frame(bearingSvg, across, range, ago, (y) => `${label(linear ? y : wrap(y))}°`);
-  const atSnr = frame(snrSvg, across, padded(scaled.map(({ snr }) => snr), 6), ago, label);
+  const at = frame(bearingSvg, across, angleAxis(range, (y) => `${label(linear ? y : wrap(y))}°`));
+  const atSnr = frame(snrSvg, across, linearAxis(padded(scaled.map(({ snr }) => snr), 6)));
   runs.forEach((run, n) => {
     const side = (sign) => run.map(({ x, y, width }) => at(x, y + sign * width));
     const [kind, close] = run.length > 1 ? ["line", ""] : ["dots", "h0"];

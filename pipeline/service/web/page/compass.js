@@ -1,7 +1,13 @@
 // The dial. It is drawn from boresight, and then turned by any heading.
-import { colourOf, coloured, label, path, shape, shownBearings, through, wrap } from "./svg.js";
+import { label } from "./axes.js";
+import { coloured } from "./dom.js";
+import { colourOf, path, shape, shownBearings, through, wrap } from "./svg.js";
 
 const RIM = 100;
+const REACH_PX = 22;
+
+// The emitter of each mark that is drawn.
+const marked = new WeakMap();
 
 function polar(bearing, radius) {
   const angle = (bearing * Math.PI) / 180;
@@ -9,7 +15,8 @@ function polar(bearing, radius) {
 }
 
 function wedge(kind, first, last) {
-  const arc = Array.from({ length: 61 }, (_, n) => polar(first + ((last - first) * n) / 60, RIM));
+  const steps = Math.ceil((last - first) / 4) || 1;
+  const arc = Array.from({ length: steps + 1 }, (_, n) => polar(first + ((last - first) * n) / steps, RIM));
   return path(kind, `${through([[0, 0], ...arc])}Z`);
 }
 
@@ -62,23 +69,33 @@ function patch({ bearing_deg, ci95_deg, elevation_deg, elevation_ci95_deg }, ran
 }
 
 // In the plane, a stronger emitter reaches further out.
-function other(emitter, linear, range, choose) {
+function other(emitter, linear, range) {
   const length = range ? outFrom(emitter.elevation_deg, range) : RIM * Math.min(0.92, Math.max(0.45, 0.6 + emitter.snr_db / 90));
   const [x, y] = polar(emitter.bearing_deg, length);
   const group = coloured(shape("g", { class: "emitter" }), colourOf(emitter, linear));
+  const mark = shape("circle", { cx: x, cy: y, r: 5.5 });
+  marked.set(mark, emitter);
   group.append(
     ...(range ? [patch(emitter, range)] : ray(emitter, linear, length)),
-    shape("circle", { cx: x, cy: y, r: 5.5 }),
-    shape("text", { class: "tag", x, y }, `${emitter.emitter === undefined ? "" : emitter.emitter % 1000}`),
+    mark,
+    shape("text", { class: "tag", x, y }, emitter.emitter_id ? `${emitter.emitter_id}`.slice(-3) : ""),
   );
   group.style.setProperty("--shade", Math.min(1, 4 / emitter.ci95_deg) ** 0.5); // many wide ones would hide the dial
-  group.onpointerdown = () => choose(emitter.emitter);
   return group;
 }
 
-export function drawCompass(svg, { record, view, positions, linear, spectrum_db, stream }, detected, emitters, choose) {
+// Gives the emitter whose mark is nearest to a click, if any is near.
+export function pickOnDial(svg, { clientX, clientY }) {
+  const near = [...svg.querySelectorAll(".emitter circle")].map((mark) => {
+    const { x, y, width, height } = mark.getBoundingClientRect();
+    return { emitter: marked.get(mark), missPx: Math.hypot(x + width / 2 - clientX, y + height / 2 - clientY) };
+  });
+  return near.filter(({ missPx }) => missPx < REACH_PX).sort((one, next) => one.missPx - next.missPx)[0]?.emitter;
+}
+
+export function drawCompass(svg, { record, view, positions, linear, spectrum_db, stream }, detected, emitters) {
   const range = stream?.analysis.elevation_deg;
-  const heading = record?.heading_deg ?? null;
+  const heading = (detected ? record.heading_deg : stream?.site?.moves ? null : stream?.site?.heading_deg) ?? null;
   const parts = linear ? [wedge("blind", 90, 270)] : [];
   if (detected) {
     const { track_deg: track } = record;
@@ -91,8 +108,7 @@ export function drawCompass(svg, { record, view, positions, linear, spectrum_db,
       path("track", `${through([polar(track, RIM), polar(track - 2, RIM + 6), polar(track + 2, RIM + 6)])}Z`),
     );
   }
-  const marked = range && detected && !emitters.length ? [record] : emitters;
-  parts.push(...marked.map((emitter) => other(emitter, linear, range, choose)));
+  parts.push(...(range && detected && !emitters.length ? [record] : emitters).map((emitter) => other(emitter, linear, range)));
   const turned = shape("g", { transform: `rotate(${heading ?? 0})` });
   turned.append(...parts, ...(positions && !range ? arrayLayout(positions, view?.faults ?? [], linear) : []));
   for (const text of turned.querySelectorAll("text")) {

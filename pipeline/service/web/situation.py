@@ -1,0 +1,24 @@
+"""What a page's map is drawn from."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pipeline.sinks.maps.chart import Chart
+from pipeline.sinks.maps.features import Feature
+
+
+class Heard(NamedTuple):
+    """A station, and the age of the last word from it."""
+
+    name: str
+    age_s: float | None
+    trouble: str | None
+
+
+class Situation(NamedTuple):
+    chart: Chart
+    stations: Sequence[Heard] = ()
+    """Only of those that are live."""
+    own: Sequence[Feature] | None = None
+    """On a station's own map: its route and its mark, which need no bearing."""
+    cautions: Sequence[str] = ()
