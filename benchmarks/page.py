@@ -57,12 +57,12 @@ def watch(page: Page, view: str) -> None:
 def use_the_live_view(page: Page) -> None:
     def follow(number: int) -> None:
         page.locator(f"#emitters tr[data-key='{keys[number]}'] button").click()
-        page.wait_for_function("key => whose.textContent === `of #${key}`", arg=keys[number])
+        page.locator("#whose").get_by_text(f"of #{keys[number]}", exact=True).wait_for()
 
     rows = page.locator("#emitters tr:not(.old)", has_text="#")
     expect(rows.nth(COUNT - 5)).to_be_attached(timeout=60_000)
     keys = rows.evaluate_all("rows => rows.map((row) => row.dataset.key)")
-    verdict("Emitters on the air in the table", f"{len(keys)}", f"about {COUNT}", True)
+    verdict("Emitters on the air in the table", f"{len(keys)}", f"{COUNT}", len(keys) >= COUNT)
     page.evaluate(WATCH_FOR_FREEZES)
     watch(page, "Live")
     clicks = (lambda n=n: follow(n) for n in range(5, COUNT - 10, 19))
@@ -73,7 +73,7 @@ def use_the_history(page: Page) -> None:
     def ask(question: str) -> None:
         with page.expect_response(lambda response: response.url.endswith("limit=50")):
             page.evaluate("question => location.hash = `history?${question}`", question)
-        page.wait_for_function("document.querySelector('#table-age').innerText.includes('as of')")
+        page.locator("#table-age", has_text="as of").wait_for()
 
     questions = ("", "band=433M:433.1M", "emitter=4000", "azimuth=10:11&min_snr_db=25")
     questions += ("from=2026-10-01&to=2026-10-02",)

@@ -51,7 +51,7 @@ export function mapIn(node) {
   function fit() {
     isFitting = true;
     map.invalidateSize({ animate: false });
-    if (bounds && !isHeld && node.clientWidth) map.fitBounds(bounds, { animate: false, padding: [45, 40], maxZoom: 17 });
+    if (bounds && !isHeld && node.clientWidth) map.fitBounds(bounds, { animate: false, paddingTopLeft: [80, 40], paddingBottomRight: [45, 40], maxZoom: 17 });
     isFitting = false;
   }
 

@@ -38,7 +38,7 @@ function build(panel) {
 
 function fixRow(fix, key, { now, stations }, copied) {
   const [place, age_s] = [coordinatesOf(fix).replace(" ", ""), fix.last_time && secondsBetween(fix.last_time, now)];
-  const suspects = Object.keys(fix.suspects ?? {});
+  const flags = flagNames(fix.flags).map((name) => (name === "Bad heading" ? `${name} at ${Object.keys(fix.suspects).join(" or ")}` : name));
   return row(
     { "data-key": key, class: fix.outdated || (stations.length && age_s > OLD_FIX_S) ? "old" : null },
     [dated(fix.last_time), fix.last_time && make("span", { class: "quiet" }, ` ${ago(age_s)}`)],
@@ -46,7 +46,7 @@ function fixRow(fix, key, { now, stations }, copied) {
     make("b", {}, coordinatesOf(fix)),
     `± ${lengthOf(fix.major95_m)} by ${lengthOf(fix.minor95_m)}`,
     fix.distance_m === undefined ? counted(fix.stations, "station") : `${lengthOf(fix.distance_m)} away, at ${degrees(fix.azimuth_deg, 0)}`,
-    make("span", { class: "flagged name" }, flagNames(fix.flags).join(", "), suspects.length > 0 && `: ${suspects.join(" or ")}`),
+    make("span", { class: "flagged name" }, flags.join("; ")),
     [
       make("button", { "data-show": key }, "Show"),
       make("button", { "data-copy": key }, key === copied ? "Copied" : "Copy"),
@@ -107,6 +107,7 @@ export function showPlacesIn(panel, onAnswer = null) {
       const age = own_s === null ? "never heard" : `${trouble ? "silent, last heard " : ""}${ago(own_s + age_s - 1)}`;
       return make("li", { class: trouble ? "silent flagged" : null }, make("span", { class: "name" }, name), make("span", { class: "quiet" }, age));
     }));
+    parts.stations.hidden = !onAnswer;
     parts.list.hidden = !onAnswer && !fixes.size;
     show(parts.extent, answer.fixes > fixes.size ? `the newest ${fixes.size} of ${answer.fixes.toLocaleString("en")}` : "newest first");
     showFixRows(fixes.size ? [...fixes].map(([key, fix]) => fixRow(fix, key, aged, copied)) : [noRow("None.")], isAnotherList);
