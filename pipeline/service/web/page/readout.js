@@ -29,7 +29,7 @@ function showBearing(status, emitter, words) {
   show(byId("interval"), halfWidth(width));
   show(byId("frame"), isTrue(record) ? `from true north${mirror}` : `from boresight${headed ? ": the heading is not known now" : ""}`);
   show(byId("age"), `${is_live ? "heard" : "silent, last heard"} ${ago(now_s - seen_s)}`);
-  show(byId("details"), [
+  show(byId("details"), ...[
     emitter && nameOf(emitter),
     frequencyOf(record),
     record.elevation_deg !== undefined && `elevation ${withInterval(record.elevation_deg, record.elevation_ci95_deg)}`,
@@ -37,7 +37,7 @@ function showBearing(status, emitter, words) {
     record.power_db !== undefined && `power ${signed(record.power_db, 1)} dB`,
     trackOf(record, terms),
     isTrue(record) && `${degrees(record.bearing_deg, 1)} from boresight`,
-  ].filter(Boolean).join(" · "));
+  ].filter(Boolean).flatMap((part, n) => [n > 0 && " · ", make("span", {}, part)]));
   show(byId("why"), ...reasons(status, words));
 }
 
