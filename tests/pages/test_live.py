@@ -12,7 +12,9 @@ SURVEY += " --survey --channel-bandwidth 3125 --window 200ms"
 COLOURED_PIXELS = """() => {
   const canvas = document.getElementById("waterfall");
   const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-  return data.filter((red, n) => n % 4 === 0 && Math.abs(red - data[n + 1]) > 80).length;
+  // A canvas keeps no true colour for a pixel that is nearly clear.
+  const isColoured = (n) => data[n + 3] > 32 && Math.abs(data[n] - data[n + 1]) > 80;
+  return data.filter((_, n) => n % 4 === 0 && isColoured(n)).length;
 }"""
 KEYS = "[...document.querySelectorAll('#emitters tr')].map((row) => row.dataset.key)"
 

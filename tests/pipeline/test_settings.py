@@ -38,7 +38,7 @@ def test_values_as_people_write_them(name, texts, value):
 
 @pytest.mark.parametrize("text", ["", "nan", "-inf", "1e999", "9" * 5000, "²", "1,x", "\0"])
 def test_nonsense_is_refused_by_every_setting_that_is_not_free_text(text):
-    free_text = "array", "gpsd", "label", "emitter"
+    free_text = "array", "gpsd", "label", "emitter", "tiles_credit"
     for name, option in options().items():
         if option.kind.parse is not str and name not in free_text and option.kind.has_flag:
             with pytest.raises(InputError, match=f"^{flag_of(name)} is .*: give "):

@@ -54,8 +54,10 @@ export function steadyRows(body) {
       if (wanted.has(key)) {
         become(node, wanted.get(key));
         wanted.set(key, node);
-      } else if (isHeld && key) node.className = "gone";
-      else node.remove();
+      } else if (isHeld && key) {
+        node.className = "gone";
+        node.querySelector("[aria-pressed]")?.setAttribute("aria-pressed", false);
+      } else node.remove();
     }
     [...wanted.values()].forEach((node, n) => {
       if (!isHeld && body.children[n] !== node) body.insertBefore(node, body.children[n]);

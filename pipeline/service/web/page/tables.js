@@ -23,10 +23,13 @@ export const keyOf = ({ emitter_id, emitter }) => `${emitter_id ?? `track ${emit
 export function showEmitters({ emitters, linear, stream, headed, now_s }, shown, chosen) {
   byId("emitter-panel").classList.toggle("uncut", !stream.band);
   byId("emitter-panel").classList.toggle("level", !stream.analysis.elevation_deg);
-  const rows = emitters.filter((each) => each.emitter_id || each === shown || now_s - each.began_s > UNNAMED_S).map((emitter) => {
-    const button = make("button", { class: "swatch plain", "aria-pressed": `${Boolean(chosen) && emitter === shown}` }, nameOf(emitter) || "faint");
+  const listed = emitters.filter((each) => each.emitter_id || now_s - each.began_s > UNNAMED_S);
+  // After a change, the chosen one keeps its row while its new track waits for its name.
+  const marked = listed.includes(shown) ? shown : chosen && listed.find((each) => keyOf(each) === keyOf(chosen));
+  const rows = listed.map((emitter) => {
+    const button = make("button", { class: "swatch plain", "aria-pressed": `${Boolean(chosen) && emitter === marked}` }, nameOf(emitter) || "faint");
     return row(
-      { "data-key": keyOf(emitter), class: [emitter === shown && "shown", !emitter.is_on_air && "old"].filter(Boolean).join(" ") },
+      { "data-key": keyOf(emitter), class: [emitter === marked && "shown", !emitter.is_on_air && "old"].filter(Boolean).join(" ") },
       coloured(button, colourOf(emitter, linear)),
       frequencyOf(emitter),
       emitter.bandwidth_hz && kilohertz(emitter.bandwidth_hz),
