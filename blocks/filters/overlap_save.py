@@ -18,6 +18,7 @@ from blocks.filters import response
 from blocks.kernels.bank import fold, turn_and_measure
 
 _CELL = 64
+_SLOW_PRIME = 60  # with a larger factor in its length, a transform takes several times as long
 
 
 class OverlapSave:
@@ -54,7 +55,7 @@ class OverlapSave:
         """Gives [time, channel × element, I/Q], and each cell's mean power as [channel, cell]."""
         band, kept = self.band, self._kept
         blocks, are_whole = self._blocks(held, held_from, outputs)
-        spectra = fft.fft(blocks, axis=1, overwrite_x=True)
+        spectra = _transformed(blocks, band.decimation)
         # Random turns would make the radio's DC a source. This takes away the block's mean under a
         # Hann window: its plain mean holds some of every strong emitter, which would stay at 0 Hz.
         spectra[are_whole, 0] = (spectra[are_whole, 1] + spectra[are_whole, -1]) / 2
@@ -83,6 +84,27 @@ class OverlapSave:
                 present = present - np.average(present, 0, np.hanning(len(present) + 2)[1:-1])
             block[max(0, -first) :][: len(present)] = present
         return blocks, are_whole
+
+
+def _transformed(blocks: Array, decimation: int) -> Array:
+    """Gives the DFT along time. An awkward decimation, such as the prime 307 of 6.25 kHz channels
+    at 2.4 MS/s, is split off by one step of Cooley and Tukey's, to be paid for in short lengths."""
+    count, length, elements = blocks.shape
+    if (twiddles := _twiddles(length, decimation, elements)) is None:
+        return np.asarray(fft.fft(blocks, axis=1, overwrite_x=True))
+    rows = fft.fft(blocks.reshape(count, decimation, -1, elements), axis=1, overwrite_x=True)
+    rows *= twiddles
+    return np.ascontiguousarray(fft.fft(rows, axis=2, overwrite_x=True).swapaxes(1, 2)).reshape(
+        blocks.shape
+    )
+
+
+@lru_cache(maxsize=2)
+def _twiddles(length: int, decimation: int, elements: int) -> Array | None:
+    if math.factorial(_SLOW_PRIME) ** decimation.bit_length() % decimation == 0:
+        return None
+    cycles = np.outer(np.arange(decimation), np.arange(length // decimation)) / length
+    return np.exp(-2j * np.pi * cycles).astype(np.complex64)[..., None].repeat(elements, axis=2)
 
 
 @lru_cache(maxsize=2)

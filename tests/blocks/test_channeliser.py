@@ -64,6 +64,7 @@ def test_it_equals_a_direct_convolution_however_it_is_chunked(cuts):
         Band(RATE_HZ, 12.5e3, (-113e3, 20e3, 77_777.0)),
         Band(RATE_HZ, 20e3, (-50e3, 31e3), listed_widths_hz=(20e3, 1.5e3)),
         Band(RATE_HZ, 9e3, raster_from_hz=12e3, raster_count=12),
+        Band(RATE_HZ, 2850, (-113e3, 20e3)),  # its decimation is the prime 67
         Band(RATE_HZ, 10e3, (-7e3, 30e3), real_at_hz=-60e3),
     ],
     ids=str,
