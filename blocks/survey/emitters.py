@@ -12,6 +12,7 @@ import statistics
 from collections.abc import Iterator
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.geometry import wrap_180
@@ -73,6 +74,10 @@ def _anchor(group: _Group) -> Finding:
     return next(each for each in group if each.choice.channel == each.choice.anchor)
 
 
+def _anchor_channel(group: _Group) -> int:
+    return group[0].choice.anchor
+
+
 def _runs(groups: list[_Group], stream: Stream) -> Iterator[list[_Group]]:
     run: list[_Group] = []
     reach = 0
@@ -99,15 +104,16 @@ def _emitters_in(run: list[_Group], heard: Signatures, stream: Stream) -> Iterat
         else:
             apart += near
         run = [group for group in run if group not in near]
-    chains: list[list[_Group]] = []
-    for group in sorted(
-        itertools.chain(*map(_parted, apart + run)), key=lambda group: group[0].choice.anchor
-    ):
-        chain = next((c for c in chains[::-1] if _meet(c[-1], group, heard, stream)), None)
-        if chain is None:
-            chains.append(chain := [])
-        chain.append(group)
-    yield from (_joined(chain, heard, stream, is_echoed=False) for chain in chains)
+    groups = sorted(itertools.chain(*map(_parted, apart + run)), key=_anchor_channel)
+    silent_below = np.append(0, np.cumsum(~heard.detected))
+    for _, unbroken in itertools.groupby(groups, lambda each: silent_below[_anchor_channel(each)]):
+        chains: list[list[_Group]] = []
+        for group in unbroken:
+            chain = next((c for c in chains[::-1] if _meet(c[-1], group, heard, stream)), None)
+            if chain is None:
+                chains.append(chain := [])
+            chain.append(group)
+        yield from (_joined(chain, heard, stream, is_echoed=False) for chain in chains)
 
 
 def _parted(group: _Group) -> list[_Group]:
@@ -175,9 +181,7 @@ def _is_lost_in(group: _Group, wide: list[_Group], heard: Signatures, stream: St
 
 
 def _meet(below: _Group, above: _Group, heard: Signatures, stream: Stream) -> bool:
-    low, high = _anchor(below).choice.channel, _anchor(above).choice.channel
-    if not heard.detected[low:high].all():
-        return False
+    low, high = _anchor_channel(below), _anchor_channel(above)
     has_dip = heard.powers[low:high].min() < EDGE * heard.powers[[low, high]].min()
     one, other = _own(below)[-1], _own(above)[0]
     return (stream.is_sound or not has_dip) and _agree(one, other, _SAME_HALF_WIDTHS, _SAME_STRIDES)
