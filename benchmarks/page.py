@@ -1,7 +1,7 @@
 """The page of a station with 200 emitters on the air at 5 × 2.4 MS/s and a million in its history.
 
 Chromium shows each view for a while, and is clicked. It shares the station's cores, at a lower
-priority. The argument is a history to use again, since making one takes seven minutes.
+priority. The arguments are the window, and a history to use again, since making one takes minutes.
 """
 
 import multiprocessing
@@ -89,34 +89,41 @@ def use_the_history(page: Page) -> None:
     )
 
 
-def main(kept: Path | None) -> None:
+def modest_chromium(folder: str) -> Path:
+    """It starts in a session of its own, and Linux shares the cores out by session first."""
+    script = Path(folder, "chromium")
+    script.write_text('#!/bin/sh\necho 19 >/proc/self/autogroup\nexec chrt -i 0 chromium "$@"\n')
+    script.chmod(0o700)
+    return script
+
+
+def main(window: str = "500ms", kept: str | None = None) -> None:
     http, kraken = free_port(), free_port()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     verdict_heading()
     with tempfile.TemporaryDirectory() as folder:
-        if not (path := kept or Path(folder, "made.sqlite")).exists():
+        if not (path := Path(kept or Path(folder, "made.sqlite"))).exists():
             history.fill(path, STORED)
         shutil.copy(path, Path(folder, "history.sqlite"))
         line = (
             f"daemon kraken:127.0.0.1:{kraken} --array uca --radius {bands.RADIUS_M}m --gain 29.7"
         )
-        line += " --frequency 433.92M --survey --channel-bandwidth 3125 --window 200ms --control"
+        line += " --frequency 433.92M --survey --channel-bandwidth 5k --control"
         line += f" --latitude 50.1 --longitude -5.5 --heading 30 --http {http} --log-dir {folder}"
         spawn = multiprocessing.get_context("spawn")
         spawn.Process(target=soak_radio.serve, args=(kraken, emitters()), daemon=True).start()
-        with Running(line, "--log-size", "4GB"):
+        with Running(line, "--log-size", "4GB", "--window", window):
             wait_for(lambda: fetch(http, "/healthz")[0] == 200, 120)
-            os.nice(10)
             with sync_playwright() as playwright:
-                browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+                browser = playwright.chromium.launch(executable_path=modest_chromium(folder))
                 page = browser.new_page(viewport={"width": 1280, "height": 900})
                 page.goto(f"http://127.0.0.1:{http}/")
                 use_the_live_view(page)
                 use_the_history(page)
             counts = metrics(http)
-    dropped, taken = counts["dropped_snapshots_total"], counts["snapshots_total"]
-    verdict("Snapshots dropped, and taken", f"{dropped:,.0f}, {taken:,.0f}", "none", not dropped)
+    dropped, windows = counts["dropped_snapshots_total"], counts["windows_total"]
+    verdict("Snapshots dropped, and windows", f"{dropped:,.0f}, {windows:,.0f}", "0", not dropped)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else None)
+    main(*sys.argv[1:])

@@ -33,14 +33,22 @@ def _sources(emitters: list[bands.Emitter]) -> np.ndarray:
 
 
 def serve(port: int, steady: list[bands.Emitter] | None = None) -> None:
-    """`steady` emitters take the place of its own, and are always on."""
+    """`steady` emitters take the place of its own, and are always on, in one frame that recurs."""
     emitters = steady or EMITTERS
     rng, sources = scenes.random(1), _sources(emitters)
     noise = scenes.noise(rng, (5, 2 * FRAME))
     samples = np.empty((5, _REPEATS, FRAME // _REPEATS), np.complex64)
 
+    def fill(tuned_hz: float, on: np.ndarray) -> None:
+        gains = np.array([bands.steering(each, "circle", tuned_hz) for each in emitters])
+        signals = (gains * on[:, None]).T.astype(np.complex64) @ sources
+        # Each element's noise starts elsewhere, so that no pair's products recur.
+        for row, own, signal in zip(samples, noise, signals, strict=True):
+            np.add(own[rng.integers(FRAME) :][:FRAME].reshape(row.shape), signal, out=row)
+
     def frames(server: Heimdall) -> Iterator[bytes]:
         began_s, tuned_hz = time.time() // FRAME_S * FRAME_S, server.frequency_hz
+        filled_hz = None
         for counter in itertools.count(1):
             end_s = began_s + counter * FRAME_S
             time.sleep(max(0, -(late_s := time.time() - end_s)))
@@ -49,12 +57,10 @@ def serve(port: int, steady: list[bands.Emitter] | None = None) -> None:
             if tuned_hz != (tuned_hz := server.frequency_hz):  # a dummy frame marks a retune
                 yield kraken_frame(samples[:, 0, :0], counter, 1, tuned_hz, end_s=end_s)
                 continue
-            gains = np.array([bands.steering(each, "circle", tuned_hz) for each in emitters])
-            gains *= 1 if steady else are_on(end_s - FRAME_S / 2)[:, None]
-            signals = gains.T.astype(np.complex64) @ sources
-            # Each element's noise starts elsewhere, so that no pair's products recur.
-            for row, own, signal in zip(samples, noise, signals, strict=True):
-                np.add(own[rng.integers(FRAME) :][:FRAME].reshape(row.shape), signal, out=row)
+            if not steady:
+                fill(tuned_hz, are_on(end_s - FRAME_S / 2))
+            elif filled_hz != (filled_hz := tuned_hz):
+                fill(tuned_hz, np.ones(len(steady)))
             yield kraken_frame(samples.reshape(5, -1), counter, frequency_hz=tuned_hz, end_s=end_s)
 
     with Heimdall(frames, port, with_control=True):

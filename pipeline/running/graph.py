@@ -22,8 +22,10 @@ from pipeline.running.worker import ProcessStage
 
 _DRAIN_S, _JOIN_S = 1.25, 0.3
 _LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4
+# A survey's windows are bursts of work, which must not hold up the channeliser. Signs are small.
+_SIGNS_DEPTH = 256
 _JUDGED_WINDOWS = 4
-_LIGHT_RATE_HZ, _LIGHT_LINKS = 1e7, (("limiter", "accumulator"), ("accumulator", "cmle"))
+_LIGHT_RATE_HZ, _CUTTING = 1e7, ["channeliser", "limiter"]
 _abandoned: list[Context] = []
 """Contexts with a thread still in the compiler or a driver. Dropping one would wait for it."""
 
@@ -64,7 +66,8 @@ class Pipeline(Run):
                     if own_process
                     else ThreadStage(group, plan, self._context)
                 )
-                depth = _INNER_DEPTH
+                is_cut = self.source.live and [each.name for each in group] == _CUTTING
+                depth = _SIGNS_DEPTH if is_cut else _INNER_DEPTH
             self._inlet = Inlet(self._context, self._address("sink"), depth)
             self._cleanup.callback(self._inlet.close)
             self._cleanup = self._cleanup.pop_all()
@@ -136,9 +139,12 @@ class Pipeline(Run):
         that hold the interpreter's lock gain nothing from threads of their own."""
         settings, groups = self._settings, list[list[Recipe]]()
         is_light = self.source.live and (settings.sample_rate or 0) <= _LIGHT_RATE_HZ
+        joined = [["cmle", "tracker"]]
+        if is_light:
+            with_limiter = _CUTTING if settings.channel_bandwidth else ["limiter", "accumulator"]
+            joined += [with_limiter, ["accumulator", "cmle"]]
         for recipe in recipes(self.source, self.describer, self._tail):
-            follows = groups and (groups[-1][-1].name, recipe.name)
-            is_joined = follows == ("cmle", "tracker") or (is_light and follows in _LIGHT_LINKS)
+            is_joined = groups and [groups[-1][-1].name, recipe.name] in joined
             if is_joined and not (settings.processes or settings.transport):
                 groups[-1].append(recipe)
             else:

@@ -64,7 +64,7 @@ class HistoryRoutes:
         try:
             while text is not None:
                 await asyncio.wait_for(response.write(text.encode()), _SLOW_CLIENT_S)
-                text = await self._exporter.do(partial(next_text, False))
+                text = await self._exporter.do(partial(next_text, False), burst_s=0)
         except (ConnectionError, TimeoutError, InputError):
             if request.transport:
                 request.transport.abort()

@@ -24,9 +24,10 @@ class RationedWorker:
     def _owed_s(self) -> float:
         return self._rested_at_s - time.monotonic()
 
-    async def do(self, work: Callable[[], T]) -> T:
+    async def do(self, work: Callable[[], T], burst_s: float = _BURST_S) -> T:
+        """It begins once no more than `burst_s` of rest is owed."""
         async with self._turn:
-            await asyncio.sleep(max(0.0, self._owed_s - _BURST_S))
+            await asyncio.sleep(max(0.0, self._owed_s - burst_s))
             return await asyncio.get_running_loop().run_in_executor(self._thread, self._timed, work)
 
     def close(self) -> None:

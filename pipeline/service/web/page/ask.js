@@ -29,10 +29,23 @@ export function say(node, text, isBad = false) {
   show(node, text && sentence(text));
 }
 
-// A page that nobody sees asks nothing of the station.
+const LONGEST_PAUSE_MS = 600;
+
+// A page that nobody sees asks nothing of the station. A slow one asks less often, and so has time for its user.
 export async function keepCalling(refresh, pauseMs) {
+  let [wake, isClicked] = [null, false];
+  document.addEventListener("click", () => {
+    isClicked = true; // what it changes is asked for at once
+    wake?.();
+  });
   for (;;) {
+    isClicked = false;
+    const beganMs = performance.now();
     if (!document.hidden) await refresh().catch(reportError);
-    await new Promise((resolve) => setTimeout(resolve, pauseMs));
+    const restMs = Math.min(LONGEST_PAUSE_MS, 5 * (performance.now() - beganMs));
+    await new Promise((resolve) => {
+      wake = resolve;
+      setTimeout(resolve, isClicked ? 0 : Math.max(pauseMs, restMs));
+    });
   }
 }

@@ -16,10 +16,10 @@ export function row(attributes, ...cells) {
   return make("tr", attributes, ...cells.map((cell) => make("td", {}, ...[cell].flat())));
 }
 
-function isSelected(node) {
-  const selection = getSelection();
-  return !selection.isCollapsed && selection.containsNode(node, true);
-}
+// Asking the selection itself lays the page out again, so only its range is asked, which is live.
+let selected = null;
+document.addEventListener("selectionchange", () => (selected = getSelection().rangeCount ? getSelection().getRangeAt(0) : null));
+const isSelected = (node) => Boolean(selected && !selected.collapsed && selected.intersectsNode(node));
 
 function become(node, wanted) {
   if (node.isEqualNode(wanted)) return;

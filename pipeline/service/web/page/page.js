@@ -118,7 +118,7 @@ async function refresh() {
 }
 
 window.onhashchange = document.onvisibilitychange = draw;
-setInterval(() => last && Date.now() - last.answeredMs > 2 * POLL_MS && !document.hidden && draw(), 500);
+setInterval(() => last && (last.hasFailed || Date.now() - last.answeredMs > 1000) && !document.hidden && draw(), 500);
 draw();
 keepCalling(refresh, POLL_MS);
 showPlacesIn(byId("map-panel"));
