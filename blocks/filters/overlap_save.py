@@ -104,7 +104,7 @@ def _twiddles(length: int, decimation: int, elements: int) -> Array | None:
     if math.factorial(_SLOW_PRIME) ** decimation.bit_length() % decimation == 0:
         return None
     cycles = np.outer(np.arange(decimation), np.arange(length // decimation)) / length
-    return np.exp(-2j * np.pi * cycles).astype(np.complex64)[..., None].repeat(elements, axis=2)
+    return np.asarray(np.exp(-2j * np.pi * cycles)[..., None].repeat(elements, 2), np.complex64)
 
 
 @lru_cache(maxsize=2)
