@@ -100,9 +100,8 @@ def test_the_map_moves_by_hand_and_its_tiles_come_back(visit, tmp_path):
         drag_fingers(page, ((x - 20, y), (x - 120, y)), ((x + 20, y), (x + 120, y)))
         expect(scale).not_to_have_text(metres)
         assert page.evaluate("[scrollY, visualViewport.scale]") == [0, 1]
-        after_polls(page, "page/map", 1)
-        page.get_by_role("button", name="Show all").tap()
-        assert fix_at(page) == pytest.approx(before, abs=2)
+        page.get_by_role("button", name="Show all").tap()  # while the pinch still settles
+        wait_for(lambda: fix_at(page) == pytest.approx(before, abs=2))
 
         desktop = visit(port, desktop=True)
         expect(desktop.locator("#map .fix")).to_be_visible()

@@ -81,6 +81,7 @@ export function mapIn(node) {
 
   map.on("movestart zoomstart", () => (isHeld ||= !isFitting));
   map.on("zoomstart zoomend", ({ type }) => (isZooming = type === "zoomstart"));
+  map.on("zoomend", () => isFitting || fit()); // Leaflet ignores a fit while it zooms
   new ResizeObserver(fit).observe(node);
   return {
     draw,
