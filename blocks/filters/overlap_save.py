@@ -94,14 +94,18 @@ def _transformed(blocks: Array, decimation: int) -> Array:
         return np.asarray(fft.fft(blocks, axis=1, overwrite_x=True))
     rows = fft.fft(blocks.reshape(count, decimation, -1, elements), axis=1, overwrite_x=True)
     rows *= twiddles
-    return np.ascontiguousarray(fft.fft(rows, axis=2, overwrite_x=True).swapaxes(1, 2)).reshape(
-        blocks.shape
-    )
+    rows = fft.fft(rows, axis=2, overwrite_x=True)
+    return np.ascontiguousarray(rows.swapaxes(1, 2)).reshape(blocks.shape)
 
 
 @lru_cache(maxsize=2)
 def _twiddles(length: int, decimation: int, elements: int) -> Array | None:
-    if math.factorial(_SLOW_PRIME) ** decimation.bit_length() % decimation == 0:
+    """Gives None if the decimation has only small factors."""
+    rest = decimation
+    for factor in range(2, _SLOW_PRIME):
+        while rest % factor == 0:
+            rest //= factor
+    if rest == 1:
         return None
     cycles = np.outer(np.arange(decimation), np.arange(length // decimation)) / length
     return np.asarray(np.exp(-2j * np.pi * cycles)[..., None].repeat(elements, 2), np.complex64)

@@ -66,7 +66,7 @@ class Pipeline(Run):
                     if own_process
                     else ThreadStage(group, plan, self._context)
                 )
-                is_cut = self.source.live and [each.name for each in group] == _CUTTING
+                is_cut = [each.name for each in group] == _CUTTING
                 depth = _SIGNS_DEPTH if is_cut else _INNER_DEPTH
             self._inlet = Inlet(self._context, self._address("sink"), depth)
             self._cleanup.callback(self._inlet.close)
