@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from functools import lru_cache, partial
 from itertools import islice
 
@@ -10,7 +10,6 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.core.budget import ErrorBudget, Term, flagged
-from blocks.core.geometry import Geometry
 from blocks.core.messages import Bearings, Block, Message, Windows
 from blocks.core.record import Bearing, iso_time
 from blocks.core.stream import Stream
@@ -19,8 +18,7 @@ from blocks.estimation.estimator import Estimator
 from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, advice_on
 from blocks.estimation.view import view_of
-from blocks.estimation.weights.lookup import Lookup, TableFor
-from blocks.estimation.weights.table import build_table
+from blocks.estimation.weights.table import BlasLimit, table_of
 from blocks.survey.channels import Choices, choose_channels
 from blocks.survey.duplicates import without_duplicates
 from blocks.survey.emitters import Finding, emitters_among
@@ -46,17 +44,14 @@ _CLIPPED = (
 class Cmle(Block):
     def __init__(
         self,
-        table_for: TableFor = build_table,
-        is_slow: Callable[[Geometry], bool] = lambda _: False,
-        one_blas_thread: Callable[[], AbstractContextManager[None]] = nullcontext,
+        one_blas_thread: BlasLimit = nullcontext,
         *,
         counts_sources: bool = False,
         has_viewer: bool = True,
         explains: bool = False,
     ) -> None:
-        """`is_slow` says of which geometries the whole table should wait until it is needed."""
         super().__init__()
-        self._table_for, self._is_slow, self._one_blas_thread = table_for, is_slow, one_blas_thread
+        self._one_blas_thread = one_blas_thread
         self._kernels = ESSENTIAL_KERNELS + COUNTING_KERNELS * counts_sources
         self._has_viewer, self._explains = has_viewer, explains
         self._stream: Stream | None = None
@@ -123,11 +118,11 @@ class Cmle(Block):
 
     def _estimators_for(self, stream: Stream) -> Callable[[int], Estimator]:
         """Gives each channel's, made when it is first needed."""
-        lookup, geometry = None, stream.table_geometry
+        table = None
         if stream.analysis.elevation_deg is None:
-            lookup = Lookup(geometry, self._table_for, stream.rough_table, self._is_slow(geometry))
+            table = table_of(stream.table_geometry, self._one_blas_thread)
         tunings = min(stream.scan.tunings, _KEPT_TUNINGS) if stream.scan else 1
-        make = partial(Estimator, stream, lookup=lookup, advise=self._say)
+        make = partial(Estimator, stream, table=table, advise=self._say)
         return lru_cache(min(_KEPT_ESTIMATORS, 4 * _KEPT_ESTIMATORS // tunings))(make)
 
     def _choices(self, message: Windows, batch: Batch, number: int) -> Choices:

@@ -74,13 +74,9 @@ def clear_progress() -> None:
 
 
 @contextlib.contextmanager
-def progress(
-    description: str, total: float | None, announce: bool = False
-) -> Iterator[Callable[[float], None]]:
-    """Yields a function that advances a bar. With no terminal, `announce` logs a line instead."""
+def progress(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """Yields a function that advances a bar."""
     if not in_a_command() or not sys.stderr.isatty():
-        if announce:
-            log.info("%s", description)
         yield lambda _: None
         return
     bars = _bars()

@@ -1,6 +1,5 @@
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,11 +19,9 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Keep tables out of the user's cache, and compile the kernels once for all workers."""
+    """Compile the kernels once for all workers."""
     if hasattr(config, "workerinput"):
         return
-    cache = os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="onebit-tests-")
-    config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     command("run synthetic --samples 20000")
 
 

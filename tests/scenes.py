@@ -1,7 +1,6 @@
 """Test signals made with plain NumPy, independently of the product's synthetic source."""
 
 import os
-from functools import cache
 
 import numpy as np
 from scipy import signal
@@ -10,10 +9,8 @@ from blocks.accumulator import Accumulator
 from blocks.cmle import Cmle
 from blocks.core.messages import Samples
 from blocks.core.stream import Analysis, Layout, Stream
-from blocks.estimation.weights.table import build_table
 from blocks.limiter import Limiter
 
-cached_table = cache(build_table)
 SEED_SHIFT = 1000 * int(os.environ.get("ONEBIT_DOA_TEST_SEED", 0))
 
 
@@ -84,7 +81,7 @@ def bearings(samples, window, hop=None, layout=None, phases_deg=(), **analysis):
         1, len(samples), layout=layout or Layout(), phases_deg=phases_deg, analysis=analysis
     )
     chunk = Samples(stream, 0, buffers_of(samples.astype(np.complex64)))
-    batches = run_blocks([Limiter(), Accumulator(), Cmle(cached_table)], [chunk])
+    batches = run_blocks([Limiter(), Accumulator(), Cmle()], [chunk])
     return [record for batch in batches for record in batch.records]
 
 

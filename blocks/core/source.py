@@ -58,8 +58,6 @@ class Source:
     """For a radio that cannot be left to refuse a frequency itself."""
     under_way = False
     """Whether samples are at stake, so that nothing slow may hold up its reading."""
-    swaps_tables = False
-    """Whether it has a whole table built beside a rough one, and describes its stream anew then."""
     snapshots: int | None = None
     """How many there will be, where known."""
     files: Sequence[Path] = ()

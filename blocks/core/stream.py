@@ -22,7 +22,7 @@ from blocks.core.site import Route, Site
 
 LIGHT_SPEED_M_S = 299_792_458.0
 _FASTEST_SOUND_M_S = 20_000.0
-MAX_ELEMENTS = 64
+MAX_ELEMENTS = 256
 MAX_WINDOW = 1 << 34
 MAX_SAMPLE_INDEX = 1 << 62
 MAX_APERTURE_WAVELENGTHS = 200
@@ -138,7 +138,7 @@ class Stream(msgspec.Struct, frozen=True):
     changes: int = 0
     """How often the running station's settings have changed. Nothing is followed across one."""
     rough_table: bool = False
-    """Whether a quick table stands in, while the whole one is built beside a live radio."""
+    """Nothing reads it. It stays because it is a field of the released formats."""
     site: Site = Site()
     route: Route = ()
     """If the site moves, its latest reports."""

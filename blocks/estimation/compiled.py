@@ -6,12 +6,12 @@ from blocks.estimation.model import carrier, gaussian, manifold, rician, signal
 from blocks.estimation.selection import assessment, detection, envelope
 from blocks.estimation.selection.waveform import monitor
 from blocks.estimation.statistics import faults, pairs
-from blocks.estimation.weights import lookup, price, weights
+from blocks.estimation.weights import price, weights
 from blocks.kernels import quadrants
 from blocks.kernels.jit import kernels_in
 
 ESSENTIAL_KERNELS = kernels_in(
-    *(pairs, detection, faults, manifold, search, quadrants, monitor, lookup, weights),
+    *(pairs, detection, faults, manifold, search, quadrants, monitor, weights),
     *(signal, gaussian, carrier, step, scoring, envelope, assessment),
 )
 """Those that one source on the horizon needs. Those that call others come last."""

@@ -29,7 +29,7 @@ from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.faults import FADED, FAR_BELOW, HEALTHY, INCOHERENT
 from blocks.estimation.statistics.pairs import Pairs, pair_elements
 from blocks.estimation.tuning import Tuning
-from blocks.estimation.weights.lookup import Lookup
+from blocks.estimation.weights.table import Table
 from blocks.estimation.weights.weights import Weights
 
 _LEAST_COSINE = 0.3  # near a line's endfire, where the bearing has no slope to go by
@@ -89,14 +89,14 @@ class Estimator:
     """The estimator of one channel, window after window."""
 
     def __init__(
-        self, stream: Stream, channel: int, lookup: Lookup | None, advise: Callable[[str], None]
+        self, stream: Stream, channel: int, table: Table | None, advise: Callable[[str], None]
     ) -> None:
-        """With elevation there is no table, and so no `lookup`."""
-        self._analysis, self._channel, self._lookup = stream.analysis, channel, lookup
+        """With elevation there is no `table`."""
+        self._analysis, self._channel, self._table = stream.analysis, channel, table
         self._tuning, self._advise = Tuning(stream, channel), advise
         self._selector = Selector(
             stream.analysis,
-            lookup,
+            table,
             self._tuning.phase_error_rad,
             is_dithered=bool(stream.bank_shape),
         )
@@ -143,11 +143,11 @@ class Estimator:
             interferers if is_lone else (),
             window.kept,
         )
-        arrivals = arrivals_of(selection, bounds_reached(assessed), known)
+        arrivals = arrivals_of(selection, bounds_reached(assessed, self._table), known)
         if analysis.known_snr_db is not None:
             arrivals = [_at_the_known_snr(selection.problem, arrivals[0], analysis.known_snr_db)]
         located = list(map(partial(angles_of, space, analysis), arrivals))
-        bounds = bounds_deg(assessed, arrivals, located, whole, self._lookup)
+        bounds = bounds_deg(assessed, arrivals, located, whole, self._table)
 
         estimates: list[Estimate] = []
         for arrival, angles, bound_deg in zip(arrivals, located, bounds, strict=True):
@@ -185,10 +185,11 @@ class Estimator:
 def _at_the_known_snr(problem: Problem, arrival: Arrival, snr_db: float) -> Arrival:
     """Reports the root of the paper's exact case, and reaches the bearing of the full fit."""
     snr, elements = 10 ** (snr_db / 10), len(problem.principal)
-    if problem.lookup is None:
+    if problem.table is None:
         return replace(arrival, snr=snr, bound=0.0)
     start = np.array([0.0] * 2 * elements + [problem.peaks.item(0), math.log(snr) / 2, 0, 0])
-    weights = Weights(problem.weights.pairs, problem.lookup.entries(problem.space.geometry, snr))
+    tabled = problem.table.weights(problem.space, problem.peaks.item(0), snr)
+    weights = Weights(problem.weights.pairs, tabled)
     paper = solve(problem.space, Hypothesis(amplitude=False), start, weights)
     rivals = [Rival(0, arrival.direction, "known_snr", None)]
     return replace(arrival, direction=paper.sources[0, :1], snr=snr, rivals=rivals, bound=0.0)

@@ -114,7 +114,7 @@ class Pipeline(Run):
 
     @property
     def ready(self) -> bool:
-        """Whether kernels and table are warm."""
+        """Whether the kernels are warm."""
         return self._connected and self.feed.prepared and not self._preparing
 
     @property

@@ -6,8 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Chunk
 from blocks.core.source import Source
@@ -16,7 +14,6 @@ from pipeline.description.describer import Describer
 from pipeline.running.lag_hint import LagHint
 from pipeline.running.recorder import check_recording
 from pipeline.running.stages import BEARINGS
-from pipeline.running.tables import is_at_hand, is_slow, table_for
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
@@ -103,18 +100,6 @@ class Run:
             self._preparing = True
             try:
                 self.describer.warn_about(stream)
-                if stream.analysis.elevation_deg is None:  # the sky has no table
-                    stream = self._with_table(stream)
             finally:
                 self._preparing = False
-        return stream
-
-    def _with_table(self, stream: Stream) -> Stream:
-        """A live station takes a rough one while the whole is built. A replay builds the whole of
-        a slow one only if it needs it, since it can wait."""
-        source, geometry = self.source, stream.table_geometry
-        starts_rough = source.live and source.swaps_tables and is_slow(geometry)
-        if starts_rough or (source.under_way and not is_at_hand(geometry)):
-            stream = replace(stream, rough_table=True)
-        table_for(geometry, stream.rough_table or (is_slow(geometry) and not source.live))
         return stream

@@ -9,7 +9,6 @@ from msgspec.structs import replace
 from blocks.core.messages import Chunk
 from blocks.core.source import Describe, Reading, Source, new_stream_id
 from blocks.core.stream import Stream
-from pipeline.running.tables import build_meanwhile, is_at_hand
 from pipeline.settings import Settings
 
 _SHARED = (
@@ -23,7 +22,6 @@ _SHARED = (
     "tunable",
     "tuning_range_hz",
 )
-_TABLE_CHECK_CHUNKS = 10
 
 
 class OpenSource:
@@ -41,8 +39,6 @@ class OpenSource:
     def note(self, native: Stream) -> Stream:
         self.native, self.described = native, None
         self.described = stream = self.describe(native)
-        if stream.rough_table and not native.rough_table:
-            build_meanwhile(stream.table_geometry)
         return stream
 
     @property
@@ -56,8 +52,6 @@ class OpenSource:
 
 class SourceHandle(Source):
     """One pipeline's use of it. The source is closed with the pipeline, unless it is `kept`."""
-
-    swaps_tables = True
 
     def __init__(self, opened: OpenSource, settings: Settings) -> None:
         self.opened, self.kept = opened, False
@@ -106,10 +100,6 @@ class SourceHandle(Source):
             for number, item in enumerate(opened.items):
                 if isinstance(item, Chunk) and opened.native:
                     described = opened.described or opened.note(opened.native)
-                    if number % _TABLE_CHECK_CHUNKS == 0 and self._has_outlived_rough_table(
-                        described
-                    ):
-                        described = opened.note(opened.native)
                     if seen is None or seen[0] is not item.stream or seen[1] is not described:
                         seen, own = (item.stream, described), item.stream
                         stream = replace(
@@ -132,6 +122,3 @@ class SourceHandle(Source):
         return number > 1 and math.isclose(
             native.frequency_hz or 0, asked_hz or native.frequency_hz or 0, rel_tol=1e-5
         )
-
-    def _has_outlived_rough_table(self, stream: Stream) -> bool:
-        return self.under_way and stream.rough_table and is_at_hand(stream.table_geometry)

@@ -20,7 +20,6 @@ from blocks.tracker import Tracker
 from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
 from pipeline.running.recorder import Recorder
-from pipeline.running.tables import is_slow, table_for
 from pipeline.settings import Settings
 
 BITS, BEARINGS = (), ("accumulator", "cmle", "tracker")
@@ -54,8 +53,6 @@ class Recipe(msgspec.Struct):
             case "cmle":
                 settings = self.settings
                 return Cmle(
-                    table_for,
-                    is_slow,
                     one_blas_thread,
                     counts_sources=not settings.is_papers_case,
                     has_viewer=bool(settings.http),

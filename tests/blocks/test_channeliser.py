@@ -4,12 +4,13 @@ from hypothesis import given
 from scipy import signal
 
 import onebit_doa
+from blocks import cmle
 from blocks.channeliser import Channeliser
 from blocks.core.band import Band
 from blocks.core.messages import Samples
 from blocks.core.stream import Stream
+from blocks.estimation.weights.table import table_of
 from blocks.filters import response
-from pipeline.running import stages
 from tests import scenes
 from tests.blocks.test_kernels import CUTS, pieces
 from tests.scenes import random
@@ -137,9 +138,7 @@ def test_each_listed_channel_steers_at_its_own_frequency_with_one_table(monkeypa
         -50, -20e3, 0, None, spacing=0.45
     )
     asked = set()
-    monkeypatch.setattr(
-        stages, "table_for", lambda each, rough: asked.add(each) or scenes.cached_table(each)
-    )
+    monkeypatch.setattr(cmle, "table_of", lambda each, _: asked.add(each) or table_of(each))
     records = onebit_doa.estimate(
         samples + scenes.noise(random(9), samples.shape),
         frequency=200e3,

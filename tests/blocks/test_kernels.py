@@ -111,7 +111,7 @@ def test_chunking_never_changes_a_record(window_and_hop, cuts):
     )
 
     def records(chunks):
-        blocks = [Limiter(), Accumulator(), Cmle(scenes.cached_table), Tracker()]
+        blocks = [Limiter(), Accumulator(), Cmle(), Tracker()]
         return [record for batch in scenes.run_blocks(blocks, chunks) for record in batch.records]
 
     assert records(pieces(whole, cuts)) == records([whole]) != []

@@ -10,7 +10,7 @@ from blocks.core.stream import Layout, Stream
 from blocks.estimation.model.space import space_of
 from blocks.estimation.plain import paper
 from blocks.estimation.weights.bounds import Placed, bounds_of
-from blocks.estimation.weights.lookup import Lookup, information
+from blocks.estimation.weights.table import table_of
 from tests import scenes
 from tests.scenes import random
 from tests.support import SHARED
@@ -77,10 +77,10 @@ def test_endfire_has_no_bound_but_a_loss():
 @pytest.mark.parametrize("stream", [Stream(0, 4), Stream(0, 8), Stream(0, 5, layout=CIRCLE)])
 def test_the_table_follows_the_direct_bound(stream):
     geometry, rng = stream.geometry, random(1)
-    table = Lookup(geometry, scenes.cached_table, rough=False, defers=False).entries(geometry, 1)
+    table = table_of(geometry)
     for bearing, snr_db in zip(rng.uniform(-80, 80, 150), rng.uniform(-28, 25, 150), strict=True):
         direction = np.array([geometry.coordinate(bearing)], float)
-        found = information(table, space_of(geometry).manifold, direction, 10 ** (snr_db / 10))
+        found = table.information(space_of(geometry), direction, 10 ** (snr_db / 10))
         found *= geometry.coordinate_per_rad(bearing) ** 2
         direct = bounds_of(geometry, [Placed(bearing, None, snr_db)], 1)[0].pessimistic_information
         assert np.sqrt(direct / found) == pytest.approx(1, abs=0.02 if snr_db <= 10 else 0.05)

@@ -11,8 +11,8 @@ import threadpoolctl
 
 import onebit_doa
 import write_typed
+from blocks.estimation.weights import table
 from onebit_doa import InputError, keywords
-from pipeline.running import tables
 from tests import scenes
 from tests.support import ROOT, command
 
@@ -166,20 +166,17 @@ def test_help_and_the_types_follow_the_settings():
     assert (ROOT / "onebit_doa/typed.py").read_text() == write_typed.typed_source(), "make keywords"
 
 
-def test_a_table_is_built_on_one_blas_thread_and_the_callers_come_back(monkeypatch, tmp_path):
+def test_a_table_is_built_on_one_blas_thread_and_the_callers_come_back(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 
-    seen, build = [], tables.build_table
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    seen, build = set(), table.mean_derivatives
     monkeypatch.setattr(
-        tables,
-        "build_table",
-        lambda *given, **more: seen.append(threads()) or build(*given, **more),
+        table, "mean_derivatives", lambda *given: seen.update(threads()) or build(*given)
     )
     with threadpoolctl.threadpool_limits(2):
         onebit_doa.estimate(SAMPLES, spacing=0.4321)
-        assert (seen, threads()) == ([{1}], {2})
+        assert (seen, threads()) == ({1}, {2})
 
 
 def test_the_example_redraws_the_papers_curve(tmp_path):

@@ -9,7 +9,6 @@ import pytest
 import onebit_doa
 from onebit_doa import InputError
 from pipeline.description.geometry_file import read_positions
-from pipeline.running import tables
 from pipeline.settings import flag_of, options
 from pipeline.settings.load import load_settings
 from pipeline.settings.units import expand_range
@@ -203,31 +202,6 @@ def test_grating_lobes_warn_at_the_start(caplog):
     assert "grating" not in caplog.text
     onebit_doa.estimate(samples, spacing=0.55)
     assert "grating lobes" in caplog.text
-
-
-@pytest.mark.parametrize("trouble", ["flipped", "cut", "another's", "unwritable"])
-def test_a_bad_table_cache_only_costs_time(trouble, tmp_path, monkeypatch):
-    def estimate(**settings):
-        tables._in_memory.clear()
-        return onebit_doa.estimate(scenes.receive(scenes.line(3, 20), 5, 1000), **settings)
-
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    expected = estimate()
-    (cached,) = tmp_path.glob("*/*.npz")
-    estimate(spacing=0.3)
-    (other,) = set(tmp_path.glob("*/*.npz")) - {cached}
-    data = cached.read_bytes()
-    cached.write_bytes(
-        {"cut": data[:999], "another's": other.read_bytes()}.get(
-            trouble, data[:2000] + b"x" * 99 + data[2099:]
-        )
-    )
-    if trouble == "unwritable":
-        monkeypatch.setenv("XDG_CACHE_HOME", str(cached))
-    assert estimate() == expected
-    if trouble != "unwritable":  # it has been mended
-        monkeypatch.setattr(tables, "build_table", None)
-        assert estimate() == expected
 
 
 def test_the_manual_lists_every_setting():

@@ -21,8 +21,7 @@ from blocks.estimation.model.unknowns import (
     Unknowns,
     unknowns_of,
 )
-from blocks.estimation.weights.lookup import NO_ENTRIES, Entries
-from blocks.estimation.weights.weights import Weights, gram_of
+from blocks.estimation.weights.weights import Tabled, Weights, gram_of
 from blocks.kernels.jit import helper, kernel
 
 MOST_STEPS = 30  # bounds the time that noise can take; a source needs from one to four
@@ -30,7 +29,7 @@ MOST_STEPS = 30  # bounds the time that noise can take; a source needs from one 
 _SETTLED_CHI_SQUARE, _LINEAR_STRIDES, _SETTLED_SHARE = 0.2, 0.2, 0.005
 
 _Root = tuple[Floats, float, Floats, Floats, float, bool]
-_Lone = tuple[Manifold, int, int, Vector, Vector, Matrix, Entries]
+_Lone = tuple[Manifold, int, int, Vector, Vector, Matrix, Tabled]
 
 
 class Fit(msgspec.Struct, frozen=True, dict=True):
@@ -78,11 +77,11 @@ def solve(
     space: Space, hypothesis: Hypothesis, start: Floats, weights: Weights, steps: int = MOST_STEPS
 ) -> Fit:
     """Finds the root near `start`, or goes that many steps towards it."""
-    pairs, table, manifold = weights.pairs, weights.table, space.manifold_for(hypothesis.has_errors)
+    pairs, manifold = weights.pairs, space.manifold_for(hypothesis.has_errors)
     unknowns = unknowns_of(hypothesis, len(pairs.biases) // 2, space.axes, space.stride)
     if hypothesis.phases and space.is_measured and hypothesis.sources == 1:
         unknowns = unknowns.weighted(space.known(start[2 * unknowns.elements :]).gains)
-    shape = (*pairs.deviations.shape, table is not NO_ENTRIES, weights.least_noise, steps)
+    shape = (*pairs.deviations.shape, weights.is_tabled, weights.least_noise, steps)
     if type(weights) is Weights and hypothesis.sources == 1 and not hypothesis.duty:
         lone = (
             manifold,
@@ -91,7 +90,7 @@ def solve(
             pairs.offsets,
             pairs.covariances,
             pairs.deviations,
-            table,
+            weights.tabled,
         )
         root = _solve_lone(lone, start, unknowns.free, unknowns.limits, shape)
     else:
@@ -143,10 +142,10 @@ def _any_gram(case: tuple[Manifold, Hypothesis, Unknowns, Weights], values: Floa
 @helper
 def _lone_gram(case: _Lone, values: Floats) -> Floats:
     """Gives the same for one steady source, without a return to the interpreter."""
-    manifold, sources, axes, offsets, covariances, deviations, table = case
+    manifold, sources, axes, offsets, covariances, deviations, tabled = case
     incident, slopes = incident_of(manifold, values, sources, axes)
     mean, by = lone_source(incident, values[KURTOSIS], math.exp(values[LOG_DUTY]), offsets)
-    return gram_of(mean, by, incident, slopes, values, covariances, deviations, table)
+    return gram_of(mean, by, incident, slopes, values, covariances, deviations, tabled)
 
 
 _solve_any, _solve_lone = _scoring_loop(_any_gram), kernel(_scoring_loop(_lone_gram))

@@ -10,7 +10,6 @@ from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.step import sensitivities
 from blocks.estimation.model.unknowns import HIGH, LOW, PRECISION
 from blocks.estimation.selection.envelope import Envelope, weigh_envelopes
-from blocks.estimation.weights.lookup import NO_ENTRIES
 from blocks.kernels.jit import helper, kernel
 
 FREEING_SIGMAS = 2.8  # freeing without need costs only time, and a little accuracy
@@ -81,7 +80,7 @@ def assess(
     unknowns, weights = fit.unknowns, fit.weights
     sets = unknowns.with_kurtoses, unknowns.but_kurtoses, unknowns.every
     sizes = unknowns.elements, unknowns.axes, weights.pairs.parts, fit.hypothesis.sources
-    known = weights.table is not NO_ENTRIES, is_envelope_known, fit.noise, phase_error_rad
+    known = weights.is_tabled, is_envelope_known, fit.noise, phase_error_rad
     weighed, tests, expected, influence, inverse = _assess(
         fit.gram, fit.origin, fit.values, unknowns.limits, chances, sets, sizes, known
     )

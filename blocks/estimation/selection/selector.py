@@ -14,7 +14,7 @@ from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.waveform.monitor import WaveformMonitor
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.signs import Signs
-from blocks.estimation.weights.lookup import Lookup
+from blocks.estimation.weights.table import Table
 from blocks.estimation.weights.weights import ExactWeights, Weights
 
 _COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
@@ -26,10 +26,10 @@ class Selector:
     be alone on the horizon is fitted as it is by default, and keeps the rivals of the count."""
 
     def __init__(
-        self, analysis: Analysis, lookup: Lookup | None, phase_error_rad: float, is_dithered: bool
+        self, analysis: Analysis, table: Table | None, phase_error_rad: float, is_dithered: bool
     ) -> None:
         self._analysis, self._phase_error_rad = analysis, phase_error_rad
-        self._lookup = None if analysis.signal == "constant-envelope" else lookup
+        self._table = None if analysis.signal == "constant-envelope" else table
         self._monitor = WaveformMonitor(analysis.signal, is_dithered)
 
     def select(
@@ -59,10 +59,8 @@ class Selector:
         is_done = space.is_sky and pairs is window.pairs and not waveform.is_keyed
         if counted and (counted.sources > 1 or is_done):
             return counted, lock
-        lookup = None if window.kept else self._lookup
-        lone = select(
-            Problem(Weights(pairs), *known, lookup, waveform.is_keyed, waveform.is_shaped)
-        )
+        table = None if window.kept else self._table
+        lone = select(Problem(Weights(pairs), *known, table, waveform.is_keyed, waveform.is_shaped))
         if space.is_measured:
             lone = _among_close_peaks(lone)
         return replace(lone, rivals=counted.rivals) if counted else lone, lock

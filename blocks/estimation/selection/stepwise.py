@@ -27,7 +27,7 @@ from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
 from blocks.estimation.selection.envelope import ANY_SIGNAL, SHAPED_SYMBOLS
 from blocks.estimation.selection.rivals import Rival
 from blocks.estimation.statistics.pairs import correlation_of
-from blocks.estimation.weights.lookup import Lookup
+from blocks.estimation.weights.table import Table
 from blocks.estimation.weights.weights import ExactWeights, Weights
 
 _LEAST_GAUSSIAN_CHANCE = 0.05  # above it, the budget's term for the envelope covers the rest
@@ -51,7 +51,7 @@ class Problem(msgspec.Struct, frozen=True, gc=False):
     """The plane waves that are near it, as `peaks_of` gives them."""
     signal: Signal = "auto"
     phase_error_rad: float = 0.0
-    lookup: Lookup | None = None
+    table: Table | None = None
     """Its weights stand in for the others while the model is the paper's."""
     is_keyed: bool = False
     is_shaped: bool = False
@@ -305,10 +305,11 @@ class _Search:
         return self._scanned[1]
 
     def _fit(self, hypothesis: Hypothesis, start: Floats, steps: int = MOST_STEPS) -> Fit:
-        weights, lookup = self._problem.weights, self._problem.lookup
-        if lookup and hypothesis == _PAPERS:
-            highest_snr = 2 * math.exp(2 * start.item(LOG_AMPLITUDE))
-            weights = Weights(weights.pairs, lookup.entries(self._space.geometry, highest_snr))
+        weights, table = self._problem.weights, self._problem.table
+        if table and hypothesis == _PAPERS:
+            coordinate, log_amplitude = start[LOG_AMPLITUDE - 1 : KURTOSIS].tolist()
+            tabled = table.weights(self._space, coordinate, math.exp(2 * log_amplitude))
+            weights = Weights(weights.pairs, tabled)
         return solve(self._space, hypothesis, start, weights, steps)
 
     def _assessed(self, fit: Fit) -> Assessment:

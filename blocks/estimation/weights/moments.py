@@ -5,6 +5,8 @@ one Hermitian matrix with a zero diagonal: r_kl = z_k z̄_l / 2, where z = sign 
 Everything here works on such matrices, batched over leading axes.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import erf
 
@@ -25,6 +27,7 @@ def mean_derivatives(responses: Array, slopes: Array, snr: float) -> Array:
     return hermitian(np.array(rows))
 
 
+@lru_cache(maxsize=64)
 def source_nodes(amplitude: float, fineness: float) -> tuple[Array, Floats]:
     """Gives complex nodes and weights over a quarter of the Gaussian source's plane.
 

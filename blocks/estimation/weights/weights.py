@@ -6,20 +6,23 @@ the residual φ̃ − μ, and then each part's deviations. All that follows a pr
 
 import math
 from functools import cache
+from typing import Annotated
 
 import numpy as np
 from scipy.linalg import lapack
 
-from blocks.core.arrays import ComplexCube, ComplexMatrix, Cube, Floats, Matrix, Vector
+from blocks.core.arrays import Array, ComplexCube, ComplexMatrix, Cube, Floats, Matrix, Vector
 from blocks.estimation.model.gaussian import BY_EARLIER, BY_LATER, BY_PHASE
 from blocks.estimation.model.signal import Prediction, jacobian
 from blocks.estimation.statistics.pairs import Pairs, correlation_of, pair_elements
-from blocks.estimation.weights.lookup import NO_ENTRIES, Entries, fill_weights
 from blocks.estimation.weights.price import root_of
 from blocks.kernels.jit import helper, kernel
 
 # Weights for a higher SNR gain little, and lean on details in which real signals differ.
 _LEAST_EIGENVALUE = 0.04
+
+Tabled = Annotated[Array, "complex64[:, ::1]"]
+_NOT_TABLED = np.zeros((0, 0), np.complex64)
 
 
 class Weights:
@@ -29,8 +32,8 @@ class Weights:
     Those become two more rows of X, whose other products keep equal weights.
     """
 
-    def __init__(self, pairs: Pairs, table: Entries = NO_ENTRIES) -> None:
-        self.pairs, self.table = pairs, table
+    def __init__(self, pairs: Pairs, tabled: Tabled = _NOT_TABLED) -> None:
+        self.pairs, self.tabled, self.is_tabled = pairs, tabled, tabled is not _NOT_TABLED
         self.least_noise = 1 / pairs.snapshots**2
         """The variance of a weighted value that is trusted when the parts have no scatter."""
 
@@ -44,7 +47,7 @@ class Weights:
             values,
             covariances,
             deviations,
-            self.table,
+            self.tabled,
         )
 
 
@@ -55,7 +58,8 @@ class ExactWeights(Weights):
     """
 
     def __init__(self, pairs: Pairs) -> None:
-        self.pairs, self.table, self.least_noise = pairs, NO_ENTRIES, 0.02
+        super().__init__(pairs)
+        self.least_noise = 0.02
         correlation = self.correlation = correlation_of(pairs.covariances)
         self.eigenvalues, self.eigenvectors, _ = lapack.zheev(correlation)
         """Those of the elements' correlation matrix, in rising order."""
@@ -100,14 +104,29 @@ def gram_of(
     unknowns: Vector,
     covariances: Vector,
     deviations: Matrix,
-    table: Entries,
+    tabled: Tabled,
 ) -> Matrix:
     """Gives X Xᵀ, with the table's rows if it has any."""
-    rows, by_element = jacobian(by, slopes, 1 + len(deviations) + 2 * (table.scale > 0))
-    if table.scale > 0:
-        fill_weights(table, unknowns[2 * incident.shape[1]], incident, rows[len(rows) - 2 :])
+    rows, by_element = jacobian(by, slopes, 1 + len(deviations) + len(tabled))
+    _turn_to_the_source(tabled, incident, rows[len(rows) - len(tabled) :])
     first = len(unknowns) - 2 * incident.shape[1]
     return _equal_gram(rows, by_element, first, mean, covariances, deviations)
+
+
+@kernel
+def _turn_to_the_source(tabled: Tabled, incident: ComplexMatrix, beta: Matrix) -> None:
+    """Fills in the paper's β, each row to its own scale."""
+    phasors = np.empty(incident.shape[1], np.complex128)
+    for k in range(len(phasors)):
+        own = incident[0, k]
+        phasors[k] = own * (1 / math.sqrt((own * own.conjugate()).real))
+    for by in range(len(tabled)):
+        pair = 0
+        for k in range(len(phasors)):
+            for l in range(k):
+                own = tabled[by, pair] * phasors[k] * phasors[l].conjugate()
+                beta[by, 2 * pair], beta[by, 2 * pair + 1] = own.real, own.imag
+                pair += 1
 
 
 @kernel
