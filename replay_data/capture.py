@@ -20,6 +20,8 @@ log = logging.getLogger("onebit_doa")
 
 _CHUNK_BYTES, _MAPPED_BUFFER_BYTES = 4 << 20, 32 << 20
 _LOOKED_AT_FOR_SIGNS, _FEWEST_SIGNS = 4096, 64
+USUAL_ELEMENTS = 64
+"""Where a shape leaves it open, a side that is longer is taken for time."""
 MAX_UNPACKED_BYTES = 2 << 30
 """The most that is held in memory for compressed data, which cannot be streamed."""
 

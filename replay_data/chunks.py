@@ -9,7 +9,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Chunk
 from blocks.core.stream import MAX_ELEMENTS
 from replay_data.arrays import Matrix, as_array, from_matrix, matrix_of
-from replay_data.capture import Capture, Hints
+from replay_data.capture import USUAL_ELEMENTS, Capture, Hints
 
 
 def from_chunks(chunks: Iterable[ArrayLike], hints: Hints) -> Capture:
@@ -67,14 +67,15 @@ def _width(matrix: Matrix, by_rows: bool) -> int:
 
 def _orientations(matrices: list[Matrix], hints: Hints) -> list[bool]:
     """Whether rows are elements, for each way that every chunk allows; the likelier first."""
-    first = matrices[0]
+    first, arms = matrices[0], 1 if matrices[0].is_complex else 2
     possible = [
         by_rows
         for by_rows in ((True, False) if first.rows <= first.columns else (False, True))
         if {_width(matrix, by_rows) for matrix in matrices} == {_width(first, by_rows)}
-        and 2 <= _width(first, by_rows) <= MAX_ELEMENTS * (1 if first.is_complex else 2)
+        and 2 <= _width(first, by_rows) <= MAX_ELEMENTS * arms
     ]
     told = [by_rows for by_rows in possible if _width(first, by_rows) == hints.channels]
+    usual = [by_rows for by_rows in possible if _width(first, by_rows) <= USUAL_ELEMENTS * arms]
     # Chunks that all have one small shape would never tell, so the shorter side is taken.
     enough = len(matrices) * first.rows * first.columns > 1 << 16
-    return (told or possible)[: 1 if enough else 2]
+    return (told or usual or possible)[: 1 if enough else 2]

@@ -11,7 +11,7 @@ from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS
 from replay_data.arrays import Matrix
-from replay_data.capture import Hints
+from replay_data.capture import USUAL_ELEMENTS, Hints
 from replay_data.names import natural_order, split_arm
 
 log = logging.getLogger("onebit_doa")
@@ -53,7 +53,8 @@ def choose(variables: Variables, hints: Hints) -> Matrix:
 def _likeliest(variables: Variables, unpaired: bool) -> Matrix:
     def promise(matrix: Matrix) -> tuple[bool, ...]:
         narrow, long = sorted((matrix.rows, matrix.columns))
-        return long >= _FEWEST_SNAPSHOTS, matrix.is_complex != unpaired, 2 <= narrow <= MAX_ELEMENTS
+        fits = (2 <= narrow <= most for most in (MAX_ELEMENTS, USUAL_ELEMENTS))
+        return long >= _FEWEST_SNAPSHOTS, matrix.is_complex != unpaired, *fits
 
     matrices = {name: each for name, each in variables.items() if isinstance(each, Matrix)}
     matrices = matrices if unpaired else _with_arms_joined(matrices)

@@ -22,7 +22,8 @@ from blocks.core.site import Route, Site
 
 LIGHT_SPEED_M_S = 299_792_458.0
 _FASTEST_SOUND_M_S = 20_000.0
-MAX_ELEMENTS = 256
+MAX_ELEMENTS, MAX_SOURCES = 256, 63
+_MOST_IN_VERSION_2 = 64
 MAX_WINDOW = 1 << 34
 MAX_SAMPLE_INDEX = 1 << 62
 MAX_APERTURE_WAVELENGTHS = 200
@@ -88,7 +89,7 @@ class Analysis(msgspec.Struct, frozen=True):
     false_alarm: Annotated[float, Meta(ge=1e-15, le=1)] = 1e-3
     sector_deg: tuple[Finite, Finite] | None = None
     min_snr_db: Finite | None = None
-    sources: Annotated[int, Meta(ge=1, lt=MAX_ELEMENTS)] | Literal["auto"] = 1
+    sources: Annotated[int, Meta(ge=1, le=MAX_SOURCES)] | Literal["auto"] = 1
     elevation_deg: tuple[_Elevation, _Elevation] | None = None
     pulse: _Snapshots | UnsetType = UNSET
     """The length of the tone pulses that are to be looked for."""
@@ -217,7 +218,11 @@ class Stream(msgspec.Struct, frozen=True):
     def format_version(self) -> int:
         """Gives the oldest version of `.1bit` and the wire whose readers would not misread it."""
         is_plain = self.wave_speed_m_s == LIGHT_SPEED_M_S and not self.delays_due
-        return 3 if self.measured_response else 1 if is_plain and not self.bank_shape else 2
+        sources = 1 if self.analysis.sources == "auto" else self.analysis.sources
+        is_beyond = self.inputs > _MOST_IN_VERSION_2 or sources >= max(2, self.elements)
+        if self.measured_response or is_beyond:
+            return 3
+        return 1 if is_plain and not self.bank_shape else 2
 
     @property
     def geometry(self) -> Geometry:

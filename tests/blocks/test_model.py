@@ -13,8 +13,9 @@ from blocks.estimation.model.signal import predict
 from blocks.estimation.model.space import space_of
 from blocks.estimation.model.unknowns import Hypothesis, unknowns_of
 from blocks.estimation.plain import models, paper, several
-from blocks.estimation.statistics.pairs import Pairs
-from blocks.estimation.weights.weights import ExactWeights, Weights
+from blocks.estimation.statistics.pairs import Pairs, hermitian
+from blocks.estimation.weights.full import ExactWeights, KroneckerWeights, precision_of
+from blocks.estimation.weights.weights import Weights
 from tests import scenes
 from tests.scenes import random
 
@@ -145,8 +146,13 @@ def test_the_gram_matrix_is_that_of_numerical_derivatives(name):
     rows = np.vstack([slopes, pairs.covariances - model(values).mean, pairs.deviations])
     chosen = np.r_[unknowns.free, len(values) + np.arange(17)]
     exact = ExactWeights(pairs)
-    for weights, whitened in ((Weights(pairs), rows), (exact, rows @ exact.whitener)):
-        gram, plain = weights.gram(model(values), values), whitened @ whitened.T
+    turned = precision_of(pairs.covariances, pairs.snapshots / pairs.oversampling) @ hermitian(rows)
+    for weights, plain in (
+        (Weights(pairs), rows @ rows.T),
+        (exact, exact.weighted(rows) @ rows.T),
+        (KroneckerWeights(pairs), pairs.snapshots * np.einsum("ikl,jlk", turned, turned).real),
+    ):
+        gram = weights.gram(model(values), values)
         sizes = np.sqrt(np.outer(plain.diagonal(), plain.diagonal()))
         assert gram[np.ix_(chosen, chosen)] / sizes == pytest.approx(plain / sizes, abs=0.03)
 
@@ -159,5 +165,6 @@ def test_exact_weights_are_the_inverse_of_the_papers_covariance():
         product[i, j] = product[j, i] = 1
         folding.append(models.fold(product))
     covariance = np.transpose(folding) @ paper.covariance(rho) @ folding / 1000
-    whitener = ExactWeights(some_pairs(gaussian(TWO, np.zeros(8))[0], np.zeros(8))).whitener
+    exact = ExactWeights(some_pairs(gaussian(TWO, np.zeros(8))[0], np.zeros(8)))
+    whitener = np.linalg.cholesky(exact.weighted(np.eye(12)))
     assert whitener.T @ covariance @ whitener == pytest.approx(np.eye(12), abs=5e-3)

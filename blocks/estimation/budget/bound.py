@@ -12,8 +12,8 @@ from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
 from blocks.estimation.selection.assessment import Assessment
 from blocks.estimation.weights.bounds import Placed, one_bit_variances
+from blocks.estimation.weights.full import MOST_EXACT_ELEMENTS, FullWeights
 from blocks.estimation.weights.table import HIGHEST_SNR, Table
-from blocks.estimation.weights.weights import ExactWeights
 
 
 def bounds_reached(assessed: Assessment, table: Table | None) -> list[float]:
@@ -25,7 +25,7 @@ def bounds_reached(assessed: Assessment, table: Table | None) -> list[float]:
         snr = math.exp(2 * source.item(LOG_AMPLITUDE))
         return [_tabled(table, fit.space, source, snr, weights.pairs.snapshots)]
     is_gaussian = fit.hypothesis == Hypothesis(fit.hypothesis.sources)
-    if isinstance(weights, ExactWeights) and is_gaussian and not weights.is_regularised:
+    if isinstance(weights, FullWeights) and is_gaussian and weights.is_optimal:
         places = [first + axis for first in fit.unknowns.starts for axis in range(fit.space.axes)]
         return [math.sqrt(abs(assessed.inverse.item(u, u))) for u in places]
     return []
@@ -57,7 +57,8 @@ def bounds_deg(
             bearing_deg = math.degrees(angles.outside.bearing)
             elevation_deg = None if table else math.degrees(angles.outside.elevation)
         placed.append(Placed(bearing_deg, elevation_deg, 10 * math.log10(scale * arrival.snr)))
-    variances = np.abs(one_bit_variances(assessed.fit.space.geometry, placed)[:, 0]) / snapshots
+    of_one_snapshot = one_bit_variances(assessed.fit.space.geometry, placed, MOST_EXACT_ELEMENTS)
+    variances = np.abs(of_one_snapshot[:, 0]) / snapshots
     return [min(180.0, math.degrees(math.sqrt(variance))) for variance in variances.tolist()]
 
 

@@ -13,7 +13,7 @@ from blocks.estimation.model.carrier import lone_source
 from blocks.estimation.model.manifold import steer
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, LOG_DUTY
-from blocks.estimation.weights.weights import ExactWeights
+from blocks.estimation.weights.full import FullWeights
 
 _LOWEST_SNR, _HIGHEST_SNR = 1e-5, 100.0  # a fit climbs from here more surely than it comes down
 _SAME_LOBE_STRIDES, _RESTARTED_KURTOSIS = 2.5, -0.6
@@ -39,7 +39,7 @@ def from_principal(
     return np.array([0.0] * (2 * len(principal)) + _source(direction, snr, kurtosis))
 
 
-def from_subspace(space: Space, weights: ExactWeights, count: int, kurtosis: float) -> Floats:
+def from_subspace(space: Space, weights: FullWeights, count: int, kurtosis: float) -> Floats:
     """Gives that many sources at once, which may be so many that they leave the beam flat."""
     subspace, powers = weights.eigenvectors[:, -count:], weights.eigenvalues
     directions, responses = subspace_directions(space, subspace)

@@ -1,4 +1,4 @@
-"""Scores every direction for one more source, linearly about a fit with exact weights."""
+"""Scores every direction for one more source, linearly about a fit with full weights."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from blocks.estimation.model.manifold import steer
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.assessment import Assessment
 from blocks.estimation.statistics.pairs import hermitian, pair_elements
-from blocks.estimation.weights.weights import ExactWeights
+from blocks.estimation.weights.full import FullWeights
 
 _MOST_CANDIDATES = 64
 _BESIDE_STRIDES = 0.7  # near enough that two sources there are one that is spread
@@ -38,14 +38,15 @@ class Candidates(NamedTuple):
 
 def candidates_of(space: Space, assessed: Assessment) -> Candidates:
     fit, weights = assessed.fit, assessed.fit.weights
-    assert isinstance(weights, ExactWeights)
+    assert isinstance(weights, FullWeights)
     values, elements, count = fit.origin, fit.unknowns.elements, len(fit.values)
-    known, slopes = weights.whitened(fit.prediction), fit.prediction.by[BY_COVARIANCE, 0]
+    (known, by_element), slopes = weights.rows(fit.prediction), fit.prediction.by[BY_COVARIANCE, 0]
     by_unknown, inverse = fit.linearised
     errors = np.exp(values[:elements] + 1j * values[elements : 2 * elements])
     directions, responses = space.grid, space.grid_responses
     if len(directions) > _MOST_CANDIDATES:
-        left = weights.whitener @ (known[count] - by_unknown[:, count] @ known[:count])
+        residual = count - 2 * elements
+        left = weights.weighted(known[residual] - by_unknown[-residual:, count] @ known[:residual])
         pull = (hermitian(slopes * left) * errors * errors.conj()[:, None]).astype(np.complex64)
         beam = np.vecdot(responses, responses @ pull.T).real
         chosen = np.argpartition(beam, -_MOST_CANDIDATES)[-_MOST_CANDIDATES:]
@@ -58,11 +59,11 @@ def candidates_of(space: Space, assessed: Assessment) -> Candidates:
     responses = np.concatenate([steer(space.manifold, beside)[0], responses]) * errors
     later, earlier = pair_elements(elements)
     rows = (responses.take(later, 1) * responses.conj().take(earlier, 1)).view(float) * slopes
-    rows = rows @ weights.whitener
+    gram = weights.products(np.concatenate([known[: count - 2 * elements + 1], rows]), by_element)
     # Only what the fit's own unknowns cannot take up of each row counts.
-    along, whole = rows @ known[:count].T, np.vecdot(rows, rows)
+    along, whole = gram[count + 1 :, :count], gram.diagonal()[count + 1 :]
     sizes = np.maximum(whole - np.vecdot(along @ inverse, along), 1e-9 * whole)
-    snrs = (rows @ known[count] - along @ by_unknown[:, count]) / sizes
+    snrs = (gram[count + 1 :, count] - along @ by_unknown[:, count]) / sizes
     sigmas = snrs * np.sqrt(sizes / assessed.noise)
 
     def at(point: int) -> Candidate:

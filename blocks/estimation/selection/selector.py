@@ -14,15 +14,16 @@ from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.waveform.monitor import WaveformMonitor
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.signs import Signs
+from blocks.estimation.weights.full import full_weights
 from blocks.estimation.weights.table import Table
-from blocks.estimation.weights.weights import ExactWeights, Weights
+from blocks.estimation.weights.weights import Weights
 
 _COARSE_ROUNDING_RAD = 0.03  # it takes an SNR at which real offsets hardly bias the signs
 _PRINCIPAL_BIAS_RAD2 = 0.03  # the most that a carrier's principal vector adds to a peak's misfit
 
 
 class Selector:
-    """Sources are counted, and elevation is fitted, with exact weights. A source that turns out to
+    """Sources are counted, and elevation is fitted, with full weights. A source that turns out to
     be alone on the horizon is fitted as it is by default, and keeps the rivals of the count."""
 
     def __init__(
@@ -41,7 +42,7 @@ class Selector:
         if not analysis.is_papers_case:
             most = len(principal) - 1
             problem = Problem(
-                ExactWeights(pairs),
+                full_weights(pairs),
                 *known,
                 is_keyed=not window.is_steady,
                 most=most if analysis.sources == "auto" else min(most, analysis.sources),

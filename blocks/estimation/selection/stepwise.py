@@ -27,8 +27,9 @@ from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
 from blocks.estimation.selection.envelope import ANY_SIGNAL, SHAPED_SYMBOLS
 from blocks.estimation.selection.rivals import Rival
 from blocks.estimation.statistics.pairs import correlation_of
+from blocks.estimation.weights.full import FullWeights
 from blocks.estimation.weights.table import Table
-from blocks.estimation.weights.weights import ExactWeights, Weights
+from blocks.estimation.weights.weights import Weights
 
 _LEAST_GAUSSIAN_CHANCE = 0.05  # above it, the budget's term for the envelope covers the rest
 _COARSENESS = 0.7  # a candidate on the grid shows this share of its χ² at least
@@ -57,7 +58,7 @@ class Problem(msgspec.Struct, frozen=True, gc=False):
     is_shaped: bool = False
     """Whether the signs show shaped symbols, whose kurtosis two elements cannot measure."""
     most: int = 1
-    """The number of sources. More than one needs exact weights."""
+    """The number of sources. More than one needs full weights."""
     is_count_known: bool = False
     false_alarm: float = USUAL_FALSE_ALARM
     faintest: float = 0.0
@@ -98,7 +99,7 @@ class _Search:
         problem, best = self._problem, self._first(first)
         while (better := self._step(best)) is not None:
             best = better
-        if not isinstance(problem.weights, ExactWeights):
+        if not isinstance(problem.weights, FullWeights):
             return Selection(problem, best, [], self._is_keying_plain)
         if self._space.is_measured and best.fit.hypothesis.sources > 1:
             best = self._on_the_right_side(best)
@@ -116,7 +117,7 @@ class _Search:
         problem, kurtosis = self._problem, -1.0 * (self._problem.signal == "constant-envelope")
         hypothesis = hypothesis._replace(envelope=True) if problem.is_shaped else hypothesis
         if problem.most > 1 and (count := self._plain_count()) > 1:
-            assert isinstance(problem.weights, ExactWeights)
+            assert isinstance(problem.weights, FullWeights)
             start = starts.from_subspace(self._space, problem.weights, count, kurtosis)
             return self._pruned(
                 self._assessed(self._fit(hypothesis._replace(sources=count), start))
@@ -133,7 +134,7 @@ class _Search:
     def _plain_count(self) -> int:
         """Counts the sources that the eigenvalues show beyond any question."""
         weights, principal = self._problem.weights, self._problem.principal
-        assert isinstance(weights, ExactWeights)
+        assert isinstance(weights, FullWeights)
         correlation, excess = weights.correlation, weights.eigenvalues - weights.eigenvalues[0]
         left = np.tril(correlation - principal[:, None] * principal.conj(), -1)
         noise = 2 * (np.pi / 2) ** 2 * weights.pairs.variance
@@ -240,7 +241,7 @@ class _Search:
 
     def _shows_in_the_rank(self, fit: Fit) -> bool:
         """Plane waves can mimic a distorted one in part, but claim a rank that the data lack."""
-        assert isinstance(fit.weights, ExactWeights)
+        assert isinstance(fit.weights, FullWeights)
         others = fit.unknowns.elements - fit.hypothesis.sources
         both = np.linalg.eigvalsh(correlation_of(fit.prediction.mean)), fit.weights.eigenvalues
         claimed, seen = (values[others] - values[:others].mean() for values in both)

@@ -138,9 +138,25 @@ def pair_elements(elements: int) -> tuple[Array, Array]:
 def hermitian(values: Floats) -> Array:
     """Gives the matrix over the elements, with a zero diagonal, for values on the last axis."""
     elements = math.isqrt(values.shape[-1]) + 1
-    matrix = np.zeros((*values.shape[:-1], elements, elements), complex)
-    matrix[..., *pair_elements(elements)] = values.view(complex)
-    return np.asarray(matrix + matrix.conj().mT)
+    pairs = values.view(complex)
+    both = np.concatenate([pairs, pairs.conj(), np.zeros((*pairs.shape[:-1], 1))], axis=-1)
+    return np.asarray(both.take(_places(elements), -1))
+
+
+@cache
+def _places(elements: int) -> Array:
+    """Says where each entry lies among the pairs, their conjugates and a zero."""
+    (later, earlier), places = pair_elements(elements), np.full((elements, elements), -1)
+    places[later, earlier], places[earlier, later] = np.arange(2 * len(later)).reshape(2, -1)
+    return places
+
+
+def values_of(matrices: Array) -> Floats:
+    """Undoes `hermitian`."""
+    elements = matrices.shape[-1]
+    later, earlier = pair_elements(elements)
+    flat = matrices.reshape(*matrices.shape[:-2], -1)
+    return np.asarray(flat.take(later * elements + earlier, -1).view(float))
 
 
 def correlation_of(covariances: Floats) -> Array:

@@ -1,4 +1,4 @@
-"""R_φ for one Gaussian source, by quadrature, at a cost that grows only as K².
+"""R_φ for Gaussian sources, by quadrature over them, at a cost that grows only as K².
 
 Turning the source by 90° only relabels comparators, so the optimal weights see vech(zzᵀ) through
 one Hermitian matrix with a zero diagonal: r_kl = z_k z̄_l / 2, where z = sign I + j sign Q.
@@ -46,18 +46,28 @@ def source_nodes(amplitude: float, fineness: float) -> tuple[Array, Floats]:
     return nodes, np.repeat(ring_weights / counts / ring_weights.sum(), counts)
 
 
+@lru_cache(maxsize=8)
+def several_nodes(sources: int, count: int) -> Array:
+    """Gives [node, source] of equal weight, which spread evenly over every source's plane."""
+    primes = [n for n in range(2, 12 * sources + 2) if all(n % d for d in range(2, n))]
+    shares = np.outer(np.arange(count) + 0.5, np.sqrt(primes[: 2 * sources])) % 1
+    nodes = np.sqrt(-np.log(shares[:, ::2])) * np.exp(2j * np.pi * shares[:, 1::2])
+    # Their own second moments are made exact.
+    root = np.linalg.cholesky(nodes.conj().T @ nodes / (2 * count), upper=True)
+    return np.asarray(nodes @ np.linalg.inv(root))
+
+
 class ProductCovariance:
     """Applies R_φ without forming it.
 
-    Given the source sample, bits are independent with means m and variances v = 1 − m², so
+    Given the sources' samples, bits are independent with means m and variances v = 1 − m², so
     Var(½ zᵀWz) = Var(½ mᵀWm) + E[Σ v (Wm)² + ½ Σ W² v vᵀ]. Half its gradient is R_φ W.
     """
 
-    def __init__(self, responses: Array, snr: float, fineness: float, dtype: type) -> None:
-        nodes, weights = source_nodes(np.sqrt(snr), fineness)
-        received = np.sqrt(snr / 2) * nodes[:, None] * responses[..., None, None, :]
+    def __init__(self, received: Array, weights: Floats, dtype: type) -> None:
+        """`received` is [..., node, element], with no noise."""
         self._real = np.finfo(dtype).dtype
-        means = erf(received.view(float)).astype(self._real)
+        means = erf(received.view(float) * 0.5**0.5).astype(self._real)
         self._weights = weights.astype(self._real)[:, None]
         self._means = means.view(dtype)
         self._conjugates = self._means.conj()
@@ -67,8 +77,23 @@ class ProductCovariance:
         alike = joint[..., ::2, ::2] + joint[..., 1::2, 1::2]
         crossed = joint[..., ::2, 1::2] + joint[..., 1::2, ::2]
         self._joint_variances = np.asarray((alike + 1j * crossed) / 2, dtype).view(self._real)
-        self._off_diagonal = 1 - np.eye(responses.shape[-1], dtype=self._real)
-        self.dtype = dtype
+        identity = np.eye(received.shape[-1], dtype=self._real)
+        self._off_diagonal, self.dtype = 1 - identity, dtype
+        products = (self._weights * self._means).mT @ self._conjugates / 2
+        powers, vectors = np.linalg.eigh(products * self._off_diagonal + identity)
+        self._whitener = vectors * powers[..., None, :].clip(1e-3) ** -0.5 @ vectors.conj().mT
+
+    @classmethod
+    def of_one(
+        cls, responses: Array, snr: float, fineness: float, dtype: type
+    ) -> "ProductCovariance":
+        """For a lone source in each of several directions."""
+        nodes, weights = source_nodes(np.sqrt(snr), fineness)
+        return cls(np.sqrt(snr) * nodes[:, None] * responses[..., None, None, :], weights, dtype)
+
+    def guess(self, targets: Array) -> Array:
+        """Gives nearly R_φ⁻¹ targets, but for scale: each is whitened by the signs' correlation."""
+        return np.asarray(self._whitener @ targets @ self._whitener * self._off_diagonal)
 
     def apply(self, weights: Array) -> Array:
         means = self._means.view(self._real)
@@ -84,8 +109,8 @@ class ProductCovariance:
     def solve(self, targets: Array, tolerance: float) -> tuple[Array, Floats]:
         """Gives R_φ⁻¹ targets by conjugate gradients, and each target's quadratic form with it."""
         residual: Array = targets.astype(self.dtype)
-        solution, direction = np.zeros_like(residual), residual.copy()
-        size = self._dot(residual, residual)
+        solution, direction = np.zeros_like(residual), self.guess(residual)
+        size = self._dot(residual, direction)
         form = np.zeros(size.shape)
         tiny = np.finfo(self._real).tiny
         quiet_steps = 0
@@ -99,8 +124,9 @@ class ProductCovariance:
             quiet_steps = quiet_steps + 1 if (step * size <= tolerance * form).all() else 0
             if quiet_steps == 3:
                 break
-            previous, size = size, self._dot(residual, residual)
-            direction = residual + size / np.maximum(previous, tiny) * direction
+            guessed = self.guess(residual)
+            previous, size = size, self._dot(residual, guessed)
+            direction = guessed + size / np.maximum(previous, tiny) * direction
         return solution, form[..., 0, 0]
 
     def _dot(self, left: Array, right: Array) -> Array:

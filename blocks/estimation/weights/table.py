@@ -97,7 +97,7 @@ class Table:
         responses, slopes = steer(self._space.manifold, at[:, None])
         slopes /= np.linalg.norm(slopes, axis=-1, keepdims=True)
         with self._one_blas_thread():
-            covariance = ProductCovariance(responses, snr, fineness=1.0, dtype=np.complex64)
+            covariance = ProductCovariance.of_one(responses, snr, fineness=1.0, dtype=np.complex64)
             solution, forms = covariance.solve(mean_derivatives(responses, slopes, snr), 3e-4)
         later, earlier = pair_elements(responses.shape[1])
         unturn = np.sign(responses[:, later].conj() * responses[:, earlier])

@@ -1,25 +1,19 @@
-"""The three choices of W in the paper's equation, (∂μ)ᵀ W (φ̃ − μ) = 0.
+"""W in the paper's equation, (∂μ)ᵀ W (φ̃ − μ) = 0. `full` has the choices for several sources.
 
 Each gives the *Gram matrix* X W Xᵀ. The rows of X are the derivative of μ by every unknown, then
 the residual φ̃ − μ, and then each part's deviations. All that follows a prediction is read from it.
 """
 
 import math
-from functools import cache
 from typing import Annotated
 
 import numpy as np
-from scipy.linalg import lapack
 
 from blocks.core.arrays import Array, ComplexCube, ComplexMatrix, Cube, Floats, Matrix, Vector
 from blocks.estimation.model.gaussian import BY_EARLIER, BY_LATER, BY_PHASE
 from blocks.estimation.model.signal import Prediction, jacobian
-from blocks.estimation.statistics.pairs import Pairs, correlation_of, pair_elements
-from blocks.estimation.weights.price import root_of
+from blocks.estimation.statistics.pairs import Pairs
 from blocks.kernels.jit import helper, kernel
-
-# Weights for a higher SNR gain little, and lean on details in which real signals differ.
-_LEAST_EIGENVALUE = 0.04
 
 Tabled = Annotated[Array, "complex64[:, ::1]"]
 _NOT_TABLED = np.zeros((0, 0), np.complex64)
@@ -49,50 +43,6 @@ class Weights:
             deviations,
             self.tabled,
         )
-
-
-class ExactWeights(Weights):
-    """R_φ⁻¹ at the correlation that was measured, so that models of every order share one scale.
-
-    White input then gives each weighted value a variance of 1, and the misfit is a χ².
-    """
-
-    def __init__(self, pairs: Pairs) -> None:
-        super().__init__(pairs)
-        self.least_noise = 0.02
-        correlation = self.correlation = correlation_of(pairs.covariances)
-        self.eigenvalues, self.eigenvectors, _ = lapack.zheev(correlation)
-        """Those of the elements' correlation matrix, in rising order."""
-        added = max(0.0, _LEAST_EIGENVALUE - float(self.eigenvalues[0]))
-        self.is_regularised = added > 0
-        if added:
-            correlation = (correlation + added * np.eye(len(correlation))) / (1 + added)
-        inverse = lapack.dtrtri(root_of(correlation), lower=1, overwrite_c=1)[0]
-        self.whitener = math.sqrt(pairs.snapshots) * inverse.T
-
-    def gram(self, prediction: Prediction, values: Floats) -> Floats:
-        rows = self.whitened(prediction)
-        return np.asarray(rows @ rows.T)
-
-    def whitened(self, prediction: Prediction) -> Floats:
-        """Gives X, times the root of W."""
-        rows, by_element = jacobian(prediction.by, prediction.slopes, 1 + self.pairs.parts)
-        rows[-1 - self.pairs.parts] = self.pairs.covariances - prediction.mean
-        rows[-self.pairs.parts :] = self.pairs.deviations
-        elements = np.einsum("ekv,kv->ev", _incidence(prediction.incident.shape[1]), by_element)
-        return np.asarray(np.concatenate([elements, rows]) @ self.whitener)
-
-
-@cache
-def _incidence(elements: int) -> Floats:
-    """Says how the derivatives of a value's pair add to those by each element's gain and phase."""
-    later, earlier = (
-        (each.repeat(2) == np.arange(elements)[:, None]) * 1.0 for each in pair_elements(elements)
-    )
-    incidence = np.zeros((2, elements, 3, later.shape[1]))
-    incidence[0, :, BY_LATER], incidence[0, :, BY_EARLIER] = later, earlier
-    incidence[1, :, BY_PHASE] = later - earlier
-    return incidence.reshape(2 * elements, 3, -1)
 
 
 @helper

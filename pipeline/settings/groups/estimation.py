@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-from blocks.core.stream import DEFAULT_WINDOW, MAX_ELEMENTS, Signal
+from blocks.core.stream import DEFAULT_WINDOW, MAX_SOURCES, Signal
 from pipeline.settings import units
 from pipeline.settings.option import ANGLE, ELEVATION, SWITCH, Group, Kind, number, one_of, option
 from pipeline.settings.units import Span
@@ -20,7 +20,7 @@ def _sources(text: str) -> int | Literal["auto"]:
     if text.strip().lower() == "auto":
         return "auto"
     try:
-        return units.whole(1, MAX_ELEMENTS - 1)(text)
+        return units.whole(1, MAX_SOURCES)(text)
     except ValueError as error:
         raise ValueError(f"auto, or {error}") from None
 
