@@ -14,6 +14,7 @@ def view_of(window: Window, sources: int) -> ArrayView:
     principal = principal_vector(pairs.covariances, pairs.offsets)
     coherences = np.abs(principal)
     if sources > 1:  # of all of them together
+        sources = min(sources, len(window.pairs.biases) // 2 - 1)
         powers, vectors = np.linalg.eigh(correlation_of(pairs.covariances))
         above = powers[-sources:] - powers[:-sources].mean()
         coherences = np.sqrt(np.abs(vectors[:, -sources:]) ** 2 @ above)

@@ -11,7 +11,7 @@ from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry, wrap_180
 from blocks.core.source import Source
 from blocks.core.stream import DEFAULT_WINDOW, MAX_WINDOW, Analysis, Stream
-from blocks.estimation.model.space import objection_to_elevation
+from blocks.estimation.model.space import objection_to_elevation, space_of
 from blocks.estimation.selection import pulses
 from blocks.estimation.selection.detection import FEWEST_SNAPSHOTS
 from blocks.filters.response import outputs_of
@@ -91,11 +91,6 @@ def _check_window(analysis: Analysis, band: Band | None) -> None:
 
 
 def _check_sources(analysis: Analysis, geometry: Geometry) -> None:
-    if isinstance(analysis.sources, int) and analysis.sources >= geometry.elements:
-        raise InputError(
-            f"{geometry.elements} elements cannot tell {analysis.sources} sources apart: give "
-            f"--sources {geometry.elements - 1} or fewer"
-        )
     if not analysis.is_papers_case and analysis.known_snr_db is not None:
         raise InputError(
             "--known-snr-db is the paper's case of one source in the plane: drop it, or drop "
@@ -103,6 +98,13 @@ def _check_sources(analysis: Analysis, geometry: Geometry) -> None:
         )
     if analysis.elevation_deg and (objection := objection_to_elevation(geometry)):
         raise objection
+    if isinstance(analysis.sources, int) and analysis.sources >= geometry.elements:
+        most = space_of(geometry, bool(analysis.elevation_deg)).most_sources
+        if analysis.sources > most:
+            raise InputError(
+                f"the baselines of these {geometry.elements} elements can tell at most {most} "
+                f"sources apart: give --sources {most} or fewer"
+            )
 
 
 def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:

@@ -12,7 +12,7 @@ from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
 from blocks.estimation.selection.assessment import Assessment
 from blocks.estimation.weights.bounds import Placed, one_bit_variances
-from blocks.estimation.weights.full import MOST_EXACT_ELEMENTS, FullWeights
+from blocks.estimation.weights.full import FullWeights
 from blocks.estimation.weights.table import HIGHEST_SNR, Table
 
 
@@ -57,7 +57,7 @@ def bounds_deg(
             bearing_deg = math.degrees(angles.outside.bearing)
             elevation_deg = None if table else math.degrees(angles.outside.elevation)
         placed.append(Placed(bearing_deg, elevation_deg, 10 * math.log10(scale * arrival.snr)))
-    of_one_snapshot = one_bit_variances(assessed.fit.space.geometry, placed, MOST_EXACT_ELEMENTS)
+    of_one_snapshot = one_bit_variances(assessed.fit.space.geometry, placed, is_quick=True)
     variances = np.abs(of_one_snapshot[:, 0]) / snapshots
     return [min(180.0, math.degrees(math.sqrt(variance))) for variance in variances.tolist()]
 

@@ -13,6 +13,7 @@ from blocks.estimation.model.carrier import lone_source
 from blocks.estimation.model.manifold import steer
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, LOG_DUTY
+from blocks.estimation.statistics.pairs import pair_elements, values_of
 from blocks.estimation.weights.full import FullWeights
 
 _LOWEST_SNR, _HIGHEST_SNR = 1e-5, 100.0  # a fit climbs from here more surely than it comes down
@@ -21,6 +22,7 @@ _KEYED_AMPLITUDE, _KEYED_KURTOSIS = 3.0, -0.8
 # The multiples of a strong carrier's phases and of a weak source's that an image has, and the
 # carrier's SNR from which it shows
 _IMAGES = ((2, -1, 2), (-2, -1, 4), (4, 1, 20), (-4, 1, 20))
+_THRIFT, _FAINTEST_START = 0.1, 0.04
 _PLANE_RAD2 = 0.3  # an image whose phases are further from a plane wave's is no rival
 _ECHO_STARTS, _STRONGEST_ECHO_START = 8, 0.7
 
@@ -50,6 +52,28 @@ def from_subspace(space: Space, weights: FullWeights, count: int, kurtosis: floa
     )
     sources = [_source(*each, kurtosis) for each in zip(directions, snrs.tolist(), strict=True)]
     return np.append(np.zeros(2 * len(powers)), sources)
+
+
+def from_coarray(space: Space, correlation: Array, most: int, kurtosis: float) -> Floats:
+    """Gives sources that may outnumber the elements, by the grid's powers that fit the pairs best.
+
+    No power may be negative, which leaves few of them above 0. Neighbours are one source.
+    """
+    from scipy.optimize import nnls  # it is slow to import, and seldom needed
+
+    (later, earlier), responses = pair_elements(len(correlation)), space.grid_responses
+    rows = (responses.take(later, 1) * responses.take(earlier, 1).conj()).view(np.float32)
+    # Power from all round looks like noise, so the least in all is asked for too.
+    system = np.vstack([rows.T, np.full(len(rows), _THRIFT)])
+    powers = nnls(system, np.append(values_of(correlation), 0), maxiter=30 * len(rows))[0]
+    noise, sources = max(1 - powers.sum(), 1 / _HIGHEST_SNR), []
+    least = _FAINTEST_START * powers.max()
+    while len(sources) < most and powers.max() > least:
+        shifts = space.difference(space.grid, peak := space.grid[powers.argmax()])
+        own = powers * (np.linalg.norm(shifts, axis=1) < _SAME_LOBE_STRIDES * space.stride)
+        sources.append(_source(peak + own @ shifts / own.sum(), own.sum() / noise, kurtosis))
+        powers -= own
+    return np.append(np.zeros(2 * len(correlation)), sources)
 
 
 def with_phases(space: Space, values: Floats, principal: Array) -> Floats:

@@ -14,10 +14,12 @@ from blocks.core.arrays import Array, Floats
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
 from blocks.core.response import Known
+from blocks.core.stream import MAX_SOURCES
 from blocks.estimation.model.manifold import Manifold, steer
 
 _MOST_GRID_ENTRIES = 1 << 24  # points × elements: 128 MiB
 _FLAT_WAVELENGTHS, _THIN_SHARE = 1e-6, 0.3
+_SAME_WAVELENGTHS = 0.02  # baselines that differ by less are one, as a tape measure leaves them
 _IDEAL = Known(0.0, True, [])
 
 
@@ -114,6 +116,18 @@ class Space:
         """Gives the same without their gains."""
         responses = self.grid_responses
         return np.asarray(responses / np.abs(responses)) if self.is_measured else responses
+
+    @cached_property
+    def most_sources(self) -> int:
+        """Each different baseline gives two values, and each source needs one for its power and
+        one for each angle. Subspaces part one fewer than the elements in any case."""
+        points = self.manifold.wavenumbers.T / (2 * np.pi)
+        steps = (points[:, None] - points).reshape(-1, points.shape[1])
+        unseen, found = steps[np.abs(steps).max(axis=1) > _SAME_WAVELENGTHS], 0
+        while len(unseen) and found < 2 * MAX_SOURCES:
+            apart = np.minimum(*(np.abs(unseen - way * unseen[0]).max(axis=1) for way in (1, -1)))
+            unseen, found = unseen[apart > _SAME_WAVELENGTHS], found + 1
+        return min(MAX_SOURCES, max(len(points) - 1, 2 * found // (2 + self.is_sky)))
 
     @cached_property
     def has_mirror_peaks(self) -> bool:

@@ -14,9 +14,10 @@ from blocks.estimation.model.manifold import steer
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.assessment import Assessment
 from blocks.estimation.statistics.pairs import hermitian, pair_elements
-from blocks.estimation.weights.full import FullWeights
+from blocks.estimation.weights.full import ExactWeights, FullWeights
 
-_MOST_CANDIDATES = 64
+# Of the grid's directions, by a beam. The larger the array, the more nearly that is their score.
+_FEWEST_KEPT, _MOST_KEPT, _KEPT_ELEMENTS = 16, 64, 1024
 _BESIDE_STRIDES = 0.7  # near enough that two sources there are one that is spread
 
 
@@ -44,12 +45,15 @@ def candidates_of(space: Space, assessed: Assessment) -> Candidates:
     by_unknown, inverse = fit.linearised
     errors = np.exp(values[:elements] + 1j * values[elements : 2 * elements])
     directions, responses = space.grid, space.grid_responses
-    if len(directions) > _MOST_CANDIDATES:
+    kept = max(_FEWEST_KEPT, min(_MOST_KEPT, _KEPT_ELEMENTS // elements))
+    if len(directions) > kept:
         residual = count - 2 * elements
-        left = weights.weighted(known[residual] - by_unknown[-residual:, count] @ known[:residual])
+        left = known[residual] - by_unknown[-residual:, count] @ known[:residual]
+        # Kronecker weights would level a plain source with every harmonic of the limiter.
+        left = weights.weighted(left) if isinstance(weights, ExactWeights) else left
         pull = (hermitian(slopes * left) * errors * errors.conj()[:, None]).astype(np.complex64)
         beam = np.vecdot(responses, responses @ pull.T).real
-        chosen = np.argpartition(beam, -_MOST_CANDIDATES)[-_MOST_CANDIDATES:]
+        chosen = np.argpartition(beam, -kept)[-kept:]
         directions, responses = directions[chosen], responses[chosen]
     shifts = _BESIDE_STRIDES * space.stride * _ways(space.axes)
     beside = (fit.unknowns.sources_in(values)[:, None, : space.axes] + shifts).reshape(
@@ -59,12 +63,18 @@ def candidates_of(space: Space, assessed: Assessment) -> Candidates:
     responses = np.concatenate([steer(space.manifold, beside)[0], responses]) * errors
     later, earlier = pair_elements(elements)
     rows = (responses.take(later, 1) * responses.conj().take(earlier, 1)).view(float) * slopes
-    gram = weights.products(np.concatenate([known[: count - 2 * elements + 1], rows]), by_element)
+    gram = weights.products(known, by_element, rows)
     # Only what the fit's own unknowns cannot take up of each row counts.
-    along, whole = gram[count + 1 :, :count], gram.diagonal()[count + 1 :]
+    first = len(fit.gram)
+    along, whole = gram[first:, :count], gram.diagonal()[first:]
     sizes = np.maximum(whole - np.vecdot(along @ inverse, along), 1e-9 * whole)
-    snrs = (gram[count + 1 :, count] - along @ by_unknown[:, count]) / sizes
-    sigmas = snrs * np.sqrt(sizes / assessed.noise)
+    pulls = (gram[first:, count:first] - along @ by_unknown[:, count:]) / sizes[:, None]
+    snrs, by_part, variances = pulls[:, 0], pulls[:, 1:], assessed.noise / sizes
+    if not isinstance(weights, ExactWeights):
+        # Strong signs are far from Gaussian: near their source, noise is as high as in its phases.
+        most = max(1.0, assessed.phases.scatter / assessed.phases.dimensions / assessed.noise)
+        variances = np.vecdot(by_part, by_part).clip(variances, most * variances)
+    sigmas = snrs / np.sqrt(variances)
 
     def at(point: int) -> Candidate:
         return Candidate(directions[point], snrs.item(point), sigmas.item(point))

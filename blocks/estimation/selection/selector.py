@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from msgspec.structs import replace
 
-from blocks.core.stream import Analysis
+from blocks.core.stream import MAX_SOURCES, Analysis
 from blocks.estimation.fit.search import peaks_of, principal_vector
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
@@ -40,12 +40,11 @@ class Selector:
         principal = principal_vector(pairs.covariances, pairs.offsets)
         known = space, principal, peaks_of(space, principal), analysis.signal, self._phase_error_rad
         if not analysis.is_papers_case:
-            most = len(principal) - 1
             problem = Problem(
                 full_weights(pairs),
                 *known,
                 is_keyed=not window.is_steady,
-                most=most if analysis.sources == "auto" else min(most, analysis.sources),
+                most=_most_sources(space, analysis),
                 is_count_known=analysis.sources != "auto",
                 false_alarm=window.false_alarm if window.false_alarm < 1 else USUAL_FALSE_ALARM,
             )
@@ -65,6 +64,14 @@ class Selector:
         if space.is_measured:
             lone = _among_close_peaks(lone)
         return replace(lone, rivals=counted.rivals) if counted else lone, lock
+
+
+def _most_sources(space: Space, analysis: Analysis) -> int:
+    """Gives how far the count may rise, one source at a time."""
+    by_rank = min(space.geometry.elements - 1, MAX_SOURCES)
+    if analysis.sources == "auto":
+        return by_rank
+    return min(analysis.sources, by_rank if analysis.sources <= by_rank else space.most_sources)
 
 
 def _among_close_peaks(selection: Selection) -> Selection:

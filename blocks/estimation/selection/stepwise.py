@@ -8,6 +8,7 @@ import math
 
 import msgspec
 import numpy as np
+from scipy.special import chdtri
 
 from blocks.core.arrays import Array, Floats
 from blocks.core.stream import Signal
@@ -38,6 +39,7 @@ _PLAIN_SHARE = 0.22  # of the covariances, or of their first eigenvalue: no one 
 _FAINTEST, _FAINTEST_BESIDE_CARRIER = 0.002, 0.01
 _IMAGED_SHARE = 0.5  # of the strongest source's power: above it, a source outshines its images
 _LINEAR_PHASE_RAD = 0.03
+_SPARE_SOURCES, _REJECTED_COUNTS = 2, 1e-4  # a count at the baselines' limit would fit anything
 _PAPERS = Hypothesis()
 
 
@@ -93,6 +95,7 @@ class _Search:
         self._grown: set[Hypothesis] = set()
         self._is_keying_plain = False
         self._images: list[Fit] = []
+        self._most = problem.most
         self._scanned: tuple[Assessment, Candidates] | None = None
 
     def run(self, first: Hypothesis) -> Selection:
@@ -107,7 +110,7 @@ class _Search:
             # More sources always explain some of a misfit, so each must stand out of it.
             best = self._pruned(best, best.residual.power / best.residual.dimensions)
         found = rivals.of_images(self._space, best, self._images)
-        if best.fit.hypothesis.sources < problem.most:
+        if best.fit.hypothesis.sources < self._most:
             beside = self._candidates(best).beside
             found += rivals.unresolved(self._space, best, beside, problem.is_count_known)
         found += rivals.of_multipath(self._space, best)
@@ -118,6 +121,10 @@ class _Search:
         hypothesis = hypothesis._replace(envelope=True) if problem.is_shaped else hypothesis
         if problem.most > 1 and (count := self._plain_count()) > 1:
             assert isinstance(problem.weights, FullWeights)
+            if 2 * count >= len(problem.principal) and (
+                found := self._outnumbering(hypothesis, kurtosis)
+            ):
+                return found
             start = starts.from_subspace(self._space, problem.weights, count, kurtosis)
             return self._pruned(
                 self._assessed(self._fit(hypothesis._replace(sources=count), start))
@@ -130,6 +137,25 @@ class _Search:
         if first.fit.is_settled or (hypothesis == _PAPERS and not self._is_gaussian(first)):
             return first
         return self._assessed(self._fit(hypothesis, first.fit.values))
+
+    def _outnumbering(self, hypothesis: Hypothesis, kurtosis: float) -> Assessment | None:
+        """Gives as many sources as elements or more, if the baselines show them. No eigenvalue can
+        vouch for so many, so unless they were asked for they must leave nothing but noise."""
+        problem, elements = self._problem, len(self._problem.principal)
+        assert isinstance(problem.weights, FullWeights)
+        most = problem.most if problem.is_count_known else self._space.most_sources - _SPARE_SOURCES
+        if most < elements:
+            return None
+        start = starts.from_coarray(self._space, problem.weights.correlation, most, kurtosis)
+        if (count := (len(start) - 2 * elements) // (self._space.axes + 3)) < elements:
+            return None
+        found = self._pruned(self._assessed(self._fit(hypothesis._replace(sources=count), start)))
+        freedom = elements * (elements - 1) - len(found.fit.unknowns.free)
+        is_all = found.fit.misfit < chdtri(freedom, _REJECTED_COUNTS) * found.fit.noise
+        if found.fit.hypothesis.sources < elements or not (is_all or problem.is_count_known):
+            return None
+        self._most = most
+        return found
 
     def _plain_count(self) -> int:
         """Counts the sources that the eigenvalues show beyond any question."""
@@ -215,7 +241,7 @@ class _Search:
     def _shows_another(self, best: Assessment, has_other_step: bool) -> bool:
         """Tells whether one more source would save more than noise, or the elements' errors, do."""
         now = best.fit.hypothesis
-        if now.sources == self._problem.most or now in self._grown:
+        if now.sources == self._most or now in self._grown:
             return False
         freeable = best.gains.power * (not now.gains) + best.phases.power * (not now.phases)
         saving = max(0.0, self._candidates(best).best.sigmas) ** 2 * best.noise
@@ -231,7 +257,7 @@ class _Search:
             grown = self._pruned(grown)
         saving = fit.misfit - grown.fit.misfit
         # Each of the sources still to come may explain as much, or else this one stands out.
-        room = max(2 * (problem.most - more.sources), grown.residual.dimensions / self._threshold)
+        room = max(2 * (self._most - more.sources), grown.residual.dimensions / self._threshold)
         stands_out = problem.is_count_known or saving * room > grown.residual.power
         is_worth_it = stands_out and saving > self._threshold * best.noise
         if is_worth_it and not self._has_faint(grown.fit) and self._shows_in_the_rank(grown.fit):
@@ -243,6 +269,8 @@ class _Search:
         """Plane waves can mimic a distorted one in part, but claim a rank that the data lack."""
         assert isinstance(fit.weights, FullWeights)
         others = fit.unknowns.elements - fit.hypothesis.sources
+        if others < 1:
+            return True
         both = np.linalg.eigvalsh(correlation_of(fit.prediction.mean)), fit.weights.eigenvalues
         claimed, seen = (values[others] - values[:others].mean() for values in both)
         return bool(seen > claimed / 2)

@@ -153,10 +153,13 @@ def _places(elements: int) -> Array:
 
 def values_of(matrices: Array) -> Floats:
     """Undoes `hermitian`."""
-    elements = matrices.shape[-1]
-    later, earlier = pair_elements(elements)
     flat = matrices.reshape(*matrices.shape[:-2], -1)
-    return np.asarray(flat.take(later * elements + earlier, -1).view(float))
+    return np.asarray(flat.take(_below_diagonal(matrices.shape[-1]), -1).view(float))
+
+
+@cache
+def _below_diagonal(elements: int) -> Array:
+    return np.flatnonzero(np.tri(elements, k=-1))
 
 
 def correlation_of(covariances: Floats) -> Array:

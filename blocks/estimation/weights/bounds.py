@@ -15,13 +15,14 @@ from blocks.estimation.model.manifold import manifold_in_space, steer, unit_vect
 from blocks.estimation.model.signal import jacobian
 from blocks.estimation.model.space import space_of
 from blocks.estimation.statistics.pairs import hermitian, values_of
+from blocks.estimation.weights.full import MOST_EXACT_ELEMENTS
 from blocks.estimation.weights.moments import ProductCovariance, mean_derivatives, several_nodes
 from blocks.estimation.weights.price import root_of
 
 _OFF_DEG = 6e-8  # just off any angle with no information, so that it stays a nuisance to the rest
 _BLIND_RAD2 = 1e13
-_MOST_EXACT_ELEMENTS = 64  # R_φ then takes seconds, and 130 MB
-_NODES_PER_SOURCE, _MOST_NODES = 512, 4096
+_LARGE_ELEMENTS = 64  # R_φ then takes seconds, and 130 MB
+_QUICK_NODES_PER_SOURCE, _NODES = 256, 4096
 
 
 class Bound(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -89,14 +90,17 @@ def bounds_of(geometry: Geometry, sources: Sequence[Placed], window: int) -> lis
 
 
 def one_bit_variances(
-    geometry: Geometry, sources: Sequence[Placed], most_exact: int = _MOST_EXACT_ELEMENTS
+    geometry: Geometry, sources: Sequence[Placed], is_quick: bool = False
 ) -> Floats:
     """Gives [source, angle] in rad², for one snapshot, with every SNR unknown."""
     incident, slopes = _incident(geometry, sources)
     rows = jacobian(gaussian(incident, np.zeros(2 * geometry.elements))[1], slopes, 0)[0]
     rows = rows.reshape(len(sources), -1, rows.shape[1])[:, : slopes.shape[1] + 1]
-    whitened = _exactly_whitened if geometry.elements <= most_exact else _nearly_whitened
-    return _variances(whitened(rows.reshape(-1, rows.shape[2]), incident), len(sources))
+    rows = rows.reshape(-1, rows.shape[2])
+    if geometry.elements <= (MOST_EXACT_ELEMENTS if is_quick else _LARGE_ELEMENTS):
+        return _variances(_exactly_whitened(rows, incident), len(sources))
+    nodes = min(_NODES, _QUICK_NODES_PER_SOURCE * len(sources)) if is_quick else _NODES
+    return _variances(_nearly_whitened(rows, incident, nodes), len(sources))
 
 
 def _exactly_whitened(rows: Floats, incident: Array) -> Floats:
@@ -106,16 +110,15 @@ def _exactly_whitened(rows: Floats, incident: Array) -> Floats:
     return np.asarray(lapack.dtrtrs(root, rows.T, lower=1)[0].T)
 
 
-def _nearly_whitened(rows: Floats, incident: Array) -> Floats:
+def _nearly_whitened(rows: Floats, incident: Array, count: int) -> Floats:
     """The paper's inequality holds for any weights. These are the best mixture of a few guesses."""
-    count = min(_MOST_NODES, _NODES_PER_SOURCE * len(incident))
     received = several_nodes(len(incident), count) @ incident
     covariance = ProductCovariance(received, np.full(count, 1 / count), np.complex64)
-    once = covariance.guess(hermitian(rows))
-    guesses = values_of(np.concatenate([once, covariance.guess(once)]))
+    once = covariance.guess(hermitian(rows).astype(np.complex64))
+    guesses = values_of(np.concatenate([once, covariance.guess(once)], dtype=complex))
     weights = np.linalg.qr(guesses.T)[0].T.copy()
-    images = [covariance.apply(hermitian(each).astype(np.complex64)) for each in weights]
-    root = np.linalg.cholesky(weights @ values_of(np.array(images, complex)).T / 2)
+    images = [covariance.of_values(each) for each in weights]
+    root = np.linalg.cholesky(weights @ np.transpose(images))
     return np.asarray(np.linalg.solve(root, weights @ rows.T).T)
 
 
@@ -139,7 +142,7 @@ def _in_the_papers_case(geometry: Geometry, source: Placed) -> tuple[Floats, Flo
     snr, coordinate = 10 ** (source.snr_db / 10), geometry.coordinate(source.bearing_deg)
     responses, slopes = steer(space_of(geometry).manifold, np.full((1, 1), coordinate))
     # Over many pairs, the quadrature's errors average out.
-    is_large = geometry.elements > _MOST_EXACT_ELEMENTS
+    is_large = geometry.elements > _LARGE_ELEMENTS
     fineness, dtype, tolerance = (1, np.complex64, 1e-4) if is_large else (2.5, complex, 1e-9)
     covariance = ProductCovariance.of_one(responses, snr, fineness, dtype)
     one_bit = covariance.solve(mean_derivatives(responses, slopes, snr)[:, :1], tolerance)[1]

@@ -26,6 +26,7 @@ from blocks.estimation.weights.weights import Weights
 MOST_EXACT_ELEMENTS = 16  # R_φ takes K⁶ steps to invert
 # Weights for a higher SNR gain little, and lean on details in which real signals differ.
 _LEAST_EIGENVALUE = 0.04
+_NONE = np.zeros(0)
 
 
 class FullWeights(Weights):
@@ -46,12 +47,8 @@ class FullWeights(Weights):
         rows[-self.pairs.parts :] = self.pairs.deviations
         return rows, by_element
 
-    def products(self, rows: Floats, by_element: Floats) -> Floats:
-        """Gives the Gram matrix of the elements' rows, and then these."""
-        raise NotImplementedError
-
-    def weighted(self, rows: Floats) -> Floats:
-        """Gives the rows times W."""
+    def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
+        """Gives the Gram matrix of X, and of any `more` rows below it."""
         raise NotImplementedError
 
 
@@ -68,13 +65,15 @@ class ExactWeights(FullWeights):
         inverse = lapack.dtrtri(root_of(correlation), lower=1, overwrite_c=1)[0]
         self._whitener = math.sqrt(pairs.snapshots) * inverse.T
 
-    def products(self, rows: Floats, by_element: Floats) -> Floats:
+    def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
         elements = np.einsum("ekv,kv->ev", _incidence(len(self.correlation)), by_element)
-        whitened = np.concatenate([elements, rows]) @ self._whitener
+        whitened = (
+            np.concatenate([elements, rows, more.reshape(-1, rows.shape[1])]) @ self._whitener
+        )
         return np.asarray(whitened @ whitened.T)
 
-    def weighted(self, rows: Floats) -> Floats:
-        return np.asarray(rows @ self._whitener @ self._whitener.T)
+    def weighted(self, row: Floats) -> Floats:
+        return np.asarray(row @ self._whitener @ self._whitener.T)
 
 
 class KroneckerWeights(FullWeights):
@@ -85,31 +84,27 @@ class KroneckerWeights(FullWeights):
 
     def __init__(self, pairs: Pairs) -> None:
         super().__init__(pairs)
-        independent = pairs.snapshots / pairs.oversampling
-        self._inverse = math.sqrt(2 * pairs.snapshots) * precision_of(
-            pairs.covariances, independent
-        )
+        precision = precision_of(pairs.covariances, pairs.snapshots / pairs.oversampling)
+        self._inverse = math.sqrt(2 * pairs.snapshots) * precision
+        self._deviations = [*map(self._as_matrix, pairs.deviations)]
 
-    def products(self, rows: Floats, by_element: Floats) -> Floats:
-        inverse, count = self._inverse, len(self._inverse)
-        # An element's X is e vᴴ + v eᴴ, where e picks the element. Here is each one's vᴴ.
-        later, earlier, turning = (hermitian(by_element[by]) for by in _ELEMENTS_DERIVATIVES)
+    def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
+        inverse, count, of_the_fit = self._inverse, len(self._inverse), rows[: -self.pairs.parts]
+        matrices = *map(self._as_matrix, of_the_fit), *self._deviations, *map(self._as_matrix, more)
+        rows = np.concatenate([rows, more]) if len(more) else rows
+        dense = np.array([rows @ values_of(each) for each in matrices])
+        # An element's X is e vᴴ + v eᴴ, where e picks the element. These are the vᴴ.
+        later, earlier, turning = hermitian(by_element[[BY_LATER, BY_EARLIER, BY_PHASE]])
         lower = np.tri(count, dtype=bool)
         own = np.stack([np.where(lower, later, earlier), np.where(lower, turning, -turning)])
-        matrices = inverse @ hermitian(rows) @ inverse
-        mixed = (own.swapaxes(0, 1).view(float) @ matrices.view(float).transpose(1, 2, 0)).swapaxes(
-            0, 1
-        )
-        own, mixed = own.reshape(2 * count, count), mixed.reshape(2 * count, -1)
-        crossed = np.tile(own @ inverse, 2)
-        among = crossed * crossed.T + own @ inverse @ own.conj().T * np.tile(inverse.T, (2, 2))
-        return np.block([[among.real, mixed], [mixed.T, values_of(matrices) @ rows.T]])
+        mixed = np.array([np.vecdot(own, each).real.ravel() for each in matrices])
+        own = own.reshape(2 * count, count)
+        crossed = np.tile(half := own @ inverse, 2)
+        sparse = crossed * crossed.T + half @ own.conj().T * np.tile(inverse.T, (2, 2))
+        return np.block([[sparse.real, mixed.T], [mixed, dense]])
 
-    def weighted(self, rows: Floats) -> Floats:
-        return values_of(self._inverse @ hermitian(rows) @ self._inverse)
-
-
-_ELEMENTS_DERIVATIVES = BY_LATER, BY_EARLIER, BY_PHASE
+    def _as_matrix(self, row: Floats) -> Array:
+        return np.asarray(self._inverse @ hermitian(row) @ self._inverse)
 
 
 def full_weights(pairs: Pairs) -> FullWeights:

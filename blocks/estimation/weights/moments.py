@@ -13,7 +13,7 @@ from scipy.special import erf
 from blocks.core.arrays import Array, Floats
 from blocks.estimation.model.gaussian import gaussian
 from blocks.estimation.model.signal import jacobian
-from blocks.estimation.statistics.pairs import hermitian
+from blocks.estimation.statistics.pairs import hermitian, values_of
 
 _MAX_ITERATIONS = 400
 
@@ -105,6 +105,10 @@ class ProductCovariance:
         half = pulled.view(self.dtype).swapaxes(-1, -2) @ self._conjugates
         own: Array = (weights.view(self._real) * self._joint_variances).view(self.dtype)
         return np.asarray(((half + half.conj().swapaxes(-1, -2)) / 2 + own) * self._off_diagonal)
+
+    def of_values(self, weights: Floats) -> Floats:
+        """Gives the same for weights of the pairs' values."""
+        return values_of(self.apply(hermitian(weights).astype(self.dtype)).astype(complex)) / 2
 
     def solve(self, targets: Array, tolerance: float) -> tuple[Array, Floats]:
         """Gives R_φ⁻¹ targets by conjugate gradients, and each target's quadratic form with it."""
