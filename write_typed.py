@@ -1,6 +1,6 @@
 """Prints onebit_doa/typed.py, the keywords as a type checker needs them. See `make keywords`."""
 
-from onebit_doa.keywords import BOUND, CALIBRATE, ESTIMATE, STREAM
+from onebit_doa.keywords import BOUND, CALIBRATE, COVARIANCE, ESTIMATE, READ, SIMULATE, STREAM
 
 _TYPED_HEAD = '''"""Written by `make keywords` from the settings. Do not edit."""
 
@@ -24,14 +24,16 @@ class _Config(TypedDict, total=False):
 
 
 def typed_source() -> str:
-    text, base, known = _TYPED_HEAD, "_Config", set[str]()
+    text, written = _TYPED_HEAD, {"_Config": set[str]()}
     functions = {"Bound": BOUND, "Estimate": ESTIMATE, "Stream": STREAM, "Calibrate": CALIBRATE}
+    functions |= {"Simulate": SIMULATE, "Covariance": COVARIANCE, "Read": READ}
     for function, keywords in functions.items():
+        base = [name for name, known in written.items() if known <= keywords.keys()][-1]
         text += f"\n\nclass {function}Keywords({base}, total=False):\n"
         for name, option in keywords.items():
-            if name not in known:
+            if name not in written[base]:
                 text += f"    {name}: {option.kind.keyword_type} | None\n"
-        base, known = f"{function}Keywords", set(keywords)
+        written[f"{function}Keywords"] = set(keywords)
     return text
 
 

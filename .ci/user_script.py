@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     assert_type(records, list[onebit_doa.Bearing])
     assert_type(onebit_doa.bound(4, snr_db=np.float32(3)).pcrlb_deg, float | None)
     onebit_doa.stream([samples], calibration=onebit_doa.calibrate(samples, pilot_bearing=5))
+    signs = onebit_doa.read("a.1bit", start="1s", samples=5) + onebit_doa.simulate(samples=5)
+    assert_type(onebit_doa.bound([4, 8], snr_db=range(5)), list[onebit_doa.Bound])
+    print(onebit_doa.covariance(signs) @ onebit_doa.model(4, 20).steering_vector)
+    onebit_doa.read("a.1bit", window=5)  # type: ignore[call-arg]
     print(first.baering)  # type: ignore[attr-defined]
     onebit_doa.estimate(samples, windw=5)  # type: ignore[call-arg]
     onebit_doa.estimate(samples, signal="carrier")  # type: ignore[arg-type]

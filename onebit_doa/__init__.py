@@ -5,7 +5,12 @@
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+if sys.platform == "win32":
+    # An ImportError would come with a traceback, which buries the remedy.
+    raise SystemExit("onebit-doa does not run on Windows itself: install it under WSL")
 
 __version__ = "0.2.0"
 __all__ = [
@@ -13,10 +18,15 @@ __all__ = [
     "Bound",
     "Calibration",
     "InputError",
+    "Model",
     "RunError",
     "bound",
     "calibrate",
+    "covariance",
     "estimate",
+    "model",
+    "read",
+    "simulate",
     "stream",
     "to_columns",
 ]
@@ -25,7 +35,9 @@ if TYPE_CHECKING:
     from blocks.core.errors import InputError, RunError
     from blocks.core.record import Bearing
     from blocks.estimation.weights.bounds import Bound
-    from onebit_doa.api import bound, calibrate, estimate, stream, to_columns
+    from blocks.estimation.weights.unfolded import Model
+    from onebit_doa.api import calibrate, covariance, estimate, read, simulate, stream, to_columns
+    from onebit_doa.theory import bound, model
     from pipeline.settings.calibration import Calibration
 else:
 
@@ -33,7 +45,9 @@ else:
         # Lazy, so that the command can set up signals and BLAS before NumPy loads.
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return globals().setdefault(name, getattr(importlib.import_module("onebit_doa.api"), name))
+        module = "theory" if name.lower() in ("bound", "model") else "api"
+        found = getattr(importlib.import_module(f"onebit_doa.{module}"), name)
+        return globals().setdefault(name, found)
 
 
 def __dir__() -> list[str]:

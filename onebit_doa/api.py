@@ -1,14 +1,14 @@
-"""The Python API. Keyword settings are the command's long options, with underscores."""
+"""The Python API for samples. Keyword settings are the command's long options, with underscores."""
 
 import dataclasses
 import itertools
 import os
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
-from typing import Any, Unpack, overload
+from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from blocks.core.errors import InputError
 from blocks.core.errors import RunError as RunError
@@ -18,23 +18,24 @@ from blocks.estimation.weights.bounds import Bound
 from onebit_doa import keywords
 from onebit_doa.keywords import errors_in_keywords, listing, settings_from
 from onebit_doa.typed import (
-    BoundKeywords,
     CalibrateKeywords,
+    CovarianceKeywords,
     EstimateKeywords,
     FilePath,
-    Number,
+    ReadKeywords,
+    SimulateKeywords,
     StreamKeywords,
 )
 from pipeline.description.describer import Describer
 from pipeline.description.pilot_list import pilot_captures
 from pipeline.files import check_writable
-from pipeline.running.bounding import bounds_for
 from pipeline.running.calibrating import (
     calibrate_from,
     describers_for,
     for_calibrating,
     receivers_deg,
 )
+from pipeline.running.collecting import correlation_in, read_from, simulated
 from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
@@ -104,59 +105,6 @@ def calibrate(
     return calibration
 
 
-@overload
-def bound(
-    elements: Number | None = None,
-    bearing: Number | None = None,
-    snr_db: Number | None = None,
-    window: Number | None = None,
-    *,
-    elevation: Number | None = None,
-    **settings: Unpack[BoundKeywords],
-) -> Bound: ...
-
-
-@overload
-def bound(
-    elements: Number | None = None,
-    bearing: ArrayLike | None = None,
-    snr_db: ArrayLike | None = None,
-    window: Number | None = None,
-    *,
-    elevation: ArrayLike | None = None,
-    sources: int | None = None,
-    **settings: Unpack[BoundKeywords],
-) -> list[Bound]: ...
-
-
-@listing(keywords.BOUND)
-def bound(
-    elements: Number | None = None,
-    bearing: ArrayLike | None = None,
-    snr_db: ArrayLike | None = None,
-    window: Number | None = None,
-    *,
-    elevation: ArrayLike | None = None,
-    sources: int | None = None,
-    **settings: Unpack[BoundKeywords],
-) -> Bound | list[Bound]:
-    """The paper's bound and the 1-bit loss. The bearing, in degrees, and the SNR default to 0.
-
-    With `elevation`, that angle is unknown too. A list of bearings is so many sources together,
-    and gives a list of their bounds; the SNR and the elevation may then be lists too.
-    """
-    own: dict[str, Any] = {"bearing": bearing, "snr_db": snr_db, "elevation": elevation}
-    lists: dict[str, Sequence[object]] = {
-        name: list(value) if np.ndim(value) else [value]
-        for name, value in own.items()
-        if value is not None
-    }
-    shared = {"elements": elements, "window": window, "sources": sources}
-    with errors_in_keywords():
-        bounds = bounds_for(settings_from(shared | settings), lists)
-    return bounds if any(map(np.ndim, own.values())) else bounds[0]
-
-
 def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[Any]]:
     """A list for each field, ready for `pandas.DataFrame`. Unknown values are None."""
     rows: list[Bearing | Bound] = list(records)
@@ -171,6 +119,42 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
         for place, (name, values) in enumerate(columns.items())
         if place < always or name in lists
     }
+
+
+@listing(keywords.SIMULATE)
+def simulate(**settings: Unpack[SimulateKeywords]) -> NDArray[np.complex64]:
+    """The synthetic source's samples, as elements × snapshots. It needs `samples` or `duration`."""
+    with errors_in_keywords():
+        return simulated(settings_from(settings, only=keywords.SIMULATE))
+
+
+@listing(keywords.READ)
+def read(
+    path: FilePath | Sequence[FilePath], /, **settings: Unpack[ReadKeywords]
+) -> NDArray[np.complex64]:
+    """A capture's samples, as elements × snapshots. Signs are ±1 ± j.
+
+    `start` is a time, as in a replay, and `start_sample` is a count.
+    """
+    names: Any = [path] if _is_path(path) else path
+    with errors_in_keywords():
+        if not (isinstance(names, Sequence) and names and all(map(_is_path, names))):
+            raise InputError("`read` takes a capture's path, or a list of its files: give one")
+        return read_from([*map(Path, names)], settings_from(settings, only=keywords.READ))
+
+
+@listing(keywords.COVARIANCE)
+def covariance(
+    samples: ArrayLike, /, **settings: Unpack[CovarianceKeywords]
+) -> NDArray[np.complex128]:
+    """The elements' correlation matrix, from the samples' signs alone by the arcsine law.
+
+    Entry [k, l] estimates E[x_k conj(x_l)] over the two elements' rms.
+    """
+    with errors_in_keywords():
+        describer = Describer(settings_from(settings, only=keywords.COVARIANCE))
+        with _run_array(samples, describer, BITS) as run:
+            return correlation_in(run)
 
 
 def _is_path(name: object) -> bool:

@@ -9,7 +9,7 @@ import inspect
 import logging
 import re
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any, TypeVar
 
 from blocks.core.errors import InputError, RunError
@@ -38,6 +38,14 @@ CALIBRATE = STREAM | chosen(
     "pilot_bearing", "pilot_elevation", "pilots", "pilot_rate", "pilot_position", "output"
 )
 
+SIMULATE = _ARRAY | chosen(groups.SyntheticScene, "samples", "duration")
+COVARIANCE = chosen(
+    "elements", "channel_map", "conjugate", "sample_type", "bit_order", "bit_layout"
+)
+READ = COVARIANCE | chosen(
+    groups.CaptureFiles, groups.Replaying, "samples", "duration", "sample_rate", "real"
+)
+
 _ONLY_FOR_COMMANDS = (
     chosen(
         groups.Output,
@@ -58,7 +66,10 @@ _ONLY_FOR_COMMANDS = (
 _FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:[.:]\w+)?))?")
 
 
-def settings_from(specified: Mapping[str, object]) -> Settings:
+def settings_from(specified: Mapping[str, object], only: Container[str] | None = None) -> Settings:
+    """A keyword that is not among `only` would have no effect, and is refused."""
+    if idle := [name for name in specified if only and name in options() and name not in only]:
+        raise InputError(f"{idle[0]!r} has no effect here: drop it")
     if misplaced := _ONLY_FOR_COMMANDS & specified.keys():
         raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
     settings = load_settings(specified)

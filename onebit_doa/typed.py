@@ -119,3 +119,51 @@ class CalibrateKeywords(StreamKeywords, total=False):
     pilot_rate: Number | None
     pilot_position: Pair | None
     output: FilePath | None
+
+
+class SimulateKeywords(BoundKeywords, total=False):
+    elements: Number | None
+    true_bearing: Number | None
+    true_elevation: Number | None
+    true_snr_db: Number | None
+    true_response: FilePath | None
+    seed: Number | None
+    waveform: Literal["gaussian", "tone", "fm", "qpsk"] | None
+    sweep_rate: Number | None
+    on_off: Pair | None
+    busy_band: Number | None
+    second_bearing: Number | None
+    second_elevation: Number | None
+    second_db: Number | None
+    echo_bearing: Number | None
+    echo_db: Number | None
+    fading: Number | None
+    fading_db: Number | None
+    fading_spread: Number | None
+    comparator_offset: Number | None
+    comparator_hysteresis: Number | None
+    gain_error_db: Number | None
+    phase_error: Number | None
+    oversampling: Number | None
+    samples: Number | None
+    duration: Number | None
+
+
+class CovarianceKeywords(_Config, total=False):
+    elements: Number | None
+    channel_map: ArrayLike | None
+    conjugate: bool | None
+    sample_type: str | None
+    bit_order: Literal["lsb", "msb"] | None
+    bit_layout: Literal["iq", "qi", "planar"] | None
+
+
+class ReadKeywords(CovarianceKeywords, total=False):
+    variable: str | Sequence[str] | None
+    channel_layout: Literal["interleaved", "sequential"] | None
+    start: Number | None
+    start_sample: Number | None
+    samples: Number | None
+    duration: Number | None
+    sample_rate: Number | None
+    real: bool | None

@@ -44,7 +44,7 @@ def command(line, *more, status=0, env=None, **options):
 def refusal(line, *more, **options):
     """The one line of a command that is refused."""
     lines = command(line, *more, status=2, **options).stderr.splitlines()
-    (text,) = [text for text in lines if not text.startswith(("building", "compiling", "using"))]
+    (text,) = [text for text in lines if not text.startswith(("compiling", "using"))]
     return text
 
 

@@ -1,21 +1,75 @@
-"""The bound for the array that the settings describe."""
+"""The bound, and the paper's model, for the array that the settings describe."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from blocks.core.errors import InputError
 from blocks.core.geometry import wrap_360
 from blocks.core.stream import Stream
 from blocks.estimation.weights.bounds import Bound, Placed, bounds_of
+from blocks.estimation.weights.unfolded import Model
 from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
-from pipeline.settings import Settings
+from pipeline.settings import Settings, chosen, flag_of, groups
 from pipeline.settings.load import load_settings
+from pipeline.settings.units import expand_range
 
-OF_A_SOURCE = ("bearing", "snr_db", "elevation")
+OF_A_SOURCE = ("bearing", "elevation", "snr_db")
+RANGED = ("elements", *OF_A_SOURCE, "window")
+_MOST_CASES = 100_000
 
 
-def source_of(values: Mapping[str, object]) -> Placed:
+class Cases:
+    """Every combination of the lists and ranges in `ranged`. With `sources` set to N, a list of N
+    is instead one value for each source."""
+
+    def __init__(self, ranged: Mapping[str, str], others: Mapping[str, object]) -> None:
+        shared = chosen(groups.ArrayShape, groups.Tuning, "sources")
+        self._shared = {name: others[name] for name in shared if name in others}
+        self.sources = load_settings({"sources": others.get("sources")}).sources
+        self.ranges = {name: self._values(name, text) for name, text in ranged.items()}
+        self.count = math.prod(map(len, self.ranges.values()))
+        if self.count > _MOST_CASES:
+            raise InputError(
+                f"the ranges make {self.count:,} rows, and the limit is {_MOST_CASES:,}: take "
+                "larger steps"
+            )
+
+    def bounds(self) -> Iterator[list[Bound]]:
+        """Gives each case's, with one for each of its sources."""
+        described: dict[object, Stream] = {}  # so that files are read and warnings given once
+        for values in itertools.product(*self.ranges.values()):
+            picked = dict(zip(self.ranges, values, strict=True))
+            own = {name: picked.pop(name) for name in OF_A_SOURCE if name in picked}
+            settings = load_settings(self._shared | {name: v[0] for name, v in picked.items()})
+            sources = _sources_of(settings, own)
+            if (key := (settings.elements, settings.window)) not in described:
+                sky = (-90.0, 90.0) if "elevation" in own else None
+                described[key] = _described(replace(settings, sources=len(sources), elevation=sky))
+            with one_blas_thread():
+                bounds = bounds_of(described[key].geometry, sources, described[key].analysis.window)
+            yield bounds
+
+    def _values(self, name: str, text: str) -> list[list[str]]:
+        """Gives the setting's values in each case: one, or one for each source."""
+        try:
+            values = expand_range(text)
+        except ValueError as error:
+            raise InputError(f"{flag_of(name)} is {text!r}: give {error}") from None
+        for value in values:
+            (_source_of if name in OF_A_SOURCE else load_settings)({name: value})
+        each = name in OF_A_SOURCE and len(values) == self.sources and ":" not in text
+        return [values] if each else [[value] for value in values]
+
+
+def model_for(settings: Settings) -> Model:
+    geometry = _described(replace(settings, sources=1, elevation=None, known_snr_db=None)).geometry
+    return Model(geometry, Placed(settings.bearing, None, settings.snr_db))
+
+
+def _source_of(values: Mapping[str, object]) -> Placed:
     """Here the elevation is the source's own, and no range."""
     named = {"true_" * (name == "elevation") + name: value for name, value in values.items()}
     try:
@@ -25,42 +79,25 @@ def source_of(values: Mapping[str, object]) -> Placed:
     return Placed(own.bearing, own.true_elevation, own.snr_db)
 
 
-def bounds_for(
-    settings: Settings,
-    lists: Mapping[str, Sequence[object]],
-    described: dict[object, Stream] | None = None,
-) -> list[Bound]:
-    """Of sources that are there together. For each of `OF_A_SOURCE` that is `given`, they have
-    one value in common, or one each.
-
-    Calls that differ only in `lists`, the elements and the window may share `described`, so that
-    files are read and warnings given once.
-    """
+def _sources_of(settings: Settings, lists: Mapping[str, Sequence[str]]) -> list[Placed]:
+    """They have one value of each list in common, or one each."""
     count = max(map(len, lists.values()), default=1)
-    if settings.sources not in (None, count) or any(
-        len(v) not in (1, count) for v in lists.values()
-    ):
+    if settings.sources not in (None, count):
         raise InputError(
             "the bound needs each source's place: give --sources N, and N bearings in --bearing"
         )
-    usual = {"bearing": settings.bearing, "snr_db": settings.snr_db}
     sources = [
-        source_of(usual | {name: values[n % len(values)] for name, values in lists.items()})
+        _source_of({name: values[n % len(values)] for name, values in lists.items()})
         for n in range(count)
     ]
     if len({(wrap_360(s.bearing_deg), s.elevation_deg) for s in sources}) < count:
         raise InputError("two sources are in one place, and have no bound: move one")
-    described, key = {} if described is None else described, (settings.elements, settings.window)
-    if key not in described:
-        anywhere = (-90.0, 90.0) if "elevation" in lists else None
-        own = replace(settings, sources=count, elevation=anywhere, known_snr_db=None)
-        described[key] = _described(Describer(own))
-    with one_blas_thread():
-        return bounds_of(described[key].geometry, sources, described[key].analysis.window)
+    return sources
 
 
-def _described(describer: Describer) -> Stream:
+def _described(settings: Settings) -> Stream:
+    describer = Describer(settings)
     if describer.channels is None:
-        raise InputError("the bound needs the size of the array: add --elements")
+        raise InputError("the size of the array is not known: add --elements")
     describer.warn_if_unmeasured(stream := describer.describe(Stream(0, describer.channels)))
     return stream

@@ -85,14 +85,14 @@ def _parse(name: str, value: object) -> Any:
 
 def _unparsed(name: str, value: object) -> object:
     adopted = options()[name].kind.adopt and not isinstance(value, str | os.PathLike)
-    return value if adopted else _as_text(value)
+    return value if adopted else as_text(value)
 
 
-def _as_text(value: object) -> str:
+def as_text(value: object) -> str:
     if isinstance(value, np.ndarray):
-        return _as_text(value.tolist())
+        return as_text(value.tolist())
     if isinstance(value, list | tuple | range):
-        return ",".join(map(_as_text, value))
+        return ",".join(map(as_text, value))
     return str(value)
 
 

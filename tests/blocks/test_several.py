@@ -31,7 +31,7 @@ def on_a_line(unknowns, elements=4):
 def test_the_bound_is_the_papers(snr_db):
     unknowns = np.r_[np.radians([10, 35]), 10 ** (snr_db / 20), 10 ** (snr_db / 20 - 0.15)]
     plain_deg = np.degrees(np.sqrt(several.pcrlb(on_a_line, unknowns, 1000)[:2]))
-    bounds = onebit_doa.bound(4, [10, 35], [snr_db, snr_db - 3], 1000)
+    bounds = onebit_doa.bound(4, [10, 35], [snr_db, snr_db - 3], 1000, sources=2)
     assert [bound.pcrlb_deg for bound in bounds] == pytest.approx(plain_deg, rel=1e-3)
     assert all(bound.loss_db < -1 for bound in bounds)
 

@@ -66,7 +66,7 @@ def from_coarray(space: Space, correlation: Array, most: int, kurtosis: float) -
     # Power from all round looks like noise, so the least in all is asked for too.
     system = np.vstack([rows.T, np.full(len(rows), _THRIFT)])
     powers = nnls(system, np.append(values_of(correlation), 0), maxiter=30 * len(rows))[0]
-    noise, sources = max(1 - powers.sum(), 1 / _HIGHEST_SNR), []
+    noise, sources = max(1 - powers.sum(), 1 / _HIGHEST_SNR), list[list[float]]()
     least = _FAINTEST_START * powers.max()
     while len(sources) < most and powers.max() > least:
         shifts = space.difference(space.grid, peak := space.grid[powers.argmax()])

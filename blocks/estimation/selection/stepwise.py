@@ -38,7 +38,7 @@ _PLAIN_SHARE = 0.22  # of the covariances, or of their first eigenvalue: no one 
 # Of all the sources' power. No array is true to less, and no model of a strong signal's shape.
 _FAINTEST, _FAINTEST_BESIDE_CARRIER = 0.002, 0.01
 _IMAGED_SHARE = 0.5  # of the strongest source's power: above it, a source outshines its images
-_LINEAR_PHASE_RAD = 0.03
+_LINEAR_PHASE_RAD, _MOST_COARRAY_ENTRIES = 0.03, 1 << 23
 _SPARE_SOURCES, _REJECTED_COUNTS = 2, 1e-4  # a count at the baselines' limit would fit anything
 _PAPERS = Hypothesis()
 
@@ -144,7 +144,7 @@ class _Search:
         problem, elements = self._problem, len(self._problem.principal)
         assert isinstance(problem.weights, FullWeights)
         most = problem.most if problem.is_count_known else self._space.most_sources - _SPARE_SOURCES
-        if most < elements:
+        if most < elements or self._space.grid_size * elements**2 > _MOST_COARRAY_ENTRIES:
             return None
         start = starts.from_coarray(self._space, problem.weights.correlation, most, kurtosis)
         if (count := (len(start) - 2 * elements) // (self._space.axes + 3)) < elements:

@@ -16,7 +16,12 @@ from blocks.estimation.model.signal import jacobian
 from blocks.estimation.model.space import space_of
 from blocks.estimation.statistics.pairs import hermitian, values_of
 from blocks.estimation.weights.full import MOST_EXACT_ELEMENTS
-from blocks.estimation.weights.moments import ProductCovariance, mean_derivatives, several_nodes
+from blocks.estimation.weights.moments import (
+    FINE,
+    ProductCovariance,
+    mean_derivatives,
+    several_nodes,
+)
 from blocks.estimation.weights.price import root_of
 
 _OFF_DEG = 6e-8  # just off any angle with no information, so that it stays a nuisance to the rest
@@ -93,7 +98,7 @@ def one_bit_variances(
     geometry: Geometry, sources: Sequence[Placed], is_quick: bool = False
 ) -> Floats:
     """Gives [source, angle] in rad², for one snapshot, with every SNR unknown."""
-    incident, slopes = _incident(geometry, sources)
+    incident, slopes = incident_from(geometry, sources)
     rows = jacobian(gaussian(incident, np.zeros(2 * geometry.elements))[1], slopes, 0)[0]
     rows = rows.reshape(len(sources), -1, rows.shape[1])[:, : slopes.shape[1] + 1]
     rows = rows.reshape(-1, rows.shape[2])
@@ -124,7 +129,7 @@ def _nearly_whitened(rows: Floats, incident: Array, count: int) -> Floats:
 
 def _unquantised_variances(geometry: Geometry, sources: Sequence[Placed]) -> Floats:
     """Gives the same for full-resolution samples of a known noise power."""
-    return _variances(_unquantised_rows(*_incident(geometry, sources)), len(sources))
+    return _variances(_unquantised_rows(*incident_from(geometry, sources)), len(sources))
 
 
 def _unquantised_rows(incident: Array, slopes: Array) -> Floats:
@@ -137,22 +142,28 @@ def _unquantised_rows(incident: Array, slopes: Array) -> Floats:
     return np.asarray(rows.reshape(-1, elements**2).view(float))
 
 
+def optimal_weights(responses: Array, slopes: Array, snr: float) -> tuple[Array, float]:
+    """Gives R_φ⁻¹ ∂μ of one source's direction, as a matrix, and the pessimistic information."""
+    # Over many pairs, the quadrature's errors average out.
+    is_large = responses.size > _LARGE_ELEMENTS
+    fineness, dtype, tolerance = (1, np.complex64, 1e-4) if is_large else (FINE, complex, 1e-12)
+    covariance = ProductCovariance.of_one(responses, snr, fineness, dtype)
+    weights, forms = covariance.solve(mean_derivatives(responses, slopes, snr)[:, :1], tolerance)
+    return weights[0, 0].astype(complex), forms.item()
+
+
 def _in_the_papers_case(geometry: Geometry, source: Placed) -> tuple[Floats, Floats, float]:
     """Gives both variances of the coordinate, with the SNR known, and their factor to rad²."""
     snr, coordinate = 10 ** (source.snr_db / 10), geometry.coordinate(source.bearing_deg)
     responses, slopes = steer(space_of(geometry).manifold, np.full((1, 1), coordinate))
-    # Over many pairs, the quadrature's errors average out.
-    is_large = geometry.elements > _LARGE_ELEMENTS
-    fineness, dtype, tolerance = (1, np.complex64, 1e-4) if is_large else (2.5, complex, 1e-9)
-    covariance = ProductCovariance.of_one(responses, snr, fineness, dtype)
-    one_bit = covariance.solve(mean_derivatives(responses, slopes, snr)[:, :1], tolerance)[1]
+    one_bit = np.full((1, 1), optimal_weights(responses, slopes, snr)[1])
     by_coordinate = _unquantised_rows(math.sqrt(snr) * responses, slopes)[:1]
     unquantised = by_coordinate @ by_coordinate.T
     to_bearing = max(geometry.coordinate_per_rad(source.bearing_deg), 1e-100) ** -2
     return 1 / (one_bit + 1e-100), 1 / (unquantised + 1e-100), to_bearing
 
 
-def _incident(geometry: Geometry, sources: Sequence[Placed]) -> tuple[Array, Array]:
+def incident_from(geometry: Geometry, sources: Sequence[Placed]) -> tuple[Array, Array]:
     """Gives the complex amplitudes, and their logarithms' slopes as [source, angle, element]."""
     rises = sources[0].elevation_deg is not None
     b, e, snrs_db = np.array([(s.bearing_deg, s.elevation_deg or 0, s.snr_db) for s in sources]).T

@@ -15,6 +15,8 @@ from blocks.estimation.model.gaussian import gaussian
 from blocks.estimation.model.signal import jacobian
 from blocks.estimation.statistics.pairs import hermitian, values_of
 
+FINE = 2.5
+"""The fineness at which the quadrature is exact to 1e-5."""
 _MAX_ITERATIONS = 400
 
 

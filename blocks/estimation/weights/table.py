@@ -92,7 +92,7 @@ class Table:
     def _solve(self, level: int, group: int) -> tuple[list[float], Array]:
         """Gives the nodes' log information over their squared phase slopes, and their weights."""
         (step, together), snr = self._levels[level], 10 ** (level / _LEVELS_PER_DECADE)
-        at = (group * together + np.arange(together)) * step
+        at: Floats = (group * together + np.arange(together, dtype=float)) * step
         at += 1e-9  # just off any bearing with no information
         responses, slopes = steer(self._space.manifold, at[:, None])
         slopes /= np.linalg.norm(slopes, axis=-1, keepdims=True)

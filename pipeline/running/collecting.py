@@ -1,0 +1,109 @@
+"""Takes a source's samples into one array, or its signs into one matrix."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Iterable
+from dataclasses import replace as changed
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from blocks.accumulator import Accumulator
+from blocks.core.arrays import Array
+from blocks.core.errors import InputError
+from blocks.core.messages import Bits, Chunk, Message
+from blocks.core.source import Describe, Source
+from blocks.core.stream import Analysis, Stream
+from blocks.estimation.selection.window import Batch
+from blocks.estimation.statistics.pairs import correlation_of
+from pipeline.description.describer import Describer
+from pipeline.description.layout import mapped
+from pipeline.running.run import Quota
+from pipeline.running.sources import hints_for, open_live, replay_of
+from pipeline.settings import Settings
+from replay_data.detect import open_capture
+
+log = logging.getLogger("onebit_doa")
+
+_MOST_BYTES = 4 << 30
+
+
+def simulated(settings: Settings) -> Array:
+    """They come as they would from a radio, before any calibration or channel map."""
+    if not (settings.samples or settings.duration):
+        raise InputError("the synthetic source never ends: add --samples or --duration")
+    describer = Describer(changed(settings, realtime=False))
+    source = open_live("synthetic", describer)
+
+    def describe(native: Stream) -> Stream:
+        return replace(describer.describe(native, source), channel_map=(), conjugation="none")
+
+    return _collected(source, describe, settings)
+
+
+def read_from(paths: list[Path], settings: Settings) -> Array:
+    describer = Describer(changed(settings, samples=None, duration=None))  # so that NaN stays
+    source = replay_of(open_capture(paths, hints_for(describer)), describer)
+
+    def describe(native: Stream) -> Stream:
+        if native.bank_shape:
+            raise InputError(
+                f"{paths[0]} holds {native.bank_size} frequency channels, which make no one "
+                "matrix: record one channel, or the whole band"
+            )
+        stream = replace(native, sample_rate_hz=settings.sample_rate or native.sample_rate_hz)
+        if settings.conjugate and stream.conjugation == "none":
+            stream = replace(stream, conjugation="due")
+        return mapped(stream, settings, source.packed, log.warning)
+
+    return _collected(source, describe, settings)
+
+
+def correlation_in(messages: Iterable[Message | None]) -> Array:
+    """Gives the arcsine-corrected correlation of all their signs, whatever gaps lie between."""
+    pieces, count = [], 0
+    for bits in filter(None, messages):
+        assert isinstance(bits, Bits)
+        pieces.append(replace(bits, start=count))
+        count += bits.count
+    if not count:
+        raise InputError("no snapshot is finite: leave out any all-NaN channel with --channel-map")
+    whole = Bits.joined(pieces)
+    whole.stream = replace(whole.stream, analysis=Analysis(count, count))
+    (window,) = Accumulator().process(whole)
+    return correlation_of(Batch.of(window).window(0, 1).whole.uncentred().covariances)
+
+
+def _collected(source: Source, describe: Describe, settings: Settings) -> Array:
+    """Gives [element, snapshot]. What lies on each side of a gap is joined."""
+    quota, pieces, gaps, expected = Quota(settings), list[Array](), 0, None
+    with contextlib.closing(source.read(describe)) as items:
+        for chunk in (quota.trim(item) for item in items if isinstance(item, Chunk)):
+            stream = chunk.stream
+            most = min(settings.most_snapshots(stream.sample_rate_hz), source.snapshots or math.inf)
+            _check_size(stream.elements, most if most < math.inf else quota.delivered + chunk.count)
+            if pieces and len(pieces[0]) != stream.elements:
+                raise InputError("the number of channels changes within it: read it in parts")
+            pieces.append(chunk.values().T[list(stream.channel_map) or slice(None)])
+            gaps += expected not in (None, (stream.id, chunk.start))
+            expected = stream.id, chunk.start + chunk.count
+            quota.spend(chunk.count, stream)
+            if quota.reached:
+                break
+    source.check()
+    if not pieces:
+        raise InputError("it is empty: there are no samples to read")
+    if gaps:
+        log.warning("the samples are joined across %d %s", gaps, "gaps" if gaps > 1 else "gap")
+    shape = len(pieces[0]), quota.delivered
+    return np.concatenate(pieces, axis=1, out=np.empty(shape, pieces[0].dtype))
+
+
+def _check_size(elements: int, snapshots: float) -> None:
+    if (size := 8 * elements * snapshots) > _MOST_BYTES:
+        raise InputError(
+            f"the samples would take {size / 2**30:,.1f} GiB, and the limit is "
+            f"{_MOST_BYTES >> 30}: take fewer at a time, with --samples"
+        )
