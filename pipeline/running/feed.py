@@ -43,7 +43,7 @@ class Feed:
         self.stopping = threading.Event()
         self.counters: Counter[str] = Counter()
         self.prepared = False
-        """Whether the table is ready, where it can be known before the source is read."""
+        """Whether the stream has been checked, where it can be known before the source is read."""
         self.alive_at_s = time.monotonic()
         self.quota, self._lag_hint = run.quota, run.lag_hint
         self.flow: Flow | None = None
@@ -83,7 +83,7 @@ class Feed:
 
     def _run(self) -> None:
         try:
-            if expected := self._source.expected():  # build the table before samples are at stake
+            if expected := self._source.expected():  # this may compile, so do it before samples are at stake
                 with contextlib.suppress(InputError):  # the radio may yet supply what is missing
                     self._describe(expected)
             self.prepared = True

@@ -84,3 +84,14 @@ def test_the_table_follows_the_direct_bound(stream):
         found *= geometry.coordinate_per_rad(bearing) ** 2
         direct = bounds_of(geometry, [Placed(bearing, None, snr_db)], 1)[0].pessimistic_information
         assert np.sqrt(direct / found) == pytest.approx(1, abs=0.02 if snr_db <= 10 else 0.05)
+
+
+@pytest.mark.parametrize("elements", [2, 4, 8, 16])
+def test_the_table_holds_at_broadside_where_every_element_switches_at_once(elements):
+    geometry = Stream(0, elements).geometry
+    table, space = table_of(geometry), space_of(geometry)
+    for snr_db in np.arange(10, 25.1, 10 / 6):
+        snr, direct = 10 ** (snr_db / 10), onebit_doa.bound(elements, 0, snr_db)
+        assert np.linalg.norm(table.weights(space, 0.0, snr), axis=1) == pytest.approx(1, 1e-3)
+        found = table.information(space, np.zeros(1), snr)
+        assert found == pytest.approx(direct.pessimistic_information, 0.02)

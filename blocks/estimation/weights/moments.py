@@ -118,11 +118,14 @@ class ProductCovariance:
         solution, direction = np.zeros_like(residual), self.guess(residual)
         size = self._dot(residual, direction)
         form = np.zeros(size.shape)
-        tiny = np.finfo(self._real).tiny
+        limits = np.finfo(self._real)
+        solved = limits.eps**1.5 * size + limits.tiny  # what is left below it is rounding
         quiet_steps = 0
         for _ in range(_MAX_ITERATIONS):
             image = self.apply(direction)
-            step = size / np.maximum(self._dot(direction, image), tiny)
+            curvature = self._dot(direction, image)
+            is_open = (size > solved) & (curvature > limits.tiny)
+            step = is_open * size / np.maximum(curvature, limits.tiny)
             solution += step * direction
             residual -= step * image
             form += step * size
@@ -132,7 +135,7 @@ class ProductCovariance:
                 break
             guessed = self.guess(residual)
             previous, size = size, self._dot(residual, guessed)
-            direction = guessed + size / np.maximum(previous, tiny) * direction
+            direction = guessed + is_open * size / np.maximum(previous, solved) * direction
         return solution, form[..., 0, 0]
 
     def _dot(self, left: Array, right: Array) -> Array:
