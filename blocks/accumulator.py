@@ -21,13 +21,14 @@ from blocks.core.messages import Bits, Block, Message, Windows
 from blocks.core.site import Route, joined
 from blocks.core.stream import Analysis, Stream
 from blocks.kernels.checkpoints import checkpoint_positions, parts_between
-from blocks.kernels.counts import count_up_to, entry_count
+from blocks.kernels.counts import ADDS_FIRST, count_up_to, entry_count
 from blocks.kernels.sharing import share
 
 PARTS = 16
 MAX_HISTORY_BYTES = 256 << 20
 _BATCH_BYTES = 1 << 20
 _SHARED_WORD_PAIRS = 1 << 22
+_SHARED_ELEMENTS = 2 if ADDS_FIRST else 16  # with fewer, a vector popcount keeps up with the source
 
 
 class Schedule:
@@ -224,7 +225,7 @@ def _count(
     def count_rows(rows: tuple[int, int]) -> None:
         count_up_to(words, *rows, stops, bits.count, total, checkpoints, first_checkpoint)
 
-    if helper and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
+    if helper and elements >= _SHARED_ELEMENTS and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
         middle = 2 * round(elements * math.sqrt(0.125))  # equal areas
         share(count_rows, deque([(0, middle), (middle, elements)]), helper)
     else:

@@ -7,7 +7,8 @@ import msgspec
 from blocks.core.messages import Bits
 from replay_data.onebit import Header, bytes_per_word, checksum, preamble, version_for
 
-_SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 4 << 20
+# A replay pays for each frame, and readers take none above 16 MiB.
+_SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 15 << 20
 _DATA_PER_DESCRIPTION = 250
 
 

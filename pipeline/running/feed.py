@@ -23,7 +23,7 @@ from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
 
-_SPECTRUM_EVERY_S = 0.2
+_SPECTRUM_EVERY_S, _REPORT_EVERY_S = 0.2, 0.1
 
 
 class Flow(NamedTuple):
@@ -99,10 +99,12 @@ class Feed:
             self.report.fail(self.name, error)
 
     def _pump(self, items: Reading, outlet: Outlet) -> None:
-        began_s = time.thread_time()
+        began_s, report_due_s = time.thread_time(), 0.0
         for item in items:
             self.alive_at_s = time.monotonic()
-            self.report.busy_s = {self.name: time.thread_time() - began_s}
+            if self.alive_at_s > report_due_s:  # asking can cost the thread its turn on the core
+                report_due_s = self.alive_at_s + _REPORT_EVERY_S
+                self.report.busy_s = {self.name: time.thread_time() - began_s}
             if self.stopping.is_set():
                 return
             if isinstance(item, Status):

@@ -1,7 +1,6 @@
 """Which blocks a run needs, and how each is made."""
 
 import dataclasses
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +12,6 @@ from blocks.channeliser import Channeliser
 from blocks.cmle import Cmle
 from blocks.core.messages import Block
 from blocks.core.source import BufferKind, Source
-from blocks.kernels.counts import ADDS_FIRST
 from blocks.lag_finder import LagFinder
 from blocks.limiter import Limiter
 from blocks.tracker import Tracker
@@ -47,9 +45,7 @@ class Recipe(msgspec.Struct):
             case "recorder":
                 return Recorder(self.settings)
             case "accumulator":
-                # A vector popcount keeps up with the source, which needs the second core.
-                is_shared = ADDS_FIRST or (os.cpu_count() or 1) > 2
-                return Accumulator(ThreadPoolExecutor(1, "accumulator") if is_shared else None)
+                return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
                 settings = self.settings
                 return Cmle(
