@@ -68,8 +68,8 @@ def watch_survey(duration_s: float) -> None:
     )
 
 
-def time_changes(folder: Path, env: dict[str, str]) -> None:
-    """From each request to a record of the new settings, with no table in the cache."""
+def time_changes(env: dict[str, str]) -> None:
+    """From each request to a record of the new settings."""
     port, worst_s = free_port(), 0.0
     line = "run soapy:driver=imitation,channels=8 --radius 45cm --frequency 400M --window 50ms"
     changes = [{"frequency": f"{mhz}M"} for mhz in (433, 868, 1296, 145)]
@@ -80,9 +80,7 @@ def time_changes(folder: Path, env: dict[str, str]) -> None:
         {"frequency": "700M"},
     ]
     changes += [{"survey": False, "channel_offset": "1k,50k"}, {"align": True}]
-    with Running(
-        f"{line} --control --http {port}", env=env | {"XDG_CACHE_HOME": str(folder / "cold")}
-    ) as running:
+    with Running(f"{line} --control --http {port}", env=env) as running:
         running.record()
         for change in changes:
             began_s = time.monotonic()
@@ -138,4 +136,4 @@ def measure(folder: Path) -> None:
         not gaps,
     )
     watch_survey(60)
-    time_changes(folder, env)
+    time_changes(env)

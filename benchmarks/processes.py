@@ -48,22 +48,15 @@ def usage(line: str, *more: object, **env: object) -> Usage:
 
 
 def start_up(folder: Path) -> None:
-    caches = {"XDG_CACHE_HOME": folder / "tables", "NUMBA_CACHE_DIR": folder / "kernels"}
-    for elements, what, cold_limit_s, warm_limit_s in (
-        (8, "kernels and table", 10, 2.5),
-        (32, "table", 60, 3),
-        (64, "table", 120, 3),
-    ):
-        cold, *warm = (
-            usage(f"run synthetic --elements {elements} --samples 200k", **caches) for _ in range(4)
-        )
-        warm_s = statistics.median(run.first_bearing_s for run in warm)
-        verdict(
-            f"First bearing with cold {what}, then warm, K = {elements}",
-            f"{cold.first_bearing_s:.1f} s, {warm_s:.1f} s, in {cold.peak_mb:.0f} MB",
-            f"{cold_limit_s} s, {warm_limit_s} s, 1 GB",
-            cold.first_bearing_s < cold_limit_s and warm_s < warm_limit_s and cold.peak_mb < 1000,
-        )
+    line = "run synthetic --elements 8 --samples 200k"
+    cold, *warm = (usage(line, NUMBA_CACHE_DIR=folder / "kernels") for _ in range(4))
+    warm_s = statistics.median(run.first_bearing_s for run in warm)
+    verdict(
+        "First bearing with cold kernels, then warm, K = 8",
+        f"{cold.first_bearing_s:.1f} s, {warm_s:.1f} s, in {cold.peak_mb:.0f} MB",
+        "10 s, 2.5 s, 1 GB",
+        cold.first_bearing_s < 10 and warm_s < 2.5 and cold.peak_mb < 1000,
+    )
 
 
 def warming(folder: Path) -> None:
@@ -81,16 +74,14 @@ def planar_table(folder: Path) -> None:
     line = f"run synthetic --array {folder}/plane.csv --frequency 300M --samples 200k"
     usage("run synthetic --samples 200k")
     live, weak, strong = (
-        usage(f"{line} {more}", XDG_CACHE_HOME=folder / f"plane{n}").first_bearing_s
-        for n, more in enumerate(
-            ("--true-snr-db 20", "--no-realtime", "--no-realtime --true-snr-db 20")
-        )
+        usage(f"{line} {more}").first_bearing_s
+        for more in ("--true-snr-db 20", "--no-realtime", "--no-realtime --true-snr-db 20")
     )
     verdict(
-        "First bearing with a cold table, 24 elements in a plane: live; replayed at 0 dB, at 20 dB",
+        "First bearing on 24 elements in a plane: live; replayed at 0 dB, at 20 dB",
         f"{live:.1f} s; {weak:.1f} s, {strong:.1f} s",
-        "10 s",
-        max(live, weak, strong) < 10,
+        "5 s",
+        max(live, weak, strong) < 5,
     )
 
 

@@ -7,12 +7,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import live, processes, throughput, wide
+from benchmarks import large, live, processes, throughput, wide
 from benchmarks.report import verdict_heading
+from pipeline.memory import use_one_steady_heap
 
 PARTS = {"throughput": throughput, "wide": wide, "processes": processes, "live": live}
+PARTS |= {"large": large}
 
 if __name__ == "__main__":
+    use_one_steady_heap()  # as the commands do
     verdict_heading()
     for name in sys.argv[1:] or PARTS:
         with tempfile.TemporaryDirectory() as folder:

@@ -91,7 +91,7 @@ def doa_py_bearing(samples: np.ndarray) -> None:
     assert grid[spectrum.argmax()] == BEARING_DEG
 
 
-def against_peers(folder: Path, elements: int, target: int) -> None:
+def against_peers(folder: Path, elements: int, target: int, packed_target: int) -> None:
     block = scenes.receive(scenes.line(elements, BEARING_DEG), 0, WINDOW)
     windows = FILE_BYTES // block.nbytes
     np.save(folder / "x.npy", np.tile(block, windows))
@@ -105,11 +105,11 @@ def against_peers(folder: Path, elements: int, target: int) -> None:
         floats: windows,
         bits: 8 * windows,
         best_covariance(mapped[:, : 4 * WINDOW]): 4,
-        lambda: doa_py_bearing(mapped[:, :WINDOW]): 1,
+        lambda: elements == 8 and doa_py_bearing(mapped[:, :WINDOW]): 1,
         lambda: np.bitwise_or.reduce(
             np.load(folder / "x.npy", mmap_mode="r").view(np.uint64).ravel()
         ): windows,
-        counting(signs_of(block), 64): 64,
+        counting(signs_of(block), windows): windows,
     }
     times = median_times_s(*actions, repeats=7)
     ours, packed, blas, peer, reading, kernel = (
@@ -123,7 +123,7 @@ def against_peers(folder: Path, elements: int, target: int) -> None:
     judge("Whole pipeline on complex64 against BLAS", ours, blas, target)
     if elements == 8:
         judge("The same against `doa_py`", ours, peer, 20)
-    judge("Whole pipeline on `.1bit` against BLAS", packed, blas, 15)
+    judge("Whole pipeline on `.1bit` against BLAS", packed, blas, packed_target)
     share("Whole pipeline on complex64 against one core reading it", elements, ours, reading, 0.85)
     if elements == 8:
         share(
@@ -227,17 +227,17 @@ def limiter(dtype: str) -> None:
     )
 
 
-def on_one_core(run: Run) -> float:
+def on_one_core(*runs: Run) -> list[float]:
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})  # threads that start now inherit this
     try:
-        return median_times_s(run)[0]
+        return median_times_s(*runs, repeats=9)
     finally:
         os.sched_setaffinity(0, cores)
 
 
 def estimates(folder: Path, elements: int, target: int) -> None:
-    count, window, rates = target, 4096, []
+    count, window, runs = target, 4096, []
     for scene in ({"true_snr_db": 0}, {"true_snr_db": 10, "waveform": "fm"}):
         moving = {"true_bearing": -40, "sweep_rate": 80e6 / (count * window), "elements": elements}
         Run(
@@ -245,13 +245,14 @@ def estimates(folder: Path, elements: int, target: int) -> None:
             None,
             realtime=False,
             samples=count * window,
-            record=folder / "m.1bit",
+            record=(capture := folder / f"m{len(runs)}.1bit"),
             **moving,
             **scene,
         )()
-        run = Run(folder, folder / "m.1bit", window=window)
+        run = Run(folder, capture, window=window)
         run.check(count, lambda sample: -40 + 80 * sample / (count * window))
-        rates.append(count / on_one_core(run))
+        runs.append(run)
+    rates = [count / time_s for time_s in on_one_core(*runs)]
     text = f"{rates[0]:,.0f}; for FM at 10 dB {rates[1]:,.0f}, or {rates[1] / rates[0]:.0%}"
     verdict(
         f"Estimates a second on one core, moving source, K = {elements}",
@@ -296,15 +297,16 @@ def monte_carlo(elements: int, window: int) -> None:
     verdict(
         f"`estimate` once a window against once for all, K = {elements}, N = {window:,}",
         f"{apart_s / together_s:.1f} × ({apart_s / 400 * 1e3:.2f} ms a call)",
-        "at most 5 ×",
-        apart_s <= 5 * together_s,
+        "at most 3 ×",
+        apart_s <= 3 * together_s,
     )
 
 
 def measure(folder: Path) -> None:
     with threadpool_limits(1):
-        against_peers(folder, 8, 4)
-        against_peers(folder, 32, 6)
+        against_peers(folder, 8, 4, 50)
+        against_peers(folder, 32, 6, 15)
+        against_peers(folder, 128, 6, 25 if counts.ADDS_FIRST else 60)
         against_plain_popcount()
         for dtype in ("float32", "int16", "int8"):
             limiter(dtype)

@@ -53,8 +53,8 @@ def measure(folder: Path) -> None:
     verdict(
         "CPU of a whole survey against `pfb.channelizer_ccf` alone, 5 × 2.4 MS/s, 20 emitters",
         f"{ours / theirs:.2f} × ({ours:.0%} of a core against {theirs:.0%})",
-        "at most 1 ×",
-        ours <= theirs,
+        "at most 0.5 ×",
+        ours <= theirs / 2,
     )
     verdict(
         "The same from `.1bit`, against complex64", f"{packed / ours:.2f} ×", "1 ×", packed <= ours

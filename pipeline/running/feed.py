@@ -83,7 +83,9 @@ class Feed:
 
     def _run(self) -> None:
         try:
-            if expected := self._source.expected():  # this may compile, so do it before samples are at stake
+            if (
+                expected := self._source.expected()
+            ):  # this may compile, so do it before samples are at stake
                 with contextlib.suppress(InputError):  # the radio may yet supply what is missing
                     self._describe(expected)
             self.prepared = True

@@ -59,7 +59,8 @@ class Recipe(msgspec.Struct):
 
 
 def recipes(source: Source, describer: Describer, tail: Sequence[str]) -> list[Recipe]:
-    settings = dataclasses.replace(describer.settings, alert=())  # no block needs its secrets
+    if (settings := describer.settings).alert:  # no block needs its secrets
+        settings = dataclasses.replace(settings, alert=())
     aligned, cut = settings.align or describer.has_delays, settings.channel_bandwidth is not None
     wanted = {
         "lag_finder": settings.align,
