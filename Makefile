@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench samples keywords
+.PHONY: demo test test-arm lint bench samples keywords
 
 demo: .venv/.product
 	$(BIN)/onebit-doa demo
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2
+
+test-arm: .venv/.dev
+	.ci/arm
 
 lint: .venv/.dev
 	$(BIN)/ruff check

@@ -1,4 +1,9 @@
-"""The coverage benchmark's rows for bursts, keying, locked tones and PSK with no carrier offset."""
+"""The coverage benchmark's rows for bursts, keying, locked tones and PSK with no carrier offset.
+
+Bursts are 150 samples at 15 and 30 dB, anywhere in the window. Keying is at 5 to 20 dB, with chips
+of 1 to 960 samples and duties from 10% to 90%. Locked tones are at seven simple fractions of the
+rate. PSK has two, four or eight phases, and one to eight samples a symbol.
+"""
 
 import itertools
 import logging

@@ -2,6 +2,12 @@
 
 Signals come from the tests' own generator, which shares no code with the product. An argument
 sets the window, and leaves out what does not depend on it.
+
+It takes about twenty minutes, and then runs `outdoors`. A cell is 1,000 windows of 4,096 snapshots
+on a half-wavelength line, at one bearing drawn within ±60°. Settings are the defaults, except that
+two elements are given `--signal constant-envelope` for a tone, FM and QPSK. Width is the mean
+`ci95_deg` over 1.96 times the RMSE. The cells sample bearings, and do not find the worst: near 0°,
+±30° and endfire, a small line can hardly tell a carrier from noise.
 """
 
 import itertools

@@ -1,4 +1,10 @@
-"""Does the ellipse hold, and is it no larger than it must be? And how fast is `locate`?"""
+"""Does the ellipse hold, and is it no larger than it must be? And how fast is `locate`?
+
+A row is 1,000 scenes, in equal shares at 48° N, 80° N and either side of the date line. Fixed
+stations are 2 to 15 km away, and a vehicle drives 2 to 6 km. Intervals are ±0.3° to ±5°, heading
+errors ±1° to ±5°, and one bearing in ten is an echo. A scene with no fix counts as a miss. Need is
+each half-axis of a Gaussian ellipse that would just hold the misses.
+"""
 
 import multiprocessing
 import subprocess

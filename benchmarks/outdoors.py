@@ -1,6 +1,22 @@
 """Does the interval hold through fading, echoes and a receiver's faults? Part of `coverage`.
 
 Arguments name the tables to print, from `TABLES`.
+
+It takes about fifteen minutes. The scenes are on a circle of five with a radius of 0.37
+wavelengths, and surveys are of 250 kS/s, in 12.5 kHz channels and 200 ms windows.
+
+FM at 15 dB has twelve scatterers within the given angle, with Doppler shifts up to the given
+frequency, and that far below it in all. A row is 20 tracks of 100 windows of 200 ms, less the first
+five of each. Wrong is off by twice the interval, and need is the half-width that would just cover
+95%. A drive is 40 s at 15 m/s, past an emitter 150 to 500 m from the road, and a row has 60. A
+carrier lasts 10 s, and a row has 30. Their scatterers are 6 dB down.
+
+The speech is synthetic, 1.5 m from a circle of six microphones with a radius of 4.5 cm, in rooms
+that are made of their walls' images. It is surveyed in 250 Hz channels and 1 s windows. SRP-PHAT is
+a steered-power search on the signs of a Fourier transform of the same samples.
+
+Tags are at their SNR in a 12.5 kHz channel, in 24 scenes of ten 1 s windows. In a survey they lie
+anywhere between two channels' centres, and the false alarms are shared among 19 channels.
 """
 
 import itertools

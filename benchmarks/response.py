@@ -2,6 +2,12 @@
 
 Sources are at 10 dB, half of them FM and half noise, on bearings that were not pilots. Arguments
 choose rows by a word of their titles; "speed" chooses the timings.
+
+Pilots are FM at 10 dB, evenly spaced, with 2¹⁷ snapshots each. The drive is three loops in 720
+windows, with 2° rms of heading error and an echo at −12 dB that is new in each.
+
+The line is not tried within 24° of endfire. Its RMSE leaves out the mirrored bearings, which are
+over 15° off, and its coverage counts them.
 """
 
 import logging

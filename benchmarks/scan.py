@@ -1,4 +1,10 @@
-"""What a scan's hop costs beyond the radio's own time, and what its one table costs in accuracy."""
+"""What a scan's hop costs beyond the radio's own time, and what its one table costs in accuracy.
+
+It scans 430 to 437 MHz at 5 × 2.4 MS/s, with a dwell of 0.4 s. Its imitation radios take no time to
+retune, so whatever a round takes beyond its dwells is our cost. The two Kraken servers send on
+their own schedule, so there the time runs from a visit's last samples to our next command. On an
+overloaded machine a hop takes longer.
+"""
 
 import itertools
 import json

@@ -1,6 +1,13 @@
 """Several sources in one channel, and elevation, beside MUSIC on the same samples.
 
 MUSIC is told the count. Nothing is started at the truth.
+
+A row is 1,000 windows of 4,096, with `--sources auto`. The line has half-wavelength spacing, and
+the circle a radius of 0.4 wavelengths.
+
+For echoes, each figure is of 500 scenes: a Gaussian source at 0 dB, in 16,384 snapshots, with
+neighbours half a wavelength apart. An echo is 3 to 14 dB down, at any phase, and at least 10° away.
+Wrong is off by twice the interval. Uneven gains are 1 dB rms, with no echo.
 """
 
 import itertools

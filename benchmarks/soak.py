@@ -6,6 +6,9 @@ is killed and restarted every four minutes. One subscriber and one event stream 
 HTTP clients poll.
 
 Its arguments are the minutes, and a new folder in which to keep the recording and the logs.
+
+Memory is the private resident size, as each minute's least while the radio flows, from the sixth
+minute on. A record where no emitter is counts as a false alarm, and not as a bearing.
 """
 
 import asyncio

@@ -1,4 +1,11 @@
-"""Does a survey find every emitter once, with an interval that covers?"""
+"""Does a survey find every emitter once, with an interval that covers?
+
+It takes about ten minutes. It simulates five elements on a circle of 0.39 wavelengths or a line of
+0.43, at 2.4 MS/s with 12.5 kHz channels and 200 ms windows. A row is 40 random bands of five
+windows each. Emitters are FM with 1.5 kHz rms of deviation, half of them off the raster, and three
+or more channels apart. SNRs are in a channel, or for signs over the whole band. An emitter that is
+flagged `ghost` counts as not found.
+"""
 
 import logging
 import multiprocessing

@@ -83,9 +83,7 @@ class Feed:
 
     def _run(self) -> None:
         try:
-            if (
-                expected := self._source.expected()
-            ):  # this may compile, so do it before samples are at stake
+            if expected := self._source.expected():  # it may compile, so before samples flow
                 with contextlib.suppress(InputError):  # the radio may yet supply what is missing
                     self._describe(expected)
             self.prepared = True

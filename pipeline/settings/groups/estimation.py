@@ -69,7 +69,8 @@ class Estimation(Group):
     )
     sources: int | Literal["auto"] | None = option(
         Kind("N|auto", _sources, choices=("auto",)),
-        "Emitters in one channel, fewer than the elements: 1 by default, or auto to count them.",
+        "Emitters in one channel, as many as the array's baselines allow: 1 by default, or auto to "
+        "count them.",
     )
     elevation: tuple[float, float] | Literal["none"] | None = option(
         Kind("FROM:TO", _elevations, "Pair", ("none",)),
