@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/.product
 	$(BIN)/onebit-doa demo
 
+# Many tests wait on the clock, so three keep two cores busy.
 test: .venv/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3 --dist worksteal
 
 test-arm: .venv/.dev
 	.ci/arm

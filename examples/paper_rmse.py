@@ -17,15 +17,17 @@ phases = np.pi * np.arange(K) * np.sin(np.radians(THETA_DEG))
 A = np.vstack([np.c_[np.cos(phases), np.sin(phases)], np.c_[-np.sin(phases), np.cos(phases)]])
 
 
-def error_deg(snr_db):
-    y = 10 ** (snr_db / 20) * A @ rng.normal(size=(2, N)) + rng.normal(size=(2 * K, N))
-    (record,) = onebit_doa.estimate(
-        np.sign(y), bit_layout="planar", window="all", known_snr_db=snr_db, false_alarm=1
+def errors_deg(snr_db):
+    """One call with a window for each run is several times faster than a call for each."""
+    x, noise = rng.normal(size=(2, N * RUNS)), rng.normal(size=(2 * K, N * RUNS))
+    z = np.sign(10 ** (snr_db / 20) * A @ x + noise)
+    records = onebit_doa.estimate(
+        z, bit_layout="planar", window=N, known_snr_db=snr_db, false_alarm=1
     )
-    return record.bearing_deg - THETA_DEG
+    return np.array([record.bearing_deg for record in records]) - THETA_DEG
 
 
-rmse_deg = [np.sqrt(np.mean([error_deg(snr_db) ** 2 for _ in range(RUNS)])) for snr_db in snrs_db]
+rmse_deg = [np.sqrt(np.mean(errors_deg(snr_db) ** 2)) for snr_db in snrs_db]
 bound_deg = [onebit_doa.bound(K, THETA_DEG, snr_db, N).pcrlb_deg for snr_db in snrs_db]
 print("RMSE ÷ √PCRLB:", np.divide(rmse_deg, bound_deg).round(2))
 

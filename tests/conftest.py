@@ -1,3 +1,4 @@
+import ctypes
 import os
 import shutil
 from pathlib import Path
@@ -12,6 +13,8 @@ from hardware import soapy_binding
 from tests.hardware.imitations import build_soapy_driver
 from tests.support import command, require
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60
 )
@@ -20,9 +23,12 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Compile the kernels once for all workers."""
+    # Scenes are large arrays, and paging each in anew would take a quarter of the time.
+    for threshold in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+        ctypes.CDLL(None).mallopt(threshold, 1 << 30)
     if hasattr(config, "workerinput"):
         return
-    command("run synthetic --samples 20000")
+    command("warm")
 
 
 @pytest.fixture(scope="session")

@@ -10,9 +10,13 @@ import pytest
 
 from blocks.accumulator import Accumulator
 from blocks.kernels.counts import count_up_to
-from tests.support import ROOT, command
+from tests.support import ROOT, words
 
 SCENE = "run synthetic --no-realtime --window 4096 --samples 40k"
+
+
+def records_of(arguments, **options):
+    return [*map(json.loads, subprocess.check_output(arguments, cwd=ROOT, **options).splitlines())]
 
 
 def test_counting_uses_neons_popcount():
@@ -35,13 +39,11 @@ def test_counting_uses_neons_popcount():
     ],
 )
 def test_the_records_are_those_of_x86(line):
-    native = [ROOT / ".venv/bin/onebit-doa", *line.split()]
-    printed = subprocess.run(native, cwd=ROOT, env={}, capture_output=True, check=True).stdout
-    expected, found = [*map(json.loads, printed.splitlines())], command(line, cwd=ROOT).records
+    expected = records_of([ROOT / ".venv/bin/onebit-doa", *line.split()], env={})
     assert any(record["detected"] for record in expected)
-    for ours, theirs in zip(found, expected, strict=True):
-        assert ours.pop("flags") == theirs.pop("flags")
-        # Single precision rounds differently in the table's weights.
-        assert ours == pytest.approx(theirs, rel=2e-3, abs=1e-3)
-        if theirs["detected"]:
-            assert abs(ours["bearing_deg"] - theirs["bearing_deg"]) < theirs["ci95_deg"] / 100
+    for ours, theirs in zip(records_of(words(line)), expected, strict=True):
+        # The table's weights are in single precision, which rounds differently.
+        assert ours == {
+            name: pytest.approx(value, abs=1e-3) if isinstance(value, float) else value
+            for name, value in theirs.items()
+        }

@@ -15,6 +15,8 @@ from pathlib import Path
 
 import pytest
 
+from tests import forking
+
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 COMMAND = [sys.executable, "-m", "onebit_doa"]
@@ -25,16 +27,22 @@ def words(line, *more):
     return [*COMMAND, *line.split(), *map(str, more)]
 
 
-def command(line, *more, status=0, env=None, **options):
+def _started(line, *more, env=None, **options):
+    """Benchmarks time the start too, and so get a new interpreter."""
+    start = forking.start if "PYTEST_CURRENT_TEST" in os.environ else subprocess.Popen
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return start(words(line, *more), env=os.environ | (env or {}), **pipes, **options)
+
+
+def command(line, *more, status=0, input=None, **options):
     """Run to the end. `.records` holds the JSON lines."""
-    done = subprocess.run(
-        words(line, *more),
-        capture_output=True,
-        text=True,
-        timeout=120,
-        env=os.environ | (env or {}),
-        **options,
-    )
+    options |= {} if input is None else {"stdin": subprocess.PIPE}
+    with _started(line, *more, **options) as process:
+        try:
+            outputs = process.communicate(input, timeout=120)
+        finally:
+            process.kill()
+    done = subprocess.CompletedProcess(process.args, process.returncode, *outputs)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     done.records = [json.loads(row) for row in done.stdout.splitlines() if row.startswith("{")]
@@ -89,15 +97,8 @@ def metrics(port):
 class Running:
     """A command in the background, killed on leaving the `with` block."""
 
-    def __init__(self, line, *more, env=None, read_output=True, **options):
-        self.process = subprocess.Popen(
-            words(line, *more),
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
-            env=os.environ | (env or {}),
-            **options,
-        )
+    def __init__(self, line, *more, read_output=True, **options):
+        self.process = _started(line, *more, **options)
         self.errors, self._lines = "", queue.Queue()
         self._readers = [threading.Thread(target=self._read_errors, daemon=True)]
         self._readers[0].start()

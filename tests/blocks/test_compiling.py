@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, command
+from tests.support import ROOT
 
 FILES = {
     "far/constants.py": "FACTOR = 2\n",
@@ -75,16 +75,34 @@ def test_a_damaged_cache_is_rebuilt(package):
     assert answer(package) == ["21.0", "cached"]
 
 
-def test_nothing_is_compiled_after_warm(tmp_path):
-    env = {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
-    assert "compiling" in command("warm", env=env).stderr
+AFTER_WARM = """
+import gc, sys
+from numba.core.dispatcher import Dispatcher
+from onebit_doa.cli import run_command
+
+def versions():
+    kernels = [each for each in gc.get_objects() if issubclass(type(each), Dispatcher)]
+    return {(each.__name__, types) for each in kernels for types in each.signatures}
+
+assert run_command(["warm"]) == 0
+warmed = versions()
+assert len(warmed) > 40
+for line in sys.argv[1:]:
+    assert run_command(line.split()) == 0
+    assert versions() == warmed, (line, versions() - warmed)
+"""
+
+
+def test_no_run_needs_a_kernel_that_warm_left_out(tmp_path):
     run = "run synthetic --no-realtime --duration 0.3 --frequency 433M"
-    for line in (
+    lines = (
         f"{run} --waveform fm --on-off 20ms:20ms --sources auto --record {tmp_path}/a.1bit",
         f"{run} --array uca --elements 6 --radius 0.45 --elevation 0:90 --second-bearing 90",
         f"{run} --sample-rate 400k --survey --channel-bandwidth 25k",
+        f"{run} --elements 20 --sources auto --second-bearing 50",
         f"replay {tmp_path}/a.1bit --sources 1 --known-snr-db 0",
         f"calibrate {tmp_path}/a.1bit --pilot-bearing 20 --output {tmp_path}/a.json",
         "bound --elements 4 --bearing 10 --snr-db 0",
-    ):
-        assert "compiling" not in command(line, env=env).stderr, line
+    )
+    script = [sys.executable, "-c", AFTER_WARM, *lines]
+    subprocess.run(script, stdout=subprocess.DEVNULL, cwd=ROOT, check=True)

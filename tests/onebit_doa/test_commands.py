@@ -25,10 +25,15 @@ def test_the_public_names():
         "Bound",
         "Calibration",
         "InputError",
+        "Model",
         "RunError",
         "bound",
         "calibrate",
+        "covariance",
         "estimate",
+        "model",
+        "read",
+        "simulate",
         "stream",
         "to_columns",
     ]
@@ -150,7 +155,7 @@ def test_info():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("run synthetic --elements 1", "from 2 to 64"),
+        ("run synthetic --elements 1", "from 2 to 256"),
         ("run synthetic --window 0", "--window is '0': give a positive"),
         ("run synthetic --windwo 5", "--window"),
         ("run synthetic --sector 50:10", "rising"),

@@ -12,24 +12,30 @@ PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobil
 DESKTOP = {"viewport": {"width": 1280, "height": 900}}
 
 
-@pytest.fixture
-def visit():
+@pytest.fixture(scope="module")
+def browser():
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     require(chromium, "needs Chromium")
-    errors, requests = [], []
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
+        # Emulating a GPU would take more of the CPU than the pages do.
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
 
-        def open_page(port, address="", desktop=False, **more):
-            wait_for(lambda: fetch(port, "/")[0] == 200)
-            page = browser.new_page(**(DESKTOP if desktop else PHONE), **more)
-            page.on("pageerror", lambda error: errors.append(error))
-            page.on("console", lambda said: "Security Policy" in said.text and errors.append(said))
-            page.on("request", lambda request: requests.append(request.url))
-            page.goto(f"http://127.0.0.1:{port}/{address}")
-            return page
 
-        yield open_page
-        browser.close()
+@pytest.fixture
+def visit(browser):
+    errors, requests = [], []
+
+    def open_page(port, address="", desktop=False, **more):
+        wait_for(lambda: fetch(port, "/")[0] == 200)
+        page = browser.new_page(**(DESKTOP if desktop else PHONE), **more)
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("console", lambda said: "Security Policy" in said.text and errors.append(said))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(f"http://127.0.0.1:{port}/{address}")
+        return page
+
+    yield open_page
+    for context in browser.contexts:
+        context.close()
     assert not errors
     assert all(url.startswith(("http://127.0.0.1:", "blob:")) for url in requests)

@@ -310,10 +310,11 @@ def test_with_nowhere_to_cache(tmp_path):
         )
     for marker in list(tmp_path.rglob("__init__.py")):
         marker.with_name("__pycache__").touch()
-    env = {"HOME": os.devnull, "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": os.devnull}
-    done = command("daemon synthetic --samples 20000", env=env, cwd=tmp_path)
+    env = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": os.devnull}
+    done = command("bound --elements 2", env=env, cwd=tmp_path)
     assert "compiling" in done.stderr
-    assert done.records[0]["bearing_deg"] == pytest.approx(20, abs=1)
+    assert done.records[0]["pessimistic_information"] == pytest.approx(2.25, 1e-4)
+    assert "set NUMBA_CACHE_DIR" in refusal("warm", env=env, cwd=tmp_path)
 
 
 def test_check_validates_and_starts_nothing(tmp_path):

@@ -70,8 +70,6 @@ def test_force_overwrites_no_file_that_the_run_reads(victim, tmp_path):
     ],
 )
 def test_a_full_disk_names_the_file_and_leaves_none(line, tmp_path):
-    command("replay", SWEEP)  # the caches are filled while there is room
-
     def no_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (40, 40))
 

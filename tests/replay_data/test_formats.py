@@ -226,7 +226,7 @@ def absurd_mat(path):
             lambda path: np.savez(path, a=SAMPLES, b=SAMPLES),
             r"a \(4×4096\), b .*`variable`",
         ),
-        ("absurd.npy", absurd_npy, "limit is 1 to 64"),
+        ("absurd.npy", absurd_npy, "limit is 1 to 256"),
         ("absurd.mat", absurd_mat, "limited to 2 GiB"),
         ("what.dat", lambda path: path.write_bytes(bytes(range(256))), "`sample_type`"),
         (
