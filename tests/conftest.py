@@ -1,4 +1,5 @@
 import ctypes
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -29,6 +30,10 @@ def pytest_configure(config):
     if hasattr(config, "workerinput"):
         return
     command("warm")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all that the imports made
 
 
 @pytest.fixture(scope="session")

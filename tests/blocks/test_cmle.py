@@ -90,9 +90,16 @@ def test_a_weak_source_is_found():
     )
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
-@pytest.mark.parametrize(("elements", "snr_db"), [(2, 10), (4, 0), (5, 20), (8, 5)])
+@pytest.mark.parametrize(
+    ("name", "elements", "snr_db"),
+    [
+        (name, *case)
+        for n, name in enumerate(SCENARIOS)
+        for case in [[(2, 10), (8, 5)], [(4, 0), (5, 20)]][n % 2]
+    ],
+)
 def test_the_interval_holds_and_is_not_padded(name, elements, snr_db):
+    """`benchmarks.coverage` has every combination, and more."""
     samples, analysis = scenario(name, elements, -17, snr_db, 600 * 4096)
     records = bearings(samples, 4096, **analysis)
     assert coverage(records, -17) >= 0.92
