@@ -5,6 +5,7 @@ the difference of two checkpoints, so each bit is counted once, however much the
 """
 
 import bisect
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -27,7 +28,7 @@ from blocks.kernels.sharing import share
 PARTS = 16
 MAX_HISTORY_BYTES = 256 << 20
 _BATCH_BYTES = 1 << 20
-_SHARED_WORD_PAIRS = 1 << 22
+_SHARED_WORD_PAIRS, _PIECE_ELEMENTS = 1 << 22, 24
 _SHARED_ELEMENTS = 2 if ADDS_FIRST else 16  # with fewer, a vector popcount keeps up with the source
 
 
@@ -226,7 +227,8 @@ def _count(
         count_up_to(words, *rows, stops, bits.count, total, checkpoints, first_checkpoint)
 
     if helper and elements >= _SHARED_ELEMENTS and words.size * words.shape[1] > _SHARED_WORD_PAIRS:
-        middle = 2 * round(elements * math.sqrt(0.125))  # equal areas
-        share(count_rows, deque([(0, middle), (middle, elements)]), helper)
+        pieces = max(2, elements // _PIECE_ELEMENTS)  # of equal areas, each from an even row
+        firsts = [2 * round(elements * math.sqrt(n / pieces) / 2) for n in range(pieces)]
+        share(count_rows, deque(itertools.pairwise([*firsts, elements])), helper)
     else:
         count_rows((0, elements))

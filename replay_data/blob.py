@@ -1,6 +1,5 @@
 """A stretch of bytes, in a file or in memory, that can be read without a copy."""
 
-import mmap
 import weakref
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.core.arrays import Array
-from replay_data.mapping import File, mapping_of
+from replay_data.mapping import File, drop_pages, mapping_of
 
 _HUGE_PAGE_BYTES = 2 << 20
 _PIECE_BYTES = 1 << 20
@@ -60,7 +59,5 @@ class Blob(NamedTuple):
         mapped = mapping_of(self.origin)
         values = np.frombuffer(mapped, np.uint8, self.size, self.offset)
         begin = self.offset - self.offset % _HUGE_PAGE_BYTES
-        weakref.finalize(
-            values, mapped.madvise, mmap.MADV_DONTNEED, begin, self.offset + self.size - begin
-        )
+        weakref.finalize(values, drop_pages, mapped, begin, self.offset + self.size - begin)
         return values

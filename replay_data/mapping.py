@@ -23,6 +23,7 @@ _MAP_FIXED = 0x10
 _libc = ctypes.CDLL(None)
 _libc.signal.argtypes = ctypes.c_int, ctypes.c_void_p
 _libc.mmap.argtypes = ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_long
+_libc.madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
 _earlier_action = ctypes.create_string_buffer(256)  # a struct sigaction, which is only handed back
 _opened: ContextVar[list["File"] | None] = ContextVar("opened", default=None)
 
@@ -77,6 +78,11 @@ def mapping_of(file: File) -> mmap.mmap:
     _mapped[mapped] = file, np.frombuffer(mapped, np.uint8).ctypes.data
     _catch_bus_errors()
     return mapped
+
+
+def drop_pages(mapped: mmap.mmap, offset: int, size: int) -> None:
+    """`mmap.madvise` would hold up every other thread meanwhile."""
+    _libc.madvise(np.frombuffer(mapped, np.uint8).ctypes.data + offset, size, mmap.MADV_DONTNEED)
 
 
 def _catch_bus_errors() -> None:

@@ -9,7 +9,7 @@ from blocks.core.stream import MAX_SOURCES, Analysis
 from blocks.estimation.fit.search import peaks_of, principal_vector
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
-from blocks.estimation.selection.stepwise import Problem, Selection, select
+from blocks.estimation.selection.stepwise import Carrier, Problem, Selection, carrier_of, select
 from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.waveform.monitor import WaveformMonitor
 from blocks.estimation.selection.window import Window
@@ -32,6 +32,7 @@ class Selector:
         self._analysis, self._phase_error_rad = analysis, phase_error_rad
         self._table = None if analysis.signal == "constant-envelope" else table
         self._monitor = WaveformMonitor(analysis.signal, is_dithered)
+        self._carrier: Carrier | None = None
 
     def select(
         self, space: Space, window: Window, signs: Callable[[], Signs]
@@ -59,10 +60,12 @@ class Selector:
         is_done = space.is_sky and pairs is window.pairs and not waveform.is_keyed
         if counted and (counted.sources > 1 or is_done):
             return counted, lock
-        table = None if window.kept else self._table
-        lone = select(Problem(Weights(pairs), *known, table, waveform.is_keyed, waveform.is_shaped))
+        table, carrier = (None, None) if window.kept else (self._table, self._carrier)
+        shape = waveform.is_keyed, waveform.is_shaped
+        lone = select(Problem(Weights(pairs), *known, table, *shape, carrier))
         if space.is_measured:
             lone = _among_close_peaks(lone)
+        self._carrier = None if window.kept else carrier_of(lone.assessed)
         return replace(lone, rivals=counted.rivals) if counted else lone, lock
 
 

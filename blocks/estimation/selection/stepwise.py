@@ -5,6 +5,7 @@ step frees the envelopes, the elements' gains or phases, or the duties, or else 
 """
 
 import math
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -40,7 +41,15 @@ _FAINTEST, _FAINTEST_BESIDE_CARRIER = 0.002, 0.01
 _IMAGED_SHARE = 0.5  # of the strongest source's power: above it, a source outshines its images
 _LINEAR_PHASE_RAD, _MOST_COARRAY_ENTRIES = 0.03, 1 << 23
 _SPARE_SOURCES, _REJECTED_COUNTS = 2, 1e-4  # a count at the baselines' limit would fit anything
-_PAPERS = Hypothesis()
+_PAPERS, _CARRIERS = Hypothesis(), Hypothesis(envelope=True)
+_CARRIERS_CHANCE, _CARRIERS_STEPS, _CARRIERS_NEPERS = 1e-3, 3, 0.35
+
+
+class Carrier(NamedTuple):
+    """A model that the next window may well share."""
+
+    hypothesis: Hypothesis
+    values: Floats
 
 
 class Problem(msgspec.Struct, frozen=True, gc=False):
@@ -59,6 +68,8 @@ class Problem(msgspec.Struct, frozen=True, gc=False):
     is_keyed: bool = False
     is_shaped: bool = False
     """Whether the signs show shaped symbols, whose kurtosis two elements cannot measure."""
+    carrier: Carrier | None = None
+    """That of the window before."""
     most: int = 1
     """The number of sources. More than one needs full weights."""
     is_count_known: bool = False
@@ -85,6 +96,14 @@ def select(problem: Problem, first: Hypothesis = _PAPERS) -> Selection:
     return _Search(problem).run(first)
 
 
+def carrier_of(assessed: Assessment) -> Carrier | None:
+    """Gives the fit if it is of one steady source, far from Gaussian, and leaves nothing over."""
+    fit, sigmas = assessed.fit, max(assessed.phases.sigmas, assessed.residual.sigmas)
+    is_plain = fit.hypothesis._replace(gains=False) == _CARRIERS and fit.is_settled
+    is_plain = is_plain and assessed.gaussian_chance < _CARRIERS_CHANCE and sigmas < FREEING_SIGMAS
+    return Carrier(fit.hypothesis, fit.values) if is_plain else None
+
+
 class _Search:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space = problem, problem.space
@@ -99,7 +118,7 @@ class _Search:
         self._scanned: tuple[Assessment, Candidates] | None = None
 
     def run(self, first: Hypothesis) -> Selection:
-        problem, best = self._problem, self._first(first)
+        problem, best = self._problem, self._as_before() or self._first(first)
         while (better := self._step(best)) is not None:
             best = better
         if not isinstance(problem.weights, FullWeights):
@@ -115,6 +134,17 @@ class _Search:
             found += rivals.unresolved(self._space, best, beside, problem.is_count_known)
         found += rivals.of_multipath(self._space, best)
         return Selection(problem, best, found, self._is_keying_plain)
+
+    def _as_before(self) -> Assessment | None:
+        """A carrier that has only moved need not be found again by way of the paper's model."""
+        problem, carrier = self._problem, self._problem.carrier
+        if not carrier or problem.is_keyed or problem.is_shaped:
+            return None
+        start = carrier.values.copy()
+        start[2 * len(problem.principal) : LOG_AMPLITUDE] = problem.peaks[0, :-1]
+        again = self._assessed(self._fit(carrier.hypothesis, start, _CARRIERS_STEPS))
+        change = abs(again.fit.values.item(LOG_AMPLITUDE) - start.item(LOG_AMPLITUDE))
+        return again if change < _CARRIERS_NEPERS and carrier_of(again) else None
 
     def _first(self, hypothesis: Hypothesis) -> Assessment:
         problem, kurtosis = self._problem, -1.0 * (self._problem.signal == "constant-envelope")
