@@ -176,4 +176,6 @@ def _table_cell(value: Any, column: Column) -> str:
         return str(value[11:23])
     if not column.style:
         return printable(str(value))
-    return format(value / column.unit if column.unit != 1 else value, column.style)
+    text = format(value / column.unit if column.unit != 1 else value, column.style)
+    is_lost = column.field.endswith(("ci95_deg", "pcrlb_deg")) and value and not float(text)
+    return f"<{text[:-1]}1" if is_lost else text  # no interval may read as 0

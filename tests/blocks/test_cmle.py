@@ -275,3 +275,13 @@ def test_odd_input_gives_finite_records(seed):
             if record.detected:
                 assert np.isfinite([record.bearing_deg, record.pcrlb_deg, record.snr_db]).all()
                 assert 0 < record.ci95_deg <= 180
+
+
+def test_a_carriers_model_is_dropped_when_another_signal_takes_its_place():
+    carrier, after = (
+        receive(line(8, b), 10, 8 * 4096, b, kind) for b, kind in ((20, "fm"), (50, "gaussian"))
+    )
+    records = bearings(np.hstack([carrier, after]), 4096)
+    assert coverage(records[:8], 20) > 0.7
+    alone = [record.bearing_deg for record in bearings(after, 4096)]
+    assert [record.bearing_deg for record in records[8:]] == alone

@@ -120,3 +120,8 @@ def test_chunks_of_many_elements_and_of_few():
     chunks = (given.append(each) or each for each in np.hsplit(samples[:4], 6))
     next(onebit_doa.stream(chunks, window=100))
     assert len(given) == 1
+
+
+def test_a_narrow_interval_never_reads_as_zero():
+    table = command("run synthetic --elements 200 --no-realtime --samples 16384 --format table")
+    assert table.stdout.splitlines()[1].split()[1:4] == ["20.00", "<0.001", "<0.001"]

@@ -24,6 +24,7 @@ Each rule is there for a row of a benchmark, most of them in `coverage` or `seve
 - A pulse is sought in the signs' transform: the tags in `outdoors`.
 - With a response, close peaks are judged again, and each of several sources is tried at its
   aliases: the railed line, in `response` and in its test.
+- A steady carrier starts from the window before: the estimates a second for FM, in `speed`.
 - Non-negative least squares starts more sources than elements: the sparse line in `large`.
 - Under Kronecker weights, a candidate is judged by its own scatter: one strong carrier on 32
   elements, in its test.

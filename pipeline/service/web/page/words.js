@@ -16,7 +16,7 @@ const LARGEST_BARE = { MHz: 1e5, kHz: 1e4 }; // any more is plainly in hertz
 export const trimmed = (value, digits) => `${+value.toFixed(digits)}`.replace("-", "−");
 export const signed = (value, digits) => (+value.toFixed(digits) < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
 export const degrees = (value, digits) => `${value.toFixed(digits).replace("-", "−")}°`;
-export const digitsFor = (width) => (width < 0.1 ? 3 : width < 1 ? 2 : 1);
+export const digitsFor = (width) => (width < 0.001 ? 5 : width < 0.1 ? 3 : width < 1 ? 2 : 1);
 export const halfWidth = (width) => `± ${degrees(width, digitsFor(width))}`;
 export const withInterval = (angle, width) => `${degrees(angle, width < 0.1 ? 2 : 1)} ${halfWidth(width)}`;
 export const megahertz = (hertz) => `${trimmed(hertz / 1e6, 7)} MHz`;
