@@ -8,7 +8,7 @@ from onebit_doa.cli import run_command
 from onebit_doa.help import help_of
 from pipeline.settings import flag_of
 from pipeline.settings.load import load_settings
-from tests.support import command
+from tests.support import ROOT, command
 
 
 @pytest.fixture(autouse=True)
@@ -46,3 +46,15 @@ def test_the_examples_as_printed_are_understood(name, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("onebit_doa.cli.show_messages", lambda: None)
     assert {run_command(shlex.split(example)) for example in examples} == {0}
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            assert not anchor or anchor in anchors(target), (page.name, name, anchor)
