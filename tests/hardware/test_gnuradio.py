@@ -69,7 +69,8 @@ def test_a_restarted_flowgraph_is_a_gap(flowgraph):
     port = free_port()
     with Running(f"run gnuradio:tcp://127.0.0.1:{port} --elements 4") as running:
         with flowgraph(port=port):
-            running.record()
+            # A restart shows in the offsets, so the next one's first must not meet this one's last.
+            running.record(lambda record: record["sample"] > 500_000)
         with flowgraph("--bearing", "-10", port=port):
             assert "gap" in running.record(lambda record: record["bearing_deg"] < 0)["flags"]
 
