@@ -16,14 +16,14 @@ from blocks.core.stream import Stream
 from blocks.filters.spectrum import Spectrum, spectrum_of
 from hardware.gpsd import Gpsd
 from pipeline.network.links import Context, Outlet
-from pipeline.running.report import Report
+from pipeline.running.report import REPORT_EVERY_S, Report
 from pipeline.running.run import Run
 from pipeline.running.scanner import Scanner
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
 
-_SPECTRUM_EVERY_S, _REPORT_EVERY_S = 0.2, 0.1
+_SPECTRUM_EVERY_S = 0.2
 
 
 class Flow(NamedTuple):
@@ -103,7 +103,7 @@ class Feed:
         for item in items:
             self.alive_at_s = time.monotonic()
             if self.alive_at_s > report_due_s:  # asking can cost the thread its turn on the core
-                report_due_s = self.alive_at_s + _REPORT_EVERY_S
+                report_due_s = self.alive_at_s + REPORT_EVERY_S
                 self.report.busy_s = {self.name: time.thread_time() - began_s}
             if self.stopping.is_set():
                 return

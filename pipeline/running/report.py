@@ -10,6 +10,8 @@ from blocks.core.errors import OUT_OF_MEMORY, InputError, RunError
 
 log = logging.getLogger("onebit_doa")
 
+REPORT_EVERY_S = 0.1
+
 
 class Report(msgspec.Struct):
     address: str | None = None

@@ -11,10 +11,8 @@ import msgspec
 from blocks.core.messages import End
 from pipeline.network.links import Context, Inlet, Outlet
 from pipeline.running.chain import Chain
-from pipeline.running.report import Report
+from pipeline.running.report import REPORT_EVERY_S, Report
 from pipeline.running.stages import Recipe
-
-_REPORT_EVERY_S = 0.1
 
 
 class Plan(msgspec.Struct):
@@ -75,7 +73,7 @@ def _pump(
                 if abort.is_set():
                     return
         if time.monotonic() > report_due_s:
-            report_due_s = time.monotonic() + _REPORT_EVERY_S
+            report_due_s = time.monotonic() + REPORT_EVERY_S
             report.counters, report.busy_s = dict(chain.counters), dict(chain.busy_s)
             tell(report)
 

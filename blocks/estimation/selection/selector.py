@@ -74,7 +74,9 @@ def _most_sources(space: Space, analysis: Analysis) -> int:
     by_rank = min(space.geometry.elements - 1, MAX_SOURCES)
     if analysis.sources == "auto":
         return by_rank
-    return min(analysis.sources, by_rank if analysis.sources <= by_rank else space.most_sources)
+    if analysis.sources <= by_rank:  # which spares counting the baselines
+        return analysis.sources
+    return min(analysis.sources, space.most_sources)
 
 
 def _among_close_peaks(selection: Selection) -> Selection:
