@@ -15,6 +15,7 @@ from tests.receivers import Hook
 from tests.support import ROOT, Running, command, wait_for
 
 FIXTURES = ROOT / "tests/replay_data/fixtures"
+E118035 = FIXTURES / "e118035"
 WIRE_2 = msgspec.msgpack.decode((FIXTURES / "wire2.msgpack").read_bytes())
 """The frames of each message that an edge published, with two listed channels."""
 
@@ -126,3 +127,39 @@ def test_wire_3_carries_the_response():
     sent = Codec().decode(frames)
     assert sent.stream.response == stored.stream.measured_response
     assert (sent.words == stored.words).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "bearings_deg"),
+    [
+        ("version2-tones.1bit", {}, [40.03, 200.19, 39.87, 199.94]),
+        ("version3-wide.1bit", {}, [-12.01, -11.98]),
+        ("version3-response.1bit", {}, [75.39, 74.83]),
+        ("version3-response.1bit", {"response": E118035 / "calibration3.json"}, [75.39, 74.83]),
+        ("version4-tone.1bit", {}, [40.16, 40.14]),
+        ("tone.sigmf-meta", {}, [40.16, 40.14]),
+    ],
+)
+def test_the_captures_and_the_calibration_of_e118035(name, settings, bearings_deg):
+    records = list(onebit_doa.stream(E118035 / name, **settings))
+    assert [r.bearing_deg for r in records] == pytest.approx(bearings_deg, abs=0.1)
+    assert not any(r.flags for r in records)
+
+
+def test_a_station_of_e118035_goes_on_with_its_history_and_its_waiting_alerts(tmp_path):
+    folder = shutil.copytree(E118035 / "station", tmp_path / "station")
+    events = command("history", folder).records
+    assert [(each["id"], each["emitter_id"], each["label"]) for each in events] == [
+        (number, 1, "harbour pilot") for number in (3, 2, 1)
+    ]
+    assert [each["azimuth_deg"] for each in events] == pytest.approx(
+        [100.05, 100.04, 100.15], abs=0.01
+    )
+    with Hook() as hook:
+        (tmp_path / "a.toml").write_text(f'[[alert]]\nname = "any"\nwebhook = "{hook.address}"')
+        line = f"daemon synthetic --true-snr-db -100 --false-alarm 1e-12 --log-dir {folder}"
+        with Running(line, "--config", tmp_path / "a.toml"):
+            wait_for(lambda: len(hook.taken) == 3)
+    assert [each["id"] for each in hook.taken] == [1, 2, 3]
+    assert all("433.92 MHz" in each["text"] for each in hook.taken)
+    assert command("history", folder).records == events
