@@ -17,6 +17,7 @@ from blocks.filters import response
 from blocks.filters.clipping import ClipWatch
 from blocks.filters.direct import DirectFilter
 from blocks.filters.overlap_save import OverlapSave
+from blocks.filters.turns import baseband_of
 from blocks.kernels.bank import spread_signs
 from blocks.limiter import finite_pieces
 
@@ -104,6 +105,8 @@ class Channeliser(Block):
 
 
 def _values_of(chunk: Chunk, first: int, stop: int, order: Order) -> Array:
+    if chunk.stream.band:  # a recorded channel, from which a narrower one is cut
+        return np.asarray(baseband_of(chunk.cut(first, stop)), order=order)
     if isinstance(chunk, Samples):
         return chunk.cut(first, stop).values(order)
     values, words = np.empty((stop - first, len(chunk.words)), np.float32), chunk.words.view()

@@ -134,6 +134,7 @@ def read(
 ) -> NDArray[np.complex64]:
     """A capture's samples, as elements × snapshots. Signs are ±1 ± j.
 
+    A recorded channel comes with its centre at 0 Hz, and `channel_offset` chooses one of several.
     `start` is a time, as in a replay, and `start_sample` is a count.
     """
     names: Any = [path] if _is_path(path) else path

@@ -43,7 +43,14 @@ COVARIANCE = chosen(
     "elements", "channel_map", "conjugate", "sample_type", "bit_order", "bit_layout"
 )
 READ = COVARIANCE | chosen(
-    groups.CaptureFiles, groups.Replaying, "samples", "duration", "sample_rate", "real"
+    groups.CaptureFiles,
+    groups.Replaying,
+    "samples",
+    "duration",
+    "sample_rate",
+    "real",
+    "channel_offset",
+    "channel_bandwidth",
 )
 
 _ONLY_FOR_COMMANDS = (

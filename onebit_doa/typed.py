@@ -167,3 +167,5 @@ class ReadKeywords(CovarianceKeywords, total=False):
     duration: Number | None
     sample_rate: Number | None
     real: bool | None
+    channel_offset: Number | Sequence[Number] | ArrayLike | None
+    channel_bandwidth: Number | Sequence[Number] | ArrayLike | None

@@ -11,12 +11,16 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
+from blocks.core.band import Band
 from blocks.core.errors import InputError
 from blocks.core.source import PilotPlace
 from blocks.core.stream import Stream
+from blocks.filters.turns import centre_phasors
 from replay_data.archives import Members
 from replay_data.blob import Blob
 from replay_data.capture import (
+    Buffer,
     Capture,
     Hints,
     Segment,
@@ -161,8 +165,10 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         pilots += [pilot_place(part, rotation_deg)] if part.calibration else []
         other_pilot = hints.for_calibration and part.calibration and pilots[-1] != pilots[0]
         if bool(part.calibration) == calibrating and not other_pilot:
-            buffers = [blob_buffer(rest, dtype, channels, components)]
-            segments.append(Segment(stream, index, min(count, rest.size // stride), buffers))
+            buffer = blob_buffer(rest, dtype, channels, components)
+            if stream.band and (dtype.kind, components) == ("f", 2):
+                buffer = _as_cut(buffer, stream.band, index)
+            segments.append(Segment(stream, index, min(count, rest.size // stride), [buffer]))
         if count * stride > rest.size:
             break
         index += count
@@ -171,3 +177,14 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     capture = from_segments("SigMF", segments)
     capture.first_element, capture.pilot = about.channel_index, next(iter(pilots), None)
     return capture
+
+
+def _as_cut(centred: Buffer, band: Band, start: int) -> Buffer:
+    """Gives a channel that `convert` has centred the turns that every cut stream has."""
+
+    def read(first: int, stop: int) -> Array:
+        values = np.ascontiguousarray(centred(first, stop), np.float32).view(np.complex64)
+        centre = centre_phasors(band, 0, range(start + first, start + stop))
+        return np.asarray((values * centre[:, None, None]).view(np.float32))
+
+    return read

@@ -1,54 +1,62 @@
-"""Signs as a SigMF pair of `ci8` holding ±1, the compliant way to share bits."""
+"""Signs as a SigMF pair.
+
+Those of a whole band are `ci8` holding ±1, the compliant way to share bits. Those of a channel
+have been turned back to its centre, which takes `cf32_le`.
+"""
 
 import json
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import msgspec
 import numpy as np
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits
 from blocks.core.record import iso_time
 from blocks.core.stream import Stream
 from replay_data.sigmf_metadata import STREAM_KEY
 from replay_data.sigmf_reader import DATA, META
 
 
+class Baseband(NamedTuple):
+    """Samples from the index `start` on, with the stream's frequency at 0 Hz."""
+
+    stream: Stream
+    start: int
+    values: Array
+    """[time, element]."""
+
+
 def pair_paths(path: Path) -> tuple[Path, Path]:
     return path.with_suffix(META), path.with_suffix(DATA)
 
 
-def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
+def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Baseband]) -> None:
     parts: list[dict[str, Any]] = []
     first, previous, written = None, None, 0
-    for bits in chunks:
-        first = first or bits.stream
-        if bits.stream.bank_shape:
-            raise InputError(
-                "SigMF cannot hold a survey, or several channels: end the output in .1bit"
-            )
-        if (bits.stream.inputs, bits.stream.sample_rate_hz) != (
-            first.inputs,
-            first.sample_rate_hz,
-        ):
+    for stream, start, values in chunks:
+        first = first or stream
+        if _format_of(stream) != _format_of(first):
             raise InputError(
                 "the rate or channel count changes, which SigMF cannot hold: use --start and "
                 "--duration"
             )
-        if previous != (bits.stream, bits.start):
-            parts.append(_part(bits.stream, bits.start, written))
-        data.write(np.ascontiguousarray(2 * bits.unpack().view(np.int8).T - 1).data)
-        previous, written = (bits.stream, bits.start + bits.count), written + bits.count
+        if previous != (stream, start):
+            parts.append(_part(stream, start, written))
+        arms = np.ascontiguousarray(values, "<c8").view("<f4")
+        data.write((arms if stream.band else arms.astype(np.int8)).data)
+        previous, written = (stream, start + len(values)), written + len(values)
     if first is None:
         raise InputError("there are no usable samples to convert")
     about = {
-        "core:datatype": "ci8",
+        "core:datatype": "cf32_le" if first.band else "ci8",
         "core:version": "1.2.0",
         "core:num_channels": first.inputs,
         "core:sample_rate": first.sample_rate_hz,
-        "core:description": "Signs of I and Q, as +1 and -1",
+        "core:description": "Signs of I and Q, as +1 and -1"
+        + (", turned to put the channel's centre at 0 Hz" if first.band else ""),
         "core:recorder": "onebit-doa",
         "core:extensions": [
             {"name": name, "version": "1.0.0", "optional": True}
@@ -59,6 +67,10 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Bits]) -> None:
     }
     document = {"global": _known(about), "captures": parts, "annotations": []}
     meta.write(json.dumps(document, indent=2).encode() + b"\n")
+
+
+def _format_of(stream: Stream) -> tuple[object, ...]:
+    return stream.inputs, stream.sample_rate_hz, stream.band is None
 
 
 def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:

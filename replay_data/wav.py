@@ -1,7 +1,9 @@
 """WAV, RIFX, RF64 and Wave64, with I and Q on neighbouring channels, or real."""
 
 import logging
+import re
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +29,9 @@ _TYPES = {
     (_FLOAT, 64): "f8",
 }
 _MOST_CHUNKS = 1000
+_CHUNK_NAME = re.compile(rb"[ -~]{4}")
+_UNSET_SIZES = (0, 0xFFFFFFFF)  # as RF64 has it, and a recorder that never came back to it
+_WRAP_BYTES = 1 << 32
 
 
 class _Container(NamedTuple):
@@ -74,22 +79,51 @@ def open_wav(path: Path, hints: Hints) -> Capture:
 
 
 def _find_chunks(path: Path, container: _Container) -> tuple[bytes, Blob]:
-    rest, header, long_size = Blob.of(path).part(container.first_chunk), b"", 0
-    head = struct.Struct(container.order + container.chunk_head)
-    for _ in range(_MOST_CHUNKS):
-        if rest.size < head.size:
-            break
-        name, size = head.unpack(rest.head(head.size))
-        rest, size = rest.part(head.size), max(0, size - head.size * container.size_includes_head)
+    """Returns the format chunk's bytes, and the samples."""
+    header, long_size = b"", 0
+    for name, size, rest in _chunks_in(Blob.of(path).part(container.first_chunk), container):
         if name == b"fmt ":
             header = rest.part(0, size).head(40)
         elif name == b"ds64":
             long_size = int.from_bytes(rest.part(8).head(8), "little")
         elif name == b"data" and len(header) >= 16:
-            # A recorder that was stopped, or passed 4 GiB, leaves the size unset.
-            size = (long_size or rest.size) if size in (0, 0xFFFFFFFF) else size
-            if size > rest.size:
-                log.warning("%s is cut: replaying the part that is whole", path)
-            return header, rest.part(0, size)
-        rest = rest.part(size + -size % container.alignment)
+            if size in _UNSET_SIZES:
+                size = long_size or rest.size
+            return header, rest.part(0, _true_size(path, size, rest, container))
     raise InputError("the WAV file has no format and data chunks: it is damaged, so copy it again")
+
+
+def _chunks_in(rest: Blob, container: _Container) -> Iterator[tuple[bytes, int, Blob]]:
+    """Yields each chunk's name, its stated size, and all that follows its head."""
+    head = struct.Struct(container.order + container.chunk_head)
+    for _ in range(_MOST_CHUNKS):
+        if rest.size < head.size:
+            return
+        name, size = head.unpack(rest.head(head.size))
+        if container.size_includes_head:
+            size = max(0, size - head.size)
+        rest = rest.part(head.size)
+        yield name, size, rest
+        rest = rest.part(size + -size % container.alignment)
+
+
+def _true_size(path: Path, stated: int, rest: Blob, container: _Container) -> int:
+    """Returns the samples' size in bytes. Only other chunks may follow them.
+
+    A 32-bit size wraps at 4 GiB, and a recorder that is killed leaves it stale.
+    """
+    if stated > rest.size:
+        log.warning("%s is cut: replaying the part that is whole", path)
+        return rest.size
+    for size in range(stated, rest.size + 1, _WRAP_BYTES):
+        following = _chunks_in(rest.part(size + -size % container.alignment), container)
+        if all(_CHUNK_NAME.fullmatch(name) and own <= after.size for name, own, after in following):
+            break
+    else:
+        size = rest.size
+    if size != stated:
+        log.warning(
+            "%s holds %s bytes of samples, though its header says %s: reading them all",
+            *(path, f"{size:,}", f"{stated:,}"),
+        )
+    return size

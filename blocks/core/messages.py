@@ -156,10 +156,11 @@ class Bits(msgspec.Struct, tag=True):
         signs = self.unpack().view(bool).reshape(-1, 2, self.count).swapaxes(1, 2)
         return signs[list(self.stream.channel_map) or slice(None)][:most_elements]
 
-    def values(self) -> Array:
-        """±1 ± j, as `Samples.values` gives them."""
-        signs = np.ascontiguousarray(self.unpack().T).view(np.int8)
-        buffer = (2 * signs - 1).reshape(self.count, -1, 2)
+    def values(self, channel: int = 0) -> Array:
+        """Returns one channel's ±1 ± j, as `Samples.values` gives them."""
+        octets = self.words_of(channel).view(np.uint8)
+        signs = np.unpackbits(octets, axis=-1, count=self.count, bitorder="little").view(np.int8)
+        buffer = (2 * np.ascontiguousarray(signs.T) - 1).reshape(self.count, -1, 2)
         return Samples(self.stream, self.start, [buffer]).values()
 
     def words_of(self, channel: int) -> Array:

@@ -9,6 +9,7 @@ from blocks.core.band import Band
 from blocks.core.messages import Order
 from blocks.core.stream import Stream
 from blocks.filters import response
+from blocks.filters.turns import turns_of
 from blocks.kernels.fir import decimate
 
 
@@ -38,7 +39,7 @@ class DirectFilter:
         out, taps = np.empty((len(rows), len(outputs)), np.complex64), _taps(band, delays, parts)
         for row, delay, target in zip(rows, delays, out, strict=True):
             decimate(row.view(np.float32), *taps[delay], parts * band.decimation, target)
-        turns = np.exp(2j * np.pi * response.turns_of(band, outputs))
+        turns = np.exp(2j * np.pi * turns_of(band, outputs))
         turned = (out * turns).T.astype(np.complex64, order="C")
         buffer = turned[..., None].view(np.float32)
         return buffer, None if band.from_bits else self._levels(buffer, outputs)

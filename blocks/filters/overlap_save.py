@@ -15,6 +15,7 @@ from blocks.core.band import Band
 from blocks.core.messages import Order, cell_count
 from blocks.core.stream import Stream
 from blocks.filters import response
+from blocks.filters.turns import turns_of
 from blocks.kernels.bank import fold, turn_and_measure
 
 _CELL = 64
@@ -64,7 +65,7 @@ class OverlapSave:
         folded = np.empty((len(spectra), self._outputs, band.count * held.shape[1]), np.complex64)
         fold(spectra.view(np.float32), self._first_bins, self._gains, folded.view(np.float32))
         cut = fft.ifft(folded, axis=1, overwrite_x=True).view(np.float32)
-        turns = np.exp(2j * np.pi * response.turns_of(band, outputs)).astype(np.complex64)
+        turns = np.exp(2j * np.pi * turns_of(band, outputs)).astype(np.complex64)
         out = np.empty((len(outputs), cut.shape[2]), np.float32)
         levels = np.empty((band.count, cell_count(outputs.start, len(outputs))), np.float32)
         turn_and_measure(cut, self._margin, kept, outputs.start % kept, turns, out, levels)

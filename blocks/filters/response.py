@@ -1,18 +1,16 @@
-"""What a channel is: its filter, and the turn that its outputs are given."""
+"""What a channel is: its filter, and the outputs that an input gives."""
 
 import math
 
 import numpy as np
 
-from blocks.core.arrays import Array, Floats
+from blocks.core.arrays import Floats
 from blocks.core.band import Band
 from blocks.core.stream import Stream
 
 STOPPED_WIDTHS, KEPT_WIDTHS = 0.75, 0.85
 """From a channel's centre to its stopband, and to where its first ripples have died away."""
 _STOPBAND_DB = 90.0
-# A carrier left at 0 Hz would pass for a comparator offset, so a lone channel is parked beside it.
-_PARKING_CYCLES = 0.0955
 _CHEBYSHEV_DEGREE = 64  # the response spans about 35 radians of its longest lag, so this is exact
 
 
@@ -64,25 +62,3 @@ def gains_at(width_cycles: float, cycles: Floats) -> Floats:
 
     curve = np.polynomial.Chebyshev.interpolate(exact, _CHEBYSHEV_DEGREE, [-reach, reach])
     return np.asarray(curve(cycles.clip(-reach, reach)) * (np.abs(cycles) <= reach))
-
-
-def turns_of(band: Band, outputs: range) -> Floats:
-    """Gives what every element of every channel is turned by before the limiter, which no bearing
-    feels.
-
-    A bank's turns are random, so that no signal can lock to the sample clock.
-    """
-    indices = np.arange(outputs.start, outputs.stop, dtype=np.uint64)
-    if band.is_bank:
-        return np.asarray(_scrambled(indices) / 2.0**64)
-    centre = float(band.sampled_cycles[0])
-    if abs(centre) * band.input_rate_hz < STOPPED_WIDTHS * band.bandwidth_hz:
-        return np.zeros(len(indices))  # the radio's own DC is in band, and must stay an offset
-    return np.asarray(indices * (_PARKING_CYCLES - centre * band.decimation) % 1)
-
-
-def _scrambled(x: Array) -> Array:
-    """SplitMix64's finish. Stored banks rest on it, so it never changes."""
-    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(x ^ x >> np.uint64(31))

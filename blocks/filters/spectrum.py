@@ -6,7 +6,7 @@ from scipy import fft
 
 from blocks.core.arrays import Array, Floats
 from blocks.core.messages import Bits, Chunk
-from blocks.filters.response import turns_of
+from blocks.filters.turns import baseband_of
 
 _MOST_BINS, _FEWEST_BINS, _FEWEST_PIECES = 1024, 16, 4
 _MOST_VALUES = 1 << 17  # a quarter of a millisecond's work, and smooth to about 0.4 dB
@@ -32,13 +32,7 @@ def spectrum_of(chunk: Chunk) -> Spectrum | None:
     if chunk.count < _FEWEST_BINS * _FEWEST_PIECES:
         return None
     chunk = chunk.cut(0, min(chunk.count, _MOST_VALUES // stream.inputs))
-    values = chunk.values()[:, list(stream.channel_map) or slice(None)]
-    if band:  # a lone channel was turned, and goes back to its centre
-        outputs = range(chunk.start, chunk.start + chunk.count)
-        turns = turns_of(band, outputs) + band.sampled_cycles[0] * band.decimation * np.arange(
-            len(outputs)
-        )
-        values = values * np.exp(-2j * np.pi * turns).astype(np.complex64)[:, None]
+    values = baseband_of(chunk)[:, list(stream.channel_map) or slice(None)]
     powers = _powers(values)
     cycles = np.arange(len(powers)) / len(powers) - 0.5
     if stream.sample_rate_hz is None:

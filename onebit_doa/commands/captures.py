@@ -11,10 +11,12 @@ import msgspec
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits
 from pipeline.console import progress
+from pipeline.description.band import check_conjugation
 from pipeline.description.describer import Describer
 from pipeline.files import check_writable, replacing
+from pipeline.running.exporting import Wanted, exported
 from pipeline.running.graph import Pipeline
-from pipeline.running.sources import hints_for, open_files
+from pipeline.running.sources import checked_replay_of, hints_for
 from pipeline.running.stages import BITS
 from pipeline.service.session import stop_on_signals
 from pipeline.settings.load import load_settings
@@ -72,7 +74,10 @@ def _in_words(value: object) -> str:
 
 
 def convert(arguments: list[str], options: dict[str, object]) -> int:
-    """Write any capture's signs as .1bit, or as SigMF (ci8)."""
+    """Write any capture's signs as .1bit, or as SigMF.
+
+    SigMF holds the whole band or one channel. Of a recording of several, --channel-offset chooses.
+    """
     if len(arguments) < 2:
         raise InputError("convert needs an input and an output: try `convert in.npy out.1bit`")
     *paths, output = map(Path, arguments)
@@ -86,8 +91,16 @@ def convert(arguments: list[str], options: dict[str, object]) -> int:
         rotate_time=None,
         history=None,
     )
+    uncut, wanted = replace(settings, channel_offset=None, channel_bandwidth=None), Wanted()
+    capture = open_capture(paths, hints_for(Describer(replace(uncut, survey=False))))
+    if to_sigmf:
+        channel = Wanted.by(settings)
+        check_conjugation(capture.stream, settings, is_stored=True)
+        # The channel's options choose among recorded channels, and cut any other capture.
+        if capture.stream.bank_shape or (capture.stream.band and not channel.width_hz):
+            settings, wanted = uncut, channel
     describer = Describer(settings, watch_for_ghosts=False)
-    source = open_files(paths, describer)
+    source = checked_replay_of(capture, paths[0], describer)
     pipeline = Pipeline(source, describer, BITS)
     for target in pair_paths(output) if to_sigmf else []:
         check_writable(target, settings.force, pipeline.inputs)
@@ -106,7 +119,7 @@ def convert(arguments: list[str], options: dict[str, object]) -> int:
     if to_sigmf:
         meta_path, data_path = pair_paths(output)
         with replacing(meta_path) as meta, replacing(data_path) as data:
-            write_sigmf(meta, data, chunks())
+            write_sigmf(meta, data, (exported(bits, wanted) for bits in chunks()))
     elif not sum(1 for _ in chunks()):
         raise InputError("there are no usable samples to convert")
     pipeline.check_outcome()

@@ -42,6 +42,16 @@ def check_channel_settings(settings: Settings) -> None:
         )
 
 
+def check_conjugation(stream: Stream, settings: Settings, is_stored: bool) -> None:
+    """Conjugating a lone channel mends its bearings. But it also mirrors the channeliser's turn,
+    which nothing that is stored could then undo."""
+    is_due = settings.conjugate and stream.conjugation == "none"
+    if is_due and stream.band and (stream.band.is_bank or is_stored):
+        raise InputError(
+            "--conjugate comes too late for channels that are cut: give it when recording"
+        )
+
+
 def with_band(
     stream: Stream,
     source: Source | None,
@@ -55,7 +65,7 @@ def with_band(
     if stream.bank_shape and settings.channel_bandwidth:
         raise InputError(
             "the input is already cut into other channels: drop --channel-bandwidth, "
-            "--channel-offset and --survey"
+            "--channel-offset and --survey, or `convert` one of them to .sigmf-meta"
         )
     if source and not real and (settings.real or settings.intermediate_frequency is not None):
         raise InputError(

@@ -19,7 +19,12 @@ from pipeline.description.array_files import (
     calibration_of,
     listed_points,
 )
-from pipeline.description.band import check_channel_settings, check_geometries, with_band
+from pipeline.description.band import (
+    check_channel_settings,
+    check_conjugation,
+    check_geometries,
+    with_band,
+)
 from pipeline.description.calibration import (
     calibrated,
     holds_only_near_hz,
@@ -129,11 +134,10 @@ class Describer:
         stream = self._tuned(native, source)
         stream = with_scan(stream, settings) if self._scans(source) else stream
         if settings.conjugate and stream.conjugation == "none":  # a recording may have had it done
-            if stream.bank_shape or (source and source.real):
+            check_conjugation(stream, settings, is_stored=bool(settings.record))
+            if source and source.real:
                 raise InputError(
-                    "--conjugate comes too late for channels that are cut: give it when recording"
-                    if stream.bank_shape
-                    else "real samples have no Q: give a negative --intermediate-frequency for an "
+                    "real samples have no Q: give a negative --intermediate-frequency for an "
                     "inverted spectrum, and drop --conjugate"
                 )
             phases_deg = tuple(-phase for phase in stream.phases_deg)

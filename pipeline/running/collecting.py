@@ -20,6 +20,7 @@ from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.pairs import correlation_of
 from pipeline.description.describer import Describer
 from pipeline.description.layout import mapped
+from pipeline.running.exporting import Wanted, exported
 from pipeline.running.run import Quota
 from pipeline.running.sources import hints_for, open_live, replay_of
 from pipeline.settings import Settings
@@ -40,25 +41,21 @@ def simulated(settings: Settings) -> Array:
     def describe(native: Stream) -> Stream:
         return replace(describer.describe(native, source), channel_map=(), conjugation="none")
 
-    return _collected(source, describe, settings)
+    return _collected(source, describe, settings, Wanted())
 
 
 def read_from(paths: list[Path], settings: Settings) -> Array:
-    describer = Describer(changed(settings, samples=None, duration=None))  # so that NaN stays
+    uncut = changed(settings, channel_offset=None, channel_bandwidth=None)
+    describer = Describer(changed(uncut, samples=None, duration=None))  # so that NaN stays
     source = replay_of(open_capture(paths, hints_for(describer)), describer)
 
     def describe(native: Stream) -> Stream:
-        if native.bank_shape:
-            raise InputError(
-                f"{paths[0]} holds {native.bank_size} frequency channels, which make no one "
-                "matrix: record one channel, or the whole band"
-            )
         stream = replace(native, sample_rate_hz=settings.sample_rate or native.sample_rate_hz)
         if settings.conjugate and stream.conjugation == "none":
             stream = replace(stream, conjugation="due")
         return mapped(stream, settings, source.packed, log.warning)
 
-    return _collected(source, describe, settings)
+    return _collected(source, describe, settings, Wanted.by(settings))
 
 
 def correlation_in(messages: Iterable[Message | None]) -> Array:
@@ -76,7 +73,7 @@ def correlation_in(messages: Iterable[Message | None]) -> Array:
     return correlation_of(Batch.of(window).window(0, 1).whole.uncentred().covariances)
 
 
-def _collected(source: Source, describe: Describe, settings: Settings) -> Array:
+def _collected(source: Source, describe: Describe, settings: Settings, wanted: Wanted) -> Array:
     """Gives [element, snapshot]. What lies on each side of a gap is joined."""
     quota, pieces, gaps, expected = Quota(settings), list[Array](), 0, None
     with contextlib.closing(source.read(describe)) as items:
@@ -86,7 +83,7 @@ def _collected(source: Source, describe: Describe, settings: Settings) -> Array:
             _check_size(stream.elements, most if most < math.inf else quota.delivered + chunk.count)
             if pieces and len(pieces[0]) != stream.elements:
                 raise InputError("the number of channels changes within it: read it in parts")
-            pieces.append(chunk.values().T[list(stream.channel_map) or slice(None)])
+            pieces.append(exported(chunk, wanted).values.T[list(stream.channel_map) or slice(None)])
             gaps += expected not in (None, (stream.id, chunk.start))
             expected = stream.id, chunk.start + chunk.count
             quota.spend(chunk.count, stream)

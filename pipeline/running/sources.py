@@ -122,11 +122,16 @@ def open_files(
     paths: Sequence[Path], describer: Describer, for_calibration: bool = False
 ) -> Source:
     capture = open_capture(paths, hints_for(describer, for_calibration))
+    return checked_replay_of(capture, paths[0], describer)
+
+
+def checked_replay_of(capture: Capture, name: Path, describer: Describer) -> Replay:
+    """Raises, naming the capture, if the settings do not fit it."""
     try:
         source = replay_of(capture, describer)
         describer.describe(capture.stream, source)
     except InputError as error:
-        raise InputError(f"{paths[0]}: {error}") from None
+        raise InputError(f"{name}: {error}") from None
     return source
 
 

@@ -11,6 +11,7 @@ from blocks.core.messages import Samples
 from blocks.core.stream import Stream
 from blocks.estimation.weights.table import table_of
 from blocks.filters import response
+from blocks.filters.turns import turns_of
 from tests import scenes
 from tests.blocks.test_kernels import CUTS, pieces
 from tests.scenes import random
@@ -74,9 +75,7 @@ def test_every_channel_of_a_bank_is_that_filter_with_its_level(band):
     samples = scenes.noise(random(0), (3, 40_000))
     samples = samples if band.real_at_hz is None else samples.real.copy()
     found, indices, outputs = cut(samples, band, (777, 9000))
-    found = found.reshape(band.count, 3, -1) * np.exp(
-        -2j * np.pi * response.turns_of(band, indices)
-    )
+    found = found.reshape(band.count, 3, -1) * np.exp(-2j * np.pi * turns_of(band, indices))
     plain = np.array([convolved(samples, band, c)[:, indices] for c in range(band.count)])
     assert np.abs(found - plain).max() < 2e-5
     if band.is_bank:

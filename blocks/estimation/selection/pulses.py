@@ -17,7 +17,7 @@ from scipy.special import gammainccinv, i0e, i1e
 from blocks.core.arrays import Array, Floats
 from blocks.core.messages import Bits
 from blocks.estimation.statistics.pairs import Pairs, pair_elements
-from blocks.filters.response import turns_of
+from blocks.filters.turns import turns_of
 
 SHORTEST, FEWEST_IN_A_WINDOW = 32, 8
 """The snapshots of a pulse, and the pulses' lengths that must fit in a window."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from blocks.core.band import Band
 from blocks.estimation.statistics.signs import Signs
-from blocks.filters.response import turns_of
+from blocks.filters.turns import turns_of
 
 _BIAS_WIDTHS = 0.04  # the phase of a lag is the mean frequency only if the spectrum is symmetrical
 
