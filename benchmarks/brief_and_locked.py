@@ -54,7 +54,6 @@ def measure(seed: int, window: int, name: str, array: Any, snr_db: float, case: 
         else scenes.line(array, bearing_deg)
     )
     analysis = {"layout": Layout("uca", 0.35)} if array == "circle" else {}
-    analysis |= {"signal": "constant-envelope"} if array == 2 else {}
     found: list[Any] = []
     while len(found) < (500 if window <= 16384 else 96):
         samples = samples_of(name, steering, snr_db, case, window, 10_000 * seed + 2 * len(found))

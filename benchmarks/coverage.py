@@ -4,10 +4,9 @@ Signals come from the tests' own generator, which shares no code with the produc
 sets the window, and leaves out what does not depend on it.
 
 It takes about twenty minutes, and then runs `outdoors`. A cell is 1,000 windows of 4,096 snapshots
-on a half-wavelength line, at one bearing drawn within ±60°. Settings are the defaults, except that
-two elements are given `--signal constant-envelope` for a tone, FM and QPSK. Width is the mean
-`ci95_deg` over 1.96 times the RMSE. The cells sample bearings, and do not find the worst: near 0°,
-±30° and endfire, a small line can hardly tell a carrier from noise.
+on a half-wavelength line, at one bearing drawn within ±60°. Settings are the defaults. Width is the
+mean `ci95_deg` over 1.96 times the RMSE. The cells sample bearings, and do not find the worst: near
+0°, ±30° and endfire, a small line can hardly tell a carrier from noise.
 """
 
 import itertools
@@ -78,8 +77,8 @@ def measure(seed: int, name: str, elements: int, snr_db: float) -> Cell | None:
     found, squares, pieces = [], 0.0, WINDOWS * WINDOW // 4_096_000 or 1
     for piece in range(pieces):  # to bound the memory
         count, piece_seed = WINDOWS // pieces * WINDOW, seed + 1000 * piece
-        samples, analysis = scenes.scenario(name, elements, bearing_deg, snr_db, count, piece_seed)
-        found += scenes.bearings(samples, WINDOW, **analysis)
+        samples = scenes.scenario(name, elements, bearing_deg, snr_db, count, piece_seed)
+        found += scenes.bearings(samples, WINDOW)
         if (elements, snr_db) in BESIDE_MUSIC:
             squares += np.square(music_rmses_deg(samples, bearing_deg)) / pieces
     records = [record for record in found if record.detected]

@@ -78,7 +78,7 @@ def measure(kind: str, on_circle: bool, truths_deg: list[float], snrs_db: list[f
 def second_share(seed: int, name: str, elements: int, snr_db: float) -> float:
     logging.disable()
     bearing_deg = np.random.default_rng(seed).uniform(-60, 60)
-    samples, _ = scenes.scenario(name, elements, bearing_deg, snr_db, WINDOW * 400, seed)
+    samples = scenes.scenario(name, elements, bearing_deg, snr_db, WINDOW * 400, seed)
     windows = scenes.by_window(scenes.bearings(samples, WINDOW, sources="auto"))
     return float(np.mean([len(window) > 1 for window in windows]))
 

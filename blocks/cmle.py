@@ -103,7 +103,6 @@ class Cmle(Block):
         self._stream, site_deg = stream, stream.site.multipath_deg
         self._terms = (
             *(Term("site", site_deg),) * bool(site_deg),
-            *(flagged("uncalibrated"),) * stream.uncalibrated,
             *(flagged("clipped"),) * bool(stream.clip_level),
         )
         """Those of every bearing in the stream."""

@@ -135,6 +135,8 @@ def mapped(bits: Bits) -> Bits:
     order = bits.stream.channel_map
     if not order:
         return bits
-    stream = msgspec.structs.replace(bits.stream, inputs=len(order), channel_map=())
+    stream = msgspec.structs.replace(
+        bits.stream, inputs=len(order), channel_map=(), mapped_from=bits.stream.radio_channels
+    )
     words = bits.words.take([2 * channel + part for channel in order for part in (0, 1)], axis=-2)
     return Bits(stream, bits.start, bits.count, words, bits.arrived_s, bits.levels)

@@ -4,6 +4,9 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
+from blocks.core.budget import WIDEST_DEG
 from blocks.core.messages import Bearings, Block, Message
 from blocks.core.stream import Stream
 from blocks.kernels.jit import kernels_in
@@ -51,6 +54,8 @@ class Tracker(Block):
             else:
                 for n in window:
                     self._follow_listed(message, n)
+        if stream.uncalibrated:
+            _widen_to_every_direction(message)
         for record in message.records if stances else ():
             fill(record, stances[record.sample], stream)
         return message
@@ -140,3 +145,17 @@ class Tracker(Block):
             if stream.analysis.sources != 1 and not own.follower.is_settled:
                 for fading in [each for each in near if each.is_fading_at(record.sample)][:1]:
                     message.budgets[place] = fading.doubt(record, message.budgets[place])
+
+
+def _widen_to_every_direction(message: Bearings) -> None:
+    """With unknown phases a bearing is steady but meaningless. So it is tracked by its noise,
+    which keeps emitters apart, and only then given its true interval."""
+    for place, record in enumerate(message.records):
+        if record.track_ci95_deg is not None:
+            record.track_ci95_deg = WIDEST_DEG
+        if record.detected:
+            budget = message.budgets[place].reaching(WIDEST_DEG, "uncalibrated", "uncalibrated")
+            if budget.elevation_ci95_deg is not None:
+                budget = replace(budget, elevation_ci95_deg=WIDEST_DEG)
+            budget.fill(record)
+            message.budgets[place] = budget

@@ -16,7 +16,7 @@ from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.estimation.weights.bounds import Bound
 from onebit_doa import keywords
-from onebit_doa.keywords import errors_in_keywords, listing, settings_from
+from onebit_doa.keywords import check_keywords, errors_in_keywords, listing, settings_from
 from onebit_doa.typed import (
     CalibrateKeywords,
     CovarianceKeywords,
@@ -41,6 +41,7 @@ from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
 from pipeline.running.stages import BEARINGS, BITS
 from pipeline.settings.calibration import Calibration, write_calibration
+from pipeline.sinks.suffixes import check_suffix
 from replay_data.arrays import from_array
 from replay_data.chunks import from_chunks
 
@@ -54,6 +55,7 @@ def estimate(samples: ArrayLike, /, **settings: Unpack[EstimateKeywords]) -> lis
     The paper's real 2K × N matrix of signs needs `bit_layout="planar"`.
     """
     with errors_in_keywords():
+        check_keywords("estimate", keywords.ESTIMATE, settings)
         run = _run_array(samples, Describer(settings_from(settings)), BEARINGS)
     return list(_records(run))
 
@@ -68,6 +70,7 @@ def stream(source: _Source, **settings: Unpack[StreamKeywords]) -> Generator[Bea
     with errors_in_keywords():
         if isinstance(source, np.ndarray) and source.ndim < 3 and source.dtype.kind not in "OU":
             raise InputError("stream takes a source, paths or chunks: give samples to `estimate`")
+        check_keywords("stream", keywords.STREAM, settings, source)
         return _records(_run(source, Describer(settings_from(settings)), BEARINGS))
 
 
@@ -83,6 +86,7 @@ def calibrate(
     `calibration` or as `response`.
     """
     with errors_in_keywords():
+        check_keywords("calibrate", keywords.CALIBRATE, settings, source)
         output = settings.pop("output", None)
         given = dataclasses.replace(settings_from(settings), output=str(output or "") or None)
         own = for_calibrating(given, live=isinstance(source, str) and is_live(source))
@@ -99,6 +103,7 @@ def calibrate(
         ]
         if output is not None:
             check_writable(Path(output), own.force, [path for run in runs for path in run.inputs])
+            check_suffix(Path(output), "a calibration as JSON", ".json")
         calibration = calibrate_from(runs, captures, own, receivers_deg(given))
     if output is not None:
         write_calibration(Path(output), calibration)
@@ -125,7 +130,8 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
 def simulate(**settings: Unpack[SimulateKeywords]) -> NDArray[np.complex64]:
     """The synthetic source's samples, as elements × snapshots. It needs `samples` or `duration`."""
     with errors_in_keywords():
-        return simulated(settings_from(settings, only=keywords.SIMULATE))
+        check_keywords("simulate", keywords.SIMULATE, settings)
+        return simulated(settings_from(settings))
 
 
 @listing(keywords.READ)
@@ -141,7 +147,8 @@ def read(
     with errors_in_keywords():
         if not (isinstance(names, Sequence) and names and all(map(_is_path, names))):
             raise InputError("`read` takes a capture's path, or a list of its files: give one")
-        return read_from([*map(Path, names)], settings_from(settings, only=keywords.READ))
+        check_keywords("read", keywords.READ, settings, names)
+        return read_from([*map(Path, names)], settings_from(settings))
 
 
 @listing(keywords.COVARIANCE)
@@ -153,7 +160,8 @@ def covariance(
     Entry [k, l] estimates E[x_k conj(x_l)] over the two elements' rms.
     """
     with errors_in_keywords():
-        describer = Describer(settings_from(settings, only=keywords.COVARIANCE))
+        check_keywords("covariance", keywords.COVARIANCE, settings)
+        describer = Describer(settings_from(settings))
         with _run_array(samples, describer, BITS) as run:
             return correlation_in(run)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from onebit_doa.commands import bounds, calibrate, captures, history, live, locate, replay, warm
+from pipeline.running.calibrating import NOT_FOR_CALIBRATING
 from pipeline.running.sources import SOURCE_FORMS
 from pipeline.settings import chosen, groups
 from pipeline.settings.option import Group, Option
@@ -19,8 +20,15 @@ class Command(NamedTuple):
     most_needed: str = ""
     """Of the settings, those that the short help explains. All of them if this is empty."""
 
+    but: tuple[str, ...] = ()
+    """Settings of those groups for which it has no use."""
+
     def options(self) -> dict[str, Option]:
-        return {name: each for name, each in chosen(*self.settings).items() if each.kind.has_flag}
+        return {
+            name: each
+            for name, each in chosen(*self.settings).items()
+            if each.kind.has_flag and name not in self.but
+        }
 
 
 _ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Channels, groups.Estimation, groups.Input)
@@ -115,6 +123,7 @@ COMMANDS = {
             "--array uca --elements 5 --radius 0.4 --bearing 0:360:2 --plot circle.png",
         ),
         f"{_ARRAY} elements frequency bearing snr_db window plot",
+        but=("conjugate",),
     ),
     "calibrate": Command(
         calibrate.calibrate,
@@ -133,6 +142,7 @@ COMMANDS = {
         ),
         f"output plot pilot_bearing pilots pilot_rate pilot_position {_ARRAY} frequency "
         "channel_bandwidth channel_offset duration",
+        but=NOT_FOR_CALIBRATING,
     ),
     "convert": Command(
         captures.convert,
@@ -140,6 +150,7 @@ COMMANDS = {
         ("force", *_ESTIMATING, *_READING, groups.Station),
         ("raw.cs16 small.1bit --elements 4 --sample-rate 2M", "day.1bit day.sigmf-meta"),
         "elements sample_rate frequency sample_type start duration force",
+        but=("explain", "gpsd"),
     ),
     "info": Command(
         captures.info,

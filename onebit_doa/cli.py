@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import itertools
 import logging
 import sys
 from collections.abc import Callable
@@ -14,9 +15,12 @@ from blocks.core.errors import OUT_OF_MEMORY, InputError, RunError
 from onebit_doa import __version__
 from onebit_doa.catalogue import COMMANDS
 from onebit_doa.help import help_of, overview, spellings
+from onebit_doa.unused import Use, kinds_of
 from pipeline.console import clear_progress, show_messages
 from pipeline.memory import use_one_steady_heap
 from pipeline.running.precompile import FirstRun
+from pipeline.settings import flag_of, options
+from pipeline.settings.load import gather
 
 log = logging.getLogger("onebit_doa")
 
@@ -43,9 +47,9 @@ def _callback(name: str) -> Callable[..., int]:
     command = COMMANDS[name]
 
     def callback(arguments: list[str] | None = None, **specified: object) -> int:
-        return command.action(
-            arguments or [], {name: value for name, value in specified.items() if value is not None}
-        )
+        given = {key: value for key, value in specified.items() if value is not None}
+        _check_use(name, arguments or [], given)
+        return command.action(arguments or [], given)
 
     parameters = [
         _parameter("config", str, typer.Option()),
@@ -60,6 +64,25 @@ def _callback(name: str) -> Callable[..., int]:
     callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return callback
+
+
+def _check_use(name: str, arguments: list[str], given: dict[str, object]) -> None:
+    present = gather(given)
+    if name == "demo":
+        arguments = ["synthetic"]
+    elif not arguments and "source" in present and "pilots" not in present:
+        arguments = [str(present["source"])]
+    use = Use(name, COMMANDS[name].options(), kinds_of(arguments, present))
+    use.check(given.keys() - {"config", "help", "help_all"}, present)
+
+
+def _check_flags(words: list[str]) -> None:
+    """The parser would take another command's flag for a slip of the pen."""
+    if words and words[0] in COMMANDS:
+        settings = {flag_of(name): name for name, each in options().items() if each.kind.has_flag}
+        flags = (word.partition("=")[0] for word in itertools.takewhile("--".__ne__, words))
+        use = Use(words[0], COMMANDS[words[0]].options())
+        use.check_taken(settings[flag] for flag in flags if flag in settings)
 
 
 def _top(
@@ -84,6 +107,7 @@ def run_command(words: list[str]) -> int:
         if words[:1] == [name] or not words or words[0] not in COMMANDS:
             app.command(name)(_callback(name))
     try:
+        _check_flags(words)
         return int(
             typer.main.get_command(app).main(
                 words or ["--help"], "onebit-doa", standalone_mode=False

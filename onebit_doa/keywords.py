@@ -7,78 +7,75 @@ import contextlib
 import dataclasses
 import inspect
 import logging
+import os
 import re
 import textwrap
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+
 from blocks.core.errors import InputError, RunError
+from onebit_doa.unused import Use, kinds_of
 from pipeline.console import in_a_command
+from pipeline.running.calibrating import NOT_FOR_CALIBRATING
 from pipeline.settings import Settings, chosen, groups, options
-from pipeline.settings.load import load_settings
+from pipeline.settings.load import gather, load_settings
 from pipeline.settings.option import Option
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ARRAY = chosen(groups.ArrayShape, groups.Tuning)
-BOUND = {name: option for name, option in _ARRAY.items() if name != "elements"}
-ESTIMATE = _ARRAY | chosen(
-    groups.Channels,
-    groups.Estimation,
-    groups.Input,
-    groups.Replaying,
-    groups.CaptureFiles,
-    groups.Recording,
-    *("force", "station_id", "latitude", "longitude", "heading", "heading_error"),
-)
-STREAM = ESTIMATE | chosen(
-    groups.Scanning, groups.Radio, groups.SyntheticScene, "gpsd", "curve_key", "curve_server"
-)
-CALIBRATE = STREAM | chosen(
-    "pilot_bearing", "pilot_elevation", "pilots", "pilot_rate", "pilot_position", "output"
-)
 
-SIMULATE = _ARRAY | chosen(groups.SyntheticScene, "samples", "duration")
+def _but(keywords: dict[str, Option], *unused: str) -> dict[str, Option]:
+    return {name: option for name, option in keywords.items() if name not in unused}
+
+
+_ARRAY = chosen(groups.ArrayShape, groups.Tuning)
+_SITE = ("station_id", "latitude", "longitude", "heading", "heading_error", "site_error")
+_INPUT = _ARRAY | chosen(groups.Channels, groups.Input, groups.Replaying, groups.CaptureFiles)
+_LIVE = chosen(groups.Radio, groups.SyntheticScene, "gpsd", "curve_key", "curve_server")
+_ESTIMATING = _INPUT | chosen(groups.Estimation, groups.Recording, "force", *_SITE)
+_PILOTS = ("pilot_bearing", "pilot_elevation", "pilots", "pilot_rate", "pilot_position")
+
+BOUND = _but(_ARRAY, "elements", "conjugate")
+MODEL = _but(BOUND, "sample_rate")
+ESTIMATE = _but(_ESTIMATING, "variable", "channel_layout", "transport", "processes")
+STREAM = _ESTIMATING | chosen(groups.Scanning) | _LIVE
+CALIBRATE = _but(
+    _INPUT | _LIVE | chosen(*_SITE, *_PILOTS, "signal", "output", "force"), *NOT_FOR_CALIBRATING
+)
+SIMULATE = _but(_ARRAY, "channel_map", "conjugate", "calibration", "response") | chosen(
+    groups.SyntheticScene, "samples", "duration"
+)
 COVARIANCE = chosen(
     "elements", "channel_map", "conjugate", "sample_type", "bit_order", "bit_layout"
 )
 READ = COVARIANCE | chosen(
-    groups.CaptureFiles,
-    groups.Replaying,
-    "samples",
-    "duration",
-    "sample_rate",
-    "real",
-    "channel_offset",
-    "channel_bandwidth",
-)
-
-_ONLY_FOR_COMMANDS = (
-    chosen(
-        groups.Output,
-        groups.Http,
-        groups.Control,
-        groups.Service,
-        groups.Network,
-        groups.Period,
-        groups.Questions,
-        "plot",
-        "each",
-        "span",
-        "scheduler",
-    ).keys()
-    - STREAM.keys()
+    *(groups.CaptureFiles, groups.Replaying, "samples", "duration", "sample_rate", "real"),
+    *("channel_offset", "channel_bandwidth"),
 )
 # Not within a path, quotes or a command
 _FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:[.:]\w+)?))?")
 
 
-def settings_from(specified: Mapping[str, object], only: Container[str] | None = None) -> Settings:
-    """A keyword that is not among `only` would have no effect, and is refused."""
-    if idle := [name for name in specified if only and name in options() and name not in only]:
-        raise InputError(f"{idle[0]!r} has no effect here: drop it")
-    if misplaced := _ONLY_FOR_COMMANDS & specified.keys():
-        raise InputError(f"{min(misplaced)!r} is a setting of the commands only: drop it")
+def check_keywords(
+    function: str, keywords: Collection[str], specified: Mapping[str, object], source: object = None
+) -> None:
+    """Refuses those that the function would not use on this source."""
+    present = gather(specified)
+    given = gather({name: value for name, value in specified.items() if name != "config"})
+    names = [source] if isinstance(source, str | os.PathLike) else source
+    if isinstance(names, list | tuple) and all(isinstance(n, str | os.PathLike) for n in names):
+        kinds = kinds_of(names, present)
+    else:
+        kinds = set() if source is None else {"memory"}
+    Use(function, keywords, kinds).check(given, present)
+
+
+def settings_from(specified: Mapping[str, object]) -> Settings:
+    """A seed of None draws a fresh one, as in NumPy."""
+    if "seed" in specified and specified["seed"] is None:
+        specified = {**specified, "seed": np.random.default_rng()}
     settings = load_settings(specified)
     return dataclasses.replace(settings, history=None) if settings.history else settings
 

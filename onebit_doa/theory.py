@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from blocks.estimation.weights.bounds import Bound
 from blocks.estimation.weights.unfolded import Model
 from onebit_doa import keywords
-from onebit_doa.keywords import errors_in_keywords, listing, settings_from
+from onebit_doa.keywords import check_keywords, errors_in_keywords, listing, settings_from
 from onebit_doa.typed import BoundKeywords, Number
 from pipeline.description.describer import Describer
 from pipeline.running.bounding import OF_A_SOURCE, RANGED, Cases, model_for
@@ -64,6 +64,7 @@ def bound(
     named = zip(RANGED, (elements, bearing, elevation, snr_db, window), strict=True)
     given: dict[str, Any] = {name: value for name, value in named if value is not None}
     with errors_in_keywords():
+        check_keywords("bound", {*keywords.BOUND, *RANGED, "sources"}, settings)
         settings_from(settings)
         others = gather({"sources": sources} | settings)
         ranged = {
@@ -82,7 +83,7 @@ def bound(
     return bounds if bounds[1:] or any(map(np.ndim, given.values())) else bounds[0]
 
 
-@listing(keywords.BOUND)
+@listing(keywords.MODEL)
 def model(
     elements: Number | None = None,
     bearing: Number | None = None,
@@ -92,7 +93,8 @@ def model(
     """The paper's A, μ, ∂μ/∂θ, R_φ and β for one source. The bearing and the SNR default to 0."""
     given = {"elements": elements, "bearing": bearing, "snr_db": snr_db}
     with errors_in_keywords():
-        return model_for(settings_from(given | settings, only={*keywords.BOUND, *given}))
+        check_keywords("model", {*keywords.MODEL, *given}, settings)
+        return model_for(settings_from(given | settings))
 
 
 def _implied_sources(given: Mapping[str, Any], settings: Mapping[str, object]) -> int | None:

@@ -44,6 +44,19 @@ def files_behind(name: Path, hints: Hints) -> list[Path]:
     return [name, *(file.path for file in files)]
 
 
+def kind_of_capture(name: Path, sample_type: str | None) -> str | None:
+    """Returns how much it says of itself, which decides the options that it has a use for."""
+    try:
+        opener = _recognise(_expand(name)[0], Hints(sample_type=sample_type))
+    except (InputError, OSError):
+        return None
+    return _KINDS.get(opener, "array file")
+
+
+def is_known_suffix(suffix: str) -> bool:
+    return suffix in _SUFFIXES or suffix == sigmf_reader.DATA
+
+
 def _open(names: Sequence[Path], hints: Hints) -> Capture:
     paths = list(dict.fromkeys(path for name in names for path in _expand(name)))
     if len(set(names)) < len(names):
@@ -161,6 +174,14 @@ _SUFFIXES: dict[str, _Opener] = {
     ".vdif": open_vdif,
     ".bits": open_packed,
     **{f".{name}": raw.open_raw for name in raw.EXTENSIONS},
+}
+
+
+_KINDS: dict[_Opener, str] = {
+    _open_pipe: "pipe",
+    **dict.fromkeys((raw.open_raw, open_packed, gnuradio_meta.open_meta), "raw file"),
+    **dict.fromkeys((sigmf_reader.open_sigmf, _open_tar), "SigMF file"),
+    **dict.fromkeys((_open_onebit, _open_iqf, open_wav, open_vdif), "recording"),
 }
 
 

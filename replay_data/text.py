@@ -27,6 +27,8 @@ _MARKS = (
 _OPENED = r'(?:^|(?<=[,;\t|])) *"(?:[^"]|"")*'
 _CLOSED_CELL, _OPEN_CELL = re.compile(_OPENED + r'"(?=\s*(?:[,;\t|]|$))'), re.compile(_OPENED)
 _MOST_LINES_OF_A_CELL = 100
+_SPACED_CELL = re.compile(r"[^,]+|[^,.]*\d,\d[^,.]*(?:[-+]\d+,\d[^,.]*)?")
+"""It has no comma, or else those of a real or a complex number with decimal commas."""
 
 
 def read_text(path: Path) -> str:
@@ -86,7 +88,7 @@ def delimiter_of(row: str) -> str | None:
         if mark in row.strip():
             return mark
     cells = row.split()
-    if len(cells) > 1 and all(re.fullmatch(r"[^,]+(,\d[^,]*){0,2}", cell) for cell in cells):
+    if len(cells) > 1 and all(map(_SPACED_CELL.fullmatch, cells)):
         return None
     return "," if "," in row else None
 

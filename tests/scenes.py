@@ -48,6 +48,9 @@ def waveform(rng, kind, count, oversampling=1):
         return np.sqrt(2) * carrier
     if kind == "fm":
         return np.sqrt(2) * np.exp(0.3j * np.cumsum(noise(rng, count, 16).real.astype(float)))
+    if kind == "fsk":
+        tones = np.repeat(rng.choice([-0.21, 0.21], count // 20 + 1), 20)[:count]
+        return np.sqrt(2) * carrier * np.exp(1j * np.cumsum(tones))
     symbols = 1j ** rng.integers(4, size=count // 4 + 41)
     shaped = signal.resample_poly(symbols, 4, 1, window=("kaiser", 12))[80 : 80 + count]
     return shaped * carrier / np.sqrt(np.mean(np.abs(shaped) ** 2) / 2)
@@ -106,7 +109,7 @@ SCENARIOS = ("paper", "oversampled 2", "oversampled 16", "tone", "fm", "qpsk", "
 
 
 def scenario(name, elements, bearing_deg, snr_db, count, seed=0):
-    """Samples on a half-wavelength line, and the analysis settings that a user would give."""
+    """Samples on a half-wavelength line."""
     rng = random(seed + 1)
     kind = name if name in ("tone", "fm", "qpsk") else "gaussian"
     if name == "spread":
@@ -115,8 +118,7 @@ def scenario(name, elements, bearing_deg, snr_db, count, seed=0):
     samples = receive(line(elements, bearing_deg), snr_db, count, seed, kind, oversampling)
     if name == "offsets":
         samples += (rng.choice([-0.5, 0.5], (elements, 2)) @ [1, 1j])[:, None]
-    told = elements == 2 and kind != "gaussian"
-    return samples, {"signal": "constant-envelope"} if told else {}
+    return samples
 
 
 def keyed(steering, snr_db, on, seed=0, kind="tone"):

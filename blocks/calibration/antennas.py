@@ -9,7 +9,12 @@ import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from blocks.calibration.conventions import check_conventions, layout_of
+from blocks.calibration.conventions import (
+    check_conventions,
+    check_sense,
+    check_sense_without_positions,
+    layout_of,
+)
 from blocks.calibration.coverage import NEAR_SHARE, allowance_rad, covered
 from blocks.calibration.smoothing import Neighbourhood, Smoothed
 from blocks.calibration.table import IdealArray, ResponseTable, turned_to
@@ -33,6 +38,8 @@ class Antennas(NamedTuple):
     name: str = "the response"
     holds_receivers: bool = False
     """Whether it was measured through receivers whose own phases were not known."""
+    is_sense_named: bool = True
+    """Whether the table says which way round its bearings run."""
 
     def taken_at(self, frequency_hz: float, wave_speed_m_s: float) -> "Antennas":
         """Gives a frequency to a table that has none."""
@@ -68,12 +75,15 @@ class Antennas(NamedTuple):
             )
         if layout is None and not is_placed:
             layout = layout_of(table, stream.frequency_hz or 0.0, stream.wave_speed_m_s)
+            check_sense_without_positions(layout, self.is_sense_named, self.name)
         if layout and layout.in_metres and tuned_hz is None and measured_hz.any():
             scale = float(measured_hz[0]) / stream.wave_speed_m_s
             layout = Layout.listing(layout.positions(table.elements, scale), in_metres=False)
         if layout:
             stream = replace(stream, layout=layout, roll_deg=0.0)
         check_conventions(table, ideal := ideal_array_of(stream), self.name)
+        if not self.is_sense_named:
+            check_sense(table, ideal, self.name)
         return replace(stream, response=_response(table, ideal, *_band_hz(stream)))
 
 

@@ -14,9 +14,11 @@ _FAR_BETTER, _PLAIN_MISFIT, _UNLIKE_MISFIT = 0.5, 0.15, 0.5
 _WIDEST_STEP_DEG, _LARGEST_TURN_RAD = 31.0, 2.0  # over which a phase can be followed
 _THIN_SHARE = 0.15  # of a line's length: coupling moves its elements' phase centres by less
 _MIRRORED = (
-    "its bearings run the other way round from the array's: count them clockwise, check the sign "
-    "of any --pilot-rate, and check how the elements are numbered"
+    "its bearings run the other way round from the array's: count them clockwise or head a "
+    "solver's column phi, check the sign of any --pilot-rate, and check how the elements are "
+    "numbered"
 )
+_NAME_THE_SENSE = "head the column bearing_deg if they run clockwise, or phi if anticlockwise"
 _TURNED = "unless the mount is, check the pilot's bearing or position, and any --heading"
 _UNLIKE = "is hardly like the array that is described: check --array and its size"
 _CONJUGATED = (
@@ -53,12 +55,41 @@ def check_conventions(table: ResponseTable, ideal: IdealArray, name: str) -> str
     aimed, turn_deg = _best_aim(table, ideal)
     if conjugated < min(mirrored, _FAR_BETTER * as_given):
         raise InputError(f"{name} cannot be right, since {_CONJUGATED}")
-    if mirrored < _FAR_BETTER * aimed:
+    # A line that is mirrored is also a line that faces backwards, so no aim may excuse it.
+    if mirrored < _FAR_BETTER * (as_given if ideal.geometry.is_linear else aimed):
         raise InputError(f"{name} cannot be right, since {_MIRRORED}")
     if aimed < _FAR_BETTER * as_given:
         return f"{name} is turned by about {abs(turn_deg)}° against the array: {_TURNED}"
     phases = table.with_values(np.sign(table.values))
     return f"{name} {_UNLIKE}" if misfit_of(phases, ideal) > _UNLIKE_MISFIT else None
+
+
+@lru_cache(maxsize=16)
+def check_sense(table: ResponseTable, ideal: IdealArray, name: str) -> None:
+    """Refuses a table unless the array shows that its bearings run clockwise."""
+    table = _at_one_frequency(table, ideal.frequency_hz)
+    mirrored = table.with_bearings(-table.bearings_deg)
+    if misfit_of(table, ideal) >= _FAR_BETTER * misfit_of(mirrored, ideal):
+        raise InputError(
+            f"the array does not show that the angles of {name} run clockwise: {_NAME_THE_SENSE}"
+        )
+
+
+def check_sense_without_positions(centres: Layout, is_sense_named: bool, name: str) -> None:
+    """A mirrored table is as good a table of the mirrored array, so its values cannot tell. But
+    a circle's elements are numbered clockwise, unless the array is described."""
+    if not is_sense_named:
+        raise InputError(
+            f"nothing says which way round the angles of {name} run: {_NAME_THE_SENSE}, or "
+            "describe the array with --array"
+        )
+    places = np.array(centres.points) @ [1, 1j]
+    places -= places.mean()
+    if len(places) > 2 and (np.imag(np.roll(places, -1) * places.conj()) > 0).all():
+        raise InputError(
+            f"by {name} the elements are numbered anticlockwise: if its angles run that way, as a "
+            "solver's do, head the column phi, and otherwise describe the array with --array"
+        )
 
 
 @lru_cache(maxsize=16)

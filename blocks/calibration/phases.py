@@ -20,6 +20,7 @@ from blocks.estimation.model.manifold import unit_vectors
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
 from blocks.estimation.selection.stepwise import Problem, select
+from blocks.estimation.selection.waveform.kurtosis import kurtosis_of
 from blocks.estimation.selection.waveform.monitor import waveform_of
 from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, STUCK, advice_on
@@ -47,6 +48,8 @@ class Phases(NamedTuple):
     noise: tuple[float, float]
     """That of an element's log gain and of its phase, less where the element is weak."""
     faults: list[int]
+    start_unix_ns: int | None
+    """When its first sample was taken."""
 
 
 class Pilot(NamedTuple):
@@ -118,6 +121,7 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
         None,
         waveform.is_keyed,
         waveform.is_shaped,
+        kurtosis_of(window, lambda: signs, signal),
     )
     assessed = select(problem, Hypothesis(gains=is_for_a_response, phases=True)).assessed
 
@@ -158,6 +162,7 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
         log_gains=np.log(gains),
         noise=(gain_noise, math.hypot(phase_noise, rounding_rad / 4)),
         faults=window.faults,
+        start_unix_ns=stream.unix_ns(bits.start),
     )
 
 

@@ -10,6 +10,8 @@ from msgspec.structs import replace
 from blocks.core.record import Bearing
 
 WIDEST_DEG = 180.0
+NO_DIRECTION_DEG = 90.0
+"""An interval this wide holds half of all directions, so nothing may act on its bearing."""
 CONSTANTS = frozenset({"calibration", "response", "site"})
 """The terms that are alike in every window and channel of one emitter."""
 DISTORTIONS = frozenset({"wavefront", "residual"})
@@ -23,6 +25,7 @@ TERM_MEANINGS = {
     "residual": "Something else is in the channel, such as an echo or a second emitter.",
     "beat": "Two strong emitters in the channel may disturb each other's phases.",
     "calibration": "The calibration was measured only this finely.",
+    "uncalibrated": "The receivers' phases are not known, so the bearing may be anything.",
     "site": "Echoes that stand still at this site, by its pilots or its stated error.",
     "response": "The antennas' response is known only this finely, at this bearing and frequency.",
     "wavelength": "The emitter's exact frequency within its channel is not known.",

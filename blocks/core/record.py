@@ -22,7 +22,7 @@ FLAG_MEANINGS = {
     "its phases. Move it or the tuning a little. The interval has been widened.",
     "uncalibrated": "The radio's phases may have changed since it was calibrated, its channels "
     "could not be aligned, or the antennas' response was not measured at this bearing and "
-    "frequency. The bearing may be wrong: calibrate again.",
+    "frequency. The interval says what is still known, which may be nothing: calibrate again.",
     "ghost": "Probably no emitter, but a product that the limiter, a clipping ADC or the mixer "
     "made of stronger ones.",
     "fading": "Moving echoes scatter the bearings. The interval has been widened, and the track, "

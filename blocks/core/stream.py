@@ -150,6 +150,16 @@ class Stream(msgspec.Struct, frozen=True):
     requantised_deg: Annotated[float, Meta(ge=0, le=180)] | UnsetType = UNSET
     """The standard error of each element's phase, where the radio rounds its corrected samples."""
     scan: Scan | UnsetType = UNSET
+    mapped_from: tuple[int, ...] | UnsetType = UNSET
+    """Once a channel map has been applied: the radio's channel that each of the inputs was."""
+
+    @property
+    def radio_channels(self) -> tuple[int, ...]:
+        """Returns the radio's channel of each element, through every map so far."""
+        channels = self.channel_map or tuple(range(self.inputs))
+        if self.mapped_from and len(self.mapped_from) == self.inputs:
+            return tuple(self.mapped_from[channel] for channel in channels)
+        return channels
 
     @property
     def measured_response(self) -> Response | None:

@@ -26,6 +26,7 @@ from pipeline.settings.load import load_settings
 from pipeline.sinks.plots import new_figure, save_figure
 from pipeline.sinks.response_plot import draw_response
 from pipeline.sinks.rows import Column, RowWriter
+from pipeline.sinks.suffixes import check_suffix
 
 log = logging.getLogger("onebit_doa")
 
@@ -70,6 +71,7 @@ def calibrate(arguments: list[str], options: dict[str, object]) -> int:
     ]
     inputs = [path for each in pipelines for path in each.inputs]
     check_writable(output, settings.force, inputs)
+    check_suffix(output, "a calibration as JSON", ".json")
     is_plotted = settings.plot and (captures[1:] or settings.pilot_moves)
     figure = new_figure(Path(settings.plot or ""), settings.force, inputs) if is_plotted else None
 

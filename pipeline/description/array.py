@@ -18,10 +18,6 @@ from pipeline.settings.groups.array import Points
 _UNPLACED = (
     "the response holds the elements' positions, so the options that give others are not used"
 )
-_UNCHECKED = (
-    "the response has no positions, so its bearings are taken to run clockwise: describe the array "
-    "to have that checked"
-)
 _POOLED = (
     "the calibration's response holds only at the horizon, so with --elevation it is taken as one "
     "phase for each element"
@@ -47,8 +43,6 @@ def with_array(
         stream = replace(asked, layout=layout, response=UNSET)
     elif antennas:
         stream = antennas.on(asked, is_placed)
-        if not (is_placed or antennas.layout):
-            say(_UNCHECKED, logging.INFO)
     elif not stream.measured_response:
         stream = asked
     stream = replace(stream, layout=in_metres(stream, settings))

@@ -40,7 +40,7 @@ def listed_points(settings: Settings) -> Points:
 
 def calibration_of(settings: Settings) -> Calibration | None:
     """Gives the one that tells of the receivers. A response from `calibrate` holds one too."""
-    given, beneath = _calibration_in(settings.calibration), _learnt(settings.response)
+    given, beneath = _calibration_in(settings.calibration), learnt_in(settings.response)
     if given is None:
         return None if settings.calibration else beneath
     if beneath is None or beneath.response or given.pilots_deg:
@@ -81,12 +81,13 @@ def true_antennas_of(settings: Settings) -> Antennas | None:
 
 
 def _antennas_in(given: str | Calibration | None, settings: Settings) -> Antennas | None:
-    if learnt := _learnt(given):
+    if learnt := learnt_in(given):
         return antennas_in(learnt, settings.wave_speed or LIGHT_SPEED_M_S)
     return read_response(Path(given)) if isinstance(given, str) else None
 
 
-def _learnt(given: str | Calibration | None) -> Calibration | None:
+def learnt_in(given: str | Calibration | None) -> Calibration | None:
+    """Returns what `calibrate` wrote, and None for a table."""
     is_table = isinstance(given, str) and given != "none" and not is_calibration(Path(given))
     return None if is_table else _calibration_in(given)
 

@@ -18,43 +18,87 @@ from pipeline.settings.calibration import Calibration
 _FREQUENCY_TOLERANCE, _POSITION_TOLERANCE_WAVELENGTHS = 1e-3, 0.005
 
 
+def check_channel_map(calibration: Calibration, stream: Stream) -> None:
+    """Its phases and its response are of the elements after a map, and mean nothing after another.
+
+    Bare phases say nothing of that, and a response of every channel follows any map.
+    """
+    elements = len(calibration.phases_deg)
+    if elements != stream.elements or not (
+        calibration.positions_wavelengths or calibration.channel_map
+    ):
+        return
+    then = tuple(calibration.channel_map or range(elements))
+    if then == stream.radio_channels:
+        return
+    then_text, now_text = (",".join(map(str, each)) for each in (then, stream.radio_channels))
+    raise InputError(
+        f"the calibration was made with the channels {then_text}, and they are now {now_text}: "
+        + (f"give --channel-map {then_text}" if calibration.channel_map else "drop --channel-map")
+        + ", or calibrate again"
+    )
+
+
+def check_geometry(calibration: Calibration, stream: Stream) -> None:
+    """A pilot's phases are what is left beyond the array's own, so they hold for that array alone.
+
+    A splitter's hold for any, and a response has positions of its own.
+    """
+    then = np.array(calibration.positions_wavelengths)
+    if not (calibration.pilots_deg and then.size) or stream.measured_response:
+        return
+    cut = stream.filtered()
+    if cut.band and not (calibration.frequency_hz and cut.frequency_hz):
+        return  # each channel has a wavelength of its own, and the calibration's is not known
+    now = np.array(stream.geometry.positions_wavelengths)
+    scale = (cut.frequency_hz or 1.0) / (calibration.frequency_hz or cut.frequency_hz or 1.0)
+    scales = (1.0, scale) if cut.frequency_hz else (1.0,)
+    if not (stream.scan or any(are_alike(then * each, now) for each in scales)):
+        raise InputError(
+            "the calibration was made from a pilot with another array geometry: describe the same "
+            "array, or calibrate again"
+        )
+
+
 def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
-    """A response has frequencies and positions of its own, and says itself where it holds."""
+    """Returns what differs by so little that the calibration is still used."""
     found = []
-    then_hz, now_hz = calibration.frequency_hz, stream.filtered().frequency_hz
-    scale = now_hz / then_hz if now_hz and then_hz else 1.0
-    tuned_hz = _tuned_hz(stream, spans_the_band=bool(calibration.delays_samples))
-    is_own = calibration.response and stream.measured_response
-    if tuned_hz and then_hz and not (is_own or stream.scan):
-        nearest_hz = min(tuned_hz, key=lambda each: abs(each - then_hz))
-        if abs(nearest_hz / then_hz - 1) > _FREQUENCY_TOLERANCE:
-            found.append(f"frequency, {then_hz / 1e6:g} MHz and not {nearest_hz / 1e6:g} MHz")
+    then_hz, nearest_hz = calibration.frequency_hz, _nearest_hz(calibration, stream)
+    if (
+        then_hz
+        and nearest_hz
+        and _FREQUENCY_TOLERANCE < abs(nearest_hz / then_hz - 1) <= NEAR_SHARE
+    ):
+        found.append(f"frequency, {then_hz / 1e6:g} MHz and not {nearest_hz / 1e6:g} MHz")
     rates_hz = {
         calibration.sample_rate_hz,
         stream.band.input_rate_hz if stream.band else stream.sample_rate_hz,
     }
     if any(calibration.delays_samples) and len(rates_hz - {None}) > 1:
         found.append("sample rate")
-    then = np.array(calibration.positions_wavelengths)
-    now = np.array(stream.geometry.positions_wavelengths)
-    if then.size and not (
-        stream.measured_response or any(are_alike(then * s, now) for s in (1, scale))
-    ):
-        found.append("array geometry")
-    bare_phases = not (then.size or calibration.channel_map)
-    if calibration.channel_map != list(stream.channel_map) and not bare_phases:
-        found.append(f"channel map, {','.join(map(str, calibration.channel_map)) or 'none'}")
     return found
 
 
 def holds_only_near_hz(
     calibration: Calibration, stream: Stream, settings: Settings
 ) -> float | None:
-    """Its frequency, if that is too far from this tuning of a scan. A response says so itself."""
-    if not stream.scan or (calibration.response and stream.measured_response):
+    """Its frequency, if that is too far from this tuning. A response says so itself."""
+    if stream.scan and not (calibration.response and stream.measured_response):
+        nominal = calibration.frequency_hz or nominal_hz(stream.scan, settings)
+        return None if stream.scan.reports(nominal, 2 * NEAR_SHARE * nominal) else nominal
+    then_hz, nearest_hz = calibration.frequency_hz, _nearest_hz(calibration, stream)
+    return (
+        then_hz if then_hz and nearest_hz and abs(nearest_hz / then_hz - 1) > NEAR_SHARE else None
+    )
+
+
+def _nearest_hz(calibration: Calibration, stream: Stream) -> float | None:
+    """Returns the stream's frequency that is nearest to the calibration's, where that matters."""
+    then_hz = calibration.frequency_hz
+    if not then_hz or stream.scan or (calibration.response and stream.measured_response):
         return None
-    then_hz = calibration.frequency_hz or nominal_hz(stream.scan, settings)
-    return None if stream.scan.reports(then_hz, 2 * NEAR_SHARE * then_hz) else then_hz
+    tuned_hz = _tuned_hz(stream, spans_the_band=bool(calibration.delays_samples))
+    return min(tuned_hz, key=lambda each: abs(each - then_hz), default=None)
 
 
 def are_alike(points: Floats, others: Floats) -> bool:

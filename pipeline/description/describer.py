@@ -17,6 +17,7 @@ from pipeline.description.array_files import (
     antennas_of,
     are_learnt_by,
     calibration_of,
+    learnt_in,
     listed_points,
 )
 from pipeline.description.band import (
@@ -27,6 +28,8 @@ from pipeline.description.band import (
 )
 from pipeline.description.calibration import (
     calibrated,
+    check_channel_map,
+    check_geometry,
     holds_only_near_hz,
     mismatches,
     with_antennas_told,
@@ -46,8 +49,8 @@ _UNCALIBRATED = (
     "uncalibrated: calibrate it live, with --control"
 )
 _ELSEWHERE = (
-    "the calibration holds only near {:g} MHz, so the scan's other tunings are flagged "
-    "uncalibrated: measure a response across the band"
+    "the calibration holds only near {:g} MHz, so bearings elsewhere are flagged "
+    "uncalibrated: calibrate at this frequency, or measure a response across the band"
 )
 _TWICE = (
     "the response was learnt with no splitter's --calibration, so it holds the receivers' phases "
@@ -67,6 +70,7 @@ class Describer:
         self.settings, self._watch_for_ghosts = settings, watch_for_ghosts
         self._points = listed_points(settings)
         self._calibration = calibration_of(settings)
+        self._learnt = learnt_in(settings.response)
         self._antennas = antennas_of(settings, self._calibration)
         self._are_its_own = are_learnt_by(self._antennas, self._calibration, settings)
         """Whether the antennas are those that the calibration learnt."""
@@ -143,6 +147,8 @@ class Describer:
             phases_deg = tuple(-phase for phase in stream.phases_deg)
             stream = replace(stream, conjugation="due", phases_deg=phases_deg)
         stream = mapped(stream, settings, bool(source and source.packed), self._say)
+        for each in filter(None, (self._calibration, self._learnt)):
+            check_channel_map(each, stream)
         if settings.calibration == "none":
             stream = replace(calibrated(stream, Calibration(phases_deg=[])), uncalibrated=False)
         if "none" in (settings.calibration, settings.response):
@@ -220,12 +226,6 @@ class Describer:
                 "the array has grating lobes, so some bearings will be flagged ambiguous: "
                 "bring the elements closer, or limit the search with --sector",
             )
-        if stream.elements == 2 and stream.analysis.signal == "auto":
-            self._say(
-                "two elements cannot test the signal model, so it is taken as Gaussian: "
-                "add --signal constant-envelope for a carrier or FM",
-                logging.INFO,
-            )
 
     def warn_if_unmeasured(self, stream: Stream) -> None:
         response, antennas = stream.geometry.response, self._antennas_for(stream)
@@ -255,6 +255,7 @@ class Describer:
         )
         if calibration is None:
             return stream
+        check_geometry(calibration, stream)
         holds_receivers = self._antennas and self._antennas.holds_receivers
         if holds_receivers and stream.measured_response and not calibration.pilots_deg:
             self._say(_TWICE)

@@ -1,5 +1,6 @@
 """A table of element positions, as a spreadsheet or a person writes it."""
 
+import contextlib
 import math
 import re
 from collections.abc import Sequence
@@ -8,198 +9,146 @@ from pathlib import Path
 from blocks.core.errors import InputError
 from blocks.core.stream import MAX_ELEMENTS
 from pipeline.description.geometry_header import (
-    Axis,
-    Header,
+    Positions,
     contradicts,
+    is_length,
     is_meant_as_header,
-    read_header,
 )
 from pipeline.settings.groups.array import Points
-from pipeline.settings.units import metres
-from replay_data.text import delimiter_of, read_text, split_cells, whole_rows
+from pipeline.tables.headings import METRES, Heading
+from pipeline.tables.reader import NoHeaderError, Table, is_blank, is_comment, is_summary, split_row
+from pipeline.tables.row import Row
+from replay_data.text import delimiter_of, read_text, whole_rows
 
-# A spreadsheet's #N/A or #REF! is a damaged cell, and no comment.
-_COMMENT = re.compile(r"^```.*|#(?!N/A|[A-Z/0]+[!?]).*")
-_UNIT_NAMES = {"": "m", "inch": "in", "inches": "in", "feet": "ft"} | {
-    prefix + name: short + "m"
-    for prefix, short in (("", ""), ("centi", "c"), ("milli", "m"))
-    for name in ("metre", "metres", "meter", "meters")
-}
+_REMARK = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #REF! is a damaged cell
+_Line = tuple[int, str]
+"""Its number and its text."""
 
 
 def read_positions(path: Path, channel_map: Sequence[int] = (), needs_z: bool = False) -> Points:
-    """x, y and perhaps z in metres. Rows before the first of numbers are titles, names or units.
+    """Returns each element's x, y and perhaps z, in metres.
 
     Heights that cannot be read are left out, unless they are needed.
     """
-    lines = list(whole_rows(read_text(path).split("\n")))
-    last = next((row for _, line in reversed(lines) if (row := _without_comment(line))), "")
-    delimiter = delimiter_of(last)
-    width = len(_split(last, delimiter))
-    header, preamble = None, []
-    points: list[tuple[float, float]] = []
-    rows: list[list[str]] = []
-    for number, line in lines:
-        where, row = f"{path} line {number} ({line[:40]!r})", _without_comment(line)
-        cells = _split(row, delimiter)
-        if not points and not row.strip("-:,;| \t") and row:  # a rule, or units that are not given
-            continue
-        # NumPy writes its header as a comment, so that counts too, until a row outranks it.
-        may_name = not points and (row or not header)
-        if may_name and (found := _as_header(line, header, delimiter, width)):
-            header = found
-        elif row and (point := _point(cells, header, where)):
-            points.append(point)
-            rows.append(cells)
-        elif row and (points or header or _is_damaged_data(cells, width, delimiter)):
-            raise InputError(
-                f"{where} is not a position: give x and y in metres, one element a row"
-            )
-        if not points and not (may_name and found and row):
-            preamble.append((where, line, bool(may_name and found)))
-    for where, line, was_header in preamble if points else ():
-        if not (was_header and header == _as_header(line, None, delimiter, width)):
-            _check_preamble(where, line, header is not None, delimiter, width)
+    lines = [
+        (number, line if is_comment(line) else _REMARK.sub("", line))
+        for number, line in whole_rows(read_text(path).split("\n"))
+    ]
+    rows = _rows_under_a_header(path, lines) or _bare_rows(path, lines)
+    points = [_point_in(row) for row in rows]
     if not 2 <= len(points) <= MAX_ELEMENTS:
         raise InputError(
             f"{path} lists {len(points)} positions: give x and y in metres for 2 to "
             f"{MAX_ELEMENTS} elements"
         )
-    order = _channel_order(rows, header, channel_map, path) if header else range(len(points))
-    heights = [_height(cells, header) for cells in rows]
-    damaged = [cells for cells, z in zip(rows, heights, strict=True) if not abs(z) < 1e9]
+    order = _channel_order(rows, channel_map, path)
+    heights = [_height_in(row) for row in rows]
+    damaged = [row for row, z in zip(rows, heights, strict=True) if not abs(z) < 1e9]
     if damaged and needs_z:
         raise InputError(
-            f"{path} has no clear height in the row {' '.join(damaged[0])[:40]!r}: give one column "
-            "z, with a length in every row"
+            f"{damaged[0].where} has no clear height: give one column z, with a length in every row"
         )
     if damaged or not any(heights):
         return tuple(points[row] for row in order)
     return tuple((*points[row], heights[row]) for row in order)
 
 
-def _height(cells: list[str], header: Header | None) -> float:
-    """NaN if it cannot be told."""
-    if not (header and header.zs):
-        return 0.0
-    (place, sign, unit), *others = header.zs
-    return math.nan if others or place >= len(cells) else sign * _in_metres(cells[place], unit)
+def _rows_under_a_header(path: Path, lines: list[_Line]) -> list[Row]:
+    table, rows = Table(path, Positions()), []
+    with contextlib.suppress(NoHeaderError):
+        for number, line in lines:
+            if cells := table.cells_of(number, line):
+                rows.append(table.row_of(number, cells)._replace(where=_where(path, number, line)))
+    for number, line in table.preamble if rows else ():
+        if contradicts(line, has_header=True):
+            raise _unclear_axes(_where(path, number, line))
+        if not is_comment(line) and all(map(is_length, split_row(line, table.delimiter))):
+            raise InputError(f"{_where(path, number, line)} is above the header: move it below")
+    return rows
 
 
-def _without_comment(line: str) -> str:
-    """Empty for a row with nothing in it."""
-    row = _COMMENT.sub("", line).strip(" \N{NO-BREAK SPACE}")
-    return row if row.strip(' \t,;|"') else ""
+def _bare_rows(path: Path, lines: list[_Line]) -> list[Row]:
+    """With no header, a row is x and y, perhaps after a name. Titles or units may come first."""
+    data = [line for _, line in lines if not (is_blank(line) or is_comment(line))]
+    delimiter = delimiter_of(data[-1]) if data else None
+    width = len(split_row(data[-1], delimiter)) if data else 0
+    header, rows = {"x": Heading(0), "y": Heading(1)}, list[Row]()
+    for number, line in lines:
+        where, cells = _where(path, number, line), split_row(line, delimiter)
+        if is_blank(line) or (rows and (is_comment(line) or is_summary(cells))):
+            continue
+        units = [cell.strip("()[]").lower() for cell in cells]
+        if not rows and len(units) == 2 and set(units) <= METRES.keys():
+            header = {"x": Heading(0, units[0]), "y": Heading(1, units[1])}
+        elif rows or (not is_comment(line) and _is_meant_as_data(cells, width, delimiter)):
+            rows.append(Row(where, _x_and_y(cells, where), header))
+        elif contradicts(line, has_header=False) or _is_unknown_header(line, delimiter, width):
+            raise _unclear_axes(where)
+    return rows
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:  # a unit stays with what it follows
-        line = re.sub(r"(?<!\b[cm]m)(?<!\bm)(?<![)\]])\s+(?=[(\[]|[cm]?m\b)", "", line)
-    return split_cells(line, delimiter)
-
-
-def _as_header(
-    line: str, before: Header | None, delimiter: str | None, width: int
-) -> Header | None:
-    """A header may have a delimiter of its own. A comment must make sense in every word."""
-    text, is_comment = line.lstrip("# "), not _without_comment(line)
-    if before and any(map(_is_length, _split(text, delimiter))):
-        return None  # a position, though its name may be a direction
-    for own in dict.fromkeys((delimiter, ";", "\t", ",", None)):
-        cells = ["" if _is_length(cell) else cell for cell in _split(text, own)]  # 1e-3 is not east
-        header = read_header(cells) or _with_units(before, cells)
-        if header and (is_comment or own != delimiter):
-            known_units = all(_in_metres("1", axis.unit) > 0 for axis in (header.x, header.y))
-            header = header if known_units and len(cells) == width else None
-        if header:
-            return header
-    return None
-
-
-def _check_preamble(
-    where: str, line: str, has_header: bool, delimiter: str | None, width: int
-) -> None:
-    """A title or a comment is skipped only if it says nothing against the reading."""
-    text, is_comment = line.lstrip("# "), not _without_comment(line)
-    unknown = not has_header and any(
-        len(cells := _split(text, own)) == width > 1
-        and is_meant_as_header(cells, is_comment or own != delimiter, not own or own not in text)
-        for own in {delimiter, ";", "\t", ",", None}
-    )
-    if unknown or contradicts(text, has_header):
-        raise InputError(
-            f"{where} does not name both x and y as they are read, forward and left: head the "
-            "columns x and y, or with directions such as east and north; or remove the line"
-        )
-
-
-def _with_units(header: Header | None, cells: list[str]) -> Header | None:
-    """If the cells are a row of units."""
-    x, y = header[:2] if header else (Axis(0, 1, ""), Axis(1, 1, ""))
-    x, y, *zs = (
-        axis._replace(unit="".join(cells[axis.place : axis.place + 1]).strip("()[] ").lower())
-        for axis in (x, y, *(header.zs if header else ()))
-    )
-    if not all(axis.unit.isalpha() and _in_metres("1", axis.unit) > 0 for axis in (x, y)):
-        return None
-    zs = [z._replace(unit=z.unit or x.unit) for z in zs]
-    return (header or Header(x, y))._replace(x=x, y=y, zs=tuple(zs))
-
-
-def _is_damaged_data(cells: list[str], width: int, delimiter: str | None) -> bool:
-    """Whether a first row that is no position was meant as one, and is not a title."""
-    numbers = [*map(_is_length, cells)]
+def _is_meant_as_data(cells: list[str], width: int, delimiter: str | None) -> bool:
+    """Tells a first row, whole or damaged, from a title."""
+    are_numbers = [is_length(cell) for cell in cells if cell]
+    if len(are_numbers) >= 2 and all(are_numbers[1:]) and (are_numbers[0] or are_numbers[2:]):
+        return True
+    if len(cells) > width:
+        return False
     if delimiter is None:
-        return len(cells) <= width and (
-            numbers[0] or bool(re.match(r"#|-?(nan|inf|n/a)", cells[0].lower()))
+        return are_numbers[0] or bool(re.match(r"#|-?(nan|inf|n/a)", cells[0].lower()))
+    return any(are_numbers)
+
+
+def _is_unknown_header(line: str, delimiter: str | None, width: int) -> bool:
+    text = line.lstrip("# ")
+    for own in {delimiter, ";", "\t", ",", None}:
+        cells, is_loose = split_row(text, own), is_comment(line) or own != delimiter
+        if len(cells) == width > 1 and is_meant_as_header(cells, is_loose, own not in set(text)):
+            return True
+    return False
+
+
+def _x_and_y(cells: list[str], where: str) -> dict[str, str]:
+    values = [cell for cell in cells if cell]
+    if len(values) > 2 and not is_length(values[0]):  # a name
+        values = values[1:]
+    if len(values) > 2 and all(map(is_length, values)):
+        raise InputError(
+            f"{where} has {len(values)} numbers, and which are x and y is ambiguous: add a "
+            "header row that names them, and use semicolons with decimal commas"
         )
-    return any(numbers) and len(cells) <= width
+    return dict(zip("xy", values if len(values) == 2 else ("", ""), strict=True))
 
 
-def _point(cells: list[str], header: Header | None, where: str) -> tuple[float, float] | None:
-    if cells and cells[0].lower().rstrip("s:") in ("total", "sum", "mean", "average"):
-        return None
-    if header:
-        values = []
-        for place, sign, unit in (header.x, header.y):
-            if math.isnan(_in_metres("1", unit)):
-                raise InputError(
-                    f"{where}: the header's unit {unit!r} is not known: use m, cm or mm"
-                )
-            values.append(sign * _in_metres(cells[place] if place < len(cells) else "", unit) + 0.0)
-    else:
-        values = [_in_metres(cell, "") for cell in cells if cell]
-        if len(values) > 2 and math.isnan(values[0]):  # a name
-            values = values[1:]
-        if len(values) > 2 and not any(map(math.isnan, values)):
+def _point_in(row: Row) -> tuple[float, float]:
+    for axis in "xy":
+        if not is_length("1", unit := row.header[axis].unit):
             raise InputError(
-                f"{where} has {len(values)} numbers, and which are x and y is ambiguous: add a "
-                "header row that names them, and use semicolons with decimal commas"
+                f"{row.where}: the header's unit {unit!r} is not known: use m, cm or mm"
             )
-    if len(values) != 2 or not all(abs(value) < 1e9 for value in values):
-        return None
-    return values[0], values[1]
+    x, y = row.length_m("x"), row.length_m("y")
+    if not math.hypot(x, y) < 1e9:
+        raise InputError(
+            f"{row.where} is not a position: give x and y in metres, one element a row"
+        )
+    return x, y
 
 
-def _is_length(cell: str) -> bool:
-    return not math.isnan(_in_metres(cell, ""))
+def _height_in(row: Row) -> float:
+    """Returns NaN if it cannot be told. A height with no unit has that of x."""
+    if "z" not in row.header:
+        return 0.0
+    heading = row.header["z"]._replace(unit=row.header["z"].unit or row.header["x"].unit)
+    return row._replace(header={"z": heading}).length_m("z")
 
 
-def _in_metres(cell: str, unit: str) -> float:
-    cell = cell.replace(",", ".")
-    return metres(cell if cell[-1:].isalpha() else cell + _UNIT_NAMES.get(unit, unit))
-
-
-def _channel_order(
-    rows: list[list[str]], header: Header, channel_map: Sequence[int], path: Path
-) -> Sequence[int]:
-    """The row of each element. Channels may count from 0 or from 1."""
-    place = header.channel_place
-    cells = [] if place is None else [row[place] if place < len(row) else "" for row in rows]
+def _channel_order(rows: list[Row], channel_map: Sequence[int], path: Path) -> Sequence[int]:
+    """Returns the row of each element. Channels may count from 0 or from 1."""
+    cells = [row.cells.get("channel") or row.cells.get("count", "") for row in rows]
     found = (re.fullmatch(r"\D*(\d{1,9})(?:[.,]0*)?", cell) for cell in cells)
     by_number = {int(each[1]): row for row, each in enumerate(found) if each}
     numbers = sorted(by_number)
-    if not header.must_be_channels:
+    if "channel" not in rows[0].header:
         counts = (
             len(numbers) == len(rows) and numbers[0] < 2 and numbers[-1] - numbers[0] < len(rows)
         )
@@ -211,3 +160,14 @@ def _channel_order(
             f"the channel column of {path} does not give each channel in use one row: correct it"
         )
     return [by_number[number] for number in wanted]
+
+
+def _where(path: Path, number: int, line: str) -> str:
+    return f"{path} line {number} ({line[:40]!r})"
+
+
+def _unclear_axes(where: str) -> InputError:
+    return InputError(
+        f"{where} does not name both x and y as they are read, forward and left: head the "
+        "columns x and y, or with directions such as east and north; or remove the line"
+    )

@@ -1,8 +1,11 @@
 """What the header of a table of positions says of its columns."""
 
+import math
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
 
+from pipeline.tables.headings import Header, Heading
+from pipeline.tables.row import length_m
 from replay_data.names import words_of
 
 _DIRECTIONS = {  # east and north take boresight as north
@@ -27,43 +30,52 @@ _LINKS = {"is", "axis", "points", "to", "the", "towards", "positive"}
 _OF_SENTENCES = {"and", "of", "the"}
 
 
-class Axis(NamedTuple):
-    place: int
-    sign: int
-    unit: str
+class Positions:
+    """The form of a table of positions: x, y, perhaps z, and perhaps a number for each row."""
 
+    wanted = "x and y"
 
-class Header(NamedTuple):
-    x: Axis
-    y: Axis
-    channel_place: int | None = None
-    must_be_channels: bool = False
-    """Whether that column is named as the channel, and not just as a count."""
-    zs: tuple[Axis, ...] = ()
-    """Every column that may be the height."""
-
-
-def read_header(cells: list[str]) -> Header | None:
-    """None unless the cells name x and y, once each."""
-    words = [words_of(cell) for cell in cells]
-    named = [(found, place) for place, own in enumerate(words) if (found := _axis(own))]
-    xs, ys, zs = (
-        [Axis(place, sign, unit) for (axis, sign, unit), place in named if axis == wanted]
-        for wanted in "xyz"
-    )
-    if len(xs) != 1 or len(ys) != 1 or any(own and set(own) <= _OF_SENTENCES for own in words):
-        return None
-    x, y, *zs = (z._replace(unit=z.unit or xs[0].unit or ys[0].unit) for z in (*xs, *ys, *zs))
-    for names in (_CHANNEL, _NUMBERING):
+    def header_of(self, cells: Sequence[str], is_comment: bool) -> Header | None:
+        """The cells must name x and y, once each. A comment must make sense in every word."""
+        words = [[] if is_length(cell) else words_of(cell) for cell in cells]  # 1e-3 is not east
+        axes: dict[str, list[Heading]] = {"x": [], "y": [], "z": []}
         for place, own in enumerate(words):
-            numbering = set(own) <= names | _NUMBERING | _OF_NUMBERS
-            if numbering and (names is _NUMBERING or names & set(own)):
-                return Header(x, y, place, names is _CHANNEL, tuple(zs))
-    return Header(x, y, zs=tuple(zs))
+            if found := _axis(own):
+                axis, sign, unit = found
+                axes[axis].append(Heading(place, unit, sign=sign))
+        is_sentence = any(own and set(own) <= _OF_SENTENCES for own in words)
+        if len(axes["x"]) != 1 or len(axes["y"]) != 1 or is_sentence:
+            return None
+        shared_unit = axes["x"][0].unit or axes["y"][0].unit
+        header = {
+            axis: each[0]._replace(unit=each[0].unit or shared_unit)
+            for axis, each in axes.items()
+            if each
+        }
+        if is_comment and not all(is_length("1", header[axis].unit) for axis in "xy"):
+            return None
+        if len(axes["z"]) > 1:
+            header["z"] = header["z"]._replace(unit="not clear")
+        return header | _numbering_in(words)
+
+
+def is_length(cell: str, unit: str = "") -> bool:
+    return not math.isnan(length_m(cell, unit))
+
+
+def _numbering_in(words: list[list[str]]) -> Header:
+    """Returns the column that is named as the channel, or else one that may be a mere count."""
+    for place, own in enumerate(words):
+        if _CHANNEL & set(own) and set(own) <= _CHANNEL | _NUMBERING | _OF_NUMBERS:
+            return {"channel": Heading(place)}
+    for place, own in enumerate(words):
+        if set(own) <= _NUMBERING | _OF_NUMBERS:
+            return {"count": Heading(place)}
+    return {}
 
 
 def is_meant_as_header(cells: list[str], is_comment: bool, spaced: bool) -> bool:
-    """Of a row as wide as the data, which `read_header` did not understand."""
+    """Of a row as wide as the data, which was not understood as a header."""
     words = [words_of(re.sub(r"[(\[].*", "", cell)) for cell in cells]
     every = {word for own in words for word in own}
     known = [bool(_axis(own) or _NOT_CARTESIAN & set(own)) for own in words]

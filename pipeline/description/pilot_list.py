@@ -6,18 +6,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from blocks.core.errors import InputError
-from pipeline.description.columns import BEARING_NAMES, FREQUENCY_NAMES, read_rows
+from blocks.core.stream import Stream
 from pipeline.settings import Settings
+from pipeline.tables.headings import BEARING_NAMES, FREQUENCY_NAMES, Names
+from pipeline.tables.reader import read_rows
 
 _MOST_PILOTS = 5000
+_SAME_FREQUENCY = 1e-4  # as a share: what rounding to five digits gives
 _LOWEST_RADIO_HZ = 1e5  # a bare number below it was meant as MHz
-_COLUMNS = {
-    "file": "file filename path capture recording",
-    "bearing": BEARING_NAMES,
-    "frequency": FREQUENCY_NAMES,
-    "elevation": "elevation el",
-}
-_FORM = "file, bearing_deg and perhaps frequency_hz"
+_COLUMNS = Names(
+    {
+        "bearing": BEARING_NAMES,
+        "file": "file, filename, path, capture, recording",
+        "frequency": FREQUENCY_NAMES,
+        "elevation": "elevation, el",
+    },
+    needed=("bearing", "file"),
+    wanted="file, bearing_deg and perhaps frequency_hz",
+)
 
 
 class PilotCapture(NamedTuple):
@@ -66,10 +72,29 @@ def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCap
     ]
 
 
+def check_frequency(capture: PilotCapture, recorded: Stream | None, settings: Settings) -> None:
+    """A table's frequency stands in where a capture states none, and must not contradict one.
+
+    It may be the tuning's or the channel's, or the pilot's own within the band that was recorded.
+    """
+    if not (capture.frequency_hz and recorded and recorded.frequency_hz):
+        return
+    band, own_hz = recorded.band, recorded.frequency_hz
+    tuned_hz = own_hz - sum(band.listed_hz) if band and not band.is_bank else own_hz
+    reach_hz = _SAME_FREQUENCY * own_hz
+    if not settings.channel_bandwidth:  # or else the channel's offset would count from it
+        reach_hz = max(reach_hz, (recorded.sample_rate_hz or 0.0) / 2)
+    if min(abs(capture.frequency_hz - each) for each in (own_hz, tuned_hz)) > reach_hz:
+        raise InputError(
+            f"{capture.name} is listed at {capture.frequency_hz / 1e6:.9g} MHz, but was recorded "
+            f"at {own_hz / 1e6:.9g} MHz: correct the row, or leave its frequency empty"
+        )
+
+
 def _read_list(path: Path, least_hz: float) -> list[PilotCapture]:
     """Its paths count from its own folder."""
     listed: dict[Path, PilotCapture] = {}
-    for row in read_rows(path, _COLUMNS, {"file", "bearing"}, _FORM):
+    for row in read_rows(path, _COLUMNS):
         name = row.text("file")
         spellings = [
             path.parent / Path(each).expanduser() for each in (name, name.replace("\\", "/"))

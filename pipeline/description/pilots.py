@@ -59,7 +59,7 @@ def calibration_from(
         )
     calibration = replace(
         _pooled(near or [middle], ideal, found),
-        channel_map=list(settings.channel_map or ()),
+        channel_map=list(middle.phases.stream.mapped_from or ()),
         snapshots=sum(each.phases.snapshots for each in pilots),
         receiver_phases_deg=receivers[place],
         set_aside=set_aside,
@@ -97,7 +97,7 @@ def _pooled(pilots: Sequence[Pilot], ideal: IdealArray, found: Delays | None) ->
     delays, delays_ci95 = (rounded(in_all, 4), rounded(found.ci95, 4)) if found else ([], [])
     return Calibration(
         version=2 if any(delays) or pooled else 1,
-        time=iso_time(stream.start_unix_ns or time.time_ns()),
+        time=iso_time(pilots[0].phases.start_unix_ns or time.time_ns()),
         frequency_hz=stream.frequency_hz,
         positions_wavelengths=[
             (round(x, 9), round(y, 9)) for x, y in geometry.positions_wavelengths

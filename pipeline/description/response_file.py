@@ -12,23 +12,32 @@ from blocks.calibration.coverage import FEWEST_BEARINGS, distinct
 from blocks.calibration.table import ResponseTable, levelled
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
+from blocks.core.geometry import wrap_180
 from blocks.core.stream import MAX_ELEMENTS, Layout
-from pipeline.description.columns import BEARING_NAMES, FREQUENCY_NAMES, Row, read_rows
 from pipeline.settings.calibration import Calibration
+from pipeline.tables.headings import BEARING_NAMES, DECIBELS, FREQUENCY_NAMES, Names
+from pipeline.tables.reader import read_rows
+from pipeline.tables.row import Row
 from replay_data.text import open_text, unreadable
 
 _MOST_VALUES = 1 << 23
-_COLUMNS = {
-    "frequency": FREQUENCY_NAMES,
-    "bearing": BEARING_NAMES,
-    "element": "element antenna channel port",
-    "real": "real re",
-    "imag": "imag im imaginary",
-    "gain": "gain",
-    "phase": "phase",
-    "elevation": "elevation el",
-}
-_FORM = "frequency_hz, bearing_deg, element, and either real and imag or gain_db and phase_deg"
+_COLUMNS = Names(
+    {
+        "frequency": FREQUENCY_NAMES,
+        "bearing": f"{BEARING_NAMES}, phi, φ",
+        "element": "element, antenna, channel, port",
+        "real": "real, re",
+        "imag": "imag, im, imaginary",
+        "gain": "gain, magnitude, mag, amplitude, level",
+        "phase": "phase",
+        "elevation": "elevation, el, theta, θ",
+    },
+    needed=("bearing", "element"),
+    wanted="frequency_hz, bearing_deg, element, and either real and imag or gain_db and phase_deg",
+)
+_NO_FIELD = 1e-40  # NEC prints −999.99 dB, as along real ground
+_Cut = dict[int, tuple[complex, str]]
+"""By element: its value at one frequency and direction, and where that stands."""
 _ARRAYS = ("bearings_deg", "frequencies_hz", "response", "positions_m")
 HORIZON_DEG = 5.0
 """Below this elevation, phases are within 0.4% of those at the horizon."""
@@ -60,8 +69,11 @@ def antennas_in(calibration: Calibration, wave_speed_m_s: float) -> Antennas | N
 
 
 def read_response(path: Path) -> Antennas:
-    table, layout = _read_npz(path) if zipfile.is_zipfile(path) else (_read_csv(path), None)
-    return Antennas(_checked(table, str(path)), layout, str(path))
+    if zipfile.is_zipfile(path):
+        table, layout = _read_npz(path)
+        return Antennas(_checked(table, str(path)), layout, str(path))
+    table, is_sense_named = _read_csv(path)
+    return Antennas(_checked(table, str(path)), None, str(path), is_sense_named=is_sense_named)
 
 
 def _checked(table: ResponseTable, name: str) -> ResponseTable:
@@ -80,13 +92,15 @@ def _checked(table: ResponseTable, name: str) -> ResponseTable:
     return table.with_values(levelled(table.values / sizes[:, None]) + 1e-6)
 
 
-def _read_csv(path: Path) -> ResponseTable:
-    values: dict[tuple[float, float], dict[int, tuple[complex, str]]] = {}
-    for row in read_rows(path, _COLUMNS, {"bearing", "element"}, _FORM):
-        if "elevation" in row.cells and abs(row.angle_deg("elevation", 90)) > HORIZON_DEG:
+def _read_csv(path: Path) -> tuple[ResponseTable, bool]:
+    """Also tells whether its header says which way round the bearings run."""
+    cuts: dict[tuple[float, float], dict[float, _Cut]] = {}
+    for row in read_rows(path, _COLUMNS):
+        bearing_deg, elevation_deg = _direction_in(row)
+        if abs(elevation_deg) > HORIZON_DEG:
             continue
         frequency_hz = row.frequency_hz("frequency") if "frequency" in row.cells else 0.0
-        own = values.setdefault((frequency_hz, row.angle_deg("bearing", 360)), {})
+        own = cuts.setdefault((frequency_hz, bearing_deg), {}).setdefault(elevation_deg, {})
         element, value = row.number("element"), _value_of(row, path)
         if element % 1 or not 0 <= element <= MAX_ELEMENTS:
             raise InputError(f"{row.where} has element {element:g}: count them from 0 or from 1")
@@ -95,10 +109,11 @@ def _read_csv(path: Path) -> ResponseTable:
                 f"{row.where} repeats the element, bearing and frequency of "
                 f"{own[int(element)][1].removeprefix(f'{path} ')} with another value: remove one"
             )
-    if not values:
+    if not cuts:
         raise InputError(
             f"{path} has no row at the horizon: give an elevation within {HORIZON_DEG:g}°"
         )
+    values = {place: _nearest_the_horizon(own) for place, own in cuts.items()}
     numbers = {element for own in values.values() for element in own}
     elements = range(min(1, *numbers), max(numbers) + 1)
     for (frequency_hz, bearing_deg), own in values.items():
@@ -111,16 +126,47 @@ def _read_csv(path: Path) -> ResponseTable:
     places = sorted(values)
     rows = np.array([[values[place][element][0] for element in elements] for place in places])
     frequencies_hz, bearings_deg = np.transpose(places)
-    return ResponseTable(frequencies_hz, bearings_deg, rows, np.zeros(len(rows)))
+    is_sense_named = _is_named(row, "bearing", "bearing", "phi", "φ")
+    return ResponseTable(frequencies_hz, bearings_deg, rows, np.zeros(len(rows))), is_sense_named
+
+
+def _is_named(row: Row, column: str, *words: str) -> bool:
+    return column in row.header and bool(set(words) & set(row.header[column].name.split()))
+
+
+def _direction_in(row: Row) -> tuple[float, float]:
+    """Returns the bearing and the elevation. A solver's φ runs anticlockwise from +x, and its θ
+    counts from the zenith, on to the far side where it is negative or over 180°."""
+    bearing_deg = row.angle_deg("bearing", 360)
+    if _is_named(row, "bearing", "phi", "φ"):
+        bearing_deg = 0.0 - bearing_deg
+    if not _is_named(row, "elevation", "theta", "θ"):
+        return bearing_deg, row.angle_deg("elevation", 90) if "elevation" in row.cells else 0.0
+    theta_deg = wrap_180(row.angle_deg("elevation", 360))
+    if theta_deg < 0:
+        bearing_deg = wrap_180(bearing_deg + 180)
+    return bearing_deg, 90 - abs(theta_deg)
+
+
+def _nearest_the_horizon(by_elevation: dict[float, _Cut]) -> _Cut:
+    """Of two that are equally near, it is the upper. One with no field comes last."""
+
+    def rank(elevation_deg: float) -> tuple[bool, float, float]:
+        is_null = all(abs(value) < _NO_FIELD for value, _ in by_elevation[elevation_deg].values())
+        return is_null, abs(elevation_deg), -elevation_deg
+
+    return by_elevation[min(by_elevation, key=rank)]
 
 
 def _value_of(row: Row, path: Path) -> complex:
     if {"real", "imag"} <= row.cells.keys():
         return complex(row.number("real"), row.number("imag"))
-    if {"gain", "phase"} <= row.cells.keys() and row.units["gain"] in ("db", "dbi"):
+    if {"gain", "phase"} <= row.cells.keys() and row.header["gain"].unit in DECIBELS:
         gain = 10 ** (row.number("gain", 1000) / 20)
         return cmath.rect(gain, math.radians(row.angle_deg("phase", 1e9)))
-    raise InputError(f"{path} has no columns of values that are understood: name them {_FORM}")
+    raise InputError(
+        f"{path} has no columns of values that are understood: name them {_COLUMNS.wanted}"
+    )
 
 
 def _read_npz(path: Path) -> tuple[ResponseTable, Layout | None]:

@@ -14,16 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.core.arrays import Array
+from blocks.core.budget import NO_DIRECTION_DEG
 
 BLOCK = 1 << 14
 """Block n holds the emissions from number n × BLOCK on."""
 _FEWEST_TO_DIGEST, _MOST_LISTED = BLOCK // 4, BLOCK // 8
 
+_IF_KNOWN = f"CASE WHEN coalesce(azimuth_ci95_deg, ci95_deg) < {NO_DIRECTION_DEG} THEN {{}} END"
 _VALUES: dict[str, tuple[str, type[np.unsignedinteger]]] = {
     "end": ("start_us + duration_us", np.uint16),
     "frequency": ("frequency_hz", np.uint32),
-    "azimuth": ("coalesce(azimuth_deg, bearing_deg + 360 * (bearing_deg < 0))", np.uint16),
-    "mirror": ("mirror_azimuth_deg", np.uint16),
+    "azimuth": (
+        _IF_KNOWN.format("coalesce(azimuth_deg, bearing_deg + 360 * (bearing_deg < 0))"),
+        np.uint16,
+    ),
+    "mirror": (_IF_KNOWN.format("mirror_azimuth_deg"), np.uint16),
     "snr": ("peak_snr_db", np.uint16),
     "emitter": ("emitter_id", np.uint32),
     "start": ("start_us", np.uint16),  # triggers remove this one when a block changes

@@ -1,13 +1,12 @@
 """Records from JSON Lines or CSV, a batch at a time."""
 
-import contextlib
-import csv
 import itertools
 import logging
 import math
 import operator
+import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -17,12 +16,39 @@ import msgspec
 from blocks.core.errors import InputError
 from blocks.places.observations import lacking_in
 from pipeline.history.database import FILE_NAME
+from pipeline.tables.headings import DEGREES, FREQUENCY_NAMES, HERTZ, Header, Names
+from pipeline.tables.reader import NoHeaderError, Table, is_blank
+from pipeline.tables.row import Row
 from replay_data.text import open_text, unreadable, whole_rows
 
 log = logging.getLogger("onebit_doa")
 
-_BATCH, _LONGEST_LINE = 20_000, 1 << 16
+_BATCH, _LONGEST_LINE, _HEAD_LINES = 20_000, 1 << 16, 20
 _NEEDED = ("azimuth_deg", "azimuth_ci95_deg", "latitude", "longitude")
+_COLUMNS = Names(
+    {
+        "time": "time, timestamp, time stamp, datetime, date time, unix time, epoch, when",
+        "date": "date, day, start",
+        "station": "station, site, receiver",
+        "flags": "flags, flag",
+        "frequency_hz": FREQUENCY_NAMES,
+        "bandwidth_hz": "bandwidth, bw",
+        "ci95_deg": "ci95",
+        "track_ci95_deg": "track ci95",
+        "azimuth_deg": "azimuth, az",
+        "azimuth_ci95_deg": "azimuth ci95, az ci95",
+        "mirror_azimuth_deg": "mirror azimuth",
+        "latitude": "latitude, lat",
+        "longitude": "longitude, lon, long, lng",
+        "heading_deg": "heading",
+    },
+    needed=("latitude", "longitude", "azimuth_deg", "azimuth_ci95_deg"),
+    wanted=", ".join(_NEEDED),
+)
+_NO_VALUE = ("", "null", "none", "nan", "na", "n/a", "#n/a", "-")
+_LOWEST_BARE_HZ = 1e5  # with no unit anywhere, less was meant as megahertz
+_UNIX_TIME = re.compile(r"\d{10}(\d{3})?(\.\d*)?")
+"""In seconds, or in milliseconds."""
 _DAMAGED = "left out {:,} of its lines as no record ({})"
 _UNPLACED = "left out {:,} of its azimuths, which lack a usable position or interval ({})"
 _UNTIMED = (
@@ -54,6 +80,7 @@ class Logged(msgspec.Struct, gc=False):
     heading_deg: float | None = None
 
 
+_NUMBERS = Logged.__struct_fields__[3:]
 Timed = tuple[float | None, Logged]
 _decoder = msgspec.json.Decoder(Logged, strict=False)  # some tools quote numbers
 
@@ -62,7 +89,9 @@ _decoder = msgspec.json.Decoder(Logged, strict=False)  # some tools quote number
 def _unix_s(text: str | None) -> float | None:
     if not text:
         return None
-    moment = datetime.fromisoformat(text.strip())
+    if unix_time := _UNIX_TIME.fullmatch(text):
+        return float(text) / (1000 if unix_time[1] else 1)
+    moment = datetime.fromisoformat(text.strip().removesuffix(" UTC"))
     if not 1 < moment.year < 9999:
         raise ValueError("the year is out of range")
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
@@ -92,17 +121,24 @@ def read_log(path: Path) -> Iterator[list[Timed]]:
     try:
         with open_text(path) as file:
             numbered = whole_rows(iter(lambda: file.readline(_LONGEST_LINE), ""))
-            parse, first = _format_of(path, numbered)
-            lines = itertools.chain(first, numbered)
+            head = list(itertools.islice(numbered, _HEAD_LINES))
+            table = None if _is_json(path, head) else _Csv(path)
+            lines = itertools.chain(head, numbered)
             while batch := list(itertools.islice(lines, _BATCH)):
                 records = []
                 for number, line in batch:
+                    cells = table.cells_of(number, line) if table else None
                     try:
-                        records.append(faults.checked(parse(line), number))
-                    except (ValueError, LookupError, RecursionError, csv.Error) as error:
-                        if line.strip(' \t\n,;"\x1a\0') and line.endswith("\n"):
+                        if table and cells:
+                            records.append(faults.checked(table.parse(number, line, cells), number))
+                        elif not table:
+                            records.append(faults.checked(_decoder.decode(line), number))
+                    except (ValueError, RecursionError) as error:
+                        if not is_blank(line) and line.endswith("\n"):
                             faults.add(_DAMAGED, number, error)
                 yield records
+            if table and table.preamble and not table.header:
+                raise table.lacks_header()
     except OSError as error:
         raise unreadable(path, error) from None
     faults.say(path)
@@ -118,7 +154,8 @@ class _Faults:
     def add(self, kind: str, number: int, example: object) -> None:
         self._counts[kind] += 1
         if kind not in self._examples:
-            self._examples[kind] = f"line {number}: {str(example)[:80]}"
+            cause = re.sub(rf".* line {number} ", "it ", str(example))
+            self._examples[kind] = f"line {number}: {cause[:130]}"
 
     def checked(self, record: Logged, number: int) -> Timed:
         self._has_records = True
@@ -144,74 +181,76 @@ class _Faults:
                 log.warning("%s: %s", path, kind.format(count, self._examples[kind]))
 
 
-def _format_of(
-    path: Path, lines: Iterator[tuple[int, str]]
-) -> tuple[Callable[[str], Logged], list[tuple[int, str]]]:
-    """How to read a line, and any line that has been taken and must still be read."""
-    has_text = False
-    for number, line in itertools.islice(lines, 20):
+def _is_json(path: Path, head: list[tuple[int, str]]) -> bool:
+    """Tells JSON Lines from a table, by the first lines."""
+    for number, line in head:
         if "".join(line[:80].split())[:2] in ("[", "[{"):
             raise NoRecordError(
                 f"{path} is one JSON list: give a record a line, as `jq -c .[]` does"
             )
         if line.lstrip().startswith("{"):
-            return _decoder.decode, [(number, line)]
-        for delimiter in ",;\t":
-            with contextlib.suppress(csv.Error):
-                names = ["_".join(name.lower().split()) for name in _cells(line, delimiter)]
-                if set(_NEEDED) <= set(names):
-                    return _Table(names, delimiter).parse, []
-        has_text |= bool(line.strip())
-    if has_text:
-        raise InputError(
-            f"{path} is no JSON Lines, and no CSV with {', '.join(_NEEDED)}: give what `run` or "
+            _check_keys(re.findall(r'"([^"]*)"\s*:', line), f"{path} line {number}")
+            return True
+    return False
+
+
+def _check_keys(keys: list[str], where: str) -> None:
+    """A record's keys are exact, so one that is spelt another way would be left out."""
+    for key in keys:
+        field = _COLUMNS.column_of(key)
+        if field in ("time", "frequency_hz") and field not in keys:
+            raise InputError(f"{where} has the key {key!r}: name it {field}, or give a CSV")
+
+
+class _Csv(Table):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, _COLUMNS)
+        self._prepared: Header | None = None
+
+    def lacks_header(self) -> NoHeaderError:
+        return NoHeaderError(
+            f"{self.path} is no JSON Lines, and no CSV with {_COLUMNS.wanted}: give what `run` or "
             f"`replay` writes, and {REMEDY}"
         )
-    return _decoder.decode, []
 
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    if '"' in line:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return line.rstrip("\n").split(delimiter)
-
-
-class _Table:
-    def __init__(self, names: list[str], delimiter: str) -> None:
-        self._delimiter, self._width = delimiter, len(names)
-        self._is_ours = names[0] == "sample" and delimiter == ","
-        places = (names.index(name) if name in names else -1 for name in Logged.__struct_fields__)
-        self._pick = operator.itemgetter(*places)
-
-    def parse(self, line: str) -> Logged:
-        cells = _cells(line, self._delimiter)
-        if len(cells) < self._width or (self._is_ours and _may_be_torn(line, cells)):
+    def parse(self, number: int, line: str, cells: list[str]) -> Logged:
+        if self._prepared is not self.header:
+            self._prepare()
+        # We end every line, and a number that is cut is still a number.
+        may_be_torn = self._is_ours and cells[-1] and not line.endswith("\n")
+        if len(cells) < len(self.names) or may_be_torn:
             raise ValueError("it is cut short")
-        if any(cells[self._width :]) and "".join(cells[self._width :]).strip():
-            raise ValueError("it has more cells than the header")
-        cells.append("")
-        time, station, flags, *numbers = self._pick(cells)
-        if not time and not any(numbers):
+        date, time, station, flags, *numbers = self._pick([*cells, ""])
+        if not (date or time or any(numbers)):
             raise ValueError("it is empty")
         try:
+            if not self._is_plain or len(cells) > len(self.names):
+                raise ValueError
             values = [float(cell) if cell else None for cell in numbers]
         except ValueError:
-            values = [*_loosely(numbers, self._delimiter)]
+            row = self.row_of(number, cells)
+            values = [_value_in(row, field) for field in _NUMBERS]
+        if date and not time.startswith(date):
+            time = f"{date}T{time}" if time else date
         # Our writer puts a quote before what a spreadsheet would run.
-        station = station[1:] if station[:2] in ("'=", "'+", "'-", "'@") else station.strip()
+        station = station[1:] if station[:2] in ("'=", "'+", "'-", "'@") else station
         return Logged(time, station, flags.replace(";", " ").split(), *values)
 
+    def _prepare(self) -> None:
+        header = self._prepared = self.header
+        self._is_ours = self.names[0] == "sample" and self.delimiter == ","
+        fields = ("date", *Logged.__struct_fields__)
+        self._pick = operator.itemgetter(*(header[f].place if f in header else -1 for f in fields))
+        self._is_plain = all(
+            HERTZ.get(heading.unit) == 1 if f.endswith("_hz") else DEGREES.get(heading.unit, 1) == 1
+            for f, heading in header.items()
+        )
+        """Whether each number is in the record's own unit."""
 
-def _may_be_torn(line: str, cells: list[str]) -> bool:
-    """We end every line, and a number that is cut is still a number."""
-    return not line.endswith("\n") and bool(cells[-1])
 
-
-def _loosely(cells: Iterable[str], delimiter: str) -> Iterator[float | None]:
-    """As a spreadsheet may have saved them."""
-    for cell in cells:
-        text = cell.strip().replace("\N{MINUS SIGN}", "-")
-        if text.lower() in ("", "null", "none", "na", "n/a", "#n/a", "-"):
-            yield None
-        else:
-            yield float(text if delimiter == "," else text.replace(",", "."))
+def _value_in(row: Row, field: str) -> float | None:
+    if row.cells.get(field, "").lower() in _NO_VALUE:
+        return None
+    if field.endswith("_hz"):
+        return row.frequency_hz(field, 0.0 if row.header[field].unit else _LOWEST_BARE_HZ)
+    return row.angle_deg(field, 1e9)

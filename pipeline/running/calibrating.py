@@ -22,7 +22,7 @@ from blocks.core.messages import Bits, Message, Windows
 from blocks.estimation.statistics.faults import advice_on
 from pipeline.console import progress
 from pipeline.description.describer import Describer
-from pipeline.description.pilot_list import PilotCapture
+from pipeline.description.pilot_list import PilotCapture, check_frequency
 from pipeline.description.pilots import calibration_from
 from pipeline.description.response_report import say_how_good
 from pipeline.files import check_writable
@@ -34,6 +34,8 @@ from pipeline.settings.units import Span
 
 log = logging.getLogger("onebit_doa")
 
+NOT_FOR_CALIBRATING = ("survey", "station_id", "site_error")
+"""Those settings of the groups that `calibrate` takes for which it has no use."""
 LIVE_SNAPSHOTS = 1 << 21
 _LIVE_TURN_DEG = 400  # the overlap measures the rate
 _WINDOW = Span(8192, False)
@@ -107,12 +109,13 @@ def calibrate_from(
     settings: Settings,
     receivers: Sequence[float] = (),
     on_tick: Callable[[], None] = lambda: None,
-    for_use_at_once: bool = False,
 ) -> Calibration:
     """Each run delivers the BITS of one capture. `receivers` are as `receivers_deg` gives them.
 
     Of several, only the first samples are used: their error is the room's, and not the noise's.
     """
+    for capture, run in zip(captures, runs, strict=True):
+        check_frequency(capture, run.source.expected(), settings)
     inputs: list[Iterable[Bits]] = []
     found: list[Delays | None] = []
     with contextlib.ExitStack() as reading:
@@ -140,12 +143,12 @@ def calibrate_from(
     faults = np.max([each.phases.faults for each in pilots], axis=0)
     if dead := advice_on((faults * (deaf > _DEAD_SHARE * faults)).tolist()):
         raise InputError(dead[0])
-    if for_use_at_once and not pilots[0].phases.one_source:
+    if not pilots[1:] and not pilots[0].phases.one_source:
         raise InputError(
             "more than one signal is present, so the phases would be wrong: silence the others, or "
-            "make the pilot's channel the first"
+            "give the pilot's own channel first in --channel-offset"
         )
-    _say_what_is_doubtful(pilots, found, shared)
+    _say_what_is_doubtful(found, shared)
     calibration = calibration_from(pilots, shared, settings, list(receivers))
     say_how_good(calibration)
     return replace(calibration, set_aside=unusable + calibration.set_aside)
@@ -228,9 +231,7 @@ def _settled(found: list[Delays | None]) -> tuple[list[Delays | None], Delays | 
     return [shared] * len(found), shared
 
 
-def _say_what_is_doubtful(
-    pilots: list[Pilot], found: list[Delays | None], shared: Delays | None
-) -> None:
+def _say_what_is_doubtful(found: list[Delays | None], shared: Delays | None) -> None:
     if shared is None and any(each and pooled_delays([each]) for each in found):
         log.warning(
             "the pilots' delays differ, as when receivers start apart each time: none is stored, "
@@ -241,11 +242,6 @@ def _say_what_is_doubtful(
             "the signal is too narrow or too weak to tell the delays%s, so the calibration holds "
             "only near its frequency: noise would serve the whole band",
             " closely" * bool(shared),
-        )
-    if not pilots[1:] and not pilots[0].phases.one_source:
-        log.warning(
-            "more than one signal was present, so the phases may be off by more "
-            "than their intervals"
         )
 
 

@@ -12,6 +12,7 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message
 from pipeline.files import Outage, check_writable, claimed
 from pipeline.settings import Settings
+from replay_data.detect import is_known_suffix
 from replay_data.onebit import (
     HEADER_BYTES,
     PREAMBLE_BYTES,
@@ -31,6 +32,8 @@ def check_recording(settings: Settings, inputs: Iterable[Path]) -> None:
         if settings.rotate_size or settings.rotate_time:
             raise InputError("there is no recording to rotate: add --record FILE.1bit")
     else:
+        if (suffix := Path(settings.record).suffix.lower()) != ".1bit" and is_known_suffix(suffix):
+            raise InputError(f"--record writes signs, and no {suffix} file: end the name in .1bit")
         path = next_path(settings)
         resumable = settings.append and path.is_file() and 1 <= (version_of(path) or 0) <= VERSION
         check_writable(path, settings.force or resumable, inputs)

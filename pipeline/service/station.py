@@ -239,9 +239,7 @@ class Station:
             self._handle.kept, describer = True, Describer(brief, watch_for_ghosts=False)
             self.pipeline = Pipeline(self._handle, describer, BITS)
             plan = [PilotCapture(None, request.pilot_bearing_deg)]
-            made = calibrating.calibrate_from(
-                [self.pipeline], plan, brief, on_tick=tick, for_use_at_once=True
-            )
+            made = calibrating.calibrate_from([self.pipeline], plan, brief, on_tick=tick)
             settings = replace(settings, calibration=made)
         except InputError as error:
             log.error("the calibration failed, and the old one stands: %s", error)

@@ -92,7 +92,9 @@ def as_text(value: object) -> str:
     if isinstance(value, np.ndarray):
         return as_text(value.tolist())
     if isinstance(value, list | tuple | range):
-        return ",".join(map(as_text, value))
+        # The space keeps [25, 500] from reading as one number with grouped digits.
+        are_numbers = any(isinstance(each, int | float | np.number) for each in value)
+        return (", " if are_numbers else ",").join(map(as_text, value))
     return str(value)
 
 

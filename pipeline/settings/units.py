@@ -10,8 +10,12 @@ from blocks.core.errors import InputError
 from blocks.core.record import unix_ns_of
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
-_COMMA_WITHIN_A_NUMBER = re.compile(r"\d,0\d\d(?!\d)|^[-+]?[1-9]\d{0,2},\d{1,2} *[kKM]\w*$")
-"""As in 250,000 and 12,5k."""
+_COMMA_WITHIN_A_NUMBER = re.compile(
+    r"\d,0\d\d(?!\d)|(?<![\d.])[1-9]\d{0,2},\d{3}(?!\d)|^[-+]?[1-9]\d{0,2},\d{1,2} *[kKM]\w*$"
+)
+"""As in 0,050k, 25,500 and 12,5k, any of which could be a list too."""
+_GROUPED_DIGITS = re.compile(r"^[-+]?[1-9]\d{0,2}(?:,\d{3}){2,}(?![\d,])")
+"""As in 433,920,000. With a single comma, it could be a decimal one."""
 _UNIT_ON_THE_LAST_ALONE = re.compile(r"[1-9]\d{0,3}(\.\d*)? *[:,] *[\d.]+ *[MG]\w*")
 """As in 433:434M."""
 _MULTIPLES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -72,7 +76,8 @@ class Length(NamedTuple):
 
 def _quantity(text: str, units: dict[str, float]) -> float:
     """NaN, which fails every range check, if `text` is not a number in one of the units."""
-    found = _NUMBER.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
+    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    found = _NUMBER.fullmatch(_GROUPED_DIGITS.sub(lambda digits: digits[0].replace(",", ""), text))
     if not found or found[2].lower() not in units:
         return math.nan
     return float(found[1].replace("_", "")) * units[found[2].lower()]
@@ -183,7 +188,7 @@ def byte_size(text: str) -> int:
 def pair(parse: Callable[[str], float], form: str) -> Callable[[str], tuple[float, float]]:
     def parse_pair(text: str) -> tuple[float, float]:
         try:
-            first, second = re.split("[:,]", text)
+            first, second = text.split(":" if ":" in text else ",")
             return parse(first), parse(second)
         except ValueError:
             raise ValueError(form) from None
@@ -194,7 +199,12 @@ def pair(parse: Callable[[str], float], form: str) -> Callable[[str], tuple[floa
 def band(text: str) -> tuple[float, float]:
     form = "FROM:TO in rising frequency, each with its unit, such as 433.8M:434M"
     low_hz, high_hz = pair(offset_hertz, form)(text)
-    if not 0 <= low_hz <= high_hz or _UNIT_ON_THE_LAST_ALONE.fullmatch(text.strip()):
+    is_one_number = ":" not in text and _COMMA_WITHIN_A_NUMBER.search(text.strip())
+    if (
+        not 0 <= low_hz <= high_hz
+        or is_one_number
+        or _UNIT_ON_THE_LAST_ALONE.fullmatch(text.strip())
+    ):
         raise ValueError(form)
     return low_hz, high_hz
 

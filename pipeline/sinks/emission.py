@@ -141,6 +141,8 @@ class Emission:
             last.emitter,
         ):
             return True
+        if self.stream.uncalibrated:  # its intervals hold every direction, so only a track can tell
+            return detection.track is None or self._track is None
         if self.stream.site.moves and None not in (record.azimuth_deg, last.azimuth_deg):
             turn_deg = (record.azimuth_deg or 0) - (last.azimuth_deg or 0)
             widths_deg = record.azimuth_ci95_deg or 0, last.azimuth_ci95_deg or 0

@@ -16,6 +16,7 @@ from blocks.core.errors import InputError
 from pipeline.console import printable
 from pipeline.files import LineFile, check_writable, naming
 from pipeline.settings import Settings
+from pipeline.sinks.suffixes import check_suffix
 
 log = logging.getLogger("onebit_doa")
 
@@ -52,6 +53,7 @@ class RowWriter:
         """Of CSV: those of the first row, unless they are set."""
         if path:
             check_writable(path, settings.force or self._append, chain(settings.files_read, inputs))
+            check_suffix(path, "JSON Lines, CSV or a table", ".jsonl or .csv")
             self._check_format(path)
 
     def open(self) -> None:

@@ -127,7 +127,7 @@ def test_psk_with_no_carrier_offset(psk, elements, snr_db):
 
 
 def test_resampled_noise_is_not_taken_for_psk_in_a_long_window():
-    samples, _ = scenes.scenario("oversampled 16", 4, 22, 10, 4 * 131072)
+    samples = scenes.scenario("oversampled 16", 4, 22, 10, 4 * 131072)
     assert share(bearings(samples, 131072), "locked_tone") == 0
 
 

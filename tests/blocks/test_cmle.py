@@ -100,8 +100,7 @@ def test_a_weak_source_is_found():
 )
 def test_the_interval_holds_and_is_not_padded(name, elements, snr_db):
     """`benchmarks.coverage` has every combination, and more."""
-    samples, analysis = scenario(name, elements, -17, snr_db, 600 * 4096)
-    records = bearings(samples, 4096, **analysis)
+    records = bearings(scenario(name, elements, -17, snr_db, 600 * 4096), 4096)
     assert coverage(records, -17) >= 0.92
     width = np.mean([record.ci95_deg for record in records]) / (
         1.96 * rms(errors_deg(records, -17))

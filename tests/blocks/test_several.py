@@ -84,7 +84,7 @@ def test_one_fewer_than_the_elements():
 def test_one_source_stays_one(name):
     windows = []
     for elements, snr_db in ((3, 5), (5, 10), (8, 20)):
-        samples, _ = scenes.scenario(name, elements, 23, snr_db, WINDOW * 20)
+        samples = scenes.scenario(name, elements, 23, snr_db, WINDOW * 20)
         windows += scenes.by_window(scenes.bearings(samples, WINDOW, sources="auto"))
     assert sum(len(window) != 1 for window in windows) <= 1
 

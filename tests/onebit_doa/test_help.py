@@ -44,6 +44,7 @@ def test_the_examples_as_printed_are_understood(name, monkeypatch, tmp_path):
     if name not in ("bound", "keygen"):
         monkeypatch.setitem(COMMANDS, name, COMMANDS[name]._replace(action=without_radio_or_files))
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "station.toml").touch()
     monkeypatch.setattr("onebit_doa.cli.show_messages", lambda: None)
     assert {run_command(shlex.split(example)) for example in examples} == {0}
 

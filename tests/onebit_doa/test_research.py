@@ -22,7 +22,7 @@ SIGNS = np.sign(SAMPLES.real) + 1j * np.sign(SAMPLES.imag)
 )
 def test_simulate_gives_what_the_synthetic_source_streams(array):
     scene = {"true_bearing": 33, "waveform": "fm", "seed": 4, "samples": 50_000}
-    samples = onebit_doa.simulate(**array, **scene)
+    samples = onebit_doa.simulate(**{k: v for k, v in array.items() if k != "conjugate"}, **scene)
     assert (samples.shape, samples.dtype) == ((array["elements"], 50_000), np.complex64)
     streamed = onebit_doa.stream("synthetic", realtime=False, window=12_500, **array, **scene)
     assert list(streamed) == onebit_doa.estimate(samples, sample_rate=1e6, window=12_500, **array)
@@ -138,12 +138,12 @@ def test_a_few_bearings_are_still_sources_together_unless_told(caplog):
     [
         (lambda: onebit_doa.simulate(elements=4), "add `samples` or `duration`"),
         (lambda: onebit_doa.simulate(samples=10**12), "GiB, and the limit is 4"),
-        (lambda: onebit_doa.simulate(samples=5, window=5), "'window' has no effect"),
+        (lambda: onebit_doa.simulate(samples=5, window=5), "`window` has no effect on `simulate`"),
         (lambda: onebit_doa.read(SAMPLES), "takes a capture's path"),
         (lambda: onebit_doa.read("absent.1bit"), "absent.1bit"),
         (lambda: onebit_doa.covariance(SAMPLES * np.nan), "no snapshot is finite"),
         (lambda: onebit_doa.model(bearing=5), "add `elements`"),
-        (lambda: onebit_doa.model(4, [5, 6]), "`bearing` is '5,6'"),
+        (lambda: onebit_doa.model(4, [5, 6]), "`bearing` is '5, 6'"),
         (lambda: onebit_doa.bound(257), "from 2 to 256"),
         (lambda: onebit_doa.bound(4, []), "`bearing` is ''"),
     ],

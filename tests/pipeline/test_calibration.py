@@ -39,11 +39,20 @@ def test_phase_errors_are_removed(pilot, kind, tmp_path, caplog):
     assert scenes.share(records, "poor_fit") < 0.01
     assert "calibration" not in caplog.text
 
-    onebit_doa.estimate(
-        samples[:, :999], calibration=path, **ARRAY | {"frequency": "433M", "radius": 0.35}
-    )
-    assert "400 MHz and not 433 MHz" in caplog.text
-    assert "another array geometry" in caplog.text
+    def with_it(**changes):
+        return onebit_doa.estimate(samples[:, :999], calibration=path, **ARRAY | changes)[0]
+
+    assert with_it(frequency="402M").flags == ["short_window"]
+    assert "400 MHz and not 402 MHz" in caplog.text
+    retuned = with_it(frequency="433M")
+    assert ("uncalibrated" in retuned.flags, retuned.ci95_deg) == (True, pytest.approx(180))
+    if pilot:
+        with pytest.raises(onebit_doa.InputError, match="another array geometry"):
+            with_it(radius=0.35)
+    else:  # a splitter's phases are the receivers' alone
+        assert with_it(radius=0.39).bearing_deg == pytest.approx(222, abs=2)
+    with pytest.raises(onebit_doa.InputError, match="now 0,2,1,3,4: drop `channel_map`"):
+        with_it(channel_map=[0, 2, 1, 3, 4])
     with pytest.raises(
         onebit_doa.InputError, match="calibration has 5 elements but the array has 4"
     ):
@@ -78,11 +87,13 @@ def test_a_live_source_and_a_newer_file(tmp_path):
 @pytest.mark.parametrize(
     "band", [{"channel_offset": [900e3, -200e3]}, {"channel_offset": 900e3, "survey": True}]
 )
-def test_a_calibration_from_one_channel_serves_its_list_or_survey(band, caplog):
+def test_a_calibration_from_one_channel_serves_its_list_or_survey(band, caplog, tmp_path):
     tone = np.exp(2j * np.pi * 0.37537 * np.arange(1 << 19))
     samples = ERRORS[:, None] * tone + scenes.noise(scenes.random(0), (5, len(tone)))
     settings = {"radius": "25cm", "sample_rate": 2.4e6, "channel_bandwidth": 25e3} | band
-    calibration = onebit_doa.calibrate(samples, frequency="400M", **settings)
+    lines = (f"{name} = {json.dumps(value)}\n" for name, value in settings.items())
+    (config := tmp_path / "station.toml").write_text("".join(lines))
+    calibration = onebit_doa.calibrate(samples, frequency="400M", config=config)
     onebit_doa.estimate(samples, frequency="400M", calibration=calibration, **settings)
     assert "calibrate again" not in caplog.text
     onebit_doa.estimate(samples, frequency="405M", calibration=calibration, **settings)

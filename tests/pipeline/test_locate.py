@@ -139,7 +139,7 @@ def test_a_log_that_cannot_be_read_is_told_from_one_without_places(logs, tmp_pat
     (table := tmp_path / "a.csv").write_text(
         "latitude,longitude,azimuth_deg,azimuth_ci95_deg\n50,(5.1),20,2\n"
     )
-    assert "line 2: could not convert string to float: '(5.1)'" in refusal("locate", table)
+    assert "line 2: it has '(5.1)' as its longitude" in refusal("locate", table)
     beside = command("locate", table, *logs)
     assert ("line 2" in beside.stderr, len(beside.records)) == (True, 1)
     made = triangulation.fixed_scene(scenes.random(0), HERE, 3, heading_error_deg=1)

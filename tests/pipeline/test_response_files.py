@@ -196,7 +196,7 @@ AS_SAVED = {
     ),
     "a spreadsheet's": polar(
         "Chamber run 7;;;;\r\n\r\n"
-        "Azimuth (°);Element no.;Gain (dB);Phase (deg);Frequency (MHz)\r\n",
+        "Bearing (°);Element no.;Magnitude (dB);Phase (deg);Frequency (MHz)\r\n",
         "{};{};{:.4f};{:.3f};435.0\r\n",
     ).replace(".", ","),
     "numpy's": polar("# bearing_deg element gain_db phase_deg\n", "{:.3e} {:.3e} {:e} {:e}\n"),

@@ -54,7 +54,7 @@ def test_a_recording_a_hub_and_processes_give_the_live_records(channels, capture
         assert command(f"run bits:{address}").stdout == live.stdout
     assert "already cut" in refusal("replay --channel-bandwidth 5k", files[0])
     said = refusal("convert", files[0], tmp_path / "y.sigmf-meta")
-    assert said.endswith("several channels: end the output in .1bit")
+    assert said.endswith("choose one with --channel-offset")
     command("convert", files[0], tmp_path / "y.1bit")
     assert command("info", files[0]).records[0]["format"] == ".1bit version 2"
 

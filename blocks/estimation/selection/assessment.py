@@ -9,7 +9,7 @@ from blocks.core.arrays import Floats, Indices, Matrix, Vector
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.step import sensitivities
 from blocks.estimation.model.unknowns import HIGH, LOW, PRECISION
-from blocks.estimation.selection.envelope import Envelope, weigh_envelopes
+from blocks.estimation.selection.envelope import Envelope, Kurtosis, weigh_envelopes
 from blocks.kernels.jit import helper, kernel
 
 FREEING_SIGMAS = 2.8  # freeing without need costs only time, and a little accuracy
@@ -74,7 +74,7 @@ class Assessment(msgspec.Struct, frozen=True, gc=False):
 
 
 def assess(
-    fit: Fit, chances: Floats, is_envelope_known: bool, phase_error_rad: float
+    fit: Fit, chances: Floats, outside: Kurtosis, is_envelope_known: bool, phase_error_rad: float
 ) -> Assessment:
     """`chances` are the envelope's prior. Phases may err by the calibration's own error."""
     unknowns, weights = fit.unknowns, fit.weights
@@ -82,7 +82,7 @@ def assess(
     sizes = unknowns.elements, unknowns.axes, weights.pairs.parts, fit.hypothesis.sources
     known = weights.is_tabled, is_envelope_known, fit.noise, phase_error_rad
     weighed, tests, expected, influence, inverse = _assess(
-        fit.gram, fit.origin, fit.values, unknowns.limits, chances, sets, sizes, known
+        fit.gram, fit.origin, fit.values, unknowns.limits, chances, outside, sets, sizes, known
     )
     gains, phases, residual = tests.tolist()
     envelopes, chance, least = [], 1.0, -math.inf
@@ -111,6 +111,7 @@ def _assess(
     values: Vector,
     limits: Matrix,
     chances: Vector,
+    outside: Kurtosis,
     sets: tuple[Indices, Indices, Indices],
     sizes: tuple[int, int, int, int],
     known: tuple[bool, bool, float, float],
@@ -118,7 +119,7 @@ def _assess(
     (with_kurtoses, but_kurtoses, every), (elements, axes, parts, sources) = sets, sizes
     is_tabled, is_envelope_known, noise, phase_error_rad = known
     influence = sensitivities(gram, with_kurtoses, False, limits, noise)[0]
-    envelopes = weigh_envelopes(influence, every[:sources], origin, parts, chances)
+    envelopes = weigh_envelopes(influence, every[:sources], origin, parts, chances, outside)
     influence, inverse = sensitivities(gram, but_kurtoses, is_tabled, limits, noise)
     expected = np.empty(len(values))
     for u in range(len(values)):

@@ -1,6 +1,7 @@
 """Weighs a noisy measure of each source's kurtosis against what signals usually are."""
 
 import math
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -14,6 +15,16 @@ _MODEL_ERROR = 0.1  # half-way between the ends, where a lone source's model is 
 _POINTS, _REACH_SIGMAS = 16, 8  # a point to each sigma, as far as a t distribution matters
 
 
+class Kurtosis(NamedTuple):
+    """A measure of a lone source's kurtosis from outside the fit."""
+
+    value: float
+    sigma: float
+
+
+UNMEASURED = Kurtosis(0.0, math.inf)
+
+
 class Envelope(msgspec.Struct, frozen=True, gc=False):
     """Holds what the window says of one source's kurtosis."""
 
@@ -23,7 +34,12 @@ class Envelope(msgspec.Struct, frozen=True, gc=False):
 
 @kernel
 def weigh_envelopes(
-    influence: Matrix, kurtoses: Indices, values: Vector, parts: int, chances: Vector
+    influence: Matrix,
+    kurtoses: Indices,
+    values: Vector,
+    parts: int,
+    chances: Vector,
+    outside: Kurtosis,
 ) -> Matrix:
     """Takes the sensitivities at those values. For each source it gives the `Envelope`, the chance
     that it is Gaussian, and the kurtosis and its sigma with no prior. Keying reads above 0."""
@@ -40,6 +56,8 @@ def weigh_envelopes(
             values[u] + influence[u, residual] / resolved,
             math.sqrt(scatter) / resolved,
         )
+        if outside.sigma < math.inf:
+            measured, sigma = outside.value, outside.sigma
         # Keying with no noise gives the peakiest shape, by the third harmonic of a triangle wave.
         peakiest = 3.2 * (1 + math.exp(-2 * values[u - 1])) ** 2 - 2
         mass, first, second, at_zero = 1e-300, 0.0, 0.0, 0.0

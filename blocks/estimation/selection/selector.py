@@ -10,6 +10,7 @@ from blocks.estimation.fit.search import peaks_of, principal_vector
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
 from blocks.estimation.selection.stepwise import Carrier, Problem, Selection, carrier_of, select
+from blocks.estimation.selection.waveform.kurtosis import kurtosis_of
 from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.waveform.monitor import WaveformMonitor
 from blocks.estimation.selection.window import Window
@@ -61,7 +62,7 @@ class Selector:
         if counted and (counted.sources > 1 or is_done):
             return counted, lock
         table, carrier = (None, None) if window.kept else (self._table, self._carrier)
-        shape = waveform.is_keyed, waveform.is_shaped
+        shape = waveform.is_keyed, waveform.is_shaped, kurtosis_of(window, signs, analysis.signal)
         lone = select(Problem(Weights(pairs), *known, table, *shape, carrier))
         if space.is_measured:
             lone = _among_close_peaks(lone)

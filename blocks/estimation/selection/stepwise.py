@@ -26,7 +26,7 @@ from blocks.estimation.selection.assessment import (
 )
 from blocks.estimation.selection.candidates import Candidates, candidates_of, chi_square_of_noise
 from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
-from blocks.estimation.selection.envelope import ANY_SIGNAL, SHAPED_SYMBOLS
+from blocks.estimation.selection.envelope import ANY_SIGNAL, SHAPED_SYMBOLS, UNMEASURED, Kurtosis
 from blocks.estimation.selection.rivals import Rival
 from blocks.estimation.statistics.pairs import correlation_of
 from blocks.estimation.weights.full import FullWeights
@@ -67,7 +67,9 @@ class Problem(msgspec.Struct, frozen=True, gc=False):
     """Its weights stand in for the others while the model is the paper's."""
     is_keyed: bool = False
     is_shaped: bool = False
-    """Whether the signs show shaped symbols, whose kurtosis two elements cannot measure."""
+    """Whether the signs of two elements show shaped symbols."""
+    kurtosis: Kurtosis = UNMEASURED
+    """What the signs of two elements say of it."""
     carrier: Carrier | None = None
     """That of the window before."""
     most: int = 1
@@ -107,7 +109,7 @@ def carrier_of(assessed: Assessment) -> Carrier | None:
 class _Search:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space = problem, problem.space
-        self._can_test_envelope = len(problem.principal) > 2
+        self._can_test_envelope = len(problem.principal) > 2 or problem.signal == "auto"
         self._known = self._space.known(problem.peaks)
         self._phase_error_rad = math.hypot(problem.phase_error_rad, self._known.excused_rad)
         self._tried: set[Hypothesis] = set()
@@ -373,9 +375,9 @@ class _Search:
 
     def _assessed(self, fit: Fit) -> Assessment:
         problem = self._problem
-        is_open = fit.hypothesis.envelope or (self._can_test_envelope and problem.signal == "auto")
+        is_open = fit.hypothesis.envelope or problem.signal == "auto"
         chances = SHAPED_SYMBOLS if problem.is_shaped else ANY_SIGNAL
-        return assess(fit, chances, not is_open, self._phase_error_rad)
+        return assess(fit, chances, problem.kurtosis, not is_open, self._phase_error_rad)
 
 
 def _is_better(freed: Assessment, before: Assessment) -> bool:

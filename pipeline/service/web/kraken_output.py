@@ -1,7 +1,7 @@
 """The two documents that KrakenSDR's app and df-aggregator poll.
 
-Both always parse, since df-aggregator drops a station at its first failure. A stale bearing keeps
-its own time, and has the confidence and power at which it is ignored.
+Both always parse, since df-aggregator drops a station at its first failure. They have no interval,
+so a bearing that is stale or meaningless has the confidence and power at which it is ignored.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from blocks.core.arrays import Floats
+from blocks.core.budget import NO_DIRECTION_DEG
 from blocks.core.site import DEFAULT_NAME
 from pipeline.console import printable
 from pipeline.service.web.latest import Reception
@@ -46,7 +47,8 @@ def _report(reception: Reception | float | None) -> _Report:
         is_clipped="clipped" in record.flags,
     )
     # A moving station's bearing means nothing to a map without its position and heading.
-    if reception.is_stale or (stream.site.moves and None in (record.latitude, record.heading_deg)):
+    is_lost = stream.site.moves and None in (record.latitude, record.heading_deg)
+    if reception.is_stale or is_lost or (record.ci95_deg or 0.0) >= NO_DIRECTION_DEG:
         return report
     spectrum_db = reception.spectrum_db()
     confidence_db = spectrum_db.max() - 10 * np.log10(np.mean(10 ** (spectrum_db / 10)))

@@ -1,5 +1,7 @@
 """What the synthetic array sees."""
 
+import numpy as np
+
 from pipeline.settings import units
 from pipeline.settings.option import (
     ANGLE,
@@ -15,6 +17,14 @@ from pipeline.settings.option import (
 )
 
 _SIGMAS = number("SIGMA", 0, 100)
+_SEED = whole(0, 1 << 63)
+
+
+def _drawn(seed: object) -> int:
+    """In Python, a NumPy generator gives a new seed at each call."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(1 << 63))
+    return int(_SEED.parse(str(seed)))
 
 
 class SyntheticScene(Group):
@@ -26,7 +36,9 @@ class SyntheticScene(Group):
     true_response: str | None = option(
         path(), "Receive through these antennas, given as for --response. Ideal ones by default."
     )
-    seed: int | None = option(whole(0, 1 << 63), "0 by default.")
+    seed: int | None = option(
+        _SEED._replace(keyword_type="Number | np.random.Generator", adopt=_drawn), "0 by default."
+    )
     waveform: str | None = option(
         one_of("gaussian", "tone", "fm", "qpsk", metavar="KIND"),
         "gaussian (the default), tone, fm or qpsk.",

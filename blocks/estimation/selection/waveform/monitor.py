@@ -38,7 +38,8 @@ def waveform_of(
     """Signs are dithered if each snapshot was turned at random, which hides any clock."""
     keyed = not window.is_steady or (is_lone and is_keyed(signs))
     on_two = len(window.pairs.biases) == 4 and signal != "gaussian"
-    shaped = on_two and not keyed and (is_dithered or is_shaped(signs))
+    # Dither hides the symbols' clock. Unless the signal was named, its kurtosis is measured.
+    shaped = on_two and not keyed and (signal != "auto" if is_dithered else is_shaped(signs))
     if is_dithered or signal == "gaussian" or not signs.is_usable:
         return Waveform(keyed, shaped)
     duty = min(1.0, signs.strength) if keyed else 1.0
