@@ -5,6 +5,9 @@ import shutil
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+for name in ("http_proxy", "https_proxy", "no_proxy"):  # alerts would leave loopback
+    os.environ.pop(name, None)
+    os.environ.pop(name.upper(), None)
 
 import hypothesis
 import pytest

@@ -44,8 +44,9 @@ class Courier:
             try:
                 while self._send_next():
                     pause_s = _FIRST_PAUSE_S
-            except (UndeliveredError, OSError, InputError):
-                if self._closing.wait(pause_s):
+            except (UndeliveredError, OSError, InputError) as error:
+                asked_s = error.retry_after_s if isinstance(error, UndeliveredError) else 0.0
+                if self._closing.wait(max(pause_s, asked_s)):
                     return
                 pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
                 continue

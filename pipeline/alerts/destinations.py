@@ -4,39 +4,47 @@ An address may hold a secret, and a library's errors may quote it. So every reas
 """
 
 import asyncio
+import email.utils
 import importlib.util
 import json
 import os
 import re
 import socket
 import ssl
+import string
 import time
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from blocks.core.errors import InputError
-from pipeline.settings.alerts import Rule
-from replay_data.text import read_text
+from pipeline.alerts.summary import with_summary
+from pipeline.settings.alerts import Rule, webhook_address
+from pipeline.settings.secrets import read_secret
 
 _PATIENCE_S = 10.0
+_LONGEST_RETRY_AFTER_S = 3600.0
 _ABOUT_THE_MESSAGE = (400, 409, 413, 415, 422)
 _FIELD = re.compile(r"\{(alert|station|label)\}")
 
 
 class UndeliveredError(Exception):
-    def __init__(self, reason: str, is_about_the_message: bool = False) -> None:
+    def __init__(
+        self, reason: str, is_about_the_message: bool = False, retry_after_s: float = 0.0
+    ) -> None:
         super().__init__(reason)
-        self.is_about_the_message = is_about_the_message
+        self.is_about_the_message, self.retry_after_s = is_about_the_message, retry_after_s
 
 
 class Destination:
-    """Making one checks the rule and reads its secret, and connects to nothing."""
+    """Making one checks the rule and reads its secrets, and connects to nothing."""
 
     def __init__(self, rule: Rule, station: str) -> None:
         self.rule, self._station = rule, station
-        self._parts = urlsplit(rule.webhook or rule.mqtt or "")
-        self._secret = _secret_in(Path(rule.secret_file)) if rule.secret_file else None
+        self.address = rule.webhook or rule.mqtt or _webhook_in(Path(rule.webhook_file or ""))
+        self._parts = urlsplit(self.address)
+        self._secret = read_secret(Path(rule.secret_file)) if rule.secret_file else None
+        self._tls = _tls_of(rule, self._parts.scheme)
         if rule.mqtt and importlib.util.find_spec("paho") is None:
             raise InputError(
                 f"the alert {rule.name!r} needs the mqtt extra: run `pip install paho-mqtt`"
@@ -53,10 +61,10 @@ class Destination:
 
     def send(self, message: str) -> None:
         try:
-            if self.rule.webhook:
-                asyncio.run(self._post(message))
+            if self.rule.mqtt:
+                self._publish(with_summary(message))
             else:
-                self._publish(message)
+                asyncio.run(self._post(with_summary(message)))
         except UndeliveredError:
             raise
         except Exception as error:  # whatever a library makes of a strange answer
@@ -67,18 +75,29 @@ class Destination:
 
         headers = {"Content-Type": "application/json"}
         headers |= {"Authorization": f"Bearer {self._secret}"} if self._secret else {}
+        timeout, tls = aiohttp.ClientTimeout(_PATIENCE_S), self._tls or True
         try:
             async with (
-                aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_PATIENCE_S)) as session,
+                aiohttp.ClientSession(timeout=timeout, trust_env=True) as session,
                 session.post(
-                    self.rule.webhook or "", data=message, headers=headers, allow_redirects=False
+                    _as_given(self.address),
+                    data=message,
+                    headers=headers,
+                    allow_redirects=False,
+                    ssl=tls,
                 ) as response,
             ):
-                status = response.status
+                status, retry_after = response.status, response.headers.get("Retry-After", "")
+        except aiohttp.ClientHttpProxyError as error:
+            raise UndeliveredError(f"the proxy answered {error.status}") from None
         except aiohttp.ClientError as error:
-            raise UndeliveredError(_reason_of(getattr(error, "os_error", error))) from None
+            reason = _reason_of(getattr(error, "os_error", error))
+            is_the_proxy = isinstance(error, aiohttp.ClientProxyConnectionError)
+            raise UndeliveredError(f"at the proxy, {reason}" if is_the_proxy else reason) from None
         if not 200 <= status < 300:
-            raise UndeliveredError(f"it answered {status}", status in _ABOUT_THE_MESSAGE)
+            raise UndeliveredError(
+                f"it answered {status}", status in _ABOUT_THE_MESSAGE, _seconds_in(retry_after)
+            )
 
     def _publish(self, message: str) -> None:
         """Only version 5 says when a topic is forbidden. An older broker turns it down."""
@@ -112,8 +131,8 @@ class Destination:
         if parts.username:
             password = self._secret or (parts.password and unquote(parts.password))
             client.username_pw_set(unquote(parts.username), password)
-        if parts.scheme == "mqtts":
-            client.tls_set()
+        if self._tls:
+            client.tls_set_context(self._tls)
         deadline_s = time.monotonic() + _PATIENCE_S
         port = parts.port or (8883 if parts.scheme == "mqtts" else 1883)
         try:
@@ -139,11 +158,51 @@ def _level(text: object) -> str:
     )
 
 
-def _secret_in(path: Path) -> str:
-    secret = read_text(path).strip()
-    if not secret or not secret.isprintable():
-        raise InputError(f"{path} holds no secret: write it on one line")
-    return secret
+def _webhook_in(path: Path) -> str:
+    try:
+        return webhook_address(read_secret(path))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} holds no webhook: write {error}") from None
+
+
+def _tls_of(rule: Rule, scheme: str) -> ssl.SSLContext | None:
+    if scheme not in ("https", "mqtts"):
+        if rule.ca_file:
+            raise InputError(
+                f"the alert {rule.name!r} has a ca_file but no TLS: write {scheme}s://, or drop it"
+            )
+        return None
+    try:
+        return ssl.create_default_context(cafile=rule.ca_file)
+    except OSError as error:
+        reason = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(
+            f"cannot use {rule.ca_file} ({reason}): give the CA's certificate, as PEM"
+        ) from None
+
+
+def _as_given(address: str) -> Any:
+    """A signed address breaks if its escapes are rewritten, so only what cannot be sent is."""
+    from yarl import URL
+
+    parts = urlsplit(address)
+    path, query = (quote(each, safe=string.punctuation) for each in (parts.path, parts.query))
+    origin = URL(f"{parts.scheme}://{parts.netloc}")
+    return URL(f"{origin}{path}{'?' if query else ''}{query}", encoded=True)
+
+
+def _seconds_in(retry_after: str) -> float:
+    """The header is a number of seconds, or a date."""
+    try:
+        wait_s = float(retry_after)
+    except ValueError:
+        try:
+            wait_s = email.utils.parsedate_to_datetime(retry_after).timestamp() - time.time()
+        except (ValueError, OverflowError):
+            return 0.0
+    return min(wait_s, _LONGEST_RETRY_AFTER_S) if wait_s > 0 else 0.0
 
 
 def _reason_of(error: BaseException) -> str:

@@ -99,8 +99,18 @@ def waiting(db: Connection, rule: Rule) -> tuple[Alert | None, int]:
     return row and Alert(*row), db.execute(f"SELECT count(*) {unsent}", [rule.name]).fetchone()[0]
 
 
+def waiting_by_rule(db: Connection) -> dict[str, int]:
+    return dict(db.execute("SELECT rule, count(*) FROM alerts WHERE sent_us IS NULL GROUP BY rule"))
+
+
+def rename_rule(db: Connection, old: str, new: str) -> None:
+    db.execute("UPDATE alerts SET rule = ? WHERE rule = ?", (new, old))
+
+
 def mark_sent(db: Connection, alert: Alert) -> None:
-    db.execute("UPDATE alerts SET sent_us = ? WHERE id = ?", (time.time_ns() // 1000, alert.id))
+    """The file may have been replaced meanwhile, so the id alone does not tell."""
+    marked = "UPDATE alerts SET sent_us = ? WHERE id = ? AND message = ?"
+    db.execute(marked, (time.time_ns() // 1000, *alert))
 
 
 def mark_refused(db: Connection, alert: Alert) -> None:

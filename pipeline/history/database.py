@@ -99,6 +99,28 @@ def connect_to_write(path: Path | None, page_bytes: int = 4096) -> Connection:
     return db
 
 
+def checkpoint(db: Connection, empties_the_wal: bool = False) -> bool:
+    """Copies the WAL into the file, and tells whether all of it went. A reader can prevent that."""
+    db.execute("PRAGMA busy_timeout = 0")
+    try:
+        mode = "TRUNCATE" if empties_the_wal else "PASSIVE"
+        is_blocked, frames, copied = db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()
+    finally:
+        db.execute(f"PRAGMA busy_timeout = {round(1000 * _BUSY_S)}")
+    return not is_blocked and frames == copied
+
+
+def is_sound(path: Path) -> bool:
+    """Reads the whole file afresh, past the pages that its writer remembers."""
+    if not path.stat().st_size:
+        return False
+    try:
+        with contextlib.closing(_connect_to_read(path)) as db:
+            return bool(db.execute("PRAGMA quick_check(1)").fetchone() == ("ok",))
+    except (sqlite3.DatabaseError, InputError):
+        return False
+
+
 @contextlib.contextmanager
 def transaction(db: Connection) -> Iterator[None]:
     db.execute("BEGIN IMMEDIATE")

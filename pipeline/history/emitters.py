@@ -43,6 +43,10 @@ class _Heard(NamedTuple):
 
 
 _SELECT = f"SELECT {', '.join(_Known._fields)} FROM emitters WHERE "
+_INSERT = (
+    f"INSERT INTO emitters ({', '.join(_Known._fields)}, heard_us) "
+    f"VALUES ({'?, ' * len(_Known._fields)}?)"
+)
 _OVERLAPPING = _SELECT + (
     "centre_hz BETWEEN :centre - :reach AND :centre + :reach "
     f"AND abs(centre_hz - :centre) < {_OVERLAP} * (bandwidth_hz + :width) / 2"
@@ -87,9 +91,7 @@ class Emitters:
             return min(misfits, key=misfits.__getitem__), False
         if taken_for:
             return taken_for, True
-        columns = ", ".join(_Known._fields[1:])
-        added = f"INSERT INTO emitters ({columns}, heard_us) VALUES ({'?, ' * len(own[1:])}?)"
-        return self._db.execute(added, (*own[1:], end_us)).lastrowid or 0, True
+        return self._db.execute(_INSERT, (None, *own[1:], end_us)).lastrowid or 0, True
 
     def note(
         self,
@@ -109,9 +111,10 @@ class Emitters:
         recent[number] = _Heard(progress.key, start_us, last_window_us, progress.rate_deg_s)
         if len(recent) > _MOST_REMEMBERED:
             del recent[next(iter(recent))]
-        if not (known := self._known(number)):
-            return
         now = _as_emitter(event, station_id, latest)
+        if not (known := self._known(number)):  # the history has been begun again
+            self._db.execute(_INSERT, (number, *now[1:], end_us))
+            return
         turn_deg = min(map(abs, _turns_deg(now, known, _moved_m(now, known))))
         is_rough = now.ci95_deg > 2 * known.ci95_deg and turn_deg < now.ci95_deg + known.ci95_deg
         stays = is_rough and ("fading" not in event.flags or "uncalibrated" in event.flags)

@@ -65,6 +65,8 @@ class Progress(NamedTuple):
     window_us: int = 1
     track: object = None
     """As `track_of` gives it."""
+    hang_us: int = 0
+    """How long a silence may last before it ends."""
 
 
 class Channel(NamedTuple):

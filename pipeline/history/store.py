@@ -3,13 +3,14 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from blocks.core.arrays import Floats
 from blocks.core.record import unix_ns_of
 from pipeline.history.emitters import Emitters
+from pipeline.history.joining import carried_on_by, joined
 from pipeline.history.query import PLAIN_FIELDS
-from pipeline.history.rows import QUARTER_S, Channel, Progress, Stretch
+from pipeline.history.rows import QUARTER_S, Channel, Event, Progress, Stretch
 
 Tallies = Mapping[tuple[int, tuple[Channel, ...]], Floats]
 """By quarter of an hour and channels: the seconds for which each was [observed, busy]."""
@@ -18,9 +19,10 @@ _COLUMNS = (
     *("emitter_id", "station_id", "start_us", "duration_us", "is_open", "start_sample", "samples"),
     *("flags", *PLAIN_FIELDS),
 )
-_INSERT = f"INSERT INTO emissions ({', '.join(_COLUMNS)}) VALUES ({', '.join('?' * len(_COLUMNS))})"
-_UPDATE = f"UPDATE emissions SET {' = ?, '.join(_COLUMNS)} = ? WHERE id = ?"
+_INSERT = f"INSERT INTO emissions (id, {', '.join(_COLUMNS)}) VALUES (?{', ?' * len(_COLUMNS)})"
+_UPDATE = f"UPDATE emissions SET {' = ?, '.join(_COLUMNS)} = ? WHERE id = ? AND start_us = ?"
 _MOST_DROPPED = 2000
+_BYTES_FOR_EACH_KEPT_ALERT = 4000  # so those that wait take about a quarter of the room at most
 
 
 class Stored(NamedTuple):
@@ -28,6 +30,15 @@ class Stored(NamedTuple):
     emitter_id: int
     is_new: bool
     """Whether its emitter had never been heard before."""
+    continues: Event | None = None
+    """What the history had of it before a replay brought more."""
+
+
+class Numbers(NamedTuple):
+    """The highest that have been given."""
+
+    emission: int = 0
+    emitter: int = 0
 
 
 class Store:
@@ -38,25 +49,40 @@ class Store:
     def forget(self) -> None:
         """After a transaction has failed, its numbers will be given again."""
         self._emitters, self._stations = Emitters(self.db), dict[str, int]()
+        self.dropped_alerts = 0
+        """Those that were still waiting. Whoever counts them sets it back."""
 
-    def put(self, progress: Progress, before: Stored | None = None) -> Stored:
-        """Adds an emission, or brings up to date one that was stored `before`."""
+    def put(self, progress: Progress, before: Stored | None = None, known_up_to: int = 0) -> Stored:
+        """Adds an emission, or brings up to date one that was stored `before`.
+
+        It keeps any `id` and `emitter_id` that it has. It joins an emission that it carries on,
+        among those whose ids are `known_up_to` this one.
+        """
         event = progress.event
-        start_us, end_us = (unix_ns_of(time or "") // 1000 for time in (event.start, event.end))
-        heard = progress, self._station_id(event.station), start_us, end_us
-        if before and not before.is_new:
-            emitter_id, is_new = before.emitter_id, False
-        else:
-            emitter_id, is_new = self._emitters.identify(before and before.emitter_id, *heard)
+        heard = progress, self._station_id(event.station), *_times_us(event)
+        emitter_id, is_new = (
+            (before.emitter_id, before.is_new) if before else (event.emitter_id, False)
+        )
+        if emitter_id is None or is_new:
+            emitter_id, is_new = self._emitters.identify(emitter_id, *heard)
         self._emitters.note(emitter_id, is_new, *heard)
+        earlier = before.continues if before else None
+        if known_up_to and not (before or is_new):
+            earlier = carried_on_by(self.db, progress, emitter_id, known_up_to)
+        if earlier:
+            event = joined(earlier, event)
+        start_us, end_us = _times_us(event)
         values = (
             *(emitter_id, heard[1], start_us, end_us - start_us, not progress.has_ended),
             *(event.start_sample, event.end_sample - event.start_sample, " ".join(event.flags)),
             *(getattr(event, name) for name in PLAIN_FIELDS),
         )
-        if before and self.db.execute(_UPDATE, (*values, before.id)).rowcount:
-            return Stored(before.id, emitter_id, is_new)
-        return Stored(self.db.execute(_INSERT, values).lastrowid or 0, emitter_id, is_new)
+        number = before.id if before else event.id
+        stored_us = _times_us(earlier)[0] if earlier and not before else start_us
+        if number is None or not self.db.execute(_UPDATE, (*values, number, stored_us)).rowcount:
+            is_taken = self.db.execute("SELECT 1 FROM emissions WHERE id = ?", [number]).fetchone()
+            number = self.db.execute(_INSERT, (None if is_taken else number, *values)).lastrowid
+        return Stored(number or 0, emitter_id, is_new, earlier)
 
     def _station_id(self, name: str | None) -> int | None:
         if name is None:
@@ -71,29 +97,16 @@ class Store:
     def close_open_emissions(self) -> None:
         self.db.execute("UPDATE emissions SET is_open = 0 WHERE is_open")
 
-    def number_beyond(self, emission_id: int, emitter_id: int) -> None:
+    def highest(self) -> Numbers:
+        given = dict(self.db.execute("SELECT * FROM sqlite_sequence"))
+        return Numbers(given.get("emissions", 0), given.get("emitters", 0))
+
+    def number_beyond(self, numbers: Numbers) -> None:
         """So that a history that was begun again reuses no number of the one before."""
-        for table, highest in (("emissions", emission_id), ("emitters", emitter_id)):
+        for table, highest in zip(("emissions", "emitters"), numbers, strict=True):
             raised = "UPDATE sqlite_sequence SET seq = max(seq, ?) WHERE name = ?"
             if not self.db.execute(raised, (highest, table)).rowcount:
                 self.db.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", (table, highest))
-
-    def belongings(self) -> dict[str, list[Any]]:
-        """Gives the rows that a file which takes this one's place should begin with."""
-        conditions = {"stations": "1", "emitters": "1", "alerts": "sent_us IS NULL"}
-        return {
-            table: self.db.execute(f"SELECT * FROM {table} WHERE {condition}").fetchall()
-            for table, condition in conditions.items()
-        }
-
-    def inherit(self, belongings: dict[str, list[Any]]) -> None:
-        """A file that has emitters of its own takes none."""
-        if self.db.execute("SELECT 1 FROM emitters").fetchone():
-            return
-        for table, rows in belongings.items():
-            for row in rows:
-                marks = ", ".join("?" * len(row))
-                self.db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", row)
 
     def add_occupancy(self, tallies: Tallies) -> None:
         self.db.executemany(
@@ -118,7 +131,8 @@ class Store:
     def trim_to(self, most_bytes: int) -> None:
         """Drops the oldest, a few thousand rows at a time, and gives their pages back."""
         while self._bytes("page_count") - self._bytes("freelist_count") > most_bytes:
-            if not self._drop_the_oldest(max(4, min(_MOST_DROPPED, most_bytes // 5000))):
+            count = max(4, min(_MOST_DROPPED, most_bytes // 5000))
+            if not self._drop_the_oldest(count, most_bytes // _BYTES_FOR_EACH_KEPT_ALERT):
                 break
         for _ in range((self._bytes("page_count") - most_bytes) // self._pragma("page_size")):
             self.db.execute("PRAGMA incremental_vacuum(1)").fetchall()
@@ -129,15 +143,17 @@ class Store:
     def _bytes(self, pages: str) -> int:
         return self._pragma(pages) * self._pragma("page_size")
 
-    def _drop_the_oldest(self, count: int) -> bool:
-        """Everything is dropped up to one time, so that no table outlasts another."""
+    def _drop_the_oldest(self, count: int, kept_alerts: int) -> bool:
+        """Everything is dropped up to one time, so that no table outlasts another. But so many of
+        the newest alerts that wait are kept, however old."""
         db = self.db
         first = "SELECT id, start_us + duration_us FROM emissions WHERE NOT is_open ORDER BY id"
         rows = db.execute(f"{first} LIMIT {2 * count}").fetchall()
         ends_us = sorted(end_us for _, end_us in rows)[: count + 1][-1:]
         quarter = "SELECT start_s FROM occupancy ORDER BY start_s LIMIT 1"
         ends_us += [10**6 * (start_s + QUARTER_S) for (start_s,) in db.execute(quarter)]
-        alert = "SELECT time_us FROM alerts ORDER BY id LIMIT 1"
+        kept = f"SELECT id FROM alerts WHERE sent_us IS NULL ORDER BY id DESC LIMIT {kept_alerts}"
+        alert = f"SELECT time_us FROM alerts WHERE id NOT IN ({kept}) ORDER BY id LIMIT 1"
         if not (ends_us := ends_us or [time_us for (time_us,) in db.execute(alert)]):
             return False
         cutoff_us = min(ends_us)
@@ -145,15 +161,21 @@ class Store:
             "DELETE FROM emissions WHERE id <= ? AND start_us + duration_us <= ? AND NOT is_open",
             (rows[-1][0] if rows else 0, cutoff_us),
         )
+        unsent = f"DELETE FROM alerts WHERE time_us <= ? AND sent_us IS NULL AND id NOT IN ({kept})"
+        self.dropped_alerts += db.execute(unsent, [cutoff_us]).rowcount
         for statement in (
             f"DELETE FROM occupancy WHERE start_s <= ? / 1000000 - {QUARTER_S}",
             "DELETE FROM stretches WHERE end_us <= ?",
-            "DELETE FROM alerts WHERE time_us <= ?",
+            "DELETE FROM alerts WHERE time_us <= ? AND sent_us NOT NULL",
             "DELETE FROM emitters WHERE heard_us <= ? AND label IS NULL "
             "AND id NOT IN (SELECT emitter_id FROM emissions WHERE is_open)",
         ):
             db.execute(statement, [cutoff_us])
         return True
+
+
+def _times_us(event: Event) -> tuple[int, int]:
+    return unix_ns_of(event.start or "") // 1000, unix_ns_of(event.end or "") // 1000
 
 
 def stretches_of(db: Connection, origin: str) -> Sequence[Stretch]:

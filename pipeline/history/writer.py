@@ -3,10 +3,12 @@
 import itertools
 import threading
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+from msgspec.structs import replace
 
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError, RunError
@@ -60,6 +62,7 @@ def _drop_beyond(most: int, waiting: dict[Any, Any]) -> int:
 class HistoryWriter:
     def __init__(self, file: HistoryFile, counters: Counter[str]) -> None:
         self.file, self._counters = file, counters
+        file.counters = counters
         self.rules: Sequence[Rule] = ()
         self.station = DEFAULT_NAME
         self.heard_at_s: float | None = None
@@ -71,10 +74,15 @@ class HistoryWriter:
         """The emitter of each recent track."""
         self._posted, self._unwritten = _Backlog(), _Backlog()
         self._posting, self._flushing = threading.Lock(), threading.Lock()
+        self._ids: dict[object, int] = {}
+        self._last_id = 0
+        self._ended: dict[object, Event] = {}
+        """Those that `on_ended` has yet to be given."""
+        self._telling = threading.Lock()
         self._open: dict[object, Stored] = {}
         self._rules_met: dict[object, set[str]] = {}
         self._silences_told: dict[str, float] = {}
-        self._openings = 0
+        self._numberings = 0
         self.crash: RunError | None = None
         """What ended its thread, for the pipeline's to raise."""
         self._outage = Outage("emissions wait in memory until it can be written")
@@ -98,6 +106,8 @@ class HistoryWriter:
     ) -> None:
         """Never waits for the disk."""
         with self._posting:
+            emissions = [*map(self._numbered, emissions)]
+            self._ended |= {each.key: each.event for each in emissions if each.has_ended}
             if dropped := self._posted.add(emissions, tallies or {}, stretches):
                 self._counters["unstored_emissions"] += dropped
 
@@ -106,31 +116,55 @@ class HistoryWriter:
         with self._flushing:
             with self._posting:
                 posted, self._posted = self._posted, _Backlog()
-            waiting = self._unwritten
+            waiting, stored = self._unwritten, dict[object, Event]()
             if dropped := waiting.add(
                 posted.emissions.values(), posted.tallies, posted.stretches.values()
             ):
                 self._counters["unstored_emissions"] += dropped
-            ended = {key: each.event for key, each in posted.emissions.items() if each.has_ended}
             if is_last or not self._outage.is_on:
                 with self._outage.survived(self._count_failure, self.file.path):
                     while waiting or self._silences():
-                        ended |= {key: event for key, event in self._commit() if key in ended}
-            if ended:
-                self.on_ended([*ended.values()])
+                        stored.update(self._commit())
+            self._tell_of_the_ended(stored)
             return not waiting
 
     @property
     def is_writing(self) -> bool:
         return self._thread.is_alive()
 
-    def stop(self, patience_s: float | None) -> bool:
-        """Tells whether nothing has been lost."""
+    @property
+    def has_unwritten(self) -> bool:
+        return bool(self._unwritten)
+
+    def stop(self, patience_s: float | None) -> int:
+        """Returns how many emissions it has left unstored. `on_ended` has then had them all."""
         self._closing.set()
         if self._thread.is_alive():
             self._thread.join(patience_s)
-        is_done = not (self._thread.is_alive() or self._unwritten)
-        return is_done and not self._counters["unstored_emissions"]
+        with self._posting:
+            keys = {*self._posted.emissions, *self._unwritten.emissions.copy()}
+            self._posted = _Backlog()
+        self._tell_of_the_ended({})
+        return len(keys)
+
+    def _numbered(self, progress: Progress) -> Progress:
+        """An event log gets each emission's id even while the history cannot be written."""
+        highest = self.file.highest
+        if self.file.log_folder is None or highest is None:
+            return progress
+        if progress.key not in self._ids:
+            self._ids[progress.key] = self._last_id = max(self._last_id, highest.emission) + 1
+        number = self._ids.pop(progress.key) if progress.has_ended else self._ids[progress.key]
+        return progress._replace(event=replace(progress.event, id=number))
+
+    def _tell_of_the_ended(self, as_stored: Mapping[object, Event]) -> None:
+        """Leaves those that were posted too late for this flush to the next."""
+        with self._telling:
+            with self._posting:
+                keys = [key for key in self._ended if key not in self._posted.emissions]
+                posted = [self._ended.pop(key) for key in keys]
+            if keys:
+                self.on_ended([as_stored.get(*each) for each in zip(keys, posted, strict=True)])
 
     def _run(self) -> None:
         try:
@@ -168,7 +202,7 @@ class HistoryWriter:
             return []
         except InputError as error:  # another file has been put in its place
             raise OSError(0, str(error)) from None
-        waiting.tallies, waiting.stretches = {}, {}
+        waiting.tallies, waiting.stretches, self.file.unjudged = {}, {}, []
         self._silences_told |= dict.fromkeys((rule.name for rule in silences), heard_at_s)
         for progress, own in zip(batch, stored, strict=True):
             del waiting.emissions[key := progress.key]
@@ -183,9 +217,12 @@ class HistoryWriter:
     def _write(
         self, store: Store, batch: list[Progress]
     ) -> tuple[list[Stored], dict[int, set[str]], list[tuple[object, Event]]]:
-        if self._openings != self.file.openings:  # those rows may be in another file
-            self._openings, self._open = self.file.openings, {}
-        stored = [store.put(each, self._open.get(each.key)) for each in batch]
+        if self._numberings != self.file.numberings:  # those rows were in another file
+            self._numberings, self._open = self.file.numberings, {}
+        is_replay = self.file.path and self.file.most_bytes is None
+        known_up_to = self.file.known_up_to if is_replay else 0
+        stored = [store.put(each, self._open.get(each.key), known_up_to) for each in batch]
+        raise_alerts(store.db, self.rules, self.file.unjudged, defaultdict(set))
         met = {
             own.id: {*self._rules_met.get(each.key, ())}
             for each, own in zip(batch, stored, strict=True)

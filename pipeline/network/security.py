@@ -11,6 +11,7 @@ import zmq
 from blocks.core.errors import InputError
 from pipeline.files import check_writable, replacing
 from pipeline.settings import Settings
+from pipeline.settings.secrets import warn_if_others_can_read
 from replay_data.text import read_text
 
 _LINGER_MS = 500
@@ -64,6 +65,7 @@ def check_security(settings: Settings) -> None:
                 "--curve-server to connect"
             )
         read_key(settings.curve_key, "secret")
+        warn_if_others_can_read(Path(settings.curve_key), "holds a secret")
     for server in settings.curve_servers:
         read_key(server, "public")
     if settings.curve_clients:

@@ -1,5 +1,6 @@
 """A station's history, event log and alerts, which outlive each change of its settings."""
 
+import contextlib
 import logging
 import time
 from collections import Counter
@@ -11,11 +12,13 @@ from blocks.core.errors import InputError, RunError
 from blocks.core.site import DEFAULT_NAME
 from pipeline.alerts.courier import Courier
 from pipeline.alerts.destinations import Destination
+from pipeline.history import alerts
 from pipeline.history.database import FILE_NAME
 from pipeline.history.file import HistoryFile, check_history
 from pipeline.history.rows import Event
 from pipeline.history.writer import HistoryWriter
 from pipeline.settings import Settings
+from pipeline.settings.secrets import warn_if_others_can_read
 from pipeline.sinks.logs import RotatingLog, shares_of
 
 log = logging.getLogger("onebit_doa")
@@ -30,6 +33,12 @@ def history_path(settings: Settings) -> Path | None:
 
 
 def destinations_of(settings: Settings) -> list[Destination]:
+    if settings.config and any(rule.spells_out_a_secret for rule in settings.alert):
+        warn_if_others_can_read(
+            Path(settings.config),
+            "has an alert's address, which may be its secret",
+            ", or move that to a webhook_file or a secret_file",
+        )
     return [Destination(rule, settings.station_id or DEFAULT_NAME) for rule in settings.alert]
 
 
@@ -57,10 +66,15 @@ class Keeper:
         self._places: tuple[Path | None, Path | None] | None = None
         self._event_log: RotatingLog | None = None
         self._couriers: dict[str, Courier] = {}
+        self._without_a_rule: dict[str, int] = {}
+        """The waiting alerts of rules that are no longer in the settings."""
+        self._is_log_whole = True
+        """Whether it has every emission that has ended since the last commit."""
 
     @property
     def alerts_waiting(self) -> int:
-        return sum(courier.waiting for courier in self._couriers.values())
+        waiting = sum(courier.waiting for courier in self._couriers.values())
+        return waiting + sum(self._without_a_rule.values())
 
     def follow(self, settings: Settings) -> None:
         folder = Path(settings.log_dir) if settings.log_dir else None
@@ -78,13 +92,15 @@ class Keeper:
         writer.station = settings.station_id or DEFAULT_NAME
         if self._event_log:
             self._event_log.most_bytes = shares.events
+        if not self._is_replay:
+            self._follow_the_rules(destinations)
         self._send_to(destinations)
 
     def close(self) -> None:
         if self._places is None:
             return
         self._places, writer = None, self.writer
-        is_whole = writer.stop(None if self._is_replay else _LAST_COMMIT_S)
+        unstored = writer.stop(None if self._is_replay else _LAST_COMMIT_S)
         couriers, deadline_s = [*self._couriers.values()], time.monotonic() + _LAST_ALERTS_S
         self._send_to([])
         for courier in couriers:
@@ -93,17 +109,65 @@ class Keeper:
             writer.file.close()
             if self._event_log:
                 self._event_log.close()
-        if self._is_replay and not is_whole:
-            raise RunError(
-                f"{writer.file.path} is incomplete: make room on its disk, and replay again"
+        self._report_what_is_left(unstored, sum(courier.waiting for courier in couriers))
+
+    def _report_what_is_left(self, unstored: int, unsent: int) -> None:
+        writer, path = self.writer, self.writer.file.path
+        if self._is_replay and (
+            unstored or writer.has_unwritten or self._counters["unstored_emissions"]
+        ):
+            raise RunError(f"{path} is incomplete: make room on its disk, and replay again")
+        if unsent and path is None:
+            log.warning("%d alerts were never delivered, and are lost", unsent)
+        if not unstored:
+            return
+        if self._event_log and self._is_log_whole:
+            log.warning(
+                "%d emissions could not be stored in %s: the next start takes them in from the "
+                "event log",
+                *(unstored, path),
             )
+        else:
+            raise RunError(
+                f"{unstored} emissions could not be stored in {path}, and "
+                + (
+                    "the event log lacks some too: make room on their disk"
+                    if self._event_log
+                    else "are lost: add --log-dir, whose event log would keep them"
+                )
+            )
+
+    def _follow_the_rules(self, destinations: list[Destination]) -> None:
+        """A rule that is renamed at a reload keeps its alerts. Otherwise nothing says where those
+        of a rule that is gone may be sent, so they go on waiting."""
+        names, file = {each.rule.name for each in destinations}, self.writer.file
+        added = {
+            each.address: each.rule.name
+            for each in destinations
+            if each.rule.name not in self._couriers
+        }
+        with contextlib.suppress(OSError, InputError):  # the writer tells of the disk's troubles
+            for name, courier in self._couriers.items():
+                if name not in names and (new := added.get(courier.destination.address)):
+                    with file.writing() as store:
+                        alerts.rename_rule(store.db, name, new)
+            with file.reading() as db:
+                waiting = alerts.waiting_by_rule(db)
+            before = self._without_a_rule
+            self._without_a_rule = {name: waiting[name] for name in waiting.keys() - names}
+            for name in self._without_a_rule.keys() - before.keys():
+                log.warning(
+                    "%d alerts wait for the rule %r, which is no longer in the settings: give a "
+                    "rule that name to have them sent",
+                    *(waiting[name], name),
+                )
 
     def _open(self, file: HistoryFile, folder: Path | None, most_bytes: float) -> None:
         writer = HistoryWriter(file, self._counters)
         self._event_log = (
             RotatingLog(folder, "events", most_bytes, self._counters) if folder else None
         )
-        writer.on_ended, writer.on_commit = self._log_events, self._wake_couriers
+        writer.on_ended, writer.on_commit = self._log_events, self._after_a_commit
         writer.start()
         self.writer = writer
 
@@ -122,10 +186,13 @@ class Keeper:
         for courier in before.values():
             courier.close()
 
-    def _wake_couriers(self) -> None:
+    def _after_a_commit(self) -> None:
+        self._is_log_whole = True
         for courier in self._couriers.values():
             courier.wake()
 
     def _log_events(self, events: list[Event]) -> None:
         if self._event_log:
-            self._event_log.append(msgspec.json.Encoder().encode_lines(events))
+            self._is_log_whole &= self._event_log.append(
+                msgspec.json.Encoder().encode_lines(events)
+            )

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from pipeline.settings import groups
+from pipeline.settings.alerts import FILE_KEYS
 from pipeline.settings.option import Group, Option
 
 T = TypeVar("T", bound=msgspec.Struct)
@@ -57,7 +58,7 @@ class Settings(
             *self.curve_servers,
             self.curve_clients,
             self.control_token,
-            *(rule.secret_file for rule in self.alert),
+            *(getattr(rule, key) for rule in self.alert for key in FILE_KEYS),
         )
         paths = [Path(name) for name in names if isinstance(name, str)]
         return paths + [key for path in paths if path.is_dir() for key in path.glob("*.key")]

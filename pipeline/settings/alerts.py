@@ -10,6 +10,8 @@ from blocks.core.errors import InputError
 from pipeline.settings import units
 
 MAX_RULES = 100
+FILE_KEYS = ("secret_file", "webhook_file", "ca_file")
+_LONGEST_PLAIN_PATH = 8  # such as /hook or /alerts: too short to be a token
 _FORM = "write each rule as an [[alert]] table, with a name and a webhook or mqtt"
 
 
@@ -29,6 +31,18 @@ class Rule:
     mqtt: str | None = field(default=None, repr=False)
     secret_file: str | None = None
     """Holds the webhook's bearer token, or the broker's password."""
+    webhook_file: str | None = None
+    """Holds the webhook's address, in place of `webhook`."""
+    ca_file: str | None = None
+    """The certificate of a private CA, which is trusted in place of the system's."""
+
+    @property
+    def spells_out_a_secret(self) -> bool:
+        """Whoever has the address of a chat service's webhook can post to it."""
+        if self.webhook:
+            parts = urlsplit(self.webhook)
+            return bool(parts.password or parts.query or len(parts.path) > _LONGEST_PLAIN_PATH)
+        return bool(self.mqtt and urlsplit(self.mqtt).password)
 
 
 def _address(form: str, *schemes: str) -> Callable[[str], str]:
@@ -44,6 +58,15 @@ def _address(form: str, *schemes: str) -> Callable[[str], str]:
         return text
 
     return parse
+
+
+webhook_address = _address("an address such as http://HOST:PORT/PATH", "http", "https")
+
+
+def _file_name(text: str) -> str:
+    if ":/" in text:  # its path has been joined to the settings' folder
+        raise ValueError("the name of a file that holds it")
+    return text
 
 
 def _broker(text: str) -> str:
@@ -64,9 +87,9 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "new": units.switch,
     "silent_for": units.positive_seconds,
     "hold_off": units.seconds,
-    "webhook": _address("an address such as http://HOST:PORT/PATH", "http", "https"),
+    "webhook": webhook_address,
     "mqtt": _broker,
-    "secret_file": str,
+    **dict.fromkeys(FILE_KEYS, _file_name),
 }
 _OF_EMISSIONS = ("band", "azimuth", "min_snr_db", "min_duration", "new")
 
@@ -89,8 +112,8 @@ def _rule(table: Mapping[str, object], number: int) -> Rule:
     values = {key: _parse(key, value, which) for key, value in given.items()}
     if "name" not in values:
         raise InputError(f'{which} has no name: add one, such as name = "harbour"')
-    if ("webhook" in values) == ("mqtt" in values):
-        raise InputError(f"{which} needs one destination: give webhook or mqtt, but not both")
+    if len(values.keys() & {"webhook", "webhook_file", "mqtt"}) != 1:
+        raise InputError(f"{which} needs one destination: give webhook, webhook_file or mqtt")
     mixed = [key for key in _OF_EMISSIONS if values.get(key, False) is not False]
     if mixed and "silent_for" in values:
         raise InputError(f"{which} is for the station's silence, so it has no {mixed[0]}: drop one")
@@ -110,5 +133,5 @@ def _parse(key: str, value: object, which: str) -> Any:
     try:
         return _PARSERS[key](text)
     except ValueError as error:
-        shown = "not valid" if key in ("webhook", "mqtt") or "://" in text else repr(text[:60])
+        shown = "not valid" if key in ("webhook", "mqtt") or ":/" in text else repr(text[:60])
         raise InputError(f"{key} in {which} is {shown}: give {error}") from None

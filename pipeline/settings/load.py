@@ -15,6 +15,7 @@ import numpy as np
 
 from blocks.core.errors import InputError
 from pipeline.settings import Settings, flag_of, options
+from pipeline.settings.alerts import FILE_KEYS
 from replay_data.text import read_text
 
 _MAY_BE_SECRET = re.compile("://|hook|mqtt|secret|token|pass", re.IGNORECASE)
@@ -148,7 +149,7 @@ def _read_config(path: Path) -> dict[str, object]:
 def _with_secrets_beside(config: Path, tables: object) -> object:
     for table in tables if isinstance(tables, list) else ():
         for key in table if isinstance(table, dict) else ():
-            if key.lower().replace("-", "_") == "secret_file":
+            if key.lower().replace("-", "_") in FILE_KEYS:
                 table[key] = str(_beside(config, str(table[key])))
     return tables
 

@@ -208,7 +208,8 @@ class Emission:
         latest = self._direction_of(tracked) if tracked else None
         rate_deg_s = (tracked.track_rate_deg_s if tracked else None) or 0.0
         event, track = self._event(has_ended), track_of(self.last, self.stream)
-        return Progress(self._key, event, has_ended, latest, rate_deg_s, window_us, track)
+        hang_us = round(1e6 * self.hang / (self.stream.sample_rate_hz or math.inf))
+        return Progress(self._key, event, has_ended, latest, rate_deg_s, window_us, track, hang_us)
 
     def _direction_of(self, record: Bearing) -> Direction:
         """Gives the track's. Amid fading, the interval is that within which its windows fall."""

@@ -60,12 +60,13 @@ class RotatingLog:
         self.most_bytes, self._counters = most_bytes, counters
         self._file, self._outage = LineFile(self.paths[0]), Outage("bearings go on unlogged")
 
-    def append(self, lines: bytes) -> None:
-        """Never raises: what cannot be written is counted."""
+    def append(self, lines: bytes) -> bool:
+        """Tells whether all were written. It never raises: the rest are counted."""
         with self._outage.survived(self.close, self.paths[0]):
             while lines and not self._outage.is_on:
                 lines = self._write_some(lines)
         self._counters["unlogged_lines"] += lines.count(b"\n")
+        return not lines
 
     def close(self) -> None:
         self._file.close()
@@ -96,7 +97,7 @@ class BearingLog(Sink):
         self._encoder, self._counters, self._is_live = msgspec.json.Encoder(), counters, is_live
         self._lines, self._due_s = bytearray(), 0.0
         self._thread = ThreadPoolExecutor(1, "log")
-        self._writing = self._thread.submit(lambda: None)
+        self._writing = self._thread.submit(lambda: True)
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)

@@ -163,7 +163,9 @@ def test_a_silent_station_says_so_once_and_a_replay_says_nothing(tmp_path):
         "mast",
         "20",
     )
-    assert tests == [{"alert": name, "station": "mast", "test": True} for name in ("any", "deaf")]
+    assert [(each["alert"], each["station"], each["test"]) for each in tests] == [
+        (name, "mast", True) for name in ("any", "deaf")
+    ]
     assert tested.stderr.count("was delivered") == 2
     assert "not delivered" in command("daemon --test-alert --config", config, status=1).stderr
 
@@ -206,7 +208,8 @@ def test_a_broker_that_refuses_has_not_taken_the_alert(broker, tmp_path):
         with pytest.raises(UndeliveredError, match="not authorized"):
             send(user, topic)
     send("doa", "station/b", secret_file=str(tmp_path / "password"))
-    assert heard.get(timeout=20) == ("station/b", {"alert": "r"})
+    topic, message = heard.get(timeout=20)
+    assert (topic, message["alert"]) == ("station/b", "r")
 
 
 HOOK = f'webhook = "http://127.0.0.1/{SECRET}"'
@@ -242,4 +245,5 @@ def test_a_bad_rule_is_named_and_its_secret_is_not(text, words, tmp_path):
 
 def test_check_reads_the_secret(tmp_path):
     (tmp_path / "a.toml").write_text(f'[[alert]]\nname = "a"\n{HOOK}\nsecret_file = "absent"')
+    (tmp_path / "a.toml").chmod(0o600)
     assert "absent" in refusal("daemon synthetic --check --config", tmp_path / "a.toml")

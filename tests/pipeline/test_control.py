@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import time
 
 import pytest
@@ -180,13 +181,24 @@ def test_a_reload_keeps_the_radio_open_and_the_watchdog_fed(soapy_env, tmp_path_
         assert daemon.stop() == 0
 
 
-def test_control_is_off_by_default_and_reading_answers_any_name():
+def test_control_is_off_by_default():
     port = free_port()
     with Running(f"run synthetic --http {port}"):
         wait_for(lambda: healthy(port))
         assert patch(port, window=100)[0] == fetch(port, "/api/calibrate", "POST")[0] == 403
         assert fetch(port, "/api/calibration", "DELETE")[0] == 403
-        assert fetch(port, "/api/latest", Host="proxy.example")[0] == 200
+
+
+def test_by_default_a_strangers_name_reads_nothing():
+    port, own = free_port(), socket.gethostname()
+    with Running(f"run synthetic --position 52,4 --heading 0 --http {port}"):
+        wait_for(lambda: healthy(port))
+        for path in ("/", "/api/events", "/api/latest", "/api/settings", "/DOA_value.html"):
+            for name in ("rebound.example", f"{own}.rebound.example", "127.0.0.1.rebound.example"):
+                status, text = fetch(port, path, Host=f"{name}:{port}")
+                assert (status, "--http-host" in text) == (403, True)
+        for name in ("localhost", "192.0.2.7", "[::1]", own, f"{own.partition('.')[0]}.local"):
+            assert fetch(port, "/api/events", Host=f"{name}:{port}")[0] == 200
 
 
 def test_control_lets_no_stranger_in():

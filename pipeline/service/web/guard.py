@@ -3,15 +3,19 @@
 import hmac
 import ipaddress
 import re
+import socket
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from blocks.core.errors import InputError
 from pipeline.settings import Settings
+from pipeline.settings.secrets import warn_if_others_can_read
 from replay_data.text import read_text
 
+_PRIVATE_DOMAINS = ("local", "lan", "home", "home.arpa", "internal", "localdomain")
 _PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
 
 
@@ -43,13 +47,18 @@ class Guard:
         return bool(self._token)
 
     def refuses_reading(self, headers: Mapping[str, str]) -> Refusal | None:
-        """A proxy may pass on any name, so they are checked only if some were given."""
-        return self._refuses_host(headers) if self._names else None
+        """A stranger's name can be made to lead here, and its pages would then be of our origin."""
+        if "Host" not in headers:  # HTTP/1.0, which no browser speaks
+            return None
+        name = _host_of("//" + headers["Host"])
+        if name in self._names or _address_of(name) or _is_this_machine(name):
+            return None
+        return Refusal(403, "this station does not answer to that name: add it to --http-host")
 
     def refuses_control(self, headers: Mapping[str, str]) -> Refusal | None:
         if not self.allows_control:
             return Refusal(403, "control is off: start the station with --control")
-        if refusal := self._refuses_host(headers):
+        if refusal := self.refuses_reading(headers):
             return refusal
         if not self._is_own_origin(headers):
             return Refusal(403, "another site's page may not control this station")
@@ -65,13 +74,6 @@ class Guard:
             return None
         return Refusal(401, "the token is missing or wrong: send Authorization: Bearer TOKEN")
 
-    def _refuses_host(self, headers: Mapping[str, str]) -> Refusal | None:
-        """A stranger's name can be made to lead here, and its pages would then be of our origin."""
-        name = _host_of("//" + headers.get("Host", ""))
-        if name == "localhost" or name in self._names or _address_of(name):
-            return None
-        return Refusal(403, "this station does not answer to that name: add it to --http-host")
-
     def _is_own_origin(self, headers: Mapping[str, str]) -> bool:
         if (origin := headers.get("Origin")) is None:
             return headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin")
@@ -82,6 +84,21 @@ class Guard:
             and _host_of("//" + headers.get("Host", "")) not in self._names
         )
         return origin.lower() in own or behind_proxy
+
+
+def _is_this_machine(name: str) -> bool:
+    """The name itself is never looked up, since a stranger's server would answer."""
+    own = socket.gethostname().lower().rstrip(".")
+    short = own.partition(".")[0]
+    if name in ("localhost", own, short, *(f"{short}.{each}" for each in _PRIVATE_DOMAINS)):
+        return True
+    return name.startswith(f"{short}.") and name == _full_name()
+
+
+@cache
+def _full_name() -> str:
+    """It can take a name server's time, so it is found only when a request may bear it."""
+    return socket.getfqdn().lower()
 
 
 def _names_in(text: str) -> list[str]:
@@ -97,6 +114,7 @@ def _read_token(path: Path) -> bytes:
     token = read_text(path).strip()
     if not token or not token.isascii() or not token.isprintable():
         raise InputError(f"{path} holds no token: write one line of letters and digits in it")
+    warn_if_others_can_read(path, "holds a secret")
     return token.encode()
 
 

@@ -29,6 +29,7 @@ _COUNTERS = {
     "unlogged_lines": "Records and events that could not be logged.",
     "history_errors": "Failed writes to the history.",
     "unstored_emissions": "Emissions that were dropped while the history could not be written.",
+    "dropped_alerts": "Alerts that were lost while they waited, at the size limit or to damage.",
     "alerts_sent": "Alerts that their receivers took.",
     "alert_failures": "Attempts to send an alert that failed.",
 }

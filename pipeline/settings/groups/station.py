@@ -45,7 +45,7 @@ class Http(Group):
     )
     http_host: str | None = option(
         text("NAME"),
-        "Answer only to these names, to addresses and to localhost.",
+        "Also answer to these names, beside addresses, localhost and this machine's own.",
     )
     tiles: str | None = option(
         Kind("URL", _tiles, "str"),
