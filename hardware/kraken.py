@@ -26,6 +26,9 @@ DEFAULT_PORT = 5000
 _BUFFERED_FRAMES = 2  # the server holds them from its last client, or from before a retune
 _ANSWER_S = 10.0
 _COMMAND_BYTES = 128
+_USEFUL_GAIN_DB = (
+    29.7  # one of the tuner's steps. Heimdall starts at 0 dB, where it is nearly deaf.
+)
 
 
 class Kraken(TunedKraken):
@@ -42,6 +45,7 @@ class Kraken(TunedKraken):
     ) -> None:
         super().__init__(address, frequency_hz, gain_db)
         self._channels, self._frames_to_settle = channels, 0
+        self._may_choose_gain = False
 
     def expected(self) -> Stream | None:
         if not self._channels:
@@ -53,6 +57,7 @@ class Kraken(TunedKraken):
             with connect(self.address) as link, lingering(link):
                 link.sendall(b"streaming")
                 self.connected()
+                self._may_choose_gain = True
                 yield from self._chunks(link, describe)
         except OSError as error:
             raise RadioLostError(
@@ -104,8 +109,6 @@ class Kraken(TunedKraken):
         self._give_orders(frame)
         if self._frames_to_settle and self.is_as_asked(frame.frequency_hz):
             self._frames_to_settle -= 1  # the dummy frames that mark a retune can be missed
-        if self.gain_db is None and not frame.gain_tenths_db:
-            self.warn_of_gain("is at 0 dB of gain: add --gain")
         return (
             "to retune"
             if self.is_retuning(frame.frequency_hz, not self._frames_to_settle)
@@ -115,6 +118,14 @@ class Kraken(TunedKraken):
     def _give_orders(self, frame: FrameHeader) -> None:
         """The control port listens only after a data frame."""
         frequency_hz, gain_db = self.take_orders(frame.frequency_hz)
+        if self._may_choose_gain and not self.is_busy:
+            self._may_choose_gain = False
+            if self.gain_db is None and not frame.gain_tenths_db:
+                gain_db = _USEFUL_GAIN_DB
+                log.info(
+                    "%s is at 0 dB of gain: setting %g dB, since no --gain was given",
+                    *(self.name, gain_db),
+                )
         if frequency_hz is not None or gain_db is not None:
             # INIT does nothing, and a hop should not wait a frame for its answer.
             commands = [b"INIT"] * (not self.is_scanning)

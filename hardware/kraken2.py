@@ -16,7 +16,8 @@ from msgspec.structs import replace
 from blocks.core.arrays import Array
 from blocks.core.messages import Samples
 from blocks.core.source import Describe, Status
-from blocks.core.stream import Stream
+from blocks.core.stream import Layout, Stream
+from hardware import kraken_rings
 from hardware.kraken_tuning import AS_IT_IS, TunedKraken
 from hardware.protocols.heimdall import LAYOUT
 from hardware.reconnect import RadioLostError
@@ -25,23 +26,31 @@ from hardware.tcp import Address, Errand, connect, receive
 DEFAULT_PORT = 8091
 _DEFAULT_RATE_HZ, _HIGHEST_GAIN_DB = 2.4e6, 50.0
 _HEADER = struct.Struct(">4s7I")
-_CALIBRATED, _STALE, _INCOHERENT = 4, 0x200, 0x1C00
+_CALIBRATED, _MANUAL, _STALE, _INCOHERENT = 4, 0x100, 0x200, 0x1C00
 _MOST_CHANNELS, _MOST_SAMPLES, _LONGEST_LINE = 32, 1 << 20, 1 << 20
 _STATUS_S, _ANSWER_S = 1.5, 10.0  # a status line comes twice a second
 _SETTLING_S = 0.1  # of samples, for any that were queued before the retune
 # It waits this long after a retune before it calibrates. Kraken's own scanner takes the shorter.
 _USUAL_DELAY_MS, _SCAN_DELAY_MS = 3000, 500
-_NUDGE_HZ = 1000  # it calibrates only after a change
+# Any retune moves its phases, but it calibrates only after one of more than 1 kHz.
+_NUDGE_HZ, _MID_RANGE_HZ = 10_000, 500e6
 _NOISE_TAIL_S = 0.15  # the noise source is in the samples for up to 50 ms after its flag clears
 # It turns 8-bit samples by its calibration and rounds them again, which undoes some of the turn.
 _ERROR_AT_ONE_STEP_DEG, _FEW_STEPS, _ENOUGH_STEPS = 12.0, 3.0, 16.0
 _QUIET_HOLDS_S = 2.0  # so that the windows that hold a quiet spell know of it
+_NO_MANUAL_SCAN = (
+    "is in manual Kerberos mode, where a person must recalibrate it after each retune: drop "
+    "--scan, and add --frequency and --survey"
+)
 
 
 class _Packet(NamedTuple):
     waiting_for: str | None
     has_hopped: bool
+    is_manual: bool
+    """Whether it calibrates only when a person asks, as a KerberosSDR with no switches does."""
     frequency_hz: float
+    gain_db: float
     buffers: Array
 
     def level_steps(self, channels: tuple[int, ...]) -> float:
@@ -70,6 +79,9 @@ class Kraken2(TunedKraken):
         self._delay_ms = _USUAL_DELAY_MS
         self._hops_when_calibrated = 0
         """The count of its scanner's hops, when it last calibrated."""
+        self._ring: int | None = None
+        """With a downconverter: the antennas that are in use, and the frequency they are for."""
+        self._ring_hz = 0.0
 
     def session(self, describe: Describe) -> Iterator[Samples | Status | None]:
         otherwise = (
@@ -78,7 +90,7 @@ class Kraken2(TunedKraken):
         try:
             with connect(self.address) as link:
                 self.connected()
-                self.errand = Errand(self.control_address, _STATUS_S, self._learn_rate, otherwise)
+                self.errand = Errand(self.control_address, _STATUS_S, self._learn_status, otherwise)
                 yield from self._chunks(link, describe)
         except OSError as error:
             raise RadioLostError(
@@ -89,12 +101,16 @@ class Kraken2(TunedKraken):
             self._restore_delay()
 
     def _chunks(self, link: socket.socket, describe: Describe) -> Iterator[Samples | Status | None]:
-        asking_rate, stream, last = self.errand, None, None
+        asking_status, stream, last = self.errand, None, None
         held_steps, held_until = _ENOUGH_STEPS, 0.0
         self._snapshots_of_noise = round(_NOISE_TAIL_S * self._rate_hz)  # it may just have cleared
         while True:
             packet = yield from self._next_packet(link)
-            if asking_rate and not asking_rate.done:
+            if asking_status and not asking_status.done:
+                continue
+            if packet.is_manual and self.is_scanning:  # before a hop has spoilt its calibration
+                last = None
+                yield Status("refusing", f"{self.name} {_NO_MANUAL_SCAN}")
                 continue
             if waiting_for := self._waiting_for(packet):
                 last = None  # packets have no numbers, so what is lost has no known size
@@ -129,9 +145,16 @@ class Kraken2(TunedKraken):
             len(packet.buffers),
             self._rate_hz,
             exact_hz or packet.frequency_hz,
-            layout=LAYOUT,
+            layout=self._layout_at(exact_hz or packet.frequency_hz, len(packet.buffers)),
             requantised_deg=_ERROR_AT_ONE_STEP_DEG / steps if steps < _ENOUGH_STEPS else UNSET,
         )
+
+    def _layout_at(self, frequency_hz: float, channels: int) -> Layout:
+        if self._ring is None:
+            return LAYOUT
+        if not math.isclose(frequency_hz, self._ring_hz, rel_tol=1e-6):
+            self._ring, self._ring_hz = kraken_rings.ring_for(frequency_hz), frequency_hz
+        return kraken_rings.layout_of(self._ring, channels)
 
     def _next_packet(self, link: socket.socket) -> Generator[None, None, _Packet]:
         header = yield from receive(link, _HEADER.size)
@@ -143,7 +166,7 @@ class Kraken2(TunedKraken):
                 "Heimdall, use kraken:HOST)"
             )
         body = yield from receive(link, channels * (8 + 2 * count))
-        frequencies_hz = body[: 8 * channels].view("<f4")[::2]
+        frequencies_hz, gains_db = body[: 8 * channels].view("<f4").reshape(-1, 2).T
         agreed = (frequencies_hz == frequencies_hz[0]).all() and 0 < frequencies_hz[0] < 1e15
         if noise_on:
             self._snapshots_of_noise = round(_NOISE_TAIL_S * self._rate_hz)
@@ -151,18 +174,23 @@ class Kraken2(TunedKraken):
         else:
             self._snapshots_of_noise -= count
         has_hopped = hops not in (0, self._hops_when_calibrated)
+        is_manual, is_uncalibrated = bool(state & _MANUAL), state & 0xFF != _CALIBRATED
         reasons = {
             "to calibrate, which its scanner never does: stop any scan, and then give or change "
             "--frequency": has_hopped,
             "to be put in its coherent mode": state & _INCOHERENT,
             "to finish retuning": retuning or not agreed,
             "to switch its noise source off": noise_on,
-            "to finish calibrating": state & 0xFF != _CALIBRATED or state & _STALE,
+            "to be calibrated by hand, as its Kerberos mode needs: take off the antennas, press "
+            "Full Recalibration on its page, and put them back": is_manual
+            and (is_uncalibrated or state & _STALE),
+            "to finish calibrating": is_uncalibrated or state & _STALE,
             "to send samples": not count,
         }
         waiting_for = next((reason for reason, holds in reasons.items() if holds), None)
         buffers = body[8 * channels :].reshape(channels, count, 1, 2)
-        return _Packet(waiting_for, has_hopped, float(frequencies_hz[0]), buffers)
+        tuning = float(frequencies_hz[0]), float(gains_db[0])
+        return _Packet(waiting_for, has_hopped, is_manual, *tuning, buffers)
 
     def _waiting_for(self, packet: _Packet) -> str | None:
         if self._snapshots_to_settle > 0 and self.is_as_asked(packet.frequency_hz):
@@ -178,13 +206,15 @@ class Kraken2(TunedKraken):
             delay_ms = _SCAN_DELAY_MS if self.is_scanning else _USUAL_DELAY_MS
             commands += [_delay(delay_ms)] * (delay_ms != self._delay_ms)
             self._delay_ms = delay_ms
-            for each_hz in [frequency_hz + _NUDGE_HZ] * packet.has_hopped + [frequency_hz]:
-                commands.append({"command": "set_frequency", "frequency": round(each_hz)})
+            if packet.has_hopped or abs(frequency_hz - packet.frequency_hz) < _NUDGE_HZ / 2:
+                nudge_hz = math.copysign(_NUDGE_HZ, _MID_RANGE_HZ - frequency_hz)
+                commands.append(_tune(frequency_hz + nudge_hz))
+            commands.append(_tune(frequency_hz))
             self._snapshots_to_settle = round(_SETTLING_S * self._rate_hz)
         if gain_db is not None:
-            commands.append(
-                {"command": "set_gain", "gain": min(_HIGHEST_GAIN_DB, max(0.0, gain_db))}
-            )
+            gain_db = min(_HIGHEST_GAIN_DB, max(0.0, gain_db))
+            if not math.isclose(gain_db, packet.gain_db, abs_tol=0.05):  # it costs a calibration
+                commands.append({"command": "set_gain", "gain": gain_db})
         if commands:
             self.errand = Errand(
                 self.control_address, _ANSWER_S, partial(_send, commands), AS_IT_IS
@@ -197,12 +227,20 @@ class Kraken2(TunedKraken):
             with contextlib.suppress(OSError, ValueError), connect(self.control_address) as link:
                 _send([_delay(_USUAL_DELAY_MS)], link)
 
-    def _learn_rate(self, link: socket.socket) -> None:
+    def _learn_status(self, link: socket.socket) -> None:
         for line in _lines(link, _STATUS_S):
             settings = line.get("settings")
             rate_hz = settings.get("sample_rate") if isinstance(settings, dict) else None
             if isinstance(rate_hz, int | float) and 1 <= rate_hz < 1e12:
                 self._rate_hz = float(rate_hz)
+                match line:
+                    case {
+                        "settings": {"center_freq": int() | float() as tuned_hz},
+                        "downconverter": {"array": 0 | 1 | 2 as ring},
+                    }:
+                        self._ring, self._ring_hz = ring, tuned_hz
+                    case _:
+                        self._ring = None
                 return
 
 
@@ -216,6 +254,10 @@ def _lines(link: socket.socket, timeout_s: float) -> Iterator[dict[str, Any]]:
             if line.strip() and isinstance(found := json.loads(line), dict):
                 yield found
     raise TimeoutError("no answer came")
+
+
+def _tune(frequency_hz: float) -> dict[str, object]:
+    return {"command": "set_frequency", "frequency": round(frequency_hz)}
 
 
 def _delay(delay_ms: int) -> dict[str, object]:

@@ -17,6 +17,7 @@ _RETUNE_S = 30.0  # it recalibrates
 
 class TunedKraken(Radio):
     knows_tuning = tunable = True
+    highest_rate_hz = 3.2e6  # the RTL2832U's
 
     def __init__(self, address: Address, frequency_hz: float | None, gain_db: float | None) -> None:
         super().__init__()
@@ -55,9 +56,14 @@ class TunedKraken(Radio):
         self.frequency_due = self.gain_due = True
         self.retuned_at_s = None
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether the control port has yet to answer."""
+        return self.errand is not None and not self.errand.done
+
     def take_orders(self, tuned_hz: float) -> tuple[float | None, float | None]:
         """The frequency and gain to send now, if any."""
-        if self.errand and not self.errand.done:
+        if self.is_busy:
             return None, None
         frequency_hz = (
             self.frequency_hz if self.frequency_due and not self.is_as_asked(tuned_hz) else None

@@ -61,6 +61,7 @@ class EstimateKeywords(BoundKeywords, total=False):
     elevation: Pair | None
     explain: bool | None
     record: FilePath | None
+    record_size: Number | None
     rotate_size: Number | None
     rotate_time: Number | None
     force: bool | None

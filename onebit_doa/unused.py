@@ -34,7 +34,7 @@ _ALIKE = (
 """Settings that are taken for each other."""
 
 _SIGNS = {"raw file", "array file", "pipe", "memory"}
-_CAPTURES = {*_SIGNS, "SigMF file", "recording"}
+_CAPTURES = {*_SIGNS, "SigMF file", "WAV file", "recording"}
 _SOURCES_OF: dict[str, tuple[set[str], str]] = {
     **dict.fromkeys(chosen(groups.SyntheticScene), ({"synthetic"}, "the synthetic source")),
     **dict.fromkeys(chosen(groups.Radio), ({"soapy"}, "a SoapySDR radio")),
@@ -49,7 +49,7 @@ _SOURCES_OF: dict[str, tuple[set[str], str]] = {
     "sample_type": ({*_SIGNS, "SigMF file"}, "a file or a pipe that may not state its type"),
     "channel_layout": ({"raw file", "pipe"}, "a headerless file"),
     "bit_order": (_SIGNS, "packed bits"),
-    "bit_layout": (_SIGNS, "packed bits or a real matrix"),
+    "bit_layout": ({*_SIGNS, "WAV file"}, "packed bits, a real matrix or a WAV"),
     "curve_server": ({"bits", "address"}, "a source on another host"),
 }
 """By setting: the kinds of source that use it, and those in words."""

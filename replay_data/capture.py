@@ -35,7 +35,7 @@ class Hints(msgspec.Struct, frozen=True):
     sample_type: str | None = None
     bit_order: Literal["lsb", "msb"] = "lsb"
     bit_layout: Literal["iq", "qi", "planar"] | None = None
-    channel_layout: Literal["interleaved", "sequential"] = "interleaved"
+    channel_layout: Literal["interleaved", "sequential"] | None = None
     for_calibration: bool = False
     real: bool = False
 

@@ -1,7 +1,6 @@
 """Works out a capture's format, by content where the format has a signature."""
 
 import contextlib
-import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -23,8 +22,6 @@ from replay_data.text import unreadable
 from replay_data.text_samples import looks_like_text, open_text
 from replay_data.vdif import looks_like_vdif, open_vdif
 from replay_data.wav import WAVE64_MAGIC, open_wav
-
-log = logging.getLogger("onebit_doa")
 
 _Opener = Callable[[Path, Hints], Capture]
 
@@ -63,6 +60,8 @@ def _open(names: Sequence[Path], hints: Hints) -> Capture:
         raise InputError("a file is named twice: give each once")
     if not paths:
         raise InputError("no capture was named: give a file")
+    if paths == sorted(paths):  # as a shell lists them, with 10 before 2
+        paths.sort(key=natural_order)
     current = paths[0]
     try:
         openers = [_recognise(current := path, hints) for path in paths]
@@ -82,10 +81,6 @@ def _open(names: Sequence[Path], hints: Hints) -> Capture:
                     "only single-channel files join into one array: replay these apart, as "
                     "`replay --each` does"
                 )
-        if paths == sorted(paths) != sorted(paths, key=natural_order):
-            log.warning(
-                "the files are taken as elements in the order given, which puts 10 before 2"
-            )
         return side_by_side(f"{captures[0].format}, one file per element", captures)
     except InputError as error:
         raise InputError(f"{current}: {error}") from None
@@ -102,11 +97,12 @@ def _expand(path: Path) -> list[Path]:
             )
         return [path.with_suffix(sigmf_reader.META)]
     if path.is_dir():
-        for pattern in ("*.iqf", f"*{sigmf_reader.COLLECTION}"):
-            if found := sorted(path.glob(pattern)):
+        for suffix in (".iqf", sigmf_reader.COLLECTION, ".1bit"):
+            if found := sorted(path.glob(f"[!.]*{suffix}")):
                 return found
         raise InputError(
-            f"{path} is a folder with no .iqf series or SigMF collection: name the files"
+            f"{path} is a folder with no .1bit or .iqf series, nor a SigMF collection: name the "
+            "files"
         )
     if is_pipe(path):
         return [path]
@@ -181,7 +177,8 @@ _KINDS: dict[_Opener, str] = {
     _open_pipe: "pipe",
     **dict.fromkeys((raw.open_raw, open_packed, gnuradio_meta.open_meta), "raw file"),
     **dict.fromkeys((sigmf_reader.open_sigmf, _open_tar), "SigMF file"),
-    **dict.fromkeys((_open_onebit, _open_iqf, open_wav, open_vdif), "recording"),
+    **dict.fromkeys((_open_onebit, _open_iqf, open_vdif), "recording"),
+    open_wav: "WAV file",
 }
 
 

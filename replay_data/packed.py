@@ -13,7 +13,7 @@ from replay_data.capture import Capture, Hints, Segment, from_segments, pair_up,
 
 def open_packed(path: Path, hints: Hints) -> Capture:
     blob, channels = Blob.of(path), hints.channels or 1
-    if hints.channel_layout == "interleaved":
+    if hints.channel_layout != "sequential":
         return from_packed(blob, hints)
     size, single = blob.size // channels, replace(hints, channels=1)
     return side_by_side(

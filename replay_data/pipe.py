@@ -98,4 +98,14 @@ def _arriving(path: Path) -> Iterator[bytes]:
                 if not pieces[-1]:
                     yield b"".join(pieces)
                     return
+            if not pieces and path != STANDARD_INPUT and _is_replaced(path, descriptor):
+                return
             yield b"".join(pieces)
+
+
+def _is_replaced(path: Path, descriptor: int) -> bool:
+    """A writer's script may make its FIFO anew, and then nothing more comes through ours."""
+    try:
+        return path.is_fifo() and not os.path.samestat(path.stat(), os.fstat(descriptor))
+    except OSError:
+        return False

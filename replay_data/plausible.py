@@ -1,4 +1,4 @@
-"""Warns where the first samples of a file contradict what it is said to hold."""
+"""Finds where the first samples of a file contradict what it is taken to hold."""
 
 import logging
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from blocks.core.arrays import Array
+from blocks.core.errors import InputError
 from blocks.core.messages import zero_level
 from replay_data.blob import Blob
 
@@ -72,9 +73,12 @@ def _neighbours(later: Array, earlier: Array) -> Array:
 
 
 def check_channel_layout(
-    name: object, told: str, interleaved: Array, sequential: Array | None
+    name: object, told: str | None, interleaved: Array, sequential: Array | None
 ) -> None:
-    """Each array is the file's beginning, as that layout reads it. A pipe has only the first."""
+    """Each array is the file's beginning, as that layout reads it. A pipe has only the first.
+
+    A doubtful file is refused if the user has not `told` its layout.
+    """
     if len(interleaved) < _FEWEST or interleaved.shape[1] < 2:
         return
     mixed = centred(interleaved)
@@ -89,7 +93,12 @@ def check_channel_layout(
         apart_is_heard = np.abs(_neighbours(apart[:, 1:], apart[:, :-1])).mean() > noise
     if told == "sequential" and mixed_is_heard and not is_one_stream:
         log.warning("the channels of %s look interleaved: if so, drop --channel-layout", name)
-    elif told == "interleaved" and (is_one_stream or not mixed_is_heard) and apart_is_heard:
+    elif told != "sequential" and (is_one_stream or not mixed_is_heard) and apart_is_heard:
+        if told is None:
+            raise InputError(
+                "its channels may be stored one after another: add --channel-layout sequential, or "
+                "--channel-layout interleaved if they are not"
+            )
         log.warning(
             "the channels of %s look like one stream, a sample apart: if they are stored one after "
             "another, add --channel-layout sequential",

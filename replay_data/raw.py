@@ -54,7 +54,7 @@ def open_raw(path: Path, hints: Hints) -> Capture:
             [buffer(*first) for buffer in apart],
         )
         check_channel_layout(path, hints.channel_layout, interleaved, np.hstack(sequential))
-    if hints.channel_layout == "interleaved":
+    if hints.channel_layout != "sequential":
         return from_raw(blob, kind, channels, hints.parts)
     if blob.size % (channels * sample_bytes):
         raise InputError(

@@ -32,8 +32,8 @@ class Replay(Source):
         super().__init__()
         if capture.may_be_pairs:
             raise InputError(
-                "the samples are real-valued: add --real and a channel if each row is an element, "
-                "or --bit-layout if I and Q are separate rows"
+                "the samples are real-valued: add --real and a channel if each row or track is an "
+                "element, or --bit-layout if they are I and Q"
             )
         self.snapshots = None if capture.snapshots is None else max(0, capture.snapshots - skip)
         self._extent: range | None = None

@@ -5,7 +5,7 @@ import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,15 @@ from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.stream import Stream
 from replay_data.blob import Blob
-from replay_data.capture import Capture, Hints, Segment, blob_buffer, check_channels, from_segments
+from replay_data.capture import (
+    Buffer,
+    Capture,
+    Hints,
+    Segment,
+    blob_buffer,
+    check_channels,
+    from_segments,
+)
 from replay_data.plausible import LOOKED_AT, is_improper
 
 log = logging.getLogger("onebit_doa")
@@ -58,8 +66,24 @@ def open_wav(path: Path, hints: Hints) -> Capture:
         raise InputError(
             f"its encoding ({encoding}, {bits} bits) is not plain PCM or float: export it as one"
         )
+    if hints.bit_layout not in (None, "iq"):
+        raise InputError("a WAV's channels are read as I0 Q0 I1 Q1…: drop --bit-layout")
     dtype, parts = np.dtype(order + _TYPES[encoding, bits]), 1 if tracks % 2 else hints.parts
-    channels = check_channels(tracks // parts)
+    buffer = _buffer_of(data, dtype, check_channels(tracks // parts), parts, order)
+    count = data.size // (tracks * dtype.itemsize)
+    # Microphones look just as BPSK at 0 Hz does, so the user must say which they are.
+    may_be_pairs = bool(count and parts == 2 and not hints.bit_layout) and is_improper(
+        buffer(0, min(count, LOOKED_AT))
+    )
+    if may_be_pairs:
+        parts, buffer = 1, _buffer_of(data, dtype, check_channels(tracks), 1, order)
+    stream = Stream(0, tracks // parts, float(rate_hz) or None)
+    capture = from_segments("WAV", [Segment(stream, 0, count, [buffer])])
+    capture.may_be_pairs = may_be_pairs
+    return capture
+
+
+def _buffer_of(data: Blob, dtype: np.dtype[Any], channels: int, parts: int, order: str) -> Buffer:
     stored = blob_buffer(data, dtype, channels, parts)
 
     def widened(first: int, stop: int) -> Array:
@@ -67,15 +91,7 @@ def open_wav(path: Path, hints: Hints) -> Capture:
         low_byte = (1, 0) if order == "<" else (0, 1)
         return np.pad(triples, [(0, 0)] * 3 + [low_byte]).view(order + "i4")[..., 0]
 
-    count, buffer = data.size // (tracks * dtype.itemsize), widened if bits == 24 else stored
-    if count and parts == 2 and is_improper(buffer(0, min(count, LOOKED_AT))):
-        log.warning(
-            "the channels of %s look like real signals, such as microphones give, but are read as "
-            "pairs of I and Q: unless this is BPSK at 0 Hz, add --real, --wave-speed and a channel",
-            path,
-        )
-    stream = Stream(0, channels, float(rate_hz) or None)
-    return from_segments("WAV", [Segment(stream, 0, count, [buffer])])
+    return widened if dtype.itemsize == 3 else stored
 
 
 def _find_chunks(path: Path, container: _Container) -> tuple[bytes, Blob]:

@@ -5,9 +5,6 @@ import shutil
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-for name in ("http_proxy", "https_proxy", "no_proxy"):  # alerts would leave loopback
-    os.environ.pop(name, None)
-    os.environ.pop(name.upper(), None)
 
 import hypothesis
 import pytest
@@ -27,6 +24,8 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Compile the kernels once for all workers."""
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        del os.environ[name]  # or alerts would leave loopback
     # Scenes are large arrays, and paging each in anew would take a quarter of the time.
     for threshold in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
         ctypes.CDLL(None).mallopt(threshold, 1 << 30)

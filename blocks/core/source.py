@@ -56,6 +56,8 @@ class Source:
     tunable = False
     tuning_range_hz: tuple[float, float] | None = None
     """For a radio that cannot be left to refuse a frequency itself."""
+    highest_rate_hz = math.inf
+    """For a radio whose rate is known only once it runs."""
     under_way = False
     """Whether samples are at stake, so that nothing slow may hold up its reading."""
     snapshots: int | None = None

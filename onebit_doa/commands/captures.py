@@ -87,6 +87,7 @@ def convert(arguments: list[str], options: dict[str, object]) -> int:
     settings = replace(
         load_settings(options),
         record=None if to_sigmf else str(output),
+        record_size=None,
         rotate_size=None,
         rotate_time=None,
         history=None,

@@ -1,7 +1,6 @@
 """The channels that the settings ask for, checked against the band that is sampled."""
 
 import math
-from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -57,7 +56,6 @@ def with_band(
     source: Source | None,
     settings: Settings,
     watch_for_ghosts: bool,
-    warn: Callable[[str], None],
 ) -> Stream:
     real = bool(source and source.real)
     if stream.band and _holds(stream, settings):  # one settings file serves both ends
@@ -85,7 +83,10 @@ def with_band(
     real_at_hz = (settings.intermediate_frequency or 0.0) if real else None
     if real and settings.intermediate_frequency is None:
         if settings.frequency:
-            warn("--frequency is not used: add --intermediate-frequency to say where it lies")
+            raise InputError(
+                "--frequency says nothing of real samples without --intermediate-frequency: add "
+                "that, or drop it"
+            )
         stream = replace(stream, frequency_hz=None)
     band = _band(
         stream, settings, real_at_hz, bool(source and source.holds_signs()), watch_for_ghosts

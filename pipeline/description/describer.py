@@ -153,7 +153,7 @@ class Describer:
             stream = replace(calibrated(stream, Calibration(phases_deg=[])), uncalibrated=False)
         if "none" in (settings.calibration, settings.response):
             stream = replace(stream, response=UNSET)
-        stream = with_band(stream, source, settings, self._watch_for_ghosts, self._say)
+        stream = with_band(stream, source, settings, self._watch_for_ghosts)
         if calibration := self._calibration_for(native):
             stream = calibrated(stream, calibration)
         if settings.align and source and source.real:

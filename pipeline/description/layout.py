@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from blocks.core.errors import InputError
 from blocks.core.stream import Layout, Stream
+from hardware.kraken_rings import is_another_ring
 from pipeline.settings import Settings
 from pipeline.settings.units import Length
 
@@ -42,7 +43,7 @@ def mapped(
         and stream.layout.kind != "custom"
         and not (settings.lists_positions or settings.response)
     ):
-        if layout_is_known and not resized:
+        if (layout_is_known or stream.layout.kind == "uca") and not resized:
             places = stream.layout.positions(stream.inputs)
             stream = replace(stream, layout=Layout.listing(places, stream.layout.in_metres))
         elif settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order):
@@ -86,4 +87,4 @@ def chosen_layout(stream: Stream, settings: Settings) -> Layout:
         layout = Layout("uca" if kind == "uca" else "ula", *size, layout.left_to_right)
     if settings.element_order:
         layout = replace(layout, left_to_right=settings.element_order == "left-to-right")
-    return layout
+    return stream.layout if is_another_ring(layout, stream.layout) else layout

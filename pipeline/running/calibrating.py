@@ -71,6 +71,7 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
         response=None if is_unwritten or settings.shapes_array else response,
         record=None,
         history=None,
+        record_size=None,
         rotate_size=None,
         rotate_time=None,
         window=_WINDOW,

@@ -13,7 +13,7 @@ from blocks.core.messages import Chunk, Message
 from blocks.core.source import Source
 from pipeline.description.describer import Describer
 from pipeline.running.chain import Chain
-from pipeline.running.recorder import claim_recording
+from pipeline.running.recording_files import claim_recording
 from pipeline.running.report import total_of
 from pipeline.running.run import Run
 from pipeline.running.stages import BEARINGS, recipes

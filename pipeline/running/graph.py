@@ -13,7 +13,7 @@ from blocks.core.source import Source
 from pipeline.description.describer import Describer
 from pipeline.network.links import Context, Inlet, private_ipc_address
 from pipeline.running.feed import Feed
-from pipeline.running.recorder import claim_recording
+from pipeline.running.recording_files import claim_recording
 from pipeline.running.report import total_of
 from pipeline.running.run import Run
 from pipeline.running.runner import Plan, ThreadStage

@@ -1,71 +1,42 @@
 """Stores the bits that pass.  Bits → Bits."""
 
 import contextlib
+import logging
+import math
 import os
-import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message
-from pipeline.files import Outage, check_writable, claimed
+from pipeline.files import Outage
+from pipeline.running import recording_files
 from pipeline.settings import Settings
-from replay_data.detect import is_known_suffix
 from replay_data.onebit import (
     HEADER_BYTES,
     PREAMBLE_BYTES,
-    VERSION,
     bytes_per_word,
     version_for,
     version_of,
 )
 from replay_data.onebit_writer import Writer
 
+log = logging.getLogger("onebit_doa")
+
 _STUB_BYTES = PREAMBLE_BYTES + 2 * HEADER_BYTES + 256  # less than a description takes
 _FLUSH_EVERY_S, _RETRY_AFTER_S = 0.8, 10.0
-
-
-def check_recording(settings: Settings, inputs: Iterable[Path]) -> None:
-    if settings.record is None:
-        if settings.rotate_size or settings.rotate_time:
-            raise InputError("there is no recording to rotate: add --record FILE.1bit")
-    else:
-        if (suffix := Path(settings.record).suffix.lower()) != ".1bit" and is_known_suffix(suffix):
-            raise InputError(f"--record writes signs, and no {suffix} file: end the name in .1bit")
-        path = next_path(settings)
-        resumable = settings.append and path.is_file() and 1 <= (version_of(path) or 0) <= VERSION
-        check_writable(path, settings.force or resumable, inputs)
-
-
-def claim_recording(settings: Settings) -> contextlib.AbstractContextManager[None]:
-    """A rotating one has no one file, so a hidden one stands for the series."""
-    if settings.record is None:
-        return contextlib.nullcontext()
-    path = Path(settings.record)
-    rotating = settings.rotate_size or settings.rotate_time
-    return claimed(path.with_name(f".{path.name}.lock") if rotating else path, path)
-
-
-def next_path(settings: Settings) -> Path:
-    """Rotated files are numbered on from any that exist, so none is ever overwritten."""
-    path = Path(settings.record or "")
-    if not (settings.rotate_size or settings.rotate_time) or not path.parent.is_dir():
-        return path
-    pattern = re.compile(re.escape(path.stem) + r"-(\d+)" + re.escape(path.suffix))
-    numbers = [
-        int(found[1]) for name in os.listdir(path.parent) if (found := pattern.fullmatch(name))
-    ]
-    return path.with_stem(f"{path.stem}-{max(numbers, default=0) + 1:04d}")
 
 
 class Recorder(Block):
     """A full disk costs the recording a gap, and never stops the bearings."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, is_endless: bool) -> None:
+        """The recording of an endless source pauses before the disk is full."""
         super().__init__()
-        self._settings = settings
+        self._settings, self._is_endless = settings, is_endless
+        self._older_bytes, self._is_paused = math.inf, False
         self._file: BinaryIO | None = None
         self._path: Path | None = None
         self._append = settings.append
@@ -85,19 +56,25 @@ class Recorder(Block):
             self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
             with self._surviving_errors():
                 self._writer.flush()
+                self._check_reserve()
+                if self._is_paused:
+                    self._is_paused = False
+                    log.info("recording again, to %s", self._path)
 
     def close(self) -> None:
         with self._surviving_errors():
             self._finish_file()
 
     def _store(self, bits: Bits) -> None:
-        size_limit, time_limit_s = self._settings.rotate_size, self._settings.rotate_time
+        size_limit = recording_files.most_bytes_in_a_file(self._settings)
+        time_limit_s = self._settings.rotate_time
         rate_hz, done = bits.stream.sample_rate_hz, 0
         if time_limit_s and rate_hz is None:
             raise InputError("--rotate-time needs the sample rate: add --sample-rate")
         while done < bits.count:
             if self._file is None:
-                self._path = self._path or next_path(self._settings)
+                self._path = self._path or recording_files.next_path(self._settings)
+                self._check_reserve()
                 self._begin_file(self._path, version_for(bits))
             room = float("inf")
             if size_limit:
@@ -109,9 +86,22 @@ class Recorder(Block):
             self._writer.add(bits if count == bits.count else bits.cut(done, done + count))
             self._recorded_s += count / (rate_hz or 1)
             done += count
+            self._keep_within_size()
             if count >= room:
                 self._finish_file()
                 self._path, self._recorded_s = None, 0.0
+
+    def _check_reserve(self) -> None:
+        if self._is_endless and self._path:
+            recording_files.check_reserve(self._settings, self._path)
+
+    def _keep_within_size(self) -> None:
+        if self._settings.record_size and self._path:
+            room_bytes = self._settings.record_size - self._writer.size_when_flushed
+            if self._older_bytes > room_bytes:
+                self._older_bytes = recording_files.delete_the_oldest(
+                    self._settings, self._path, room_bytes
+                )
 
     def _begin_file(self, path: Path, version: int) -> None:
         found = version_of(path) if self._append and path.is_file() else None
@@ -119,6 +109,7 @@ class Recorder(Block):
         if found:
             self._file.seek(0, os.SEEK_END)
         self._writer, self._append = Writer(self._file, found or version), True
+        self._older_bytes = math.inf  # until they have been measured
         self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
 
     def _finish_file(self) -> None:
@@ -134,6 +125,7 @@ class Recorder(Block):
 
     def _give_up_file(self) -> None:
         self.counters["recording_errors"] += 1
+        self._is_paused = True
         with contextlib.suppress(OSError):
             if self._file:
                 self._file.close()

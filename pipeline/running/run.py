@@ -12,7 +12,7 @@ from blocks.core.source import Source
 from blocks.core.stream import Stream
 from pipeline.description.describer import Describer
 from pipeline.running.lag_hint import LagHint
-from pipeline.running.recorder import check_recording
+from pipeline.running.recording_files import check_recording
 from pipeline.running.stages import BEARINGS
 from pipeline.settings import Settings
 

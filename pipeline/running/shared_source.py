@@ -21,6 +21,7 @@ _SHARED = (
     "takes_rate",
     "tunable",
     "tuning_range_hz",
+    "highest_rate_hz",
 )
 
 

@@ -20,7 +20,8 @@ from pipeline.settings.units import Date, Span, host_with_port
 from replay_data.capture import Capture, Hints
 from replay_data.dates import dated, since_date
 from replay_data.detect import open_capture
-from replay_data.pipe import is_pipe
+from replay_data.fifo import Fifo
+from replay_data.pipe import STANDARD_INPUT, is_pipe
 from replay_data.source import Replay
 
 SOURCE_FORMS = (
@@ -42,7 +43,8 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
     if settings.scan and (name.startswith("gnuradio:") or is_pipe(Path(name))):
         raise InputError(f"{name} cannot be tuned from here: drop --scan, and add --survey")
     if is_pipe(Path(name)):
-        return open_files([Path(name)], describer)
+        replay = open_files([path := Path(name)], describer)
+        return Fifo(path, replay) if as_service and path != STANDARD_INPUT else replay
     kind, _, rest = name.partition(":")
     if name == "synthetic":
         antennas = true_antennas_of(settings)
@@ -120,7 +122,7 @@ def hints_for(describer: Describer, for_calibration: bool = False) -> Hints:
 
 def open_files(
     paths: Sequence[Path], describer: Describer, for_calibration: bool = False
-) -> Source:
+) -> Replay:
     capture = open_capture(paths, hints_for(describer, for_calibration))
     return checked_replay_of(capture, paths[0], describer)
 

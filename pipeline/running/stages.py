@@ -31,6 +31,7 @@ class Recipe(msgspec.Struct):
     settings: Settings
     buffer_kinds: list[BufferKind]
     holds_signs: bool
+    is_endless: bool
 
     def make(self) -> Block:
         match self.name:
@@ -43,7 +44,7 @@ class Recipe(msgspec.Struct):
             case "limiter":
                 return Limiter(self.buffer_kinds, ThreadPoolExecutor(1, "limiter"))
             case "recorder":
-                return Recorder(self.settings)
+                return Recorder(self.settings, self.is_endless)
             case "accumulator":
                 return Accumulator(ThreadPoolExecutor(1, "accumulator"))
             case "cmle":
@@ -74,7 +75,8 @@ def recipes(source: Source, describer: Describer, tail: Sequence[str]) -> list[R
     )
     holds_signs = aligned and source.holds_signs()
     names = [*(name for name in wanted if wanted[name]), *tail]
-    return [Recipe(name, settings, buffer_kinds, holds_signs) for name in names]
+    is_endless = source.snapshots is None
+    return [Recipe(name, settings, buffer_kinds, holds_signs, is_endless) for name in names]
 
 
 def warm_up_every_block() -> None:

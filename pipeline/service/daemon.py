@@ -44,6 +44,8 @@ class Daemon:
         stop_on_signals(self._stop, normal=(signal.SIGINT, signal.SIGTERM))
         signal.signal(signal.SIGHUP, self._want_reload)
         self._station.run(self._tick)
+        if not (self._station.pipeline.stopping or self._station.pipeline.quota.reached):
+            log.warning("the input has ended, so the daemon stops: a FIFO would be waited for")
 
     def _stop(self) -> None:
         notify("STOPPING=1")

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from blocks.core.errors import InputError
 from blocks.core.source import Source
+from pipeline.alerts.reach import check_reach
 from pipeline.description.describer import Describer
 from pipeline.network.port import Port
 from pipeline.network.security import check_security
@@ -55,6 +56,8 @@ class Session:
             )
         self.pipeline = Pipeline(source, describer, BITS if settings.publish_bits else BEARINGS)
         check_keeping(settings, self.pipeline.inputs, is_replay=source.snapshots is not None)
+        if source.snapshots is None and not settings.publish_bits:
+            check_reach(settings, source)
         self.sinks: list[Sink] = []
         if not settings.publish_bits and (
             not settings.log_dir or settings.output or settings.format

@@ -1,7 +1,6 @@
 """Where fixes go: rows, a map file, or a figure."""
 
 import logging
-from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -46,7 +45,8 @@ class FixWriter:
         self._plot_path = Path(settings.plot) if settings.plot else None
         self._figure = self._plot_path and new_figure(self._plot_path, settings.force, inputs)
         self._is_mapped = bool(self._map_path or settings.plot or settings.http)
-        self._kept: deque[Fix] = deque(maxlen=_MOST_MAPPED_LIVE if is_live else None)
+        self._is_live = is_live
+        self._kept: list[Fix] = []
         self._said: set[object] = set()
         self.chart = Chart(span_s=settings.span)
 
@@ -55,12 +55,21 @@ class FixWriter:
 
     def write(self, fixes: Sequence[Fix]) -> None:
         self._rows.write(fixes)
-        self._kept += fixes if self._is_mapped else ()
+        if self._is_mapped:
+            self._keep(fixes)
         for fix in fixes:
             key = fix.frequency_hz, *fix.flags
             if fix.trouble and key not in self._said and len(self._said) < 20:
                 self._said.add(key)
                 log.warning("%s", fix.trouble)
+
+    def _keep(self, fixes: Sequence[Fix]) -> None:
+        """Live, a row with no fix stays only until the next, and takes no fix's place."""
+        if self._is_live:
+            room = max(0, _MOST_MAPPED_LIVE - sum(fix.latitude is not None for fix in fixes))
+            placed = [fix for fix in self._kept if fix.latitude is not None]
+            self._kept = placed[max(0, len(placed) - room) :]
+        self._kept += fixes
 
     def draw(
         self, observations: Array, locator: Locator, only: Sequence[Fix] | None = None

@@ -212,59 +212,97 @@ class KrakenSuite(_Server):
     frequency still hold old samples, and it calibrates with its noise source, which stays in the
     samples for 50 ms after its flag clears. `hop` retunes as its scanner does, with no calibration.
 
-    Each receiver has a phase of its own, which is taken out of the 8-bit samples afterwards.
+    Each receiver has a phase of its own, which is taken out of the 8-bit samples afterwards. Every
+    retune draws new ones, but only one of over 1,000 Hz, or a new gain, leads to a calibration.
+    In `manual` Kerberos mode even those only mark the calibration stale, until `recalibrate`.
+
+    With `rings` it has a downconverter, and hears 40° through the ring that suits its frequency.
     """
 
-    def __init__(self, with_control=True, rate_hz=1_200_000, rms_steps=30, seed=0):
+    RADII_M = (0.1275, 0.051, 0.0204)
+
+    def __init__(
+        self, with_control=True, rate_hz=1_200_000, rms_steps=30, seed=0, manual=False, rings=False
+    ):
         self.frequency_hz, self.gain_db, self._rate_hz = 400e6, 20.0, rate_hz
         self.rms_steps, self._hops, self._random = rms_steps, 0, np.random.default_rng(seed)
         self._phases = self._compensation = self._new_phases()
         self._calibration_due, self._hop_due_hz = False, None
+        self._manual, self.is_stale, self.ring = manual, False, 0 if rings else None
+        self._lock = threading.Lock()
         super().__init__(0, with_control)
 
     def hop(self, frequency_hz):
         self._hop_due_hz = frequency_hz
 
+    def recalibrate(self):
+        self._calibration_due = True
+
     def _new_phases(self):
         return np.exp(2j * np.pi * self._random.random((5, 1)))
 
-    def _packet(self, bearing_deg, state=4, noise=0):
+    def _heard(self, heard_hz):
+        if self.ring is None:
+            return kraken_samples(25 if heard_hz == 400e6 else -30, 16384)
+        radius = self.RADII_M[self.ring] * heard_hz / 299_792_458
+        return scenes.receive(scenes.circle(5, 40, radius), 5, 16384)
+
+    def _packet(self, samples, state=4, noise=0):
+        state |= 0x100 * self._manual | 0x200 * self.is_stale
         header = struct.pack(">4s7I", b"MCHQ", 5, 16384, state, noise, self._hops, 0, 0)
         tuning = struct.pack("<2f", self.frequency_hz, self.gain_db) * 5
-        samples = kraken_samples(bearing_deg, 16384)
         samples = samples * self._phases * self.rms_steps / samples.real.std()
         adc = (np.floor(samples.view(float)) + 0.5).view(complex)
         values = (adc / self._compensation).view(float) + 127.5
         return header + tuning + values.round().clip(0, 255).astype(np.uint8).tobytes()
 
     def _stream(self, link):
-        heard_hz = self.frequency_hz
+        heard_hz, noise = self.frequency_hz, kraken_samples(0, 16384)
         while True:
-            if self._hop_due_hz:
-                self.frequency_hz, self._hop_due_hz = self._hop_due_hz, None
-                self._hops, self._phases = self._hops + 1, self._new_phases()
-            packets = [self._packet(25 if heard_hz == 400e6 else -30)]
-            if self._calibration_due:
-                self._calibration_due, self._compensation = False, self._phases
-                packets += [
-                    *packets,
-                    self._packet(0, 2, noise=1),
-                    self._packet(0, 4 | 512, noise=1),
-                ]
-                packets += [self._packet(0)] * -int(-0.05 * self._rate_hz // 16384)
+            with self._lock:
+                if self._hop_due_hz:
+                    self._tune(self._hop_due_hz)
+                    self._hops, self._hop_due_hz = self._hops + 1, None
+                packets = [self._packet(self._heard(heard_hz))]
+                if self._calibration_due:
+                    packets += [*packets, self._packet(noise, 5), self._packet(noise, 2, noise=1)]
+                    self._calibration_due = self.is_stale = False
+                    self._compensation = self._phases
+                    packets += [self._packet(noise, noise=1)]
+                    packets += [self._packet(noise)] * -int(-0.05 * self._rate_hz // 16384)
                 heard_hz = self.frequency_hz
             for packet in packets:
                 link.sendall(packet)
                 time.sleep(16384 / self._rate_hz)
 
+    def _tune(self, frequency_hz):
+        self.frequency_hz, self._phases = frequency_hz, self._new_phases()
+        if self.ring is not None:
+            self.ring = (frequency_hz >= 1e9) + (frequency_hz >= 2.5e9)
+
+    def _status(self):
+        status = {"settings": {"center_freq": self.frequency_hz, "sample_rate": self._rate_hz}}
+        if self.ring is not None:
+            status["downconverter"] = {"enabled": True, "array": self.ring}
+        return json.dumps(status).encode() + b"\n"
+
     def _obey(self, link):
-        status = json.dumps({"settings": {"sample_rate": self._rate_hz}}).encode() + b"\n"
-        link.sendall(status)
+        link.sendall(self._status())
         for line in link.makefile():
             self.commands.append(order := json.loads(line))
-            reply = {"status": "success"}
-            if order["command"] == "set_frequency" and order["frequency"] > 1.8e9:
-                reply = {"status": "error", "message": "out of range"}
-            elif order["command"] == "set_frequency" and order["frequency"] != self.frequency_hz:
-                self._calibration_due, self.frequency_hz = True, order["frequency"]
-            link.sendall(status + json.dumps(reply).encode() + b"\n")
+            with self._lock:
+                reply = self._reply_to(order)
+            link.sendall(self._status() + json.dumps(reply).encode() + b"\n")
+
+    def _reply_to(self, order):
+        has_changed = False
+        if order["command"] == "set_frequency":
+            if not 24e6 <= order["frequency"] <= (1766e6 if self.ring is None else 6668e6):
+                return {"status": "error", "message": "out of range"}
+            has_changed = abs(order["frequency"] - self.frequency_hz) > 1000
+            self._tune(order["frequency"])
+        elif order["command"] == "set_gain":
+            has_changed, self.gain_db = order["gain"] != self.gain_db, order["gain"]
+        self.is_stale |= has_changed and self._manual
+        self._calibration_due |= has_changed and not self._manual
+        return {"status": "success"}

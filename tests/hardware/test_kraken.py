@@ -154,7 +154,18 @@ def test_no_way_out_kills_the_server_though_its_frame_is_long_in_coming(way_out,
         has_ended.set()
         assert server.left.wait(5)
     assert not server.killed
-    assert "at 0 dB of gain" in running.errors
+
+
+@pytest.mark.parametrize(
+    ("option", "left_at", "expected_tenths"), [("", 0, 297), ("", 144, 144), ("--gain 0", 0, 0)]
+)
+def test_a_heimdall_that_was_left_deaf_is_given_a_gain(option, left_at, expected_tenths):
+    with Heimdall(paced, with_control=True) as server:
+        server.gain_tenths = left_at
+        done = command(f"run kraken:127.0.0.1:{server.port} {option} --samples 200k")
+        assert not server.commands or server.control_left.wait(5)
+    assert server.gain_tenths == expected_tenths
+    assert done.stderr.count("setting 29.7 dB") == (expected_tenths == 297)
 
 
 def test_leaving_before_a_command_is_answered_does_not_kill_the_controller():
@@ -173,7 +184,7 @@ def test_a_frequency_beyond_the_tuner_is_never_sent():
             running.record()
             status, text = fetch(port, "/api/settings", "PATCH", {"frequency": "4.4G"})
             assert (status, "cannot tune to 4400 MHz" in text) == (400, True)
-    assert (server.commands, server.killed) == ([], False)
+    assert ("FREQ" in server.commands, server.killed) == (False, False)
 
 
 def test_frequency_and_gain_reach_the_radio_and_nothing_from_before_is_reported():
@@ -242,3 +253,52 @@ def test_noise_of_one_step_of_the_suites_adc_is_warned_of_and_widens_the_interva
         running.record(lambda later: "calibration" not in later["error_budget"])
     assert 5 * record["pcrlb_deg"] < abs(record["bearing_deg"] - 25) < record["ci95_deg"]
     assert "raise --gain" in running.errors
+
+
+@pytest.mark.parametrize("frequency_hz", [400_000_800, 399_999_000, 1766e6])
+def test_the_suite_is_made_to_calibrate_after_the_smallest_retune(frequency_hz):
+    with KrakenSuite() as server:
+        server.frequency_hz = 400e6 if frequency_hz < 1e9 else frequency_hz - 2000
+        done = command(
+            f"run kraken2:127.0.0.1:{server.port} --frequency {frequency_hz} --samples 50k"
+        )
+    assert server.frequency_hz == frequency_hz
+    assert [each["bearing_deg"] for each in done.records] == pytest.approx([-30] * 3, abs=0.5)
+
+
+def test_manual_kerberos_mode_refuses_a_scan_and_says_what_a_retune_waits_for():
+    with KrakenSuite(manual=True) as server:
+        source = f"run kraken2:127.0.0.1:{server.port} --gain 20"
+        assert "manual Kerberos mode" in refusal(
+            source, "--scan=410M,420M", "--channel-bandwidth=200k"
+        )
+        with Running(f"{source} --control --http {(port := free_port())}") as running:
+            assert running.record()["bearing_deg"] == pytest.approx(25, abs=0.5)
+            scan = {"scan": "410M,420M", "channel_bandwidth": "200k"}
+            status, text = fetch(port, "/api/settings", "PATCH", scan)
+            assert (status, "manual Kerberos mode" in text) == (400, True)
+            assert (server.commands, server.is_stale) == ([], False)
+            fetch(port, "/api/settings", "PATCH", {"frequency": "410M"})
+            running.said("take off the antennas")
+            server.recalibrate()
+            after = running.record(lambda record: abs(record["bearing_deg"] - 25) > 1)
+    assert after["bearing_deg"] == pytest.approx(-30, abs=0.5)
+
+
+@pytest.mark.parametrize("array", ["", "--array uca --radius 12.75cm", "--channel-map 0,1,2,3"])
+def test_the_downconverters_ring_follows_the_frequency(array):
+    with KrakenSuite(rings=True) as server:
+        done = command(
+            f"run kraken2:127.0.0.1:{server.port} {array} --scan 868M,1090M,5.8G "
+            "--channel-bandwidth 200k --window 20ms --dwell 40ms --duration 130ms"
+        )
+    assert {round(each["frequency_hz"], -7) for each in done.records} == {870e6, 1090e6, 5800e6}
+    assert all(abs(each["bearing_deg"] - 40) < 1 for each in done.records)
+
+
+def test_a_ring_that_was_chosen_by_hand_is_taken_from_the_suites_status():
+    with KrakenSuite(rings=True) as server:
+        server.frequency_hz = 1090e6
+        done = command(f"run kraken2:127.0.0.1:{server.port} --samples 16384")
+    assert "radius 0.1275 m" in done.stderr
+    assert done.records[0]["bearing_deg"] == pytest.approx(40, abs=0.5)

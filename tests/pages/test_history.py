@@ -67,3 +67,24 @@ def test_filters_pages_labels_alerts_export_and_a_link(visit, tmp_path):
 
             filters.get_by_role("link", name="Everything").tap()
             expect(page.locator("#occupancy .cell").first).to_be_attached()
+
+
+def test_a_label_field_never_holds_another_emitters_label(visit, tmp_path):
+    with contextlib.closing((writer := writer_of(tmp_path / "history.sqlite")).file):
+        store(writer, event(0, 1, 20), event(10, 1, 200), event(20, 1, 300))
+    for emitter, label in ((1, "ferry"), (2, "tug")):
+        command(f"history --emitter {emitter} --label {label}", tmp_path)
+    line = f"daemon synthetic --true-snr-db -100 --false-alarm 1e-12 --log-dir {tmp_path}"
+    with Running(f"{line} --control --http {(port := free_port())}"):
+        page = visit(port, "#history?emitter=1")
+        expect(page.get_by_label("Label of #1")).to_have_value("ferry")
+        page.get_by_label("Label of #1").fill("night ferry")
+        for other, label in ((2, "tug"), (3, "")):
+            page.evaluate(f"location.hash = '#history?emitter={other}'")
+            expect(page.get_by_label(f"Label of #{other}")).to_have_value(label)
+            page.go_back()
+            expect(page.get_by_label("Label of #1")).to_have_value("night ferry")
+        page.get_by_role("button", name="Save label").tap()
+        expect(page.locator("#history-outcome")).to_contain_text("saved")
+    labels = [each.get("label") for each in command("history", tmp_path).records]
+    assert labels == [None, "tug", "night ferry"]

@@ -247,3 +247,38 @@ def test_check_reads_the_secret(tmp_path):
     (tmp_path / "a.toml").write_text(f'[[alert]]\nname = "a"\n{HOOK}\nsecret_file = "absent"')
     (tmp_path / "a.toml").chmod(0o600)
     assert "absent" in refusal("daemon synthetic --check --config", tmp_path / "a.toml")
+
+
+SURVEYED = "--frequency 434M --survey --channel-bandwidth 25k"
+
+
+@pytest.mark.parametrize(
+    ("station", "band", "words"),
+    [
+        (f"kraken:127.0.0.1 {SURVEYED}", "433.0M:433.1M", None),
+        (f"kraken:127.0.0.1 {SURVEYED}", "446M:446.2M", "hears is 432.4 to 435.6 MHz"),
+        (f"synthetic --sample-rate 1M {SURVEYED}", "433.0M:433.1M", "433.5 to 434.5 MHz"),
+        ("kraken:127.0.0.1 --frequency 434M", "433.0M:433.1M", "add --survey"),
+        ("kraken:127.0.0.1", "446M:446.2M", None),
+        ("kraken:127.0.0.1", "2.4G:2.5G", "24 to 1766 MHz"),
+        ("kraken:127.0.0.1 --scan 430M:440M --channel-bandwidth 25k", "439M:441M", None),
+        ("kraken:127.0.0.1 --scan 430M:440M --channel-bandwidth 25k", "446M:447M", "to 440 MHz"),
+        (
+            "synthetic --frequency 434M --channel-offset 100k --channel-bandwidth 25k",
+            "434.1M:435M",
+            None,
+        ),
+        ("gnuradio:tcp://127.0.0.1:1 --elements 4", "433M:434M", "frequency is not known"),
+        ("bits:tcp://127.0.0.1:1", "433M:434M", None),
+    ],
+)
+def test_check_refuses_an_alert_whose_band_is_never_heard(station, band, words, tmp_path):
+    (config := tmp_path / "a.toml").write_text(
+        f'[[alert]]\nname = "a"\nband = "{band}"\nwebhook = "http://127.0.0.1/"\n'
+    )
+    line = f"daemon {station} --check --config {config}"
+    if words is None:
+        assert "never fires" not in command(line).stderr
+    else:
+        assert words in refusal(line)
+        assert words in command(f"{line} --control --http 8081").stderr

@@ -191,9 +191,9 @@ def test_control_is_off_by_default():
 
 def test_by_default_a_strangers_name_reads_nothing():
     port, own = free_port(), socket.gethostname()
-    with Running(f"run synthetic --position 52,4 --heading 0 --http {port}"):
+    with Running(f"run synthetic --latitude 52 --longitude 4 --heading 0 --http {port}"):
         wait_for(lambda: healthy(port))
-        for path in ("/", "/api/events", "/api/latest", "/api/settings", "/DOA_value.html"):
+        for path in ("/", "/api/events", "/api/latest", "/page/status", "/DOA_value.html"):
             for name in ("rebound.example", f"{own}.rebound.example", "127.0.0.1.rebound.example"):
                 status, text = fetch(port, path, Host=f"{name}:{port}")
                 assert (status, "--http-host" in text) == (403, True)

@@ -12,6 +12,10 @@ import numpy as np
 import pytest
 
 import onebit_doa
+from blocks.core.record import iso_time
+from blocks.places.locator import Fix, Locator
+from pipeline.settings.load import load_settings
+from pipeline.sinks.fixes import FixWriter
 from tests import scenes, triangulation
 from tests.gps import gpsd
 from tests.support import Running, command, fetch, free_port, refusal, wait_for
@@ -263,3 +267,21 @@ def test_a_wrong_clock_does_not_lose_the_route():
         records = onebit_doa.stream("synthetic", gpsd=f"127.0.0.1:{port}", duration=30)
         assert next(r for r in records if r.heading_deg is not None).heading_deg == 40
         records.close()
+
+
+def test_rows_with_no_fix_push_no_fix_off_a_live_map(tmp_path):
+    settings = load_settings({"span": "1s", "output": tmp_path / "live.kml"})
+    writer, locator = FixWriter(settings, [], is_live=True), Locator(1.0, is_live=True)
+
+    def write_span(second):
+        time = iso_time(10**18 + second * 10**9)
+        lone = [Fix(time, 1e8 * n, *[None] * 5, 1, 9, ["one_spot"]) for n in range(5, 12)]
+        writer.write([Fix(time, 4e8, 52.0, 4.0, 90.0, 50.0, 0.0, 3, 9, []), *lone])
+        writer.draw(locator.observations, locator)
+        return (tmp_path / "live.kml").read_text().count("<Point>")
+
+    assert [write_span(second) for second in range(60)][-1] == 60
+    assert sum(fix.latitude is None for fix in writer.chart.fixes) == 7
+    for second in range(60, 230, 10):
+        writer.write([Fix(iso_time(second * 10**9), 4e8, 52.0, 4.0, 9.0, 5.0, 0.0, 3, 9, [])] * 10)
+    assert write_span(230) == 200

@@ -80,8 +80,10 @@ def test_the_wrong_channel_layout_is_named(samples, tmp_path, caplog):
     )
     assert bearings(replay(tmp_path / "mixed.cf32", elements=4)) == EXPECTED
     assert not caplog.text
-    replay(tmp_path / "apart.cf32", elements=4)
-    assert 'add `channel_layout="sequential"`' in caplog.text
+    with pytest.raises(InputError, match='add `channel_layout="sequential"`'):
+        replay(tmp_path / "apart.cf32", elements=4)
+    replay(tmp_path / "apart.cf32", elements=4, channel_layout="interleaved")
+    assert "look like one stream" in caplog.text
     replay(tmp_path / "mixed.cf32", elements=4, channel_layout="sequential")
     assert "look interleaved" in caplog.text
 
@@ -99,15 +101,22 @@ def test_conjugate(spoil, tmp_path):
         assert (record.bearing_deg, record.flags) == (pytest.approx(70, abs=0.5), [])
 
 
-def test_microphones_are_not_taken_for_i_and_q(tmp_path, caplog):
+def test_microphones_are_not_taken_for_i_and_q(tmp_path):
     sound = scenes.noise(scenes.random(0), 9000, 4).real
     tracks = (
         np.array([sound[k : k + 8192] for k in range(4)]).T
         + 0.3 * scenes.noise(scenes.random(1), (8192, 4)).real
     )
     scipy.io.wavfile.write(tmp_path / "x.wav", 48000, (3000 * tracks).astype("i2"))
-    replay(tmp_path / "x.wav")
-    assert "such as microphones" in caplog.text
+    assert "add --real" in refusal("replay", tmp_path / "x.wav")
+
+
+def test_bpsk_at_0_hz_in_a_wav_is_read_once_it_is_said_to_be_i_and_q(tmp_path):
+    symbols = scenes.random(0).choice([-1.0, 1.0], 8192)
+    samples = np.outer(symbols, scenes.line(4, 20)) + scenes.noise(scenes.random(1), (8192, 4)) / 2
+    scipy.io.wavfile.write(tmp_path / "x.wav", 48000, samples.astype("c8").view("f4"))
+    (record,) = command("replay --bit-layout iq --window all", tmp_path / "x.wav").records
+    assert record["bearing_deg"] == pytest.approx(20, abs=1)
 
 
 def spatial(tmp_path, samples, points, **capture):
@@ -369,3 +378,10 @@ def test_a_compressed_array_takes_about_its_own_size(name, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 1 < peak / samples.nbytes < 1.2
+
+
+def test_element_files_in_a_shells_order_are_taken_by_their_numbers(tmp_path):
+    for number, row in enumerate(scenes.receive(scenes.line(12, 25), 5, 4096)):
+        row.astype(np.complex64).tofile(tmp_path / f"ch{number}.cf32")
+    (record,) = command("replay --window all", *sorted(tmp_path.iterdir())).records
+    assert (record["bearing_deg"], record["flags"]) == (pytest.approx(25, abs=0.3), [])

@@ -11,6 +11,9 @@ class Recording(Group):
     title = "Recording"
 
     record: str | None = option(path(), "Also store the bits, as FILE.1bit.")
+    record_size: int | None = option(
+        SIZE, "The most that its numbered files may take, such as 50GB. The oldest are deleted."
+    )
     rotate_size: int | None = option(SIZE, "Begin a new numbered file at this size, such as 1GB.")
     rotate_time: float | None = option(
         DURATION, "Begin a new numbered file after this much input, such as 1h."
@@ -52,11 +55,10 @@ class CaptureFiles(Group):
         "Of a headerless file or a pipe, or in place of SigMF's: "
         f"{', '.join(SAMPLE_TYPES)} or bits.",
     )
-    channel_layout: Literal["interleaved", "sequential"] = option(
+    channel_layout: Literal["interleaved", "sequential"] | None = option(
         one_of("interleaved", "sequential", metavar="LAYOUT"),
         "Of a headerless file: interleaved (the default), or sequential for one whole channel "
         "after another.",
-        "interleaved",
     )
     bit_order: Literal["lsb", "msb"] = option(
         one_of("lsb", "msb"), "Packed bits: which of a byte's is first; lsb by default.", "lsb"

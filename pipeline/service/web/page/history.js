@@ -20,6 +20,8 @@ const [showEmissionRows, showAlertRows] = ["emissions", "alerts"].map((id) => st
 
 // By part: what it asked, when, and the last answer to that.
 const answers = {};
+// By emitter: a label that has been typed and not saved.
+const drafts = new Map();
 let filledFrom = null;
 let now = null;
 
@@ -96,7 +98,9 @@ function showLabel(events, control) {
   if (!event) return;
   show(byId("labelled"), `Label of #${emitter}`);
   const field = byId("label");
-  if (field.dataset.edited !== emitter) field.value = event.label ?? "";
+  const text = drafts.get(emitter) ?? event.label ?? "";
+  field.dataset.emitter = emitter;
+  if (field.value !== text) field.value = text;
 }
 
 export function showHistory(status) {
@@ -137,13 +141,14 @@ byId("share").onclick = async () => {
   say(byId("history-outcome"), "");
   show(byId("history-outcome"), await copy(link).then(() => "Copied: ", () => "Copy this: "), make("a", { href: link }, link));
 };
-byId("label").oninput = ({ target }) => (target.dataset.edited = question().emitter);
+byId("label").oninput = ({ target }) => drafts.set(target.dataset.emitter, target.value);
 byId("labelling").onsubmit = async (event) => {
   event.preventDefault();
+  const { dataset: { emitter }, value } = byId("label");
   try {
-    const { emitter_id, label } = await (await command("PUT", `api/labels/${question().emitter}`, { label: byId("label").value.trim() || null })).json();
+    const { emitter_id, label } = await (await command("PUT", `api/labels/${emitter}`, { label: value.trim() || null })).json();
     for (const each of answers.table.rows ?? []) if (each.emitter_id === emitter_id) each.label = label;
-    delete byId("label").dataset.edited;
+    if (drafts.get(emitter) === value) drafts.delete(emitter);
     say(byId("history-outcome"), label ? "The label was saved." : "The label was taken away.");
   } catch (error) {
     say(byId("history-outcome"), error.message, true);
