@@ -7,9 +7,11 @@ import time
 
 import pytest
 
+from blocks.core.record import unix_ns_of
 from tests.hardware.imitations import Heimdall
 from tests.hardware.test_kraken import paced
 from tests.pipeline.test_daemon import Systemd, healthy
+from tests.receivers import Hook
 from tests.support import Running, command, fetch, free_port, metrics, refusal, wait_for
 
 
@@ -289,3 +291,37 @@ def test_a_mistaken_calibration_can_be_undone(tmp_path):
         assert fetch(port, "/api/calibration", "DELETE")[0] == 204
         assert next_record(port)["bearing_deg"] == pytest.approx(20, abs=1)
         assert fetch(port, "/api/calibration", "DELETE")[0] == 400
+
+
+def test_a_bearing_with_unknown_phases_claims_no_direction(soapy_env, tmp_path):
+    port, config = free_port(), tmp_path / "a.toml"
+    line = f"daemon soapy:driver=imitation,jump=1 --frequency 400M --control --http {port}"
+    with Hook() as hook:
+        config.write_text(
+            f'[[alert]]\nname = "sector"\nazimuth = "0:360"\nwebhook = "{hook.address}"\n'
+            f'[[alert]]\nname = "any"\nwebhook = "{hook.address}"\n'
+        )
+        with Running(f"{line} --heading 10 --config {config}", env=soapy_env):
+            next_record(port)
+            time.sleep(2)
+            asked_ns = time.time_ns()
+            _, text = fetch(port, "/api/calibrate", "POST", {"pilot_bearing": 25})
+            assert (
+                unix_ns_of(json.loads(text)["time"]) > asked_ns - 1.5e9
+            )  # not the station's start
+            assert next_record(port)["ci95_deg"] < 5
+            assert float(fetch(port, "/DOA_value.html")[1].split(",")[2]) > 0
+
+            patch(port, frequency="433M")
+            record = next_record(port, lambda record: "uncalibrated" in record["flags"])
+            widths = ("ci95_deg", "track_ci95_deg", "azimuth_ci95_deg")
+            assert [record[name] for name in widths] == pytest.approx([180] * 3)
+            assert float(fetch(port, "/DOA_value.html")[1].split(",")[2]) == 0
+            assert "<CONF>0</CONF>" in fetch(port, "/doa.xml")[1]
+            wait_for(lambda: any(each["frequency_hz"] == 433e6 for each in hook.taken))
+            wait_for(lambda: not metrics(port)["alerts_waiting"])
+    assert {(each["alert"], each["frequency_hz"]) for each in hook.taken} == {
+        ("any", 400e6),
+        ("sector", 400e6),
+        ("any", 433e6),
+    }

@@ -65,5 +65,6 @@ class CaptureFiles(Group):
     )
     bit_layout: Literal["iq", "qi", "planar"] | None = option(
         one_of("iq", "qi", "planar"),
-        "Packed bits, or a real matrix: I0 Q0 I1… (the default), Q0 I0 Q1…, or all I then all Q.",
+        "Packed bits, or a real matrix: I0 Q0 I1… (the default), Q0 I0 Q1…, or all I then all Q. "
+        "A WAV takes iq.",
     )
