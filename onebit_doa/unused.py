@@ -18,7 +18,6 @@ _ALIKE = (
     ("elevation", "true_elevation", "pilot_elevation"),
     ("window", "samples", "duration"),
     ("response", "true_response"),
-    ("calibration", "phase_error"),
     ("signal", "waveform"),
     ("sources", "second_bearing"),
     ("survey", "scan", "channel_offset"),

@@ -59,6 +59,8 @@ def _rows_under_a_header(path: Path, lines: list[_Line]) -> list[Row]:
         for number, line in lines:
             if cells := table.cells_of(number, line):
                 rows.append(table.row_of(number, cells)._replace(where=_where(path, number, line)))
+    if table.header and not rows:
+        raise InputError(f"{path} has a header and no rows: fill it in")
     for number, line in table.preamble if rows else ():
         if contradicts(line, has_header=True):
             raise _unclear_axes(_where(path, number, line))

@@ -33,3 +33,11 @@ def test_a_carrier_as_pilot_gives_the_true_phase():
     steering = np.exp(1j * np.radians([0, 20]))
     made = onebit_doa.calibrate(scenes.receive(steering, 5, 1 << 20, kind="fm"))
     assert made.phases_deg[1] == pytest.approx(20, abs=0.3)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "tone"])
+def test_the_interval_holds_where_offsets_hide_the_signals_kind(kind):
+    samples = scenes.receive(scenes.line(2, 55), 10, 60 * 32768, kind=kind)
+    records = scenes.bearings(samples + np.array([[0.5 - 0.5j], [0.5 + 0.5j]]), 32768)
+    assert scenes.coverage(records, 55) >= 0.9
+    assert np.mean([record.ci95_deg for record in records]) < 3  # the two kinds are 2° apart

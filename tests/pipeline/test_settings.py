@@ -133,6 +133,7 @@ def test_geometry_tables(text, tmp_path):
         ("x (furlong),y (furlong)\n0,0\n0,1", "furlong"),
         ("NaN,0\n0,1\n0,2", "line 1 .* not a position"),
         ("x,y\n#REF!,0\n0,1\n0,2", "line 2 .* not a position"),
+        ("name,x,y\n", "a header and no rows"),
         ("name x y\nAnt 1 0 1\nAnt 2 0 2", "line 2 has more cells"),
         ("0,0\nx,y\n0,1\n0,2", "line 1 .* above the header"),
         ("r,theta\n1,0\n1,90", "line 1 .* both x and y"),

@@ -45,7 +45,11 @@ def angles_of(space: Space, limits: Analysis, arrival: Arrival) -> Angles:
         outside = free if best.misfit - free.misfit > _OUTSIDE_MISFIT else None
     for rival in arrival.rivals:
         own = region if rival.region is None else rival.region
-        theirs = _patches(space, rival.direction, own, [], limits)[0]
+        moved = []
+        if rival.region is None and rival.cause != "ambiguity":  # it takes the aliases along
+            move = rival.direction - direction
+            moved = [replace(alias, direction=alias.direction + move) for alias in aliases]
+        theirs = _patches(space, rival.direction, own, moved, limits)[0]
         if rival.cause != "ambiguity" or theirs.misfit < _OUTSIDE_MISFIT:
             reaches.append((rival.cause, rival.flag, theirs))
 

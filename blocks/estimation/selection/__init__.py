@@ -3,7 +3,8 @@
 Each rule is there for a row of a benchmark, most of them in `coverage` or `several`:
 
 - The kurtosis is freed, and has a term: `tone`, `fm` and `qpsk`.
-- Two elements measure the kurtosis from their signs: `two_elements`.
+- Two elements measure the kurtosis from their signs: `two_elements`. Where offsets hide it, a
+  carrier is fitted too: its `offsets`.
 - The gains are freed, also where only the residual misfits: `spread`.
 - The phases are freed; `wavefront` and `residual`: echoes with no option, and the real recordings.
 - A burst is measured in its own parts: `burst`, and the survey's tag.

@@ -20,6 +20,8 @@ class Kurtosis(NamedTuple):
 
     value: float
     sigma: float
+    is_blurred: bool = False
+    """Whether the comparators' offsets hide it, so that no longer window would tell."""
 
 
 UNMEASURED = Kurtosis(0.0, math.inf)

@@ -67,7 +67,7 @@ class Selector:
         if space.is_measured:
             lone = _among_close_peaks(lone)
         self._carrier = None if window.kept else carrier_of(lone.assessed)
-        return replace(lone, rivals=counted.rivals) if counted else lone, lock
+        return replace(lone, rivals=lone.rivals + counted.rivals) if counted else lone, lock
 
 
 def _most_sources(space: Space, analysis: Analysis) -> int:

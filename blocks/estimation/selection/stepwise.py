@@ -123,19 +123,32 @@ class _Search:
         problem, best = self._problem, self._as_before() or self._first(first)
         while (better := self._step(best)) is not None:
             best = better
+        found = self._as_a_carrier(best) if problem.kurtosis.is_blurred else []
         if not isinstance(problem.weights, FullWeights):
-            return Selection(problem, best, [], self._is_keying_plain)
+            return Selection(problem, best, found, self._is_keying_plain)
         if self._space.is_measured and best.fit.hypothesis.sources > 1:
             best = self._on_the_right_side(best)
         if not problem.is_count_known and best.residual.sigmas > MISFIT_SIGMAS:
             # More sources always explain some of a misfit, so each must stand out of it.
             best = self._pruned(best, best.residual.power / best.residual.dimensions)
-        found = rivals.of_images(self._space, best, self._images)
+        found += rivals.of_images(self._space, best, self._images)
         if best.fit.hypothesis.sources < self._most:
             beside = self._candidates(best).beside
             found += rivals.unresolved(self._space, best, beside, problem.is_count_known)
         found += rivals.of_multipath(self._space, best)
         return Selection(problem, best, found, self._is_keying_plain)
+
+    def _as_a_carrier(self, best: Assessment) -> list[Rival]:
+        """A strong carrier drives a Gaussian fit to an SNR at which the kurtosis seems not to
+        matter. So where the kurtosis cannot be measured, the interval reaches a carrier's fit."""
+        problem = self._problem
+        if best.fit.hypothesis != _PAPERS:
+            return []
+        start = starts.from_principal(
+            problem.principal, problem.peaks[0, :-1], -1.0, self._known.gains
+        )
+        carrier = solve(self._space, _PAPERS, start, problem.weights, MOST_STEPS)
+        return [Rival(0, carrier.sources[0, :LOG_AMPLITUDE], "envelope", None)]
 
     def _as_before(self) -> Assessment | None:
         """A carrier that has only moved need not be found again by way of the paper's model."""

@@ -28,6 +28,7 @@ from blocks.estimation.statistics.signs import Signs
 _GRID_POINTS = 129
 _HIGHEST_HARMONIC = 401
 _SNRS = np.geomspace(1e-3, 1e5, 161)
+_BLURRING = 0.25  # of the way from a Gaussian source to a constant envelope
 _MODEL_SIGMA = 0.1  # of a constant envelope's kurtosis, where the elements' SNRs differ
 
 
@@ -62,7 +63,7 @@ def _measured(signs: Signs) -> Kurtosis:
         return UNMEASURED
     kurtosis = (gaussian - square) / contrast
     sigma = math.hypot(math.hypot(noise, bias) / contrast, _MODEL_SIGMA * kurtosis)
-    return Kurtosis(kurtosis, sigma)
+    return Kurtosis(kurtosis, sigma, bool(bias > max(noise, _BLURRING * abs(contrast))))
 
 
 def _looked_up(table: Floats, real: float, imag: float) -> tuple[float, float, float]:
