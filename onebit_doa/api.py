@@ -41,7 +41,7 @@ from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
 from pipeline.running.stages import BEARINGS, BITS
 from pipeline.settings.calibration import Calibration, write_calibration
-from pipeline.sinks.suffixes import check_suffix
+from pipeline.suffixes import check_suffix
 from replay_data.arrays import from_array
 from replay_data.chunks import from_chunks
 

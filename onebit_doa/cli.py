@@ -70,6 +70,8 @@ def _check_use(name: str, arguments: list[str], given: dict[str, object]) -> Non
     present = gather(given)
     if name == "demo":
         arguments = ["synthetic"]
+        if "survey" in given or "scan" in given:
+            present = {"busy_band": True, **present}
     elif not arguments and "source" in present and "pilots" not in present:
         arguments = [str(present["source"])]
     use = Use(name, COMMANDS[name].options(), kinds_of(arguments, present))

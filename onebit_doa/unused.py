@@ -71,6 +71,10 @@ _NEEDS = {
 }
 """By setting: it does nothing without one of these."""
 
+_RADIOS = {"synthetic", "soapy", "kraken", "kraken2", "gnuradio", "pipe"}
+_NEEDS_OF_A_RADIO = {"heading_error": ("heading", "gpsd")}
+"""A capture or another host may bring these itself."""
+
 _IDLE_BESIDE = {
     "busy_band": (
         *("true_bearing", "true_elevation", "waveform", "sweep_rate", "on_off"),
@@ -99,10 +103,12 @@ class Use(NamedTuple):
         """`present` holds the settings file's values too."""
         self.check_taken(given)
         is_on = {name for name, value in present.items() if str(value).lower() != "false"}
+        is_a_radio = bool(self.source_kinds) and set(self.source_kinds) <= _RADIOS
+        needs = _NEEDS | _NEEDS_OF_A_RADIO if is_a_radio else _NEEDS
         for setting in (name for name in given if name in is_on):
             if not self._suits_the_source(setting):
                 raise self._refusal(setting, f"is for {_SOURCES_OF[setting][1]}")
-            if (needed := _NEEDS.get(setting)) and is_on.isdisjoint(needed):
+            if (needed := needs.get(setting)) and is_on.isdisjoint(needed):
                 remedy = next((each for each in needed if each in self.takes), needed[0])
                 raise InputError(
                     f"{flag_of(setting)} has no effect without {flag_of(remedy)}: add that, or "

@@ -50,10 +50,6 @@ def kind_of_capture(name: Path, sample_type: str | None) -> str | None:
     return _KINDS.get(opener, "array file")
 
 
-def is_known_suffix(suffix: str) -> bool:
-    return suffix in _SUFFIXES or suffix == sigmf_reader.DATA
-
-
 def _open(names: Sequence[Path], hints: Hints) -> Capture:
     paths = list(dict.fromkeys(path for name in names for path in _expand(name)))
     if len(set(names)) < len(names):

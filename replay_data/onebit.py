@@ -124,7 +124,7 @@ def _read(path: Path, since_of: Callable[[Stream], int], warn: bool) -> Iterator
                     continue
                 try:
                     if not header.snapshots:
-                        stream = msgspec.json.decode(payload.data, type=Stream)
+                        stream = msgspec.json.decode(payload.data, type=Stream).as_recorded()
                         streams, since = {header.description_tag: stream}, since_of(stream)
                     else:
                         bits = _bits_of(streams[header.description_tag], header, payload)

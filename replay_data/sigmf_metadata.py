@@ -141,7 +141,7 @@ def described(
 ) -> Stream:
     """The stream from this part on. What the part leaves unsaid carries over."""
     if part.stream is not None and part.stream.inputs == before.inputs:
-        return part.stream
+        return part.stream.as_recorded()
     phases = part.phase_offset
     if isinstance(phases, float):
         phases = [phases] * before.inputs

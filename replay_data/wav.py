@@ -27,6 +27,7 @@ from replay_data.plausible import LOOKED_AT, is_improper
 log = logging.getLogger("onebit_doa")
 
 WAVE64_MAGIC = b"riff\x2e\x91\xcf\x11"
+_LONGEST_TRAILER_BYTES = 1 << 20
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _TYPES = {
     (_PCM, 8): "u1",
@@ -136,10 +137,18 @@ def _true_size(path: Path, stated: int, rest: Blob, container: _Container) -> in
         if all(_CHUNK_NAME.fullmatch(name) and own <= after.size for name, own, after in following):
             break
     else:
-        size = rest.size
+        size = stated if _is_a_trailer(rest.part(stated)) else rest.size
     if size != stated:
         log.warning(
             "%s holds %s bytes of samples, though its header says %s: reading them all",
             *(path, f"{size:,}", f"{stated:,}"),
         )
     return size
+
+
+def _is_a_trailer(rest: Blob) -> bool:
+    """Tells whether it is only padding, or a tag such as players add."""
+    if rest.size > _LONGEST_TRAILER_BYTES:
+        return False
+    tag = rest.head(rest.size).lstrip(b"\0")
+    return not tag or tag.startswith((b"TAG", b"ID3", b"APETAGEX"))

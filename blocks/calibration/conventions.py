@@ -87,8 +87,9 @@ def check_sense_without_positions(centres: Layout, is_sense_named: bool, name: s
     places -= places.mean()
     if len(places) > 2 and (np.imag(np.roll(places, -1) * places.conj()) > 0).all():
         raise InputError(
-            f"by {name} the elements are numbered anticlockwise: if its angles run that way, as a "
-            "solver's do, head the column phi, and otherwise describe the array with --array"
+            f"by {name} the elements are numbered anticlockwise: if they are, describe the array "
+            "with --array, and if not, its angles run the other way round than it says (bearings "
+            "run clockwise, and phi anticlockwise)"
         )
 
 

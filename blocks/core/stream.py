@@ -151,15 +151,19 @@ class Stream(msgspec.Struct, frozen=True):
     """The standard error of each element's phase, where the radio rounds its corrected samples."""
     scan: Scan | UnsetType = UNSET
     mapped_from: tuple[int, ...] | UnsetType = UNSET
-    """Once a channel map has been applied: the radio's channel that each of the inputs was."""
+    """The radio's channel that each of the inputs was. Empty if a recording does not say."""
 
     @property
     def radio_channels(self) -> tuple[int, ...]:
-        """Returns the radio's channel of each element, through every map so far."""
-        channels = self.channel_map or tuple(range(self.inputs))
-        if self.mapped_from and len(self.mapped_from) == self.inputs:
-            return tuple(self.mapped_from[channel] for channel in channels)
-        return channels
+        """Returns the radio's channel of each element through every map, or none if not known."""
+        own = tuple(range(self.inputs)) if self.mapped_from is UNSET else self.mapped_from
+        if len(own) != self.inputs:
+            return ()
+        return tuple(own[channel] for channel in self.channel_map) or own
+
+    def as_recorded(self) -> "Stream":
+        """A description with no `mapped_from` may have been stored after any channel map."""
+        return msgspec.structs.replace(self, mapped_from=self.mapped_from or ())
 
     @property
     def measured_response(self) -> Response | None:

@@ -26,7 +26,7 @@ from pipeline.settings.load import load_settings
 from pipeline.sinks.plots import new_figure, save_figure
 from pipeline.sinks.response_plot import draw_response
 from pipeline.sinks.rows import Column, RowWriter
-from pipeline.sinks.suffixes import check_suffix
+from pipeline.suffixes import check_suffix
 
 log = logging.getLogger("onebit_doa")
 

@@ -29,13 +29,18 @@ def check_channel_map(calibration: Calibration, stream: Stream) -> None:
     ):
         return
     then = tuple(calibration.channel_map or range(elements))
-    if then == stream.radio_channels:
+    if stream.radio_channels in (then, ()):
         return
     then_text, now_text = (",".join(map(str, each)) for each in (then, stream.radio_channels))
+    remedy = f"give --channel-map {then_text}, or calibrate again"
+    if not calibration.channel_map:
+        remedy = (
+            "drop --channel-map, or if it was made from a recording with this map, write "
+            f"[{now_text}] as its channel_map"
+        )
     raise InputError(
         f"the calibration was made with the channels {then_text}, and they are now {now_text}: "
-        + (f"give --channel-map {then_text}" if calibration.channel_map else "drop --channel-map")
-        + ", or calibrate again"
+        + remedy
     )
 
 

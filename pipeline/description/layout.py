@@ -19,7 +19,10 @@ def mapped(
     stream: Stream, settings: Settings, layout_is_known: bool, warn: Callable[[str], None]
 ) -> Stream:
     """`stream` with the channel map, checked against its channels."""
-    elements, order = settings.elements, settings.channel_map
+    stream = replace(stream, mapped_from=stream.radio_channels)
+    elements, order = settings.elements, _among_the_inputs(settings.channel_map, stream, warn)
+    if stream.mapped_from and stream.mapped_from != tuple(range(stream.inputs)):
+        elements = None  # it counts the radio's channels, of which some may not have been kept
     if stream.inputs == 1:
         raise InputError(
             "the input has one channel, and a bearing needs at least 2 elements: name a file "
@@ -66,6 +69,27 @@ def mapped(
         delays_removed=picked(stream.delays_removed),
         layout=replace(layout, points=picked(layout.points), heights=picked(layout.heights)),
     )
+
+
+def _among_the_inputs(
+    order: tuple[int, ...] | None, stream: Stream, warn: Callable[[str], None]
+) -> tuple[int, ...] | None:
+    """A map counts the radio's channels, so that one settings file serves its recordings too."""
+    if not order:
+        return None
+    if not (recorded := stream.radio_channels):
+        warn(
+            "this recording does not say whether its channels were mapped: if they were, drop "
+            "--channel-map"
+        )
+    if recorded in ((), tuple(range(stream.inputs))):
+        return order
+    if lacking := [channel for channel in order if channel not in recorded]:
+        raise InputError(
+            f"--channel-map names channel {lacking[0]}, but only the radio's "
+            f"{','.join(map(str, recorded))} were kept: choose among those"
+        )
+    return None if order == recorded else tuple(map(recorded.index, order))
 
 
 def chosen_layout(stream: Stream, settings: Settings) -> Layout:

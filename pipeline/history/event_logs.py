@@ -40,14 +40,20 @@ def take_in(store: Store, paths: Sequence[Path], before_ns: float = math.inf) ->
     lacking: Callable[[], Iterable[Event]] = partial(_events, paths, before_ns)
     if highest.emission:
         lacking = _last_lacking(store, paths, before_ns).copy
-    count, unjudged, logged = 0, [], highest
+    count, unjudged, logged, taken = 0, [], highest, set[int | None]()
     for event in lacking():
+        taken.add(event.id)
         logged = Numbers(
             max(logged.emission, event.id or 0), max(logged.emitter, event.emitter_id or 0)
         )
     store.number_beyond(logged)
     with progress("taking in the event logs", None):
+        last_id = highest.emission
         for count, event in enumerate(lacking(), 1):
+            # One that was logged before the history could be opened was stored under the next id.
+            if event.id is None and last_id + 1 not in taken and last_id < logged.emission:
+                event = msgspec.structs.replace(event, id=last_id + 1)
+            last_id = max(last_id, event.id or 0)
             stored = store.put(Progress(count, event))
             if event.label:
                 labelled = "UPDATE emitters SET label = ? WHERE id = ?"

@@ -49,6 +49,7 @@ _NO_VALUE = ("", "null", "none", "nan", "na", "n/a", "#n/a", "-")
 _LOWEST_BARE_HZ = 1e5  # with no unit anywhere, less was meant as megahertz
 _UNIX_TIME = re.compile(r"\d{10}(\d{3})?(\.\d*)?")
 """In seconds, or in milliseconds."""
+_WHOLE_MOMENT = re.compile(r"\d{4}-\d\d-\d\d|\d{10}")
 _DAMAGED = "left out {:,} of its lines as no record ({})"
 _UNPLACED = "left out {:,} of its azimuths, which lack a usable position or interval ({})"
 _UNTIMED = (
@@ -230,7 +231,7 @@ class _Csv(Table):
         except ValueError:
             row = self.row_of(number, cells)
             values = [_value_in(row, field) for field in _NUMBERS]
-        if date and not time.startswith(date):
+        if date and not _WHOLE_MOMENT.match(time):
             time = f"{date}T{time}" if time else date
         # Our writer puts a quote before what a spreadsheet would run.
         station = station[1:] if station[:2] in ("'=", "'+", "'-", "'@") else station

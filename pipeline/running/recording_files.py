@@ -2,17 +2,21 @@
 
 import contextlib
 import errno
+import logging
 import os
 import re
 import shutil
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 from blocks.core.errors import InputError
 from pipeline.files import check_writable, claimed
 from pipeline.settings import Settings
-from replay_data.detect import is_known_suffix
+from pipeline.suffixes import check_recording_suffix
 from replay_data.onebit import VERSION, version_of
+
+log = logging.getLogger("onebit_doa")
 
 _RESERVE_BYTES, _LARGEST_RESERVE_SHARE = 100_000_000, 0.25
 _FILES_IN_RECORD_SIZE, _FEWEST_FILES = 8, 2
@@ -27,8 +31,7 @@ def check_recording(settings: Settings, inputs: Sequence[Path]) -> None:
         if is_rotated(settings):
             raise InputError("there is no recording to rotate or limit: add --record FILE.1bit")
         return
-    if (suffix := Path(settings.record).suffix.lower()) != ".1bit" and is_known_suffix(suffix):
-        raise InputError(f"--record writes signs, and no {suffix} file: end the name in .1bit")
+    check_recording_suffix(Path(settings.record))
     path = next_path(settings)
     resumable = settings.append and path.is_file() and 1 <= (version_of(path) or 0) <= VERSION
     check_writable(path, settings.force or resumable, inputs)
@@ -76,6 +79,7 @@ def delete_the_oldest(settings: Settings, newest: Path, room_bytes: int) -> int:
     for path, size in sizes.items():
         if total_bytes <= room_bytes:
             break
+        _say_once(f"deleting the oldest of {settings.record}'s files, as --record-size asks")
         path.unlink(missing_ok=True)
         total_bytes -= size
     return total_bytes
@@ -98,12 +102,17 @@ def check_reserve(settings: Settings, path: Path) -> None:
 
 
 def _series(settings: Settings) -> dict[int, Path]:
-    """By number, oldest first."""
+    """By number, oldest first. A longer number is a date or a time that someone chose."""
     path = Path(settings.record or "")
-    pattern = re.compile(re.escape(path.stem) + r"-(\d+)" + re.escape(path.suffix))
+    pattern = re.compile(re.escape(path.stem) + r"-(\d{1,7})" + re.escape(path.suffix))
     numbers = (int(m[1]) for name in os.listdir(path.parent) if (m := pattern.fullmatch(name)))
     return {number: _numbered(path, number) for number in sorted(numbers)}
 
 
 def _numbered(path: Path, number: int) -> Path:
     return path.with_stem(f"{path.stem}-{number:04d}")
+
+
+@cache
+def _say_once(text: str) -> None:
+    log.info("%s", text)

@@ -16,7 +16,7 @@ from blocks.core.errors import InputError
 from pipeline.console import printable
 from pipeline.files import LineFile, check_writable, naming
 from pipeline.settings import Settings
-from pipeline.sinks.suffixes import check_suffix
+from pipeline.suffixes import check_suffix
 
 log = logging.getLogger("onebit_doa")
 

@@ -27,6 +27,7 @@ _FILLERS |= {"utc", "id"}
 _UNITS_IN_NAMES = {*HERTZ, *DEGREES, *DECIBELS}
 # Without one of these a table still reads, but wrongly.
 _TELLING_WORDS = {"frequency", "freq", "time", "timestamp", "elevation", "theta"}
+_OTHER_QUANTITIES = {"zone", "offset", "rate", "width", "bandwidth", "shift", "doppler", "tone"}
 
 
 class Heading(NamedTuple):
@@ -64,6 +65,7 @@ class Names:
     def __init__(self, names: Mapping[str, str], needed: Sequence[str], wanted: str) -> None:
         """`names` lists what each column may be called, with commas between."""
         self.wanted, self._needed = wanted, needed
+        self._own_names = {column: listed.split(",")[0] for column, listed in names.items()}
         self._columns = {
             frozenset(words_of(name)): column
             for column, listed in names.items()
@@ -76,6 +78,11 @@ class Names:
             words, unit = _words_and_unit(cell)
             if column := self._column_of(words, unit):
                 found.append((column, Heading(place, unit, " ".join(words))))
+        # A column under its own name outranks one under another, as `station` does `site`.
+        named = {column for column, each in found if each.name == self._own_names[column]}
+        found = [
+            (c, each) for c, each in found if c not in named or each.name == self._own_names[c]
+        ]
         header = dict(found)
         if not header.keys() >= set(self._needed):
             return None
@@ -100,7 +107,10 @@ class Names:
     def _check_the_rest(self, cells: Sequence[str], header: Header) -> None:
         """No column that seems meant is left out without a word."""
         for cell in cells:
-            for word in _TELLING_WORDS.intersection(_words_and_unit(cell)[0]):
+            words, unit = _words_and_unit(cell)
+            if _OTHER_QUANTITIES.intersection(words):
+                continue
+            for word in _TELLING_WORDS.intersection([*words, "frequency" if unit in HERTZ else ""]):
                 column = self._columns.get(frozenset([word]))
                 if column and column not in header:
                     raise UnclearHeaderError(

@@ -10,6 +10,8 @@ from pipeline.settings import units
 from pipeline.tables.headings import DEGREES, HERTZ, METRES, Header
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ .,'’\u00a0\u202f])\d{3}(?:\1\d{3})*")
+_ONE_GROUP = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}(?![\d,.])")
+_LONGEST_ARRAY_M, _HIGHEST_RADIO_HZ = 100.0, 20e9
 
 
 class Row(NamedTuple):
@@ -35,7 +37,9 @@ class Row(NamedTuple):
     def length_m(self, column: str) -> float:
         """Returns NaN if the cell is no length."""
         heading = self.header[column]
-        return heading.sign * length_m(self.cells[column], heading.unit) + 0.0
+        metres = heading.sign * length_m(self.cells[column], heading.unit) + 0.0
+        self._check_comma(column, metres, _LONGEST_ARRAY_M)
+        return metres
 
     def frequency_hz(self, column: str, least_hz: float = 0.0) -> float:
         """A unit in the cell outranks the header's. Less than `least_hz` needs one."""
@@ -47,11 +51,17 @@ class Row(NamedTuple):
                 raise self._refusal(column, form)
             return value_hz
         value_hz = self._parsed(column, units.hertz, form)
-        if text[-1].isalpha():
-            return value_hz
-        if value_hz * scale < least_hz:
+        value_hz *= 1.0 if text[-1].isalpha() else scale
+        if value_hz < least_hz and not text[-1].isalpha():
             raise self._refusal(column, form)
-        return value_hz * scale
+        self._check_comma(column, value_hz, _HIGHEST_RADIO_HZ)
+        return value_hz
+
+    def _check_comma(self, column: str, value: float, most: float) -> None:
+        """Refuses one such as 1,250 if it would be as plausible a thousand times larger."""
+        if (found := _ONE_GROUP.match(self.cells[column])) and 1000 * abs(value) < most:
+            either = f"{found[0].replace(',', '')} or {found[0].replace(',', '.')}"
+            raise self._refusal(column, f"{either}, whichever is meant")
 
     def _parsed(self, column: str, parse: Callable[[str], float], form: str) -> float:
         try:

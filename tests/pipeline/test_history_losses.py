@@ -130,14 +130,16 @@ def test_a_history_that_is_cut_under_a_daemon_is_rebuilt_with_its_numbers(tmp_pa
 
 
 def test_a_rebuild_keeps_numbers_that_have_gaps(tmp_path):
-    """Rotation has taken the oldest lines away."""
+    """Rotation has taken the oldest line away, and one was logged while the history was locked."""
     command(f"{SCENE} --duration 1.5 --on-off 150ms:250ms --log-dir {tmp_path}")
-    kept = [each | {"emitter_id": 7} for each in logged_in(tmp_path)[2:]]
+    kept = [each | {"emitter_id": 7} for each in logged_in(tmp_path)[1:]]
+    del kept[1]["id"]
     (tmp_path / "events-v1.jsonl").write_text("".join(json.dumps(each) + "\n" for each in kept))
     os.truncate(tmp_path / "history.sqlite", 5000)
     command(f"{SCENE} --duration 0.2 --log-dir {tmp_path}")
     events = command("history", tmp_path).records[::-1]
-    assert [(each["id"], each["emitter_id"]) for each in events] == [(3, 7), (4, 7), (5, 7)]
+    assert [(each["id"], each["emitter_id"]) for each in events] == [(n, 7) for n in (2, 3, 4, 5)]
+    assert [each["start"] for each in events[:3]] == [each["start"] for each in kept]
 
 
 def test_waiting_alerts_outlast_a_rebuild(tmp_path):

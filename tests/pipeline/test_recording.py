@@ -17,7 +17,7 @@ SCENE = "run synthetic --no-realtime --duration 2 --window 10000"  # 2 MB of sig
 
 @pytest.mark.parametrize("rotation", ["", "--rotate-time 0.1", "--rotate-size 1GB"])
 def test_record_size_deletes_the_oldest_of_its_own_files(rotation, tmp_path):
-    others = [tmp_path / name for name in ("x-0001.1bit", "x-7.1bit", "y-0001.1bit")]
+    others = [tmp_path / name for name in ("x-0001.1bit", "x-7.1bit", "x-20261224.1bit")]
     others[0].write_text("no recording")
     command(f"{SCENE} --duration 0.1 --record", others[1])
     shutil.copy(others[1], others[2])

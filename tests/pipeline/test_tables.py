@@ -5,9 +5,11 @@ import pytest
 
 import onebit_doa
 from onebit_doa import InputError
+from pipeline.description.geometry_file import read_positions
 from pipeline.settings.load import load_settings
 from tests import antennas, scenes, triangulation
 from tests.antennas import TOWER
+from tests.replay_data.test_released import FIXTURES
 from tests.support import command, refusal
 
 AT_435 = {"frequency": 435e6, "window": 8192}
@@ -87,6 +89,8 @@ def write_bearings(path, header, cells_of):
     [
         ("Frequency (Hz);timestamp", lambda hz: f"{hz:,.0f};2026-12-25 12:00:00"),
         ("frequency_mhz;Time (UTC)", lambda hz: f"{hz / 1e6};2026-12-25T12:00:00Z"),
+        ("freq_hz;time;day;site;time_zone", lambda hz: f"{hz};2026-12-25T12:00Z;Fri;roof;UTC"),
+        ("MHz;date;time", lambda hz: f"{hz / 1e6:.3f};2026-12-25;12:00".replace(".", ",")),
         ("Freq;unix_time", lambda hz: f"{hz / 1e6} MHz;1798200000"),
         ("frequency;time\n;deg;deg;deg;deg;kHz;", lambda hz: f"{hz / 1e3};2026-12-25 12:00"),
     ],
@@ -99,9 +103,19 @@ def test_locate_reads_a_frequency_and_a_time_however_they_are_headed(header, cel
     assert {fix["time"][:16] for fix in fixes} == {"2026-12-25T12:00"}
 
 
-def test_locate_drops_no_column_that_seems_meant(tmp_path):
-    path = write_bearings(tmp_path / "x.csv", "tx frequency", lambda hz: hz)
+@pytest.mark.parametrize("name", ["tx frequency", "RF (MHz)", "carrier_hz"])
+def test_locate_drops_no_column_that_seems_meant(name, tmp_path):
+    path = write_bearings(tmp_path / "x.csv", name, lambda hz: hz)
     assert "may or may not be the frequency" in refusal("locate", path)
+
+
+def test_a_comma_that_may_group_digits_is_not_taken_for_a_decimal_one(tmp_path):
+    path = write_bearings(tmp_path / "x.csv", "frequency (kHz)", lambda hz: f"{hz / 1e3:,.0f}")
+    assert "145500 or 145.500" in refusal("locate", path)
+    path.write_text('x_mm,y_mm\n0,0\n0,625\n0,"1,250"\n')
+    assert "1250 or 1.250" in refusal("bound --frequency 200M --array", path)
+    path.write_text("x;y\n0;0\n0;0,625\n0;1,250\n")
+    assert read_positions(path)[2] == (0, 1.25)
 
 
 @pytest.mark.parametrize("text", ["25,500", "-25,500", "12,5k", "0,050k"])
@@ -134,3 +148,27 @@ def test_a_learnt_response_is_refused_under_another_channel_map():
     assert abs(record.bearing_deg - 40) < record.ci95_deg
     with pytest.raises(InputError, match="made with the channels 0,2,1,3,4"):
         onebit_doa.estimate(samples, response=response, **AT_435)
+
+
+@pytest.mark.parametrize("kept", ["x.1bit", "x.sigmf-meta"])
+def test_a_channel_map_is_not_applied_to_its_own_recording_again(kept, tmp_path):
+    samples = scenes.receive(scenes.line(4, 30), 5, 8192)
+    np.save(
+        tmp_path / "x.npy", np.vstack([samples[::-1], scenes.noise(scenes.random(1), (1, 8192))])
+    )
+    (tmp_path / "a.toml").write_text('elements = 5\nchannel_map = "3,2,1,0"\nwindow = 8192\n')
+    command(f"convert x.npy {kept} --config a.toml", cwd=tmp_path)
+    for options, truth_deg in (("--config a.toml", 30), ("", 30), ("--channel-map 0,1,2,3", -30)):
+        (record,) = command(f"replay {kept} {options}", cwd=tmp_path).records
+        assert record["bearing_deg"] == pytest.approx(truth_deg, abs=0.5)
+    assert "were kept" in refusal(f"replay {kept} --channel-map 1,2,3,4", cwd=tmp_path)
+
+
+def test_an_older_recording_may_have_had_its_calibrations_map():
+    recording = FIXTURES / "e118035/version4-tone.1bit"
+    (first, *_), elements = onebit_doa.stream(recording), len(onebit_doa.read(recording))
+    mapped = onebit_doa.Calibration(
+        phases_deg=[0.0] * elements, channel_map=[*reversed(range(elements))]
+    )
+    again = next(onebit_doa.stream(recording, calibration=mapped))
+    assert again.bearing_deg == pytest.approx(first.bearing_deg)

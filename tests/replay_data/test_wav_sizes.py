@@ -41,6 +41,7 @@ def test_every_sample_is_read_and_the_header_is_named(stated, held, following, t
     assert "though its header says 16,000" in caplog.text
 
 
-def test_tags_after_the_samples_are_not_samples(tmp_path, caplog):
-    capture = open_capture([write(tmp_path / "a.wav", 160_000, 160_000, TAGS)], Hints())
+@pytest.mark.parametrize("following", [TAGS, bytes(65536), b"TAG" + b"title".ljust(125)], ids=len)
+def test_tags_and_padding_after_the_samples_are_not_samples(following, tmp_path, caplog):
+    capture = open_capture([write(tmp_path / "a.wav", 160_000, 160_000, following)], Hints())
     assert (capture.snapshots, caplog.text) == (10_000, "")

@@ -142,7 +142,7 @@ class _Search:
         """A strong carrier drives a Gaussian fit to an SNR at which the kurtosis seems not to
         matter. So where the kurtosis cannot be measured, the interval reaches a carrier's fit."""
         problem = self._problem
-        if best.fit.hypothesis != _PAPERS:
+        if best.fit.hypothesis.duty:
             return []
         start = starts.from_principal(
             problem.principal, problem.peaks[0, :-1], -1.0, self._known.gains

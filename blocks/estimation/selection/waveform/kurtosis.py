@@ -28,6 +28,7 @@ from blocks.estimation.statistics.signs import Signs
 _GRID_POINTS = 129
 _HIGHEST_HARMONIC = 401
 _SNRS = np.geomspace(1e-3, 1e5, 161)
+_PLAIN_OFFSETS_CHI_SQUARE = 30  # of four comparators' mean signs
 _BLURRING = 0.25  # of the way from a Gaussian source to a constant envelope
 _MODEL_SIGMA = 0.1  # of a constant envelope's kurtosis, where the elements' SNRs differ
 
@@ -63,7 +64,8 @@ def _measured(signs: Signs) -> Kurtosis:
         return UNMEASURED
     kurtosis = (gaussian - square) / contrast
     sigma = math.hypot(math.hypot(noise, bias) / contrast, _MODEL_SIGMA * kurtosis)
-    return Kurtosis(kurtosis, sigma, bool(bias > max(noise, _BLURRING * abs(contrast))))
+    has_offsets = bias * signs.length > _PLAIN_OFFSETS_CHI_SQUARE
+    return Kurtosis(kurtosis, sigma, bool(has_offsets and bias > _BLURRING * abs(contrast)))
 
 
 def _looked_up(table: Floats, real: float, imag: float) -> tuple[float, float, float]:

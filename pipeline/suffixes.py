@@ -11,7 +11,8 @@ _OTHER_FILES = {
     "sqlite sqlite3 db": "give that name to --history",
     "kml geojson": "`locate` writes maps",
     " ".join(["sigmf sigmf-meta sigmf-data iq iqf vdif", *EXTENSIONS]): "`convert` writes samples",
-    "wav w64 mp3 flac ogg opus mp4 jpg jpeg gif webp tif tiff bmp eps html htm xml kmz gpx shp "
+    "wav w64 mp3 m4a aac aiff flac ogg opus mp4 mkv avi mov webm "
+    "jpg jpeg gif webp tif tiff bmp eps html htm xml kmz gpx shp "
     "xls xlsx ods doc docx tsv npy npz mat h5 hdf hdf5 parquet feather pkl pickle yaml yml toml "
     "zip tar gz bz2 xz zst": "end the name in {usual}",
 }
@@ -24,3 +25,9 @@ def check_suffix(path: Path, holds: str, usual: str) -> None:
             raise InputError(
                 f"--output writes {holds}, and no {path.suffix} file: {remedy.format(usual=usual)}"
             )
+
+
+def check_recording_suffix(path: Path) -> None:
+    others = {*" ".join(_OTHER_FILES).split(), "csv", "json", "jsonl", "bits"} - {"1bit"}
+    if path.suffix.lower()[1:] in others:
+        raise InputError(f"--record writes signs, and no {path.suffix} file: end the name in .1bit")
