@@ -55,7 +55,9 @@ READ = COVARIANCE | chosen(
     *("channel_offset", "channel_bandwidth"),
 )
 # Not within a path, quotes or a command
-_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:[.:]\w+)?))?")
+_FLAG = re.compile(
+    r"(?<![^\s(])--([a-z][a-z-]*)(?![\w`/-]|\.\w)(?: ([\w-]+(?:[.:]\w+|(?:,\d+)+)?))?"
+)
 
 
 def check_keywords(
@@ -106,7 +108,7 @@ def in_keywords(message: str) -> str:
         if word.isdecimal():
             return f"`{name}={word}`"
         is_choice = name in options() and word in options()[name].kind.choices
-        if is_choice or re.fullmatch(r"-?\d+:\d+", word):
+        if is_choice or re.fullmatch(r"-?\d+(:\d+|(,\d+)+)", word):
             return f'`{name}="{word}"`'
         rest = f" {word}" if word and not word[:2].isupper() else ""  # FILE only shows the form
         return ("help()" if name == "help" else f"`{name}`") + rest

@@ -57,7 +57,10 @@ class Writer:
             self._file.seek(0)
             self._file.write(preamble(self._version))
             self._file.seek(self.size)
-        description = msgspec.json.encode(bits.stream)
+        stream = bits.stream
+        if stream.mapped_from == ():  # not known, as in the files that lack the key
+            stream = msgspec.structs.replace(stream, mapped_from=msgspec.UNSET)
+        description = msgspec.json.encode(stream)
         description += b" " * (-len(description) % 16)
         tag = checksum(description)
         # Repeats let a reader carry on when the first has been damaged.

@@ -33,7 +33,9 @@ def check_channel_map(calibration: Calibration, stream: Stream) -> None:
         return
     then_text, now_text = (",".join(map(str, each)) for each in (then, stream.radio_channels))
     remedy = f"give --channel-map {then_text}, or calibrate again"
-    if not calibration.channel_map:
+    if calibration.channel_map == [*range(elements)]:
+        remedy = "drop --channel-map, or calibrate again"
+    elif not calibration.channel_map:
         remedy = (
             "drop --channel-map, or if it was made from a recording with this map, write "
             f"[{now_text}] as its channel_map"
@@ -66,14 +68,10 @@ def check_geometry(calibration: Calibration, stream: Stream) -> None:
 
 
 def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
-    """Returns what differs by so little that the calibration is still used."""
+    """Returns what differs from when it was made, for a caution."""
     found = []
     then_hz, nearest_hz = calibration.frequency_hz, _nearest_hz(calibration, stream)
-    if (
-        then_hz
-        and nearest_hz
-        and _FREQUENCY_TOLERANCE < abs(nearest_hz / then_hz - 1) <= NEAR_SHARE
-    ):
+    if then_hz and nearest_hz and abs(nearest_hz / then_hz - 1) > _FREQUENCY_TOLERANCE:
         found.append(f"frequency, {then_hz / 1e6:g} MHz and not {nearest_hz / 1e6:g} MHz")
     rates_hz = {
         calibration.sample_rate_hz,

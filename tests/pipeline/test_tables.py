@@ -146,7 +146,7 @@ def test_a_learnt_response_is_refused_under_another_channel_map():
     samples = antennas.heard(TOWER, 40, 8192)[order]
     (record,) = onebit_doa.estimate(samples, response=response, channel_map=order, **AT_435)
     assert abs(record.bearing_deg - 40) < record.ci95_deg
-    with pytest.raises(InputError, match="made with the channels 0,2,1,3,4"):
+    with pytest.raises(InputError, match='give `channel_map="0,2,1,3,4"`'):
         onebit_doa.estimate(samples, response=response, **AT_435)
 
 

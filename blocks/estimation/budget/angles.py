@@ -17,6 +17,7 @@ from blocks.estimation.selection.rivals import NORMAL_95, RIVAL_CHI_SQUARE
 
 _OUTSIDE_MISFIT = 4.0  # two half-widths beyond a range's end are no longer noise
 _MARGIN_DEG = 1e-9  # an interval that reaches a range's end holds it, however the reader rounds
+_ONE_TAIL = 1.645 / NORMAL_95
 _ANYWHERE = Analysis()
 
 
@@ -44,7 +45,7 @@ def angles_of(space: Space, limits: Analysis, arrival: Arrival) -> Angles:
         reaches = [("out_of_range", "poor_fit", patch) for patch in (free, wider)]
         outside = free if best.misfit - free.misfit > _OUTSIDE_MISFIT else None
     for rival in arrival.rivals:
-        own = region if rival.region is None else rival.region
+        own = region * _share_beside(rival.cause, arrival) if rival.region is None else rival.region
         moved = []
         if rival.region is None and rival.cause != "ambiguity":  # it takes the aliases along
             move = rival.direction - direction
@@ -70,6 +71,14 @@ def angles_of(space: Space, limits: Analysis, arrival: Arrival) -> Angles:
     return Angles(
         bearing_deg, math.degrees(best.elevation), ErrorBudget(budget.terms, up_deg), outside
     )
+
+
+def _share_beside(cause: str, arrival: Arrival) -> float:
+    """A rival that stands for one of the errors does not have that error too. It shares the
+    source's noise, so only one tail of that leads beyond it."""
+    errors = arrival.errors[0]
+    others = [each for each in errors if each.name != cause]
+    return 1.0 if len(others) == len(errors) else (_ONE_TAIL * total(others) / total(errors)) ** 2
 
 
 def _rival_half_widths(errors: list[Error]) -> float:
