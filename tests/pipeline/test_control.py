@@ -38,10 +38,9 @@ def test_a_radio_whose_phases_jump_is_calibrated_and_retuned_without_closing(soa
         status, text = fetch(port, "/api/calibrate", "POST")
         pilot.unlink()
         assert status == 200, text
-        record = next_record(
-            port,
-            lambda record: abs(record["bearing_deg"]) > 20 and "poor_fit" not in record["flags"],
-        )
+        next_record(port, lambda record: abs(record["bearing_deg"]) > 20)
+        # A young track may take the leap from the splitter to the air for fading, for a while.
+        record = next_record(port, lambda record: "fading" not in record["flags"])
         assert (record["bearing_deg"], record["flags"]) == (pytest.approx(25, abs=1), [])
         return text
 
