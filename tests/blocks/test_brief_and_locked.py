@@ -126,6 +126,24 @@ def test_psk_with_no_carrier_offset(psk, elements, snr_db):
     assert min(coverage(records, 28), share(records, "locked_tone")) >= 0.9
 
 
+@pytest.mark.parametrize("elements", [2, 3])
+@pytest.mark.parametrize(("carrier_deg", "bearing_deg"), [(0, 4.6), (20, 14.5), (65, 11)])
+def test_white_qpsk_on_few_elements_shows_in_its_kurtosis(elements, carrier_deg, bearing_deg):
+    rng = random(0)
+    symbols = np.exp(1j * np.radians(90 * rng.integers(4, size=4 * WINDOW) + carrier_deg))
+    samples = np.outer(line(elements, bearing_deg), 2.5 * symbols)
+    records = bearings(samples + scenes.noise(rng, samples.shape), WINDOW)
+    assert (coverage(records, bearing_deg), share(records, "locked_tone")) == (1, 1)
+
+
+@pytest.mark.parametrize("bearing_deg", [3, 9, -38])
+def test_a_strong_white_carrier_of_every_phase_is_not_taken_for_qpsk(bearing_deg):
+    rng, window = random(0), 1 << 19
+    samples = np.outer(line(2, bearing_deg), 40 * np.exp(2j * np.pi * rng.random(window)))
+    records = bearings(samples + scenes.noise(rng, samples.shape), window)
+    assert share(records, "locked_tone") == 0
+
+
 def test_resampled_noise_is_not_taken_for_psk_in_a_long_window():
     samples = scenes.scenario("oversampled 16", 4, 22, 10, 4 * 131072)
     assert share(bearings(samples, 131072), "locked_tone") == 0

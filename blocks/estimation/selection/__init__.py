@@ -12,7 +12,7 @@ Each rule is there for a row of a benchmark, most of them in `coverage` or `seve
   −5 dB.
 - Keying is sought in the signs. The duty is freed before the gains, and kept if it explains them:
   `keying`, most of all K = 3.
-- Locks, and `rounding`: `locked tone` and `PSK, no offset`.
+- Locks, and `rounding`: `locked tone` and `PSK, no offset`, where two elements need the kurtosis.
 - MUSIC starts the sources that are plain: the speed of two sources, and the test of seven on eight
   elements.
 - A source must show in the rank, and be over a least share of the power: one source reported as

@@ -27,9 +27,11 @@ from blocks.estimation.statistics.signs import Signs
 
 _GRID_POINTS = 129
 _HIGHEST_HARMONIC = 401
+_TABLE_ERROR = 1e-3  # of E[q²], from the harmonics above that
 _SNRS = np.geomspace(1e-3, 1e5, 161)
 _PLAIN_OFFSETS_CHI_SQUARE = 30  # of four comparators' mean signs
 _BLURRING = 0.25  # of the way from a Gaussian source to a constant envelope
+_IMPOSSIBLE_SIGMAS = 4  # noise then accuses a Gaussian source in one test of 30,000
 _MODEL_SIGMA = 0.1  # of a constant envelope's kurtosis, where the elements' SNRs differ
 
 
@@ -41,8 +43,15 @@ def kurtosis_of(window: Window, signs: Callable[[], Signs], signal: Signal) -> K
     return _measured(own) if len(own.elements) == 2 and own.is_usable else UNMEASURED
 
 
+def is_impossible(signs: Signs) -> bool:
+    """Tells whether the first pair reads outside −1 to 0, as no steady source does that visits all
+    phases."""
+    value, sigma, _ = _measured(signs)
+    return max(value, -1 - value) > _IMPOSSIBLE_SIGMAS * sigma
+
+
 def _measured(signs: Signs) -> Kurtosis:
-    first, second = signs.elements
+    first, second = signs.elements[:2]
     pair = (first, 0, 1), (second, 0, -1)
     mean, mean_square = signs.means(pair, pair + pair)
     real, imag, square = abs(mean.real), abs(mean.imag), mean_square.real
@@ -58,12 +67,12 @@ def _measured(signs: Signs) -> Kurtosis:
         - (square - by_real * real - by_imag * imag) ** 2
     )
     noise = math.sqrt((max(0.0, variance) + 1 / signs.length) * signs.oversampling / signs.length)
-    bias = sum(abs(each) ** 2 for each in signs.biases)  # the most that offsets move E[q²]
+    bias = sum(abs(each) ** 2 for each in signs.biases[:2])  # the most that offsets move E[q²]
     contrast = carrier - gaussian
     if abs(contrast) < 1e-9:
         return UNMEASURED
     kurtosis = (gaussian - square) / contrast
-    sigma = math.hypot(math.hypot(noise, bias) / contrast, _MODEL_SIGMA * kurtosis)
+    sigma = math.hypot(math.hypot(noise, bias, _TABLE_ERROR) / contrast, _MODEL_SIGMA * kurtosis)
     has_offsets = bias * signs.length > _PLAIN_OFFSETS_CHI_SQUARE
     return Kurtosis(kurtosis, sigma, bool(has_offsets and bias > _BLURRING * abs(contrast)))
 

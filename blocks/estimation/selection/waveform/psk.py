@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from blocks.core.stream import Signal
-from blocks.estimation.selection.waveform import clock
+from blocks.estimation.selection.waveform import clock, kurtosis
 from blocks.estimation.selection.waveform.lock import SLOW_TURNS, Lock
 from blocks.estimation.selection.waveform.psk_products import has_few_phases
 from blocks.estimation.selection.waveform.tone import LONG_LAG
@@ -24,9 +24,8 @@ def psk_lock(signs: Signs, keyed: bool, signal: Signal) -> Lock | None:
         return None
     if abs(next_sample) > SIGMAS * signs.sigma:
         locked = has_few_phases(signs, keyed, white=False) or _has_clock_and_stands_still(signs)
-    else:  # a constant envelope that is white is PSK at one sample to a symbol
-        untestable = len(signs.elements) < 4 and signal == "constant-envelope"
-        locked = untestable or has_few_phases(signs, keyed, white=True)
+    else:
+        locked = _is_white_qpsk(signs, keyed, signal) or has_few_phases(signs, keyed, white=True)
     if not locked:
         return None
     leaning = np.mean(np.abs(signs.biases) ** 2) / 2 > _DRIFTING_BIAS**2
@@ -38,6 +37,15 @@ def psk_lock(signs: Signs, keyed: bool, signal: Signal) -> Lock | None:
         "tune away from it by 1% of the sample rate, or add --signal gaussian if it is noise",
         is_faint=True,
     )
+
+
+def _is_white_qpsk(signs: Signs, keyed: bool, signal: Signal) -> bool:
+    """Judges a white signal on too few elements for a product of four. A constant envelope is then
+    PSK at one sample to a symbol."""
+    if len(signs.elements) >= 4:
+        return False
+    has_steady_pair = len(signs.elements) > 1 and not keyed
+    return signal == "constant-envelope" or (has_steady_pair and kurtosis.is_impossible(signs))
 
 
 def _turns(correlation: complex, sigma: float) -> bool:
