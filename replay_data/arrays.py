@@ -118,7 +118,9 @@ def from_matrix(
     rows, columns = matrix.rows, matrix.columns
     if not rows * columns:
         return from_segments(format_name, [])
-    packed = hints.sample_type == "bits" and not matrix.is_complex
+    if matrix.is_complex:
+        _check_hints_for_complex(hints)
+    packed = hints.sample_type == "bits"
     apart = hints.bit_layout == "planar" if packed else hints.bit_layout and not matrix.is_complex
     arms = hints.parts if apart else 1
     if by_rows is None:
@@ -157,6 +159,19 @@ def from_matrix(
     capture.sample_type = "1-bit" if packed else capture.sample_type
     capture.may_be_pairs = capture.real and not hints.real
     return capture
+
+
+def _check_hints_for_complex(hints: Hints) -> None:
+    """Only opening an array shows that it is complex, and so has no use for these."""
+    if hints.bit_layout not in (None, "iq"):
+        raise InputError(
+            "complex samples are already paired: drop --bit-layout, and add --conjugate if I and "
+            "Q are swapped"
+        )
+    if hints.sample_type:
+        raise InputError("complex samples state their own type: drop --sample-type")
+    if hints.bit_order != "lsb":
+        raise InputError("complex samples are not packed bits: drop --bit-order")
 
 
 def _turned(values: Array) -> Array:

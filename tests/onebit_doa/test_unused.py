@@ -45,6 +45,21 @@ def test_a_command_names_the_option_that_was_meant(line, words):
     assert words in refusal(line)
 
 
+@pytest.mark.parametrize(
+    "option",
+    [
+        "--bit-layout qi",
+        "--bit-layout planar",
+        "--bit-order msb",
+        "--sample-type bits",
+        "--sample-type cs16",
+    ],
+)
+def test_complex_samples_refuse_another_way_to_read_them(option, tmp_path):
+    np.save(capture := tmp_path / "a.npy", onebit_doa.simulate(samples=100))
+    assert f"drop {option.split()[0]}" in refusal(f"replay {option}", capture)
+
+
 def test_one_settings_file_still_serves_every_command(tmp_path):
     (config := tmp_path / "a.toml").write_text("elements = 4\ntrue_snr_db = 3\ngain = 30\n")
     assert command("bound --config", config).records == command("bound --elements 4").records
