@@ -16,11 +16,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core import excerpt
+from blocks.core.analysis import Analysis
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Block, Message, Windows
 from blocks.core.site import Route, joined
-from blocks.core.stream import Analysis, Stream
+from blocks.core.stream import Stream
 from blocks.kernels.checkpoints import checkpoint_positions, parts_between
 from blocks.kernels.counts import ADDS_FIRST, count_up_to, entry_count
 from blocks.kernels.sharing import share

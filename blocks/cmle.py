@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import islice
 
 from msgspec import UNSET
@@ -11,8 +11,9 @@ from msgspec.structs import replace
 
 from blocks.core.budget import ErrorBudget, Term, flagged
 from blocks.core.messages import Bearings, Block, Message, Windows
-from blocks.core.record import Bearing, iso_time
+from blocks.core.record import Bearing, fill_from, iso_time
 from blocks.core.stream import Stream
+from blocks.estimation.channel import ChannelModel
 from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
 from blocks.estimation.estimator import Estimator
 from blocks.estimation.selection.window import Batch
@@ -121,7 +122,10 @@ class Cmle(Block):
         if stream.analysis.elevation_deg is None:
             table = table_of(stream.table_geometry, self._one_blas_thread)
         tunings = min(stream.scan.tunings, _KEPT_TUNINGS) if stream.scan else 1
-        make = partial(Estimator, stream, table=table, advise=self._say)
+
+        def make(channel: int) -> Estimator:
+            return Estimator(ChannelModel(stream, channel), table, self._say)
+
         return lru_cache(min(_KEPT_ESTIMATORS, 4 * _KEPT_ESTIMATORS // tunings))(make)
 
     def _choices(self, message: Windows, batch: Batch, number: int) -> Choices:
@@ -146,7 +150,7 @@ class Cmle(Block):
                     (choice, window, estimator, estimator.fit(window, message.excerpt, start))
                 )
             for choice, window, estimator, fitted in fits:
-                estimates = estimator.estimates(fitted, choice.interferers) if fitted else []
+                estimates = estimator.detections(fitted, choice.interferers) if fitted else []
                 faults = fitted.faults_at(estimates) if fitted else window.faults
                 if choice.may_be_image and estimates and "poor_fit" in estimates[0].budget.flags:
                     choice = choice._replace(is_ghost=True)
@@ -159,7 +163,7 @@ class Cmle(Block):
         kept = [
             each
             for each in finding.estimates
-            if not each.is_outside and (least_db is None or each.snr_db >= least_db)
+            if not each.is_outside_sector and (least_db is None or each.snr_db >= least_db)
         ]
         return finding if len(kept) == len(finding.estimates) else replace(finding, estimates=kept)
 
@@ -183,7 +187,17 @@ class Cmle(Block):
             blank.bandwidth_hz = band.span_hz(choice.channels)
         before = breaks if choice.is_ghost else breaks + self._faults_of(finding)
         after = self._terms + (_GHOST,) * choice.is_ghost
-        records = [each.in_record(blank) for each in finding.estimates] or [blank]
+        records = [
+            replace(
+                blank,
+                detected=True,
+                snr_db=each.snr_db,
+                pcrlb_deg=each.pcrlb_deg,
+                bearing_deg=each.bearing_deg,
+                elevation_deg=each.elevation_deg,
+            )
+            for each in finding.estimates
+        ] or [blank]
         budgets = [each.budget.between(before, after) for each in finding.estimates]
         if finding.estimates:
             powers_db, pulses = power_of(finding, message.excerpt, start, heard)
@@ -192,7 +206,7 @@ class Cmle(Block):
             if pulses:
                 bearings.pulses[len(bearings.records)] = pulses
         for record, budget in zip(records, budgets or [ErrorBudget(before)], strict=True):
-            budget.fill(record)
+            fill_from(budget, record)
             bearings.records.append(record)
             bearings.budgets.append(budget)
 

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from blocks.core.budget import WIDEST_DEG
 from blocks.core.messages import Bearings, Block, Message
+from blocks.core.record import fill_from
 from blocks.core.stream import Stream
 from blocks.kernels.jit import kernels_in
 from blocks.places.navigator import Navigator, Stance, Stances, fill
@@ -157,5 +158,5 @@ def _widen_to_every_direction(message: Bearings) -> None:
             budget = message.budgets[place].reaching(WIDEST_DEG, "uncalibrated", "uncalibrated")
             if budget.elevation_ci95_deg is not None:
                 budget = replace(budget, elevation_ci95_deg=WIDEST_DEG)
-            budget.fill(record)
+            fill_from(budget, record)
             message.budgets[place] = budget

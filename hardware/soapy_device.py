@@ -13,9 +13,10 @@ from typing import Any
 import msgspec
 
 from blocks.core.errors import InputError
+from blocks.core.geometry import MAX_ELEMENTS
 from blocks.core.scan import MAX_TUNINGS
 from blocks.core.source import new_stream_id
-from blocks.core.stream import MAX_ELEMENTS, Stream
+from blocks.core.stream import Stream
 from hardware.soapy_binding import load_binding, native_format
 
 log = logging.getLogger("onebit_doa")

@@ -10,9 +10,10 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
+from blocks.core.geometry import MAX_ELEMENTS
 from blocks.core.messages import Chunk, Samples, zero_level
 from blocks.core.source import PilotPlace
-from blocks.core.stream import MAX_ELEMENTS, MAX_SAMPLE_INDEX, Layout, Stream
+from blocks.core.stream import MAX_SAMPLE_INDEX, Layout, Stream
 from replay_data.blob import Blob
 from replay_data.mapping import File
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from numpy.typing import ArrayLike
 
 from blocks.core.errors import InputError
+from blocks.core.geometry import MAX_ELEMENTS
 from blocks.core.messages import Chunk
-from blocks.core.stream import MAX_ELEMENTS
 from replay_data.arrays import Matrix, as_array, from_matrix, matrix_of
 from replay_data.capture import USUAL_ELEMENTS, Capture, Hints
 

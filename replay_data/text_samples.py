@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
-from blocks.core.stream import MAX_ELEMENTS
+from blocks.core.geometry import MAX_ELEMENTS
 from replay_data.arrays import from_matrix, matrix_of
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, pair_up

@@ -9,7 +9,7 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
-from blocks.core.stream import MAX_ELEMENTS
+from blocks.core.geometry import MAX_ELEMENTS
 from replay_data.arrays import Matrix
 from replay_data.capture import USUAL_ELEMENTS, Hints
 from replay_data.names import natural_order, split_arm

@@ -7,8 +7,9 @@ from scipy import signal
 
 from blocks.accumulator import Accumulator
 from blocks.cmle import Cmle
+from blocks.core.analysis import Analysis
 from blocks.core.messages import Samples
-from blocks.core.stream import Analysis, Layout, Stream
+from blocks.core.stream import Layout, Stream
 from blocks.limiter import Limiter
 
 SEED_SHIFT = 1000 * int(os.environ.get("ONEBIT_DOA_TEST_SEED", 0))

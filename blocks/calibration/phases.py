@@ -10,10 +10,11 @@ from msgspec.structs import replace
 from blocks.calibration.coverage import FEWEST_BEARINGS
 from blocks.calibration.table import levelled
 from blocks.core import excerpt
+from blocks.core.analysis import MAX_WINDOW
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Windows
-from blocks.core.stream import MAX_WINDOW, Stream, rolled
+from blocks.core.stream import Stream, rolled
 from blocks.estimation.budget.terms import Coordinate, envelope, residual_share, sampling, total
 from blocks.estimation.fit.search import principal_vector
 from blocks.estimation.model.manifold import unit_vectors

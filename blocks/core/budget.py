@@ -7,8 +7,6 @@ from typing import Self
 import msgspec
 from msgspec.structs import replace
 
-from blocks.core.record import Bearing
-
 WIDEST_DEG = 180.0
 NO_DIRECTION_DEG = 90.0
 """An interval this wide holds half of all directions, so nothing may act on its bearing."""
@@ -121,11 +119,3 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
             return self
         up_deg = math.hypot(self.elevation_ci95_deg, self.terms[-1].half_width_deg)
         return replace(self, elevation_ci95_deg=min(WIDEST_DEG, up_deg))
-
-    def fill(self, record: Bearing) -> None:
-        """Writes the record's intervals and flags, and its terms if it has room for them."""
-        record.flags = self.flags
-        if record.detected:
-            record.ci95_deg, record.elevation_ci95_deg = self.ci95_deg, self.elevation_ci95_deg
-        if record.error_budget is not None:
-            record.error_budget = widths_by_name(self.terms)

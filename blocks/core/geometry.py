@@ -16,6 +16,8 @@ import numpy as np
 from blocks.core.arrays import Floats
 from blocks.core.response import Response
 
+MAX_ELEMENTS = 256
+
 _Angles = TypeVar("_Angles", float, Floats)
 
 

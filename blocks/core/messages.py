@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from blocks.core.arrays import Array
+from blocks.core.band import Band
 from blocks.core.budget import ErrorBudget
 from blocks.core.record import Bearing
 from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
@@ -111,6 +112,14 @@ class Bits(msgspec.Struct, tag=True):
         due = (self.stream.bank_size, cell_count(self.start, self.count)), "float32"
         if found != (due if bank or (found and self.stream.band) else None):
             raise ValueError("the levels do not match the count and channels")
+
+    @property
+    def inputs(self) -> int:
+        return int(self.words.shape[-2]) // 2
+
+    @property
+    def band(self) -> Band | None:
+        return self.stream.band
 
     @property
     def has_lone_levels(self) -> bool:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import msgspec
 
+from blocks.core.budget import ErrorBudget, widths_by_name
 from blocks.core.stream import Stream
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -139,3 +140,11 @@ def unix_ns_of(text: str) -> int:
     moment = datetime.fromisoformat(text)
     moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def fill_from(budget: ErrorBudget, record: Bearing) -> None:
+    record.flags = budget.flags
+    if record.detected:
+        record.ci95_deg, record.elevation_ci95_deg = budget.ci95_deg, budget.elevation_ci95_deg
+    if record.error_budget is not None:
+        record.error_budget = widths_by_name(budget.terms)

@@ -13,27 +13,23 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
+from blocks.core.analysis import Analysis
 from blocks.core.band import Band, Finite, Positive
+from blocks.core.detection import Passband
 from blocks.core.errors import InputError
-from blocks.core.geometry import Geometry
+from blocks.core.geometry import MAX_ELEMENTS, Geometry
 from blocks.core.response import Response
 from blocks.core.scan import Scan
 from blocks.core.site import Route, Site
 
 LIGHT_SPEED_M_S = 299_792_458.0
 _FASTEST_SOUND_M_S = 20_000.0
-MAX_ELEMENTS, MAX_SOURCES = 256, 63
 _MOST_IN_VERSION_2 = 64
-MAX_WINDOW = 1 << 34
 MAX_SAMPLE_INDEX = 1 << 62
 MAX_APERTURE_WAVELENGTHS = 200
 MAX_DELAY_SAMPLES = 100_000
-DEFAULT_WINDOW = 16384
 
-Signal = Literal["auto", "gaussian", "constant-envelope"]
 Delay = Annotated[float, Meta(ge=-4 * MAX_DELAY_SAMPLES, le=4 * MAX_DELAY_SAMPLES)]
-_Elevation = Annotated[float, Meta(ge=-90, le=90)]
-_Snapshots = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
 
 
 class Layout(msgspec.Struct, frozen=True):
@@ -79,25 +75,6 @@ class Layout(msgspec.Struct, frozen=True):
             return [(0.0, (-k if self.left_to_right else k) * size, 0.0) for k in range(elements)]
         turns = [2 * math.pi * k / elements for k in range(elements)]
         return [(size * math.cos(turn), -size * math.sin(turn), 0.0) for turn in turns]
-
-
-class Analysis(msgspec.Struct, frozen=True):
-    window: _Snapshots = DEFAULT_WINDOW
-    hop: _Snapshots = DEFAULT_WINDOW
-    signal: Signal = "auto"
-    known_snr_db: Annotated[float, Meta(ge=-40, le=40)] | None = None
-    false_alarm: Annotated[float, Meta(ge=1e-15, le=1)] = 1e-3
-    sector_deg: tuple[Finite, Finite] | None = None
-    min_snr_db: Finite | None = None
-    sources: Annotated[int, Meta(ge=1, le=MAX_SOURCES)] | Literal["auto"] = 1
-    elevation_deg: tuple[_Elevation, _Elevation] | None = None
-    pulse: _Snapshots | UnsetType = UNSET
-    """The length of the tone pulses that are to be looked for."""
-
-    @property
-    def is_papers_case(self) -> bool:
-        """Tells whether it asks for one source in the horizontal plane, as the paper does."""
-        return self.sources == 1 and self.elevation_deg is None
 
 
 class Stream(msgspec.Struct, frozen=True):
@@ -288,6 +265,14 @@ class Stream(msgspec.Struct, frozen=True):
         if self.frequency_hz is None:
             return offset_hz if band and band.real_at_hz == 0 else None
         return self.frequency_hz + offset_hz
+
+    def passband(self, channels: range) -> Passband | None:
+        """Returns that of one listed channel or a run of the raster, if the stream has channels."""
+        if self.band is None:
+            return None
+        offset_hz = self.band.centre_hz(channels)
+        frequency_hz = self.frequency_at(self.from_centre_hz(offset_hz))
+        return Passband(offset_hz, frequency_hz, self.band.span_hz(channels))
 
     def filtered(self) -> "Stream":
         """This stream as it leaves the channeliser."""

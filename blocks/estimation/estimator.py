@@ -8,14 +8,14 @@ import msgspec
 import numpy as np
 from msgspec.structs import astuple, replace
 
-from blocks.core.budget import ErrorBudget, flagged
+from blocks.core.budget import flagged
+from blocks.core.detection import Detection, SampleSpan
 from blocks.core.messages import Bits
-from blocks.core.record import Bearing
-from blocks.core.stream import Stream
 from blocks.estimation.budget.angles import angles_of
 from blocks.estimation.budget.arrivals import Arrival, arrivals_of
 from blocks.estimation.budget.bound import bounds_deg, bounds_reached
 from blocks.estimation.budget.terms import Conditions, Interferer
+from blocks.estimation.channel import ChannelModel
 from blocks.estimation.fit.scoring import solve
 from blocks.estimation.hints import hint_for
 from blocks.estimation.model.manifold import steer
@@ -26,9 +26,9 @@ from blocks.estimation.selection.selector import Selector
 from blocks.estimation.selection.stepwise import Problem, Selection
 from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.window import Window
+from blocks.estimation.signature import signatures_of
 from blocks.estimation.statistics.faults import FADED, FAR_BELOW, HEALTHY, INCOHERENT
 from blocks.estimation.statistics.pairs import Pairs, pair_elements
-from blocks.estimation.tuning import Tuning
 from blocks.estimation.weights.table import Table
 from blocks.estimation.weights.weights import Weights
 
@@ -38,32 +38,12 @@ _ALIKE = 0.9  # the mean cosine between two sets of pair phases
 _HINTED_POOR_FITS = {4**n for n in range(16)}  # looking for a hint costs as much as several fits
 
 
-class Estimate(msgspec.Struct, frozen=True, gc=False):
-    """Holds what a record says of one source."""
-
-    bearing_deg: float
-    elevation_deg: float | None
-    snr_db: float
-    pcrlb_deg: float
-    budget: ErrorBudget
-    duty: float
-    stride_deg: float
-    """The turn that moves the phases by a radian across the array."""
-    is_outside: bool
-    """Whether it is beyond the sector, as only a survey's may be."""
-
-    def in_record(self, blank: Bearing) -> Bearing:
-        """Gives a copy of the record with this in it, but for what the budget writes."""
-        record = replace(blank)
-        record.detected, record.snr_db, record.pcrlb_deg = True, self.snr_db, self.pcrlb_deg
-        record.bearing_deg, record.elevation_deg = self.bearing_deg, self.elevation_deg
-        return record
-
-
 class Fitted(msgspec.Struct, frozen=True, gc=False):
     """A window, with the model that was chosen for it."""
 
     window: Window
+    start: int
+    """The index of the window's first snapshot."""
     whole: Space
     """The array at the source's frequency, with no element left out."""
     frequency_share: float
@@ -71,7 +51,7 @@ class Fitted(msgspec.Struct, frozen=True, gc=False):
     selection: Selection
     lock: Lock | None
 
-    def faults_at(self, estimates: list[Estimate]) -> list[int]:
+    def faults_at(self, estimates: list[Detection]) -> list[int]:
         """An element is not to blame for being deaf where its antenna has a null."""
         faults, response = self.window.faults, self.whole.geometry.response
         if not (response and response.elements and any(faults)):
@@ -89,22 +69,20 @@ class Estimator:
     """The estimator of one channel, window after window."""
 
     def __init__(
-        self, stream: Stream, channel: int, table: Table | None, advise: Callable[[str], None]
+        self, channel: ChannelModel, table: Table | None, advise: Callable[[str], None]
     ) -> None:
         """With elevation there is no `table`."""
-        self._analysis, self._channel, self._table = stream.analysis, channel, table
-        self._tuning, self._advise = Tuning(stream, channel), advise
+        self._channel = channel
+        self._analysis = channel.analysis
+        self._table = table
+        self._advise = advise
         self._selector = Selector(
-            stream.analysis,
-            table,
-            self._tuning.phase_error_rad,
-            is_dithered=bool(stream.bank_shape),
+            channel.analysis, table, channel.phase_error_rad, channel.is_dithered
         )
-        self._site_rad = math.radians(stream.site_error_deg)
-        self._is_survey, self._poor_fits = bool(stream.band and stream.band.is_survey), 0
-        self._heard_at = np.full(stream.elements, -math.inf)
-        stride = max(stream.analysis.window, stream.analysis.hop)
-        self._longest_fade = max(_FADE_WINDOWS * stride, _FADE_S * (stream.sample_rate_hz or 0))
+        self._poor_fits = 0
+        self._heard_at = np.full(channel.elements, -math.inf)
+        stride = max(channel.analysis.window, channel.analysis.hop)
+        self._longest_fade = max(_FADE_WINDOWS * stride, _FADE_S * (channel.sample_rate_hz or 0))
 
     def fit(self, window: Window, bits: Bits, start: int) -> Fitted | None:
         """Gives None if no source was detected, or too few elements are left for a direction."""
@@ -115,12 +93,14 @@ class Estimator:
             window = self._with_fades(window, start)
         if self._analysis.sources != 1:
             window = window.with_every_source()
-        signs = partial(window.signs_in, bits, self._channel, start)
-        window, whole, frequency_share = self._tuning.at_the_source(window, signs)
+        signs = partial(window.signs_in, bits, self._channel.index, start)
+        window, whole, frequency_share = self._channel.at_source_frequency(window, signs)
         space = space_of(whole.geometry.subset(window.kept), whole.is_sky) if window.kept else whole
         if space.is_sky and space.axes < 2:
             return None
-        return Fitted(window, whole, frequency_share, *self._selector.select(space, window, signs))
+        return Fitted(
+            window, start, whole, frequency_share, *self._selector.select(space, window, signs)
+        )
 
     def _with_fades(self, window: Window, start: int) -> Window:
         faults = [
@@ -129,16 +109,16 @@ class Estimator:
         ]
         return replace(window, faults=faults)
 
-    def estimates(self, fitted: Fitted, interferers: Sequence[Interferer] = ()) -> list[Estimate]:
+    def detections(self, fitted: Fitted, interferers: Sequence[Interferer] = ()) -> list[Detection]:
         """Gives its sources, with the strongest first."""
-        window, whole, frequency_share, selection, lock = astuple(fitted)
+        window, start, whole, frequency_share, selection, lock = astuple(fitted)
         analysis, space = self._analysis, selection.problem.space
         assessed, is_lone = selection.assessed, selection.sources == 1
         known = Conditions(
-            self._tuning.phase_error_rad,
-            self._site_rad,
+            self._channel.phase_error_rad,
+            self._channel.site_error_rad,
             # Each of several has a frequency of its own, and an interferer is one of them.
-            frequency_share if is_lone else self._tuning.edge_share,
+            frequency_share if is_lone else self._channel.relative_half_width,
             lock.rounding_rad(sum(assessed.fit.snrs)) if lock else 0.0,
             interferers if is_lone else (),
             window.kept,
@@ -149,13 +129,18 @@ class Estimator:
         located = list(map(partial(angles_of, space, analysis), arrivals))
         bounds = bounds_deg(assessed, arrivals, located, whole, self._table)
 
-        estimates: list[Estimate] = []
-        for arrival, angles, bound_deg in zip(arrivals, located, bounds, strict=True):
+        estimates: list[Detection] = []
+        signatures = signatures_of(selection, arrivals, window.kept, self._channel.elements)
+        pulses: tuple[SampleSpan, ...] = ()
+        if len(window.span) < window.whole.snapshots:
+            pulses = ((start + window.span.start, start + window.span.stop),)
+        sources = zip(arrivals, located, bounds, signatures, strict=True)
+        for arrival, angles, bound_deg, signature in sources:
             # One beyond the ranges is reported at their edge, but only if none is within them.
             if angles.outside and (estimates or not all(each.outside for each in located)):
                 continue
             is_outside = False
-            if angles.outside and self._is_survey and analysis.sector_deg:
+            if angles.outside and self._channel.is_surveyed and analysis.sector_deg:
                 free = angles_of(space, replace(analysis, sector_deg=None), arrival)
                 is_outside = not space.geometry.is_in(analysis.sector_deg, free.bearing_deg)
                 angles = free if is_outside else angles
@@ -163,9 +148,20 @@ class Estimator:
             if estimates and _is_product(space, arrival, window.pairs, interferers):
                 budget = budget.adding(flagged("ghost"))
             per_rad = max(_LEAST_COSINE, space.geometry.coordinate_per_rad(angles.bearing_deg))
-            rest = arrival.duty, math.degrees(space.stride / per_rad), is_outside
             estimates.append(
-                Estimate(angles.bearing_deg, angles.elevation_deg, snr_db, bound_deg, budget, *rest)
+                Detection(
+                    passband=self._channel.passband,
+                    bearing_deg=angles.bearing_deg,
+                    elevation_deg=angles.elevation_deg,
+                    pcrlb_deg=bound_deg,
+                    budget=budget,
+                    deg_per_phase_rad=math.degrees(space.stride / per_rad),
+                    is_outside_sector=is_outside,
+                    signature=signature,
+                    snr_db=snr_db,
+                    duty=arrival.duty,
+                    pulses=pulses,
+                )
             )
         if flags := estimates[0].budget.flags:
             self._advise_on(flags, selection, lock, is_alone=not interferers)

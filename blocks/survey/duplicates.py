@@ -2,9 +2,9 @@
 
 from msgspec.structs import replace
 
+from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
-from blocks.estimation.estimator import Estimate
 from blocks.survey.emitters import Finding
 
 _LEEWAY_DEG = 1.0
@@ -15,7 +15,7 @@ def without_duplicates(emitters: list[Finding], stream: Stream) -> list[Finding]
     if stream.analysis.sources == 1:
         return emitters
 
-    def is_repeated(estimate: Estimate, own: Finding) -> bool:
+    def is_repeated(estimate: Detection, own: Finding) -> bool:
         return any(
             (other is near.first or other.snr_db > estimate.snr_db) and _agree(estimate, other)
             for near in emitters
@@ -36,7 +36,7 @@ def _are_close(one: range, other: range) -> bool:
     return one.start <= other.stop + 1 and other.start <= one.stop + 1
 
 
-def _agree(one: Estimate, other: Estimate) -> bool:
+def _agree(one: Detection, other: Detection) -> bool:
     turn_deg = abs(wrap_180(one.bearing_deg - other.bearing_deg))
     rise_deg = abs((one.elevation_deg or 0) - (other.elevation_deg or 0))
     across_deg = one.budget.ci95_deg + other.budget.ci95_deg

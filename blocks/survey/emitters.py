@@ -15,9 +15,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
-from blocks.estimation.estimator import Estimate
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.faults import HEALTHY, STUCK
 from blocks.survey.channels import Choice
@@ -41,11 +41,11 @@ class Finding(msgspec.Struct, frozen=True, gc=False, eq=False):
     choice: Choice
     window: Window
     faults: list[int]
-    estimates: list[Estimate]
+    estimates: list[Detection]
     """The strongest comes first."""
 
     @property
-    def first(self) -> Estimate:
+    def first(self) -> Detection:
         return self.estimates[0]
 
 
@@ -142,8 +142,8 @@ def _near_the_centre(run: list[_Group]) -> list[_Group]:
     everyone = [each.first for group in run for each in group]
     middle_deg = centre_deg(everyone)
 
-    def is_within(estimate: Estimate, strides: float) -> bool:
-        reach_deg = strides * estimate.stride_deg + estimate.budget.ci95_deg
+    def is_within(estimate: Detection, strides: float) -> bool:
+        reach_deg = strides * estimate.deg_per_phase_rad + estimate.budget.ci95_deg
         return abs(wrap_180(estimate.bearing_deg - middle_deg)) <= reach_deg
 
     close = [each for each in everyone if is_within(each, _DISTORTED_STRIDES)]
@@ -190,7 +190,9 @@ def _meet(below: _Group, above: _Group, heard: Signatures, stream: Stream) -> bo
 def _agree(one: Finding, other: Finding, half_widths: float, strides: float) -> bool:
     first, second = one.first, other.first
     noise_deg = math.hypot(first.budget.sampling_deg, second.budget.sampling_deg)
-    reach_deg = half_widths * noise_deg + strides * max(first.stride_deg, second.stride_deg)
+    reach_deg = half_widths * noise_deg + strides * max(
+        first.deg_per_phase_rad, second.deg_per_phase_rad
+    )
     rise_deg = abs((first.elevation_deg or 0) - (second.elevation_deg or 0))
     up_deg = (first.budget.elevation_ci95_deg or 0) + (second.budget.elevation_ci95_deg or 0)
     is_level = rise_deg <= half_widths * up_deg

@@ -12,9 +12,9 @@ from msgspec.structs import replace
 from blocks.core.arrays import Floats
 from blocks.core.budget import LOPSIDED_SHARE, ErrorBudget, Term
 from blocks.core.correlation import correlation_length
+from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
 from blocks.estimation.budget.terms import STUDENT_95
-from blocks.estimation.estimator import Estimate
 
 _ITERATIONS, _FIRST_SCATTER_STRIDES = 5, 0.5
 _OUTLYING_HALF_WIDTHS = 1.5  # a channel that far from the rest has half its weight
@@ -23,16 +23,16 @@ _FLAGGED_SHARE = 0.35
 _WIDE_CORRELATION, _NARROW_CORRELATION = 0.15, 0.8
 
 
-def centre_deg(estimates: Sequence[Estimate]) -> float:
+def centre_deg(estimates: Sequence[Detection]) -> float:
     """Gives the bearing among theirs at which the sum of their beams is highest."""
     bearings, strides, widths = np.array(
-        [(each.bearing_deg, each.stride_deg, each.budget.noise_deg) for each in estimates]
+        [(each.bearing_deg, each.deg_per_phase_rad, each.budget.noise_deg) for each in estimates]
     ).T
     apart = wrap_180(bearings[:, None] - bearings) / np.hypot(strides, widths)
     return float(bearings[np.exp(-(apart**2) / 2).sum(axis=1).argmax()])
 
 
-def pooled(estimates: Sequence[Estimate], strongest: Estimate) -> Estimate:
+def pooled(estimates: Sequence[Detection], strongest: Detection) -> Detection:
     """Two or more come in order of frequency. The bearing is left for its geometry to wrap."""
     middle_deg = centre_deg(estimates) if len(estimates) > 2 else strongest.bearing_deg
     turns = wrap_180(np.array([each.bearing_deg for each in estimates]) - middle_deg)
@@ -55,13 +55,15 @@ def pooled(estimates: Sequence[Estimate], strongest: Estimate) -> Estimate:
         elevation_deg=elevation_deg,
         pcrlb_deg=sum(each.pcrlb_deg**-2 for each in estimates) ** -0.5,
         budget=budget,
-        is_outside=bool(weights @ [each.is_outside for each in estimates] > 0.5),
+        is_outside_sector=bool(weights @ [each.is_outside_sector for each in estimates] > 0.5),
     )
 
 
-def _weights(turns: Floats, estimates: Sequence[Estimate]) -> Floats:
+def _weights(turns: Floats, estimates: Sequence[Detection]) -> Floats:
     """Each has its own noise, and echoes turn the phases of all by about as much."""
-    noises, strides = np.array([(e.budget.noise_deg + 1e-6, e.stride_deg) for e in estimates]).T
+    noises, strides = np.array(
+        [(e.budget.noise_deg + 1e-6, e.deg_per_phase_rad) for e in estimates]
+    ).T
     if len(turns) < 3:
         return np.asarray(noises**-2 / np.sum(noises**-2))
     turn, scatter = 0.0, _FIRST_SCATTER_STRIDES**2

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from blocks.core.budget import ErrorBudget
 from blocks.core.geometry import wrap_180
-from blocks.core.record import Bearing
+from blocks.core.record import Bearing, fill_from
 from blocks.core.stream import Stream
 from blocks.tracking.follower import Follower, Frame
 
@@ -49,14 +49,14 @@ class Emitter:
         """Gives the record's budget, with what the track's past adds. So does `share`."""
         self.last, self._last_frame, self.records = record, frame, self.records + 1
         if (widened := self.follower.follow(record, budget, frame, is_whole)) is not budget:
-            widened.fill(record)
+            fill_from(widened, record)
         return widened
 
     def doubt(self, record: Bearing, budget: ErrorBudget) -> ErrorBudget:
         """The record is of a new source beside this one, which fades. It may be its echo."""
         apart_deg = abs(wrap_180(self.expected_deg - (record.bearing_deg or 0)))
         budget = budget.reaching(apart_deg + (self.last.track_ci95_deg or 0), "fading", "fading")
-        budget.fill(record)
+        fill_from(budget, record)
         return budget
 
     def share(
@@ -70,7 +70,7 @@ class Emitter:
         apart_deg = max(abs(wrap_180(each.expected_deg - bearing_deg)) for each in everyone)
         reach_deg = apart_deg + min(each.last_width_deg for each in everyone)
         budget = budget.reaching(reach_deg, "unresolved", "ambiguous")
-        budget.fill(record)
+        fill_from(budget, record)
         return budget
 
 

@@ -6,11 +6,12 @@ from msgspec.structs import replace
 
 from blocks.aligner import aligned_of
 from blocks.core import excerpt
+from blocks.core.analysis import DEFAULT_WINDOW, MAX_WINDOW, Analysis
 from blocks.core.band import Band
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry, wrap_180
 from blocks.core.source import Source
-from blocks.core.stream import DEFAULT_WINDOW, MAX_WINDOW, Analysis, Stream
+from blocks.core.stream import Stream
 from blocks.estimation.model.space import objection_to_elevation, space_of
 from blocks.estimation.selection import pulses
 from blocks.estimation.selection.detection import FEWEST_SNAPSHOTS

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from blocks.core.errors import InputError
-from blocks.core.stream import MAX_ELEMENTS
+from blocks.core.geometry import MAX_ELEMENTS
 from pipeline.description.geometry_header import (
     Positions,
     contradicts,

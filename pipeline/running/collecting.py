@@ -11,11 +11,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.accumulator import Accumulator
+from blocks.core.analysis import Analysis
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Chunk, Message
 from blocks.core.source import Describe, Source
-from blocks.core.stream import Analysis, Stream
+from blocks.core.stream import Stream
 from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.pairs import correlation_of
 from pipeline.description.describer import Describer

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 from blocks.accumulator import Accumulator
 from blocks.cmle import Cmle
+from blocks.core.analysis import Analysis
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Samples
-from blocks.core.stream import Analysis, Stream
+from blocks.core.stream import Stream
 from blocks.kernels.counts import count_reference
 from blocks.kernels.signs import pack_reference
 from blocks.limiter import Limiter, pack

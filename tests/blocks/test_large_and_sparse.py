@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from blocks.core.stream import Analysis, Stream
+from blocks.core.analysis import Analysis
+from blocks.core.stream import Stream
 from blocks.estimation.weights.bounds import Placed, one_bit_variances
 from onebit_doa import InputError
 from tests import scenes, sparse

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import onebit_doa
+from blocks.core.analysis import Analysis
 from blocks.core.budget import ErrorBudget, Term
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.core.site import Pose, Site
-from blocks.core.stream import Analysis, Layout, Stream
+from blocks.core.stream import Layout, Stream
 from blocks.places import locator as locating
 from blocks.places.geodesy import around, frames_at, seen_from
 from blocks.places.observations import OBSERVATION

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from blocks.core.analysis import Analysis
 from blocks.core.budget import ErrorBudget, Term
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
-from blocks.core.stream import Analysis, Layout, Stream
+from blocks.core.stream import Layout, Stream
 from blocks.tracker import Tracker
 from blocks.tracking import kalman, plain
 from tests.scenes import random, rms

@@ -20,8 +20,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import onebit_doa
+from blocks.core.analysis import Analysis
 from blocks.core.messages import Bearings
-from blocks.core.stream import Analysis, Stream
+from blocks.core.stream import Stream
 from pipeline.service.web.monitor import Monitor
 from pipeline.service.web.server import Server
 from pipeline.settings import Settings

@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from zmq.auth import load_certificate
 
+from blocks.core.analysis import Analysis
 from blocks.core.messages import Bits
-from blocks.core.stream import Analysis, Layout, Stream
+from blocks.core.stream import Layout, Stream
 from pipeline.network.wire import Codec, WireError
 from tests.scenes import random
 from tests.support import ROOT, Running, command, free_port, metrics, refusal, wait_for

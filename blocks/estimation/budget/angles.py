@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.analysis import Analysis
 from blocks.core.arrays import Floats
 from blocks.core.budget import ErrorBudget, Term
-from blocks.core.stream import Analysis
 from blocks.estimation.budget.arrivals import Alias, Arrival
 from blocks.estimation.budget.sphere import Patch, patches_in_the_sky
 from blocks.estimation.budget.terms import Error, random, total

@@ -10,8 +10,8 @@ import math
 import msgspec
 import numpy as np
 
+from blocks.core.analysis import Analysis
 from blocks.core.arrays import Floats, Matrix, Vector
-from blocks.core.stream import Analysis
 from blocks.estimation.model.space import Space
 from blocks.kernels.jit import kernel
 

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from scipy.special import stdtrit
 
 from blocks.core.arrays import Array, Floats
-from blocks.core.stream import MAX_ELEMENTS
+from blocks.core.geometry import MAX_ELEMENTS
 from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, PRECISION
 from blocks.estimation.selection.assessment import MISFIT_SIGMAS, Assessment
 from blocks.estimation.selection.rivals import NORMAL_95

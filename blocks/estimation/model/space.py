@@ -10,11 +10,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from blocks.core.analysis import MAX_SOURCES
 from blocks.core.arrays import Array, Floats
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
 from blocks.core.response import Known
-from blocks.core.stream import MAX_SOURCES
 from blocks.estimation.model.manifold import Manifold, steer
 
 _MOST_GRID_ENTRIES = 1 << 24  # points × elements: 128 MiB

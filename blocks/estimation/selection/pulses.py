@@ -5,7 +5,7 @@ is of the elements' summed power in the best of all times and frequencies.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -37,21 +37,23 @@ class Pulse(NamedTuple):
 
 
 def find_pulses(
-    bits: Bits, start: int, snapshots: int, length: int, false_alarm: float
+    bits: Bits, channels: Iterable[int], start: int, snapshots: int, length: int, false_alarm: float
 ) -> Iterator[tuple[int, Pulse]]:
     """Yields each channel in which that window has a pulse of about that length, with it."""
     bits, elements = (
         bits.cut(start - bits.start, start - bits.start + snapshots),
-        bits.stream.inputs,
+        bits.inputs,
     )
-    band, size = bits.stream.band, fft.next_fast_len(_PADDING * length)
+    band, size = bits.band, fft.next_fast_len(_PADDING * length)
     steps = _STEPS * snapshots // length - _STEPS
     starts = np.arange(steps + 1) * (snapshots - length) // steps
     turns = np.ones(snapshots, np.complex64)
     if band and band.is_bank:
         turns[:] = np.exp(-2j * np.pi * turns_of(band, range(start, start + snapshots)))
     threshold = _threshold(elements, len(starts) * size, false_alarm)
-    for channel, signs in enumerate(bits.unpack().reshape(-1, elements, 2, snapshots)):
+    every_sign = bits.unpack().reshape(-1, elements, 2, snapshots)
+    for channel in channels:
+        signs = every_sign[channel]
         z = np.ascontiguousarray(signs.swapaxes(1, 2), np.float32).view(np.complex64)[..., 0]
         z = (2 * z - 2 * z.mean(axis=1, keepdims=True)) * turns  # its offsets are no pulse
         frames = np.lib.stride_tricks.sliding_window_view(z, length, axis=1)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from msgspec.structs import replace
 
-from blocks.core.stream import MAX_SOURCES, Analysis
+from blocks.core.analysis import MAX_SOURCES, Analysis
 from blocks.estimation.fit.search import peaks_of, principal_vector
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.detection import USUAL_FALSE_ALARM

@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 from scipy.special import chdtri
 
+from blocks.core.analysis import Signal
 from blocks.core.arrays import Array, Floats
-from blocks.core.stream import Signal
 from blocks.estimation.fit import starts
 from blocks.estimation.fit.scoring import MOST_STEPS, Fit, solve
 from blocks.estimation.model.space import Space

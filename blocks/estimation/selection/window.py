@@ -3,7 +3,9 @@
 Faulty elements are left out, and a source that is on in only some parts is measured in those.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 
 import msgspec
 import numpy as np
@@ -63,7 +65,7 @@ class Window(msgspec.Struct, frozen=True, gc=False):
         return self.signs_over(bits, channel, run, strength)
 
     def signs_over(self, bits: Bits, channel: int, run: range, strength: float) -> Signs:
-        present = range(min(excerpt.ELEMENTS, bits.stream.inputs))
+        present = range(min(excerpt.ELEMENTS, bits.inputs))
         elements = tuple(k for k in self.kept or present if k in present)
         biases = self.pairs.biases.view(complex)[: len(elements)].tolist()
         words, oversampling = bits.words_of(channel), self.pairs.oversampling
@@ -101,18 +103,26 @@ class Batch:
         """Of the false alarms, that is left for the F tests."""
 
     @classmethod
-    def of(cls, message: Windows) -> "Batch":
-        """Its rows are each window's channels in turn."""
-        batch = cls(message.counts.reshape(-1, *message.counts.shape[2:]), message.edges)
+    def of(cls, message: Windows, rows: Sequence[tuple[int, int]] | None = None) -> "Batch":
+        """`rows` are each a window's place in the message and a channel. By default they are
+        every window's channels in turn."""
+        windows, channels, *shape = message.counts.shape
+        if rows is None:
+            rows = list(itertools.product(range(windows), range(channels)))
+            counts = message.counts.reshape(-1, *shape)
+        else:
+            counts = message.counts[tuple(np.array(rows, int).reshape(-1, 2).T)]
+        batch = cls(counts, message.edges)
         stream, snapshots = message.stream, message.edges.item(-1)
         if (length := stream.analysis.pulse) and snapshots >= pulses.FEWEST_IN_A_WINDOW * length:
             batch._share = 1 - pulses.FALSE_ALARM_SHARE
             rate = stream.false_alarm_in_a_channel
             rate = rate if stream.analysis.false_alarm < 1 else USUAL_FALSE_ALARM
             for number, start in enumerate(message.starts):
+                row_of = {c: row for row, (n, c) in enumerate(rows) if n == number}
                 rest = start, snapshots, length, rate * pulses.FALSE_ALARM_SHARE
-                for channel, pulse in pulses.find_pulses(message.excerpt, *rest):
-                    batch._take(number * stream.bank_size + channel, pulse, rate)
+                for channel, pulse in pulses.find_pulses(message.excerpt, row_of, *rest):
+                    batch._take(row_of[channel], pulse, rate)
         return batch
 
     def _take(self, row: int, pulse: pulses.Pulse, false_alarm: float) -> None:

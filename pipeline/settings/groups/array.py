@@ -3,8 +3,7 @@
 import numpy as np
 
 from blocks.core.arrays import Floats
-from blocks.core.geometry import wrap_180
-from blocks.core.stream import MAX_ELEMENTS
+from blocks.core.geometry import MAX_ELEMENTS, wrap_180
 from pipeline.settings import units
 from pipeline.settings.calibration import Calibration
 from pipeline.settings.option import HERTZ, INDICES, SWITCH, Group, Kind, one_of, option, whole

@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-from blocks.core.stream import DEFAULT_WINDOW, MAX_SOURCES, Signal
+from blocks.core.analysis import DEFAULT_WINDOW, MAX_SOURCES, Signal
 from pipeline.settings import units
 from pipeline.settings.option import ANGLE, ELEVATION, SWITCH, Group, Kind, number, one_of, option
 from pipeline.settings.units import Span

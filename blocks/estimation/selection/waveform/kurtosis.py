@@ -19,8 +19,8 @@ from functools import cache
 import numpy as np
 from scipy.special import ive
 
+from blocks.core.analysis import Signal
 from blocks.core.arrays import Floats
-from blocks.core.stream import Signal
 from blocks.estimation.selection.envelope import UNMEASURED, Kurtosis
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.signs import Signs

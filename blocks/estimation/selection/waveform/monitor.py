@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.analysis import Signal
 from blocks.core.arrays import Matrix, Vector
-from blocks.core.stream import Signal
 from blocks.estimation.selection.waveform.clock import is_shaped
 from blocks.estimation.selection.waveform.keying import is_keyed
 from blocks.estimation.selection.waveform.lock import Lock

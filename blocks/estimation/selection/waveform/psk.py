@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blocks.core.stream import Signal
+from blocks.core.analysis import Signal
 from blocks.estimation.selection.waveform import clock, kurtosis
 from blocks.estimation.selection.waveform.lock import SLOW_TURNS, Lock
 from blocks.estimation.selection.waveform.psk_products import has_few_phases
