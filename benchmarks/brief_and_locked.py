@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.report import heading, row
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from tests import scenes
 
 _PIECE = 1 << 21

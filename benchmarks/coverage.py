@@ -24,7 +24,7 @@ import onebit_doa
 from benchmarks.brief_and_locked import print_brief_and_locked
 from benchmarks.outdoors import print_outdoors
 from benchmarks.report import heading, row, verdict, verdict_heading
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from tests import scenes
 
 WINDOW = int(sys.argv[1]) if sys.argv[1:] else 4096

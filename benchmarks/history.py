@@ -8,7 +8,6 @@ from somewhere new. It needs 2 GB of temporary disk, and about 50 minutes.
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -18,19 +17,19 @@ import psutil
 from msgspec.structs import replace
 
 from benchmarks.report import median_times_s, verdict, verdict_heading
-from blocks.core.record import iso_time
+from blocks.core.emission import EmissionRecord
+from blocks.core.times import iso_time
 from pipeline.history import database, query
-from pipeline.history.file import HistoryFile
 from pipeline.history.query import Query
-from pipeline.history.rows import QUARTER_S, Channel, Event, Progress
-from pipeline.history.writer import HistoryWriter
+from pipeline.history.rows import QUARTER_S, Channel
+from tests.histories import Update, writer_of
 
 EMITTERS, CHANNELS, WIDTH_HZ, LOWEST_HZ, RATE_HZ = 5000, 2000, 12.5e3, 430e6, 15686
 FIRST_S, DAY_S, MONTH_S, BATCH = 1_790_000_100, 86_400, 30 * 86_400, 2000
 RANDOM_QUESTIONS = 300
 
 
-def emissions(count: int) -> Iterator[list[Progress]]:
+def emissions(count: int) -> Iterator[list[Update]]:
     rng = np.random.default_rng(0)
     channels, bearings_deg = rng.integers(CHANNELS, size=EMITTERS), rng.uniform(0, 360, EMITTERS)
     snrs_db, chances = rng.uniform(-5, 30, EMITTERS), 1 / np.arange(1, EMITTERS + 1)
@@ -42,7 +41,7 @@ def emissions(count: int) -> Iterator[list[Progress]]:
         columns = (starts_s, rng.exponential(4, BATCH) + 0.2, channels[who], angles_deg % 360)
         columns += (snrs_db[who] + rng.normal(0, 3, BATCH), rng.uniform(0.2, 2, BATCH))
         rows = zip(*(column.tolist() for column in columns), strict=True)
-        yield [Progress(first + n, event(first + n, *row)) for n, row in enumerate(rows)]
+        yield [Update(first + n, event(first + n, *row)) for n, row in enumerate(rows)]
 
 
 def event(
@@ -53,10 +52,10 @@ def event(
     bearing_deg: float,
     snr_db: float,
     ci95_deg: float,
-) -> Event:
+) -> EmissionRecord:
     """It has every field that a fixed station with a circle of antennas gives."""
     sample = round((start_s - FIRST_S) * RATE_HZ)
-    return Event(
+    return EmissionRecord(
         *(iso_time(round(1e9 * start_s)), iso_time(round(1e9 * (start_s + lasted_s)))),
         *(sample, sample + round(lasted_s * RATE_HZ), bearing_deg, ci95_deg, snr_db),
         *(LOWEST_HZ + channel * WIDTH_HZ, round(5 * lasted_s), ["fading"] * (number % 4 == 0)),
@@ -72,11 +71,11 @@ def event(
 
 
 def fill(path: Path, count: int) -> None:
-    writer, sizes_mb = HistoryWriter(HistoryFile(path, None, 10**12), Counter()), []
-    endless = Progress("endless", event(0, FIRST_S, 1, 7, 10, 20, 0.3), has_ended=False)
+    writer, sizes_mb = writer_of(path, 10**12), []
+    endless = Update("endless", event(0, FIRST_S, 1, 7, 10, 20, 0.3), has_ended=False)
     began_s = time.perf_counter()
     for batch in emissions(count):
-        endless = endless._replace(event=replace(endless.event, end=batch[-1].event.start))
+        endless = endless._replace(record=replace(endless.record, end=batch[-1].record.start))
         writer.post([endless, *batch])
         assert writer.flush()
         sizes_mb.append(psutil.Process().memory_info().rss / 1e6)

@@ -26,10 +26,10 @@ import numpy as np
 
 import onebit_doa
 from benchmarks.report import heading, median_times_s, row, verdict, verdict_heading
-from blocks.core.stream import Stream
 from pipeline.description.describer import Describer
 from pipeline.settings.load import load_settings
 from tests import antennas, scenes
+from tests.streams import stream_of
 from tests.support import SHARED, words
 
 WINDOW, PLACES, PILOT_SNAPSHOTS = 4096, 90, 1 << 17
@@ -110,7 +110,7 @@ WAYS = (
 
 def tells_the_back(settings: dict[str, Any]) -> bool:
     describer = Describer(load_settings(settings | {"frequency": antennas.FREQUENCY_HZ}))
-    return not describer.describe(Stream(0, describer.channels or 0)).geometry.is_linear
+    return not describer.describe(stream_of(0, describer.channels or 0)).geometry.is_linear
 
 
 def print_way(way: Way, name: str, array: Any) -> None:

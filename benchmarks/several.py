@@ -21,7 +21,7 @@ import numpy as np
 
 import onebit_doa
 from benchmarks.report import heading, median_times_s, row, verdict, verdict_heading
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from tests import scenes
 
 WINDOW, WINDOWS, RADIUS = 4096, 1000, 0.4

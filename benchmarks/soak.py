@@ -32,7 +32,7 @@ import zmq
 
 from benchmarks import soak_radio
 from benchmarks.report import verdict, verdict_heading
-from blocks.core.record import unix_ns_of
+from blocks.core.times import unix_ns_of
 from tests import bands
 from tests.receivers import SECRET, Hook, mosquitto
 from tests.support import Running, command, fetch, free_port, metrics, wait_for

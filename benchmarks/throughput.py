@@ -15,8 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import onebit_doa
 from benchmarks.report import median_times_s, verdict
-from blocks.core.messages import Bits
-from blocks.core.stream import Stream
+from blocks.core.chunks import Bits
 from blocks.kernels import counts
 from blocks.limiter import pack
 from pipeline.description.describer import Describer
@@ -25,6 +24,7 @@ from pipeline.service.session import Session
 from pipeline.settings.load import load_settings
 from replay_data.onebit_writer import Writer
 from tests import scenes
+from tests.streams import stream_of
 
 WINDOW, BEARING_DEG = 1 << 20, 20
 FILE_BYTES = 4 << 30
@@ -62,7 +62,7 @@ def write_bits(path: Path, samples: np.ndarray, repeats: int) -> None:
     with path.open("wb") as file:
         writer = Writer(file)
         for repeat in range(repeats):
-            writer.add(Bits(Stream(1, len(samples)), repeat * count, count, words))
+            writer.add(Bits(stream_of(1, len(samples)), repeat * count, count, words))
         writer.flush()
 
 

@@ -13,13 +13,15 @@ from concurrent.futures import Executor
 from functools import lru_cache
 
 import numpy as np
-from msgspec.structs import replace
 
 from blocks.core import excerpt
 from blocks.core.analysis import Analysis
 from blocks.core.arrays import Array
+from blocks.core.block import Block
+from blocks.core.chunks import Bits
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, Block, Message, Windows
+from blocks.core.format import Format
+from blocks.core.messages import Message, Windows
 from blocks.core.site import Route, joined
 from blocks.core.stream import Stream
 from blocks.kernels.checkpoints import checkpoint_positions, parts_between
@@ -113,13 +115,13 @@ class Accumulator(Block):
         """The longest run so far and the current one, until any window has been full."""
 
     def warm_up(self) -> None:
-        stream = Stream(0, 1, analysis=Analysis(1, 1))
+        stream = Stream(Format(0, 1), analysis=Analysis(1, 1))
         list(Accumulator().process(Bits(stream, 0, 1, np.zeros((2, 1), np.uint64))))
 
     def process(self, message: Message) -> Iterator[Windows]:
         assert isinstance(message, Bits)
         self._follow(message)
-        self._route = joined(self._route, message.stream.route)
+        self._route = joined(self._route, message.stream.telemetry.route)
         self.counters["snapshots"] += message.count
         if self._length + message.count >= self._schedule.window:
             self._short_runs = None
@@ -145,12 +147,16 @@ class Accumulator(Block):
         """Start a new run unless `bits` carries straight on."""
         before, stream = self._stream, bits.stream
         self._stream = stream
-        shape = stream.analysis, stream.inputs, stream.band
-        same_shape = before and (before.analysis, before.inputs, before.band) == shape
+        shape = stream.analysis, stream.format.inputs, stream.format.band
+        same_shape = before and (before.analysis, before.format.inputs, before.format.band) == shape
         if before is not None:
             jump = bits.start - self._run_start - self._length
-            measurable = before.id == stream.id and jump >= 0
-            if stream.scan and measurable and before.frequency_hz != stream.frequency_hz:
+            measurable = before.format.id == stream.format.id and jump >= 0
+            if (
+                stream.format.scan
+                and measurable
+                and before.format.frequency_hz != stream.format.frequency_hz
+            ):
                 self.counters["hops"] += 1
             elif same_shape and measurable and not jump:
                 return
@@ -161,7 +167,9 @@ class Accumulator(Block):
                     jump if measurable else 1
                 )
         if not same_shape:
-            self._schedule = schedule_for(stream.analysis, stream.inputs, stream.bank_size)
+            self._schedule = schedule_for(
+                stream.analysis, stream.format.inputs, stream.format.bank_size
+            )
             ring = (self._schedule.ring_size, *_checkpoint_shape(stream))
             self._checkpoints = np.empty(ring, np.uint32)  # each is written before it is read
         self._checkpoints[0] = 0
@@ -205,11 +213,11 @@ class Accumulator(Block):
     def _with_route(self, stream: Stream) -> Stream:
         """Gives it the route of every chunk since the last window, and not only of this one."""
         route, self._route = self._route, ()
-        return replace(stream, route=route) if route else stream
+        return stream.with_telemetry(route=route) if route else stream
 
 
 def _checkpoint_shape(stream: Stream) -> tuple[int, int]:
-    return stream.bank_size, entry_count(stream.inputs)
+    return stream.format.bank_size, entry_count(stream.format.inputs)
 
 
 def _count(
@@ -222,7 +230,7 @@ def _count(
 ) -> None:
     words = np.ascontiguousarray(bits.words).reshape(len(total), -1, bits.words.shape[-1])
     words.flags.writeable = False  # writable input would be compiled a second time
-    elements = bits.stream.inputs
+    elements = bits.stream.format.inputs
 
     def count_rows(rows: tuple[int, int]) -> None:
         count_up_to(words, *rows, stops, bits.count, total, checkpoints, first_checkpoint)

@@ -7,10 +7,12 @@ does it for less, or the samples are signs, which no filter can interpolate. It 
 from collections.abc import Iterator
 
 import numpy as np
-from msgspec.structs import replace
 
 from blocks.core.arrays import Array, Floats
-from blocks.core.messages import Bits, Block, Chunk, Message, Samples, zero_level
+from blocks.core.block import Block
+from blocks.core.chunks import Bits, Chunk, Samples, zero_level
+from blocks.core.format import Format
+from blocks.core.messages import Message
 from blocks.core.stream import Stream
 from blocks.estimation.statistics.fractions import REACH, interpolator
 from blocks.kernels.fir import correlate
@@ -30,25 +32,21 @@ class _Plan:
         due = np.array(stream.delays_due or np.zeros(stream.elements))
         whole = whole_samples(due)
         self.fractions = due - whole
-        filters = self.fractions.any() and not (holds_signs or stream.due_band)
+        filters = self.fractions.any() and not (holds_signs or stream.pending.band)
         self.taps = [interpolator(each).astype(np.float32) for each in self.fractions] * int(
             filters
         )
         self.margin = REACH * int(filters)
-        self.shifts = (whole + np.array(stream.lags_due or 0)).tolist()
-        removed = np.array(stream.delays_removed or 0.0) + (due if filters else whole)
-        self.stream = replace(
-            stream,
-            inputs=stream.elements,
-            channel_map=(),
-            lags_due=(),
-            delays_removed=tuple(removed.tolist()) if removed.any() else (),
-        )
+        self.shifts = (whole + np.array(stream.pending.lags_samples or 0)).tolist()
+        removed = np.array(stream.format.delays_removed or 0.0) + (due if filters else whole)
+        self.stream = stream.with_format(
+            inputs=stream.elements, delays_removed=tuple(removed.tolist()) if removed.any() else ()
+        ).with_pending(channel_map=(), lags_samples=())
 
 
 def aligned_of(inputs: range, stream: Stream, holds_signs: bool) -> range:
     """The outputs that these unbroken inputs give."""
-    if (stream.band and not stream.due_band) or not stream.delays_due:
+    if (stream.format.band and not stream.pending.band) or not stream.delays_due:
         return inputs
     plan = _Plan(stream, holds_signs)
     return range(
@@ -71,7 +69,9 @@ class Aligner(Block):
     def process(self, message: Message) -> Iterator[Chunk]:
         assert isinstance(message, Chunk)
         stream = message.stream
-        if (stream.band and not stream.due_band) or not (stream.delays_due or stream.lags_due):
+        if (stream.format.band and not stream.pending.band) or not (
+            stream.delays_due or stream.pending.lags_samples
+        ):
             yield message
             return
         for piece in [message] if isinstance(message, Bits) else finite_pieces(message):
@@ -116,12 +116,18 @@ class Aligner(Block):
 
 
 def _identity(stream: Stream) -> tuple[object, ...]:
-    return stream.id, stream.inputs, stream.channel_map, stream.delays_due, stream.lags_due
+    return (
+        stream.format.id,
+        stream.format.inputs,
+        stream.pending.channel_map,
+        stream.delays_due,
+        stream.pending.lags_samples,
+    )
 
 
 def _elements_of(chunk: Chunk) -> list[Chunk]:
     """Copies, so that what is held outlives the chunk's own memory."""
-    one = Stream(chunk.stream.id, 1)
+    one = Stream(Format(chunk.stream.format.id, 1))
     if isinstance(chunk, Samples):
         return [Samples(one, chunk.start, [row[:, None].copy()]) for row in chunk.rows()]
     pairs = mapped(chunk).words.reshape(-1, 2, chunk.words.shape[1])

@@ -11,8 +11,11 @@ from msgspec.structs import replace
 
 from blocks.core.arrays import Array
 from blocks.core.band import Band
-from blocks.core.messages import Bits, Block, Chunk, Message, Order, Samples
-from blocks.core.stream import Stream
+from blocks.core.block import Block
+from blocks.core.chunks import Bits, Chunk, Order, Samples
+from blocks.core.format import Format
+from blocks.core.messages import Message
+from blocks.core.stream import Pending, Stream
 from blocks.filters import response
 from blocks.filters.clipping import ClipWatch
 from blocks.filters.direct import DirectFilter
@@ -31,23 +34,23 @@ class Channeliser(Block):
         self._filter: OverlapSave | DirectFilter | None = None
         self._run = range(0)
         """The unbroken inputs so far."""
-        self._next_output, self._watch = 0, ClipWatch(Stream(0, 1), 1)
+        self._next_output, self._watch = 0, ClipWatch(Stream(Format(0, 1)), 1)
         self._held: list[Array] = []
         """The end of the run, as [time, element]."""
 
     def warm_up(self) -> None:
         self._watch.add(np.zeros((1, 1), np.complex64), 0)
         for offsets_hz in ((0.0,), (0.0, 1.0)):
-            stream = Stream(0, 2, 8.0, due_band=Band(8.0, 1.0, offsets_hz))
+            stream = Stream(Format(0, 2, 8.0), pending=Pending(band=Band(8.0, 1.0, offsets_hz)))
             list(Channeliser().process(Bits.pack(stream, 0, np.zeros((4, 1024), bool))))
 
     def process(self, message: Message) -> Iterator[Chunk]:
         assert isinstance(message, Chunk)
-        if message.stream.due_band is None:  # a recording of these very channels
+        if message.stream.pending.band is None:  # a recording of these very channels
             yield message
             return
-        step = _BATCH_VALUES // message.stream.inputs // 64 * 64
-        dwell = message.stream.scan and message.stream.scan.dwell
+        step = _BATCH_VALUES // message.stream.format.inputs // 64 * 64
+        dwell = message.stream.format.scan and message.stream.format.scan.dwell
         for piece in [message] if isinstance(message, Bits) else finite_pieces(message):
             yield from self._follow(piece)
             assert self._filter
@@ -65,7 +68,7 @@ class Channeliser(Block):
 
     def _follow(self, chunk: Chunk) -> Iterator[Samples]:
         """Start a new run unless `chunk` carries straight on."""
-        stream, band = chunk.stream, chunk.stream.due_band
+        stream, band = chunk.stream, chunk.stream.pending.band
         assert band is not None
         if not self._stream or (*_identity(self._stream), self._run.stop) != (
             *_identity(stream),
@@ -92,11 +95,11 @@ class Channeliser(Block):
             held, outputs = np.concatenate(self._held), range(self._next_output, stop)
             buffer, levels = cutter.cut(held, run.stop - len(held), outputs, stream)
             self._held, self._next_output = [held[cutter.first_needed(stop) - run.stop :]], stop
-            whole = Samples(stream.filtered(), outputs.start, [buffer], arrived_s, levels)
+            whole = Samples(stream.channelised(), outputs.start, [buffer], arrived_s, levels)
             for own, level in self._watch.runs_of(outputs):
                 piece = whole.cut(own.start - outputs.start, own.stop - outputs.start)
                 yield (
-                    replace(piece, stream=replace(piece.stream, clip_level=level))
+                    replace(piece, stream=piece.stream.with_telemetry(clip_level=level))
                     if level
                     else piece
                 )
@@ -105,17 +108,23 @@ class Channeliser(Block):
 
 
 def _values_of(chunk: Chunk, first: int, stop: int, order: Order) -> Array:
-    if chunk.stream.band:  # a recorded channel, from which a narrower one is cut
+    if chunk.stream.format.band:  # a recorded channel, from which a narrower one is cut
         return np.asarray(baseband_of(chunk.cut(first, stop)), order=order)
     if isinstance(chunk, Samples):
         return chunk.cut(first, stop).values(order)
     values, words = np.empty((stop - first, len(chunk.words)), np.float32), chunk.words.view()
     words.flags.writeable = False  # writable input would be compiled a second time
     spread_signs(np.ascontiguousarray(words), first, values)
-    if chunk.stream.conjugation == "due":
+    if chunk.stream.pending.conjugation:
         values[:, 1::2] *= -1
     return np.asarray(values.view(np.complex64), order=order)
 
 
 def _identity(stream: Stream) -> tuple[object, ...]:
-    return stream.id, stream.inputs, stream.due_band, stream.frequency_hz, stream.delays_due
+    return (
+        stream.format.id,
+        stream.format.inputs,
+        stream.pending.band,
+        stream.format.frequency_hz,
+        stream.delays_due,
+    )

@@ -15,7 +15,9 @@ from blocks.aligner import whole_samples
 from blocks.calibration.agreement import Agreement, agreement_of, has_fallen
 from blocks.calibration.delays import ENOUGH_SNAPSHOTS, measure_delays
 from blocks.core.arrays import Array
-from blocks.core.messages import Bits, Block, Chunk, Message, Samples
+from blocks.core.block import Block
+from blocks.core.chunks import Bits, Chunk, Samples
+from blocks.core.messages import Message
 from blocks.core.stream import Stream
 from blocks.limiter import finite_pieces
 
@@ -43,7 +45,9 @@ class LagFinder(Block):
 
     def process(self, message: Message) -> Iterator[Chunk]:
         assert isinstance(message, Chunk)
-        if message.stream.band and not message.stream.due_band:  # it was aligned before it was cut
+        if (
+            message.stream.format.band and not message.stream.pending.band
+        ):  # it was aligned before it was cut
             yield message
             return
         for piece in [message] if isinstance(message, Bits) else finite_pieces(message):
@@ -65,7 +69,10 @@ class LagFinder(Block):
     def _follow(self, chunk: Chunk) -> Iterator[Chunk]:
         """Channels often slip where samples are lost, so the lags are doubted after any gap."""
         before, stream = self._stream, chunk.stream
-        same_radio = before and (before.id, before.elements) == (stream.id, stream.elements)
+        same_radio = before and (before.format.id, before.elements) == (
+            stream.format.id,
+            stream.elements,
+        )
         if not same_radio or chunk.start != self._stop:
             yield from self.finish()
             if self._lags is None or len(self._lags) != stream.elements:
@@ -175,8 +182,10 @@ class LagFinder(Block):
         for chunk in self._take(stop):
             assert self._lags is not None
             lags = tuple(self._lags.tolist()) if self._lags.any() else ()
-            doubted = chunk.stream.uncalibrated or not self._sure
-            chunk.stream = replace(chunk.stream, lags_due=lags, uncalibrated=doubted)
+            doubted = chunk.stream.array.uncalibrated or not self._sure
+            chunk.stream = chunk.stream.with_pending(lags_samples=lags).with_array(
+                uncalibrated=doubted
+            )
             yield chunk
 
 

@@ -13,7 +13,9 @@ import msgspec
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.core.messages import Bits, Block, Message, Samples
+from blocks.core.block import Block
+from blocks.core.chunks import Bits, Samples
+from blocks.core.messages import Message
 from blocks.core.source import BufferKind
 from blocks.kernels.sharing import share
 from blocks.kernels.signs import GROUP, pack_interleaved, pack_single
@@ -41,13 +43,15 @@ class Limiter(Block):
         assert isinstance(message, Samples)
         stream, count = message.stream, message.count
         words, not_finite = pack(message.buffers, self._helper)
-        words = words.reshape(*stream.bank_shape, -1, words.shape[1])
+        words = words.reshape(*stream.format.bank_shape, -1, words.shape[1])
         bits = Bits(stream, message.start, count, words, message.arrived_s, message.levels)
         bits = mapped(_conjugated(bits))
         if not_finite is None:
             yield bits
             return
-        for first, stop in _runs(not_finite, () if stream.bank_shape else stream.channel_map):
+        for first, stop in _runs(
+            not_finite, () if stream.format.bank_shape else stream.pending.channel_map
+        ):
             yield bits.cut(first, stop)
 
 
@@ -109,7 +113,7 @@ def finite_pieces(samples: Samples) -> list[Samples]:
     if all(buffer.dtype.kind != "f" or np.isfinite(buffer).all() for buffer in samples.buffers):
         return [samples]
     not_finite = np.vstack([_not_finite(buffer) for buffer in samples.buffers])
-    return [samples.cut(*run) for run in _runs(not_finite, samples.stream.channel_map)]
+    return [samples.cut(*run) for run in _runs(not_finite, samples.stream.pending.channel_map)]
 
 
 def _not_finite(buffer: Array) -> Array:
@@ -124,19 +128,19 @@ def _runs(not_finite: Array, channel_map: tuple[int, ...]) -> list[tuple[int, in
 
 
 def _conjugated(bits: Bits) -> Bits:
-    if bits.stream.conjugation != "due":
+    if not bits.stream.pending.conjugation:
         return bits
-    words, stream = bits.words.copy(), msgspec.structs.replace(bits.stream, conjugation="done")
+    words, stream = bits.words.copy(), bits.stream.conjugated()
     words[1::2] ^= np.uint64(2**64 - 1)
     return msgspec.structs.replace(bits, stream=stream, words=words).cut(0, bits.count)
 
 
 def mapped(bits: Bits) -> Bits:
-    order = bits.stream.channel_map
+    order = bits.stream.pending.channel_map
     if not order:
         return bits
-    stream = msgspec.structs.replace(
-        bits.stream, inputs=len(order), channel_map=(), mapped_from=bits.stream.radio_channels
-    )
+    stream = bits.stream.with_format(
+        inputs=len(order), mapped_from=bits.stream.radio_channels
+    ).with_pending(channel_map=())
     words = bits.words.take([2 * channel + part for channel in order for part in (0, 1)], axis=-2)
     return Bits(stream, bits.start, bits.count, words, bits.arrived_s, bits.levels)

@@ -47,14 +47,17 @@ class Emitter(NamedTuple):
 
 class BusyBand:
     def __init__(self, count: int, seed: int, stream: Stream) -> None:
-        rng, self._rate_hz = np.random.default_rng([seed, count]), stream.sample_rate_hz or 1.0
+        rng, self._rate_hz = (
+            np.random.default_rng([seed, count]),
+            stream.format.sample_rate_hz or 1.0,
+        )
         kinds: list[_Kind] = [
             "wide" if n % 16 == 2 and n < 32 else "pulsed" if n % 6 == 1 else "voice"
             for n in range(count)
         ]
         rng.shuffle(kinds)
         widths = np.array([_CHANNELS[kind] + _SPARE_CHANNELS - 1 for kind in kinds], float)
-        self._centre_hz = stream.frequency_hz if stream.scan else None
+        self._centre_hz = stream.format.frequency_hz if stream.format.scan else None
         firsts, lengths = _stretches(stream)
         room = max(_USED_CHANNELS, lengths.sum())
         gaps = rng.dirichlet(np.full(count + 1, 3)) * (room - widths.sum())
@@ -103,10 +106,12 @@ class BusyBand:
 def _stretches(stream: Stream) -> tuple[Floats, Floats]:
     """Gives where emitters may lie: each stretch's first channel from the centre, and its length.
     In a scan they keep their frequencies, across all that it covers."""
-    if not (stream.scan and stream.frequency_hz and stream.sample_rate_hz):
+    if not (stream.format.scan and stream.format.frequency_hz and stream.format.sample_rate_hz):
         return np.array([-_USED_CHANNELS / 2]), np.array([float(_USED_CHANNELS)])
-    channel_hz = stream.sample_rate_hz * _CHANNEL_BINS / _BLOCK
-    lows, highs = (np.array(stream.scan.spans_hz).T - stream.frequency_hz) / channel_hz
+    channel_hz = stream.format.sample_rate_hz * _CHANNEL_BINS / _BLOCK
+    lows, highs = (
+        np.array(stream.format.scan.spans_hz).T - stream.format.frequency_hz
+    ) / channel_hz
     margins = np.minimum((_BLOCK / _CHANNEL_BINS - _USED_CHANNELS) / 2, (highs - lows) / 4)
     return lows + margins, highs - lows - 2 * margins
 
@@ -150,7 +155,7 @@ def _place(own: Array, centre_bin: int, gains: Array, spectra: Array) -> None:
 
 def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generator) -> Emitter:
     channel_cycles = _CHANNEL_BINS / _BLOCK
-    geometry = stream.geometry_at(centre_bin / _BLOCK * (stream.sample_rate_hz or 1.0))
+    geometry = stream.geometry_at(centre_bin / _BLOCK * (stream.format.sample_rate_hz or 1.0))
     bearing_deg = round(rng.uniform(*((-65, 65) if geometry.is_linear else (0, 360))), 1)
     amplitude = np.sqrt(
         2 * channel_cycles * _CHANNELS[kind] * 10 ** (rng.uniform(*_SNRS_DB[kind]) / 10)

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
+from blocks.core.chunks import Samples
 from blocks.core.errors import InputError
-from blocks.core.messages import Samples
+from blocks.core.format import Format
 from blocks.core.source import LIVE_CHUNK_BYTES, Describe, Status
 from blocks.core.stream import Stream
 from hardware.protocols.gnuradio_tags import split_tags
@@ -32,7 +33,7 @@ class GnuRadio(Radio):
         self._told_of_tags = False
 
     def expected(self) -> Stream:
-        return Stream(0, self._channels)
+        return Stream(Format(0, self._channels))
 
     def session(self, describe: Describe) -> Iterator[Samples | Status | None]:
         stream = describe(self.expected())

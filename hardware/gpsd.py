@@ -8,9 +8,9 @@ import time
 
 import msgspec
 
-from blocks.core.messages import Chunk
-from blocks.core.record import unix_ns_of
-from blocks.core.site import STALE_NS, Pose, Route
+from blocks.core.chunks import Chunk
+from blocks.core.site import STALE_NS, Route, Waypoint
+from blocks.core.times import unix_ns_of
 from hardware.tcp import Address, connect
 
 log = logging.getLogger("onebit_doa")
@@ -90,13 +90,13 @@ class Gpsd:
     def stamp(self, chunk: Chunk) -> None:
         """Gives its stream the latest reports, and a time if it has none."""
         stream = chunk.stream
-        start_ns = stream.start_unix_ns
-        if start_ns is None and stream.sample_rate_hz:
-            if self._start is None or self._start[0] != stream.id:
-                elapsed_s = (chunk.start + chunk.count) / stream.sample_rate_hz
-                self._start = stream.id, time.time_ns() - round(elapsed_s * 1e9)
+        start_ns = stream.format.start_unix_ns
+        if start_ns is None and stream.format.sample_rate_hz:
+            if self._start is None or self._start[0] != stream.format.id:
+                elapsed_s = (chunk.start + chunk.count) / stream.format.sample_rate_hz
+                self._start = stream.format.id, time.time_ns() - round(elapsed_s * 1e9)
             start_ns = self._start[1]
-        chunk.stream = msgspec.structs.replace(stream, route=self.route, start_unix_ns=start_ns)
+        chunk.stream = stream.with_telemetry(route=self.route).with_format(start_unix_ns=start_ns)
 
     def _listen(self) -> None:
         while not self._closed.is_set():
@@ -142,7 +142,7 @@ class Gpsd:
         is_due = now_ns - self._compass_ns > _LEAST_STEP_NS
         if self._compasses.follows(report.device, now_ns, rank) and is_due:
             self._compass_ns = now_ns
-            self._add(Pose(now_ns, None, heading_deg % 360, error_deg))
+            self._add(Waypoint(now_ns, None, heading_deg % 360, error_deg))
 
     def _take_fix(self, report: _Report, fix_time: str, now_ns: int) -> None:
         if (
@@ -162,11 +162,13 @@ class Gpsd:
         if report.speed is None and before in (None, self._position):
             return
         own_ns = unix_ns_of(fix_time)
-        pose = Pose(own_ns if now_ns - own_ns in _LATENCY_NS else now_ns, (report.lat, report.lon))
+        pose = Waypoint(
+            own_ns if now_ns - own_ns in _LATENCY_NS else now_ns, (report.lat, report.lon)
+        )
         has_compass, speed = now_ns - self._compass_ns < _COMPASS_HOLDS_NS, report.speed or 0.0
         if report.track is not None and speed >= _SLOWEST_M_S and not has_compass:
             error_deg = math.degrees(math.atan(_SPEED_ERROR_M_S / speed))
-            pose = Pose(pose.unix_ns, pose.position, report.track % 360, error_deg)
+            pose = Waypoint(pose.unix_ns, pose.position, report.track % 360, error_deg)
         if fix_time == self._fix_time:  # one fix may come again, with more of it known
             earlier = next((each for each in reversed(self.route) if each.position), None)
             if earlier is None or earlier.heading_deg is not None or pose.heading_deg is None:
@@ -179,6 +181,6 @@ class Gpsd:
             log.info("gpsd gives a position")
         self._is_lost = False
 
-    def _add(self, pose: Pose) -> None:
+    def _add(self, pose: Waypoint) -> None:
         recent = (each for each in self.route if abs(pose.unix_ns - each.unix_ns) < _CARRIED_NS)
         self.route = tuple(sorted([*recent, pose], key=lambda each: each.unix_ns))

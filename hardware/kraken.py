@@ -8,9 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from blocks.core.array_model import ArrayModel
 from blocks.core.arrays import Array
+from blocks.core.chunks import Samples
 from blocks.core.errors import InputError
-from blocks.core.messages import Samples
+from blocks.core.format import Format
 from blocks.core.source import Describe, Status, in_live_pieces
 from blocks.core.stream import Stream
 from hardware.kraken_tuning import AS_IT_IS, TunedKraken
@@ -50,7 +52,10 @@ class Kraken(TunedKraken):
     def expected(self) -> Stream | None:
         if not self._channels:
             return None
-        return Stream(0, self._channels, None, self.frequency_hz, layout=heimdall.LAYOUT)
+        return Stream(
+            Format(0, self._channels, None, self.frequency_hz),
+            array=ArrayModel(layout=heimdall.LAYOUT),
+        )
 
     def session(self, describe: Describe) -> Iterator[Samples | Status | None]:
         try:

@@ -10,13 +10,13 @@ from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from msgspec import UNSET
-from msgspec.structs import replace
-
+from blocks.core.array_model import ArrayModel
 from blocks.core.arrays import Array
-from blocks.core.messages import Samples
+from blocks.core.chunks import Samples
+from blocks.core.format import Format
+from blocks.core.layout import Layout
 from blocks.core.source import Describe, Status
-from blocks.core.stream import Layout, Stream
+from blocks.core.stream import Stream
 from hardware import kraken_rings
 from hardware.kraken_tuning import AS_IT_IS, TunedKraken
 from hardware.protocols.heimdall import LAYOUT
@@ -119,14 +119,16 @@ class Kraken2(TunedKraken):
             channels, count = packet.buffers.shape[:2]
             if self._snapshots_of_noise + count > 0:  # it began within the noise source's tail
                 continue
-            steps = packet.level_steps(stream.channel_map if stream else ())
+            steps = packet.level_steps(stream.pending.channel_map if stream else ())
             if stream is None or last != (channels, packet.frequency_hz):
                 began_ns = time.time_ns() - round(count / self._rate_hz * 1e9)
                 stream = self.restarted(describe(self._native(packet, steps)), began_ns)
                 last, held_steps = (channels, packet.frequency_hz), steps
             elif steps < held_steps or (steps > held_steps and self.position > held_until):
                 described, held_steps = describe(self._native(packet, steps)), steps
-                stream = replace(described, id=stream.id, start_unix_ns=stream.start_unix_ns)
+                stream = described.with_format(
+                    id=stream.format.id, start_unix_ns=stream.format.start_unix_ns
+                )
             if steps == held_steps:
                 held_until = self.position + _QUIET_HOLDS_S * self._rate_hz
             self.position += count
@@ -141,12 +143,16 @@ class Kraken2(TunedKraken):
                 "every interval: raise --gain"
             )
         return Stream(
-            0,
-            len(packet.buffers),
-            self._rate_hz,
-            exact_hz or packet.frequency_hz,
-            layout=self._layout_at(exact_hz or packet.frequency_hz, len(packet.buffers)),
-            requantised_deg=_ERROR_AT_ONE_STEP_DEG / steps if steps < _ENOUGH_STEPS else UNSET,
+            Format(
+                0,
+                len(packet.buffers),
+                self._rate_hz,
+                exact_hz or packet.frequency_hz,
+                requantised_deg=_ERROR_AT_ONE_STEP_DEG / steps if steps < _ENOUGH_STEPS else 0.0,
+            ),
+            array=ArrayModel(
+                layout=self._layout_at(exact_hz or packet.frequency_hz, len(packet.buffers))
+            ),
         )
 
     def _layout_at(self, frequency_hz: float, channels: int) -> Layout:

@@ -2,7 +2,7 @@
 
 import bisect
 
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 
 RADII_M = (0.1275, 0.051, 0.0204)
 """By the number that the suite reports."""

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
 
-from blocks.core.messages import Samples
+from blocks.core.chunks import Samples
 from hardware.reconnect import Radio
 from hardware.tcp import Address, Errand
 

@@ -3,9 +3,7 @@
 import time
 from collections.abc import Iterator
 
-import msgspec
-
-from blocks.core.messages import Chunk
+from blocks.core.chunks import Chunk
 from blocks.core.source import Describe, Reading, Source, Status, new_stream_id
 from blocks.core.stream import Stream
 
@@ -56,15 +54,15 @@ class Radio(Source):
         """`stream` under a new id, with `position` at this time: after a gap of unknown size."""
         self._least_lag_s, self._correction_ns = float("inf"), 0
         self._next_check_s = time.monotonic() + _DRIFT_CHECK_S
-        elapsed_ns = round(self.position / (stream.sample_rate_hz or float("inf")) * 1e9)
+        elapsed_ns = round(self.position / (stream.format.sample_rate_hz or float("inf")) * 1e9)
         start_unix_ns = (unix_ns or time.time_ns()) - elapsed_ns
-        return msgspec.structs.replace(stream, id=new_stream_id(), start_unix_ns=start_unix_ns)
+        return stream.with_format(id=new_stream_id(), start_unix_ns=start_unix_ns)
 
     def _follow_wall_clock(self, chunk: Chunk) -> None:
         """A sample clock 20 ppm off would put a month's records a minute out."""
         start_unix_ns, end_ns = (
-            chunk.stream.start_unix_ns,
-            chunk.stream.unix_ns(chunk.start + chunk.count),
+            chunk.stream.format.start_unix_ns,
+            chunk.stream.format.unix_ns(chunk.start + chunk.count),
         )
         if start_unix_ns is None or end_ns is None:
             return
@@ -76,4 +74,4 @@ class Radio(Source):
             self._least_lag_s, self._next_check_s = float("inf"), time.monotonic() + _DRIFT_CHECK_S
         if self._correction_ns:
             corrected_ns = start_unix_ns + self._correction_ns
-            chunk.stream = msgspec.structs.replace(chunk.stream, start_unix_ns=corrected_ns)
+            chunk.stream = chunk.stream.with_format(start_unix_ns=corrected_ns)

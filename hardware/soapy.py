@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from blocks.core.chunks import Samples
 from blocks.core.errors import InputError
-from blocks.core.messages import Samples
+from blocks.core.format import Format
 from blocks.core.source import Describe, Status, live_chunk_size
 from blocks.core.stream import Stream
 from hardware.reconnect import Radio, RadioLostError
@@ -38,7 +39,7 @@ class Soapy(Radio):
 
     def expected(self) -> Stream | None:
         rate_hz = self._tuning.sample_rate
-        return Stream(0, self._count, rate_hz, self._frequency_hz) if self._count else None
+        return Stream(Format(0, self._count, rate_hz, self._frequency_hz)) if self._count else None
 
     def retune(
         self, frequency_hz: float | None, gain_db: float | None, is_hop: bool = False
@@ -63,7 +64,7 @@ class Soapy(Radio):
                         native = device.tune(self._frequency_hz, self._is_scanning)
                     except DRIVER_ERRORS as error:
                         self._frequency_hz = asked_hz
-                        native = device.tune(native.frequency_hz)
+                        native = device.tune(native.format.frequency_hz)
                         yield self._refusal("frequency", error)
         except InputError:
             raise
@@ -101,21 +102,23 @@ class Soapy(Radio):
                         self._gain_db = gain_db
                         yield self._refusal("gain", error)
                     gain_db = self._gain_db
-                if self._frequency_hz not in (frequency_hz, native.frequency_hz):
+                if self._frequency_hz not in (frequency_hz, native.format.frequency_hz):
                     return
 
     def _chunks(
         self, device: Device, handle: Any, stream: Stream, dtype: np.dtype[Any]
     ) -> Iterator[Samples | None]:
         sdr, pair_bytes = self._sdr, 2 * dtype.itemsize
-        timeline = Timeline(stream.sample_rate_hz or 0)
+        timeline = Timeline(stream.format.sample_rate_hz or 0)
         longest = min(_LONGEST_READ, device.raw.getStreamMTU(handle) or _LONGEST_READ)
         done = since_gap = errors = 0
         silent_s, stale_time, started = 0.0, False, False
         while True:
-            wanted = live_chunk_size(stream, since_gap, pair_bytes * stream.inputs)
+            wanted = live_chunk_size(stream, since_gap, pair_bytes * stream.format.inputs)
             # The spare room is for the reads that confirm a jump in time.
-            buffer = np.empty((stream.inputs, wanted + 4 * min(longest, wanted), 1, 2), dtype)
+            buffer = np.empty(
+                (stream.format.inputs, wanted + 4 * min(longest, wanted), 1, 2), dtype
+            )
             base = buffer.__array_interface__["data"][0]
             addresses = range(base, base + buffer.nbytes, buffer.strides[0])
             filled = 0
@@ -154,7 +157,9 @@ class Soapy(Radio):
             timeline.give_up()
 
             if not started:
-                began_ns = time.time_ns() - round(filled / (stream.sample_rate_hz or 1) * 1e9)
+                began_ns = time.time_ns() - round(
+                    filled / (stream.format.sample_rate_hz or 1) * 1e9
+                )
                 stream, started = self.restarted(stream, began_ns), True
             first = 0
             for position, lost in [*timeline.breaks, (done + filled, 0)]:

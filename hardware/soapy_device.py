@@ -12,7 +12,9 @@ from typing import Any
 
 import msgspec
 
+from blocks.core.array_model import ArrayModel
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.geometry import MAX_ELEMENTS
 from blocks.core.scan import MAX_TUNINGS
 from blocks.core.source import new_stream_id
@@ -129,9 +131,8 @@ class Device:
         if not (is_hop and self.keeps_phases):
             self._tuning_id = new_stream_id()
         return Stream(
-            *(0, len(self._channels), rate_hz, frequency_hz),
-            tuning_id=self._tuning_id,
-            uncalibrated=is_hop and not self.keeps_phases,
+            Format(*(0, len(self._channels), rate_hz, frequency_hz), tuning_id=self._tuning_id),
+            array=ArrayModel(uncalibrated=is_hop and not self.keeps_phases),
         )
 
     def open_stream(self) -> tuple[Any, str]:

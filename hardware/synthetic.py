@@ -2,12 +2,12 @@
 
 import time
 
-import msgspec
 import numpy as np
 
 from blocks.calibration.antennas import Antennas
+from blocks.core.chunks import Samples
+from blocks.core.format import Format
 from blocks.core.geometry import wrap_180, wrap_360
-from blocks.core.messages import Samples
 from blocks.core.record import Bearing
 from blocks.core.source import (
     LIVE_CHUNK_BYTES,
@@ -36,9 +36,11 @@ class Synthetic(Source):
         super().__init__()
         self.live, self._scene = realtime, scene
         self._antennas, channels = antennas, antennas.table.elements if antennas else channels
-        self._stream = Stream(new_stream_id(), channels or DEFAULT_ELEMENTS, DEFAULT_RATE_HZ)
+        self._stream = Stream(
+            Format(new_stream_id(), channels or DEFAULT_ELEMENTS, DEFAULT_RATE_HZ)
+        )
         if antennas and antennas.layout:
-            self._stream = msgspec.structs.replace(self._stream, layout=antennas.layout)
+            self._stream = self._stream.with_array(layout=antennas.layout)
         self._band: BusyBand | None = None
         self._bands: dict[Stream, BusyBand] = {}
         """Of each tuning of a scan."""
@@ -50,7 +52,7 @@ class Synthetic(Source):
     def true_bearing_deg(self, record: Bearing, stream: Stream) -> float | None:
         if self._band:
             return self._band.bearing_of(record)
-        time_s = (record.sample + record.snapshots / 2) / (stream.sample_rate_hz or 1)
+        time_s = (record.sample + record.snapshots / 2) / (stream.format.sample_rate_hz or 1)
         truths_deg = [self._scene.bearing_at(time_s, stream.geometry.is_linear)]
         if stream.analysis.sources != 1 and self._scene.second_bearing is not None:
             second_deg = self._scene.second_bearing
@@ -62,23 +64,26 @@ class Synthetic(Source):
     ) -> None:
         self._redescribe, self._is_hop = True, is_hop
         if frequency_hz:
-            self._stream = msgspec.structs.replace(self._stream, frequency_hz=frequency_hz)
+            self._stream = self._stream.with_format(frequency_hz=frequency_hz)
 
     def read(self, describe: Describe) -> Reading:
         start, began_s, began_ns, scan = 0, 0.0, 0, None
         while True:
             self._redescribe, tuned_at = False, start
             stream = describe(self._stream)
-            hopped_from, scan = scan if self._is_hop else None, stream.scan
+            hopped_from, scan = scan if self._is_hop else None, stream.format.scan
             if not (hopped_from and hopped_from.spans_hz == stream.coverage):
                 self._bands = {}
-            renderer, rate_hz = self._renderer(stream), stream.sample_rate_hz or DEFAULT_RATE_HZ
+            renderer, rate_hz = (
+                self._renderer(stream),
+                stream.format.sample_rate_hz or DEFAULT_RATE_HZ,
+            )
             if self.live:
                 if not hopped_from:  # the clock runs on through a scan
                     began_s = time.monotonic() - start / rate_hz
                     began_ns = time.time_ns() - round(start / rate_hz * 1e9)
-                stream = msgspec.structs.replace(stream, start_unix_ns=began_ns)
-            snapshot_bytes = 8 * stream.inputs
+                stream = stream.with_format(start_unix_ns=began_ns)
+            snapshot_bytes = 8 * stream.format.inputs
             while not self._redescribe:
                 count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
                 if self.live or scan:
@@ -95,11 +100,11 @@ class Synthetic(Source):
 
     def _renderer(self, stream: Stream) -> Renderer:
         # The scene knows nothing of the calibration or channel map that are meant to correct it.
-        bare = msgspec.structs.replace(stream, phases_deg=(), channel_map=(), delays_samples=())
-        bare = msgspec.structs.replace(bare, response=msgspec.UNSET)
+        bare = stream.with_array(phases_deg=(), delays_samples=()).with_pending(channel_map=())
+        bare = bare.with_array(response=None)
         if self._antennas:
             bare = self._antennas.on(bare)
-        scene, rate_hz = self._scene, stream.sample_rate_hz or DEFAULT_RATE_HZ
+        scene, rate_hz = self._scene, stream.format.sample_rate_hz or DEFAULT_RATE_HZ
         if scene.busy_band and bare not in self._bands:
             self._bands[bare] = BusyBand(scene.busy_band, scene.seed, bare)
         self._band = self._bands.get(bare)

@@ -36,10 +36,9 @@ from pipeline.running.calibrating import (
     receivers_deg,
 )
 from pipeline.running.collecting import correlation_in, read_from, simulated
-from pipeline.running.direct import Direct
 from pipeline.running.graph import Pipeline
+from pipeline.running.plan import Goal
 from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
-from pipeline.running.stages import BEARINGS, BITS
 from pipeline.settings.calibration import Calibration, write_calibration
 from pipeline.suffixes import check_suffix
 from replay_data.arrays import from_array
@@ -56,7 +55,7 @@ def estimate(samples: ArrayLike, /, **settings: Unpack[EstimateKeywords]) -> lis
     """
     with errors_in_keywords():
         check_keywords("estimate", keywords.ESTIMATE, settings)
-        run = _run_array(samples, Describer(settings_from(settings)), BEARINGS)
+        run = _run_array(samples, Describer(settings_from(settings)), "bearings")
     return list(_records(run))
 
 
@@ -71,7 +70,7 @@ def stream(source: _Source, **settings: Unpack[StreamKeywords]) -> Generator[Bea
         if isinstance(source, np.ndarray) and source.ndim < 3 and source.dtype.kind not in "OU":
             raise InputError("stream takes a source, paths or chunks: give samples to `estimate`")
         check_keywords("stream", keywords.STREAM, settings, source)
-        return _records(_run(source, Describer(settings_from(settings)), BEARINGS))
+        return _records(_run(source, Describer(settings_from(settings)), "bearings"))
 
 
 @listing(keywords.CALIBRATE)
@@ -98,7 +97,9 @@ def calibrate(
             own, list(sources) if is_list else [source] * (source is not None)
         )
         runs = [
-            (_run_array if _is_one_array(each.source[0]) else _run)(each.source[0], describer, BITS)
+            (_run_array if _is_one_array(each.source[0]) else _run)(
+                each.source[0], describer, "bits"
+            )
             for each, describer in zip(captures, describers_for(captures, own), strict=True)
         ]
         if output is not None:
@@ -118,7 +119,7 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
     columns = {name: [getattr(row, name) for row in rows] for name in kind.__struct_fields__}
     lists = {name for name, values in columns.items() if any(each is not None for each in values)}
     lists |= {"frequency_hz"} if "offset_hz" in lists else set()
-    lists |= {"track_ci95_deg"}
+    lists |= {"track_ci95_deg", "emitter_id"}
     return {
         name: values
         for place, (name, values) in enumerate(columns.items())
@@ -162,7 +163,7 @@ def covariance(
     with errors_in_keywords():
         check_keywords("covariance", keywords.COVARIANCE, settings)
         describer = Describer(settings_from(settings))
-        with _run_array(samples, describer, BITS) as run:
+        with _run_array(samples, describer, "bits") as run:
             return correlation_in(run)
 
 
@@ -177,13 +178,18 @@ def _is_one_array(source: Any) -> bool:
     return hasattr(source, "__array__")
 
 
-def _run_array(samples: Any, describer: Describer, tail: Sequence[str]) -> Pipeline | Direct:
-    return Direct(replay_of(from_array(samples, hints_for(describer)), describer), describer, tail)
+def _run_array(samples: Any, describer: Describer, goal: Goal) -> Pipeline:
+    return Pipeline(
+        replay_of(from_array(samples, hints_for(describer)), describer),
+        describer,
+        goal,
+        is_threaded=False,
+    )
 
 
-def _run(source: Any, describer: Describer, tail: Sequence[str]) -> Pipeline | Direct:
+def _run(source: Any, describer: Describer, goal: Goal) -> Pipeline:
     if isinstance(source, str) and is_live(source):
-        return Pipeline(open_live(source, describer), describer, tail)
+        return Pipeline(open_live(source, describer), describer, goal)
     if not _is_path(source) and not isinstance(source, Iterable):
         raise InputError(f"a {type(source).__name__} is no source: give a name, paths or chunks")
     items = iter([source] if _is_path(source) else source)
@@ -192,15 +198,15 @@ def _run(source: Any, describer: Describer, tail: Sequence[str]) -> Pipeline | D
         if not all(map(_is_path, names := [*first, *items])):
             raise InputError("paths and samples are mixed: give one or the other")
         paths = [Path(name) for name in names]
-        return Pipeline(open_files(paths, describer, tail == BITS), describer, tail)
+        return Pipeline(open_files(paths, describer, goal == "bits"), describer, goal)
     capture = from_chunks(
         source if isinstance(source, Sequence) else itertools.chain(first, items),
         hints_for(describer),
     )
-    return Direct(replay_of(capture, describer), describer, tail)
+    return Pipeline(replay_of(capture, describer), describer, goal, is_threaded=False)
 
 
-def _records(run: Pipeline | Direct) -> Generator[Bearing, None, None]:
+def _records(run: Pipeline) -> Generator[Bearing, None, None]:
     with errors_in_keywords():
         with run:
             for message in run:

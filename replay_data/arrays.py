@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.stream import Stream
 from replay_data.bits import unpacking
 from replay_data.capture import (
@@ -155,7 +156,7 @@ def from_matrix(
         buffers, count = [buffer for buffer, _ in unpacked], count * unpacked[0][1]
     if arms == 2:
         buffers = [_paired(buffers, hints)]
-    capture = from_segments(format_name, [Segment(Stream(0, channels), 0, count, buffers)])
+    capture = from_segments(format_name, [Segment(Stream(Format(0, channels)), 0, count, buffers)])
     capture.sample_type = "1-bit" if packed else capture.sample_type
     capture.may_be_pairs = capture.real and not hints.real
     return capture

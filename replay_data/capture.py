@@ -9,11 +9,13 @@ import msgspec
 import numpy as np
 
 from blocks.core.arrays import Array
+from blocks.core.chunks import Chunk, Samples, zero_level
 from blocks.core.errors import InputError
+from blocks.core.format import MAX_SAMPLE_INDEX
 from blocks.core.geometry import MAX_ELEMENTS
-from blocks.core.messages import Chunk, Samples, zero_level
+from blocks.core.layout import Layout
 from blocks.core.source import PilotPlace
-from blocks.core.stream import MAX_SAMPLE_INDEX, Layout, Stream
+from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.mapping import File
 
@@ -124,9 +126,11 @@ class Capture:
     def runs(self) -> list[tuple[int, int, int]]:
         """The stream's id, the start and the length of each piece, read through if need be."""
         if self.segments:
-            return [(part.stream.id, part.start, part.length) for part in self.segments]
+            return [(part.stream.format.id, part.start, part.length) for part in self.segments]
         return [
-            (chunk.stream.id, chunk.start, chunk.count) for chunk in self.chunks(0, False) if chunk
+            (chunk.stream.format.id, chunk.start, chunk.count)
+            for chunk in self.chunks(0, False)
+            if chunk
         ]
 
 
@@ -148,7 +152,9 @@ def from_segments(format_name: str, segments: Sequence[Segment]) -> Capture:
     if not any(buffer.flags.writeable for buffer in probe):  # mapped, and not copied
         widest = max(buffer.nbytes for buffer in probe)
         large = min(
-            1 << 20, _MAPPED_BUFFER_BYTES // widest, 4 * _CHUNK_BYTES // segments[0].stream.inputs
+            1 << 20,
+            _MAPPED_BUFFER_BYTES // widest,
+            4 * _CHUNK_BYTES // segments[0].stream.format.inputs,
         )
 
     def chunks(since: int, in_place: bool) -> Iterator[Chunk]:
@@ -184,10 +190,10 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
             raise InputError(f"the files differ in {name}, so they are not one array")
     if len({capture.real for capture in captures}) > 1:
         raise InputError("some files are real-valued and some complex, so they are not one array")
-    check_channels(sum(capture.stream.inputs for capture in captures))
+    check_channels(sum(capture.stream.format.inputs for capture in captures))
     if len({capture.first_element for capture in captures} - {None}) == len(captures):
         captures = sorted(captures, key=lambda capture: capture.first_element or 0)
-    starts_ns = [start for capture in captures if (start := capture.stream.start_unix_ns)]
+    starts_ns = [start for capture in captures if (start := capture.stream.format.start_unix_ns)]
     if starts_ns and max(starts_ns) - min(starts_ns) > 1e9:
         log.warning("the elements' files began at different times, so they may not be one array")
     clocks_ns = [capture.clock_ns for capture in captures if capture.clock_ns is not None]
@@ -216,13 +222,13 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
 def _from_time(capture: Capture, origin_ns: int) -> Capture:
     """With its indices counted from that time on the radio's clock."""
     late_ns = (capture.clock_ns or 0) - origin_ns
-    late = round(late_ns * (capture.stream.sample_rate_hz or 0) / 1e9)
+    late = round(late_ns * (capture.stream.format.sample_rate_hz or 0) / 1e9)
     segments = []
     for stream, start, length, buffers in capture.segments:
-        start_ns = stream.start_unix_ns and stream.start_unix_ns - late_ns
+        start_ns = stream.format.start_unix_ns and stream.format.start_unix_ns - late_ns
         segments.append(
             Segment(
-                msgspec.structs.replace(stream, start_unix_ns=start_ns),
+                stream.with_format(start_unix_ns=start_ns),
                 start + late,
                 length,
                 buffers,
@@ -239,20 +245,23 @@ def _overlap(left: Segment, right: Segment) -> list[Segment]:
     buffers = [
         _shifted(buffer, start - side.start) for side in (left, right) for buffer in side.buffers
     ]
-    phases = [side.stream.phases_deg or (0.0,) * side.stream.inputs for side in (left, right)]
-    layout = left.stream.layout
+    phases = [
+        side.stream.array.phases_deg or (0.0,) * side.stream.format.inputs for side in (left, right)
+    ]
+    layout = left.stream.array.layout
     if (
-        len(layout.points) == left.stream.inputs
-        and len(right.stream.layout.points) == right.stream.inputs
+        len(layout.points) == left.stream.format.inputs
+        and len(right.stream.array.layout.points) == right.stream.format.inputs
     ):
-        places = [side.stream.layout.positions(side.stream.inputs) for side in (left, right)]
+        places = [
+            side.stream.array.layout.positions(side.stream.format.inputs) for side in (left, right)
+        ]
         layout = Layout.listing(places[0] + places[1], layout.in_metres)
-    stream = msgspec.structs.replace(
-        left.stream,
-        id=left.stream.id + right.stream.id,
-        inputs=left.stream.inputs + right.stream.inputs,
-        layout=layout,
-        phases_deg=phases[0] + phases[1] if any(phases[0] + phases[1]) else (),
+    stream = left.stream.with_format(
+        id=left.stream.format.id + right.stream.format.id,
+        inputs=left.stream.format.inputs + right.stream.format.inputs,
+    ).with_array(
+        layout=layout, phases_deg=phases[0] + phases[1] if any(phases[0] + phases[1]) else ()
     )
     return [Segment(stream, start, count, buffers)]
 

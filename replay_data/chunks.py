@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from numpy.typing import ArrayLike
 
+from blocks.core.chunks import Chunk
 from blocks.core.errors import InputError
 from blocks.core.geometry import MAX_ELEMENTS
-from blocks.core.messages import Chunk
 from replay_data.arrays import Matrix, as_array, from_matrix, matrix_of
 from replay_data.capture import USUAL_ELEMENTS, Capture, Hints
 

@@ -5,13 +5,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import msgspec
 import xxhash
 
+from blocks.core.chunks import Chunk
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk
-from blocks.core.record import iso_time
 from blocks.core.stream import Stream
+from blocks.core.times import iso_time
 from replay_data.capture import Capture
 
 log = logging.getLogger("onebit_doa")
@@ -27,17 +26,17 @@ def dated(capture: Capture, rate_hz: float) -> Capture:
     if not capture.files or capture.snapshots is None:
         return capture
     file, assumed_ns, salt = max(capture.files, key=lambda each: each.size), None, 0
-    if capture.stream.start_unix_ns is None:
+    if capture.stream.format.start_unix_ns is None:
         log.info("%s has no date, so it is taken to end at its file's time", file.path.name)
         lasted_ns = round((capture.first_sample + capture.snapshots) / rate_hz * 1e9)
         assumed_ns = file.modified_ns - lasted_ns
-    if capture.stream.id < _COUNTED_IDS:
+    if capture.stream.format.id < _COUNTED_IDS:
         with file.path.open("rb") as opened:
             salt = xxhash.xxh3_64_intdigest(opened.read(_TELLING_BYTES)) >> 16
 
     def known(stream: Stream) -> Stream:
-        start_unix_ns = stream.start_unix_ns or assumed_ns
-        return msgspec.structs.replace(stream, id=stream.id ^ salt, start_unix_ns=start_unix_ns)
+        start_unix_ns = stream.format.start_unix_ns or assumed_ns
+        return stream.with_format(id=stream.format.id ^ salt, start_unix_ns=start_unix_ns)
 
     def chunks(since: int, in_place: bool) -> Iterator[Chunk | None]:
         for chunk in capture.chunks(since, in_place):
@@ -52,14 +51,16 @@ def dated(capture: Capture, rate_hz: float) -> Capture:
 
 def index_at(stream: Stream, unix_ns: int, rate_hz: float | None) -> int:
     """Gives the sample of that time, to the microsecond in which times are written."""
-    if stream.start_unix_ns is None or not (rate_hz := stream.sample_rate_hz or rate_hz):
+    if stream.format.start_unix_ns is None or not (
+        rate_hz := stream.format.sample_rate_hz or rate_hz
+    ):
         return 0
-    return math.ceil((unix_ns - stream.start_unix_ns) * rate_hz / 1e9 - 1e-6)
+    return math.ceil((unix_ns - stream.format.start_unix_ns) * rate_hz / 1e9 - 1e-6)
 
 
 def since_date(capture: Capture, unix_ns: int, rate_hz: float) -> Capture:
     """Each stream in it has a clock of its own, as after a restart."""
-    if capture.stream.start_unix_ns is None:
+    if capture.stream.format.start_unix_ns is None:
         raise InputError("--start is a date, but the input has none: give a time such as 1.5s")
 
     def chunks(_: int, in_place: bool) -> Iterator[Chunk | None]:
@@ -74,7 +75,9 @@ def since_date(capture: Capture, unix_ns: int, rate_hz: float) -> Capture:
             raise InputError(f"--start is beyond the end of the capture, which began at {began}")
 
     skip = index_at(capture.stream, unix_ns, rate_hz) - capture.first_sample
-    began = iso_time(capture.stream.start_unix_ns + round(capture.first_sample / rate_hz * 1e9))
+    began = iso_time(
+        capture.stream.format.start_unix_ns + round(capture.first_sample / rate_hz * 1e9)
+    )
     if skip < -_EARLY_S * rate_hz:
         log.warning("the capture begins only at %s, which is after --start", began)
     skip, count = max(0, skip), capture.snapshots

@@ -72,7 +72,7 @@ def _open(names: Sequence[Path], hints: Hints) -> Capture:
         captures = []
         for opener, current in zip(openers, paths, strict=True):
             captures.append(capture := opener(current, single))
-            if capture.stream.inputs > 1 or not capture.segments:
+            if capture.stream.format.inputs > 1 or not capture.segments:
                 raise InputError(
                     "only single-channel files join into one array: replay these apart, as "
                     "`replay --each` does"

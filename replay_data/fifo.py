@@ -4,9 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from msgspec.structs import replace
-
-from blocks.core.messages import Chunk
+from blocks.core.chunks import Chunk
 from blocks.core.source import Describe, Reading, Source, Status, new_stream_id
 from blocks.core.stream import Stream
 from replay_data.source import Replay
@@ -38,7 +36,7 @@ class Fifo(Source):
                 first, own_id = position, new_stream_id()
                 for item in self._replay.read(describe):
                     if isinstance(item, Chunk):
-                        item.stream = replace(item.stream, id=own_id)
+                        item.stream = item.stream.with_format(id=own_id)
                         item.start += first
                         position = item.start + item.count
                     yield item

@@ -14,6 +14,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.stream import Stream
 from hardware.protocols.pmt import read_pmt
 from replay_data.blob import Blob
@@ -64,25 +65,30 @@ def open_meta(path: Path, hints: Hints) -> Capture:
                 f"its items of {header.size} bytes are not whole samples of {dtype.name}"
             )
         fresh = Stream(
-            0,
-            check_channels(channels),
-            header.rx_rate,
-            header.rx_freq if header.rx_freq >= 1 else None,
+            Format(
+                0,
+                check_channels(channels),
+                header.rx_rate,
+                header.rx_freq if header.rx_freq >= 1 else None,
+            )
         )
         lost = None
         if (
             stream
             and before
-            and (stream.inputs, stream.sample_rate_hz) == (channels, header.rx_rate)
+            and (stream.format.inputs, stream.format.sample_rate_hz) == (channels, header.rx_rate)
         ):
             lost = _lost(before, header, segments[-1].length, position, origin_ns)
         if stream is None or lost is None:
             origin_ns = header.time_ns - round(position / header.rx_rate * 1e9)
         position += lost or 0
-        same = stream is not None and lost is not None and stream.frequency_hz == fresh.frequency_hz
-        stream = replace(
-            fresh,
-            id=stream.id + (not same) if stream else 0,
+        same = (
+            stream is not None
+            and lost is not None
+            and stream.format.frequency_hz == fresh.format.frequency_hz
+        )
+        stream = fresh.with_format(
+            id=stream.format.id + (not same) if stream else 0,
             start_unix_ns=origin_ns if header.rx_time[0] > _EARLIEST_UNIX_S else None,
         )
         segments.append(

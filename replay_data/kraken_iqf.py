@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from blocks.core.errors import InputError
@@ -35,9 +34,7 @@ def open_iqf(paths: Sequence[Path]) -> Capture:
         else:
             start_ns = frame.start_unix_ns
             start_ns = start_ns and start_ns - round(position / frame.sample_rate_hz * 1e9)
-            stream = msgspec.structs.replace(
-                frame.stream(), id=len(segments), start_unix_ns=start_ns
-            )
+            stream = frame.stream().with_format(id=len(segments), start_unix_ns=start_ns)
         rows = [
             blob.part(heimdall.HEADER_BYTES + 8 * k * frame.samples) for k in range(frame.channels)
         ]

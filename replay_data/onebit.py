@@ -11,28 +11,27 @@ import numpy as np
 import xxhash
 
 from blocks.core.arrays import Array
+from blocks.core.chunks import Bits, cell_count
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, cell_count
-from blocks.core.stream import MAX_SAMPLE_INDEX, Stream
+from blocks.core.format import MAX_SAMPLE_INDEX
+from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.capture import Capture
 from replay_data.dates import index_at
+from replay_data.header import Header
 
 log = logging.getLogger("onebit_doa")
 
 MAGIC = b"\x891BIT\r\n\x1a"
 VERSION = 4
-"""The newest. A file bears the oldest version that can hold its streams."""
-PREAMBLE_BYTES = 32
+"""The one that is written. Each version only adds to the last, so one reader serves them all."""
+PREAMBLE = MAGIC + struct.pack("<Q16x", VERSION)
+PREAMBLE_BYTES = len(PREAMBLE)
 SYNC = b"\xb1tFr"
 MAX_PAYLOAD_BYTES = 16 << 20
 
 _FIELDS = struct.Struct("<4sIIIQI")
 HEADER_BYTES = _FIELDS.size + 4
-
-
-def preamble(version: int) -> bytes:
-    return MAGIC + struct.pack("<Q16x", version)
 
 
 def version_of(path: Path) -> int | None:
@@ -47,7 +46,7 @@ def checksum(data: bytes | memoryview) -> int:
     return xxhash.xxh3_64_intdigest(data) & 0xFFFFFFFF
 
 
-class Header(NamedTuple):
+class FrameHeader(NamedTuple):
     payload_bytes: int
     snapshots: int
     """0 for a frame that holds a description."""
@@ -60,14 +59,11 @@ class Header(NamedTuple):
         return fields + struct.pack("<I", checksum(fields))
 
 
-def version_for(bits: Bits) -> int:
-    """Gives the oldest whose readers would not misread them."""
-    return 4 if bits.has_lone_levels else bits.stream.format_version
-
-
 def bytes_per_word(bits: Bits) -> int:
     """For each 64 snapshots."""
-    return (16 * bits.stream.inputs + 4 * (bits.levels is not None)) * bits.stream.bank_size
+    return (
+        16 * bits.stream.format.inputs + 4 * (bits.levels is not None)
+    ) * bits.stream.format.bank_size
 
 
 def open_onebit(paths: Sequence[Path]) -> Capture:
@@ -124,7 +120,7 @@ def _read(path: Path, since_of: Callable[[Stream], int], warn: bool) -> Iterator
                     continue
                 try:
                     if not header.snapshots:
-                        stream = msgspec.json.decode(payload.data, type=Stream).as_recorded()
+                        stream = msgspec.json.decode(payload.data, type=Header).to_stream()
                         streams, since = {header.description_tag: stream}, since_of(stream)
                     else:
                         bits = _bits_of(streams[header.description_tag], header, payload)
@@ -145,21 +141,23 @@ def _read(path: Path, since_of: Callable[[Stream], int], warn: bool) -> Iterator
         )
 
 
-def _bits_of(stream: Stream, header: Header, payload: Array) -> Bits:
-    bank, rows = stream.bank_shape, 2 * stream.inputs
-    size = 8 * stream.bank_size * rows * -(-header.snapshots // 64)
+def _bits_of(stream: Stream, header: FrameHeader, payload: Array) -> Bits:
+    bank, rows = stream.format.bank_shape, 2 * stream.format.inputs
+    size = 8 * stream.format.bank_size * rows * -(-header.snapshots // 64)
     words = payload[:size].view(np.uint64).reshape(*bank, rows, -1)
     levels = None
     if len(payload) > size:
         cells = cell_count(header.start, header.snapshots)
-        levels = payload[size:].view(np.float32)[: stream.bank_size * cells].reshape(-1, cells)
+        levels = (
+            payload[size:].view(np.float32)[: stream.format.bank_size * cells].reshape(-1, cells)
+        )
     return Bits(stream, header.start, header.snapshots, words, levels=levels)
 
 
-def _header_at(file: BinaryIO, at: int) -> Header | None:
+def _header_at(file: BinaryIO, at: int) -> FrameHeader | None:
     file.seek(at)
     raw = file.read(HEADER_BYTES).ljust(HEADER_BYTES)
-    header = Header(*_FIELDS.unpack_from(raw)[1:])
+    header = FrameHeader(*_FIELDS.unpack_from(raw)[1:])
     sane = header.payload_bytes <= MAX_PAYLOAD_BYTES and header.start <= MAX_SAMPLE_INDEX
     return header if sane and header.encode() == raw else None
 

@@ -1,11 +1,13 @@
 """Writes a `.1bit` capture."""
 
+import os
 from typing import BinaryIO
 
 import msgspec
 
-from blocks.core.messages import Bits
-from replay_data.onebit import Header, bytes_per_word, checksum, preamble, version_for
+from blocks.core.chunks import Bits
+from replay_data.header import Header
+from replay_data.onebit import PREAMBLE, FrameHeader, bytes_per_word, checksum
 
 # A replay pays for each frame, and readers take none above 16 MiB.
 _SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 15 << 20
@@ -15,15 +17,15 @@ _DATA_PER_DESCRIPTION = 250
 class Writer:
     """Gathers chunks into frames. These grow with the file, so damage costs a small share of it."""
 
-    def __init__(self, file: BinaryIO, version: int = 1) -> None:
-        """`file` stands at its end, and bears this version if it is not empty."""
-        self._file, self._version = file, version
+    def __init__(self, file: BinaryIO) -> None:
+        """`file` is empty, or is a capture of any version, which is added to."""
+        self._file = file
         self._pieces: list[Bits] = []
         self._description = b""
         self._described_at = self._count = self._capacity = 0
-        self.size = file.tell()
-        if not self.size:
-            self._write(preamble(version))
+        file.seek(0)
+        file.write(PREAMBLE)
+        self.size = file.seek(0, os.SEEK_END)
 
     @property
     def size_when_flushed(self) -> int:
@@ -52,15 +54,7 @@ class Writer:
         if not self._pieces:
             return
         bits, self._pieces, self._count = Bits.joined(self._pieces), [], 0
-        if version_for(bits) > self._version:
-            self._version = version_for(bits)
-            self._file.seek(0)
-            self._file.write(preamble(self._version))
-            self._file.seek(self.size)
-        stream = bits.stream
-        if stream.mapped_from == ():  # not known, as in the files that lack the key
-            stream = msgspec.structs.replace(stream, mapped_from=msgspec.UNSET)
-        description = msgspec.json.encode(stream)
+        description = msgspec.json.encode(Header.of(bits.stream))
         description += b" " * (-len(description) % 16)
         tag = checksum(description)
         # Repeats let a reader carry on when the first has been damaged.
@@ -72,7 +66,7 @@ class Writer:
         self._frame(payload + bytes(-len(payload) % 8), bits.count, tag, bits.start)
 
     def _frame(self, payload: bytes, snapshots: int, tag: int, start: int) -> None:
-        header = Header(len(payload), snapshots, tag, start, checksum(payload))
+        header = FrameHeader(len(payload), snapshots, tag, start, checksum(payload))
         self._write(header.encode() + payload)
 
     def _write(self, data: bytes) -> None:

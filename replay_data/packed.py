@@ -5,6 +5,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from blocks.core.arrays import Array
+from blocks.core.format import Format
 from blocks.core.stream import Stream
 from replay_data.bits import unpack_signs
 from replay_data.blob import Blob
@@ -32,7 +33,7 @@ def from_packed(blob: Blob, hints: Hints) -> Capture:
         return pair_up(signs.reshape(-1, width), hints)
 
     capture = from_segments(
-        "packed bits", [Segment(Stream(0, channels), 0, blob.size * 8 // width, [read])]
+        "packed bits", [Segment(Stream(Format(0, channels)), 0, blob.size * 8 // width, [read])]
     )
     capture.sample_type = "1-bit"
     return capture

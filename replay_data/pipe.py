@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from blocks.core.chunks import Chunk
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk
+from blocks.core.format import Format
 from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints
@@ -79,7 +80,9 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
             )
 
     sample_type = "1-bit" if packed else np.dtype(SAMPLE_TYPES[kind]).name
-    return Capture(f"piped {kind}", Stream(0, channels), 0, None, chunks, sample_type, hints.real)
+    return Capture(
+        f"piped {kind}", Stream(Format(0, channels)), 0, None, chunks, sample_type, hints.real
+    )
 
 
 def _arriving(path: Path) -> Iterator[bytes]:

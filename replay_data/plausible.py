@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from blocks.core.arrays import Array
+from blocks.core.chunks import zero_level
 from blocks.core.errors import InputError
-from blocks.core.messages import zero_level
 from replay_data.blob import Blob
 
 log = logging.getLogger("onebit_doa")

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.capture import (
@@ -61,11 +62,11 @@ def open_raw(path: Path, hints: Hints) -> Capture:
             f"it does not divide into {channels} equal channels: check --elements, and that it is "
             "whole"
         )
-    return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, apart)])
+    return from_segments(f"raw {kind}", [Segment(Stream(Format(0, channels)), 0, count, apart)])
 
 
 def from_raw(blob: Blob, kind: str, channels: int, parts: int) -> Capture:
     dtype = np.dtype(SAMPLE_TYPES[kind])
     count = blob.size // (parts * channels * dtype.itemsize)
     buffer = blob_buffer(blob, dtype, channels, parts)
-    return from_segments(f"raw {kind}", [Segment(Stream(0, channels), 0, count, [buffer])])
+    return from_segments(f"raw {kind}", [Segment(Stream(Format(0, channels)), 0, count, [buffer])])

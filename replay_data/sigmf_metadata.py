@@ -7,9 +7,11 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, field
 
-from blocks.core.record import unix_ns_of
+from blocks.core.layout import Layout, rolled
 from blocks.core.source import PilotPlace
-from blocks.core.stream import Layout, Stream, rolled
+from blocks.core.stream import Stream
+from blocks.core.times import unix_ns_of
+from replay_data.header import Header
 
 log = logging.getLogger("onebit_doa")
 
@@ -55,7 +57,7 @@ class Part(msgspec.Struct):
     geolocation: Any = field(name="core:geolocation", default=None)
     azimuth: Any = field(name="spatial:aperture_azimuth", default=None)
     aperture_bearing: Any = field(name="spatial:aperture_bearing", default=None)
-    stream: Stream | None = field(name=STREAM_KEY, default=None)
+    stream: Header | None = field(name=STREAM_KEY, default=None)
 
 
 class Recording(msgspec.Struct):
@@ -140,34 +142,34 @@ def described(
     before: Stream, part: Part, index: int, points: list[list[float]], rotation_deg: float
 ) -> Stream:
     """The stream from this part on. What the part leaves unsaid carries over."""
-    if part.stream is not None and part.stream.inputs == before.inputs:
-        return part.stream.as_recorded()
+    if part.stream is not None and part.stream.channels == before.format.inputs:
+        return part.stream.to_stream()
     phases = part.phase_offset
     if isinstance(phases, float):
-        phases = [phases] * before.inputs
-    frequency_hz = part.frequency if part.frequency and part.frequency >= 1 else before.frequency_hz
-    stream = msgspec.structs.replace(
-        before,
-        frequency_hz=frequency_hz,
+        phases = [phases] * before.format.inputs
+    frequency_hz = (
+        part.frequency if part.frequency and part.frequency >= 1 else before.format.frequency_hz
+    )
+    stream = before.with_format(frequency_hz=frequency_hz).with_array(
         layout=Layout.listing(rolled(points, rotation_deg), True) if points else Layout(),
         roll_deg=0.0 if points else rotation_deg,
         phases_deg=tuple(phases) if phases and any(phases) else (),
     )
     restarted = stream != before
-    if part.datetime and stream.sample_rate_hz:
+    if part.datetime and stream.format.sample_rate_hz:
         try:
             unix_ns = unix_ns_of(part.datetime)
         except (ValueError, OverflowError):
             log.warning("core:datetime %r is not ISO 8601, and is ignored", part.datetime)
         else:
-            expected_ns = stream.unix_ns(index)
+            expected_ns = stream.format.unix_ns(index)
             resolution_ns = 2e6 if unix_ns % 10**9 else 1e9
             # With no sample index to show it, a jump in time is loss of unknown size.
             jumped = expected_ns is not None and abs(unix_ns - expected_ns) > resolution_ns
             restarted |= jumped and part.global_index is None
             if expected_ns is None or jumped:
-                start_ns = unix_ns - round(index / stream.sample_rate_hz * 1e9)
-                stream = msgspec.structs.replace(
-                    stream, start_unix_ns=start_ns if abs(start_ns) < 2**63 else None
+                start_ns = unix_ns - round(index / stream.format.sample_rate_hz * 1e9)
+                stream = stream.with_format(
+                    start_unix_ns=start_ns if abs(start_ns) < 2**63 else None
                 )
-    return sited(msgspec.structs.replace(stream, id=stream.id + restarted), part)
+    return sited(stream.with_format(id=stream.format.id + restarted), part)

@@ -14,6 +14,7 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.core.band import Band
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.source import PilotPlace
 from blocks.core.stream import Stream
 from blocks.filters.turns import centre_phasors
@@ -139,7 +140,7 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     origin = about.offset if parts[0].sample_start >= about.offset else 0
     stride = channels * components * dtype.itemsize
     stream, geometry = (
-        sited(Stream(0, channels, about.sample_rate), about),
+        sited(Stream(Format(0, channels, about.sample_rate)), about),
         about.geometry or geometry,
     )
     if components == 2:
@@ -166,8 +167,8 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
         other_pilot = hints.for_calibration and part.calibration and pilots[-1] != pilots[0]
         if bool(part.calibration) == calibrating and not other_pilot:
             buffer = blob_buffer(rest, dtype, channels, components)
-            if stream.band and (dtype.kind, components) == ("f", 2):
-                buffer = _as_cut(buffer, stream.band, index)
+            if stream.format.band and (dtype.kind, components) == ("f", 2):
+                buffer = _as_cut(buffer, stream.format.band, index)
             segments.append(Segment(stream, index, min(count, rest.size // stride), [buffer]))
         if count * stride > rest.size:
             break

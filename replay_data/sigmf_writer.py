@@ -14,8 +14,9 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
-from blocks.core.record import iso_time
 from blocks.core.stream import Stream
+from blocks.core.times import iso_time
+from replay_data.header import Header
 from replay_data.sigmf_metadata import STREAM_KEY
 from replay_data.sigmf_reader import DATA, META
 
@@ -46,23 +47,23 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Baseband]) -> N
         if previous != (stream, start):
             parts.append(_part(stream, start, written))
         arms = np.ascontiguousarray(values, "<c8").view("<f4")
-        data.write((arms if stream.band else arms.astype(np.int8)).data)
+        data.write((arms if stream.format.band else arms.astype(np.int8)).data)
         previous, written = (stream, start + len(values)), written + len(values)
     if first is None:
         raise InputError("there are no usable samples to convert")
     about = {
-        "core:datatype": "cf32_le" if first.band else "ci8",
+        "core:datatype": "cf32_le" if first.format.band else "ci8",
         "core:version": "1.2.0",
-        "core:num_channels": first.inputs,
-        "core:sample_rate": first.sample_rate_hz,
+        "core:num_channels": first.format.inputs,
+        "core:sample_rate": first.format.sample_rate_hz,
         "core:description": "Signs of I and Q, as +1 and -1"
-        + (", turned to put the channel's centre at 0 Hz" if first.band else ""),
+        + (", turned to put the channel's centre at 0 Hz" if first.format.band else ""),
         "core:recorder": "onebit-doa",
         "core:extensions": [
             {"name": name, "version": "1.0.0", "optional": True}
             for name in ("spatial", "onebit_doa")
         ],
-        "spatial:num_elements": first.inputs,
+        "spatial:num_elements": first.format.inputs,
         "spatial:channel_index": 0,
     }
     document = {"global": _known(about), "captures": parts, "annotations": []}
@@ -70,26 +71,26 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Baseband]) -> N
 
 
 def _format_of(stream: Stream) -> tuple[object, ...]:
-    return stream.inputs, stream.sample_rate_hz, stream.band is None
+    return stream.format.inputs, stream.format.sample_rate_hz, stream.format.band is None
 
 
 def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:
     geometry, place = None, stream.site.position
-    if stream.frequency_hz:
-        wavelength_m = stream.wave_speed_m_s / stream.frequency_hz
+    if stream.format.frequency_hz:
+        wavelength_m = stream.array.wave_speed_m_s / stream.format.frequency_hz
         points = stream.geometry.points_wavelengths * wavelength_m
         geometry = [{"point": point} for point in points.tolist()]
     return _known(
         {
             "core:sample_start": written,
             "core:global_index": index,
-            "core:frequency": stream.frequency_hz,
-            "core:datetime": iso_time(stream.unix_ns(index)),
+            "core:frequency": stream.format.frequency_hz,
+            "core:datetime": iso_time(stream.format.unix_ns(index)),
             "core:geolocation": place and {"type": "Point", "coordinates": place[::-1]},
             "spatial:aperture_azimuth": None if stream.site.moves else stream.site.heading_deg,
             "spatial:element_geometry": geometry,
             # `spatial` has one phase for a whole dataset, so the calibration travels here.
-            STREAM_KEY: msgspec.to_builtins(stream),
+            STREAM_KEY: msgspec.to_builtins(Header.of(stream)),
         }
     )
 

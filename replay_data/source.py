@@ -3,8 +3,8 @@
 import time
 from collections.abc import Iterator
 
+from blocks.core.chunks import Chunk, Samples
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk, Samples
 from blocks.core.source import Describe, Reading, Source
 from blocks.core.stream import Stream
 from blocks.limiter import finite_pieces
@@ -99,7 +99,7 @@ def _paced(chunks: Iterator[Chunk | None]) -> Iterator[Chunk | None]:
         if chunk is None:
             yield None
             continue
-        rate_hz = chunk.stream.sample_rate_hz
+        rate_hz = chunk.stream.format.sample_rate_hz
         if rate_hz is None:
             raise InputError(
                 "--realtime needs a sample rate, and the capture has none: add --sample-rate"

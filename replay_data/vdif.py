@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from blocks.core.arrays import Array
+from blocks.core.chunks import Samples
 from blocks.core.errors import InputError
-from blocks.core.messages import Samples
+from blocks.core.format import Format
 from blocks.core.stream import Stream
 from replay_data.bits import unpack_signs
 from replay_data.blob import Blob
@@ -117,7 +117,7 @@ class _Reader:
             start_ns = _unix_s(epoch, self._first[0]) * 10**9
             start_ns += round(self._first[1] * self.samples / rate_hz * 1e9)
         channels = check_channels(len(self.threads) * self._per_thread)
-        self.stream = Stream(0, channels, rate_hz, start_unix_ns=start_ns)
+        self.stream = Stream(Format(0, channels, rate_hz, start_unix_ns=start_ns))
 
     def _frames(self, warn: bool = True) -> Iterator[tuple[int, int, int, Array]]:
         """Second, frame number, thread and payload."""
@@ -172,7 +172,7 @@ class _Reader:
                 yield self._chunk(stream, following - len(run), run)
                 run = []
             if adrift or index * self.samples >> 61:
-                stream = msgspec.structs.replace(stream, id=stream.id + 1, start_unix_ns=None)
+                stream = stream.with_format(id=stream.format.id + 1, start_unix_ns=None)
                 base_second, base_number, base_index, index = second, number, following, following
             following = index + 1
             if following * self.samples > since:

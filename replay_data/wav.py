@@ -11,6 +11,7 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.stream import Stream
 from replay_data.blob import Blob
 from replay_data.capture import (
@@ -78,7 +79,7 @@ def open_wav(path: Path, hints: Hints) -> Capture:
     )
     if may_be_pairs:
         parts, buffer = 1, _buffer_of(data, dtype, check_channels(tracks), 1, order)
-    stream = Stream(0, tracks // parts, float(rate_hz) or None)
+    stream = Stream(Format(0, tracks // parts, float(rate_hz) or None))
     capture = from_segments("WAV", [Segment(stream, 0, count, [buffer])])
     capture.may_be_pairs = may_be_pairs
     return capture

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 from geographiclib.geodesic import Geodesic
-from msgspec.structs import replace
 from scipy.interpolate import CubicSpline
 
 import onebit_doa
-from blocks.core.messages import Bits
-from blocks.core.site import Pose, Site
-from blocks.core.stream import Layout, Stream
+from blocks.core.chunks import Bits
+from blocks.core.layout import Layout
+from blocks.core.site import Site, Waypoint
 from replay_data.onebit_writer import Writer
 from tests import scenes
+from tests.streams import stream_of
 from tests.support import SHARED
 
 LIGHT_M_S, FREQUENCY_HZ = 299_792_458.0, 435e6
@@ -134,17 +134,21 @@ def write_drive(path, array, windows=720, each=2048, heading_error_deg=2.0, seed
         rng.normal(0, heading_error_deg, len(places)), more.get("echoes_last", 1)
     )
     route = [
-        Pose(start_ns + round((n - 0.5) * each / rate_hz * 1e9), place, float(deg + error) % 360)
+        Waypoint(
+            start_ns + round((n - 0.5) * each / rate_hz * 1e9), place, float(deg + error) % 360
+        )
         for n, (place, deg, error) in enumerate(zip(places, headings_deg, errors_deg, strict=False))
     ]
     samples = turning(array, bearings_deg[1:-1], each, seed, **more)
     signs = samples.view(np.float32).reshape(len(samples), -1, 2).swapaxes(1, 2) >= 0
     layout = Layout.listing(array.positions_m.tolist(), in_metres=True)
-    stream = Stream(1, len(samples), rate_hz, FREQUENCY_HZ, start_ns, layout, site=Site(moves=True))
+    stream = stream_of(
+        1, len(samples), rate_hz, FREQUENCY_HZ, start_ns, layout=layout, site=Site(moves=True)
+    )
     with path.open("wb") as file:
         writer = Writer(file)
         for n in range(windows):
-            own = replace(stream, route=tuple(route[max(0, n - 10) : n + 3]))
+            own = stream.with_telemetry(route=tuple(route[max(0, n - 10) : n + 3]))
             writer.add(
                 Bits.pack(own, n * each, signs[..., n * each :][..., :each].reshape(-1, each))
             )

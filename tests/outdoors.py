@@ -6,11 +6,9 @@ from scipy.signal import lfilter, stft
 
 import onebit_doa
 from pipeline.description.describer import Describer
-from pipeline.running.direct import Direct
+from pipeline.running.graph import Pipeline
 from pipeline.running.sources import hints_for, replay_of
 from pipeline.settings.load import load_settings
-from pipeline.sinks.emission import detections_in
-from pipeline.sinks.events import Events
 from replay_data.arrays import from_array
 from tests import bands, scenes
 from tests.scenes import random
@@ -63,13 +61,14 @@ def wrong_and_unflagged(records, truth_deg):
 def events_of(samples, **settings):
     """Gives the records and the events, oldest first, as a daemon would have them."""
     describer = Describer(load_settings(settings))
-    records, events = [], Events()
-    with Direct(replay_of(from_array(samples, hints_for(describer)), describer), describer) as run:
+    source = replay_of(from_array(samples, hints_for(describer)), describer)
+    records, updates = [], []
+    with Pipeline(source, describer, is_threaded=False) as run:
+        run.emitters.report_emissions(is_live=False)
         for message in run:
-            records += getattr(message, "records", [])
-            events.add(message, detections_in(message))
-    events.end_all()
-    return records, [each.event for each in events.take_news()]
+            records += message.records
+            updates += message.emissions
+    return records, [e.record for e in updates + run.emitters.end_emissions() if e.has_ended]
 
 
 def drive(spread_deg, doppler_hz, windows, seed=0):

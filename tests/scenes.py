@@ -6,11 +6,20 @@ import numpy as np
 from scipy import signal
 
 from blocks.accumulator import Accumulator
+from blocks.channel_chooser import ChannelChooser
 from blocks.cmle import Cmle
 from blocks.core.analysis import Analysis
-from blocks.core.messages import Samples
-from blocks.core.stream import Layout, Stream
+from blocks.core.chunks import Samples
+from blocks.core.layout import Layout
+from blocks.core.record import record_of
+from blocks.flagger import Flagger
+from blocks.ghost_finder import GhostFinder
 from blocks.limiter import Limiter
+from blocks.merger import Merger
+from blocks.power_meter import PowerMeter
+from blocks.squelch import Squelch
+from pipeline.running.chain import run_in_line
+from tests.streams import stream_of
 
 SEED_SHIFT = 1000 * int(os.environ.get("ONEBIT_DOA_TEST_SEED", 0))
 
@@ -73,20 +82,33 @@ def buffers_of(samples):
 
 def run_blocks(blocks, messages):
     """Feed messages through blocks with no pipeline."""
-    for block in blocks:
-        messages = [out for message in messages for out in block.process(message)]
-        messages += block.finish()
-    return messages
+    return list(run_in_line(blocks, messages))
+
+
+def estimating_blocks():
+    """Those from signs to detections, as a pipeline has them."""
+    survey = [ChannelChooser(), GhostFinder(), Cmle(), Merger(), PowerMeter()]
+    return [Accumulator(), *survey, Squelch(), Flagger()]
+
+
+def untracked_records(batches):
+    """Each window's own, with nothing that the emitters block adds."""
+    return [
+        record_of(detection, channel, window.start, window.snapshots, batch.stream)
+        for batch in batches
+        for window in batch.windows
+        for channel in window.channels
+        for detection in channel.detections or [None]
+    ]
 
 
 def bearings(samples, window, hop=None, layout=None, phases_deg=(), **analysis):
     analysis = Analysis(window, hop or window, **analysis)
-    stream = Stream(
+    stream = stream_of(
         1, len(samples), layout=layout or Layout(), phases_deg=phases_deg, analysis=analysis
     )
     chunk = Samples(stream, 0, buffers_of(samples.astype(np.complex64)))
-    batches = run_blocks([Limiter(), Accumulator(), Cmle()], [chunk])
-    return [record for batch in batches for record in batch.records]
+    return untracked_records(run_blocks([Limiter(), *estimating_blocks()], [chunk]))
 
 
 def errors_deg(records, truth_deg):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 import onebit_doa
-from blocks.core.stream import LIGHT_SPEED_M_S, Layout
+from blocks.core.array_model import LIGHT_SPEED_M_S
+from blocks.core.layout import Layout
 from tests import scenes
 
 PLACES = np.array([0, 1, 2, 3, 7, 11])

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 from geographiclib.geodesic import Geodesic
 
-from blocks.core.record import iso_time
+from blocks.core.times import iso_time
 from blocks.places.locator import Locator
 from blocks.places.observations import observations_of
 

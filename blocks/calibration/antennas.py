@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.calibration.conventions import (
@@ -20,8 +19,9 @@ from blocks.calibration.smoothing import Neighbourhood, Smoothed
 from blocks.calibration.table import IdealArray, ResponseTable, turned_to
 from blocks.core.arrays import Array, Floats
 from blocks.core.errors import InputError
+from blocks.core.layout import Layout
 from blocks.core.response import BEARINGS_DEG, MOST_KNOTS, Response, summed
-from blocks.core.stream import Layout, Stream
+from blocks.core.stream import Stream
 
 _LEFT_OFF_RAD = 2e-4  # of the series' last harmonics together
 _NARROW_SHARE = 5e-4  # of the frequency: over it a response changes by under a tenth of a degree
@@ -54,62 +54,66 @@ class Antennas(NamedTuple):
     def on(self, stream: Stream, is_placed: bool = True) -> Stream:
         """Gives the stream these antennas. If neither says where they stand, their phases do."""
         table, layout = self.table, self.layout
-        if table.elements == stream.inputs > stream.elements:
-            order = list(stream.channel_map)
+        if table.elements == stream.format.inputs > stream.elements:
+            order = list(stream.pending.channel_map)
             table = table.with_values(table.values[:, order])
             layout = layout and Layout.listing(
-                [layout.positions(stream.inputs)[k] for k in order], layout.in_metres
+                [layout.positions(stream.format.inputs)[k] for k in order], layout.in_metres
             )
         if table.elements != stream.elements:
             raise InputError(
                 f"{self.name} has {table.elements} elements but the array has {stream.elements}: "
                 "give this array's, or choose its channels with --channel-map"
             )
-        tuned_hz, measured_hz = stream.filtered().frequency_at(1), table.cell_frequencies_hz
+        tuned_hz, measured_hz = stream.channelised().frequency_at(1), table.cell_frequencies_hz
         if tuned_hz is None and len(measured_hz) > 1:
             raise InputError(f"{self.name} has several frequencies: add --frequency")
-        if 0 < measured_hz[-1] < _WRONG_UNIT_SHARE * (stream.frequency_hz or 0):
+        if 0 < measured_hz[-1] < _WRONG_UNIT_SHARE * (stream.format.frequency_hz or 0):
             raise InputError(
                 f"{self.name} ends at {measured_hz[-1]:g} Hz, far below --frequency: give its "
                 "frequencies in hertz"
             )
         if layout is None and not is_placed:
-            layout = layout_of(table, stream.frequency_hz or 0.0, stream.wave_speed_m_s)
+            layout = layout_of(
+                table, stream.format.frequency_hz or 0.0, stream.array.wave_speed_m_s
+            )
             check_sense_without_positions(layout, self.is_sense_named, self.name)
         if layout and layout.in_metres and tuned_hz is None and measured_hz.any():
-            scale = float(measured_hz[0]) / stream.wave_speed_m_s
+            scale = float(measured_hz[0]) / stream.array.wave_speed_m_s
             layout = Layout.listing(layout.positions(table.elements, scale), in_metres=False)
         if layout:
-            stream = replace(stream, layout=layout, roll_deg=0.0)
+            stream = stream.with_array(layout=layout, roll_deg=0.0)
         check_conventions(table, ideal := ideal_array_of(stream), self.name)
         if not self.is_sense_named:
             check_sense(table, ideal, self.name)
-        return replace(stream, response=_response(table, ideal, *_band_hz(stream)))
+        return stream.with_array(response=_response(table, ideal, *_band_hz(stream)))
 
 
 def ideal_array_of(stream: Stream) -> IdealArray:
-    plain = replace(stream.filtered(), response=UNSET, phases_deg=(), delays_samples=())
+    plain = stream.channelised().with_array(response=None, phases_deg=(), delays_samples=())
     plain = replace(plain, analysis=replace(plain.analysis, elevation_deg=None))
-    highest_hz = plain.frequency_at(plain.band.offsets_hz.max()) if plain.band else None
-    return IdealArray(plain.geometry, plain.frequency_hz or highest_hz or 0.0)
+    highest_hz = (
+        plain.frequency_at(plain.format.band.offsets_hz.max()) if plain.format.band else None
+    )
+    return IdealArray(plain.geometry, plain.format.frequency_hz or highest_hz or 0.0)
 
 
 def with_pilots(stream: Stream, bearings_deg: Sequence[float]) -> Stream:
     """So few give one phase for each element, which holds less far from them."""
-    return replace(stream, response=_allowance(tuple(bearings_deg), stream.geometry.is_linear))
+    return stream.with_array(response=_allowance(tuple(bearings_deg), stream.geometry.is_linear))
 
 
 def _band_hz(stream: Stream) -> tuple[float, float]:
     """A recording may be cut into any channels later, so it is all that the samples hold."""
-    cut = stream.filtered()
-    if cut.band and (cut.band.is_bank or not cut.frequency_hz):
+    cut = stream.channelised()
+    if cut.format.band and (cut.format.band.is_bank or not cut.format.frequency_hz):
         ends_hz = (
-            cut.from_centre_hz(cut.band.offsets_hz.min()),
-            cut.from_centre_hz(cut.band.offsets_hz.max()),
+            cut.format.from_centre_hz(cut.format.band.offsets_hz.min()),
+            cut.format.from_centre_hz(cut.format.band.offsets_hz.max()),
         )
         low_hz, high_hz = (cut.frequency_at(end_hz) or 0.0 for end_hz in ends_hz)
         return low_hz, high_hz
-    centre_hz, half_hz = cut.frequency_hz or 0.0, (cut.sample_rate_hz or 0.0) / 2
+    centre_hz, half_hz = cut.format.frequency_hz or 0.0, (cut.format.sample_rate_hz or 0.0) / 2
     return (max(centre_hz / 2, centre_hz - half_hz), centre_hz + half_hz) if centre_hz else (0, 0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from blocks.calibration.coverage import FEWEST_BEARINGS, distinct
 from blocks.calibration.table import IdealArray, ResponseTable, levelled, turned_to
 from blocks.core.errors import InputError
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from blocks.estimation.model.manifold import unit_vectors
 
 _FAR_BETTER, _PLAIN_MISFIT, _UNLIKE_MISFIT = 0.5, 0.15, 0.5

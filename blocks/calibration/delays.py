@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from blocks.core.array_model import MAX_DELAY_SAMPLES
 from blocks.core.arrays import Array, Floats
-from blocks.core.stream import MAX_DELAY_SAMPLES
 from blocks.estimation.budget.terms import STUDENT_95
 from blocks.estimation.statistics.fractions import arcsine_corrected
 

@@ -12,7 +12,7 @@ from blocks.core.errors import InputError
 from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Windows
 from blocks.places.geodesy import Position, between
-from blocks.places.navigator import Navigator, Stance
+from blocks.places.navigator import Navigator, Poses
 
 _STRETCH_DEG, _STRETCH_S, _SIDE_DEG = 0.5, 0.2, 30.0
 _WINDOW_S, _WINDOW_SNAPSHOTS = 0.05, (256, 8192)
@@ -42,18 +42,20 @@ def on_a_turntable(batches: Iterable[Windows], first_deg: float, rate_deg_s: flo
     first = None
     for batch in batches:
         first = first or batch
-        if batch.stream.id != first.stream.id:
+        if batch.stream.format.id != first.stream.format.id:
             raise InputError(
                 "an unknown number of samples was lost, and with them the turntable's angle: "
                 "record it again, or end before the gap with --duration"
             )
         for place, (start, snapshots) in enumerate(batch.spans.items()):
-            time_s = (start + snapshots / 2 - first.starts[0]) / (batch.stream.sample_rate_hz or 1)
+            time_s = (start + snapshots / 2 - first.starts[0]) / (
+                batch.stream.format.sample_rate_hz or 1
+            )
             yield batch, place, Label(first_deg + rate_deg_s * time_s)
 
 
 def on_a_drive(batches: Iterable[Windows], pilot: Position) -> _Labelled:
-    def placed() -> Iterator[tuple[Windows, dict[int, Stance]]]:
+    def placed() -> Iterator[tuple[Windows, Poses]]:
         navigator = Navigator[Windows]()
         for batch in batches:
             if not (batch.stream.site.has_position and batch.stream.site.has_heading):
@@ -64,8 +66,8 @@ def on_a_drive(batches: Iterable[Windows], pilot: Position) -> _Labelled:
             yield from navigator.place(batch)
         yield from navigator.finish()
 
-    for batch, stances in placed():
-        for place, (position, heading_deg, error_deg) in enumerate(stances.values()):
+    for batch, poses in placed():
+        for place, (position, heading_deg, error_deg) in enumerate(poses.values()):
             if position is not None and heading_deg is not None:
                 azimuth_deg, distance_m = between(position, pilot)
                 if distance_m > _FARTHEST_M:
@@ -88,7 +90,9 @@ def stretches(labelled: _Labelled) -> Iterator[tuple[list[Windows], Label]]:
         start, snapshots = batch.starts[place], batch.edges.item(-1)
         if windows and not (
             abs(wrap_180(label.bearing_deg - labels[0].bearing_deg)) < _STRETCH_DEG
-            and 0 < start - windows[0].starts[0] < _STRETCH_S * (batch.stream.sample_rate_hz or 1)
+            and 0
+            < start - windows[0].starts[0]
+            < _STRETCH_S * (batch.stream.format.sample_rate_hz or 1)
         ):
             yield windows, _mean(labels)
             windows, labels = [], []

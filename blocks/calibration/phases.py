@@ -12,9 +12,11 @@ from blocks.calibration.table import levelled
 from blocks.core import excerpt
 from blocks.core.analysis import MAX_WINDOW
 from blocks.core.arrays import Floats
+from blocks.core.chunks import Bits
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, Windows
-from blocks.core.stream import Stream, rolled
+from blocks.core.layout import rolled
+from blocks.core.messages import Windows
+from blocks.core.stream import Stream
 from blocks.estimation.budget.terms import Coordinate, envelope, residual_share, sampling, total
 from blocks.estimation.fit.search import principal_vector
 from blocks.estimation.model.manifold import unit_vectors
@@ -64,7 +66,7 @@ class Pilot(NamedTuple):
 
     @property
     def frequency_hz(self) -> float:
-        return self.phases.stream.frequency_hz or 0.0
+        return self.phases.stream.format.frequency_hz or 0.0
 
     def as_if_far(self, range_m: float) -> "Pilot":
         """Takes out the curvature of a wavefront from this near the origin of the layout."""
@@ -75,9 +77,11 @@ class Pilot(NamedTuple):
             raise InputError(
                 "the pilot's place is in metres, which needs a frequency: add --frequency"
             )
-        per_m = self.frequency_hz / stream.wave_speed_m_s
-        places = stream.layout.positions(stream.elements, per_m if stream.layout.in_metres else 1)
-        positions = np.array(rolled(places, stream.roll_deg))
+        per_m = self.frequency_hz / stream.array.wave_speed_m_s
+        places = stream.array.layout.positions(
+            stream.elements, per_m if stream.array.layout.in_metres else 1
+        )
+        positions = np.array(rolled(places, stream.array.roll_deg))
         (towards,) = unit_vectors(self.bearing_deg or 0.0, self.elevation_deg or 0.0)
         paths = np.linalg.norm(range_m * per_m * towards - positions, axis=1)
         beyond_a_planes = paths + positions @ towards
@@ -103,8 +107,8 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
     if not window.detected:
         raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
     signs = window.signs_over(bits, 0, range(bits.count), window.whole.strength)
-    pairs, added_rad, elements = window.pairs, np.zeros(stream.inputs), stream.inputs
-    if stream.delays_due and not stream.band:
+    pairs, added_rad, elements = window.pairs, np.zeros(stream.format.inputs), stream.format.inputs
+    if stream.delays_due and not stream.format.band:
         pairs, added_rad = without_delays(
             pairs, signs, np.array(stream.delays_due), np.arange(elements)
         )
@@ -163,7 +167,7 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
         log_gains=np.log(gains),
         noise=(gain_noise, math.hypot(phase_noise, rounding_rad / 4)),
         faults=window.faults,
-        start_unix_ns=stream.unix_ns(bits.start),
+        start_unix_ns=stream.format.unix_ns(bits.start),
     )
 
 
@@ -173,11 +177,14 @@ def _pooled(batches: Iterable[Windows]) -> tuple[Stream, Floats, Floats, Bits]:
     signs: list[Bits] = []
     for batch in batches:
         stream, now = stream or batch.stream, batch.stream
-        if stream.bank_size > 1:
+        if stream.format.bank_size > 1:
             raise InputError(
                 "the input was cut into several channels: record the pilot with one, or with none"
             )
-        if (now.frequency_hz, now.inputs) != (stream.frequency_hz, stream.inputs):
+        if (now.format.frequency_hz, now.format.inputs) != (
+            stream.format.frequency_hz,
+            stream.format.inputs,
+        ):
             raise InputError("the radio was retuned while calibrating: hold it still and try again")
         _extend(signs, batch)
         counts += batch.counts.sum(axis=0, dtype=np.int64)
@@ -195,5 +202,5 @@ def _extend(signs: list[Bits], batch: Windows) -> None:
     origin = signs[0].start if signs else fresh.start
     first = (signs[-1].start + signs[-1].count if signs else origin) - fresh.start
     stop = min(fresh.count, origin + excerpt.SNAPSHOTS - fresh.start)
-    if 0 <= first < stop and (not signs or signs[0].stream.id == fresh.stream.id):
+    if 0 <= first < stop and (not signs or signs[0].stream.format.id == fresh.stream.format.id):
         signs.append(fresh.cut(first, stop))

@@ -1,9 +1,11 @@
-"""A detection: one source in one window, as the CMLE measured it."""
+"""A detection, which is one source in one window, and the channel and window that hold it."""
 
 import msgspec
 
 from blocks.core.arrays import Array
 from blocks.core.budget import ErrorBudget
+from blocks.core.channel_plan import ChannelChoice
+from blocks.core.channel_signatures import ChannelSignatures
 
 SampleSpan = tuple[int, int]
 """The index of a first snapshot, and of the one after the last."""
@@ -17,6 +19,11 @@ class Passband(msgspec.Struct, frozen=True, gc=False):
     frequency_hz: float | None
     """Of its middle, if the radio's frequency is known."""
     bandwidth_hz: float
+
+    @property
+    def centre_hz(self) -> float:
+        """Its frequency, or its offset where that is not known."""
+        return self.offset_hz if self.frequency_hz is None else self.frequency_hz
 
 
 class Detection(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=True):
@@ -43,3 +50,51 @@ class Detection(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=True):
     """The share of the time for which it is on, if it is keyed faster than `pulses` can show."""
     pulses: tuple[SampleSpan, ...] = ()
     """When in the window it was on. Empty if it was on throughout."""
+
+
+class ChannelResult(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=True):
+    """What was found in one channel of one window, or in one emitter's run of channels."""
+
+    choice: ChannelChoice
+    passband: Passband | None
+    detections: list[Detection]
+    """The strongest comes first. There may be none."""
+    budget: ErrorBudget = ErrorBudget()
+    """The flags of the channel itself, for its record if it has no detection."""
+    span: range
+    """The snapshots of the window, counted from its start, in which the sources were measured."""
+    is_steady: bool
+    """Whether they were equally strong throughout that span."""
+    faults: list[int]
+    """Each element's, as `estimation.statistics.faults` numbers them."""
+    sign_biases: Array
+    """[comparator]: the mean sign of each element's I and then its Q."""
+    has_carrier_at_0_hz: bool = False
+
+    @property
+    def strongest(self) -> Detection:
+        return self.detections[0]
+
+    @property
+    def is_ghost(self) -> bool:
+        """Whether it holds the receiver's own product of stronger emitters."""
+        if self.choice.may_be_image and self.detections:
+            return self.choice.is_ghost or "poor_fit" in self.strongest.budget.flags
+        return self.choice.is_ghost
+
+
+class WindowResult(msgspec.Struct, gc=False):
+    """What was found in one window."""
+
+    start: int
+    snapshots: int
+    channels: list[ChannelResult]
+    """In order of frequency, or as they were listed. A survey may have none."""
+    flags: list[str] = []
+    """What the accumulator says of the window, such as that it follows a gap."""
+    signatures: ChannelSignatures | None = None
+    """Of every channel, if there is a raster."""
+    levels: Array | None = None
+    """[channel, cell]: the mean power before the limiter, over the end of the window."""
+    first_cell: int = 0
+    """The number of the first of those cells. Cell n is the 64 snapshots from the index 64 n."""

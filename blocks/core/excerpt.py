@@ -2,11 +2,10 @@
 
 from collections import deque
 
-import msgspec
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.core.messages import Bits
+from blocks.core.chunks import Bits
 
 ELEMENTS = 4
 SNAPSHOTS = 1 << 17
@@ -21,8 +20,8 @@ class Excerpt:
 
     def add(self, bits: Bits, needed_from: int) -> None:
         """`bits` carries straight on. What lies before the index `needed_from` may go."""
-        if bits.stream.inputs > ELEMENTS and not bits.stream.analysis.pulse:
-            stream = msgspec.structs.replace(bits.stream, inputs=ELEMENTS)
+        if bits.stream.format.inputs > ELEMENTS and not bits.stream.analysis.pulse:
+            stream = bits.stream.with_format(inputs=ELEMENTS)
             words = bits.words[..., : 2 * ELEMENTS, :]
             bits = Bits(stream, bits.start, bits.count, words, levels=bits.levels)
         pieces = self._pieces
@@ -43,5 +42,5 @@ def levels_of(signs: Bits, start: int, snapshots: int) -> tuple[Array, int]:
         return np.zeros((1, 0)), 0
     first, stop = (start + max(0, snapshots - SNAPSHOTS)) // 64, start + snapshots
     # A lone channel's cell is whole only at its end, and no record may depend on the chunks.
-    count = (-(-stop // 64) if signs.stream.bank_shape else stop // 64) - first
+    count = (-(-stop // 64) if signs.stream.format.bank_shape else stop // 64) - first
     return signs.levels[:, first - signs.start // 64 :][:, :count], first

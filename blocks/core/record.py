@@ -1,15 +1,14 @@
 """The bearing record: one for each emitter in each window, the same in every output."""
 
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
 import msgspec
 
-from blocks.core.budget import ErrorBudget, widths_by_name
+from blocks.core.budget import widths_by_name
+from blocks.core.detection import ChannelResult, Detection
 from blocks.core.stream import Stream
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+from blocks.core.times import iso_time
 
 FLAG_MEANINGS = {
     "gap": "Input was lost just before this window.",
@@ -75,29 +74,88 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     """Always: the 95% half-width of `track_deg`."""
     power_db: float | None = None
     """Only with channels cut from samples that have amplitude, in the input's own units."""
+    emitter_id: int | None = None
+    """Of every detection: its emitter's lasting number, as in its emission and in the history."""
+
+
+def record_of(
+    detection: Detection | None,
+    channel: ChannelResult,
+    start: int,
+    snapshots: int,
+    stream: Stream,
+    explains: bool = False,
+) -> Bearing:
+    """Returns what one window says of a detection, or of a channel that has none.
+
+    The track, the emitter and the station's pose are left for the emitters block to add.
+    """
+    budget = detection.budget if detection else channel.budget
+    record = Bearing(
+        sample=start,
+        snapshots=snapshots,
+        time=iso_time(stream.format.unix_ns(start + snapshots / 2)),
+        detected=detection is not None,
+        bearing_deg=None,
+        pcrlb_deg=None,
+        ci95_deg=None,
+        snr_db=None,
+        track_deg=None,
+        track_rate_deg_s=None,
+        flags=budget.flags,
+    )
+    if detection:
+        record.bearing_deg = detection.bearing_deg
+        record.pcrlb_deg = detection.pcrlb_deg
+        record.ci95_deg = budget.ci95_deg
+        record.snr_db = detection.snr_db
+        record.power_db = detection.power_db
+        record.elevation_deg = detection.elevation_deg
+        record.elevation_ci95_deg = budget.elevation_ci95_deg
+    if channel.passband:
+        record.offset_hz = channel.passband.offset_hz
+        record.frequency_hz = channel.passband.frequency_hz
+        record.bandwidth_hz = channel.passband.bandwidth_hz
+    if explains:
+        record.error_budget = widths_by_name(budget.terms)
+    return record
+
+
+ALWAYS_WRITTEN = Bearing.__struct_fields__[: -len(Bearing.__struct_defaults__)]
+"""The fields that have no default."""
 
 
 @lru_cache(maxsize=16)
 def fields_of(stream: Stream) -> tuple[str, ...]:
-    """Those that apply to its records, and are written even where they are not known."""
-    site, always = stream.site, Bearing.__struct_fields__[: -len(Bearing.__struct_defaults__)]
-    return (
-        *always,
-        *("offset_hz", "bandwidth_hz") * bool(stream.band),
-        *("frequency_hz",) * bool(stream.band or (site.has_position and stream.frequency_hz)),
-        *("emitter",) * stream.has_several_emitters,
-        *("elevation_deg", "elevation_ci95_deg") * bool(stream.analysis.elevation_deg),
-        *("azimuth_deg", "azimuth_ci95_deg", "heading_deg") * site.has_heading,
-        *("mirror_azimuth_deg",) * (site.has_heading and stream.geometry.is_linear),
-        *("station", "latitude", "longitude") * site.has_position,
-        "track_ci95_deg",
-        *("power_db",) * bool(stream.band and not stream.band.from_bits),
-    )
+    """Returns the fields that apply to its records, and are written even where they are null."""
+    site = stream.site
+    band = stream.format.band
+    fields = list(ALWAYS_WRITTEN)
+    if band:
+        fields += ["offset_hz", "bandwidth_hz"]
+    if band or (site.has_position and stream.format.frequency_hz):
+        fields.append("frequency_hz")
+    if stream.has_several_emitters:
+        fields.append("emitter")
+    if stream.analysis.elevation_deg:
+        fields += ["elevation_deg", "elevation_ci95_deg"]
+    if site.has_heading:
+        fields += ["azimuth_deg", "azimuth_ci95_deg", "heading_deg"]
+    if site.has_heading and stream.geometry.is_linear:
+        fields.append("mirror_azimuth_deg")
+    if site.has_position:
+        fields += ["station", "latitude", "longitude"]
+    fields.append("track_ci95_deg")
+    if band and not band.from_bits:
+        fields.append("power_db")
+    fields.append("emitter_id")
+    return tuple(fields)
 
 
 def as_written(records: Iterable[Bearing], stream: Stream) -> list[Bearing | dict[str, object]]:
+    """Returns the records for an encoder, which would leave out a null field that has a default."""
     applying = fields_of(stream)
-    optional = applying[len(Bearing.__struct_fields__) - len(Bearing.__struct_defaults__) :]
+    optional = applying[len(ALWAYS_WRITTEN) :]
 
     def whole(record: Bearing) -> Bearing | dict[str, object]:
         if all(getattr(record, name) is not None for name in optional):
@@ -105,46 +163,9 @@ def as_written(records: Iterable[Bearing], stream: Stream) -> list[Bearing | dic
         values = msgspec.structs.asdict(record).items()
         return {name: value for name, value in values if value is not None or name in applying}
 
-    return [*map(whole, records)] if optional else [*records]
-
-
-def whose(record: Bearing, stream: Stream) -> object:
-    """The same for every record of one emitter, or of one listed channel."""
-    if stream.emitters_come_and_go and record.detected:
-        return record.emitter
-    return record.offset_hz, record.bandwidth_hz
-
-
-def track_of(record: Bearing, stream: Stream) -> tuple[int, int | None]:
-    """The same for every record of one track, and for no other in a station's whole run."""
-    return stream.changes, record.emitter
+    return [whole(record) for record in records]
 
 
 def place_hz(record: Bearing) -> float:
     """Gives its frequency, or else its offset, to put it in order by."""
     return record.frequency_hz or record.offset_hz or 0.0
-
-
-def iso_time(unix_ns: int | None) -> str | None:
-    if unix_ns is None:
-        return None
-    try:
-        moment = _EPOCH + timedelta(microseconds=unix_ns // 1000)
-    except OverflowError:
-        return None
-    return moment.isoformat(timespec="microseconds")[:-6] + "Z"
-
-
-def unix_ns_of(text: str) -> int:
-    """The inverse of `iso_time`. A time without a zone is UTC."""
-    moment = datetime.fromisoformat(text)
-    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
-
-
-def fill_from(budget: ErrorBudget, record: Bearing) -> None:
-    record.flags = budget.flags
-    if record.detected:
-        record.ci95_deg, record.elevation_ci95_deg = budget.ci95_deg, budget.elevation_ci95_deg
-    if record.error_budget is not None:
-        record.error_budget = widths_by_name(budget.terms)

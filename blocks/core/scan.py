@@ -8,7 +8,8 @@ from msgspec import Meta
 
 from blocks.core.band import Positive
 
-MAX_TUNINGS, MAX_SPANS = 2000, 100
+MAX_TUNINGS = 2000
+MAX_SPANS = 100
 LONGEST_HOP_S = 15.0
 """A KrakenSDR takes about 4 s. A radio that takes longer than this is in trouble."""
 _SETTLING_S = 0.005
@@ -48,26 +49,9 @@ class Scan(msgspec.Struct, frozen=True):
         """How long a tuning may wait for its next visit."""
         return 1.5 * self.revisit_s if self.revisit_s else self.tunings * 2 * LONGEST_HOP_S
 
-    def reports(self, frequency_hz: float | None, bandwidth_hz: float | None) -> bool:
-        """Tells whether any of these channels is in this tuning's part."""
-        centre_hz, half_hz = frequency_hz or 0.0, (bandwidth_hz or 0.0) / 2
-        return self.part_hz[0] - half_hz < centre_hz < self.part_hz[1] + half_hz
-
-
-class Listening:
-    """One emitter's own clock, which stands still while a scan is tuned elsewhere."""
-
-    def __init__(self) -> None:
-        self._away = 0
-        self._until: int | None = None
-
-    def attend(self, samples: range) -> None:
-        """The scan listens to the emitter for these. Without a scan, this is never called."""
-        self._away, self._until = self.away_by(samples.start), samples.stop
-
-    def away_by(self, sample: int) -> int:
-        """Gives how many snapshots before this one were spent elsewhere."""
-        return self._away + (0 if self._until is None else max(0, sample - self._until))
-
-    def time_at(self, sample: int) -> int:
-        return sample - self.away_by(sample)
+    def covers(self, frequency_hz: float | None, bandwidth_hz: float) -> bool:
+        """Returns whether any channel of that run lies in this tuning's part."""
+        if frequency_hz is None:
+            return False
+        lowest_hz, highest_hz = self.part_hz
+        return lowest_hz - bandwidth_hz / 2 < frequency_hz < highest_hz + bandwidth_hz / 2

@@ -1,13 +1,14 @@
 """Where a station stands and which way it faces."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 from msgspec import Meta
 
 Latitude = Annotated[float, Meta(ge=-90, le=90)]
 Angle = Annotated[float, Meta(ge=-720, le=720)]
-DEFAULT_NAME, DEFAULT_HEADING_ERROR_DEG = "onebit-doa", 2.0
+DEFAULT_NAME = "onebit-doa"
+DEFAULT_HEADING_ERROR_DEG = 2.0
 STALE_NS = 2_500_000_000
 """Reports further apart than this say nothing of the time between them."""
 
@@ -32,7 +33,7 @@ class Site(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.moves or self.heading_deg is not None
 
 
-class Pose(msgspec.Struct, frozen=True, array_like=True):
+class Waypoint(msgspec.Struct, frozen=True, array_like=True):
     """One report of a vehicle's position, of its heading, or of both."""
 
     unix_ns: Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)]
@@ -42,11 +43,21 @@ class Pose(msgspec.Struct, frozen=True, array_like=True):
     """At 95%, beyond the site's own."""
 
 
-Route = tuple[Pose, ...]
+Route = tuple[Waypoint, ...]
+
+
+class Pose(NamedTuple):
+    """Where a station was during one window, and which way it faced."""
+
+    position: tuple[float, float] | None = None
+    heading_deg: float | None = None
+    """Of boresight, from true north."""
+    error_deg: float = 0.0
+    """What slow speed and turning add to the site's own heading error, at 95%."""
 
 
 def joined(earlier: Route, later: Route, most: int = 4096) -> Route:
-    """Each repeats the end of the one before. A clock that steps back begins the route anew."""
+    """Returns the newest waypoints of both, each once. A clock that steps back begins anew."""
     if not later:
         return earlier
-    return (*(pose for pose in earlier if pose.unix_ns < later[0].unix_ns), *later)[-most:]
+    return (*(point for point in earlier if point.unix_ns < later[0].unix_ns), *later)[-most:]

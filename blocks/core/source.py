@@ -7,8 +7,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from blocks.core.chunks import Chunk, Samples
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk, Samples
 from blocks.core.scan import settling
 from blocks.core.stream import Stream
 
@@ -118,11 +118,14 @@ def in_live_pieces(samples: Samples) -> Iterator[Samples]:
 def live_chunk_size(stream: Stream, since_gap: int, snapshot_bytes: int) -> int:
     """A chunk that ends where a window does, so that the window waits for no later samples."""
     most = LIVE_CHUNK_BYTES // snapshot_bytes
-    rate_hz = stream.sample_rate_hz or 1e6
+    rate_hz = stream.format.sample_rate_hz or 1e6
     most = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S)))
-    if stream.scan and (left := settling(rate_hz) + stream.scan.dwell - since_gap) > 0:
+    if (
+        stream.format.scan
+        and (left := settling(rate_hz) + stream.format.scan.dwell - since_gap) > 0
+    ):
         return min(most, left)  # and the hop waits for none either
-    if stream.due_band is not None:
+    if stream.pending.band is not None:
         return most
     window, hop = stream.analysis.window, stream.analysis.hop
     soonest = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S / 8)))

@@ -25,21 +25,21 @@ class ChannelModel:
     """One channel of a stream. A stream that was never cut into channels is one too."""
 
     def __init__(self, stream: Stream, index: int) -> None:
-        band = stream.band
+        band = stream.format.band
         self.index = index
         self.analysis = stream.analysis
         self.elements = stream.elements
-        self.sample_rate_hz = stream.sample_rate_hz
+        self.sample_rate_hz = stream.format.sample_rate_hz
         self.passband = stream.passband(range(index, index + 1))
         self.is_surveyed = band is not None and band.is_survey
         self.is_dithered = band is not None and band.is_bank
         """Whether the channeliser has turned each snapshot at random."""
-        self.site_error_rad = math.radians(stream.site_error_deg)
+        self.site_error_rad = math.radians(stream.array.site_error_deg)
         """The 95% error of each element's phase that still echoes bring."""
         self.phase_error_rad = math.radians(_phase_error_deg(stream, index))
         """The standard error of each element's calibrated phase."""
 
-        offset_hz = stream.from_centre_hz(float(band.offsets_hz[index])) if band else 0.0
+        offset_hz = stream.format.from_centre_hz(float(band.offsets_hz[index])) if band else 0.0
         half_width_hz = band.width_hz(index) / 2 if band else 0.0
         self._frequency_hz = stream.frequency_at(offset_hz) or math.inf
         self.relative_half_width = half_width_hz / self._frequency_hz
@@ -75,9 +75,11 @@ class ChannelModel:
 
 def _phase_error_deg(stream: Stream, channel: int) -> float:
     """Returns the standard error of each element's phase in that channel."""
-    band = stream.band
+    band = stream.format.band
     at_edge_deg = 0.0
     if band and stream.delays_due:  # they are corrected only at the channel's centre
         cycles_per_sample = band.width_hz(channel) / 2 / band.input_rate_hz
         at_edge_deg = 360 * float(np.std(stream.delays_due)) * cycles_per_sample
-    return math.hypot(stream.phase_error_deg, stream.requantised_deg or 0.0, at_edge_deg / 2)
+    return math.hypot(
+        stream.array.phase_error_deg, stream.format.requantised_deg or 0.0, at_edge_deg / 2
+    )

@@ -9,12 +9,13 @@ import numpy as np
 from msgspec.structs import astuple, replace
 
 from blocks.core.budget import flagged
+from blocks.core.channel_plan import Interferer
+from blocks.core.chunks import Bits
 from blocks.core.detection import Detection, SampleSpan
-from blocks.core.messages import Bits
 from blocks.estimation.budget.angles import angles_of
 from blocks.estimation.budget.arrivals import Arrival, arrivals_of
 from blocks.estimation.budget.bound import bounds_deg, bounds_reached
-from blocks.estimation.budget.terms import Conditions, Interferer
+from blocks.estimation.budget.terms import Conditions
 from blocks.estimation.channel import ChannelModel
 from blocks.estimation.fit.scoring import solve
 from blocks.estimation.hints import hint_for
@@ -72,7 +73,7 @@ class Estimator:
         self, channel: ChannelModel, table: Table | None, advise: Callable[[str], None]
     ) -> None:
         """With elevation there is no `table`."""
-        self._channel = channel
+        self.channel = channel
         self._analysis = channel.analysis
         self._table = table
         self._advise = advise
@@ -93,8 +94,8 @@ class Estimator:
             window = self._with_fades(window, start)
         if self._analysis.sources != 1:
             window = window.with_every_source()
-        signs = partial(window.signs_in, bits, self._channel.index, start)
-        window, whole, frequency_share = self._channel.at_source_frequency(window, signs)
+        signs = partial(window.signs_in, bits, self.channel.index, start)
+        window, whole, frequency_share = self.channel.at_source_frequency(window, signs)
         space = space_of(whole.geometry.subset(window.kept), whole.is_sky) if window.kept else whole
         if space.is_sky and space.axes < 2:
             return None
@@ -115,10 +116,10 @@ class Estimator:
         analysis, space = self._analysis, selection.problem.space
         assessed, is_lone = selection.assessed, selection.sources == 1
         known = Conditions(
-            self._channel.phase_error_rad,
-            self._channel.site_error_rad,
+            self.channel.phase_error_rad,
+            self.channel.site_error_rad,
             # Each of several has a frequency of its own, and an interferer is one of them.
-            frequency_share if is_lone else self._channel.relative_half_width,
+            frequency_share if is_lone else self.channel.relative_half_width,
             lock.rounding_rad(sum(assessed.fit.snrs)) if lock else 0.0,
             interferers if is_lone else (),
             window.kept,
@@ -130,7 +131,7 @@ class Estimator:
         bounds = bounds_deg(assessed, arrivals, located, whole, self._table)
 
         estimates: list[Detection] = []
-        signatures = signatures_of(selection, arrivals, window.kept, self._channel.elements)
+        signatures = signatures_of(selection, arrivals, window.kept, self.channel.elements)
         pulses: tuple[SampleSpan, ...] = ()
         if len(window.span) < window.whole.snapshots:
             pulses = ((start + window.span.start, start + window.span.stop),)
@@ -140,7 +141,7 @@ class Estimator:
             if angles.outside and (estimates or not all(each.outside for each in located)):
                 continue
             is_outside = False
-            if angles.outside and self._channel.is_surveyed and analysis.sector_deg:
+            if angles.outside and self.channel.is_surveyed and analysis.sector_deg:
                 free = angles_of(space, replace(analysis, sector_deg=None), arrival)
                 is_outside = not space.geometry.is_in(analysis.sector_deg, free.bearing_deg)
                 angles = free if is_outside else angles
@@ -150,7 +151,7 @@ class Estimator:
             per_rad = max(_LEAST_COSINE, space.geometry.coordinate_per_rad(angles.bearing_deg))
             estimates.append(
                 Detection(
-                    passband=self._channel.passband,
+                    passband=self.channel.passband,
                     bearing_deg=angles.bearing_deg,
                     elevation_deg=angles.elevation_deg,
                     pcrlb_deg=bound_deg,

@@ -26,7 +26,9 @@ class ClipWatch:
         cell = self._window * decimation // _CELLS_IN_A_WINDOW
         self._cell = min(_LONGEST_CELL, max(_SHORTEST_CELL, cell))
         self._used = (
-            list(stream.channel_map) if 0 < len(stream.channel_map) < stream.inputs else None
+            list(stream.pending.channel_map)
+            if 0 < len(stream.pending.channel_map) < stream.format.inputs
+            else None
         )
         self._tally = new_tally()
         self._runs: deque[tuple[int, int, float]] = deque()

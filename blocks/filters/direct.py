@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.band import Band
-from blocks.core.messages import Order
+from blocks.core.chunks import Order
 from blocks.core.stream import Stream
 from blocks.filters import response
 from blocks.filters.turns import turns_of

@@ -12,7 +12,7 @@ from scipy import fft
 
 from blocks.core.arrays import Array
 from blocks.core.band import Band
-from blocks.core.messages import Order, cell_count
+from blocks.core.chunks import Order, cell_count
 from blocks.core.stream import Stream
 from blocks.filters import response
 from blocks.filters.turns import turns_of

@@ -44,8 +44,8 @@ def low_pass(width_cycles: float, peak_lag: float = 0.0) -> Floats:
 
 def delays_by_channel(stream: Stream) -> tuple[float, ...]:
     """The fractions of a sample that the filter is to remove, in the radio's own order."""
-    delays = np.zeros(stream.inputs)
-    delays[list(stream.channel_map) or slice(None)] = stream.delays_due or 0
+    delays = np.zeros(stream.format.inputs)
+    delays[list(stream.pending.channel_map) or slice(None)] = stream.delays_due or 0
     return tuple(delays.tolist())
 
 

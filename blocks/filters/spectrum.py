@@ -5,7 +5,7 @@ import numpy as np
 from scipy import fft
 
 from blocks.core.arrays import Array, Floats
-from blocks.core.messages import Bits, Chunk
+from blocks.core.chunks import Bits, Chunk
 from blocks.filters.turns import baseband_of
 
 _MOST_BINS, _FEWEST_BINS, _FEWEST_PIECES = 1024, 16, 4
@@ -24,24 +24,24 @@ class Spectrum(msgspec.Struct):
 
 def spectrum_of(chunk: Chunk) -> Spectrum | None:
     """Gives None if the chunk is too short, or holds no finite power."""
-    stream, band = chunk.stream, chunk.stream.band
+    stream, band = chunk.stream, chunk.stream.format.band
     if isinstance(chunk, Bits) and chunk.levels is not None and band:
         first = len(band.listed_hz) if band.raster_count else 0
         order = first + np.argsort(band.offsets_hz[first:])
         return _in_db(band.offsets_hz[order], chunk.levels.mean(axis=1)[order], chunk)
     if chunk.count < _FEWEST_BINS * _FEWEST_PIECES:
         return None
-    chunk = chunk.cut(0, min(chunk.count, _MOST_VALUES // stream.inputs))
-    values = baseband_of(chunk)[:, list(stream.channel_map) or slice(None)]
+    chunk = chunk.cut(0, min(chunk.count, _MOST_VALUES // stream.format.inputs))
+    values = baseband_of(chunk)[:, list(stream.pending.channel_map) or slice(None)]
     powers = _powers(values)
     cycles = np.arange(len(powers)) / len(powers) - 0.5
-    if stream.sample_rate_hz is None:
+    if stream.format.sample_rate_hz is None:
         return _in_db(None, powers, chunk)
-    if not (due := stream.due_band) or due.real_at_hz is None:
-        return _in_db(cycles * stream.sample_rate_hz, powers, chunk)
-    zone = np.floor(2 * due.real_at_hz / stream.sample_rate_hz) / 2
+    if not (due := stream.pending.band) or due.real_at_hz is None:
+        return _in_db(cycles * stream.format.sample_rate_hz, powers, chunk)
+    zone = np.floor(2 * due.real_at_hz / stream.format.sample_rate_hz) / 2
     bins = np.arange(len(powers) // 2) + round(zone * len(powers))
-    offsets_hz = bins / len(powers) * stream.sample_rate_hz - due.real_at_hz
+    offsets_hz = bins / len(powers) * stream.format.sample_rate_hz - due.real_at_hz
     return _in_db(offsets_hz, powers.take(bins + len(powers) // 2, mode="wrap"), chunk)
 
 

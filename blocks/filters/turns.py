@@ -8,7 +8,7 @@ import numpy as np
 
 from blocks.core.arrays import Array, Floats
 from blocks.core.band import Band
-from blocks.core.messages import Bits, Chunk
+from blocks.core.chunks import Bits, Chunk
 from blocks.filters.response import STOPPED_WIDTHS
 
 # A carrier left at 0 Hz would pass for a comparator offset, so a lone channel is parked beside it.
@@ -48,11 +48,15 @@ def baseband_of(chunk: Chunk, channel: int = 0) -> Array:
     if isinstance(chunk, Bits):
         values = chunk.values(channel)
     else:
-        values = chunk.values()[:, channel * stream.inputs : (channel + 1) * stream.inputs]
-    if stream.band is None:
+        values = chunk.values()[
+            :, channel * stream.format.inputs : (channel + 1) * stream.format.inputs
+        ]
+    if stream.format.band is None:
         return values
-    centre = centre_phasors(stream.band, channel, range(chunk.start, chunk.start + chunk.count))
-    if stream.conjugation == "due":  # `values` has conjugated the turn too
+    centre = centre_phasors(
+        stream.format.band, channel, range(chunk.start, chunk.start + chunk.count)
+    )
+    if stream.pending.conjugation:  # `values` has conjugated the turn too
         centre = centre.conj()
     return np.asarray(values * centre.conj()[:, None])
 

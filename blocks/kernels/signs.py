@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 
 from blocks.core.arrays import Array
-from blocks.core.messages import zero_level
+from blocks.core.chunks import zero_level
 from blocks.kernels.jit import bulk_kernel, intrinsic
 
 GROUP = 16

@@ -9,8 +9,8 @@ import numpy as np
 from msgspec import UNSET, UnsetType
 
 from blocks.core.arrays import Array, Floats
-from blocks.core.record import iso_time
 from blocks.core.site import DEFAULT_NAME
+from blocks.core.times import iso_time
 from blocks.places.corrections import with_corrected_headings
 from blocks.places.crossing import ELLIPSE_95, Azimuths
 from blocks.places.fixes import Found, find_fixes

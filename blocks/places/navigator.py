@@ -1,4 +1,4 @@
-"""The position and the heading of each window's own time."""
+"""Gives each window the station's position and heading at its own time."""
 
 import bisect
 import math
@@ -6,149 +6,165 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
-from msgspec.structs import replace
-
+from blocks.core.budget import WIDEST_DEG
 from blocks.core.geometry import wrap_180, wrap_360
-from blocks.core.messages import Bearings, Windows
+from blocks.core.messages import Detections, Windows
 from blocks.core.record import Bearing
 from blocks.core.site import STALE_NS, Pose, Route, joined
 from blocks.core.stream import Stream
+from blocks.places.geodesy import Position
 
-M = TypeVar("M", Bearings, Windows)
+M = TypeVar("M", Detections, Windows)
 
-_TIMING_S = 0.25  # the error between the samples' clock and the reports'
-_UNSEEN_TURN_DEG_S = 10.0  # that may have begun since the last report, when a stream ends
-_LONGEST_GUESS_NS = 1_200_000_000
-
-
-class Stance(NamedTuple):
-    position: tuple[float, float] | None
-    heading_deg: float | None
-    """Of boresight."""
-    error_deg: float = 0.0
-    """What slow speed and turning add to the site's own heading error."""
-
-
-Stances = dict[int, Stance]
+Poses = dict[int, Pose]
 """By the window's first sample."""
+
+_TIMING_ERROR_S = 0.25  # between the samples' clock and the reports'
+_UNSEEN_TURN_DEG_S = 10.0  # that may have begun since the last report, when a stream ends
+_LONGEST_EXTRAPOLATION_NS = 1_200_000_000  # a little over a GPS's usual interval
+
+
+class _PositionReport(NamedTuple):
+    unix_ns: int
+    position: Position
+
+
+class _HeadingReport(NamedTuple):
+    unix_ns: int
+    heading_deg: float
+    error_deg: float
+
+
+R = TypeVar("R", _PositionReport, _HeadingReport)
 
 
 class Navigator(Generic[M]):
-    """Holds a moving station's records until a report from after them has come, or is overdue."""
+    """Holds a moving station's messages until a report from after them has come, or is overdue."""
 
     def __init__(self) -> None:
         self._route: Route = ()
         self._held: deque[M] = deque()
 
-    def place(self, message: M) -> Iterator[tuple[M, Stances]]:
-        stream, site = message.stream, message.stream.site
-        if self._held and (self._held[-1].stream.id, self._held[-1].stream.site) != (
-            stream.id,
-            site,
-        ):
-            yield from self.finish()
+    def place(self, message: M) -> Iterator[tuple[M, Poses]]:
+        """Yields each message that is now ready, with the poses of its windows."""
+        stream = message.stream
+        site = stream.site
+        if self._held:
+            last = self._held[-1].stream
+            if (last.format.id, last.site) != (stream.format.id, site):
+                yield from self.finish()
         if not site.moves:
-            fixed, is_known = (
-                Stance(site.position, site.heading_deg),
-                site.has_position or site.has_heading,
-            )
-            yield message, dict.fromkeys(message.spans, fixed) if is_known else {}
+            yield message, dict.fromkeys(message.spans, Pose(site.position, site.heading_deg))
             return
-        self._route = joined(self._route, stream.route)
+        self._route = joined(self._route, stream.telemetry.route)
         self._held.append(message)
         now_ns = _end_ns(message)
-        reports = [
-            [p.unix_ns for p in self._route if getattr(p, field) is not None] for field in _FIELDS
+        # A series that has stopped, as the course does at rest, is not waited for.
+        latest_ns = [series[-1].unix_ns for series in self._reports() if series]
+        awaited_ns = [each for each in latest_ns if now_ns - each <= STALE_NS]
+        while self._held and all(each >= _end_ns(self._held[0]) for each in awaited_ns):
+            yield self._placed(self._held.popleft(), extrapolates=False)
+
+    def finish(self) -> Iterator[tuple[M, Poses]]:
+        while self._held:
+            yield self._placed(self._held.popleft(), extrapolates=True)
+
+    def _reports(self) -> tuple[list[_PositionReport], list[_HeadingReport]]:
+        positions = [_PositionReport(p.unix_ns, p.position) for p in self._route if p.position]
+        headings = [
+            _HeadingReport(point.unix_ns, point.heading_deg, point.heading_error_deg)
+            for point in self._route
+            if point.heading_deg is not None
         ]
-        while self._held:
-            end_ns = _end_ns(self._held[0])
-            # A series that has stopped, as the course does at rest, is not waited for.
-            awaited = [times for times in reports if times and times[-1] < end_ns]
-            if any(now_ns - times[-1] <= STALE_NS for times in awaited):
-                return
-            yield self._placed(self._held.popleft(), guess=False)
+        return positions, headings
 
-    def finish(self) -> Iterator[tuple[M, Stances]]:
-        while self._held:
-            yield self._placed(self._held.popleft(), guess=True)
-
-    def _placed(self, message: M, guess: bool) -> tuple[M, Stances]:
-        stream, stances = message.stream, {}
-        placed, headed = ([p for p in self._route if getattr(p, f) is not None] for f in _FIELDS)
-        for sample, snapshots in message.spans.items():
-            first_ns, last_ns = (stream.unix_ns(sample + n) or 0 for n in (0, snapshots))
-            position = _position_at(placed, (first_ns + last_ns) // 2, guess)
-            heading_deg, error_deg = _heading_in(headed, first_ns, last_ns, guess)
+    def _placed(self, message: M, extrapolates: bool) -> tuple[M, Poses]:
+        stream = message.stream
+        positions, headings = self._reports()
+        poses = {}
+        for start, snapshots in message.spans.items():
+            first_ns = stream.format.unix_ns(start) or 0
+            last_ns = stream.format.unix_ns(start + snapshots) or 0
+            position = _position_at(positions, (first_ns + last_ns) // 2, extrapolates)
+            heading_deg, error_deg = _heading_during(headings, first_ns, last_ns, extrapolates)
             if heading_deg is not None:
                 heading_deg += stream.site.heading_deg or 0.0
-            stances[sample] = Stance(position, heading_deg, error_deg)
-        oldest_ns = (stream.unix_ns(message.last_sample) or 0) - STALE_NS
-        self._route = tuple(pose for pose in self._route if pose.unix_ns >= oldest_ns)
-        return replace(message, stream=replace(stream, route=())), stances
+            poses[start] = Pose(position, heading_deg, error_deg)
+        oldest_ns = (stream.format.unix_ns(max(poses)) or 0) - STALE_NS
+        self._route = tuple(point for point in self._route if point.unix_ns >= oldest_ns)
+        message.stream = stream.with_telemetry(route=())
+        return message, poses
 
 
-_FIELDS = ("position", "heading_deg")
+def _end_ns(message: Detections | Windows) -> int:
+    stream = message.stream
+    return stream.format.unix_ns(max(message.spans) + stream.analysis.window) or 0
 
 
-def _end_ns(message: Bearings | Windows) -> int:
-    return message.stream.unix_ns(message.last_sample + message.stream.analysis.window) or 0
-
-
-def _around(poses: Sequence[Pose], unix_ns: int, guess: bool) -> tuple[Pose, Pose, float] | None:
-    """Two reports, and how far that time lies from the first to the second."""
-    place = bisect.bisect_left(poses, unix_ns, key=lambda pose: pose.unix_ns)
-    if guess and place == len(poses) > 0 and unix_ns - poses[-1].unix_ns < _LONGEST_GUESS_NS:
-        place -= 1
-    if not 0 < place < len(poses):
+def _around(reports: Sequence[R], unix_ns: int, extrapolates: bool) -> tuple[R, R, float] | None:
+    """Returns two reports, and the share of the way from the first to the second at that time."""
+    after = bisect.bisect_left(reports, unix_ns, key=lambda report: report.unix_ns)
+    is_just_past = bool(reports) and 0 < unix_ns - reports[-1].unix_ns < _LONGEST_EXTRAPOLATION_NS
+    if extrapolates and is_just_past:
+        after -= 1
+    if not 0 < after < len(reports):
         return None
-    before, after = poses[place - 1], poses[place]
-    apart_ns = after.unix_ns - before.unix_ns
-    return (
-        (before, after, (unix_ns - before.unix_ns) / apart_ns) if 0 < apart_ns <= STALE_NS else None
-    )
-
-
-def _position_at(poses: Sequence[Pose], unix_ns: int, guess: bool) -> tuple[float, float] | None:
-    if (around := _around(poses, unix_ns, guess)) is None:
+    first, second = reports[after - 1 : after + 1]
+    apart_ns = second.unix_ns - first.unix_ns
+    if not 0 < apart_ns <= STALE_NS:
         return None
-    (north, east), (next_north, next_east) = (pose.position or (0, 0) for pose in around[:2])
-    latitude = min(90.0, max(-90.0, north + around[2] * (next_north - north)))
-    return latitude, wrap_180(east + around[2] * wrap_180(next_east - east))
+    return first, second, (unix_ns - first.unix_ns) / apart_ns
 
 
-def _heading_in(
-    poses: Sequence[Pose], first_ns: int, last_ns: int, guess: bool
+def _position_at(
+    reports: Sequence[_PositionReport], unix_ns: int, extrapolates: bool
+) -> Position | None:
+    around = _around(reports, unix_ns, extrapolates)
+    if around is None:
+        return None
+    before, after, share = around
+    north, east = before.position
+    next_north, next_east = after.position
+    latitude = min(90.0, max(-90.0, north + share * (next_north - north)))
+    return latitude, wrap_180(east + share * wrap_180(next_east - east))
+
+
+def _heading_during(
+    reports: Sequence[_HeadingReport], first_ns: int, last_ns: int, extrapolates: bool
 ) -> tuple[float | None, float]:
-    """At the window's middle, and its error. A burst may lie anywhere in the window."""
-    if (around := _around(poses, (first_ns + last_ns) // 2, guess)) is None:
+    """Returns the heading at a window's middle, and its error for a burst anywhere in the window."""
+    around = _around(reports, (first_ns + last_ns) // 2, extrapolates)
+    if around is None:
         return None, 0.0
     before, after, share = around
-    turn_deg = wrap_180((after.heading_deg or 0) - (before.heading_deg or 0))
-    heading_deg = (before.heading_deg or 0) + share * turn_deg
+    turn_deg = wrap_180(after.heading_deg - before.heading_deg)
+    heading_deg = before.heading_deg + share * turn_deg
     apart_s = (after.unix_ns - before.unix_ns) / 1e9
-    # Between two reports the turn need not be even.
-    unsure_s = _TIMING_S + (last_ns - first_ns) / 2e9 + apart_s * abs(share * (1 - share))
-    within = (pose for pose in poses if first_ns <= pose.unix_ns <= last_ns)
-    swing_deg = max((abs(wrap_180((p.heading_deg or 0) - heading_deg)) for p in within), default=0)
+    uneven_s = apart_s * abs(share * (1 - share))  # between two reports the turn need not be even
+    unsure_s = _TIMING_ERROR_S + (last_ns - first_ns) / 2e9 + uneven_s
+    within = [each.heading_deg for each in reports if first_ns <= each.unix_ns <= last_ns]
+    swing_deg = max((abs(wrap_180(each - heading_deg)) for each in within), default=0)
     return heading_deg, math.hypot(
-        max(before.heading_error_deg, after.heading_error_deg),
+        max(before.error_deg, after.error_deg),
         max(swing_deg, abs(turn_deg) / apart_s * unsure_s),
         _UNSEEN_TURN_DEG_S * max(0.0, share - 1) * apart_s,
     )
 
 
-def fill(record: Bearing, stance: Stance, stream: Stream) -> None:
+def place(record: Bearing, pose: Pose, stream: Stream) -> None:
+    """Writes the station's position and heading into the record, and the azimuths that follow."""
     site = stream.site
     if site.has_position:
         record.station = site.name
-        record.latitude, record.longitude = stance.position or (None, None)
-        record.frequency_hz = record.frequency_hz if stream.band else stream.frequency_hz
-    if stance.heading_deg is None:
+        record.latitude, record.longitude = pose.position or (None, None)
+        if stream.format.band is None:
+            record.frequency_hz = stream.format.frequency_hz
+    if pose.heading_deg is None:
         return
-    record.heading_deg = wrap_360(stance.heading_deg)
+    record.heading_deg = wrap_360(pose.heading_deg)
     if record.bearing_deg is not None and record.ci95_deg is not None:
-        record.azimuth_deg = wrap_360(stance.heading_deg + record.bearing_deg)
-        width_deg = math.hypot(record.ci95_deg, site.heading_error_deg, stance.error_deg)
-        record.azimuth_ci95_deg = min(180.0, width_deg)
+        record.azimuth_deg = wrap_360(pose.heading_deg + record.bearing_deg)
+        width_deg = math.hypot(record.ci95_deg, site.heading_error_deg, pose.error_deg)
+        record.azimuth_ci95_deg = min(WIDEST_DEG, width_deg)
         if stream.geometry.is_linear:
-            record.mirror_azimuth_deg = wrap_360(stance.heading_deg + 180 - record.bearing_deg)
+            record.mirror_azimuth_deg = wrap_360(pose.heading_deg + 180 - record.bearing_deg)

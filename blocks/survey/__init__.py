@@ -1,1 +1,1 @@
-"""Finds the emitters of a bank of channels, and the intermodulation products among them."""
+"""The mathematics of the survey's blocks: the channel chooser, the ghost finder and the merger."""

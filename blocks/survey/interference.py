@@ -6,32 +6,44 @@ import numpy as np
 from scipy.special import stdtrit
 
 from blocks.core.arrays import Array
-from blocks.estimation.budget.terms import Interferer
-from blocks.survey.signatures import Signatures
+from blocks.core.channel_plan import Interferer
+from blocks.core.channel_signatures import ChannelSignatures
 
 _MOST_SHARE = 0.75  # beyond it, the channel would have been the neighbour's
 
 
-def interferer_in(own: Array, intruder: Array, most_share: float) -> Interferer:
-    """A mixture's pairs are strong where its two sources agree, and weak where they differ."""
-    turns, sizes = np.angle(intruder * own.conj()), np.abs(own) / np.abs(own).mean()
-    agreement = np.cos(turns) - np.cos(turns).mean()
-    spread, freedom, share = float(agreement @ agreement), len(own) - 2, most_share
+def interferer_in(pairs: Array, intruder: Array, most_share: float) -> Interferer:
+    """Returns the intruder, with the most of the channel's `pairs` that it can be.
+
+    A mixture's pairs are strong where its two sources agree in phase, and weak where they differ:
+    |pair| ∝ 1 + share × cos(difference). The share is the upper 95% limit of that line's slope.
+    """
+    differences_rad = np.angle(intruder * pairs.conj())
+    sizes = np.abs(pairs) / np.abs(pairs).mean()
+    agreement = np.cos(differences_rad) - np.cos(differences_rad).mean()
+    spread = float(agreement @ agreement)
+    freedom = len(pairs) - 2
+    share = min(most_share, _MOST_SHARE)
     if freedom > 0 and spread > 0:
         slope = float(agreement @ sizes) / spread
-        scatter = float(np.sum((sizes - 1 - slope * agreement) ** 2)) / freedom
-        error = float(stdtrit(freedom, 0.975)) * math.sqrt(scatter / spread)
+        variance = float(np.sum((sizes - 1 - slope * agreement) ** 2)) / freedom
+        error = float(stdtrit(freedom, 0.975)) * math.sqrt(variance / spread)
         share = min(share, max(0.0, slope) + error)
-    return Interferer(turns, min(_MOST_SHARE, share))
+    return Interferer(differences_rad, float(share))
 
 
-def neighbours_of(heard: Signatures, channel: int, anchors: dict[int, int]) -> list[Interferer]:
-    """A source in the next channel is no stronger in this one. `anchors` are each channel's."""
-    return [
-        interferer_in(
-            heard.pairs[channel], heard.pairs[side], heard.powers[side] / heard.powers[channel]
-        )
-        for side in (channel - 1, channel + 1)
-        if 0 <= side < len(heard.pairs) and heard.detected[side]
-        if anchors.get(side, anchors[channel]) != anchors[channel] or not heard.alike(channel, side)
-    ]
+def neighbours_of(
+    signatures: ChannelSignatures, channel: int, anchor_of: dict[int, int]
+) -> list[Interferer]:
+    """Returns the other sources in the next channels, which are no stronger in this one."""
+    interferers = []
+    for side in (channel - 1, channel + 1):
+        if not (0 <= side < len(signatures.pairs) and signatures.detected[side]):
+            continue
+        is_anothers = side in anchor_of and anchor_of[side] != anchor_of[channel]
+        if is_anothers or not signatures.alike(channel, side):
+            share = signatures.powers[side] / signatures.powers[channel]
+            interferers.append(
+                interferer_in(signatures.pairs[channel], signatures.pairs[side], share)
+            )
+    return interferers

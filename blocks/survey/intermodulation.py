@@ -17,37 +17,38 @@ from blocks.core.arrays import Array, Floats
 # The stronger a parent, the higher the orders in which it takes part.
 _PARENTS_BY_ORDER = {3: 12, 5: 6, 7: 4, 9: 3, 11: 2}
 MOST_PARENTS = max(_PARENTS_BY_ORDER.values())
-_HIGHEST_AMPLITUDE = (
-    5.0  # 11 dB over the noise or the clipping, beyond which the output hardly tells
-)
+_HIGHEST_AMPLITUDE = 5.0  # 11 dB over the noise or the clipping: the output hardly tells more
 HIGHEST_LEVEL = 12.0  # less noise than that would need more nodes, and changes only higher orders
 _STEP = 0.1  # the integrand is smooth and even, so midpoints are exact while Σ A × step < π
-_LAST_NODE, _ITERATIONS = 4.6, 12
+_LAST_NODE = 4.6  # where exp(−u²/2) has fallen to 3e-5
+_ITERATIONS = 12  # of the search for the inputs that give the measured outputs
 
 
 @cache
-def multiples(parents: int, real: bool) -> Array:
+def multiples_of(parents: int, is_real: bool) -> Array:
     """Gives [product, parent]: every n that is worth a look. The parents come strongest first."""
     rows = [
         (*head, *(0,) * (parents - len(head)))
         for order, most in _PARENTS_BY_ORDER.items()
         for head in _of_order(order, min(parents, most))
-        if real or sum(head) % 4 == 1
+        if is_real or sum(head) % 4 == 1
     ]
     return np.array(rows)
 
 
 def _of_order(order: int, length: int) -> Iterator[tuple[int, ...]]:
-    if not order or not length:
-        yield from [(0,) * length] * (not order)
+    """Yields every tuple of that length whose magnitudes sum to `order`."""
+    if not order:
+        yield (0,) * length
+    if not (order and length):
         return
     for first in range(-order, order + 1):
         for rest in _of_order(order - abs(first), length - 1):
             yield (first, *rest)
 
 
-class Limiter:
-    """One that is driven by the carriers that come out of it with these amplitudes."""
+class LimiterModel:
+    """A limiter that is driven by the carriers that come out of it with the given amplitudes."""
 
     def __init__(self, outputs: Floats, level: float = 0.0) -> None:
         """It clips at `level` times the noise, or at 0 if it is hard."""
@@ -60,15 +61,17 @@ class Limiter:
         self._bessels = special.jv(orders, np.outer(self.amplitudes, self._nodes))
 
     def output_amplitudes(self, products: Array) -> Floats:
+        """Returns the amplitude of each product, whose multiples come as [product, parent]."""
         factors = self._bessels[np.abs(products), np.arange(products.shape[1])]
         return np.asarray(np.abs((factors.prod(axis=1) * self._weights).sum(axis=1)))
 
     def _inputs(self, outputs: Floats, level: float) -> Floats:
+        """Returns the carriers' amplitudes before the limiter, by fixed-point iteration."""
         amplitudes = outputs * max(level, np.sqrt(np.pi / 2))
         highest = _HIGHEST_AMPLITUDE * max(1.0, level / 2)
         for _ in range(_ITERATIONS):
-            at = np.outer(amplitudes, self._nodes)
-            quiet = special.j0(at)
-            given = (special.j1(at) / quiet * quiet.prod(axis=0) * self._weights).sum(axis=1)
+            arguments = np.outer(amplitudes, self._nodes)
+            j0 = special.j0(arguments)
+            given = (special.j1(arguments) / j0 * j0.prod(axis=0) * self._weights).sum(axis=1)
             amplitudes = np.minimum(highest, amplitudes * outputs / np.abs(given))
         return np.asarray(amplitudes)

@@ -4,6 +4,7 @@ Echoes differ from channel to channel, so the channels' scatter measures what is
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,72 +17,83 @@ from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
 from blocks.estimation.budget.terms import STUDENT_95
 
-_ITERATIONS, _FIRST_SCATTER_STRIDES = 5, 0.5
+_ITERATIONS = 5  # of the robust mean
+_FIRST_SCATTER_RAD = 0.5  # the guess at how far echoes turn the phases across the array
 _OUTLYING_HALF_WIDTHS = 1.5  # a channel that far from the rest has half its weight
-_FLAGGED_SHARE = 0.35
-# Neighbouring channels overlap. That is little of a wide signal, but may be all of a narrow one.
-_WIDE_CORRELATION, _NARROW_CORRELATION = 0.15, 0.8
+_FLAGGED_SHARE = 0.35  # of the weight, that must have a flag for the mean to have it
+# Neighbouring channels overlap, which correlates their noise. That is little of a wide signal, but
+# may be all of a narrow one.
+_WIDE_CORRELATION = 0.15
+_NARROW_CORRELATION = 0.8
 
 
-def centre_deg(estimates: Sequence[Detection]) -> float:
-    """Gives the bearing among theirs at which the sum of their beams is highest."""
-    bearings, strides, widths = np.array(
-        [(each.bearing_deg, each.deg_per_phase_rad, each.budget.noise_deg) for each in estimates]
-    ).T
-    apart = wrap_180(bearings[:, None] - bearings) / np.hypot(strides, widths)
-    return float(bearings[np.exp(-(apart**2) / 2).sum(axis=1).argmax()])
+def densest_bearing_deg(detections: Sequence[Detection]) -> float:
+    """Returns the bearing among theirs at which the sum of their beams is highest."""
+    bearings_deg = np.array([each.bearing_deg for each in detections])
+    beams_deg = [math.hypot(each.deg_per_phase_rad, each.budget.noise_deg) for each in detections]
+    apart = wrap_180(bearings_deg[:, None] - bearings_deg) / beams_deg
+    return float(bearings_deg[np.exp(-(apart**2) / 2).sum(axis=1).argmax()])
 
 
-def pooled(estimates: Sequence[Detection], strongest: Detection) -> Detection:
-    """Two or more come in order of frequency. The bearing is left for its geometry to wrap."""
-    middle_deg = centre_deg(estimates) if len(estimates) > 2 else strongest.bearing_deg
-    turns = wrap_180(np.array([each.bearing_deg for each in estimates]) - middle_deg)
-    weights = _weights(turns, estimates)
-    turn = float(weights @ turns)
-    budget = _mean_budget([each.budget for each in estimates], weights.tolist())
-    scatter_deg = _scatter_deg(turns - turn, weights)
-    if (lacking := scatter_deg**2 - budget.noise_deg**2) > 0:
-        budget = budget.adding(Term("multipath", math.sqrt(lacking)))
+def pooled(detections: Sequence[Detection], strongest: Detection) -> Detection:
+    """Returns the strongest, with the direction and the budget of the mean of them all.
+
+    Two or more come in order of frequency. The bearing is left for its geometry to wrap.
+    """
+    centre_deg = densest_bearing_deg(detections) if len(detections) > 2 else strongest.bearing_deg
+    offsets_deg = wrap_180(np.array([each.bearing_deg for each in detections]) - centre_deg)
+    weights = _robust_weights(offsets_deg, detections)
+    mean_offset_deg = float(weights @ offsets_deg)
+    budget = _mean_budget([each.budget for each in detections], weights.tolist())
+    scatter_deg = _half_width_by_scatter(offsets_deg - mean_offset_deg, weights)
+    if scatter_deg > budget.noise_deg:
+        budget = budget.adding(Term("multipath", math.sqrt(scatter_deg**2 - budget.noise_deg**2)))
     elevation_deg = None
     if strongest.elevation_deg is not None:
-        rises = np.array([each.elevation_deg for each in estimates])
-        elevation_deg = float(weights @ rises)
-        up_deg = weights @ np.array([each.budget.elevation_ci95_deg for each in estimates])
-        up_deg = max(float(up_deg), _scatter_deg(rises - elevation_deg, weights))
-        budget = replace(budget, elevation_ci95_deg=up_deg)
+        elevations_deg = np.array([each.elevation_deg for each in detections])
+        widths_deg = np.array([each.budget.elevation_ci95_deg for each in detections])
+        elevation_deg = float(weights @ elevations_deg)
+        scatter_deg = _half_width_by_scatter(elevations_deg - elevation_deg, weights)
+        budget = replace(budget, elevation_ci95_deg=max(float(weights @ widths_deg), scatter_deg))
     return replace(
         strongest,
-        bearing_deg=middle_deg + turn,
+        bearing_deg=centre_deg + mean_offset_deg,
         elevation_deg=elevation_deg,
-        pcrlb_deg=sum(each.pcrlb_deg**-2 for each in estimates) ** -0.5,
+        pcrlb_deg=sum(each.pcrlb_deg**-2 for each in detections) ** -0.5,
         budget=budget,
-        is_outside_sector=bool(weights @ [each.is_outside_sector for each in estimates] > 0.5),
+        is_outside_sector=bool(weights @ [each.is_outside_sector for each in detections] > 0.5),
     )
 
 
-def _weights(turns: Floats, estimates: Sequence[Detection]) -> Floats:
-    """Each has its own noise, and echoes turn the phases of all by about as much."""
-    noises, strides = np.array(
-        [(e.budget.noise_deg + 1e-6, e.deg_per_phase_rad) for e in estimates]
-    ).T
-    if len(turns) < 3:
-        return np.asarray(noises**-2 / np.sum(noises**-2))
-    turn, scatter = 0.0, _FIRST_SCATTER_STRIDES**2
+def _robust_weights(offsets_deg: Floats, detections: Sequence[Detection]) -> Floats:
+    """Returns weights that sum to 1, for a mean that outliers hardly move.
+
+    A channel's squared half-width is its noise² + 4 × echo variance × (degrees a radian)². The
+    echoes' variance of phase is common to all, and is estimated along with the mean.
+    """
+    noises_deg = np.array([each.budget.noise_deg + 1e-6 for each in detections])
+    if len(detections) < 3:
+        return np.asarray(noises_deg**-2 / np.sum(noises_deg**-2))
+    deg_per_rad = np.array([each.deg_per_phase_rad for each in detections])
+    mean_deg = 0.0
+    echo_variance = _FIRST_SCATTER_RAD**2
     for _ in range(_ITERATIONS):
-        squares, misses = noises**2 + 4 * scatter * strides**2, (turns - turn) ** 2
-        trust = 1 / (1 + (misses / squares / _OUTLYING_HALF_WIDTHS**2) ** 2)
-        weights = trust / squares
-        turn = weights @ turns / weights.sum()
-        telling = trust * (strides**2 / squares) ** 2
-        scatter = max(0.0, telling @ ((misses - noises**2 / 4) / strides**2) / telling.sum())
+        widths_squared = noises_deg**2 + 4 * echo_variance * deg_per_rad**2
+        misses_squared = (offsets_deg - mean_deg) ** 2
+        trust = 1 / (1 + (misses_squared / widths_squared / _OUTLYING_HALF_WIDTHS**2) ** 2)
+        weights = trust / widths_squared
+        mean_deg = weights @ offsets_deg / weights.sum()
+        excesses = (misses_squared - noises_deg**2 / 4) / deg_per_rad**2
+        information = trust * (deg_per_rad**2 / widths_squared) ** 2
+        echo_variance = max(0.0, information @ excesses / information.sum())
     return np.asarray(weights / weights.sum())
 
 
-def _scatter_deg(misses: Floats, weights: Floats) -> float:
-    """Gives the half-width of the mean that the channels' own scatter implies."""
-    if len(misses) < 4:
-        return float(np.abs(misses) @ weights)
-    pulls = misses * weights
+def _half_width_by_scatter(misses_deg: Floats, weights: Floats) -> float:
+    """Returns the mean's 95% half-width, as the channels' own scatter implies it."""
+    if len(misses_deg) < 4:
+        return float(np.abs(misses_deg) @ weights)
+    pulls = misses_deg * weights
     independent = 1 / float(weights @ weights) / correlation_length(pulls)
     freedom = max(2.0, independent - 1)
     share = 1 / max(0.7, independent - 1) + LOPSIDED_SHARE
@@ -91,27 +103,32 @@ def _scatter_deg(misses: Floats, weights: Floats) -> float:
 
 def _mean_budget(budgets: list[ErrorBudget], weights: list[float]) -> ErrorBudget:
     """Noise averages out, and so do distortions as far as they differ. The rest does not."""
-    widths: dict[str, list[float]] = {}
-    patterns: dict[int, Floats] = {}
-    flags: dict[tuple[str, str], float] = {}
-    for place, (budget, weight) in enumerate(zip(budgets, weights, strict=True)):
+    weighted_widths: dict[str, list[float]] = {}
+    pattern_sums: dict[int, Floats] = {}  # by length, since a channel may leave out an element
+    flag_weights: dict[tuple[str, str], float] = defaultdict(float)
+    for channel, (budget, weight) in enumerate(zip(budgets, weights, strict=True)):
         for term in budget.terms:
-            own = widths.setdefault(term.name, [0.0] * len(budgets))
-            own[place] = math.hypot(own[place], weight * term.half_width_deg)
-            if size := len(term.pattern):
-                patterns[size] = patterns.get(size, 0) + own[place] * np.array(term.pattern)
+            widths = weighted_widths.setdefault(term.name, [0.0] * len(budgets))
+            widths[channel] = math.hypot(widths[channel], weight * term.half_width_deg)
+            if term.pattern:
+                pattern = widths[channel] * np.array(term.pattern)
+                pattern_sums[len(pattern)] = pattern_sums.get(len(pattern), 0) + pattern
             if term.flag:
-                flags[term.name, term.flag] = flags.get((term.name, term.flag), 0) + weight
-    raised = {name: flag for (name, flag), share in flags.items() if share > _FLAGGED_SHARE}
+                flag_weights[term.name, term.flag] += weight
+    flags = {name: flag for (name, flag), weight in flag_weights.items() if weight > _FLAGGED_SHARE}
     terms = []
-    for name, own in widths.items():
-        width, pattern = sum(own), list[float]()
+    for name, widths in weighted_widths.items():
         if name == "sampling":
-            correlation = max(_WIDE_CORRELATION, _NARROW_CORRELATION / (len(own) - 1))
-            width = math.sqrt(np.dot(own, own) + 2 * correlation * np.dot(own[1:], own[:-1]))
-        elif name == "wavefront" and width:
-            mean = patterns[max(patterns)]
+            terms.append(Term(name, _sum_of_noises(widths), flags.get(name)))
+        elif name == "wavefront" and any(widths):
+            mean = pattern_sums[max(pattern_sums)]
             width = float(np.linalg.norm(mean)) + 1e-12
-            pattern = (mean / width).tolist()
-        terms.append(Term(name, width, raised.get(name), tuple(pattern)))
+            terms.append(Term(name, width, flags.get(name), tuple((mean / width).tolist())))
+        else:
+            terms.append(Term(name, sum(widths), flags.get(name)))
     return ErrorBudget(tuple(terms))
+
+
+def _sum_of_noises(widths: list[float]) -> float:
+    correlation = max(_WIDE_CORRELATION, _NARROW_CORRELATION / (len(widths) - 1))
+    return math.sqrt(np.dot(widths, widths) + 2 * correlation * np.dot(widths[1:], widths[:-1]))

@@ -1,87 +1,231 @@
-"""Smooths one source's bearings into a track.
-
-Time is counted in windows. Only windows that do not overlap are learnt from; those between them
-adjust the output and are then forgotten.
-"""
+"""A track: one source's direction over time, through outliers, fades and silences."""
 
 import math
 from typing import NamedTuple
 
-from blocks.core.arrays import Floats
+from msgspec.structs import replace
+
+from blocks.core.budget import LOPSIDED_SHARE, WIDEST_DEG, ErrorBudget
+from blocks.core.detection import Detection, Passband
 from blocks.core.geometry import wrap_180
-from blocks.tracking import kalman
-from blocks.tracking.lasting import Lasting
+from blocks.core.stream import Stream
+from blocks.matching import Appearance
+from blocks.tracking.filter_bank import FilterBank, Measurement, State
+from blocks.tracking.observation import TrackEstimate, WindowContext
+from blocks.tracking.systematic import SystematicError
 
-_LEAST_BELIEF = 0.01
+_OUTLIERS_TO_RELOCK = 3  # in a row, and agreeing with each other
+_MEASUREMENTS_TO_SETTLE = 4  # until then it is not known which filter is right
+# A track coasts through the longer of these two silences.
+_COAST_S = 5.0
+_COAST_WINDOWS = 50
+_MOST_HIDDEN_WINDOWS = 500  # by then, one of two that never parted has more likely gone
+_WIDENING_CHANCE = 0.5  # of fading, above which intervals are widened
+_FLAGGING_CHANCE = 0.97  # and above which they are flagged too
+_SIGMAS_95 = 1.96
+_FADE_SIGMAS_95 = 2.2  # a fade's error has long tails
 # A fade turns the bearing within a window too, which adds a fourteenth of the turn to its sigma.
-_JUMP_SIGMAS, _NEXT_WINDOWS = 20.0, 1.5
+# So from one whole window to the next, no fade turns it by this many.
+_JUMP_SIGMAS = 20.0
+_NEXT_WINDOWS = 1.5
 _MOST_PLANE_FADE_DEG = 18.0  # echoes that turn a wavefront further also bend it
-_UNHEARD_VARIANCE = 1e14
 
 
-class Measurement(NamedTuple):
-    """One window's angle, in degrees, at a time that is counted in windows."""
-
-    time: float
-    angle: float
-    variance: float
-    is_plane: bool = False
-    """Whether its wavefront was."""
-    is_jump: bool = False
-    """Whether it is too far from the one before for any fade."""
-
-    def jumps_from(self, before: "Measurement", is_whole: bool) -> bool:
-        """`is_whole` tells whether the source was heard throughout the window."""
-        sigma = math.sqrt(max(self.variance, before.variance))
-        apart_deg = abs(wrap_180(self.angle - before.angle))
-        if self.is_plane and before.is_plane and apart_deg > _MOST_PLANE_FADE_DEG + 4 * sigma:
-            return True
-        is_next = is_whole and self.time - before.time < _NEXT_WINDOWS
-        return is_next and apart_deg > _JUMP_SIGMAS * sigma
+def longest_coast(stream: Stream) -> float:
+    """Returns the snapshots of silence that end a track."""
+    rate_hz = stream.format.sample_rate_hz or 0
+    return max(_COAST_WINDOWS * stream.analysis.window, _COAST_S * rate_hz)
 
 
-class State(NamedTuple):
-    """Holds what the filters together say."""
+class TrackUpdate(NamedTuple):
+    """What a track made of a detection."""
 
-    angle: float
-    rate: float
-    variance: float
-    """Of the angle."""
-    fade_variance: float = 0.0
-    fading_chance: float = 0.0
-    belief: float = 1.0
-    """The chance of those filters that did not take the measurement for an outlier."""
+    detection: Detection
+    """With any fading added to its budget."""
+    estimate: TrackEstimate
+    is_outlier: bool
+    is_same_source: bool
+    """Whether it is of the source before. An outlier amid fading is, and a relock is not."""
 
 
 class Track:
-    def __init__(self, first: Measurement, window_s: float | None, before: "Track | None") -> None:
-        self.time = self.last_seen = first.time
-        self._models, self._typical_variance = kalman.models_for(window_s), first.variance
-        known = before._filters if before else None
-        self._filters: Floats = kalman.new_filters(self._models, first.angle, first.variance, known)
-        self._spare, self.state = self._filters.copy(), State(first.angle, 0.0, first.variance)
-        self.measurements, self.lasting = 1, Lasting()
+    """It ignores an outlier, and begins afresh from three in a row that agree."""
 
-    def angle_at(self, time: float) -> float:
-        return self.state.angle + self.state.rate * (time - self.time)
+    def __init__(self, number: int, passband: Passband | None, stream: Stream) -> None:
+        self.number = number
+        self.passband = passband
+        self.detections = 0
+        self.silence = 0
+        """The snapshots for which it has been listened to since it last took a detection."""
+        self.estimate: TrackEstimate | None = None
+        """The last that it gave for a detection."""
+        self._window = stream.analysis.window
+        self._step = max(stream.analysis.window, stream.analysis.hop)
+        rate_hz = stream.format.sample_rate_hz
+        self._window_s = self._window / rate_hz if rate_hz else None
+        self._longest_coast = longest_coast(stream)
+        self._geometry = stream.geometry
+        self._filters: FilterBank | None = None
+        self._systematic = SystematicError()
+        self._outliers: list[Measurement] = []
+        self._last: tuple[Detection, WindowContext] | None = None
+        self._last_measurement: Measurement | None = None
+        self._was_plane = False
 
-    def coast(self, time: float) -> State:
-        return self._with(Measurement(time, self.state.angle, _UNHEARD_VARIANCE))
+    @property
+    def is_alive(self) -> bool:
+        return self._filters is not None
 
-    def update(self, measurement: Measurement) -> State | None:
-        """Gives the state with `measurement` taken in, or None if it is an outlier."""
-        if (state := self._with(measurement)).belief < _LEAST_BELIEF:
+    @property
+    def is_settled(self) -> bool:
+        return self._filters is not None and self._filters.measurements >= _MEASUREMENTS_TO_SETTLE
+
+    @property
+    def is_fading(self) -> bool:
+        if self._filters is None or not self.is_settled:
+            return False
+        return self._filters.state.fading_chance > _WIDENING_CHANCE
+
+    @property
+    def silent_windows(self) -> float:
+        """It counts hops instead, if those are longer."""
+        return self.silence / self._step
+
+    def wait(self, snapshots: int) -> None:
+        """It has been listened to for so much longer."""
+        self.silence += snapshots
+        if self.silence > self._longest_coast:
+            self._filters = None
+
+    def appearance(self) -> Appearance:
+        """Returns that of its last detection, in the frame that does not turn with the station."""
+        assert self._last is not None
+        return unturned_appearance(*self._last)
+
+    def expected_deg(self, window: WindowContext) -> float:
+        """Returns where it should be in that window, in the same frame."""
+        assert self._filters is not None
+        return self._filters.angle_at(window.time / self._window)
+
+    def coast(self, window: WindowContext) -> TrackEstimate | None:
+        """Returns its prediction for a window that has nothing to teach it."""
+        if self._filters is None:
             return None
-        self.last_seen = time = measurement.time
-        if time - self.time > 1 - 1e-9:
-            self.time, self.state, self.measurements = time, state, self.measurements + 1
-            self._filters, self._spare = self._spare, self._filters
-            pull = max(0.1, 1 / self.measurements)
-            self._typical_variance *= (measurement.variance / self._typical_variance) ** pull
-        return state
+        return self._estimate(self._filters.predict(window.time / self._window), window)
 
-    def _with(self, measurement: Measurement) -> State:
-        (time, angle, variance, _, is_jump), expected = measurement, self.angle_at(measurement.time)
-        angle = expected + wrap_180(angle - expected)
-        numbers = time - self.time, angle, variance, self._typical_variance, is_jump
-        return State(*kalman.update(self._models, self._filters, self._spare, *numbers))
+    def coast_hidden(self, window: WindowContext) -> TrackEstimate | None:
+        """As `coast`, where its source is in a detection together with another."""
+        if self._filters and window.time / self._window - self._filters.time < _MOST_HIDDEN_WINDOWS:
+            self.silence = 0
+        return self.coast(window)
+
+    def follow(self, detection: Detection, window: WindowContext) -> TrackUpdate:
+        before = self._filters
+        was_fading = self.is_fading
+        measurement = self._measurement_of(detection, window)
+        taken = self._take(measurement)
+        assert self._filters is not None
+        state = taken or self._filters.predict(measurement.time)
+        miss_deg = abs(wrap_180(measurement.angle - state.angle))
+        if taken:
+            self.silence = 0
+            self._systematic.add(detection.budget, 1 / measurement.variance)
+        # An outlier may as well be the first sign of a jump.
+        self.estimate = self._estimate(state, window, 0.0 if taken else miss_deg)
+        if state.fading_chance >= _WIDENING_CHANCE and self.is_settled:
+            budget = self._with_fading(detection.budget, state, measurement, miss_deg, not taken)
+            detection = replace(detection, budget=budget)
+        self.detections += 1
+        self.passband = detection.passband
+        self._last = detection, window
+        if taken:
+            is_same_source = self._filters is before
+        else:
+            is_same_source = was_fading and not any(each.is_jump for each in self._outliers)
+        return TrackUpdate(detection, self.estimate, not taken, is_same_source)
+
+    def _measurement_of(self, detection: Detection, window: WindowContext) -> Measurement:
+        time = window.time / self._window
+        angle = detection.bearing_deg + window.turn_deg
+        width_squared = detection.budget.noise_deg**2 + window.pose.error_deg**2
+        variance = width_squared / _SIGMAS_95**2 + 1e-12
+        is_plane = "poor_fit" not in detection.budget.flags
+        is_jump = False
+        if last := self._last_measurement:
+            sigma = math.sqrt(max(variance, last.variance))
+            apart_deg = abs(wrap_180(angle - last.angle))
+            are_plane = is_plane and self._was_plane
+            is_next = not detection.pulses and time - last.time < _NEXT_WINDOWS
+            is_jump = (are_plane and apart_deg > _MOST_PLANE_FADE_DEG + 4 * sigma) or (
+                is_next and apart_deg > _JUMP_SIGMAS * sigma
+            )
+        self._last_measurement = Measurement(time, angle, variance, is_jump)
+        self._was_plane = is_plane
+        return self._last_measurement
+
+    def _take(self, measurement: Measurement) -> State | None:
+        """Returns the new state, or None if the measurement is an outlier."""
+        if self._filters is None:
+            return self._begin_with(FilterBank(measurement, self._window_s)).state
+        since_a_jump = measurement
+        if self._outliers and any(each.is_jump for each in self._outliers):
+            since_a_jump = measurement._replace(is_jump=True)
+        if state := self._filters.update(since_a_jump):
+            self._outliers.clear()
+            return state
+        self._outliers = [*self._outliers, measurement][-_OUTLIERS_TO_RELOCK:]
+        return self._relock() if len(self._outliers) == _OUTLIERS_TO_RELOCK else None
+
+    def _relock(self) -> State | None:
+        """Begins afresh from the outliers, if they agree."""
+        first, *others = self._outliers
+        filters = FilterBank(first, self._window_s, self._filters)
+        # Outliers with a jump among them are no fade either.
+        has_jumped = any(each.is_jump for each in others)
+        states = [filters.update(each._replace(is_jump=has_jumped)) for each in others]
+        if not all(states):
+            return None
+        self._begin_with(filters).measurements = _MEASUREMENTS_TO_SETTLE
+        return states[-1]
+
+    def _begin_with(self, filters: FilterBank) -> FilterBank:
+        self._filters = filters
+        self._outliers = []
+        self._systematic = SystematicError()
+        return filters
+
+    def _with_fading(
+        self,
+        budget: ErrorBudget,
+        state: State,
+        measurement: Measurement,
+        miss_deg: float,
+        is_outlier: bool,
+    ) -> ErrorBudget:
+        """Returns the budget, widened to hold the fades and, once flagged, the track itself."""
+        is_flagged = state.fading_chance > _FLAGGING_CHANCE or is_outlier
+        scatter_deg = math.sqrt(
+            _FADE_SIGMAS_95**2 * state.fade_variance + _SIGMAS_95**2 * measurement.variance
+        )
+        if is_flagged:
+            scatter_deg = max(scatter_deg, miss_deg + _SIGMAS_95 * math.sqrt(state.variance))
+        reach_deg = math.hypot(scatter_deg, self._systematic.half_width_deg(is_fading=True))
+        return budget.reaching(reach_deg, "fading", "fading" if is_flagged else None).also_upwards()
+
+    def _estimate(
+        self, state: State, window: WindowContext, more_deg: float = 0.0
+    ) -> TrackEstimate:
+        systematic_deg = self._systematic.half_width_deg(state.fading_chance > _FLAGGING_CHANCE)
+        random_deg = _SIGMAS_95 * math.sqrt(state.variance + LOPSIDED_SHARE * state.fade_variance)
+        width_deg = math.hypot(random_deg, systematic_deg, window.pose.error_deg) + more_deg
+        return TrackEstimate(
+            self._geometry.as_bearing(state.angle - window.turn_deg),
+            min(WIDEST_DEG, width_deg),
+            state.rate / self._window_s if self._window_s else None,
+        )
+
+
+def unturned_appearance(detection: Detection, window: WindowContext) -> Appearance:
+    """Returns a detection's, in the frame that does not turn with the station."""
+    width_deg = math.hypot(detection.budget.ci95_deg, window.pose.error_deg)
+    return Appearance.of(detection, width_deg, window.turn_deg)

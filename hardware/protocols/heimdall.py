@@ -3,10 +3,11 @@
 import struct
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
+from blocks.core.array_model import ArrayModel
 from blocks.core.errors import InputError
-from blocks.core.stream import Layout, Stream
+from blocks.core.format import Format
+from blocks.core.layout import Layout
+from blocks.core.stream import Stream
 
 HEADER_BYTES = 1024
 SYNC = struct.pack("<I", 0x2BF7B95A)
@@ -105,15 +106,12 @@ class FrameHeader(NamedTuple):
     def marking(self, stream: Stream) -> Stream:
         """Gives it marked, if this frame clipped. Heimdall's own filter and corrections hide that
         from the samples, which it scales to ±1."""
-        return replace(stream, clip_level=1.0) if self.overdriven else stream
+        return stream.with_telemetry(clip_level=1.0) if self.overdriven else stream
 
     def stream(self) -> Stream:
         return Stream(
-            0,
-            self.channels,
-            float(self.sample_rate_hz),
-            float(self.frequency_hz) or None,
-            layout=LAYOUT,
+            Format(0, self.channels, float(self.sample_rate_hz), float(self.frequency_hz) or None),
+            array=ArrayModel(layout=LAYOUT),
         )
 
 

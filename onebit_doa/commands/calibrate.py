@@ -18,7 +18,6 @@ from pipeline.running.calibrating import (
 )
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import is_live, open_files, open_live
-from pipeline.running.stages import BITS
 from pipeline.service.session import stop_on_signals
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration, write_calibration
@@ -65,7 +64,7 @@ def calibrate(arguments: list[str], options: dict[str, object]) -> int:
             if live
             else open_files([*map(Path, each.source)], describer, for_calibration=True),
             describer,
-            BITS,
+            "bits",
         )
         for each, describer in zip(captures, describers_for(captures, settings), strict=True)
     ]

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import msgspec
 
+from blocks.core.chunks import Bits
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits
 from pipeline.console import progress
 from pipeline.description.band import check_conjugation
 from pipeline.description.describer import Describer
@@ -17,7 +17,6 @@ from pipeline.files import check_writable, replacing
 from pipeline.running.exporting import Wanted, exported
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import checked_replay_of, hints_for
-from pipeline.running.stages import BITS
 from pipeline.service.session import stop_on_signals
 from pipeline.settings.load import load_settings
 from pipeline.sinks.rows import Column, RowWriter
@@ -98,11 +97,13 @@ def convert(arguments: list[str], options: dict[str, object]) -> int:
         channel = Wanted.by(settings)
         check_conjugation(capture.stream, settings, is_stored=True)
         # The channel's options choose among recorded channels, and cut any other capture.
-        if capture.stream.bank_shape or (capture.stream.band and not channel.width_hz):
+        if capture.stream.format.bank_shape or (
+            capture.stream.format.band and not channel.width_hz
+        ):
             settings, wanted = uncut, channel
     describer = Describer(settings, watch_for_ghosts=False)
     source = checked_replay_of(capture, paths[0], describer)
-    pipeline = Pipeline(source, describer, BITS)
+    pipeline = Pipeline(source, describer, "bits")
     for target in pair_paths(output) if to_sigmf else []:
         check_writable(target, settings.force, pipeline.inputs)
     stopped = stop_on_signals(pipeline.stop)

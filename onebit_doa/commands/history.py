@@ -13,16 +13,17 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from blocks.core.emission import EmissionRecord
 from blocks.core.errors import InputError
-from blocks.core.record import iso_time, unix_ns_of
+from blocks.core.times import iso_time, unix_ns_of
 from pipeline.console import printable
 from pipeline.history import database, query
 from pipeline.history.emitters import give_label
 from pipeline.history.event_logs import event_logs_in, take_in
 from pipeline.history.query import Page, Query
-from pipeline.history.rows import Event, Occupancy
+from pipeline.history.rows import Occupancy
 from pipeline.history.store import Store
-from pipeline.service.keeper import history_path
+from pipeline.service.history_and_alerts import history_path
 from pipeline.settings import Settings, flag_of
 from pipeline.settings.load import load_settings
 from pipeline.sinks.history_plot import MOST_DRAWN, draw_history, marks_of
@@ -113,7 +114,7 @@ def _opener(
 
 
 def _write(pages: Iterator[Page[Any]], rows: RowWriter, is_occupancy: bool) -> None:
-    rows.fields = list((Occupancy if is_occupancy else Event).__struct_fields__)
+    rows.fields = list((Occupancy if is_occupancy else EmissionRecord).__struct_fields__)
     before, count = None, 0
     for page in pages:
         before, shown = page.before, list[Row](page.rows)
@@ -134,9 +135,9 @@ def _write(pages: Iterator[Page[Any]], rows: RowWriter, is_occupancy: bool) -> N
         log.info("nothing was observed there and then" if is_occupancy else "no emission matches")
 
 
-def _for_a_table(row: Event | Occupancy) -> dict[str, Any]:
+def _for_a_table(row: EmissionRecord | Occupancy) -> dict[str, Any]:
     fields = msgspec.structs.asdict(row) | {"start": (row.start or "")[:19].replace("T", " ")}
-    if isinstance(row, Event):
+    if isinstance(row, EmissionRecord):
         lasted_s = (unix_ns_of(row.end) - unix_ns_of(row.start or "")) / 1e9 if row.end else None
         fields["lasted"] = "on air" if lasted_s is None else _in_words(lasted_s)
     return fields

@@ -17,7 +17,7 @@ from pipeline.alerts.destinations import UndeliveredError
 from pipeline.history.alerts import message_of
 from pipeline.network.security import make_keys
 from pipeline.service.daemon import Daemon
-from pipeline.service.keeper import destinations_of
+from pipeline.service.history_and_alerts import destinations_of
 from pipeline.service.session import stop_on_signals, summary
 from pipeline.service.station import Station
 from pipeline.settings import Settings
@@ -50,7 +50,7 @@ def _run_station(station: Station) -> int:
     station.run()
     station.pipeline.check_outcome()
     if not station.describer.settings.publish_bits:
-        log.info("%s", summary((station.monitor or station.pipeline).counters(), began_s))
+        log.info("%s", summary((station.present or station.pipeline).counters(), began_s))
     return statuses[0] if statuses else 0
 
 

@@ -11,17 +11,20 @@ from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.errors import InputError, RunError
+from blocks.core.messages import Bearings
+from blocks.emitters import Emitters
+from blocks.tracking.directory import EmitterDirectory
 from pipeline.console import progress
 from pipeline.description.describer import Describer
 from pipeline.running.archive import Job, local_jobs
+from pipeline.running.chain import run_in_line
 from pipeline.running.cluster import cluster_jobs
 from pipeline.running.sources import hints_for, open_files
-from pipeline.service.keeper import Keeper, check_keeping
-from pipeline.service.session import Session, observed, stop_on_signals, summary
+from pipeline.service.history_and_alerts import HistoryAndAlerts, check_history_and_alerts
+from pipeline.service.session import HistorySink, Session, observed, stop_on_signals, summary
 from pipeline.settings import Settings, flag_of
 from pipeline.settings.load import load_settings
 from pipeline.sinks import Sink
-from pipeline.sinks.history import HistorySink
 from pipeline.sinks.plots import ReplayPlot
 from pipeline.sinks.text import TextSink
 from replay_data.detect import files_behind
@@ -53,7 +56,7 @@ def replay(arguments: list[str], options: dict[str, object]) -> int:
                 yield from files_behind(path, hints_for(describer))
 
         _refuse_with_each(settings)
-        check_keeping(replace(settings, log_dir=None), paths, is_replay=True)
+        check_history_and_alerts(replace(settings, log_dir=None), paths, is_replay=True)
         singles = [
             path for path in paths if path.suffix != DATA or path.with_suffix(META) not in paths
         ]
@@ -80,9 +83,9 @@ def _run_session(session: Session, on_tick: Callable[[], None]) -> int:
     """Run to the end or to Ctrl-C, and sum up."""
     began_s = time.monotonic()
     endless = session.pipeline.source.snapshots is None
-    statuses = stop_on_signals(session.pipeline.stop, normal=[signal.SIGTERM] * endless)
-    with observed(session.settings) as monitor:
-        session.run(monitor, on_tick)
+    statuses = stop_on_signals(session.pipeline.stop, normal=[signal.SIGTERM] if endless else [])
+    with observed(session.settings) as present:
+        session.run(present, on_tick)
     session.pipeline.check_outcome()
     if not session.settings.publish_bits:
         log.info("%s", summary(session.pipeline.counters(), began_s))
@@ -96,16 +99,22 @@ def _replay_each(paths: list[Path], describer: Describer, sinks: list[Sink]) -> 
     with contextlib.ExitStack() as cleanup:
         for sink in sinks:
             cleanup.enter_context(contextlib.closing(sink)).open()
-        keeper = cleanup.enter_context(contextlib.closing(Keeper(Counter(), is_replay=True)))
+        history = cleanup.enter_context(
+            contextlib.closing(HistoryAndAlerts(Counter(), is_replay=True))
+        )
         if describer.settings.history:
-            keeper.follow(replace(describer.settings, log_dir=None))
+            history.follow(replace(describer.settings, log_dir=None))
         advance = cleanup.enter_context(progress(f"replaying {len(paths)} captures", len(paths)))
         jobs = cluster_jobs if describer.settings.scheduler else local_jobs
+        directory = EmitterDirectory()
         for job in jobs(paths, describer, stopped):
-            with contextlib.closing(HistorySink(keeper.writer, is_replay=True)) as history:
-                own = [*sinks, history] if describer.settings.history else sinks
-                status = max(status, _write_out(job, own))
-            keeper.writer.flush()  # the next capture may hold the same time
+            # Captures have emitters in common only where they share a history.
+            emitters = Emitters(directory if describer.settings.history else None)
+            emitters.explains = describer.settings.explain
+            own_sinks = list(sinks)
+            if describer.settings.history:
+                own_sinks.append(HistorySink(history.intake_of(emitters)))
+            status = max(status, _write_out(job, emitters, own_sinks))
             total += job.counters
             advance(1)
         for sink in sinks:
@@ -114,9 +123,10 @@ def _replay_each(paths: list[Path], describer: Describer, sinks: list[Sink]) -> 
     return stopped[0] if stopped else status
 
 
-def _write_out(job: Job, sinks: list[Sink]) -> int:
+def _write_out(job: Job, emitters: Emitters, sinks: list[Sink]) -> int:
     """The exit status that it calls for. A sink's own failure ends the whole run."""
-    name, messages = os.fsencode(job.path).decode(errors="backslashreplace"), job.messages()
+    name = os.fsencode(job.path).decode(errors="backslashreplace")
+    messages = run_in_line([emitters], job.messages())
     while True:
         try:
             message = next(messages, None)
@@ -125,6 +135,7 @@ def _write_out(job: Job, sinks: list[Sink]) -> int:
             return 2 if isinstance(error, InputError) else 1
         if message is None:
             return 0
+        assert isinstance(message, Bearings)
         for record in message.records:
             record.file = name
         for sink in sinks:

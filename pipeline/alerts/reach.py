@@ -4,6 +4,7 @@ import logging
 import math
 
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.scan import Span
 from blocks.core.source import Source
 from blocks.core.stream import Stream
@@ -32,11 +33,13 @@ def _reported_hz(settings: Settings, source: Source) -> list[Span] | None:
     """Returns where an emission's frequency can lie, or None if only the source can tell."""
     if source.packed and not source.files:  # another host tunes it, and cuts its channels
         return None
-    expected = source.expected() or Stream(0, 1)
-    rate_hz = (settings.sample_rate if source.takes_rate else None) or expected.sample_rate_hz
+    expected = source.expected() or Stream(Format(0, 1))
+    rate_hz = (
+        settings.sample_rate if source.takes_rate else None
+    ) or expected.format.sample_rate_hz
     if settings.scan and source.tunable:
         return [tuning.part_hz for tuning in tunings_of(settings, rate_hz or USUAL_RATE_HZ)]
-    centre_hz = settings.frequency or expected.frequency_hz
+    centre_hz = settings.frequency or expected.format.frequency_hz
     if source.real and settings.intermediate_frequency is None:
         centre_hz = 0.0
     elif source.knows_tuning and centre_hz is None:

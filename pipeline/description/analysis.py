@@ -22,7 +22,7 @@ from pipeline.settings.units import Span
 
 def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -> Analysis:
     known = stream.analysis
-    rate_hz = stream.filtered().sample_rate_hz
+    rate_hz = stream.channelised().format.sample_rate_hz
     span = _whole(stream, source, settings) if settings.window == "all" else settings.window
     # A recording's own window keeps its duration when channels are cut from it later.
     step = _decimation(stream) if known.window != DEFAULT_WINDOW else 1
@@ -54,13 +54,13 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     ):
         analysis = replace(analysis, pulse=pulse)
         _check_pulse(pulse, window)
-    _check_window(analysis, stream.filtered().band)
+    _check_window(analysis, stream.channelised().format.band)
     _check_sources(analysis, geometry)
     return analysis
 
 
 def _decimation(stream: Stream) -> int:
-    return stream.due_band.decimation if stream.due_band else 1
+    return stream.pending.band.decimation if stream.pending.band else 1
 
 
 def _check_pulse(pulse: int, window: int) -> None:
@@ -112,7 +112,7 @@ def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
     """The window that `all` stands for."""
     extent, most = (
         source.extent() if source else None,
-        settings.most_snapshots(stream.sample_rate_hz),
+        settings.most_snapshots(stream.format.sample_rate_hz),
     )
     if extent is None and math.isinf(most):
         raise InputError(
@@ -123,7 +123,8 @@ def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
     if stream.delays_due:
         extent = aligned_of(extent, stream, bool(source and source.holds_signs()))
     return Span(
-        max(1, len(outputs_of(extent, stream.due_band) if stream.due_band else extent)), False
+        max(1, len(outputs_of(extent, stream.pending.band) if stream.pending.band else extent)),
+        False,
     )
 
 

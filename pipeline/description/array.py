@@ -4,11 +4,11 @@ import logging
 from collections.abc import Callable
 
 import numpy as np
-from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.calibration.antennas import Antennas, ideal_array_of
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
+from blocks.core.stream import Stream
 from pipeline.description.calibration import are_alike
 from pipeline.description.layout import chosen_layout
 from pipeline.description.scan import in_metres
@@ -34,19 +34,21 @@ def with_array(
     """Gives it the layout, and any response. One that the stream has keeps its own layout."""
     rises = settings.elevation != "none" and (settings.elevation or stream.analysis.elevation_deg)
     listed = Layout.listing(points, in_metres=settings.positions is None)
-    asked = replace(stream, layout=listed if points else chosen_layout(stream, settings))
-    is_placed = settings.shapes_array or replace(asked.layout, left_to_right=False) != Layout()
-    asked = replace(asked, layout=in_metres(asked, settings))
+    asked = stream.with_array(layout=listed if points else chosen_layout(stream, settings))
+    is_placed = (
+        settings.shapes_array or replace(asked.array.layout, left_to_right=False) != Layout()
+    )
+    asked = asked.with_array(layout=in_metres(asked, settings))
     if antennas and rises and not settings.response:
         say(_POOLED, logging.INFO)
-        layout = asked.layout if is_placed else antennas.layout or asked.layout
-        stream = replace(asked, layout=layout, response=UNSET)
+        layout = asked.array.layout if is_placed else antennas.layout or asked.array.layout
+        stream = asked.with_array(layout=layout, response=None)
     elif antennas:
         stream = antennas.on(asked, is_placed)
-    elif not stream.measured_response:
+    elif not stream.array.measured_response:
         stream = asked
-    stream = replace(stream, layout=in_metres(stream, settings))
-    if settings.shapes_array and stream.layout != asked.layout:
+    stream = stream.with_array(layout=in_metres(stream, settings))
+    if settings.shapes_array and stream.array.layout != asked.array.layout:
         places = (
             np.array(ideal_array_of(each).geometry.positions_wavelengths)
             for each in (stream, asked)

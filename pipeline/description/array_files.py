@@ -7,8 +7,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.calibration.antennas import Antennas
+from blocks.core.array_model import LIGHT_SPEED_M_S
 from blocks.core.errors import InputError
-from blocks.core.stream import LIGHT_SPEED_M_S
 from pipeline.description.geometry_file import read_positions
 from pipeline.description.response_file import antennas_in, is_calibration, read_response
 from pipeline.settings import Settings

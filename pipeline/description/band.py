@@ -2,8 +2,6 @@
 
 import math
 
-from msgspec.structs import replace
-
 from blocks.core.band import MAX_CHANNELS, MAX_DECIMATION, MAX_WIDTH_RATIO, Band
 from blocks.core.errors import InputError
 from blocks.core.source import Source
@@ -44,8 +42,8 @@ def check_channel_settings(settings: Settings) -> None:
 def check_conjugation(stream: Stream, settings: Settings, is_stored: bool) -> None:
     """Conjugating a lone channel mends its bearings. But it also mirrors the channeliser's turn,
     which nothing that is stored could then undo."""
-    is_due = settings.conjugate and stream.conjugation == "none"
-    if is_due and stream.band and (stream.band.is_bank or is_stored):
+    is_due = settings.conjugate and not stream.format.is_conjugated
+    if is_due and stream.format.band and (stream.format.band.is_bank or is_stored):
         raise InputError(
             "--conjugate comes too late for channels that are cut: give it when recording"
         )
@@ -58,9 +56,9 @@ def with_band(
     watch_for_ghosts: bool,
 ) -> Stream:
     real = bool(source and source.real)
-    if stream.band and _holds(stream, settings):  # one settings file serves both ends
+    if stream.format.band and _holds(stream, settings):  # one settings file serves both ends
         return stream
-    if stream.bank_shape and settings.channel_bandwidth:
+    if stream.format.bank_shape and settings.channel_bandwidth:
         raise InputError(
             "the input is already cut into other channels: drop --channel-bandwidth, "
             "--channel-offset and --survey, or `convert` one of them to .sigmf-meta"
@@ -78,7 +76,7 @@ def with_band(
                 "--channel-bandwidth with --channel-offset or --survey"
             )
         return stream
-    if stream.sample_rate_hz is None:
+    if stream.format.sample_rate_hz is None:
         raise InputError("channels need the sample rate: add --sample-rate")
     real_at_hz = (settings.intermediate_frequency or 0.0) if real else None
     if real and settings.intermediate_frequency is None:
@@ -87,16 +85,16 @@ def with_band(
                 "--frequency says nothing of real samples without --intermediate-frequency: add "
                 "that, or drop it"
             )
-        stream = replace(stream, frequency_hz=None)
+        stream = stream.with_format(frequency_hz=None)
     band = _band(
         stream, settings, real_at_hz, bool(source and source.holds_signs()), watch_for_ghosts
     )
-    return _checked(replace(stream, due_band=band), band)
+    return _checked(stream.with_pending(band=band), band)
 
 
 def _holds(stream: Stream, settings: Settings) -> bool:
     """Whether the input was cut by these very settings."""
-    band = stream.band
+    band = stream.format.band
     assert band
     offsets_hz, widths_hz = settings.channel_offset or (0.0,), settings.channel_bandwidth
     if band.is_survey != settings.survey or widths_hz is None:
@@ -104,7 +102,7 @@ def _holds(stream: Stream, settings: Settings) -> bool:
     if band.is_survey:
         steps = (offsets_hz[0] - band.raster_from_hz) / band.bandwidth_hz
         return widths_hz == (band.bandwidth_hz,) and bool(
-            stream.scan or abs(steps - round(steps)) < 1e-6
+            stream.format.scan or abs(steps - round(steps)) < 1e-6
         )
     same_widths = widths_hz == (band.listed_widths_hz or (band.bandwidth_hz,))
     return same_widths and offsets_hz == band.listed_hz
@@ -113,9 +111,9 @@ def _holds(stream: Stream, settings: Settings) -> bool:
 def _band(
     stream: Stream, settings: Settings, real_at_hz: float | None, from_bits: bool, watch: bool
 ) -> Band:
-    rate_hz, widths_hz = stream.sample_rate_hz or 0.0, settings.channel_bandwidth or ()
+    rate_hz, widths_hz = stream.format.sample_rate_hz or 0.0, settings.channel_bandwidth or ()
     width_hz, offsets_hz = max(widths_hz), settings.channel_offset or (0.0,)
-    if stream.scan:
+    if stream.format.scan:
         offsets_hz = (tuning_nearest(stream, settings).raster_hz,)
     low_hz, high_hz = _sampled_offsets_hz(rate_hz, real_at_hz)
     listed_hz = () if settings.survey else offsets_hz
@@ -130,7 +128,7 @@ def _band(
             )
     # In real samples, a skirt that passed the edge would hear the mirror image.
     inset = (0.5 if real_at_hz is None else STOPPED_WIDTHS) - _ROUNDING
-    low_hz = max(low_hz, -(stream.frequency_hz or math.inf))
+    low_hz = max(low_hz, -(stream.format.frequency_hz or math.inf))
     first = math.ceil((low_hz - offsets_hz[0]) / width_hz + inset)
     count = math.floor((high_hz - offsets_hz[0]) / width_hz - inset) - first + 1
     if settings.survey and not 1 <= count <= MAX_CHANNELS:
@@ -170,14 +168,18 @@ def _checked(stream: Stream, band: Band) -> Stream:
 
 def check_geometries(stream: Stream) -> None:
     """Of a stream that has left the channeliser."""
-    if not (band := stream.band):
+    if not (band := stream.format.band):
         return
     several = len(band.listed_hz) != 1
-    if several and band.real_at_hz == 0 and not (stream.frequency_hz or stream.layout.in_metres):
+    if (
+        several
+        and band.real_at_hz == 0
+        and not (stream.format.frequency_hz or stream.array.layout.in_metres)
+    ):
         raise InputError(
             "each channel has its own wavelength, so the array's size needs a unit: give "
             "--spacing or --radius as 4cm, say, and --wave-speed for sound"
         )
     offsets_hz = band.listed_hz or band.offsets_hz.tolist()
     for offset_hz in (min(offsets_hz), max(offsets_hz)):
-        stream.geometry_at(stream.from_centre_hz(offset_hz))
+        stream.geometry_at(stream.format.from_centre_hz(offset_hz))

@@ -1,15 +1,15 @@
 """A calibration beside the stream that it is used on."""
 
-import msgspec
 import numpy as np
 
 from blocks.calibration.antennas import with_pilots
 from blocks.calibration.coverage import NEAR_SHARE
 from blocks.calibration.table import pooled
+from blocks.core.array_model import MAX_DELAY_SAMPLES
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
-from blocks.core.stream import MAX_DELAY_SAMPLES, Stream
+from blocks.core.stream import Stream
 from blocks.estimation.model.manifold import steering_vectors
 from pipeline.description.scan import nominal_hz
 from pipeline.settings import Settings
@@ -52,15 +52,17 @@ def check_geometry(calibration: Calibration, stream: Stream) -> None:
     A splitter's hold for any, and a response has positions of its own.
     """
     then = np.array(calibration.positions_wavelengths)
-    if not (calibration.pilots_deg and then.size) or stream.measured_response:
+    if not (calibration.pilots_deg and then.size) or stream.array.measured_response:
         return
-    cut = stream.filtered()
-    if cut.band and not (calibration.frequency_hz and cut.frequency_hz):
+    cut = stream.channelised()
+    if cut.format.band and not (calibration.frequency_hz and cut.format.frequency_hz):
         return  # each channel has a wavelength of its own, and the calibration's is not known
     now = np.array(stream.geometry.positions_wavelengths)
-    scale = (cut.frequency_hz or 1.0) / (calibration.frequency_hz or cut.frequency_hz or 1.0)
-    scales = (1.0, scale) if cut.frequency_hz else (1.0,)
-    if not (stream.scan or any(are_alike(then * each, now) for each in scales)):
+    scale = (cut.format.frequency_hz or 1.0) / (
+        calibration.frequency_hz or cut.format.frequency_hz or 1.0
+    )
+    scales = (1.0, scale) if cut.format.frequency_hz else (1.0,)
+    if not (stream.format.scan or any(are_alike(then * each, now) for each in scales)):
         raise InputError(
             "the calibration was made from a pilot with another array geometry: describe the same "
             "array, or calibrate again"
@@ -75,7 +77,7 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
         found.append(f"frequency, {then_hz / 1e6:g} MHz and not {nearest_hz / 1e6:g} MHz")
     rates_hz = {
         calibration.sample_rate_hz,
-        stream.band.input_rate_hz if stream.band else stream.sample_rate_hz,
+        stream.format.band.input_rate_hz if stream.format.band else stream.format.sample_rate_hz,
     }
     if any(calibration.delays_samples) and len(rates_hz - {None}) > 1:
         found.append("sample rate")
@@ -86,9 +88,9 @@ def holds_only_near_hz(
     calibration: Calibration, stream: Stream, settings: Settings
 ) -> float | None:
     """Its frequency, if that is too far from this tuning. A response says so itself."""
-    if stream.scan and not (calibration.response and stream.measured_response):
-        nominal = calibration.frequency_hz or nominal_hz(stream.scan, settings)
-        return None if stream.scan.reports(nominal, 2 * NEAR_SHARE * nominal) else nominal
+    if stream.format.scan and not (calibration.response and stream.array.measured_response):
+        nominal = calibration.frequency_hz or nominal_hz(stream.format.scan, settings)
+        return None if stream.format.scan.covers(nominal, 2 * NEAR_SHARE * nominal) else nominal
     then_hz, nearest_hz = calibration.frequency_hz, _nearest_hz(calibration, stream)
     return (
         then_hz if then_hz and nearest_hz and abs(nearest_hz / then_hz - 1) > NEAR_SHARE else None
@@ -98,7 +100,11 @@ def holds_only_near_hz(
 def _nearest_hz(calibration: Calibration, stream: Stream) -> float | None:
     """Returns the stream's frequency that is nearest to the calibration's, where that matters."""
     then_hz = calibration.frequency_hz
-    if not then_hz or stream.scan or (calibration.response and stream.measured_response):
+    if (
+        not then_hz
+        or stream.format.scan
+        or (calibration.response and stream.array.measured_response)
+    ):
         return None
     tuned_hz = _tuned_hz(stream, spans_the_band=bool(calibration.delays_samples))
     return min(tuned_hz, key=lambda each: abs(each - then_hz), default=None)
@@ -114,14 +120,14 @@ def are_alike(points: Floats, others: Floats) -> bool:
 def _tuned_hz(stream: Stream, spans_the_band: bool) -> list[float]:
     """Gives the frequencies at which a calibration for this stream may have been made. That of
     one channel serves all the others of a list or a survey."""
-    cut = stream.filtered()
-    offsets_hz = cut.band.offsets_hz.tolist() if cut.band else []
-    tuned_hz = [cut.frequency_at(cut.from_centre_hz(each)) for each in (0.0, *offsets_hz)]
+    cut = stream.channelised()
+    offsets_hz = cut.format.band.offsets_hz.tolist() if cut.format.band else []
+    tuned_hz = [cut.frequency_at(cut.format.from_centre_hz(each)) for each in (0.0, *offsets_hz)]
     return [
         each
         for each in (
             *tuned_hz,
-            stream.frequency_hz * spans_the_band if stream.frequency_hz else None,
+            stream.format.frequency_hz * spans_the_band if stream.format.frequency_hz else None,
         )
         if each
     ]
@@ -130,8 +136,8 @@ def _tuned_hz(stream: Stream, spans_the_band: bool) -> list[float]:
 def with_antennas_told(stream: Stream, calibration: Calibration, is_their_own: bool) -> Stream:
     """A pilot's phases are the receivers' and the antennas' together. A response takes over the
     antennas' share, and with none the pilots leave it open at other bearings."""
-    if not stream.measured_response:
-        stream = msgspec.structs.replace(stream, response=msgspec.UNSET)
+    if not stream.array.measured_response:
+        stream = stream.with_array(response=None)
         return with_pilots(stream, calibration.pilots_deg) if calibration.pilots_deg else stream
     if is_their_own:
         phases_deg, error_deg = calibration.receiver_phases_deg, 0.0
@@ -141,23 +147,25 @@ def with_antennas_told(stream: Stream, calibration: Calibration, is_their_own: b
         turns = steering_vectors(assumed, bearings_deg) * steering_vectors(now, bearings_deg).conj()
         shifts_rad = np.angle(pooled(turns)) + now.phases_rad
         phases_deg = (calibration.phases_deg + np.degrees(shifts_rad)).round(4).tolist()
-        error_deg = stream.phase_error_deg
+        error_deg = stream.array.phase_error_deg
     else:
         return stream
-    return msgspec.structs.replace(
-        stream, phases_deg=tuple(phases_deg), phase_error_deg=error_deg, site_error_deg=0.0
+    return stream.with_array(
+        phases_deg=tuple(phases_deg), phase_error_deg=error_deg, site_error_deg=0.0
     )
 
 
 def calibrated(stream: Stream, calibration: Calibration) -> Stream:
-    input_rate_hz = stream.band.input_rate_hz if stream.band else stream.sample_rate_hz
+    input_rate_hz = (
+        stream.format.band.input_rate_hz if stream.format.band else stream.format.sample_rate_hz
+    )
     scale = (
         (input_rate_hz or 1) / (calibration.sample_rate_hz or input_rate_hz or 1)
         if input_rate_hz
         else 1
     )
     delays = [delay * scale for delay in calibration.delays_samples]
-    if any(delays) and stream.due_band and stream.due_band.real_at_hz is not None:
+    if any(delays) and stream.pending.band and stream.pending.band.real_at_hz is not None:
         raise InputError(
             "delays cannot be taken out of real samples: calibrate from a channel of them"
         )
@@ -165,8 +173,7 @@ def calibrated(stream: Stream, calibration: Calibration) -> Stream:
         raise InputError(
             f"the calibration's delays pass {MAX_DELAY_SAMPLES:,} samples: calibrate again"
         )
-    return msgspec.structs.replace(
-        stream,
+    return stream.with_array(
         phases_deg=tuple(calibration.phases_deg),
         phase_error_deg=calibration.phase_error_deg,
         site_error_deg=calibration.site_error_deg or 0.0,

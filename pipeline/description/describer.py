@@ -2,12 +2,12 @@
 
 import logging
 
-from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.accumulator import schedule_for
 from blocks.calibration.antennas import Antennas
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.source import Source
 from blocks.core.stream import Stream
 from blocks.estimation.fit.search import has_grating_lobes
@@ -121,14 +121,14 @@ class Describer:
 
     def describe(self, native: Stream, source: Source | None = None) -> Stream:
         if self._scans(source):  # a hop must not wait for a response to be smoothed again
-            if (tuned := replace(native, tuning_id=0)) not in self._of_tuning:
+            if (tuned := native.with_format(tuning_id=0)) not in self._of_tuning:
                 self._of_tuning[tuned] = self._described(tuned, source)
-            stream = replace(self._of_tuning[tuned], tuning_id=native.tuning_id)
+            stream = self._of_tuning[tuned].with_format(tuning_id=native.format.tuning_id)
         else:
             stream = self._described(native, source)
         if (calibration := self._calibration_for(native)) is None:
             return stream
-        return replace(stream, uncalibrated=self._is_outdated(calibration, native, stream))
+        return stream.with_array(uncalibrated=self._is_outdated(calibration, native, stream))
 
     def _scans(self, source: Source | None) -> bool:
         return bool(self.settings.scan and source and source.tunable)
@@ -137,33 +137,35 @@ class Describer:
         settings = self.settings
         stream = self._tuned(native, source)
         stream = with_scan(stream, settings) if self._scans(source) else stream
-        if settings.conjugate and stream.conjugation == "none":  # a recording may have had it done
+        if (
+            settings.conjugate and not stream.format.is_conjugated
+        ):  # a recording may have had it done
             check_conjugation(stream, settings, is_stored=bool(settings.record))
             if source and source.real:
                 raise InputError(
                     "real samples have no Q: give a negative --intermediate-frequency for an "
                     "inverted spectrum, and drop --conjugate"
                 )
-            phases_deg = tuple(-phase for phase in stream.phases_deg)
-            stream = replace(stream, conjugation="due", phases_deg=phases_deg)
+            phases_deg = tuple(-phase for phase in stream.array.phases_deg)
+            stream = stream.with_pending(conjugation=True).with_array(phases_deg=phases_deg)
         stream = mapped(stream, settings, bool(source and source.packed), self._say)
         for each in filter(None, (self._calibration, self._learnt)):
             check_channel_map(each, stream)
         if settings.calibration == "none":
-            stream = replace(calibrated(stream, Calibration(phases_deg=[])), uncalibrated=False)
+            stream = calibrated(stream, Calibration(phases_deg=[])).with_array(uncalibrated=False)
         if "none" in (settings.calibration, settings.response):
-            stream = replace(stream, response=UNSET)
+            stream = stream.with_array(response=None)
         stream = with_band(stream, source, settings, self._watch_for_ghosts)
         if calibration := self._calibration_for(native):
             stream = calibrated(stream, calibration)
         if settings.align and source and source.real:
             raise InputError("--align needs I and Q, which real samples lack: drop it")
         stream = self._with_antennas(stream, calibration)
-        check_geometries(stream.filtered())
+        check_geometries(stream.channelised())
         stream = with_site(stream, source, settings, self._say)
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
         stream = with_dwell(stream, settings) if self._scans(source) else stream
-        schedule_for(stream.analysis, stream.elements, stream.filtered().bank_size)
+        schedule_for(stream.analysis, stream.elements, stream.channelised().format.bank_size)
         return stream
 
     def check(self, source: Source) -> None:
@@ -179,23 +181,30 @@ class Describer:
         if source.knows_tuning:
             reach_hz = max(settings.channel_bandwidth or [0])
             reach_hz += 0 if settings.survey else max(map(abs, settings.channel_offset or [0]))
-            channels = stream.inputs if stream else self.channels or 5
+            channels = stream.format.inputs if stream else self.channels or 5
             stream = Stream(
-                0, channels, settings.sample_rate or 4 * reach_hz or 1e6, settings.frequency or 3e8
+                Format(
+                    0,
+                    channels,
+                    settings.sample_rate or 4 * reach_hz or 1e6,
+                    settings.frequency or 3e8,
+                )
             )
         if stream:
             stream = self.describe(stream, source)
             if settings.frequency:
-                self.warn_if_unmeasured(stream.filtered())
+                self.warn_if_unmeasured(stream.channelised())
 
     def _check_scan(self, source: Source, stream: Stream | None) -> None:
-        rate_hz = self.settings.sample_rate or (stream and stream.sample_rate_hz) or USUAL_RATE_HZ
+        rate_hz = (
+            self.settings.sample_rate or (stream and stream.format.sample_rate_hz) or USUAL_RATE_HZ
+        )
         centres_hz = [tuning.centre_hz for tuning in tunings_of(self.settings, rate_hz)]
-        stream = stream or Stream(0, self.channels or 5)
+        stream = stream or Stream(Format(0, self.channels or 5))
         for centre_hz in (min(centres_hz), max(centres_hz)):
             source.check_frequency(centre_hz)
             if not source.under_way:
-                self.describe(replace(stream, frequency_hz=centre_hz), source)
+                self.describe(stream.with_format(frequency_hz=centre_hz), source)
 
     def announce(self, stream: Stream) -> None:
         """What every bearing will rest on, whether it was given or not."""
@@ -208,10 +217,10 @@ class Describer:
 
     def warn_about(self, stream: Stream) -> None:
         """What a user who is about to trust this stream's bearings should know."""
-        key = (stream.geometry, stream.analysis, stream.frequency_hz)
+        key = (stream.geometry, stream.analysis, stream.format.frequency_hz)
         if key in self._checked:
             return
-        self._checked = self._checked if stream.scan else set()
+        self._checked = self._checked if stream.format.scan else set()
         self._checked.add(key)
         self.cautions = [
             f"the calibration was made with another {what}: use the same, or calibrate again"
@@ -239,14 +248,14 @@ class Describer:
         """What a capture knows of its receivers outranks what a --response remembers of them."""
         known, is_remembered = self._calibration, not self.settings.calibration
         if known and is_remembered and known.response and known.receiver_phases_deg:
-            return None if stream.receiver_phases_deg else known
+            return None if stream.array.receiver_phases_deg else known
         return known
 
     def _antennas_for(self, stream: Stream) -> Antennas | None:
-        if not (self._antennas and stream.scan):
+        if not (self._antennas and stream.format.scan):
             return self._antennas
         return self._antennas.taken_at(
-            nominal_hz(stream.scan, self.settings), stream.wave_speed_m_s
+            nominal_hz(stream.format.scan, self.settings), stream.array.wave_speed_m_s
         )
 
     def _with_antennas(self, stream: Stream, calibration: Calibration | None) -> Stream:
@@ -257,19 +266,19 @@ class Describer:
             return stream
         check_geometry(calibration, stream)
         holds_receivers = self._antennas and self._antennas.holds_receivers
-        if holds_receivers and stream.measured_response and not calibration.pilots_deg:
+        if holds_receivers and stream.array.measured_response and not calibration.pilots_deg:
             self._say(_TWICE)
         return with_antennas_told(stream, calibration, self._are_its_own)
 
     def _is_outdated(self, calibration: Calibration, native: Stream, stream: Stream) -> bool:
         """One that does not say which tuning it is of is taken to be of the first."""
-        self._tuning_id = self._tuning_id or stream.tuning_id
-        if stale := bool(stream.tuning_id) and stream.tuning_id != self._tuning_id:
+        self._tuning_id = self._tuning_id or stream.format.tuning_id
+        if stale := bool(stream.format.tuning_id) and stream.format.tuning_id != self._tuning_id:
             self._say(_UNCALIBRATED)
         elif then_hz := holds_only_near_hz(calibration, stream, self.settings):
             self._say(_ELSEWHERE.format(then_hz / 1e6))
             return True
-        return stale or bool(stream.scan and native.uncalibrated)
+        return stale or bool(stream.format.scan and native.array.uncalibrated)
 
     def _say(self, text: str, level: int = logging.WARNING) -> None:
         if text not in self._said and len(self._said) < 1000:
@@ -278,26 +287,28 @@ class Describer:
 
     def _tuned(self, native: Stream, source: Source | None) -> Stream:
         asked = self.settings.sample_rate, self.settings.frequency
-        own = native.sample_rate_hz, native.frequency_hz
-        if native.scan or self._scans(source):  # --frequency then only sizes the array
+        own = native.format.sample_rate_hz, native.format.frequency_hz
+        if native.format.scan or self._scans(source):  # --frequency then only sizes the array
             asked = asked[0], None
         # The settings that cut a recording's channels hold the rate and frequency from before.
-        is_cut = native.band and asked[0] in (None, native.band.input_rate_hz)
-        gave_cut = native.scan or self.settings.channel_bandwidth or _is_tuning_of(native, asked[1])
+        is_cut = native.format.band and asked[0] in (None, native.format.band.input_rate_hz)
+        gave_cut = (
+            native.format.scan or self.settings.channel_bandwidth or _is_tuning_of(native, asked[1])
+        )
         outranks = (is_cut and gave_cut) or (source and source.knows_tuning)
         first, second = (own, asked) if outranks else (asked, own)
         if asked[0] and own[0] and asked[0] != own[0] and source and not source.takes_rate:
             self._say("the radio's own sample rate is used: set it in Heimdall")
-        return replace(
-            native,
-            sample_rate_hz=first[0] or second[0],
-            frequency_hz=first[1] or second[1],
-            wave_speed_m_s=self.settings.wave_speed or native.wave_speed_m_s,
-        )
+        return native.with_format(
+            sample_rate_hz=first[0] or second[0], frequency_hz=first[1] or second[1]
+        ).with_array(wave_speed_m_s=self.settings.wave_speed or native.array.wave_speed_m_s)
 
 
 def _is_tuning_of(stream: Stream, frequency_hz: float | None) -> bool:
     """Tells whether it is the centre from which the stream's one channel was cut."""
-    if not (stream.band and stream.frequency_hz and frequency_hz) or stream.bank_shape:
+    if (
+        not (stream.format.band and stream.format.frequency_hz and frequency_hz)
+        or stream.format.bank_shape
+    ):
         return False
-    return abs(stream.frequency_hz - sum(stream.band.listed_hz) - frequency_hz) < 1
+    return abs(stream.format.frequency_hz - sum(stream.format.band.listed_hz) - frequency_hz) < 1

@@ -7,7 +7,8 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from blocks.core.errors import InputError
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
+from blocks.core.stream import Stream
 from hardware.kraken_rings import is_another_ring
 from pipeline.settings import Settings
 from pipeline.settings.units import Length
@@ -19,36 +20,38 @@ def mapped(
     stream: Stream, settings: Settings, layout_is_known: bool, warn: Callable[[str], None]
 ) -> Stream:
     """`stream` with the channel map, checked against its channels."""
-    stream = replace(stream, mapped_from=stream.radio_channels)
+    stream = stream.with_format(mapped_from=stream.radio_channels)
     elements, order = settings.elements, _among_the_inputs(settings.channel_map, stream, warn)
-    if stream.mapped_from and stream.mapped_from != tuple(range(stream.inputs)):
+    if stream.format.mapped_from and stream.format.mapped_from != tuple(
+        range(stream.format.inputs)
+    ):
         elements = None  # it counts the radio's channels, of which some may not have been kept
-    if stream.inputs == 1:
+    if stream.format.inputs == 1:
         raise InputError(
             "the input has one channel, and a bearing needs at least 2 elements: name a file "
             "for each, or add --elements if they are interleaved in a raw file"
         )
-    if elements and elements not in (stream.inputs, len(order or ())):
+    if elements and elements not in (stream.format.inputs, len(order or ())):
         raise InputError(
-            f"--elements is {elements}, but the input has {stream.inputs} channels: "
+            f"--elements is {elements}, but the input has {stream.format.inputs} channels: "
             "drop it, or choose channels with --channel-map"
         )
     if not order:
         return stream
-    if max(order) >= stream.inputs:
+    if max(order) >= stream.format.inputs:
         raise InputError(
             f"--channel-map names channel {max(order)}, but the input has only 0 to "
-            f"{stream.inputs - 1}"
+            f"{stream.format.inputs - 1}"
         )
     resized = settings.array or settings.spacing or settings.radius or settings.element_order
     if (
-        len(order) < stream.inputs
-        and stream.layout.kind != "custom"
+        len(order) < stream.format.inputs
+        and stream.array.layout.kind != "custom"
         and not (settings.lists_positions or settings.response)
     ):
-        if (layout_is_known or stream.layout.kind == "uca") and not resized:
-            places = stream.layout.positions(stream.inputs)
-            stream = replace(stream, layout=Layout.listing(places, stream.layout.in_metres))
+        if (layout_is_known or stream.array.layout.kind == "uca") and not resized:
+            places = stream.array.layout.positions(stream.format.inputs)
+            stream = stream.with_array(layout=Layout.listing(places, stream.array.layout.in_metres))
         elif settings.array == "uca" or settings.radius or max(order) - min(order) >= len(order):
             warn(
                 f"the {len(order)} mapped channels are taken as evenly spaced: if an antenna "
@@ -57,17 +60,18 @@ def mapped(
 
     def picked(known: tuple[T, ...]) -> tuple[T, ...]:
         """What the source knows of its channels goes with them."""
-        return tuple(known[k] for k in order) if len(known) == stream.inputs else known
+        return tuple(known[k] for k in order) if len(known) == stream.format.inputs else known
 
-    layout, response = stream.layout, stream.measured_response
-    return replace(
-        stream,
-        channel_map=order,
-        response=response.subset(order) if response else stream.response,
-        phases_deg=picked(stream.phases_deg),
-        delays_samples=picked(stream.delays_samples),
-        delays_removed=picked(stream.delays_removed),
-        layout=replace(layout, points=picked(layout.points), heights=picked(layout.heights)),
+    layout, response = stream.array.layout, stream.array.measured_response
+    return (
+        stream.with_pending(channel_map=order)
+        .with_array(
+            response=response.subset(order) if response else stream.array.response,
+            phases_deg=picked(stream.array.phases_deg),
+            delays_samples=picked(stream.array.delays_samples),
+            layout=replace(layout, points=picked(layout.points), heights=picked(layout.heights)),
+        )
+        .with_format(delays_removed=picked(stream.format.delays_removed))
     )
 
 
@@ -82,7 +86,7 @@ def _among_the_inputs(
             "this recording does not say whether its channels were mapped: if they were, drop "
             "--channel-map"
         )
-    if recorded in ((), tuple(range(stream.inputs))):
+    if recorded in ((), tuple(range(stream.format.inputs))):
         return order
     if lacking := [channel for channel in order if channel not in recorded]:
         raise InputError(
@@ -94,7 +98,7 @@ def _among_the_inputs(
 
 def chosen_layout(stream: Stream, settings: Settings) -> Layout:
     """A line or a circle, from the settings and whatever they leave to the source."""
-    layout = stream.layout
+    layout = stream.array.layout
     kind = settings.array or ("uca" if settings.radius else layout.kind)
     if kind == "custom" and (settings.spacing or settings.element_order):
         raise InputError(
@@ -111,4 +115,4 @@ def chosen_layout(stream: Stream, settings: Settings) -> Layout:
         layout = Layout("uca" if kind == "uca" else "ula", *size, layout.left_to_right)
     if settings.element_order:
         layout = replace(layout, left_to_right=settings.element_order == "left-to-right")
-    return stream.layout if is_another_ring(layout, stream.layout) else layout
+    return stream.array.layout if is_another_ring(layout, stream.array.layout) else layout

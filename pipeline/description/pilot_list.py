@@ -77,13 +77,13 @@ def check_frequency(capture: PilotCapture, recorded: Stream | None, settings: Se
 
     It may be the tuning's or the channel's, or the pilot's own within the band that was recorded.
     """
-    if not (capture.frequency_hz and recorded and recorded.frequency_hz):
+    if not (capture.frequency_hz and recorded and recorded.format.frequency_hz):
         return
-    band, own_hz = recorded.band, recorded.frequency_hz
+    band, own_hz = recorded.format.band, recorded.format.frequency_hz
     tuned_hz = own_hz - sum(band.listed_hz) if band and not band.is_bank else own_hz
     reach_hz = _SAME_FREQUENCY * own_hz
     if not settings.channel_bandwidth:  # or else the channel's offset would count from it
-        reach_hz = max(reach_hz, (recorded.sample_rate_hz or 0.0) / 2)
+        reach_hz = max(reach_hz, (recorded.format.sample_rate_hz or 0.0) / 2)
     if min(abs(capture.frequency_hz - each) for each in (own_hz, tuned_hz)) > reach_hz:
         raise InputError(
             f"{capture.name} is listed at {capture.frequency_hz / 1e6:.9g} MHz, but was recorded "

@@ -14,7 +14,7 @@ from blocks.calibration.pilots import pool
 from blocks.calibration.table import IdealArray
 from blocks.core.errors import InputError
 from blocks.core.geometry import wrap_180
-from blocks.core.record import iso_time
+from blocks.core.times import iso_time
 from blocks.estimation.model.manifold import steer, steering_vectors
 from blocks.estimation.model.space import space_of
 from pipeline.description.pilot_response import (
@@ -36,7 +36,7 @@ def calibration_from(
     """`found` are the delays that were taken out of every pilot. `receivers_deg` may be empty."""
     place = int(np.argsort([each.frequency_hz for each in pilots])[(len(pilots) - 1) // 2])
     middle = pilots[place]
-    if len({(bool(each.frequency_hz), each.phases.stream.inputs) for each in pilots}) > 1:
+    if len({(bool(each.frequency_hz), each.phases.stream.format.inputs) for each in pilots}) > 1:
         raise InputError(
             "the pilots differ in their elements, or only some have a frequency: give one array's, "
             "each with its frequency"
@@ -59,7 +59,7 @@ def calibration_from(
         )
     calibration = replace(
         _pooled(near or [middle], ideal, found),
-        channel_map=list(middle.phases.stream.mapped_from or ()),
+        channel_map=list(middle.phases.stream.format.mapped_from or ()),
         snapshots=sum(each.phases.snapshots for each in pilots),
         receiver_phases_deg=receivers[place],
         set_aside=set_aside,
@@ -69,14 +69,14 @@ def calibration_from(
     if settings.pilot_moves:  # its windows are far too many to list
         bearings_deg = rounded(learnt.table.bearings_deg, 3)
         calibration = replace(calibration, pilot_bearings_deg=bearings_deg, pilot_elevations_deg=[])
-    return replace(calibration, version=3, response=rows_of(learnt))
+    return replace(calibration, response=rows_of(learnt))
 
 
 def _receivers_of(pilots: Sequence[Pilot], given_deg: list[float]) -> list[list[float]]:
     """Gives the receivers' phases during each pilot: those given, or else those that were recorded
     with it. All are empty unless all are known."""
-    receivers = [given_deg or each.phases.stream.receiver_phases_deg for each in pilots]
-    are_known = {len(each) for each in receivers} == {pilots[0].phases.stream.inputs}
+    receivers = [given_deg or each.phases.stream.array.receiver_phases_deg for each in pilots]
+    are_known = {len(each) for each in receivers} == {pilots[0].phases.stream.format.inputs}
     return receivers if are_known and pilots[0].bearing_deg is not None else [[] for _ in pilots]
 
 
@@ -93,12 +93,11 @@ def _pooled(pilots: Sequence[Pilot], ideal: IdealArray, found: Delays | None) ->
     ci95_rad = np.array([each.phases.ci95_rad for each in pilots])
     pooled = pool(own_rad, ci95_rad, slopes) if pilots[1:] else None
     phases_rad, ci95_rad = pooled[:2] if pooled else (own_rad[0] - own_rad[0, 0], ci95_rad[0])
-    in_all = np.array(stream.delays_samples or np.zeros(stream.inputs))
+    in_all = np.array(stream.array.delays_samples or np.zeros(stream.format.inputs))
     delays, delays_ci95 = (rounded(in_all, 4), rounded(found.ci95, 4)) if found else ([], [])
     return Calibration(
-        version=2 if any(delays) or pooled else 1,
         time=iso_time(pilots[0].phases.start_unix_ns or time.time_ns()),
-        frequency_hz=stream.frequency_hz,
+        frequency_hz=stream.format.frequency_hz,
         positions_wavelengths=[
             (round(x, 9), round(y, 9)) for x, y in geometry.positions_wavelengths
         ],
@@ -108,11 +107,11 @@ def _pooled(pilots: Sequence[Pilot], ideal: IdealArray, found: Delays | None) ->
         snr_db=rounded(np.mean([each.phases.snr_db for each in pilots], axis=0), 1),
         delays_samples=delays,
         delays_ci95_samples=delays_ci95,
-        sample_rate_hz=stream.sample_rate_hz if delays else None,
+        sample_rate_hz=stream.format.sample_rate_hz if delays else None,
         pilot_bearings_deg=bearings_deg * bool(pooled),
         disagreement_deg=round(math.degrees(pooled.disagreement_rad), 4) if pooled else None,
         site_error_deg=round(math.degrees(pooled.site_error_rad), 4) if pooled else None,
         pilot_elevations_deg=elevations_deg
         * any(each.elevation_deg is not None for each in pilots),
-        tuning_id=stream.tuning_id or None,
+        tuning_id=stream.format.tuning_id or None,
     )

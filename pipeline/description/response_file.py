@@ -13,7 +13,7 @@ from blocks.calibration.table import ResponseTable, levelled
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.geometry import MAX_ELEMENTS, wrap_180
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from pipeline.settings.calibration import Calibration
 from pipeline.tables.headings import BEARING_NAMES, DECIBELS, FREQUENCY_NAMES, Names
 from pipeline.tables.reader import read_rows

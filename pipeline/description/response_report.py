@@ -5,9 +5,9 @@ import math
 
 from blocks.calibration.coverage import arcs_of, bands_hz, covered
 from blocks.calibration.table import ResponseTable
+from blocks.core.array_model import LIGHT_SPEED_M_S
 from blocks.core.geometry import wrap_180
 from blocks.core.response import BEARINGS_DEG
-from blocks.core.stream import LIGHT_SPEED_M_S
 from pipeline.description.response_file import antennas_in
 from pipeline.settings.calibration import Calibration
 

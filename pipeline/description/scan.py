@@ -9,8 +9,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.errors import InputError
+from blocks.core.layout import Layout
 from blocks.core.scan import MAX_TUNINGS, Scan, Span
-from blocks.core.stream import Layout, Stream
+from blocks.core.stream import Stream
 from blocks.filters.response import half_length
 from pipeline.settings import Settings
 
@@ -97,18 +98,20 @@ def _spans(tunings: tuple[Tuning, ...]) -> tuple[Span, ...]:
 
 def tuning_nearest(stream: Stream, settings: Settings) -> Tuning:
     """A radio that has not been tuned yet is about to go to the first."""
-    tunings = tunings_of(settings, stream.sample_rate_hz or USUAL_RATE_HZ)
-    tuned_hz = stream.frequency_hz or tunings[0].centre_hz
+    tunings = tunings_of(settings, stream.format.sample_rate_hz or USUAL_RATE_HZ)
+    tuned_hz = stream.format.frequency_hz or tunings[0].centre_hz
     return min(tunings, key=lambda tuning: abs(tuning.centre_hz - tuned_hz))
 
 
 def with_scan(stream: Stream, settings: Settings) -> Stream:
-    rate_hz, tuning = stream.sample_rate_hz or USUAL_RATE_HZ, tuning_nearest(stream, settings)
+    rate_hz, tuning = (
+        stream.format.sample_rate_hz or USUAL_RATE_HZ,
+        tuning_nearest(stream, settings),
+    )
     tunings = tunings_of(settings, rate_hz)
-    return replace(
-        stream,
+    return stream.with_format(
         sample_rate_hz=rate_hz,
-        frequency_hz=stream.frequency_hz or tuning.centre_hz,
+        frequency_hz=stream.format.frequency_hz or tuning.centre_hz,
         scan=Scan(_spans(tunings), tuning.part_hz, len(tunings)),
     )
 
@@ -121,10 +124,10 @@ def nominal_hz(scan: Scan, settings: Settings) -> float:
 def in_metres(stream: Stream, settings: Settings) -> Layout:
     """Gives the layout. An array keeps its size as the radio hops, and so cannot keep that in
     wavelengths."""
-    layout = stream.layout
-    if layout.in_metres or not stream.scan:
+    layout = stream.array.layout
+    if layout.in_metres or not stream.format.scan:
         return layout
-    wavelength_m = stream.wave_speed_m_s / nominal_hz(stream.scan, settings)
+    wavelength_m = stream.array.wave_speed_m_s / nominal_hz(stream.format.scan, settings)
     if layout.kind == "custom":
         return Layout.listing(layout.positions(len(layout.points), wavelength_m), in_metres=True)
     return replace(layout, size=layout.size * wavelength_m, in_metres=True)
@@ -132,7 +135,7 @@ def in_metres(stream: Stream, settings: Settings) -> Layout:
 
 def with_dwell(stream: Stream, settings: Settings) -> Stream:
     """Each visit is just long enough for a whole number of windows."""
-    scan, band, analysis = stream.scan, stream.due_band, stream.analysis
+    scan, band, analysis = stream.format.scan, stream.pending.band, stream.analysis
     assert scan and band
     if scan.tunings == 1:
         return stream
@@ -149,4 +152,4 @@ def with_dwell(stream: Stream, settings: Settings) -> Stream:
     hops = max(0, round((wanted - analysis.window) / analysis.hop)) + settings.align
     inputs = (analysis.window + hops * analysis.hop) * band.decimation + 2 * half_length(band)
     inputs += math.ceil(np.ptp(stream.delays_due)) + 1 if stream.delays_due else 0
-    return replace(stream, analysis=analysis, scan=replace(scan, dwell=inputs))
+    return replace(stream, analysis=analysis).with_format(scan=replace(scan, dwell=inputs))

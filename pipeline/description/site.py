@@ -5,6 +5,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.site import Site
 from blocks.core.source import Source
 from blocks.core.stream import Stream
@@ -28,7 +29,7 @@ def with_site(
         _check_moving(stream, source)
         site = replace(site, position=None, moves=True)
     if site.moves != stream.site.moves:  # the capture's heading counted from something else
-        site, stream = replace(site, heading_deg=None), replace(stream, route=())
+        site, stream = replace(site, heading_deg=None), stream.with_telemetry(route=())
     given = {
         "name": settings.station_id,
         "heading_deg": heading_deg,
@@ -41,7 +42,7 @@ def with_site(
 
 def site_of(settings: Settings) -> Site:
     """Before any samples have come."""
-    return with_site(Stream(0, 2), None, settings, lambda _: None).site
+    return with_site(Stream(Format(0, 2)), None, settings, lambda _: None).site
 
 
 def _check_moving(stream: Stream, source: Source | None) -> None:
@@ -49,5 +50,5 @@ def _check_moving(stream: Stream, source: Source | None) -> None:
         raise InputError(
             "--gpsd tells where the station is now, so it needs a live source: drop it"
         )
-    if source and not (stream.sample_rate_hz or source.knows_tuning):
+    if source and not (stream.format.sample_rate_hz or source.knows_tuning):
         raise InputError("--gpsd needs to know each window's time: add --sample-rate")

@@ -1,22 +1,24 @@
 """A stream in one line."""
 
-from blocks.core.stream import LIGHT_SPEED_M_S, Layout, Stream
+from blocks.core.array_model import LIGHT_SPEED_M_S
+from blocks.core.layout import Layout
+from blocks.core.stream import Stream
 from pipeline.settings import Settings
 
 
 def summary_of(stream: Stream, settings: Settings) -> str:
-    rate_hz, frequency_hz = stream.sample_rate_hz, stream.filtered().frequency_hz
-    band = stream.filtered().band
+    rate_hz, frequency_hz = stream.format.sample_rate_hz, stream.channelised().format.frequency_hz
+    band = stream.channelised().format.band
     rate_hz = band.input_rate_hz if band else rate_hz
-    window, window_rate_hz = stream.analysis.window, stream.filtered().sample_rate_hz
-    unsaid = stream.layout.size == Layout().size and stream.layout.kind == "ula"
+    window, window_rate_hz = stream.analysis.window, stream.channelised().format.sample_rate_hz
+    unsaid = stream.array.layout.size == Layout().size and stream.array.layout.kind == "ula"
     unsaid &= not (settings.array or settings.spacing)
     facts = [
-        f"{stream.elements} elements: {stream.layout}"
+        f"{stream.elements} elements: {stream.array.layout}"
         + " (a line, since no --array was given)" * unsaid,
         _rate(rate_hz) if rate_hz else "rate not known",
-        str(stream.scan)
-        if stream.scan
+        str(stream.format.scan)
+        if stream.format.scan
         else f"{frequency_hz / 1e6:.9g} MHz"
         if frequency_hz
         else "from 0 Hz"
@@ -27,7 +29,7 @@ def summary_of(stream: Stream, settings: Settings) -> str:
     ]
     if band:
         facts.insert(3, str(band))
-    if stream.measured_response:
+    if stream.array.measured_response:
         facts.insert(1, "measured response")
     if (sources := stream.analysis.sources) != 1:
         facts.append("sources counted" if sources == "auto" else f"{sources} sources")
@@ -37,8 +39,8 @@ def summary_of(stream: Stream, settings: Settings) -> str:
         facts.append(f"moving, with boresight at {stream.site.heading_deg or 0:g}° from the front")
     elif stream.site.heading_deg is not None:
         facts.append(f"heading {stream.site.heading_deg:g}° ± {stream.site.heading_error_deg:g}°")
-    if stream.wave_speed_m_s != LIGHT_SPEED_M_S:
-        facts.append(f"waves at {stream.wave_speed_m_s:g} m/s")
+    if stream.array.wave_speed_m_s != LIGHT_SPEED_M_S:
+        facts.append(f"waves at {stream.array.wave_speed_m_s:g} m/s")
     return "; ".join(facts)
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from blocks.core.record import iso_time
-from pipeline.history import digests
+from blocks.core.times import iso_time
+from pipeline.history import search
 from pipeline.history.query import Page, Query, events_numbered
 from pipeline.history.store import Stored
 from pipeline.settings.alerts import Rule
@@ -61,7 +61,7 @@ def raise_alerts(
         query = Query(band=rule.band, azimuth=rule.azimuth, min_snr_db=rule.min_snr_db)
         rows = db.execute(
             "SELECT id, start_us + duration_us FROM emissions WHERE duration_us >= ? AND "
-            f"id IN ({digests.listed(numbers)}) AND {digests.as_sql(query.conditions(db))} "
+            f"id IN ({search.listed(numbers)}) AND {search.all_of(query.conditions(db))} "
             "ORDER BY 2",
             [1e6 * rule.min_duration],
         )

@@ -1,6 +1,7 @@
-"""A history's file: its tables, and opening it."""
+"""Opens a history's file, to write or to read."""
 
 import contextlib
+import logging
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -9,49 +10,14 @@ from sqlite3 import Connection
 
 from blocks.core.errors import InputError
 from pipeline.files import is_claimed
-from pipeline.history.digests import BLOCK
+from pipeline.history import schema
+from pipeline.history.schema import APPLICATION_ID, VERSION
 
-VERSION = 1
-APPLICATION_ID = int.from_bytes(b"1bit")
+log = logging.getLogger("onebit_doa")
+
 FILE_NAME = "history.sqlite"
 _MAGIC = b"SQLite format 3\0"
 _BUSY_S = 2.0
-
-_TABLES = f"""
-CREATE TABLE emissions (
- id INTEGER PRIMARY KEY AUTOINCREMENT, emitter_id INT NOT NULL, station_id INT,
- start_us INT NOT NULL, duration_us INT NOT NULL, is_open INT NOT NULL,
- start_sample INT, samples INT, flags TEXT, frequency_hz REAL, bearing_deg REAL, ci95_deg REAL,
- peak_snr_db REAL, windows INT, offset_hz REAL, bandwidth_hz REAL, emitter INT,
- elevation_deg REAL, elevation_ci95_deg REAL, azimuth_deg REAL, azimuth_ci95_deg REAL,
- mirror_azimuth_deg REAL, heading_deg REAL, latitude REAL, longitude REAL, peak_power_db REAL,
- period_s REAL);
-CREATE INDEX open_emissions ON emissions (id) WHERE is_open;
-CREATE TABLE emitters (
- id INTEGER PRIMARY KEY AUTOINCREMENT, label TEXT, centre_hz REAL, bandwidth_hz REAL,
- bearing_deg REAL, azimuth_deg REAL, ci95_deg REAL, station_id INT, latitude REAL, longitude REAL,
- heard_us INT);
-CREATE INDEX emitters_by_frequency ON emitters (centre_hz);
-CREATE TABLE stations (id INTEGER PRIMARY KEY, name TEXT);
-CREATE TABLE occupancy (
- start_s INT, centre_hz REAL, bandwidth_hz REAL, is_offset INT, observed_s REAL, busy_s REAL,
- PRIMARY KEY (start_s, centre_hz, bandwidth_hz, is_offset)) WITHOUT ROWID;
-CREATE TABLE stretches (
- origin TEXT, spans_hz TEXT, start_us INT, end_us INT,
- PRIMARY KEY (origin, spans_hz, start_us)) WITHOUT ROWID;
-CREATE TABLE alerts (
- id INTEGER PRIMARY KEY AUTOINCREMENT, rule TEXT, time_us INT, message TEXT,
- refusals INT DEFAULT 0, sent_us INT);
-CREATE INDEX waiting_alerts ON alerts (rule, refusals) WHERE sent_us IS NULL;
-CREATE TABLE digests (block INT, name TEXT, low REAL, high REAL, codes BLOB);
-CREATE INDEX digests_by_name ON digests (name, block, low, high);
-CREATE TRIGGER ended AFTER UPDATE ON emissions WHEN NOT new.is_open
- BEGIN DELETE FROM digests WHERE name = 'start' AND block = old.id / {BLOCK}; END;
-CREATE TRIGGER dropped AFTER DELETE ON emissions
- BEGIN DELETE FROM digests WHERE name = 'start' AND block = old.id / {BLOCK}; END;
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-"""
 
 
 class DamagedError(InputError):
@@ -90,9 +56,14 @@ def connect_to_write(path: Path | None, page_bytes: int = 4096) -> Connection:
     try:
         if not _has_tables(db, path):
             db.executescript(f"PRAGMA page_size = {page_bytes}; PRAGMA auto_vacuum = INCREMENTAL")
-            db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_TABLES} COMMIT")
+            db.execute("PRAGMA journal_mode = WAL")
+            schema.create(db)
         # A commit then outlasts a power cut.
         db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+        if schema.version_of(db) < VERSION:
+            log.info("bringing %s up to history version %d, which is done once", path, VERSION)
+            schema.migrate(db)
+            checkpoint(db, empties_the_wal=True)
     except BaseException:
         db.close()
         raise
@@ -174,7 +145,8 @@ def _has_tables(db: Connection, path: Path | None) -> bool:
         raise InputError(f"{path} is another program's database: name a history of onebit-doa")
     if tables and version > VERSION:
         raise InputError(
-            f"{path} is history version {version}, and only {VERSION} is known: upgrade onebit-doa"
+            f"{path} is history version {version}, and only 1 to {VERSION} are known: upgrade "
+            "onebit-doa"
         )
     return bool(tables)
 

@@ -21,8 +21,11 @@ from pipeline.history.succession import Legacy, OpenedFile
 log = logging.getLogger("onebit_doa")
 
 _IN_MEMORY_BYTES = 8 << 20
-_SHARED_INDEX_BYTES, _LARGEST_WAL_BYTES = 32 << 10, 4 << 20
-_SMALL_BYTES, _SMALL_PAGE_BYTES = 2 << 20, 512
+_SHARED_INDEX_BYTES = 32 << 10
+_LARGEST_WAL_BYTES = 4 << 20
+_PAGE_BYTES = 4096
+_SMALL_BYTES = 2 << 20  # under this, each table's last page would be much of the room
+_SMALL_PAGE_BYTES = 512
 _CHECKPOINT_EVERY_S = 10.0  # so that the file alone, without its WAL, is never far behind
 _ONE_SPELL_S = 60.0
 
@@ -36,11 +39,12 @@ def check_history(path: Path, inputs: list[Path], is_replay: bool) -> None:
     if path.parent.is_dir():
         check_writable(path, True, inputs)
     if path.is_file():
-        with (
-            contextlib.suppress(*[database.DamagedError] * (not is_replay)),
-            database.reading(path),
-        ):
-            pass
+        try:
+            with database.reading(path):
+                pass
+        except database.DamagedError:
+            if is_replay:  # a station sets it aside instead
+                raise
 
 
 class HistoryFile:
@@ -57,6 +61,7 @@ class HistoryFile:
         """Once it has been opened."""
         self.known_up_to = 0
         """The highest emission that it had then."""
+        self.openings = 0
         self.numberings = 0
         """Rises whenever a file is opened whose rows are not numbered as those before were."""
         self.unjudged: list[Stored] = []
@@ -203,7 +208,9 @@ class HistoryFile:
                     self.log_folder.mkdir(parents=True, exist_ok=True)
                 cleanup.enter_context(claimed(database.lock_of(self.path), self.path))
             is_small = (self.most_bytes or _SMALL_BYTES) < _SMALL_BYTES
-            db = database.connect_to_write(self.path, *[_SMALL_PAGE_BYTES] * is_small)
+            db = database.connect_to_write(
+                self.path, _SMALL_PAGE_BYTES if is_small else _PAGE_BYTES
+            )
             store = Store(cleanup.enter_context(contextlib.closing(db)))
             with database.transaction(db):
                 has_a_past = bool(db.execute("SELECT 1 FROM emitters").fetchone())
@@ -212,7 +219,9 @@ class HistoryFile:
                 self._opened = cleanup.enter_context(contextlib.closing(OpenedFile(self.path)))
             self._store, self._cleanup = store, cleanup.pop_all()
         self.unjudged += unjudged
-        self.numberings += has_a_past
+        self.openings += 1
+        if has_a_past:
+            self.numberings += 1
         self.known_up_to = store.highest().emission
         self._legacy, self._was_moved, self._checkpoint_due_s = {}, False, 0.0
         return store

@@ -9,10 +9,11 @@ from typing import Generic, NamedTuple, TypeVar
 import msgspec
 from msgspec.structs import replace
 
-from blocks.core.record import iso_time
-from pipeline.history import digests
-from pipeline.history.digests import Condition, Key, Range
-from pipeline.history.rows import QUARTER_S, Event, Occupancy
+from blocks.core.emission import EmissionRecord
+from blocks.core.times import iso_time
+from pipeline.history import search
+from pipeline.history.rows import QUARTER_S, Occupancy
+from pipeline.history.search import Condition, Key
 
 T = TypeVar("T")
 
@@ -41,32 +42,20 @@ class Query(msgspec.Struct, frozen=True):
     """Where the last page ended."""
 
     def conditions(self, db: Connection) -> list[Condition]:
-        """An emission matches if any of it lies in the time, and its centre in the band."""
-        conditions: list[Condition] = []
-        if self.from_ is not None:
-            conditions.append([Range("end", self.from_)])
-        if self.to is not None:
-            conditions.append([Range("start", high=self.to - 1)])
-        if self.emitter is not None:
-            named = db.execute("SELECT id FROM emitters WHERE label = ?", [str(self.emitter)])
-            numbers = [self.emitter] if isinstance(self.emitter, int) else [n for (n,) in named]
-            conditions.append([Range("emitter", number, number) for number in numbers])
-        if self.min_snr_db is not None:
-            conditions.append([Range("snr", self.min_snr_db)])
-        if self.azimuth:
-            arcs = _arcs(*self.azimuth)
-            conditions.append([Range(name, *arc) for name in ("azimuth", "mirror") for arc in arcs])
+        """Returns all but those of time. An emission lies in a band if its centre does."""
+        conditions = []
+        if isinstance(self.emitter, int):
+            conditions.append(search.of_emitters([self.emitter]))
+        elif self.emitter is not None:
+            named = db.execute("SELECT id FROM emitters WHERE label = ?", [self.emitter])
+            conditions.append(search.of_emitters(number for (number,) in named))
         if self.band:
-            conditions.append([Range("frequency", *self.band)])
+            conditions.append(search.in_band(*self.band))
+        if self.min_snr_db is not None:
+            conditions.append(search.with_snr_from(self.min_snr_db))
+        if self.azimuth:
+            conditions.append(search.in_arc(*self.azimuth))
         return conditions
-
-
-def _arcs(first_deg: float, last_deg: float) -> list[tuple[float, float]]:
-    """Gives the way clockwise from one to the other, in pieces within 0° to 360°."""
-    first, last = first_deg % 360, last_deg % 360
-    if first < last or first_deg == last_deg:
-        return [(first, last)]
-    return [(first, 360.0), (0.0, last)]
 
 
 class Page(NamedTuple, Generic[T]):
@@ -75,25 +64,29 @@ class Page(NamedTuple, Generic[T]):
     """For the next page, if there is one."""
 
 
-def emissions(db: Connection, query: Query, is_live: bool = True) -> Page[Event]:
+def emissions(db: Connection, query: Query, is_live: bool = True) -> Page[EmissionRecord]:
     """Newest first. Unless its writer `is_live`, those left open ended with their last window."""
     most = query.limit or PAGE_ROWS
-    now_us = time.time_ns() // 1000 if is_live else -(2**62)
-    keys = digests.newest(db, query.conditions(db), query.before, most + 1, now_us)
+    ends = [query.before, None if query.to is None else (query.to, 0)]
+    before = min(filter(None, ends), default=None)
+    now_us = time.time_ns() // 1000 if is_live else None
+    keys = search.newest(db, query.conditions(db), query.from_, before, most + 1, now_us)
     events = events_numbered(db, [number for _, number in keys[:most]], is_live)
     return Page(events, keys[most - 1] if keys[most:] else None)
 
 
-def events_numbered(db: Connection, numbers: Sequence[int], is_live: bool = True) -> list[Event]:
+def events_numbered(
+    db: Connection, numbers: Sequence[int], is_live: bool = True
+) -> list[EmissionRecord]:
     rows = db.execute(
         "SELECT e.id, emitter_id, label, stations.name, start_us, duration_us, is_open, "
         f"start_sample, samples, flags, e.{', e.'.join(PLAIN_FIELDS)} FROM emissions AS e "
         "LEFT JOIN emitters ON emitters.id = emitter_id "
         "LEFT JOIN stations ON stations.id = e.station_id "
-        f"WHERE e.id IN ({digests.listed(numbers)}) ORDER BY start_us DESC, e.id DESC"
+        f"WHERE e.id IN ({search.listed(numbers)}) ORDER BY start_us DESC, e.id DESC"
     )
     return [
-        Event(
+        EmissionRecord(
             start=iso_time(1000 * start_us),
             end=None if is_open and is_live else iso_time(1000 * (start_us + duration_us)),
             start_sample=start_sample,
@@ -111,7 +104,7 @@ def events_numbered(db: Connection, numbers: Sequence[int], is_live: bool = True
 
 
 def labels(db: Connection, emitter_ids: Sequence[int]) -> dict[int, str]:
-    among = f"id IN ({digests.listed(emitter_ids)})"
+    among = f"id IN ({search.listed(emitter_ids)})"
     return dict(db.execute(f"SELECT id, label FROM emitters WHERE {among} AND label NOT NULL"))
 
 

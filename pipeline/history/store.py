@@ -6,21 +6,31 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 from blocks.core.arrays import Floats
-from blocks.core.record import unix_ns_of
-from pipeline.history.emitters import Emitters
+from blocks.core.emission import EmissionRecord, EmissionUpdate, EmitterRecord
 from pipeline.history.joining import carried_on_by, joined
 from pipeline.history.query import PLAIN_FIELDS
-from pipeline.history.rows import QUARTER_S, Channel, Event, Progress, Stretch
+from pipeline.history.rows import QUARTER_S, Channel, Stretch, times_us
 
 Tallies = Mapping[tuple[int, tuple[Channel, ...]], Floats]
 """By quarter of an hour and channels: the seconds for which each was [observed, busy]."""
 
 _COLUMNS = (
-    *("emitter_id", "station_id", "start_us", "duration_us", "is_open", "start_sample", "samples"),
-    *("flags", *PLAIN_FIELDS),
+    "emitter_id",
+    "station_id",
+    "start_us",
+    "duration_us",
+    "is_open",
+    "start_sample",
+    "samples",
+    "flags",
+    *PLAIN_FIELDS,
 )
 _INSERT = f"INSERT INTO emissions (id, {', '.join(_COLUMNS)}) VALUES (?{', ?' * len(_COLUMNS)})"
 _UPDATE = f"UPDATE emissions SET {' = ?, '.join(_COLUMNS)} = ? WHERE id = ? AND start_us = ?"
+_EMITTER_COLUMNS = (
+    "centre_hz, bandwidth_hz, bearing_deg, azimuth_deg, ci95_deg, station_id, latitude, longitude, "
+    "heard_us"
+)
 _MOST_DROPPED = 2000
 _BYTES_FOR_EACH_KEPT_ALERT = 4000  # so those that wait take about a quarter of the room at most
 
@@ -30,7 +40,7 @@ class Stored(NamedTuple):
     emitter_id: int
     is_new: bool
     """Whether its emitter had never been heard before."""
-    continues: Event | None = None
+    continues: EmissionRecord | None = None
     """What the history had of it before a replay brought more."""
 
 
@@ -48,41 +58,73 @@ class Store:
 
     def forget(self) -> None:
         """After a transaction has failed, its numbers will be given again."""
-        self._emitters, self._stations = Emitters(self.db), dict[str, int]()
+        self._stations: dict[str, int] = {}
         self.dropped_alerts = 0
         """Those that were still waiting. Whoever counts them sets it back."""
 
-    def put(self, progress: Progress, before: Stored | None = None, known_up_to: int = 0) -> Stored:
+    def put(
+        self, update: EmissionUpdate, before: Stored | None = None, known_up_to: int = 0
+    ) -> Stored:
         """Adds an emission, or brings up to date one that was stored `before`.
 
-        It keeps any `id` and `emitter_id` that it has. It joins an emission that it carries on,
-        among those whose ids are `known_up_to` this one.
+        It keeps any `id` that it has. It joins an emission that it carries on, among those whose
+        ids are `known_up_to` this one.
         """
-        event = progress.event
-        heard = progress, self._station_id(event.station), *_times_us(event)
-        emitter_id, is_new = (
-            (before.emitter_id, before.is_new) if before else (event.emitter_id, False)
-        )
-        if emitter_id is None or is_new:
-            emitter_id, is_new = self._emitters.identify(emitter_id, *heard)
-        self._emitters.note(emitter_id, is_new, *heard)
+        record = update.record
+        emitter_id = update.emitter.id
+        is_new = self._put_emitter(update.emitter, heard_us=times_us(record)[1])
+        if before and before.emitter_id == emitter_id:
+            is_new = before.is_new
+        elif before and before.is_new:  # its first windows were taken for an emitter of their own
+            self.db.execute(
+                "DELETE FROM emitters WHERE id = ? AND label IS NULL", [before.emitter_id]
+            )
         earlier = before.continues if before else None
         if known_up_to and not (before or is_new):
-            earlier = carried_on_by(self.db, progress, emitter_id, known_up_to)
+            earlier = carried_on_by(self.db, update, known_up_to)
         if earlier:
-            event = joined(earlier, event)
-        start_us, end_us = _times_us(event)
+            record = joined(earlier, record)
+        start_us, end_us = times_us(record)
         values = (
-            *(emitter_id, heard[1], start_us, end_us - start_us, not progress.has_ended),
-            *(event.start_sample, event.end_sample - event.start_sample, " ".join(event.flags)),
-            *(getattr(event, name) for name in PLAIN_FIELDS),
+            emitter_id,
+            self._station_id(record.station),
+            start_us,
+            end_us - start_us,
+            not update.has_ended,
+            record.start_sample,
+            record.end_sample - record.start_sample,
+            " ".join(record.flags),
+            *(getattr(record, name) for name in PLAIN_FIELDS),
         )
-        number = before.id if before else event.id
-        stored_us = _times_us(earlier)[0] if earlier and not before else start_us
+        number = before.id if before else record.id
+        stored_us = times_us(earlier)[0] if earlier and not before else start_us
         if number is None or not self.db.execute(_UPDATE, (*values, number, stored_us)).rowcount:
             is_taken = self.db.execute("SELECT 1 FROM emissions WHERE id = ?", [number]).fetchone()
             number = self.db.execute(_INSERT, (None if is_taken else number, *values)).lastrowid
         return Stored(number or 0, emitter_id, is_new, earlier)
+
+    def _put_emitter(self, emitter: EmitterRecord, heard_us: int) -> bool:
+        """Returns whether it is new. A replay of the past leaves what is known from later."""
+        values = (
+            emitter.centre_hz,
+            emitter.bandwidth_hz,
+            emitter.bearing_deg,
+            emitter.azimuth_deg,
+            emitter.ci95_deg,
+            self._station_id(emitter.station),
+            emitter.latitude,
+            emitter.longitude,
+            heard_us,
+        )
+        marks = ", ".join("?" * len(values))
+        add = f"INSERT OR IGNORE INTO emitters ({_EMITTER_COLUMNS}, id) VALUES ({marks}, ?)"
+        if self.db.execute(add, (*values, emitter.id)).rowcount:
+            return True
+        self.db.execute(
+            f"UPDATE emitters SET ({_EMITTER_COLUMNS}) = ({marks}) WHERE id = ? AND heard_us <= ?",
+            (*values, emitter.id, heard_us),
+        )
+        return False
 
     def _station_id(self, name: str | None) -> int | None:
         if name is None:
@@ -172,10 +214,6 @@ class Store:
         ):
             db.execute(statement, [cutoff_us])
         return True
-
-
-def _times_us(event: Event) -> tuple[int, int]:
-    return unix_ns_of(event.start or "") // 1000, unix_ns_of(event.end or "") // 1000
 
 
 def stretches_of(db: Connection, origin: str) -> Sequence[Stretch]:

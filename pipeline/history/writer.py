@@ -1,5 +1,6 @@
 """Takes what the pipeline hears, and writes it in a thread, so that no disk holds up a bearing."""
 
+import contextlib
 import itertools
 import threading
 import time
@@ -11,27 +12,32 @@ from typing import Any
 from msgspec.structs import replace
 
 from blocks.core.arrays import Floats
+from blocks.core.emission import EmissionRecord, EmissionUpdate, KnownEmitters
 from blocks.core.errors import InputError, RunError
 from blocks.core.site import DEFAULT_NAME
 from pipeline.files import Outage
-from pipeline.history import digests
 from pipeline.history.alerts import raise_alerts, raise_silence
+from pipeline.history.emitters import known_emitters
 from pipeline.history.file import HistoryFile, SetAsideError
 from pipeline.history.query import events_numbered
-from pipeline.history.rows import Channel, Event, Progress, Stretch
-from pipeline.history.store import Store, Stored, Tallies
+from pipeline.history.rows import Channel, Stretch
+from pipeline.history.store import Numbers, Store, Stored, Tallies
 from pipeline.settings.alerts import Rule
 
 _COMMIT_EVERY_S = 0.5
-_MOST_WAITING_EMISSIONS, _MOST_WAITING_TALLIES = 50_000, 10_000
-_MOST_AT_ONCE, _MOST_IDENTITIES = 2000, 5000
+_MOST_WAITING_EMISSIONS = 50_000
+_MOST_WAITING_TALLIES = 10_000
+_MOST_AT_ONCE = 2000  # emissions in one transaction
+
+Renumbering = Mapping[int, int]
+"""Each emitter's new number, by its old one."""
 
 
 @dataclass
 class _Backlog:
     """Of each emission and stretch, only the latest state waits."""
 
-    emissions: dict[object, Progress] = field(default_factory=dict)
+    emissions: dict[object, EmissionUpdate] = field(default_factory=dict)
     tallies: dict[tuple[int, tuple[Channel, ...]], Floats] = field(default_factory=dict)
     stretches: dict[object, Stretch] = field(default_factory=dict)
 
@@ -39,7 +45,7 @@ class _Backlog:
         return bool(self.emissions or self.tallies or self.stretches)
 
     def add(
-        self, emissions: Iterable[Progress], tallies: Tallies, stretches: Iterable[Stretch]
+        self, emissions: Iterable[EmissionUpdate], tallies: Tallies, stretches: Iterable[Stretch]
     ) -> int:
         """Gives how many emissions it had to drop."""
         self.emissions |= {each.key: each for each in emissions}
@@ -50,6 +56,11 @@ class _Backlog:
         _drop_beyond(_MOST_WAITING_TALLIES, self.tallies)
         _drop_beyond(_MOST_WAITING_TALLIES, self.stretches)
         return _drop_beyond(_MOST_WAITING_EMISSIONS, self.emissions)
+
+    def renumber(self, new_ids: Renumbering) -> None:
+        for key, update in self.emissions.items():
+            new_id = new_ids.get(update.emitter.id, update.emitter.id)
+            self.emissions[key] = update._replace(emitter=update.emitter._replace(id=new_id))
 
 
 def _drop_beyond(most: int, waiting: dict[Any, Any]) -> int:
@@ -67,16 +78,21 @@ class HistoryWriter:
         self.station = DEFAULT_NAME
         self.heard_at_s: float | None = None
         """When the last window came, or the wait for the first began."""
-        self.on_ended: Callable[[list[Event]], None] = lambda _: None
+        self.on_ended: Callable[[list[EmissionRecord]], None] = lambda _: None
         """Called once with each emission, even if it could not be stored."""
         self.on_commit: Callable[[], None] = lambda: None
-        self.identities: dict[object, int] = {}
-        """The emitter of each recent track."""
+        self._to_tell: tuple[int, KnownEmitters] | None = None
+        """The emitters of a file that has been opened, with the number of that opening."""
+        self._renumberings: list[tuple[int, Renumbering]] = []
+        self._opening_told = 0
+        """That of the file by whose numbers the unwritten emissions go."""
+        self._opening_read = 0
+        self._highest_emitter = 0
         self._posted, self._unwritten = _Backlog(), _Backlog()
         self._posting, self._flushing = threading.Lock(), threading.Lock()
         self._ids: dict[object, int] = {}
         self._last_id = 0
-        self._ended: dict[object, Event] = {}
+        self._ended: dict[object, EmissionRecord] = {}
         """Those that `on_ended` has yet to be given."""
         self._telling = threading.Lock()
         self._open: dict[object, Stored] = {}
@@ -91,23 +107,56 @@ class HistoryWriter:
 
     def start(self) -> None:
         """Raises if the file is another's. Any other failure is tried again."""
-        try:
-            with self.file.writing():
-                pass
-        except OSError:
-            self._counters["history_errors"] += 1
+        for _ in range(2):  # the first may only set a damaged file aside
+            try:
+                with self.file.writing() as store:
+                    self._read_the_emitters(store)
+                break
+            except SetAsideError:
+                self._count_failure()
+            except OSError:
+                self._count_failure()
+                with contextlib.suppress(InputError), self.file.reading() as db:
+                    self._to_tell = 0, known_emitters(db)  # one that is locked can still be read
+                break
         self._thread.start()
+
+    @property
+    def has_emitters_to_tell(self) -> bool:
+        return self._to_tell is not None
+
+    def tell(self, recall: Callable[[KnownEmitters], Renumbering]) -> None:
+        """Hands a file's emitters to the emitters block, whose numbers then hold for that file.
+
+        Every emission that the block has reported so far must have been posted.
+        """
+        with self._posting:
+            to_tell, self._to_tell = self._to_tell, None
+        if to_tell is None:
+            return
+        opening, known = to_tell
+        new_ids = recall(known)
+        with self._posting:
+            self._posted.renumber(new_ids)
+            self._renumberings.append((opening, new_ids))
 
     def post(
         self,
-        emissions: Iterable[Progress] = (),
+        emissions: Iterable[EmissionUpdate] = (),
         tallies: Tallies | None = None,
         stretches: Iterable[Stretch] = (),
+        highest_emitter: int = 0,
     ) -> None:
-        """Never waits for the disk."""
+        """Never waits for the disk. No number up to `highest_emitter` will be given again."""
         with self._posting:
+            self._highest_emitter = max(self._highest_emitter, highest_emitter)
             emissions = [*map(self._numbered, emissions)]
-            self._ended |= {each.key: each.event for each in emissions if each.has_ended}
+            self._ended |= {
+                # Until it is stored, its emitter's number may be one that the file has for another.
+                each.key: replace(each.record, emitter_id=None)
+                for each in emissions
+                if each.has_ended
+            }
             if dropped := self._posted.add(emissions, tallies or {}, stretches):
                 self._counters["unstored_emissions"] += dropped
 
@@ -116,14 +165,18 @@ class HistoryWriter:
         with self._flushing:
             with self._posting:
                 posted, self._posted = self._posted, _Backlog()
-            waiting, stored = self._unwritten, dict[object, Event]()
+                renumberings, self._renumberings = self._renumberings, []
+            for opening, new_ids in renumberings:
+                self._unwritten.renumber(new_ids)
+                self._opening_told = opening
+            waiting, stored = self._unwritten, dict[object, EmissionRecord]()
             if dropped := waiting.add(
                 posted.emissions.values(), posted.tallies, posted.stretches.values()
             ):
                 self._counters["unstored_emissions"] += dropped
             if is_last or not self._outage.is_on:
                 with self._outage.survived(self._count_failure, self.file.path):
-                    while waiting or self._silences():
+                    while (waiting and not self._awaits_numbers) or self._silences():
                         stored.update(self._commit())
             self._tell_of_the_ended(stored)
             return not waiting
@@ -147,17 +200,17 @@ class HistoryWriter:
         self._tell_of_the_ended({})
         return len(keys)
 
-    def _numbered(self, progress: Progress) -> Progress:
+    def _numbered(self, update: EmissionUpdate) -> EmissionUpdate:
         """An event log gets each emission's id even while the history cannot be written."""
         highest = self.file.highest
         if self.file.log_folder is None or highest is None:
-            return progress
-        if progress.key not in self._ids:
-            self._ids[progress.key] = self._last_id = max(self._last_id, highest.emission) + 1
-        number = self._ids.pop(progress.key) if progress.has_ended else self._ids[progress.key]
-        return progress._replace(event=replace(progress.event, id=number))
+            return update
+        if update.key not in self._ids:
+            self._ids[update.key] = self._last_id = max(self._last_id, highest.emission) + 1
+        number = self._ids.pop(update.key) if update.has_ended else self._ids[update.key]
+        return update._replace(record=replace(update.record, id=number))
 
-    def _tell_of_the_ended(self, as_stored: Mapping[object, Event]) -> None:
+    def _tell_of_the_ended(self, as_stored: Mapping[object, EmissionRecord]) -> None:
         """Leaves those that were posted too late for this flush to the next."""
         with self._telling:
             with self._posting:
@@ -174,6 +227,23 @@ class HistoryWriter:
         except Exception as error:
             self.crash = RunError(f"the history crashed: {type(error).__name__}: {error}")
 
+    @property
+    def _awaits_numbers(self) -> bool:
+        """Whether the open file has emitters of which the emitters block has yet to be told."""
+        return self._opening_read == self.file.openings != self._opening_told
+
+    def _read_the_emitters(self, store: Store) -> None:
+        """Once for each file that is opened."""
+        if self._opening_read == self.file.openings:
+            return
+        self._opening_read = self.file.openings
+        known = known_emitters(store.db)
+        if known.highest_id:
+            with self._posting:
+                self._to_tell = self.file.openings, known
+        else:
+            self._opening_told = self.file.openings
+
     def _count_failure(self) -> None:
         self._counters["history_errors"] += 1
 
@@ -188,13 +258,14 @@ class HistoryWriter:
             and self._silences_told.get(rule.name) != heard_at_s
         ]
 
-    def _commit(self) -> list[tuple[object, Event]]:
+    def _commit(self) -> list[tuple[object, EmissionRecord]]:
         """Gives the emissions that it ended, as stored. Our state changes only if it succeeds."""
         waiting, heard_at_s, silences = self._unwritten, self.heard_at_s or 0.0, self._silences()
         batch = [*itertools.islice(waiting.emissions.values(), _MOST_AT_ONCE)]
         try:
             with self.file.writing() as store:
-                stored, met, ended = self._write(store, batch)
+                self._read_the_emitters(store)
+                written = None if self._awaits_numbers else self._write(store, batch)
                 for rule in silences:
                     raise_silence(store.db, rule, self.station, time.monotonic() - heard_at_s)
         except SetAsideError:
@@ -202,21 +273,24 @@ class HistoryWriter:
             return []
         except InputError as error:  # another file has been put in its place
             raise OSError(0, str(error)) from None
-        waiting.tallies, waiting.stretches, self.file.unjudged = {}, {}, []
         self._silences_told |= dict.fromkeys((rule.name for rule in silences), heard_at_s)
-        for progress, own in zip(batch, stored, strict=True):
-            del waiting.emissions[key := progress.key]
-            self._open[key], self._rules_met[key] = own, met[own.id]
-            if progress.has_ended:
-                del self._open[key], self._rules_met[key]
-            self.identities[progress.track] = own.emitter_id
-        _drop_beyond(_MOST_IDENTITIES, self.identities)
         self.on_commit()
+        if written is None:
+            return []
+        stored, met, ended = written
+        waiting.tallies = {}
+        waiting.stretches = {}
+        self.file.unjudged = []
+        for update, own in zip(batch, stored, strict=True):
+            del waiting.emissions[key := update.key]
+            self._open[key], self._rules_met[key] = own, met[own.id]
+            if update.has_ended:
+                del self._open[key], self._rules_met[key]
         return ended
 
     def _write(
-        self, store: Store, batch: list[Progress]
-    ) -> tuple[list[Stored], dict[int, set[str]], list[tuple[object, Event]]]:
+        self, store: Store, batch: list[EmissionUpdate]
+    ) -> tuple[list[Stored], dict[int, set[str]], list[tuple[object, EmissionRecord]]]:
         if self._numberings != self.file.numberings:  # those rows were in another file
             self._numberings, self._open = self.file.numberings, {}
         is_replay = self.file.path and self.file.most_bytes is None
@@ -232,7 +306,6 @@ class HistoryWriter:
         ended = [(keys[event.id or 0], event) for event in events_numbered(store.db, [*keys])]
         store.add_occupancy(self._unwritten.tallies)
         store.add_stretches(self._unwritten.stretches.values())
-        if keys:
-            digests.digest_one(store.db)
+        store.number_beyond(Numbers(emitter=self._highest_emitter))
         self.file.trim(store)
         return stored, met, ended

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from blocks.core.record import unix_ns_of
+from blocks.core.emission import EmissionRecord
+from blocks.core.times import unix_ns_of
 from pipeline.history import database, query
 from pipeline.history.query import Query
-from pipeline.history.rows import Event
 from pipeline.locating.logs import Logged, Timed
 
 _MOST_SPANS = 1000
@@ -25,13 +25,13 @@ def read_history(path: Path, asked: Query, span_s: float | None) -> Iterator[lis
         ]
 
 
-def _as_record(event: Event) -> Logged:
+def _as_record(event: EmissionRecord) -> Logged:
     """An emitter's emissions share their echoes, so none of the interval averages out."""
     fields = {name: getattr(event, name, None) for name in Logged.__struct_fields__}
     return Logged(**fields | {"track_ci95_deg": event.ci95_deg})  # type: ignore[arg-type]
 
 
-def _times_of(event: Event, asked: Query, span_s: float | None) -> list[float]:
+def _times_of(event: EmissionRecord, asked: Query, span_s: float | None) -> list[float]:
     """Gives its middle, or a time in each span that it reaches into."""
     start_s, end_s = (unix_ns_of(time or "") / 1e9 for time in (event.start, event.end))
     start_s = max(start_s, -math.inf if asked.from_ is None else asked.from_ / 1e6)

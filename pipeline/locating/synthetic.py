@@ -7,7 +7,7 @@ from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.places.geodesy import between, travelled
 from pipeline.description.describer import Describer
-from pipeline.running.direct import Direct
+from pipeline.running.graph import Pipeline
 from pipeline.running.sources import open_live
 from pipeline.settings.load import load_settings
 
@@ -28,7 +28,7 @@ def hunt() -> Iterator[tuple[float | None, Bearing]]:
         site = {"station_id": name, "latitude": north, "longitude": east, "heading": heading_deg}
         scene = {"true_bearing": between(place, TRUTH)[0] - heading_deg - error_deg, "seed": seed}
         describer = Describer(load_settings(_SCENE | site | scene | {"realtime": False}))
-        with Direct(open_live("synthetic", describer), describer) as run:
+        with Pipeline(open_live("synthetic", describer), describer, is_threaded=False) as run:
             for message in run:
                 if isinstance(message, Bearings):
                     yield from ((began_s + each.sample / 1e5, each) for each in message.records)

@@ -12,12 +12,18 @@ import threading
 from collections import deque
 
 import zmq
+from msgspec.structs import replace
 
-from blocks.core.messages import Message
-from pipeline.network.wire import Codec
+from blocks.core.messages import End, Message, PortableMessage
+from pipeline.network.codec import Codec
+
+Routes = dict[str, list[str]]
+"""The addresses that take each block's output, by the block's name."""
 
 POLL_MS = 100
-_MORE, _NOBLOCK = int(zmq.SNDMORE), int(zmq.NOBLOCK)  # arithmetic on the enums is slow
+# Arithmetic on the enums is slow.
+_MORE = int(zmq.SNDMORE)
+_NOBLOCK = int(zmq.NOBLOCK)
 
 
 def private_ipc_address() -> str:
@@ -39,7 +45,7 @@ class Context:
 class Inlet:
     def __init__(self, context: Context, address: str, depth: int) -> None:
         """`depth` is in messages. Their makers bound their sizes, which bounds the queue."""
-        self._codec, self._shelf = Codec(), context.shelf(address)
+        self._codec, self._shelf = Codec(PortableMessage), context.shelf(address)
         self._socket = context.sockets.socket(zmq.PULL)
         self._socket.linger, self._socket.rcvhwm, self._socket.rcvtimeo = 0, depth, POLL_MS
         if address.startswith("ipc://@"):  # which has no permissions of its own
@@ -62,7 +68,8 @@ class Inlet:
             return None
         while frames[-1].more:
             frames.append(self._socket.recv(copy=False))
-        return self._codec.decode(frames)
+        message: Message = self._codec.decode(frames)
+        return message
 
     def close(self) -> None:
         self._socket.close()
@@ -70,7 +77,11 @@ class Inlet:
 
 class Outlet:
     def __init__(self, context: Context, address: str, abort: threading.Event) -> None:
-        self._codec, self._shelf, self._abort = Codec(), context.shelf(address), abort
+        self._codec, self._shelf, self._abort = (
+            Codec(PortableMessage),
+            context.shelf(address),
+            abort,
+        )
         self._socket = context.sockets.socket(zmq.PUSH)
         self._socket.linger, self._socket.sndtimeo = 0, POLL_MS
         # In one process the two ends' queues add up; across processes they only relay.
@@ -92,6 +103,40 @@ class Outlet:
 
     def close(self) -> None:
         self._socket.close()
+
+
+class Outlets:
+    """All the links that leave one thread. A block's second link, and any more, is a tap."""
+
+    def __init__(self, context: Context, routes: Routes, abort: threading.Event) -> None:
+        self._of_block = {
+            name: [Outlet(context, address, abort) for address in addresses]
+            for name, addresses in routes.items()
+        }
+
+    def send(self, block: str, message: Message) -> None:
+        main, *taps = self._of_block[block]
+        for tap in taps:
+            tap.send(replace(message))
+        main.send(message)
+
+    def offer(self, block: str, message: Message) -> bool:
+        """Sends it unless the first link is full, and returns whether it did."""
+        main, *taps = self._of_block[block]
+        if not main.offer(replace(message) if taps else message):
+            return False
+        for tap in taps:
+            tap.send(replace(message))
+        return True
+
+    def end(self) -> None:
+        for block in self._of_block:
+            self.send(block, End())
+
+    def close(self) -> None:
+        for outlets in self._of_block.values():
+            for outlet in outlets:
+                outlet.close()
 
 
 def send_frames(socket: zmq.Socket[bytes], frames: list[bytes], flags: int) -> bool:

@@ -7,12 +7,13 @@ import msgspec
 
 from blocks.accumulator import schedule_for
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, End
+from blocks.core.messages import End
 from blocks.core.source import Describe, Reading, Source, Status
 from blocks.core.stream import Stream
+from pipeline.network.codec import MalformedError
 from pipeline.network.security import check_address
 from pipeline.network.subscriber import subscription
-from pipeline.network.wire import Codec, WireError
+from pipeline.network.wire import VersionError, Wire
 from pipeline.settings import Settings
 
 log = logging.getLogger("onebit_doa")
@@ -30,7 +31,9 @@ class RemoteBits(Source):
         self._address, self._settings, self._outlive_edge = address, settings, outlive_edge
 
     def read(self, describe: Describe) -> Reading:
-        codec, native, stream = Codec(), None, None
+        wire = Wire()
+        native: Stream | None = None
+        stream: Stream | None = None
         heard_s = time.monotonic()
         for frames in subscription(self._address, self._settings, 16, self._discard):
             if frames is None:
@@ -43,16 +46,19 @@ class RemoteBits(Source):
                 )
                 continue
             try:
-                message = codec.decode(frames)
+                message = wire.decode(frames)
                 if isinstance(message, End):
                     if self._outlive_edge:
                         continue
                     return
-                if not isinstance(message, Bits):
-                    raise WireError("it does not hold bits")
                 if message.stream != native:
                     _check(message.stream)
-            except (WireError, InputError) as error:
+            except VersionError as error:
+                # It may yet be upgraded, so a hub waits for it as for an edge that is down.
+                heard_s = time.monotonic()
+                yield Status("waiting", f"cannot use the edge at {self._address}, since {error}")
+                continue
+            except (MalformedError, InputError) as error:
                 self._discard(str(error))
                 yield None
                 continue
@@ -70,9 +76,7 @@ class RemoteBits(Source):
 
 
 def _check(stream: Stream) -> None:
-    if stream.due_band or stream.channel_map or stream.conjugation == "due":
-        raise WireError("its filter or channel map has not been applied")
     first, last = stream.geometry.search_range(stream.analysis.sector_deg)
     if not first < last:
-        raise WireError("its sector is empty")
-    schedule_for(stream.analysis, stream.inputs, stream.bank_size)
+        raise MalformedError("its sector is empty")
+    schedule_for(stream.analysis, stream.format.inputs, stream.format.bank_size)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Protocol, TypeVar
 
-from blocks.core.messages import Bearings
+from blocks.core.messages import Detections
 from pipeline.description.describer import Describer
 from pipeline.running.graph import Pipeline
 from pipeline.running.sources import open_files
@@ -23,8 +23,8 @@ class Job(Protocol):
     counters: Counter[str]
     """Whole once `messages` has ended."""
 
-    def messages(self) -> Iterator[Bearings]:
-        """Raises whatever ended the run, after the records that came before."""
+    def messages(self) -> Iterator[Detections]:
+        """Raises whatever ended the run, after the windows that came before."""
         ...
 
 
@@ -51,12 +51,12 @@ def local_jobs(paths: list[Path], describer: Describer, stopped: list[int]) -> I
 
 def replayed(
     path: Path, describer: Describer, counters: Counter[str], stopped: list[int]
-) -> Iterator[Bearings]:
-    with Pipeline(open_files([path], describer), describer) as pipeline:
+) -> Iterator[Detections]:
+    with Pipeline(open_files([path], describer), describer, "detections") as pipeline:
         for message in pipeline:
             if stopped:
                 pipeline.stop()
-            if isinstance(message, Bearings):
+            if isinstance(message, Detections):
                 yield message
     pipeline.check_outcome()
     counters += pipeline.counters()
@@ -67,11 +67,11 @@ class _InThread:
 
     def __init__(self, path: Path, describer: Describer, stopped: list[int]) -> None:
         self.path, self.counters = path, Counter[str]()
-        self._results: queue.Queue[Bearings | Exception | None] = queue.Queue(_MOST_AHEAD)
+        self._results: queue.Queue[Detections | Exception | None] = queue.Queue(_MOST_AHEAD)
         threading.Thread(target=self._run, args=(describer, stopped), daemon=True).start()
 
-    def messages(self) -> Iterator[Bearings]:
-        while isinstance(result := self._results.get(), Bearings):
+    def messages(self) -> Iterator[Detections]:
+        while isinstance(result := self._results.get(), Detections):
             yield result
         if result is not None:
             raise result

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from blocks.core.errors import InputError
+from blocks.core.format import Format
 from blocks.core.geometry import wrap_360
 from blocks.core.stream import Stream
 from blocks.estimation.weights.bounds import Bound, Placed, bounds_of
@@ -99,5 +100,7 @@ def _described(settings: Settings) -> Stream:
     describer = Describer(settings)
     if describer.channels is None:
         raise InputError("the size of the array is not known: add --elements")
-    describer.warn_if_unmeasured(stream := describer.describe(Stream(0, describer.channels)))
+    describer.warn_if_unmeasured(
+        stream := describer.describe(Stream(Format(0, describer.channels)))
+    )
     return stream

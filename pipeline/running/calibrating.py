@@ -17,8 +17,9 @@ from blocks.calibration.coverage import FEWEST_BEARINGS
 from blocks.calibration.delays import ENOUGH_SNAPSHOTS, Delays, measure_delays
 from blocks.calibration.phases import Pilot, measure_phases
 from blocks.calibration.pilots import pooled_delays
+from blocks.core.chunks import Bits
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, Message, Windows
+from blocks.core.messages import Message, Windows
 from blocks.estimation.statistics.faults import advice_on
 from pipeline.console import progress
 from pipeline.description.describer import Describer
@@ -26,7 +27,7 @@ from pipeline.description.pilot_list import PilotCapture, check_frequency
 from pipeline.description.pilots import calibration_from
 from pipeline.description.response_report import say_how_good
 from pipeline.files import check_writable
-from pipeline.running.direct import Direct
+from pipeline.running.chain import run_in_line
 from pipeline.running.graph import Pipeline
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration, read_calibration
@@ -105,13 +106,13 @@ def describers_for(captures: Sequence[PilotCapture], settings: Settings) -> list
 
 
 def calibrate_from(
-    runs: Sequence[Pipeline | Direct],
+    runs: Sequence[Pipeline],
     captures: Sequence[PilotCapture],
     settings: Settings,
     receivers: Sequence[float] = (),
     on_tick: Callable[[], None] = lambda: None,
 ) -> Calibration:
-    """Each run delivers the BITS of one capture. `receivers` are as `receivers_deg` gives them.
+    """Each run delivers the bits of one capture. `receivers` are as `receivers_deg` gives them.
 
     Of several, only the first samples are used: their error is the room's, and not the noise's.
     """
@@ -130,7 +131,9 @@ def calibrate_from(
                 chunks = _bits_of(reading.enter_context(run), on_tick)
                 head, unbroken = _head_of(chunks)
                 inputs.append(head if runs[1:] else itertools.chain(head, chunks))
-                found.append(_delays_in(unbroken) if head and not head[0].stream.band else None)
+                found.append(
+                    _delays_in(unbroken) if head and not head[0].stream.format.band else None
+                )
                 advance(1)
         each_delays, shared = _settled(found)
         captures = [_as_told(*each) for each in zip(captures, runs, itertools.count())]
@@ -155,7 +158,7 @@ def calibrate_from(
     return replace(calibration, set_aside=unusable + calibration.set_aside)
 
 
-def _as_told(capture: PilotCapture, run: Pipeline | Direct, number: int) -> PilotCapture:
+def _as_told(capture: PilotCapture, run: Pipeline, number: int) -> PilotCapture:
     """Adds what its source knows."""
     name = capture.name or str(next(iter(run.source.files), f"pilot {number}"))
     if capture.bearing_deg is not None or (place := run.source.pilot) is None:
@@ -193,7 +196,7 @@ def _moving(
     """Each stretch of one bearing is a pilot. Those in which it is not heard are left out."""
 
     def shortened(bits: Bits) -> Bits:
-        window = moving.window_for(bits.stream.sample_rate_hz, settings.pilot_rate)
+        window = moving.window_for(bits.stream.format.sample_rate_hz, settings.pilot_rate)
         analysis = replace(bits.stream.analysis, window=window, hop=window)
         return replace(bits, stream=replace(bits.stream, analysis=analysis))
 
@@ -259,7 +262,10 @@ def _head_of(chunks: Iterator[Bits]) -> tuple[list[Bits], list[Bits]]:
     total = 0
     for bits in chunks:
         last = runs[-1][-1] if runs else None
-        if not last or (last.stream.id, last.start + last.count) != (bits.stream.id, bits.start):
+        if not last or (last.stream.format.id, last.start + last.count) != (
+            bits.stream.format.id,
+            bits.start,
+        ):
             runs.append([])
         runs[-1].append(bits)
         total += bits.count
@@ -278,14 +284,18 @@ def _delays_in(unbroken: list[Bits]) -> Delays:
 
 
 def _windows_of(chunks: Iterable[Bits], delays: Delays | None) -> Iterator[Windows]:
-    aligner, accumulator = Aligner(), Accumulator()
-    for bits in chunks:
-        # A recording's own calibration is what is being made again.
-        stream = bits.stream
-        late = np.array(stream.delays_removed or np.zeros(stream.inputs)) + (
-            delays.samples if delays else 0
-        )
-        bits.stream = replace(stream, delays_samples=tuple(late.tolist()) if late.any() else ())
-        for aligned in aligner.process(bits):
-            yield from accumulator.process(aligned)
-    yield from accumulator.finish()
+    """Sums the chunks once the delays are out of them."""
+    delayed = (_with_delays(bits, delays) for bits in chunks)
+    for message in run_in_line([Aligner(), Accumulator()], delayed):
+        assert isinstance(message, Windows)
+        yield message
+
+
+def _with_delays(bits: Bits, delays: Delays | None) -> Bits:
+    """They take the place of a recording's own calibration, which is being made again."""
+    format = bits.stream.format
+    late = np.array(format.delays_removed or np.zeros(format.inputs))
+    if delays:
+        late = late + delays.samples
+    stream = bits.stream.with_array(delays_samples=tuple(late.tolist()) if late.any() else ())
+    return replace(bits, stream=stream)

@@ -12,10 +12,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from blocks.core.errors import InputError, RunError
-from blocks.core.messages import Bearings
+from blocks.core.messages import Detections
+from blocks.core.warn import WarnOnce
 from pipeline.description.describer import Describer
+from pipeline.network.codec import Codec
 from pipeline.running.archive import Job, in_order, replayed
 from pipeline.running.report import Report
 
@@ -28,7 +31,7 @@ _AHEAD_FOR_EACH_THREAD = 2  # so that none idles while the oldest is awaited
 
 class _Result(NamedTuple):
     packed: list[bytes]
-    """Its messages, compressed. A whole capture's are held at once."""
+    """Its messages' frames, compressed. A whole capture's are held at once."""
     counters: Counter[str]
     warnings: list[str]
     failure: str | None
@@ -44,12 +47,12 @@ def cluster_jobs(paths: list[Path], describer: Describer, stopped: list[int]) ->
 
 
 class _OnCluster:
-    def __init__(self, path: Path, task: Any, say: Callable[[str], None]) -> None:
-        self.path, self.counters, self._say = path, Counter[str](), say
+    def __init__(self, path: Path, task: Any, warn: Callable[[str], None]) -> None:
+        self.path, self.counters, self._warn = path, Counter[str](), warn
         # Dask's own timeout would cancel the transfer, and so begin a slow one again for ever.
         self.result: Future[_Result] = _in_a_thread(task.result)
 
-    def messages(self) -> Iterator[Bearings]:
+    def messages(self) -> Iterator[Detections]:
         if not self.result.done():  # at Ctrl-C
             return
         if error := self.result.exception():
@@ -59,9 +62,10 @@ class _OnCluster:
             )
         result = self.result.result()
         for text in result.warnings:
-            self._say(text)
+            self._warn(text)
+        codec = Codec(Detections)
         for packed in result.packed:
-            yield msgspec.msgpack.decode(zlib.decompress(packed), type=Bearings)
+            yield codec.decode(msgspec.msgpack.decode(zlib.decompress(packed)))
         if result.failure:
             failure = result.failure.replace(str(self.path.absolute()), str(self.path))
             Report(failure=failure, bad_input=result.bad_input).raise_failure()
@@ -76,7 +80,9 @@ class _Cluster:
             raise InputError(
                 "--scheduler needs the dask extra: run `pip install distributed`"
             ) from None
-        self._describer, self._stopped, self._said = describer, stopped, set[str]()
+        self._describer = describer
+        self._stopped = stopped
+        self._warn = WarnOnce()
         self._address = describer.settings.scheduler
         # Each failure comes as one line of our own.
         for name in ("distributed", "distributed.client", "tornado", "asyncio"):
@@ -99,7 +105,7 @@ class _Cluster:
             task = self._client.submit(_replay, path.absolute(), self._describer, pure=False)
         except Exception as error:
             raise self._lost(error) from None
-        return _OnCluster(path, task, self._say)
+        return _OnCluster(path, task, self._warn)
 
     def wait_for(self, job: _OnCluster) -> None:
         checked_s = staffed_s = time.monotonic()
@@ -110,7 +116,7 @@ class _Cluster:
             if has_workers:
                 staffed_s = checked_s
             elif checked_s < staffed_s + _NO_WORKER_S:
-                self._say(f"the cluster has no worker: waiting {_NO_WORKER_S:g} s for one")
+                self._warn(f"the cluster has no worker: waiting {_NO_WORKER_S:g} s for one")
             else:
                 raise RunError(
                     f"the cluster has no worker for {job.path}: start one, and run again"
@@ -134,11 +140,6 @@ class _Cluster:
         return RunError(
             f"the scheduler at {self._address} {what}: check it, and run the captures that are left"
         )
-
-    def _say(self, text: str) -> None:
-        if text not in self._said and len(self._said) < 1000:
-            self._said.add(text)
-            log.warning("%s", text)
 
 
 def _in_a_thread(call: Callable[[], Any]) -> Future[Any]:
@@ -168,13 +169,21 @@ class _Warnings(logging.Handler):
         self.texts.append(str(getattr(record, "for_commands", None) or record.getMessage()))
 
 
+def _without_levels(message: Detections) -> Detections:
+    """Leaves out what is kept of every channel, which is large, and is done with by now."""
+    message.windows = [replace(each, signatures=None, levels=None) for each in message.windows]
+    return message
+
+
 def _replay(path: Path, describer: Describer) -> _Result:
     """On a worker."""
     packed, counters, report, warnings = [], Counter[str](), Report(), _Warnings()
+    codec = Codec(Detections)
     log.addHandler(warnings)
     try:
         for message in replayed(path, describer, counters, []):
-            packed.append(zlib.compress(msgspec.msgpack.encode(message), 1))
+            frames = [bytes(frame) for frame in codec.encode(_without_levels(message))]
+            packed.append(zlib.compress(msgspec.msgpack.encode(frames), 1))
     except Exception as error:
         report.fail("worker", error)
     finally:

@@ -13,16 +13,18 @@ from msgspec.structs import replace
 from blocks.accumulator import Accumulator
 from blocks.core.analysis import Analysis
 from blocks.core.arrays import Array
+from blocks.core.chunks import Bits
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, Chunk, Message
+from blocks.core.messages import Message, Windows
 from blocks.core.source import Describe, Source
 from blocks.core.stream import Stream
 from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.pairs import correlation_of
 from pipeline.description.describer import Describer
 from pipeline.description.layout import mapped
+from pipeline.running.chain import run_in_line
 from pipeline.running.exporting import Wanted, exported
-from pipeline.running.run import Quota
+from pipeline.running.feed import Feed
 from pipeline.running.sources import hints_for, open_live, replay_of
 from pipeline.settings import Settings
 from replay_data.detect import open_capture
@@ -40,7 +42,7 @@ def simulated(settings: Settings) -> Array:
     source = open_live("synthetic", describer)
 
     def describe(native: Stream) -> Stream:
-        return replace(describer.describe(native, source), channel_map=(), conjugation="none")
+        return describer.describe(native, source).with_pending(channel_map=(), conjugation=False)
 
     return _collected(source, describe, settings, Wanted())
 
@@ -51,9 +53,11 @@ def read_from(paths: list[Path], settings: Settings) -> Array:
     source = replay_of(open_capture(paths, hints_for(describer)), describer)
 
     def describe(native: Stream) -> Stream:
-        stream = replace(native, sample_rate_hz=settings.sample_rate or native.sample_rate_hz)
-        if settings.conjugate and stream.conjugation == "none":
-            stream = replace(stream, conjugation="due")
+        stream = native.with_format(
+            sample_rate_hz=settings.sample_rate or native.format.sample_rate_hz
+        )
+        if settings.conjugate and not stream.format.is_conjugated:
+            stream = stream.with_pending(conjugation=True)
         return mapped(stream, settings, source.packed, log.warning)
 
     return _collected(source, describe, settings, Wanted.by(settings))
@@ -70,32 +74,37 @@ def correlation_in(messages: Iterable[Message | None]) -> Array:
         raise InputError("no snapshot is finite: leave out any all-NaN channel with --channel-map")
     whole = Bits.joined(pieces)
     whole.stream = replace(whole.stream, analysis=Analysis(count, count))
-    (window,) = Accumulator().process(whole)
+    (window,) = run_in_line([Accumulator()], [whole])
+    assert isinstance(window, Windows)
     return correlation_of(Batch.of(window).window(0, 1).whole.uncentred().covariances)
 
 
 def _collected(source: Source, describe: Describe, settings: Settings, wanted: Wanted) -> Array:
     """Gives [element, snapshot]. What lies on each side of a gap is joined."""
-    quota, pieces, gaps, expected = Quota(settings), list[Array](), 0, None
-    with contextlib.closing(source.read(describe)) as items:
-        for chunk in (quota.trim(item) for item in items if isinstance(item, Chunk)):
+    feed = Feed(source, describe, settings)
+    pieces: list[Array] = []
+    gaps = 0
+    expected: tuple[int, int] | None = None
+    with contextlib.closing(feed.chunks()) as chunks:
+        for chunk in chunks:
             stream = chunk.stream
-            most = min(settings.most_snapshots(stream.sample_rate_hz), source.snapshots or math.inf)
-            _check_size(stream.elements, most if most < math.inf else quota.delivered + chunk.count)
+            wanted_snapshots = settings.most_snapshots(stream.format.sample_rate_hz)
+            most = min(wanted_snapshots, source.snapshots or math.inf)
+            so_far = feed.quota.delivered + chunk.count
+            _check_size(stream.elements, most if most < math.inf else so_far)
             if pieces and len(pieces[0]) != stream.elements:
                 raise InputError("the number of channels changes within it: read it in parts")
-            pieces.append(exported(chunk, wanted).values.T[list(stream.channel_map) or slice(None)])
-            gaps += expected not in (None, (stream.id, chunk.start))
-            expected = stream.id, chunk.start + chunk.count
-            quota.spend(chunk.count, stream)
-            if quota.reached:
-                break
+            rows = list(stream.pending.channel_map) or slice(None)
+            pieces.append(exported(chunk, wanted).values.T[rows])
+            if expected not in (None, (stream.format.id, chunk.start)):
+                gaps += 1
+            expected = stream.format.id, chunk.start + chunk.count
     source.check()
     if not pieces:
         raise InputError("it is empty: there are no samples to read")
     if gaps:
         log.warning("the samples are joined across %d %s", gaps, "gaps" if gaps > 1 else "gap")
-    shape = len(pieces[0]), quota.delivered
+    shape = len(pieces[0]), feed.quota.delivered
     return np.concatenate(pieces, axis=1, out=np.empty(shape, pieces[0].dtype))
 
 

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import UNSET
 from msgspec.structs import replace
 
 from blocks.core.band import Band
+from blocks.core.chunks import Chunk
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
+from blocks.core.stream import Stream
 from blocks.filters.turns import baseband_of
 from pipeline.settings import Settings
 from replay_data.sigmf_writer import Baseband
@@ -35,14 +35,14 @@ class Wanted(NamedTuple):
 
 def exported(chunk: Chunk, wanted: Wanted) -> Baseband:
     stream = chunk.stream
-    if stream.band is None:
+    if stream.format.band is None:
         if wanted != Wanted():
             raise InputError(
                 "it holds the whole band, and no channel to choose: cut one with `convert`, or "
                 "drop --channel-offset and --channel-bandwidth"
             )
         return Baseband(stream, chunk.start, baseband_of(chunk))
-    channel = _number_of(wanted, stream.band)
+    channel = _number_of(wanted, stream.format.band)
     return Baseband(_alone(stream, channel), chunk.start, baseband_of(chunk, channel))
 
 
@@ -75,16 +75,16 @@ def _in_words(band: Band) -> str:
 
 def _alone(stream: Stream, channel: int) -> Stream:
     """Returns the stream that this channel of a bank would have been, had it been cut alone."""
-    band = stream.band
+    band = stream.format.band
     assert band
     if not band.is_bank:
         return stream
     offset_hz = float(band.offsets_hz[channel])
     frequency_hz = stream.frequency_at(offset_hz)
-    layout = stream.layout
-    if not layout.in_metres and frequency_hz and stream.frequency_hz:
+    layout = stream.array.layout
+    if not layout.in_metres and frequency_hz and stream.format.frequency_hz:
         # A size in wavelengths holds at the centre frequency, which is now the channel's.
-        scale = frequency_hz / stream.frequency_hz
+        scale = frequency_hz / stream.format.frequency_hz
         layout = (
             Layout.listing(layout.positions(stream.elements, scale), in_metres=False)
             if layout.kind == "custom"
@@ -92,4 +92,6 @@ def _alone(stream: Stream, channel: int) -> Stream:
         )
     widths_hz = (band.width_hz(channel),) if band.listed_widths_hz else ()
     own = replace(band, listed_hz=(offset_hz,), listed_widths_hz=widths_hz, raster_count=0)
-    return replace(stream, band=own, frequency_hz=frequency_hz, layout=layout, scan=UNSET)
+    return stream.with_format(band=own, frequency_hz=frequency_hz, scan=None).with_array(
+        layout=layout
+    )

@@ -1,4 +1,4 @@
-"""Runs a source in a thread, into the first link."""
+"""The one reader of a source: it ends the input where asked, and knows how the source is doing."""
 
 import contextlib
 import logging
@@ -6,18 +6,17 @@ import math
 import threading
 import time
 from collections import Counter
+from collections.abc import Generator
 from typing import NamedTuple
 
+from blocks.core.chunks import Chunk
 from blocks.core.errors import InputError
-from blocks.core.messages import Chunk, End
 from blocks.core.site import Route
-from blocks.core.source import Describe, Reading, Status
+from blocks.core.source import Describe, Source, Status
 from blocks.core.stream import Stream
 from blocks.filters.spectrum import Spectrum, spectrum_of
 from hardware.gpsd import Gpsd
-from pipeline.network.links import Context, Outlet
-from pipeline.running.report import REPORT_EVERY_S, Report
-from pipeline.running.run import Run
+from pipeline.running.lag_hint import LagHint
 from pipeline.running.scanner import Scanner
 from pipeline.settings import Settings
 
@@ -26,8 +25,33 @@ log = logging.getLogger("onebit_doa")
 _SPECTRUM_EVERY_S = 0.2
 
 
+class Quota:
+    """Ends the input at `samples` or `duration`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.delivered = 0
+        self.is_reached = False
+
+    def trim(self, chunk: Chunk) -> Chunk:
+        wanted = self._left(chunk.stream)
+        return chunk.cut(0, max(1, int(wanted))) if chunk.count > wanted else chunk
+
+    def left_s(self, stream: Stream) -> float | None:
+        left = self._left(stream)
+        rate_hz = stream.format.sample_rate_hz
+        return left / rate_hz if rate_hz and left < math.inf else None
+
+    def spend(self, count: int, stream: Stream) -> None:
+        self.delivered += count
+        self.is_reached = self._left(stream) <= 0
+
+    def _left(self, stream: Stream) -> float:
+        return self._settings.most_snapshots(stream.format.sample_rate_hz) - self.delivered
+
+
 class Flow(NamedTuple):
-    """The samples that have come without a break."""
+    """The samples that have come without a break. Its times are on the monotonic clock."""
 
     stream: Stream
     stop: int
@@ -36,112 +60,108 @@ class Flow(NamedTuple):
 
 
 class Feed:
-    name = "source"
+    """Making one opens nothing. One thread reads its chunks, and any may read its fields."""
 
-    def __init__(self, run: Run, describe: Describe, settings: Settings, context: Context) -> None:
-        self.report, self.status = Report(), Status("starting", "starting")
+    def __init__(
+        self, source: Source, describe: Describe, settings: Settings, hints_at_lags: bool = False
+    ) -> None:
+        self.source = source
+        self.quota = Quota(settings)
+        self.lag_hint = LagHint(hints_at_lags)
+        self.status = Status("starting", "starting")
         self.stopping = threading.Event()
         self.counters: Counter[str] = Counter()
-        self.prepared = False
-        """Whether the stream has been checked, where it can be known before the source is read."""
         self.alive_at_s = time.monotonic()
-        self.quota, self._lag_hint = run.quota, run.lag_hint
         self.flow: Flow | None = None
-        self.glimpse: tuple[Spectrum, Stream] | None = None
+        self.spectrum: tuple[Spectrum, Stream] | None = None
         """Of a recent chunk, if there is a page to show it."""
+        self._describe = describe
+        self._settings = settings
         self._spectrum_due_s = 0.0 if settings.http else math.inf
-        self._source, self._describe = run.source, describe
-        is_scan = settings.scan and run.source.tunable
-        self._read = (Scanner(run.source, settings) if is_scan else run.source).read
-        self._context, self._gpsd = context, Gpsd(settings.gpsd) if settings.gpsd else None
-        self._abort, self._connected, self._address = threading.Event(), threading.Event(), ""
-        self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
-        self._thread.start()
+        self._gpsd: Gpsd | None = None
+        self._was_dropped = False
 
     @property
-    def reports(self) -> tuple[Route, str]:
-        """A moving station's latest, and any reason why there are no more."""
+    def route(self) -> tuple[Route, str]:
+        """A moving station's latest reports, and any reason why there are no more."""
         if self._gpsd:
             return self._gpsd.route, self._gpsd.trouble
-        return self.flow.stream.route if self.flow else (), ""
+        return self.flow.stream.telemetry.route if self.flow else (), ""
 
-    def connect(self, address: str) -> None:
-        self._address = address
-        self._connected.set()
+    def open(self) -> None:
+        if self._settings.gpsd:
+            self._gpsd = Gpsd(self._settings.gpsd)
 
-    def abort(self) -> None:
+    def close(self) -> None:
+        self.stopping.set()
         if self._gpsd:
             self._gpsd.close()
-        self._abort.set()
-        self.stopping.set()
-        self._connected.set()
 
-    def join(self, timeout_s: float) -> bool:
-        """Whether it has ended."""
-        self._thread.join(timeout_s)
-        return not self._thread.is_alive()
+    def prepare(self) -> None:
+        """Describes the stream that is expected, since that may compile, before samples flow."""
+        if expected := self.source.expected():
+            with contextlib.suppress(InputError):  # the radio may yet supply what is missing
+                self._describe(expected)
 
-    def _run(self) -> None:
-        try:
-            if expected := self._source.expected():  # it may compile, so before samples flow
-                with contextlib.suppress(InputError):  # the radio may yet supply what is missing
-                    self._describe(expected)
-            self.prepared = True
-            self._connected.wait()
-            if self._abort.is_set():
-                return
-            with contextlib.closing(Outlet(self._context, self._address, self._abort)) as outlet:
-                with contextlib.closing(self._read(self._describe)) as items:
-                    self._pump(items, outlet)
-                outlet.send(End())
-                self._abort.wait()
-        except Exception as error:
-            self.report.fail(self.name, error)
+    def chunks(self) -> Generator[Chunk, None, None]:
+        is_scan = self._settings.scan and self.source.tunable
+        reader = Scanner(self.source, self._settings) if is_scan else self.source
+        with contextlib.closing(reader.read(self._describe)) as items:
+            for item in items:
+                self.alive_at_s = time.monotonic()
+                if self.stopping.is_set():
+                    return
+                if isinstance(item, Status):
+                    self._note_status(item)
+                elif item is not None:
+                    chunk = self._stamped(self.quota.trim(item))
+                    count = chunk.count  # once it is given, the chunk is another's
+                    stream = chunk.stream
+                    self._was_dropped = False
+                    yield chunk
+                    if self._was_dropped:
+                        self.counters["dropped_snapshots"] += count
+                    else:
+                        self.quota.spend(count, stream)
+                    if self.quota.is_reached:
+                        return
 
-    def _pump(self, items: Reading, outlet: Outlet) -> None:
-        began_s, report_due_s = time.thread_time(), 0.0
-        for item in items:
-            self.alive_at_s = time.monotonic()
-            if self.alive_at_s > report_due_s:  # asking can cost the thread its turn on the core
-                report_due_s = self.alive_at_s + REPORT_EVERY_S
-                self.report.busy_s = {self.name: time.thread_time() - began_s}
-            if self.stopping.is_set():
-                return
-            if isinstance(item, Status):
-                if item.state == "refusing":
-                    raise InputError(item.detail)
-                if item != self.status:
-                    log.warning("%s", item.detail)
-                self.status = item
-            elif item is not None and not self._deliver(item, outlet):
-                return
+    def note_drop(self) -> None:
+        """There was no room for the last chunk."""
+        self._was_dropped = True
 
-    def _deliver(self, chunk: Chunk, outlet: Outlet) -> bool:
-        """Whether more is wanted."""
+    def _note_status(self, status: Status) -> None:
+        if status.state == "refusing":
+            raise InputError(status.detail)
+        if status != self.status:
+            log.warning("%s", status.detail)
+        self.status = status
+
+    def _stamped(self, chunk: Chunk) -> Chunk:
+        if self.status.state == "waiting":
+            log.info("samples are flowing")
         if self.status.state != "streaming":
-            if self.status.state == "waiting":
-                log.info("samples are flowing")
             self.status = Status("streaming")
-        chunk = self.quota.trim(chunk)
         if self._gpsd:
             self._gpsd.stamp(chunk)
-        chunk.arrived_s, count = self.alive_at_s, chunk.count
-        self._lag_hint.add(chunk, self._source.snapshots)
-        self._watch(chunk)
-        stream = chunk.stream  # once it is sent, the chunk is another's
-        if not self._source.live:
-            outlet.send(chunk)
-        elif not outlet.offer(chunk):
-            self.counters["dropped_snapshots"] += count
-            return True
-        self.quota.spend(count, stream)
-        return not self.quota.reached
+        chunk.arrived_s = self.alive_at_s
+        self.lag_hint.add(chunk, self.source.snapshots)
+        self._note_flow(chunk)
+        self._take_spectrum(chunk)
+        return chunk
 
-    def _watch(self, chunk: Chunk) -> None:
-        flow, stream, now_s = self.flow, chunk.stream, self.alive_at_s
-        goes_on = flow and (flow.stream.id, flow.stop) == (stream.id, chunk.start)
-        since_s = flow.since_s if flow and goes_on else now_s
-        self.flow = Flow(stream, chunk.start + chunk.count, since_s, now_s)
-        has_hopped = self.glimpse and self.glimpse[1].frequency_hz != stream.frequency_hz
-        if (has_hopped or now_s >= self._spectrum_due_s) and (spectrum := spectrum_of(chunk)):
-            self.glimpse, self._spectrum_due_s = (spectrum, stream), now_s + _SPECTRUM_EVERY_S
+    def _note_flow(self, chunk: Chunk) -> None:
+        flow = self.flow
+        since_s = self.alive_at_s
+        if flow and (flow.stream.format.id, flow.stop) == (chunk.stream.format.id, chunk.start):
+            since_s = flow.since_s
+        self.flow = Flow(chunk.stream, chunk.start + chunk.count, since_s, self.alive_at_s)
+
+    def _take_spectrum(self, chunk: Chunk) -> None:
+        frequency_hz = chunk.stream.format.frequency_hz
+        has_hopped = self.spectrum and self.spectrum[1].format.frequency_hz != frequency_hz
+        if has_hopped or self.alive_at_s >= self._spectrum_due_s:
+            spectrum = spectrum_of(chunk)
+            if spectrum:
+                self.spectrum = spectrum, chunk.stream
+                self._spectrum_due_s = self.alive_at_s + _SPECTRUM_EVERY_S

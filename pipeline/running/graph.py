@@ -1,179 +1,233 @@
-"""A source and its blocks, joined and supervised."""
+"""A pipeline: a source and its blocks, for live use, replay, Python and calibration alike."""
 
 import atexit
 import contextlib
+import logging
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator
+from pathlib import Path
 from typing import Self
 
-from blocks.core.errors import InputError
-from blocks.core.messages import End, Message
+from msgspec.structs import replace
+
+from blocks.core.errors import InputError, RunError
+from blocks.core.messages import Message
 from blocks.core.source import Source
+from blocks.core.stream import Stream
+from blocks.emitters import Emitters
 from pipeline.description.describer import Describer
-from pipeline.network.links import Context, Inlet, private_ipc_address
+from pipeline.running.chain import Chain, Node, Output
 from pipeline.running.feed import Feed
-from pipeline.running.recording_files import claim_recording
+from pipeline.running.plan import Goal, Plan
+from pipeline.running.recording_files import check_recording, claim_recording
 from pipeline.running.report import total_of
-from pipeline.running.run import Run
-from pipeline.running.runner import Plan, ThreadStage
-from pipeline.running.stages import BEARINGS, Recipe, recipes
-from pipeline.running.worker import ProcessStage
+from pipeline.running.threads import Threads, transport_of
 
-_DRAIN_S, _JOIN_S = 1.25, 0.3
-_LIVE_DEPTH, _REPLAY_DEPTH, _INNER_DEPTH = 64, 2, 4
-# A survey's windows are bursts of work, which must not hold up the channeliser. Signs are small.
-_SIGNS_DEPTH = 256
-_JUDGED_WINDOWS = 4
-_LIGHT_RATE_HZ, _CUTTING = 1e7, ["channeliser", "limiter"]
-_abandoned: list[Context] = []
-"""Contexts with a thread still in the compiler or a driver. Dropping one would wait for it."""
+log = logging.getLogger("onebit_doa")
+
+_DRAIN_S = 1.25  # a station must stop within 2 s
+_HUNG_S = 15.0  # a source that says nothing for so long is stuck in its driver
+_WINDOWS_TO_JUDGE_LAGS = 4
+_MOST_UNUSED_SHARE = 0.1  # of the snapshots, that may fall in no window without a warning
 
 
-class Pipeline(Run):
-    """Use in a `with` block, and iterate over it: messages, and None ten times a second if idle."""
+class Pipeline:
+    """Making one checks the settings, and opens nothing. Use it in a `with` block, and iterate over
+    it for its messages, which are None ten times a second while it waits.
+
+    The emitters block always runs in the caller's thread, so that it can outlive the pipeline.
+    """
 
     def __init__(
-        self, source: Source, describer: Describer, tail: Sequence[str] = BEARINGS
+        self,
+        source: Source,
+        describer: Describer,
+        goal: Goal = "bearings",
+        emitters: Emitters | None = None,
+        is_threaded: bool = True,
     ) -> None:
-        super().__init__(source, describer, tail)
-        settings = describer.settings
-        self._transport = settings.transport or ("ipc" if settings.processes else "inproc")
-        if settings.processes and self._transport == "inproc":
-            raise InputError("inproc cannot join processes: use --transport ipc or tcp")
-        describer.check(source)
-        self._stages: list[ThreadStage | ProcessStage] = []
-        self._connected = False
-        self._stop_at_s: float | None = None
+        """For samples in memory, threads and sockets would cost more than a window does. Without
+        them, each chunk is done with before the next is asked for, so its buffer may be reused."""
+        self.source = source
+        self.describer = describer
+        self.emitters = emitters or Emitters()
+        self._settings = settings = describer.settings
+        self._goal = goal
+        self._is_threaded = is_threaded
+        is_aligned = settings.align or describer.has_delays
+        self.feed = Feed(source, self._describe, settings, goal != "bits" and not is_aligned)
+        check_recording(settings, self.inputs)
+        if is_threaded:
+            transport_of(settings)
+            describer.check(source)
+        self._threads: Threads | None = None
+        self._chain = Chain([], ())
+        self._passes_through = False
+        """Whether what the caller takes comes from outside its own chain."""
+        self._is_describing = False
+        self._ready_at_s = time.monotonic()
+        self._stop_by_s: float | None = None
+
+    @property
+    def inputs(self) -> list[Path]:
+        """Every file that the run reads."""
+        return [*self._settings.files_read, *self.source.files]
 
     def __enter__(self) -> Self:
-        with contextlib.ExitStack() as self._cleanup:
-            self._cleanup.enter_context(claim_recording(self._settings))
-            self._context = Context()
-            self._cleanup.callback(self._shut_down)
-            self.feed = Feed(self, self._describe, self._settings, self._context)
-            depth = _LIVE_DEPTH if self.source.live else _REPLAY_DEPTH
-            for group in self._groups():
-                plan = Plan(
-                    group[0].name,
-                    self._address(group[0].name),
-                    depth,
-                    self.source.live or self.source.paced,
-                )
-                own_process = self._settings.processes
-                self._stages.append(
-                    ProcessStage(group[0], plan)
-                    if own_process
-                    else ThreadStage(group, plan, self._context)
-                )
-                is_cut = [each.name for each in group] == _CUTTING
-                depth = _SIGNS_DEPTH if is_cut else _INNER_DEPTH
-            self._inlet = Inlet(self._context, self._address("sink"), depth)
-            self._cleanup.callback(self._inlet.close)
-            self._cleanup = self._cleanup.pop_all()
-        atexit.register(self._cleanup.close)  # an iterator may be left open at the end of a script
+        plan = Plan(self.source, self.describer, self._goal)
+        with contextlib.ExitStack() as cleanup:
+            cleanup.enter_context(claim_recording(self._settings))
+            self.feed.open()
+            cleanup.callback(self.feed.close)
+            if self._is_threaded:
+                self._threads = Threads(self.feed, plan, self._settings)
+                cleanup.callback(self._threads.close)
+                self._threads.start()
+            self._make_own_chain(plan)
+            cleanup.callback(self._chain.close)
+            self._cleanup = cleanup.pop_all()
+        if self._is_threaded:  # an iterator may be left open at the end of a script
+            atexit.register(self._cleanup.close)
         return self
 
     def __exit__(self, *_: object) -> None:
-        atexit.unregister(self._cleanup.close)
+        if self._is_threaded:
+            atexit.unregister(self._cleanup.close)
         self._cleanup.close()
 
     def __iter__(self) -> Iterator[Message | None]:
-        while not self.overdue:
-            for part in (self.feed, *self._stages):
-                part.report.raise_failure()
-            if not self._connected:
-                if self.stopping:
-                    return
-                self._connect()
-                yield None
-            elif isinstance(message := self._inlet.receive(), End):
-                return
-            else:
-                self.source.check()
-                if (
-                    self.lag_hint.is_full
-                    and (counters := self.counters())["windows"] >= _JUDGED_WINDOWS
-                ):
-                    self._hint_at_lags(counters)
-                yield message
+        heard_at_s: float | None = None
+        arrivals = self._from_threads(self._threads) if self._threads else self.feed.chunks()
+        with contextlib.closing(arrivals):
+            for message in arrivals:
+                if message is None:
+                    yield from _messages(self._chain.idle(self._waited_s(heard_at_s)))
+                    yield None
+                    continue
+                heard_at_s = time.monotonic()
+                if self._passes_through:
+                    yield replace(message)
+                yield from _messages(self._chain.process(message))
+        yield from _messages(self._chain.finish())
 
     def stop(self) -> None:
-        """End the input, and give what is on its way a moment. Safe in a signal handler."""
-        self._stop_at_s = self._stop_at_s or time.monotonic() + _DRAIN_S
-        if hasattr(self, "feed"):
-            self.feed.stopping.set()
+        """Ends the input, and gives what is on its way a moment. Safe in a signal handler."""
+        self._stop_by_s = self._stop_by_s or time.monotonic() + _DRAIN_S
+        self.feed.stopping.set()
 
     @property
-    def stopping(self) -> bool:
-        return self._stop_at_s is not None
+    def is_stopping(self) -> bool:
+        return self._stop_by_s is not None
 
     @property
-    def overdue(self) -> bool:
-        return self._stop_at_s is not None and time.monotonic() > self._stop_at_s
-
-    @property
-    def ready(self) -> bool:
+    def is_ready(self) -> bool:
         """Whether the kernels are warm."""
-        return self._connected and self.feed.prepared and not self._preparing
+        threads = self._threads
+        if threads is None or self._is_describing:
+            return False
+        return threads.is_connected and threads.is_prepared
 
     @property
-    def seeking_source(self) -> bool:
+    def is_seeking_source(self) -> bool:
         """Whether the source is being opened or reopened, and is not hung."""
-        trying = (
-            self.feed.status.state != "streaming" and time.monotonic() - self.feed.alive_at_s < 15
-        )
-        return trying or self._preparing
+        is_alive = time.monotonic() - self.feed.alive_at_s < _HUNG_S
+        return self._is_describing or (is_alive and self.feed.status.state != "streaming")
 
     def counters(self) -> Counter[str]:
-        dropped = [self.feed.counters] if hasattr(self, "feed") else []
-        stages = [each.report.counters for each in self._stages]
-        return total_of([self.source.counters, *dropped, *stages])
+        reported = [report.counters for report in self._threads.reports] if self._threads else []
+        return total_of([self.source.counters, self.feed.counters, *reported, self._chain.counters])
 
     def busy_s(self) -> dict[str, float]:
-        parts = (self.feed, *self._stages)
-        return {name: busy_s for part in parts for name, busy_s in part.report.busy_s.items()}
+        busy_s: dict[str, float] = {}
+        for report in self._threads.reports if self._threads else []:
+            busy_s |= report.busy_s
+        return busy_s | self._chain.busy_s
 
-    def _groups(self) -> list[list[Recipe]]:
-        """The blocks of each thread. Waking one costs more than a light block's work, and blocks
-        that hold the interpreter's lock gain nothing from threads of their own."""
-        settings, groups = self._settings, list[list[Recipe]]()
-        is_light = self.source.live and (settings.sample_rate or 0) <= _LIGHT_RATE_HZ
-        joined = [["cmle", "tracker"]]
-        if is_light:
-            with_limiter = _CUTTING if settings.channel_bandwidth else ["limiter", "accumulator"]
-            joined += [with_limiter, ["accumulator", "cmle"]]
-        for recipe in recipes(self.source, self.describer, self._tail):
-            is_joined = groups and [groups[-1][-1].name, recipe.name] in joined
-            if is_joined and not (settings.processes or settings.transport):
-                groups[-1].append(recipe)
-            else:
-                groups.append([recipe])
-        return groups
-
-    def _address(self, name: str) -> str:
-        if self._transport == "ipc":
-            return private_ipc_address()
-        return "tcp://127.0.0.1:*" if self._transport == "tcp" else f"inproc://{name}"
-
-    def _connect(self) -> None:
-        addresses = [stage.report.address for stage in self._stages]
-        if not all(addresses):
-            time.sleep(0.002)
+    def check_outcome(self) -> None:
+        """After the run: raises if it could not do what was asked, though nothing crashed."""
+        self.source.check()
+        counters = self.counters()
+        if counters["recording_errors"]:
+            raise RunError(f"{self._settings.record} is incomplete: make room on its disk")
+        if self._goal == "bits" or self.is_stopping:
             return
-        for part, address in zip(
-            (self.feed, *self._stages), (*addresses, self._inlet.address), strict=True
-        ):
-            part.connect(address or "")
-        self._connected = True
+        if not counters["windows"]:
+            raise InputError(
+                "the input has no usable samples: leave out any all-NaN channel with "
+                "--channel-map, or give more samples than a channel's filter spans"
+            )
+        self._hint_at_lags(counters)
+        unused = counters["snapshots"] - counters["windowed_snapshots"]
+        if unused > _MOST_UNUSED_SHARE * counters["snapshots"]:
+            remedy = "shorten --window or --hop"
+            if not counters["gaps"]:
+                remedy += ", or use --window all"
+            total = counters["snapshots"]
+            log.warning("%s", f"{unused:,} of {total:,} snapshots fell in no window: {remedy}")
 
-    def _shut_down(self) -> None:
-        parts = (self.feed, *self._stages)
-        for part in parts:
-            part.abort()
-        deadline_s = time.monotonic() + _JOIN_S
-        ended = [part.join(max(0.01, deadline_s - time.monotonic())) for part in parts]
-        if all(ended):
-            self._context.sockets.term()
-        else:
-            _abandoned.append(self._context)
+    def _make_own_chain(self, plan: Plan) -> None:
+        """Makes the blocks that run in the caller's thread."""
+        nodes = []
+        if not self._is_threaded:
+            nodes = [Node(name, plan.recipe.make(name), of) for name, of in plan.inputs_of.items()]
+        last = plan.last
+        if self._goal == "bearings":
+            self.emitters.explains = self._settings.explain
+            nodes.append(Node("emitters", self.emitters, [last]))
+            last = "emitters"
+        self._chain = Chain(nodes, [last])
+        self._passes_through = all(node.name != last for node in nodes)
+
+    def _from_threads(self, threads: Threads) -> Generator[Message | None, None, None]:
+        if self.source.live or self.source.paced:
+            self._chain.warm_up()
+        while not threads.is_connected:
+            self._raise_any_failure(threads)
+            if self.is_stopping:
+                return
+            threads.try_to_connect()
+            yield None
+        for message in threads.messages():
+            self._raise_any_failure(threads)
+            self.source.check()
+            if self.feed.lag_hint.is_full and self.counters()["windows"] >= _WINDOWS_TO_JUDGE_LAGS:
+                self._hint_at_lags(self.counters())
+            yield message
+            if self._stop_by_s is not None and time.monotonic() > self._stop_by_s:
+                return
+
+    def _raise_any_failure(self, threads: Threads) -> None:
+        for report in threads.reports:
+            report.raise_failure()
+
+    def _waited_s(self, heard_at_s: float | None) -> float:
+        """Returns how long no message has come. The first may take a whole window, however long,
+        so until then only a silent source counts."""
+        if heard_at_s is not None:
+            return time.monotonic() - heard_at_s
+        if not self.is_ready:
+            self._ready_at_s = time.monotonic()
+        return time.monotonic() - (self.feed.flow.last_s if self.feed.flow else self._ready_at_s)
+
+    def _hint_at_lags(self, counters: Counter[str]) -> None:
+        is_mostly_unheard = 4 * counters["detections"] < counters["windows"]
+        self.feed.lag_hint.give(is_mostly_unheard or counters["bad_channel_records"] > 0)
+
+    def _describe(self, native: Stream) -> Stream:
+        stream = self.describer.describe(native, self.source)
+        takes_bearings = self._goal != "bits"
+        is_tuned = stream.format.sample_rate_hz or not self.source.knows_tuning
+        if is_tuned and (takes_bearings or not self.source.under_way):
+            self.describer.announce(stream)
+        if takes_bearings:
+            self._is_describing = True
+            try:
+                self.describer.warn_about(stream)
+            finally:
+                self._is_describing = False
+        return stream
+
+
+def _messages(outputs: Iterator[Output]) -> Iterator[Message]:
+    return (message for _, message in outputs)

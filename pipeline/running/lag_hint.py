@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks.calibration.delays import measure_delays
 from blocks.core.arrays import Array
-from blocks.core.messages import Chunk
+from blocks.core.chunks import Chunk
 
 log = logging.getLogger("onebit_doa")
 
@@ -30,20 +30,20 @@ class LagHint:
         """`expected` is the length of the whole input, where known."""
         if self._signs is None or self._count >= _SNAPSHOTS:
             return
-        band = chunk.stream.due_band
+        band = chunk.stream.pending.band
         real = bool(band and band.real_at_hz is not None)
-        if chunk.stream.band or real or (expected or _FEWEST) < _FEWEST:
+        if chunk.stream.format.band or real or (expected or _FEWEST) < _FEWEST:
             self._signs = None
             return
         if band:  # a busy band's many bearings look like small lags, which no channel feels
             self._harmless = _HARMLESS_SAMPLES * band.input_rate_hz / band.bandwidth_hz
-        if (chunk.stream.id, chunk.start) != self._stop:
+        if (chunk.stream.format.id, chunk.start) != self._stop:
             self._signs, self._count = [], 0
         self._signs.append(
             chunk.cut(0, min(chunk.count, _SNAPSHOTS - self._count)).signs(_MOST_ELEMENTS)
         )
         self._stop, self._count = (
-            (chunk.stream.id, chunk.start + chunk.count),
+            (chunk.stream.format.id, chunk.start + chunk.count),
             self._count + chunk.count,
         )
 

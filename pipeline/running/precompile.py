@@ -14,10 +14,11 @@ from numba.core import event
 from blocks.accumulator import Accumulator
 from blocks.aligner import Aligner
 from blocks.channeliser import Channeliser
+from blocks.core.format import Format
 from blocks.core.stream import Stream
+from blocks.emitters import Emitters
 from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
 from blocks.limiter import Limiter
-from blocks.tracker import Tracker
 from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
 from pipeline.running.worker import start_module
@@ -29,14 +30,14 @@ _SAMPLE_TYPES = ("float32", "int16", "int8", "uint8", "float64")
 
 
 def _render() -> None:
-    stream, scene = Stream(0, 2, 1e6), Scene(second_bearing=0, comparator_hysteresis=1)
+    stream, scene = Stream(Format(0, 2, 1e6)), Scene(second_bearing=0, comparator_hysteresis=1)
     Renderer(scene, stream.geometry, 1e6, BusyBand(1, 0, stream)).render(0, 1)
 
 
 def _stages() -> list[list[Callable[[], None]]]:
     """Gives what a first bearing needs, and then all the rest."""
     limiters = [Limiter([(kind, mixed)]) for kind in _SAMPLE_TYPES for mixed in (False, True)]
-    first = [limiters[0].warm_up, Accumulator().warm_up, Tracker().warm_up]
+    first = [limiters[0].warm_up, Accumulator().warm_up, Emitters().warm_up]
     first += [kernel.precompile for kernel in ESSENTIAL_KERNELS]
     rest = [_render, *(block.warm_up for block in (*limiters[1:], Aligner(), Channeliser()))]
     return [first, rest + [kernel.precompile for kernel in COUNTING_KERNELS]]

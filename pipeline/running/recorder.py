@@ -1,16 +1,18 @@
-"""Stores the bits that pass.  Bits → Bits."""
+"""Stores the bits of the link that it taps.  Bits → nothing."""
 
 import contextlib
 import logging
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
+from blocks.core.block import Block
+from blocks.core.chunks import Bits
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, Block, Message
+from blocks.core.messages import Message
 from pipeline.files import Outage
 from pipeline.running import recording_files
 from pipeline.settings import Settings
@@ -18,7 +20,6 @@ from replay_data.onebit import (
     HEADER_BYTES,
     PREAMBLE_BYTES,
     bytes_per_word,
-    version_for,
     version_of,
 )
 from replay_data.onebit_writer import Writer
@@ -43,15 +44,19 @@ class Recorder(Block):
         self._recorded_s = self._flush_at_s = 0.0
         self._outage = Outage("the recording has a gap until there is room", _RETRY_AFTER_S)
 
-    def process(self, message: Message) -> Iterator[Bits]:
+    def process(self, message: Message) -> Iterable[Message]:
         assert isinstance(message, Bits)
         if not self._outage.is_on:
             with self._surviving_errors():
                 self._store(message)
-        self.tick()
-        yield message
+        self._flush_if_due()
+        return ()
 
-    def tick(self) -> None:
+    def idle(self, waited_s: float) -> Iterable[Message]:
+        self._flush_if_due()
+        return ()
+
+    def _flush_if_due(self) -> None:
         if self._file and time.monotonic() > self._flush_at_s:
             self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
             with self._surviving_errors():
@@ -68,14 +73,14 @@ class Recorder(Block):
     def _store(self, bits: Bits) -> None:
         size_limit = recording_files.most_bytes_in_a_file(self._settings)
         time_limit_s = self._settings.rotate_time
-        rate_hz, done = bits.stream.sample_rate_hz, 0
+        rate_hz, done = bits.stream.format.sample_rate_hz, 0
         if time_limit_s and rate_hz is None:
             raise InputError("--rotate-time needs the sample rate: add --sample-rate")
         while done < bits.count:
             if self._file is None:
                 self._path = self._path or recording_files.next_path(self._settings)
                 self._check_reserve()
-                self._begin_file(self._path, version_for(bits))
+                self._begin_file(self._path)
             room = float("inf")
             if size_limit:
                 spare = size_limit - self._writer.size_when_flushed
@@ -103,12 +108,11 @@ class Recorder(Block):
                     self._settings, self._path, room_bytes
                 )
 
-    def _begin_file(self, path: Path, version: int) -> None:
-        found = version_of(path) if self._append and path.is_file() else None
-        self._file = path.open("r+b" if found else "wb")  # its version may have to be raised
-        if found:
-            self._file.seek(0, os.SEEK_END)
-        self._writer, self._append = Writer(self._file, found or version), True
+    def _begin_file(self, path: Path) -> None:
+        is_continued = self._append and path.is_file() and version_of(path) is not None
+        self._file = path.open("r+b" if is_continued else "wb")
+        self._writer = Writer(self._file)
+        self._append = True
         self._older_bytes = math.inf  # until they have been measured
         self._flush_at_s = time.monotonic() + _FLUSH_EVERY_S
 

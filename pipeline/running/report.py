@@ -1,4 +1,4 @@
-"""What a running block tells the pipeline."""
+"""What a running stage tells the pipeline."""
 
 import logging
 from collections import Counter
@@ -23,17 +23,23 @@ class Report(msgspec.Struct):
     bad_input: bool = False
 
     def fail(self, name: str, error: BaseException) -> None:
-        log.debug("the %s failed", name, exc_info=error)
-        error = RunError(OUT_OF_MEMORY) if isinstance(error, MemoryError) else error
+        error = as_user_error(name, error)
         self.bad_input = isinstance(error, InputError)
-        plain = isinstance(error, InputError | RunError)
-        self.failure = (
-            str(error) if plain else f"the {name} crashed: {type(error).__name__}: {error}"
-        )
+        self.failure = str(error)
 
     def raise_failure(self) -> None:
         if self.failure is not None:
             raise (InputError if self.bad_input else RunError)(self.failure)
+
+
+def as_user_error(name: str, error: BaseException) -> InputError | RunError:
+    """Returns the error of the block of that name, as the one line that users are to see."""
+    if isinstance(error, InputError | RunError):
+        return error
+    log.debug("the %s failed", name, exc_info=error)
+    if isinstance(error, MemoryError):
+        return RunError(OUT_OF_MEMORY)
+    return RunError(f"the {name} crashed: {type(error).__name__}: {error}")
 
 
 def total_of(counters: Iterable[Mapping[str, int]]) -> Counter[str]:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from blocks.core.messages import Samples
+from blocks.core.chunks import Samples
 from blocks.core.scan import LONGEST_HOP_S, settling
 from blocks.core.source import Describe, Reading, Source, Status, in_live_pieces, new_stream_id
 from blocks.core.stream import Stream
@@ -29,7 +29,7 @@ class Scanner:
         self._source, self._settings = source, settings
         expected = source.expected()
         self._rate_hz = (
-            settings.sample_rate or (expected and expected.sample_rate_hz) or USUAL_RATE_HZ
+            settings.sample_rate or (expected and expected.format.sample_rate_hz) or USUAL_RATE_HZ
         )
         self._id, self._stop = new_stream_id(), 0
         """The id that the blocks see, and where their samples end so far."""
@@ -70,19 +70,21 @@ class Scanner:
 
     def _take(self, chunk: Samples) -> Iterator[Samples | Status | None]:
         stream, wanted_hz = chunk.stream, self._tunings[self._place].centre_hz
-        assert stream.scan and stream.sample_rate_hz and stream.frequency_hz
-        if stream.sample_rate_hz != self._rate_hz:
-            self._plan(stream.sample_rate_hz)
-        elif abs(stream.frequency_hz / wanted_hz - 1) > _SAME_FREQUENCY:
+        assert stream.format.scan and stream.format.sample_rate_hz and stream.format.frequency_hz
+        if stream.format.sample_rate_hz != self._rate_hz:
+            self._plan(stream.format.sample_rate_hz)
+        elif abs(stream.format.frequency_hz / wanted_hz - 1) > _SAME_FREQUENCY:
             yield from self._wait_for_the_hop(chunk.count, wanted_hz)
         else:
             first = min(self._unsettled, chunk.count)
-            left = stream.scan.dwell - self._heard if stream.scan.dwell else chunk.count
+            left = (
+                stream.format.scan.dwell - self._heard if stream.format.scan.dwell else chunk.count
+            )
             stop = min(chunk.count, first + left)
             self._unsettled -= first
             if stop > first:
                 heard = self._in_the_scan(chunk.cut(first, stop))
-                if 0 < stream.scan.dwell <= self._heard:
+                if 0 < stream.format.scan.dwell <= self._heard:
                     self._hop_to(self._place + 1)
                 yield from in_live_pieces(heard)
                 return
@@ -101,25 +103,29 @@ class Scanner:
 
     def _in_the_scan(self, chunk: Samples) -> Samples:
         own = chunk.stream
-        assert own.scan
-        if own.id != self._own_id or not self._heard:
+        assert own.format.scan
+        if own.format.id != self._own_id or not self._heard:
             self._follow_the_clock(own, chunk.start)
         chunk.start += self._shift
         if not self._heard:
             self._begin_visit(chunk.start)
-        if own.start_unix_ns is not None:
-            self._start_unix_ns = own.start_unix_ns - round(self._shift / self._rate_hz * 1e9)
-        scan = replace(own.scan, revisit_s=self._revisit_s)
-        chunk.stream = replace(own, id=self._id, start_unix_ns=self._start_unix_ns, scan=scan)
+        if own.format.start_unix_ns is not None:
+            self._start_unix_ns = own.format.start_unix_ns - round(
+                self._shift / self._rate_hz * 1e9
+            )
+        scan = replace(own.format.scan, revisit_s=self._revisit_s)
+        chunk.stream = own.with_format(id=self._id, start_unix_ns=self._start_unix_ns, scan=scan)
         self._stop, self._heard = chunk.start + chunk.count, self._heard + chunk.count
         return chunk
 
     def _follow_the_clock(self, own: Stream, start: int) -> None:
         if self._heard:  # a loss of unknown size, which is no hop
             self._id = new_stream_id()
-        if own.start_unix_ns is not None and self._start_unix_ns is not None:
-            self._shift = round((own.start_unix_ns - self._start_unix_ns) * self._rate_hz / 1e9)
-        self._own_id, self._shift = own.id, max(self._shift, self._stop + 1 - start)
+        if own.format.start_unix_ns is not None and self._start_unix_ns is not None:
+            self._shift = round(
+                (own.format.start_unix_ns - self._start_unix_ns) * self._rate_hz / 1e9
+            )
+        self._own_id, self._shift = own.format.id, max(self._shift, self._stop + 1 - start)
 
     def _begin_visit(self, start: int) -> None:
         self._excused_until_s = 0.0

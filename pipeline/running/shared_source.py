@@ -4,9 +4,7 @@ import contextlib
 import math
 from collections import Counter
 
-from msgspec.structs import replace
-
-from blocks.core.messages import Chunk
+from blocks.core.chunks import Chunk
 from blocks.core.source import Describe, Reading, Source, new_stream_id
 from blocks.core.stream import Stream
 from pipeline.settings import Settings
@@ -26,15 +24,14 @@ _SHARED = (
 
 
 class OpenSource:
-    def __init__(self, source: Source, handles: int = 0) -> None:
-        """`handles` counts on from those of the source before it."""
+    def __init__(self, source: Source) -> None:
         self.source = source
         self.native: Stream | None = None
         """What it last said of itself."""
         self.describe: Describe = lambda native: native
         self.described: Stream | None = None
         """`native` by `describe`, or None if that is yet to be asked."""
-        self.has_flowed, self.handles = False, handles
+        self.has_flowed = False
         self.items = source.read(self.note)
 
     def note(self, native: Stream) -> Stream:
@@ -91,8 +88,7 @@ class SourceHandle(Source):
     def read(self, describe: Describe) -> Reading:
         opened = self.opened
         # A new id keeps any window, in a replay too, from holding samples of two settings.
-        changes, salt = opened.handles, new_stream_id() if opened.native else 0
-        opened.handles += 1
+        salt = new_stream_id() if opened.native else 0
         opened.describe, opened.described = describe, None
         self._counted = opened.source.counters.copy()
         opened.source.retune(*self._asked)
@@ -103,13 +99,9 @@ class SourceHandle(Source):
                     described = opened.described or opened.note(opened.native)
                     if seen is None or seen[0] is not item.stream or seen[1] is not described:
                         seen, own = (item.stream, described), item.stream
-                        stream = replace(
-                            described,
-                            id=own.id ^ salt,
-                            start_unix_ns=own.start_unix_ns,
-                            clip_level=own.clip_level,
-                            changes=described.changes + changes,
-                        )
+                        stream = described.with_format(
+                            id=own.format.id ^ salt, start_unix_ns=own.format.start_unix_ns
+                        ).with_telemetry(clip_level=own.telemetry.clip_level)
                     item.stream, opened.has_flowed = stream, True
                     self.under_way |= self.live
                     self.is_settled = self.is_settled or self._is_as_asked(opened.native, number)
@@ -121,5 +113,7 @@ class SourceHandle(Source):
     def _is_as_asked(self, native: Stream, number: int) -> bool:
         asked_hz = self._asked[0] if self.knows_tuning else None
         return number > 1 and math.isclose(
-            native.frequency_hz or 0, asked_hz or native.frequency_hz or 0, rel_tol=1e-5
+            native.format.frequency_hz or 0,
+            asked_hz or native.format.frequency_hz or 0,
+            rel_tol=1e-5,
         )

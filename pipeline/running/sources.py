@@ -141,7 +141,7 @@ def replay_of(capture: Capture, describer: Describer) -> Replay:
     settings = describer.settings
     skip, rate_hz = (
         settings.start_sample or 0,
-        settings.sample_rate or capture.stream.sample_rate_hz,
+        settings.sample_rate or capture.stream.format.sample_rate_hz,
     )
     if settings.start and rate_hz is None:
         raise InputError(
@@ -150,7 +150,9 @@ def replay_of(capture: Capture, describer: Describer) -> Replay:
         )
     if settings.history and rate_hz is None and capture.snapshots is not None:
         raise InputError("--history needs times, but the rate is not known: add --sample-rate")
-    own_rate_hz = (capture.stream.band and capture.stream.sample_rate_hz) or rate_hz or 1.0
+    own_rate_hz = (
+        (capture.stream.format.band and capture.stream.format.sample_rate_hz) or rate_hz or 1.0
+    )
     if settings.history or isinstance(settings.start, Date):
         capture = dated(capture, own_rate_hz)
     if isinstance(settings.start, Date):

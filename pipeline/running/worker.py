@@ -1,4 +1,4 @@
-"""A block in a process of its own. It lives exactly as long as its standard input is open."""
+"""A stage in a process of its own. It lives exactly as long as its standard input is open."""
 
 import contextlib
 import os
@@ -14,10 +14,9 @@ import msgspec
 
 from pipeline.console import show_messages
 from pipeline.memory import use_one_steady_heap
-from pipeline.network.links import Context
+from pipeline.network.links import Context, Routes
 from pipeline.running.report import Report
-from pipeline.running.runner import Plan, run_block
-from pipeline.running.stages import Recipe
+from pipeline.running.stage import Order, run_stage
 
 _GRACE_S = 0.4
 
@@ -31,14 +30,15 @@ def start_module(name: str, *arguments: str, **streams: Any) -> subprocess.Popen
     return subprocess.Popen(command, env=environment, start_new_session=True, **streams)
 
 
-class ProcessStage:
-    def __init__(self, recipe: Recipe, plan: Plan) -> None:
-        self.name, self.report = plan.name, Report()
+class StageProcess:
+    def __init__(self, order: Order) -> None:
+        self.name = order.stage.name
+        self.report = Report()
         self._aborted = False
         self._process = start_module(
-            __name__, plan.name, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+            __name__, self.name, stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
-        self._tell(msgspec.json.encode((recipe, plan)))
+        self._tell(msgspec.json.encode(order))
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _tell(self, line: bytes) -> None:
@@ -57,8 +57,8 @@ class ProcessStage:
                 f"the {self.name}'s process died with status {self._process.wait()}"
             )
 
-    def connect(self, address: str) -> None:
-        self._tell(address.encode())
+    def connect(self, routes: Routes) -> None:
+        self._tell(msgspec.json.encode(routes))
 
     def abort(self) -> None:
         assert self._process.stdin is not None
@@ -79,15 +79,15 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # systemd sends it to all, and the parent drains
     show_messages()
     use_one_steady_heap()
-    recipe, plan = msgspec.json.decode(sys.stdin.readline(), type=tuple[Recipe, Plan])
-    addresses: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+    order = msgspec.json.decode(sys.stdin.readline(), type=Order)
+    routes: queue.SimpleQueue[Routes | None] = queue.SimpleQueue()
     abort = threading.Event()
 
     def obey() -> None:
         for line in sys.stdin:
-            addresses.put(line.strip())
+            routes.put(msgspec.json.decode(line, type=Routes))
         abort.set()
-        addresses.put(None)
+        routes.put(None)
         threading.Timer(_GRACE_S, os._exit, [1]).start()
 
     def tell(report: Report) -> None:
@@ -95,7 +95,7 @@ def main() -> None:
             os.write(1, msgspec.json.encode(report) + b"\n")
 
     threading.Thread(target=obey, daemon=True).start()
-    run_block([recipe], plan, Context(), addresses.get, abort, tell)
+    run_stage(order, Context(), routes.get, abort, tell)
     os._exit(0)
 
 

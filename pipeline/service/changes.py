@@ -70,6 +70,6 @@ def current_values(settings: Settings, stream: Stream | None) -> dict[str, objec
             values[name] = f"{1000 * span.value:.12g}ms" if span.in_seconds else int(span.value)
     if settings.scan:
         values["scan"] = [":".join(f"{hz / 1e6:.12g}M" for hz in ends) for ends in settings.scan]
-    elif stream and stream.frequency_hz and values["frequency"] is None:
-        values["frequency"] = stream.frequency_hz
+    elif stream and stream.format.frequency_hz and values["frequency"] is None:
+        values["frequency"] = stream.format.frequency_hz
     return values

@@ -44,7 +44,7 @@ class Daemon:
         stop_on_signals(self._stop, normal=(signal.SIGINT, signal.SIGTERM))
         signal.signal(signal.SIGHUP, self._want_reload)
         self._station.run(self._tick)
-        if not (self._station.pipeline.stopping or self._station.pipeline.quota.reached):
+        if not (self._station.pipeline.is_stopping or self._station.pipeline.feed.quota.is_reached):
             log.warning("the input has ended, so the daemon stops: a FIFO would be waited for")
 
     def _stop(self) -> None:
@@ -68,24 +68,24 @@ class Daemon:
         return settings
 
     def _tick(self) -> None:
-        station, monitor = self._station, self._station.monitor
+        station, present = self._station, self._station.present
         # Signals that come during a reload merge into one more.
         if self._reload_wanted and (self._reload is None or self._reload.outcome.done()):
             self._reload_wanted = False
             self._reload = Change(self._reloaded, "reloading the settings")
             station.ask(self._reload)
-        if time.monotonic() < self._check_due_s or monitor is None:
+        if time.monotonic() < self._check_due_s or present is None:
             return
         self._check_due_s, pipeline = time.monotonic() + self._check_every_s, station.pipeline
-        if pipeline.ready and not station.is_changing and not self._announced:
+        if pipeline.is_ready and not station.is_changing and not self._announced:
             self._announced = self._has_started = True
             log.info("ready")
             notify("READY=1")
-        snapshots = monitor.counters()["snapshots"]
-        is_busy = pipeline.seeking_source or station.is_changing or not pipeline.ready
+        snapshots = present.counters()["snapshots"]
+        is_busy = pipeline.is_seeking_source or station.is_changing or not pipeline.is_ready
         if self._has_started and (snapshots > self._snapshots or is_busy):
             notify("WATCHDOG=1")
         self._snapshots = snapshots
-        if (status := monitor.state()[1]) != self._status:
+        if (status := present.state()[1]) != self._status:
             self._status = status
             notify("STATUS=" + " ".join(status.split()))

@@ -12,25 +12,41 @@ from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.errors import InputError
+from blocks.core.messages import Message
 from blocks.core.source import Source
+from blocks.emitters import Emitters
 from pipeline.alerts.reach import check_reach
 from pipeline.description.describer import Describer
+from pipeline.history.intake import HistoryIntake
 from pipeline.network.port import Port
 from pipeline.network.security import check_security
 from pipeline.running.graph import Pipeline
-from pipeline.running.stages import BEARINGS, BITS
-from pipeline.service.keeper import check_keeping
-from pipeline.service.web.monitor import Monitor
+from pipeline.running.plan import Goal
+from pipeline.service.history_and_alerts import check_history_and_alerts
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
-from pipeline.sinks.history import HistorySink
 from pipeline.sinks.logs import BearingLog, check_log_folder, claim_log_folder, shares_of
 from pipeline.sinks.publishers import BitsPublisher, RecordPublisher
 from pipeline.sinks.text import TextSink
+from pipeline.state.present import Present
 
 log = logging.getLogger("onebit_doa")
 
 _LAST_RESORT_S = 1.7
+
+
+class HistorySink(Sink):
+    """Feeds a history's intake, which outlasts it."""
+
+    def __init__(self, intake: HistoryIntake, is_ready: Callable[[], bool] = lambda: True) -> None:
+        self._intake = intake
+        self._is_ready = is_ready
+
+    def write(self, message: Message) -> None:
+        self._intake.write(message)
+
+    def tick(self) -> None:
+        self._intake.tick(self._is_ready())
 
 
 class Session:
@@ -42,8 +58,9 @@ class Session:
         describer: Describer,
         truth: bool = False,
         troubles: Counter[str] | None = None,
+        emitters: Emitters | None = None,
     ) -> None:
-        """With `truth`, the rows have a column for `true_bearing_deg`. With `troubles`, a full
+        """`emitters` are those of the session before. With `truth`, the rows have a column for `true_bearing_deg`. With `troubles`, a full
         disk is counted there, and does not end the run."""
         settings = self.settings = describer.settings
         check_security(settings)
@@ -54,8 +71,11 @@ class Session:
                 "--publish-bits makes no bearings here: move --publish, --output and "
                 "--plot to the other host"
             )
-        self.pipeline = Pipeline(source, describer, BITS if settings.publish_bits else BEARINGS)
-        check_keeping(settings, self.pipeline.inputs, is_replay=source.snapshots is not None)
+        goal: Goal = "bits" if settings.publish_bits else "bearings"
+        self.pipeline = Pipeline(source, describer, goal, emitters)
+        check_history_and_alerts(
+            settings, self.pipeline.inputs, is_replay=source.snapshots is not None
+        )
         if source.snapshots is None and not settings.publish_bits:
             check_reach(settings, source)
         self.sinks: list[Sink] = []
@@ -67,7 +87,7 @@ class Session:
 
     def run(
         self,
-        monitor: Monitor | None,
+        present: Present | None,
         on_tick: Callable[[], None] = lambda: None,
         port: Port | None = None,
     ) -> None:
@@ -78,14 +98,14 @@ class Session:
                 cleanup.enter_context(claim_log_folder(Path(self.settings.log_dir)))
             sinks = [
                 cleanup.enter_context(contextlib.closing(sink))
-                for sink in self._open_sinks(monitor, port)
+                for sink in self._open_sinks(present, port)
             ]
             for sink in sinks:
                 sink.open()
             cleanup.enter_context(self.pipeline)
-            if monitor:
-                monitor.settings = self.settings
-                monitor.watch(self.pipeline)
+            if present:
+                present.settings = self.settings
+                present.watch(self.pipeline)
             for message in self.pipeline:
                 if message is not None:
                     for sink in sinks:
@@ -93,46 +113,46 @@ class Session:
                 for sink in sinks:
                     sink.tick()
                 on_tick()
-            if not self.pipeline.stopping:
+            if not self.pipeline.is_stopping:
                 for sink in sinks:
                     sink.finish()
 
-    def _open_sinks(self, monitor: Monitor | None, port: Port) -> Iterator[Sink]:
+    def _open_sinks(self, present: Present | None, port: Port) -> Iterator[Sink]:
         settings, pipeline = self.settings, self.pipeline
         yield from self.sinks
         port.follow(settings)
         if settings.publish_bits:
-            yield BitsPublisher(port, pipeline.source.live, lambda: pipeline.stopping)
+            yield BitsPublisher(port, pipeline.source.live, lambda: pipeline.is_stopping)
             log.info("serving bits at %s", settings.publish_bits)
         if settings.publish:
             yield RecordPublisher(port)
-        if monitor is None:
+        if present is None:
             return
         if settings.log_dir and not settings.publish_bits:
             most_bytes = shares_of(settings).bearings
             folder, is_live = Path(settings.log_dir), pipeline.source.live
-            yield BearingLog(folder, most_bytes, monitor.own_counters, is_live)
-        monitor.keeper.follow(settings)
-        yield HistorySink(monitor.keeper.writer, monitor.is_replay, lambda: pipeline.ready)
-        yield monitor
+            yield BearingLog(folder, most_bytes, present.own_counters, is_live)
+        present.history.follow(settings)
+        yield HistorySink(present.history.intake_of(pipeline.emitters), lambda: pipeline.is_ready)
+        yield present
 
 
-def needs_monitor(settings: Settings) -> bool:
+def needs_present(settings: Settings) -> bool:
     return bool(settings.http or settings.log_dir or settings.history or settings.alert)
 
 
 @contextlib.contextmanager
-def observed(settings: Settings) -> Iterator[Monitor | None]:
-    """A replay's monitor, served over HTTP if the settings ask for that."""
-    monitor = Monitor(settings, is_replay=True) if needs_monitor(settings) else None
+def observed(settings: Settings) -> Iterator[Present | None]:
+    """Yields a replay's state, served over HTTP if the settings ask for that."""
+    present = Present(settings, is_replay=True) if needs_present(settings) else None
     with contextlib.ExitStack() as cleanup:
-        if monitor:
-            cleanup.callback(monitor.keeper.close)
-        if monitor and settings.http:
+        if present:
+            cleanup.callback(present.history.close)
+        if present and settings.http:
             from pipeline.service.web.server import Server  # aiohttp is slow to import
 
-            cleanup.callback(Server(replace(settings, control=False), monitor).close)
-        yield monitor
+            cleanup.callback(Server(replace(settings, control=False), present).close)
+        yield present
 
 
 def stop_on_signals(

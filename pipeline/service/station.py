@@ -1,7 +1,8 @@
 """One session after another on a live source: the one way in which a running pipeline changes.
 
-A change is checked while the old settings run. The blocks and sinks are then made anew. The source
-and the sockets that clients hold are handed on, open, unless the change is to how they were opened.
+A change is checked while the old settings run. The blocks and sinks are then made anew, but for the
+emitters block. The source and the sockets that clients hold are handed on, open, unless the change
+is to how they were opened.
 """
 
 import logging
@@ -11,26 +12,25 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import msgspec
-
 from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.source import Source
+from blocks.emitters import Emitters
 from pipeline.description.describer import Describer
 from pipeline.description.pilot_list import PilotCapture
 from pipeline.memory import give_back_free_pages
 from pipeline.network.port import Port
 from pipeline.running import calibrating
 from pipeline.running.graph import Pipeline
+from pipeline.running.plan import warm_up_every_block
 from pipeline.running.shared_source import OpenSource, SourceHandle
 from pipeline.running.sources import open_live, opened_with
-from pipeline.running.stages import BITS, warm_up_every_block
 from pipeline.service.changes import Calibrate, Change
-from pipeline.service.session import Session, needs_monitor
+from pipeline.service.session import Session, needs_present
 from pipeline.service.web.guard import Guard
-from pipeline.service.web.monitor import Monitor
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
+from pipeline.state.present import Present
 
 if TYPE_CHECKING:
     from pipeline.service.web.server import Server
@@ -49,10 +49,10 @@ class _MarkGap(Sink):
     _marked = False
 
     def write(self, message: Message) -> None:
-        if isinstance(message, Bearings) and not self._marked:
+        if isinstance(message, Bearings) and message.spans and not self._marked:
             self._marked = True
             for record in message.records:
-                if record.sample == message.records[0].sample:
+                if record.sample == min(message.spans):
                     record.flags.insert(0, "gap")
 
 
@@ -67,9 +67,10 @@ class Station:
     ) -> None:
         """A service restarts unattended, so it adds to its files and outlives a full disk."""
         self._as_service, self._truth = as_service, truth
-        self.monitor = Monitor(settings) if needs_monitor(settings) or as_service else None
+        self.present = Present(settings) if needs_present(settings) or as_service else None
+        self._emitters = Emitters()
         self.describer = Describer(replace(settings, append=as_service and not settings.force))
-        self._handle, self._session = self._prepare(self.describer, self._open(self.describer, 0))
+        self._handle, self._session = self._prepare(self.describer, self._open(self.describer))
         self.pipeline = self._session.pipeline
         self._server: Server | None = None
         self._port = Port()
@@ -103,8 +104,8 @@ class Station:
             on_tick()
 
         try:
-            if self.monitor:  # so that its first answers hold the past
-                self.monitor.keeper.follow(self.describer.settings)
+            if self.present:  # so that its first answers hold the past
+                self.present.history.follow(self.describer.settings)
             self._serve(self.describer.settings)
             if self.describer.settings.control:
                 warm_up_every_block()
@@ -117,14 +118,14 @@ class Station:
             self._answer(InputError("the station is stopping"))
             self._serve(None)
             self._port.close()
-            if self.monitor:
-                self.monitor.keeper.close()
+            if self.present:
+                self.present.history.close()
 
     def _run_session(self, tick: Callable[[], None]) -> bool:
         """Whether another is to follow."""
         try:
             self._serve(self.describer.settings)
-            self._session.run(self.monitor, tick, self._port)
+            self._session.run(self.present, tick, self._port)
         except InputError as error:
             if self._fallback is None or self._stopped:
                 raise
@@ -132,22 +133,22 @@ class Station:
             self._answer(error)
             self._next, self._fallback = self._successor(self._fallback.settings), None
             return True
-        return not self._stopped and self.pipeline.stopping
+        return not self._stopped and self.pipeline.is_stopping
 
-    def _open(self, describer: Describer, handles: int) -> OpenSource:
-        return OpenSource(open_live(None, describer, self._as_service), handles)
+    def _open(self, describer: Describer) -> OpenSource:
+        return OpenSource(open_live(None, describer, self._as_service))
 
     def _prepare(self, describer: Describer, opened: OpenSource) -> tuple[SourceHandle, Session]:
         settings = describer.settings
         Guard(settings)
         handle = SourceHandle(opened, settings)
         if native := opened.native:
-            tuned_hz = (settings.frequency if handle.tunable else None) or native.frequency_hz
-            describer.describe(
-                msgspec.structs.replace(native, frequency_hz=tuned_hz, tuning_id=0), handle
-            )
-        troubles = self.monitor.own_counters if self.monitor and self._as_service else None
-        session = Session(handle, describer, bool(self._truth), troubles)
+            tuned_hz = (
+                settings.frequency if handle.tunable else None
+            ) or native.format.frequency_hz
+            describer.describe(native.with_format(frequency_hz=tuned_hz, tuning_id=0), handle)
+        troubles = self.present.own_counters if self.present and self._as_service else None
+        session = Session(handle, describer, bool(self._truth), troubles, self._emitters)
         session.sinks[:0] = [self._truth(opened.source)] if self._truth else []
         return handle, session
 
@@ -155,28 +156,26 @@ class Station:
         describer = Describer(replace(settings, append=True))
         describer.follow(self.describer)
         same = opened_with(describer) == opened_with(self.describer) and not self.opened.has_ended
-        handle, session = self._prepare(
-            describer, self.opened if same else self._open(describer, self.opened.handles)
-        )
+        handle, session = self._prepare(describer, self.opened if same else self._open(describer))
         session.sinks.insert(0, _MarkGap())
         return describer, handle, session
 
     def _move_on(self) -> None:
         assert self._next is not None
-        before, delivered = self.opened, self.pipeline.quota.delivered
+        before, delivered = self.opened, self.pipeline.feed.quota.delivered
         if self._next[1].opened is not before:
             before.close()
         self.describer, self._handle, self._session = self._next
         self.pipeline, self._next, self._ready_at_s = self._session.pipeline, None, None
-        self.pipeline.quota.delivered = delivered
+        self.pipeline.feed.quota.delivered = delivered
         self._handle.kept = self._fallback is not None  # should these settings fail
         give_back_free_pages()
 
     def _tick(self) -> None:
         pipeline = self.pipeline
-        if pipeline.stopping:
+        if pipeline.is_stopping:
             return
-        if pipeline.ready and self._in_hand:
+        if pipeline.is_ready and self._in_hand:
             self._ready_at_s = self._ready_at_s or time.monotonic()
             overdue = time.monotonic() > self._ready_at_s + _UNREFUSED_S
             if self._handle.is_settled or overdue:
@@ -213,7 +212,7 @@ class Station:
             request.outcome.set_result(None)
 
     def _calibrate(self, request: Calibrate, on_tick: Callable[[], None]) -> None:
-        settings, quota = self.describer.settings, self.pipeline.quota
+        settings, quota = self.describer.settings, self.pipeline.feed.quota
         described, before = self.opened.described, self.describer.calibration
         if before and before.response and not settings.response:  # the antennas stay as they are
             settings = replace(settings, response=before)
@@ -223,7 +222,7 @@ class Station:
             pilot_position=None,
             gpsd=None,
             samples=calibrating.LIVE_SNAPSHOTS,
-            duration=_CALIBRATING_S if described and described.sample_rate_hz else None,
+            duration=_CALIBRATING_S if described and described.format.sample_rate_hz else None,
             processes=False,
             transport=None,
         )
@@ -237,14 +236,14 @@ class Station:
         try:
             self._handle = SourceHandle(self.opened, brief)
             self._handle.kept, describer = True, Describer(brief, watch_for_ghosts=False)
-            self.pipeline = Pipeline(self._handle, describer, BITS)
+            self.pipeline = Pipeline(self._handle, describer, "bits")
             plan = [PilotCapture(None, request.pilot_bearing_deg)]
             made = calibrating.calibrate_from([self.pipeline], plan, brief, on_tick=tick)
             settings = replace(settings, calibration=made)
         except InputError as error:
             log.error("the calibration failed, and the old one stands: %s", error)
             self._answer(error)
-        self.pipeline.quota = quota
+        self.pipeline.feed.quota = quota
         self._next = self._successor(settings)
 
     def _serve(self, settings: Settings | None) -> None:
@@ -252,8 +251,8 @@ class Station:
         if self._server and self._server.address != address:
             self._server.close()
             self._server = None
-        if settings and address and self.monitor:
+        if settings and address and self.present:
             from pipeline.service.web.server import Server  # aiohttp is slow to import
 
-            self._server = self._server or Server(settings, self.monitor, self)
+            self._server = self._server or Server(settings, self.present, self)
             self._server.follow(settings)

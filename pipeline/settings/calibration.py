@@ -7,13 +7,13 @@ from typing import Annotated
 
 import msgspec
 
+from blocks.core.array_model import Delay
 from blocks.core.errors import InputError
-from blocks.core.stream import Delay
 from pipeline.files import replacing
 from replay_data.text import read_text
 
 FORMAT, VERSION = "onebit-doa calibration", 3
-"""The newest. A file is version 1 unless a reader of that would go wrong with it."""
+"""The one that is written. Each version only adds keys, so one reader serves them all."""
 _TYPICAL_TURN_DEG = 90  # for each sample of delay, half-way to the band's edge
 _WIDEBAND_CI95_SAMPLES = (
     0.05  # samples; with more, the user was told that it holds only near its frequency
@@ -42,7 +42,7 @@ class Calibration(msgspec.Struct, kw_only=True):
     """What `calibrate` measured. Only `phases_deg` is needed to use it."""
 
     format: str = FORMAT
-    version: int = 1
+    version: int = VERSION
     time: str | None = None
     frequency_hz: Annotated[float, msgspec.Meta(gt=0, le=1e15)] | None = None
     positions_wavelengths: list[tuple[float, float]] = []

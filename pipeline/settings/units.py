@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from blocks.core.errors import InputError
-from blocks.core.record import unix_ns_of
+from blocks.core.times import unix_ns_of
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 _COMMA_WITHIN_A_NUMBER = re.compile(

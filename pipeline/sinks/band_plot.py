@@ -49,11 +49,11 @@ def draw_band(
     """Only every `stride`-th window is in `records`."""
     from matplotlib import collections, patches
 
-    band, rate_hz = stream.band, stream.sample_rate_hz or 1.0
+    band, rate_hz = stream.format.band, stream.format.sample_rate_hz or 1.0
     assert band is not None
     centre_hz = stream.frequency_at(0.0)
     places_hz = (centre_hz or 0) + np.ravel(band.listed_hz or band.offsets_hz)
-    places_hz = np.ravel(stream.scan.spans_hz) if stream.scan else places_hz
+    places_hz = np.ravel(stream.format.scan.spans_hz) if stream.format.scan else places_hz
     low_hz, high_hz = places_hz.min() - band.bandwidth_hz, places_hz.max() + band.bandwidth_hz
     unit_hz, unit = unit_for(high_hz if centre_hz else 0.0)
     up = low_hz / unit_hz, high_hz / unit_hz

@@ -38,7 +38,7 @@ def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]
 
 def channel_columns(first: Bearing) -> list[Column]:
     if first.offset_hz is None:
-        return [Column("emitter", "#", 4, "d")]
+        return [Column("emitter_id", "#", 4, "d")]
     if first.frequency_hz is None:
         place = Column("offset_hz", "offset kHz", 10, "+.3f", 1e3)
     elif first.frequency_hz < 1e6:
@@ -46,7 +46,7 @@ def channel_columns(first: Bearing) -> list[Column]:
     else:
         place = Column("frequency_hz", "MHz", 11, ".5f", 1e6)
     return [
-        Column("emitter", "#", 4, "d"),
+        Column("emitter_id", "#", 4, "d"),
         place,
         Column("bandwidth_hz", "wide kHz", 8, ".4g", 1e3),
     ]

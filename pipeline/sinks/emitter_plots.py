@@ -36,10 +36,10 @@ def _by_emitter(records: Sequence[Bearing]) -> list[tuple[str, str | None, list[
     heard: dict[object, list[Bearing]] = defaultdict(list)
     for record in records:
         if record.detected:
-            heard[record.file, record.emitter].append(record)
+            heard[record.file, record.emitter_id].append(record)
     ranked = sorted(heard.values(), key=lambda own: -len(own))
     named = [
-        (f"C{rank}", None if own[0].emitter is None else f"#{own[0].emitter}", own)
+        (f"C{rank}", None if own[0].emitter_id is None else f"#{own[0].emitter_id}", own)
         for rank, own in enumerate(ranked[:_MOST_NAMED])
     ]
     rest = [record for own in ranked[_MOST_NAMED:] for record in own]
@@ -56,7 +56,10 @@ def draw_emitters(figure: Any, records: Sequence[Bearing], stream: Stream) -> No
     files = list(dict.fromkeys(record.file for record in records if record.file))
     for colour, name, own in _by_emitter(records):
         starts, lengths = values_of(own, "sample", "snapshots")
-        at, doubtful = (starts + lengths / 2) / (stream.sample_rate_hz or 1), are_doubtful(own)
+        at, doubtful = (
+            (starts + lengths / 2) / (stream.format.sample_rate_hz or 1),
+            are_doubtful(own),
+        )
         at = np.array([files.index(record.file or "") for record in own]) if files else at
         for axes, (field, width_field, _) in zip(all_axes, rows, strict=True):
             (values,) = values_of(own, field)
@@ -71,7 +74,7 @@ def draw_emitters(figure: Any, records: Sequence[Bearing], stream: Stream) -> No
         axes.set_ylabel(title)
         axes.grid(alpha=0.3)
     all_axes[-1].set_xlabel(
-        "File" if files else "Time (s)" if stream.sample_rate_hz else "Snapshot"
+        "File" if files else "Time (s)" if stream.format.sample_rate_hz else "Snapshot"
     )
     if all_axes[0].get_legend_handles_labels()[0]:
         all_axes[0].legend(fontsize="small", ncols=2, title="× is flagged", title_fontsize="small")

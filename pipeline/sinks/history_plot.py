@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from blocks.core.arrays import Floats
-from blocks.core.record import unix_ns_of
-from pipeline.history.rows import QUARTER_S, Event, Occupancy
+from blocks.core.emission import EmissionRecord
+from blocks.core.times import unix_ns_of
+from pipeline.history.rows import QUARTER_S, Occupancy
 from pipeline.sinks.band_plot import boxes_of, colour_by_bearing, unit_for
 
 MOST_DRAWN = 200_000
@@ -20,7 +21,7 @@ def _days(time: str | None) -> float:
     return unix_ns_of(time or "") / 1e9 / _DAY_S
 
 
-def marks_of(rows: Sequence[Event] | Sequence[Occupancy], now: str | None) -> Floats:
+def marks_of(rows: Sequence[EmissionRecord] | Sequence[Occupancy], now: str | None) -> Floats:
     """Gives [start, end, frequency, width, bearing or share, whether it is from north] of each.
 
     A quarter of an hour is filled only as far as it was observed.
@@ -29,7 +30,7 @@ def marks_of(rows: Sequence[Event] | Sequence[Occupancy], now: str | None) -> Fl
         (
             (start := _days(row.start)),
             _days(row.end or now)
-            if isinstance(row, Event)
+            if isinstance(row, EmissionRecord)
             else start + min(QUARTER_S, row.observed_s) / _DAY_S,
             row.frequency_hz or row.offset_hz or 0.0,
             row.bandwidth_hz or 0.0,
@@ -40,7 +41,7 @@ def marks_of(rows: Sequence[Event] | Sequence[Occupancy], now: str | None) -> Fl
     return np.reshape(marks, (-1, 6))
 
 
-def _colour_of(row: Event | Occupancy) -> tuple[float, bool]:
+def _colour_of(row: EmissionRecord | Occupancy) -> tuple[float, bool]:
     if isinstance(row, Occupancy):
         return 100 * row.busy, False
     return (row.bearing_deg % 360, False) if row.azimuth_deg is None else (row.azimuth_deg, True)

@@ -113,7 +113,7 @@ class ReplayPlot(Sink):
             if self._kept >= _MOST_POINTS:
                 self._windows, self._stride = self._windows[::2], 2 * self._stride
                 self._kept = sum(map(len, self._windows))
-        self._end = max(self._end, message.last_sample)
+        self._end = max([self._end, *message.spans])
 
     def finish(self) -> None:
         records, stream = [record for window in self._windows for record in window], self._stream
@@ -124,12 +124,12 @@ class ReplayPlot(Sink):
         else:
             others = [self._figure]
         for figure in others:
-            if stream and stream.band and len(stream.band.listed_hz) != 1:
+            if stream and stream.format.band and len(stream.format.band.listed_hz) != 1:
                 draw_band(figure, records, stream, self._stride, self._end)
             elif stream and not stream.analysis.is_papers_case:
                 draw_emitters(figure, records, stream)
             else:
-                self._draw_bearings(records, stream.sample_rate_hz if stream else None)
+                self._draw_bearings(records, stream.format.sample_rate_hz if stream else None)
         self._figure.suptitle(printable(self._title), parse_math=False)
         save_figure(self._figure, self._path)
 

@@ -6,11 +6,12 @@ from collections.abc import Callable
 import msgspec
 import zmq
 
-from blocks.core.messages import Bearings, Bits, End, Message
+from blocks.core.chunks import Bits
+from blocks.core.messages import Bearings, End, Message
 from blocks.core.record import as_written
 from pipeline.network.links import POLL_MS, send_frames
 from pipeline.network.port import Port
-from pipeline.network.wire import Codec
+from pipeline.network.wire import Wire
 from pipeline.sinks import Sink
 
 _PIECE_BYTES = 256 << 10
@@ -40,7 +41,7 @@ class BitsPublisher(Sink):
 
     def __init__(self, port: Port, live: bool, stopping: Callable[[], bool]) -> None:
         self._port, self._socket = port, port.socket
-        self._codec, self._live, self._stopping = Codec(), live, stopping
+        self._wire, self._live, self._stopping = Wire(), live, stopping
         self._socket.sndtimeo = POLL_MS
         self._socket.set(zmq.XPUB_NODROP, not live)
 
@@ -62,10 +63,10 @@ class BitsPublisher(Sink):
         if not self._live:
             self._socket.linger = _FINAL_LINGER_MS
 
-    def _send(self, message: Message) -> None:
+    def _send(self, message: Bits | End) -> None:
         while not self._stopping() or self._live:
             if not (self._live or self._port.has_subscriber):
                 self._socket.poll(POLL_MS)
                 self.tick()
-            elif send_frames(self._socket, self._codec.encode(message), 0):
+            elif send_frames(self._socket, self._wire.encode(message), 0):
                 return

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from blocks.core.messages import Bearings, Message
-from blocks.core.record import Bearing, as_written, fields_of, whose
+from blocks.core.record import Bearing, as_written, fields_of
 from pipeline.files import Outage
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
@@ -45,7 +45,7 @@ class TextSink(Sink):
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        stream, band, records = message.stream, message.stream.band, message.records
+        stream, band, records = message.stream, message.stream.format.band, message.records
         if self._board and band and band.is_survey:
             self._board.write(message)
             return
@@ -57,7 +57,10 @@ class TextSink(Sink):
             self._write(as_written(records, stream))
             return
         for record in records:  # a brief detection or a gap must not fall between rows
-            held = self._held.get(key := whose(record, stream))
+            key: object = record.offset_hz, record.bandwidth_hz
+            if record.detected and not stream.has_one_track_a_channel:
+                key = record.emitter_id
+            held = self._held.get(key)
             if held is None or _interest(record) >= _interest(held):
                 self._held[key] = record
 

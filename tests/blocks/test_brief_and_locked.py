@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import onebit_doa
-from blocks.core.messages import Bits
-from blocks.core.stream import Layout, Stream
+from blocks.core.chunks import Bits
+from blocks.core.layout import Layout
 from blocks.kernels.quadrants import mean_product_reference, mean_products
 from tests import scenes
 from tests.scenes import (
@@ -22,6 +22,7 @@ from tests.scenes import (
     random,
     share,
 )
+from tests.streams import stream_of
 
 WINDOW = 16384
 CIRCLE = Layout("uca", 0.35)
@@ -36,7 +37,7 @@ def test_mean_products_equal_their_reference(first, count, seed):
         [rng.integers(3, size=(5, 4)), rng.integers(130, size=(5, 4)), rng.integers(-1, 2, (5, 4))],
         axis=2,
     )
-    found = mean_products(Bits.pack(Stream(0, 3), 0, signs).words, first, count, products)
+    found = mean_products(Bits.pack(stream_of(0, 3), 0, signs).words, first, count, products)
     expected = [
         mean_product_reference(signs[:, first : first + count], factors) for factors in products
     ]

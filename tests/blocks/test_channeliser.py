@@ -7,14 +7,14 @@ import onebit_doa
 from blocks import cmle
 from blocks.channeliser import Channeliser
 from blocks.core.band import Band
-from blocks.core.messages import Samples
-from blocks.core.stream import Stream
+from blocks.core.chunks import Samples
 from blocks.estimation.weights.table import table_of
 from blocks.filters import response
 from blocks.filters.turns import turns_of
 from tests import scenes
 from tests.blocks.test_kernels import CUTS, pieces
 from tests.scenes import random
+from tests.streams import stream_of
 
 RATE_HZ = 240e3
 CHANNEL = {
@@ -41,7 +41,7 @@ def convolved(samples, band, channel):
 
 def cut(samples, band, cuts=(), start=0, **stream):
     buffers = [samples.T[..., None]] if np.isrealobj(samples) else scenes.buffers_of(samples)
-    whole = Samples(Stream(0, len(samples), RATE_HZ, due_band=band, **stream), start, buffers)
+    whole = Samples(stream_of(0, len(samples), RATE_HZ, due_band=band, **stream), start, buffers)
     outputs = scenes.run_blocks([Channeliser()], pieces(whole, cuts))
     found = np.vstack([output.values() for output in outputs]).T
     return found, range(outputs[0].start, outputs[0].start + found.shape[1]), outputs

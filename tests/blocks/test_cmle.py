@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 import onebit_doa
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from tests.scenes import (
     SCENARIOS,
     bearings,

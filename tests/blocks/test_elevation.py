@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from blocks.estimation.plain import several
 from tests import scenes
 from tests.scenes import towards

@@ -3,24 +3,22 @@
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 
-import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from blocks.accumulator import Accumulator
-from blocks.cmle import Cmle
 from blocks.core.analysis import Analysis
+from blocks.core.chunks import Bits, Samples
 from blocks.core.errors import InputError
-from blocks.core.messages import Bits, Samples
-from blocks.core.stream import Stream
+from blocks.emitters import Emitters
 from blocks.kernels.counts import count_reference
 from blocks.kernels.signs import pack_reference
 from blocks.limiter import Limiter, pack
-from blocks.tracker import Tracker
 from tests import scenes
 from tests.scenes import random
+from tests.streams import stream_of
 
 CUTS = st.lists(st.floats(0, 1), max_size=8)
 
@@ -42,7 +40,7 @@ def test_the_limiter_equals_its_reference(dtype, channels, count):
     )
     words, not_finite = pack([buffer])
     assert not_finite is None
-    assert np.array_equal(words, Bits.pack(Stream(0, channels), 0, pack_reference(buffer)).words)
+    assert np.array_equal(words, Bits.pack(stream_of(0, channels), 0, pack_reference(buffer)).words)
 
 
 def test_zero_and_negative_zero_are_positive():
@@ -60,7 +58,7 @@ def test_values_that_are_not_finite_are_gaps(places, value, interleaved):
     for place in places:
         buffer[place, place % 3, place % 2] = value
     buffers = [buffer] if interleaved else [buffer[:, [k]].copy() for k in range(3)]
-    runs = Limiter().process(Samples(Stream(0, 3), 0, buffers))
+    runs = Limiter().process(Samples(stream_of(0, 3), 0, buffers))
     assert {n for run in runs for n in range(run.start, run.start + run.count)} == set(
         range(300)
     ) - places
@@ -69,7 +67,7 @@ def test_values_that_are_not_finite_are_gaps(places, value, interleaved):
 @given(st.integers(1, 6), st.integers(1, 12_000), st.integers(1, 3000), CUTS)
 def test_sliding_sums_equal_the_reference(channels, window, hop, cuts):
     signs = random(window).random((2 * channels, window + 3 * hop + 5)) < 0.4
-    whole = Bits.pack(Stream(0, channels, analysis=Analysis(window, hop)), 7, signs)
+    whole = Bits.pack(stream_of(0, channels, analysis=Analysis(window, hop)), 7, signs)
     batches = scenes.run_blocks([Accumulator()], pieces(whole, cuts))
     assert [start for batch in batches for start in batch.starts] == list(
         range(7, 8 + whole.count - window, hop)
@@ -83,7 +81,7 @@ def test_sliding_sums_equal_the_reference(channels, window, hop, cuts):
 
 def test_large_chunks_shared_with_a_helper_equal_the_reference():
     buffer = random(0).integers(-9, 9, (330_001, 16, 2), np.int8)
-    stream, helper = Stream(0, 16, analysis=Analysis(330_000, 330_000)), ThreadPoolExecutor(1)
+    stream, helper = stream_of(0, 16, analysis=Analysis(330_000, 330_000)), ThreadPoolExecutor(1)
     (batch,) = scenes.run_blocks(
         [Limiter(helper=helper), Accumulator(helper)], [Samples(stream, 0, [buffer])]
     )
@@ -93,7 +91,7 @@ def test_large_chunks_shared_with_a_helper_equal_the_reference():
 
 
 def test_sums_stay_exact_past_two_to_the_32():
-    stream, size = Stream(0, 1, analysis=Analysis(3 << 26, 1 << 26)), 1 << 26
+    stream, size = stream_of(0, 1, analysis=Analysis(3 << 26, 1 << 26)), 1 << 26
     words, accumulator = np.full((2, size // 64), 2**64 - 1, np.uint64), Accumulator()
     batches = [
         out for n in range(70) for out in accumulator.process(Bits(stream, n * size, size, words))
@@ -106,21 +104,21 @@ def test_chunking_never_changes_a_record(window_and_hop, cuts):
     samples = scenes.receive(scenes.line(4, 20), 3, 5000)
     samples[2, 2500:2503] = np.nan
     whole = Samples(
-        Stream(0, 4, 1e3, start_unix_ns=0, analysis=Analysis(*window_and_hop)),
+        stream_of(0, 4, 1e3, start_unix_ns=0, analysis=Analysis(*window_and_hop)),
         0,
         scenes.buffers_of(samples),
     )
 
     def records(chunks):
-        blocks = [Limiter(), Accumulator(), Cmle(), Tracker()]
+        blocks = [Limiter(), *scenes.estimating_blocks(), Emitters()]
         return [record for batch in scenes.run_blocks(blocks, chunks) for record in batch.records]
 
     assert records(pieces(whole, cuts)) == records([whole]) != []
 
 
 def test_no_window_spans_a_gap_and_gaps_are_counted():
-    stream = Stream(1, 2, analysis=Analysis(100, 100))
-    restarted = msgspec.structs.replace(stream, id=2)
+    stream = stream_of(1, 2, analysis=Analysis(100, 100))
+    restarted = stream.with_format(id=2)
     chunks = [
         Bits.pack(s, start, np.ones((4, 150), bool))
         for s, start in [(stream, 0), (stream, 170), (restarted, 320)]
@@ -149,6 +147,6 @@ def test_input_shorter_than_the_window_gives_one_record(count):
 
 
 def test_history_is_limited_before_it_is_allocated():
-    bits = Bits.pack(Stream(0, 64, analysis=Analysis(10**9, 1)), 0, np.ones((128, 8), bool))
+    bits = Bits.pack(stream_of(0, 64, analysis=Analysis(10**9, 1)), 0, np.ones((128, 8), bool))
     with pytest.raises(InputError, match="raise --hop"):
         list(Accumulator().process(bits))

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from blocks.core.analysis import Analysis
-from blocks.core.stream import Stream
 from blocks.estimation.weights.bounds import Placed, one_bit_variances
 from onebit_doa import InputError
 from tests import scenes, sparse
 from tests.scenes import line
+from tests.streams import stream_of
 from tests.support import command
 
 
@@ -29,11 +28,6 @@ def test_256_elements_are_recorded_and_replayed(tmp_path):
     assert list(onebit_doa.stream(path)) == live
 
 
-def test_older_readers_are_told_of_what_they_cannot_take():
-    beyond = Stream(0, 65), Stream(0, 6, analysis=Analysis(sources=6))
-    assert [each.format_version for each in (Stream(0, 64), *beyond)] == [1, 3, 3]
-
-
 @pytest.mark.parametrize("snr_db", [-10, 20])
 def test_a_large_arrays_bound_runs_on_from_a_small_ones(snr_db):
     logs = [np.log(onebit_doa.bound(k, 20, snr_db).pcrlb_deg) for k in (63, 64, 65)]
@@ -42,7 +36,7 @@ def test_a_large_arrays_bound_runs_on_from_a_small_ones(snr_db):
 
 @pytest.mark.parametrize("snrs_db", [(0, 0), (20, 5)])
 def test_the_quick_bound_of_two_sources_is_near_the_exact_one(snrs_db):
-    geometry = Stream(0, 20).geometry
+    geometry = stream_of(0, 20).geometry
     sources = [Placed(b, None, snr_db) for b, snr_db in zip((10, 35), snrs_db, strict=True)]
     quick, exact = (one_bit_variances(geometry, sources, each) for each in (True, False))
     assert np.sqrt(quick / exact) == pytest.approx(1, abs=0.06)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
 from blocks.estimation.model.carrier import lone_source
 from blocks.estimation.model.gaussian import gaussian
 from blocks.estimation.model.manifold import steer, steering_vectors
@@ -18,8 +18,9 @@ from blocks.estimation.weights.full import ExactWeights, KroneckerWeights, preci
 from blocks.estimation.weights.weights import Weights
 from tests import scenes
 from tests.scenes import random
+from tests.streams import stream_of
 
-LINE, CIRCLE = Stream(0, 4).geometry, Stream(0, 4, layout=Layout("uca", 0.3)).geometry
+LINE, CIRCLE = stream_of(0, 4).geometry, stream_of(0, 4, layout=Layout("uca", 0.3)).geometry
 TWO = np.array([1.8 * scenes.line(4, 12), 0.9 * scenes.line(4, -29)]) * [1, 0.7, 1.2, 1]
 
 

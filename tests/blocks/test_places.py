@@ -5,16 +5,15 @@ import pytest
 
 import onebit_doa
 from blocks.core.analysis import Analysis
-from blocks.core.budget import ErrorBudget, Term
-from blocks.core.messages import Bearings
-from blocks.core.record import Bearing
-from blocks.core.site import Pose, Site
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
+from blocks.core.site import Site, Waypoint
+from blocks.emitters import Emitters
 from blocks.places import locator as locating
 from blocks.places.geodesy import around, frames_at, seen_from
 from blocks.places.observations import OBSERVATION
-from blocks.tracker import Tracker
 from tests import scenes, triangulation
+from tests.detections import detection, window
+from tests.streams import stream_of
 from tests.triangulation import away, fixes_of, holds, records
 
 HERE = 48.5, -2.25
@@ -44,7 +43,7 @@ def driven(heading_at, reported, seconds=12, error_deg=1.0, sources=1):
     """Ten windows a second of an emitter due east, with reports that come 0.3 s late."""
     analysis, site = Analysis(100, 100, sources=sources), Site(heading_deg=90, moves=True)
     poses = [
-        Pose(
+        Waypoint(
             second * 10**9,
             (48.5, (179.9995 + 1e-4 * second + 180) % 360 - 180),
             heading_at(second) % 360,
@@ -52,24 +51,14 @@ def driven(heading_at, reported, seconds=12, error_deg=1.0, sources=1):
         )
         for second in reported
     ]
-    tracker, out = Tracker(), []
+    tracker, out = Emitters(), []
     for n in range(10 * seconds):
         route = tuple(pose for pose in poses if pose.unix_ns < (n - 2) * 10**8)[-2:]
-        stream = Stream(
-            1, 5, 1e3, None, 0, Layout("uca"), analysis=analysis, site=site, route=route
+        stream = stream_of(
+            1, 5, 1e3, None, 0, layout=Layout("uca"), analysis=analysis, site=site, route=route
         )
         bearing_deg = -heading_at((n + 0.5) / 10) % 360
-        record = Bearing(100 * n, 100, None, True, bearing_deg, 0.1, 0.5, 3.0, None, None, [])
-        out += tracker.process(
-            Bearings(
-                stream,
-                [record],
-                {},
-                record.sample,
-                0,
-                [ErrorBudget((Term("sampling", record.ci95_deg),))],
-            )
-        )
+        out += tracker.process(window(stream, 100 * n, [detection(bearing_deg, snr_db=3.0)]))
     return [record for message in [*out, *tracker.finish()] for record in message.records]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from blocks.core.stream import Layout
+from blocks.core.layout import Layout
 from blocks.estimation.plain import detection, interval, models, paper
 from blocks.estimation.selection.detection import contrasts_for, ratios_of
 from blocks.estimation.statistics.pairs import centre

@@ -8,8 +8,8 @@ from blocks.calibration.antennas import Antennas
 from blocks.calibration.coverage import arcs_of, can_be_followed, covered
 from blocks.calibration.regression import Regression, Rows
 from blocks.calibration.table import ResponseTable
+from blocks.core.layout import Layout
 from blocks.core.response import BEARINGS_DEG, Response, summed
-from blocks.core.stream import Layout, Stream
 from blocks.estimation.model.manifold import (
     manifold_in_space,
     steer,
@@ -19,6 +19,7 @@ from blocks.estimation.model.manifold import (
 from blocks.estimation.model.space import space_of
 from tests import antennas, scenes
 from tests.scenes import random
+from tests.streams import stream_of
 
 
 def table_of(array, bearings_deg, frequencies_hz=(435e6,)):
@@ -32,9 +33,9 @@ def table_of(array, bearings_deg, frequencies_hz=(435e6,)):
     return ResponseTable(places[0], places[1].astype(float), values, np.zeros(len(values)))
 
 
-def stream_of(array, table, frequency_hz=435e6, rate_hz=None):
+def stream_with(array, table, frequency_hz=435e6, rate_hz=None):
     layout = Layout.listing(array.positions_m.tolist(), in_metres=True)
-    return Antennas(table, layout).on(Stream(0, table.elements, rate_hz, frequency_hz))
+    return Antennas(table, layout).on(stream_of(0, table.elements, rate_hz, frequency_hz))
 
 
 def misfits(found, truth):
@@ -44,7 +45,7 @@ def misfits(found, truth):
 @pytest.mark.parametrize("array", [antennas.TOWER, antennas.VAN, antennas.RAILED_LINE])
 def test_a_table_is_followed_between_its_bearings_and_frequencies(array):
     table = table_of(array, range(0, 360, 5), (430e6, 434e6, 438e6))
-    stream, bearings_deg = stream_of(array, table, 435e6, 4e6), np.arange(1.3, 360, 7)
+    stream, bearings_deg = stream_with(array, table, 435e6, 4e6), np.arange(1.3, 360, 7)
     for offset_hz in (-1.9e6, 0, 1.3e6):
         found = steering_vectors(stream.geometry_at(offset_hz), bearings_deg)
         assert misfits(found, array(bearings_deg, 435e6 + offset_hz)).max() < 0.01
@@ -58,7 +59,7 @@ def test_unequal_cables_and_antennas_that_face_outwards_are_followed():
         return values / np.sqrt(np.mean(np.abs(values) ** 2, axis=1, keepdims=True))
 
     array.positions_m, bearings_deg = antennas.TOWER.positions_m, np.arange(1.3, 360, 7)
-    stream = stream_of(array, table_of(array, range(0, 360, 5), (428e6, 433e6, 438e6)))
+    stream = stream_with(array, table_of(array, range(0, 360, 5), (428e6, 433e6, 438e6)))
     assert (
         misfits(steering_vectors(stream.geometry, bearings_deg), array(bearings_deg)).max() < 0.02
     )
@@ -69,7 +70,7 @@ def test_unequal_cables_and_antennas_that_face_outwards_are_followed():
     [(antennas.TOWER, range(0, 360, 5)), (antennas.RAILED_LINE, range(-90, 91, 5))],
 )
 def test_the_kernel_gives_the_plain_series_and_its_derivatives(array, bearings_deg):
-    geometry = stream_of(array, table_of(array, bearings_deg)).geometry
+    geometry = stream_with(array, table_of(array, bearings_deg)).geometry
     assert geometry.is_linear == (array is antennas.RAILED_LINE)
     at_deg = np.array([-61.0, 3.0, 40.0])
     plain = steering_vectors(geometry.ideal, at_deg) * summed(
@@ -137,9 +138,9 @@ def test_which_pilots_can_show_a_response():
 
 
 def test_a_damaged_response_is_not_decoded():
-    stream = stream_of(antennas.TOWER, table_of(antennas.TOWER, range(0, 360, 30)))
-    stored = msgspec.msgpack.decode(msgspec.msgpack.encode(stream.response))
-    assert msgspec.convert(stored, Response) == stream.response
+    stream = stream_with(antennas.TOWER, table_of(antennas.TOWER, range(0, 360, 30)))
+    stored = msgspec.msgpack.decode(msgspec.msgpack.encode(stream.array.response))
+    assert msgspec.convert(stored, Response) == stream.array.response
     for name, spoilt in (
         ("series", stored["series"][:-8]),
         ("series", b"\xff" * len(stored["series"])),

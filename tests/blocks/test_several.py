@@ -5,11 +5,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import onebit_doa
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
 from blocks.estimation.plain import several
 from pipeline.sinks.emitter_plots import draw_emitters
 from tests import bands, scenes
 from tests.scenes import circle, line
+from tests.streams import stream_of
 
 WINDOW, CIRCLE = 4096, Layout("uca", 0.4)
 
@@ -175,7 +176,7 @@ def test_tracks_keep_their_numbers_through_a_crossing_and_a_fade():
     crossing = [r for r in records if abs(moving_deg[r.sample + WINDOW // 2] - 10) < 1]
     assert scenes.coverage(crossing, 10) >= 0.75
 
-    draw_emitters(figure := Figure(), records, Stream(0, 8))
+    draw_emitters(figure := Figure(), records, stream_of(0, 8))
     tracks = [each.get_ydata() for each in figure.axes[0].lines if each.get_linestyle() == "-"]
     ends_deg = sorted([track[0], track[-1]] for track in tracks[:2])
     assert np.abs(np.subtract(ends_deg, [[-20, 40], [10, 10]])).max() < 2

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
 from blocks.estimation.model.space import space_of
 from blocks.estimation.plain import paper
 from blocks.estimation.weights.bounds import Placed, bounds_of
 from blocks.estimation.weights.table import table_of
 from tests import scenes
 from tests.scenes import random
+from tests.streams import stream_of
 from tests.support import SHARED
 
 CIRCLE = Layout("uca", 0.4)
@@ -37,7 +38,7 @@ def test_a_calibrated_circle_agrees_with_the_papers_route():
     phases = (0.0, 33.0, -120.0, 71.0)
     turned = np.exp(1j * np.radians(phases))
     expected = paper_information(lambda b: scenes.circle(4, b, 0.4) * turned, 200, 2.0)
-    geometry = Stream(0, 4, layout=CIRCLE, phases_deg=phases).geometry
+    geometry = stream_of(0, 4, layout=CIRCLE, phases_deg=phases).geometry
     found = bounds_of(geometry, [Placed(200, None, 10 * np.log10(2))], 1)[0].pessimistic_information
     assert found == pytest.approx(expected, 1e-4)
 
@@ -74,7 +75,9 @@ def test_endfire_has_no_bound_but_a_loss():
     assert bound.loss_db == pytest.approx(-4.2027, abs=1e-3)  # the same comparators as at 0°
 
 
-@pytest.mark.parametrize("stream", [Stream(0, 4), Stream(0, 8), Stream(0, 5, layout=CIRCLE)])
+@pytest.mark.parametrize(
+    "stream", [stream_of(0, 4), stream_of(0, 8), stream_of(0, 5, layout=CIRCLE)]
+)
 def test_the_table_follows_the_direct_bound(stream):
     geometry, rng = stream.geometry, random(1)
     table = table_of(geometry)
@@ -88,7 +91,7 @@ def test_the_table_follows_the_direct_bound(stream):
 
 @pytest.mark.parametrize("elements", [2, 4, 8, 16])
 def test_the_table_holds_at_broadside_where_every_element_switches_at_once(elements):
-    geometry = Stream(0, elements).geometry
+    geometry = stream_of(0, elements).geometry
     table, space = table_of(geometry), space_of(geometry)
     for snr_db in np.arange(10, 25.1, 10 / 6):
         snr, direct = 10 ** (snr_db / 10), onebit_doa.bound(elements, 0, snr_db)

@@ -8,10 +8,10 @@ import time
 import numpy as np
 import pytest
 
-from blocks.core.messages import Bits
-from blocks.core.stream import Stream
+from blocks.core.chunks import Bits
 from hardware.gpsd import Gpsd
 from tests.gps import gpsd, sentence
+from tests.streams import stream_of
 from tests.support import free_port, wait_for
 
 SEATTLE, DECLINATION_DEG = (47.6, -122.3), 15.5  # east, by the World Magnetic Model for 2020
@@ -22,8 +22,8 @@ def following(port):
     """Gives a function for the latest route."""
 
     def route():
-        client.stamp(chunk := Bits.pack(Stream(0, 1), 0, np.ones((2, 1), bool)))
-        return chunk.stream.route
+        client.stamp(chunk := Bits.pack(stream_of(0, 1), 0, np.ones((2, 1), bool)))
+        return chunk.stream.telemetry.route
 
     with contextlib.closing(client := Gpsd(("127.0.0.1", port))):
         yield route

@@ -3,14 +3,15 @@ import pytest
 from scipy import stats
 
 import onebit_doa
-from blocks.core.stream import Layout, Stream
+from blocks.core.layout import Layout
 from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
 from tests import scenes
+from tests.streams import stream_of
 
 
 def render(count=200_000, **scene):
-    return np.array(Renderer(Scene(**scene), Stream(0, 4).geometry, 1e6).render(0, count))
+    return np.array(Renderer(Scene(**scene), stream_of(0, 4).geometry, 1e6).render(0, count))
 
 
 @pytest.mark.parametrize("waveform", ["gaussian", "tone", "fm", "qpsk"])
@@ -43,7 +44,7 @@ def test_chunking_changes_no_sign(waveform):
         second_bearing=-9,
         comparator_hysteresis=0.5,
     )
-    whole, pieces = (Renderer(scene, Stream(0, 4).geometry, 1e6) for _ in range(2))
+    whole, pieces = (Renderer(scene, stream_of(0, 4).geometry, 1e6) for _ in range(2))
     parts = [pieces.render(start, count) for start, count in [(0, 1), (1, 700), (701, 4299)]]
     assert np.array_equal(np.hstack(parts), whole.render(0, 5000))
 
@@ -86,7 +87,7 @@ def test_a_moving_source_that_switches_is_tracked_through_north():
 
 
 def test_a_busy_band_is_the_same_however_it_is_cut_and_its_truth_is_what_a_survey_finds():
-    band = BusyBand(12, 0, Stream(0, 5, 600e3, layout=Layout("uca", 0.4)))
+    band = BusyBand(12, 0, stream_of(0, 5, 600e3, layout=Layout("uca", 0.4)))
     whole = band.render(0, 400_000)
     assert band.render(12_345, 777) == pytest.approx(whole[:, 12_345:][:, :777], abs=1e-5)
     noisy = whole + scenes.noise(scenes.random(0), whole.shape)

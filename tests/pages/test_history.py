@@ -8,8 +8,8 @@ import time
 
 from playwright.sync_api import expect
 
+from tests.histories import NOON_S, event, store, writer_of
 from tests.pages.hands import HOSTILE, downloaded, faults_on_a_phone
-from tests.pipeline.test_history import NOON_S, event, store, writer_of
 from tests.receivers import Hook
 from tests.support import Running, command, free_port
 

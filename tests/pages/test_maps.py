@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 from playwright.sync_api import expect
 
-from blocks.core.record import iso_time
+from blocks.core.times import iso_time
 from tests import scenes, triangulation
 from tests.gps import gpsd
 from tests.pages.hands import (

@@ -9,15 +9,14 @@ from collections import Counter
 import pytest
 
 from blocks.core.errors import InputError
-from pipeline.alerts import courier, destinations
-from pipeline.alerts.courier import Courier
+from pipeline.alerts import destinations, sender
 from pipeline.alerts.destinations import Destination, UndeliveredError
+from pipeline.alerts.sender import AlertSender
 from pipeline.history import alerts
-from pipeline.history.rows import Progress
 from pipeline.settings.alerts import rules_from
 from pipeline.settings.load import load_settings
+from tests.histories import Update, event, store, writer_of
 from tests.pipeline.test_daemon import healthy
-from tests.pipeline.test_history import event, store, writer_of
 from tests.receivers import SECRET, Hook, mosquitto
 from tests.support import (
     ROOT,
@@ -62,7 +61,7 @@ def raised(rules, *steps):
 )
 def test_one_emission_gives_one_alert_once_it_meets_the_rule(keys, expected):
     growing = [
-        Progress("a", event(0, lasted_s, peak_snr_db=5.0 * lasted_s), has_ended=lasted_s == 6)
+        Update("a", event(0, lasted_s, peak_snr_db=5.0 * lasted_s), has_ended=lasted_s == 6)
         for lasted_s in range(1, 7)
     ]
     others = event(10, frequency_hz=433.9e6), event(30, 4, 200.0), event(40)
@@ -72,23 +71,23 @@ def test_one_emission_gives_one_alert_once_it_meets_the_rule(keys, expected):
 def test_a_history_that_is_moved_away_neither_loses_nor_repeats_an_alert(tmp_path):
     writer = writer_of(tmp_path / "h")
     writer.rules = [rule()]
-    store(writer, Progress("a", event(0, 1), has_ended=False))
+    store(writer, Update("a", event(0, 1), has_ended=False))
     (tmp_path / "h").rename(tmp_path / "old")
-    store(writer, Progress("a", event(0, 2)))
+    store(writer, Update("a", event(0, 2)))
     with contextlib.closing(writer.file), writer.file.reading() as db:
         alert, count = alerts.waiting(db, writer.rules[0])
     assert (json.loads(alert.message)["id"], count) == (1, 1)
 
 
 def test_a_refused_alert_lets_the_others_pass_and_is_tried_again(monkeypatch, caplog):
-    monkeypatch.setattr(courier, "_FIRST_PAUSE_S", 0.01)
+    monkeypatch.setattr(sender, "_FIRST_PAUSE_S", 0.01)
     monkeypatch.setattr(destinations, "_PATIENCE_S", 0.5)
     statuses, stalled = iter([None, 503, 302, 400]), threading.Event()
     with Hook(answer=lambda _: next(statuses, 200) or stalled.wait(20) + 500) as hook:
         writer = writer_of()
         writer.rules = [rule(webhook=hook.address)]
         store(writer, event(0), event(10), event(20))
-        own = Courier(Destination(writer.rules[0], "s"), writer.file, Counter())
+        own = AlertSender(Destination(writer.rules[0], "s"), writer.file, Counter())
         wait_for(lambda: len(hook.taken) == 3 and not own.waiting)
         own.close()
         stalled.set()

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from blocks.core.record import unix_ns_of
+from blocks.core.times import unix_ns_of
 from tests.hardware.imitations import Heimdall
 from tests.hardware.test_kraken import paced
 from tests.pipeline.test_daemon import Systemd, healthy

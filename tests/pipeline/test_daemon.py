@@ -19,17 +19,12 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-import onebit_doa
-from blocks.core.analysis import Analysis
-from blocks.core.messages import Bearings
-from blocks.core.stream import Stream
-from pipeline.service.web.monitor import Monitor
 from pipeline.service.web.server import Server
 from pipeline.settings import Settings
-from pipeline.sinks.emission import detections_in
-from pipeline.sinks.events import Events
+from pipeline.state.present import Present
 from tests import scenes
 from tests.hardware.imitations import Heimdall, kraken_frame, kraken_samples
+from tests.outdoors import events_of
 from tests.scenes import random
 from tests.support import (
     ROOT,
@@ -245,17 +240,13 @@ def test_false_alarms_make_no_event_and_a_new_bearing_makes_another():
     samples = np.hstack(
         [noise, *(scenes.receive(scenes.line(4, bearing), -3, 20_000) for bearing in (10, -40))]
     )
-    records = onebit_doa.estimate(samples, window=1000, false_alarm=0.005)
+    records, events = events_of(samples, window=1000, false_alarm=0.005, sample_rate=1e6)
     assert sum(record.detected for record in records[:3000]) > 5
-    events, stream = Events(), Stream(0, 4, 1e6, analysis=Analysis(1000, 1000))
-    message = Bearings(stream, records, {}, records[-1].sample)
-    events.add(message, detections_in(message))
-    news = [(round(each.event.bearing_deg), each.has_ended) for each in events.take_news()]
-    assert news == [(10, True), (-40, False)]
+    assert [(round(each.bearing_deg), each.windows) for each in events] == [(10, 20), (-40, 20)]
 
 
 def test_a_slow_map_holds_up_no_other_client():
-    monitor, is_drawing, may_end = Monitor(Settings()), threading.Event(), threading.Event()
+    monitor, is_drawing, may_end = Present(Settings()), threading.Event(), threading.Event()
     situation = monitor.situation
     monitor.situation = lambda: is_drawing.set() or (may_end.wait(10) and situation())
     server = Server(Settings(http=("127.0.0.1", port := free_port())), monitor)

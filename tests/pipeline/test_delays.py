@@ -9,12 +9,12 @@ from scipy import fft, signal
 
 import onebit_doa
 from blocks.aligner import Aligner
-from blocks.core.messages import Samples
-from blocks.core.stream import Stream
+from blocks.core.chunks import Samples
 from blocks.limiter import Limiter
 from tests import bands, scenes
 from tests.blocks.test_kernels import CUTS, pieces
 from tests.scenes import random
+from tests.streams import stream_of
 from tests.support import SHARED, command
 
 DELAYS = np.array([0, 0.3, -17.45, 5000.2])
@@ -123,7 +123,7 @@ def test_a_narrow_signal_is_said_to_tell_no_delay(tmp_path):
 @given(CUTS)
 def test_the_aligner_is_the_same_however_it_is_chunked_and_on_bits(cuts):
     samples = scenes.noise(random(0), (3, 3000))
-    stream = Stream(0, 3, delays_samples=(0, 70, -5))
+    stream = stream_of(0, 3, delays_samples=(0, 70, -5))
     chunks = pieces(Samples(stream, 0, scenes.buffers_of(samples)), cuts)
     expected = np.array([samples[0, 5:-70], samples[1, 75:], samples[2, :-75]])
     for blocks in ([Aligner(), Limiter()], [Limiter(), Aligner()]):
@@ -135,7 +135,7 @@ def test_the_aligner_is_the_same_however_it_is_chunked_and_on_bits(cuts):
 def test_the_fractional_filter_delays_a_band_limited_signal():
     samples = np.tile(shifted("gaussian", 0.2, 8192, 4), (2, 1)).astype(np.complex64)
     chunk = Samples(
-        Stream(0, 2, delays_samples=(0, 3.4)), 0, scenes.buffers_of(late(samples, [0, 3.4]))
+        stream_of(0, 2, delays_samples=(0, 3.4)), 0, scenes.buffers_of(late(samples, [0, 3.4]))
     )
     (out,) = Aligner().process(chunk)
     assert out.values().T[1, 500:-500] == pytest.approx(

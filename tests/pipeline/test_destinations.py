@@ -9,12 +9,12 @@ from collections import Counter
 import msgspec
 import pytest
 
-from pipeline.alerts import courier
-from pipeline.alerts.courier import Courier
+from pipeline.alerts import sender
 from pipeline.alerts.destinations import Destination, UndeliveredError
+from pipeline.alerts.sender import AlertSender
 from pipeline.alerts.summary import with_summary
+from tests.histories import event, store, writer_of
 from tests.pipeline.test_alerts import rule
-from tests.pipeline.test_history import event, store, writer_of
 from tests.receivers import SECRET, Hook, certify, mosquitto
 from tests.support import command, free_port, refusal, wait_for
 
@@ -55,7 +55,7 @@ def test_a_label_stays_text_and_mentions_nobody(label):
 
 
 def test_a_receiver_that_asks_for_a_pause_gets_it(monkeypatch):
-    monkeypatch.setattr(courier, "_FIRST_PAUSE_S", 0.01)
+    monkeypatch.setattr(sender, "_FIRST_PAUSE_S", 0.01)
     times_s = []
 
     def answer(_):
@@ -66,7 +66,7 @@ def test_a_receiver_that_asks_for_a_pause_gets_it(monkeypatch):
         writer = writer_of()
         writer.rules = [rule(webhook=hook.address)]
         store(writer, event())
-        own = Courier(Destination(writer.rules[0], "s"), writer.file, Counter())
+        own = AlertSender(Destination(writer.rules[0], "s"), writer.file, Counter())
         wait_for(lambda: hook.taken)
         own.close()
     assert times_s[1] - times_s[0] >= 1

@@ -12,7 +12,6 @@ import signal
 import sqlite3
 import time
 import urllib.request
-from collections import Counter
 from urllib.parse import quote
 
 import numpy as np
@@ -21,43 +20,19 @@ from msgspec.structs import replace
 
 import onebit_doa
 from blocks.core.errors import InputError
-from blocks.core.record import iso_time, unix_ns_of
-from pipeline.history import database, digests, query
-from pipeline.history.file import HistoryFile
+from blocks.core.times import unix_ns_of
+from pipeline.history import query, search
 from pipeline.history.query import Query
-from pipeline.history.rows import Channel, Direction, Event, Progress
-from pipeline.history.writer import HistoryWriter
+from pipeline.history.rows import Channel
 from pipeline.settings import units
 from tests import scenes, triangulation
+from tests.histories import NOON_S, Update, ask, event, store, writer_of
 from tests.pipeline.test_daemon import healthy
 from tests.replay_data.test_released import FIXTURES
 from tests.scenes import random
 from tests.support import ROOT, Running, command, fetch, free_port, metrics, refusal, wait_for
 
-NOON_S = 1_798_200_000  # 2026-12-25T12:00Z
 LABEL = '=1+1\'); DROP TABLE emitters;-- <b>"é", #/+'
-
-
-def event(start_s=0.0, lasted_s=1.0, bearing_deg=20.0, frequency_hz=433e6, **more):
-    times = (
-        iso_time(NOON_S * 10**9 + round(1e6 * t) * 1000) for t in (start_s, start_s + lasted_s)
-    )
-    made = Event(*times, 0, 100, bearing_deg, 0.5, 10.0, frequency_hz, 5, [], bandwidth_hz=12.5e3)
-    return replace(made, **more)
-
-
-def writer_of(path=None, most_bytes=None):
-    return HistoryWriter(HistoryFile(path, None, most_bytes), Counter())
-
-
-def store(writer, *heard):
-    writer.post(each if isinstance(each, Progress) else Progress(object(), each) for each in heard)
-    assert writer.flush()
-
-
-def ask(writer, **asked):
-    pages = query.pages(writer.file.reading, query.emissions, Query(**asked))
-    return [row for page in pages for row in page.rows]
 
 
 def get(port, path):
@@ -66,19 +41,17 @@ def get(port, path):
     return json.loads(text)
 
 
-def test_every_question_gives_what_a_plain_search_would(monkeypatch):
-    """Blocks are made small, so that most have digests. Some emissions are out of order, some go on
-    after their block is digested, and the oldest are dropped."""
-    for name, value in {"BLOCK": 64, "_FEWEST_TO_DIGEST": 16, "_MOST_LISTED": 8}.items():
-        monkeypatch.setattr(digests, name, value)
-    monkeypatch.setattr(database, "_TABLES", database._TABLES.replace("16384", "64"))
+@pytest.mark.parametrize("most_in_a_narrow_range", [0, 100, 10_000])
+def test_every_question_gives_what_a_plain_search_would(monkeypatch, most_in_a_narrow_range):
+    """By each index. Some emissions are out of order, some are long, and the oldest are dropped."""
+    monkeypatch.setattr(search, "_MOST_IN_A_NARROW_RANGE", most_in_a_narrow_range)
     rng, writer, heard = random(0), writer_of(), {}
     for number in range(1500):
         is_line, start_s = rng.random() < 0.2, number * rng.choice([1, 0.3], p=[0.95, 0.05])
         heard[number] = event(
             *(
                 start_s,
-                rng.choice([1, 400], p=[0.98, 0.02]),
+                rng.choice([1, 400, 900], p=[0.96, 0.02, 0.02]),
                 rng.choice([-50, 5, 200]) + rng.normal(),
             ),
             433e6 + 12.5e3 * rng.integers(8) ** 2,
@@ -87,13 +60,12 @@ def test_every_question_gives_what_a_plain_search_would(monkeypatch):
             mirror_azimuth_deg=rng.uniform(0, 360) if is_line else None,
             windows=number,
         )
-        store(writer, Progress(number, heard[number], has_ended=number % 97 > 0))
+        store(writer, Update(number, heard[number], has_ended=number % 97 > 0))
     for number in range(0, 1500, 97):
         heard[number] = replace(heard[number], peak_snr_db=35.0, end=event(2000).end)
-        store(writer, Progress(number, heard[number], has_ended=number % 2 == 0))
+        store(writer, Update(number, heard[number], has_ended=number % 2 == 0))
     with writer.file.writing() as own:
         own.db.execute("DELETE FROM emissions WHERE id BETWEEN 2 AND 90")
-        assert own.db.execute("SELECT count(DISTINCT block) FROM digests").fetchone()[0] > 15
     everything = ask(writer)
     assert len(everything) == 1500 - 89
     assert [(e.start, e.id) for e in everything] == sorted((e.start, e.id) for e in everything)[
@@ -171,31 +143,6 @@ def test_an_emitter_is_known_by_its_frequency_and_direction(later, is_the_same):
     ]
 
 
-def test_an_emitter_follows_its_track_and_two_at_once_stay_two():
-    moved = Progress(1, event(0, 60, ci95_deg=30.0), latest=Direction(70.0, None, 0.3))
-    assert identities(moved, event(100, bearing_deg=71.0), event(200)) == [1, 1, 2]
-    passing = Progress(1, event(), latest=Direction(20.0, None, 0.3), rate_deg_s=10.0)
-    assert identities(passing, event(4, bearing_deg=51.0), event(8, bearing_deg=81.0)) == [1, 1, 2]
-    pair = [event(0, 5), event(1, 5, 24.0), event(10, 1, 23.6), event(20, 1, 20.2)]
-    assert identities(*pair) == [1, 2, 2, 1]
-
-
-def test_an_emitter_has_the_width_that_its_first_emission_grew_to():
-    first = [
-        Progress(1, event(0, n, bandwidth_hz=width), n == 2)
-        for n, width in enumerate((1e4, 1e5, 1e5))
-    ]
-    assert identities(*first, event(9, bandwidth_hz=1e5)) == [1, 1]
-
-
-def test_an_emission_that_began_beside_a_known_emitter_and_moved_onto_it_is_that_ones():
-    beside = Progress(1, event(10, 0.2, 214.0, 433.0125e6, ci95_deg=180.0), has_ended=False)
-    assert identities(event(), beside) == [1, 2]
-    assert identities(event(), beside, Progress(1, event(10, 3)), event(20)) == [1, 1, 1]
-    elsewhere = Progress(1, event(10, 3, 214.0))
-    assert identities(event(), beside, elsewhere, event(20, 1, 214.0)) == [1, 2, 2]
-
-
 def heard_in(tmp_path, samples, **settings):
     np.save(capture := tmp_path / "x.npy", samples)
     line = " ".join(f"--{name} {value}" for name, value in settings.items())
@@ -231,7 +178,7 @@ def test_talkers_that_pass_for_fading_are_still_within_their_intervals(tmp_path)
 def test_it_stays_small_and_reuses_no_number(tmp_path):
     writer, rng = writer_of(path := tmp_path / "h.sqlite", 100_000), random(0)
     grid = tuple(Channel(433e6 + n, 1.0, False) for n in range(20))
-    endless = Progress("endless", event(0, 1, frequency_hz=1e6), has_ended=False)
+    endless = Update("endless", event(0, 1, frequency_hz=1e6), has_ended=False)
     store(writer, endless, event(frequency_hz=2e6))
     with writer.file.writing() as own:
         own.db.execute("UPDATE emitters SET label = 'kept' WHERE id = 2")
@@ -280,11 +227,14 @@ def test_a_file_that_is_replaced_or_damaged_is_followed_by_another(tmp_path, cap
 def test_a_full_disk_loses_nothing_that_memory_holds(tmp_path, caplog):
     writer, logged = writer_of(tmp_path / "h.sqlite"), []
     writer.on_ended = logged.extend
-    store(writer, Progress("open", event(), has_ended=False))
+    store(writer, Update("open", event(), has_ended=False))
     with writer.file.writing() as own:
         own.db.execute("PRAGMA max_page_count = 1")
     writer.post(
-        [Progress("open", event(0, 9)), *(Progress(n, event(n, 1, n / 2)) for n in range(600))]
+        [
+            Update("open", event(0, 9)),
+            *(Update(n, event(n, 1, n / 2)) for n in range(600)),
+        ]
     )
     assert not writer.flush()
     assert "disk is full" in caplog.text

@@ -12,11 +12,12 @@ import pytest
 
 from pipeline.history import alerts, database, query
 from pipeline.history.query import Query
-from pipeline.service.keeper import Keeper
+from pipeline.service.history_and_alerts import HistoryAndAlerts
 from pipeline.settings.load import load_settings
+from tests.histories import ask, event, store, writer_of
 from tests.pipeline.test_alerts import rule
 from tests.pipeline.test_daemon import healthy
-from tests.pipeline.test_history import SCENE, ask, event, get, store, writer_of
+from tests.pipeline.test_history import SCENE, get
 from tests.receivers import Hook
 from tests.support import Running, command, fetch, free_port, metrics, wait_for
 
@@ -173,10 +174,10 @@ def test_a_renamed_rule_keeps_its_alerts_or_says_that_they_wait(tmp_path, caplog
         )
         return load_settings({"config": config})
 
-    with contextlib.closing(Keeper(Counter())) as keeper:
+    with contextlib.closing(HistoryAndAlerts(Counter())) as keeper:
         keeper.follow(settings("first"))
         store(keeper.writer, event(0), event(10))
-    with contextlib.closing(Keeper(Counter())) as keeper:
+    with contextlib.closing(HistoryAndAlerts(Counter())) as keeper:
         keeper.follow(settings("unknown"))
         assert keeper.alerts_waiting == 2
         assert "2 alerts wait for the rule 'first'" in caplog.text

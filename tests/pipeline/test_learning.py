@@ -243,7 +243,7 @@ def test_a_live_calibration_keeps_the_response(tmp_path):
         assert running.stop() in (0, 143)
     # One pilot alone would hold at its own bearing too, so the recording says which it was.
     *_, last = open_onebit([tmp_path / "x.1bit"]).chunks(0, False)
-    assert last.stream.measured_response and any(last.stream.phases_deg)
+    assert last.stream.array.measured_response and any(last.stream.array.phases_deg)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from blocks.core.record import iso_time
+from blocks.core.times import iso_time
 from blocks.places.locator import Fix, Locator
 from pipeline.settings.load import load_settings
 from pipeline.sinks.fixes import FixWriter

@@ -3,9 +3,9 @@ import weakref
 
 import psutil
 
-from blocks.core.stream import Stream
+from pipeline.history.occupancy import Tally
 from pipeline.memory import give_back_free_pages
-from pipeline.sinks.occupancy import Tally
+from tests.streams import stream_of
 
 
 def test_holes_in_the_heap_are_given_back():
@@ -19,7 +19,7 @@ def test_holes_in_the_heap_are_given_back():
 
 def test_a_scans_channels_end_with_its_tally():
     tally = Tally()
-    channels = weakref.ref(tally.grid_of(Stream(0, 2, 1e6, 433e6)).centres_hz)
+    channels = weakref.ref(tally.grid_of(stream_of(0, 2, 1e6, 433e6)).centres_hz)
     assert channels() is not None
     del tally
     gc.collect()

@@ -13,21 +13,23 @@ from hypothesis import strategies as st
 from zmq.auth import load_certificate
 
 from blocks.core.analysis import Analysis
-from blocks.core.messages import Bits
-from blocks.core.stream import Layout, Stream
-from pipeline.network.wire import Codec, WireError
+from blocks.core.chunks import Bits
+from blocks.core.layout import Layout
+from pipeline.network.codec import MalformedError
+from pipeline.network.wire import Wire
 from tests.scenes import random
+from tests.streams import stream_of
 from tests.support import ROOT, Running, command, free_port, metrics, refusal, wait_for
 
 CAPTURE = ROOT / "replay_data/samples/beacon.1bit"
-BITS = Bits.pack(Stream(1, 2, analysis=Analysis(64, 64)), 0, random(0).random((4, 64)) < 0.5)
+BITS = Bits.pack(stream_of(1, 2, analysis=Analysis(64, 64)), 0, random(0).random((4, 64)) < 0.5)
 
 
 def frames_of(message):
-    return [bytes(frame) for frame in Codec().encode(message)]
+    return [bytes(frame) for frame in Wire().encode(message)]
 
 
-def test_version_1_of_the_wire_format():
+def test_the_wire_format_as_the_manual_gives_it():
     header = {
         "type": "Bits",
         "stream": {"id": 1, "channels": 1},
@@ -36,14 +38,14 @@ def test_version_1_of_the_wire_format():
         "words": [1, "<u8", [2, 1]],
     }
     unaligned = memoryview(b"x" + np.array([5, 2], "<u8").tobytes())[1:]
-    bits = Codec().decode([b"1bit\x01" + msgspec.msgpack.encode(header), unaligned])
+    bits = Wire().decode([b"1bit\x04" + msgspec.msgpack.encode(header), unaligned])
     assert (bits.start, bits.unpack().tolist(), bits.words.flags.aligned) == (
         7,
         [[1, 0, 1], [0, 1, 0]],
         True,
     )
-    with pytest.raises(WireError, match="wire version 4"):
-        Codec().decode([b"1bit\x04" + msgspec.msgpack.encode(header), unaligned])
+    with pytest.raises(MalformedError, match=r"wire version 5.* on this host"):
+        Wire().decode([b"1bit\x05" + msgspec.msgpack.encode(header), unaligned])
 
 
 @given(
@@ -54,9 +56,9 @@ def test_damaged_frames_are_refused_or_consistent(changes, length):
     header, words = map(bytearray, frames_of(BITS))
     for at, value in changes:
         header[at % len(header)] = value
-    with contextlib.suppress(WireError):
-        bits = Codec().decode([header, words[: max(length, 32 * (length % 2))]])
-        assert bits.words.shape == (2 * bits.stream.inputs, -(-bits.count // 64))
+    with contextlib.suppress(MalformedError):
+        bits = Wire().decode([header, words[: max(length, 32 * (length % 2))]])
+        assert bits.words.shape == (2 * bits.stream.format.inputs, -(-bits.count // 64))
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "ipc"])
@@ -78,7 +80,7 @@ def test_a_replaying_edge_goes_on_when_a_second_subscriber_leaves():
         hub.rcvtimeo = 30_000
         hub.subscribe(b"")
         hub.connect(address)
-        while isinstance(bits := Codec().decode(hub.recv_multipart()), Bits):
+        while isinstance(bits := Wire().decode(hub.recv_multipart()), Bits):
             if not counted:
                 with context.socket(zmq.SUB) as second:
                     second.subscribe(b"1bit")
@@ -108,8 +110,8 @@ def test_either_end_can_start_first_and_restart():
 def test_malformed_and_oversized_messages_are_counted_and_dropped():
     port, good = free_port(), frames_of(BITS)
     absurd = [
-        msgspec.structs.replace(BITS.stream, **change)
-        for change in ({"layout": Layout(size=1e9)}, {"analysis": Analysis(2**33, 1)})
+        BITS.stream.with_array(layout=Layout(size=1e9)),
+        msgspec.structs.replace(BITS.stream, analysis=Analysis(2**33, 1)),
     ]
     bad = [
         [b""],

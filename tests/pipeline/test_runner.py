@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import onebit_doa
-from blocks import accumulator, cmle, limiter, tracker
+from blocks import accumulator, cmle, emitters, limiter
 from hardware import scene
 from tests.support import Running, command, wait_for, words
 
@@ -57,7 +57,7 @@ def test_records_are_identical_over_every_transport(options):
         (limiter.Limiter, "process"),
         (accumulator.Accumulator, "process"),
         (cmle.Cmle, "process"),
-        (tracker.Tracker, "process"),
+        (emitters.Emitters, "process"),
     ],
 )
 def test_a_crash_in_any_block_ends_the_pipeline(monkeypatch, owner, method):
@@ -82,7 +82,7 @@ def test_every_ending_leaves_no_process_and_no_file(options, ending):
     with Running(line, env=env, read_output=False, start_new_session=True) as running:
         running.process.stdout.readline()
         children = psutil.Process(running.process.pid).children()
-        assert len(children) == (4 if options else 0)
+        assert len(children) == (3 if options else 0)
         if ending == "closed pipe":
             running.process.stdout.close()
         else:  # output is left unread, which must not hold up the exit

@@ -12,11 +12,11 @@ import pytest
 
 import onebit_doa
 from blocks.core.errors import InputError
-from blocks.core.record import unix_ns_of
 from blocks.core.scan import Scan
+from blocks.core.times import unix_ns_of
+from blocks.tracking.rhythm import Rhythm
 from pipeline.description.scan import tunings_of
 from pipeline.settings.load import load_settings
-from pipeline.sinks.rhythm import Rhythm
 from tests import antennas, bands, scenes
 from tests.hardware.imitations import Heimdall, KrakenSuite, band_frames
 from tests.pipeline.test_control import patch
@@ -249,9 +249,10 @@ def test_no_period_is_measured_across_a_hop():
     rhythm, aliased = Rhythm(), Rhythm()
     for start in range(0, 90_000, 700):
         if start % 9000 < 2000:
-            rhythm.add([(start, start + 20)], 0, away=start // 9000 * 7000)
+            absence = start // 9000 * 7000
+            rhythm.add(start - absence, start - absence + 20, 0, absence)
     for visit in range(10):
-        aliased.add([(9000 * visit + 500, 9000 * visit + 520)], 0, away=visit * 7000)
+        aliased.add(2000 * visit + 500, 2000 * visit + 520, 0, absence=visit * 7000)
     assert (rhythm.period, aliased.period) == (700, None)
 
 

@@ -1,23 +1,26 @@
 """What released versions stored and sent, and the figures that they gave for it."""
 
+import contextlib
 import json
 import math
 import shutil
+import sqlite3
+from pathlib import Path
 
 import msgspec
+import numpy as np
 import pytest
 import zmq
 
 import onebit_doa
-from pipeline.network.wire import Codec
-from replay_data.onebit import open_onebit
+from pipeline.history import database, schema
+from pipeline.network.wire import Wire
+from replay_data.onebit import open_onebit, version_of
 from tests.receivers import Hook
 from tests.support import ROOT, Running, command, wait_for
 
 FIXTURES = ROOT / "tests/replay_data/fixtures"
 E118035 = FIXTURES / "e118035"
-WIRE_2 = msgspec.msgpack.decode((FIXTURES / "wire2.msgpack").read_bytes())
-"""The frames of each message that an edge published, with two listed channels."""
 
 
 @pytest.mark.parametrize("settings", [{}, {"calibration": FIXTURES / "calibration2.json"}])
@@ -48,32 +51,27 @@ def test_version_4_has_a_lone_channels_power():
     assert [r.ci95_deg for r in records] == pytest.approx([2.09, 2.18], abs=0.1)  # its --site-error
 
 
-def test_a_lone_channels_levels_are_sent_under_a_key_that_earlier_hubs_ignore():
-    (bits,) = open_onebit([FIXTURES / "version4.1bit"]).chunks(0, False)
-    header, _ = frames = Codec().encode(bits)
-    assert (header[4], msgspec.msgpack.decode(header[5:])["levels"]) == (1, None)
-    assert (Codec().decode(frames).levels == bits.levels).all()
+@pytest.mark.parametrize("name", ["version2.1bit", "version3.1bit", "version4.1bit"])
+def test_the_wire_carries_all_that_a_capture_holds(name):
+    stored = next(open_onebit([FIXTURES / name]).chunks(0, False))
+    sent = Wire().decode(Wire().encode(stored))
+    assert sent.stream == stored.stream
+    assert np.array_equal(sent.words, stored.words)
+    assert np.array_equal(sent.levels, stored.levels)
 
 
-def test_a_wire_2_edge_feeds_a_hub():
+def test_an_older_edge_is_named_once_and_waited_for():
+    (frames,) = msgspec.msgpack.decode((FIXTURES / "wire3.msgpack").read_bytes())
+    (stored,) = open_onebit([FIXTURES / "version3.1bit"]).chunks(0, False)
     with zmq.Context() as context, context.socket(zmq.XPUB) as edge:
         port = edge.bind_to_random_port("tcp://127.0.0.1")
         with Running(f"run bits:tcp://127.0.0.1:{port}") as hub:
             assert edge.poll(60_000)
-            for frames in WIRE_2:
-                edge.send_multipart(frames)
-            records = [hub.record() for _ in range(4)]
-    heard = [(record["offset_hz"], round(record["bearing_deg"], -1)) for record in records]
-    assert heard == [(-25e3, 40), (12.5e3, 200)] * 2
-
-
-def test_a_wire_2_hub_is_sent_what_it_knows():
-    codec = Codec()
-    for released in WIRE_2:
-        header, *arrays = codec.encode(codec.decode(released))
-        assert header[:5] == released[0][:5]
-        assert msgspec.msgpack.decode(header[5:]) == msgspec.msgpack.decode(released[0][5:])
-        assert [array.tobytes() for array in arrays] == released[1:]
+            for message in [frames] * 5 + [Wire().encode(stored)]:
+                edge.send_multipart(message)
+            assert hub.record()["bearing_deg"] == pytest.approx(70.28, abs=0.1)
+            assert hub.stop() == 0
+    assert hub.errors.count("upgrade onebit-doa on the edge") == 1
 
 
 @pytest.mark.parametrize("name", ["version1-channel.1bit", "version2-delays.1bit", "version3.1bit"])
@@ -82,7 +80,12 @@ def test_a_description_is_stored_as_it_was(name, tmp_path):
         return json.JSONDecoder().raw_decode(path.read_bytes()[64:].decode("latin-1"))[0]
 
     command("convert", FIXTURES / name, tmp_path / name)
-    assert description(tmp_path / name) == description(FIXTURES / name)
+    released = description(FIXTURES / name)
+    unused = [released.pop(key, None) for key in ("channel", "channel_map", "lags_due", "changes")]
+    released.pop("rough_table", None)
+    assert not any(unused)
+    assert description(tmp_path / name) == {"mapped_from": []} | released
+    assert version_of(tmp_path / name) == 4
 
 
 def test_history_1_as_a_killed_station_left_it(tmp_path):
@@ -104,6 +107,42 @@ def test_history_1_as_a_killed_station_left_it(tmp_path):
     assert command("history", path).records == events
 
 
+@pytest.mark.parametrize("name", ["history1.sqlite", "e118035/station/history.sqlite"])
+def test_history_1_is_read_as_it_is_and_migrated_whole_by_its_first_writer(name, tmp_path):
+    def contents():
+        with contextlib.closing(sqlite3.connect(path)) as db:
+            tables = "emissions emitters stations occupancy stretches alerts sqlite_sequence"
+            return [db.execute(f"SELECT * FROM {table}").fetchall() for table in tables.split()]
+
+    def structure(db):
+        with contextlib.closing(db):
+            rows = db.execute("SELECT type, name, sql FROM sqlite_master ORDER BY name").fetchall()
+            return rows, db.execute("PRAGMA user_version").fetchone()
+
+    def answers():
+        questions = ["", "--emitter 1", "--band 434M:435M --azimuth 90:300", "--from 2026-01-01"]
+        return [command(f"history {question}", path).records for question in questions]
+
+    path = Path(shutil.copy(FIXTURES / name, tmp_path))
+    stored, answered = contents(), answers()
+    assert path.read_bytes() == (FIXTURES / name).read_bytes()
+    assert structure(database.connect_to_write(path)) == structure(database.connect_to_write(None))
+    assert (contents(), answers()) == (stored, answered)
+    assert all(answered[:2])
+
+
+def test_a_migration_that_finds_no_room_leaves_history_1_whole(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "history1.sqlite", tmp_path))
+    events = command("history", path).records
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as db:
+        db.execute("PRAGMA max_page_count = 1")
+        with pytest.raises(sqlite3.OperationalError, match="full"):
+            schema.migrate(db)
+    with database.reading(path) as db:
+        assert schema.version_of(db) == 1
+    assert command("history", path).records == events
+
+
 def test_logs_1_are_located():
     (fix,) = command("locate", *(FIXTURES / "logs1").iterdir()).records
     assert (fix["stations"], fix["bearings"]) == (2, 12)
@@ -119,14 +158,6 @@ def test_a_capture_with_a_response_and_its_calibration_3(option):
     assert inside.ci95_deg == pytest.approx(0.34, rel=0.2)
     assert outside.flags == ["uncalibrated"]
     assert abs(outside.bearing_deg - 290) < outside.ci95_deg
-
-
-def test_wire_3_carries_the_response():
-    (frames,) = msgspec.msgpack.decode((FIXTURES / "wire3.msgpack").read_bytes())
-    (stored,) = open_onebit([FIXTURES / "version3.1bit"]).chunks(0, False)
-    sent = Codec().decode(frames)
-    assert sent.stream.response == stored.stream.measured_response
-    assert (sent.words == stored.words).all()
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.special import stdtrit
 
-from blocks.core.arrays import Array, Floats
+from blocks.core.arrays import Floats
+from blocks.core.channel_plan import Interferer
 from blocks.core.geometry import MAX_ELEMENTS
 from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, PRECISION
 from blocks.estimation.selection.assessment import MISFIT_SIGMAS, Assessment
@@ -48,16 +49,6 @@ class Error(msgspec.Struct, frozen=True, gc=False):
     half_width: float
     flag: str | None = None
     pattern: tuple[float, ...] = ()
-
-
-class Interferer(msgspec.Struct, frozen=True, gc=False):
-    """Another signal that may be in the channel, such as a neighbour's skirt."""
-
-    turns: Array
-    """[pair]: the phase of its covariances, against the channel's."""
-    share: float
-    """Its share of the channel's power, at most."""
-    is_product: bool = False
 
 
 class Conditions(msgspec.Struct, frozen=True, gc=False):

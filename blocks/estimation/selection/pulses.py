@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import gammainccinv, i0e, i1e
 
 from blocks.core.arrays import Array, Floats
-from blocks.core.messages import Bits
+from blocks.core.chunks import Bits
 from blocks.estimation.statistics.pairs import Pairs, pair_elements
 from blocks.filters.turns import turns_of
 

@@ -13,7 +13,8 @@ from msgspec.structs import replace
 
 from blocks.core import excerpt
 from blocks.core.arrays import Array
-from blocks.core.messages import Bits, Windows
+from blocks.core.chunks import Bits
+from blocks.core.messages import Windows
 from blocks.estimation.selection import pulses
 from blocks.estimation.selection.detection import (
     USUAL_FALSE_ALARM,

@@ -10,13 +10,13 @@ from urllib.parse import urlencode
 import msgspec
 from aiohttp import web
 
+from blocks.core.emission import EmissionRecord
 from blocks.core.errors import InputError
-from blocks.core.record import iso_time
+from blocks.core.times import iso_time
 from pipeline.history import alerts, query
 from pipeline.history.emitters import give_label
 from pipeline.history.query import Page, Query
-from pipeline.history.rows import Event
-from pipeline.service.keeper import Keeper
+from pipeline.service.history_and_alerts import HistoryAndAlerts
 from pipeline.service.web.control import body_of
 from pipeline.service.web.parameters import parameters_of, parsed
 from pipeline.service.web.rationing import RationedWorker
@@ -31,8 +31,8 @@ _USUAL_ALERTS, _EXPORTED_AT_ONCE, _SLOW_CLIENT_S = 50, 500, 60.0
 
 
 class HistoryRoutes:
-    def __init__(self, keeper: Keeper, exporter: RationedWorker) -> None:
-        self._keeper, self._exporter = keeper, exporter
+    def __init__(self, history: HistoryAndAlerts, exporter: RationedWorker) -> None:
+        self._history, self._exporter = history, exporter
 
     def events(self, request: web.Request) -> web.Response:
         asked = _query_of(request, _OF_EVENTS, _USUAL_EVENTS, _MOST_EVENTS)
@@ -49,13 +49,13 @@ class HistoryRoutes:
     async def export(self, request: web.Request) -> web.StreamResponse:
         """Every emission that is asked for, as CSV. A failure cuts the download off."""
         asked = _query_of(request, _OF_EVENTS, 1 << 62, 1 << 62)
-        pages = query.pages(
-            self._keeper.writer.file.reading, query.emissions, asked, _EXPORTED_AT_ONCE
-        )
+        pages = query.pages(self._history.file.reading, query.emissions, asked, _EXPORTED_AT_ONCE)
 
         def next_text(titled: bool) -> str | None:
             page = next(pages, None)
-            return page and csv_of(msgspec.to_builtins(page.rows), Event.__struct_fields__, titled)
+            return page and csv_of(
+                msgspec.to_builtins(page.rows), EmissionRecord.__struct_fields__, titled
+            )
 
         text = await self._exporter.do(partial(next_text, True))
         kind = {"Content-Type": "text/csv; charset=utf-8"}
@@ -80,7 +80,7 @@ class HistoryRoutes:
         label = parsed("label", body["label"], units.short_text) if body["label"] else None
 
         def write() -> None:
-            with self._keeper.writer.file.writing() as store:
+            with self._history.file.writing() as store:
                 give_label(store.db, emitter_id, label)
 
         try:
@@ -93,7 +93,7 @@ class HistoryRoutes:
         self, request: web.Request, ask: Callable[[Connection, Query], Page[Any]], asked: Query
     ) -> web.Response:
         try:
-            with self._keeper.writer.file.reading() as db:
+            with self._history.file.reading() as db:
                 rows, before = ask(db, asked)
         except InputError as error:
             return error_reply(503, str(error))

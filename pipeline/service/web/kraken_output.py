@@ -13,8 +13,8 @@ from blocks.core.arrays import Floats
 from blocks.core.budget import NO_DIRECTION_DEG
 from blocks.core.site import DEFAULT_NAME
 from pipeline.console import printable
-from pipeline.service.web.latest import Reception
 from pipeline.settings import Settings
+from pipeline.state.heard import Reception
 
 
 class _Report(NamedTuple):
@@ -35,14 +35,14 @@ def _report(reception: Reception | float | None) -> _Report:
     if not isinstance(reception, Reception):
         return _Report(frequency_hz=reception or 0.0)
     record, stream = reception.record, reception.stream
-    unix_ns = stream.unix_ns(record.sample + record.snapshots / 2) or int(
+    unix_ns = stream.format.unix_ns(record.sample + record.snapshots / 2) or int(
         reception.seen_unix_s * 1e9
     )
     report = _Report(
         unix_ms=unix_ns // 10**6,
         bearing_deg=round(record.bearing_deg or 0.0, 2) % 360,
-        frequency_hz=record.frequency_hz or stream.frequency_hz or 0.0,
-        array={"ula": "ULA", "uca": "UCA"}.get(stream.layout.kind, "Custom"),
+        frequency_hz=record.frequency_hz or stream.format.frequency_hz or 0.0,
+        array={"ula": "ULA", "uca": "UCA"}.get(stream.array.layout.kind, "Custom"),
         latency_ms=round(1000 * reception.latency_s),
         is_clipped="clipped" in record.flags,
     )

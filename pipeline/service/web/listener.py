@@ -20,8 +20,8 @@ from pipeline.service.web.guard import Guard
 from pipeline.service.web.map_routes import FILE_PATHS, MapRoutes
 from pipeline.service.web.rationing import RationedWorker
 from pipeline.service.web.replies import HEADERS, error_reply, reply
-from pipeline.service.web.situation import Situation
 from pipeline.settings import Settings
+from pipeline.state.situation import Situation
 
 log = logging.getLogger("onebit_doa")
 

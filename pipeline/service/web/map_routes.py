@@ -10,16 +10,16 @@ import msgspec
 import numpy as np
 from aiohttp import web
 
-from blocks.core.record import iso_time
+from blocks.core.times import iso_time
 from blocks.places.geodesy import Position, between
 from pipeline.service.web.parameters import parameters_of
 from pipeline.service.web.replies import download, reply
-from pipeline.service.web.situation import Situation
 from pipeline.settings import units
 from pipeline.sinks.maps import MAP_FILES
 from pipeline.sinks.maps.chart import Chart
 from pipeline.sinks.maps.features import Feature, features_of, in_layers, name_of
 from pipeline.sinks.maps.geojson import as_geojson
+from pipeline.state.situation import Situation
 
 FILE_PATHS = [f"/page/map{suffix}" for suffix in MAP_FILES]
 _MOST_FIXES, _MOST_TROUBLES, _MOST_DRAWINGS = 200, 5, 8

@@ -7,9 +7,9 @@ from aiohttp import web
 
 from pipeline.locating import listening
 from pipeline.service.web.listener import Listener
-from pipeline.service.web.situation import Heard, Situation
 from pipeline.settings import Settings
 from pipeline.sinks.maps.chart import Chart
+from pipeline.state.situation import Heard, Situation
 
 
 class MapServer(Listener):

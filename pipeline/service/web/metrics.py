@@ -6,7 +6,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 from prometheus_client.registry import Collector
 
 from blocks.core.record import Bearing
-from pipeline.service.web.monitor import Monitor
+from pipeline.state.present import Present
 
 _PREFIX = "onebit_doa_"
 _COUNTERS = {
@@ -57,37 +57,37 @@ def _emitters(records: list[Bearing]) -> Iterator[Metric]:
 
 
 class Metrics(Collector):
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
+    def __init__(self, present: Present) -> None:
+        self._present = present
 
     def collect(self) -> Iterator[Metric]:
-        monitor = self._monitor
-        counters = monitor.counters()
+        present = self._present
+        counters = present.counters()
         for name, meaning in _COUNTERS.items():
             yield CounterMetricFamily(_PREFIX + name, meaning, counters[name])
         busy = CounterMetricFamily(
             _PREFIX + "block_seconds", "Time spent working in each block.", labels=["block"]
         )
-        for block, seconds in monitor.busy_s().items():
+        for block, seconds in present.busy_s().items():
             busy.add_metric([block], seconds)
         yield busy
-        yield from monitor.latency.collect()
-        yield from _emitters([each.record for each in monitor.receptions.on_air()])
+        yield from present.latency.collect()
+        yield from _emitters([each.record for each in present.heard.on_air()])
         yield GaugeMetricFamily(
             _PREFIX + "last_window_timestamp_seconds",
             "When the last window was processed.",
-            monitor.last_window_unix_s,
+            present.last_window_unix_s,
         )
         yield GaugeMetricFamily(
             _PREFIX + "healthy",
             "1 while windows are being processed.",
-            monitor.state()[0] == "running",
+            present.state()[0] == "running",
         )
         yield GaugeMetricFamily(
-            _PREFIX + "alerts_waiting", "Alerts yet to be sent.", monitor.keeper.alerts_waiting
+            _PREFIX + "alerts_waiting", "Alerts yet to be sent.", present.history.alerts_waiting
         )
-        if revisit_s := monitor.revisit_s:
+        if revisit_s := present.revisit_s:
             yield GaugeMetricFamily(
                 _PREFIX + "revisit_seconds", "How long the scan's last round took.", revisit_s
             )
-        yield InfoMetricFamily(_PREFIX + "station", "The station.", {"station_id": monitor.name})
+        yield InfoMetricFamily(_PREFIX + "station", "The station.", {"station_id": present.name})

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.core.record import unix_ns_of
+from blocks.core.times import unix_ns_of
 from blocks.places.locator import Fix
 from blocks.places.observations import OBSERVATION, SAME_CHANNEL, USUAL_WIDTH_HZ, channels_of
 

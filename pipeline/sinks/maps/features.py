@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.core.record import iso_time
+from blocks.core.times import iso_time
 from blocks.places.corrections import with_corrected_headings
 from blocks.places.geodesy import Position, around, frames_at
 from blocks.places.locator import Fix

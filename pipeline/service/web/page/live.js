@@ -27,17 +27,17 @@ function choose(emitter) {
 // Gives the next question's parameters, and the function that takes its answer.
 export function following() {
   const [asked, wanted] = [chosen, chosen ?? followed];
-  const whom = wanted?.emitter_id ? { emitter_id: wanted.emitter_id } : wanted && { track: wanted.emitter ?? 0 };
+  const whom = wanted && { emitter_id: wanted.emitter_id };
   return [{ ...whom, insist: Boolean(chosen) }, ({ emitters, shown }) => {
     followed = emitters[shown] ?? null;
-    if (chosen && chosen === asked && followed && (followed.emitter_id || !chosen.emitter_id)) chosen = followed;
+    if (chosen && chosen === asked && followed) chosen = followed;
   }];
 }
 
 // After a restart, only the numbers of a history on disk mean what they did.
-export function forgetTracks({ is_history_kept }) {
+export function forgetEmitters({ is_history_kept }) {
   followed = null;
-  chosen = is_history_kept && chosen?.emitter_id ? chosen : null;
+  chosen = is_history_kept && chosen?.is_confirmed ? chosen : null;
 }
 
 function showBand(status, onAir, points) {
@@ -64,9 +64,9 @@ function showBand(status, onAir, points) {
 }
 
 function showCharts(status, emitter, allPoints) {
-  const { several, headed, tracks = [] } = status;
+  const { several, headed } = status;
   const asShown = (point) => (headed ? { ...point, detected: isTrue(point), bearing_deg: point.azimuth_deg, ci95_deg: point.azimuth_ci95_deg } : point);
-  const isOwn = (point) => !several || tracks.includes(point.emitter);
+  const isOwn = (point) => !several || point.emitter_id === emitter?.emitter_id;
   const isBeside = (point) => point.detected && !isOwn(point) && point.offset_hz === emitter.offset_hz && point.frequency_hz === emitter.frequency_hz;
   const mates = emitter && !chosen && status.stream.analysis.sources !== 1 ? allPoints.filter(isBeside) : [];
   show(byId("whose"), emitter && nameOf(emitter) && `of ${nameOf(emitter)}`, mates.length && ", and in grey of the others in its channel");

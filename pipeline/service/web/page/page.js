@@ -4,7 +4,7 @@ import { showCalibration } from "./calibration.js";
 import { showControls } from "./control.js";
 import { byId, make, show } from "./dom.js";
 import { showHistory } from "./history.js";
-import { following, forgetTracks, showLive } from "./live.js";
+import { following, forgetEmitters, showLive } from "./live.js";
 import { showPlacesIn } from "./places.js";
 import { ago, counted, duration, flagNames, megahertz, sentence } from "./words.js";
 
@@ -13,7 +13,7 @@ const LATE_S = 2;
 const KEPT_S = 120;
 const AWAY_S = 20;
 const STATE_NAMES = { starting: "Starting", waiting: "Waiting for the radio", stalled: "No samples" };
-const EMITTER_FIELDS = ["emitter_id", "label", "is_on_air", "began_s"];
+const EMITTER_FIELDS = ["is_confirmed", "label", "is_on_air", "began_s"];
 
 let words = null;
 let points = [];
@@ -109,7 +109,7 @@ async function refresh() {
   if (status.run === last?.status.run) follow(status);
   else {
     points = [];
-    forgetTracks(status);
+    forgetEmitters(status);
   }
   if (last && askedMs - last.answeredMs > 1000 * AWAY_S) awaySince ??= `${last.status.now.slice(0, 19)}Z`;
   points = points.filter(({ seen_s }) => seen_s > status.now_s - KEPT_S).concat(status.points.map((values) => named(words.point_fields, values)));

@@ -14,22 +14,20 @@ const COUNTER_NAMES = {
   reconnects: "Reconnects",
 };
 const TROUBLE = new Set(["dropped_snapshots", "lost_snapshots", "gaps", "reconnects"]);
-const UNNAMED_S = 1; // the history has by then said who it is, unless it is too faint
+const UNCONFIRMED_S = 1; // a false alarm has gone by then
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 const [showEmitterRows, showEventRows] = ["emitters", "events"].map((id) => steadyRows(byId(id)));
 
-export const keyOf = ({ emitter_id, emitter }) => `${emitter_id ?? `track ${emitter}`}`;
+export const keyOf = ({ emitter_id }) => `${emitter_id}`;
 
 export function showEmitters({ emitters, linear, stream, headed, now_s }, shown, chosen) {
   byId("emitter-panel").classList.toggle("uncut", !stream.band);
   byId("emitter-panel").classList.toggle("level", !stream.analysis.elevation_deg);
-  const listed = emitters.filter((each) => each.emitter_id || now_s - each.began_s > UNNAMED_S);
-  // After a change, the chosen one keeps its row while its new track waits for its name.
-  const marked = listed.includes(shown) ? shown : chosen && listed.find((each) => keyOf(each) === keyOf(chosen));
+  const listed = emitters.filter((each) => each.is_confirmed || now_s - each.began_s > UNCONFIRMED_S);
   const rows = listed.map((emitter) => {
-    const button = make("button", { class: "swatch plain", "aria-pressed": `${Boolean(chosen) && emitter === marked}` }, nameOf(emitter) || "faint");
+    const button = make("button", { class: "swatch plain", "aria-pressed": `${Boolean(chosen) && emitter === shown}` }, nameOf(emitter));
     return row(
-      { "data-key": keyOf(emitter), class: [emitter === marked && "shown", !emitter.is_on_air && "old"].filter(Boolean).join(" ") },
+      { "data-key": keyOf(emitter), class: [emitter === shown && "shown", !emitter.is_on_air && "old"].filter(Boolean).join(" ") },
       coloured(button, colourOf(emitter, linear)),
       frequencyOf(emitter),
       emitter.bandwidth_hz && kilohertz(emitter.bandwidth_hz),
@@ -50,7 +48,7 @@ export function showElements({ view, record, is_live }) {
     {},
     `${k}`,
     make("span", { class: fault ? "bad" : "ok" }, FAULT_NAMES[fault]),
-    share(record?.detected ? view.coherences[k] ** 2 : 0),
+    share(record?.detected ? view.signal_shares[k] : 0),
     `${signed(view.sign_bias[2 * k], 2)}, ${signed(view.sign_bias[2 * k + 1], 2)}`,
   )));
 }

@@ -1,0 +1,97 @@
+"""An emission: one emitter's spell on the air. This decides when it counts, and when it ends."""
+
+import math
+
+from blocks.core.detection import Detection
+from blocks.core.stream import Stream
+from blocks.tracking.emission_summary import EmissionSummary
+from blocks.tracking.observation import Observation
+from blocks.tracking.rhythm import Rhythm
+
+WINDOWS_TO_CONFIRM = 3
+"""Faint detections in a row, which false alarms hardly ever are."""
+
+_HANG_S = 0.1
+_FADE_HANG_S = 2.0
+_LONGEST_PULSE_S = 0.1  # after one so short, another is waited for
+_LONGEST_PERIOD_S = 3.2  # a wildlife tag's, at its slowest
+_MISSED_PERIODS = 4.5  # once the period is known
+_SHARP_RAD = 0.15  # an interval, as a phase across the array, that no false alarm has
+
+
+def is_unmistakable(detection: Detection, stream: Stream) -> bool:
+    """Returns whether it is too strong or too sharp for a false alarm."""
+    if detection.snr_db > 0:
+        return True
+    return math.radians(detection.budget.ci95_deg) * stream.geometry.span_rad < _SHARP_RAD
+
+
+def usual_hang_samples(stream: Stream) -> float:
+    """Returns how long a silence may last before a steady emission ends."""
+    step = max(stream.analysis.window, stream.analysis.hop)
+    return max(WINDOWS_TO_CONFIRM * step, _HANG_S * (stream.format.sample_rate_hz or 0))
+
+
+class Emission:
+    """Its times are the snapshots for which its emitter has been listened to."""
+
+    def __init__(self, first: Observation, listened: int, is_summarised: bool) -> None:
+        """Only one that `is_summarised` can be reported. The others serve to confirm an emitter."""
+        self.key = object()
+        self.summary = EmissionSummary(first) if is_summarised else None
+        self.last = first
+        self.last_listened = listened
+        self.windows = 0
+        self.windows_reported = 0
+        self.is_confirmed = False
+        self._is_interruption = first.interrupts
+        self._unbroken_since = listened
+        self._rhythm = Rhythm()
+
+    @property
+    def is_interruption(self) -> bool:
+        """Whether it broke into another's track, and is so far too brief to be more than a glitch."""
+        return self._is_interruption and self.windows < WINDOWS_TO_CONFIRM
+
+    @property
+    def hang_time_samples(self) -> float:
+        """How long a silence may last before it ends: longer in a fade, and after a pulse."""
+        stream = self.last.window.stream
+        rate_hz = stream.format.sample_rate_hz or 0
+        usual = usual_hang_samples(stream)
+        if self._rhythm.last_length <= _LONGEST_PULSE_S * rate_hz:
+            period = self._rhythm.period
+            return usual + (_MISSED_PERIODS * period if period else _LONGEST_PERIOD_S * rate_hz)
+        if "fading" in self.last.detection.budget.flags:
+            return max(usual, _FADE_HANG_S * rate_hz)
+        return usual
+
+    @property
+    def period_s(self) -> float | None:
+        period = self._rhythm.period
+        rate_hz = self.last.window.stream.format.sample_rate_hz
+        return period / rate_hz if period and rate_hz else None
+
+    def add(self, observation: Observation, listened: int) -> None:
+        detection = observation.detection
+        window = observation.window
+        hop = window.stream.analysis.hop
+        if listened - self.last_listened > hop:
+            self._unbroken_since = listened
+        self.last = observation
+        self.last_listened = listened
+        self.windows += 1
+
+        shift = listened - window.start
+        unwindowed = max(0, hop - window.snapshots)
+        for begin, end in detection.pulses or [(window.start, window.start + window.snapshots)]:
+            self._rhythm.add(begin + shift, end + shift, unwindowed, window.time - listened)
+        if not self.is_confirmed:
+            unbroken = listened - self._unbroken_since + window.snapshots
+            self.is_confirmed = (
+                unbroken >= WINDOWS_TO_CONFIRM * window.snapshots
+                or is_unmistakable(detection, window.stream)
+                or self.period_s is not None
+            )
+        if self.summary:
+            self.summary.add(observation)

@@ -1,0 +1,75 @@
+"""The times at which an emitter was on, and their period if they have one."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+_KEPT_PULSES = 64
+_FEWEST_PULSES = 4  # three intervals, so that two can outvote one
+_MOST_MISSED = 3  # pulses in a row, within an interval that still counts as regular
+_REGULAR_SHARE = 0.8  # of the intervals, that must be whole periods
+_JITTER_SHARE = 0.02  # of the period, which any pulse may be early or late
+
+
+class _Pulse(NamedTuple):
+    begin: int
+    end: int
+    absence: int
+
+
+class Rhythm:
+    """It counts in the snapshots for which the emitter has been listened to."""
+
+    def __init__(self) -> None:
+        self._earlier: deque[_Pulse] = deque(maxlen=_KEPT_PULSES - 1)
+        self._begin = 0
+        self._end: int | None = None
+        self._absence = 0
+        self._period: float | None = None
+        self._has_news = False
+
+    def add(self, begin: int, end: int, slack: int, absence: int) -> None:
+        """The emitter was on from `begin` to `end`. Within `slack` of the last, that is one pulse.
+
+        `absence` is the time that has so far gone unheard. No period is measured across any.
+        """
+        if self._end is not None and begin <= self._end + slack:
+            self._end = max(end, self._end)
+            return
+        if self._end is not None:
+            self._earlier.append(_Pulse(self._begin, self._end, self._absence))
+        self._begin = begin
+        self._end = end
+        self._absence = absence
+        self._has_news = len(self._earlier) + 1 >= _FEWEST_PULSES
+
+    @property
+    def last_length(self) -> int:
+        return 0 if self._end is None else self._end - self._begin
+
+    @property
+    def period(self) -> float | None:
+        """The last that was found. Some pulses may have been missed."""
+        if self._has_news and self._end is not None:
+            self._has_news = False
+            pulses = [*self._earlier, _Pulse(self._begin, self._end, self._absence)]
+            self._period = _period_of(pulses) or self._period
+        return self._period
+
+
+def _period_of(pulses: list[_Pulse]) -> float | None:
+    begins, ends, absences = np.array(pulses, float).T
+    intervals = np.diff(begins)[np.diff(absences) == 0]
+    if len(intervals) < _FEWEST_PULSES - 1:
+        return None
+    short = np.quantile(intervals, 0.25, method="lower")
+    rough = float(intervals[np.abs(intervals / short - 1) < 0.3].mean())
+    periods = np.rint(intervals / rough)
+    # A pulse that is heard in only one sub-window may have begun anywhere in it.
+    slack = min(rough / 8, max(_JITTER_SHARE * rough, float(np.median(ends - begins))))
+    are_regular = np.abs(intervals - periods * rough) <= slack
+    are_regular &= (periods >= 1) & (periods <= _MOST_MISSED + 1)
+    if are_regular.mean() < _REGULAR_SHARE:
+        return None
+    return float(intervals[are_regular].sum() / periods[are_regular].sum())
