@@ -1,5 +1,9 @@
 """Finds whole-sample offsets from the signal itself, for the aligner.  Chunks → the same chunks.
 
+It is always doing one of two things. It *searches* a long span of signs for each element's lag, at
+the start and after any trouble. Otherwise it *checks*, stretch by stretch, that the elements still
+agree at those lags.
+
 Input is held until the stretch after it has been seen to agree too, so that no bearing comes from
 across a slip. Stretches lie on a fixed grid from the start of a run, so chunks change nothing.
 """
@@ -13,184 +17,218 @@ from msgspec.structs import replace
 
 from blocks.aligner import whole_samples
 from blocks.calibration.agreement import Agreement, agreement_of, has_fallen
-from blocks.calibration.delays import ENOUGH_SNAPSHOTS, measure_delays
+from blocks.calibration.delays import ENOUGH_SNAPSHOTS, Delays, measure_delays
 from blocks.core.arrays import Array
 from blocks.core.block import Block
-from blocks.core.chunks import Bits, Chunk, Samples
+from blocks.core.chunks import Chunk, Samples
 from blocks.core.messages import Message
-from blocks.core.stream import Stream
+from blocks.core.warn import WarnOnce
 from blocks.limiter import finite_pieces
 
 log = logging.getLogger("onebit_doa")
 
+# These count in snapshots.
 _STRETCH = 1 << 14
-_SEARCHED = (4 * _STRETCH, ENOUGH_SNAPSHOTS)  # a quick search first, which serves short lags
-_LONGEST_REST = 4 * ENOUGH_SNAPSHOTS  # between searches that find nothing
-_KEPT_WITHIN = 0.65  # samples, so that a delay near a half does not flip to and fro
+_QUICK_SEARCH = 4 * _STRETCH  # which is tried first, and serves short lags
+_FULL_SEARCH = ENOUGH_SNAPSHOTS
+_LONGEST_PAUSE = 4 * ENOUGH_SNAPSHOTS  # between searches that find nothing
+
+_KEPT_WITHIN_SAMPLES = 0.65  # of a known lag, so that a delay near a half does not flip to and fro
 
 
 class LagFinder(Block):
     def __init__(self) -> None:
         super().__init__()
-        self._stream: Stream | None = None
-        self._lags: Array | None = None
-        self._sure = self._warned = False
-        self._held: deque[Chunk] = deque()
-        self._signs: deque[Array] = deque()
-        self._signs_from = self._stop = self._due = 0
-        self._doubted_from: int | None = None
-        """While a search is gathering its input, which begins there."""
+        self._warn = WarnOnce()
+        self._backlog: _Backlog | None = None
+        self._stream_id = 0
+        self._known_delays = np.zeros(0)
+        """The calibration's, which the lags come on top of."""
+        self._lags = np.zeros(0, int)
+        self._are_lags_sure = False
+        self._search_from: int | None = None
+        """While a search is gathering its input, where that begins."""
+        self._next_step_at = 0
+        """The next search or check is made once the input reaches this index."""
         self._agreement: Agreement | None = None
-        self._rest = self._rests_until = self._trusted_until = 0
+        self._pause = 0
+        self._paused_until = 0
+        """Until here, an element that is not heard starts no search."""
+        self._trusted_until = 0
+        """Until here, nor does a disagreement."""
 
     def process(self, message: Message) -> Iterator[Chunk]:
         assert isinstance(message, Chunk)
-        if (
-            message.stream.format.band and not message.stream.pending.band
-        ):  # it was aligned before it was cut
+        stream = message.stream
+        if stream.is_channelised:  # it was aligned before it was cut
             yield message
             return
-        for piece in [message] if isinstance(message, Bits) else finite_pieces(message):
-            yield from self._follow(piece)
-            self._held.append(_owned(piece))
-            self._signs.append(piece.signs())
-            self._stop += piece.count
-            while self._due <= self._stop:
-                if self._doubted_from is None:
-                    yield from self._check()
+        for piece in finite_pieces(message):
+            is_same_radio = (self._stream_id, len(self._lags)) == (
+                stream.format.id,
+                stream.elements,
+            )
+            if not (self._backlog and is_same_radio and piece.start == self._backlog.stop):
+                yield from self.finish()
+                self._backlog = self._begin_run(piece, is_same_radio)
+            self._known_delays = np.array(stream.delays_due or np.zeros(stream.elements))
+            backlog = self._backlog
+            backlog.add(piece)
+            while self._next_step_at <= backlog.stop:
+                if self._search_from is None:
+                    yield from self._check(backlog)
                 else:
-                    self._search(self._due)
+                    self._search(backlog, range(self._search_from, self._next_step_at))
 
     def finish(self) -> Iterator[Chunk]:
-        if self._doubted_from is not None and self._doubted_from < self._stop:
-            self._search(self._stop, last_chance=True)
-        yield from self._release(self._stop)
+        backlog = self._backlog
+        if backlog is None:
+            return
+        if self._search_from is not None and self._search_from < backlog.stop:
+            self._search(backlog, range(self._search_from, backlog.stop), is_last=True)
+        yield from self._released(backlog, backlog.stop)
 
-    def _follow(self, chunk: Chunk) -> Iterator[Chunk]:
-        """Channels often slip where samples are lost, so the lags are doubted after any gap."""
-        before, stream = self._stream, chunk.stream
-        same_radio = before and (before.format.id, before.elements) == (
-            stream.format.id,
-            stream.elements,
-        )
-        if not same_radio or chunk.start != self._stop:
-            yield from self.finish()
-            if self._lags is None or len(self._lags) != stream.elements:
-                self._lags, self._sure = np.zeros(stream.elements, int), False
-            self._sure &= bool(same_radio)
-            self._signs, self._signs_from, self._stop = deque(), chunk.start, chunk.start
-            self._agreement, self._trusted_until = None, 0
-            self._doubt(chunk.start)
-        self._stream = stream
+    def _begin_run(self, chunk: Chunk, is_same_radio: bool) -> "_Backlog":
+        """Channels often slip where samples are lost, so there is a search after any gap."""
+        self._stream_id = chunk.stream.format.id
+        if len(self._lags) != chunk.stream.elements:
+            self._lags = np.zeros(chunk.stream.elements, int)
+        if not is_same_radio:
+            self._are_lags_sure = False
+        self._agreement = None
+        self._trusted_until = 0
+        self._begin_search(chunk.start)
+        return _Backlog(chunk.start)
 
-    def _doubt(self, since: int) -> None:
-        self._doubted_from, self._due = since, since + _SEARCHED[0]
+    def _begin_search(self, start: int) -> None:
+        self._search_from = start
+        self._next_step_at = start + _QUICK_SEARCH
 
     def _shifts(self) -> Array:
-        assert self._stream is not None and self._lags is not None
-        due = np.array(self._stream.delays_due or np.zeros(len(self._lags)))
-        return np.asarray(whole_samples(due) + self._lags)
+        """Returns how many samples later each element is than the earliest."""
+        shifts = whole_samples(self._known_delays) + self._lags
+        return np.asarray(shifts - shifts.min())
 
-    def _check(self) -> Iterator[Chunk]:
-        """The latest stretch that every element has, at the present lags."""
-        shifts, now = self._shifts(), self._due
-        span = int(np.ptp(shifts))
-        self._due += _STRETCH
-        if now - span - _STRETCH < self._signs_from:
+    def _check(self, backlog: "_Backlog") -> Iterator[Chunk]:
+        """Judges the latest stretch that every element has, at the present lags."""
+        now = self._next_step_at
+        self._next_step_at += _STRETCH
+        shifts = self._shifts()
+        first = now - int(shifts.max()) - _STRETCH
+        if first < backlog.signs_from:
             return
-        signs = self._between(now - span - _STRETCH, now)
-        rows = [
-            row[begin:][:_STRETCH] for row, begin in zip(signs, shifts - shifts.min(), strict=True)
-        ]
-        before, self._agreement = self._agreement, agreement_of(np.array(rows))
-        resting, trusted = now < self._rests_until, now < self._trusted_until or not self._sure
-        if self._agreement.off_peak.any() and not trusted:
-            list(self._take(now))  # a bearing from these would be wrong, and look right
-            self._doubt(now)
-        elif (has_fallen(before, self._agreement) and not trusted) or not (
-            resting or (self._sure and self._agreement.heard.all())  # they may agree at other lags
-        ):
-            self._doubt(now)
+        signs = backlog.signs(range(first, now))
+        rows = [row[shift : shift + _STRETCH] for row, shift in zip(signs, shifts, strict=True)]
+        agreement = agreement_of(np.array(rows))
+        before, self._agreement = self._agreement, agreement
+
+        may_have_slipped = self._are_lags_sure and now >= self._trusted_until
+        are_all_known = self._are_lags_sure and agreement.heard.all()
+        may_agree_elsewhere = not are_all_known and now >= self._paused_until
+        if may_have_slipped and agreement.off_peak.any():
+            backlog.discard(now)  # a bearing from these would be wrong, and look right
+            self._begin_search(now)
+        elif (may_have_slipped and has_fallen(before, agreement)) or may_agree_elsewhere:
+            self._begin_search(now)
         else:
-            yield from self._release(now - span - _STRETCH)
-            self._forget(now - span)
+            yield from self._released(backlog, first)
+            backlog.forget_signs(first)
 
-    def _search(self, stop: int, last_chance: bool = False) -> None:
-        assert (
-            self._stream is not None and self._lags is not None and self._doubted_from is not None
-        )
-        since = self._doubted_from
-        found = measure_delays(self._between(since, stop))
-        if not found.sure.all() and stop - since < _SEARCHED[1] and not last_chance:
-            self._due = since + _SEARCHED[1]
+    def _search(self, backlog: "_Backlog", span: range, is_last: bool = False) -> None:
+        found = measure_delays(backlog.signs(span))
+        if not (found.sure.all() or is_last) and len(span) < _FULL_SEARCH:
+            self._next_step_at = span.start + _FULL_SEARCH
             return
-        rests = found.samples - np.array(self._stream.delays_due or 0.0)
-        moved = found.sure & (np.abs(rests - self._lags) > _KEPT_WITHIN - 0.15 * (not self._sure))
-        unsure = (
-            np.isfinite(found.samples)
-            & ~found.sure
-            & (np.abs(rests - self._lags) > found.ci95 + 0.5)
+        if self._adopt(found):
+            backlog.discard(span.start)  # the slip is somewhere in these, and they become the gap
+        elif self._are_lags_sure and self._agreement:  # a false alarm, which may keep coming
+            self._trusted_until = span.stop + _QUICK_SEARCH
+        self._pause = (
+            0 if found.sure.all() else min(_LONGEST_PAUSE, 2 * self._pause or _FULL_SEARCH)
         )
-        if moved.any() or unsure.any():
-            self.counters["realignments"] += self._sure
-            list(self._take(since))  # the slip is somewhere in these, and they become the gap
-            self._lags = np.where(moved | unsure, np.nan_to_num(rests).round(), self._lags).astype(
-                int
-            )
-            log.info(
-                "aligned the channels, which are late by %s samples",
-                ", ".join(map(str, self._lags)),
-            )
-        elif self._sure and self._agreement:  # a false alarm, which may keep coming
-            self._trusted_until = stop + _SEARCHED[0]
-        self._sure = (self._sure or bool(found.sure[1:].any())) and not unsure.any()
-        if not self._sure and not self._warned:
-            self._warned = True
-            log.warning(
-                "--align hears no signal that is wide enough to align %s: bearings are flagged "
-                "uncalibrated until it does",
-                "to the last sample" if self._lags.any() else "by",
-            )
-        self._rest = (
-            0 if found.sure.all() else min(_LONGEST_REST, 2 * self._rest or ENOUGH_SNAPSHOTS)
-        )
-        self._rests_until = stop + (self._rest or ENOUGH_SNAPSHOTS)
+        self._paused_until = span.stop + (self._pause or _FULL_SEARCH)
         # Checking goes back over what was searched, in which there may be a slip too.
         self._agreement = None
-        self._doubted_from, self._due = None, since + _STRETCH + int(np.ptp(self._shifts()))
+        self._search_from = None
+        self._next_step_at = span.start + _STRETCH + int(self._shifts().max())
 
-    def _between(self, first: int, stop: int) -> Array:
-        pieces, at = [], self._signs_from
-        for piece in self._signs:
-            pieces.append(piece[:, max(0, first - at) : max(0, stop - at)])
-            at += piece.shape[1]
-        return np.concatenate(pieces, axis=1)
-
-    def _forget(self, before: int) -> None:
-        while self._signs_from + self._signs[0].shape[1] < before - _STRETCH:
-            self._signs_from += self._signs.popleft().shape[1]
-
-    def _take(self, stop: int) -> Iterator[Chunk]:
-        while self._held and (chunk := self._held[0]).start < stop:
-            if (count := stop - chunk.start) < chunk.count:
-                self._held[0] = chunk.cut(count, chunk.count)
-                yield chunk.cut(0, count)
-            else:
-                yield self._held.popleft()
-
-    def _release(self, stop: int) -> Iterator[Chunk]:
-        for chunk in self._take(stop):
-            assert self._lags is not None
-            lags = tuple(self._lags.tolist()) if self._lags.any() else ()
-            doubted = chunk.stream.array.uncalibrated or not self._sure
-            chunk.stream = chunk.stream.with_pending(lags_samples=lags).with_array(
-                uncalibrated=doubted
+    def _adopt(self, found: Delays) -> bool:
+        """Takes the lags that a search has found, and returns whether any has changed."""
+        lags = found.samples - self._known_delays
+        moves = np.abs(lags - self._lags)
+        plainly_moved = found.sure & (
+            moves > (_KEPT_WITHIN_SAMPLES if self._are_lags_sure else 0.5)
+        )
+        roughly_moved = np.isfinite(found.samples) & ~found.sure & (moves > found.ci95 + 0.5)
+        have_moved = plainly_moved | roughly_moved
+        if have_moved.any():
+            if self._are_lags_sure:
+                self.counters["realignments"] += 1
+            self._lags = np.where(have_moved, np.nan_to_num(lags).round(), self._lags).astype(int)
+            listed = ", ".join(map(str, self._lags))
+            log.info("aligned the channels, which are late by %s samples", listed)
+        if roughly_moved.any():
+            self._are_lags_sure = False
+        elif found.sure[1:].any():
+            self._are_lags_sure = True
+        if not self._are_lags_sure:
+            how = "to the last sample" if self._lags.any() else "by"
+            self._warn(
+                f"--align hears no signal that is wide enough to align {how}: bearings are flagged "
+                "uncalibrated until it does",
+                kind="unsure",
             )
+        return bool(have_moved.any())
+
+    def _released(self, backlog: "_Backlog", stop: int) -> Iterator[Chunk]:
+        lags = tuple(self._lags.tolist()) if self._lags.any() else ()
+        for chunk in backlog.take(stop):
+            chunk.stream = chunk.stream.with_pending(lags_samples=lags)
+            if not self._are_lags_sure:
+                chunk.stream = chunk.stream.with_array(uncalibrated=True)
             yield chunk
 
 
-def _owned(chunk: Chunk) -> Chunk:
-    """The caller may fill its buffer again."""
-    if isinstance(chunk, Samples):
-        return replace(chunk, buffers=[buffer.copy() for buffer in chunk.buffers])
-    return chunk
+class _Backlog:
+    """The chunks of one unbroken run that are yet to be released, and their latest signs."""
+
+    def __init__(self, start: int) -> None:
+        self.stop = start
+        self.signs_from = start
+        self._chunks: deque[Chunk] = deque()
+        self._signs: deque[Array] = deque()
+
+    def add(self, chunk: Chunk) -> None:
+        self._signs.append(chunk.signs())
+        if isinstance(chunk, Samples):  # its maker may fill the buffers again
+            chunk = replace(chunk, buffers=[buffer.copy() for buffer in chunk.buffers])
+        self._chunks.append(chunk)
+        self.stop += chunk.count
+
+    def signs(self, span: range) -> Array:
+        """Returns them as [element, time, I/Q]."""
+        pieces = []
+        start = self.signs_from
+        for piece in self._signs:
+            pieces.append(piece[:, max(0, span.start - start) : max(0, span.stop - start)])
+            start += piece.shape[1]
+        return np.concatenate(pieces, axis=1)
+
+    def forget_signs(self, before: int) -> None:
+        while self.signs_from + self._signs[0].shape[1] < before:
+            self.signs_from += self._signs.popleft().shape[1]
+
+    def take(self, stop: int) -> list[Chunk]:
+        """Removes and returns all that lies before that index."""
+        taken = []
+        while self._chunks and self._chunks[0].start < stop:
+            chunk = self._chunks.popleft()
+            count = stop - chunk.start
+            if count < chunk.count:
+                self._chunks.appendleft(chunk.cut(count, chunk.count))
+                chunk = chunk.cut(0, count)
+            taken.append(chunk)
+        return taken
+
+    def discard(self, stop: int) -> None:
+        self.take(stop)

@@ -11,6 +11,7 @@ import msgspec
 from blocks.core.chunks import Chunk
 from blocks.core.site import STALE_NS, Route, Waypoint
 from blocks.core.times import unix_ns_of
+from blocks.core.warn import WarnOnce
 from hardware.tcp import Address, connect
 
 log = logging.getLogger("onebit_doa")
@@ -55,7 +56,8 @@ class _Devices:
     """Of several that report one thing, the best of those that are alive is followed."""
 
     def __init__(self, what: str) -> None:
-        self._what, self._is_said = what, False
+        self._what = what
+        self._warn = WarnOnce()
         self._heard_ns: dict[tuple[int, str], int] = {}
 
     def follows(self, device: str, now_ns: int, rank: int = 0) -> bool:
@@ -64,9 +66,8 @@ class _Devices:
         }
         self._heard_ns = alive | {(rank, device): now_ns}
         best = min(self._heard_ns)
-        if not self._is_said and any(name != best[1] for _, name in self._heard_ns):
-            self._is_said = True
-            log.warning("several of gpsd's devices give %s: using %s", self._what, best[1])
+        if any(name != best[1] for _, name in self._heard_ns):
+            self._warn(f"several of gpsd's devices give {self._what}: using {best[1]}", kind="many")
         return best == (rank, device)
 
 

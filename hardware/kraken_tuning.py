@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 
 from blocks.core.chunks import Samples
+from blocks.core.warn import WarnOnce
 from hardware.reconnect import Radio
 from hardware.tcp import Address, Errand
 
@@ -24,7 +25,8 @@ class TunedKraken(Radio):
         self.address, self.control_address = address, (address[0], address[1] + 1)
         self.name = f"the KrakenSDR at {address[0]}:{address[1]}"
         self.frequency_hz, self.gain_db = frequency_hz, gain_db
-        self.frequency_due = self.gain_due = self._warned_of_gain = self.is_scanning = False
+        self.frequency_due = self.gain_due = self.is_scanning = False
+        self._warn = WarnOnce()
         self.errand: Errand | None = None
         self._give_orders_now: Callable[[], None] | None = None
         self.retuned_at_s: float | None = None
@@ -37,7 +39,8 @@ class TunedKraken(Radio):
         self.frequency_due |= frequency_hz not in (None, self.frequency_hz)
         self.gain_due |= gain_db not in (None, self.gain_db)
         self.frequency_hz, self.gain_db = frequency_hz, gain_db
-        self._warned_of_gain &= not self.gain_due
+        if self.gain_due:
+            self._warn.forget("gain")
         if is_hop and self._give_orders_now:
             self._give_orders_now()
 
@@ -76,9 +79,7 @@ class TunedKraken(Radio):
 
     def warn_of_gain(self, what: str) -> None:
         """Once for each gain that is asked for."""
-        if not self._warned_of_gain:
-            log.warning("%s %s", self.name, what)
-        self._warned_of_gain = True
+        self._warn(f"{self.name} {what}", kind="gain")
 
     def is_as_asked(self, tuned_hz: float) -> bool:
         return self.frequency_hz is None or abs(tuned_hz / self.frequency_hz - 1) < _SAME_FREQUENCY

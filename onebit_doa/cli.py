@@ -5,16 +5,15 @@ import io
 import itertools
 import logging
 import sys
+import textwrap
 from collections.abc import Callable
-from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 from blocks.core.errors import OUT_OF_MEMORY, InputError, RunError
 from onebit_doa import __version__
-from onebit_doa.catalogue import COMMANDS
-from onebit_doa.help import help_of, overview, spellings
+from onebit_doa.catalogue import COMMANDS, Command
 from onebit_doa.unused import Use, kinds_of
 from pipeline.console import clear_progress, show_messages
 from pipeline.memory import use_one_steady_heap
@@ -31,19 +30,11 @@ def _parameter(name: str, kind: Any, about: Any) -> inspect.Parameter:
     )
 
 
-def _printing(text_of: Callable[[], str], *flags: str) -> Any:
-    """A switch that prints, and ends the command."""
+def _callback(name: str, explains_all: bool) -> Callable[..., int]:
+    """Returns the function that Typer reads the command's options and their help from.
 
-    def show(wanted: bool) -> None:
-        if wanted:
-            print(text_of())
-            raise typer.Exit
-
-    return typer.Option(*flags, callback=show, is_eager=True)
-
-
-def _callback(name: str) -> Callable[..., int]:
-    """Every option arrives as text, to be parsed as the settings file's are."""
+    Every option arrives as text, to be parsed as the settings file's are.
+    """
     command = COMMANDS[name]
 
     def callback(arguments: list[str] | None = None, **specified: object) -> int:
@@ -51,19 +42,64 @@ def _callback(name: str) -> Callable[..., int]:
         _check_use(name, arguments or [], given)
         return command.action(arguments or [], given)
 
-    parameters = [
-        _parameter("config", str, typer.Option()),
-        _parameter("help", bool, _printing(partial(help_of, name, False), "--help", "-h")),
-        _parameter("help_all", bool, _printing(partial(help_of, name, True), "--help-all")),
-    ]
+    hidden = [] if explains_all else _rarely_needed(command)
+    parameters = []
     if command.argument:
-        parameters.append(_parameter("arguments", list[str], typer.Argument()))
+        argument = typer.Argument(metavar=command.argument[0].rstrip("…"), hidden=True)
+        parameters.append(_parameter("arguments", list[str], argument))
     for key, option in command.options().items():
-        kind = str if option.kind.metavar else bool
-        parameters.append(_parameter(key, kind, typer.Option(spellings(key, "/"))))
+        flags = "--realtime/--no-realtime" if key == "realtime" else flag_of(key)
+        about = typer.Option(
+            flags, metavar=option.kind.metavar or None, help=option.help, hidden=key in hidden
+        )
+        parameters.append(_parameter(key, str if option.kind.metavar else bool, about))
+    about = typer.Option(metavar="FILE", help="A TOML file of these options, with underscores.")
+    parameters.append(_parameter("config", str, about))
     callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return callback
+
+
+def _rarely_needed(command: Command) -> list[str]:
+    needed = command.most_needed.split()
+    return [key for key in command.options() if needed and key not in needed]
+
+
+def _epilog(name: str, explains_all: bool) -> str:
+    """A paragraph that begins with a backspace is not wrapped, so examples can be pasted."""
+    command = COMMANDS[name]
+    examples = [f"  onebit-doa {name} {words}".rstrip() for words in command.examples]
+    paragraphs = ["\n".join(["\b", "Examples:", *examples])]
+    if not explains_all and _rarely_needed(command):
+        flags = textwrap.wrap(
+            " ".join(map(flag_of, _rarely_needed(command))), 74, break_on_hyphens=False
+        )
+        lines = ["\b", "More options, which --help-all explains:", *(f"  {each}" for each in flags)]
+        paragraphs.append("\n".join(lines))
+    return "\n\n".join(paragraphs)
+
+
+def _app_for(words: list[str]) -> typer.Typer:
+    """Making a command's options takes time, so only the one that is named is made."""
+    app = typer.Typer(
+        help="Every emitter's bearing, from the sign of each sample.",
+        epilog="Start with: onebit-doa demo --survey --http 8081",
+        add_completion=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["--help", "-h", "--help-all"]},
+    )
+    app.callback()(_top)
+    explains_all = "--help-all" in words
+    for name in words[:1] if words and words[0] in COMMANDS else COMMANDS:
+        about = inspect.getdoc(COMMANDS[name].action) or ""
+        summary = about.partition("\n\n")[0]
+        if argument := COMMANDS[name].argument:
+            about += "\n\n" + ": ".join(argument)
+        register = app.command(
+            name, help=about, short_help=summary, epilog=_epilog(name, explains_all)
+        )
+        register(_callback(name, explains_all))
+    return app
 
 
 def _check_use(name: str, arguments: list[str], given: dict[str, object]) -> None:
@@ -75,7 +111,7 @@ def _check_use(name: str, arguments: list[str], given: dict[str, object]) -> Non
     elif not arguments and "source" in present and "pilots" not in present:
         arguments = [str(present["source"])]
     use = Use(name, COMMANDS[name].options(), kinds_of(arguments, present))
-    use.check(given.keys() - {"config", "help", "help_all"}, present)
+    use.check(given.keys() - {"config"}, present)
 
 
 def _check_flags(words: list[str]) -> None:
@@ -87,11 +123,17 @@ def _check_flags(words: list[str]) -> None:
         use.check_taken(settings[flag] for flag in flags if flag in settings)
 
 
+def _print_the_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"onebit-doa {__version__}")
+        raise typer.Exit
+
+
 def _top(
-    wants_version: Annotated[
-        bool, _printing(lambda: f"onebit-doa {__version__}", "--version")
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Its number.", callback=_print_the_version, is_eager=True),
     ] = False,
-    wants_help: Annotated[bool, _printing(overview, "--help", "-h")] = False,
 ) -> None:
     pass
 
@@ -103,19 +145,10 @@ def run_command(words: list[str]) -> int:
     show_messages()
     use_one_steady_heap()
     first_run = FirstRun()
-    app = typer.Typer(add_completion=False, context_settings={"help_option_names": []})
-    app.callback()(_top)
-    for name in COMMANDS:
-        if words[:1] == [name] or not words or words[0] not in COMMANDS:
-            app.command(name)(_callback(name))
     try:
         _check_flags(words)
-        return int(
-            typer.main.get_command(app).main(
-                words or ["--help"], "onebit-doa", standalone_mode=False
-            )
-            or 0
-        )
+        command = typer.main.get_command(_app_for(words))
+        return int(command.main(words or ["--help"], "onebit-doa", standalone_mode=False) or 0)
     except (BrokenPipeError, SystemExit):  # the reader has seen enough
         return 0
     except KeyboardInterrupt:

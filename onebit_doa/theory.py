@@ -1,7 +1,5 @@
 """The Python API for the paper's bound and model, which need no samples."""
 
-import logging
-from collections.abc import Mapping
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -12,11 +10,8 @@ from blocks.estimation.weights.unfolded import Model
 from onebit_doa import keywords
 from onebit_doa.keywords import check_keywords, errors_in_keywords, listing, settings_from
 from onebit_doa.typed import BoundKeywords, Number
-from pipeline.description.describer import Describer
-from pipeline.running.bounding import OF_A_SOURCE, RANGED, Cases, model_for
+from pipeline.running.bounding import RANGED, Cases, model_for
 from pipeline.settings.load import as_text, gather
-
-log = logging.getLogger("onebit_doa")
 
 
 @overload
@@ -59,7 +54,7 @@ def bound(
 
     With `elevation`, that angle is unknown too. Lists give a list of bounds, for every combination.
     With `sources=N`, a list of N bearings, SNRs or elevations has one for each of N sources that
-    are there together. A short list of bearings needs `sources=1` to be taken one at a time.
+    are there together.
     """
     named = zip(RANGED, (elements, bearing, elevation, snr_db, window), strict=True)
     given: dict[str, Any] = {name: value for name, value in named if value is not None}
@@ -72,13 +67,6 @@ def bound(
             for name in RANGED
             if name in given or (name in others and name != "elevation")
         }
-        if "sources" not in others and (count := _implied_sources(given, settings)):
-            log.warning(
-                "%d sources are taken to be there together: say so with `sources=%d`, or give "
-                "`sources=1` for each one alone",
-                *(count, count),
-            )
-            others["sources"] = str(count)
         bounds = [each for case in Cases(ranged, others).bounds() for each in case]
     return bounds if bounds[1:] or any(map(np.ndim, given.values())) else bounds[0]
 
@@ -95,14 +83,3 @@ def model(
     with errors_in_keywords():
         check_keywords("model", {*keywords.MODEL, *given}, settings)
         return model_for(settings_from(given | settings))
-
-
-def _implied_sources(given: Mapping[str, Any], settings: Mapping[str, object]) -> int | None:
-    """Released versions took a list of places, fewer than the elements, as sources together."""
-    lists = {name: len(value) for name, value in given.items() if np.ndim(value) and len(value) > 1}
-    if len(set(lists.values())) != 1 or lists.keys() - OF_A_SOURCE or lists.keys() == {"snr_db"}:
-        return None
-    if any(mark in as_text(given.get("elements")) for mark in ",:"):
-        return None
-    described = Describer(settings_from({"elements": given.get("elements"), **settings}))
-    return count if (count := max(lists.values())) < (described.channels or 0) else None

@@ -1,6 +1,7 @@
 """MATLAB's level 5 files (`save -v6` and `-v7`).
 
-They are walked here because SciPy's reader loads whole variables, and crashes on damaged tags.
+SciPy's reader does not serve. It takes two or three times a variable's size, gives nothing of a file
+that is cut, and on some damaged tags ends the process with a segmentation fault.
 """
 
 import logging

@@ -13,9 +13,10 @@ from blocks.core.geometry import MAX_ELEMENTS
 from replay_data.arrays import from_matrix, matrix_of
 from replay_data.blob import Blob
 from replay_data.capture import Capture, Hints, pair_up
+from replay_data.cells import delimiter_of, split_cells
 from replay_data.names import natural_order, split_arm, words_of
 from replay_data.plausible import LOOKED_AT, is_improper
-from replay_data.text import MAX_TEXT_BYTES, decode_text, delimiter_of, split_cells
+from replay_data.text import MAX_TEXT_BYTES, decode_text
 
 log = logging.getLogger("onebit_doa")
 

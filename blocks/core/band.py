@@ -19,7 +19,8 @@ Positive = Annotated[float, Meta(ge=1e-9, le=1e15)]
 
 
 class Band(msgspec.Struct, frozen=True):
-    """Offsets count from the input's centre frequency. The listed channels come first."""
+    """A set of channels: listed ones, and then an evenly spaced raster. Offsets count from the
+    input's centre frequency."""
 
     input_rate_hz: Positive
     bandwidth_hz: Positive
@@ -42,9 +43,12 @@ class Band(msgspec.Struct, frozen=True):
 
     def __str__(self) -> str:
         count = len(self.listed_hz) or self.raster_count
-        text = f"{'a survey of ' * self.is_survey}{count:,} channel{'s' * (count > 1)}"
-        text += f" of {'up to ' * bool(self.listed_widths_hz)}{self.bandwidth_hz / 1e3:g} kHz"
-        return text + ", from real samples" * (self.real_at_hz is not None)
+        text = f"{count:,} channels" if count > 1 else "1 channel"
+        if self.is_survey:
+            text = f"a survey of {text}"
+        text += " of up to" if self.listed_widths_hz else " of"
+        text += f" {self.bandwidth_hz / 1e3:g} kHz"
+        return text if self.real_at_hz is None else f"{text}, from real samples"
 
     @property
     def count(self) -> int:
@@ -70,8 +74,9 @@ class Band(msgspec.Struct, frozen=True):
 
     def centre_hz(self, channels: range) -> float:
         """Gives the offset of one listed channel, or of a run of the raster."""
-        if (middle := (channels[0] + channels[-1]) / 2 - len(self.listed_hz)) < 0:
+        if channels[0] < len(self.listed_hz):
             return self.listed_hz[channels[0]]
+        middle = (channels[0] + channels[-1]) / 2 - len(self.listed_hz)
         return self.raster_from_hz + middle * self.bandwidth_hz
 
     def span_hz(self, channels: range) -> float:

@@ -5,10 +5,13 @@ from collections import deque
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.core.chunks import Bits
+from blocks.core.chunks import CELL_SNAPSHOTS, Bits
+from blocks.core.integers import ceil_div
 
 ELEMENTS = 4
+"""Enough to show keying, a lock or a frequency, which are alike at every element."""
 SNAPSHOTS = 1 << 17
+"""The most that is kept of a window, which bounds the memory and the time."""
 
 
 class Excerpt:
@@ -28,7 +31,8 @@ class Excerpt:
         pieces.append(bits)
         while len(pieces) > 1 and pieces[1].start <= needed_from:
             pieces.popleft()
-        if len(pieces) > 1 and (spare := (needed_from - pieces[0].start) // 64 * 64) > 0:
+        spare = (needed_from - pieces[0].start) // 64 * 64
+        if len(pieces) > 1 and spare > 0:
             pieces[0] = pieces[0].cut(spare, pieces[0].count)
 
     def signs(self) -> Bits:
@@ -40,7 +44,10 @@ def levels_of(signs: Bits, start: int, snapshots: int) -> tuple[Array, int]:
     """Gives the levels over the end of a window as [channel, cell], and the first cell's index."""
     if signs.levels is None:
         return np.zeros((1, 0)), 0
-    first, stop = (start + max(0, snapshots - SNAPSHOTS)) // 64, start + snapshots
+    first_cell = (start + max(0, snapshots - SNAPSHOTS)) // CELL_SNAPSHOTS
     # A lone channel's cell is whole only at its end, and no record may depend on the chunks.
-    count = (-(-stop // 64) if signs.stream.format.bank_shape else stop // 64) - first
-    return signs.levels[:, first - signs.start // 64 :][:, :count], first
+    stop_cell = (start + snapshots) // CELL_SNAPSHOTS
+    if signs.stream.format.bank_shape:
+        stop_cell = ceil_div(start + snapshots, CELL_SNAPSHOTS)
+    held_from = signs.start // CELL_SNAPSHOTS
+    return signs.levels[:, first_cell - held_from : stop_cell - held_from], first_cell

@@ -37,7 +37,7 @@ class Scan(msgspec.Struct, frozen=True):
     def __str__(self) -> str:
         return (
             f"a scan of {self.spans_hz[0][0] / 1e6:.9g} to {self.spans_hz[-1][1] / 1e6:.9g} MHz "
-            f"in {self.tunings:,} tuning{'s' * (self.tunings > 1)}"
+            f"in {self.tunings:,} {'tunings' if self.tunings > 1 else 'tuning'}"
         )
 
     @property

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 from blocks.core.chunks import Chunk, Samples
 from blocks.core.errors import InputError
+from blocks.core.integers import ceil_div
 from blocks.core.scan import settling
 from blocks.core.stream import Stream
 
@@ -116,20 +117,20 @@ def in_live_pieces(samples: Samples) -> Iterator[Samples]:
 
 
 def live_chunk_size(stream: Stream, since_gap: int, snapshot_bytes: int) -> int:
-    """A chunk that ends where a window does, so that the window waits for no later samples."""
-    most = LIVE_CHUNK_BYTES // snapshot_bytes
+    """Returns a size that ends where a window does, so that the window waits for no later samples.
+
+    `since_gap` is how many snapshots have been read since the last gap.
+    """
     rate_hz = stream.format.sample_rate_hz or 1e6
-    most = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S)))
-    if (
-        stream.format.scan
-        and (left := settling(rate_hz) + stream.format.scan.dwell - since_gap) > 0
-    ):
-        return min(most, left)  # and the hop waits for none either
+    most = max(1, min(LIVE_CHUNK_BYTES // snapshot_bytes, int(rate_hz * _LIVE_CHUNK_S)))
+    if stream.format.scan:
+        left_of_the_visit = settling(rate_hz) + stream.format.scan.dwell - since_gap
+        if left_of_the_visit > 0:
+            return min(most, left_of_the_visit)  # and the hop waits for none either
     if stream.pending.band is not None:
         return most
-    window, hop = stream.analysis.window, stream.analysis.hop
-    soonest = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S / 8)))
-    end = max(window, since_gap + soonest)
-    end += (window - end) % hop
-    pieces = -(-(end - since_gap) // most)
-    return -(-(end - since_gap) // pieces)
+    least = max(1, min(most, int(rate_hz * _LIVE_CHUNK_S / 8)))
+    window_end = max(stream.analysis.window, since_gap + least)
+    window_end += (stream.analysis.window - window_end) % stream.analysis.hop
+    chunks = ceil_div(window_end - since_gap, most)
+    return ceil_div(window_end - since_gap, chunks)

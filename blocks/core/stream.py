@@ -87,6 +87,11 @@ class Stream(msgspec.Struct, frozen=True):
         return cut.with_pending(band=None).conjugated()
 
     @property
+    def is_channelised(self) -> bool:
+        """Whether its channels have been cut, with nothing narrower still to be cut from them."""
+        return self.format.band is not None and self.pending.band is None
+
+    @property
     def elements(self) -> int:
         return len(self.pending.channel_map) or self.format.inputs
 

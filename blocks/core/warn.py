@@ -4,19 +4,19 @@ import logging
 
 log = logging.getLogger("onebit_doa")
 
-_MOST_REMEMBERED = 1000  # bounds the memory, and the lines, that varying texts can take
-
 
 class WarnOnce:
     """Logs each warning the first time that it is given."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = 1000) -> None:
+        """After the `most`, it logs no more. That bounds what texts that vary can take."""
+        self._most = most
         self._given: set[object] = set()
 
     def __call__(self, text: str, level: int = logging.WARNING, kind: object = None) -> None:
         """Texts of one `kind` count as one warning, however their details differ."""
         key = text if kind is None else kind
-        if key not in self._given and len(self._given) < _MOST_REMEMBERED:
+        if key not in self._given and len(self._given) < self._most:
             self._given.add(key)
             log.log(level, "%s", text)
 

@@ -5,63 +5,80 @@ Clipping changes no sign, so it matters only where samples are filtered before t
 
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from blocks.core.arrays import Array
+from blocks.core.integers import ceil_div
 from blocks.core.stream import Stream
 from blocks.kernels.rails import new_tally, tally_ends
 
-# The furthest value must be far commoner than the next. Noise has fewer there, and a sine's crest
-# under three times as many.
-_PILE_UP, _FEWEST = 3.0, 8
-_SHORTEST_CELL, _LONGEST_CELL, _CELLS_IN_A_WINDOW = 512, 16384, 32
+# A segment clips if its furthest value is so much commoner than the next. Noise has fewer there,
+# and a sine's crest under three times as many.
+_PILE_UP_RATIO = 3.0
+_FEWEST_AT_THE_END = 8
+_SEGMENTS_A_WINDOW = 32
+_SHORTEST_SEGMENT = 512
+_LONGEST_SEGMENT = 16384
+
+
+class _Clipped(NamedTuple):
+    """The outputs whose window holds a clipped segment."""
+
+    start: int
+    stop: int
+    level: float
 
 
 class ClipWatch:
-    """Judges cells that lie on a fixed grid, so that chunks change nothing."""
+    """Judges segments of the input that lie on a fixed grid, so that chunks change nothing."""
 
     def __init__(self, stream: Stream, decimation: int) -> None:
-        self._window, self._decimation = stream.analysis.window, decimation
-        cell = self._window * decimation // _CELLS_IN_A_WINDOW
-        self._cell = min(_LONGEST_CELL, max(_SHORTEST_CELL, cell))
-        self._used = (
-            list(stream.pending.channel_map)
-            if 0 < len(stream.pending.channel_map) < stream.format.inputs
-            else None
-        )
+        self._window = stream.analysis.window
+        self._decimation = decimation
+        segment = self._window * decimation // _SEGMENTS_A_WINDOW
+        self._segment = min(_LONGEST_SEGMENT, max(_SHORTEST_SEGMENT, segment))
+        channel_map = list(stream.pending.channel_map)
+        self._only_channels = channel_map if len(channel_map) < stream.format.inputs else []
         self._tally = new_tally()
-        self._runs: deque[tuple[int, int, float]] = deque()
-        """The outputs whose window holds a clipped cell, from and to, and the level."""
+        self._clipped: deque[_Clipped] = deque()
 
     def add(self, values: Array, start: int) -> None:
-        """`values` is [time, element], and carries straight on."""
-        values = values[:, self._used] if self._used else values
+        """`values` is [time, element], and carries straight on from the index `start`."""
+        if self._only_channels:
+            values = values[:, self._only_channels]
         first = 0
         while first < len(values):
-            stop = first + self._cell - (start + first) % self._cell
+            stop = first + self._segment - (start + first) % self._segment
             tally_ends(values[first:stop].ravel("K").view(np.float32), self._tally)
             if stop <= len(values):
-                self._judge(-(-(start + stop) // self._decimation))
+                self._judge_the_segment(ceil_div(start + stop, self._decimation))
             first = stop
 
-    def runs_of(self, outputs: range) -> Iterator[tuple[range, float | None]]:
-        """Divides outputs, which come in order, by the level at which their windows clip."""
-        runs, first = self._runs, outputs.start
+    def stretches_of(self, outputs: range) -> Iterator[tuple[range, float | None]]:
+        """Divides the outputs, which come in order, by the level at which their windows clip."""
+        first = outputs.start
         while first < outputs.stop:
-            while runs and runs[0][1] <= first:
-                runs.popleft()
-            begin, end, level = runs[0] if runs else (outputs.stop, 0, 0.0)
-            stop = min(outputs.stop, end if begin <= first else begin)
-            yield range(first, stop), level if begin <= first else None
+            while self._clipped and self._clipped[0].stop <= first:
+                self._clipped.popleft()
+            stop = outputs.stop
+            level = None
+            if self._clipped and self._clipped[0].start <= first:
+                stop = min(stop, self._clipped[0].stop)
+                level = self._clipped[0].level
+            elif self._clipped:
+                stop = min(stop, self._clipped[0].start)
+            yield range(first, stop), level
             first = stop
 
-    def _judge(self, output: int) -> None:
-        ends, self._tally = self._tally.tolist(), new_tally()
-        for level, count, _, beside in ends:
-            if level and count >= max(_FEWEST, _PILE_UP * beside):
-                if self._runs and output <= self._runs[-1][1]:
-                    self._runs[-1] = self._runs[-1][0], output + self._window, self._runs[-1][2]
+    def _judge_the_segment(self, next_output: int) -> None:
+        tally, self._tally = self._tally, new_tally()
+        for level, count, _, count_beside in tally.tolist():
+            if level and count >= max(_FEWEST_AT_THE_END, _PILE_UP_RATIO * count_beside):
+                stop = next_output + self._window
+                if self._clipped and next_output <= self._clipped[-1].stop:
+                    self._clipped[-1] = self._clipped[-1]._replace(stop=stop)
                 else:
-                    self._runs.append((output, output + self._window, level))
+                    self._clipped.append(_Clipped(next_output, stop, level))
                 return

@@ -12,13 +12,13 @@ from scipy import fft
 
 from blocks.core.arrays import Array
 from blocks.core.band import Band
-from blocks.core.chunks import Order, cell_count
+from blocks.core.chunks import CELL_SNAPSHOTS, Order, cell_count
+from blocks.core.integers import ceil_div
 from blocks.core.stream import Stream
 from blocks.filters import response
 from blocks.filters.turns import turns_of
 from blocks.kernels.bank import fold, turn_and_measure
 
-_CELL = 64
 _SLOW_PRIME = 60  # with a larger factor in its length, a transform takes several times as long
 
 
@@ -26,43 +26,42 @@ class OverlapSave:
     order: Order = "C"
 
     def __init__(self, band: Band) -> None:
-        self.band, step = band, band.decimation
-        self._margin: int = -(-response.half_length(band) // step)
-        self._kept: int = _CELL * -(-self._margin // 16)  # the margins then add half at most
-        self._outputs: int = fft.next_fast_len(self._kept + 2 * self._margin)
-        self._length: int = self._outputs * step
-        length = self._length
-        widths = np.array([*map(band.width_hz, range(band.count))]) / band.input_rate_hz
-        bins = min(length, 2 * math.ceil(response.KEPT_WIDTHS * widths.max() * length))
-        centres = band.sampled_cycles % 1 * length
-        first_bins = np.round(centres).astype(np.int64) - bins // 2
-        cycles = (first_bins[:, None] + np.arange(bins) - centres[:, None]) / length
-        self._first_bins, self._gains = first_bins % length, np.empty(cycles.shape, np.float32)
-        for width in np.unique(widths):
-            self._gains[widths == width] = response.gains_at(width, cycles[widths == width]) / step
+        self.band = band
+        # A block's outputs are a margin that the filter spoils, those that are kept, and a margin.
+        self._margin = ceil_div(response.half_length(band), band.decimation)
+        self._kept = CELL_SNAPSHOTS * ceil_div(self._margin, 16)  # the margins add half at most
+        self._block_outputs: int = fft.next_fast_len(self._kept + 2 * self._margin)
+        self._block_inputs: int = self._block_outputs * band.decimation
+        self._first_bins, self._gains = _bins_and_gains(band, self._block_inputs)
 
     def first_needed(self, output: int) -> int:
-        """The first input of this output's block."""
+        """Returns the first input of this output's block."""
         return (output - output % self._kept - self._margin) * self.band.decimation
 
-    def outputs_by(self, stop: int) -> int:
-        """Gives where the outputs end of the blocks whose inputs end by `stop`."""
-        stride = self._kept * self.band.decimation
-        return self._kept * ((stop - self.first_needed(0) - self._length) // stride + 1)
+    def outputs_by(self, input_stop: int) -> int:
+        """Returns where the outputs end of the blocks that the inputs up to there fill."""
+        step = self._kept * self.band.decimation
+        blocks = (input_stop - self.first_needed(0) - self._block_inputs) // step + 1
+        return self._kept * blocks
 
     def cut(
         self, held: Array, held_from: int, outputs: range, stream: Stream
     ) -> tuple[Array, Array]:
-        """Gives [time, channel × element, I/Q], and each cell's mean power as [channel, cell]."""
-        band, kept = self.band, self._kept
+        """Returns the outputs as [time, channel × element, I/Q], and each cell's mean power as
+        [channel, cell]. `held` is the input as [time, element], from the index `held_from`."""
+        band = self.band
+        kept = self._kept
         blocks, are_whole = self._blocks(held, held_from, outputs)
         spectra = _transformed(blocks, band.decimation)
         # Random turns would make the radio's DC a source. This takes away the block's mean under a
         # Hann window: its plain mean holds some of every strong emitter, which would stay at 0 Hz.
         spectra[are_whole, 0] = (spectra[are_whole, 1] + spectra[are_whole, -1]) / 2
         if stream.delays_due:
-            spectra *= _advances(self._length, response.delays_by_channel(stream))
-        folded = np.empty((len(spectra), self._outputs, band.count * held.shape[1]), np.complex64)
+            spectra *= _advances(self._block_inputs, response.delays_by_channel(stream))
+        # Folding each channel's bins onto as many as there are outputs decimates it.
+        folded = np.empty(
+            (len(spectra), self._block_outputs, band.count * held.shape[1]), np.complex64
+        )
         fold(spectra.view(np.float32), self._first_bins, self._gains, folded.view(np.float32))
         cut = fft.ifft(folded, axis=1, overwrite_x=True).view(np.float32)
         turns = np.exp(2j * np.pi * turns_of(band, outputs)).astype(np.complex64)
@@ -75,16 +74,33 @@ class OverlapSave:
         """Gives [block, time, element], and tells of each whether it lies within the run. The
         others have had their DC removed, and hold zeros that no output that is kept hears."""
         starts = range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept)
-        blocks, are_whole = np.empty((len(starts), self._length, held.shape[1]), held.dtype), []
+        blocks = np.empty((len(starts), self._block_inputs, held.shape[1]), held.dtype)
+        are_whole = []
         for block, start in zip(blocks, starts, strict=True):
             first = self.first_needed(start) - held_from
-            present = held[max(0, first) : first + self._length]
-            are_whole.append(len(present) == self._length)
+            present = held[max(0, first) : first + self._block_inputs]
+            are_whole.append(len(present) == self._block_inputs)
             if not are_whole[-1]:
                 block[:] = 0
                 present = present - np.average(present, 0, np.hanning(len(present) + 2)[1:-1])
             block[max(0, -first) :][: len(present)] = present
         return blocks, are_whole
+
+
+def _bins_and_gains(band: Band, length: int) -> tuple[Array, Array]:
+    """Returns each channel's first bin in a transform of that length, and its filter's gains from
+    there on, as [channel, bin]."""
+    widths = (
+        np.array([band.width_hz(channel) for channel in range(band.count)]) / band.input_rate_hz
+    )
+    bins = min(length, 2 * math.ceil(response.KEPT_WIDTHS * widths.max() * length))
+    centres = band.sampled_cycles % 1 * length
+    first_bins = np.round(centres).astype(np.int64) - bins // 2
+    cycles = (first_bins[:, None] + np.arange(bins) - centres[:, None]) / length
+    gains = np.empty(cycles.shape, np.float32)
+    for width in np.unique(widths):
+        gains[widths == width] = response.gains_at(width, cycles[widths == width]) / band.decimation
+    return first_bins % length, gains
 
 
 def _transformed(blocks: Array, decimation: int) -> Array:
@@ -101,7 +117,7 @@ def _transformed(blocks: Array, decimation: int) -> Array:
 
 @lru_cache(maxsize=2)
 def _twiddles(length: int, decimation: int, elements: int) -> Array | None:
-    """Gives None if the decimation has only small factors."""
+    """Returns the factors between the two steps, or None if the decimation has only small factors."""
     rest = decimation
     for factor in range(2, _SLOW_PRIME):
         while rest % factor == 0:

@@ -45,17 +45,15 @@ def baseband_of(chunk: Chunk, channel: int = 0) -> Array:
     Those of a whole band come as they are.
     """
     stream = chunk.stream
+    inputs = stream.format.inputs
     if isinstance(chunk, Bits):
         values = chunk.values(channel)
     else:
-        values = chunk.values()[
-            :, channel * stream.format.inputs : (channel + 1) * stream.format.inputs
-        ]
-    if stream.format.band is None:
+        values = chunk.values()[:, channel * inputs : (channel + 1) * inputs]
+    band = stream.format.band
+    if band is None:
         return values
-    centre = centre_phasors(
-        stream.format.band, channel, range(chunk.start, chunk.start + chunk.count)
-    )
+    centre = centre_phasors(band, channel, range(chunk.start, chunk.start + chunk.count))
     if stream.pending.conjugation:  # `values` has conjugated the turn too
         centre = centre.conj()
     return np.asarray(values * centre.conj()[:, None])

@@ -1,6 +1,5 @@
 """Groups observations by time and frequency, and gives each group its fixes.  Records → Fixes."""
 
-import logging
 import math
 from collections.abc import Iterator
 
@@ -11,6 +10,7 @@ from msgspec import UNSET, UnsetType
 from blocks.core.arrays import Array, Floats
 from blocks.core.site import DEFAULT_NAME
 from blocks.core.times import iso_time
+from blocks.core.warn import WarnOnce
 from blocks.places.corrections import with_corrected_headings
 from blocks.places.crossing import ELLIPSE_95, Azimuths
 from blocks.places.fixes import Found, find_fixes
@@ -25,8 +25,6 @@ from blocks.places.observations import (
     thinned,
     widths_of,
 )
-
-log = logging.getLogger("onebit_doa")
 
 MOST_OBSERVATIONS = 400_000
 _MOST_OF_A_STATION, _FEWEST_OF_A_STATION = 400, 25  # in one group; more add nothing to a fix
@@ -82,7 +80,7 @@ class Locator:
         self.stations, self._span_s, self._is_live = Stations(), span_s, is_live
         self._pieces: list[Array] = [np.zeros(0, OBSERVATION)]
         self._held, self._room = 0, MOST_OBSERVATIONS
-        self._said_to_share: set[int] = set()
+        self._warn = WarnOnce()
 
     @property
     def observations(self) -> Array:
@@ -130,10 +128,9 @@ class Locator:
         names, known = self.stations.names, dict[int, int]()
         for number, station in zip(numbers.astype(int), azimuths.station[firsts], strict=True):
             first = known.setdefault(station, number)
-            if names[first] != names[number] and number not in self._said_to_share:
-                self._said_to_share.add(number)
-                text = "%r and %r stand at one spot, so they count as one station"
-                log.warning(text, names[first], names[number])
+            if names[first] != names[number]:
+                both = f"{names[first]!r} and {names[number]!r}"
+                self._warn(f"{both} stand at one spot, so they count as one station", kind=number)
 
     @staticmethod
     def bears_on(observations: Array, fix: Fix) -> bool:

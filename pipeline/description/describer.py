@@ -4,13 +4,14 @@ import logging
 
 from msgspec.structs import replace
 
-from blocks.accumulator import schedule_for
 from blocks.calibration.antennas import Antennas
 from blocks.core.errors import InputError
 from blocks.core.format import Format
 from blocks.core.source import Source
 from blocks.core.stream import Stream
+from blocks.core.warn import WarnOnce
 from blocks.estimation.fit.search import has_grating_lobes
+from blocks.sliding.schedule import schedule_for
 from pipeline.description.analysis import chosen_analysis
 from pipeline.description.array import with_array
 from pipeline.description.array_files import (
@@ -78,7 +79,7 @@ class Describer:
         """That of the radio for which the calibration holds."""
         self.cautions: list[str] = []
         """What casts doubt on every bearing, and has no flag."""
-        self._said: set[str] = set()
+        self._warn = WarnOnce()
         self._checked: set[object] = set()
         self._of_tuning: dict[Stream, Stream] = {}
         check_channel_settings(settings)
@@ -115,7 +116,8 @@ class Describer:
 
     def follow(self, before: "Describer") -> None:
         """Take over from the settings that ran before, on the same station."""
-        self._said = before._said - {_UNCALIBRATED}
+        self._warn = before._warn
+        self._warn.forget(_UNCALIBRATED)
         if self._calibration == before._calibration:
             self._tuning_id = before._tuning_id
 
@@ -148,7 +150,7 @@ class Describer:
                 )
             phases_deg = tuple(-phase for phase in stream.array.phases_deg)
             stream = stream.with_pending(conjugation=True).with_array(phases_deg=phases_deg)
-        stream = mapped(stream, settings, bool(source and source.packed), self._say)
+        stream = mapped(stream, settings, bool(source and source.packed), self._warn)
         for each in filter(None, (self._calibration, self._learnt)):
             check_channel_map(each, stream)
         if settings.calibration == "none":
@@ -162,7 +164,7 @@ class Describer:
             raise InputError("--align needs I and Q, which real samples lack: drop it")
         stream = self._with_antennas(stream, calibration)
         check_geometries(stream.channelised())
-        stream = with_site(stream, source, settings, self._say)
+        stream = with_site(stream, source, settings, self._warn)
         stream = replace(stream, analysis=chosen_analysis(stream, source, settings))
         stream = with_dwell(stream, settings) if self._scans(source) else stream
         schedule_for(stream.analysis, stream.elements, stream.channelised().format.bank_size)
@@ -209,9 +211,9 @@ class Describer:
     def announce(self, stream: Stream) -> None:
         """What every bearing will rest on, whether it was given or not."""
         if log.isEnabledFor(logging.INFO):
-            self._say("using " + summary_of(stream, self.settings), logging.INFO)
+            self._warn("using " + summary_of(stream, self.settings), logging.INFO)
         if self.settings.http and not (stream.site.has_position and stream.site.has_heading):
-            self._say(
+            self._warn(
                 _NOWHERE.format("heading" if stream.site.has_position else "position"), logging.INFO
             )
 
@@ -227,11 +229,11 @@ class Describer:
             for what in (mismatches(self._calibration, stream) if self._calibration else ())
         ]
         for caution in self.cautions:
-            self._say(caution)
+            self._warn(caution)
         self.warn_if_unmeasured(stream)
         in_the_plane = stream.analysis.elevation_deg is None
         if in_the_plane and has_grating_lobes(stream.geometry, stream.analysis.sector_deg):
-            self._say(
+            self._warn(
                 "the array has grating lobes, so some bearings will be flagged ambiguous: "
                 "bring the elements closer, or limit the search with --sector",
             )
@@ -239,7 +241,7 @@ class Describer:
     def warn_if_unmeasured(self, stream: Stream) -> None:
         response, antennas = stream.geometry.response, self._antennas_for(stream)
         if antennas and response and not any(each.is_covered for each in response.by_bearing):
-            self._say(
+            self._warn(
                 f"the response holds from {bands_in_words(antennas.table)}, so bearings "
                 "outside that are flagged uncalibrated: measure it at this frequency too"
             )
@@ -260,30 +262,25 @@ class Describer:
 
     def _with_antennas(self, stream: Stream, calibration: Calibration | None) -> Stream:
         stream = with_array(
-            stream, self.settings, self._points, self._antennas_for(stream), self._say
+            stream, self.settings, self._points, self._antennas_for(stream), self._warn
         )
         if calibration is None:
             return stream
         check_geometry(calibration, stream)
         holds_receivers = self._antennas and self._antennas.holds_receivers
         if holds_receivers and stream.array.measured_response and not calibration.pilots_deg:
-            self._say(_TWICE)
+            self._warn(_TWICE)
         return with_antennas_told(stream, calibration, self._are_its_own)
 
     def _is_outdated(self, calibration: Calibration, native: Stream, stream: Stream) -> bool:
         """One that does not say which tuning it is of is taken to be of the first."""
         self._tuning_id = self._tuning_id or stream.format.tuning_id
         if stale := bool(stream.format.tuning_id) and stream.format.tuning_id != self._tuning_id:
-            self._say(_UNCALIBRATED)
+            self._warn(_UNCALIBRATED)
         elif then_hz := holds_only_near_hz(calibration, stream, self.settings):
-            self._say(_ELSEWHERE.format(then_hz / 1e6))
+            self._warn(_ELSEWHERE.format(then_hz / 1e6))
             return True
         return stale or bool(stream.format.scan and native.array.uncalibrated)
-
-    def _say(self, text: str, level: int = logging.WARNING) -> None:
-        if text not in self._said and len(self._said) < 1000:
-            self._said.add(text)
-            log.log(level, "%s", text)
 
     def _tuned(self, native: Stream, source: Source | None) -> Stream:
         asked = self.settings.sample_rate, self.settings.frequency
@@ -298,7 +295,7 @@ class Describer:
         outranks = (is_cut and gave_cut) or (source and source.knows_tuning)
         first, second = (own, asked) if outranks else (asked, own)
         if asked[0] and own[0] and asked[0] != own[0] and source and not source.takes_rate:
-            self._say("the radio's own sample rate is used: set it in Heimdall")
+            self._warn("the radio's own sample rate is used: set it in Heimdall")
         return native.with_format(
             sample_rate_hz=first[0] or second[0], frequency_hz=first[1] or second[1]
         ).with_array(wave_speed_m_s=self.settings.wave_speed or native.array.wave_speed_m_s)

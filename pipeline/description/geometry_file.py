@@ -18,7 +18,8 @@ from pipeline.settings.groups.array import Points
 from pipeline.tables.headings import METRES, Heading
 from pipeline.tables.reader import NoHeaderError, Table, is_blank, is_comment, is_summary, split_row
 from pipeline.tables.row import Row
-from replay_data.text import delimiter_of, read_text, whole_rows
+from replay_data.cells import delimiter_of, whole_rows
+from replay_data.text import read_text
 
 _REMARK = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #REF! is a damaged cell
 _Line = tuple[int, str]

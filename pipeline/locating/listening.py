@@ -1,6 +1,5 @@
 """Records from live stations, and when their fixes are due."""
 
-import logging
 import queue
 import threading
 import time
@@ -11,6 +10,7 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
+from blocks.core.warn import WarnOnce
 from blocks.places.locator import Locator
 from blocks.places.observations import observations_of
 from pipeline.locating.logs import REMEDY, Timed, from_json
@@ -18,8 +18,6 @@ from pipeline.locating.presence import Presence
 from pipeline.network.security import check_address, check_security
 from pipeline.network.subscriber import subscription
 from pipeline.settings import Settings
-
-log = logging.getLogger("onebit_doa")
 
 _DEPTH, _BATCH_S = 10_000, 0.2
 _GRACE_S = 3.0  # a moving station's records wait up to 2.5 s for its route
@@ -38,7 +36,7 @@ class Listener:
                 "one for each, or one for all"
             )
         self._batches: queue.Queue[tuple[str, list[Timed]] | InputError] = queue.Queue(200)
-        self._said: set[str] = set()
+        self._warn = WarnOnce()
         self.stations = {address: Presence(address) for address in addresses}
         for place, address in enumerate(addresses):
             check_address(address)
@@ -54,7 +52,7 @@ class Listener:
             address, records = batch
             found.append(observations_of(records, locator.stations, address))
             if all(record.station is None for _, record in records):
-                self._say(f"the records from {address} have no position: {REMEDY}")
+                self._warn(f"the records from {address} have no position: {REMEDY}")
         return found
 
     def name_the_silent(self, is_last: bool = False) -> None:
@@ -63,7 +61,7 @@ class Listener:
 
     def _listen(self, address: str, settings: Settings) -> None:
         def discard(reason: str) -> None:
-            self._say(f"dropped a message from {address} that is no record; any more go unsaid")
+            self._warn(f"dropped a message from {address} that is no record; any more go unsaid")
 
         records: list[Timed] = []
         station, due_s = self.stations[address], 0.0
@@ -80,15 +78,10 @@ class Listener:
                     try:
                         self._batches.put_nowait((address, records))
                     except queue.Full:
-                        self._say("records are being dropped, since the output is not being read")
+                        self._warn("records are being dropped, since the output is not being read")
                     records, due_s = [], time.monotonic() + _BATCH_S
         except InputError as error:
             self._batches.put(error)
-
-    def _say(self, text: str) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            log.warning("%s", text)
 
 
 class Spans:

@@ -19,7 +19,8 @@ from pipeline.history.database import FILE_NAME
 from pipeline.tables.headings import DEGREES, FREQUENCY_NAMES, HERTZ, Header, Names
 from pipeline.tables.reader import NoHeaderError, Table, is_blank
 from pipeline.tables.row import Row
-from replay_data.text import open_text, unreadable, whole_rows
+from replay_data.cells import whole_rows
+from replay_data.text import open_text, unreadable
 
 log = logging.getLogger("onebit_doa")
 

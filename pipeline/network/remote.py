@@ -1,22 +1,20 @@
 """Bits from another host: the `bits:ADDRESS` source."""
 
-import logging
 import time
 
 import msgspec
 
-from blocks.accumulator import schedule_for
 from blocks.core.errors import InputError
 from blocks.core.messages import End
 from blocks.core.source import Describe, Reading, Source, Status
 from blocks.core.stream import Stream
+from blocks.core.warn import WarnOnce
+from blocks.sliding.schedule import schedule_for
 from pipeline.network.codec import MalformedError
 from pipeline.network.security import check_address
 from pipeline.network.subscriber import subscription
 from pipeline.network.wire import VersionError, Wire
 from pipeline.settings import Settings
-
-log = logging.getLogger("onebit_doa")
 
 _SILENCE_S = 2.0
 
@@ -28,7 +26,10 @@ class RemoteBits(Source):
     def __init__(self, address: str, settings: Settings, outlive_edge: bool) -> None:
         super().__init__()
         check_address(address)
-        self._address, self._settings, self._outlive_edge = address, settings, outlive_edge
+        self._address = address
+        self._settings = settings
+        self._outlive_edge = outlive_edge
+        self._warn = WarnOnce()
 
     def read(self, describe: Describe) -> Reading:
         wire = Wire()
@@ -68,10 +69,8 @@ class RemoteBits(Source):
             yield msgspec.structs.replace(message, stream=stream)
 
     def _discard(self, reason: str) -> None:
-        if not self.counters["malformed_messages"]:
-            log.warning(
-                "dropped a message from %s (%s); any more are only counted", self._address, reason
-            )
+        text = f"dropped a message from {self._address} ({reason}); any more are only counted"
+        self._warn(text, kind="malformed")
         self.counters["malformed_messages"] += 1
 
 

@@ -16,6 +16,7 @@ from blocks.aligner import Aligner
 from blocks.channeliser import Channeliser
 from blocks.core.format import Format
 from blocks.core.stream import Stream
+from blocks.core.warn import WarnOnce
 from blocks.emitters import Emitters
 from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
 from blocks.limiter import Limiter
@@ -23,9 +24,8 @@ from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
 from pipeline.running.worker import start_module
 
-log = logging.getLogger("onebit_doa")
-
 _COLLECT_EVERY = 200_000  # objects; at the usual 700, collecting is a tenth of compiling
+_COMPILING = "compiling kernels for this machine and input; they are kept for later runs"
 _SAMPLE_TYPES = ("float32", "int16", "int8", "uint8", "float64")
 
 
@@ -53,16 +53,16 @@ class FirstRun(event.Listener):  # type: ignore[misc]
     """Starts the helper at the first compilation. Call `close` before the process ends."""
 
     def __init__(self) -> None:
-        self._told, self._depth, self._usual_thresholds = False, 0, gc.get_threshold()
+        self._say = WarnOnce()
+        self._depth = 0
+        self._usual_thresholds = gc.get_threshold()
         self._helper: subprocess.Popen[bytes] | None = None
         event.register("numba:compile", self)
 
     def on_start(self, compilation: Any) -> None:
         self._depth += 1  # numba's lock is held
         gc.set_threshold(_COLLECT_EVERY)
-        if not self._told:
-            self._told = True
-            log.info("compiling kernels for this machine and input; they are kept for later runs")
+        self._say(_COMPILING, logging.INFO)
         if self._helper is None and compilation.data["dispatcher"].stats.cache_path:
             self._helper = start_module(
                 __name__,

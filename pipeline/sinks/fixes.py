@@ -1,11 +1,11 @@
 """Where fixes go: rows, a map file, or a figure."""
 
-import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.arrays import Array
+from blocks.core.warn import WarnOnce
 from blocks.places.locator import Fix, Locator
 from pipeline.files import check_writable, replacing
 from pipeline.settings import Settings
@@ -15,8 +15,6 @@ from pipeline.sinks.maps.features import features_of
 from pipeline.sinks.maps.figure import draw_map
 from pipeline.sinks.plots import new_figure, save_figure
 from pipeline.sinks.rows import Column, RowWriter
-
-log = logging.getLogger("onebit_doa")
 
 _MOST_MAPPED_LIVE = 200
 _COLUMNS = [
@@ -47,7 +45,7 @@ class FixWriter:
         self._is_mapped = bool(self._map_path or settings.plot or settings.http)
         self._is_live = is_live
         self._kept: list[Fix] = []
-        self._said: set[object] = set()
+        self._warn = WarnOnce(most=20)
         self.chart = Chart(span_s=settings.span)
 
     def open(self) -> None:
@@ -58,10 +56,8 @@ class FixWriter:
         if self._is_mapped:
             self._keep(fixes)
         for fix in fixes:
-            key = fix.frequency_hz, *fix.flags
-            if fix.trouble and key not in self._said and len(self._said) < 20:
-                self._said.add(key)
-                log.warning("%s", fix.trouble)
+            if fix.trouble:
+                self._warn(fix.trouble, kind=(fix.frequency_hz, *fix.flags))
 
     def _keep(self, fixes: Sequence[Fix]) -> None:
         """Live, a row with no fix stays only until the next, and takes no fix's place."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from blocks.core.errors import InputError
+from blocks.core.warn import WarnOnce
 from pipeline.console import printable
 from pipeline.files import LineFile, check_writable, naming
 from pipeline.settings import Settings
@@ -38,7 +39,9 @@ class RowWriter:
     def __init__(
         self, settings: Settings, columns: Sequence[Column], inputs: Iterable[Path] = ()
     ) -> None:
-        self.columns, self._started, self._warned = columns, False, False
+        self.columns = columns
+        self._started = False
+        self._warn = WarnOnce()
         path = None if settings.output in (None, "-") else Path(settings.output or "")
         self._file, self._append = path and LineFile(path), settings.append
         self.on_terminal = path is None and sys.stdout.isatty()
@@ -124,13 +127,12 @@ class RowWriter:
         if not self._started:
             self._fields_in_file = wanted
         lost = [field for field in wanted if field not in self._fields_in_file]
-        if lost and not self._warned:
-            log.warning(
-                "the CSV has no column for %s, which later records have: %s",
-                ", ".join(lost),
-                "move it away to begin another" if self._append else "use --format jsonl",
+        if lost:
+            remedy = "move it away to begin another" if self._append else "use --format jsonl"
+            self._warn(
+                f"the CSV has no column for {', '.join(lost)}, which later records have: {remedy}",
+                kind="lost columns",
             )
-            self._warned = True
         return csv_of(rows, self._fields_in_file, titled=not self._started)
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from blocks.core.errors import InputError
 from pipeline.tables.headings import UNITS, Form, Header, UnclearHeaderError
 from pipeline.tables.row import Row
+from replay_data.cells import delimiter_of, split_cells, whole_rows
 from replay_data.names import words_of
-from replay_data.text import delimiter_of, read_text, split_cells, whole_rows
+from replay_data.text import read_text
 
 _DELIMITERS = (";", "\t", "|", ",", None)
 _HEADER_WITHIN_LINES = 200

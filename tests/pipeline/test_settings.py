@@ -16,7 +16,7 @@ from tests import scenes
 from tests.replay_data.writers import sigmf_pair
 from tests.support import ROOT, command, refusal
 
-ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+ENCODINGS = ["utf-8-sig", "utf-16", "utf-32", "cp1252"]
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,13 @@ def test_nonsense_is_refused_by_every_setting_that_is_not_free_text(text):
 
 def test_ranges():
     assert expand_range("2,4:6,0:-0.3:-0.1") == ["2", "4", "5", "6", "0", "-0.1", "-0.2", "-0.3"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_with_no_mark_is_refused_by_name(encoding, tmp_path):
+    (path := tmp_path / "doa.toml").write_text('station_id = "Zürich"', encoding)
+    with pytest.raises(onebit_doa.InputError, match="UTF-16 with no byte order mark"):
+        load_settings({"config": path})
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
