@@ -19,9 +19,9 @@ from blocks.core.chunks import Bits
 from blocks.kernels import counts
 from blocks.limiter import pack
 from pipeline.description.describer import Describer
-from pipeline.running.sources import open_files, open_live
 from pipeline.service.session import Session
 from pipeline.settings.load import load_settings
+from pipeline.sources.opening import open_files, open_live
 from replay_data.onebit_writer import Writer
 from tests import scenes
 from tests.streams import stream_of

@@ -26,20 +26,20 @@ from onebit_doa.typed import (
     SimulateKeywords,
     StreamKeywords,
 )
-from pipeline.description.describer import Describer
-from pipeline.description.pilot_list import pilot_captures
-from pipeline.files import check_writable
-from pipeline.running.calibrating import (
+from pipeline.calibrating.pilot_list import pilot_captures
+from pipeline.calibrating.runs import (
     calibrate_from,
     describers_for,
     for_calibrating,
     receivers_deg,
 )
-from pipeline.running.collecting import correlation_in, read_from, simulated
-from pipeline.running.graph import Pipeline
-from pipeline.running.plan import Goal
-from pipeline.running.sources import hints_for, is_live, open_files, open_live, replay_of
+from pipeline.description.describer import Describer
+from pipeline.exporting.arrays import correlation_in, read_from, simulated
+from pipeline.files import check_writable
+from pipeline.graph.pipeline import Pipeline
+from pipeline.graph.plan import Goal
 from pipeline.settings.calibration import Calibration, write_calibration
+from pipeline.sources.opening import hints_for, is_live, open_files, open_live, replay_of
 from pipeline.suffixes import check_suffix
 from replay_data.arrays import from_array
 from replay_data.chunks import from_chunks

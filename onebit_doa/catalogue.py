@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from onebit_doa.commands import bounds, calibrate, captures, history, live, locate, replay, warm
-from pipeline.running.calibrating import NOT_FOR_CALIBRATING
-from pipeline.running.sources import SOURCE_FORMS
+from pipeline.calibrating.runs import NOT_FOR_CALIBRATING
 from pipeline.settings import chosen, groups
 from pipeline.settings.option import Group, Option
+from pipeline.sources.opening import SOURCE_FORMS
 
 
 class Command(NamedTuple):

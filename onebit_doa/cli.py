@@ -16,8 +16,8 @@ from onebit_doa import __version__
 from onebit_doa.catalogue import COMMANDS, Command
 from onebit_doa.unused import Use, kinds_of
 from pipeline.console import clear_progress, show_messages
+from pipeline.graph.precompile import FirstRun
 from pipeline.memory import use_one_steady_heap
-from pipeline.running.precompile import FirstRun
 from pipeline.settings import flag_of, options
 from pipeline.settings.load import gather
 

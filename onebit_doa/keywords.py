@@ -17,8 +17,8 @@ import numpy as np
 
 from blocks.core.errors import InputError, RunError
 from onebit_doa.unused import Use, kinds_of
+from pipeline.calibrating.runs import NOT_FOR_CALIBRATING
 from pipeline.console import in_a_command
-from pipeline.running.calibrating import NOT_FOR_CALIBRATING
 from pipeline.settings import Settings, chosen, groups, options
 from pipeline.settings.load import gather, load_settings
 from pipeline.settings.option import Option

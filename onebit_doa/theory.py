@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from blocks.estimation.weights.bounds import Bound
 from blocks.estimation.weights.unfolded import Model
 from onebit_doa import keywords
+from onebit_doa.bound_cases import RANGED, Cases, model_for
 from onebit_doa.keywords import check_keywords, errors_in_keywords, listing, settings_from
 from onebit_doa.typed import BoundKeywords, Number
-from pipeline.running.bounding import RANGED, Cases, model_for
 from pipeline.settings.load import as_text, gather
 
 

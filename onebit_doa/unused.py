@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from blocks.core.errors import InputError
-from pipeline.running.sources import is_live
 from pipeline.settings import chosen, flag_of, groups
+from pipeline.sources.opening import is_live
 from replay_data.detect import kind_of_capture
 
 _ALIKE = (

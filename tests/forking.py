@@ -55,8 +55,8 @@ def _serve():
     import matplotlib.figure  # noqa: F401
 
     import onebit_doa.cli  # noqa: F401
-    import pipeline.service.web.server  # noqa: F401
-    from pipeline.running.precompile import compile_everything
+    import pipeline.routes.server  # noqa: F401
+    from pipeline.graph.precompile import compile_everything
 
     compile_everything()
     gc.freeze()

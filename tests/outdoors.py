@@ -6,9 +6,9 @@ from scipy.signal import lfilter, stft
 
 import onebit_doa
 from pipeline.description.describer import Describer
-from pipeline.running.graph import Pipeline
-from pipeline.running.sources import hints_for, replay_of
+from pipeline.graph.pipeline import Pipeline
 from pipeline.settings.load import load_settings
+from pipeline.sources.opening import hints_for, replay_of
 from replay_data.arrays import from_array
 from tests import bands, scenes
 from tests.scenes import random

@@ -18,7 +18,7 @@ from blocks.limiter import Limiter
 from blocks.merger import Merger
 from blocks.power_meter import PowerMeter
 from blocks.squelch import Squelch
-from pipeline.running.chain import run_in_line
+from pipeline.graph.chain import run_in_line
 from tests.streams import stream_of
 
 SEED_SHIFT = 1000 * int(os.environ.get("ONEBIT_DOA_TEST_SEED", 0))

@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from blocks.core.errors import InputError
+from onebit_doa.bound_cases import RANGED, Cases
 from pipeline.console import progress
-from pipeline.running.bounding import RANGED, Cases
+from pipeline.plots.replay import draw_bounds, new_figure, save_figure
+from pipeline.printing.rows import Column, RowWriter
 from pipeline.settings.load import gather, load_settings
-from pipeline.sinks.plots import draw_bounds, new_figure, save_figure
-from pipeline.sinks.rows import Column, RowWriter
 
 _COLUMNS = [
     Column("elements", "elements", 8, "d"),

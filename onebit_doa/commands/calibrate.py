@@ -8,23 +8,23 @@ from pathlib import Path
 import msgspec
 
 from blocks.core.errors import InputError
-from pipeline.description.pilot_list import pilot_captures
-from pipeline.files import check_writable
-from pipeline.running.calibrating import (
+from pipeline.calibrating.pilot_list import pilot_captures
+from pipeline.calibrating.runs import (
     calibrate_from,
     describers_for,
     for_calibrating,
     receivers_deg,
 )
-from pipeline.running.graph import Pipeline
-from pipeline.running.sources import is_live, open_files, open_live
+from pipeline.files import check_writable
+from pipeline.graph.pipeline import Pipeline
+from pipeline.plots.replay import new_figure, save_figure
+from pipeline.plots.response import draw_response
+from pipeline.printing.rows import Column, RowWriter
 from pipeline.service.session import stop_on_signals
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration, write_calibration
 from pipeline.settings.load import load_settings
-from pipeline.sinks.plots import new_figure, save_figure
-from pipeline.sinks.response_plot import draw_response
-from pipeline.sinks.rows import Column, RowWriter
+from pipeline.sources.opening import is_live, open_files, open_live
 from pipeline.suffixes import check_suffix
 
 log = logging.getLogger("onebit_doa")

@@ -13,13 +13,13 @@ from blocks.core.errors import InputError
 from pipeline.console import progress
 from pipeline.description.band import check_conjugation
 from pipeline.description.describer import Describer
+from pipeline.exporting.channels import Wanted, exported
 from pipeline.files import check_writable, replacing
-from pipeline.running.exporting import Wanted, exported
-from pipeline.running.graph import Pipeline
-from pipeline.running.sources import checked_replay_of, hints_for
+from pipeline.graph.pipeline import Pipeline
+from pipeline.printing.rows import Column, RowWriter
 from pipeline.service.session import stop_on_signals
 from pipeline.settings.load import load_settings
-from pipeline.sinks.rows import Column, RowWriter
+from pipeline.sources.opening import checked_replay_of, hints_for
 from replay_data.detect import open_capture
 from replay_data.facts import facts_of
 from replay_data.sigmf_reader import DATA, META

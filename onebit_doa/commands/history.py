@@ -23,12 +23,12 @@ from pipeline.history.event_logs import event_logs_in, take_in
 from pipeline.history.query import Page, Query
 from pipeline.history.rows import Occupancy
 from pipeline.history.store import Store
-from pipeline.service.history_and_alerts import history_path
+from pipeline.history_and_alerts import history_path
+from pipeline.plots.history import MOST_DRAWN, draw_history, marks_of
+from pipeline.plots.replay import new_figure, save_figure
+from pipeline.printing.rows import Column, Row, RowWriter
 from pipeline.settings import Settings, flag_of
 from pipeline.settings.load import load_settings
-from pipeline.sinks.history_plot import MOST_DRAWN, draw_history, marks_of
-from pipeline.sinks.plots import new_figure, save_figure
-from pipeline.sinks.rows import Column, Row, RowWriter
 
 log = logging.getLogger("onebit_doa")
 

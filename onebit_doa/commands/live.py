@@ -15,15 +15,15 @@ from hardware.soapy_binding import list_devices
 from hardware.synthetic import Synthetic
 from pipeline.alerts.destinations import UndeliveredError
 from pipeline.history.alerts import message_of
+from pipeline.history_and_alerts import destinations_of
 from pipeline.network.security import make_keys
+from pipeline.printing.rows import Column, RowWriter
 from pipeline.service.daemon import Daemon
-from pipeline.service.history_and_alerts import destinations_of
 from pipeline.service.session import stop_on_signals, summary
 from pipeline.service.station import Station
 from pipeline.settings import Settings
 from pipeline.settings.load import gather, load_settings
 from pipeline.sinks import Sink
-from pipeline.sinks.rows import Column, RowWriter
 
 log = logging.getLogger("onebit_doa")
 

@@ -18,13 +18,13 @@ from pipeline.console import progress
 from pipeline.history.database import is_sqlite
 from pipeline.history.query import Query
 from pipeline.locating import synthetic
+from pipeline.locating.fix_writer import FixWriter
 from pipeline.locating.history import read_history
 from pipeline.locating.listening import Listener, Spans
 from pipeline.locating.logs import REMEDY, NoRecordError, Timed, files_of, read_log
 from pipeline.service.session import stop_on_signals
 from pipeline.settings import Settings
 from pipeline.settings.load import load_settings
-from pipeline.sinks.fixes import FixWriter
 
 log = logging.getLogger("onebit_doa")
 
@@ -49,7 +49,7 @@ def locate(arguments: list[str], options: dict[str, object]) -> int:
         cleanup.enter_context(contextlib.closing(writer)).open()
         listener = Listener(addresses, settings) if addresses else None
         if settings.http:
-            from pipeline.service.web.map_server import MapServer  # aiohttp is slow to import
+            from pipeline.routes.map_server import MapServer  # aiohttp is slow to import
 
             cleanup.callback(MapServer(settings, lambda: writer.chart, listener).close)
         if is_demo:

@@ -14,19 +14,19 @@ from blocks.core.errors import InputError, RunError
 from blocks.core.messages import Bearings
 from blocks.emitters import Emitters
 from blocks.tracking.directory import EmitterDirectory
+from pipeline.batch.cluster import cluster_jobs
+from pipeline.batch.jobs import Job, local_jobs
 from pipeline.console import progress
 from pipeline.description.describer import Describer
-from pipeline.running.archive import Job, local_jobs
-from pipeline.running.chain import run_in_line
-from pipeline.running.cluster import cluster_jobs
-from pipeline.running.sources import hints_for, open_files
-from pipeline.service.history_and_alerts import HistoryAndAlerts, check_history_and_alerts
+from pipeline.graph.chain import run_in_line
+from pipeline.history_and_alerts import HistoryAndAlerts, check_history_and_alerts
+from pipeline.plots.replay import ReplayPlot
 from pipeline.service.session import HistorySink, Session, observed, stop_on_signals, summary
 from pipeline.settings import Settings, flag_of
 from pipeline.settings.load import load_settings
 from pipeline.sinks import Sink
-from pipeline.sinks.plots import ReplayPlot
 from pipeline.sinks.text import TextSink
+from pipeline.sources.opening import hints_for, open_files
 from replay_data.detect import files_behind
 from replay_data.sigmf_reader import DATA, META
 

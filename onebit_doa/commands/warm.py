@@ -4,7 +4,7 @@ import logging
 
 from blocks.core.errors import InputError
 from blocks.estimation.compiled import ESSENTIAL_KERNELS
-from pipeline.running.precompile import compile_everything
+from pipeline.graph.precompile import compile_everything
 
 log = logging.getLogger("onebit_doa")
 

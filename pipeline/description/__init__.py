@@ -1,1 +1,1 @@
-"""From the settings, and the files that they name, to the description of a stream."""
+"""Lays the user's settings over what a source knows of itself, to give its `Stream`."""

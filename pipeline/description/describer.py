@@ -12,15 +12,16 @@ from blocks.core.stream import Stream
 from blocks.core.warn import WarnOnce
 from blocks.estimation.fit.search import has_grating_lobes
 from blocks.sliding.schedule import schedule_for
-from pipeline.description.analysis import chosen_analysis
-from pipeline.description.array import with_array
-from pipeline.description.array_files import (
+from pipeline.array_files.loading import (
     antennas_of,
     are_learnt_by,
     calibration_of,
     learnt_in,
     listed_points,
 )
+from pipeline.array_files.response_report import bands_in_words
+from pipeline.description.analysis import chosen_analysis
+from pipeline.description.array import with_array
 from pipeline.description.band import (
     check_channel_settings,
     check_conjugation,
@@ -36,7 +37,6 @@ from pipeline.description.calibration import (
     with_antennas_told,
 )
 from pipeline.description.layout import mapped
-from pipeline.description.response_report import bands_in_words
 from pipeline.description.scan import USUAL_RATE_HZ, nominal_hz, tunings_of, with_dwell, with_scan
 from pipeline.description.site import with_site
 from pipeline.description.summary import summary_of

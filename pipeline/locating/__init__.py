@@ -1,1 +1,1 @@
-"""What `locate` reads: logs, live stations, and a synthetic hunt."""
+"""What `locate` reads and writes: logs, live stations, a synthetic hunt, and its fixes."""

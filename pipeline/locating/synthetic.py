@@ -7,9 +7,9 @@ from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.places.geodesy import between, travelled
 from pipeline.description.describer import Describer
-from pipeline.running.graph import Pipeline
-from pipeline.running.sources import open_live
+from pipeline.graph.pipeline import Pipeline
 from pipeline.settings.load import load_settings
+from pipeline.sources.opening import open_live
 
 TRUTH = 50.1234, -5.4321
 _MASTS = (  # the azimuth and the range from the transmitter, the heading, and its error

@@ -1,1 +1,1 @@
-"""ZeroMQ: the wire format, links between blocks, and crossing hosts."""
+"""Sends bits and records to other hosts, and takes them from there."""

@@ -7,8 +7,8 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from blocks.core.errors import InputError
-from pipeline.network.links import POLL_MS
 from pipeline.network.security import secure_client
+from pipeline.network.sockets import POLL_MS
 from pipeline.settings import Settings
 
 MAX_MESSAGE_BYTES = 8 << 20

@@ -1,1 +1,1 @@
-"""A pipeline with its sinks, for one run or as a daemon, and its page."""
+"""Runs a station: one session after another, as a command or as a daemon."""

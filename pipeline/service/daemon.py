@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from pipeline.description.array_files import calibration_of
-from pipeline.service.changes import Change
+from pipeline.array_files.loading import calibration_of
+from pipeline.changes import Change
 from pipeline.service.session import stop_on_signals
 from pipeline.service.station import Station
 from pipeline.settings import Settings

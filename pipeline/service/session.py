@@ -17,12 +17,12 @@ from blocks.core.source import Source
 from blocks.emitters import Emitters
 from pipeline.alerts.reach import check_reach
 from pipeline.description.describer import Describer
+from pipeline.graph.pipeline import Pipeline
+from pipeline.graph.plan import Goal
 from pipeline.history.intake import HistoryIntake
+from pipeline.history_and_alerts import check_history_and_alerts
 from pipeline.network.port import Port
 from pipeline.network.security import check_security
-from pipeline.running.graph import Pipeline
-from pipeline.running.plan import Goal
-from pipeline.service.history_and_alerts import check_history_and_alerts
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.sinks.logs import BearingLog, check_log_folder, claim_log_folder, shares_of
@@ -149,7 +149,7 @@ def observed(settings: Settings) -> Iterator[Present | None]:
         if present:
             cleanup.callback(present.history.close)
         if present and settings.http:
-            from pipeline.service.web.server import Server  # aiohttp is slow to import
+            from pipeline.routes.server import Server  # aiohttp is slow to import
 
             cleanup.callback(Server(replace(settings, control=False), present).close)
         yield present

@@ -16,24 +16,24 @@ from blocks.core.errors import InputError
 from blocks.core.messages import Bearings, Message
 from blocks.core.source import Source
 from blocks.emitters import Emitters
+from pipeline.calibrating import runs as calibrating
+from pipeline.calibrating.pilot_list import PilotCapture
+from pipeline.changes import Calibrate, Change
 from pipeline.description.describer import Describer
-from pipeline.description.pilot_list import PilotCapture
+from pipeline.graph.pipeline import Pipeline
+from pipeline.graph.plan import warm_up_every_block
+from pipeline.http.guard import Guard
 from pipeline.memory import give_back_free_pages
 from pipeline.network.port import Port
-from pipeline.running import calibrating
-from pipeline.running.graph import Pipeline
-from pipeline.running.plan import warm_up_every_block
-from pipeline.running.shared_source import OpenSource, SourceHandle
-from pipeline.running.sources import open_live, opened_with
-from pipeline.service.changes import Calibrate, Change
 from pipeline.service.session import Session, needs_present
-from pipeline.service.web.guard import Guard
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
+from pipeline.sources.opening import open_live, opened_with
+from pipeline.sources.shared import OpenSource, SourceHandle
 from pipeline.state.present import Present
 
 if TYPE_CHECKING:
-    from pipeline.service.web.server import Server
+    from pipeline.routes.server import Server
 
 log = logging.getLogger("onebit_doa")
 
@@ -252,7 +252,7 @@ class Station:
             self._server.close()
             self._server = None
         if settings and address and self.present:
-            from pipeline.service.web.server import Server  # aiohttp is slow to import
+            from pipeline.routes.server import Server  # aiohttp is slow to import
 
             self._server = self._server or Server(settings, self.present, self)
             self._server.follow(settings)

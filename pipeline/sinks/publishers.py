@@ -9,8 +9,8 @@ import zmq
 from blocks.core.chunks import Bits
 from blocks.core.messages import Bearings, End, Message
 from blocks.core.record import as_written
-from pipeline.network.links import POLL_MS, send_frames
 from pipeline.network.port import Port
+from pipeline.network.sockets import POLL_MS, send_frames
 from pipeline.network.wire import Wire
 from pipeline.sinks import Sink
 

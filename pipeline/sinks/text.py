@@ -8,11 +8,11 @@ from pathlib import Path
 from blocks.core.messages import Bearings, Message
 from blocks.core.record import Bearing, as_written, fields_of
 from pipeline.files import Outage
+from pipeline.printing.board import Board
+from pipeline.printing.columns import bearing_columns, shown_fields
+from pipeline.printing.rows import Row, RowWriter
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
-from pipeline.sinks.board import Board
-from pipeline.sinks.columns import bearing_columns, shown_fields
-from pipeline.sinks.rows import Row, RowWriter
 
 _LIVE_ROW_S = 0.095
 

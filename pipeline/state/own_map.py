@@ -15,8 +15,8 @@ from blocks.core.times import unix_ns_of
 from blocks.places.geodesy import Position, between
 from blocks.places.locator import Fix, Locator
 from blocks.places.observations import channels_of, observations_of
-from pipeline.sinks.maps.chart import Chart, Palette
-from pipeline.sinks.maps.features import Feature
+from pipeline.maps.chart import Chart, Palette
+from pipeline.maps.features import Feature
 from pipeline.state.situation import Heard, Situation
 
 _GATHER_S, _DRAW_EVERY_S, _SOLVE_EVERY_S, _MOST_EMITTERS = 1.0, 0.8, 3.0, 24

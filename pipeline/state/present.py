@@ -16,9 +16,9 @@ from blocks.core.site import DEFAULT_NAME
 from blocks.core.stream import Stream
 from blocks.filters.spectrum import Spectrum
 from pipeline.description.site import site_of
-from pipeline.running.feed import Flow
-from pipeline.running.graph import Pipeline
-from pipeline.service.history_and_alerts import HistoryAndAlerts
+from pipeline.graph.feed import Flow
+from pipeline.graph.pipeline import Pipeline
+from pipeline.history_and_alerts import HistoryAndAlerts
 from pipeline.settings import Settings
 from pipeline.sinks import Sink
 from pipeline.state.heard import STALE_S, HeardEmitters, hop_s

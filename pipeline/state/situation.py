@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pipeline.sinks.maps.chart import Chart
-from pipeline.sinks.maps.features import Feature
+from pipeline.maps.chart import Chart
+from pipeline.maps.features import Feature
 
 
 class Heard(NamedTuple):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import onebit_doa
 from blocks.core.layout import Layout
 from blocks.estimation.plain import several
-from pipeline.sinks.emitter_plots import draw_emitters
+from pipeline.plots.emitters import draw_emitters
 from tests import bands, scenes
 from tests.scenes import circle, line
 from tests.streams import stream_of

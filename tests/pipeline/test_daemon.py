@@ -19,7 +19,7 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from pipeline.service.web.server import Server
+from pipeline.routes.server import Server
 from pipeline.settings import Settings
 from pipeline.state.present import Present
 from tests import scenes

@@ -12,7 +12,7 @@ import pytest
 
 from pipeline.history import alerts, database, query
 from pipeline.history.query import Query
-from pipeline.service.history_and_alerts import HistoryAndAlerts
+from pipeline.history_and_alerts import HistoryAndAlerts
 from pipeline.settings.load import load_settings
 from tests.histories import ask, event, store, writer_of
 from tests.pipeline.test_alerts import rule

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from pipeline.service.web import rationing
-from pipeline.service.web.listener import Listener
-from pipeline.service.web.replies import reply
+from pipeline.http import rationing
+from pipeline.http.listener import Listener
+from pipeline.http.replies import reply
 from pipeline.settings import Settings
 from tests.support import fetch, free_port
 

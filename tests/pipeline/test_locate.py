@@ -14,8 +14,8 @@ import pytest
 import onebit_doa
 from blocks.core.times import iso_time
 from blocks.places.locator import Fix, Locator
+from pipeline.locating.fix_writer import FixWriter
 from pipeline.settings.load import load_settings
-from pipeline.sinks.fixes import FixWriter
 from tests import scenes, triangulation
 from tests.gps import gpsd
 from tests.support import Running, command, fetch, free_port, refusal, wait_for

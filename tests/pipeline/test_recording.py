@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from pipeline.running import recorder
+from pipeline.recording import recorder
 from tests import scenes
 from tests.pipeline.test_daemon import healthy
 from tests.support import Running, command, fetch, free_port, metrics, refusal, wait_for

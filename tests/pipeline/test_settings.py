@@ -8,7 +8,7 @@ import pytest
 
 import onebit_doa
 from onebit_doa import InputError
-from pipeline.description.geometry_file import read_positions
+from pipeline.array_files.geometry_file import read_positions
 from pipeline.settings import flag_of, options
 from pipeline.settings.load import load_settings
 from pipeline.settings.units import expand_range

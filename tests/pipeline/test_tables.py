@@ -5,7 +5,7 @@ import pytest
 
 import onebit_doa
 from onebit_doa import InputError
-from pipeline.description.geometry_file import read_positions
+from pipeline.array_files.geometry_file import read_positions
 from pipeline.settings.load import load_settings
 from tests import antennas, scenes, triangulation
 from tests.antennas import TOWER

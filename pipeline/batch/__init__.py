@@ -1,0 +1,1 @@
+"""Replays separate captures side by side, here or on a Dask cluster."""

@@ -1,0 +1,1 @@
+"""Makes a calibration from a splitter's or pilots' captures."""

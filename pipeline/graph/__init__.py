@@ -1,0 +1,1 @@
+"""Runs the blocks: in one chain, or in threads or processes that ZeroMQ joins."""

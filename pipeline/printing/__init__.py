@@ -1,0 +1,1 @@
+"""Writes rows as a table, as CSV or as JSON Lines."""

@@ -1,0 +1,1 @@
+"""What each address of a station, or of `locate`, answers."""

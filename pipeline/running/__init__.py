@@ -1,1 +1,0 @@
-"""Opens a source, and runs the blocks behind it."""
