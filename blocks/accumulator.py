@@ -153,7 +153,8 @@ class Accumulator(Block):
 
     def _with_route(self, stream: Stream) -> Stream:
         """Returns it with the route of every chunk since the last window."""
-        route, self._route = self._route, ()
+        route = self._route
+        self._route = ()
         return stream.with_telemetry(route=route) if route else stream
 
 

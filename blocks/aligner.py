@@ -105,7 +105,8 @@ class Aligner(Block):
 
     def _outputs_up_to(self, stop: int, arrived_s: float) -> Chunk:
         alignment = self._alignment
-        first, self._next_output = self._next_output, stop
+        first = self._next_output
+        self._next_output = stop
         count = stop - first
         spans = []
         for element, (held, shift) in enumerate(zip(self._held, alignment.shifts, strict=True)):

@@ -64,7 +64,8 @@ class Channeliser(Block):
                     self._run = None
 
     def finish(self) -> Iterator[Samples]:
-        run, self._run = self._run, None
+        run = self._run
+        self._run = None
         if run:
             yield from run.outputs(0.0, has_ended=True)
 

@@ -120,7 +120,8 @@ class LagFinder(Block):
         signs = backlog.signs(range(first, now))
         rows = [row[shift : shift + _STRETCH] for row, shift in zip(signs, shifts, strict=True)]
         agreement = agreement_of(np.array(rows))
-        before, self._agreement = self._agreement, agreement
+        before = self._agreement
+        self._agreement = agreement
 
         may_have_slipped = self._are_lags_sure and now >= self._trusted_until
         are_all_known = self._are_lags_sure and agreement.heard.all()

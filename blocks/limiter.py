@@ -42,7 +42,8 @@ class Limiter(Block):
         assert isinstance(message, Samples)
         stream = message.stream
         count = message.count
-        buffers, message.buffers = list(message.buffers), []
+        buffers = list(message.buffers)
+        message.buffers = []
         words, not_finite = pack(buffers, self._helper)
         words = words.reshape(*stream.format.bank_shape, -1, words.shape[1])
         bits = Bits(stream, message.start, count, words, message.arrived_s, message.levels)

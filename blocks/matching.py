@@ -66,7 +66,7 @@ class Appearance(msgspec.Struct, frozen=True, gc=False):
 
     @classmethod
     def of(cls, detection: Detection, ci95_deg: float, turn_deg: float = 0.0) -> "Appearance":
-        """Returns a detection's, with the given half-width, and with a turn added to its bearing."""
+        """Returns a detection's, with that half-width, and with a turn added to its bearing."""
         passband = detection.passband
         return cls(
             centre_hz=passband.centre_hz if passband else 0.0,

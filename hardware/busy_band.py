@@ -18,9 +18,12 @@ from blocks.kernels.jit import bulk_kernel
 
 _Kind = Literal["voice", "pulsed", "wide"]
 
-_BLOCK, _CHANNEL_BINS = 12288, 64  # 192 channels: 12.5 kHz at 2.4 MS/s
+# 192 channels: 12.5 kHz at 2.4 MS/s.
+_BLOCK = 12288
+_CHANNEL_BINS = 64
 _STEP = _BLOCK // 2
-_USED_CHANNELS, _SPARE_CHANNELS = 172, 3
+_USED_CHANNELS = 172
+_SPARE_CHANNELS = 3
 _CHANNELS: dict[_Kind, int] = {"voice": 1, "pulsed": 1, "wide": 14}
 _DEVIATIONS: dict[_Kind, float] = {"voice": 0.1, "pulsed": 0.0, "wide": 2.4}  # rms, in channels
 _SNRS_DB: dict[_Kind, tuple[float, float]] = {
@@ -28,8 +31,11 @@ _SNRS_DB: dict[_Kind, tuple[float, float]] = {
     "pulsed": (20, 30),
     "wide": (20, 30),
 }
-_TONES, _HIGHEST_TONE = 6, 0.15  # of the modulation, in channels
-_PULSE_S, _EDGE_S, _FOR_EVER_S = 0.04, 0.002, 1e9
+_TONES = 6  # in the modulation
+_HIGHEST_TONE = 0.15  # in channels
+_PULSE_S = 0.04
+_EDGE_S = 0.002
+_FOR_EVER_S = 1e9
 
 
 class Emitter(NamedTuple):
@@ -47,10 +53,8 @@ class Emitter(NamedTuple):
 
 class BusyBand:
     def __init__(self, count: int, seed: int, stream: Stream) -> None:
-        rng, self._rate_hz = (
-            np.random.default_rng([seed, count]),
-            stream.format.sample_rate_hz or 1.0,
-        )
+        rng = np.random.default_rng([seed, count])
+        self._rate_hz = stream.format.sample_rate_hz or 1.0
         kinds: list[_Kind] = [
             "wide" if n % 16 == 2 and n < 32 else "pulsed" if n % 6 == 1 else "voice"
             for n in range(count)
@@ -104,7 +108,7 @@ class BusyBand:
 
 
 def _stretches(stream: Stream) -> tuple[Floats, Floats]:
-    """Gives where emitters may lie: each stretch's first channel from the centre, and its length.
+    """Returns where emitters may lie: each stretch's first channel from the centre, and its length.
     In a scan they keep their frequencies, across all that it covers."""
     if not (stream.format.scan and stream.format.frequency_hz and stream.format.sample_rate_hz):
         return np.array([-_USED_CHANNELS / 2]), np.array([float(_USED_CHANNELS)])
@@ -119,20 +123,20 @@ def _stretches(stream: Stream) -> tuple[Floats, Floats]:
 @bulk_kernel
 def _modulate(starts: Array, tones: Floats, keying: Floats, out: Array) -> None:
     """`keying` is the period, the time on, the head start and the edges' length, in samples."""
-    size, (period, on, late, edge) = out.shape[1], keying
+    size = out.shape[1]
+    (period, on, late, edge) = keying
     step = _BLOCK / size
-    phasors, turns = np.empty(len(tones), np.complex128), np.empty(len(tones), np.complex128)
+    phasors = np.empty(len(tones), np.complex128)
+    turns = np.empty(len(tones), np.complex128)
     for block in range(len(starts)):
         for t in range(len(tones)):
             phasors[t] = cmath.rect(
                 tones[t, 1], math.tau * (tones[t, 0] * starts[block] + tones[t, 2])
             )
             turns[t] = cmath.rect(1.0, math.tau * tones[t, 0] * step)
-        since, window, window_turn = (
-            (starts[block] + late) % period,
-            1 + 0j,
-            cmath.rect(1.0, math.pi / size),
-        )
+        since = (starts[block] + late) % period
+        window = 1 + 0j
+        window_turn = cmath.rect(1.0, math.pi / size)
         for n in range(size):
             angle = 0.0
             for t in range(len(tones)):
@@ -140,7 +144,8 @@ def _modulate(starts: Array, tones: Floats, keying: Floats, out: Array) -> None:
                 phasors[t] *= turns[t]
             ramp = min(1.0, max(0.0, min(since, on - since) / edge))
             out[block, n] = cmath.rect(ramp**2 * (3 - 2 * ramp) * window.imag**2, angle)
-            since, window = since + step - period * (since + step >= period), window * window_turn
+            since = since + step - period * (since + step >= period)
+            window = window * window_turn
 
 
 @bulk_kernel
@@ -165,9 +170,12 @@ def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generato
     tones = rng.uniform(0.2 * highest, highest, _TONES)
     peaks_rad = _DEVIATIONS[kind] * np.sqrt(2 / _TONES) / tones
     period_s = rng.uniform(0.6, 1.3) if kind == "pulsed" else rng.uniform(6, 16)
-    on_s, late_s = _PULSE_S if kind == "pulsed" else 0.7 * period_s, rng.uniform(0, period_s)
+    on_s = _PULSE_S if kind == "pulsed" else 0.7 * period_s
+    late_s = rng.uniform(0, period_s)
     if kind == "wide":
-        period_s, on_s, late_s = _FOR_EVER_S, _FOR_EVER_S, 1.0
+        period_s = _FOR_EVER_S
+        on_s = _FOR_EVER_S
+        late_s = 1.0
     modulation = np.c_[tones * channel_cycles, peaks_rad, rng.random(_TONES)]
     return Emitter(
         kind,

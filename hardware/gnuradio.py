@@ -18,7 +18,8 @@ from hardware.reconnect import Radio, RadioLostError
 log = logging.getLogger("onebit_doa")
 
 MAX_MESSAGE_BYTES = 16 << 20
-_SILENCE_MS, _POLL_MS = 2000, 100
+_SILENCE_MS = 2000
+_POLL_MS = 100
 _FRAMES_TO_CHECK = 4
 
 _Frame = tuple[int | None, memoryview]
@@ -29,7 +30,8 @@ class GnuRadio(Radio):
 
     def __init__(self, address: str, channels: int) -> None:
         super().__init__()
-        self._address, self._channels = address, channels
+        self._address = address
+        self._channels = channels
         self._told_of_tags = False
 
     def expected(self) -> Stream:
@@ -38,7 +40,8 @@ class GnuRadio(Radio):
     def session(self, describe: Describe) -> Iterator[Samples | Status | None]:
         stream = describe(self.expected())
         item_bytes = 8 * self._channels
-        next_offset, started = None, False
+        next_offset = None
+        started = False
         for frames in self._checked(self._batches()):
             pending: list[memoryview] = []
             for offset, items in frames:
@@ -76,7 +79,9 @@ class GnuRadio(Radio):
             sub.subscribe(b"")
             poller = zmq.Poller()
             for link in (sub, pull):
-                link.linger, link.rcvhwm, link.maxmsgsize = 0, 256, MAX_MESSAGE_BYTES
+                link.linger = 0
+                link.rcvhwm = 256
+                link.maxmsgsize = MAX_MESSAGE_BYTES
                 link.ipv6 = "[" in self._address
                 try:
                     link.connect(self._address)

@@ -18,9 +18,14 @@ log = logging.getLogger("onebit_doa")
 
 DEFAULT_PORT = 2947
 _WATCH = b'?WATCH={"enable":true,"json":true}\n'
-_RETRY_S, _SILENCE_S, _LONGEST_LINE = 0.5, 10.0, 1 << 16
-_SLOWEST_M_S, _SPEED_ERROR_M_S = 1.0, 0.3  # the second at 95%; slower, the course is noise
-_COMPASS_HOLDS_NS, _LEAST_STEP_NS, _CARRIED_NS = 1_500_000_000, 90_000_000, 1_500_000_000
+_RETRY_S = 0.5
+_SILENCE_S = 10.0
+_LONGEST_LINE = 1 << 16
+_SLOWEST_M_S = 1.0  # any slower, the course is noise
+_SPEED_ERROR_M_S = 0.3  # at 95%
+_COMPASS_HOLDS_NS = 1_500_000_000
+_LEAST_STEP_NS = 90_000_000
+_CARRIED_NS = 1_500_000_000
 # A fix comes up to this long after its own time. Beyond that the host's clock is wrong, and as the
 # samples are stamped by that clock, so is the fix.
 _LATENCY_NS = range(-50_000_000, 700_000_000)
@@ -75,12 +80,16 @@ class Gpsd:
     """Listens in a thread, and reconnects for ever."""
 
     def __init__(self, address: Address) -> None:
-        self._address, self.route = address, Route()
-        self._compass_ns, self._fix_time = 0, ""
+        self._address = address
+        self.route = Route()
+        self._compass_ns = 0
+        self._fix_time = ""
         self.trouble = ""
-        self._is_lost, self._closed = False, threading.Event()
+        self._is_lost = False
+        self._closed = threading.Event()
         self._position: tuple[float, float] | None = None
-        self._receivers, self._compasses = _Devices("a position"), _Devices("a heading")
+        self._receivers = _Devices("a position")
+        self._compasses = _Devices("a heading")
         self._declination_deg: float | None = None
         self._start: tuple[int, int] | None = None
         threading.Thread(target=self._listen, name="gpsd", daemon=True).start()
@@ -89,7 +98,7 @@ class Gpsd:
         self._closed.set()
 
     def stamp(self, chunk: Chunk) -> None:
-        """Gives its stream the latest reports, and a time if it has none."""
+        """Returns its stream the latest reports, and a time if it has none."""
         stream = chunk.stream
         start_ns = stream.format.start_unix_ns
         if start_ns is None and stream.format.sample_rate_hz:
@@ -108,7 +117,8 @@ class Gpsd:
                     reason = getattr(error, "strerror", None) or error
                     text = "no gpsd at %s:%d (%s): there is no position or azimuth until it answers"
                     log.warning(text, *self._address, reason)
-                self._is_lost, self.trouble = True, "gpsd does not answer"
+                self._is_lost = True
+                self.trouble = "gpsd does not answer"
             self._closed.wait(_RETRY_S)
 
     def _read(self) -> None:
@@ -128,13 +138,18 @@ class Gpsd:
             self._take_fix(report, report.time, now_ns)
 
     def _take_heading(self, report: _Report, now_ns: int) -> None:
-        declination_deg, error_deg = self._declination_deg or 0.0, _DECLINATION_ERROR_DEG
+        declination_deg = self._declination_deg or 0.0
+        error_deg = _DECLINATION_ERROR_DEG
         if report.heading is not None and not report.may_be_magnetic:
-            rank, heading_deg, error_deg = 0, report.heading, 0.0
+            rank = 0
+            heading_deg = report.heading
+            error_deg = 0.0
         elif report.mheading is not None:
-            rank, heading_deg = 1, report.mheading + declination_deg
+            rank = 1
+            heading_deg = report.mheading + declination_deg
         elif report.heading is not None:
-            rank, heading_deg = 2, report.heading + declination_deg
+            rank = 2
+            heading_deg = report.heading + declination_deg
             error_deg = min(180.0, error_deg + abs(declination_deg))
         else:
             return
@@ -159,14 +174,16 @@ class Gpsd:
             self._declination_deg = report.magvar
         # Some receivers repeat their last position when the fix is lost. gpsd 3.22 passes that on
         # as a fix, but with no speed.
-        before, self._position = self._position, (report.lat, report.lon)
+        before = self._position
+        self._position = (report.lat, report.lon)
         if report.speed is None and before in (None, self._position):
             return
         own_ns = unix_ns_of(fix_time)
         pose = Waypoint(
             own_ns if now_ns - own_ns in _LATENCY_NS else now_ns, (report.lat, report.lon)
         )
-        has_compass, speed = now_ns - self._compass_ns < _COMPASS_HOLDS_NS, report.speed or 0.0
+        has_compass = now_ns - self._compass_ns < _COMPASS_HOLDS_NS
+        speed = report.speed or 0.0
         if report.track is not None and speed >= _SLOWEST_M_S and not has_compass:
             error_deg = math.degrees(math.atan(_SPEED_ERROR_M_S / speed))
             pose = Waypoint(pose.unix_ns, pose.position, report.track % 360, error_deg)

@@ -46,7 +46,8 @@ class Kraken(TunedKraken):
         gain_db: float | None,
     ) -> None:
         super().__init__(address, frequency_hz, gain_db)
-        self._channels, self._frames_to_settle = channels, 0
+        self._channels = channels
+        self._frames_to_settle = 0
         self._may_choose_gain = False
 
     def expected(self) -> Stream | None:
@@ -71,7 +72,8 @@ class Kraken(TunedKraken):
             ) from None
 
     def _chunks(self, link: socket.socket, describe: Describe) -> Iterator[Samples | Status | None]:
-        stream, last = None, None
+        stream = None
+        last = None
         for _ in range(_BUFFERED_FRAMES):
             yield from self._next_frame(link)
         while True:
@@ -87,7 +89,8 @@ class Kraken(TunedKraken):
                 stream = self.restarted(stream, frame.start_unix_ns)
             else:
                 self.position += lost
-            last, buffers = frame, payload.view(np.float32).reshape(frame.channels, -1, 1, 2)
+            last = frame
+            buffers = payload.view(np.float32).reshape(frame.channels, -1, 1, 2)
             whole = Samples(frame.marking(stream), self.position, list(buffers))
             self.position += frame.samples
             # A scan cuts it up itself, once it has seen whether to hop.

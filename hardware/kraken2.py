@@ -24,19 +24,30 @@ from hardware.reconnect import RadioLostError
 from hardware.tcp import Address, Errand, connect, receive
 
 DEFAULT_PORT = 8091
-_DEFAULT_RATE_HZ, _HIGHEST_GAIN_DB = 2.4e6, 50.0
+_DEFAULT_RATE_HZ = 2.4e6
+_HIGHEST_GAIN_DB = 50.0
 _HEADER = struct.Struct(">4s7I")
-_CALIBRATED, _MANUAL, _STALE, _INCOHERENT = 4, 0x100, 0x200, 0x1C00
-_MOST_CHANNELS, _MOST_SAMPLES, _LONGEST_LINE = 32, 1 << 20, 1 << 20
-_STATUS_S, _ANSWER_S = 1.5, 10.0  # a status line comes twice a second
+_CALIBRATED = 4
+_MANUAL = 0x100
+_STALE = 0x200
+_INCOHERENT = 0x1C00
+_MOST_CHANNELS = 32
+_MOST_SAMPLES = 1 << 20
+_LONGEST_LINE = 1 << 20
+_STATUS_S = 1.5  # a status line comes twice a second
+_ANSWER_S = 10.0
 _SETTLING_S = 0.1  # of samples, for any that were queued before the retune
 # It waits this long after a retune before it calibrates. Kraken's own scanner takes the shorter.
-_USUAL_DELAY_MS, _SCAN_DELAY_MS = 3000, 500
+_USUAL_DELAY_MS = 3000
+_SCAN_DELAY_MS = 500
 # Any retune moves its phases, but it calibrates only after one of more than 1 kHz.
-_NUDGE_HZ, _MID_RANGE_HZ = 10_000, 500e6
+_NUDGE_HZ = 10_000
+_MID_RANGE_HZ = 500e6
 _NOISE_TAIL_S = 0.15  # the noise source is in the samples for up to 50 ms after its flag clears
 # It turns 8-bit samples by its calibration and rounds them again, which undoes some of the turn.
-_ERROR_AT_ONE_STEP_DEG, _FEW_STEPS, _ENOUGH_STEPS = 12.0, 3.0, 16.0
+_ERROR_AT_ONE_STEP_DEG = 12.0
+_FEW_STEPS = 3.0
+_ENOUGH_STEPS = 16.0
 _QUIET_HOLDS_S = 2.0  # so that the windows that hold a quiet spell know of it
 _NO_MANUAL_SCAN = (
     "is in manual Kerberos mode, where a person must recalibrate it after each retune: drop "
@@ -74,7 +85,8 @@ class Kraken2(TunedKraken):
     ) -> None:
         """`rate_hz` serves only if the control port does not tell."""
         super().__init__(address, frequency_hz, gain_db)
-        self._rate_hz, self._rate_is_given = rate_hz or _DEFAULT_RATE_HZ, rate_hz is not None
+        self._rate_hz = rate_hz or _DEFAULT_RATE_HZ
+        self._rate_is_given = rate_hz is not None
         self._snapshots_to_settle = self._snapshots_of_noise = 0
         self._delay_ms = _USUAL_DELAY_MS
         self._hops_when_calibrated = 0
@@ -101,8 +113,11 @@ class Kraken2(TunedKraken):
             self._restore_delay()
 
     def _chunks(self, link: socket.socket, describe: Describe) -> Iterator[Samples | Status | None]:
-        asking_status, stream, last = self.errand, None, None
-        held_steps, held_until = _ENOUGH_STEPS, 0.0
+        asking_status = self.errand
+        stream = None
+        last = None
+        held_steps = _ENOUGH_STEPS
+        held_until = 0.0
         self._snapshots_of_noise = round(_NOISE_TAIL_S * self._rate_hz)  # it may just have cleared
         while True:
             packet = yield from self._next_packet(link)
@@ -123,9 +138,11 @@ class Kraken2(TunedKraken):
             if stream is None or last != (channels, packet.frequency_hz):
                 began_ns = time.time_ns() - round(count / self._rate_hz * 1e9)
                 stream = self.restarted(describe(self._native(packet, steps)), began_ns)
-                last, held_steps = (channels, packet.frequency_hz), steps
+                last = (channels, packet.frequency_hz)
+                held_steps = steps
             elif steps < held_steps or (steps > held_steps and self.position > held_until):
-                described, held_steps = describe(self._native(packet, steps)), steps
+                described = describe(self._native(packet, steps))
+                held_steps = steps
                 stream = described.with_format(
                     id=stream.format.id, start_unix_ns=stream.format.start_unix_ns
                 )
@@ -159,7 +176,8 @@ class Kraken2(TunedKraken):
         if self._ring is None:
             return LAYOUT
         if not math.isclose(frequency_hz, self._ring_hz, rel_tol=1e-6):
-            self._ring, self._ring_hz = kraken_rings.ring_for(frequency_hz), frequency_hz
+            self._ring = kraken_rings.ring_for(frequency_hz)
+            self._ring_hz = frequency_hz
         return kraken_rings.layout_of(self._ring, channels)
 
     def _next_packet(self, link: socket.socket) -> Generator[None, None, _Packet]:
@@ -180,7 +198,8 @@ class Kraken2(TunedKraken):
         else:
             self._snapshots_of_noise -= count
         has_hopped = hops not in (0, self._hops_when_calibrated)
-        is_manual, is_uncalibrated = bool(state & _MANUAL), state & 0xFF != _CALIBRATED
+        is_manual = bool(state & _MANUAL)
+        is_uncalibrated = state & 0xFF != _CALIBRATED
         reasons = {
             "to calibrate, which its scanner never does: stop any scan, and then give or change "
             "--frequency": has_hopped,
@@ -244,7 +263,8 @@ class Kraken2(TunedKraken):
                         "settings": {"center_freq": int() | float() as tuned_hz},
                         "downconverter": {"array": 0 | 1 | 2 as ring},
                     }:
-                        self._ring, self._ring_hz = ring, tuned_hz
+                        self._ring = ring
+                        self._ring_hz = tuned_hz
                     case _:
                         self._ring = None
                 return

@@ -24,7 +24,7 @@ def layout_of(ring: int, channels: int) -> Layout:
 
 
 def is_another_ring(asked: Layout, in_use: Layout) -> bool:
-    """Tells whether the radio has switched away from the ring that the settings describe."""
+    """Returns whether the radio has switched away from the ring that the settings describe."""
     if not all(each.kind == "uca" and each.in_metres for each in (asked, in_use)):
         return False
     others_m = [each for each in RADII_M if each != in_use.size]

@@ -22,9 +22,11 @@ class TunedKraken(Radio):
 
     def __init__(self, address: Address, frequency_hz: float | None, gain_db: float | None) -> None:
         super().__init__()
-        self.address, self.control_address = address, (address[0], address[1] + 1)
+        self.address = address
+        self.control_address = (address[0], address[1] + 1)
         self.name = f"the KrakenSDR at {address[0]}:{address[1]}"
-        self.frequency_hz, self.gain_db = frequency_hz, gain_db
+        self.frequency_hz = frequency_hz
+        self.gain_db = gain_db
         self.frequency_due = self.gain_due = self.is_scanning = False
         self._warn = WarnOnce()
         self.errand: Errand | None = None
@@ -38,7 +40,8 @@ class TunedKraken(Radio):
         self.is_scanning = is_hop
         self.frequency_due |= frequency_hz not in (None, self.frequency_hz)
         self.gain_due |= gain_db not in (None, self.gain_db)
-        self.frequency_hz, self.gain_db = frequency_hz, gain_db
+        self.frequency_hz = frequency_hz
+        self.gain_db = gain_db
         if self.gain_due:
             self._warn.forget("gain")
         if is_hop and self._give_orders_now:

@@ -15,7 +15,9 @@ import threading
 from collections.abc import Iterator
 
 _WAIT_S = 1.0  # where we are a container's first process, the other would end with us
-_LONGEST_S, _MOST_BYTES = 60, 260 << 20  # a server that goes on for longer is not Heimdall
+# A server that goes on for longer is not Heimdall.
+_LONGEST_S = 60
+_MOST_BYTES = 260 << 20
 
 
 @contextlib.contextmanager

@@ -7,8 +7,10 @@ from blocks.core.chunks import Chunk
 from blocks.core.source import Describe, Reading, Source, Status, new_stream_id
 from blocks.core.stream import Stream
 
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 4.0
-_DRIFT_CHECK_S, _DRIFT_LIMIT_S = 60.0, 0.25
+_FIRST_PAUSE_S = 0.1
+_LONGEST_PAUSE_S = 4.0
+_DRIFT_CHECK_S = 60.0
+_DRIFT_LIMIT_S = 0.25
 
 
 class RadioLostError(Exception):
@@ -22,7 +24,9 @@ class Radio(Source):
         super().__init__()
         self.position = 0
         """The next sample index. It runs on across sessions."""
-        self._least_lag_s, self._next_check_s, self._correction_ns = float("inf"), 0.0, 0
+        self._least_lag_s = float("inf")
+        self._next_check_s = 0.0
+        self._correction_ns = 0
 
     def session(self, describe: Describe) -> Iterator[Chunk | Status | None]:
         raise NotImplementedError
@@ -31,7 +35,9 @@ class Radio(Source):
         """Called when samples flow again after a loss."""
 
     def read(self, describe: Describe) -> Reading:
-        pause_s, has_streamed, was_lost = _FIRST_PAUSE_S, False, False
+        pause_s = _FIRST_PAUSE_S
+        has_streamed = False
+        was_lost = False
         while True:
             try:
                 for item in self.session(describe):
@@ -39,7 +45,9 @@ class Radio(Source):
                         if was_lost:
                             self.counters["reconnects"] += 1
                             self.reopened()
-                        pause_s, has_streamed, was_lost = _FIRST_PAUSE_S, True, False
+                        pause_s = _FIRST_PAUSE_S
+                        has_streamed = True
+                        was_lost = False
                         self._follow_wall_clock(item)
                     yield item
             except RadioLostError as loss:
@@ -52,7 +60,8 @@ class Radio(Source):
 
     def restarted(self, stream: Stream, unix_ns: int | None = None) -> Stream:
         """`stream` under a new id, with `position` at this time: after a gap of unknown size."""
-        self._least_lag_s, self._correction_ns = float("inf"), 0
+        self._least_lag_s = float("inf")
+        self._correction_ns = 0
         self._next_check_s = time.monotonic() + _DRIFT_CHECK_S
         elapsed_ns = round(self.position / (stream.format.sample_rate_hz or float("inf")) * 1e9)
         start_unix_ns = (unix_ns or time.time_ns()) - elapsed_ns
@@ -60,10 +69,8 @@ class Radio(Source):
 
     def _follow_wall_clock(self, chunk: Chunk) -> None:
         """A sample clock 20 ppm off would put a month's records a minute out."""
-        start_unix_ns, end_ns = (
-            chunk.stream.format.start_unix_ns,
-            chunk.stream.format.unix_ns(chunk.start + chunk.count),
-        )
+        start_unix_ns = chunk.stream.format.start_unix_ns
+        end_ns = chunk.stream.format.unix_ns(chunk.start + chunk.count)
         if start_unix_ns is None or end_ns is None:
             return
         lag_s = (time.time_ns() - end_ns - self._correction_ns) / 1e9
@@ -71,7 +78,8 @@ class Radio(Source):
         if time.monotonic() > self._next_check_s:
             if abs(self._least_lag_s) > _DRIFT_LIMIT_S:
                 self._correction_ns += round(self._least_lag_s * 1e9)
-            self._least_lag_s, self._next_check_s = float("inf"), time.monotonic() + _DRIFT_CHECK_S
+            self._least_lag_s = float("inf")
+            self._next_check_s = time.monotonic() + _DRIFT_CHECK_S
         if self._correction_ns:
             corrected_ns = start_unix_ns + self._correction_ns
             chunk.stream = chunk.stream.with_format(start_unix_ns=corrected_ns)

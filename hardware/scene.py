@@ -17,7 +17,8 @@ from hardware.busy_band import BusyBand
 
 Waveform = Literal["gaussian", "tone", "fm", "qpsk"]
 
-_STEER_EVERY, _STEPS_IN_A_FADE = 512, 50
+_STEER_EVERY = 512
+_STEPS_IN_A_FADE = 50
 _SCATTERERS = 12
 _CARRIER_CYCLES = 0.0381966  # per sample, far from any small fraction
 _SYMBOL_SAMPLES = 4
@@ -95,8 +96,11 @@ def _fill_noise(out: Array, counter: int, quantiles: Array) -> None:
 def _add_steered(out: Array, source: Array, gains: Array, every: int, skip: int) -> None:
     """Add the source to one element, under a gain that changes `every` so many samples."""
     for cell in range(len(gains)):
-        first, stop = max(0, cell * every - skip), (cell + 1) * every - skip
-        target, span, gain = out[first:stop], source[first:stop], gains[cell]
+        first = max(0, cell * every - skip)
+        stop = (cell + 1) * every - skip
+        target = out[first:stop]
+        span = source[first:stop]
+        gain = gains[cell]
         for n in range(len(span)):
             target[n] += gain * span[n]
 
@@ -116,7 +120,10 @@ class Renderer:
     def __init__(
         self, scene: Scene, geometry: Geometry, rate_hz: float, band: BusyBand | None = None
     ) -> None:
-        self._scene, self._geometry, self._rate_hz, self._band = scene, geometry, rate_hz, band
+        self._scene = scene
+        self._geometry = geometry
+        self._rate_hz = rate_hz
+        self._band = band
         elements = geometry.elements
         rng = np.random.default_rng(scene.seed)
         self._keys = rng.integers(1 << 62, size=elements + 2).tolist()
@@ -133,7 +140,8 @@ class Renderer:
 
     def render(self, start: int, count: int) -> list[Array]:
         """One complex64 array for each element."""
-        scene, every = self._scene, self._steer_every
+        scene = self._scene
+        every = self._steer_every
         cells = np.arange(start // every, (start + count - 1) // every + 1)
         times_s = ((cells + 0.5) * every / self._rate_hz).tolist()
         changing = scene.sweep_rate or scene.on_off
@@ -200,7 +208,8 @@ class Renderer:
         return _interpolate(slow, factor)[start % factor :][:count]
 
     def _waveform(self, start: int, count: int) -> Array:
-        kind, factor = self._scene.waveform, self._scene.oversampling
+        kind = self._scene.waveform
+        factor = self._scene.oversampling
         if kind == "gaussian":
             return self._noise(-1, start, count)
         time: Floats = np.arange(start, start + count) / factor

@@ -20,7 +20,8 @@ from hardware.timeline import Timeline
 
 log = logging.getLogger("onebit_doa")
 
-_SILENCE_S, _READ_S = 2.0, 0.1
+_SILENCE_S = 2.0
+_READ_S = 0.1
 _ERRORS_BEFORE_REOPENING = 8
 _LONGEST_READ = 1 << 16
 
@@ -33,9 +34,14 @@ class Soapy(Radio):
         """`patient` waits for a device that is not there yet, where others are refused."""
         super().__init__()
         self._sdr = load_binding()
-        self._args, self._tuning, self._patient, self._name = args, tuning, patient, name_of(args)
+        self._args = args
+        self._tuning = tuning
+        self._patient = patient
+        self._name = name_of(args)
         self._count = len(tuning.channels) if tuning.channels else channels
-        self._frequency_hz, self._gain_db, self._is_scanning = tuning.frequency, tuning.gain, False
+        self._frequency_hz = tuning.frequency
+        self._gain_db = tuning.gain
+        self._is_scanning = False
 
     def expected(self) -> Stream | None:
         rate_hz = self._tuning.sample_rate
@@ -86,7 +92,8 @@ class Soapy(Radio):
         self, device: Device, stream: Stream, native: Stream
     ) -> Generator[Samples | Status | None, None, None]:
         """Each tuning has a stream of its own, so that no buffer holds samples from before it."""
-        frequency_hz, gain_db = self._frequency_hz, self._gain_db
+        frequency_hz = self._frequency_hz
+        gain_db = self._gain_db
         with contextlib.ExitStack() as cleanup:
             handle, dtype = device.open_stream()
             cleanup.callback(quietly, device.raw.closeStream, handle)
@@ -108,11 +115,14 @@ class Soapy(Radio):
     def _chunks(
         self, device: Device, handle: Any, stream: Stream, dtype: np.dtype[Any]
     ) -> Iterator[Samples | None]:
-        sdr, pair_bytes = self._sdr, 2 * dtype.itemsize
+        sdr = self._sdr
+        pair_bytes = 2 * dtype.itemsize
         timeline = Timeline(stream.format.sample_rate_hz or 0)
         longest = min(_LONGEST_READ, device.raw.getStreamMTU(handle) or _LONGEST_READ)
         done = since_gap = errors = 0
-        silent_s, stale_time, started = 0.0, False, False
+        silent_s = 0.0
+        stale_time = False
+        started = False
         while True:
             wanted = live_chunk_size(stream, since_gap, pair_bytes * stream.format.inputs)
             # The spare room is for the reads that confirm a jump in time.
@@ -136,7 +146,9 @@ class Soapy(Radio):
                     timed = flags & sdr.SOAPY_SDR_HAS_TIME and not stale_time
                     timeline.read(done + filled, result.timeNs if timed else None)
                     stale_time = bool(flags & sdr.SOAPY_SDR_MORE_FRAGMENTS)
-                    filled, errors, silent_s = filled + count, 0, 0.0
+                    filled = filled + count
+                    errors = 0
+                    silent_s = 0.0
                     continue
                 # A pause of our own is no silence of the radio's, and reopening costs its phases.
                 silent_s += min(time.monotonic() - asked_s, _SILENCE_S / 4)
@@ -160,18 +172,18 @@ class Soapy(Radio):
                 began_ns = time.time_ns() - round(
                     filled / (stream.format.sample_rate_hz or 1) * 1e9
                 )
-                stream, started = self.restarted(stream, began_ns), True
+                stream = self.restarted(stream, began_ns)
+                started = True
             first = 0
             for position, lost in [*timeline.breaks, (done + filled, 0)]:
                 if (stop := position - done) > first:
                     yield Samples(stream, self.position, list(buffer[:, first:stop]))
-                    self.position, since_gap = (
-                        self.position + stop - first,
-                        since_gap + stop - first,
-                    )
+                    self.position = self.position + stop - first
+                    since_gap = since_gap + stop - first
                     first = stop
                 if lost != 0:
-                    self.position, since_gap = self.position + (lost or 0), 0
+                    self.position = self.position + (lost or 0)
+                    since_gap = 0
                     stream = stream if lost else self.restarted(stream)
             timeline.breaks.clear()
             done += filled

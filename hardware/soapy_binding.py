@@ -63,7 +63,8 @@ def native_format(device: Any, channel: int) -> str:
     library = ctypes.CDLL(sys.modules["_SoapySDR"].__file__)
     ask = library.SoapySDRDevice_getNativeStreamFormat
     ask.restype = ctypes.c_char_p
-    pointer, full_scale = ctypes.c_void_p(int(device.this)), ctypes.c_double()
+    pointer = ctypes.c_void_p(int(device.this))
+    full_scale = ctypes.c_double()
     answer = ask(
         pointer, load_binding().SOAPY_SDR_RX, ctypes.c_size_t(channel), ctypes.byref(full_scale)
     )

@@ -25,7 +25,8 @@ log = logging.getLogger("onebit_doa")
 
 DTYPES = {"CS8": "int8", "CU8": "uint8", "CS16": "int16", "CF32": "float32"}
 DRIVER_ERRORS = (RuntimeError, ValueError)
-_LEAD_NS, _HOP_LEAD_NS = 150_000_000, 5_000_000
+_LEAD_NS = 150_000_000
+_HOP_LEAD_NS = 5_000_000
 _ADRIFT = (
     "the phases of {} may change at every hop, so the scan's bearings are flagged uncalibrated: "
     "stay on one frequency and calibrate there, for bearings that hold"
@@ -57,12 +58,10 @@ def quietly(action: Callable[..., object], *args: object) -> None:
 
 class Device:
     def __init__(self, args: str, tuning: Tuning) -> None:
-        self._sdr, self._args, self._tuning, self._name = (
-            load_binding(),
-            args,
-            tuning,
-            name_of(args),
-        )
+        self._sdr = load_binding()
+        self._args = args
+        self._tuning = tuning
+        self._name = name_of(args)
         self._rx = self._sdr.SOAPY_SDR_RX
         # UHD 4.0 to 4.4 throws with no HOME, as under systemd's DynamicUser.
         os.environ.setdefault("HOME", os.environ.get("STATE_DIRECTORY") or tempfile.gettempdir())
@@ -73,7 +72,8 @@ class Device:
         self._keys = f"{self.raw.getDriverKey()} {self.raw.getHardwareKey()}".lower()
         self._channels: list[int] = []
         self._say = lru_cache(MAX_TUNINGS)(log.warning)  # once, though a scan comes back
-        self._tuning_id, self._hop_lead_ns = new_stream_id(), _HOP_LEAD_NS
+        self._tuning_id = new_stream_id()
+        self._hop_lead_ns = _HOP_LEAD_NS
 
     @property
     def keeps_phases(self) -> bool:
@@ -82,12 +82,14 @@ class Device:
 
     def close(self) -> None:
         """SoapySDR 0.7 has no `close`, and lets go with the last reference."""
-        raw, self.raw = self.raw, None
+        raw = self.raw
+        self.raw = None
         if hasattr(raw, "close"):
             quietly(raw.close)
 
     def set_up(self, count: int | None) -> None:
-        device, tuning = self.raw, self._tuning
+        device = self.raw
+        tuning = self._tuning
         self._channels = self._choose_channels(count)
         if tuning.clock_source:
             device.setClockSource(tuning.clock_source)
@@ -137,7 +139,8 @@ class Device:
 
     def open_stream(self) -> tuple[Any, str]:
         """Its handle, and the type of its samples."""
-        device, first = self.raw, self._channels[0]
+        device = self.raw
+        first = self._channels[0]
         offered = device.getStreamFormats(self._rx, first) or DTYPES
         wishes = (native_format(device, first), "CS16", "CS8", "CU8")
         kind = next((wish for wish in wishes if wish in offered and wish in DTYPES), "CF32")

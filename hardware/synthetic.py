@@ -34,8 +34,10 @@ class Synthetic(Source):
     ) -> None:
         """With no `antennas` it has ideal ones, wherever the stream's layout puts them."""
         super().__init__()
-        self.live, self._scene = realtime, scene
-        self._antennas, channels = antennas, antennas.table.elements if antennas else channels
+        self.live = realtime
+        self._scene = scene
+        self._antennas = antennas
+        channels = antennas.table.elements if antennas else channels
         self._stream = Stream(
             Format(new_stream_id(), channels or DEFAULT_ELEMENTS, DEFAULT_RATE_HZ)
         )
@@ -62,22 +64,26 @@ class Synthetic(Source):
     def retune(
         self, frequency_hz: float | None, gain_db: float | None, is_hop: bool = False
     ) -> None:
-        self._redescribe, self._is_hop = True, is_hop
+        self._redescribe = True
+        self._is_hop = is_hop
         if frequency_hz:
             self._stream = self._stream.with_format(frequency_hz=frequency_hz)
 
     def read(self, describe: Describe) -> Reading:
-        start, began_s, began_ns, scan = 0, 0.0, 0, None
+        start = 0
+        began_s = 0.0
+        began_ns = 0
+        scan = None
         while True:
-            self._redescribe, tuned_at = False, start
+            self._redescribe = False
+            tuned_at = start
             stream = describe(self._stream)
-            hopped_from, scan = scan if self._is_hop else None, stream.format.scan
+            hopped_from = scan if self._is_hop else None
+            scan = stream.format.scan
             if not (hopped_from and hopped_from.spans_hz == stream.coverage):
                 self._bands = {}
-            renderer, rate_hz = (
-                self._renderer(stream),
-                stream.format.sample_rate_hz or DEFAULT_RATE_HZ,
-            )
+            renderer = self._renderer(stream)
+            rate_hz = stream.format.sample_rate_hz or DEFAULT_RATE_HZ
             if self.live:
                 if not hopped_from:  # the clock runs on through a scan
                     began_s = time.monotonic() - start / rate_hz
@@ -88,7 +94,8 @@ class Synthetic(Source):
                 count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
                 if self.live or scan:
                     count = live_chunk_size(stream, start - tuned_at * bool(scan), snapshot_bytes)
-                rows, due_s = renderer.render(start, count), began_s + (start + count) / rate_hz
+                rows = renderer.render(start, count)
+                due_s = began_s + (start + count) / rate_hz
                 while self.live and (early_s := due_s - time.monotonic()) > 0:
                     time.sleep(min(early_s, 0.1))
                     yield None
@@ -104,7 +111,8 @@ class Synthetic(Source):
         bare = bare.with_array(response=None)
         if self._antennas:
             bare = self._antennas.on(bare)
-        scene, rate_hz = self._scene, stream.format.sample_rate_hz or DEFAULT_RATE_HZ
+        scene = self._scene
+        rate_hz = stream.format.sample_rate_hz or DEFAULT_RATE_HZ
         if scene.busy_band and bare not in self._bands:
             self._bands[bare] = BusyBand(scene.busy_band, scene.seed, bare)
         self._band = self._bands.get(bare)

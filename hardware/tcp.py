@@ -14,7 +14,8 @@ log = logging.getLogger("onebit_doa")
 
 Address = tuple[str, int]
 
-_SILENCE_S, _CONNECT_S = 10.0, 1.0
+_SILENCE_S = 10.0
+_CONNECT_S = 1.0
 
 
 def connect(address: Address, timeout_s: float = 0.1) -> socket.socket:
@@ -25,7 +26,9 @@ def connect(address: Address, timeout_s: float = 0.1) -> socket.socket:
 
 def receive(link: socket.socket, size: int) -> Generator[None, None, Array]:
     """Yields while it waits, so that its reader can be stopped."""
-    buffer, filled, heard_s = np.empty(size, np.uint8), 0, time.monotonic()
+    buffer = np.empty(size, np.uint8)
+    filled = 0
+    heard_s = time.monotonic()
     while filled < size:
         try:
             received = link.recv_into(buffer[filled:].data)
@@ -35,7 +38,8 @@ def receive(link: socket.socket, size: int) -> Generator[None, None, Array]:
         else:
             if not received:
                 raise ConnectionError("the connection was cut")
-            filled, heard_s = filled + received, time.monotonic()
+            filled = filled + received
+            heard_s = time.monotonic()
         yield None
     return buffer
 
@@ -52,7 +56,8 @@ class Errand:
     ) -> None:
         """`otherwise` ends the warning if it fails."""
         self.done = self.failed = False
-        self._otherwise, self._address = otherwise, address
+        self._otherwise = otherwise
+        self._address = address
         try:
             link = connect(address, timeout_s)
         except (OSError, OverflowError) as error:

@@ -33,7 +33,8 @@ class Timeline:
         self._overflowed = True
 
     def read(self, position: int, time_ns: int | None) -> None:
-        overflowed, self._overflowed = self._overflowed, False
+        overflowed = self._overflowed
+        self._overflowed = False
         if time_ns is None or self.junk or self._last is None:
             if overflowed:
                 self.give_up()
@@ -63,7 +64,9 @@ class Timeline:
             if len(self._doubted) >= _READS_TO_CONFIRM:
                 self.give_up()
             return
-        self._last, self._doubted, self._agreed = now, [], True
+        self._last = now
+        self._doubted = []
+        self._agreed = True
 
     def give_up(self) -> None:
         """Stop waiting for confirmation. Stamps that have never once agreed are junk."""
@@ -72,7 +75,9 @@ class Timeline:
             self.breaks += [
                 Break(at, None) for at, _, flagged in self._doubted if flagged or self._agreed
             ]
-            self._last, self._doubted, self._agreed = None, [], False
+            self._last = None
+            self._doubted = []
+            self._agreed = False
 
     def _lost(self, earlier: tuple[int, int], later: tuple[int, int]) -> int:
         lost = (later[1] - earlier[1]) * self._rate_hz / 1e9 - (later[0] - earlier[0])

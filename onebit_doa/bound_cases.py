@@ -39,7 +39,7 @@ class Cases:
             )
 
     def bounds(self) -> Iterator[list[Bound]]:
-        """Gives each case's, with one for each of its sources."""
+        """Returns each case's, with one for each of its sources."""
         described: dict[object, Stream] = {}  # so that files are read and warnings given once
         for values in itertools.product(*self.ranges.values()):
             picked = dict(zip(self.ranges, values, strict=True))
@@ -54,7 +54,7 @@ class Cases:
             yield bounds
 
     def _values(self, name: str, text: str) -> list[list[str]]:
-        """Gives the setting's values in each case: one, or one for each source."""
+        """Returns the setting's values in each case: one, or one for each source."""
         try:
             values = expand_range(text)
         except ValueError as error:

@@ -41,7 +41,8 @@ _CURVE = ("curve_key", "curve_server")
 
 _SOURCE = ("SOURCE", SOURCE_FORMS + ".")
 _FILES = ("FILE…", "A capture, or one file for each element.")
-_ARRAY, _BAND = "array spacing radius", "survey channel_bandwidth channel_offset window"
+_ARRAY = "array spacing radius"
+_BAND = "survey channel_bandwidth channel_offset window"
 _KRAKEN = "kraken:HOST --array uca --radius 25cm --frequency 433.92M --gain 30"
 
 COMMANDS = {

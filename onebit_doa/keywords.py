@@ -86,7 +86,8 @@ def listing(keywords: Mapping[str, Option]) -> Callable[[F], F]:
     """Adds the keywords to what `help` shows."""
 
     def add(function: F) -> F:
-        lines, title = ["config: A TOML file of these keywords."], ""
+        lines = ["config: A TOML file of these keywords."]
+        title = ""
         for name, option in keywords.items():
             if title != (title := option.group.title):
                 lines += ["", title]
@@ -102,7 +103,8 @@ def in_keywords(message: str) -> str:
     """A message that was written for the command line, for a caller in Python."""
 
     def reword(found: re.Match[str]) -> str:
-        name, word = found[1].replace("-", "_"), found[2] or ""
+        name = found[1].replace("-", "_")
+        word = found[2] or ""
         if name not in options() and name not in ("help", "config"):
             return found[0]
         if word.isdecimal():
@@ -128,7 +130,8 @@ def errors_in_keywords() -> Iterator[None]:
 def _warn_in_keywords(record: logging.LogRecord) -> bool:
     if not in_a_command():
         record.for_commands = record.getMessage()  # a cluster's worker passes it on to one
-        record.msg, record.args = in_keywords(record.getMessage()), None
+        record.msg = in_keywords(record.getMessage())
+        record.args = None
     return True
 
 

@@ -137,7 +137,8 @@ def kinds_of(sources: Iterable[object], present: Mapping[str, object]) -> set[st
 
     Whatever opens that one has a better message.
     """
-    kinds, sample_type = set(), str(present.get("sample_type", "")) or None
+    kinds = set()
+    sample_type = str(present.get("sample_type", "")) or None
     for name in map(str, sources):
         if is_live(name):
             kinds.add(name.partition(":")[0])

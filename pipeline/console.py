@@ -59,7 +59,8 @@ class _Handler(logging.Handler):
 
 def show_messages() -> None:
     """For commands. The Python API leaves logging to its caller, and draws no bars."""
-    log.handlers, log.propagate = [_Handler()], False
+    log.handlers = [_Handler()]
+    log.propagate = False
     log.setLevel(logging.INFO)
 
 

@@ -128,8 +128,11 @@ class Outage:
     def __init__(
         self, consequence: str, retry_after_s: float = 2.0, fatal: tuple[type[OSError], ...] = ()
     ) -> None:
-        self._consequence, self._retry_after_s, self._retry_at_s = consequence, retry_after_s, 0.0
-        self._fatal, self._quiet_until_s = fatal, 0.0
+        self._consequence = consequence
+        self._retry_after_s = retry_after_s
+        self._retry_at_s = 0.0
+        self._fatal = fatal
+        self._quiet_until_s = 0.0
 
     @property
     def is_on(self) -> bool:

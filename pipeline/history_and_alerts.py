@@ -65,7 +65,8 @@ class HistoryAndAlerts:
 
     def __init__(self, counters: Counter[str], is_replay: bool = False) -> None:
         """A replay drops nothing to make room, and waits until all is stored."""
-        self._counters, self._is_replay = counters, is_replay
+        self._counters = counters
+        self._is_replay = is_replay
         self.writer = HistoryWriter(HistoryFile(None, None), counters)
         self._places: tuple[Path | None, Path | None] | None = None
         self._intake: HistoryIntake | None = None
@@ -87,17 +88,17 @@ class HistoryAndAlerts:
 
     def follow(self, settings: Settings) -> None:
         folder = Path(settings.log_dir) if settings.log_dir else None
-        places, shares = (history_path(settings), folder), shares_of(settings)
-        destinations, most_bytes = (
-            destinations_of(settings),
-            None if self._is_replay else shares.history,
-        )
+        places = (history_path(settings), folder)
+        shares = shares_of(settings)
+        destinations = destinations_of(settings)
+        most_bytes = None if self._is_replay else shares.history
         if places != self._places:
             self.close()
             self._open(HistoryFile(*places, most_bytes), folder, shares.events)
             self._places = places
         writer = self.writer
-        writer.file.most_bytes, writer.rules = most_bytes, settings.alert
+        writer.file.most_bytes = most_bytes
+        writer.rules = settings.alert
         writer.station = settings.station_id or DEFAULT_NAME
         if self._event_log:
             self._event_log.most_bytes = shares.events
@@ -115,7 +116,8 @@ class HistoryAndAlerts:
         return self._intake
 
     def _close_the_intake(self) -> None:
-        intake, self._intake = self._intake, None
+        intake = self._intake
+        self._intake = None
         if intake:
             intake.close()
 
@@ -123,9 +125,11 @@ class HistoryAndAlerts:
         if self._places is None:
             return
         self._close_the_intake()
-        self._places, writer = None, self.writer
+        self._places = None
+        writer = self.writer
         unstored = writer.stop(None if self._is_replay else _LAST_COMMIT_S)
-        senders, deadline_s = [*self._senders.values()], time.monotonic() + _LAST_ALERTS_S
+        senders = [*self._senders.values()]
+        deadline_s = time.monotonic() + _LAST_ALERTS_S
         self._send_to([])
         for sender in senders:
             sender.join(max(0.0, deadline_s - time.monotonic()))
@@ -136,7 +140,8 @@ class HistoryAndAlerts:
         self._report_what_is_left(unstored, sum(sender.waiting for sender in senders))
 
     def _report_what_is_left(self, unstored: int, unsent: int) -> None:
-        writer, path = self.writer, self.writer.file.path
+        writer = self.writer
+        path = self.writer.file.path
         if self._is_replay and (
             unstored or writer.has_unwritten or self._counters["unstored_emissions"]
         ):
@@ -164,7 +169,8 @@ class HistoryAndAlerts:
     def _follow_the_rules(self, destinations: list[Destination]) -> None:
         """A rule that is renamed at a reload keeps its alerts. Otherwise nothing says where those
         of a rule that is gone may be sent, so they go on waiting."""
-        names, file = {each.rule.name for each in destinations}, self.writer.file
+        names = {each.rule.name for each in destinations}
+        file = self.writer.file
         added = {
             each.address: each.rule.name
             for each in destinations
@@ -191,13 +197,16 @@ class HistoryAndAlerts:
         self._event_log = (
             RotatingLog(folder, "events", most_bytes, self._counters) if folder else None
         )
-        writer.on_ended, writer.on_commit = self._log_events, self._after_a_commit
+        writer.on_ended = self._log_events
+        writer.on_commit = self._after_a_commit
         writer.start()
         self.writer = writer
 
     def _send_to(self, destinations: list[Destination]) -> None:
         """A rule that stays keeps its sender, which may be in the middle of an alert."""
-        before, senders, file = dict(self._senders), {}, self.writer.file
+        before = dict(self._senders)
+        senders = {}
+        file = self.writer.file
         for destination in destinations:
             name = destination.rule.name
             senders[name] = (

@@ -32,7 +32,7 @@ class Matrix(NamedTuple):
     columns: int
     is_complex: bool
     read: Callable[[slice, slice], Array]
-    """Gives [row, column, I/Q]. One slice is whole, or else the rows' slice is of one row."""
+    """Returns [row, column, I/Q]. One slice is whole, or else the rows' slice is of one row."""
     whole_values: int | None = None
     """How many values are there, if the file is cut."""
     declared: np.dtype[Any] | None = None
@@ -59,16 +59,19 @@ def matrix_shape(
     """Rows, columns, the type of one component, and components per value; None if not samples."""
     parts = 1
     if dtype.kind == "c":
-        dtype, parts = np.empty(0, dtype).real.dtype, 2
+        dtype = np.empty(0, dtype).real.dtype
+        parts = 2
     elif (
         dtype.names
         and len(dtype.names) == 2
         and dtype[0] == dtype[1]
         and dtype.itemsize == 2 * dtype[0].itemsize
     ):
-        dtype, parts = dtype[0], 2
+        dtype = dtype[0]
+        parts = 2
     elif len(shape) == 3 and shape[2] == 2:
-        shape, parts = shape[:2], 2
+        shape = shape[:2]
+        parts = 2
     if len(shape) > 2:
         shape = tuple(size for size in shape if size != 1)
     if dtype.kind not in "iuf" or len(shape) > 2 or any(size < 0 for size in shape):
@@ -116,7 +119,8 @@ def from_matrix(
     format_name: str, matrix: Matrix, hints: Hints, by_rows: bool | None = None
 ) -> Capture:
     """Unless `by_rows` or the user's count says otherwise, the shorter side is the channels."""
-    rows, columns = matrix.rows, matrix.columns
+    rows = matrix.rows
+    columns = matrix.columns
     if not rows * columns:
         return from_segments(format_name, [])
     if matrix.is_complex:
@@ -153,7 +157,8 @@ def from_matrix(
         unpacked = [
             unpacking(buffer, matrix.declared, hints, hints.parts // arms) for buffer in buffers
         ]
-        buffers, count = [buffer for buffer, _ in unpacked], count * unpacked[0][1]
+        buffers = [buffer for buffer, _ in unpacked]
+        count = count * unpacked[0][1]
     if arms == 2:
         buffers = [_paired(buffers, hints)]
     capture = from_segments(format_name, [Segment(Stream(Format(0, channels)), 0, count, buffers)])

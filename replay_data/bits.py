@@ -22,7 +22,7 @@ def unpack_signs(data: Array, bit_order: Literal["lsb", "msb"] = "lsb") -> Array
 def unpacking(
     buffer: Buffer, declared: np.dtype[Any] | None, hints: Hints, parts: int
 ) -> tuple[Buffer, int]:
-    """Gives a buffer whose integers each hold several samples of `parts` signs, and how many."""
+    """Returns a buffer whose integers each hold several samples of `parts` signs, and how many."""
     dtype = buffer(0, 1).dtype if declared is None else declared
     if dtype.kind not in "iu":
         raise InputError(

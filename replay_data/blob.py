@@ -28,7 +28,8 @@ class Blob(NamedTuple):
     @classmethod
     def unpacked(cls, read: Callable[[int], bytes], size: int) -> "Blob":
         """Up to `size` bytes, piece by piece: in one piece they would be held twice."""
-        memory, filled = np.empty(size, np.uint8).data, 0
+        memory = np.empty(size, np.uint8).data
+        filled = 0
         while filled < size and (piece := read(min(_PIECE_BYTES, size - filled))):
             memory[filled : filled + len(piece)] = piece
             filled += len(piece)

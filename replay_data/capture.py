@@ -21,8 +21,10 @@ from replay_data.mapping import File
 
 log = logging.getLogger("onebit_doa")
 
-_CHUNK_BYTES, _MAPPED_BUFFER_BYTES = 4 << 20, 32 << 20
-_LOOKED_AT_FOR_SIGNS, _FEWEST_SIGNS = 4096, 64
+_CHUNK_BYTES = 4 << 20
+_MAPPED_BUFFER_BYTES = 32 << 20
+_LOOKED_AT_FOR_SIGNS = 4096
+_FEWEST_SIGNS = 64
 USUAL_ELEMENTS = 64
 """Where a shape leaves it open, a side that is longer is taken for time."""
 MAX_UNPACKED_BYTES = 2 << 30
@@ -201,7 +203,9 @@ def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
         captures = [_from_time(capture, min(clocks_ns)) for capture in captures]
     joined = list(captures[0].segments)
     for capture in captures[1:]:
-        ours, theirs, joined = joined[::-1], list(capture.segments)[::-1], []
+        ours = joined[::-1]
+        theirs = list(capture.segments)[::-1]
+        joined = []
         while ours and theirs:
             joined += _overlap(ours[-1], theirs[-1])
             min(ours, theirs, key=lambda left: left[-1].start + left[-1].length).pop()

@@ -32,7 +32,8 @@ def whole_rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
     A quote that is never properly closed, as in a torn line, takes no other line with it. Nor does
     one in a comment, or a ditto mark.
     """
-    numbered, ahead = enumerate(lines, 1), deque[tuple[int, str]]()
+    numbered = enumerate(lines, 1)
+    ahead: deque[tuple[int, str]] = deque()
     while first := ahead.popleft() if ahead else next(numbered, None):
         number, row = first
         if row.count('"') % 2 and _is_open(row.partition("#")[0]):
@@ -42,7 +43,8 @@ def whole_rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
                 parts = [row, *(line for _, line in itertools.islice(ahead, closing + 1))]
                 joined = " ".join([*(part.removesuffix("\n") for part in parts[:-1]), parts[-1]])
                 if not (_is_open(joined) or _has_the_cells_of(parts[1], row)):
-                    row, ahead = joined, deque(itertools.islice(ahead, closing + 1, None))
+                    row = joined
+                    ahead = deque(itertools.islice(ahead, closing + 1, None))
         yield number, row
 
 
@@ -51,7 +53,7 @@ def _is_open(row: str) -> bool:
 
 
 def _has_the_cells_of(line: str, row: str) -> bool:
-    """Tells whether the line is as wide before its quote as the row, and so is a row itself."""
+    """Returns whether the line is as wide before its quote as the row, and so is a row itself."""
     own, theirs = (_CLOSED_CELL.sub("", each).partition('"')[0] for each in (line, row))
     return any(0 < theirs.count(mark) <= own.count(mark) for mark in ",;\t|")
 

@@ -67,7 +67,8 @@ def _width(matrix: Matrix, by_rows: bool) -> int:
 
 def _orientations(matrices: list[Matrix], hints: Hints) -> list[bool]:
     """Whether rows are elements, for each way that every chunk allows; the likelier first."""
-    first, arms = matrices[0], 1 if matrices[0].is_complex else 2
+    first = matrices[0]
+    arms = 1 if matrices[0].is_complex else 2
     possible = [
         by_rows
         for by_rows in ((True, False) if first.rows <= first.columns else (False, True))

@@ -21,11 +21,13 @@ _TELLING_BYTES = 1 << 20
 
 
 def dated(capture: Capture, rate_hz: float) -> Capture:
-    """Gives it what a history knows it by. One with no date is taken to have ended when its file
+    """Returns it what a history knows it by. One with no date is taken to have ended when its file
     was last written, and one that we did not record gets its stream's id from its bytes."""
     if not capture.files or capture.snapshots is None:
         return capture
-    file, assumed_ns, salt = max(capture.files, key=lambda each: each.size), None, 0
+    file = max(capture.files, key=lambda each: each.size)
+    assumed_ns = None
+    salt = 0
     if capture.stream.format.start_unix_ns is None:
         log.info("%s has no date, so it is taken to end at its file's time", file.path.name)
         lasted_ns = round((capture.first_sample + capture.snapshots) / rate_hz * 1e9)
@@ -50,7 +52,7 @@ def dated(capture: Capture, rate_hz: float) -> Capture:
 
 
 def index_at(stream: Stream, unix_ns: int, rate_hz: float | None) -> int:
-    """Gives the sample of that time, to the microsecond in which times are written."""
+    """Returns the sample of that time, to the microsecond in which times are written."""
     if stream.format.start_unix_ns is None or not (
         rate_hz := stream.format.sample_rate_hz or rate_hz
     ):
@@ -80,7 +82,8 @@ def since_date(capture: Capture, unix_ns: int, rate_hz: float) -> Capture:
     )
     if skip < -_EARLY_S * rate_hz:
         log.warning("the capture begins only at %s, which is after --start", began)
-    skip, count = max(0, skip), capture.snapshots
+    skip = max(0, skip)
+    count = capture.snapshots
     return replace(
         capture,
         first_sample=capture.first_sample + skip,

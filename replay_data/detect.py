@@ -190,7 +190,8 @@ def _recognise(path: Path, hints: Hints) -> _Opener:
     if is_pipe(path):
         return _open_pipe
     blob = Blob.of(path)
-    head, by_suffix = blob.head(1024), _SUFFIXES.get(path.suffix.lower())
+    head = blob.head(1024)
+    by_suffix = _SUFFIXES.get(path.suffix.lower())
     if hdf5.looks_like_hdf5(blob):
         return hdf5.open_hdf5
     if opener := _by_signature(head):

@@ -17,8 +17,11 @@ class Fifo(Source):
 
     def __init__(self, path: Path, replay: Replay) -> None:
         super().__init__()
-        self._path, self._replay = path, replay
-        self.real, self.packed, self.paced = replay.real, replay.packed, replay.paced
+        self._path = path
+        self._replay = replay
+        self.real = replay.real
+        self.packed = replay.packed
+        self.paced = replay.paced
         self.files = replay.files
 
     def expected(self) -> Stream:
@@ -33,7 +36,8 @@ class Fifo(Source):
             # With no reader between two of ours, the next writer would be killed by SIGPIPE.
             cleanup.callback(os.close, os.open(self._path, os.O_RDONLY | os.O_NONBLOCK))
             while True:
-                first, own_id = position, new_stream_id()
+                first = position
+                own_id = new_stream_id()
                 for item in self._replay.read(describe):
                     if isinstance(item, Chunk):
                         item.stream = item.stream.with_format(id=own_id)

@@ -55,7 +55,11 @@ def detached_header(path: Path) -> Path | None:
 
 def open_meta(path: Path, hints: Hints) -> Capture:
     segments: list[Segment] = []
-    stream, before, position, origin_ns, clock_ns = None, None, 0, 0, 0
+    stream = None
+    before = None
+    position = 0
+    origin_ns = 0
+    clock_ns = 0
     for header, data in _at_the_sinks_rate(list(_pieces(path)), path, hints.sample_rate):
         dtype = np.dtype(SAMPLE_TYPES.get(hints.sample_type or "", _TYPES[header.type]))
         parts = 2 if header.cplx else hints.parts if hints.sample_type else 1
@@ -100,7 +104,8 @@ def open_meta(path: Path, hints: Hints) -> Capture:
             )
         )
         clock_ns = clock_ns if before else header.time_ns
-        before, position = header, position + segments[-1].length
+        before = header
+        position = position + segments[-1].length
     capture = from_segments("GNU Radio meta", segments)
     capture.clock_ns = clock_ns
     return capture
@@ -111,7 +116,8 @@ def _at_the_sinks_rate(
 ) -> list[tuple[_Header, Blob]]:
     """The sink applies its relative rate to `rx_rate` only if a radio's tag brings that. It always
     applies it to the time of a header that follows a full segment, so those tell the rate."""
-    first, longest = pieces[0][0], max(header.bytes for header, _ in pieces)
+    first = pieces[0][0]
+    longest = max(header.bytes for header, _ in pieces)
     steps_ns = [
         after.time_ns - header.time_ns
         for (header, _), (after, _) in itertools.pairwise(pieces)
@@ -161,7 +167,8 @@ def _lost(
 
 def _pieces(path: Path) -> Iterator[tuple[_Header, Blob]]:
     beside = detached_header(path)
-    data, found = Blob.of(path), False
+    data = Blob.of(path)
+    found = False
     headers = Blob.of(beside) if beside else data
     while headers.size:
         try:
@@ -173,7 +180,8 @@ def _pieces(path: Path) -> Iterator[tuple[_Header, Blob]]:
                 ) from None
             log.warning("%s is cut or damaged: replaying the part before that", path)
             return
-        headers, found = headers.part(header.strt), True
+        headers = headers.part(header.strt)
+        found = True
         data = data if beside else headers
         # A flowgraph that was killed leaves its last header's size at 0.
         unfinished = not header.bytes and not looks_like_header(headers.head(149))

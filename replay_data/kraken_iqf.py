@@ -16,7 +16,10 @@ log = logging.getLogger("onebit_doa")
 
 def open_iqf(paths: Sequence[Path]) -> Capture:
     segments: list[Segment] = []
-    last, position, stream, reason = None, 0, None, ""
+    last = None
+    position = 0
+    stream = None
+    reason = ""
     for path in paths:
         blob = Blob.of(path)
         try:
@@ -51,7 +54,8 @@ def open_iqf(paths: Sequence[Path]) -> Capture:
                 [blob_buffer(row, np.dtype("<f4"), 1) for row in rows],
             )
         )
-        last, position = frame, position + frame.samples
+        last = frame
+        position = position + frame.samples
     if not any(segment.length for segment in segments):
         raise InputError(f"it has no usable frame: {reason}")
     return from_segments("KrakenSDR .iqf", segments)

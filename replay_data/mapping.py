@@ -31,7 +31,9 @@ _opened: ContextVar[list["File"] | None] = ContextVar("opened", default=None)
 class File:
     def __init__(self, path: Path) -> None:
         status = path.stat()
-        self.path, self.size, self.modified_ns = path, status.st_size, status.st_mtime_ns
+        self.path = path
+        self.size = status.st_size
+        self.modified_ns = status.st_mtime_ns
         if (opened := _opened.get()) is not None:
             opened.append(self)
 

@@ -1,7 +1,7 @@
 """MATLAB's level 5 files (`save -v6` and `-v7`).
 
-SciPy's reader does not serve. It takes two or three times a variable's size, gives nothing of a file
-that is cut, and on some damaged tags ends the process with a segmentation fault.
+SciPy's reader does not serve. It takes two or three times a variable's size, gives nothing of a
+file that is cut, and on some damaged tags ends the process with a segmentation fault.
 """
 
 import logging
@@ -36,8 +36,11 @@ _NUMBER_TYPES = {
     13: "u8",
 }
 _CLASS_TYPES = dict(enumerate(map(np.dtype, ("i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")), 8))
-_MATRIX, _COMPRESSED = 14, 15
-_STRUCT_CLASS, _NUMERIC_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
+_MATRIX = 14
+_COMPRESSED = 15
+_STRUCT_CLASS = 2
+_NUMERIC_CLASSES = range(6, 16)
+_COMPLEX_FLAG = 0x800
 _DEEPEST_STRUCT = 8
 _PIECE_BYTES = 1 << 20
 
@@ -79,10 +82,8 @@ def _elements(blob: Blob, order: str) -> Iterator[tuple[int, Blob]]:
 def _inflate(blob: Blob, order: str) -> Blob:
     size = 8 + struct.unpack(order + "4xI", zlib.decompressobj().decompress(blob.head(4096), 8))[0]
     check_unpacked_size(size)
-    inflater, pieces = (
-        zlib.decompressobj(),
-        (blob.part(at) for at in range(0, blob.size, _PIECE_BYTES)),
-    )
+    inflater = zlib.decompressobj()
+    pieces = (blob.part(at) for at in range(0, blob.size, _PIECE_BYTES))
 
     def read(most: int) -> bytes:
         while not inflater.eof:

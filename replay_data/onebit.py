@@ -103,14 +103,17 @@ def _read(path: Path, since_of: Callable[[Stream], int], warn: bool) -> Iterator
     """Frames that end before their stream's first wanted index are not read."""
     whole = Blob.of(path)
     streams: dict[int, Stream] = {}
-    at, good_to, since = PREAMBLE_BYTES, PREAMBLE_BYTES, 0
+    at = PREAMBLE_BYTES
+    good_to = PREAMBLE_BYTES
+    since = 0
     with path.open("rb", buffering=0) as file:
         while at + HEADER_BYTES <= whole.size:
             header = _header_at(file, at)
             if header is None or at + HEADER_BYTES + header.payload_bytes > whole.size:
                 at = _next_sync(file, at + 1, whole.size)
                 continue
-            body, begin = whole.part(at + HEADER_BYTES, header.payload_bytes), at
+            body = whole.part(at + HEADER_BYTES, header.payload_bytes)
+            begin = at
             at += HEADER_BYTES + header.payload_bytes
             bits = None
             if not header.snapshots or header.start + header.snapshots > since:
@@ -121,7 +124,8 @@ def _read(path: Path, since_of: Callable[[Stream], int], warn: bool) -> Iterator
                 try:
                     if not header.snapshots:
                         stream = msgspec.json.decode(payload.data, type=Header).to_stream()
-                        streams, since = {header.description_tag: stream}, since_of(stream)
+                        streams = {header.description_tag: stream}
+                        since = since_of(stream)
                     else:
                         bits = _bits_of(streams[header.description_tag], header, payload)
                 except (KeyError, ValueError):
@@ -142,7 +146,8 @@ def _read(path: Path, since_of: Callable[[Stream], int], warn: bool) -> Iterator
 
 
 def _bits_of(stream: Stream, header: FrameHeader, payload: Array) -> Bits:
-    bank, rows = stream.format.bank_shape, 2 * stream.format.inputs
+    bank = stream.format.bank_shape
+    rows = 2 * stream.format.inputs
     size = 8 * stream.format.bank_size * rows * -(-header.snapshots // 64)
     words = payload[:size].view(np.uint64).reshape(*bank, rows, -1)
     levels = None

@@ -10,7 +10,8 @@ from replay_data.header import Header
 from replay_data.onebit import PREAMBLE, FrameHeader, bytes_per_word, checksum
 
 # A replay pays for each frame, and readers take none above 16 MiB.
-_SMALLEST_FRAME_BYTES, _LARGEST_FRAME_BYTES = 8 << 10, 15 << 20
+_SMALLEST_FRAME_BYTES = 8 << 10
+_LARGEST_FRAME_BYTES = 15 << 20
 _DATA_PER_DESCRIPTION = 250
 
 
@@ -46,21 +47,25 @@ class Writer:
             self._pieces.append(
                 bits.cut(done, min(bits.count, done + self._capacity - self._count))
             )
-            self._count, done = self._count + self._pieces[-1].count, done + self._pieces[-1].count
+            self._count = self._count + self._pieces[-1].count
+            done = done + self._pieces[-1].count
             if self._count == self._capacity:
                 self.flush()
 
     def flush(self) -> None:
         if not self._pieces:
             return
-        bits, self._pieces, self._count = Bits.joined(self._pieces), [], 0
+        bits = Bits.joined(self._pieces)
+        self._pieces = []
+        self._count = 0
         description = msgspec.json.encode(Header.of(bits.stream))
         description += b" " * (-len(description) % 16)
         tag = checksum(description)
         # Repeats let a reader carry on when the first has been damaged.
         stale = self.size - self._described_at > _DATA_PER_DESCRIPTION * len(description)
         if stale or description != self._description:
-            self._description, self._described_at = description, self.size
+            self._description = description
+            self._described_at = self.size
             self._frame(description, 0, tag, bits.start)
         payload = bits.words.tobytes() + (b"" if bits.levels is None else bits.levels.tobytes())
         self._frame(payload + bytes(-len(payload) % 8), bits.count, tag, bits.start)

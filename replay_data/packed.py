@@ -13,10 +13,12 @@ from replay_data.capture import Capture, Hints, Segment, from_segments, pair_up,
 
 
 def open_packed(path: Path, hints: Hints) -> Capture:
-    blob, channels = Blob.of(path), hints.channels or 1
+    blob = Blob.of(path)
+    channels = hints.channels or 1
     if hints.channel_layout != "sequential":
         return from_packed(blob, hints)
-    size, single = blob.size // channels, replace(hints, channels=1)
+    size = blob.size // channels
+    single = replace(hints, channels=1)
     return side_by_side(
         "packed bits", [from_packed(blob.part(k * size, size), single) for k in range(channels)]
     )

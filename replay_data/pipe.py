@@ -44,11 +44,13 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
         File(
             Path("/dev/stdin") if path == STANDARD_INPUT else path
         )  # it may be a file, to be spared
-    channels, packed = hints.channels, kind == "bits"
+    channels = hints.channels
+    packed = kind == "bits"
     unit_bytes = channels * (1 if packed else hints.parts * np.dtype(SAMPLE_TYPES[kind]).itemsize)
 
     def chunks(since: int, _: bool) -> Iterator[Chunk | None]:
-        held, position = b"", 0
+        held = b""
+        position = 0
         for data in _arriving(path):
             held += data
             if len(held) < unit_bytes:
@@ -60,7 +62,8 @@ def open_pipe(path: Path, hints: Hints, has_header: Callable[[bytes], bool]) -> 
                     "a file"
                 )
             whole = len(held) - len(held) % unit_bytes
-            blob, held = Blob.of(held[:whole]), held[whole:]
+            blob = Blob.of(held[:whole])
+            held = held[whole:]
             capture = (
                 from_packed(blob, hints) if packed else from_raw(blob, kind, channels, hints.parts)
             )

@@ -39,7 +39,9 @@ EXTENSIONS = {name: kind for kind, names in _OTHER_NAMES.items() for name in (ki
 
 def open_raw(path: Path, hints: Hints) -> Capture:
     kind = hints.sample_type or EXTENSIONS[path.suffix.lower()[1:]]
-    dtype, channels, blob = np.dtype(SAMPLE_TYPES[kind]), hints.channels or 1, Blob.of(path)
+    dtype = np.dtype(SAMPLE_TYPES[kind])
+    channels = hints.channels or 1
+    blob = Blob.of(path)
     sample_bytes = hints.parts * dtype.itemsize
     count = whole_snapshots(path, blob.size, channels * sample_bytes)
     if not hints.real:
@@ -50,10 +52,8 @@ def open_raw(path: Path, hints: Hints) -> Capture:
     ]
     if count and channels > 1 and not hints.real:
         first = 0, min(count, LOOKED_AT)
-        interleaved, sequential = (
-            blob_buffer(blob, dtype, channels)(*first),
-            [buffer(*first) for buffer in apart],
-        )
+        interleaved = blob_buffer(blob, dtype, channels)(*first)
+        sequential = [buffer(*first) for buffer in apart]
         check_channel_layout(path, hints.channel_layout, interleaved, np.hstack(sequential))
     if hints.channel_layout != "sequential":
         return from_raw(blob, kind, channels, hints.parts)

@@ -47,7 +47,9 @@ from replay_data.text import MAX_TEXT_BYTES, decode_text
 
 log = logging.getLogger("onebit_doa")
 
-META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+META = ".sigmf-meta"
+DATA = ".sigmf-data"
+COLLECTION = ".sigmf-collection"
 
 _Find = Callable[[str], Blob | None]
 T = TypeVar("T")
@@ -127,9 +129,11 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     if form is None:
         raise InputError(f"{about.datatype!r} is not a SigMF datatype: correct core:datatype")
     dtype = np.dtype((">" if form[3] == "_be" else "<") + f"{form[2][0]}{int(form[2][1:]) // 8}")
-    components, channels = 2 if form[1] == "c" else 1, check_channels(about.channels)
+    components = 2 if form[1] == "c" else 1
+    channels = check_channels(about.channels)
     if hints.sample_type in SAMPLE_TYPES:
-        dtype, components = np.dtype(SAMPLE_TYPES[hints.sample_type]), hints.parts
+        dtype = np.dtype(SAMPLE_TYPES[hints.sample_type])
+        components = hints.parts
     data_name = posixpath.basename(about.dataset) if about.dataset else stem + DATA
     data = find(data_name) or find(stem + DATA)
     if data is None:
@@ -139,16 +143,17 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     parts = sorted(recording.captures, key=lambda part: part.sample_start) or [Part()]
     origin = about.offset if parts[0].sample_start >= about.offset else 0
     stride = channels * components * dtype.itemsize
-    stream, geometry = (
-        sited(Stream(Format(0, channels, about.sample_rate)), about),
-        about.geometry or geometry,
-    )
+    stream = sited(Stream(Format(0, channels, about.sample_rate)), about)
+    geometry = about.geometry or geometry
     if components == 2:
         check_sample_type(data_name, data.part(parts[0].header_bytes), dtype, SAMPLE_TYPES)
     calibrating = hints.for_calibration and any(part.calibration for part in parts)
     calibrating |= all(part.calibration for part in parts)
-    rotation_deg, pilots = about.rotation, list[PilotPlace | None]()
-    segments, headers, index = [], 0, parts[0].sample_start
+    rotation_deg = about.rotation
+    pilots: list[PilotPlace | None] = []
+    segments = []
+    headers = 0
+    index = parts[0].sample_start
     for part, following in zip(parts, [*parts[1:], None], strict=True):
         headers += part.header_bytes
         rest = data.part(headers + (part.sample_start - origin) * stride)
@@ -176,12 +181,13 @@ def _open_recording(stem: str, find: _Find, hints: Hints, geometry: list[Any]) -
     if hints.for_calibration and len(set(pilots)) > 1:
         log.warning("%s has pilots in several places: only those at the first are used", stem)
     capture = from_segments("SigMF", segments)
-    capture.first_element, capture.pilot = about.channel_index, next(iter(pilots), None)
+    capture.first_element = about.channel_index
+    capture.pilot = next(iter(pilots), None)
     return capture
 
 
 def _as_cut(centred: Buffer, band: Band, start: int) -> Buffer:
-    """Gives a channel that `convert` has centred the turns that every cut stream has."""
+    """Returns a channel that `convert` has centred the turns that every cut stream has."""
 
     def read(first: int, stop: int) -> Array:
         values = np.ascontiguousarray(centred(first, stop), np.float32).view(np.complex64)

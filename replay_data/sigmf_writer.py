@@ -36,7 +36,9 @@ def pair_paths(path: Path) -> tuple[Path, Path]:
 
 def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Baseband]) -> None:
     parts: list[dict[str, Any]] = []
-    first, previous, written = None, None, 0
+    first = None
+    previous = None
+    written = 0
     for stream, start, values in chunks:
         first = first or stream
         if _format_of(stream) != _format_of(first):
@@ -48,7 +50,8 @@ def write_sigmf(meta: BinaryIO, data: BinaryIO, chunks: Iterable[Baseband]) -> N
             parts.append(_part(stream, start, written))
         arms = np.ascontiguousarray(values, "<c8").view("<f4")
         data.write((arms if stream.format.band else arms.astype(np.int8)).data)
-        previous, written = (stream, start + len(values)), written + len(values)
+        previous = (stream, start + len(values))
+        written = written + len(values)
     if first is None:
         raise InputError("there are no usable samples to convert")
     about = {
@@ -75,7 +78,8 @@ def _format_of(stream: Stream) -> tuple[object, ...]:
 
 
 def _part(stream: Stream, index: int, written: int) -> dict[str, Any]:
-    geometry, place = None, stream.site.position
+    geometry = None
+    place = stream.site.position
     if stream.format.frequency_hz:
         wavelength_m = stream.array.wave_speed_m_s / stream.format.frequency_hz
         points = stream.geometry.points_wavelengths * wavelength_m

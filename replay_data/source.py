@@ -39,13 +39,13 @@ class Replay(Source):
         self._extent: range | None = None
         self._holds_signs: bool | None = None
         self.real = capture.real
-        self.packed, self.paced = capture.packed, realtime or capture.snapshots is None
-        self._realtime, self.pilot = realtime, capture.pilot
+        self.packed = capture.packed
+        self.paced = realtime or capture.snapshots is None
+        self._realtime = realtime
+        self.pilot = capture.pilot
         self.files = list(dict.fromkeys(file.path for file in capture.files))
-        self._capture, self._drop_nan = (
-            capture,
-            drop_nan and capture.sample_type.startswith("float"),
-        )
+        self._capture = capture
+        self._drop_nan = drop_nan and capture.sample_type.startswith("float")
         self._in_place = in_place and not self._drop_nan
         self._since = capture.first_sample + skip if skip else 0
 
@@ -75,7 +75,9 @@ class Replay(Source):
         yield from _paced(chunks) if self._realtime else chunks
 
     def _described(self, describe: Describe) -> Iterator[Chunk | None]:
-        native, stream, since = None, self._capture.stream, self._since
+        native = None
+        stream = self._capture.stream
+        since = self._since
         for chunk in self._capture.chunks(since, self._in_place):
             if chunk is None or chunk.start + chunk.count <= since:
                 yield None
@@ -83,8 +85,10 @@ class Replay(Source):
             if chunk.start < since:
                 chunk = chunk.cut(since - chunk.start, chunk.count)
             if chunk.stream != native:
-                native, stream = chunk.stream, describe(chunk.stream)
-            chunk.stream, since = stream, 0
+                native = chunk.stream
+                stream = describe(chunk.stream)
+            chunk.stream = stream
+            since = 0
             if self._drop_nan and isinstance(chunk, Samples):
                 yield from finite_pieces(chunk)
             else:

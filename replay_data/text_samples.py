@@ -43,7 +43,8 @@ def open_text(path: Path, hints: Hints) -> Capture:
         raise InputError("it is JSON text, but no table of samples: name a capture")
     names, values = _table(_SPACED_SIGN.sub(r"\1", text.translate(_TIDY)), path)
     if len(values) < values.shape[1] and len(values) <= 2 * MAX_ELEMENTS + 1:  # a row for each
-        names, values = [""] * len(values), values.T
+        names = [""] * len(values)
+        values = values.T
     keep = [k for k, name in enumerate(names) if not _counts_rows(name, values[:, k])]
     if values.imag.any() and len(values) > len(keep):
         for k in [k for k in keep if values[:, k].real.any() and not values[:, k].imag.any()]:
@@ -51,12 +52,14 @@ def open_text(path: Path, hints: Hints) -> Capture:
             keep.remove(k)
     if len({re.sub(r"\d+", "", names[k]) for k in keep}) == 1:  # ch0, ch1 and so on
         keep.sort(key=lambda k: natural_order(names[k]))
-    names, values = [names[k] for k in keep], values[:, keep]
+    names = [names[k] for k in keep]
+    values = values[:, keep]
     if not values.imag.any():
         values = values.real
         unpaired = not (hints.bit_layout or hints.real)
         if unpaired and (columns := _named_pairs(names)):
-            values, hints = values[:, columns], replace(hints, bit_layout="iq")
+            values = values[:, columns]
+            hints = replace(hints, bit_layout="iq")
         elif unpaired and values.size and min(values.shape) % 2 == 0:
             hints = replace(hints, bit_layout="iq")
             _check_pairs(values, hints, path)
@@ -82,10 +85,8 @@ def _table(text: str, path: Path) -> tuple[list[str], Array]:
     rows: list[Array] = []
     for number, line in lines if places else ():
         cells = split_cells(line.lstrip("#% "), delimiter)
-        own, comment = (
-            [cells[place] for place in places if place < len(cells)],
-            _COMMENT.match(line),
-        )
+        own = [cells[place] for place in places if place < len(cells)]
+        comment = _COMMENT.match(line)
         fits = len(own) == len(places) and not any(cells[len(probe) :])
         counted = [cell for cell in own if cell] == [
             str(k) for k in range(len(own) - own.count(""))

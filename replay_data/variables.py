@@ -28,7 +28,8 @@ def names_in(variable: str | None) -> list[str]:
 
 def choose(variables: Variables, hints: Hints) -> Matrix:
     """No arrays of real or packed samples are joined as I and Q."""
-    wanted, unpaired = hints.variable, hints.real or hints.sample_type == "bits"
+    wanted = hints.variable
+    unpaired = hints.real or hints.sample_type == "bits"
     if wanted is None:
         return _likeliest(variables, unpaired)
     names = [wanted] if wanted in variables else names_in(wanted)

@@ -58,7 +58,8 @@ def open_vdif(path: Path, hints: Hints) -> Capture:
 
 class _Reader:
     def __init__(self, path: Path, rate_hz: float | None) -> None:
-        self._path, self._blob = path, Blob.of(path)
+        self._path = path
+        self._blob = Blob.of(path)
         lead = (
             self._blob.part(0, min(_SURVEY_BYTES // 16, self._blob.size) // 4 * 4)
             .array()
@@ -78,10 +79,8 @@ class _Reader:
             raise InputError(
                 f"it has {bits}-bit samples, and only 1-bit VDIF is read: convert it to SigMF"
             )
-        self._per_thread, self.parts = (
-            check_channels(1 << (words[2] >> 24 & 31)),
-            1 + (words[3] >> 31),
-        )
+        self._per_thread = check_channels(1 << (words[2] >> 24 & 31))
+        self.parts = 1 + (words[3] >> 31)
         self.samples, spare = divmod(
             8 * (self._frame_bytes - self._header_bytes), self._per_thread * self.parts
         )
@@ -121,7 +120,8 @@ class _Reader:
 
     def _frames(self, warn: bool = True) -> Iterator[tuple[int, int, int, Array]]:
         """Second, frame number, thread and payload."""
-        step, damaged = _BLOCK_BYTES // self._frame_bytes, 0
+        step = _BLOCK_BYTES // self._frame_bytes
+        damaged = 0
         for first in range(0, self.frames, step):
             size = min(step, self.frames - first) * self._frame_bytes
             block = (
@@ -158,7 +158,9 @@ class _Reader:
                     del waiting[next(iter(waiting))]
 
     def chunks(self, since: int, _: bool) -> Iterator[Samples]:
-        stream, (base_second, base_number), base_index = self.stream, self._first, 0
+        stream = self.stream
+        (base_second, base_number) = self._first
+        base_index = 0
         run: list[list[Array]] = []
         following = 0
         for second, number, payloads in self._frame_sets():
@@ -173,7 +175,10 @@ class _Reader:
                 run = []
             if adrift or index * self.samples >> 61:
                 stream = stream.with_format(id=stream.format.id + 1, start_unix_ns=None)
-                base_second, base_number, base_index, index = second, number, following, following
+                base_second = second
+                base_number = number
+                base_index = following
+                index = following
             following = index + 1
             if following * self.samples > since:
                 run.append(payloads)

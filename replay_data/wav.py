@@ -29,7 +29,9 @@ log = logging.getLogger("onebit_doa")
 
 WAVE64_MAGIC = b"riff\x2e\x91\xcf\x11"
 _LONGEST_TRAILER_BYTES = 1 << 20
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_PCM = 1
+_FLOAT = 3
+_EXTENSIBLE = 0xFFFE
 _TYPES = {
     (_PCM, 8): "u1",
     (_PCM, 16): "i2",
@@ -70,7 +72,8 @@ def open_wav(path: Path, hints: Hints) -> Capture:
         )
     if hints.bit_layout not in (None, "iq"):
         raise InputError("a WAV's channels are read as I0 Q0 I1 Q1…: drop --bit-layout")
-    dtype, parts = np.dtype(order + _TYPES[encoding, bits]), 1 if tracks % 2 else hints.parts
+    dtype = np.dtype(order + _TYPES[encoding, bits])
+    parts = 1 if tracks % 2 else hints.parts
     buffer = _buffer_of(data, dtype, check_channels(tracks // parts), parts, order)
     count = data.size // (tracks * dtype.itemsize)
     # Microphones look just as BPSK at 0 Hz does, so the user must say which they are.
@@ -78,7 +81,8 @@ def open_wav(path: Path, hints: Hints) -> Capture:
         buffer(0, min(count, LOOKED_AT))
     )
     if may_be_pairs:
-        parts, buffer = 1, _buffer_of(data, dtype, check_channels(tracks), 1, order)
+        parts = 1
+        buffer = _buffer_of(data, dtype, check_channels(tracks), 1, order)
     stream = Stream(Format(0, tracks // parts, float(rate_hz) or None))
     capture = from_segments("WAV", [Segment(stream, 0, count, [buffer])])
     capture.may_be_pairs = may_be_pairs
@@ -98,7 +102,8 @@ def _buffer_of(data: Blob, dtype: np.dtype[Any], channels: int, parts: int, orde
 
 def _find_chunks(path: Path, container: _Container) -> tuple[bytes, Blob]:
     """Returns the format chunk's bytes, and the samples."""
-    header, long_size = b"", 0
+    header = b""
+    long_size = 0
     for name, size, rest in _chunks_in(Blob.of(path).part(container.first_chunk), container):
         if name == b"fmt ":
             header = rest.part(0, size).head(40)
@@ -148,7 +153,7 @@ def _true_size(path: Path, stated: int, rest: Blob, container: _Container) -> in
 
 
 def _is_a_trailer(rest: Blob) -> bool:
-    """Tells whether it is only padding, or a tag such as players add."""
+    """Returns whether it is only padding, or a tag such as players add."""
     if rest.size > _LONGEST_TRAILER_BYTES:
         return False
     tag = rest.head(rest.size).lstrip(b"\0")

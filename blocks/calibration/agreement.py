@@ -9,7 +9,8 @@ from blocks.calibration.delays import centred
 from blocks.core.arrays import Array, Floats
 
 _PARTS = 16
-_HEARD_SIGMAS, _SLIP_SIGMAS = 4.0, 6.0
+_HEARD_SIGMAS = 4.0
+_SLIP_SIGMAS = 6.0
 _FALLEN = 0.5
 _OFF_PEAK = 0.2  # of the peak's other slope: on a parabola, three quarters of a sample
 
@@ -30,7 +31,8 @@ class Agreement(NamedTuple):
 def agreement_of(signs: Array) -> Agreement:
     """`signs` are truth values as [element, time, I/Q]."""
     ours = centred(signs)
-    theirs, length = np.roll(ours, -1, axis=0), (signs.shape[1] - 2) // _PARTS
+    theirs = np.roll(ours, -1, axis=0)
+    length = (signs.shape[1] - 2) // _PARTS
     parts = ours[:, 1:][:, : _PARTS * length].reshape(len(ours), _PARTS, -1)
     lagged = (
         np.array(
@@ -45,10 +47,8 @@ def agreement_of(signs: Array) -> Agreement:
     early, on_time, late = (lagged * np.exp(-1j * np.angle(means))).real
     rises = np.where(np.abs(means[0]) > np.abs(means[2]), early, late) - on_time
     falls = on_time - np.where(np.abs(means[0]) > np.abs(means[2]), late, early)
-    excess, root = (
-        rises - _OFF_PEAK * np.abs(falls.mean(axis=1, keepdims=True)),
-        math.sqrt(_PARTS - 1),
-    )
+    excess = rises - _OFF_PEAK * np.abs(falls.mean(axis=1, keepdims=True))
+    root = math.sqrt(_PARTS - 1)
     across = (
         lagged[1] * np.exp(-1j * np.angle(means[1]))
     ).imag  # which a keyed source leaves alone

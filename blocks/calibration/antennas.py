@@ -1,4 +1,4 @@
-"""Gives a stream its antennas: a table's response across its band, or what pilots leave open."""
+"""Returns a stream its antennas: a table's response across its band, or what pilots leave open."""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +26,8 @@ from blocks.core.stream import Stream
 _LEFT_OFF_RAD = 2e-4  # of the series' last harmonics together
 _NARROW_SHARE = 5e-4  # of the frequency: over it a response changes by under a tenth of a degree
 _WRONG_UNIT_SHARE = 0.01  # of the frequency: a table that ends below it is in MHz or the like
-_LEAST_ASYMMETRY_RAD, _ASYMMETRY_DOUBTS = math.radians(1), 3.0
+_LEAST_ASYMMETRY_RAD = math.radians(1)
+_ASYMMETRY_DOUBTS = 3.0
 _MIRRORED = np.searchsorted(BEARINGS_DEG, (180 - BEARINGS_DEG) % 360)
 _IS_BEHIND = np.abs(BEARINGS_DEG - 180) < 80
 
@@ -42,8 +43,9 @@ class Antennas(NamedTuple):
     """Whether the table says which way round its bearings run."""
 
     def taken_at(self, frequency_hz: float, wave_speed_m_s: float) -> "Antennas":
-        """Gives a frequency to a table that has none."""
-        table, layout = self.table, self.layout
+        """Returns a frequency to a table that has none."""
+        table = self.table
+        layout = self.layout
         if table.frequencies_hz.any():
             return self
         if layout and not layout.in_metres:
@@ -52,8 +54,9 @@ class Antennas(NamedTuple):
         return self._replace(table=table.with_frequency(frequency_hz), layout=layout)
 
     def on(self, stream: Stream, is_placed: bool = True) -> Stream:
-        """Gives the stream these antennas. If neither says where they stand, their phases do."""
-        table, layout = self.table, self.layout
+        """Returns the stream these antennas. If neither says where they stand, their phases do."""
+        table = self.table
+        layout = self.layout
         if table.elements == stream.format.inputs > stream.elements:
             order = list(stream.pending.channel_map)
             table = table.with_values(table.values[:, order])
@@ -65,7 +68,8 @@ class Antennas(NamedTuple):
                 f"{self.name} has {table.elements} elements but the array has {stream.elements}: "
                 "give this array's, or choose its channels with --channel-map"
             )
-        tuned_hz, measured_hz = stream.channelised().frequency_at(1), table.cell_frequencies_hz
+        tuned_hz = stream.channelised().frequency_at(1)
+        measured_hz = table.cell_frequencies_hz
         if tuned_hz is None and len(measured_hz) > 1:
             raise InputError(f"{self.name} has several frequencies: add --frequency")
         if 0 < measured_hz[-1] < _WRONG_UNIT_SHARE * (stream.format.frequency_hz or 0):
@@ -113,7 +117,8 @@ def _band_hz(stream: Stream) -> tuple[float, float]:
         )
         low_hz, high_hz = (cut.frequency_at(end_hz) or 0.0 for end_hz in ends_hz)
         return low_hz, high_hz
-    centre_hz, half_hz = cut.format.frequency_hz or 0.0, (cut.format.sample_rate_hz or 0.0) / 2
+    centre_hz = cut.format.frequency_hz or 0.0
+    half_hz = (cut.format.sample_rate_hz or 0.0) / 2
     return (max(centre_hz / 2, centre_hz - half_hz), centre_hz + half_hz) if centre_hz else (0, 0)
 
 
@@ -126,7 +131,8 @@ def _allowance(bearings_deg: tuple[float, ...], is_linear: bool) -> Response:
 
 @lru_cache(maxsize=16)
 def _response(table: ResponseTable, ideal: IdealArray, low_hz: float, high_hz: float) -> Response:
-    smoothed, width = Smoothed(table, ideal), math.log(high_hz / low_hz) if low_hz else 0.0
+    smoothed = Smoothed(table, ideal)
+    width = math.log(high_hz / low_hz) if low_hz else 0.0
     middle_hz = (low_hz + high_hz) / 2
     knots_hz = np.array([middle_hz])
     if width > _NARROW_SHARE:
@@ -148,15 +154,17 @@ def _response(table: ResponseTable, ideal: IdealArray, low_hz: float, high_hz: f
 
 
 def _trimmed(series: Array) -> Array:
-    middle, powers = series.shape[1] // 2, np.mean(np.abs(series) ** 2, axis=(0, 2))
+    middle = series.shape[1] // 2
+    powers = np.mean(np.abs(series) ** 2, axis=(0, 2))
     tails = np.cumsum(powers[:middle] + powers[:middle:-1])
     spare = int(np.count_nonzero(tails < _LEFT_OFF_RAD**2))
     return series[:, spare : series.shape[1] - spare]
 
 
 def _has_a_back(near: Neighbourhood, frequency_hz: float) -> bool:
-    """Tells whether a line was measured from behind, and mostly differs there from its front."""
-    is_known, measured_hz = covered(near.table, 0.0), near.table.cell_frequencies_hz
+    """Returns whether a line was measured from behind, and mostly differs there from its front."""
+    is_known = covered(near.table, 0.0)
+    measured_hz = near.table.cell_frequencies_hz
     if not (behind := is_known & _IS_BEHIND).any():
         return False
     frequency_hz = measured_hz[np.abs(measured_hz - frequency_hz).argmin()]

@@ -10,8 +10,12 @@ from blocks.core.errors import InputError
 from blocks.core.layout import Layout
 from blocks.estimation.model.manifold import unit_vectors
 
-_FAR_BETTER, _PLAIN_MISFIT, _UNLIKE_MISFIT = 0.5, 0.15, 0.5
-_WIDEST_STEP_DEG, _LARGEST_TURN_RAD = 31.0, 2.0  # over which a phase can be followed
+_FAR_BETTER = 0.5
+_PLAIN_MISFIT = 0.15
+_UNLIKE_MISFIT = 0.5
+# Over which a phase can be followed.
+_WIDEST_STEP_DEG = 31.0
+_LARGEST_TURN_RAD = 2.0
 _THIN_SHARE = 0.15  # of a line's length: coupling moves its elements' phase centres by less
 _MIRRORED = (
     "its bearings run the other way round from the array's: count them clockwise or head a "
@@ -28,13 +32,13 @@ _CONJUGATED = (
 
 
 def misfit_of(table: ResponseTable, ideal: IdealArray) -> float:
-    """Gives the share of its power that one gain and phase for each element leave."""
+    """Returns the share of its power that one gain and phase for each element leave."""
     rows = ideal.departures(table)
     return 1 - float(np.linalg.norm(rows, 2)) ** 2 / rows.size
 
 
 def _best_aim(table: ResponseTable, ideal: IdealArray) -> tuple[float, float]:
-    """Gives the least misfit, and the degrees that are added to the bearings for it."""
+    """Returns the least misfit, and the degrees that are added to the bearings for it."""
     return min(
         (misfit_of(table.with_bearings(table.bearings_deg + turn), ideal), turn)
         for turn in range(-180, 180, 5)
@@ -99,7 +103,8 @@ def layout_of(table: ResponseTable, frequency_hz: float, wave_speed_m_s: float) 
     table = _at_one_frequency(table, frequency_hz)
     table = table.picked(np.argsort(table.bearings_deg % 360))
     steps_deg = (np.roll(table.bearings_deg, -1) - table.bearings_deg) % 360
-    values, ways = levelled(table.values), unit_vectors(table.bearings_deg)[:, :2]
+    values = levelled(table.values)
+    ways = unit_vectors(table.bearings_deg)[:, :2]
     turns = turned_to(np.roll(values, -1, axis=0) * values.conj(), np.ones(table.elements))
     near = (steps_deg > 0) & (steps_deg < _WIDEST_STEP_DEG)
     if (
@@ -115,7 +120,8 @@ def layout_of(table: ResponseTable, frequency_hz: float, wave_speed_m_s: float) 
         np.linalg.lstsq(moves * np.abs(own)[:, None], np.angle(own) * np.abs(own), rcond=0.05)[0]
         for own in turns[near].T
     ]
-    points, own_hz = np.array(centres), float(table.cell_frequencies_hz[0])
+    points = np.array(centres)
+    own_hz = float(table.cell_frequencies_hz[0])
     depth, width = np.ptp(points, axis=0)
     points[:, 0] *= depth > _THIN_SHARE * width
     scale = wave_speed_m_s / own_hz if own_hz else 1.0

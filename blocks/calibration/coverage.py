@@ -14,13 +14,16 @@ FEWEST_BEARINGS = 4
 WIDEST_STEP_DEG = 56.0
 """Between pilots that are further apart, one phase for each element gives better bearings."""
 _APART_DEG = 4.0  # nearer bearings count as one
-NEAR_SHARE, BRIDGED_SHARE = 0.01, 0.15
+NEAR_SHARE = 0.01
+BRIDGED_SHARE = 0.15
 """A frequency is measured if one is that near, or if it has one within the second on each side."""
 # A gap is bridged if it is no wider than that, or than so many of the usual step.
-_BRIDGED_DEG, _BRIDGED_STEPS = 31.0, 2.5
+_BRIDGED_DEG = 31.0
+_BRIDGED_STEPS = 2.5
 _MARGINS_DEG = (3.0, 10.0)  # beyond the last bearing: half a step, within these
 # Antennas on masts and cars depart from one bearing's phases by so much, within so many degrees.
-_UNKNOWN_RAD, _UNKNOWN_WITHIN_DEG = math.radians(15), 20.0
+_UNKNOWN_RAD = math.radians(15)
+_UNKNOWN_WITHIN_DEG = 20.0
 
 
 def distinct(bearings_deg: Floats) -> Floats:
@@ -28,7 +31,7 @@ def distinct(bearings_deg: Floats) -> Floats:
 
 
 def can_be_followed(bearings_deg: Floats) -> bool:
-    """Tells whether enough of these are close together to show a response between them."""
+    """Returns whether enough of these are close together to show a response between them."""
     known = np.unique(np.round(bearings_deg / _APART_DEG) * _APART_DEG % 360)
     gaps = np.diff(known, append=known[0] + 360)
     return int(np.sum(gaps < WIDEST_STEP_DEG)) >= FEWEST_BEARINGS - 1
@@ -44,21 +47,22 @@ def covered(table: ResponseTable, frequency_hz: float) -> Array:
 
 
 def allowance_rad(known_deg: Floats) -> Floats:
-    """Gives how far the phases at each of `BEARINGS_DEG` may be from those of the nearest known."""
+    """Returns how far the phases at each of `BEARINGS_DEG` may be from those of the nearest
+    known."""
     return np.asarray(
         _UNKNOWN_RAD * np.sqrt(-np.expm1(-((_apart(known_deg) / _UNKNOWN_WITHIN_DEG) ** 2)))
     )
 
 
 def arcs_of(chosen: Array) -> list[tuple[float, float]]:
-    """Gives the first and the last of each run of `BEARINGS_DEG`, clockwise."""
+    """Returns the first and the last of each run of `BEARINGS_DEG`, clockwise."""
     firsts, lasts = (BEARINGS_DEG[chosen & ~np.roll(chosen, way)] for way in (1, -1))
     lasts = np.roll(lasts, -1) if len(lasts) and lasts[0] < firsts[0] else lasts
     return list(zip(firsts.tolist(), lasts.tolist(), strict=True))
 
 
 def bands_hz(table: ResponseTable) -> list[tuple[float, float]]:
-    """Gives the ranges of frequency that are measured."""
+    """Returns the ranges of frequency that are measured."""
     known = np.unique(table.frequencies_hz)
     runs = np.split(known, np.flatnonzero(np.diff(np.log(known.clip(1e-9))) > BRIDGED_SHARE) + 1)
     return [(run[0] * (1 - NEAR_SHARE), run[-1] * (1 + NEAR_SHARE)) for run in runs]

@@ -17,8 +17,13 @@ FEWEST_SNAPSHOTS = 1 << 12
 SURE_TO_A_SAMPLE = 0.4
 _PEAK_NATS = 14  # noise passes in one search of a million
 _RIVAL = 0.6  # of the peak's power, which a repeating or a narrow signal reaches elsewhere
-_LOBE, _MOST_LOBES = 0.1, 2  # of the peak's power; the second may be an echo
-_BANDS, _LAGS, _PARTS, _SMOOTHING = 512, 128, 8, 17
+# Of the peak's power; the second may be an echo.
+_LOBE = 0.1
+_MOST_LOBES = 2
+_BANDS = 512
+_LAGS = 128
+_PARTS = 8
+_SMOOTHING = 17
 _USED_CYCLES = 0.45  # beyond it, a fraction of a sample is ambiguous
 _NARROWEST_CYCLES = 0.006  # rms; the lags' window alone gives a carrier half as much
 # The limiter spreads a strong signal beyond its band, with other phases than its own. No arcsine
@@ -64,7 +69,8 @@ def measure_delays(signs: Array) -> Delays:
             if abs(rest) > 1 and math.isfinite(ci95):
                 lag += round(rest)
                 rest, ci95 = _fraction(first, other, lag)
-            found.samples[element], found.ci95[element] = lag + rest, np.clip(ci95, reach, _LAGS)
+            found.samples[element] = lag + rest
+            found.ci95[element] = np.clip(ci95, reach, _LAGS)
     return found
 
 
@@ -80,13 +86,14 @@ def _wide_level(levels: Floats) -> float:
 
 
 def _peak(cross_spectrum: Array, most: int) -> tuple[int, float] | None:
-    """Gives its lag, and how far off it may be if there are rivals near it.
+    """Returns its lag, and how far off it may be if there are rivals near it.
 
     Emitters at several bearings add up at many lags, and best at one that means nothing.
     """
     powers = np.abs(np.roll(fft.ifft(cross_spectrum), most)[: 2 * most + 1]) ** 2
     best = int(powers.argmax())
-    peak, mean = powers[best], powers.mean()
+    peak = powers[best]
+    mean = powers.mean()
     near = powers[max(0, best - _LAGS) : best + _LAGS]
     high = near > max(_LOBE * peak, _PEAK_NATS * mean)
     lobes = np.count_nonzero(np.diff(high, prepend=False, append=False)) // 2
@@ -96,9 +103,10 @@ def _peak(cross_spectrum: Array, most: int) -> tuple[int, float] | None:
 
 
 def _fraction(first: Array, other: Array, lag: int) -> tuple[float, float]:
-    """Gives what is left after `lag`, and its 95% half-width: the slope of the cross-spectrum's
+    """Returns what is left after `lag`, and its 95% half-width: the slope of the cross-spectrum's
     phase."""
-    first, other = first[max(0, -lag) :], other[max(0, lag) :]
+    first = first[max(0, -lag) :]
+    other = other[max(0, lag) :]
     length = min(len(first), len(other)) // _PARTS
     size = fft.next_fast_len(length + _LAGS)
     ours, theirs = (
@@ -110,22 +118,26 @@ def _fraction(first: Array, other: Array, lag: int) -> tuple[float, float]:
     tapered[:, lags] = lagged * np.hanning(len(lags))
     cycles = fft.fftshift(fft.fftfreq(_BANDS))
     used = np.abs(cycles) < _USED_CYCLES
-    spectra, cycles = fft.fftshift(fft.fft(tapered), axes=1)[:, used], cycles[used]
+    spectra = fft.fftshift(fft.fft(tapered), axes=1)[:, used]
+    cycles = cycles[used]
 
     noise = spectra.std(axis=0) / math.sqrt(_PARTS - 1)
     level = np.abs(_smoothed(spectra.mean(axis=0))) - 2 * _smoothed(noise) / math.sqrt(
         _SMOOTHING / 3
     )
-    sizes, regrowth_share = np.abs(spectra.mean(axis=0)), 0.0
+    sizes = np.abs(spectra.mean(axis=0))
+    regrowth_share = 0.0
     # A carrier's harmonics may stand among its own sidebands, and show only as a curve.
     if _REGROWTH * sizes.max() < (wide := _wide_level(sizes)) and (level > 0).any():
         regrown = (sizes < _REGROWTH * wide) & (level > 0)
-        regrowth_share, level[regrown] = level[regrown].sum() / level.clip(0).sum(), 0
+        regrowth_share = level[regrown].sum() / level.clip(0).sum()
+        level[regrown] = 0
     if not (level > 0).any():
         return 0.0, math.inf
     excess_noise = np.maximum(1, _smoothed(noise) / (np.median(noise) + 1e-12))
     weights = level.clip(0, np.quantile(level[level > 0], 0.9)) / excess_noise**2
-    delay, steps = 0.0, np.zeros(_PARTS)
+    delay = 0.0
+    steps = np.zeros(_PARTS)
     for _ in range(4):
         turned = spectra * np.exp(2j * np.pi * cycles * delay)
         turned *= np.exp(-1j * np.angle((weights * turned).sum()))

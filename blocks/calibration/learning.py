@@ -11,11 +11,19 @@ from blocks.calibration.table import IdealArray, ResponseTable, levelled, merged
 from blocks.core.arrays import Array, Floats
 from blocks.core.geometry import wrap_180
 
-_FEWEST_TO_JUDGE, _SUSPECTED_SHARE, _ACQUITTALS = 6, 0.25, 3
+_FEWEST_TO_JUDGE = 6
+_SUSPECTED_SHARE = 0.25
+_ACQUITTALS = 3
 # A pilot is mislabelled if it is so far from the others, and another bearing leaves little of that.
-_MISLABELLED_SIGMAS, _MISLABELLED_DEG, _EXPLAINED_SHARE = 4.0, 2.0, 0.5
-_STRAY_SIGMAS, _STRAY_RAD = 8.0, 0.3  # one that is this far is of something else
-_STRAY_WINDOW_MEDIANS, _PASSES, _UNCORRELATED = 3.0, 4, 0.05
+_MISLABELLED_SIGMAS = 4.0
+_MISLABELLED_DEG = 2.0
+_EXPLAINED_SHARE = 0.5
+# One that is this far is of something else.
+_STRAY_SIGMAS = 8.0
+_STRAY_RAD = 0.3
+_STRAY_WINDOW_MEDIANS = 3.0
+_PASSES = 4
+_UNCORRELATED = 0.05
 _TURNS_DEG = np.arange(-180, 180, 0.5)
 
 
@@ -47,10 +55,13 @@ def learn(
 
 
 def _misses(smoothed: Smoothed) -> Floats:
-    """Gives each row's errors in bearing, before and after, and the sigmas of its phases' miss."""
-    table, found = smoothed.table, np.zeros((3, len(smoothed.table)))
+    """Returns each row's errors in bearing, before and after, and the sigmas of its phases'
+    miss."""
+    table = smoothed.table
+    found = np.zeros((3, len(smoothed.table)))
     for cell, frequency_hz in enumerate(table.cell_frequencies_hz.tolist()):
-        near, rows = smoothed.near(frequency_hz), smoothed.rows_near(frequency_hz)
+        near = smoothed.near(frequency_hz)
+        rows = smoothed.rows_near(frequency_hz)
         phases_rad, sigmas_rad = near.misses_rad
         sigmas = phases_rad.std(axis=1) / sigmas_rad
         own = table.frequency_cells[rows] == cell
@@ -67,7 +78,8 @@ def _with_steadier_gains(smoothed: Smoothed, errors: Floats) -> ResponseTable:
     logs -= logs.mean(axis=1, keepdims=True)
     values = table.values.copy()
     for cell, frequency_hz in enumerate(table.cell_frequencies_hz.tolist()):
-        rows, places = smoothed.rows_near(frequency_hz), smoothed.near(frequency_hz).rows
+        rows = smoothed.rows_near(frequency_hz)
+        places = smoothed.near(frequency_hz).rows
         gains = places._replace(values=logs[rows], variances=errors[rows] ** 2)
         misses, variances = Regression(gains).left_out()
         noise = misses * np.minimum(1, gains.variances / variances)[:, None]
@@ -79,7 +91,8 @@ def _with_steadier_gains(smoothed: Smoothed, errors: Floats) -> ResponseTable:
 def _merged_windows(measured: ResponseTable, ideal: IdealArray) -> tuple[Array, ResponseTable]:
     """Leaves out the windows in which an echo or another transmitter outshone the pilot, and
     allows for errors that last from one to the next. Gives the rows that are kept, too."""
-    table, expected = merged(measured, ideal), measured.values.copy()
+    table = merged(measured, ideal)
+    expected = measured.values.copy()
     for _ in range(_PASSES):
         smoothed = Smoothed(table, ideal)
         for cell, frequency_hz in enumerate(measured.cell_frequencies_hz.tolist()):
@@ -95,8 +108,9 @@ def _merged_windows(measured: ResponseTable, ideal: IdealArray) -> tuple[Array, 
 
 
 def _persistence(misses_rad: Floats) -> float:
-    """Gives the integrated autocorrelation time, in rows."""
-    total, power = 1.0, float(np.vdot(misses_rad, misses_rad)) + 1e-30
+    """Returns the integrated autocorrelation time, in rows."""
+    total = 1.0
+    power = float(np.vdot(misses_rad, misses_rad)) + 1e-30
     for lag in range(1, len(misses_rad) // 8):
         if (correlation := np.vdot(misses_rad[lag:], misses_rad[:-lag]) / power) < _UNCORRELATED:
             break
@@ -125,8 +139,9 @@ def _mislabelled(measured: ResponseTable, ideal: IdealArray) -> dict[int, float 
 
 
 def _verdict(others: Smoothed, pilot: ResponseTable) -> tuple[bool, float | None]:
-    """Gives whether a pilot is wrong, and the bearing that it looks like."""
-    frequency_hz, label_deg = pilot.frequencies_hz.item(), pilot.bearings_deg.item()
+    """Returns whether a pilot is wrong, and the bearing that it looks like."""
+    frequency_hz = pilot.frequencies_hz.item()
+    label_deg = pilot.bearings_deg.item()
     near = others.near(frequency_hz)
     expected = near.response(label_deg + _TURNS_DEG, frequency_hz)
     misfits = np.linalg.norm(_misses_rad(pilot.values, expected), axis=1)
@@ -143,7 +158,7 @@ def _verdict(others: Smoothed, pilot: ResponseTable) -> tuple[bool, float | None
 
 
 def _misses_rad(values: Array, expected: Array) -> Floats:
-    """Gives how the phases differ, so weighted that a row's norm is their rms."""
+    """Returns how the phases differ, so weighted that a row's norm is their rms."""
     products = turned_to(levelled(values) * expected.conj(), np.ones(values.shape[1]))
     weights = np.abs(products) / np.abs(products).sum(axis=1, keepdims=True)
     return np.asarray(np.angle(products) * np.sqrt(weights))

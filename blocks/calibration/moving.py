@@ -14,8 +14,11 @@ from blocks.core.messages import Windows
 from blocks.places.geodesy import Position, between
 from blocks.places.navigator import Navigator, Poses
 
-_STRETCH_DEG, _STRETCH_S, _SIDE_DEG = 0.5, 0.2, 30.0
-_WINDOW_S, _WINDOW_SNAPSHOTS = 0.05, (256, 8192)
+_STRETCH_DEG = 0.5
+_STRETCH_S = 0.2
+_SIDE_DEG = 30.0
+_WINDOW_S = 0.05
+_WINDOW_SNAPSHOTS = (256, 8192)
 _POSITION_ERROR_M = 5.0  # at 95%, of a satellite fix in the open
 _FARTHEST_M = 300e3  # beyond any line of sight
 _WORST_ERROR_DEG = 15.0  # at 95%: a window in a sharp turn, or beside the pilot, is worth nothing
@@ -87,7 +90,8 @@ def stretches(labelled: _Labelled) -> Iterator[tuple[list[Windows], Label]]:
     windows: list[Windows] = []
     labels: list[Label] = []
     for batch, place, label in labelled:
-        start, snapshots = batch.starts[place], batch.edges.item(-1)
+        start = batch.starts[place]
+        snapshots = batch.edges.item(-1)
         if windows and not (
             abs(wrap_180(label.bearing_deg - labels[0].bearing_deg)) < _STRETCH_DEG
             and 0
@@ -95,7 +99,8 @@ def stretches(labelled: _Labelled) -> Iterator[tuple[list[Windows], Label]]:
             < _STRETCH_S * (batch.stream.format.sample_rate_hz or 1)
         ):
             yield windows, _mean(labels)
-            windows, labels = [], []
+            windows = []
+            labels = []
         first = start - batch.excerpt.start
         excerpt = batch.excerpt.cut(max(0, first), first + snapshots)
         windows.append(
@@ -107,7 +112,8 @@ def stretches(labelled: _Labelled) -> Iterator[tuple[list[Windows], Label]]:
 
 
 def passes(bearings_deg: Floats) -> float:
-    """Gives how often the bearing came to a typical side. Dithering on a border does not count."""
+    """Returns how often the bearing came to a typical side. Dithering on a border does not
+    count."""
     sides = bearings_deg[bearings_deg % _SIDE_DEG < _SIDE_DEG / 3] % 360 // _SIDE_DEG
     arrivals = sides[np.diff(sides, prepend=-1) != 0]
     return float(np.median(np.unique(arrivals, return_counts=True)[1])) if len(sides) else 0.0

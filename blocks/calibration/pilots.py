@@ -52,16 +52,14 @@ def pool(phases_rad: Floats, ci95_rad: Floats, slopes: Floats) -> Pooled:
 
 
 def pooled_delays(measured: Sequence[Delays]) -> Delays | None:
-    """Gives None if they disagree, lack an element, or are too vague to show any delay.
+    """Returns None if they disagree, lack an element, or are too vague to show any delay.
 
     Fractions that may all be 0 become 0.
     """
     if not measured:
         return None
-    samples, ci95 = (
-        np.nan_to_num([each.samples for each in measured]),
-        np.array([each.ci95 for each in measured]),
-    )
+    samples = np.nan_to_num([each.samples for each in measured])
+    ci95 = np.array([each.ci95 for each in measured])
     weights = 1 / np.maximum(ci95, 1e-6) ** 2
     if not weights.any(axis=0).all():
         return None

@@ -18,9 +18,12 @@ _FREQUENCY_SCALES = 0.0125 * 2.0 ** np.arange(6)  # of the log frequency
 _FIRST_SHAPE = (3, 3)
 _NOISE_RATIOS = 10 ** np.arange(-8, 2.1, 0.2)  # at the last, the pattern is as good as none
 _CONSTANT_POWER = 1e3  # of an element's own gain and phase, which may be anything
-_USUAL_SIZE, _SIZE_SPREAD = 0.2, 1.5  # the rms of real antennas' patterns, and the sigma of its log
+# The rms of real antennas' patterns, and the sigma of its log.
+_USUAL_SIZE = 0.2
+_SIZE_SPREAD = 1.5
 _EVEN_RAD = math.radians(1)  # rows that are better than this weigh alike
-_NEGLIGIBLE, _WORTHWHILE_SHARE = 1e-3, 0.8
+_NEGLIGIBLE = 1e-3
+_WORTHWHILE_SHARE = 0.8
 
 
 class Rows(NamedTuple):
@@ -42,7 +45,8 @@ class _Shape:
 
     def __init__(self, rows: Rows, place: tuple[int, int]) -> None:
         self._rows = rows
-        self._decay, self._scale = math.exp(-1 / _WIDTHS[place[0]]), _FREQUENCY_SCALES[place[1]]
+        self._decay = math.exp(-1 / _WIDTHS[place[0]])
+        self._scale = _FREQUENCY_SCALES[place[1]]
         self._roots = np.sqrt(rows.variances + _EVEN_RAD**2)
         self._roots /= math.exp(np.log(self._roots).mean())
         prior = self.covariance(rows.bearings_rad, rows.log_frequencies)
@@ -51,7 +55,8 @@ class _Shape:
         self._along = self._vectors.T @ rows.values
         self._inverses = 1 / (powers.clip(0) + _NOISE_RATIOS[:, None])
         # The last direction is the constant, which is no evidence.
-        count, inverses = (len(powers) - 1) * (rows.values.shape[1] - 1), self._inverses[:, :-1]
+        count = (len(powers) - 1) * (rows.values.shape[1] - 1)
+        inverses = self._inverses[:, :-1]
         seen = inverses @ np.sum(np.abs(self._along[:-1]) ** 2, axis=1) / count + 1e-20
         # The noise is no less than the rows are known to have.
         known = float(np.median(rows.variances / self._roots**2))
@@ -63,15 +68,17 @@ class _Shape:
         self.evidences = count * likelihoods + priors
 
     def covariance(self, bearings_rad: Floats, log_frequencies: Floats | float) -> Floats:
-        """Gives the prior's, as [place, row], for a pattern whose power is 1."""
-        decay, rows = self._decay, self._rows
+        """Returns the prior's, as [place, row], for a pattern whose power is 1."""
+        decay = self._decay
+        rows = self._rows
         cosines = np.cos(np.subtract.outer(bearings_rad, rows.bearings_rad))
         pattern = (1 - decay) ** 2 / (1 - 2 * decay * cosines + decay**2)
         return np.asarray(pattern * self._nearness(log_frequencies) + _CONSTANT_POWER)
 
     def series(self, weights: Floats, log_frequency: float) -> Array:
         pulls = self._vectors @ ((weights @ self._inverses)[:, None] * self._along)
-        orders, decay = np.arange(-MOST_HARMONICS, MOST_HARMONICS + 1), self._decay
+        orders = np.arange(-MOST_HARMONICS, MOST_HARMONICS + 1)
+        decay = self._decay
         waves = np.exp(-1j * np.outer(orders, self._rows.bearings_rad))
         spectrum = decay ** np.abs(orders) * (1 - decay) / (1 + decay)
         series = spectrum[:, None] * (waves * self._nearness(log_frequency)) @ pulls
@@ -100,7 +107,8 @@ class _Shape:
 class Regression:
     def __init__(self, rows: Rows) -> None:
         """It climbs from a usual shape until no neighbour has more evidence."""
-        shapes, tried = {_FIRST_SHAPE: _Shape(rows, _FIRST_SHAPE)}, set()
+        shapes = {_FIRST_SHAPE: _Shape(rows, _FIRST_SHAPE)}
+        tried = set()
         steps = [(1, 0), (-1, 0), *[(0, 1), (0, -1)] * bool(np.ptp(rows.log_frequencies) > 1e-3)]
         while (best := max(shapes, key=lambda at: shapes[at].evidences.max())) not in tried:
             tried.add(best)
@@ -126,7 +134,7 @@ class Regression:
             self._shapes = [flat]
 
     def series(self, log_frequency: float) -> Array:
-        """Gives the mean's Fourier coefficients, as [harmonic, element]."""
+        """Returns the mean's Fourier coefficients, as [harmonic, element]."""
         return np.asarray(sum(shape.series(own, log_frequency) for shape, own in self._shapes))
 
     def variances(self, bearings_rad: Floats, log_frequency: float) -> Floats:
@@ -135,6 +143,6 @@ class Regression:
         )
 
     def left_out(self) -> tuple[Array, Floats]:
-        """Gives how far each row is from what the others predict, and that miss's variance."""
+        """Returns how far each row is from what the others predict, and that miss's variance."""
         misses, variances = zip(*(shape.left_out(own) for shape, own in self._shapes), strict=True)
         return np.sum(misses, axis=0), np.sum(variances, axis=0)

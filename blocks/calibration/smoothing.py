@@ -15,12 +15,17 @@ from blocks.estimation.selection.rivals import NORMAL_95
 
 MOST_ROWS = 400
 """More are merged, since a regression's time grows as their cube."""
-_ENOUGH_ROWS, _ENOUGH_FREQUENCIES, _FARTHEST_LOG_FREQUENCY = 100, 3, 0.2
+_ENOUGH_ROWS = 100
+_ENOUGH_FREQUENCIES = 3
+_FARTHEST_LOG_FREQUENCY = 0.2
 # The sigmas of an element's phase by the log frequency. Cables of unequal length give the first,
 # and antennas that are near resonance the second.
-_CABLES_RAD, _RESONANCE_RAD = 30.0, 4.0
+_CABLES_RAD = 30.0
+_RESONANCE_RAD = 4.0
 _PATTERN_RAD = 0.25  # by which one row may differ from its frequency's pooled phases
-_TRUST_ROWS, _LEAST_TRUST = 4, 0.6  # the regression's own doubt weighs as much as so many misses
+# The regression's own doubt weighs as much as so many misses.
+_TRUST_ROWS = 4
+_LEAST_TRUST = 0.6
 # Where noise makes the misses, they hide what smoothing has blurred, and errors that rows share.
 _NOISY_TRUST = 1.5
 _STEP_DEG = 0.1
@@ -32,7 +37,8 @@ class Neighbourhood:
 
     def __init__(self, table: ResponseTable, ideal: IdealArray) -> None:
         self.table = table = merged(table, ideal) if len(table) > MOST_ROWS else table
-        self._ideal, departures = ideal, ideal.departures(table)
+        self._ideal = ideal
+        departures = ideal.departures(table)
         logs = ideal.log_frequencies(table.frequencies_hz)
         self._line = _phase_line(departures, logs, table.frequency_cells)
         self._patterns = turned_to(departures / self._own(logs), np.ones(table.elements))
@@ -49,7 +55,7 @@ class Neighbourhood:
         return self._regression.evidence
 
     def series(self, frequency_hz: float) -> Array:
-        """Gives the departure from the ideal array, as [harmonic, element]."""
+        """Returns the departure from the ideal array, as [harmonic, element]."""
         log = self._ideal.log_frequencies(frequency_hz)
         series = self._regression.series(float(log))
         series[MOST_HARMONICS] += 1
@@ -73,19 +79,19 @@ class Neighbourhood:
 
     @cached_property
     def misses_rad(self) -> tuple[Floats, Floats]:
-        """Gives each row's phases less those that the other rows predict, and their sigma."""
+        """Returns each row's phases less those that the other rows predict, and their sigma."""
         misses, variances = self._regression.left_out()
         phases_rad = np.angle(turned_to(self._patterns / (self._patterns - misses), self._weights))
         return phases_rad, np.sqrt(variances / 2)
 
     @cached_property
     def bearing_misses_rad(self) -> Floats:
-        """Gives the error of each row's bearing, as the other rows' response would find it."""
+        """Returns the error of each row's bearing, as the other rows' response would find it."""
         return np.asarray(np.vecdot(self.misses_rad[0], self._influences(measured=True)))
 
     @property
     def pooled_misses_rad(self) -> Floats:
-        """Gives the same with one phase for each element."""
+        """Returns the same with one phase for each element."""
         phases_rad = (
             np.sin(np.angle(self._patterns)) * len(self.table) / max(1, len(self.table) - 1)
         )
@@ -110,10 +116,12 @@ class Neighbourhood:
         return np.asarray(np.abs(self._patterns) ** 2)
 
     def _influences(self, measured: bool) -> Floats:
-        """Gives how far each row's bearing moves with each of its phases."""
-        table, weights = self.table, self._weights if measured else np.ones(self._weights.shape)
+        """Returns how far each row's bearing moves with each of its phases."""
+        table = self.table
+        weights = self._weights if measured else np.ones(self._weights.shape)
         ahead, behind = (table.bearings_deg + way * _STEP_DEG / 2 for way in (1, -1))
-        steering, frequencies_hz = self._ideal.steering, table.frequencies_hz
+        steering = self._ideal.steering
+        frequencies_hz = table.frequencies_hz
         turns = steering(ahead, frequencies_hz) / steering(behind, frequencies_hz)
         if measured:
             series = self.series(float(np.median(frequencies_hz)))
@@ -132,7 +140,8 @@ class Smoothed:
     """A whole table. Each frequency is served by the rows near it, which are fitted when asked."""
 
     def __init__(self, table: ResponseTable, ideal: IdealArray) -> None:
-        self.table, self.ideal = table, ideal
+        self.table = table
+        self.ideal = ideal
         self._near: dict[tuple[int, ...], Neighbourhood] = {}
 
     def rows_near(self, frequency_hz: float) -> Array:
@@ -145,14 +154,16 @@ class Smoothed:
         return self._near[cells]
 
     def doubts_rad(self, near: Neighbourhood, frequency_hz: float) -> Floats:
-        """Gives it at `BEARINGS_DEG`. Beyond the measured ones, the rows may be no guide at all."""
+        """Returns it at `BEARINGS_DEG`. Beyond the measured ones, the rows may be no guide at
+        all."""
         spanned = BEARINGS_DEG[covered(near.table, 0.0)]
         return np.maximum(near.doubts_rad(BEARINGS_DEG, frequency_hz), allowance_rad(spanned))
 
     def _cells_near(self, frequency_hz: float) -> tuple[int, ...]:
         logs_of = self.ideal.log_frequencies
         apart = logs_of(self.table.cell_frequencies_hz) - logs_of(frequency_hz)
-        order, above = np.argsort(np.abs(apart)), int(np.searchsorted(apart, 0))
+        order = np.argsort(np.abs(apart))
+        above = int(np.searchsorted(apart, 0))
         rows = np.bincount(self.table.frequency_cells)[order].cumsum()
         count = max(_ENOUGH_FREQUENCIES, int(np.searchsorted(rows, _ENOUGH_ROWS)) + 1)
         cells = {*order[:count].tolist(), max(0, above - 1), min(len(apart) - 1, above)}
@@ -161,12 +172,14 @@ class Smoothed:
 
 
 def _phase_line(departures: Array, logs: Floats, cells: Array) -> Floats:
-    """Gives each element's phase at the ideal array's frequency, and its slope by the log of it."""
+    """Returns each element's phase at the ideal array's frequency, and its slope by the log of
+    it."""
     counts = np.bincount(cells)
     phasors = [pooled(departures[cells == cell]) for cell in range(len(counts))]
     for cell in range(1, len(phasors)):
         phasors[cell] = turned_to(phasors[cell], phasors[cell - 1])
-    phases_rad, logs = np.unwrap(np.angle(phasors), axis=0), np.bincount(cells, logs) / counts
+    phases_rad = np.unwrap(np.angle(phasors), axis=0)
+    logs = np.bincount(cells, logs) / counts
     middle = float(np.average(logs, weights=counts))
     levers = counts * (logs - middle)
     slopes = levers @ phases_rad / (levers @ logs + (_PATTERN_RAD / _CABLES_RAD) ** 2)

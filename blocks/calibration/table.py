@@ -9,7 +9,9 @@ from blocks.core.arrays import Array, Floats
 from blocks.core.geometry import Geometry
 from blocks.estimation.model.manifold import steering_vectors
 
-_CELL_DEG, _CELL_LOG_FREQUENCY = 3.0, 0.004  # over which real antennas change about linearly
+# Over which real antennas change about linearly.
+_CELL_DEG = 3.0
+_CELL_LOG_FREQUENCY = 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,8 @@ class ResponseTable:
     def frequency_cells(self) -> Array:
         """Numbers the rows' frequencies from 0 up, with near ones alike."""
         known, places = np.unique(np.log(self.frequencies_hz.clip(1e-9)), return_inverse=True)
-        cells, first = [0], known[0]
+        cells = [0]
+        first = known[0]
         for log in known[1:].tolist():
             is_new = log - first > _CELL_LOG_FREQUENCY
             cells.append(cells[-1] + is_new)
@@ -88,7 +91,7 @@ class IdealArray:
         return np.asarray(np.log(np.where(ratios > 0, ratios, 1)))
 
     def steering(self, bearings_deg: Floats, frequencies_hz: Floats | float) -> Array:
-        """Gives [bearing, element]."""
+        """Returns [bearing, element]."""
         ratios = np.exp(self.log_frequencies(frequencies_hz) + 0 * bearings_deg)
         vectors = np.empty((len(ratios), self.geometry.elements), complex)
         for ratio in np.unique(ratios).tolist():
@@ -97,7 +100,7 @@ class IdealArray:
         return vectors
 
     def departures(self, table: ResponseTable) -> Array:
-        """Gives the table's values over its own, with a mean power of 1 in each row."""
+        """Returns the table's values over its own, with a mean power of 1 in each row."""
         return levelled(table.values / self.steering(table.bearings_deg, table.frequencies_hz))
 
 
@@ -106,12 +109,12 @@ def levelled(values: Array) -> Array:
 
 
 def turned_to(values: Array, reference: Array) -> Array:
-    """Gives each row the common phase that brings it nearest to the reference."""
+    """Returns each row the common phase that brings it nearest to the reference."""
     return np.asarray(values * np.exp(-1j * np.angle(np.vecdot(reference, values)))[..., None])
 
 
 def pooled(departures: Array) -> Array:
-    """Gives the one phasor for each element that is nearest to all the rows."""
+    """Returns the one phasor for each element that is nearest to all the rows."""
     principal = np.linalg.eigh(departures.T @ departures.conj())[1][:, -1]
     return np.asarray(np.exp(1j * np.angle(principal)))
 
@@ -119,7 +122,8 @@ def pooled(departures: Array) -> Array:
 def merged(table: ResponseTable, ideal: IdealArray, persistence: float = 1.0) -> ResponseTable:
     """Averages rows that lie close together. Their scatter gives the errors, each of which may
     last for as many rows as the `persistence`."""
-    departures, frequency_cells = ideal.departures(table), table.frequency_cells
+    departures = ideal.departures(table)
+    frequency_cells = table.frequency_cells
     for cell in range(frequency_cells.max() + 1):
         own = frequency_cells == cell
         departures[own] = turned_to(departures[own], pooled(departures[own]))

@@ -10,7 +10,8 @@ from blocks.calibration.table import IdealArray, ResponseTable, merged
 from blocks.core.arrays import Floats
 from blocks.core.geometry import wrap_180
 
-WHOLE_TURN_DEG, OVERLAPPING_DEG = 355.0, 375.0
+WHOLE_TURN_DEG = 355.0
+OVERLAPPING_DEG = 375.0
 """A turn as long as the first shows the rate to about 1%, and the second to tenths of that."""
 _HALF_TURNS = 3  # more would add time, and little else
 _ROUGH_SCALES = np.geomspace(0.4, 2.5, 185)
@@ -23,13 +24,15 @@ def turned_deg(bearings_deg: Floats, first_deg: float) -> Floats:
 
 
 def rate_scale(measured: ResponseTable, first_deg: float, ideal: IdealArray) -> float:
-    """Gives the true rate over the one that labelled these rows, or 1 if they do not contradict
+    """Returns the true rate over the one that labelled these rows, or 1 if they do not contradict
     that. With less than a whole turn it rests on the ideal array, and is only rough."""
     turns_deg = turned_deg(measured.bearings_deg, first_deg)
-    halves, pieces = np.abs(turns_deg) // 180, []
+    halves = np.abs(turns_deg) // 180
+    pieces = []
     for half in np.unique(halves)[:_HALF_TURNS]:
         rows = halves == half
-        piece, middle_deg = merged(measured.picked(rows), ideal), turns_deg[rows].mean()
+        piece = merged(measured.picked(rows), ideal)
+        middle_deg = turns_deg[rows].mean()
         own_deg = middle_deg + wrap_180(piece.bearings_deg - first_deg - middle_deg)
         pieces.append((piece.frequencies_hz, own_deg, piece.values, piece.errors_rad))
     frequencies_hz, turns_deg, values, errors_rad = map(np.concatenate, zip(*pieces, strict=True))

@@ -60,7 +60,8 @@ class Band(msgspec.Struct, frozen=True):
 
     @property
     def is_bank(self) -> bool:
-        """Tells whether messages carry channels on a leading axis. A lone one is a plain stream."""
+        """Returns whether messages carry channels on a leading axis. A lone one is a plain
+        stream."""
         return self.count > 1 or self.is_survey
 
     @property
@@ -73,7 +74,7 @@ class Band(msgspec.Struct, frozen=True):
         return widths_hz[channel] if channel < len(widths_hz) else self.bandwidth_hz
 
     def centre_hz(self, channels: range) -> float:
-        """Gives the offset of one listed channel, or of a run of the raster."""
+        """Returns the offset of one listed channel, or of a run of the raster."""
         if channels[0] < len(self.listed_hz):
             return self.listed_hz[channels[0]]
         middle = (channels[0] + channels[-1]) / 2 - len(self.listed_hz)
@@ -84,7 +85,7 @@ class Band(msgspec.Struct, frozen=True):
 
     @property
     def sampled_cycles(self) -> Floats:
-        """Gives each channel's centre, in cycles an input sample. An inverted one is negative."""
+        """Returns each channel's centre, in cycles an input sample. An inverted one is negative."""
         return np.asarray((self.offsets_hz + (self.real_at_hz or 0)) / self.input_rate_hz)
 
     @property

@@ -66,12 +66,12 @@ class Samples(msgspec.Struct, tag=True):
         )
 
     def rows(self) -> list[Array]:
-        """Gives [time, I/Q] of each element, in the order of the channel map."""
+        """Returns [time, I/Q] of each element, in the order of the channel map."""
         rows = [buffer[:, channel] for buffer in self.buffers for channel in range(buffer.shape[1])]
         return [rows[channel] for channel in self.stream.pending.channel_map] or rows
 
     def signs(self, most_elements: int | None = None) -> Array:
-        """Gives [element, time, I/Q] of truth values. For a glance: the limiter is far faster."""
+        """Returns [element, time, I/Q] of truth values. For a glance: the limiter is far faster."""
         rows = self.rows()[:most_elements]
         signs = np.empty((len(rows), *rows[0].shape), bool)
         for row, own in zip(rows, signs, strict=True):
@@ -79,7 +79,7 @@ class Samples(msgspec.Struct, tag=True):
         return signs
 
     def values(self, order: Order = "C") -> Array:
-        """Gives [time, channel] of complex64, or of float32 if they are real."""
+        """Returns [time, channel] of complex64, or of float32 if they are real."""
         parts = self.buffers[0].shape[2]
         kind = np.complex64 if parts == 2 else np.float32
         values = np.empty(
@@ -168,7 +168,7 @@ class Bits(msgspec.Struct, tag=True):
         return np.unpackbits(octets, axis=-1, count=self.count, bitorder="little")
 
     def signs(self, most_elements: int | None = None) -> Array:
-        """Gives them as `Samples.signs` does."""
+        """Returns them as `Samples.signs` does."""
         signs = self.unpack().view(bool).reshape(-1, 2, self.count).swapaxes(1, 2)
         return signs[list(self.stream.pending.channel_map) or slice(None)][:most_elements]
 
@@ -180,7 +180,7 @@ class Bits(msgspec.Struct, tag=True):
         return Samples(self.stream, self.start, [buffer]).values()
 
     def words_of(self, channel: int) -> Array:
-        """Gives one channel's [row, word]. A stream that has only one is a bank of one."""
+        """Returns one channel's [row, word]. A stream that has only one is a bank of one."""
         words = np.ascontiguousarray(self.words.reshape(-1, *self.words.shape[-2:])[channel])
         words.flags.writeable = False  # writable input would be compiled a second time
         return words

@@ -41,7 +41,8 @@ class Excerpt:
 
 
 def levels_of(signs: Bits, start: int, snapshots: int) -> tuple[Array, int]:
-    """Gives the levels over the end of a window as [channel, cell], and the first cell's index."""
+    """Returns the levels over the end of a window as [channel, cell], and the first cell's
+    index."""
     if signs.levels is None:
         return np.zeros((1, 0)), 0
     first_cell = (start + max(0, snapshots - SNAPSHOTS)) // CELL_SNAPSHOTS

@@ -45,7 +45,7 @@ class Geometry:
 
     @cached_property
     def points_wavelengths(self) -> Floats:
-        """Gives the positions as [element, x/y/z]."""
+        """Returns the positions as [element, x/y/z]."""
         heights = self.heights_wavelengths or np.zeros(self.elements)
         return np.column_stack([self.positions_wavelengths, heights])
 
@@ -56,7 +56,7 @@ class Geometry:
         return 2 * math.pi * float(np.abs(points[:, None] - points).max())
 
     def subset(self, kept: tuple[int, ...]) -> "Geometry":
-        """Gives some of the elements, in the same coordinate."""
+        """Returns some of the elements, in the same coordinate."""
         positions = tuple(self.positions_wavelengths[k] for k in kept)
         heights = tuple(self.heights_wavelengths[k] for k in kept if self.heights_wavelengths)
         phases_rad = tuple(self.phases_rad[k] for k in kept)
@@ -68,7 +68,7 @@ class Geometry:
         return replace(self, phases_rad=tuple((self.phases_rad + phases_rad).tolist()))
 
     def scaled(self, factor: float) -> "Geometry":
-        """Gives the same array at that many times the frequency, with the same `response`."""
+        """Returns the same array at that many times the frequency, with the same `response`."""
         positions = tuple((x * factor, y * factor) for x, y in self.positions_wavelengths)
         heights = tuple(z * factor for z in self.heights_wavelengths)
         return Geometry(positions, self.phases_rad, self.part_of_planar, heights, self.response)
@@ -90,7 +90,7 @@ class Geometry:
         return abs(math.cos(math.radians(bearing_deg))) if self.is_linear else 1.0
 
     def search_range(self, sector_deg: tuple[float, float] | None) -> tuple[float, float]:
-        """Gives the coordinates of a sector, which runs clockwise from its first bearing."""
+        """Returns the coordinates of a sector, which runs clockwise from its first bearing."""
         if sector_deg is None:
             return (-1.0, 1.0) if self.is_linear else (-math.pi, math.pi)
         first, last = sector_deg
@@ -99,7 +99,8 @@ class Geometry:
         return math.radians(first), math.radians(first + ((last - first) % 360 or 360))
 
     def is_in(self, sector_deg: tuple[float, float], bearing_deg: float) -> bool:
-        (first, last), along = self.search_range(sector_deg), self.coordinate(bearing_deg)
+        (first, last) = self.search_range(sector_deg)
+        along = self.coordinate(bearing_deg)
         return (along - first) % (2 * math.pi) <= last - first
 
 

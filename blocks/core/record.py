@@ -167,5 +167,5 @@ def as_written(records: Iterable[Bearing], stream: Stream) -> list[Bearing | dic
 
 
 def place_hz(record: Bearing) -> float:
-    """Gives its frequency, or else its offset, to put it in order by."""
+    """Returns its frequency, or else its offset, to put it in order by."""
     return record.frequency_hz or record.offset_hz or 0.0

@@ -15,7 +15,8 @@ from blocks.core.band import Finite
 _STEP_DEG = 2.0
 BEARINGS_DEG = np.arange(0.0, 360.0, _STEP_DEG)
 """Those at which the doubt is kept."""
-MOST_KNOTS, MOST_HARMONICS = 129, 89
+MOST_KNOTS = 129
+MOST_HARMONICS = 89
 _LEAST_GAIN = 0.1
 
 
@@ -69,12 +70,12 @@ class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
 
     @cached_property
     def coefficients(self) -> Array:
-        """Gives [harmonic, element]. This and the next two hold for what `at` gives."""
+        """Returns [harmonic, element]. This and the next two hold for what `at` gives."""
         return np.asarray(self._series[0], np.complex128)
 
     @cached_property
     def by_bearing(self) -> list[Known]:
-        """Gives it at each of `BEARINGS_DEG`."""
+        """Returns it at each of `BEARINGS_DEG`."""
         gains = np.abs(summed(self.coefficients, BEARINGS_DEG)).clip(_LEAST_GAIN).tolist()
         listed = zip(self._doubts[0].tolist(), gains, strict=True)
         return [Known(abs(doubt), doubt > 0, own) for doubt, own in listed]
@@ -83,7 +84,7 @@ class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
         return self.by_bearing[round(bearing_deg / _STEP_DEG) % len(BEARINGS_DEG)]
 
     def at(self, frequency_hz: float | None) -> "Response":
-        """Gives it at one frequency. Beyond its knots, nothing counts as measured."""
+        """Returns it at one frequency. Beyond its knots, nothing counts as measured."""
         knots_hz = self.knots_hz
         if frequency_hz is None or knots_hz == (0.0,):
             return self
@@ -103,7 +104,8 @@ class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
 
     @property
     def _series(self) -> Array:
-        rows, values = 2 * self.harmonics + 1, np.frombuffer(self.series, "<c8")
+        rows = 2 * self.harmonics + 1
+        values = np.frombuffer(self.series, "<c8")
         return values.reshape(len(self.knots_hz), rows, len(values) // len(self.knots_hz) // rows)
 
     @property

@@ -19,7 +19,7 @@ Span = tuple[Positive, Positive]
 
 
 def settling(rate_hz: float) -> int:
-    """Gives how many snapshots are dropped after each hop, beyond any that the radio marks."""
+    """Returns how many snapshots are dropped after each hop, beyond any that the radio marks."""
     return math.ceil(_SETTLING_S * rate_hz)
 
 

@@ -92,14 +92,14 @@ class Source:
             )
 
     def holds_signs(self) -> bool:
-        """Tells whether its samples have been through a limiter already."""
+        """Returns whether its samples have been through a limiter already."""
         return self.packed
 
     def check(self) -> None:
         """Raises if what it has delivered has since turned out to be false."""
 
     def extent(self) -> range | None:
-        """Gives the indices of all the snapshots that will come, if those are known."""
+        """Returns the indices of all the snapshots that will come, if those are known."""
         return None
 
     def read(self, describe: Describe) -> Reading:

@@ -73,7 +73,8 @@ class ClipWatch:
             first = stop
 
     def _judge_the_segment(self, next_output: int) -> None:
-        tally, self._tally = self._tally, new_tally()
+        tally = self._tally
+        self._tally = new_tally()
         for level, count, _, count_beside in tally.tolist():
             if level and count >= max(_FEWEST_AT_THE_END, _PILE_UP_RATIO * count_beside):
                 stop = next_output + self._window

@@ -71,7 +71,7 @@ class OverlapSave:
         return out.reshape(len(out), -1, 2), levels
 
     def _blocks(self, held: Array, held_from: int, outputs: range) -> tuple[Array, list[bool]]:
-        """Gives [block, time, element], and tells of each whether it lies within the run. The
+        """Returns [block, time, element], and tells of each whether it lies within the run. The
         others have had their DC removed, and hold zeros that no output that is kept hears."""
         starts = range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept)
         blocks = np.empty((len(starts), self._block_inputs, held.shape[1]), held.dtype)
@@ -104,7 +104,7 @@ def _bins_and_gains(band: Band, length: int) -> tuple[Array, Array]:
 
 
 def _transformed(blocks: Array, decimation: int) -> Array:
-    """Gives the DFT along time. An awkward decimation, such as the prime 307 of 6.25 kHz channels
+    """Returns the DFT along time. An awkward decimation, such as the prime 307 of 6.25 kHz channels
     at 2.4 MS/s, is split off by one step of Cooley and Tukey's, to be paid for in short lengths."""
     count, length, elements = blocks.shape
     if (twiddles := _twiddles(length, decimation, elements)) is None:
@@ -117,7 +117,8 @@ def _transformed(blocks: Array, decimation: int) -> Array:
 
 @lru_cache(maxsize=2)
 def _twiddles(length: int, decimation: int, elements: int) -> Array | None:
-    """Returns the factors between the two steps, or None if the decimation has only small factors."""
+    """Returns the factors between the two steps, or None if the decimation has only small
+    factors."""
     rest = decimation
     for factor in range(2, _SLOW_PRIME):
         while rest % factor == 0:
@@ -130,5 +131,5 @@ def _twiddles(length: int, decimation: int, elements: int) -> Array | None:
 
 @lru_cache(maxsize=2)
 def _advances(length: int, delays: tuple[float, ...]) -> Array:
-    """Gives [bin, channel]: what removes each element's fraction of a sample."""
+    """Returns [bin, channel]: what removes each element's fraction of a sample."""
     return np.asarray(np.exp(2j * np.pi * np.outer(fft.fftfreq(length), delays)), np.complex64)

@@ -23,7 +23,7 @@ def _half_length(width_cycles: float) -> int:
 
 
 def half_length(band: Band) -> int:
-    """Gives half the length of the longest filter."""
+    """Returns half the length of the longest filter."""
     return _half_length(min((band.bandwidth_hz, *band.listed_widths_hz)) / band.input_rate_hz)
 
 

@@ -8,7 +8,9 @@ from blocks.core.arrays import Array, Floats
 from blocks.core.chunks import Bits, Chunk
 from blocks.filters.turns import baseband_of
 
-_MOST_BINS, _FEWEST_BINS, _FEWEST_PIECES = 1024, 16, 4
+_MOST_BINS = 1024
+_FEWEST_BINS = 16
+_FEWEST_PIECES = 4
 _MOST_VALUES = 1 << 17  # a quarter of a millisecond's work, and smooth to about 0.4 dB
 _FLOOR = 1e-30
 
@@ -23,8 +25,9 @@ class Spectrum(msgspec.Struct):
 
 
 def spectrum_of(chunk: Chunk) -> Spectrum | None:
-    """Gives None if the chunk is too short, or holds no finite power."""
-    stream, band = chunk.stream, chunk.stream.format.band
+    """Returns None if the chunk is too short, or holds no finite power."""
+    stream = chunk.stream
+    band = chunk.stream.format.band
     if isinstance(chunk, Bits) and chunk.levels is not None and band:
         first = len(band.listed_hz) if band.raster_count else 0
         order = first + np.argsort(band.offsets_hz[first:])

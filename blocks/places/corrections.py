@@ -11,11 +11,13 @@ from blocks.places.observations import channels_of, groups_of, split
 
 LARGEST_CORRECTION_DEG = 30.0
 """With nothing else to go by, more is taken for a turn."""
-_MOST_HEADINGS, _LEEWAY_DEG = 8, 1.0  # more headings come from a compass or a turntable
+# More headings come from a compass or a turntable.
+_MOST_HEADINGS = 8
+_LEEWAY_DEG = 1.0
 
 
 def with_corrected_headings(observations: Array) -> Array:
-    """Gives each station's azimuths as they would be under its newest heading."""
+    """Returns each station's azimuths as they would be under its newest heading."""
     dated = np.flatnonzero(np.isfinite(observations["heading_deg"] + observations["unix_s"]))
     stations = observations["station"][dated]
     if groups_of(stations, observations["heading_deg"][dated]).max(initial=-1) < len({*stations}):
@@ -50,7 +52,8 @@ def _votes_for_a_correction(
     observations: Array, channels_hz: Floats, then: Array, now: Array, change_deg: float
 ) -> int:
     """Each channel that both sets of rows heard may vote, and those for a turn count against."""
-    votes, channels_hz = 0, np.nan_to_num(channels_hz)
+    votes = 0
+    channels_hz = np.nan_to_num(channels_hz)
     for channel_hz in np.intersect1d(channels_hz[then], channels_hz[now]):
         before, after = (
             observations[rows[channels_hz[rows] == channel_hz]] for rows in (then, now)

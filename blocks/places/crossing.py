@@ -18,25 +18,27 @@ from blocks.places.geodesy import Frames, frames_at, on_surface, position_of, se
 
 ELLIPSE_95 = 5.991  # χ² of two degrees
 ONE_SPOT_M = 15.0
-_SIGMAS_95, _LEAST_SIGMA_RAD = 1.96, 1e-5
+_SIGMAS_95 = 1.96
+_LEAST_SIGMA_RAD = 1e-5
 _POSITION_SIGMA_M = 2.5
 _ECHO_DENSITY = 0.2 / 0.8 / 1.0  # of an echo over a true bearing, if echoes spread over a radian
-_MOST_STEPS, _SETTLED_SIGMAS = 30, 0.03
+_MOST_STEPS = 30
+_SETTLED_SIGMAS = 0.03
 _ANNEALING = 0.2  # the share of the heading's variance that each step leaves in a bearing's own
 _MOST_FIXED_PLACES = 8  # under one name: any more are a route
-_SCATTER_SIGMAS, _CORRELATION_SIGMAS = 3.5, 2.5
+_SCATTER_SIGMAS = 3.5
+_CORRELATION_SIGMAS = 2.5
 _FADING_SHARE = 0.3
-FARTHEST_M, _LONGEST_SHARE_OF_RANGE = 3e6, 0.9
+FARTHEST_M = 3e6
+_LONGEST_SHARE_OF_RANGE = 0.9
 
 
 class Azimuths:
     """One frequency's observations, in radians."""
 
     def __init__(self, observations: Array, unnamed: Array) -> None:
-        self.observations, self.frames = (
-            observations,
-            frames_at(observations["latitude"], observations["longitude"]),
-        )
+        self.observations = observations
+        self.frames = frames_at(observations["latitude"], observations["longitude"])
         self.front = np.radians(observations["azimuth_deg"])
         self.mirror = np.radians(observations["mirror_deg"])
         self.has_mirrors = bool(np.isfinite(self.mirror).any())
@@ -46,7 +48,9 @@ class Azimuths:
         own, whole = (
             np.radians(observations[name]) / _SIGMAS_95 for name in ("own_deg", "whole_deg")
         )
-        heading, shared, lasting = whole**2 - own**2, list[float](), np.zeros(len(own))
+        heading = whole**2 - own**2
+        shared: list[float] = []
+        lasting = np.zeros(len(own))
         for station in range(self.stations):
             mine = np.flatnonzero(self.station == station)
             shared.append(float(heading[mine].min()))
@@ -75,8 +79,11 @@ def _stations_of(observations: Array, points: Floats, unnamed: Array) -> tuple[A
     Those of one name share them, and so do those at one spot, whatever they are called. Of an
     `unnamed` station at a few places, each place is taken for a station.
     """
-    station, places = np.zeros(len(points), int), np.full(len(points), -1)
-    spots, owners, new_station = list[Floats](), list[int](), itertools.count()
+    station = np.zeros(len(points), int)
+    places = np.full(len(points), -1)
+    spots: list[Floats] = []
+    owners: list[int] = []
+    new_station = itertools.count()
 
     def spot_at(point: Floats) -> int:
         is_near = np.linalg.norm(np.array([*spots, point]) - point, axis=1) < ONE_SPOT_M
@@ -106,8 +113,9 @@ def _stations_of(observations: Array, points: Floats, unnamed: Array) -> tuple[A
 
 
 def _over_the_track(observations: Array, own: Floats) -> tuple[Floats, float]:
-    """Gives one station's sigmas, and how much of them lasts: about as much as its track's interval
-    when that is narrowest. Where most bearings fade, so did those from before it showed."""
+    """Returns one station's sigmas, and how much of them lasts: about as much as its track's
+    interval when that is narrowest. Where most bearings fade, so did those from before it
+    showed."""
     fading = observations["is_fading"] > 0
     if fading.mean() > _FADING_SHARE:
         own = np.where(fading, own, np.maximum(own, np.median(own[fading])))
@@ -148,8 +156,10 @@ def wrapped(angles: Floats) -> Floats:
 def cross(azimuths: Azimuths, point: Floats, allowed: Array, slack: float = 1.0) -> Crossing:
     """Only the `allowed` observations count. They may miss the start by `slack` times their
     heading's variance."""
-    station, count = azimuths.station, azimuths.stations
-    errors, inflations = np.zeros(count), np.ones(count)
+    station = azimuths.station
+    count = azimuths.stations
+    errors = np.zeros(count)
+    inflations = np.ones(count)
     for _ in range(_MOST_STEPS):
         here = frames_at(*position_of(point))
         slopes, seen, ranges = _slopes(azimuths.frames, here)
@@ -201,13 +211,15 @@ def _solve(
     azimuths: Azimuths, slopes: Floats, misses: Floats, weights: Floats, shared: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The step of the place, the heading errors after it, and the place's covariance."""
-    station, count = azimuths.station, azimuths.stations
+    station = azimuths.station
+    count = azimuths.stations
     rows = np.column_stack([slopes, misses])
     totals = np.bincount(station, weights, count)
     means = np.array([np.bincount(station, weights * column, count) for column in rows.T]).T
     means = means / (totals[:, None] + 1e-300)
     # Within a station its heading error cancels. Its mean is worth no more than that error allows.
-    within, worth = rows - means[station], totals / (1 + totals * shared)
+    within = rows - means[station]
+    worth = totals / (1 + totals * shared)
     normal = (within.T * weights) @ within + (means.T * worth) @ means
     information = normal[:2, :2] + 1e-12 * (normal[0, 0] + normal[1, 1] + 1e-12) * np.eye(2)
     covariance = np.linalg.inv(information)
@@ -216,7 +228,7 @@ def _solve(
 
 
 def _repeats(azimuths: Azimuths, misses: Floats) -> Floats:
-    """Gives how many of each station's bearings in a row are worth one, as in a slow fade."""
+    """Returns how many of each station's bearings in a row are worth one, as in a slow fade."""
     repeats = np.ones(azimuths.stations)
     for station in np.flatnonzero(np.bincount(azimuths.station) > _CORRELATION_SIGMAS**2).tolist():
         repeats[station] = correlation_length(

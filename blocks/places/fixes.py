@@ -25,11 +25,18 @@ from blocks.places.geodesy import frames_at, on_surface, position_of, seen_from
 from blocks.places.observations import groups_of
 from blocks.places.suspects import Suspect, suspects_at
 
-_PROPOSALS, _MOST_FIXES, _MOST_RIVALS = 160, 8, 3
-_STRETCHES, _FEWEST_IN_A_STRETCH = 12, 3
-_RIVAL_CHI_SQUARE, _BY_AXES = 8.0, 3
-_THROUGH_SIGMAS, _ELSEWHERE_SIGMAS = 3.0, 5.0
-_SUPPORT_SHARE, _SUPPORT_COUNT = 0.22, 3  # twice what echoes usually have
+_PROPOSALS = 160
+_MOST_FIXES = 8
+_MOST_RIVALS = 3
+_STRETCHES = 12
+_FEWEST_IN_A_STRETCH = 3
+_RIVAL_CHI_SQUARE = 8.0
+_BY_AXES = 3
+_THROUGH_SIGMAS = 3.0
+_ELSEWHERE_SIGMAS = 5.0
+# Twice what echoes usually have.
+_SUPPORT_SHARE = 0.22
+_SUPPORT_COUNT = 3
 # The far side of an ellipse is longer than its near side, the more so as it nears the range.
 _SKEW = 0.8
 
@@ -47,7 +54,9 @@ def find_fixes(azimuths: Azimuths) -> list[Found] | str:
     points = azimuths.frames.point
     if np.linalg.norm(np.ptp(points, axis=0)) < ONE_SPOT_M:
         return "one_spot"
-    search, left, found = _Search(azimuths), np.ones(len(points), bool), list[Found]()
+    search = _Search(azimuths)
+    left = np.ones(len(points), bool)
+    found: list[Found] = []
     rivals: list[list[Crossing]] = []
     while len(found) < _MOST_FIXES and (best := search.best(left)) is not None:
         crossing = cross(azimuths, search.points[best], left)
@@ -108,13 +117,15 @@ def _reaching(fix: Found, rivals: list[Crossing]) -> Found:
 
 class _Search:
     def __init__(self, azimuths: Azimuths) -> None:
-        self._azimuths, self._rng = azimuths, np.random.default_rng(0)
+        self._azimuths = azimuths
+        self._rng = np.random.default_rng(0)
         self._vantage = _vantages(azimuths)
         self._sigmas = np.sqrt(azimuths.variances + azimuths.shared[azimuths.station])
         self._members = self._vantage[:, None] == np.arange(self._vantage.max() + 1)
         sizes = self._sizes = self._members.sum(axis=0)
         self._needed = np.maximum(np.minimum(_SUPPORT_COUNT, sizes / 2), _SUPPORT_SHARE * sizes)
-        self.points, self._seen = np.empty((0, 3)), np.empty((0, len(self._sigmas)))
+        self.points = np.empty((0, 3))
+        self._seen = np.empty((0, len(self._sigmas)))
         self._through = np.empty(self._seen.shape, bool)
 
     def is_supported(self, through: Array) -> bool:
@@ -130,7 +141,9 @@ class _Search:
 
     def rivals(self, best: int) -> list[Crossing]:
         """Other places with as much support, which some of the same azimuths give."""
-        scores, rivals, taken = self._scores(self._through), list[Crossing](), [best]
+        scores = self._scores(self._through)
+        rivals: list[Crossing] = []
+        taken = [best]
         sharing = (self._through & self._through[best]).any(axis=1)
         is_rival = sharing & (scores >= math.floor(0.9 * math.floor(scores[best]) + 0.9))
         while len(rivals) < _MOST_RIVALS:
@@ -146,9 +159,10 @@ class _Search:
         return rivals
 
     def reason_for_none(self) -> str:
-        """Tells whether most azimuths are alike, as seen from afar."""
+        """Returns whether most azimuths are alike, as seen from afar."""
         azimuths = self._azimuths
-        front, frames = azimuths.front[:, None], azimuths.frames
+        front = azimuths.front[:, None]
+        frames = azimuths.frames
         ways = np.sin(front) * frames.east + np.cos(front) * frames.north
         apart = np.linalg.norm(ways - np.median(ways, axis=0), axis=1)
         return "parallel" if np.median(apart / self._sigmas) < _THROUGH_SIGMAS / 2 else "diverging"
@@ -160,11 +174,13 @@ class _Search:
         return np.asarray(supports.sum(axis=1) + 0.9 * (counts / self._sizes).mean(axis=1))
 
     def _propose(self, rows: Array) -> None:
-        azimuths, frames = self._azimuths, self._azimuths.frames
+        azimuths = self._azimuths
+        frames = self._azimuths.frames
         one, other = self._rng.choice(rows, (2, 4 * _PROPOSALS))
         apart = np.linalg.norm(frames.point[one] - frames.point[other], axis=1) > ONE_SPOT_M / 4
         apart &= self._vantage[one] != self._vantage[other]
-        planes, ways = [], []
+        planes = []
+        ways = []
         pairs = one[apart][:_PROPOSALS], other[apart][:_PROPOSALS]
         for own in pairs:
             mirrored = np.isfinite(azimuths.mirror[own]) & (self._rng.random(len(own)) < 0.5)

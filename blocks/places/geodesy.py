@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from blocks.core.arrays import Floats
 
-_RADIUS_M, _FLATTENING = Geodesic.WGS84.a, Geodesic.WGS84.f
+_RADIUS_M = Geodesic.WGS84.a
+_FLATTENING = Geodesic.WGS84.f
 _SQUASH = (1 - _FLATTENING) ** 2
 
 Position = tuple[float, float]
@@ -29,8 +30,12 @@ class Frames(NamedTuple):
 
 
 def frames_at(latitudes: ArrayLike, longitudes: ArrayLike) -> Frames:
-    phi, lam = np.radians(np.atleast_1d(latitudes)), np.radians(np.atleast_1d(longitudes))
-    sin, cos, x, y = np.sin(phi), np.cos(phi), np.cos(lam), np.sin(lam)
+    phi = np.radians(np.atleast_1d(latitudes))
+    lam = np.radians(np.atleast_1d(longitudes))
+    sin = np.sin(phi)
+    cos = np.cos(phi)
+    x = np.cos(lam)
+    y = np.sin(lam)
     radius_m = _RADIUS_M / np.sqrt(1 - (1 - _SQUASH) * sin**2)
     point = np.array([cos * x, cos * y, _SQUASH * sin]) * radius_m
     return Frames(point.T, np.array([-y, x, 0 * x]).T, np.array([-sin * x, -sin * y, cos]).T)
@@ -48,7 +53,7 @@ def position_of(point: Floats) -> Position:
 
 
 def seen_from(frames: Frames, points: Floats) -> tuple[Floats, Floats]:
-    """Gives how far east and north of each frame the points lie, as [point, frame]."""
+    """Returns how far east and north of each frame the points lie, as [point, frame]."""
     east, north = (
         points @ axis.T - np.einsum("ij,ij->i", frames.point, axis) for axis in frames[1:]
     )
@@ -56,8 +61,9 @@ def seen_from(frames: Frames, points: Floats) -> tuple[Floats, Floats]:
 
 
 def around(centre: Position, azimuths_deg: Floats, distances_m: Floats) -> list[Position]:
-    """Gives many places at once, for drawing: within a metre at 50 km."""
-    here, turns = frames_at(*centre), np.radians(azimuths_deg)[:, None]
+    """Returns many places at once, for drawing: within a metre at 50 km."""
+    here = frames_at(*centre)
+    turns = np.radians(azimuths_deg)[:, None]
     level_m = _RADIUS_M * np.tan(np.minimum(distances_m / _RADIUS_M, 1.0))[:, None]
     ways = np.sin(turns) * here.east + np.cos(turns) * here.north
     return [*map(position_of, on_surface(here.point + level_m * ways))]

@@ -27,7 +27,9 @@ from blocks.places.observations import (
 )
 
 MOST_OBSERVATIONS = 400_000
-_MOST_OF_A_STATION, _FEWEST_OF_A_STATION = 400, 25  # in one group; more add nothing to a fix
+# In one group; more add nothing to a fix.
+_MOST_OF_A_STATION = 400
+_FEWEST_OF_A_STATION = 25
 
 REASONS = {
     "one_spot": "the bearings come from one spot: add a station, or move this one",
@@ -77,9 +79,12 @@ class Fix(msgspec.Struct, omit_defaults=True):
 class Locator:
     def __init__(self, span_s: float | None = None, is_live: bool = False) -> None:
         """Live, the oldest observations go when thinning no longer makes room."""
-        self.stations, self._span_s, self._is_live = Stations(), span_s, is_live
+        self.stations = Stations()
+        self._span_s = span_s
+        self._is_live = is_live
         self._pieces: list[Array] = [np.zeros(0, OBSERVATION)]
-        self._held, self._room = 0, MOST_OBSERVATIONS
+        self._held = 0
+        self._room = MOST_OBSERVATIONS
         self._warn = WarnOnce()
 
     @property
@@ -105,7 +110,8 @@ class Locator:
         """Removes those spans' observations, or all."""
         observations = self.observations
         wanted = np.isin(self.spans_of(observations), spans or []) | (spans is None)
-        self._pieces, self._held = [observations[~wanted]], int(np.count_nonzero(~wanted))
+        self._pieces = [observations[~wanted]]
+        self._held = int(np.count_nonzero(~wanted))
         return np.asarray(observations[wanted])
 
     def fixes(self, observations: Array) -> Iterator[Fix]:
@@ -125,7 +131,8 @@ class Locator:
 
     def _name_those_at_one_spot(self, azimuths: Azimuths) -> None:
         numbers, firsts = np.unique(azimuths.observations["station"], return_index=True)
-        names, known = self.stations.names, dict[int, int]()
+        names = self.stations.names
+        known: dict[int, int] = {}
         for number, station in zip(numbers.astype(int), azimuths.station[firsts], strict=True):
             first = known.setdefault(station, number)
             if names[first] != names[number]:
@@ -152,7 +159,8 @@ class Locator:
                 groups_of(self.spans_of(observations), channels, observations["station"]),
                 most,
             )
-        self._pieces, self._held = [observations], len(observations)
+        self._pieces = [observations]
+        self._held = len(observations)
 
     def _make_room(self) -> None:
         most = _MOST_OF_A_STATION

@@ -1,4 +1,4 @@
-"""Gives each window the station's position and heading at its own time."""
+"""Returns each window the station's position and heading at its own time."""
 
 import bisect
 import math
@@ -132,7 +132,7 @@ def _position_at(
 def _heading_during(
     reports: Sequence[_HeadingReport], first_ns: int, last_ns: int, extrapolates: bool
 ) -> tuple[float | None, float]:
-    """Returns the heading at a window's middle, and its error for a burst anywhere in the window."""
+    """Returns the heading at a window's middle, and its error for a burst anywhere in it."""
     around = _around(reports, (first_ns + last_ns) // 2, extrapolates)
     if around is None:
         return None, 0.0

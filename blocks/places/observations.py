@@ -29,9 +29,11 @@ OBSERVATION = np.dtype(
 )
 USUAL_WIDTH_HZ = 12_500.0
 SAME_CHANNEL = 0.8  # of a width: the next channel is a whole one away
-_USELESS_FLAGS, _PLAIN_FLAGS = {"ghost", "uncalibrated"}, {"gap", "short_window"}
+_USELESS_FLAGS = {"ghost", "uncalibrated"}
+_PLAIN_FLAGS = {"gap", "short_window"}
 _LIMITS_DEG = {"latitude": 90, "longitude": 360, "azimuth_deg": 720, "azimuth_ci95_deg": 720}
-_WIDEST_DEG, _MOST_STATIONS = 60.0, 10_000
+_WIDEST_DEG = 60.0
+_MOST_STATIONS = 10_000
 
 
 class Heard(Protocol):
@@ -132,7 +134,8 @@ def thinned(observations: Array, groups: Array, most: int) -> Array:
     if not len(observations) or np.bincount(groups).max() <= most:
         return observations
     order = np.argsort(groups, kind="stable")
-    groups, counts = groups[order], observations["count"][order]
+    groups = groups[order]
+    counts = observations["count"][order]
     totals = np.bincount(groups, counts)
     before = np.cumsum(counts) - counts - (np.cumsum(totals) - totals)[groups]
     slots = groups * most + (before * most / totals[groups]).astype(np.int64)

@@ -12,9 +12,12 @@ import numpy as np
 from blocks.core.arrays import Array, Floats
 from blocks.places.crossing import Azimuths, Crossing, cross, slopes_at
 
-_FEWEST_STATIONS, _MOST_STATIONS = 3, 16
+_FEWEST_STATIONS = 3
+_MOST_STATIONS = 16
 _LARGEST_ERROR_RAD = math.radians(25)  # a magnetic compass is seldom worse
-_SUSPECT_SIGMAS, _RIVAL_CHI_SQUARE, _TOGETHER_SIGMAS = 3.0, 6.0, 3.0
+_SUSPECT_SIGMAS = 3.0
+_RIVAL_CHI_SQUARE = 6.0
+_TOGETHER_SIGMAS = 3.0
 _CALM_CHI_SQUARE = 6.0  # no one station's test can then pass
 _MOST_INDEPENDENT = 10  # of a station's bearings, which may fade together
 _FAR_SLACK = 100.0
@@ -39,7 +42,8 @@ def suspects_at(azimuths: Azimuths, point: Floats, used: Array, left: Array) -> 
     misses = [_miss(azimuths, station, rows, point) for station, rows in aims.items()]
     if sum(miss**2 / variance for miss, variance in misses) < _CALM_CHI_SQUARE:
         return []
-    everyone, suspects = np.any([*aims.values()], axis=0), []
+    everyone = np.any([*aims.values()], axis=0)
+    suspects = []
     for station, rows in aims.items():
         others = cross(azimuths, point, everyone & ~rows, _FAR_SLACK)
         miss, variance = _miss(azimuths, station, rows, others.point, others.covariance)
@@ -58,7 +62,8 @@ def suspects_at(azimuths: Azimuths, point: Floats, used: Array, left: Array) -> 
 
 def _aims_near(azimuths: Azimuths, point: Floats, used: Array, left: Array) -> dict[int, Array]:
     """Gives, by station, the observations that agree among themselves and pass near the place."""
-    misses, aims = azimuths.misses(slopes_at(azimuths, point)[1]), {}
+    misses = azimuths.misses(slopes_at(azimuths, point)[1])
+    aims = {}
     for station in range(azimuths.stations):
         if not (own := (azimuths.station == station) & (used | left)).any():
             continue
@@ -74,7 +79,8 @@ def _aims_near(azimuths: Azimuths, point: Floats, used: Array, left: Array) -> d
 def _miss(
     azimuths: Azimuths, station: int, rows: Array, point: Floats, covariance: Floats | None = None
 ) -> tuple[float, float]:
-    """Gives how far those observations pass the place by, in radians, and the variance of that."""
+    """Returns how far those observations pass the place by, in radians, and the variance of
+    that."""
     slopes, seen, _ = slopes_at(azimuths, point)
     noise = np.median(azimuths.variances[rows]) / min(rows.sum(), _MOST_INDEPENDENT)
     variance = azimuths.shared[station] + max(noise, np.median(azimuths.lasting[rows]))

@@ -1,8 +1,8 @@
 """Predicts which of a band's emitters are the receiver's own products of stronger ones.
 
 A limiter or a clipping ADC makes intermodulation products of its strongest inputs, the *parents*,
-and a mixer makes a mirror image. Each may be a perfect plane wave, so only predicting its frequency,
-its power and its wavefront can tell it from an emitter.
+and a mixer makes a mirror image. Each may be a perfect plane wave, so only predicting its
+frequency, its power and its wavefront can tell it from an emitter.
 """
 
 import math
@@ -114,7 +114,7 @@ class GhostPredictor:
             self._model = None
 
     def judge(self, candidate: Candidate) -> Verdict:
-        """Fits the candidate's wavefront as a mixture of the images and products that fall on it."""
+        """Fits its wavefront as a mixture of the images and products that fall on it."""
         wavefronts, shares = self._images_on(candidate)
         images = len(shares)
         multiples = np.zeros(0)

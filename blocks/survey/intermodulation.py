@@ -26,7 +26,7 @@ _ITERATIONS = 12  # of the search for the inputs that give the measured outputs
 
 @cache
 def multiples_of(parents: int, is_real: bool) -> Array:
-    """Gives [product, parent]: every n that is worth a look. The parents come strongest first."""
+    """Returns [product, parent]: every n that is worth a look. The parents come strongest first."""
     rows = [
         (*head, *(0,) * (parents - len(head)))
         for order, most in _PARENTS_BY_ORDER.items()

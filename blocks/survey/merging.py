@@ -48,7 +48,7 @@ _Group = list[ChannelResult]
 def merged_channels(
     results: list[ChannelResult], signatures: ChannelSignatures, stream: Stream
 ) -> list[ChannelResult]:
-    """Returns one result for each transmitter or ghost of a window. Both are in order of channel."""
+    """Returns one result for each transmitter or ghost of a window. All are in order of channel."""
     by_anchor: dict[int, _Group] = {}
     for result in results:
         if result.detections:
@@ -253,7 +253,7 @@ def _faults_across(results: list[ChannelResult], main: ChannelResult) -> list[in
 
 
 def _in_its_passband(result: ChannelResult, stream: Stream) -> ChannelResult:
-    """Gives the result and its detections the band of their whole group."""
+    """Returns the result and its detections the band of their whole group."""
     if result.choice.group == range(_channel(result), _channel(result) + 1):
         return result
     passband = stream.passband(result.choice.group)

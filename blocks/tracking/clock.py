@@ -29,7 +29,8 @@ class ListeningClock:
         before = self._stream
         by_index = start - self._start
         self._stream = stream
-        last_start, self._start = self._start, start
+        last_start = self._start
+        self._start = start
         if before is None or not (before is stream or _watch_the_same(before, stream)):
             self.time = start
             return False

@@ -50,7 +50,7 @@ class Emission:
 
     @property
     def is_interruption(self) -> bool:
-        """Whether it broke into another's track, and is so far too brief to be more than a glitch."""
+        """Whether it broke into another's track, and is still brief enough to be a glitch."""
         return self._is_interruption and self.windows < WINDOWS_TO_CONFIRM
 
     @property

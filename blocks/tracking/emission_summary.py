@@ -59,7 +59,7 @@ class _Directions:
         self.mirror_azimuth = _MeanAngle()
 
     def add(self, observation: Observation) -> None:
-        """Amid fading it takes the track's bearing, whose interval counts only independent fades."""
+        """Amid fading it takes the track's, whose interval counts only the independent fades."""
         detection = observation.detection
         flags = detection.budget.flags
         bearing_deg = detection.bearing_deg

@@ -111,7 +111,8 @@ class Emitter:
         detection = observation.detection
         stream = observation.window.stream
         follows_on = self.listened - self.heard_at <= stream.analysis.hop
-        faint, self._faint = self._faint, None
+        faint = self._faint
+        self._faint = None
         self.heard_at = self.listened
         self.passband = detection.passband
         if "ghost" not in detection.budget.flags:
@@ -128,8 +129,10 @@ class Emitter:
 
     def take_over_from(self, other: "Emitter") -> None:
         """The other has turned out to be this one, which is not on the air by any other track."""
-        self.emission, other.emission = other.emission, None
-        self._faint, other._faint = other._faint, None
+        self.emission = other.emission
+        other.emission = None
+        self._faint = other._faint
+        other._faint = None
         self.listened = other.listened
         self.heard_at = other.heard_at
         other.heard_at = -math.inf

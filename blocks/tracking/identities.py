@@ -68,7 +68,7 @@ class Identities:
         self._listened_since_cut_off = 0
 
     def hear(self, window_tracked: list[Tracked], window: WindowContext) -> list[Emitter | None]:
-        """Gives each detection of one window to its emitter, and returns those emitters.
+        """Returns each detection of one window to its emitter, and returns those emitters.
 
         Two that one window tells apart are two, so none is taken twice.
         """
@@ -101,7 +101,8 @@ class Identities:
     def take_updates(self, with_growth: bool = False) -> list[EmissionUpdate]:
         """Returns the emissions that have ended or begun since the last call, and perhaps those
         that have only grown."""
-        updates, self._updates = self._updates, []
+        updates = self._updates
+        self._updates = []
         for emitter in self._active if self.reports_emissions else ():
             emission = emitter.emission
             if emission is None or emission.is_interruption:

@@ -33,7 +33,8 @@ def split_tags(frame: memoryview, item_bytes: int = 1) -> tuple[int | None, memo
 
 def _walk(frame: memoryview, tags: int, doubled: bool) -> tuple[int, int]:
     """Where the tags end, and how many have a key or a source that is no symbol."""
-    at, oddities = _HEADER.size, 0
+    at = _HEADER.size
+    oddities = 0
     for _ in range(tags):
         key, at = read_pmt(frame, at + 8, doubled)  # after its offset
         source, at = read_pmt(frame, read_pmt(frame, at, doubled)[1], doubled)

@@ -104,7 +104,7 @@ class FrameHeader(NamedTuple):
         return by_clock if by_clock > 0 else None
 
     def marking(self, stream: Stream) -> Stream:
-        """Gives it marked, if this frame clipped. Heimdall's own filter and corrections hide that
+        """Returns it marked, if this frame clipped. Heimdall's own filter and corrections hide that
         from the samples, which it scales to ±1."""
         return stream.with_telemetry(clip_level=1.0) if self.overdriven else stream
 

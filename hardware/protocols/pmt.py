@@ -4,7 +4,12 @@ import struct
 
 _CONSTANTS = {0x00: True, 0x01: False, 0x06: None}
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x05: ">2d", 0x0B: ">Q", 0x0D: ">q"}
-_SYMBOL, _PAIR, _VECTOR, _DICT, _UNIFORM, _TUPLE = 0x02, 0x07, 0x08, 0x09, 0x0A, 0x0C
+_SYMBOL = 0x02
+_PAIR = 0x07
+_VECTOR = 0x08
+_DICT = 0x09
+_UNIFORM = 0x0A
+_TUPLE = 0x0C
 _UNIFORM_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 _DOUBLED_ITEM_BYTES = (*_UNIFORM_ITEM_BYTES[:8], 8, 8, 16, 16)
 
@@ -25,7 +30,8 @@ def read_pmt(data: bytes | memoryview, at: int, doubled: bool = False) -> tuple[
 
 
 def _read(data: bytes | memoryview, at: int, sizes: tuple[int, ...]) -> tuple[object, int]:
-    kind, at = data[at], at + 1
+    kind = data[at]
+    at = at + 1
     if kind in _CONSTANTS:
         return _CONSTANTS[kind], at
     if form := _NUMBERS.get(kind):
@@ -38,7 +44,8 @@ def _read(data: bytes | memoryview, at: int, sizes: tuple[int, ...]) -> tuple[ob
         return None, at + 6 + padding + count * sizes[subtype]
     items = []
     if kind in (_VECTOR, _TUPLE):
-        count, at = struct.unpack_from(">I", data, at)[0], at + 4
+        count = struct.unpack_from(">I", data, at)[0]
+        at = at + 4
         for _ in range(count):
             item, at = _read(data, at, sizes)
             items.append(item)

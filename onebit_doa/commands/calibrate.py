@@ -57,7 +57,8 @@ def calibrate(arguments: list[str], options: dict[str, object]) -> int:
     settings = for_calibrating(given, live)
     if not settings.output:
         raise InputError("the calibration needs somewhere to go: add --output FILE")
-    output, captures = Path(settings.output), pilot_captures(settings, arguments)
+    output = Path(settings.output)
+    captures = pilot_captures(settings, arguments)
     pipelines = [
         Pipeline(
             open_live(next(iter(each.source), None), describer)

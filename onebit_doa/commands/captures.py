@@ -91,7 +91,8 @@ def convert(arguments: list[str], options: dict[str, object]) -> int:
         rotate_time=None,
         history=None,
     )
-    uncut, wanted = replace(settings, channel_offset=None, channel_bandwidth=None), Wanted()
+    uncut = replace(settings, channel_offset=None, channel_bandwidth=None)
+    wanted = Wanted()
     capture = open_capture(paths, hints_for(Describer(replace(uncut, survey=False))))
     if to_sigmf:
         channel = Wanted.by(settings)
@@ -100,7 +101,8 @@ def convert(arguments: list[str], options: dict[str, object]) -> int:
         if capture.stream.format.bank_shape or (
             capture.stream.format.band and not channel.width_hz
         ):
-            settings, wanted = uncut, channel
+            settings = uncut
+            wanted = channel
     describer = Describer(settings, watch_for_ghosts=False)
     source = checked_replay_of(capture, paths[0], describer)
     pipeline = Pipeline(source, describer, "bits")

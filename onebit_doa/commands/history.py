@@ -115,9 +115,11 @@ def _opener(
 
 def _write(pages: Iterator[Page[Any]], rows: RowWriter, is_occupancy: bool) -> None:
     rows.fields = list((Occupancy if is_occupancy else EmissionRecord).__struct_fields__)
-    before, count = None, 0
+    before = None
+    count = 0
     for page in pages:
-        before, shown = page.before, list[Row](page.rows)
+        before = page.before
+        shown = list[Row](page.rows)
         if rows.format == "table":
             shown = [*(fields := [*map(_for_a_table, page.rows)])]
             known = {name for row in fields for name, value in row.items() if value is not None}

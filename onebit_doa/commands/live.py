@@ -82,7 +82,8 @@ class _Truth(Sink):
 
 def demo(arguments: list[str], options: dict[str, object]) -> int:
     """Track a moving source, or --survey a busy band, for 5 s; with --http, for a minute."""
-    texts, asked = gather(options), load_settings(options)
+    texts = gather(options)
+    asked = load_settings(options)
     defaults = dict(_SURVEY_DEMO if asked.survey else _DEMO)
     if asked.scan:
         del defaults["frequency"]

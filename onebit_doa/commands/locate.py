@@ -28,7 +28,9 @@ from pipeline.settings.load import load_settings
 
 log = logging.getLogger("onebit_doa")
 
-_TICK_S, _UPDATE_S, _LAST_UPDATE_S = 0.2, 2.0, 1.0
+_TICK_S = 0.2
+_UPDATE_S = 2.0
+_LAST_UPDATE_S = 1.0
 
 
 def locate(arguments: list[str], options: dict[str, object]) -> int:
@@ -75,12 +77,15 @@ def _read(logs: dict[Path, list[Path]], locator: Locator, settings: Settings) ->
     any_usable = False
     with progress("reading records", len(logs)) as advance:
         for origin, paths in logs.items():
-            usable, timeless, earlier_lacks = 0, 0, len(lacks)
+            usable = 0
+            timeless = 0
+            earlier_lacks = len(lacks)
             for records in _batches(paths, settings, lacks):
                 observations = observations_of(records, locator.stations, origin)
                 is_timed = np.isfinite(locator.spans_of(observations))
                 locator.add(observations[is_timed])
-                usable, timeless = usable + is_timed.sum(), timeless + (~is_timed).sum()
+                usable = usable + is_timed.sum()
+                timeless = timeless + (~is_timed).sum()
             if timeless and not usable:
                 lacks.append(f"{origin} has no times in ISO 8601: give it those, or drop --span")
             elif not usable and len(lacks) == earlier_lacks:
@@ -101,11 +106,11 @@ def _read(logs: dict[Path, list[Path]], locator: Locator, settings: Settings) ->
 def _batches(paths: list[Path], settings: Settings, lacks: list[str]) -> Iterator[list[Timed]]:
     """Logs hold far more of each emission than a history does. So beside them, a history serves
     only for a time that is asked for and that they no longer reach."""
-    since_us, until_us, logged_us = settings.from_, settings.to, np.inf
-    low_s, high_s = (
-        -np.inf if since_us is None else since_us / 1e6,
-        np.inf if until_us is None else until_us / 1e6,
-    )
+    since_us = settings.from_
+    until_us = settings.to
+    logged_us = np.inf
+    low_s = -np.inf if since_us is None else since_us / 1e6
+    high_s = np.inf if until_us is None else until_us / 1e6
     is_limited = since_us is not None or until_us is not None
     for path in paths:
         if is_sqlite(path):
@@ -143,8 +148,11 @@ def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: S
     """With a span, its fixes once it is over. Without, those of all so far, again and again."""
     stopped = stop_on_signals(lambda: None, normal=[signal.SIGTERM])
     spans = Spans(settings.span) if settings.span else None
-    until_s, due_s = time.monotonic() + (settings.duration or np.inf), time.monotonic() + _UPDATE_S
-    fresh, is_last, cost_s = [locator.take()], False, 0.0
+    until_s = time.monotonic() + (settings.duration or np.inf)
+    due_s = time.monotonic() + _UPDATE_S
+    fresh = [locator.take()]
+    is_last = False
+    cost_s = 0.0
     while not is_last:
         time.sleep(_TICK_S)
         is_last = bool(stopped) or time.monotonic() > until_s
@@ -160,7 +168,9 @@ def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: S
         elif any(map(len, fresh)) and (
             cost_s < _LAST_UPDATE_S if is_last else time.monotonic() > due_s
         ):
-            began_s, news, fresh = time.monotonic(), np.concatenate(fresh), []
+            began_s = time.monotonic()
+            news = np.concatenate(fresh)
+            fresh = []
             locator.add(news)
             locator.thin()
             fixes = list(locator.fixes(locator.observations))

@@ -69,7 +69,8 @@ def replay(arguments: list[str], options: dict[str, object]) -> int:
     session = Session(source, describer)
     session.sinks += plots(session.pipeline.inputs)
     with contextlib.ExitStack() as bar:
-        advance, shown = bar.enter_context(progress(f"replaying {title}", source.snapshots)), 0
+        advance = bar.enter_context(progress(f"replaying {title}", source.snapshots))
+        shown = 0
 
         def show_progress() -> None:
             nonlocal shown
@@ -95,7 +96,9 @@ def _run_session(session: Session, on_tick: Callable[[], None]) -> int:
 def _replay_each(paths: list[Path], describer: Describer, sinks: list[Sink]) -> int:
     """Records come in the order of the files. A bad file is reported, and the rest go on."""
     stopped = stop_on_signals(lambda: None)
-    status, began_s, total = 0, time.monotonic(), Counter[str]()
+    status = 0
+    began_s = time.monotonic()
+    total: Counter[str] = Counter()
     with contextlib.ExitStack() as cleanup:
         for sink in sinks:
             cleanup.enter_context(contextlib.closing(sink)).open()

@@ -33,14 +33,16 @@ class UndeliveredError(Exception):
         self, reason: str, is_about_the_message: bool = False, retry_after_s: float = 0.0
     ) -> None:
         super().__init__(reason)
-        self.is_about_the_message, self.retry_after_s = is_about_the_message, retry_after_s
+        self.is_about_the_message = is_about_the_message
+        self.retry_after_s = retry_after_s
 
 
 class Destination:
     """Making one checks the rule and reads its secrets, and connects to nothing."""
 
     def __init__(self, rule: Rule, station: str) -> None:
-        self.rule, self._station = rule, station
+        self.rule = rule
+        self._station = station
         self.address = rule.webhook or rule.mqtt or _webhook_in(Path(rule.webhook_file or ""))
         self._parts = urlsplit(self.address)
         self._secret = read_secret(Path(rule.secret_file)) if rule.secret_file else None
@@ -75,7 +77,8 @@ class Destination:
 
         headers = {"Content-Type": "application/json"}
         headers |= {"Authorization": f"Bearer {self._secret}"} if self._secret else {}
-        timeout, tls = aiohttp.ClientTimeout(_PATIENCE_S), self._tls or True
+        timeout = aiohttp.ClientTimeout(_PATIENCE_S)
+        tls = self._tls or True
         try:
             async with (
                 aiohttp.ClientSession(timeout=timeout, trust_env=True) as session,
@@ -87,7 +90,8 @@ class Destination:
                     ssl=tls,
                 ) as response,
             ):
-                status, retry_after = response.status, response.headers.get("Retry-After", "")
+                status = response.status
+                retry_after = response.headers.get("Retry-After", "")
         except aiohttp.ClientHttpProxyError as error:
             raise UndeliveredError(f"the proxy answered {error.status}") from None
         except aiohttp.ClientError as error:
@@ -113,11 +117,12 @@ class Destination:
             raise UndeliveredError(f"the broker answered {str(answer).lower()!r}", is_its_own)
 
     def _talk(self, version: Any, topic: str, message: str) -> Any:
-        """Gives the broker's refusal of the connection, or else its answer to the message."""
+        """Returns the broker's refusal of the connection, or else its answer to the message."""
         from paho.mqtt.client import Client
         from paho.mqtt.enums import CallbackAPIVersion
 
-        parts, answers = self._parts, list[Any]()
+        parts = self._parts
+        answers: list[Any] = []
         client = Client(CallbackAPIVersion.VERSION2, protocol=version, reconnect_on_failure=False)
 
         def connected(_: object, __: object, ___: object, answer: Any, ____: object) -> None:

@@ -11,14 +11,18 @@ from pipeline.history.file import HistoryFile
 
 log = logging.getLogger("onebit_doa")
 
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 60.0
+_FIRST_PAUSE_S = 1.0
+_LONGEST_PAUSE_S = 60.0
 
 
 class AlertSender:
     def __init__(self, destination: Destination, file: HistoryFile, counters: Counter[str]) -> None:
-        self.destination, self.waiting = destination, 0
-        self._file, self._counters = file, counters
-        self._news, self._closing = threading.Event(), threading.Event()
+        self.destination = destination
+        self.waiting = 0
+        self._file = file
+        self._counters = counters
+        self._news = threading.Event()
+        self._closing = threading.Event()
         self._unmarked: alerts.Alert | None = None
         """One that has been sent, though the disk has not let us say so."""
         self._trouble = ""
@@ -55,7 +59,7 @@ class AlertSender:
             self._news.wait()
 
     def _send_next(self) -> bool:
-        """Tells whether there was one."""
+        """Returns whether there was one."""
         if self._unmarked:
             with self._file.writing() as store:
                 alerts.mark_sent(store.db, self._unmarked)
@@ -79,7 +83,9 @@ class AlertSender:
         return True
 
     def _report(self, trouble: str) -> None:
-        name, before, self._trouble = self.destination.rule.name, self._trouble, trouble
+        name = self.destination.rule.name
+        before = self._trouble
+        self._trouble = trouble
         if trouble and trouble != before:
             log.warning("the alert %r was not delivered (%s): it will be retried", name, trouble)
         elif before and not trouble:

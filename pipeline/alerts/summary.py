@@ -40,9 +40,11 @@ def _summary_of(fields: dict[str, Any]) -> str:
 
 
 def _direction(fields: dict[str, Any]) -> str:
-    kind, width_deg = "bearing", fields["ci95_deg"]
+    kind = "bearing"
+    width_deg = fields["ci95_deg"]
     if fields.get("azimuth_deg") is not None:
-        kind, width_deg = "azimuth", fields["azimuth_ci95_deg"]
+        kind = "azimuth"
+        width_deg = fields["azimuth_ci95_deg"]
     if width_deg >= NO_DIRECTION_DEG:
         return "in an unknown direction"
     text = f"at {kind} {fields[kind + '_deg']:.1f}°"

@@ -55,7 +55,8 @@ def read_positions(path: Path, channel_map: Sequence[int] = (), needs_z: bool = 
 
 
 def _rows_under_a_header(path: Path, lines: list[_Line]) -> list[Row]:
-    table, rows = Table(path, Positions()), []
+    table = Table(path, Positions())
+    rows = []
     with contextlib.suppress(NoHeaderError):
         for number, line in lines:
             if cells := table.cells_of(number, line):
@@ -75,9 +76,11 @@ def _bare_rows(path: Path, lines: list[_Line]) -> list[Row]:
     data = [line for _, line in lines if not (is_blank(line) or is_comment(line))]
     delimiter = delimiter_of(data[-1]) if data else None
     width = len(split_row(data[-1], delimiter)) if data else 0
-    header, rows = {"x": Heading(0), "y": Heading(1)}, list[Row]()
+    header = {"x": Heading(0), "y": Heading(1)}
+    rows: list[Row] = []
     for number, line in lines:
-        where, cells = _where(path, number, line), split_row(line, delimiter)
+        where = _where(path, number, line)
+        cells = split_row(line, delimiter)
         if is_blank(line) or (rows and (is_comment(line) or is_summary(cells))):
             continue
         units = [cell.strip("()[]").lower() for cell in cells]
@@ -105,7 +108,8 @@ def _is_meant_as_data(cells: list[str], width: int, delimiter: str | None) -> bo
 def _is_unknown_header(line: str, delimiter: str | None, width: int) -> bool:
     text = line.lstrip("# ")
     for own in {delimiter, ";", "\t", ",", None}:
-        cells, is_loose = split_row(text, own), is_comment(line) or own != delimiter
+        cells = split_row(text, own)
+        is_loose = is_comment(line) or own != delimiter
         if len(cells) == width > 1 and is_meant_as_header(cells, is_loose, own not in set(text)):
             return True
     return False
@@ -129,7 +133,8 @@ def _point_in(row: Row) -> tuple[float, float]:
             raise InputError(
                 f"{row.where}: the header's unit {unit!r} is not known: use m, cm or mm"
             )
-    x, y = row.length_m("x"), row.length_m("y")
+    x = row.length_m("x")
+    y = row.length_m("y")
     if not math.hypot(x, y) < 1e9:
         raise InputError(
             f"{row.where} is not a position: give x and y in metres, one element a row"

@@ -39,8 +39,9 @@ def listed_points(settings: Settings) -> Points:
 
 
 def calibration_of(settings: Settings) -> Calibration | None:
-    """Gives the one that tells of the receivers. A response from `calibrate` holds one too."""
-    given, beneath = _calibration_in(settings.calibration), learnt_in(settings.response)
+    """Returns the one that tells of the receivers. A response from `calibrate` holds one too."""
+    given = _calibration_in(settings.calibration)
+    beneath = learnt_in(settings.response)
     if given is None:
         return None if settings.calibration else beneath
     if beneath is None or beneath.response or given.pilots_deg:
@@ -58,7 +59,7 @@ def calibration_of(settings: Settings) -> Calibration | None:
 
 
 def antennas_of(settings: Settings, calibration: Calibration | None) -> Antennas | None:
-    """Gives those of --response, or else of the calibration."""
+    """Returns those of --response, or else of the calibration."""
     if settings.response == "none":
         return None
     return _antennas_in(settings.response or calibration, settings)

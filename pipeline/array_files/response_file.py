@@ -61,7 +61,8 @@ def antennas_in(calibration: Calibration, wave_speed_m_s: float) -> Antennas | N
         10 ** (gains_db / 20) * np.exp(1j * np.radians(phases_deg)),
         np.radians([row.error_deg for row in rows]),
     )
-    frequency_hz, points = calibration.frequency_hz, np.array(calibration.positions_wavelengths)
+    frequency_hz = calibration.frequency_hz
+    points = np.array(calibration.positions_wavelengths)
     points = points * wave_speed_m_s / frequency_hz if frequency_hz else points
     layout = Layout.listing(points.tolist(), bool(frequency_hz)) if len(points) else None
     holds_receivers = not calibration.receiver_phases_deg
@@ -101,7 +102,8 @@ def _read_csv(path: Path) -> tuple[ResponseTable, bool]:
             continue
         frequency_hz = row.frequency_hz("frequency") if "frequency" in row.cells else 0.0
         own = cuts.setdefault((frequency_hz, bearing_deg), {}).setdefault(elevation_deg, {})
-        element, value = row.number("element"), _value_of(row, path)
+        element = row.number("element")
+        value = _value_of(row, path)
         if element % 1 or not 0 <= element <= MAX_ELEMENTS:
             raise InputError(f"{row.where} has element {element:g}: count them from 0 or from 1")
         if own.setdefault(int(element), (value, row.where))[0] != value:
@@ -174,7 +176,8 @@ def _read_npz(path: Path) -> tuple[ResponseTable, Layout | None]:
     if lacking := [name for name in _ARRAYS[:3] if name not in arrays]:
         raise InputError(f"{path} has no array {lacking[0]}: give {', '.join(_ARRAYS[:3])}")
     bearings_deg, frequencies_hz = (arrays[name].real.astype(float).ravel() for name in _ARRAYS[:2])
-    response, shape = arrays["response"], (len(frequencies_hz), len(bearings_deg))
+    response = arrays["response"]
+    shape = (len(frequencies_hz), len(bearings_deg))
     response = response[None] if response.ndim == 2 else response
     if response.shape[:-1] != shape or response.dtype.kind != "c" or not response.size:
         raise InputError(
@@ -188,7 +191,8 @@ def _read_npz(path: Path) -> tuple[ResponseTable, Layout | None]:
         raise InputError(
             f"{path} has a bearing or a frequency that cannot be: give degrees and hertz"
         )
-    elements, layout = response.shape[-1], None
+    elements = response.shape[-1]
+    layout = None
     if (points := arrays.get("positions_m")) is not None:
         if points.shape not in ((elements, 2), (elements, 3)) or not (np.abs(points) < 1e9).all():
             raise InputError(

@@ -21,7 +21,7 @@ _SPARSE = (
 
 
 def rms_errors_deg(calibration: Calibration) -> tuple[float, float]:
-    """Gives those of the pilots' bearings: with one phase for each element, and each left out."""
+    """Returns those of the pilots' bearings: with one phase for each element, and each left out."""
     rows = calibration.response
     before = math.hypot(*(row.pooled_deg or 0 for row in rows))
     after = math.hypot(*(row.left_out_deg or 0 for row in rows))
@@ -31,7 +31,8 @@ def rms_errors_deg(calibration: Calibration) -> tuple[float, float]:
 def say_how_good(calibration: Calibration) -> None:
     if (antennas := antennas_in(calibration, LIGHT_SPEED_M_S)) is None:
         return
-    table, (before_deg, after_deg) = antennas.table, rms_errors_deg(calibration)
+    table = antennas.table
+    (before_deg, after_deg) = rms_errors_deg(calibration)
     log.info(
         "learnt the response from %d places. Left out in turn, their bearings err by %.2f° rms, "
         "against %.2f° with one phase for each element%s",

@@ -24,8 +24,11 @@ from pipeline.network.codec import Codec
 
 log = logging.getLogger("onebit_doa")
 
-_CONNECT_S, _POLL_S, _CHECK_S = 10, 0.2, 2.0
-_SILENCE_S, _NO_WORKER_S = 30.0, 60.0
+_CONNECT_S = 10
+_POLL_S = 0.2
+_CHECK_S = 2.0
+_SILENCE_S = 30.0
+_NO_WORKER_S = 60.0
 _AHEAD_FOR_EACH_THREAD = 2  # so that none idles while the oldest is awaited
 
 
@@ -48,7 +51,9 @@ def cluster_jobs(paths: list[Path], describer: Describer, stopped: list[int]) ->
 
 class _OnCluster:
     def __init__(self, path: Path, task: Any, warn: Callable[[str], None]) -> None:
-        self.path, self.counters, self._warn = path, Counter[str](), warn
+        self.path = path
+        self.counters: Counter[str] = Counter()
+        self._warn = warn
         # Dask's own timeout would cancel the transfer, and so begin a slow one again for ever.
         self.result: Future[_Result] = _in_a_thread(task.result)
 
@@ -112,7 +117,8 @@ class _Cluster:
         while not (self._stopped or wait([job.result], _POLL_S).done):
             if time.monotonic() < checked_s + _CHECK_S:
                 continue
-            has_workers, checked_s = self._threads() > 0, time.monotonic()
+            has_workers = self._threads() > 0
+            checked_s = time.monotonic()
             if has_workers:
                 staffed_s = checked_s
             elif checked_s < staffed_s + _NO_WORKER_S:
@@ -177,7 +183,10 @@ def _without_levels(message: Detections) -> Detections:
 
 def _replay(path: Path, describer: Describer) -> _Result:
     """On a worker."""
-    packed, counters, report, warnings = [], Counter[str](), Report(), _Warnings()
+    packed = []
+    counters: Counter[str] = Counter()
+    report = Report()
+    warnings = _Warnings()
     codec = Codec(Detections)
     log.addHandler(warnings)
     try:

@@ -13,7 +13,8 @@ from pipeline.description.describer import Describer
 from pipeline.graph.pipeline import Pipeline
 from pipeline.sources.opening import open_files
 
-_MOST_AT_ONCE, _MOST_AHEAD = 4, 1024
+_MOST_AT_ONCE = 4
+_MOST_AHEAD = 1024
 
 
 class Job(Protocol):
@@ -35,7 +36,8 @@ def in_order(
     paths: list[Path], start: Callable[[Path], J], ahead: Callable[[], int], stopped: list[int]
 ) -> Iterator[J]:
     """Only so many have begun and not been read, which bounds the results that are held."""
-    waiting, running = deque(paths), deque[J]()
+    waiting = deque(paths)
+    running: deque[J] = deque()
     while (waiting and not stopped) or running:
         while waiting and not stopped and len(running) < ahead():
             running.append(start(waiting.popleft()))
@@ -66,7 +68,8 @@ class _InThread:
     """It runs ahead into a bounded queue. None or an error ends that."""
 
     def __init__(self, path: Path, describer: Describer, stopped: list[int]) -> None:
-        self.path, self.counters = path, Counter[str]()
+        self.path = path
+        self.counters: Counter[str] = Counter()
         self._results: queue.Queue[Detections | Exception | None] = queue.Queue(_MOST_AHEAD)
         threading.Thread(target=self._run, args=(describer, stopped), daemon=True).start()
 

@@ -40,7 +40,8 @@ class PilotCapture(NamedTuple):
 
 def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCapture]:
     """With one bearing or none, the captures are the elements of one array, and stay together."""
-    bearings_deg, elevations_deg = settings.pilot_bearing, settings.pilot_elevation
+    bearings_deg = settings.pilot_bearing
+    elevations_deg = settings.pilot_elevation
     if settings.pilots and (captures or bearings_deg or settings.pilot_moves):
         raise InputError("--pilots lists the captures and their bearings: give no others")
     if settings.pilot_position and (bearings_deg or settings.pilot_rate):
@@ -79,7 +80,8 @@ def check_frequency(capture: PilotCapture, recorded: Stream | None, settings: Se
     """
     if not (capture.frequency_hz and recorded and recorded.format.frequency_hz):
         return
-    band, own_hz = recorded.format.band, recorded.format.frequency_hz
+    band = recorded.format.band
+    own_hz = recorded.format.frequency_hz
     tuned_hz = own_hz - sum(band.listed_hz) if band and not band.is_bank else own_hz
     reach_hz = _SAME_FREQUENCY * own_hz
     if not settings.channel_bandwidth:  # or else the channel's offset would count from it

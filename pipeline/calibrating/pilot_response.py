@@ -50,7 +50,7 @@ def show_a_response(pilots: Sequence[Pilot], settings: Settings) -> bool:
 def learnt_from(
     pilots: Sequence[Pilot], ideal: IdealArray, receivers: list[list[float]], settings: Settings
 ) -> tuple[Learnt, Sequence[Pilot]]:
-    """Gives the pilots too, whose bearings a turntable's true rate may change."""
+    """Returns the pilots too, whose bearings a turntable's true rate may change."""
     measured = _table_of(pilots, ideal, receivers)
     if settings.pilot_rate and settings.pilot_bearing:
         measured = _at_the_true_rate(
@@ -88,7 +88,8 @@ def _at_the_true_rate(
     """An error of 1% would be learnt as 3.6° of bearing, so the rate is measured if it can be."""
     check_conventions(measured, ideal, _SHOWN)  # a rate of the wrong sign has no scale
     turns_deg = turned_deg(measured.bearings_deg, first_deg)
-    scale, reach_deg = rate_scale(measured, first_deg, ideal), np.ptp(turns_deg)
+    scale = rate_scale(measured, first_deg, ideal)
+    reach_deg = np.ptp(turns_deg)
     if scale * reach_deg < WHOLE_TURN_DEG <= reach_deg:
         raise InputError(
             "the capture does not come round to its start, as it would at that --pilot-rate: "

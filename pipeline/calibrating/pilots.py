@@ -42,7 +42,9 @@ def calibration_from(
             "each with its frequency"
         )
     receivers = _receivers_of(pilots, receivers_deg)
-    ideal, learnt, set_aside = ideal_array_of(middle.phases.stream), None, []
+    ideal = ideal_array_of(middle.phases.stream)
+    learnt = None
+    set_aside = []
     if show_a_response(pilots, settings):
         learnt, pilots = learnt_from(pilots, ideal, receivers, settings)
         set_aside = [pilots[row].name for row in learnt.set_aside]
@@ -73,16 +75,17 @@ def calibration_from(
 
 
 def _receivers_of(pilots: Sequence[Pilot], given_deg: list[float]) -> list[list[float]]:
-    """Gives the receivers' phases during each pilot: those given, or else those that were recorded
-    with it. All are empty unless all are known."""
+    """Returns the receivers' phases during each pilot: those given, or else those that were
+    recorded with it. All are empty unless all are known."""
     receivers = [given_deg or each.phases.stream.array.receiver_phases_deg for each in pilots]
     are_known = {len(each) for each in receivers} == {pilots[0].phases.stream.format.inputs}
     return receivers if are_known and pilots[0].bearing_deg is not None else [[] for _ in pilots]
 
 
 def _pooled(pilots: Sequence[Pilot], ideal: IdealArray, found: Delays | None) -> Calibration:
-    """Gives one phase for each element."""
-    stream, geometry = pilots[0].phases.stream, ideal.geometry
+    """Returns one phase for each element."""
+    stream = pilots[0].phases.stream
+    geometry = ideal.geometry
     bearings_deg = [each.bearing_deg or 0.0 for each in pilots]
     elevations_deg = [each.elevation_deg or 0.0 for each in pilots]
     coordinates = np.array([[geometry.coordinate(each)] for each in bearings_deg])

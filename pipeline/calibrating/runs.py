@@ -56,7 +56,8 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
         isinstance(response, str) and response == settings.output and not Path(response).exists()
     )
     # The phases of one channel serve all: a list's first, and of a survey its raster's own.
-    offsets_hz, widths_hz = settings.channel_offset, settings.channel_bandwidth
+    offsets_hz = settings.channel_offset
+    widths_hz = settings.channel_bandwidth
     whole_band = not widths_hz or (settings.survey and not offsets_hz and not settings.real)
     return dataclasses.replace(
         settings,
@@ -83,10 +84,13 @@ def for_calibrating(settings: Settings, live: bool) -> Settings:
 
 
 def receivers_deg(settings: Settings) -> list[float]:
-    """Gives the phases of a splitter's --calibration. Any other is only what is to be replaced."""
-    given, learns = settings.calibration, settings.pilots or settings.pilot_moves
+    """Returns the phases of a splitter's --calibration. Any other is only what is to be
+    replaced."""
+    given = settings.calibration
+    learns = settings.pilots or settings.pilot_moves
     if isinstance(given, str):
-        path, is_replaced = Path(given), given == settings.output and not learns
+        path = Path(given)
+        is_replaced = given == settings.output and not learns
         given = read_calibration(path) if path.is_file() and not is_replaced else None
         if learns and given and not given.pilots_deg and settings.output:
             check_writable(Path(settings.output), force=True, inputs=[path])
@@ -94,7 +98,7 @@ def receivers_deg(settings: Settings) -> list[float]:
 
 
 def describers_for(captures: Sequence[PilotCapture], settings: Settings) -> list[Describer]:
-    """Gives one for each capture. Those of one frequency share it, and its warnings."""
+    """Returns one for each capture. Those of one frequency share it, and its warnings."""
     by_frequency = {
         frequency_hz: Describer(
             dataclasses.replace(settings, frequency=frequency_hz or settings.frequency),
@@ -138,7 +142,8 @@ def calibrate_from(
         each_delays, shared = _settled(found)
         captures = [_as_told(*each) for each in zip(captures, runs, itertools.count())]
         if settings.pilot_moves:
-            pilots, unusable = _moving(inputs[0], shared, captures[0], settings), list[str]()
+            pilots = _moving(inputs[0], shared, captures[0], settings)
+            unusable: list[str] = []
         else:
             pilots, unusable = _standing(inputs, each_delays, captures)
         for run in runs:
@@ -172,8 +177,9 @@ def _as_told(capture: PilotCapture, run: Pipeline, number: int) -> PilotCapture:
 def _standing(
     inputs: list[Iterable[Bits]], delays: list[Delays | None], captures: Sequence[PilotCapture]
 ) -> tuple[list[Pilot], list[str]]:
-    """Gives the pilots, and the names of any that could not be used."""
-    pilots, failures = [], {}
+    """Returns the pilots, and the names of any that could not be used."""
+    pilots = []
+    failures = {}
     for chunks, own_delays, capture in zip(inputs, delays, captures, strict=True):
         if capture.bearing_deg is None and capture.elevation_deg is not None:
             raise InputError("--pilot-elevation needs the pilot's bearing: add --pilot-bearing")
@@ -206,7 +212,8 @@ def _moving(
         if settings.pilot_position
         else moving.on_a_turntable(batches, capture.bearing_deg or 0.0, settings.pilot_rate or 0.0)
     )
-    pilots, failures = [], 0
+    pilots = []
+    failures = 0
     cause = InputError(
         "no window had a position and a heading that are good enough: drive faster than walking "
         "pace, over 30 m from the pilot, with a GPS fix"
@@ -218,7 +225,8 @@ def _moving(
             phases = measure_phases(windows, _WINDOWS_AS_PILOTS)
             pilots.append(Pilot(phases, bearing_deg, capture.elevation_deg, "", error_deg))
         except InputError as error:
-            cause, failures = error, failures + 1
+            cause = error
+            failures = failures + 1
     if not pilots:
         raise cause
     if failures > _SPARED_SHARE * len(pilots):

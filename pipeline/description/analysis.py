@@ -110,10 +110,8 @@ def _check_sources(analysis: Analysis, geometry: Geometry) -> None:
 
 def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
     """The window that `all` stands for."""
-    extent, most = (
-        source.extent() if source else None,
-        settings.most_snapshots(stream.format.sample_rate_hz),
-    )
+    extent = source.extent() if source else None
+    most = settings.most_snapshots(stream.format.sample_rate_hz)
     if extent is None and math.isinf(most):
         raise InputError(
             "--window all needs an input of known length: give a number"

@@ -31,7 +31,7 @@ def with_array(
     antennas: Antennas | None,
     say: Callable[[str, int], None],
 ) -> Stream:
-    """Gives it the layout, and any response. One that the stream has keeps its own layout."""
+    """Returns it the layout, and any response. One that the stream has keeps its own layout."""
     rises = settings.elevation != "none" and (settings.elevation or stream.analysis.elevation_deg)
     listed = Layout.listing(points, in_metres=settings.positions is None)
     asked = stream.with_array(layout=listed if points else chosen_layout(stream, settings))

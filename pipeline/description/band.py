@@ -14,7 +14,8 @@ _ROUNDING = 1e-9  # of a channel's width, by which its edge may pass the band's
 
 
 def check_channel_settings(settings: Settings) -> None:
-    offsets_hz, widths_hz = settings.channel_offset or (), settings.channel_bandwidth or ()
+    offsets_hz = settings.channel_offset or ()
+    widths_hz = settings.channel_bandwidth or ()
     if not widths_hz and (offsets_hz or settings.survey):
         flag_name = "--survey" if settings.survey else "--channel-offset"
         flag_name = "--scan" if settings.scan else flag_name
@@ -96,7 +97,8 @@ def _holds(stream: Stream, settings: Settings) -> bool:
     """Whether the input was cut by these very settings."""
     band = stream.format.band
     assert band
-    offsets_hz, widths_hz = settings.channel_offset or (0.0,), settings.channel_bandwidth
+    offsets_hz = settings.channel_offset or (0.0,)
+    widths_hz = settings.channel_bandwidth
     if band.is_survey != settings.survey or widths_hz is None:
         return False
     if band.is_survey:
@@ -111,8 +113,10 @@ def _holds(stream: Stream, settings: Settings) -> bool:
 def _band(
     stream: Stream, settings: Settings, real_at_hz: float | None, from_bits: bool, watch: bool
 ) -> Band:
-    rate_hz, widths_hz = stream.format.sample_rate_hz or 0.0, settings.channel_bandwidth or ()
-    width_hz, offsets_hz = max(widths_hz), settings.channel_offset or (0.0,)
+    rate_hz = stream.format.sample_rate_hz or 0.0
+    widths_hz = settings.channel_bandwidth or ()
+    width_hz = max(widths_hz)
+    offsets_hz = settings.channel_offset or (0.0,)
     if stream.format.scan:
         offsets_hz = (tuning_nearest(stream, settings).raster_hz,)
     low_hz, high_hz = _sampled_offsets_hz(rate_hz, real_at_hz)

@@ -15,7 +15,8 @@ from pipeline.description.scan import nominal_hz
 from pipeline.settings import Settings
 from pipeline.settings.calibration import Calibration
 
-_FREQUENCY_TOLERANCE, _POSITION_TOLERANCE_WAVELENGTHS = 1e-3, 0.005
+_FREQUENCY_TOLERANCE = 1e-3
+_POSITION_TOLERANCE_WAVELENGTHS = 0.005
 
 
 def check_channel_map(calibration: Calibration, stream: Stream) -> None:
@@ -72,7 +73,8 @@ def check_geometry(calibration: Calibration, stream: Stream) -> None:
 def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
     """Returns what differs from when it was made, for a caution."""
     found = []
-    then_hz, nearest_hz = calibration.frequency_hz, _nearest_hz(calibration, stream)
+    then_hz = calibration.frequency_hz
+    nearest_hz = _nearest_hz(calibration, stream)
     if then_hz and nearest_hz and abs(nearest_hz / then_hz - 1) > _FREQUENCY_TOLERANCE:
         found.append(f"frequency, {then_hz / 1e6:g} MHz and not {nearest_hz / 1e6:g} MHz")
     rates_hz = {
@@ -91,7 +93,8 @@ def holds_only_near_hz(
     if stream.format.scan and not (calibration.response and stream.array.measured_response):
         nominal = calibration.frequency_hz or nominal_hz(stream.format.scan, settings)
         return None if stream.format.scan.covers(nominal, 2 * NEAR_SHARE * nominal) else nominal
-    then_hz, nearest_hz = calibration.frequency_hz, _nearest_hz(calibration, stream)
+    then_hz = calibration.frequency_hz
+    nearest_hz = _nearest_hz(calibration, stream)
     return (
         then_hz if then_hz and nearest_hz and abs(nearest_hz / then_hz - 1) > NEAR_SHARE else None
     )
@@ -118,7 +121,7 @@ def are_alike(points: Floats, others: Floats) -> bool:
 
 
 def _tuned_hz(stream: Stream, spans_the_band: bool) -> list[float]:
-    """Gives the frequencies at which a calibration for this stream may have been made. That of
+    """Returns the frequencies at which a calibration for this stream may have been made. That of
     one channel serves all the others of a list or a survey."""
     cut = stream.channelised()
     offsets_hz = cut.format.band.offsets_hz.tolist() if cut.format.band else []
@@ -140,9 +143,11 @@ def with_antennas_told(stream: Stream, calibration: Calibration, is_their_own: b
         stream = stream.with_array(response=None)
         return with_pilots(stream, calibration.pilots_deg) if calibration.pilots_deg else stream
     if is_their_own:
-        phases_deg, error_deg = calibration.receiver_phases_deg, 0.0
+        phases_deg = calibration.receiver_phases_deg
+        error_deg = 0.0
     elif bearings_deg := calibration.pilots_deg:
-        now, then = stream.geometry, tuple(calibration.positions_wavelengths)
+        now = stream.geometry
+        then = tuple(calibration.positions_wavelengths)
         assumed = Geometry(then, (0.0,) * len(then)) if len(then) == now.elements else now.ideal
         turns = steering_vectors(assumed, bearings_deg) * steering_vectors(now, bearings_deg).conj()
         shifts_rad = np.angle(pooled(turns)) + now.phases_rad

@@ -68,7 +68,8 @@ class Describer:
 
     def __init__(self, settings: Settings, watch_for_ghosts: bool = True) -> None:
         """To watch, a channel that is cut from signs has the rest of the band cut beside it."""
-        self.settings, self._watch_for_ghosts = settings, watch_for_ghosts
+        self.settings = settings
+        self._watch_for_ghosts = watch_for_ghosts
         self._points = listed_points(settings)
         self._calibration = calibration_of(settings)
         self._learnt = learnt_in(settings.response)
@@ -172,7 +173,8 @@ class Describer:
 
     def check(self, source: Source) -> None:
         """Find the mistakes that do not depend on what a radio has yet to say."""
-        settings, stream = self.settings, source.expected()
+        settings = self.settings
+        stream = source.expected()
         if self._scans(source):
             self._check_scan(source, stream)
             return
@@ -239,7 +241,8 @@ class Describer:
             )
 
     def warn_if_unmeasured(self, stream: Stream) -> None:
-        response, antennas = stream.geometry.response, self._antennas_for(stream)
+        response = stream.geometry.response
+        antennas = self._antennas_for(stream)
         if antennas and response and not any(each.is_covered for each in response.by_bearing):
             self._warn(
                 f"the response holds from {bands_in_words(antennas.table)}, so bearings "
@@ -248,7 +251,8 @@ class Describer:
 
     def _calibration_for(self, stream: Stream) -> Calibration | None:
         """What a capture knows of its receivers outranks what a --response remembers of them."""
-        known, is_remembered = self._calibration, not self.settings.calibration
+        known = self._calibration
+        is_remembered = not self.settings.calibration
         if known and is_remembered and known.response and known.receiver_phases_deg:
             return None if stream.array.receiver_phases_deg else known
         return known
@@ -302,7 +306,7 @@ class Describer:
 
 
 def _is_tuning_of(stream: Stream, frequency_hz: float | None) -> bool:
-    """Tells whether it is the centre from which the stream's one channel was cut."""
+    """Returns whether it is the centre from which the stream's one channel was cut."""
     if (
         not (stream.format.band and stream.format.frequency_hz and frequency_hz)
         or stream.format.bank_shape

@@ -21,7 +21,8 @@ def mapped(
 ) -> Stream:
     """`stream` with the channel map, checked against its channels."""
     stream = stream.with_format(mapped_from=stream.radio_channels)
-    elements, order = settings.elements, _among_the_inputs(settings.channel_map, stream, warn)
+    elements = settings.elements
+    order = _among_the_inputs(settings.channel_map, stream, warn)
     if stream.format.mapped_from and stream.format.mapped_from != tuple(
         range(stream.format.inputs)
     ):
@@ -62,7 +63,8 @@ def mapped(
         """What the source knows of its channels goes with them."""
         return tuple(known[k] for k in order) if len(known) == stream.format.inputs else known
 
-    layout, response = stream.array.layout, stream.array.measured_response
+    layout = stream.array.layout
+    response = stream.array.measured_response
     return (
         stream.with_pending(channel_map=order)
         .with_array(

@@ -32,7 +32,8 @@ class Tuning(NamedTuple):
 def tunings_of(settings: Settings, rate_hz: float) -> tuple[Tuning, ...]:
     """In the order of their visits."""
     assert settings.scan and settings.channel_bandwidth
-    (offset_hz,), (width_hz,) = settings.channel_offset or (0.0,), settings.channel_bandwidth
+    (offset_hz,) = settings.channel_offset or (0.0,)
+    (width_hz,) = settings.channel_bandwidth
     return _tunings(settings.scan, rate_hz, width_hz, offset_hz)
 
 
@@ -104,10 +105,8 @@ def tuning_nearest(stream: Stream, settings: Settings) -> Tuning:
 
 
 def with_scan(stream: Stream, settings: Settings) -> Stream:
-    rate_hz, tuning = (
-        stream.format.sample_rate_hz or USUAL_RATE_HZ,
-        tuning_nearest(stream, settings),
-    )
+    rate_hz = stream.format.sample_rate_hz or USUAL_RATE_HZ
+    tuning = tuning_nearest(stream, settings)
     tunings = tunings_of(settings, rate_hz)
     return stream.with_format(
         sample_rate_hz=rate_hz,
@@ -122,7 +121,7 @@ def nominal_hz(scan: Scan, settings: Settings) -> float:
 
 
 def in_metres(stream: Stream, settings: Settings) -> Layout:
-    """Gives the layout. An array keeps its size as the radio hops, and so cannot keep that in
+    """Returns the layout. An array keeps its size as the radio hops, and so cannot keep that in
     wavelengths."""
     layout = stream.array.layout
     if layout.in_metres or not stream.format.scan:
@@ -135,7 +134,9 @@ def in_metres(stream: Stream, settings: Settings) -> Layout:
 
 def with_dwell(stream: Stream, settings: Settings) -> Stream:
     """Each visit is just long enough for a whole number of windows."""
-    scan, band, analysis = stream.format.scan, stream.pending.band, stream.analysis
+    scan = stream.format.scan
+    band = stream.pending.band
+    analysis = stream.analysis
     assert scan and band
     if scan.tunings == 1:
         return stream

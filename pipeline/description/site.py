@@ -16,8 +16,10 @@ def with_site(
     stream: Stream, source: Source | None, settings: Settings, warn: Callable[[str], None]
 ) -> Stream:
     """The settings' over the capture's own."""
-    site, heading_deg = stream.site, settings.heading
-    north, east = settings.latitude, settings.longitude
+    site = stream.site
+    heading_deg = settings.heading
+    north = settings.latitude
+    east = settings.longitude
     if north == east == heading_deg == 0:  # as the example settings once had them
         warn("latitude, longitude and heading are all 0, which is taken as not known: set them")
         north = east = heading_deg = None
@@ -29,7 +31,8 @@ def with_site(
         _check_moving(stream, source)
         site = replace(site, position=None, moves=True)
     if site.moves != stream.site.moves:  # the capture's heading counted from something else
-        site, stream = replace(site, heading_deg=None), stream.with_telemetry(route=())
+        site = replace(site, heading_deg=None)
+        stream = stream.with_telemetry(route=())
     given = {
         "name": settings.station_id,
         "heading_deg": heading_deg,

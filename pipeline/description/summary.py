@@ -7,10 +7,12 @@ from pipeline.settings import Settings
 
 
 def summary_of(stream: Stream, settings: Settings) -> str:
-    rate_hz, frequency_hz = stream.format.sample_rate_hz, stream.channelised().format.frequency_hz
+    rate_hz = stream.format.sample_rate_hz
+    frequency_hz = stream.channelised().format.frequency_hz
     band = stream.channelised().format.band
     rate_hz = band.input_rate_hz if band else rate_hz
-    window, window_rate_hz = stream.analysis.window, stream.channelised().format.sample_rate_hz
+    window = stream.analysis.window
+    window_rate_hz = stream.channelised().format.sample_rate_hz
     unsaid = stream.array.layout.size == Layout().size and stream.array.layout.kind == "ula"
     unsaid &= not (settings.array or settings.spacing)
     facts = [

@@ -64,8 +64,9 @@ def read_from(paths: list[Path], settings: Settings) -> Array:
 
 
 def correlation_in(messages: Iterable[Message | None]) -> Array:
-    """Gives the arcsine-corrected correlation of all their signs, whatever gaps lie between."""
-    pieces, count = [], 0
+    """Returns the arcsine-corrected correlation of all their signs, whatever gaps lie between."""
+    pieces = []
+    count = 0
     for bits in filter(None, messages):
         assert isinstance(bits, Bits)
         pieces.append(replace(bits, start=count))
@@ -80,7 +81,7 @@ def correlation_in(messages: Iterable[Message | None]) -> Array:
 
 
 def _collected(source: Source, describe: Describe, settings: Settings, wanted: Wanted) -> Array:
-    """Gives [element, snapshot]. What lies on each side of a gap is joined."""
+    """Returns [element, snapshot]. What lies on each side of a gap is joined."""
     feed = Feed(source, describe, settings)
     pieces: list[Array] = []
     gaps = 0

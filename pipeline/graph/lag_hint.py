@@ -10,7 +10,8 @@ from blocks.core.chunks import Chunk
 
 log = logging.getLogger("onebit_doa")
 
-_SNAPSHOTS, _FEWEST = 1 << 18, 1 << 14
+_SNAPSHOTS = 1 << 18
+_FEWEST = 1 << 14
 _HARMLESS_SAMPLES = 0.7
 _MOST_ELEMENTS = 12  # each takes about 30 ms
 
@@ -20,7 +21,9 @@ class LagHint:
 
     def __init__(self, wanted: bool) -> None:
         self._signs: list[Array] | None = [] if wanted else None
-        self._stop, self._count, self._harmless = (0, 0), 0, _HARMLESS_SAMPLES
+        self._stop = (0, 0)
+        self._count = 0
+        self._harmless = _HARMLESS_SAMPLES
 
     @property
     def is_full(self) -> bool:
@@ -38,17 +41,17 @@ class LagHint:
         if band:  # a busy band's many bearings look like small lags, which no channel feels
             self._harmless = _HARMLESS_SAMPLES * band.input_rate_hz / band.bandwidth_hz
         if (chunk.stream.format.id, chunk.start) != self._stop:
-            self._signs, self._count = [], 0
+            self._signs = []
+            self._count = 0
         self._signs.append(
             chunk.cut(0, min(chunk.count, _SNAPSHOTS - self._count)).signs(_MOST_ELEMENTS)
         )
-        self._stop, self._count = (
-            (chunk.stream.format.id, chunk.start + chunk.count),
-            self._count + chunk.count,
-        )
+        self._stop = (chunk.stream.format.id, chunk.start + chunk.count)
+        self._count = self._count + chunk.count
 
     def give(self, in_trouble: bool) -> None:
-        pieces, self._signs = self._signs, None
+        pieces = self._signs
+        self._signs = None
         if not pieces or not in_trouble or self._count < _FEWEST:
             return
         found = measure_delays(np.concatenate(pieces, axis=1))

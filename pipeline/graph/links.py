@@ -41,9 +41,12 @@ class Context:
 class Inlet:
     def __init__(self, context: Context, address: str, depth: int) -> None:
         """`depth` is in messages. Their makers bound their sizes, which bounds the queue."""
-        self._codec, self._shelf = Codec(PortableMessage), context.shelf(address)
+        self._codec = Codec(PortableMessage)
+        self._shelf = context.shelf(address)
         self._socket = context.sockets.socket(zmq.PULL)
-        self._socket.linger, self._socket.rcvhwm, self._socket.rcvtimeo = 0, depth, POLL_MS
+        self._socket.linger = 0
+        self._socket.rcvhwm = depth
+        self._socket.rcvtimeo = POLL_MS
         if address.startswith("ipc://@"):  # which has no permissions of its own
             self._socket.set(zmq.IPC_FILTER_UID, os.geteuid())
         try:
@@ -73,13 +76,12 @@ class Inlet:
 
 class Outlet:
     def __init__(self, context: Context, address: str, abort: threading.Event) -> None:
-        self._codec, self._shelf, self._abort = (
-            Codec(PortableMessage),
-            context.shelf(address),
-            abort,
-        )
+        self._codec = Codec(PortableMessage)
+        self._shelf = context.shelf(address)
+        self._abort = abort
         self._socket = context.sockets.socket(zmq.PUSH)
-        self._socket.linger, self._socket.sndtimeo = 0, POLL_MS
+        self._socket.linger = 0
+        self._socket.sndtimeo = POLL_MS
         # In one process the two ends' queues add up; across processes they only relay.
         self._socket.sndhwm = 1 if address.startswith("inproc") else 4
         self._socket.connect(address)

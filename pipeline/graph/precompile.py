@@ -30,12 +30,13 @@ _SAMPLE_TYPES = ("float32", "int16", "int8", "uint8", "float64")
 
 
 def _render() -> None:
-    stream, scene = Stream(Format(0, 2, 1e6)), Scene(second_bearing=0, comparator_hysteresis=1)
+    stream = Stream(Format(0, 2, 1e6))
+    scene = Scene(second_bearing=0, comparator_hysteresis=1)
     Renderer(scene, stream.geometry, 1e6, BusyBand(1, 0, stream)).render(0, 1)
 
 
 def _stages() -> list[list[Callable[[], None]]]:
-    """Gives what a first bearing needs, and then all the rest."""
+    """Returns what a first bearing needs, and then all the rest."""
     limiters = [Limiter([(kind, mixed)]) for kind in _SAMPLE_TYPES for mixed in (False, True)]
     first = [limiters[0].warm_up, Accumulator().warm_up, Emitters().warm_up]
     first += [kernel.precompile for kernel in ESSENTIAL_KERNELS]

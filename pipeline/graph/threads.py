@@ -111,7 +111,7 @@ class Threads:
 
 
 class _FeedThread:
-    """Sends a feed's chunks into the first links. A live source's are dropped if there is no room."""
+    """Sends a feed's chunks into the first links. Live ones are dropped if there is no room."""
 
     def __init__(self, feed: Feed, context: Context) -> None:
         self.report = Report()

@@ -28,8 +28,9 @@ class Raised(msgspec.Struct):
 
 
 def raised(db: Connection, query: Query) -> Page[Raised]:
-    """Gives those within the query's time, the newest first."""
-    most, (_, before) = query.limit or 1, query.before or (0, 2**62)
+    """Returns those within the query's time, the newest first."""
+    most = query.limit or 1
+    (_, before) = query.before or (0, 2**62)
     rows = db.execute(
         "SELECT id, time_us, sent_us, refusals, message FROM alerts "
         "WHERE id < ? AND time_us >= ? AND time_us < ? ORDER BY id DESC LIMIT ?",
@@ -92,7 +93,7 @@ def message_of(rule: Rule, fields: dict[str, object]) -> str:
 
 
 def waiting(db: Connection, rule: Rule) -> tuple[Alert | None, int]:
-    """Gives the next to be sent, and how many wait. One that was refused lets the others pass."""
+    """Returns the next to be sent, and how many wait. One that was refused lets the others pass."""
     unsent = "FROM alerts INDEXED BY waiting_alerts WHERE rule = ? AND sent_us IS NULL"
     first = f"SELECT id, message {unsent} ORDER BY refusals, id LIMIT 1"
     row = db.execute(first, [rule.name]).fetchone()

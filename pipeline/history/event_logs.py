@@ -47,7 +47,10 @@ def take_in(store: Store, paths: Sequence[Path], before_ns: float = math.inf) ->
     lacking: Callable[[], Iterable[EmissionRecord]] = partial(_events, paths, before_ns)
     if highest.emission:
         lacking = _last_lacking(store, paths, before_ns).copy
-    count, unjudged, logged, taken = 0, [], highest, set[int | None]()
+    count = 0
+    unjudged = []
+    logged = highest
+    taken: set[int | None] = set()
     for event in lacking():
         taken.add(event.id)
         logged = Numbers(
@@ -77,7 +80,7 @@ def take_in(store: Store, paths: Sequence[Path], before_ns: float = math.inf) ->
 
 
 class LoggedEmitters:
-    """Gives logged emissions their emitters, in order of time. Those that a log does not number
+    """Returns logged emissions their emitters, in order of time. Those that a log does not number
     are asked of the directory, as a running station's are."""
 
     def __init__(self, db: Connection) -> None:

@@ -53,7 +53,8 @@ class HistoryFile:
     def __init__(
         self, path: Path | None, log_folder: Path | None, most_bytes: int | None = None
     ) -> None:
-        self.path, self.log_folder = path, log_folder
+        self.path = path
+        self.log_folder = log_folder
         self.most_bytes = most_bytes
         """With its WAL. None is for a replay, which drops nothing and sets nothing aside."""
         self.counters: Counter[str] = Counter()
@@ -68,12 +69,15 @@ class HistoryFile:
         """Emissions from the event logs, for its writer to judge for alerts."""
         self._store: Store | None = None
         self._opened: OpenedFile | None = None
-        self._lock, self._cleanup = threading.RLock(), contextlib.ExitStack()
+        self._lock = threading.RLock()
+        self._cleanup = contextlib.ExitStack()
         self._made_ns = time.time_ns()
         self._legacy: Legacy = {}
         self._was_moved = False
-        self._alerts_waiting, self._quiet_until_s = 0, 0.0
-        self._unsaved_from, self._checkpoint_due_s = 0, 0.0
+        self._alerts_waiting = 0
+        self._quiet_until_s = 0.0
+        self._checkpoint_due_s = 0.0
+        self._unsaved_from = 0
         """The first emission that may have changed since the last whole checkpoint."""
 
     @contextlib.contextmanager
@@ -117,7 +121,9 @@ class HistoryFile:
 
     def close(self) -> None:
         with self._lock:
-            store, opened, is_saved = self._store, self._opened, False
+            store = self._store
+            opened = self._opened
+            is_saved = False
             if store:  # SQLite leaves this undone for a file that has been moved
                 with contextlib.suppress(sqlite3.Error):
                     is_saved = database.checkpoint(store.db, empties_the_wal=True)
@@ -128,13 +134,15 @@ class HistoryFile:
 
     def _check_the_file(self) -> None:
         """SQLite notices neither that its file is gone, nor that it was cut beneath its cache."""
-        store, opened = self._store, self._opened
+        store = self._store
+        opened = self._opened
         if not (store and opened and self.path):
             return
         if not opened.is_in_place:
             log.warning("%s has been moved or replaced: going on with what is there now", self.path)
             unsaved_from = self._unsaved_from if opened.is_deleted else None
-            self._legacy, self._was_moved = succession.legacy_of(store.db, unsaved_from), True
+            self._legacy = succession.legacy_of(store.db, unsaved_from)
+            self._was_moved = True
             self.close()
         elif opened.was_written_by_another and not database.is_sound(self.path):
             if self.most_bytes is None:
@@ -196,7 +204,9 @@ class HistoryFile:
             self._legacy = succession.salvaged_from(self.path)
         lost = self._alerts_waiting - len(self._legacy.get("alerts", ()))
         self._count_lost_alerts(lost, "with the damaged history")
-        self._store, self._opened, self._was_moved = None, None, False
+        self._store = None
+        self._opened = None
+        self._was_moved = False
         self._cleanup.close()
         succession.set_aside(self.path)
         raise SetAsideError from None
@@ -217,18 +227,23 @@ class HistoryFile:
                 unjudged = self._fill(store, has_a_past)
             if self.path:
                 self._opened = cleanup.enter_context(contextlib.closing(OpenedFile(self.path)))
-            self._store, self._cleanup = store, cleanup.pop_all()
+            self._store = store
+            self._cleanup = cleanup.pop_all()
         self.unjudged += unjudged
         self.openings += 1
         if has_a_past:
             self.numberings += 1
         self.known_up_to = store.highest().emission
-        self._legacy, self._was_moved, self._checkpoint_due_s = {}, False, 0.0
+        self._legacy = {}
+        self._was_moved = False
+        self._checkpoint_due_s = 0.0
         return store
 
     def _fill(self, store: Store, has_a_past: bool) -> list[Stored]:
-        """Gives a file what the one before leaves it, and what it lacks of the event logs."""
-        db, legacy, unjudged = store.db, self._legacy, list[Stored]()
+        """Returns a file what the one before leaves it, and what it lacks of the event logs."""
+        db = store.db
+        legacy = self._legacy
+        unjudged: list[Stored] = []
         if has_a_past:
             succession.inherit_alerts(db, legacy)
         else:

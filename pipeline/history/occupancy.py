@@ -113,5 +113,6 @@ class Tally:
             busy_s += lasted_s * window.is_new * busy
 
     def take(self) -> Tallies:
-        taken, self._seconds = self._seconds, {}
+        taken = self._seconds
+        self._seconds = {}
         return {(key[0], grid.channels): seconds for key, (grid, seconds) in taken.items()}

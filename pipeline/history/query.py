@@ -110,15 +110,18 @@ def labels(db: Connection, emitter_ids: Sequence[int]) -> dict[int, str]:
 
 def occupancy(db: Connection, query: Query) -> Page[Occupancy]:
     """The newest quarter first, and in it by frequency. What was not observed has no row."""
-    most, (low_hz, high_hz) = query.limit or PAGE_ROWS, query.band or (-1e300, 1e300)
+    most = query.limit or PAGE_ROWS
+    (low_hz, high_hz) = query.band or (-1e300, 1e300)
     quarter_s, skipped = query.before or (2**62, 0)
     if query.to is not None and (last_s := (query.to - 1) // 10**6) < quarter_s:
-        quarter_s, skipped = last_s, 0
+        quarter_s = last_s
+        skipped = 0
     after_s = -(2**62) if query.from_ is None else query.from_ // 10**6 - QUARTER_S
     rows: list[Occupancy] = []
     latest = "SELECT max(start_s) FROM occupancy WHERE start_s > ? AND start_s <= ?"
     while (start_s := db.execute(latest, (after_s, quarter_s)).fetchone()[0]) is not None:
-        skipped, room = skipped * (start_s == quarter_s), most - len(rows)
+        skipped = skipped * (start_s == quarter_s)
+        room = most - len(rows)
         own = db.execute(
             "SELECT centre_hz, bandwidth_hz, is_offset, round(observed_s, 3), "
             "round(min(1.0, busy_s / observed_s), 6) FROM occupancy WHERE start_s = ? "
@@ -135,7 +138,8 @@ def occupancy(db: Connection, query: Query) -> Page[Occupancy]:
         ]
         if own[room:]:
             return Page(rows, (start_s, skipped + room))
-        quarter_s, skipped = start_s - 1, 0
+        quarter_s = start_s - 1
+        skipped = 0
     return Page(rows, None)
 
 
@@ -146,7 +150,8 @@ def pages(
     rows: int | None = None,
 ) -> Iterator[Page[T]]:
     """All of them, up to the query's limit. No view is held while a page is in use."""
-    left, before = query.limit or 2**62, query.before
+    left = query.limit or 2**62
+    before = query.before
     while left > 0:
         with opened() as db:
             page = ask(db, replace(query, limit=min(left, rows or PAGE_ROWS), before=before))

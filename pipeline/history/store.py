@@ -130,7 +130,8 @@ class Store:
         if name is None:
             return None
         if name not in self._stations:
-            db, found = self.db, "SELECT id FROM stations WHERE name = ?"
+            db = self.db
+            found = "SELECT id FROM stations WHERE name = ?"
             if not db.execute(found, [name]).fetchone():
                 db.execute("INSERT INTO stations (name) VALUES (?)", [name])
             (self._stations[name],) = db.execute(found, [name]).fetchone()

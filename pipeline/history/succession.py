@@ -66,7 +66,8 @@ def inherit_alerts(db: Connection, legacy: Legacy) -> None:
 
 def set_aside(path: Path) -> None:
     """Renames a damaged history, with its WAL."""
-    own, ending = path.resolve(), time.strftime(".damaged-%Y%m%dT%H%M%S")
+    own = path.resolve()
+    ending = time.strftime(".damaged-%Y%m%dT%H%M%S")
     with claimed(database.lock_of(own), path):
         for side in (*_SIDE_FILES, ""):
             with contextlib.suppress(FileNotFoundError):
@@ -78,7 +79,8 @@ class OpenedFile:
     """Follows an open history's file, whatever is done to its name."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._own_path = path, path.resolve()
+        self._path = path
+        self._own_path = path.resolve()
         # Closing any other kind of descriptor would take away SQLite's locks.
         self._descriptor = os.open(path, os.O_PATH)
         self._sides = {side: _inode_at(Path(f"{self._own_path}{side}")) for side in _SIDE_FILES}

@@ -47,7 +47,7 @@ class _Backlog:
     def add(
         self, emissions: Iterable[EmissionUpdate], tallies: Tallies, stretches: Iterable[Stretch]
     ) -> int:
-        """Gives how many emissions it had to drop."""
+        """Returns how many emissions it had to drop."""
         self.emissions |= {each.key: each for each in emissions}
         self.tallies |= {
             key: seconds + self.tallies.get(key, 0) for key, seconds in tallies.items()
@@ -72,7 +72,8 @@ def _drop_beyond(most: int, waiting: dict[Any, Any]) -> int:
 
 class HistoryWriter:
     def __init__(self, file: HistoryFile, counters: Counter[str]) -> None:
-        self.file, self._counters = file, counters
+        self.file = file
+        self._counters = counters
         file.counters = counters
         self.rules: Sequence[Rule] = ()
         self.station = DEFAULT_NAME
@@ -88,8 +89,10 @@ class HistoryWriter:
         """That of the file by whose numbers the unwritten emissions go."""
         self._opening_read = 0
         self._highest_emitter = 0
-        self._posted, self._unwritten = _Backlog(), _Backlog()
-        self._posting, self._flushing = threading.Lock(), threading.Lock()
+        self._posted = _Backlog()
+        self._unwritten = _Backlog()
+        self._posting = threading.Lock()
+        self._flushing = threading.Lock()
         self._ids: dict[object, int] = {}
         self._last_id = 0
         self._ended: dict[object, EmissionRecord] = {}
@@ -131,7 +134,8 @@ class HistoryWriter:
         Every emission that the block has reported so far must have been posted.
         """
         with self._posting:
-            to_tell, self._to_tell = self._to_tell, None
+            to_tell = self._to_tell
+            self._to_tell = None
         if to_tell is None:
             return
         opening, known = to_tell
@@ -161,15 +165,18 @@ class HistoryWriter:
                 self._counters["unstored_emissions"] += dropped
 
     def flush(self, is_last: bool = False) -> bool:
-        """Tells whether all that was posted is now stored."""
+        """Returns whether all that was posted is now stored."""
         with self._flushing:
             with self._posting:
-                posted, self._posted = self._posted, _Backlog()
-                renumberings, self._renumberings = self._renumberings, []
+                posted = self._posted
+                self._posted = _Backlog()
+                renumberings = self._renumberings
+                self._renumberings = []
             for opening, new_ids in renumberings:
                 self._unwritten.renumber(new_ids)
                 self._opening_told = opening
-            waiting, stored = self._unwritten, dict[object, EmissionRecord]()
+            waiting = self._unwritten
+            stored: dict[object, EmissionRecord] = {}
             if dropped := waiting.add(
                 posted.emissions.values(), posted.tallies, posted.stretches.values()
             ):
@@ -248,7 +255,7 @@ class HistoryWriter:
         self._counters["history_errors"] += 1
 
     def _silences(self) -> list[Rule]:
-        """Gives the rules that have yet to tell of the present one."""
+        """Returns the rules that have yet to tell of the present one."""
         if (heard_at_s := self.heard_at_s) is None:
             return []
         return [
@@ -259,8 +266,10 @@ class HistoryWriter:
         ]
 
     def _commit(self) -> list[tuple[object, EmissionRecord]]:
-        """Gives the emissions that it ended, as stored. Our state changes only if it succeeds."""
-        waiting, heard_at_s, silences = self._unwritten, self.heard_at_s or 0.0, self._silences()
+        """Returns the emissions that it ended, as stored. Our state changes only if it succeeds."""
+        waiting = self._unwritten
+        heard_at_s = self.heard_at_s or 0.0
+        silences = self._silences()
         batch = [*itertools.islice(waiting.emissions.values(), _MOST_AT_ONCE)]
         try:
             with self.file.writing() as store:
@@ -283,7 +292,8 @@ class HistoryWriter:
         self.file.unjudged = []
         for update, own in zip(batch, stored, strict=True):
             del waiting.emissions[key := update.key]
-            self._open[key], self._rules_met[key] = own, met[own.id]
+            self._open[key] = own
+            self._rules_met[key] = met[own.id]
             if update.has_ended:
                 del self._open[key], self._rules_met[key]
         return ended
@@ -292,7 +302,8 @@ class HistoryWriter:
         self, store: Store, batch: list[EmissionUpdate]
     ) -> tuple[list[Stored], dict[int, set[str]], list[tuple[object, EmissionRecord]]]:
         if self._numberings != self.file.numberings:  # those rows were in another file
-            self._numberings, self._open = self.file.numberings, {}
+            self._numberings = self.file.numberings
+            self._open = {}
         is_replay = self.file.path and self.file.most_bytes is None
         known_up_to = self.file.known_up_to if is_replay else 0
         stored = [store.put(each, self._open.get(each.key), known_up_to) for each in batch]

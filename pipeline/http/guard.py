@@ -26,7 +26,8 @@ class Refusal(NamedTuple):
 
 class Guard:
     def __init__(self, settings: Settings) -> None:
-        self.allows_control, self._names = settings.control, _names_in(settings.http_host or "")
+        self.allows_control = settings.control
+        self._names = _names_in(settings.http_host or "")
         self._token = b""
         if settings.control_token and settings.control:
             self._token = _read_token(Path(settings.control_token))

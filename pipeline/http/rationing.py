@@ -8,7 +8,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_SHARE_OF_A_CORE, _SHARE_OF_ALL, _BURST_S = 0.1, 0.25, 5.0
+_SHARE_OF_A_CORE = 0.1
+_SHARE_OF_ALL = 0.25
+_BURST_S = 5.0
 
 
 class RationedWorker:
@@ -18,7 +20,8 @@ class RationedWorker:
         """It has less while many of its `peers` are over their rations too."""
         self._peers = peers
         self._thread = ThreadPoolExecutor(1, "http-worker")
-        self._turn, self._rested_at_s = asyncio.Lock(), 0.0
+        self._turn = asyncio.Lock()
+        self._rested_at_s = 0.0
 
     @property
     def _owed_s(self) -> float:
@@ -34,7 +37,8 @@ class RationedWorker:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def _timed(self, work: Callable[[], T]) -> T:
-        began_s, began_cpu_s = time.monotonic(), time.thread_time()
+        began_s = time.monotonic()
+        began_cpu_s = time.thread_time()
         try:
             return work()
         finally:

@@ -33,7 +33,8 @@ _COLUMNS = [
 
 class FixWriter:
     def __init__(self, settings: Settings, inputs: Iterable[Path], is_live: bool) -> None:
-        inputs, output = [*inputs, *settings.files_read], Path(settings.output or "-")
+        inputs = [*inputs, *settings.files_read]
+        output = Path(settings.output or "-")
         self._map_path = output if output.suffix.lower() in MAP_FILES else None
         if self._map_path:
             check_writable(output, settings.force, inputs)

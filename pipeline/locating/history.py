@@ -32,7 +32,7 @@ def _as_record(event: EmissionRecord) -> Logged:
 
 
 def _times_of(event: EmissionRecord, asked: Query, span_s: float | None) -> list[float]:
-    """Gives its middle, or a time in each span that it reaches into."""
+    """Returns its middle, or a time in each span that it reaches into."""
     start_s, end_s = (unix_ns_of(time or "") / 1e9 for time in (event.start, event.end))
     start_s = max(start_s, -math.inf if asked.from_ is None else asked.from_ / 1e6)
     end_s = min(end_s, math.inf if asked.to is None else (asked.to - 1) / 1e6)

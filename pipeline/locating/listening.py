@@ -19,7 +19,8 @@ from pipeline.network.security import check_address, check_security
 from pipeline.network.subscriber import subscription
 from pipeline.settings import Settings
 
-_DEPTH, _BATCH_S = 10_000, 0.2
+_DEPTH = 10_000
+_BATCH_S = 0.2
 _GRACE_S = 3.0  # a moving station's records wait up to 2.5 s for its route
 _MOST_SPANS = 10_000
 
@@ -64,7 +65,8 @@ class Listener:
             self._warn(f"dropped a message from {address} that is no record; any more go unsaid")
 
         records: list[Timed] = []
-        station, due_s = self.stations[address], 0.0
+        station = self.stations[address]
+        due_s = 0.0
         try:
             for frames in subscription(address, settings, _DEPTH, discard, station.on_link):
                 if frames:
@@ -79,7 +81,8 @@ class Listener:
                         self._batches.put_nowait((address, records))
                     except queue.Full:
                         self._warn("records are being dropped, since the output is not being read")
-                    records, due_s = [], time.monotonic() + _BATCH_S
+                    records = []
+                    due_s = time.monotonic() + _BATCH_S
         except InputError as error:
             self._batches.put(error)
 

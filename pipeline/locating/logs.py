@@ -24,7 +24,9 @@ from replay_data.text import open_text, unreadable
 
 log = logging.getLogger("onebit_doa")
 
-_BATCH, _LONGEST_LINE, _HEAD_LINES = 20_000, 1 << 16, 20
+_BATCH = 20_000
+_LONGEST_LINE = 1 << 16
+_HEAD_LINES = 20
 _NEEDED = ("azimuth_deg", "azimuth_ci95_deg", "latitude", "longitude")
 _COLUMNS = Names(
     {
@@ -150,7 +152,8 @@ class _Faults:
     """Counts each kind in one log, and keeps its first example."""
 
     def __init__(self) -> None:
-        self._counts, self._examples = Counter[str](), dict[str, str]()
+        self._counts: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
         self._has_records = self._has_places = False
 
     def add(self, kind: str, number: int, example: object) -> None:

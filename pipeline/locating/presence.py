@@ -6,7 +6,8 @@ import time
 
 log = logging.getLogger("onebit_doa")
 
-_UNREACHED_S, _SILENT_S = 5.0, 15.0
+_UNREACHED_S = 5.0
+_SILENT_S = 15.0
 _REPEATED_S = 600.0  # a survey of a quiet band falls silent again and again
 
 
@@ -14,17 +15,22 @@ class Presence:
     """The thread that listens to its address tells it, and others ask."""
 
     def __init__(self, address: str) -> None:
-        self.address, self.name = address, ""
-        self._began_s, self._heard_s = time.monotonic(), math.nan
-        self._is_linked, self._was_linked = False, False
+        self.address = address
+        self.name = ""
+        self._began_s = time.monotonic()
+        self._heard_s = math.nan
+        self._is_linked = False
+        self._was_linked = False
         self._said: str | None = None
         self._quiet_said_s = -math.inf
 
     def on_link(self, is_up: bool) -> None:
-        self._is_linked, self._was_linked = is_up, self._was_linked or is_up
+        self._is_linked = is_up
+        self._was_linked = self._was_linked or is_up
 
     def hear(self, name: str | None) -> None:
-        self.name, self._heard_s = (name or "")[:200], time.monotonic()
+        self.name = (name or "")[:200]
+        self._heard_s = time.monotonic()
         self.on_link(True)
 
     @property

@@ -46,7 +46,7 @@ class Chart:
     palette: Palette = field(default_factory=Palette)
 
     def by_channel(self) -> dict[float | None, tuple[Array, list[Fix]]]:
-        """Gives each frequency's observations and fixes, in rising order."""
+        """Returns each frequency's observations and fixes, in rising order."""
         channels_hz = np.nan_to_num(channels_of(self.observations))
         centres_hz, places = np.unique(channels_hz, return_inverse=True)
         found = {
@@ -63,7 +63,7 @@ class Chart:
         return {hz or None: found[hz] for hz in sorted(found)}
 
     def newest_of(self, fixes: list[Fix]) -> list[Fix]:
-        """Gives those of one frequency's last span."""
+        """Returns those of one frequency's last span."""
         last = self._span_of(fixes[-1]) if fixes else 0
         return [*itertools.takewhile(lambda fix: self._span_of(fix) == last, reversed(fixes))][::-1]
 

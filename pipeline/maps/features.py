@@ -16,9 +16,15 @@ from blocks.places.locator import Fix
 from blocks.places.observations import split
 from pipeline.maps.chart import Chart
 
-_MOST_FANS, _FANS_OF_A_STATION, _ROUTE_POINTS, _OUTLINE_POINTS = 250, 12, 400, 48
-_USUAL_REACH_M, _MOST_PLACES, _FANS_OF_A_SPOT = 10_000.0, 8, 3
-_RIM_SIDES, _RIM_REACHES = np.array([1, 1, 0, -1, -1]), np.array([0.5, 1, 1, 1, 0.5])
+_MOST_FANS = 250
+_FANS_OF_A_STATION = 12
+_ROUTE_POINTS = 400
+_OUTLINE_POINTS = 48
+_USUAL_REACH_M = 10_000.0
+_MOST_PLACES = 8
+_FANS_OF_A_SPOT = 3
+_RIM_SIDES = np.array([1, 1, 0, -1, -1])
+_RIM_REACHES = np.array([0.5, 1, 1, 1, 0.5])
 
 Kind = Literal["fan", "mirror", "route", "ellipse", "station", "fix", "truth"]
 AREAS = ("fan", "mirror", "ellipse")
@@ -48,7 +54,8 @@ def features_of(chart: Chart, most_fixes: int | None = None) -> list[Feature]:
     )
     observations = with_corrected_headings(chart.observations)
     chart = replace(chart, observations=observations, fixes=placed[-(most_fixes or 0) :])
-    features, channels = _stations(chart), chart.by_channel()
+    features = _stations(chart)
+    channels = chart.by_channel()
     fans_each = _MOST_FANS // max(1, len(channels) * sum(f.kind == "station" for f in features))
     for frequency_hz, (observations, fixes) in channels.items():
         newest = chart.newest_of(fixes)
@@ -59,7 +66,8 @@ def features_of(chart: Chart, most_fixes: int | None = None) -> list[Feature]:
         ]
         if len(observations) and (newest or len(features) < 2 * _MOST_FANS):
             own += _fans(_of_the_last_span(observations, chart), chart, newest, fans_each)
-        colour, channel = chart.palette[frequency_hz], name_of(frequency_hz)
+        colour = chart.palette[frequency_hz]
+        channel = name_of(frequency_hz)
         features += [each._replace(channel=channel, colour=colour) for each in own]
     return in_layers(features)
 
@@ -101,7 +109,8 @@ def _evenly(observations: Array, most: int) -> Array:
 
 def _of_a_fix(fix: Fix) -> list[Feature]:
     assert fix.latitude is not None and fix.longitude is not None
-    place, about = (fix.latitude, fix.longitude), msgspec.to_builtins(fix)
+    place = (fix.latitude, fix.longitude)
+    about = msgspec.to_builtins(fix)
     name = name_of(fix.frequency_hz) if fix.frequency_hz else "fix"
     turns = -2 * np.pi * np.arange(_OUTLINE_POINTS) / _OUTLINE_POINTS  # as GeoJSON and KML want
     offsets = (fix.major95_m or 0) * np.cos(turns) + 1j * (fix.minor95_m or 0) * np.sin(turns)
@@ -146,7 +155,8 @@ _WAYS: tuple[tuple[Kind, str], ...] = (("fan", "azimuth_deg"), ("mirror", "mirro
 def _fan(kind: Kind, heard: Any, azimuth_deg: float, reach_m: float, chart: Chart) -> Feature:
     start = float(heard["latitude"]), float(heard["longitude"])
     outline = around(start, azimuth_deg + _RIM_SIDES * heard["whole_deg"], _RIM_REACHES * reach_m)
-    unix_s, frequency_hz = float(heard["unix_s"]), float(heard["frequency_hz"])
+    unix_s = float(heard["unix_s"])
+    frequency_hz = float(heard["frequency_hz"])
     about = {
         "azimuth_deg": float(azimuth_deg) % 360,
         "azimuth_ci95_deg": float(heard["whole_deg"]),

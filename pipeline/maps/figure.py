@@ -33,12 +33,12 @@ def _style_of(feature: Feature) -> dict[str, Any]:
 
 def draw_map(figure: Any, features: Sequence[Feature]) -> None:
     warnings.filterwarnings("ignore", "Glyph .* missing")  # a name may be in any script
-    axes, anchors = (
-        figure.subplots(),
-        [each for each in features if each.kind not in ("fan", "mirror")],
-    )
+    axes = figure.subplots()
+    anchors = [each for each in features if each.kind not in ("fan", "mirror")]
     origin = next((each for each in anchors if each.kind == "fix"), anchors[-1]).positions[0]
-    here, shown, names = frames_at(*origin), [], 0
+    here = frames_at(*origin)
+    shown = []
+    names = 0
     for feature in features:
         points = frames_at(*np.transpose(feature.positions)).point
         east, north = (metres[:, 0] / 1e3 for metres in seen_from(here, points))
@@ -51,9 +51,11 @@ def draw_map(figure: Any, features: Sequence[Feature]) -> None:
             axes.annotate(
                 printable(feature.name)[:40], (east[0], north[0]), parse_math=False, **where
             )
-    low, high = np.vstack(shown).min(axis=0), np.vstack(shown).max(axis=0)
+    low = np.vstack(shown).min(axis=0)
+    high = np.vstack(shown).max(axis=0)
     half_km = 0.6 * max(high - low) or 10
-    (x, y), (handles, labels) = (low + high) / 2, axes.get_legend_handles_labels()
+    (x, y) = (low + high) / 2
+    (handles, labels) = axes.get_legend_handles_labels()
     axes.set(xlim=(x - 1.4 * half_km, x + 1.4 * half_km), ylim=(y - half_km, y + half_km), aspect=1)
     axes.set(xlabel=f"km east of {origin[0]:.5f}°, {origin[1]:.5f}°", ylabel="km north")
     arrow = {"xycoords": "axes fraction", "ha": "center", "arrowprops": {"arrowstyle": "->"}}

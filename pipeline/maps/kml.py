@@ -8,7 +8,8 @@ from pipeline.console import printable
 from pipeline.maps.features import AREAS, Feature
 
 _OPACITIES = {"fan": 0.2, "mirror": 0.08, "ellipse": 0.3}
-_ROUTE_COLOUR, _OUTDATED_SHARE = "#15803d", 0.3
+_ROUTE_COLOUR = "#15803d"
+_OUTDATED_SHARE = 0.3
 
 
 def as_kml(features: Sequence[Feature]) -> bytes:
@@ -31,7 +32,8 @@ def _add_mark(mark: Element, feature: Feature) -> None:
     if about.get("time"):
         _add(mark, "TimeStamp", "when").text = about["time"]
     if colour := _ROUTE_COLOUR if feature.kind == "route" else feature.colour:
-        style, share = SubElement(mark, "Style"), _OUTDATED_SHARE if feature.is_outdated else 1.0
+        style = SubElement(mark, "Style")
+        share = _OUTDATED_SHARE if feature.is_outdated else 1.0
         filled = share * _OPACITIES.get(feature.kind, 1.0)
         for part, opacity in (("IconStyle", share), ("LineStyle", share), ("PolyStyle", filled)):
             text = f"{round(255 * opacity):02x}{colour[5:]}{colour[3:5]}{colour[1:3]}"

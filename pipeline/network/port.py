@@ -9,7 +9,8 @@ from pipeline.network.security import AllowList, listening, read_key
 from pipeline.network.wire import MAGIC
 from pipeline.settings import Settings
 
-_RECORDS_DEPTH, _BITS_DEPTH = 10_000, 256
+_RECORDS_DEPTH = 10_000
+_BITS_DEPTH = 256
 
 
 class Port:
@@ -24,7 +25,7 @@ class Port:
 
     @property
     def has_subscriber(self) -> bool:
-        """Tells whether any wants bits."""
+        """Returns whether any wants bits."""
         return bool(self._topics)
 
     def follow(self, settings: Settings) -> None:
@@ -49,11 +50,13 @@ class Port:
                 self._topics.add(message[1:])
 
     def close(self) -> None:
-        self._terms, self._topics = None, set()
+        self._terms = None
+        self._topics = set()
         self._cleanup.close()
 
 
 def _terms_of(settings: Settings) -> object:
-    own, clients = settings.curve_key, settings.curve_clients
+    own = settings.curve_key
+    clients = settings.curve_clients
     keys = own and clients and (read_key(own, "secret"), AllowList(Path(clients)).keys)
     return settings.publish, settings.publish_bits, keys

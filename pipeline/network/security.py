@@ -19,7 +19,8 @@ _LINGER_MS = 500
 
 def make_keys(stem: Path, force: bool) -> tuple[Path, Path]:
     """In ZeroMQ's own certificate format, so that other programs' subscribers can use them."""
-    public_path, secret_path = Path(f"{stem}.key"), Path(f"{stem}.key_secret")
+    public_path = Path(f"{stem}.key")
+    secret_path = Path(f"{stem}.key_secret")
     for path in (public_path, secret_path):
         check_writable(path, force)
     public, secret = (key.decode() for key in zmq.curve_keypair())
@@ -101,12 +102,10 @@ def listening(address: str, settings: Settings, depth: int) -> Iterator[zmq.Sock
         context = zmq.Context()
         cleanup.callback(context.term)
         socket = cleanup.enter_context(context.socket(zmq.XPUB))
-        socket.linger, socket.sndhwm, socket.maxmsgsize, socket.ipv6 = (
-            _LINGER_MS,
-            depth,
-            4096,
-            "[" in address,
-        )
+        socket.linger = _LINGER_MS
+        socket.sndhwm = depth
+        socket.maxmsgsize = 4096
+        socket.ipv6 = "[" in address
         if settings.curve_clients and settings.curve_key:
             from zmq.auth.thread import ThreadAuthenticator  # slow to import
 
@@ -114,10 +113,8 @@ def listening(address: str, settings: Settings, depth: int) -> Iterator[zmq.Sock
             guard.configure_curve_callback("*", AllowList(Path(settings.curve_clients)))
             guard.start()
             cleanup.callback(guard.stop)
-            socket.curve_secretkey, socket.curve_server = (
-                read_key(settings.curve_key, "secret"),
-                True,
-            )
+            socket.curve_secretkey = read_key(settings.curve_key, "secret")
+            socket.curve_server = True
         try:
             socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:

@@ -12,7 +12,8 @@ from pipeline.network.sockets import POLL_MS
 from pipeline.settings import Settings
 
 MAX_MESSAGE_BYTES = 8 << 20
-_HEARTBEAT_MS, _UNANSWERED_MS = 1000, 5000
+_HEARTBEAT_MS = 1000
+_UNANSWERED_MS = 5000
 _EVENTS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
 
 
@@ -31,11 +32,16 @@ def subscription(
     """
     while True:
         with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-            socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, depth, MAX_MESSAGE_BYTES
+            socket.linger = 0
+            socket.rcvhwm = depth
+            socket.maxmsgsize = MAX_MESSAGE_BYTES
             # The kernel's probes find a dead peer even while this end is not reading.
-            socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 2
+            socket.tcp_keepalive = 1
+            socket.tcp_keepalive_idle = 5
+            socket.tcp_keepalive_intvl = 2
             if on_link:
-                socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, _UNANSWERED_MS
+                socket.heartbeat_ivl = _HEARTBEAT_MS
+                socket.heartbeat_timeout = _UNANSWERED_MS
             socket.ipv6 = "[" in address
             secure_client(socket, settings)
             socket.subscribe(b"")
@@ -56,7 +62,8 @@ def _until_abandoned(
     on_link: Callable[[bool], None] | None,
 ) -> Iterator[list[zmq.Frame] | None]:
     """ZeroMQ never reconnects after an oversized message or a refused key."""
-    cut_at_s, admitted = None, False
+    cut_at_s = None
+    admitted = False
     while cut_at_s is None or time.monotonic() - cut_at_s < 0.3:
         while socket.poll(POLL_MS):
             yield socket.recv_multipart(copy=False)

@@ -22,10 +22,11 @@ def unit_for(highest_hz: float) -> tuple[float, str]:
 def boxes_of(
     starts: Floats, ends: Floats, middles: Floats, widths: Floats, across: _Limits, up: _Limits
 ) -> Any:
-    """Gives [box, corner, x/y], for axes with these limits."""
+    """Returns [box, corner, x/y], for axes with these limits."""
     ends = np.maximum(ends, starts + _THINNEST * (across[1] - across[0]))
     halves = np.maximum(widths, _THINNEST * (up[1] - up[0])) / 2
-    lows, highs = middles - halves, middles + halves
+    lows = middles - halves
+    highs = middles + halves
     return np.stack([[starts, ends, ends, starts], [lows, lows, highs, highs]]).T
 
 
@@ -49,12 +50,14 @@ def draw_band(
     """Only every `stride`-th window is in `records`."""
     from matplotlib import collections, patches
 
-    band, rate_hz = stream.format.band, stream.format.sample_rate_hz or 1.0
+    band = stream.format.band
+    rate_hz = stream.format.sample_rate_hz or 1.0
     assert band is not None
     centre_hz = stream.frequency_at(0.0)
     places_hz = (centre_hz or 0) + np.ravel(band.listed_hz or band.offsets_hz)
     places_hz = np.ravel(stream.format.scan.spans_hz) if stream.format.scan else places_hz
-    low_hz, high_hz = places_hz.min() - band.bandwidth_hz, places_hz.max() + band.bandwidth_hz
+    low_hz = places_hz.min() - band.bandwidth_hz
+    high_hz = places_hz.max() + band.bandwidth_hz
     unit_hz, unit = unit_for(high_hz if centre_hz else 0.0)
     up = low_hz / unit_hz, high_hz / unit_hz
     heard = [record for record in records if record.detected]
@@ -63,11 +66,14 @@ def draw_band(
         for field in ("sample", "bandwidth_hz", "bearing_deg")
     )
     files = list(dict.fromkeys(record.file for record in records if record.file))
-    at, step = at / rate_hz, stream.analysis.hop * stride / rate_hz
+    at = at / rate_hz
+    step = stream.analysis.hop * stride / rate_hz
     across = at.min(initial=end / rate_hz), end / rate_hz + step
     if files:
         places = {name: place for place, name in enumerate(files)}
-        at, step, across = np.array([places[each.file or ""] for each in heard]), 1, (0, len(files))
+        at = np.array([places[each.file or ""] for each in heard])
+        step = 1
+        across = (0, len(files))
     middles = np.array([*map(place_hz, heard)]) / unit_hz
     boxes = boxes_of(at, at + step, middles, widths / unit_hz, across, up)
     ghostly = np.array(["ghost" in record.flags for record in heard], bool)

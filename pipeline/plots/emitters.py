@@ -56,10 +56,8 @@ def draw_emitters(figure: Any, records: Sequence[Bearing], stream: Stream) -> No
     files = list(dict.fromkeys(record.file for record in records if record.file))
     for colour, name, own in _by_emitter(records):
         starts, lengths = values_of(own, "sample", "snapshots")
-        at, doubtful = (
-            (starts + lengths / 2) / (stream.format.sample_rate_hz or 1),
-            are_doubtful(own),
-        )
+        at = (starts + lengths / 2) / (stream.format.sample_rate_hz or 1)
+        doubtful = are_doubtful(own)
         at = np.array([files.index(record.file or "") for record in own]) if files else at
         for axes, (field, width_field, _) in zip(all_axes, rows, strict=True):
             (values,) = values_of(own, field)
@@ -94,7 +92,8 @@ def draw_sky(figure: Any, records: Sequence[Bearing], stream: Stream) -> None:
         bearing, across, up, rise = values_of(
             own, "bearing_deg", "ci95_deg", "elevation_deg", "elevation_ci95_deg"
         )
-        angles, doubtful = np.radians(bearing), are_doubtful(own)
+        angles = np.radians(bearing)
+        doubtful = are_doubtful(own)
         axes.plot(angles[~doubtful], up[~doubtful], "o", color=colour, ms=4)
         axes.plot(angles[doubtful], up[doubtful], "x", color=colour, ms=5)
         arc = angles[-1] + np.radians(across[-1]) * np.linspace(-1, 1, 61)

@@ -22,7 +22,7 @@ def _days(time: str | None) -> float:
 
 
 def marks_of(rows: Sequence[EmissionRecord] | Sequence[Occupancy], now: str | None) -> Floats:
-    """Gives [start, end, frequency, width, bearing or share, whether it is from north] of each.
+    """Returns [start, end, frequency, width, bearing or share, whether it is from north] of each.
 
     A quarter of an hour is filled only as far as it was observed.
     """
@@ -56,7 +56,8 @@ def draw_history(figure: Any, marks: Floats, is_occupancy: bool) -> None:
         axes.set_axis_off()
         axes.text(0.5, 0.5, "Nothing matches", ha="center")
         return
-    low_hz, high_hz = (centres_hz - widths_hz / 2).min(), (centres_hz + widths_hz / 2).max()
+    low_hz = (centres_hz - widths_hz / 2).min()
+    high_hz = (centres_hz + widths_hz / 2).max()
     unit_hz, unit = unit_for(high_hz)
     spare_hz = 0.0 if is_occupancy else max(0.02 * (high_hz - low_hz), 1e-5 * abs(high_hz), 1.0)
     up = (low_hz - spare_hz) / unit_hz, (high_hz + spare_hz) / unit_hz

@@ -93,10 +93,15 @@ class ReplayPlot(Sink):
     """Long replays are thinned evenly, by whole windows, so that memory stays bounded."""
 
     def __init__(self, path: Path, force: bool, title: str, inputs: Iterable[Path]) -> None:
-        self._path, self._figure, self._title = path, new_figure(path, force, inputs), title
+        self._path = path
+        self._figure = new_figure(path, force, inputs)
+        self._title = title
         self._windows: list[list[Bearing]] = []
         self._gaps: list[tuple[int, int]] = []
-        self._seen, self._kept, self._stride, self._end = 0, 0, 1, 0
+        self._seen = 0
+        self._kept = 0
+        self._stride = 1
+        self._end = 0
         self._stream: Stream | None = None
 
     def write(self, message: Message) -> None:
@@ -109,14 +114,17 @@ class ReplayPlot(Sink):
             if self._seen % self._stride == 0:
                 self._windows.append(window)
                 self._kept += len(window)
-            self._seen, self._end = self._seen + 1, sample + window[0].snapshots
+            self._seen = self._seen + 1
+            self._end = sample + window[0].snapshots
             if self._kept >= _MOST_POINTS:
-                self._windows, self._stride = self._windows[::2], 2 * self._stride
+                self._windows = self._windows[::2]
+                self._stride = 2 * self._stride
                 self._kept = sum(map(len, self._windows))
         self._end = max([self._end, *message.spans])
 
     def finish(self) -> None:
-        records, stream = [record for window in self._windows for record in window], self._stream
+        records = [record for window in self._windows for record in window]
+        stream = self._stream
         if stream and stream.analysis.elevation_deg:
             self._figure.set_size_inches(7 if self._seen == 1 else 13, 6.5)
             sky, *others = [self._figure] if self._seen == 1 else self._figure.subfigures(1, 2)
@@ -139,8 +147,10 @@ class ReplayPlot(Sink):
         at = np.array([record.sample + record.snapshots / 2 for record in records]) * scale
         bearing, width, snr = values_of(records, "bearing_deg", "ci95_deg", "snr_db")
         if any(record.file for record in records):
-            at, self._gaps = np.arange(len(records)), []
-        doubtful, track = are_doubtful(records), track_of(records)
+            at = np.arange(len(records))
+            self._gaps = []
+        doubtful = are_doubtful(records)
+        track = track_of(records)
         top.vlines(
             at, bearing - width, bearing + width, color="C0", alpha=0.35, label="95% interval"
         )

@@ -11,7 +11,8 @@ _MOST_IN_THE_LEGEND = 6
 
 
 def draw_response(figure: Any, calibration: Calibration) -> None:
-    rows, (before_deg, after_deg) = calibration.response, rms_errors_deg(calibration)
+    rows = calibration.response
+    (before_deg, after_deg) = rms_errors_deg(calibration)
     before, after = figure.subplots(2, sharex=True, sharey=True)
     frequencies_hz = sorted({row.frequency_hz or 0 for row in rows})
     is_keyed = 1 < len(frequencies_hz) <= _MOST_IN_THE_LEGEND

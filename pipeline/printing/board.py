@@ -30,7 +30,8 @@ class _Tally:
 
 class Board:
     def __init__(self, truth: bool) -> None:
-        self._truth, self._redraw_at_s = truth, 0.0
+        self._truth = truth
+        self._redraw_at_s = 0.0
         self._heard: dict[object, _Tally] = {}
         """The most recent last."""
         self._stream = Stream(Format(0, 2))

@@ -43,7 +43,8 @@ class RowWriter:
         self._started = False
         self._warn = WarnOnce()
         path = None if settings.output in (None, "-") else Path(settings.output or "")
-        self._file, self._append = path and LineFile(path), settings.append
+        self._file = path and LineFile(path)
+        self._append = settings.append
         self.on_terminal = path is None and sys.stdout.isatty()
         named_csv = path is not None and path.suffix.lower() == ".csv"
         self.format = settings.format or (
@@ -87,7 +88,8 @@ class RowWriter:
             with naming("standard output"):
                 sys.stdout.write(text)
                 sys.stdout.flush()
-        self._started, self._titled = True, self.columns
+        self._started = True
+        self._titled = self.columns
 
     def leave_empty(self) -> None:
         """After a whole run with no row, as of a silent band, no older result must stand."""

@@ -27,7 +27,8 @@ from replay_data.onebit_writer import Writer
 log = logging.getLogger("onebit_doa")
 
 _STUB_BYTES = PREAMBLE_BYTES + 2 * HEADER_BYTES + 256  # less than a description takes
-_FLUSH_EVERY_S, _RETRY_AFTER_S = 0.8, 10.0
+_FLUSH_EVERY_S = 0.8
+_RETRY_AFTER_S = 10.0
 
 
 class Recorder(Block):
@@ -36,8 +37,10 @@ class Recorder(Block):
     def __init__(self, settings: Settings, is_endless: bool) -> None:
         """The recording of an endless source pauses before the disk is full."""
         super().__init__()
-        self._settings, self._is_endless = settings, is_endless
-        self._older_bytes, self._is_paused = math.inf, False
+        self._settings = settings
+        self._is_endless = is_endless
+        self._older_bytes = math.inf
+        self._is_paused = False
         self._file: BinaryIO | None = None
         self._path: Path | None = None
         self._append = settings.append
@@ -73,7 +76,8 @@ class Recorder(Block):
     def _store(self, bits: Bits) -> None:
         size_limit = recording_files.most_bytes_in_a_file(self._settings)
         time_limit_s = self._settings.rotate_time
-        rate_hz, done = bits.stream.format.sample_rate_hz, 0
+        rate_hz = bits.stream.format.sample_rate_hz
+        done = 0
         if time_limit_s and rate_hz is None:
             raise InputError("--rotate-time needs the sample rate: add --sample-rate")
         while done < bits.count:
@@ -94,7 +98,8 @@ class Recorder(Block):
             self._keep_within_size()
             if count >= room:
                 self._finish_file()
-                self._path, self._recorded_s = None, 0.0
+                self._path = None
+                self._recorded_s = 0.0
 
     def _check_reserve(self) -> None:
         if self._is_endless and self._path:

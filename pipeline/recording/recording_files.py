@@ -18,8 +18,10 @@ from replay_data.onebit import VERSION, version_of
 
 log = logging.getLogger("onebit_doa")
 
-_RESERVE_BYTES, _LARGEST_RESERVE_SHARE = 100_000_000, 0.25
-_FILES_IN_RECORD_SIZE, _FEWEST_FILES = 8, 2
+_RESERVE_BYTES = 100_000_000
+_LARGEST_RESERVE_SHARE = 0.25
+_FILES_IN_RECORD_SIZE = 8
+_FEWEST_FILES = 2
 
 
 def is_rotated(settings: Settings) -> bool:

@@ -20,7 +20,9 @@ from pipeline.settings.calibration import Calibration, as_text
 from pipeline.settings.load import changed
 from pipeline.sources.shared import OpenSource
 
-_MOST_WAITING, _BODY_S, _MOST_UNDONE = 8, 10.0, 100
+_MOST_WAITING = 8
+_BODY_S = 10.0
+_MOST_UNDONE = 100
 
 
 class Controlled(Protocol):
@@ -63,14 +65,19 @@ class Control:
     """Each route may raise InputError. The guard has already let the request in."""
 
     def __init__(self, station: Controlled, guard: Callable[[], Guard]) -> None:
-        self._station, self._guard, self._waiting, self._editor = station, guard, 0, Editor()
+        self._station = station
+        self._guard = guard
+        self._waiting = 0
+        self._editor = Editor()
         self._live: list[_LiveCalibration] = []
         """Each was made on top of the one before."""
         self._calibrating = asyncio.Lock()
 
     def status(self) -> dict[str, object]:
         """For every page, with a token or without."""
-        describer, guard, live = self._station.describer, self._guard(), self._still_live()
+        describer = self._station.describer
+        guard = self._guard()
+        live = self._still_live()
         return {
             "allowed": guard.allows_control,
             "needs_token": guard.needs_token,
@@ -83,7 +90,8 @@ class Control:
 
     def _still_live(self) -> list[_LiveCalibration]:
         """A reload may have put the file's calibration in their place."""
-        live, in_use = self._live, self._station.describer.settings.calibration
+        live = self._live
+        in_use = self._station.describer.settings.calibration
         return live if live and _is_same(live[-1].made, in_use) else []
 
     async def settings(self, _: web.Request) -> web.Response:
@@ -100,7 +108,8 @@ class Control:
         return await self.settings(request)
 
     async def edit(self, request: web.Request) -> web.Response:
-        body, tunable = await body_of(request), self._station.opened.source.tunable
+        body = await body_of(request)
+        tunable = self._station.opened.source.tunable
         asker = request.remote or "?"
         change_of({name: body[name] for name in body.keys() - CHANNEL_EDITS}, tunable, asker)
 
@@ -124,10 +133,12 @@ class Control:
             raise InputError("the radio hears one pilot at a time: give one pilot_bearing")
         heard = "a splitter" if bearing_deg is None else f"a pilot at {bearing_deg:g}°"
         async with self._calibrating:
-            before, live = self._station.describer, self._still_live()
+            before = self._station.describer
+            live = self._still_live()
             what = f"{request.remote} asked to calibrate from {heard}"
             await self._ask(Calibrate(bearing_deg, what))
-            made, summary = self._station.describer.calibration, _summary_of(before.calibration)
+            made = self._station.describer.calibration
+            summary = _summary_of(before.calibration)
             newest = _LiveCalibration(made, before.calibration_to_restore, summary)
             self._live = [*live[-_MOST_UNDONE:], newest]
         return await self.calibration(request)

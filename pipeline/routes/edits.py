@@ -11,8 +11,11 @@ from pipeline.settings.load import changed
 from pipeline.settings.units import Span
 
 CHANNEL_EDITS = ("add_channel", "remove_channel")
-_OFFSETS, _WIDTHS = "channel_offset", "channel_bandwidth"
-_USUAL_WIDTH_HZ, _USUAL_WINDOW, _STEPS_IN_A_CHANNEL = 12_500.0, "200ms", 5
+_OFFSETS = "channel_offset"
+_WIDTHS = "channel_bandwidth"
+_USUAL_WIDTH_HZ = 12_500.0
+_USUAL_WINDOW = "200ms"
+_STEPS_IN_A_CHANNEL = 5
 
 
 class Editor:
@@ -60,7 +63,8 @@ def _offset_hz(given: object) -> float | None:
 def _listed(now: Settings, added_hz: float | None, removed_hz: float | None) -> dict[str, object]:
     if now.survey:
         raise InputError("a survey has no list of channels: end it first")
-    offsets_hz, widths_hz = now.channel_offset or (0.0,), now.channel_bandwidth or ()
+    offsets_hz = now.channel_offset or (0.0,)
+    widths_hz = now.channel_bandwidth or ()
     channels = [*zip(offsets_hz, widths_hz * len(offsets_hz), strict=False)]
     if added_hz is not None:
         width_hz = (widths_hz or [_USUAL_WIDTH_HZ])[-1]

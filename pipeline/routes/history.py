@@ -26,13 +26,18 @@ from pipeline.settings import units
 
 _OF_OCCUPANCY = ("from", "to", "band", "limit", "before")
 _OF_EVENTS = (*_OF_OCCUPANCY, "azimuth", "min_snr_db", "emitter")
-_USUAL_EVENTS, _MOST_EVENTS, _MOST_OCCUPANCY = 1000, 10_000, 50_000
-_USUAL_ALERTS, _EXPORTED_AT_ONCE, _SLOW_CLIENT_S = 50, 500, 60.0
+_USUAL_EVENTS = 1000
+_MOST_EVENTS = 10_000
+_MOST_OCCUPANCY = 50_000
+_USUAL_ALERTS = 50
+_EXPORTED_AT_ONCE = 500
+_SLOW_CLIENT_S = 60.0
 
 
 class HistoryRoutes:
     def __init__(self, history: HistoryAndAlerts, exporter: RationedWorker) -> None:
-        self._history, self._exporter = history, exporter
+        self._history = history
+        self._exporter = exporter
 
     def events(self, request: web.Request) -> web.Response:
         asked = _query_of(request, _OF_EVENTS, _USUAL_EVENTS, _MOST_EVENTS)
@@ -71,7 +76,8 @@ class HistoryRoutes:
         return response
 
     async def label(self, request: web.Request) -> web.Response:
-        body, number = await body_of(request), request.match_info["emitter_id"]
+        body = await body_of(request)
+        number = request.match_info["emitter_id"]
         if body.keys() != {"label"} or not isinstance(body["label"], str | None):
             raise InputError(
                 'give only a label, as in {"label": "harbour pilot"}, or null for none'

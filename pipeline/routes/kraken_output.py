@@ -34,7 +34,8 @@ def _report(reception: Reception | float | None) -> _Report:
     """Of a reception, or of a silent channel at that frequency."""
     if not isinstance(reception, Reception):
         return _Report(frequency_hz=reception or 0.0)
-    record, stream = reception.record, reception.stream
+    record = reception.record
+    stream = reception.stream
     unix_ns = stream.format.unix_ns(record.sample + record.snapshots / 2) or int(
         reception.seen_unix_s * 1e9
     )
@@ -78,7 +79,8 @@ class Whereabouts(NamedTuple):
 
 
 def doa_value_line(reception: Reception | float | None, settings: Settings) -> str:
-    report, place = _report(reception), Whereabouts.of(reception, settings)
+    report = _report(reception)
+    place = Whereabouts.of(reception, settings)
     # The format has no quoting, and is served as text under an .html name.
     station = place.name.translate(str.maketrans(',<>&"', "_____"))
     station = "'" * station.startswith(("=", "+", "-", "@")) + station
@@ -101,7 +103,8 @@ def doa_value_line(reception: Reception | float | None, settings: Settings) -> s
 
 
 def doa_xml(reception: Reception | None, settings: Settings) -> bytes:
-    report, place = _report(reception), Whereabouts.of(reception, settings)
+    report = _report(reception)
+    place = Whereabouts.of(reception, settings)
     location = {
         "LATITUDE": place.latitude,
         "LONGITUDE": place.longitude,

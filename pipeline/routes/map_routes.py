@@ -22,7 +22,9 @@ from pipeline.settings import units
 from pipeline.state.situation import Situation
 
 FILE_PATHS = [f"/page/map{suffix}" for suffix in MAP_FILES]
-_MOST_FIXES, _MOST_TROUBLES, _MOST_DRAWINGS = 200, 5, 8
+_MOST_FIXES = 200
+_MOST_TROUBLES = 5
+_MOST_DRAWINGS = 8
 
 
 class MapRoutes:
@@ -34,9 +36,11 @@ class MapRoutes:
 
     def page(self, request: web.Request) -> web.Response:
         """GeoJSON, with what the page says beside the map."""
-        situation, key = self._situation(), request.query_string
+        situation = self._situation()
+        key = request.query_string
         if situation.chart is not self._chart or len(self._drawings) > _MOST_DRAWINGS:
-            self._chart, self._drawings = situation.chart, {}
+            self._chart = situation.chart
+            self._drawings = {}
         if key not in self._drawings:
             self._drawings[key] = _drawing(situation, _asked_of(situation.chart, request))
         now = {
@@ -46,7 +50,8 @@ class MapRoutes:
         return reply(msgspec.json.encode(self._drawings[key] | now))
 
     def file(self, request: web.Request) -> web.Response:
-        situation, path = self._situation(), PurePosixPath(request.path)
+        situation = self._situation()
+        path = PurePosixPath(request.path)
         features = _features(situation, _asked_of(situation.chart, request), None)
         return download(MAP_FILES[path.suffix](features), path.name)
 
@@ -77,7 +82,8 @@ def _seen_from(here: Position | None, feature: Feature) -> Feature:
 
 
 def _drawing(situation: Situation, chart: Chart) -> dict[str, Any]:
-    whole, times_s = situation.chart, situation.chart.observations["unix_s"]
+    whole = situation.chart
+    times_s = situation.chart.observations["unix_s"]
     times_s = times_s[np.isfinite(times_s)]
     troubles = [
         fix.trouble

@@ -16,7 +16,8 @@ class MapServer(PageServer):
     def __init__(
         self, settings: Settings, chart: Callable[[], Chart], live: listening.Listener | None
     ) -> None:
-        self._chart, self._stations = chart, [*live.stations.values()] if live else []
+        self._chart = chart
+        self._stations = [*live.stations.values()] if live else []
         super().__init__(replace(settings, control=False), "the map")
 
     def _add_routes(self, app: web.Application) -> None:

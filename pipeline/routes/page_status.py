@@ -150,7 +150,8 @@ def _details(reception: Reception, is_live: bool) -> dict[str, Any]:
 
 
 def _elements_in(channel: ChannelResult) -> dict[str, Any]:
-    """Returns each element's fault, its comparators' biases, and the sources' share of its input."""
+    """Returns each element's fault, its comparators' biases, and the sources' share of its
+    input."""
     shares = np.zeros(len(channel.faults))
     for detection in channel.detections:
         shares += np.abs(detection.signature) ** 2

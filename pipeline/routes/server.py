@@ -18,14 +18,18 @@ from pipeline.settings import Settings
 from pipeline.state.present import Present
 
 _MOST_STREAMS = 100
-_STREAM_STEP_S, _KEEP_ALIVE_S, _SLOW_CLIENT_S = 0.05, 5.0, 10.0
+_STREAM_STEP_S = 0.05
+_KEEP_ALIVE_S = 5.0
+_SLOW_CLIENT_S = 10.0
 
 
 class Server(PageServer):
     def __init__(
         self, settings: Settings, present: Present, station: Controlled | None = None
     ) -> None:
-        self._present, self._station, self._streams = present, station, 0
+        self._present = present
+        self._station = station
+        self._streams = 0
         super().__init__(settings, "the live page")
 
     def _add_routes(self, app: web.Application) -> None:
@@ -99,7 +103,8 @@ class Server(PageServer):
         if self._streams >= _MOST_STREAMS:
             return reply(f"at most {_MOST_STREAMS} streams are served at once\n", "text/plain", 503)
         response = web.StreamResponse(headers=HEADERS | {"Content-Type": "text/event-stream"})
-        streamed, idle_s = self._present.streamed, 0.0
+        streamed = self._present.streamed
+        idle_s = 0.0
         sent = streamed[-1][0] - 1 if streamed else 0
         self._streams += 1
         try:

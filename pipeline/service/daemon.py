@@ -37,7 +37,9 @@ class Daemon:
         self._loaded_calibration = self._station.describer.calibration
         self._reload_wanted = self._has_started = self._announced = False
         self._reload: Change | None = None
-        self._check_due_s, self._snapshots, self._status = 0.0, 0, ""
+        self._check_due_s = 0.0
+        self._snapshots = 0
+        self._status = ""
         self._check_every_s = min(0.25, int(os.environ.get("WATCHDOG_USEC") or 10**9) / 4e6)
 
     def run(self) -> None:
@@ -59,7 +61,8 @@ class Daemon:
         notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
         self._announced = False
         settings = self._load()
-        before, self._loaded_calibration = self._loaded_calibration, calibration_of(settings)
+        before = self._loaded_calibration
+        self._loaded_calibration = calibration_of(settings)
         if before == self._loaded_calibration and isinstance(running.calibration, Calibration):
             kept = running.response if isinstance(running.response, Calibration) else None
             return replace(
@@ -68,7 +71,8 @@ class Daemon:
         return settings
 
     def _tick(self) -> None:
-        station, present = self._station, self._station.present
+        station = self._station
+        present = self._station.present
         # Signals that come during a reload merge into one more.
         if self._reload_wanted and (self._reload is None or self._reload.outcome.done()):
             self._reload_wanted = False
@@ -76,7 +80,8 @@ class Daemon:
             station.ask(self._reload)
         if time.monotonic() < self._check_due_s or present is None:
             return
-        self._check_due_s, pipeline = time.monotonic() + self._check_every_s, station.pipeline
+        self._check_due_s = time.monotonic() + self._check_every_s
+        pipeline = station.pipeline
         if pipeline.is_ready and not station.is_changing and not self._announced:
             self._announced = self._has_started = True
             log.info("ready")

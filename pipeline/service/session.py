@@ -60,8 +60,9 @@ class Session:
         troubles: Counter[str] | None = None,
         emitters: Emitters | None = None,
     ) -> None:
-        """`emitters` are those of the session before. With `truth`, the rows have a column for `true_bearing_deg`. With `troubles`, a full
-        disk is counted there, and does not end the run."""
+        """`emitters` are those of the session before. With `truth`, the rows have a column for
+        `true_bearing_deg`. With `troubles`, a full disk is counted there, and does not end the
+        run."""
         settings = self.settings = describer.settings
         check_security(settings)
         if settings.log_dir:
@@ -118,7 +119,8 @@ class Session:
                     sink.finish()
 
     def _open_sinks(self, present: Present | None, port: Port) -> Iterator[Sink]:
-        settings, pipeline = self.settings, self.pipeline
+        settings = self.settings
+        pipeline = self.pipeline
         yield from self.sinks
         port.follow(settings)
         if settings.publish_bits:
@@ -130,7 +132,8 @@ class Session:
             return
         if settings.log_dir and not settings.publish_bits:
             most_bytes = shares_of(settings).bearings
-            folder, is_live = Path(settings.log_dir), pipeline.source.live
+            folder = Path(settings.log_dir)
+            is_live = pipeline.source.live
             yield BearingLog(folder, most_bytes, present.own_counters, is_live)
         present.history.follow(settings)
         yield HistorySink(present.history.intake_of(pipeline.emitters), lambda: pipeline.is_ready)

@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("onebit_doa")
 
-_CALIBRATING_S, _CALIBRATING_AT_MOST_S = 0.8, 10.0
+_CALIBRATING_S = 0.8
+_CALIBRATING_AT_MOST_S = 10.0
 _UNREFUSED_S = (
     1.0  # a radio that is absent or busy has then taken the change, as far as can be told
 )
@@ -66,7 +67,8 @@ class Station:
         truth: Callable[[Source], Sink] | None = None,
     ) -> None:
         """A service restarts unattended, so it adds to its files and outlives a full disk."""
-        self._as_service, self._truth = as_service, truth
+        self._as_service = as_service
+        self._truth = truth
         self.present = Present(settings) if needs_present(settings) or as_service else None
         self._emitters = Emitters()
         self.describer = Describer(replace(settings, append=as_service and not settings.force))
@@ -95,7 +97,8 @@ class Station:
 
     def stop(self) -> None:
         """Safe in a signal handler."""
-        self._stopped, self._handle.kept = True, False
+        self._stopped = True
+        self._handle.kept = False
         self.pipeline.stop()
 
     def run(self, on_tick: Callable[[], None] = lambda: None) -> None:
@@ -131,7 +134,8 @@ class Station:
                 raise
             log.error("the new settings failed, so the old ones are back: %s", error)
             self._answer(error)
-            self._next, self._fallback = self._successor(self._fallback.settings), None
+            self._next = self._successor(self._fallback.settings)
+            self._fallback = None
             return True
         return not self._stopped and self.pipeline.is_stopping
 
@@ -162,11 +166,14 @@ class Station:
 
     def _move_on(self) -> None:
         assert self._next is not None
-        before, delivered = self.opened, self.pipeline.feed.quota.delivered
+        before = self.opened
+        delivered = self.pipeline.feed.quota.delivered
         if self._next[1].opened is not before:
             before.close()
         self.describer, self._handle, self._session = self._next
-        self.pipeline, self._next, self._ready_at_s = self._session.pipeline, None, None
+        self.pipeline = self._session.pipeline
+        self._next = None
+        self._ready_at_s = None
         self.pipeline.feed.quota.delivered = delivered
         self._handle.kept = self._fallback is not None  # should these settings fail
         give_back_free_pages()
@@ -181,7 +188,8 @@ class Station:
             if self._handle.is_settled or overdue:
                 self._answer(None)
         if self._fallback and self._in_hand is None and pipeline.counters()["windows"]:
-            self._fallback, self._handle.kept = None, False
+            self._fallback = None
+            self._handle.kept = False
         if self._in_hand is None and not self._asked.empty():
             self._begin(self._asked.get())
 
@@ -201,19 +209,23 @@ class Station:
             self._answer(error)
             return
         log.info("%s", request.what)
-        self._fallback, self._handle.kept = self.describer, True
+        self._fallback = self.describer
+        self._handle.kept = True
         self.pipeline.stop()
 
     def _answer(self, error: InputError | None) -> None:
-        request, self._in_hand = self._in_hand, None
+        request = self._in_hand
+        self._in_hand = None
         if request and error:
             request.outcome.set_exception(error)
         elif request:
             request.outcome.set_result(None)
 
     def _calibrate(self, request: Calibrate, on_tick: Callable[[], None]) -> None:
-        settings, quota = self.describer.settings, self.pipeline.feed.quota
-        described, before = self.opened.described, self.describer.calibration
+        settings = self.describer.settings
+        quota = self.pipeline.feed.quota
+        described = self.opened.described
+        before = self.describer.calibration
         if before and before.response and not settings.response:  # the antennas stay as they are
             settings = replace(settings, response=before)
         brief = replace(
@@ -235,7 +247,8 @@ class Station:
 
         try:
             self._handle = SourceHandle(self.opened, brief)
-            self._handle.kept, describer = True, Describer(brief, watch_for_ghosts=False)
+            self._handle.kept = True
+            describer = Describer(brief, watch_for_ghosts=False)
             self.pipeline = Pipeline(self._handle, describer, "bits")
             plan = [PilotCapture(None, request.pilot_bearing_deg)]
             made = calibrating.calibrate_from([self.pipeline], plan, brief, on_tick=tick)

@@ -12,7 +12,8 @@ from blocks.core.errors import InputError
 from pipeline.files import replacing
 from replay_data.text import read_text
 
-FORMAT, VERSION = "onebit-doa calibration", 3
+FORMAT = "onebit-doa calibration"
+VERSION = 3
 """The one that is written. Each version only adds keys, so one reader serves them all."""
 _TYPICAL_TURN_DEG = 90  # for each sample of delay, half-way to the band's edge
 _WIDEBAND_CI95_SAMPLES = (
@@ -86,7 +87,7 @@ class Calibration(msgspec.Struct, kw_only=True):
 
     @property
     def pilots_deg(self) -> list[float]:
-        """Gives their bearings, however many. A splitter has none."""
+        """Returns their bearings, however many. A splitter has none."""
         return (
             self.pilot_bearings_deg if self.pilot_bearing_deg is None else [self.pilot_bearing_deg]
         )

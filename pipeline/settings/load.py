@@ -156,10 +156,8 @@ def _with_secrets_beside(config: Path, tables: object) -> object:
 
 def _beside(config: Path, name: str) -> Path:
     """Under systemd, the credential `secrets_a` stands in for the file `secrets/a`."""
-    path, credentials = (
-        config.parent / Path(name).expanduser(),
-        os.environ.get("CREDENTIALS_DIRECTORY"),
-    )
+    path = config.parent / Path(name).expanduser()
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     if credentials and path.is_relative_to(config.parent):
         credential = Path(credentials, "_".join(path.relative_to(config.parent).parts))
         if os.path.isfile(credential):

@@ -19,7 +19,8 @@ from pipeline.sinks import Sink
 
 LOG_VERSION = 1
 _FILES = 8
-_MOST_WAITING_BYTES, _WRITE_EVERY_S = 8 << 20, 0.1
+_MOST_WAITING_BYTES = 8 << 20
+_WRITE_EVERY_S = 0.1
 _SMALLEST_HISTORY_BYTES = 80_000  # its empty tables, and SQLite's own files
 
 
@@ -57,11 +58,13 @@ class RotatingLog:
         self.paths = [
             folder / (f"{stem}.{age}.jsonl" if age else f"{stem}.jsonl") for age in range(_FILES)
         ]
-        self.most_bytes, self._counters = most_bytes, counters
-        self._file, self._outage = LineFile(self.paths[0]), Outage("bearings go on unlogged")
+        self.most_bytes = most_bytes
+        self._counters = counters
+        self._file = LineFile(self.paths[0])
+        self._outage = Outage("bearings go on unlogged")
 
     def append(self, lines: bytes) -> bool:
-        """Tells whether all were written. It never raises: the rest are counted."""
+        """Returns whether all were written. It never raises: the rest are counted."""
         with self._outage.survived(self.close, self.paths[0]):
             while lines and not self._outage.is_on:
                 lines = self._write_some(lines)
@@ -94,8 +97,11 @@ class BearingLog(Sink):
         self, folder: Path, most_bytes: float, counters: Counter[str], is_live: bool
     ) -> None:
         self._log = RotatingLog(folder, "bearings", most_bytes, counters)
-        self._encoder, self._counters, self._is_live = msgspec.json.Encoder(), counters, is_live
-        self._lines, self._due_s = bytearray(), 0.0
+        self._encoder = msgspec.json.Encoder()
+        self._counters = counters
+        self._is_live = is_live
+        self._lines = bytearray()
+        self._due_s = 0.0
         self._thread = ThreadPoolExecutor(1, "log")
         self._writing = self._thread.submit(lambda: True)
 
@@ -119,4 +125,5 @@ class BearingLog(Sink):
     def _hand_over(self) -> None:
         self._writing.result()
         self._writing = self._thread.submit(self._log.append, bytes(self._lines))
-        self._lines, self._due_s = bytearray(), time.monotonic() + _WRITE_EVERY_S
+        self._lines = bytearray()
+        self._due_s = time.monotonic() + _WRITE_EVERY_S

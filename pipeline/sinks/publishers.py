@@ -22,7 +22,8 @@ class RecordPublisher(Sink):
     """One JSON record a message. A slow subscriber loses records, and slows nothing."""
 
     def __init__(self, port: Port) -> None:
-        self._port, self._tick_due_s = port, 0.0
+        self._port = port
+        self._tick_due_s = 0.0
 
     def tick(self) -> None:
         """Subscriptions are only to be cleared away, which need not be done for each record."""
@@ -40,8 +41,11 @@ class BitsPublisher(Sink):
     """Live bits are dropped for a slow or absent subscriber. Replayed ones wait for it."""
 
     def __init__(self, port: Port, live: bool, stopping: Callable[[], bool]) -> None:
-        self._port, self._socket = port, port.socket
-        self._wire, self._live, self._stopping = Wire(), live, stopping
+        self._port = port
+        self._socket = port.socket
+        self._wire = Wire()
+        self._live = live
+        self._stopping = stopping
         self._socket.sndtimeo = POLL_MS
         self._socket.set(zmq.XPUB_NODROP, not live)
 

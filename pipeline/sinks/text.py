@@ -32,7 +32,8 @@ class TextSink(Sink):
         """With `troubles`, rows that the disk refuses are counted there, and the run goes on."""
         self._troubles = troubles
         self._outage = Outage("bearings go on unwritten", fatal=(BrokenPipeError,))
-        self._rows, self._truth = RowWriter(settings, [], inputs), truth
+        self._rows = RowWriter(settings, [], inputs)
+        self._truth = truth
         on_screen = self._rows.on_terminal and self._rows.format == "table"
         self._board = Board(truth) if on_screen else None
         self._thinned = live and on_screen
@@ -45,7 +46,9 @@ class TextSink(Sink):
 
     def write(self, message: Message) -> None:
         assert isinstance(message, Bearings)
-        stream, band, records = message.stream, message.stream.format.band, message.records
+        stream = message.stream
+        band = message.stream.format.band
+        records = message.records
         if self._board and band and band.is_survey:
             self._board.write(message)
             return
@@ -69,7 +72,8 @@ class TextSink(Sink):
             self._rows.check_reader()
             self._write(held := list(self._held.values()))
             if held or not self._thinned:
-                self._held, self._row_due_s = {}, time.monotonic() + _LIVE_ROW_S * max(1, len(held))
+                self._held = {}
+                self._row_due_s = time.monotonic() + _LIVE_ROW_S * max(1, len(held))
 
     def _write(self, rows: Sequence[Row]) -> None:
         if self._troubles is None:

@@ -37,7 +37,8 @@ def is_live(name: str) -> bool:
 
 def open_live(name: str | None, describer: Describer, as_service: bool = False) -> Source:
     """Nothing is opened yet. A service waits for an absent radio, and outlives its source."""
-    settings, channels = describer.settings, describer.channels
+    settings = describer.settings
+    channels = describer.channels
     if not (name := name or settings.source):
         raise InputError(f"no source was named: give {SOURCE_FORMS}")
     if settings.scan and (name.startswith("gnuradio:") or is_pipe(Path(name))):
@@ -139,10 +140,8 @@ def checked_replay_of(capture: Capture, name: Path, describer: Describer) -> Rep
 
 def replay_of(capture: Capture, describer: Describer) -> Replay:
     settings = describer.settings
-    skip, rate_hz = (
-        settings.start_sample or 0,
-        settings.sample_rate or capture.stream.format.sample_rate_hz,
-    )
+    skip = settings.start_sample or 0
+    rate_hz = settings.sample_rate or capture.stream.format.sample_rate_hz
     if settings.start and rate_hz is None:
         raise InputError(
             "--start is a time, but the sample rate is not known: add --sample-rate, or "

@@ -21,7 +21,9 @@ _SILENCE_S = 2.0
 
 class RemoteBits(Source):
     # Waiting here costs nothing: a live edge drops for itself, and a replaying one waits too.
-    live, paced, packed = False, True, True
+    live = False
+    paced = True
+    packed = True
 
     def __init__(self, address: str, settings: Settings, outlive_edge: bool) -> None:
         super().__init__()
@@ -64,7 +66,8 @@ class RemoteBits(Source):
                 yield None
                 continue
             if message.stream != native or stream is None:
-                native, stream = message.stream, describe(message.stream)
+                native = message.stream
+                stream = describe(message.stream)
             heard_s = time.monotonic()
             yield msgspec.structs.replace(message, stream=stream)
 

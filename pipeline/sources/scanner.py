@@ -26,15 +26,19 @@ _DISOBEYED_S = 2.0  # of samples from another frequency: more than any radio has
 
 class Scanner:
     def __init__(self, source: Source, settings: Settings) -> None:
-        self._source, self._settings = source, settings
+        self._source = source
+        self._settings = settings
         expected = source.expected()
         self._rate_hz = (
             settings.sample_rate or (expected and expected.format.sample_rate_hz) or USUAL_RATE_HZ
         )
-        self._id, self._stop = new_stream_id(), 0
-        """The id that the blocks see, and where their samples end so far."""
-        self._own_id, self._shift = 0, 0
-        """The radio's id, and what is added to its indices."""
+        self._id = new_stream_id()
+        """The one that the blocks see."""
+        self._stop = 0
+        """Where the blocks' samples end so far."""
+        self._radio_id = 0
+        self._shift = 0
+        """What is added to the radio's indices."""
         self._start_unix_ns: int | None = None
         self._visited_at: dict[int, int] = {}
         self._revisit_s: float | None = None
@@ -58,18 +62,23 @@ class Scanner:
         return is_waiting and time.monotonic() < self._excused_until_s
 
     def _plan(self, rate_hz: float) -> None:
-        self._rate_hz, self._tunings = rate_hz, tunings_of(self._settings, rate_hz)
+        self._rate_hz = rate_hz
+        self._tunings = tunings_of(self._settings, rate_hz)
         self._visited_at = {}
         self._hop_to(0)
 
     def _hop_to(self, place: int) -> None:
-        self._place, is_hop = place % len(self._tunings), len(self._tunings) > 1
-        self._unsettled, self._heard, self._astray = settling(self._rate_hz), 0, 0
+        self._place = place % len(self._tunings)
+        is_hop = len(self._tunings) > 1
+        self._unsettled = settling(self._rate_hz)
+        self._heard = 0
+        self._astray = 0
         self._excused_until_s = time.monotonic() + LONGEST_HOP_S
         self._source.retune(self._tunings[self._place].centre_hz, self._settings.gain, is_hop)
 
     def _take(self, chunk: Samples) -> Iterator[Samples | Status | None]:
-        stream, wanted_hz = chunk.stream, self._tunings[self._place].centre_hz
+        stream = chunk.stream
+        wanted_hz = self._tunings[self._place].centre_hz
         assert stream.format.scan and stream.format.sample_rate_hz and stream.format.frequency_hz
         if stream.format.sample_rate_hz != self._rate_hz:
             self._plan(stream.format.sample_rate_hz)
@@ -102,30 +111,32 @@ class Scanner:
         self._hop_to(self._place + 1)
 
     def _in_the_scan(self, chunk: Samples) -> Samples:
-        own = chunk.stream
-        assert own.format.scan
-        if own.format.id != self._own_id or not self._heard:
-            self._follow_the_clock(own, chunk.start)
+        radio = chunk.stream
+        assert radio.format.scan
+        if radio.format.id != self._radio_id or not self._heard:
+            self._follow_the_clock(radio, chunk.start)
         chunk.start += self._shift
         if not self._heard:
             self._begin_visit(chunk.start)
-        if own.format.start_unix_ns is not None:
-            self._start_unix_ns = own.format.start_unix_ns - round(
+        if radio.format.start_unix_ns is not None:
+            self._start_unix_ns = radio.format.start_unix_ns - round(
                 self._shift / self._rate_hz * 1e9
             )
-        scan = replace(own.format.scan, revisit_s=self._revisit_s)
-        chunk.stream = own.with_format(id=self._id, start_unix_ns=self._start_unix_ns, scan=scan)
-        self._stop, self._heard = chunk.start + chunk.count, self._heard + chunk.count
+        scan = replace(radio.format.scan, revisit_s=self._revisit_s)
+        chunk.stream = radio.with_format(id=self._id, start_unix_ns=self._start_unix_ns, scan=scan)
+        self._stop = chunk.start + chunk.count
+        self._heard = self._heard + chunk.count
         return chunk
 
-    def _follow_the_clock(self, own: Stream, start: int) -> None:
+    def _follow_the_clock(self, radio: Stream, start: int) -> None:
         if self._heard:  # a loss of unknown size, which is no hop
             self._id = new_stream_id()
-        if own.format.start_unix_ns is not None and self._start_unix_ns is not None:
+        if radio.format.start_unix_ns is not None and self._start_unix_ns is not None:
             self._shift = round(
-                (own.format.start_unix_ns - self._start_unix_ns) * self._rate_hz / 1e9
+                (radio.format.start_unix_ns - self._start_unix_ns) * self._rate_hz / 1e9
             )
-        self._own_id, self._shift = own.format.id, max(self._shift, self._stop + 1 - start)
+        self._radio_id = radio.format.id
+        self._shift = max(self._shift, self._stop + 1 - start)
 
     def _begin_visit(self, start: int) -> None:
         self._excused_until_s = 0.0

@@ -35,7 +35,8 @@ class OpenSource:
         self.items = source.read(self.note)
 
     def note(self, native: Stream) -> Stream:
-        self.native, self.described = native, None
+        self.native = native
+        self.described = None
         self.described = stream = self.describe(native)
         return stream
 
@@ -52,7 +53,8 @@ class SourceHandle(Source):
     """One pipeline's use of it. The source is closed with the pipeline, unless it is `kept`."""
 
     def __init__(self, opened: OpenSource, settings: Settings) -> None:
-        self.opened, self.kept = opened, False
+        self.opened = opened
+        self.kept = False
         self._asked = settings.frequency, settings.gain, False
         self.is_settled = False
         """Whether samples have come, and from the frequency that was asked for."""
@@ -89,7 +91,8 @@ class SourceHandle(Source):
         opened = self.opened
         # A new id keeps any window, in a replay too, from holding samples of two settings.
         salt = new_stream_id() if opened.native else 0
-        opened.describe, opened.described = describe, None
+        opened.describe = describe
+        opened.described = None
         self._counted = opened.source.counters.copy()
         opened.source.retune(*self._asked)
         seen: tuple[Stream, Stream] | None = None
@@ -98,11 +101,13 @@ class SourceHandle(Source):
                 if isinstance(item, Chunk) and opened.native:
                     described = opened.described or opened.note(opened.native)
                     if seen is None or seen[0] is not item.stream or seen[1] is not described:
-                        seen, own = (item.stream, described), item.stream
+                        seen = (item.stream, described)
+                        own = item.stream
                         stream = described.with_format(
                             id=own.format.id ^ salt, start_unix_ns=own.format.start_unix_ns
                         ).with_telemetry(clip_level=own.telemetry.clip_level)
-                    item.stream, opened.has_flowed = stream, True
+                    item.stream = stream
+                    opened.has_flowed = True
                     self.under_way |= self.live
                     self.is_settled = self.is_settled or self._is_as_asked(opened.native, number)
                 yield item

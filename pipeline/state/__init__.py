@@ -1,1 +1,1 @@
-"""The station's present state, which the page, the API, the metrics and KrakenSDR's app all read."""
+"""A station's present state, which the page, the API, the metrics and KrakenSDR's app read."""

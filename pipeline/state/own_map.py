@@ -19,21 +19,30 @@ from pipeline.maps.chart import Chart, Palette
 from pipeline.maps.features import Feature
 from pipeline.state.situation import Heard, Situation
 
-_GATHER_S, _DRAW_EVERY_S, _SOLVE_EVERY_S, _MOST_EMITTERS = 1.0, 0.8, 3.0, 24
-_ROUTE_POINTS, _ROUTE_STEP_M, _STALE_S = 2000, 15.0, STALE_NS / 1e9
+_GATHER_S = 1.0
+_DRAW_EVERY_S = 0.8
+_SOLVE_EVERY_S = 3.0
+_MOST_EMITTERS = 24
+_ROUTE_POINTS = 2000
+_ROUTE_STEP_M = 15.0
+_STALE_S = STALE_NS / 1e9
 
 
 class Whereabouts:
     """Where the station is and has been, whether or not it hears anything."""
 
     def __init__(self) -> None:
-        self.site, self._trouble = Site(), ""
+        self.site = Site()
+        self._trouble = ""
         self._position: Position | None = None
         self._route: deque[Position] = deque(maxlen=_ROUTE_POINTS)
-        self._report_ns, self._placed_s, self._headed_s = 0, -math.inf, -math.inf
+        self._report_ns = 0
+        self._placed_s = -math.inf
+        self._headed_s = -math.inf
 
     def follow(self, site: Site, reports: Route, trouble: str) -> None:
-        self.site, self._trouble = site, trouble
+        self.site = site
+        self._trouble = trouble
         if not site.moves:
             self._position = site.position
             self._route.clear()
@@ -46,7 +55,8 @@ class Whereabouts:
             self._report_ns = reports[-1].unix_ns
 
     def _move_to(self, position: Position) -> None:
-        self._position, self._placed_s = position, time.monotonic()
+        self._position = position
+        self._placed_s = time.monotonic()
         if not self._route or between(self._route[-1], position)[1] > _ROUTE_STEP_M:
             self._route.append(position)
 
@@ -54,7 +64,8 @@ class Whereabouts:
         """Its own mark comes last."""
         if (here := self._position) is None:
             return []
-        name, route = self.site.name, [*self._route.copy(), here]
+        name = self.site.name
+        route = [*self._route.copy(), here]
         return [Feature("route", name, route)] * (len(route) > 2) + [
             Feature("station", name, [here])
         ]
@@ -62,7 +73,8 @@ class Whereabouts:
     def heard(self) -> list[Heard]:
         if not self.site.moves:
             return []
-        age_s, trouble = time.monotonic() - self._placed_s, None
+        age_s = time.monotonic() - self._placed_s
+        trouble = None
         if age_s > _STALE_S:
             trouble = self._trouble or "the GPS has no fix"
         return [Heard(self.site.name, age_s if self._position else None, trouble)]
@@ -82,8 +94,10 @@ class OwnMap:
     """The pipeline's thread adds, and others draw."""
 
     def __init__(self) -> None:
-        self.whereabouts, self._palette = Whereabouts(), Palette()
-        self._locator, self._lock = Locator(is_live=True), threading.Lock()
+        self.whereabouts = Whereabouts()
+        self._palette = Palette()
+        self._locator = Locator(is_live=True)
+        self._lock = threading.Lock()
         self._waiting: list[Bearing] = []
         self._fixes: list[Fix] = []
         self._gather_at_s = self._draw_at_s = self._solve_at_s = 0.0
@@ -96,11 +110,13 @@ class OwnMap:
         if time.monotonic() > self._gather_at_s:
             with self._lock:
                 self._locator.add(self._observations_of(self._waiting))
-            self._waiting, self._gather_at_s = [], time.monotonic() + _GATHER_S
+            self._waiting = []
+            self._gather_at_s = time.monotonic() + _GATHER_S
 
     def situation(self, on_air: list[Bearing]) -> Situation:
         if time.monotonic() > self._draw_at_s:
-            self._chart, self._draw_at_s = self._chart_of(on_air), time.monotonic() + _DRAW_EVERY_S
+            self._chart = self._chart_of(on_air)
+            self._draw_at_s = time.monotonic() + _DRAW_EVERY_S
         here = self.whereabouts
         return Situation(self._chart, here.heard(), here.features(), here.cautions())
 
@@ -110,7 +126,8 @@ class OwnMap:
 
     def _chart_of(self, on_air: list[Bearing]) -> Chart:
         with self._lock:
-            past, now = self._locator.observations, self._observations_of(on_air)
+            past = self._locator.observations
+            now = self._observations_of(on_air)
         if (began_s := time.monotonic()) > self._solve_at_s:
             self._fixes = [*self._locator.fixes(_of_those_heard_most(past))]
             self._solve_at_s = began_s + max(_SOLVE_EVERY_S, 10 * (time.monotonic() - began_s))

@@ -30,7 +30,8 @@ class Panorama(NamedTuple):
 def panorama_of(spectrum: Spectrum, stream: Stream, before: Panorama | None) -> Panorama:
     if spectrum.offsets_hz is None:
         return Panorama([(-0.5, 0.5)], spectrum.levels_db, None, False, None, time.monotonic())
-    centre_hz, band = spectrum.frequency_hz, stream.format.band
+    centre_hz = spectrum.frequency_hz
+    band = stream.format.band
     lone_hz = band.listed_hz[0] if band and not band.is_bank else 0.0  # it is its own centre
     places_hz = np.add(spectrum.offsets_hz, lone_hz if centre_hz is None else centre_hz)
     centre_hz = None if centre_hz is None else centre_hz - lone_hz
@@ -43,12 +44,14 @@ def panorama_of(spectrum: Spectrum, stream: Stream, before: Panorama | None) -> 
         (low - half_hz, high + half_hz) for low, high in (*scan.spans_hz, scan.part_hz)
     ]
     known = before.levels_db if before and before.spans == spans else [math.nan] * _SCAN_BINS
-    levels_db, ends = np.array(known), np.append(0, np.cumsum(np.diff(spans)))
+    levels_db = np.array(known)
+    ends = np.append(0, np.cumsum(np.diff(spans)))
     edges = np.repeat(ends, 2)[1:-1] / ends[-1] * _SCAN_BINS
     bins = np.interp(places_hz, np.ravel(spans), edges)
     first, last = np.interp(heard, np.ravel(spans), edges)
     own = np.arange(min(round(first), _SCAN_BINS - 1), max(round(last), round(first) + 1))
-    own, is_heard = own[own < _SCAN_BINS], (heard[0] < places_hz) & (places_hz < heard[1])
+    own = own[own < _SCAN_BINS]
+    is_heard = (heard[0] < places_hz) & (places_hz < heard[1])
     levels_db[own] = np.interp(own + 0.5, bins, spectrum.levels_db).round(1)
     # A narrow carrier must show, however many of its bins share one of these.
     peaks = bins[is_heard].astype(int).clip(own[0], own[-1])

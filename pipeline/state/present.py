@@ -99,7 +99,8 @@ class Present(Sink):
             stream := flow.stream.channelised()
         ).format.sample_rate_hz:
             return None
-        window_s, now_s = stream.analysis.window / stream.format.sample_rate_hz, time.monotonic()
+        window_s = stream.analysis.window / stream.format.sample_rate_hz
+        now_s = time.monotonic()
         has_ended = self._last_window and self._last_window[1] > flow.since_s + window_s / 2
         is_late = (
             now_s
@@ -117,9 +118,11 @@ class Present(Sink):
     def tick(self) -> None:
         if not (self.settings.http and self._pipeline):
             return
-        feed, flow = self._pipeline.feed, self._flow
+        feed = self._pipeline.feed
+        flow = self._flow
         if (spectrum := feed.spectrum) and spectrum is not self._panorama_spectrum:
-            self.panorama, self._panorama_spectrum = panorama_of(*spectrum, self.panorama), spectrum
+            self.panorama = panorama_of(*spectrum, self.panorama)
+            self._panorama_spectrum = spectrum
         if time.monotonic() > self._whereabouts_due_s:
             self._whereabouts_due_s = time.monotonic() + _WHEREABOUTS_EVERY_S
             stream = flow.stream if flow else self.stream
@@ -165,7 +168,8 @@ class Present(Sink):
 
     def state(self) -> tuple[str, str]:
         """One of starting, waiting, stalled and running, and the reason in words."""
-        pipeline, last_window = self._pipeline, self._last_window
+        pipeline = self._pipeline
+        last_window = self._last_window
         if pipeline is None or not pipeline.is_ready:
             is_first = not (last_window or self._bits_seen_s)
             reason = "compiling kernels and building tables" if is_first else "changing settings"

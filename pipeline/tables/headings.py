@@ -64,7 +64,8 @@ class Names:
 
     def __init__(self, names: Mapping[str, str], needed: Sequence[str], wanted: str) -> None:
         """`names` lists what each column may be called, with commas between."""
-        self.wanted, self._needed = wanted, needed
+        self.wanted = wanted
+        self._needed = needed
         self._own_names = {column: listed.split(",")[0] for column, listed in names.items()}
         self._columns = {
             frozenset(words_of(name)): column

@@ -29,7 +29,8 @@ class Table:
     files have been joined."""
 
     def __init__(self, path: Path, form: Form) -> None:
-        self.path, self._form = path, form
+        self.path = path
+        self._form = form
         self.header: Header = {}
         self.names: list[str] = []
         """The header's cells."""
@@ -103,8 +104,11 @@ class Table:
             if header:
                 if self.header:
                     self._set_aside(*self._header_line)
-                self.header, self.names, self.delimiter = header, names, delimiter
-                self._header_line, self._has_rows = (number, line), False
+                self.header = header
+                self.names = names
+                self.delimiter = delimiter
+                self._header_line = (number, line)
+                self._has_rows = False
                 self._key_place = next(iter(header.values())).place
                 return True
         return False
@@ -151,7 +155,8 @@ class Table:
 
 def read_rows(path: Path, form: Form) -> Iterator[Row]:
     """Yields the rows of a table that has some, and is short enough to hold."""
-    table, count = Table(path, form), 0
+    table = Table(path, form)
+    count = 0
     for number, line in whole_rows(read_text(path).split("\n")):
         if cells := table.cells_of(number, line):
             count += 1

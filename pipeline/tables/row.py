@@ -11,7 +11,8 @@ from pipeline.tables.headings import DEGREES, HERTZ, METRES, Header
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ .,'’\u00a0\u202f])\d{3}(?:\1\d{3})*")
 _ONE_GROUP = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}(?![\d,.])")
-_LONGEST_ARRAY_M, _HIGHEST_RADIO_HZ = 100.0, 20e9
+_LONGEST_ARRAY_M = 100.0
+_HIGHEST_RADIO_HZ = 20e9
 
 
 class Row(NamedTuple):
@@ -43,7 +44,8 @@ class Row(NamedTuple):
 
     def frequency_hz(self, column: str, least_hz: float = 0.0) -> float:
         """A unit in the cell outranks the header's. Less than `least_hz` needs one."""
-        text, scale = self.text(column), HERTZ.get(self.header[column].unit, 1.0)
+        text = self.text(column)
+        scale = HERTZ.get(self.header[column].unit, 1.0)
         form = "hertz, such as 435000000, or a unit, such as 435MHz"
         if scale == 1 and _GROUPED.fullmatch(whole := re.sub(r"[.,]\d{1,2}$", "", text)):
             value_hz = float(re.sub(r"\D", "", whole))

@@ -92,7 +92,7 @@ class ArrayShape(Group):
 
     @property
     def shapes_array(self) -> bool:
-        """Tells whether any option places the elements."""
+        """Returns whether any option places the elements."""
         return any((self.array, self.positions, self.spacing, self.radius, self.element_order))
 
     @property
