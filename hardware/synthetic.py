@@ -80,7 +80,7 @@ class Synthetic(Source):
             stream = describe(self._stream)
             hopped_from = scan if self._is_hop else None
             scan = stream.format.scan
-            if not (hopped_from and hopped_from.spans_hz == stream.coverage):
+            if not (hopped_from and hopped_from.spans_hz == stream.format.coverage):
                 self._bands = {}
             renderer = self._renderer(stream)
             rate_hz = stream.format.sample_rate_hz or DEFAULT_RATE_HZ

@@ -187,7 +187,7 @@ def _native(values: Array) -> Array:
 def side_by_side(format_name: str, captures: Sequence[Capture]) -> Capture:
     """One array from recordings of its elements, wherever all of them have samples."""
     for what in ("sample_rate_hz", "frequency_hz"):
-        if len({getattr(capture.stream, what) for capture in captures} - {None}) > 1:
+        if len({getattr(capture.stream.format, what) for capture in captures} - {None}) > 1:
             name = what.removesuffix("_hz").replace("_", " ")
             raise InputError(f"the files differ in {name}, so they are not one array")
     if len({capture.real for capture in captures}) > 1:

@@ -10,6 +10,7 @@ from typing import TextIO
 from blocks.core.errors import InputError
 
 log = logging.getLogger("onebit_doa")
+logging.getLogger("bs4.dammit").disabled = True  # its complaint would be a second line
 
 MAX_TEXT_BYTES = 64 << 20
 
@@ -33,7 +34,7 @@ def decode_text(data: bytes, name: str) -> str:
     # It takes a byte order mark, or else the first of these that fits, and never guesses.
     decoded = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"])
     text = (decoded.unicode_markup or "").lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text or decoded.contains_replacement_characters:
+    if "\0" in text or (text and decoded.contains_replacement_characters):
         raise InputError(
             f"{name} is not text, or is damaged, or is UTF-16 with no byte order mark: check the "
             "path and which option takes it, or save it again as UTF-8"

@@ -42,20 +42,22 @@ class NumberingWriter(HistoryWriter):
         self.directory = EmitterDirectory()
 
     def post(self, emissions=(), tallies=None, stretches=()):
-        super().post([*map(self._with_its_emitter, emissions)], tallies, stretches)
+        updates = [with_its_emitter(each, self.directory) for each in emissions]
+        super().post(updates, tallies, stretches)
 
     def flush(self, is_last=False):
         while not (is_stored := super().flush(is_last)) and self.has_emitters_to_tell:
             self.tell(self.directory.recall)
         return is_stored
 
-    def _with_its_emitter(self, update):
-        appearance = appearance_in(as_an_emitter(update.record))
-        emitter = self.directory.identify(appearance) or self.directory.add_new(appearance)
-        self.directory.note_on_air(emitter)
-        emitter.remember(appearance, update.record.flags)
-        known = emitter_record_of(emitter.id, emitter.appearance())
-        return EmissionUpdate(update.key, update.record, known, update.has_ended)
+
+def with_its_emitter(update, directory):
+    appearance = appearance_in(as_an_emitter(update.record))
+    emitter = directory.identify(appearance) or directory.add_new(appearance)
+    directory.note_on_air(emitter)
+    emitter.remember(appearance, update.record.flags)
+    known = emitter_record_of(emitter.id, emitter.appearance())
+    return EmissionUpdate(update.key, update.record, known, update.has_ended)
 
 
 def writer_of(path=None, most_bytes=None):

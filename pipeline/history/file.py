@@ -153,7 +153,10 @@ class HistoryFile:
             raise OSError(errno.EDQUOT, reason, str(self.path))
 
     def _is_held_at_its_limit(self, store: Store, opened: OpenedFile) -> bool:
-        """Dropping old rows would only add to the WAL, so writing must wait for the reader."""
+        """Empties a WAL that has outgrown its room, and returns whether a reader prevents that.
+
+        Dropping old rows would only add to the WAL, so writing must then wait for the reader.
+        """
         if self.most_bytes is None:
             return False
         room = self.most_bytes - _SHARED_INDEX_BYTES - 2 * _wal_share(self.most_bytes)
@@ -169,6 +172,9 @@ class HistoryFile:
         (self._alerts_waiting,) = store.db.execute(waiting).fetchone()
         self._count_lost_alerts(store.dropped_alerts, "to keep the history within its size")
         store.dropped_alerts = 0
+        if self._opened:  # one commit's indexes can take the WAL past its share
+            with contextlib.suppress(sqlite3.OperationalError):
+                self._is_held_at_its_limit(store, self._opened)
         if self.path and time.monotonic() > self._checkpoint_due_s:
             self._checkpoint_due_s = time.monotonic() + _CHECKPOINT_EVERY_S
             with contextlib.suppress(sqlite3.OperationalError):  # the commit stands

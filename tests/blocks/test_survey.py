@@ -195,6 +195,6 @@ def test_the_products_amplitudes_are_those_of_a_real_limiter_or_adc(level, gain)
         [[1, 0, 0], [0, 1, 0], [0, 0, 1], [-3, 0, 0], [2, -1, 0], [1, 1, -1], [3, -2, 0]]
     )
     seen = np.abs(np.exp(-1j * multiples @ phases) @ signs) / count
-    limiter = intermodulation.Limiter(seen[:3], level)
+    limiter = intermodulation.LimiterModel(seen[:3], level)
     assert limiter.amplitudes == pytest.approx(amplitudes, rel=0.03)
     assert limiter.output_amplitudes(multiples) == pytest.approx(seen, abs=4e-3)

@@ -124,13 +124,11 @@ def test_lists_in_bound_are_those_of_the_command(keywords, line):
     assert found == [pytest.approx(row) for row in rows]
 
 
-def test_a_few_bearings_are_still_sources_together_unless_told(caplog):
+def test_a_list_of_bearings_is_of_one_source_at_a_time_unless_told():
     alone = [onebit_doa.bound(4, bearing) for bearing in (10, 35)]
-    assert onebit_doa.bound(4, [10, 35], sources=1) == alone
+    assert onebit_doa.bound(4, [10, 35]) == onebit_doa.bound(4, [10, 35], sources=1) == alone
     assert onebit_doa.bound(4, 10, [0, 5])[0] == alone[0]
-    assert not caplog.text
-    assert onebit_doa.bound(4, [10, 35]) == onebit_doa.bound(4, [10, 35], sources=2) != alone
-    assert "`sources=1` for each one alone" in caplog.text
+    assert onebit_doa.bound(4, [10, 35], sources=2) != alone
 
 
 @pytest.mark.parametrize(

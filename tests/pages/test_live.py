@@ -143,11 +143,11 @@ def test_an_emitter_stays_followed_though_a_calibration_turns_it(visit):
         channels = {"channel_offset": [3820, -30e3], "channel_bandwidth": 12.5e3, "window": "50ms"}
         assert fetch(port, "/api/settings", "PATCH", channels)[0] == 200
         page.locator("#emitters").get_by_role("button", name="#1").tap()
-        expect(page.locator("#emitters [aria-pressed=true]")).to_have_text("#2")
+        expect(page.locator("#emitters [aria-pressed=true]")).to_have_text("#1")
         assert fetch(port, "/api/calibrate", "POST", {"pilot_bearing": -30})[0] == 200
         expect(page.locator("#bearing")).to_have_text(re.compile(r"^−(29|30)\."))
-        expect(page.locator("#emitters tr.old")).to_have_count(2)
-        expect(page.locator("#emitters tr:not(.old) [aria-pressed=true]")).to_have_count(1)
+        expect(page.locator("#emitters tr.old")).to_have_count(0)
+        expect(page.locator("#emitters [aria-pressed=true]")).to_have_text("#1")
 
 
 def test_no_row_moves_under_the_pointer_and_a_scan_shows_its_range(visit):

@@ -57,7 +57,7 @@ def test_delays_and_phases_are_measured(snr_db, oversampling):
     ).all()
     assert max(found.delays_ci95_samples) < 0.05
     assert np.abs(np.angle(np.exp(1j * np.radians(found.phases_deg)) / PHASES, deg=True)).max() < 2
-    assert found.version == 2
+    assert found.version == 3
 
 
 @pytest.mark.parametrize("signs", [False, True])
@@ -117,7 +117,7 @@ def test_a_narrow_signal_is_said_to_tell_no_delay(tmp_path):
     done = command("calibrate x.npy --output c.json", cwd=tmp_path)
     assert "too narrow" in done.stderr
     stored = json.loads((tmp_path / "c.json").read_text())
-    assert (stored["version"], stored["delays_samples"]) == (1, [])
+    assert (stored["version"], stored["delays_samples"]) == (3, [])
 
 
 @given(CUTS)

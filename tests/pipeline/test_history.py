@@ -535,7 +535,7 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
         db.execute("CREATE TABLE emissions (x)")
     newer = shutil.copy(FIXTURES / "history1.sqlite", tmp_path)
     with contextlib.closing(sqlite3.connect(newer)) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 3")
     (cut := tmp_path / "cut.sqlite").write_bytes((FIXTURES / "history1.sqlite").read_bytes()[:5000])
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for path, words in {

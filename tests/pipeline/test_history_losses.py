@@ -10,11 +10,12 @@ from collections import Counter
 
 import pytest
 
+from blocks.tracking.directory import EmitterDirectory
 from pipeline.history import alerts, database, query
 from pipeline.history.query import Query
 from pipeline.history_and_alerts import HistoryAndAlerts
 from pipeline.settings.load import load_settings
-from tests.histories import ask, event, store, writer_of
+from tests.histories import Update, ask, event, store, with_its_emitter, writer_of
 from tests.pipeline.test_alerts import rule
 from tests.pipeline.test_daemon import healthy
 from tests.pipeline.test_history import SCENE, get
@@ -174,15 +175,16 @@ def test_a_renamed_rule_keeps_its_alerts_or_says_that_they_wait(tmp_path, caplog
         )
         return load_settings({"config": config})
 
-    with contextlib.closing(HistoryAndAlerts(Counter())) as keeper:
-        keeper.follow(settings("first"))
-        store(keeper.writer, event(0), event(10))
-    with contextlib.closing(HistoryAndAlerts(Counter())) as keeper:
-        keeper.follow(settings("unknown"))
-        assert keeper.alerts_waiting == 2
+    with contextlib.closing(HistoryAndAlerts(Counter())) as history:
+        history.follow(settings("first"))
+        directory = EmitterDirectory()
+        history.writer.post(with_its_emitter(Update(n, event(n)), directory) for n in (0, 10))
+    with contextlib.closing(HistoryAndAlerts(Counter())) as history:
+        history.follow(settings("unknown"))
+        assert history.alerts_waiting == 2
         assert "2 alerts wait for the rule 'first'" in caplog.text
-        keeper.follow(settings("first"))
-        keeper.follow(settings("renamed"))
+        history.follow(settings("first"))
+        history.follow(settings("renamed"))
         with Hook(port) as hook:
             wait_for(lambda: {each["id"] for each in hook.taken} == {1, 2})
 

@@ -86,7 +86,7 @@ def test_the_receivers_may_change_under_a_response(snr_db, caplog):
 def test_few_pilots_are_pooled_and_one_holds_less_far_from_it():
     far_apart = [antennas.heard(TOWER, deg, 1 << 14, deg) for deg in range(0, 360, 72)]
     pooled = onebit_doa.calibrate(far_apart, pilot_bearing=range(0, 360, 72), **ARRAY)
-    assert (pooled.version, pooled.response) == (2, [])
+    assert (pooled.version, pooled.response) == (3, [])
 
     def line(bearings_deg, _):
         """Its errors tilt the wavefront, and so draw no `poor_fit`."""

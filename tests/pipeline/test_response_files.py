@@ -92,7 +92,7 @@ def test_each_channel_of_a_survey_has_its_own_frequency(table, tmp_path):
     assert not any(record.flags for record in records)
     # The recording holds the response, so it needs no file.
     assert list(onebit_doa.stream(tmp_path / "x.1bit")) == records
-    assert (tmp_path / "x.1bit").read_bytes()[8] == 3
+    assert (tmp_path / "x.1bit").read_bytes()[8] == 4
     bare = list(onebit_doa.stream(tmp_path / "x.1bit", response="none"))
     assert scenes.share(bare, "poor_fit") == 1
 

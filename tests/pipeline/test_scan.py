@@ -237,7 +237,7 @@ def test_tunings_cover_a_band_well_inside_the_radios_own(low_hz, span_hz, width_
     tunings = tunings_of(load_settings(asked), 2.4e6)
     channel_hz = low_hz + width_hz * math.floor(share * span_hz / width_hz)
     scans = [Scan((each.part_hz,), each.part_hz, 1) for each in tunings]
-    assert 1 <= sum(scan.reports(channel_hz, width_hz) for scan in scans) <= 2
+    assert 1 <= sum(scan.covers(channel_hz, width_hz) for scan in scans) <= 2
     for centre_hz, raster_hz, part_hz in tunings:
         assert np.abs(np.array(part_hz) - centre_hz).max() < 0.96e6 + width_hz + 1
         assert abs(math.remainder(centre_hz + raster_hz - low_hz, width_hz)) < 0.01

@@ -56,12 +56,12 @@ def test_a_recording_a_hub_and_processes_give_the_live_records(channels, capture
     said = refusal("convert", files[0], tmp_path / "y.sigmf-meta")
     assert said.endswith("choose one with --channel-offset")
     command("convert", files[0], tmp_path / "y.1bit")
-    assert command("info", files[0]).records[0]["format"] == ".1bit version 2"
+    assert command("info", files[0]).records[0]["format"] == ".1bit version 4"
 
 
 def test_a_wideband_recording_is_surveyed_afterwards(capture, tmp_path):
     command(f"convert {ARRAY}", capture, tmp_path / "x.1bit")
-    assert command("info", tmp_path / "x.1bit").records[0]["format"] == ".1bit version 1"
+    assert command("info", tmp_path / "x.1bit").records[0]["format"] == ".1bit version 4"
     done = command("replay --survey --channel-bandwidth 12.5k", tmp_path / "x.1bit")
     heard = {
         (r["offset_hz"], round(r["bearing_deg"], -1))
@@ -80,8 +80,8 @@ def test_the_version_2_fixture_opens_whole():
     ] * 2
 
 
-def test_a_released_edge_feeds_a_hub():
-    """The frames are written from the manual's description of wire version 1."""
+def test_another_programs_edge_feeds_a_hub():
+    """The frames are written from the manual's description of the wire format."""
     signs = bands.signs(bands.receive(EMITTERS[:1], 0.256, rate_hz=600e3))
     rows = np.packbits(signs.swapaxes(1, 2).reshape(10, -1) > 0, axis=1, bitorder="little")
     stream = {
@@ -105,21 +105,21 @@ def test_a_released_edge_feeds_a_hub():
             f"run bits:tcp://127.0.0.1:{port} --survey --channel-bandwidth 12.5k --window 200ms"
         ) as hub:
             assert edge.poll(60_000)
-            edge.send_multipart([b"1bit\1" + msgspec.msgpack.encode(header), rows.tobytes()])
-            edge.send(b"1bit\1" + msgspec.msgpack.encode({"type": "End"}))
+            edge.send_multipart([b"1bit\4" + msgspec.msgpack.encode(header), rows.tobytes()])
+            edge.send(b"1bit\4" + msgspec.msgpack.encode({"type": "End"}))
             record = hub.record(lambda record: not record["flags"])
     assert (record["offset_hz"], round(record["bearing_deg"], -1)) == (-100e3, 40)
 
 
 def test_new_fields_follow_the_old_and_appear_only_where_they_apply(capture, tmp_path):
-    *plain, newest = command("replay --window 1M", capture).records[0]
-    assert (plain[-1], newest) == ("flags", "track_ci95_deg")
+    *plain, newest, last = command("replay --window 1M", capture).records[0]
+    assert (plain[-1], newest, last) == ("flags", "track_ci95_deg", "emitter_id")
     lone = command("replay --sample-rate 600k --channel-bandwidth 9k", capture).records[0]
-    assert list(lone) == [*plain, *CHANNEL_FIELDS[:3], newest, "power_db"]
+    assert list(lone) == [*plain, *CHANNEL_FIELDS[:3], newest, "power_db", last]
     assert lone["frequency_hz"] is None
     command(f"replay {LIST} --output", tmp_path / "a.csv", capture)
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
-    assert list(rows[0]) == [*plain, *CHANNEL_FIELDS, newest, "power_db"]
+    assert list(rows[0]) == [*plain, *CHANNEL_FIELDS, newest, "power_db", last]
     assert [(row["bandwidth_hz"], row["detected"]) for row in rows[:3]] == [
         ("12500.0", "true"),
         ("25000.0", "true"),
@@ -128,7 +128,7 @@ def test_new_fields_follow_the_old_and_appear_only_where_they_apply(capture, tmp
     records = onebit_doa.stream(
         capture, sample_rate=6e5, channel_bandwidth=9e3, channel_offset=(0, 1e5)
     )
-    assert list(onebit_doa.to_columns(records)) == [*plain, *CHANNEL_FIELDS, newest]
+    assert list(onebit_doa.to_columns(records)) == [*plain, *CHANNEL_FIELDS, newest, last]
 
 
 def test_a_silent_survey_leaves_no_older_result(capture, tmp_path):
@@ -237,7 +237,7 @@ def test_the_spectrum_is_served_with_no_channel_set():
     assert levels_db.max() == pytest.approx(3, abs=1)  # the carrier's power is 2
 
 
-def test_a_daemon_adds_a_bank_to_a_version_1_recording_and_keeps_its_csv_columns(tmp_path):
+def test_a_daemon_adds_a_bank_to_a_recording_and_keeps_its_csv_columns(tmp_path):
     line = (
         "daemon synthetic --no-realtime --samples 200k --window 1000 --record x.1bit --output a.csv"
     )
@@ -246,8 +246,8 @@ def test_a_daemon_adds_a_bank_to_a_version_1_recording_and_keeps_its_csv_columns
     assert "no column" not in first.stderr
     assert "has no column for offset_hz" in second.stderr
     rows = list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))
-    assert {len(row) for row in rows} == {12}
-    assert command("info", tmp_path / "x.1bit").records[0]["format"] == ".1bit version 2"
+    assert {len(row) for row in rows} == {13}
+    assert command("info", tmp_path / "x.1bit").records[0]["format"] == ".1bit version 4"
     assert len(command("replay", tmp_path / "x.1bit").records) == len(rows) - 1
 
 

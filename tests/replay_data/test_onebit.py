@@ -64,7 +64,7 @@ def test_the_layout_is_as_documented_and_lean(recording, tmp_path):
     samples = scenes.receive(scenes.line(3, 0), 0, 100)
     onebit_doa.estimate(samples, record=tmp_path / "y.1bit")
     data = (tmp_path / "y.1bit").read_bytes()
-    assert data[:32] == b"\x891BIT\r\n\x1a\x01" + bytes(23)
+    assert data[:32] == b"\x891BIT\r\n\x1a\x04" + bytes(23)
     description = data[64:][: struct.unpack_from("<I", data, 36)[0]]
     assert json.loads(description)["channels"] == 3
     frame = data[64 + len(description) :]
