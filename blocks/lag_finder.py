@@ -40,7 +40,7 @@ class LagFinder(Block):
     def __init__(self) -> None:
         super().__init__()
         self._warn = WarnOnce()
-        self._backlog: _Backlog | None = None
+        self._held: _HeldInput | None = None
         self._stream_id = 0
         self._known_delays = np.zeros(0)
         """The calibration's, which the lags come on top of."""
@@ -68,27 +68,27 @@ class LagFinder(Block):
                 stream.format.id,
                 stream.elements,
             )
-            if not (self._backlog and is_same_radio and piece.start == self._backlog.stop):
+            if not (self._held and is_same_radio and piece.start == self._held.stop):
                 yield from self.finish()
-                self._backlog = self._begin_run(piece, is_same_radio)
+                self._held = self._begin_run(piece, is_same_radio)
             self._known_delays = np.array(stream.delays_due or np.zeros(stream.elements))
-            backlog = self._backlog
-            backlog.add(piece)
-            while self._next_step_at <= backlog.stop:
+            held = self._held
+            held.add(piece)
+            while self._next_step_at <= held.stop:
                 if self._search_from is None:
-                    yield from self._check(backlog)
+                    yield from self._check(held)
                 else:
-                    self._search(backlog, range(self._search_from, self._next_step_at))
+                    self._search(held, range(self._search_from, self._next_step_at))
 
     def finish(self) -> Iterator[Chunk]:
-        backlog = self._backlog
-        if backlog is None:
+        held = self._held
+        if held is None:
             return
-        if self._search_from is not None and self._search_from < backlog.stop:
-            self._search(backlog, range(self._search_from, backlog.stop), is_last=True)
-        yield from self._released(backlog, backlog.stop)
+        if self._search_from is not None and self._search_from < held.stop:
+            self._search(held, range(self._search_from, held.stop), is_last=True)
+        yield from self._released(held, held.stop)
 
-    def _begin_run(self, chunk: Chunk, is_same_radio: bool) -> "_Backlog":
+    def _begin_run(self, chunk: Chunk, is_same_radio: bool) -> "_HeldInput":
         """Channels often slip where samples are lost, so there is a search after any gap."""
         self._stream_id = chunk.stream.format.id
         if len(self._lags) != chunk.stream.elements:
@@ -98,7 +98,7 @@ class LagFinder(Block):
         self._agreement = None
         self._trusted_until = 0
         self._begin_search(chunk.start)
-        return _Backlog(chunk.start)
+        return _HeldInput(chunk.start)
 
     def _begin_search(self, start: int) -> None:
         self._search_from = start
@@ -109,15 +109,15 @@ class LagFinder(Block):
         shifts = whole_samples(self._known_delays) + self._lags
         return np.asarray(shifts - shifts.min())
 
-    def _check(self, backlog: "_Backlog") -> Iterator[Chunk]:
+    def _check(self, held: "_HeldInput") -> Iterator[Chunk]:
         """Judges the latest stretch that every element has, at the present lags."""
         now = self._next_step_at
         self._next_step_at += _STRETCH
         shifts = self._shifts()
         first = now - int(shifts.max()) - _STRETCH
-        if first < backlog.signs_from:
+        if first < held.signs_from:
             return
-        signs = backlog.signs(range(first, now))
+        signs = held.signs(range(first, now))
         rows = [row[shift : shift + _STRETCH] for row, shift in zip(signs, shifts, strict=True)]
         agreement = agreement_of(np.array(rows))
         before = self._agreement
@@ -127,21 +127,21 @@ class LagFinder(Block):
         are_all_known = self._are_lags_sure and agreement.heard.all()
         may_agree_elsewhere = not are_all_known and now >= self._paused_until
         if may_have_slipped and agreement.off_peak.any():
-            backlog.discard(now)  # a bearing from these would be wrong, and look right
+            held.discard(now)  # a bearing from these would be wrong, and look right
             self._begin_search(now)
         elif (may_have_slipped and has_fallen(before, agreement)) or may_agree_elsewhere:
             self._begin_search(now)
         else:
-            yield from self._released(backlog, first)
-            backlog.forget_signs(first)
+            yield from self._released(held, first)
+            held.forget_signs(first)
 
-    def _search(self, backlog: "_Backlog", span: range, is_last: bool = False) -> None:
-        found = measure_delays(backlog.signs(span))
+    def _search(self, held: "_HeldInput", span: range, is_last: bool = False) -> None:
+        found = measure_delays(held.signs(span))
         if not (found.sure.all() or is_last) and len(span) < _FULL_SEARCH:
             self._next_step_at = span.start + _FULL_SEARCH
             return
         if self._adopt(found):
-            backlog.discard(span.start)  # the slip is somewhere in these, and they become the gap
+            held.discard(span.start)  # the slip is somewhere in these, and they become the gap
         elif self._are_lags_sure and self._agreement:  # a false alarm, which may keep coming
             self._trusted_until = span.stop + _QUICK_SEARCH
         self._pause = (
@@ -181,16 +181,16 @@ class LagFinder(Block):
             )
         return bool(have_moved.any())
 
-    def _released(self, backlog: "_Backlog", stop: int) -> Iterator[Chunk]:
+    def _released(self, held: "_HeldInput", stop: int) -> Iterator[Chunk]:
         lags = tuple(self._lags.tolist()) if self._lags.any() else ()
-        for chunk in backlog.take(stop):
+        for chunk in held.take(stop):
             chunk.stream = chunk.stream.with_pending(lags_samples=lags)
             if not self._are_lags_sure:
                 chunk.stream = chunk.stream.with_array(uncalibrated=True)
             yield chunk
 
 
-class _Backlog:
+class _HeldInput:
     """The chunks of one unbroken run that are yet to be released, and their latest signs."""
 
     def __init__(self, start: int) -> None:

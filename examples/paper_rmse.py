@@ -10,7 +10,7 @@ import numpy as np
 
 import onebit_doa
 
-K, THETA_DEG, N, RUNS = 4, 5, 1000, 1000
+K, THETA_DEG, N, RUNS = 4, 5, 1000, 2000
 snrs_db = np.arange(-6, 1)
 rng = np.random.default_rng(0)
 phases = np.pi * np.arange(K) * np.sin(np.radians(THETA_DEG))

@@ -38,7 +38,7 @@ _EDGE_S = 0.002
 _FOR_EVER_S = 1e9
 
 
-class Emitter(NamedTuple):
+class Transmitter(NamedTuple):
     kind: _Kind
     centre_bin: int
     """Even, so that the carrier's phase is the same at the start of every block."""
@@ -97,7 +97,7 @@ class BusyBand:
         near = abs(nearest.centre_bin - at) <= reach + _CHANNELS[nearest.kind] * _CHANNEL_BINS / 2
         return nearest.bearing_deg if near else None
 
-    def _slow(self, emitter: Emitter, blocks: Array) -> Array:
+    def _slow(self, emitter: Transmitter, blocks: Array) -> Array:
         """[block, time], under a window that adds up to 1 with its neighbours'."""
         out = np.empty(
             (len(blocks), _CHANNEL_BINS * (32 if emitter.kind == "wide" else 4)), np.complex64
@@ -144,7 +144,9 @@ def _modulate(starts: Array, tones: Floats, keying: Floats, out: Array) -> None:
                 phasors[t] *= turns[t]
             ramp = min(1.0, max(0.0, min(since, on - since) / edge))
             out[block, n] = cmath.rect(ramp**2 * (3 - 2 * ramp) * window.imag**2, angle)
-            since = since + step - period * (since + step >= period)
+            since += step
+            if since >= period:
+                since -= period
             window = window * window_turn
 
 
@@ -154,11 +156,11 @@ def _place(own: Array, centre_bin: int, gains: Array, spectra: Array) -> None:
     for element in range(len(gains)):
         for block in range(len(own)):
             for n in range(size):
-                place = (centre_bin + n - size * (2 * n >= size)) % _BLOCK
+                place = (centre_bin + (n if 2 * n < size else n - size)) % _BLOCK
                 spectra[element, block, place] += gains[element] * own[block, n]
 
 
-def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generator) -> Emitter:
+def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generator) -> Transmitter:
     channel_cycles = _CHANNEL_BINS / _BLOCK
     geometry = stream.geometry_at(centre_bin / _BLOCK * (stream.format.sample_rate_hz or 1.0))
     bearing_deg = round(rng.uniform(*((-65, 65) if geometry.is_linear else (0, 360))), 1)
@@ -177,7 +179,7 @@ def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generato
         on_s = _FOR_EVER_S
         late_s = 1.0
     modulation = np.c_[tones * channel_cycles, peaks_rad, rng.random(_TONES)]
-    return Emitter(
+    return Transmitter(
         kind,
         centre_bin,
         bearing_deg,

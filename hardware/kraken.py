@@ -132,11 +132,12 @@ class Kraken(TunedKraken):
                 gain_db = _USEFUL_GAIN_DB
                 log.info(
                     "%s is at 0 dB of gain: setting %g dB, since no --gain was given",
-                    *(self.name, gain_db),
+                    self.name,
+                    gain_db,
                 )
         if frequency_hz is not None or gain_db is not None:
             # INIT does nothing, and a hop should not wait a frame for its answer.
-            commands = [b"INIT"] * (not self.is_scanning)
+            commands = [] if self.is_scanning else [b"INIT"]
             commands += _commands(frequency_hz, gain_db, frame.channels)
             self.errand = Errand(
                 self.control_address, _ANSWER_S, partial(_send, commands), AS_IT_IS

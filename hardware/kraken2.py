@@ -229,7 +229,8 @@ class Kraken2(TunedKraken):
         commands: list[dict[str, object]] = []
         if frequency_hz is not None:
             delay_ms = _SCAN_DELAY_MS if self.is_scanning else _USUAL_DELAY_MS
-            commands += [_delay(delay_ms)] * (delay_ms != self._delay_ms)
+            if delay_ms != self._delay_ms:
+                commands.append(_delay(delay_ms))
             self._delay_ms = delay_ms
             if packet.has_hopped or abs(frequency_hz - packet.frequency_hz) < _NUDGE_HZ / 2:
                 nudge_hz = math.copysign(_NUDGE_HZ, _MID_RANGE_HZ - frequency_hz)

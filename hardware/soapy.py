@@ -15,7 +15,7 @@ from blocks.core.source import Describe, Status, live_chunk_size
 from blocks.core.stream import Stream
 from hardware.reconnect import Radio, RadioLostError
 from hardware.soapy_binding import load_binding
-from hardware.soapy_device import DRIVER_ERRORS, DTYPES, Device, Tuning, name_of, quietly
+from hardware.soapy_device import DRIVER_ERRORS, DTYPES, Device, SoapyOptions, name_of, quietly
 from hardware.timeline import Timeline
 
 log = logging.getLogger("onebit_doa")
@@ -30,7 +30,9 @@ class Soapy(Radio):
     buffer_kinds = tuple((dtype, False) for dtype in DTYPES.values())
     knows_tuning = tunable = True
 
-    def __init__(self, args: str, tuning: Tuning, channels: int | None, patient: bool) -> None:
+    def __init__(
+        self, args: str, tuning: SoapyOptions, channels: int | None, patient: bool
+    ) -> None:
         """`patient` waits for a device that is not there yet, where others are refused."""
         super().__init__()
         self._sdr = load_binding()

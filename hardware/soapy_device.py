@@ -19,6 +19,7 @@ from blocks.core.geometry import MAX_ELEMENTS
 from blocks.core.scan import MAX_TUNINGS
 from blocks.core.source import new_stream_id
 from blocks.core.stream import Stream
+from blocks.core.words import counted
 from hardware.soapy_binding import load_binding, native_format
 
 log = logging.getLogger("onebit_doa")
@@ -34,7 +35,7 @@ _ADRIFT = (
 _SECOND_BOARD = re.compile(r"(?:^|,)\s*(?:addr|serial|name|resource)1\s*=")
 
 
-class Tuning(msgspec.Struct, frozen=True):
+class SoapyOptions(msgspec.Struct, frozen=True):
     sample_rate: float | None = None
     frequency: float | None = None
     gain: float | None = None
@@ -57,7 +58,7 @@ def quietly(action: Callable[..., object], *args: object) -> None:
 
 
 class Device:
-    def __init__(self, args: str, tuning: Tuning) -> None:
+    def __init__(self, args: str, tuning: SoapyOptions) -> None:
         self._sdr = load_binding()
         self._args = args
         self._tuning = tuning
@@ -109,7 +110,7 @@ class Device:
         self._share_time()
 
     def set_gain(self, gain_db: float | None) -> None:
-        for channel in self._channels * (gain_db is not None):
+        for channel in [] if gain_db is None else self._channels:
             self.raw.setGain(self._rx, channel, gain_db)
 
     def tune(self, frequency_hz: float | None, is_hop: bool = False) -> Stream:
@@ -133,7 +134,7 @@ class Device:
         if not (is_hop and self.keeps_phases):
             self._tuning_id = new_stream_id()
         return Stream(
-            Format(*(0, len(self._channels), rate_hz, frequency_hz), tuning_id=self._tuning_id),
+            Format(0, len(self._channels), rate_hz, frequency_hz, tuning_id=self._tuning_id),
             array=ArrayModel(uncalibrated=is_hop and not self.keeps_phases),
         )
 
@@ -182,7 +183,7 @@ class Device:
                 else "change --elements or --channels"
             )
             raise InputError(
-                f"{self._name} has {available} receive channel{'s' * (available != 1)}, and "
+                f"{self._name} has {counted(available, 'receive channel')}, and "
                 f"{max(2, max(channels, default=0) + 1)} are needed: {remedy}"
             )
         if "multi" in self.raw.getDriverKey().lower() or "driver=multi" in self._args:

@@ -93,7 +93,9 @@ class Synthetic(Source):
             while not self._redescribe:
                 count = 2 * LIVE_CHUNK_BYTES // snapshot_bytes // 64 * 64
                 if self.live or scan:
-                    count = live_chunk_size(stream, start - tuned_at * bool(scan), snapshot_bytes)
+                    count = live_chunk_size(
+                        stream, start - tuned_at if scan else start, snapshot_bytes
+                    )
                 rows = renderer.render(start, count)
                 due_s = began_s + (start + count) / rate_hz
                 while self.live and (early_s := due_s - time.monotonic()) > 0:

@@ -58,7 +58,8 @@ class Timeline:
             if not all(0 < (lost or 0) < _LONGEST_JUMP_S * self._rate_hz for _, lost in jumps):
                 jumps = [Break(at, None) for at, _ in jumps]
             self.breaks += jumps
-            self.breaks += [Break(position, None)] * overflowed
+            if overflowed:
+                self.breaks.append(Break(position, None))
         else:
             self._doubted.append((*now, overflowed))
             if len(self._doubted) >= _READS_TO_CONFIRM:

@@ -93,9 +93,9 @@ def calibrate(
             raise InputError("there is nothing to calibrate from: give a source, or --pilots")
         sources: Any = source
         is_list = len(own.pilot_bearing or ()) > 1 and not (source is None or _is_path(source))
-        captures = pilot_captures(
-            own, list(sources) if is_list else [source] * (source is not None)
-        )
+        if not is_list:
+            sources = [] if source is None else [source]
+        captures = pilot_captures(own, list(sources))
         runs = [
             (_run_array if _is_one_array(each.source[0]) else _run)(
                 each.source[0], describer, "bits"

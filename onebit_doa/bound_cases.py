@@ -27,7 +27,7 @@ class Cases:
     is instead one value for each source."""
 
     def __init__(self, ranged: Mapping[str, str], others: Mapping[str, object]) -> None:
-        shared = chosen(groups.ArrayShape, groups.Tuning, "sources")
+        shared = chosen(groups.ArrayShape, groups.RateAndFrequency, "sources")
         self._shared = {name: others[name] for name in shared if name in others}
         self.sources = load_settings({"sources": others.get("sources")}).sources
         self.ranges = {name: self._values(name, text) for name, text in ranged.items()}
@@ -72,7 +72,9 @@ def model_for(settings: Settings) -> Model:
 
 def _source_of(values: Mapping[str, object]) -> Placed:
     """Here the elevation is the source's own, and no range."""
-    named = {"true_" * (name == "elevation") + name: value for name, value in values.items()}
+    named = dict(values)
+    if "elevation" in named:
+        named["true_elevation"] = named.pop("elevation")
     try:
         own = load_settings(named)
     except InputError as error:

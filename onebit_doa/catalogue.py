@@ -31,7 +31,13 @@ class Command(NamedTuple):
         }
 
 
-_ESTIMATING = (groups.ArrayShape, groups.Tuning, groups.Channels, groups.Estimation, groups.Input)
+_ESTIMATING = (
+    groups.ArrayShape,
+    groups.RateAndFrequency,
+    groups.Channels,
+    groups.Estimation,
+    groups.Input,
+)
 _SINKS = (groups.Output, groups.Recording, groups.Station, groups.Http, groups.Network, "history")
 _PIPES = ("sample_type", "bit_order", "bit_layout")
 _STATION = (*_ESTIMATING, groups.Scanning, *_SINKS, "log_size", groups.Control)
@@ -116,8 +122,16 @@ COMMANDS = {
         bounds.bound,
         None,
         (
-            *("bearing", "snr_db", "window", "sources", "elevation", "plot", "plot_quantity"),
-            *(groups.ArrayShape, groups.Tuning, groups.Output),
+            "bearing",
+            "snr_db",
+            "window",
+            "sources",
+            "elevation",
+            "plot",
+            "plot_quantity",
+            groups.ArrayShape,
+            groups.RateAndFrequency,
+            groups.Output,
         ),
         (
             "--elements 4,8 --snr-db -10:10:5 --window 1000",
@@ -130,10 +144,23 @@ COMMANDS = {
         calibrate.calibrate,
         ("FILE-OR-SOURCE…", "Captures, or a source as for `run`."),
         (
-            *("pilot_bearing", "pilot_elevation", "pilots", "pilot_rate", "pilot_position"),
-            *("plot", "signal", groups.Output, groups.ArrayShape, groups.Station),
-            *(groups.Tuning, groups.Channels, groups.Input, *_READING, groups.Radio),
-            *(groups.SyntheticScene, *_CURVE),
+            "pilot_bearing",
+            "pilot_elevation",
+            "pilots",
+            "pilot_rate",
+            "pilot_position",
+            "plot",
+            "signal",
+            groups.Output,
+            groups.ArrayShape,
+            groups.Station,
+            groups.RateAndFrequency,
+            groups.Channels,
+            groups.Input,
+            *_READING,
+            groups.Radio,
+            groups.SyntheticScene,
+            *_CURVE,
         ),
         (
             "splitter.1bit --output cal.json",

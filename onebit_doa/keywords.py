@@ -30,7 +30,7 @@ def _but(keywords: dict[str, Option], *unused: str) -> dict[str, Option]:
     return {name: option for name, option in keywords.items() if name not in unused}
 
 
-_ARRAY = chosen(groups.ArrayShape, groups.Tuning)
+_ARRAY = chosen(groups.ArrayShape, groups.RateAndFrequency)
 _SITE = ("station_id", "latitude", "longitude", "heading", "heading_error", "site_error")
 _INPUT = _ARRAY | chosen(groups.Channels, groups.Input, groups.Replaying, groups.CaptureFiles)
 _LIVE = chosen(groups.Radio, groups.SyntheticScene, "gpsd", "curve_key", "curve_server")
@@ -51,8 +51,14 @@ COVARIANCE = chosen(
     "elements", "channel_map", "conjugate", "sample_type", "bit_order", "bit_layout"
 )
 READ = COVARIANCE | chosen(
-    *(groups.CaptureFiles, groups.Replaying, "samples", "duration", "sample_rate", "real"),
-    *("channel_offset", "channel_bandwidth"),
+    groups.CaptureFiles,
+    groups.Replaying,
+    "samples",
+    "duration",
+    "sample_rate",
+    "real",
+    "channel_offset",
+    "channel_bandwidth",
 )
 # Not within a path, quotes or a command
 _FLAG = re.compile(

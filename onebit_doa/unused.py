@@ -77,8 +77,13 @@ _NEEDS_OF_A_RADIO = {"heading_error": ("heading", "gpsd")}
 
 _IDLE_BESIDE = {
     "busy_band": (
-        *("true_bearing", "true_elevation", "waveform", "sweep_rate", "on_off"),
-        *("echo_bearing", "fading"),
+        "true_bearing",
+        "true_elevation",
+        "waveform",
+        "sweep_rate",
+        "on_off",
+        "echo_bearing",
+        "fading",
     ),
     "radius": ("element_order",),
     "label": (*chosen(groups.Period, groups.Questions).keys() - {"emitter", "label"}, "min_snr_db"),

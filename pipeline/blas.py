@@ -22,7 +22,10 @@ def _controller() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the process's, so the first to come sets it, and the last to go lifts it."""
+    """Limits BLAS to one thread within the block.
+
+    The limit is the process's, so the first to come sets it, and the last to go lifts it.
+    """
     global _holders
     with _lock:
         if not _holders:

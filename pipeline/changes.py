@@ -13,9 +13,21 @@ from pipeline.settings.load import changed
 from pipeline.settings.units import Span
 
 CHANGEABLE = (
-    *("frequency", "gain", "channel_offset", "channel_bandwidth", "survey", "align"),
-    *("window", "hop", "min_snr_db", "false_alarm", "signal", "sector", "sources"),
-    *("scan", "dwell"),
+    "frequency",
+    "gain",
+    "channel_offset",
+    "channel_bandwidth",
+    "survey",
+    "align",
+    "window",
+    "hop",
+    "min_snr_db",
+    "false_alarm",
+    "signal",
+    "sector",
+    "sources",
+    "scan",
+    "dwell",
 )
 """None is a path, an address or a key."""
 
@@ -63,7 +75,8 @@ def change_of(body: Mapping[str, object], tunable: bool, asker: str) -> Change:
 
 
 def current_values(settings: Settings, stream: Stream | None) -> dict[str, object]:
-    """As a change would give them. The frequency is the radio's own, where that is known."""
+    """Returns the live settings as a change would give them. The frequency is the radio's own,
+    where that is known."""
     values = {name: getattr(settings, name) for name in CHANGEABLE}
     for name in ("window", "hop"):
         if isinstance(span := values[name], Span):

@@ -14,7 +14,7 @@ log = logging.getLogger("onebit_doa")
 
 
 def printable(text: str) -> str:
-    """One line, with whatever could steer a terminal written out as an escape."""
+    """Returns one line, with whatever could steer a terminal written out as an escape."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 

@@ -95,7 +95,7 @@ def _lock(descriptor: int) -> None:
 
 @contextlib.contextmanager
 def naming(path: Path | str) -> Iterator[None]:
-    """A failed write does not know its file."""
+    """Names the file in any error within the block. A failed write does not know its file."""
     try:
         yield
     except OSError as error:
@@ -106,7 +106,7 @@ def naming(path: Path | str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole."""
+    """Yields a file that takes the place of `path` only once it is whole."""
     target = path.resolve()
     in_place = _is_special(path) or not os.access(target.parent, os.W_OK)
     draft = path if in_place else target.with_name(f".{target.name[:200]}{_DRAFT}")
@@ -140,7 +140,10 @@ class Outage:
 
     @contextlib.contextmanager
     def survived(self, tidy: Callable[[], None], path: Path | None = None) -> Iterator[None]:
-        """`path` is named if the error has no file of its own."""
+        """Survives an error of the disk within the block.
+
+        `path` is named if the error has no file of its own.
+        """
         try:
             yield
         except self._fatal:
@@ -183,7 +186,9 @@ class LineFile:
     def append(self, lines: bytes) -> None:
         """All of them, or none."""
         assert self._descriptor is not None
-        rest = memoryview(b"\n" * self._unfinished + lines)  # a power cut leaves half a line
+        if self._unfinished:  # a power cut leaves half a line
+            lines = b"\n" + lines
+        rest = memoryview(lines)
         size = os.fstat(self._descriptor).st_size
         with naming(self.path):
             try:

@@ -154,7 +154,8 @@ class HistoryAndAlerts:
             log.warning(
                 "%d emissions could not be stored in %s: the next start takes them in from the "
                 "event log",
-                *(unstored, path),
+                unstored,
+                path,
             )
         else:
             raise RunError(
@@ -189,7 +190,8 @@ class HistoryAndAlerts:
                 log.warning(
                     "%d alerts wait for the rule %r, which is no longer in the settings: give a "
                     "rule that name to have them sent",
-                    *(waiting[name], name),
+                    waiting[name],
+                    name,
                 )
 
     def _open(self, file: HistoryFile, folder: Path | None, most_bytes: float) -> None:

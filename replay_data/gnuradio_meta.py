@@ -29,7 +29,7 @@ _EARLIEST_UNIX_S = 10**9  # a radio whose clock was never set counts from 0
 _LONGEST_GAP_S = 3600
 
 
-class _Header(msgspec.Struct):
+class _SegmentHeader(msgspec.Struct):
     rx_rate: Annotated[float, Meta(ge=1e-9, le=1e15)]
     rx_time: tuple[Annotated[int, Meta(ge=0, lt=1 << 33)], Annotated[float, Meta(ge=-1e3, le=1e3)]]
     size: Annotated[int, Meta(ge=1)]
@@ -112,8 +112,8 @@ def open_meta(path: Path, hints: Hints) -> Capture:
 
 
 def _at_the_sinks_rate(
-    pieces: list[tuple[_Header, Blob]], path: Path, given_hz: float | None
-) -> list[tuple[_Header, Blob]]:
+    pieces: list[tuple[_SegmentHeader, Blob]], path: Path, given_hz: float | None
+) -> list[tuple[_SegmentHeader, Blob]]:
     """The sink applies its relative rate to `rx_rate` only if a radio's tag brings that. It always
     applies it to the time of a header that follows a full segment, so those tell the rate."""
     first = pieces[0][0]
@@ -149,7 +149,7 @@ def _at_the_sinks_rate(
 
 
 def _lost(
-    before: _Header, header: _Header, length: int, position: int, origin_ns: int
+    before: _SegmentHeader, header: _SegmentHeader, length: int, position: int, origin_ns: int
 ) -> int | None:
     """Snapshots missing before `header`, or None if its time makes no sense.
 
@@ -165,7 +165,7 @@ def _lost(
     return round(lost) if 0 < lost < _LONGEST_GAP_S * header.rx_rate else None
 
 
-def _pieces(path: Path) -> Iterator[tuple[_Header, Blob]]:
+def _pieces(path: Path) -> Iterator[tuple[_SegmentHeader, Blob]]:
     beside = detached_header(path)
     data = Blob.of(path)
     found = False
@@ -193,11 +193,13 @@ def _pieces(path: Path) -> Iterator[tuple[_Header, Blob]]:
         headers = headers if beside else data
 
 
-def _parse(headers: Blob) -> _Header:
+def _parse(headers: Blob) -> _SegmentHeader:
     fields, extras_at = read_pmt(headers.head(1024), 0)
-    extras, _ = read_pmt(headers.head(msgspec.convert(_as_dict(fields), _Header).strt), extras_at)
+    extras, _ = read_pmt(
+        headers.head(msgspec.convert(_as_dict(fields), _SegmentHeader).strt), extras_at
+    )
     tuned = {key: value for key, value in _as_dict(extras).items() if isinstance(value, float)}
-    return msgspec.convert(tuned | _as_dict(fields), _Header)
+    return msgspec.convert(tuned | _as_dict(fields), _SegmentHeader)
 
 
 def _as_dict(items: object) -> dict[str, object]:

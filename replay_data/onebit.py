@@ -60,10 +60,9 @@ class FrameHeader(NamedTuple):
 
 
 def bytes_per_word(bits: Bits) -> int:
-    """For each 64 snapshots."""
-    return (
-        16 * bits.stream.format.inputs + 4 * (bits.levels is not None)
-    ) * bits.stream.format.bank_size
+    """Returns what each 64 snapshots take, of signs and of any levels."""
+    level_bytes = 0 if bits.levels is None else 4
+    return (16 * bits.inputs + level_bytes) * bits.stream.format.bank_size
 
 
 def open_onebit(paths: Sequence[Path]) -> Capture:

@@ -94,7 +94,8 @@ def _table(text: str, path: Path) -> tuple[list[str], Array]:
         if not rows and (
             comment or counted or not fits or 2 * sum(map(_is_number, own)) < len(own)
         ):
-            titles += [own] * fits
+            if fits:
+                titles.append(own)
         elif not comment:
             try:
                 rows.append(np.array([_number(cell) for cell in (own if fits else [""])]))

@@ -92,7 +92,7 @@ def _warn_of_larger(variables: Variables, name: str, chosen: Matrix) -> None:
     larger = {
         other: each
         for other, each in variables.items()
-        if (each.whole * each.is_complex if isinstance(each, Matrix) else math.prod(each))
+        if (each.is_complex and each.whole if isinstance(each, Matrix) else math.prod(each))
         > chosen.whole
     }
     if larger:

@@ -147,7 +147,9 @@ def _true_size(path: Path, stated: int, rest: Blob, container: _Container) -> in
     if size != stated:
         log.warning(
             "%s holds %s bytes of samples, though its header says %s: reading them all",
-            *(path, f"{size:,}", f"{stated:,}"),
+            path,
+            f"{size:,}",
+            f"{stated:,}",
         )
     return size
 

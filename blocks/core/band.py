@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from blocks.core.arrays import Floats
+from blocks.core.words import counted
 
 MAX_CHANNELS = 4096
 MAX_DECIMATION = 50_000
@@ -43,7 +44,7 @@ class Band(msgspec.Struct, frozen=True):
 
     def __str__(self) -> str:
         count = len(self.listed_hz) or self.raster_count
-        text = f"{count:,} channels" if count > 1 else "1 channel"
+        text = counted(count, "channel")
         if self.is_survey:
             text = f"a survey of {text}"
         text += " of up to" if self.listed_widths_hz else " of"

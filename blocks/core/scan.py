@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Meta
 
 from blocks.core.band import Positive
+from blocks.core.words import counted
 
 MAX_TUNINGS = 2000
 MAX_SPANS = 100
@@ -37,7 +38,7 @@ class Scan(msgspec.Struct, frozen=True):
     def __str__(self) -> str:
         return (
             f"a scan of {self.spans_hz[0][0] / 1e6:.9g} to {self.spans_hz[-1][1] / 1e6:.9g} MHz "
-            f"in {self.tunings:,} {'tunings' if self.tunings > 1 else 'tuning'}"
+            f"in {counted(self.tunings, 'tuning')}"
         )
 
     @property

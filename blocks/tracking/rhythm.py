@@ -12,7 +12,7 @@ _REGULAR_SHARE = 0.8  # of the intervals, that must be whole periods
 _JITTER_SHARE = 0.02  # of the period, which any pulse may be early or late
 
 
-class _Pulse(NamedTuple):
+class _OnTime(NamedTuple):
     begin: int
     end: int
     absence: int
@@ -22,7 +22,7 @@ class Rhythm:
     """It counts in the snapshots for which the emitter has been listened to."""
 
     def __init__(self) -> None:
-        self._earlier: deque[_Pulse] = deque(maxlen=_KEPT_PULSES - 1)
+        self._earlier: deque[_OnTime] = deque(maxlen=_KEPT_PULSES - 1)
         self._begin = 0
         self._end: int | None = None
         self._absence = 0
@@ -38,7 +38,7 @@ class Rhythm:
             self._end = max(end, self._end)
             return
         if self._end is not None:
-            self._earlier.append(_Pulse(self._begin, self._end, self._absence))
+            self._earlier.append(_OnTime(self._begin, self._end, self._absence))
         self._begin = begin
         self._end = end
         self._absence = absence
@@ -53,12 +53,12 @@ class Rhythm:
         """The last that was found. Some pulses may have been missed."""
         if self._has_news and self._end is not None:
             self._has_news = False
-            pulses = [*self._earlier, _Pulse(self._begin, self._end, self._absence)]
+            pulses = [*self._earlier, _OnTime(self._begin, self._end, self._absence)]
             self._period = _period_of(pulses) or self._period
         return self._period
 
 
-def _period_of(pulses: list[_Pulse]) -> float | None:
+def _period_of(pulses: list[_OnTime]) -> float | None:
     begins, ends, absences = np.array(pulses, float).T
     intervals = np.diff(begins)[np.diff(absences) == 0]
     if len(intervals) < _FEWEST_PULSES - 1:

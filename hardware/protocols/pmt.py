@@ -57,5 +57,5 @@ def _read(data: bytes | memoryview, at: int, sizes: tuple[int, ...]) -> tuple[ob
         items.append(item)
         if data[at] not in (_PAIR, _DICT):
             last, at = _read(data, at, sizes)
-            return items + [last] * (last is not None), at
+            return items if last is None else [*items, last], at
         at += 1

@@ -99,7 +99,9 @@ def calibrate(arguments: list[str], options: dict[str, object]) -> int:
         log.warning("--plot draws a response, and none was learnt: give more pilots")
     log.info(
         "wrote %s from %s snapshots: use it with --%s",
-        *(output, f"{result.snapshots:,}", "response" if result.response else "calibration"),
+        output,
+        f"{result.snapshots:,}",
+        "response" if result.response else "calibration",
     )
     return 0
 

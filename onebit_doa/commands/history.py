@@ -67,7 +67,7 @@ def history(arguments: list[str], options: dict[str, object]) -> int:
     path = _path_of(arguments, settings)
     if settings.label:
         return _label(path, settings)
-    for name in ("azimuth", "min_snr_db", "emitter") * settings.occupancy:
+    for name in ("azimuth", "min_snr_db", "emitter") if settings.occupancy else ():
         if name in options:
             raise InputError(f"occupancy is of channels, which have no {flag_of(name)}: drop it")
     logs = [] if path.exists() or path.name != database.FILE_NAME else event_logs_in(path.parent)

@@ -20,7 +20,7 @@ from pipeline.history.query import Query
 from pipeline.locating import synthetic
 from pipeline.locating.fix_writer import FixWriter
 from pipeline.locating.history import read_history
-from pipeline.locating.listening import Listener, Spans
+from pipeline.locating.listening import Spans, StationReader
 from pipeline.locating.logs import REMEDY, NoRecordError, Timed, files_of, read_log
 from pipeline.service.session import stop_on_signals
 from pipeline.settings import Settings
@@ -49,7 +49,7 @@ def locate(arguments: list[str], options: dict[str, object]) -> int:
     locator = Locator(settings.span, bool(addresses))
     with contextlib.ExitStack() as cleanup:
         cleanup.enter_context(contextlib.closing(writer)).open()
-        listener = Listener(addresses, settings) if addresses else None
+        listener = StationReader(addresses, settings) if addresses else None
         if settings.http:
             from pipeline.routes.map_server import MapServer  # aiohttp is slow to import
 
@@ -144,7 +144,9 @@ def _locate_all(locator: Locator, writer: FixWriter, is_demo: bool) -> None:
     writer.draw(locator.observations, locator)
 
 
-def _listen(listener: Listener, locator: Locator, writer: FixWriter, settings: Settings) -> int:
+def _listen(
+    listener: StationReader, locator: Locator, writer: FixWriter, settings: Settings
+) -> int:
     """With a span, its fixes once it is over. Without, those of all so far, again and again."""
     stopped = stop_on_signals(lambda: None, normal=[signal.SIGTERM])
     spans = Spans(settings.span) if settings.span else None

@@ -156,7 +156,7 @@ class Destination:
 
 
 def _level(text: object) -> str:
-    """Text as one level of a topic, with whatever would make it more written as in a URL."""
+    """Returns the text as one level of an MQTT topic, with its separators escaped as in a URL."""
     return "".join(
         quote(char, safe="") if char in "/+#$%" or not char.isprintable() else char
         for char in str(text or "-")
@@ -189,7 +189,10 @@ def _tls_of(rule: Rule, scheme: str) -> ssl.SSLContext | None:
 
 
 def _as_given(address: str) -> Any:
-    """A signed address breaks if its escapes are rewritten, so only what cannot be sent is."""
+    """Returns the address as a URL.
+
+    A signed address breaks if its escapes are rewritten, so only what cannot be sent is.
+    """
     from yarl import URL
 
     parts = urlsplit(address)
@@ -199,7 +202,10 @@ def _as_given(address: str) -> Any:
 
 
 def _seconds_in(retry_after: str) -> float:
-    """The header is a number of seconds, or a date."""
+    """Returns how long a Retry-After asks us to wait.
+
+    The header is a number of seconds, or a date.
+    """
     try:
         wait_s = float(retry_after)
     except ValueError:

@@ -72,7 +72,10 @@ def _rows_under_a_header(path: Path, lines: list[_Line]) -> list[Row]:
 
 
 def _bare_rows(path: Path, lines: list[_Line]) -> list[Row]:
-    """With no header, a row is x and y, perhaps after a name. Titles or units may come first."""
+    """Returns the rows of a table that has no header.
+
+    With no header, a row is x and y, perhaps after a name. Titles or units may come first.
+    """
     data = [line for _, line in lines if not (is_blank(line) or is_comment(line))]
     delimiter = delimiter_of(data[-1]) if data else None
     width = len(split_row(data[-1], delimiter)) if data else 0

@@ -36,7 +36,10 @@ class Positions:
     wanted = "x and y"
 
     def header_of(self, cells: Sequence[str], is_comment: bool) -> Header | None:
-        """The cells must name x and y, once each. A comment must make sense in every word."""
+        """Returns what the cells say as a header, or None if they are none.
+
+        The cells must name x and y, once each. A comment must make sense in every word.
+        """
         words = [[] if is_length(cell) else words_of(cell) for cell in cells]  # 1e-3 is not east
         axes: dict[str, list[Heading]] = {"x": [], "y": [], "z": []}
         for place, own in enumerate(words):
@@ -75,7 +78,7 @@ def _numbering_in(words: list[list[str]]) -> Header:
 
 
 def is_meant_as_header(cells: list[str], is_comment: bool, spaced: bool) -> bool:
-    """Of a row as wide as the data, which was not understood as a header."""
+    """Returns whether a row as wide as the data, which was not understood, is still a header."""
     words = [words_of(re.sub(r"[(\[].*", "", cell)) for cell in cells]
     every = {word for own in words for word in own}
     known = [bool(_axis(own) or _NOT_CARTESIAN & set(own)) for own in words]
@@ -88,7 +91,7 @@ def is_meant_as_header(cells: list[str], is_comment: bool, spaced: bool) -> bool
 
 
 def contradicts(text: str, has_header: bool) -> bool:
-    """Whether prose gives x or y another direction, or else the order y, x."""
+    """Returns whether prose gives x or y another direction, or else the order y, x."""
     words = words_of(text)
     for letter, *following in (words[n : n + 4] for n in range(len(words))):
         direction = next((word for word in following if word not in _LINKS), "")
@@ -102,7 +105,7 @@ def contradicts(text: str, has_header: bool) -> bool:
 
 
 def _axis(words: list[str]) -> tuple[str, int, str] | None:
-    """The axis, its sign and the unit. A direction outranks a letter, as in `x (east)`."""
+    """Returns the axis, its sign and the unit. A direction outranks a letter, as in `x (east)`."""
     letters = [found for word in words if (found := _AXIS.fullmatch(word))]
     directions = {_BY_DIRECTION[word] for word in words if word in _BY_DIRECTION}
     if len(directions) > 1 or len(letters) > 1 or not (directions or letters):
@@ -110,5 +113,5 @@ def _axis(words: list[str]) -> tuple[str, int, str] | None:
     axis, sign = directions.pop() if directions else (letters[0][1], 1)
     known = (word for word in words if word in _BY_DIRECTION or re.fullmatch(_FILLERS, word))
     rest = {word for word in words if word.isalpha()} - {*known, *(found[0] for found in letters)}
-    unit = " ".join(sorted(rest - {"in"})) or "in" * (words[-1] == "in")
+    unit = " ".join(sorted(rest - {"in"})) or ("in" if words[-1] == "in" else "")
     return axis, sign, unit or (letters[0][2] if letters else None) or ""

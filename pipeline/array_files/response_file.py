@@ -94,7 +94,7 @@ def _checked(table: ResponseTable, name: str) -> ResponseTable:
 
 
 def _read_csv(path: Path) -> tuple[ResponseTable, bool]:
-    """Also tells whether its header says which way round the bearings run."""
+    """Returns the table, and whether its header says which way round the bearings run."""
     cuts: dict[tuple[float, float], dict[float, _Cut]] = {}
     for row in read_rows(path, _COLUMNS):
         bearing_deg, elevation_deg = _direction_in(row)
@@ -120,7 +120,9 @@ def _read_csv(path: Path) -> tuple[ResponseTable, bool]:
     elements = range(min(1, *numbers), max(numbers) + 1)
     for (frequency_hz, bearing_deg), own in values.items():
         if lacking := [element for element in elements if element not in own]:
-            place = f"{bearing_deg:g}°" + f" and {frequency_hz / 1e6:g} MHz" * bool(frequency_hz)
+            place = f"{bearing_deg:g}°"
+            if frequency_hz:
+                place += f" and {frequency_hz / 1e6:g} MHz"
             raise InputError(
                 f"{next(iter(own.values()))[1]} is at {place}, where element {lacking[0]} has no "
                 "row: give every element there, or none"
@@ -151,7 +153,10 @@ def _direction_in(row: Row) -> tuple[float, float]:
 
 
 def _nearest_the_horizon(by_elevation: dict[float, _Cut]) -> _Cut:
-    """Of two that are equally near, it is the upper. One with no field comes last."""
+    """Returns the elevation's values that lie nearest to the horizon.
+
+    Of two that are equally near, it is the upper. One with no field comes last.
+    """
 
     def rank(elevation_deg: float) -> tuple[bool, float, float]:
         is_null = all(abs(value) < _NO_FIELD for value, _ in by_elevation[elevation_deg].values())
@@ -206,7 +211,10 @@ def _read_npz(path: Path) -> tuple[ResponseTable, Layout | None]:
 
 
 def _arrays_in(path: Path) -> dict[str, Array]:
-    """Nothing is unpickled, and no array is read before its size is known."""
+    """Returns the arrays of an NPZ file, by name.
+
+    Nothing is unpickled, and no array is read before its size is known.
+    """
     arrays = {}
     try:
         with zipfile.ZipFile(path) as archive:

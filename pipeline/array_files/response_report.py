@@ -36,7 +36,10 @@ def say_how_good(calibration: Calibration) -> None:
     log.info(
         "learnt the response from %d places. Left out in turn, their bearings err by %.2f° rms, "
         "against %.2f° with one phase for each element%s",
-        *(len(table), after_deg, before_deg, _SPARSE * (after_deg > before_deg / 2)),
+        len(table),
+        after_deg,
+        before_deg,
+        _SPARSE if after_deg > before_deg / 2 else "",
     )
     is_line = not any(x for x, _ in calibration.positions_wavelengths)
     is_front_only = is_line and all(abs(wrap_180(each)) <= 90 for each in table.bearings_deg)
@@ -53,7 +56,8 @@ def say_how_good(calibration: Calibration) -> None:
         where = f" at {', '.join(f'{each / 1e6:g}' for each in frequencies_hz)} MHz"
         log.warning(
             "no pilot covered %s%s, so bearings there are flagged uncalibrated: add pilots there",
-            *(named, where * (len(table.cell_frequencies_hz) > 1)),
+            named,
+            where if len(table.cell_frequencies_hz) > 1 else "",
         )
     if table.frequencies_hz.any():
         log.info("it holds from %s. Other frequencies were not covered", bands_in_words(table))

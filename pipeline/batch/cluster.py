@@ -42,7 +42,10 @@ class _Result(NamedTuple):
 
 
 def cluster_jobs(paths: list[Path], describer: Describer, stopped: list[int]) -> Iterator[Job]:
-    """A fault of the whole cluster is raised from here, and one of a capture from its job."""
+    """Yields each capture's job, in order, once it is done.
+
+    A fault of the whole cluster is raised from here, and one of a capture from its job.
+    """
     with contextlib.closing(_Cluster(describer, stopped)) as cluster:
         for job in in_order(paths, cluster.start, cluster.ahead, stopped):
             cluster.wait_for(job)
@@ -149,7 +152,10 @@ class _Cluster:
 
 
 def _in_a_thread(call: Callable[[], Any]) -> Future[Any]:
-    """An executor's thread would hold up the program's end."""
+    """Returns the future result of the call, from a daemon thread.
+
+    An executor's thread would hold up the program's end.
+    """
     outcome: Future[Any] = Future()
 
     def run() -> None:
@@ -182,7 +188,7 @@ def _without_levels(message: Detections) -> Detections:
 
 
 def _replay(path: Path, describer: Describer) -> _Result:
-    """On a worker."""
+    """Replays one capture on a worker, and returns all that came of it."""
     packed = []
     counters: Counter[str] = Counter()
     report = Report()

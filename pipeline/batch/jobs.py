@@ -35,7 +35,10 @@ J = TypeVar("J", bound=Job)
 def in_order(
     paths: list[Path], start: Callable[[Path], J], ahead: Callable[[], int], stopped: list[int]
 ) -> Iterator[J]:
-    """Only so many have begun and not been read, which bounds the results that are held."""
+    """Yields each capture's job, in order.
+
+    Only so many have begun and not been read, which bounds the results that are held.
+    """
     waiting = deque(paths)
     running: deque[J] = deque()
     while (waiting and not stopped) or running:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from blocks.core.errors import InputError
 from blocks.core.stream import Stream
+from blocks.core.words import counted
 from pipeline.settings import Settings
 from pipeline.tables.headings import BEARING_NAMES, FREQUENCY_NAMES, Names
 from pipeline.tables.reader import read_rows
@@ -39,7 +40,10 @@ class PilotCapture(NamedTuple):
 
 
 def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCapture]:
-    """With one bearing or none, the captures are the elements of one array, and stay together."""
+    """Returns each pilot with its capture.
+
+    With one bearing or none, the captures are the elements of one array, and stay together.
+    """
     bearings_deg = settings.pilot_bearing
     elevations_deg = settings.pilot_elevation
     if settings.pilots and (captures or bearings_deg or settings.pilot_moves):
@@ -55,8 +59,8 @@ def pilot_captures(settings: Settings, captures: Sequence[Any]) -> list[PilotCap
     elif bearings_deg and bearings_deg[1:]:
         if len(bearings_deg) != (count := len(captures) or 1):
             raise InputError(
-                f"--pilot-bearing lists {len(bearings_deg)} bearings for {count} "
-                f"capture{'s' * (count != 1)}: give one for each"
+                f"--pilot-bearing lists {len(bearings_deg)} bearings for "
+                f"{counted(count, 'capture')}: give one for each"
             )
         listed = [PilotCapture([one], deg) for one, deg in zip(captures, bearings_deg, strict=True)]
     else:
@@ -94,7 +98,7 @@ def check_frequency(capture: PilotCapture, recorded: Stream | None, settings: Se
 
 
 def _read_list(path: Path, least_hz: float) -> list[PilotCapture]:
-    """Its paths count from its own folder."""
+    """Returns the pilots that a table lists. Its paths count from its own folder."""
     listed: dict[Path, PilotCapture] = {}
     for row in read_rows(path, _COLUMNS):
         name = row.text("file")

@@ -85,7 +85,10 @@ def _table_of(
 def _at_the_true_rate(
     measured: ResponseTable, first_deg: float, rate_deg_s: float, ideal: IdealArray
 ) -> ResponseTable:
-    """An error of 1% would be learnt as 3.6° of bearing, so the rate is measured if it can be."""
+    """Returns a turntable's table with its bearings corrected.
+
+    An error of 1% would be learnt as 3.6° of bearing, so the rate is measured if it can be.
+    """
     check_conventions(measured, ideal, _SHOWN)  # a rate of the wrong sign has no scale
     turns_deg = turned_deg(measured.bearings_deg, first_deg)
     scale = rate_scale(measured, first_deg, ideal)

@@ -33,7 +33,10 @@ _SAME_FREQUENCY = 1e-3
 def calibration_from(
     pilots: Sequence[Pilot], found: Delays | None, settings: Settings, receivers_deg: list[float]
 ) -> Calibration:
-    """`found` are the delays that were taken out of every pilot. `receivers_deg` may be empty."""
+    """Returns the calibration that the pilots give.
+
+    `found` are the delays that were taken out of every pilot. `receivers_deg` may be empty.
+    """
     place = int(np.argsort([each.frequency_hz for each in pilots])[(len(pilots) - 1) // 2])
     middle = pilots[place]
     if len({(bool(each.frequency_hz), each.phases.stream.format.inputs) for each in pilots}) > 1:
@@ -111,10 +114,11 @@ def _pooled(pilots: Sequence[Pilot], ideal: IdealArray, found: Delays | None) ->
         delays_samples=delays,
         delays_ci95_samples=delays_ci95,
         sample_rate_hz=stream.format.sample_rate_hz if delays else None,
-        pilot_bearings_deg=bearings_deg * bool(pooled),
+        pilot_bearings_deg=bearings_deg if pooled else [],
         disagreement_deg=round(math.degrees(pooled.disagreement_rad), 4) if pooled else None,
         site_error_deg=round(math.degrees(pooled.site_error_rad), 4) if pooled else None,
         pilot_elevations_deg=elevations_deg
-        * any(each.elevation_deg is not None for each in pilots),
+        if any(each.elevation_deg is not None for each in pilots)
+        else [],
         tuning_id=stream.format.tuning_id or None,
     )

@@ -47,7 +47,10 @@ _DEAD_SHARE = 0.8  # of the pilots: an element that is deaf to more has no mere 
 
 
 def for_calibrating(settings: Settings, live: bool) -> Settings:
-    """One settings file serves for this and for the runs that use its result."""
+    """Returns the settings of the run that reads a pilot.
+
+    One settings file serves for this and for the runs that use its result.
+    """
     endless = live and not (settings.samples or settings.duration)
     turn_s = _LIVE_TURN_DEG / abs(settings.pilot_rate) if settings.pilot_rate and endless else None
     # A response can only say where the elements are, and this run may be the one to write it.
@@ -116,7 +119,9 @@ def calibrate_from(
     receivers: Sequence[float] = (),
     on_tick: Callable[[], None] = lambda: None,
 ) -> Calibration:
-    """Each run delivers the bits of one capture. `receivers` are as `receivers_deg` gives them.
+    """Runs the pipelines, and returns the calibration that they give.
+
+    Each run delivers the bits of one capture. `receivers` are as `receivers_deg` gives them.
 
     Of several, only the first samples are used: their error is the room's, and not the noise's.
     """
@@ -150,7 +155,7 @@ def calibrate_from(
             run.source.check()
     deaf = np.mean([each.phases.faults for each in pilots], axis=0, dtype=float)
     faults = np.max([each.phases.faults for each in pilots], axis=0)
-    if dead := advice_on((faults * (deaf > _DEAD_SHARE * faults)).tolist()):
+    if dead := advice_on(np.where(deaf > _DEAD_SHARE * faults, faults, 0).tolist()):
         raise InputError(dead[0])
     if not pilots[1:] and not pilots[0].phases.one_source:
         raise InputError(
@@ -199,7 +204,10 @@ def _standing(
 def _moving(
     chunks: Iterable[Bits], delays: Delays | None, capture: PilotCapture, settings: Settings
 ) -> list[Pilot]:
-    """Each stretch of one bearing is a pilot. Those in which it is not heard are left out."""
+    """Returns the pilots of a turntable or a drive.
+
+    Each stretch of one bearing is a pilot. Those in which it is not heard are left out.
+    """
 
     def shortened(bits: Bits) -> Bits:
         window = moving.window_for(bits.stream.format.sample_rate_hz, settings.pilot_rate)
@@ -236,7 +244,7 @@ def _moving(
 
 
 def _settled(found: list[Delays | None]) -> tuple[list[Delays | None], Delays | None]:
-    """The delays to take out of each pilot, and those to store."""
+    """Returns the delays to take out of each pilot, and those to store."""
     shared = pooled_delays([each for each in found if each])
     if shared is None:
         return [each and pooled_delays([each]) for each in found], None
@@ -253,7 +261,7 @@ def _say_what_is_doubtful(found: list[Delays | None], shared: Delays | None) -> 
         log.info(
             "the signal is too narrow or too weak to tell the delays%s, so the calibration holds "
             "only near its frequency: noise would serve the whole band",
-            " closely" * bool(shared),
+            " closely" if shared else "",
         )
 
 
@@ -265,7 +273,7 @@ def _bits_of(messages: Iterable[Message | None], on_tick: Callable[[], None]) ->
 
 
 def _head_of(chunks: Iterator[Bits]) -> tuple[list[Bits], list[Bits]]:
-    """The first chunks, and the longest unbroken run among them."""
+    """Returns the first chunks, and the longest unbroken run among them."""
     runs: list[list[Bits]] = []
     total = 0
     for bits in chunks:
@@ -300,7 +308,7 @@ def _windows_of(chunks: Iterable[Bits], delays: Delays | None) -> Iterator[Windo
 
 
 def _with_delays(bits: Bits, delays: Delays | None) -> Bits:
-    """They take the place of a recording's own calibration, which is being made again."""
+    """Returns the bits with these delays due, in place of a recording's own calibration."""
     format = bits.stream.format
     late = np.array(format.delays_removed or np.zeros(format.inputs))
     if delays:

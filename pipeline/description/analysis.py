@@ -109,13 +109,13 @@ def _check_sources(analysis: Analysis, geometry: Geometry) -> None:
 
 
 def _whole(stream: Stream, source: Source | None, settings: Settings) -> Span:
-    """The window that `all` stands for."""
+    """Returns the window that `all` stands for."""
     extent = source.extent() if source else None
     most = settings.most_snapshots(stream.format.sample_rate_hz)
     if extent is None and math.isinf(most):
         raise InputError(
             "--window all needs an input of known length: give a number"
-            + ", or add --samples or --duration" * bool(source)
+            + (", or add --samples or --duration" if source else "")
         )
     extent = range(int(most)) if extent is None else extent[: int(min(most, len(extent)))]
     if stream.delays_due:

@@ -94,7 +94,7 @@ def with_band(
 
 
 def _holds(stream: Stream, settings: Settings) -> bool:
-    """Whether the input was cut by these very settings."""
+    """Returns whether the input was cut by these very settings."""
     band = stream.format.band
     assert band
     offsets_hz = settings.channel_offset or (0.0,)
@@ -150,7 +150,10 @@ def _band(
 
 
 def _sampled_offsets_hz(rate_hz: float, real_at_hz: float | None) -> tuple[float, float]:
-    """Real samples hold half the rate: the zone in which the intermediate frequency lies."""
+    """Returns the lowest and the highest offset that the samples hold.
+
+    Real samples hold half the rate: the zone in which the intermediate frequency lies.
+    """
     if real_at_hz is None:
         return -rate_hz / 2, rate_hz / 2
     low_hz = math.floor(2 * real_at_hz / rate_hz) * rate_hz / 2 - real_at_hz

@@ -89,7 +89,8 @@ def mismatches(calibration: Calibration, stream: Stream) -> list[str]:
 def holds_only_near_hz(
     calibration: Calibration, stream: Stream, settings: Settings
 ) -> float | None:
-    """Its frequency, if that is too far from this tuning. A response says so itself."""
+    """Returns the calibration's frequency if that is too far from this tuning, or else None. A
+    response has its own test."""
     if stream.format.scan and not (calibration.response and stream.array.measured_response):
         nominal = calibration.frequency_hz or nominal_hz(stream.format.scan, settings)
         return None if stream.format.scan.covers(nominal, 2 * NEAR_SHARE * nominal) else nominal
@@ -114,7 +115,7 @@ def _nearest_hz(calibration: Calibration, stream: Stream) -> float | None:
 
 
 def are_alike(points: Floats, others: Floats) -> bool:
-    """Both are in wavelengths."""
+    """Returns whether two sets of positions, in wavelengths, are one array."""
     return points.shape == others.shape and bool(
         np.abs(points - others).max() <= _POSITION_TOLERANCE_WAVELENGTHS
     )
@@ -137,8 +138,11 @@ def _tuned_hz(stream: Stream, spans_the_band: bool) -> list[float]:
 
 
 def with_antennas_told(stream: Stream, calibration: Calibration, is_their_own: bool) -> Stream:
-    """A pilot's phases are the receivers' and the antennas' together. A response takes over the
-    antennas' share, and with none the pilots leave it open at other bearings."""
+    """Returns the stream with the antennas' share of a pilot's phases accounted for.
+
+    A pilot's phases are the receivers' and the antennas' together. A response takes over the
+    antennas' share, and with none the pilots leave it open at other bearings.
+    """
     if not stream.array.measured_response:
         stream = stream.with_array(response=None)
         return with_pilots(stream, calibration.pilots_deg) if calibration.pilots_deg else stream

@@ -250,7 +250,10 @@ class Describer:
             )
 
     def _calibration_for(self, stream: Stream) -> Calibration | None:
-        """What a capture knows of its receivers outranks what a --response remembers of them."""
+        """Returns the calibration that applies to the stream, if any does.
+
+        What a capture knows of its receivers outranks what a --response remembers of them.
+        """
         known = self._calibration
         is_remembered = not self.settings.calibration
         if known and is_remembered and known.response and known.receiver_phases_deg:
@@ -277,7 +280,10 @@ class Describer:
         return with_antennas_told(stream, calibration, self._are_its_own)
 
     def _is_outdated(self, calibration: Calibration, native: Stream, stream: Stream) -> bool:
-        """One that does not say which tuning it is of is taken to be of the first."""
+        """Returns whether the calibration no longer holds.
+
+        One that does not say which tuning it is of is taken to be of the first.
+        """
         self._tuning_id = self._tuning_id or stream.format.tuning_id
         if stale := bool(stream.format.tuning_id) and stream.format.tuning_id != self._tuning_id:
             self._warn(_UNCALIBRATED)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 def mapped(
     stream: Stream, settings: Settings, layout_is_known: bool, warn: Callable[[str], None]
 ) -> Stream:
-    """`stream` with the channel map, checked against its channels."""
+    """Returns the stream with the channel map, checked against its channels."""
     stream = stream.with_format(mapped_from=stream.radio_channels)
     elements = settings.elements
     order = _among_the_inputs(settings.channel_map, stream, warn)
@@ -60,7 +60,7 @@ def mapped(
             )
 
     def picked(known: tuple[T, ...]) -> tuple[T, ...]:
-        """What the source knows of its channels goes with them."""
+        """Returns the values of the channels that the map picks, in its order."""
         return tuple(known[k] for k in order) if len(known) == stream.format.inputs else known
 
     layout = stream.array.layout
@@ -80,7 +80,10 @@ def mapped(
 def _among_the_inputs(
     order: tuple[int, ...] | None, stream: Stream, warn: Callable[[str], None]
 ) -> tuple[int, ...] | None:
-    """A map counts the radio's channels, so that one settings file serves its recordings too."""
+    """Returns the channel map in terms of this stream's inputs.
+
+    A map counts the radio's channels, so that one settings file serves its recordings too.
+    """
     if not order:
         return None
     if not (recorded := stream.radio_channels):
@@ -99,7 +102,7 @@ def _among_the_inputs(
 
 
 def chosen_layout(stream: Stream, settings: Settings) -> Layout:
-    """A line or a circle, from the settings and whatever they leave to the source."""
+    """Returns a line or a circle, from the settings and whatever they leave to the source."""
     layout = stream.array.layout
     kind = settings.array or ("uca" if settings.radius else layout.kind)
     if kind == "custom" and (settings.spacing or settings.element_order):

@@ -30,7 +30,7 @@ class Tuning(NamedTuple):
 
 
 def tunings_of(settings: Settings, rate_hz: float) -> tuple[Tuning, ...]:
-    """In the order of their visits."""
+    """Returns the scan's tunings, in the order of their visits."""
     assert settings.scan and settings.channel_bandwidth
     (offset_hz,) = settings.channel_offset or (0.0,)
     (width_hz,) = settings.channel_bandwidth
@@ -61,8 +61,11 @@ def _tunings(
 
 
 def _covering(first_hz: float, last_hz: float, rate_hz: float, width_hz: float) -> list[Tuning]:
-    """All share one raster. Each centre lies between two channels, since DC is removed there, and
-    each part takes in its neighbours' nearest channels, so that no emitter falls between two."""
+    """Returns the tunings that cover a span.
+
+    All share one raster. Each centre lies between two channels, since DC is removed there, and each
+    part takes in its neighbours' nearest channels, so that no emitter falls between two.
+    """
     channels = max(1, math.floor((last_hz - first_hz) / width_hz + 1e-6) + 1)
     _check_count(count := math.ceil(channels / math.floor(_FLAT_SHARE * rate_hz / width_hz)))
     edges = [channels * n // count for n in range(count + 1)]
@@ -98,7 +101,10 @@ def _spans(tunings: tuple[Tuning, ...]) -> tuple[Span, ...]:
 
 
 def tuning_nearest(stream: Stream, settings: Settings) -> Tuning:
-    """A radio that has not been tuned yet is about to go to the first."""
+    """Returns the scan's tuning that the radio is at.
+
+    A radio that has not been tuned yet is about to go to the first.
+    """
     tunings = tunings_of(settings, stream.format.sample_rate_hz or USUAL_RATE_HZ)
     tuned_hz = stream.format.frequency_hz or tunings[0].centre_hz
     return min(tunings, key=lambda tuning: abs(tuning.centre_hz - tuned_hz))
@@ -116,7 +122,8 @@ def with_scan(stream: Stream, settings: Settings) -> Stream:
 
 
 def nominal_hz(scan: Scan, settings: Settings) -> float:
-    """The frequency of whatever names none: a size in wavelengths, a calibration or a response."""
+    """Returns the frequency of whatever names none: a size in wavelengths, a calibration or a
+    response."""
     return settings.frequency or scan.middle_hz
 
 
@@ -133,7 +140,10 @@ def in_metres(stream: Stream, settings: Settings) -> Layout:
 
 
 def with_dwell(stream: Stream, settings: Settings) -> Stream:
-    """Each visit is just long enough for a whole number of windows."""
+    """Returns the stream with the length of a scan's visits.
+
+    Each visit is just long enough for a whole number of windows.
+    """
     scan = stream.format.scan
     band = stream.pending.band
     analysis = stream.analysis

@@ -15,7 +15,7 @@ from pipeline.settings import Settings
 def with_site(
     stream: Stream, source: Source | None, settings: Settings, warn: Callable[[str], None]
 ) -> Stream:
-    """The settings' over the capture's own."""
+    """Returns the stream with its site, where the settings outrank the capture."""
     site = stream.site
     heading_deg = settings.heading
     north = settings.latitude
@@ -44,7 +44,7 @@ def with_site(
 
 
 def site_of(settings: Settings) -> Site:
-    """Before any samples have come."""
+    """Returns the site that the settings alone give, before any samples have come."""
     return with_site(Stream(Format(0, 2)), None, settings, lambda _: None).site
 
 

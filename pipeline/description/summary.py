@@ -17,7 +17,7 @@ def summary_of(stream: Stream, settings: Settings) -> str:
     unsaid &= not (settings.array or settings.spacing)
     facts = [
         f"{stream.elements} elements: {stream.array.layout}"
-        + " (a line, since no --array was given)" * unsaid,
+        + (" (a line, since no --array was given)" if unsaid else ""),
         _rate(rate_hz) if rate_hz else "rate not known",
         str(stream.format.scan)
         if stream.format.scan

@@ -35,7 +35,10 @@ _MOST_BYTES = 4 << 30
 
 
 def simulated(settings: Settings) -> Array:
-    """They come as they would from a radio, before any calibration or channel map."""
+    """Returns the synthetic source's samples.
+
+    They come as they would from a radio, before any calibration or channel map.
+    """
     if not (settings.samples or settings.duration):
         raise InputError("the synthetic source never ends: add --samples or --duration")
     describer = Describer(changed(settings, realtime=False))

@@ -62,7 +62,7 @@ class LagHint:
             log.warning(
                 "the samples of channel%s %s agree with channel 0's only at a lag, of %s "
                 "samples: add --align",
-                "s" * (late.size > 1),
+                "s" if late.size > 1 else "",
                 ", ".join(map(str, late)),
                 ", ".join(f"{lag:.0f}" for lag in found.samples[late]),
             )

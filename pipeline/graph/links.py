@@ -23,7 +23,10 @@ Routes = dict[str, list[str]]
 
 
 def private_ipc_address() -> str:
-    """Linux's abstract names leave no file behind, however the run ends."""
+    """Returns a new address for a link between processes.
+
+    Linux's abstract names leave no file behind, however the run ends.
+    """
     return f"ipc://@onebit-{secrets.token_hex(8)}" if sys.platform == "linux" else "ipc://*"
 
 
@@ -57,7 +60,7 @@ class Inlet:
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def receive(self) -> Message | None:
-        """None if nothing came for a while."""
+        """Returns the next message, or None if none came for a while."""
         try:
             if self._shelf is not None:
                 self._socket.recv()

@@ -22,7 +22,7 @@ _GRACE_S = 0.4
 
 
 def start_module(name: str, *arguments: str, **streams: Any) -> subprocess.Popen[bytes]:
-    """Run one of this installation's modules. Its own session keeps Ctrl-C from it."""
+    """Starts one of this installation's modules, in a session of its own that Ctrl-C misses."""
     root = Path(__file__).parents[__name__.count(".")]
     folders = [str(root), *filter(None, sys.path[1:])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}

@@ -31,7 +31,8 @@ def is_damage(error: sqlite3.Error, path: Path) -> bool:
 
 
 def lock_of(path: Path) -> Path:
-    """Its writer claims this. SQLite would lose its own locks if we opened the file itself."""
+    """Returns the file that a history's writer locks. SQLite would lose its own locks if we opened
+    the history itself."""
     path = path.resolve()
     return path.with_name(f".{path.name}.lock")
 
@@ -41,7 +42,7 @@ def is_being_written(path: Path) -> bool:
 
 
 def is_sqlite(path: Path) -> bool:
-    """Never for a file that this process has open."""
+    """Returns whether it is an SQLite file. Never ask of one that this process has open."""
     with contextlib.suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
@@ -50,7 +51,10 @@ def is_sqlite(path: Path) -> bool:
 
 
 def connect_to_write(path: Path | None, page_bytes: int = 4096) -> Connection:
-    """With no path, it is kept in memory. Transactions are begun by the caller."""
+    """Opens a history, and makes or migrates it as need be.
+
+    With no path, it is kept in memory. Transactions are begun by the caller.
+    """
     name = str(path.absolute()) if path else ":memory:"
     db = sqlite3.connect(name, _BUSY_S, isolation_level=None, check_same_thread=False)
     try:
@@ -105,7 +109,8 @@ def transaction(db: Connection) -> Iterator[None]:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Connection]:
-    """One view of it, which later commits do not change. Keep it brief: the WAL grows meanwhile."""
+    """Yields one view of it, which later commits do not change. Keep it brief: the WAL grows
+    meanwhile."""
     try:
         with contextlib.closing(_connect_to_read(path)) as db:
             yield db
@@ -165,7 +170,8 @@ def _unreadable(path: Path, error: sqlite3.Error) -> InputError:
 
 @contextlib.contextmanager
 def failing_as_a_file(path: Path | None) -> Iterator[None]:
-    """So that a full disk is the same error under a history as under any other file."""
+    """Turns SQLite's errors into OSError, so that a full disk is the same error as under any other
+    file."""
     try:
         yield
     except sqlite3.Error as error:

@@ -32,13 +32,15 @@ _LONGEST_LINE = 1 << 16
 
 
 def event_logs_in(folder: Path) -> list[Path]:
-    """Oldest first."""
+    """Returns the folder's event logs, oldest first."""
     ages = {path: path.suffixes[0][1:] for path in folder.glob("events-v1*.jsonl")}
     return sorted(ages, key=lambda path: -int(ages[path]) if ages[path].isdecimal() else 0)
 
 
 def take_in(store: Store, paths: Sequence[Path], before_ns: float = math.inf) -> list[Stored]:
-    """Each keeps the numbers under which it was logged, which alerts have borne.
+    """Stores the logged emissions that the history lacks.
+
+    Each keeps the numbers under which it was logged, which alerts have borne.
 
     One with no number is left out unless it began before that time, since it is then still waiting
     to be stored. Returns those of a history in use that have never been judged for alerts.
@@ -134,7 +136,10 @@ def _last_lacking(store: Store, paths: Sequence[Path], before_ns: float) -> list
 
 
 def _is_stored(store: Store, event: EmissionRecord, highest_id: int) -> bool:
-    """One that was stored and has since been dropped, or moved away, counts too."""
+    """Returns whether the history has taken the emission in.
+
+    One that was stored and has since been dropped, or moved away, counts too.
+    """
     if event.id is not None:
         is_open = "SELECT 1 FROM emissions WHERE id = ? AND is_open"
         return event.id <= highest_id and not store.db.execute(is_open, [event.id]).fetchone()
@@ -151,7 +156,7 @@ def _events(paths: Sequence[Path], before_ns: float) -> Iterator[EmissionRecord]
 
 
 def _decoded(lines: Iterable[bytes], before_ns: float) -> Iterator[EmissionRecord]:
-    """A line that is torn or damaged is no emission."""
+    """Yields the emissions that the lines hold. A line that is torn or damaged is no emission."""
     decoder = msgspec.json.Decoder(EmissionRecord)
     for line in lines:
         try:

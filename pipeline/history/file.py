@@ -82,7 +82,7 @@ class HistoryFile:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[Store]:
-        """One transaction. A failure of the disk is an OSError."""
+        """Yields the store within one transaction. A failure of the disk is an OSError."""
         with self._lock, database.failing_as_a_file(self.path), self._setting_damage_aside():
             self._check_the_file()
             store = self._store or self._open()
@@ -99,7 +99,7 @@ class HistoryFile:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[Connection]:
-        """Of a file, it never waits for the writer."""
+        """Yields a connection to read from, which on disk never waits for the writer."""
         if self.path and self.path.exists():
             with database.reading(self.path) as db:
                 yield db

@@ -14,7 +14,7 @@ from blocks.core.scan import LONGEST_HOP_S
 from blocks.core.stream import Stream
 from blocks.core.times import iso_time
 from blocks.emitters import Emitters
-from pipeline.history.occupancy import Tally, Window
+from pipeline.history.occupancy import TalliedWindow, Tally
 from pipeline.history.repeats import Repeats
 from pipeline.history.rows import Stretch
 from pipeline.history.store import stretches_of
@@ -101,7 +101,10 @@ class HistoryIntake:
                 self._updates.append(new_part)
 
     def _dated(self, update: EmissionUpdate) -> EmissionUpdate:
-        """Where the stream has no times, those at which the emission is reported must do."""
+        """Returns the update with a start and an end.
+
+        Where the stream has no times, those at which the emission is reported must do.
+        """
         if update.record.start and update.record.end:
             return update
         now = iso_time(time.time_ns())
@@ -122,7 +125,7 @@ class HistoryIntake:
         self._writer.post(self._updates, tallies, stretches, self.emitters.directory.highest_id)
         self._updates = []
 
-    def _windows_of(self, message: Bearings) -> list[Window]:
+    def _windows_of(self, message: Bearings) -> list[TalliedWindow]:
         stream = message.stream
         repeats = self._repeats
         windows = []
@@ -131,7 +134,7 @@ class HistoryIntake:
             are_new = (
                 repeats.new_channels(unix_us, self._tally.grid_of(stream)) if repeats else True
             )
-            windows.append(Window(start, snapshots, unix_us, are_new))
+            windows.append(TalliedWindow(start, snapshots, unix_us, are_new))
             if repeats and not np.all(are_new):
                 lasted = min(snapshots, stream.analysis.hop)
                 self._repeated_s += lasted / (stream.format.sample_rate_hz or math.inf)
@@ -143,7 +146,7 @@ class HistoryIntake:
             with self._writer.file.reading() as db:
                 self._repeats.add(stretches_of(db, str(stream.format.id)))
 
-    def _extend_the_stretch(self, stream: Stream, windows: Sequence[Window]) -> None:
+    def _extend_the_stretch(self, stream: Stream, windows: Sequence[TalliedWindow]) -> None:
         scan = stream.format.scan
         rate_hz = stream.format.sample_rate_hz or math.inf
         half_window_us = round(1e6 * windows[0].snapshots / 2 / rate_hz)

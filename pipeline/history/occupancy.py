@@ -69,7 +69,7 @@ def _grid(band: Band | None, centre_hz: float | None, rate_hz: float, part: Span
     )
 
 
-class Window(NamedTuple):
+class TalliedWindow(NamedTuple):
     sample: int
     snapshots: int
     unix_us: int
@@ -89,7 +89,9 @@ class Tally:
         rate_hz = format.sample_rate_hz or 0.0
         return self._grid(format.band, stream.frequency_at(0.0), rate_hz, part_hz)
 
-    def add(self, stream: Stream, windows: Sequence[Window], sightings: Sequence[Sighting]) -> None:
+    def add(
+        self, stream: Stream, windows: Sequence[TalliedWindow], sightings: Sequence[Sighting]
+    ) -> None:
         """Windows that overlap count for a hop each. With no rate, there is no time to count."""
         rate_hz = stream.format.sample_rate_hz
         if not rate_hz:
@@ -109,8 +111,9 @@ class Tally:
                 self._seconds[key] = grid, np.zeros((2, len(busy)))
             lasted_s = min(window.snapshots, stream.analysis.hop) / rate_hz
             observed_s, busy_s = self._seconds[key][1]
-            observed_s += lasted_s * window.is_new
-            busy_s += lasted_s * window.is_new * busy
+            new_s = np.where(window.is_new, lasted_s, 0.0)
+            observed_s += new_s
+            busy_s += new_s * busy
 
     def take(self) -> Tallies:
         taken = self._seconds

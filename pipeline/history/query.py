@@ -19,10 +19,24 @@ T = TypeVar("T")
 
 PAGE_ROWS = 10_000
 PLAIN_FIELDS = (
-    *("bearing_deg", "ci95_deg", "peak_snr_db", "frequency_hz", "windows", "offset_hz"),
-    *("bandwidth_hz", "emitter", "elevation_deg", "elevation_ci95_deg", "azimuth_deg"),
-    *("azimuth_ci95_deg", "mirror_azimuth_deg", "heading_deg", "latitude", "longitude"),
-    *("peak_power_db", "period_s"),
+    "bearing_deg",
+    "ci95_deg",
+    "peak_snr_db",
+    "frequency_hz",
+    "windows",
+    "offset_hz",
+    "bandwidth_hz",
+    "emitter",
+    "elevation_deg",
+    "elevation_ci95_deg",
+    "azimuth_deg",
+    "azimuth_ci95_deg",
+    "mirror_azimuth_deg",
+    "heading_deg",
+    "latitude",
+    "longitude",
+    "peak_power_db",
+    "period_s",
 )
 """Those of an event that are columns of the same name."""
 
@@ -65,7 +79,8 @@ class Page(NamedTuple, Generic[T]):
 
 
 def emissions(db: Connection, query: Query, is_live: bool = True) -> Page[EmissionRecord]:
-    """Newest first. Unless its writer `is_live`, those left open ended with their last window."""
+    """Returns a page of emissions, newest first. Unless the writer `is_live`, those left open ended
+    with their last window."""
     most = query.limit or PAGE_ROWS
     ends = [query.before, None if query.to is None else (query.to, 0)]
     before = min(filter(None, ends), default=None)
@@ -109,7 +124,8 @@ def labels(db: Connection, emitter_ids: Sequence[int]) -> dict[int, str]:
 
 
 def occupancy(db: Connection, query: Query) -> Page[Occupancy]:
-    """The newest quarter first, and in it by frequency. What was not observed has no row."""
+    """Returns a page of rows: the newest quarter first, and in it by frequency. What was not
+    observed has no row."""
     most = query.limit or PAGE_ROWS
     (low_hz, high_hz) = query.band or (-1e300, 1e300)
     quarter_s, skipped = query.before or (2**62, 0)
@@ -120,7 +136,8 @@ def occupancy(db: Connection, query: Query) -> Page[Occupancy]:
     rows: list[Occupancy] = []
     latest = "SELECT max(start_s) FROM occupancy WHERE start_s > ? AND start_s <= ?"
     while (start_s := db.execute(latest, (after_s, quarter_s)).fetchone()[0]) is not None:
-        skipped = skipped * (start_s == quarter_s)
+        if start_s != quarter_s:
+            skipped = 0
         room = most - len(rows)
         own = db.execute(
             "SELECT centre_hz, bandwidth_hz, is_offset, round(observed_s, 3), "
@@ -149,7 +166,7 @@ def pages(
     query: Query,
     rows: int | None = None,
 ) -> Iterator[Page[T]]:
-    """All of them, up to the query's limit. No view is held while a page is in use."""
+    """Yields every page, up to the query's limit. No read stays open while a page is in use."""
     left = query.limit or 2**62
     before = query.before
     while left > 0:

@@ -43,7 +43,7 @@ def with_snr_from(least_db: float) -> Condition:
 
 
 def in_arc(first_deg: float, last_deg: float) -> Condition:
-    """The arc runs clockwise, and holds an emission's azimuth or its mirror image."""
+    """Returns the condition that an azimuth, or its mirror image, lies clockwise between these."""
     first = first_deg % 360
     last = last_deg % 360
     pieces = [(first, 360.0), (0.0, last)]

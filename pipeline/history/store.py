@@ -187,8 +187,11 @@ class Store:
         return self._pragma(pages) * self._pragma("page_size")
 
     def _drop_the_oldest(self, count: int, kept_alerts: int) -> bool:
-        """Everything is dropped up to one time, so that no table outlasts another. But so many of
-        the newest alerts that wait are kept, however old."""
+        """Drops about so many emissions, and returns whether anything was left to drop.
+
+        Everything is dropped up to one time, so that no table outlasts another. But so many of the
+        newest alerts that wait are kept, however old.
+        """
         db = self.db
         first = "SELECT id, start_us + duration_us FROM emissions WHERE NOT is_open ORDER BY id"
         rows = db.execute(f"{first} LIMIT {2 * count}").fetchall()

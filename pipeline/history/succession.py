@@ -128,7 +128,8 @@ class OpenedFile:
                 log.warning(
                     "another program was reading %s, so its newest rows are in %s-wal: keep the "
                     "two together",
-                    *(moved_to, Path(moved_to).name),
+                    moved_to,
+                    Path(moved_to).name,
                 )
             else:
                 old.unlink()

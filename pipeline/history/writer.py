@@ -208,7 +208,10 @@ class HistoryWriter:
         return len(keys)
 
     def _numbered(self, update: EmissionUpdate) -> EmissionUpdate:
-        """An event log gets each emission's id even while the history cannot be written."""
+        """Returns the update with its emission's id.
+
+        An event log gets each emission's id even while the history cannot be written.
+        """
         highest = self.file.highest
         if self.file.log_folder is None or highest is None:
             return update

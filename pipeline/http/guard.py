@@ -48,7 +48,10 @@ class Guard:
         return bool(self._token)
 
     def refuses_reading(self, headers: Mapping[str, str]) -> Refusal | None:
-        """A stranger's name can be made to lead here, and its pages would then be of our origin."""
+        """Returns the refusal of a request that does not name this station.
+
+        A stranger's name can be made to lead here, and its pages would then be of our origin.
+        """
         if "Host" not in headers:  # HTTP/1.0, which no browser speaks
             return None
         name = _host_of("//" + headers["Host"])
@@ -88,7 +91,10 @@ class Guard:
 
 
 def _is_this_machine(name: str) -> bool:
-    """The name itself is never looked up, since a stranger's server would answer."""
+    """Returns whether the host of a request is one of this machine's names.
+
+    The name itself is never looked up, since a stranger's server would answer.
+    """
     own = socket.gethostname().lower().rstrip(".")
     short = own.partition(".")[0]
     if name in ("localhost", own, short, *(f"{short}.{each}" for each in _PRIVATE_DOMAINS)):
@@ -98,7 +104,10 @@ def _is_this_machine(name: str) -> bool:
 
 @cache
 def _full_name() -> str:
-    """It can take a name server's time, so it is found only when a request may bear it."""
+    """Returns this machine's qualified name.
+
+    It can take a name server's time, so it is found only when a request may bear it.
+    """
     return socket.getfqdn().lower()
 
 

@@ -14,7 +14,10 @@ Parser = Callable[[str], Any]
 
 
 def parameters_of(request: web.Request, parsers: Mapping[str, Parser | None]) -> dict[str, Any]:
-    """`parsers` names all that may be given. Those with None are read as their settings are."""
+    """Returns the request's parameters, parsed.
+
+    `parsers` names all that may be given. Those with None are read as their settings are.
+    """
     values: dict[str, Any] = {}
     for name, text in request.query.items():
         if name not in parsers:

@@ -26,7 +26,10 @@ def read_history(path: Path, asked: Query, span_s: float | None) -> Iterator[lis
 
 
 def _as_record(event: EmissionRecord) -> Logged:
-    """An emitter's emissions share their echoes, so none of the interval averages out."""
+    """Returns the emission as one bearing.
+
+    An emitter's emissions share their echoes, so none of the interval averages out.
+    """
     fields = {name: getattr(event, name, None) for name in Logged.__struct_fields__}
     return Logged(**fields | {"track_ci95_deg": event.ci95_deg})  # type: ignore[arg-type]
 

@@ -25,7 +25,7 @@ _GRACE_S = 3.0  # a moving station's records wait up to 2.5 s for its route
 _MOST_SPANS = 10_000
 
 
-class Listener:
+class StationReader:
     """One thread for each address, so that none waits for another."""
 
     def __init__(self, addresses: list[str], settings: Settings) -> None:
@@ -45,7 +45,7 @@ class Listener:
             threading.Thread(target=self._listen, args=(address, own), daemon=True).start()
 
     def observations(self, locator: Locator) -> list[Array]:
-        """Those that have come."""
+        """Returns the observations that have come since the last call."""
         found = []
         for _ in range(self._batches.qsize()):
             if isinstance(batch := self._batches.get(), InputError):
@@ -98,7 +98,7 @@ class Spans:
         self._closed: OrderedDict[float, float] = OrderedDict()
 
     def admit(self, spans: Array) -> Array:
-        """Which of these observations are not too late."""
+        """Returns which of these observations are not too late."""
         now_s = time.monotonic()
         while self._closed and next(iter(self._closed.values())) < now_s - 10 * _GRACE_S:
             self._closed.popitem(last=False)

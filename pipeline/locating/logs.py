@@ -107,7 +107,10 @@ def from_json(line: str | bytes) -> Timed:
 
 
 def files_of(path: Path) -> list[Path]:
-    """A folder stands for a daemon's logs in it, and then its history."""
+    """Returns the files that the names stand for.
+
+    A folder stands for a daemon's logs in it, and then its history.
+    """
     if not path.is_dir():
         return [path]
     if not (
@@ -120,7 +123,10 @@ def files_of(path: Path) -> list[Path]:
 
 
 def read_log(path: Path) -> Iterator[list[Timed]]:
-    """A torn last line is left out in silence, and whatever else is with a warning."""
+    """Yields a log's records, in batches.
+
+    A torn last line is left out in silence, and whatever else is with a warning.
+    """
     faults = _Faults()
     try:
         with open_text(path) as file:

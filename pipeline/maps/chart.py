@@ -15,8 +15,16 @@ from blocks.places.observations import OBSERVATION, SAME_CHANNEL, USUAL_WIDTH_HZ
 
 # They differ on a light map, on a dark one, and for most who are colour-blind.
 _COLOURS = (
-    *("#0a6ed1", "#e8590c", "#0c9c6c", "#c2368f", "#b08900"),
-    *("#7950f2", "#11a6c4", "#d62f2f", "#6a9a12", "#8d6748"),
+    "#0a6ed1",
+    "#e8590c",
+    "#0c9c6c",
+    "#c2368f",
+    "#b08900",
+    "#7950f2",
+    "#11a6c4",
+    "#d62f2f",
+    "#6a9a12",
+    "#8d6748",
 )
 _MOST_REMEMBERED = 5000
 

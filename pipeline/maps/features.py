@@ -48,7 +48,10 @@ def name_of(frequency_hz: float | None) -> str:
 
 
 def features_of(chart: Chart, most_fixes: int | None = None) -> list[Feature]:
-    """Those that should lie on top come last. If the fixes are too many, it takes the newest."""
+    """Returns all that a map shows.
+
+    Those that should lie on top come last. If the fixes are too many, it takes the newest.
+    """
     placed = sorted(
         (fix for fix in chart.fixes if fix.latitude is not None), key=lambda fix: fix.time or ""
     )
@@ -82,7 +85,10 @@ def _of_the_last_span(observations: Array, chart: Chart) -> Array:
 
 
 def _stations(chart: Chart) -> list[Feature]:
-    """One that has been at many places has a route, and stands at its end."""
+    """Returns the stations' marks and routes.
+
+    One that has been at many places has a route, and stands at its end.
+    """
     features = []
     for own in _by_station(chart.observations):
         name = chart.names[int(own["station"][0])]
@@ -102,7 +108,7 @@ def _by_station(observations: Array) -> list[Array]:
 
 
 def _evenly(observations: Array, most: int) -> Array:
-    """The last is always among them."""
+    """Returns an evenly spaced choice of them. The last is always among them."""
     places = np.linspace(len(observations) - 1, 0, min(most, len(observations)))
     return observations.take(places.astype(int)[::-1])
 
@@ -126,7 +132,8 @@ def _of_a_fix(fix: Fix) -> list[Feature]:
 
 
 def _fans(observations: Array, chart: Chart, fixes: list[Fix], most: int) -> list[Feature]:
-    """Some of each station's, out to beyond the farthest fix. From one spot, fewer serve."""
+    """Returns the wedges of some of each station's bearings, out to beyond the farthest fix. From
+    one spot, fewer serve."""
     chosen = np.concatenate(
         [
             _evenly(own, max(1, min(most, each)))

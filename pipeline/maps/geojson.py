@@ -10,7 +10,10 @@ from pipeline.maps.features import AREAS, Feature
 
 
 def as_geojson(features: Sequence[Feature], cut: bool = False) -> dict[str, Any]:
-    """If `cut`, a shape that crosses the date line is in two, as RFC 7946 asks."""
+    """Returns the features as a GeoJSON collection.
+
+    If `cut`, a shape that crosses the date line is in two, as RFC 7946 asks.
+    """
 
     def geometry(feature: Feature) -> dict[str, Any]:
         points = [
@@ -51,7 +54,8 @@ def _properties_of(feature: Feature) -> dict[str, Any]:
 def _either_side(
     points: list[tuple[float, float]], is_area: bool
 ) -> list[list[tuple[float, float]]]:
-    """Of the date line. The points are longitude and latitude."""
+    """Returns the parts of a shape on either side of the date line. The points are longitude and
+    latitude."""
     runs = [[points[0]]]
     for (x0, y0), (x, y) in itertools.pairwise(points):
         if abs(x - x0) > 180:

@@ -13,7 +13,10 @@ _OUTDATED_SHARE = 0.3
 
 
 def as_kml(features: Sequence[Feature]) -> bytes:
-    """Each frequency has a folder, and each bearing and fix a time, for the viewer to filter by."""
+    """Returns the features as a KML document.
+
+    Each frequency has a folder, and each bearing and fix a time, for the viewer to filter by.
+    """
     root = Element("kml", xmlns="http://www.opengis.net/kml/2.2")
     document = SubElement(root, "Document")
     folders: dict[str | None, Element] = {None: document}

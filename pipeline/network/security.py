@@ -18,7 +18,10 @@ _LINGER_MS = 500
 
 
 def make_keys(stem: Path, force: bool) -> tuple[Path, Path]:
-    """In ZeroMQ's own certificate format, so that other programs' subscribers can use them."""
+    """Writes a CURVE key pair, and returns its two files.
+
+    In ZeroMQ's own certificate format, so that other programs' subscribers can use them.
+    """
     public_path = Path(f"{stem}.key")
     secret_path = Path(f"{stem}.key_secret")
     for path in (public_path, secret_path):
@@ -97,7 +100,7 @@ def _is_local(address: str) -> bool:
 
 @contextlib.contextmanager
 def listening(address: str, settings: Settings, depth: int) -> Iterator[zmq.Socket[bytes]]:
-    """A bound XPUB socket."""
+    """Yields a bound XPUB socket."""
     with contextlib.ExitStack() as cleanup:
         context = zmq.Context()
         cleanup.callback(context.term)

@@ -24,7 +24,7 @@ def subscription(
     discard: Callable[[str], None],
     on_link: Callable[[bool], None] | None = None,
 ) -> Iterator[list[zmq.Frame] | None]:
-    """Each message's frames, and None ten times a second without one.
+    """Yields each message's frames, and None ten times a second without one.
 
     `on_link` is told when the link is up, and when it is lost. Heartbeats then find a peer that is
     frozen, or gone from behind a tunnel. They queue with the messages, so they are only for a
@@ -61,7 +61,10 @@ def _until_abandoned(
     discard: Callable[[str], None],
     on_link: Callable[[bool], None] | None,
 ) -> Iterator[list[zmq.Frame] | None]:
-    """ZeroMQ never reconnects after an oversized message or a refused key."""
+    """Yields a socket's messages until ZeroMQ gives the link up.
+
+    ZeroMQ never reconnects after an oversized message or a refused key.
+    """
     cut_at_s = None
     admitted = False
     while cut_at_s is None or time.monotonic() - cut_at_s < 0.3:

@@ -15,7 +15,7 @@ _PLAIN_FLAGS = {"gap", "short_window"}
 
 
 def values_of(records: Sequence[Bearing], *fields: str) -> list[Floats]:
-    """NaN where they are not known."""
+    """Returns each named field of the records as an array, with NaN where it is not known."""
     return [np.array([getattr(record, field) for record in records], float) for field in fields]
 
 
@@ -24,7 +24,7 @@ def are_doubtful(records: Sequence[Bearing]) -> Any:
 
 
 def track_of(records: Sequence[Bearing]) -> Floats:
-    """NaN where its line must break: at a gap, and where it wraps round."""
+    """Returns the track's angles, with NaN where its line must break: at a gap or a wrap."""
     (track,) = values_of(records, "track_deg")
     apart = np.array([bool(record.file) or "gap" in record.flags for record in records], bool)
     track[apart | (np.abs(np.diff(track, prepend=track[:1])) > 90)] = np.nan
@@ -32,7 +32,7 @@ def track_of(records: Sequence[Bearing]) -> Floats:
 
 
 def _by_emitter(records: Sequence[Bearing]) -> list[tuple[str, str | None, list[Bearing]]]:
-    """A colour, a name and the records of each. Only those heard longest are named."""
+    """Returns a colour, a name and the records of each. Only those heard longest are named."""
     heard: dict[object, list[Bearing]] = defaultdict(list)
     for record in records:
         if record.detected:
@@ -43,7 +43,7 @@ def _by_emitter(records: Sequence[Bearing]) -> list[tuple[str, str | None, list[
         for rank, own in enumerate(ranked[:_MOST_NAMED])
     ]
     rest = [record for own in ranked[_MOST_NAMED:] for record in own]
-    return named + [("0.6", None, rest)] * bool(rest)
+    return [*named, ("0.6", None, rest)] if rest else named
 
 
 def draw_emitters(figure: Any, records: Sequence[Bearing], stream: Stream) -> None:

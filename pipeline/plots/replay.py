@@ -36,7 +36,7 @@ _LABELS = {
 
 
 def new_figure(path: Path, force: bool, inputs: Iterable[Path]) -> Any:
-    """Made before the work, so that a mistake costs nothing."""
+    """Returns an empty figure. Made before the work, so that a mistake costs nothing."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
         raise InputError(f"cannot tell what to draw {path} as: end it in .png, .svg or .pdf")
     check_writable(path, force, inputs)

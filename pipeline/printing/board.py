@@ -22,7 +22,7 @@ _MOST_LISTED = 100
 
 
 @dataclass
-class _Tally:
+class _Row:
     last: Bearing
     windows: int = 0
     ghostly: int = 0
@@ -32,7 +32,7 @@ class Board:
     def __init__(self, truth: bool) -> None:
         self._truth = truth
         self._redraw_at_s = 0.0
-        self._heard: dict[object, _Tally] = {}
+        self._heard: dict[object, _Row] = {}
         """The most recent last."""
         self._stream = Stream(Format(0, 2))
         self._cleanup = contextlib.ExitStack()
@@ -42,7 +42,7 @@ class Board:
         self._stream = message.stream
         for record in message.records:
             key = record.file, record.emitter_id
-            tally = self._heard.pop(key, None) or _Tally(record)
+            tally = self._heard.pop(key, None) or _Row(record)
             tally.last = record
             tally.windows += 1
             if "ghost" in record.flags:
@@ -72,8 +72,9 @@ class Board:
         back = f"; back in {scan.revisit_s:.3g} s" if scan.revisit_s else ""
         return f"hearing {scan.part_hz[0] / 1e6:.6g} to {scan.part_hz[1] / 1e6:.6g} MHz{back}\n"
 
-    def _table(self, emitters: list[_Tally], most: int) -> str:
-        """Each one's newest record. If they are too many, those heard longest, and ghosts last."""
+    def _table(self, emitters: list[_Row], most: int) -> str:
+        """Returns a table of each one's newest record. Of too many, those heard longest are kept,
+        and ghosts go first."""
         if not emitters:
             return ""
         shown = sorted(emitters, key=lambda each: each.ghostly - each.windows)[:most]

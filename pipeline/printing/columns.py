@@ -6,15 +6,20 @@ from pipeline.printing.rows import Column
 
 
 def shown_fields(first: Bearing, stream: Stream, truth: bool) -> list[str]:
-    present = {*fields_of(stream), *["true_bearing_deg"] * truth, *["file"] * bool(first.file)}
-    present |= {"error_budget"} if first.error_budget is not None else set()
+    present = set(fields_of(stream))
+    if truth:
+        present.add("true_bearing_deg")
+    if first.file:
+        present.add("file")
+    if first.error_budget is not None:
+        present.add("error_budget")
     return [field for field in Bearing.__struct_fields__ if field in present]
 
 
 def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]:
     columns = [
         Column("time", "time (UTC)", 12) if first.time else Column("sample", "sample", 12, "d"),
-        *channel_columns(first) * stream.has_several_emitters,
+        *(channel_columns(first) if stream.has_several_emitters else []),
         Column("azimuth_deg", "azimuth° true", 13, ".2f"),
         Column("azimuth_ci95_deg", "±95%°", 6, ".2f"),
         Column("mirror_azimuth_deg", "or°", 6, ".2f"),

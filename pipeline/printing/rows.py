@@ -140,13 +140,14 @@ class RowWriter:
 
 def csv_of(rows: Sequence[dict[str, Any]], fields: Sequence[str], titled: bool) -> str:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([fields] * titled)
+    if titled:
+        writer.writerow(fields)
     writer.writerows([_csv_cell(row.get(field)) for field in fields] for row in rows)
     return text.getvalue()
 
 
 def table_of(rows: Sequence[dict[str, Any]], columns: Sequence[Column], titled: bool) -> str:
-    lines = [[column.title for column in columns]] * titled
+    lines = [[column.title for column in columns]] if titled else []
     lines += [[_table_cell(row.get(column.field), column) for column in columns] for row in rows]
     return "".join(
         "  ".join(
@@ -166,7 +167,7 @@ def _csv_cell(value: Any) -> Any:
     if isinstance(value, dict):
         return _csv_cell(";".join(f"{name}={each}" for name, each in value.items()))
     if isinstance(value, str):  # a spreadsheet would run these as formulas
-        return "'" * value.startswith(("=", "+", "-", "@")) + printable(value)
+        return as_no_formula(printable(value))
     return value
 
 
@@ -185,3 +186,8 @@ def _table_cell(value: Any, column: Column) -> str:
     text = format(value / column.unit if column.unit != 1 else value, column.style)
     is_lost = column.field.endswith(("ci95_deg", "pcrlb_deg")) and value and not float(text)
     return f"<{text[:-1]}1" if is_lost else text  # no interval may read as 0
+
+
+def as_no_formula(text: str) -> str:
+    """Returns it so that a spreadsheet will take it as text, and not run it."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

@@ -47,7 +47,10 @@ def check_recording(settings: Settings, inputs: Sequence[Path]) -> None:
 
 
 def claim_recording(settings: Settings) -> contextlib.AbstractContextManager[None]:
-    """A rotating one has no one file, so a hidden one stands for the series."""
+    """Claims the recording against other runs.
+
+    A rotating one has no one file, so a hidden one stands for the series.
+    """
     if settings.record is None:
         return contextlib.nullcontext()
     path = Path(settings.record)
@@ -55,7 +58,10 @@ def claim_recording(settings: Settings) -> contextlib.AbstractContextManager[Non
 
 
 def next_path(settings: Settings) -> Path:
-    """Rotated files are numbered on from any that exist, so none is ever overwritten."""
+    """Returns the file that is to be written next.
+
+    Rotated files are numbered on from any that exist, so none is ever overwritten.
+    """
     path = Path(settings.record or "")
     if not is_rotated(settings) or not path.parent.is_dir():
         return path
@@ -63,7 +69,10 @@ def next_path(settings: Settings) -> Path:
 
 
 def most_bytes_in_a_file(settings: Settings) -> int | None:
-    """Only whole files are deleted, so --record-size must hold several."""
+    """Returns the size at which a file is rotated, if there is one.
+
+    Only whole files are deleted, so --record-size must hold several.
+    """
     if not settings.record_size:
         return settings.rotate_size
     files = _FEWEST_FILES if settings.rotate_size or settings.rotate_time else _FILES_IN_RECORD_SIZE
@@ -104,7 +113,8 @@ def check_reserve(settings: Settings, path: Path) -> None:
 
 
 def _series(settings: Settings) -> dict[int, Path]:
-    """By number, oldest first. A longer number is a date or a time that someone chose."""
+    """Returns the rotated files by number, oldest first. A longer number is a date or a time that
+    someone chose."""
     path = Path(settings.record or "")
     pattern = re.compile(re.escape(path.stem) + r"-(\d{1,7})" + re.escape(path.suffix))
     numbers = (int(m[1]) for name in os.listdir(path.parent) if (m := pattern.fullmatch(name)))

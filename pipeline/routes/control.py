@@ -41,7 +41,10 @@ class _LiveCalibration(NamedTuple):
 
 
 def _is_same(made: Calibration | None, setting: Calibration | str | None) -> bool:
-    """One that has been restored also knows its tuning."""
+    """Returns whether two calibrations are one.
+
+    One that has been restored also knows its tuning.
+    """
     return bool(
         made
         and isinstance(setting, Calibration)
@@ -74,7 +77,7 @@ class Control:
         self._calibrating = asyncio.Lock()
 
     def status(self) -> dict[str, object]:
-        """For every page, with a token or without."""
+        """Returns what any page may know of control, with a token or without."""
         describer = self._station.describer
         guard = self._guard()
         live = self._still_live()
@@ -89,7 +92,10 @@ class Control:
         }
 
     def _still_live(self) -> list[_LiveCalibration]:
-        """A reload may have put the file's calibration in their place."""
+        """Returns the live calibrations that can still be undone.
+
+        A reload may have put the file's calibration in their place.
+        """
         live = self._live
         in_use = self._station.describer.settings.calibration
         return live if live and _is_same(live[-1].made, in_use) else []

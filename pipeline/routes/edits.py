@@ -24,7 +24,10 @@ class Editor:
         """The channels from before the survey."""
 
     def completed(self, asked: Mapping[str, object], now: Settings) -> dict[str, object]:
-        """It takes settings, and also `add_channel` or `remove_channel` with an offset."""
+        """Returns the change of settings that a page's edit stands for.
+
+        It takes settings, and also `add_channel` or `remove_channel` with an offset.
+        """
         edits = dict(asked)
         added_hz, removed_hz = (_offset_hz(edits.pop(name, None)) for name in CHANNEL_EDITS)
         edits |= {"survey": False} if added_hz is not None and now.survey else {}

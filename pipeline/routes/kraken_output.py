@@ -13,11 +13,12 @@ from blocks.core.arrays import Floats
 from blocks.core.budget import NO_DIRECTION_DEG
 from blocks.core.site import DEFAULT_NAME
 from pipeline.console import printable
+from pipeline.printing.rows import as_no_formula
 from pipeline.settings import Settings
 from pipeline.state.heard import Reception
 
 
-class _Report(NamedTuple):
+class _BearingFields(NamedTuple):
     unix_ms: int = 0
     bearing_deg: float = 0.0
     confidence_db: float = 0.0
@@ -30,16 +31,16 @@ class _Report(NamedTuple):
     is_clipped: bool = False
 
 
-def _report(reception: Reception | float | None) -> _Report:
-    """Of a reception, or of a silent channel at that frequency."""
+def _report(reception: Reception | float | None) -> _BearingFields:
+    """Returns the fields of a reception, or of a silent channel at that frequency."""
     if not isinstance(reception, Reception):
-        return _Report(frequency_hz=reception or 0.0)
+        return _BearingFields(frequency_hz=reception or 0.0)
     record = reception.record
     stream = reception.stream
     unix_ns = stream.format.unix_ns(record.sample + record.snapshots / 2) or int(
         reception.seen_unix_s * 1e9
     )
-    report = _Report(
+    report = _BearingFields(
         unix_ms=unix_ns // 10**6,
         bearing_deg=round(record.bearing_deg or 0.0, 2) % 360,
         frequency_hz=record.frequency_hz or stream.format.frequency_hz or 0.0,
@@ -58,8 +59,8 @@ def _report(reception: Reception | float | None) -> _Report:
     )
 
 
-class Whereabouts(NamedTuple):
-    """The documents have no way to say that one is not known."""
+class StationFields(NamedTuple):
+    """The station as the documents give it. They have no way to say that a field is not known."""
 
     name: str
     latitude: float
@@ -67,7 +68,7 @@ class Whereabouts(NamedTuple):
     heading_deg: float
 
     @classmethod
-    def of(cls, reception: Reception | float | None, settings: Settings) -> "Whereabouts":
+    def of(cls, reception: Reception | float | None, settings: Settings) -> "StationFields":
         record = reception.record if isinstance(reception, Reception) else None
         own = (record.latitude, record.longitude, record.heading_deg) if record else (None,) * 3
         given = settings.latitude, settings.longitude, settings.heading
@@ -80,10 +81,10 @@ class Whereabouts(NamedTuple):
 
 def doa_value_line(reception: Reception | float | None, settings: Settings) -> str:
     report = _report(reception)
-    place = Whereabouts.of(reception, settings)
+    place = StationFields.of(reception, settings)
     # The format has no quoting, and is served as text under an .html name.
     station = place.name.translate(str.maketrans(',<>&"', "_____"))
-    station = "'" * station.startswith(("=", "+", "-", "@")) + station
+    station = as_no_formula(station)
     fields = [
         report.unix_ms,
         f"{report.bearing_deg:.2f}",
@@ -93,8 +94,15 @@ def doa_value_line(reception: Reception | float | None, settings: Settings) -> s
         report.array,
         report.latency_ms,
         station,
-        *(place.latitude, place.longitude, place.heading_deg, place.heading_deg),
-        *("GPS", "R", "R", "R", "R"),
+        place.latitude,
+        place.longitude,
+        place.heading_deg,
+        place.heading_deg,
+        "GPS",
+        "R",
+        "R",
+        "R",
+        "R",
         *(
             f"{level:.2f}" for level in report.spectrum_db[-np.arange(360)].tolist()
         ),  # anticlockwise
@@ -104,7 +112,7 @@ def doa_value_line(reception: Reception | float | None, settings: Settings) -> s
 
 def doa_xml(reception: Reception | None, settings: Settings) -> bytes:
     report = _report(reception)
-    place = Whereabouts.of(reception, settings)
+    place = StationFields.of(reception, settings)
     location = {
         "LATITUDE": place.latitude,
         "LONGITUDE": place.longitude,

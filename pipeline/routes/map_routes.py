@@ -35,7 +35,7 @@ class MapRoutes:
         """Of that chart, by query. Clients share them, since each may take a tenth of a second."""
 
     def page(self, request: web.Request) -> web.Response:
-        """GeoJSON, with what the page says beside the map."""
+        """Returns GeoJSON, with what the page says beside the map."""
         situation = self._situation()
         key = request.query_string
         if situation.chart is not self._chart or len(self._drawings) > _MOST_DRAWINGS:

@@ -9,12 +9,12 @@ from pipeline.locating import listening
 from pipeline.maps.chart import Chart
 from pipeline.routes.page_server import PageServer
 from pipeline.settings import Settings
-from pipeline.state.situation import Heard, Situation
+from pipeline.state.situation import Situation, StationStatus
 
 
 class MapServer(PageServer):
     def __init__(
-        self, settings: Settings, chart: Callable[[], Chart], live: listening.Listener | None
+        self, settings: Settings, chart: Callable[[], Chart], live: listening.StationReader | None
     ) -> None:
         self._chart = chart
         self._stations = [*live.stations.values()] if live else []
@@ -24,5 +24,5 @@ class MapServer(PageServer):
         self._add_page(app, "locate.html", self._situation)
 
     def _situation(self) -> Situation:
-        heard = [Heard(s.name or s.address, s.age_s, s.trouble()) for s in self._stations]
+        heard = [StationStatus(s.name or s.address, s.age_s, s.trouble()) for s in self._stations]
         return Situation(self._chart(), heard)

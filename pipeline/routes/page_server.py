@@ -45,7 +45,10 @@ class PageServer(Listener):
         )
 
     def _file(self, file: Traversable) -> web.Response:
-        """A page may load nothing from elsewhere, but for the user's own choice of tiles."""
+        """Returns the response with one of the page's files.
+
+        A page may load nothing from elsewhere, but for the user's own choice of tiles.
+        """
         response = reply(file.read_bytes(), _KINDS[file.name.rpartition(".")[2]])
         if self._tiles:
             scheme, host, *_ = urlsplit(self._tiles)

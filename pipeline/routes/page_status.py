@@ -50,7 +50,8 @@ class PageStatus:
         self._ask_at_s = 0.0
 
     def read(self, request: web.Request) -> web.Response:
-        """With the points after `since`, if that is of this `run`, and one emitter's details."""
+        """Returns the status, with the points after `since` if that is of this `run`, and one
+        emitter's details."""
         present = self._present
         asked = parameters_of(request, _PARAMETERS)
         since_s = asked.get("since", 0) if asked.get("run", self._run) == self._run else 0

@@ -57,7 +57,10 @@ class Daemon:
         self._reload_wanted = True
 
     def _reloaded(self, running: Settings) -> Settings:
-        """A calibration that was made live stands, unless the files now give another."""
+        """Returns the settings that the files now give.
+
+        A calibration that was made live stands, unless the files now give another.
+        """
         notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
         self._announced = False
         settings = self._load()

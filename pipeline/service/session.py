@@ -14,6 +14,7 @@ from pathlib import Path
 from blocks.core.errors import InputError
 from blocks.core.messages import Message
 from blocks.core.source import Source
+from blocks.core.words import counted
 from blocks.emitters import Emitters
 from pipeline.alerts.reach import check_reach
 from pipeline.description.describer import Describer
@@ -188,8 +189,8 @@ def stop_on_signals(
 def summary(counters: Counter[str], began_s: float) -> str:
     text = (
         f"{counters['snapshots']:,} snapshots in {time.monotonic() - began_s:.2f} s: "
-        f"{_counted(counters['windows'], 'window')}, {counters['detections']:,} with a source, "
-        f"{_counted(counters['gaps'], 'gap')}"
+        f"{counted(counters['windows'], 'window')}, {counters['detections']:,} with a source, "
+        f"{counted(counters['gaps'], 'gap')}"
     )
     if counters["gaps"]:
         unsized = (
@@ -199,17 +200,13 @@ def summary(counters: Counter[str], began_s: float) -> str:
         )
         text += f" ({counters['lost_snapshots']:,} snapshots lost{unsized})"
     if counters["hops"]:
-        text += f", {_counted(counters['hops'], 'hop')}"
+        text += f", {counted(counters['hops'], 'hop')}"
     if counters["ghosts"]:
-        text += f"; {_counted(counters['ghosts'], 'record')} flagged as ghosts"
+        text += f"; {counted(counters['ghosts'], 'record')} flagged as ghosts"
     if counters["clipped_windows"]:
-        text += f"; {_counted(counters['clipped_windows'], 'window')} clipped"
+        text += f"; {counted(counters['clipped_windows'], 'window')} clipped"
     if counters["dropped_snapshots"]:
         text += f"; {counters['dropped_snapshots']:,} snapshots were dropped to keep up"
     if counters["malformed_messages"]:
-        text += f"; {_counted(counters['malformed_messages'], 'malformed message')} dropped"
+        text += f"; {counted(counters['malformed_messages'], 'malformed message')} dropped"
     return text
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

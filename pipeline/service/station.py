@@ -125,7 +125,7 @@ class Station:
                 self.present.history.close()
 
     def _run_session(self, tick: Callable[[], None]) -> bool:
-        """Whether another is to follow."""
+        """Runs the present session, and returns whether another is to follow."""
         try:
             self._serve(self.describer.settings)
             self._session.run(self.present, tick, self._port)

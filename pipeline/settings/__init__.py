@@ -16,7 +16,7 @@ T = TypeVar("T", bound=msgspec.Struct)
 
 class Settings(
     groups.ArrayShape,
-    groups.Tuning,
+    groups.RateAndFrequency,
     groups.Channels,
     groups.Scanning,
     groups.Estimation,
@@ -64,7 +64,7 @@ class Settings(
         return paths + [key for path in paths if path.is_dir() for key in path.glob("*.key")]
 
     def section(self, kind: type[T], **others: Any) -> T:
-        """A lower layer's struct, filled from the given settings of the same names."""
+        """Returns a lower layer's struct, filled from the given settings of the same names."""
         values = {name: getattr(self, name, None) for name in kind.__struct_fields__} | others
         return kind(**{name: value for name, value in values.items() if value is not None})
 
@@ -80,7 +80,7 @@ def options() -> dict[str, Option]:
 
 
 def chosen(*wanted: str | type[Group]) -> dict[str, Option]:
-    """The options of these groups and of these names, in that order."""
+    """Returns the options of these groups and of these names, in that order."""
     return {
         name: option
         for one in wanted
@@ -90,5 +90,5 @@ def chosen(*wanted: str | type[Group]) -> dict[str, Option]:
 
 
 def flag_of(name: str) -> str:
-    """Python keeps `from` for itself, so that field is `from_`."""
+    """Returns a setting's flag. Python keeps `from` for itself, so that field is `from_`."""
     return "--" + name.rstrip("_").replace("_", "-")

@@ -111,7 +111,10 @@ def write_calibration(path: Path, calibration: Calibration) -> None:
 
 
 def as_text(calibration: Calibration) -> str:
-    """It has a line for each field, and for each row of the response."""
+    """Returns the calibration as JSON.
+
+    It has a line for each field, and for each row of the response.
+    """
     texts = {name: json.dumps(value) for name, value in msgspec.to_builtins(calibration).items()}
     texts["response"] = texts["response"].replace("{", "\n    {").replace(", \n", ",\n")
     fields = (f"  {json.dumps(name)}: {text}" for name, text in texts.items())

@@ -155,7 +155,10 @@ def _with_secrets_beside(config: Path, tables: object) -> object:
 
 
 def _beside(config: Path, name: str) -> Path:
-    """Under systemd, the credential `secrets_a` stands in for the file `secrets/a`."""
+    """Returns the path of a file that the settings file names.
+
+    Under systemd, the credential `secrets_a` stands in for the file `secrets/a`.
+    """
     path = config.parent / Path(name).expanduser()
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     if credentials and path.is_relative_to(config.parent):
@@ -166,7 +169,7 @@ def _beside(config: Path, name: str) -> Path:
 
 
 def changed(settings: Settings, changes: Mapping[str, object]) -> Settings:
-    """With these keys of a TOML file given anew. None takes one back to its default."""
+    """Returns the settings with these keys of a TOML file given anew. None restores a default."""
     defaults = Settings()
     parsed = {
         name: getattr(defaults, name)

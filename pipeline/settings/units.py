@@ -75,7 +75,7 @@ class Length(NamedTuple):
 
 
 def _quantity(text: str, units: dict[str, float]) -> float:
-    """NaN, which fails every range check, if `text` is not a number in one of the units."""
+    """Returns the number in base units, or NaN, which fails every range check, if it is none."""
     text = text.strip().replace("\N{MINUS SIGN}", "-")
     found = _NUMBER.fullmatch(_GROUPED_DIGITS.sub(lambda digits: digits[0].replace(",", ""), text))
     if not found or found[2].lower() not in units:
@@ -128,7 +128,7 @@ def positive_seconds(text: str) -> float:
 
 
 def date(text: str) -> Date:
-    """A time with no zone is in UTC."""
+    """Returns the time that the text names. A time with no zone is in UTC."""
     text = re.sub(r"\s*UTC$", "", text.strip().upper())
     # A URL's + arrives as a space.
     text = re.sub(r"(\d[T ]\d\d:\d\d[\d:.]*) \+?(\d\d:?\d\d)$", r"\1+\2", text)
@@ -259,7 +259,7 @@ def host_and_port(text: str) -> tuple[str, int]:
 
 
 def host_with_port(text: str, default_port: int) -> tuple[str, int]:
-    """From HOST or HOST:PORT."""
+    """Returns the host and the port of HOST or HOST:PORT."""
     try:
         host, port = host_and_port(
             text if ":" in text.rpartition("]")[2] else f"{text}:{default_port}"
@@ -270,7 +270,7 @@ def host_with_port(text: str, default_port: int) -> tuple[str, int]:
 
 
 def expand_range(text: str, most: int = 100_000) -> list[str]:
-    """The values of a list such as 2,4,8, in which FROM:TO[:STEP] may stand."""
+    """Returns the values of a list such as 2,4,8, in which FROM:TO[:STEP] may stand."""
     values = []
     for item in text.split(","):
         if ":" not in item:

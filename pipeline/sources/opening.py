@@ -10,7 +10,7 @@ from hardware import kraken, kraken2
 from hardware.gnuradio import GnuRadio
 from hardware.scene import Scene
 from hardware.soapy import Soapy
-from hardware.soapy_device import Tuning
+from hardware.soapy_device import SoapyOptions
 from hardware.synthetic import Synthetic
 from pipeline.array_files.loading import true_antennas_of
 from pipeline.description.describer import Describer
@@ -36,7 +36,10 @@ def is_live(name: str) -> bool:
 
 
 def open_live(name: str | None, describer: Describer, as_service: bool = False) -> Source:
-    """Nothing is opened yet. A service waits for an absent radio, and outlives its source."""
+    """Returns the live source of that name.
+
+    Nothing is opened yet. A service waits for an absent radio, and outlives its source.
+    """
     settings = describer.settings
     channels = describer.channels
     if not (name := name or settings.source):
@@ -53,7 +56,7 @@ def open_live(name: str | None, describer: Describer, as_service: bool = False) 
             settings.section(Scene), channels, settings.realtime is not False, antennas
         )
     if kind == "soapy":
-        return Soapy(rest, settings.section(Tuning), channels, patient=as_service)
+        return Soapy(rest, settings.section(SoapyOptions), channels, patient=as_service)
     if kind == "kraken" and rest:
         return kraken.Kraken(
             _address(name, kraken.DEFAULT_PORT), channels, settings.frequency, settings.gain
@@ -90,7 +93,8 @@ def _address(name: str, default_port: int) -> tuple[str, int]:
 
 
 def opened_with(describer: Describer) -> tuple[object, ...]:
-    """All that `open_live` gives a source and a retune cannot. A change means reopening it."""
+    """Returns all that `open_live` gives a source and a retune cannot. A change means reopening
+    it."""
     settings = describer.settings
     kind = (settings.source or "").partition(":")[0]
     own = {
@@ -100,7 +104,7 @@ def opened_with(describer: Describer) -> tuple[object, ...]:
             settings.realtime,
             settings.sample_rate,
         ),
-        "soapy": (settings.section(Tuning, frequency=None, gain=None),),
+        "soapy": (settings.section(SoapyOptions, frequency=None, gain=None),),
         "kraken2": (settings.sample_rate,),
         "bits": (settings.curve_key, settings.curve_server),
     }

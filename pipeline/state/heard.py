@@ -122,7 +122,7 @@ class Point(NamedTuple):
 
 
 def point_of(record: Bearing, seen_s: float) -> Point:
-    """Its numbers are rounded, since a page is sent thousands."""
+    """Returns the record as a point. Its numbers are rounded, since a page is sent thousands."""
     values = [getattr(record, name) for name in Point._fields[1:]]
     return Point._make([seen_s, *(round(v, 3) if type(v) is float else v for v in values)])
 

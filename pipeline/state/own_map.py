@@ -17,7 +17,7 @@ from blocks.places.locator import Fix, Locator
 from blocks.places.observations import channels_of, observations_of
 from pipeline.maps.chart import Chart, Palette
 from pipeline.maps.features import Feature
-from pipeline.state.situation import Heard, Situation
+from pipeline.state.situation import Situation, StationStatus
 
 _GATHER_S = 1.0
 _DRAW_EVERY_S = 0.8
@@ -61,23 +61,22 @@ class Whereabouts:
             self._route.append(position)
 
     def features(self) -> list[Feature]:
-        """Its own mark comes last."""
+        """Returns the station's route and its mark. Its own mark comes last."""
         if (here := self._position) is None:
             return []
         name = self.site.name
         route = [*self._route.copy(), here]
-        return [Feature("route", name, route)] * (len(route) > 2) + [
-            Feature("station", name, [here])
-        ]
+        mark = Feature("station", name, [here])
+        return [Feature("route", name, route), mark] if len(route) > 2 else [mark]
 
-    def heard(self) -> list[Heard]:
+    def heard(self) -> list[StationStatus]:
         if not self.site.moves:
             return []
         age_s = time.monotonic() - self._placed_s
         trouble = None
         if age_s > _STALE_S:
             trouble = self._trouble or "the GPS has no fix"
-        return [Heard(self.site.name, age_s if self._position else None, trouble)]
+        return [StationStatus(self.site.name, age_s if self._position else None, trouble)]
 
     def cautions(self) -> list[str]:
         if not self.site.has_heading:

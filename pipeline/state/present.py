@@ -167,7 +167,7 @@ class Present(Sink):
         return {name: earlier.get(name, 0.0) + now.get(name, 0.0) for name in earlier | now}
 
     def state(self) -> tuple[str, str]:
-        """One of starting, waiting, stalled and running, and the reason in words."""
+        """Returns one of starting, waiting, stalled and running, and the reason in words."""
         pipeline = self._pipeline
         last_window = self._last_window
         if pipeline is None or not pipeline.is_ready:

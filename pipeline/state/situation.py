@@ -7,7 +7,7 @@ from pipeline.maps.chart import Chart
 from pipeline.maps.features import Feature
 
 
-class Heard(NamedTuple):
+class StationStatus(NamedTuple):
     """A station, and the age of the last word from it."""
 
     name: str
@@ -17,7 +17,7 @@ class Heard(NamedTuple):
 
 class Situation(NamedTuple):
     chart: Chart
-    stations: Sequence[Heard] = ()
+    stations: Sequence[StationStatus] = ()
     """Only of those that are live."""
     own: Sequence[Feature] | None = None
     """On a station's own map: its route and its mark, which need no bearing."""

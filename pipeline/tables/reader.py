@@ -88,7 +88,10 @@ class Table:
             raise self.lacks_header()
 
     def _takes_header(self, number: int, line: str) -> bool:
-        """NumPy writes its header as a comment, so that counts too, unless there is another."""
+        """Returns whether the line is to be read as the header.
+
+        NumPy writes its header as a comment, so that counts too, unless there is another.
+        """
         if is_comment(line) and self.header:
             return False
         if self.header and not re.search(r"[^\W\d]", self._key_in(line)):
@@ -168,7 +171,10 @@ def read_rows(path: Path, form: Form) -> Iterator[Row]:
 
 
 def split_row(line: str, delimiter: str | None) -> list[str]:
-    """With no delimiter, cells are parted by white space, and a unit stays with what it follows."""
+    """Returns the row's cells.
+
+    With no delimiter, cells are parted by white space, and a unit stays with what it follows.
+    """
     if delimiter:
         return split_cells(line, delimiter)
     words = line.split()
@@ -184,7 +190,10 @@ def split_row(line: str, delimiter: str | None) -> list[str]:
 
 
 def is_blank(line: str) -> bool:
-    """A rule counts too, and so does a row of empty cells."""
+    """Returns whether the line holds nothing.
+
+    A rule counts too, and so does a row of empty cells.
+    """
     return not line.strip(' \t\n,;|"-:=\u00a0\x1a\0')
 
 

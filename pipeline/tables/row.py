@@ -43,7 +43,10 @@ class Row(NamedTuple):
         return metres
 
     def frequency_hz(self, column: str, least_hz: float = 0.0) -> float:
-        """A unit in the cell outranks the header's. Less than `least_hz` needs one."""
+        """Returns the cell's frequency.
+
+        A unit in the cell outranks the header's. Less than `least_hz` needs one.
+        """
         text = self.text(column)
         scale = HERTZ.get(self.header[column].unit, 1.0)
         form = "hertz, such as 435000000, or a unit, such as 435MHz"
@@ -87,6 +90,9 @@ def length_m(cell: str, unit: str = "") -> float:
 
 
 def _plain(cell: str) -> str:
-    """A lone comma is a decimal one. Several group digits, which the parsers know."""
+    """Returns a number's text with a decimal point.
+
+    A lone comma is a decimal one. Several group digits, which the parsers know.
+    """
     cell = cell.removeprefix("'").replace("º", "°")
     return cell.replace(",", ".") if cell.count(",") == 1 else cell

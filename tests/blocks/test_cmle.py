@@ -90,16 +90,9 @@ def test_a_weak_source_is_found():
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "elements", "snr_db"),
-    [
-        (name, *case)
-        for n, name in enumerate(SCENARIOS)
-        for case in [[(2, 10), (8, 5)], [(4, 0), (5, 20)]][n % 2]
-    ],
-)
+@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize(("elements", "snr_db"), [(2, 10), (4, 0), (5, 20), (8, 5)])
 def test_the_interval_holds_and_is_not_padded(name, elements, snr_db):
-    """`benchmarks.coverage` has every combination, and more."""
     records = bearings(scenario(name, elements, -17, snr_db, 600 * 4096), 4096)
     assert coverage(records, -17) >= 0.92
     width = np.mean([record.ci95_deg for record in records]) / (

@@ -72,7 +72,7 @@ def test_damage_gives_a_refusal_or_samples(name, tmp_path):
     hints = msgspec.structs.replace(
         hints, variable=",".join(np.atleast_1d(hints.variable or "")) or None
     )
-    for trial in range(15 if path.suffix in (".csv", ".txt", ".dat") else 80):
+    for trial in range(150):
         damaged = bytearray(whole[: rng.integers(len(whole))] if trial % 5 == 0 else whole)
         for _ in range(rng.integers(1, 4) if damaged else 0):
             at = int(rng.integers(min(len(damaged), rng.choice([64, 400, 3000, 10**9])))) * int(

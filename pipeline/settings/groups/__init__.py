@@ -1,6 +1,6 @@
 """The groups of settings, as the help and docs/commands.md list them."""
 
-from pipeline.settings.groups.array import ArrayShape, Tuning
+from pipeline.settings.groups.array import ArrayShape, RateAndFrequency
 from pipeline.settings.groups.captures import CaptureFiles, Recording, Replaying
 from pipeline.settings.groups.channels import Channels
 from pipeline.settings.groups.commands import OneCommand, Output, Service
@@ -27,11 +27,11 @@ __all__ = [
     "Period",
     "Questions",
     "Radio",
+    "RateAndFrequency",
     "Recording",
     "Replaying",
     "Scanning",
     "Service",
     "Station",
     "SyntheticScene",
-    "Tuning",
 ]

@@ -100,7 +100,7 @@ class ArrayShape(Group):
         return self.positions is not None or self.array not in (None, "ula", "uca")
 
 
-class Tuning(Group):
+class RateAndFrequency(Group):
     title = "Rate and frequency"
 
     sample_rate: float | None = option(HERTZ, "Such as 2.4M.")

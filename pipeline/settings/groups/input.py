@@ -21,7 +21,7 @@ class Input(Group):
     processes: bool = option(SWITCH, "Run each block as its own process.", False)
 
     def most_snapshots(self, rate_hz: float | None) -> float:
-        """Infinite if the input is not limited."""
+        """Returns how many snapshots are wanted, which is infinite if the input is not limited."""
         most = float(self.samples or "inf")
         if self.duration is None:
             return most

@@ -21,7 +21,7 @@ _SEED = whole(0, 1 << 63)
 
 
 def _drawn(seed: object) -> int:
-    """In Python, a NumPy generator gives a new seed at each call."""
+    """Returns the seed. In Python, a NumPy generator gives a new seed at each call."""
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(1 << 63))
     return int(_SEED.parse(str(seed)))
