@@ -63,7 +63,10 @@ def _plan(message: Windows, band: Band, batch: Batch, window_number: int) -> Cha
 def _strong_channels(
     signatures: ChannelSignatures, groups: list[Group], anchors: list[ChannelChoice], stream: Stream
 ) -> list[ChannelChoice]:
-    """A sound's weak channels count too. Several sources are sought only in the anchors."""
+    """Returns a survey's choices.
+
+    A sound's weak channels count too. Several sources are sought only in the anchors.
+    """
     least_share = 0.0 if stream.array.is_for_sound else EDGE_SHARE
     anchor_of = anchors_of_strong_channels(signatures, groups, least_share)
     by_anchor = {choice.anchor: choice for choice in anchors}

@@ -7,10 +7,8 @@ For each channel of each window it finds the root of the paper's equation,
 where φ̃ is the window's mean of vech(zzᵀ). `estimation/estimator.py` has the steps.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import lru_cache
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -36,11 +34,32 @@ _MOST_TUNINGS = 64
 _FITS_IN_A_ROW = 64
 
 
-class _Task(NamedTuple):
-    """One channel of one window."""
+_Task = tuple[int, ChannelChoice]
+"""A window's place in its message, and one of its channels."""
 
-    window_number: int
-    choice: ChannelChoice
+
+class _Estimators:
+    """Each channel's estimator at one tuning, which is made when it is first needed."""
+
+    def __init__(self, stream: Stream, one_blas_thread: BlasLimit, warn: WarnOnce) -> None:
+        self._stream = stream
+        self._warn = warn
+        self._table = None
+        if stream.analysis.elevation_deg is None:
+            self._table = table_of(stream.table_geometry, one_blas_thread)
+        tunings = min(stream.format.scan.tunings, _MOST_TUNINGS) if stream.format.scan else 1
+        self._most = min(_MOST_ESTIMATORS_A_TUNING, _MOST_ESTIMATORS // tunings)
+        self._by_channel: dict[int, Estimator] = {}
+        """With the latest to be used last."""
+
+    def of(self, channel: int) -> Estimator:
+        estimator = self._by_channel.pop(channel, None)
+        if estimator is None:
+            estimator = Estimator(ChannelModel(self._stream, channel), self._table, self._warn)
+            if len(self._by_channel) == self._most:
+                del self._by_channel[next(iter(self._by_channel))]
+        self._by_channel[channel] = estimator
+        return estimator
 
 
 class Cmle(Block):
@@ -53,7 +72,7 @@ class Cmle(Block):
         self._counts_sources = counts_sources
         self._warn = WarnOnce()
         self._stream: Stream | None = None
-        self._by_tuning: dict[Stream, Callable[[int], Estimator]] = {}
+        self._by_tuning: dict[Stream, _Estimators] = {}
         """Each tuning's estimators, with the latest tuning last."""
 
     def warm_up(self) -> None:
@@ -66,15 +85,19 @@ class Cmle(Block):
         if stream != self._stream:
             self._configure(stream)
         plans = message.plans or [self._every_channel] * len(message.starts)
+        snapshots = message.snapshots
         windows = [
-            _empty_result(message, start, plan)
+            WindowResult(start, snapshots, [], signatures=plan.signatures)
             for start, plan in zip(message.starts, plans, strict=True)
         ]
+        if message.excerpt.levels is not None:
+            for each in windows:
+                each.levels, each.first_cell = levels_of(message.excerpt, each.start, snapshots)
         windows[0].flags = message.flags
-        tasks = [_Task(n, choice) for n, plan in enumerate(plans) for choice in plan.choices]
+        tasks = [(n, choice) for n, plan in enumerate(plans) for choice in plan.choices]
         with nullcontext() if stream.analysis.is_papers_case else self._one_blas_thread():
-            for task, result in zip(tasks, self._estimate(message, tasks), strict=True):
-                windows[task.window_number].channels.append(result)
+            for (number, _), result in zip(tasks, self._estimate(message, tasks), strict=True):
+                windows[number].channels.append(result)
         self.counters["windows"] += len(windows)
         yield Detections(stream, windows, message.arrived_s)
 
@@ -82,14 +105,14 @@ class Cmle(Block):
         """Yields each task's result, in order."""
         if not tasks:
             return
-        rows = [(task.window_number, task.choice.channel) for task in tasks]
-        batch = Batch.of(message, rows if message.plans else None)
+        rows = [(number, choice.channel) for number, choice in tasks] if message.plans else None
+        batch = Batch.of(message, rows)
         in_a_row = _FITS_IN_A_ROW if message.stream.analysis.is_papers_case else 1
         for first in range(0, len(tasks), in_a_row):
             fits = []
             for row, (number, choice) in enumerate(tasks[first : first + in_a_row], first):
                 window = batch.window(row, choice.false_alarm)
-                estimator = self._estimator_of(choice.channel)
+                estimator = self._estimators.of(choice.channel)
                 fitted = estimator.fit(window, message.excerpt, message.starts[number])
                 fits.append((choice, window, estimator, fitted))
             for choice, window, estimator, fitted in fits:
@@ -102,28 +125,12 @@ class Cmle(Block):
             [ChannelChoice.alone(channel, stream.analysis.false_alarm) for channel in channels]
         )
         tuning = _what_estimators_read(stream)
-        if tuning in self._by_tuning:
-            self._estimator_of = self._by_tuning.pop(tuning)
-        else:
-            self._estimator_of = self._new_estimators(stream)
-        self._by_tuning[tuning] = self._estimator_of
+        known = self._by_tuning.pop(tuning, None)
+        self._estimators = known or _Estimators(stream, self._one_blas_thread, self._warn)
+        self._by_tuning[tuning] = self._estimators
         most_tunings = _MOST_TUNINGS if stream.format.scan else 1
         for oldest in list(self._by_tuning)[:-most_tunings]:
             del self._by_tuning[oldest]
-
-    def _new_estimators(self, stream: Stream) -> Callable[[int], Estimator]:
-        """Returns a function that gives each channel's, and makes it when it is first needed."""
-        table = None
-        if stream.analysis.elevation_deg is None:
-            table = table_of(stream.table_geometry, self._one_blas_thread)
-        scan = stream.format.scan
-        tunings = min(scan.tunings, _MOST_TUNINGS) if scan else 1
-
-        @lru_cache(min(_MOST_ESTIMATORS_A_TUNING, _MOST_ESTIMATORS // tunings))
-        def estimator_of(channel: int) -> Estimator:
-            return Estimator(ChannelModel(stream, channel), table, self._warn)
-
-        return estimator_of
 
 
 def _what_estimators_read(stream: Stream) -> Stream:
@@ -131,13 +138,6 @@ def _what_estimators_read(stream: Stream) -> Stream:
     tuning_id = 0 if stream.format.scan else stream.format.tuning_id
     lasting = stream.with_format(id=0, start_unix_ns=None, scan=None, tuning_id=tuning_id)
     return replace(lasting, telemetry=Telemetry())
-
-
-def _empty_result(message: Windows, start: int, plan: ChannelPlan) -> WindowResult:
-    result = WindowResult(start, message.snapshots, [], signatures=plan.signatures)
-    if message.excerpt.levels is not None:
-        result.levels, result.first_cell = levels_of(message.excerpt, start, message.snapshots)
-    return result
 
 
 def _result_of(

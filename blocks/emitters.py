@@ -14,7 +14,7 @@ from blocks.core.detection import WindowResult
 from blocks.core.emission import EmissionUpdate
 from blocks.core.messages import Bearings, Detections, Message, Sighting
 from blocks.core.record import record_of
-from blocks.core.site import Pose
+from blocks.core.site import NO_POSE, Pose
 from blocks.core.stream import Stream
 from blocks.kernels.jit import kernels_in
 from blocks.places.navigator import Navigator, Poses, place
@@ -24,7 +24,8 @@ from blocks.tracking.directory import EmitterDirectory
 from blocks.tracking.emitter import Emitter
 from blocks.tracking.identities import Identities
 from blocks.tracking.observation import WindowContext
-from blocks.tracking.tracks import Tracked, Tracks
+from blocks.tracking.track import Tracked
+from blocks.tracking.tracks import Tracks
 
 
 class Emitters(Block):
@@ -148,9 +149,12 @@ class Emitters(Block):
             stream,
             self.explains,
         )
-        place(record, window.pose, stream)
+        if window.pose is not NO_POSE:
+            place(record, window.pose, stream)
         if tracked.estimate:
-            record.track_deg, record.track_ci95_deg, record.track_rate_deg_s = tracked.estimate
+            record.track_deg = tracked.estimate.bearing_deg
+            record.track_ci95_deg = tracked.estimate.ci95_deg
+            record.track_rate_deg_s = tracked.estimate.rate_deg_s
         if tracked.track and stream.has_several_emitters:
             record.emitter = tracked.track.number
         if emitter:

@@ -38,23 +38,24 @@ class Flagger(Block):
             of_the_stream.append(flagged("clipped"))
             self.counters["clipped_windows"] += len(message.windows)
             self._warn(_CLIPPED)
-        message.windows = [
-            replace(
-                window,
-                channels=[
+        windows = []
+        for window in message.windows:
+            if of_the_stream or window.flags or any(map(_has_trouble, window.channels)):
+                channels = [
                     self._flagged(channel, window, stream, of_the_stream)
                     for channel in window.channels
-                ],
-            )
-            for window in message.windows
-        ]
-        for window in message.windows:
-            detections = [each for channel in window.channels for each in channel.detections]
-            if detections:
-                self.counters["detections"] += 1
-            if window.signatures:
-                self.counters["ghosts"] += sum("ghost" in each.budget.flags for each in detections)
+                ]
+                window = replace(window, channels=channels)
+            windows.append(window)
+        self._count(windows)
+        message.windows = windows
         yield message
+
+    def _count(self, windows: list[WindowResult]) -> None:
+        found = [(w.start, each) for w in windows for c in w.channels for each in c.detections]
+        self.counters["detections"] += len({start for start, _ in found})
+        if windows[0].signatures:
+            self.counters["ghosts"] += sum("ghost" in each.budget.flags for _, each in found)
 
     def _flagged(
         self,
@@ -63,7 +64,10 @@ class Flagger(Block):
         stream: Stream,
         of_the_stream: list[Term],
     ) -> ChannelResult:
-        """The channel's own flags come before those of its fit, and the others after."""
+        """Returns the channel with the terms added.
+
+        The channel's own flags come before those of its fit, and the others after.
+        """
         is_ghost = channel.is_ghost
         before = [flagged(flag) for flag in window.flags]
         if not is_ghost and window.snapshots >= _FEWEST_SNAPSHOTS_TO_BLAME:
@@ -90,3 +94,7 @@ class Flagger(Block):
         for text in advice:
             self._warn(text)
         return [flagged("bad_channel")]
+
+
+def _has_trouble(channel: ChannelResult) -> bool:
+    return any(channel.faults) or channel.has_carrier_at_0_hz or channel.is_ghost

@@ -166,7 +166,10 @@ def _direction_cost(
 
 
 def _signature_cost(new: Signature, known: Signature, tolerance: Tolerance) -> float | None:
-    """The rms difference of their phases counts as the turn of bearing that would give as much."""
+    """Returns the cost by signature.
+
+    The rms difference of their phases counts as the turn of bearing that would give as much.
+    """
     if len(new.values) != len(known.values):
         return None
     products = new.values * known.values.conj()
@@ -188,7 +191,7 @@ def _reach_deg(tolerance: Tolerance, one_ci95_deg: float, other_ci95_deg: float)
 
 
 def _cost_of(miss_deg: float, reach_deg: float) -> float:
-    """Like a negative log-likelihood: of two that fit, the one that is known more finely wins."""
+    """Returns a negative log-likelihood, so that of two that fit, the finer one wins."""
     return (2 * miss_deg / reach_deg) ** 2 + math.log(reach_deg)
 
 

@@ -56,6 +56,10 @@ class Pose(NamedTuple):
     """What slow speed and turning add to the site's own heading error, at 95%."""
 
 
+NO_POSE = Pose()
+"""That of a station which has neither a position nor a heading."""
+
+
 def joined(earlier: Route, later: Route, most: int = 4096) -> Route:
     """Returns the newest waypoints of both, each once. A clock that steps back begins anew."""
     if not later:

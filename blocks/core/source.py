@@ -72,7 +72,8 @@ class Source:
         self.counters: Counter[str] = Counter()
 
     def expected(self) -> Stream | None:
-        """The stream as far as it is known before reading, so that tables can be built early."""
+        """Returns the stream as far as it is known before reading, so that tables can be built
+        early."""
         return None
 
     def retune(
@@ -103,7 +104,7 @@ class Source:
         return None
 
     def read(self, describe: Describe) -> Reading:
-        """Yield at least five times a second, None if need be, so that it can be stopped."""
+        """Yields at least five times a second, None if need be, so that it can be stopped."""
         raise NotImplementedError
 
 

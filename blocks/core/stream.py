@@ -5,6 +5,7 @@ is stored or sent is another type, `replay_data.header.Header`.
 """
 
 import itertools
+from functools import cached_property
 from typing import Any
 
 import msgspec
@@ -42,7 +43,7 @@ class Pending(msgspec.Struct, frozen=True):
     """The whole delays that --align has found, which the aligner is to take out."""
 
 
-class Stream(msgspec.Struct, frozen=True):
+class Stream(msgspec.Struct, frozen=True, dict=True):
     """The parts, and what can be told only from several of them together."""
 
     format: Format
@@ -121,13 +122,13 @@ class Stream(msgspec.Struct, frozen=True):
         """A survey shares its false-alarm rate among all its channels."""
         return self.analysis.false_alarm / (self.format.bank_size if self.format.is_survey else 1)
 
-    @property
+    @cached_property
     def has_several_emitters(self) -> bool:
         """Whether a window may give more than one record."""
         band = self.format.band
         return self.analysis.sources != 1 or (band is not None and len(band.listed_hz) != 1)
 
-    @property
+    @cached_property
     def has_one_track_a_channel(self) -> bool:
         """Whether each listed channel gives just one record in each window."""
         return self.analysis.sources == 1 and not self.format.is_survey
@@ -148,7 +149,7 @@ class Stream(msgspec.Struct, frozen=True):
         frequency_hz = self.frequency_at(self.format.from_centre_hz(offset_hz))
         return Passband(offset_hz, frequency_hz, band.span_hz(channels))
 
-    @property
+    @cached_property
     def geometry(self) -> Geometry:
         """The array at the centre frequency. Real samples with none take their top channel's."""
         cut = self.channelised()

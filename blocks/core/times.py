@@ -17,7 +17,7 @@ def iso_time(unix_ns: int | None) -> str | None:
 
 
 def unix_ns_of(text: str) -> int:
-    """The inverse of `iso_time`. A time without a zone is UTC."""
+    """Returns the time that `iso_time` wrote. A time without a zone is UTC."""
     moment = datetime.fromisoformat(text)
     moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000

@@ -51,7 +51,10 @@ class DirectFilter:
         return buffer, None if band.from_bits else self._levels(buffer, outputs)
 
     def _levels(self, buffer: Array, outputs: range) -> Array:
-        """The first cell may have begun in the outputs before, and the last may not be whole."""
+        """Returns each cell's mean power.
+
+        The first cell may have begun in the outputs before, and the last may not be whole.
+        """
         earlier = self._open_cell if outputs.start == self._next_output else np.zeros(0)
         values = buffer.reshape(len(buffer), -1)
         powers = np.append(earlier, np.einsum("tv,tv->t", values, values) / buffer.shape[1])

@@ -18,7 +18,7 @@ _CHEBYSHEV_DEGREE = 64  # the response spans about 35 radians of its longest lag
 
 
 def _half_length(width_cycles: float) -> int:
-    """By Kaiser's formula, for a transition that is half the channel's width."""
+    """Returns half the taps, by Kaiser's formula for a transition of half the channel's width."""
     return math.ceil((_STOPBAND_DB - 8) / (2.285 * math.pi * width_cycles) / 2)
 
 

@@ -60,7 +60,8 @@ def baseband_of(chunk: Chunk, channel: int = 0) -> Array:
 
 
 def _scrambled(x: Array) -> Array:
-    """SplitMix64's finish. Stored banks rest on it, so it never changes."""
+    """Returns SplitMix64's finishing function of x. Stored banks rest on it, so it never
+    changes."""
     x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return np.asarray(x ^ x >> np.uint64(31))

@@ -10,7 +10,7 @@ from blocks.core.budget import WIDEST_DEG
 from blocks.core.geometry import wrap_180, wrap_360
 from blocks.core.messages import Detections, Windows
 from blocks.core.record import Bearing
-from blocks.core.site import STALE_NS, Pose, Route, joined
+from blocks.core.site import NO_POSE, STALE_NS, Pose, Route, joined
 from blocks.core.stream import Stream
 from blocks.places.geodesy import Position
 
@@ -54,7 +54,9 @@ class Navigator(Generic[M]):
             if (last.format.id, last.site) != (stream.format.id, site):
                 yield from self.finish()
         if not site.moves:
-            yield message, dict.fromkeys(message.spans, Pose(site.position, site.heading_deg))
+            is_known = site.has_position or site.has_heading
+            pose = Pose(site.position, site.heading_deg) if is_known else NO_POSE
+            yield message, dict.fromkeys(message.spans, pose)
             return
         self._route = joined(self._route, stream.telemetry.route)
         self._held.append(message)

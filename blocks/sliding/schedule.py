@@ -63,7 +63,10 @@ schedule_for = lru_cache(maxsize=16)(Schedule)
 
 
 def _edges(window: int, hop: int) -> Array:
-    """Sub-windows are whole hops where they can be, so that windows share their checkpoints."""
+    """Returns the sub-windows' edges.
+
+    Sub-windows are whole hops where they can be, so that windows share their checkpoints.
+    """
     count = min(SUB_WINDOWS, window)
     unit = hop if window >= SUB_WINDOWS * hop else 1
     edges = np.arange(count + 1) * (window // unit) // count * unit

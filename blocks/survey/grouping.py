@@ -97,7 +97,10 @@ def _peaks(signatures: ChannelSignatures) -> list[int]:
 
 
 def _is_part_of(signatures: ChannelSignatures, maximum: int, peak: int) -> bool:
-    """No dip may lie between them, unless the maximum is weak enough to be a sidelobe."""
+    """Returns whether the maximum belongs to the peak.
+
+    No dip may lie between them, unless the maximum is weak enough to be a sidelobe.
+    """
     between = _powers_like(signatures, peak, slice(min(maximum, peak) + 1, max(maximum, peak)))
     dips = int((between < EDGE_SHARE * signatures.powers[maximum]).sum())
     if signatures.powers[maximum] < EDGE_SHARE * signatures.powers[peak]:
@@ -128,7 +131,10 @@ def _nearest(anchors: list[int], channel: int) -> list[int]:
 
 
 def _are_like_a_peak(signatures: ChannelSignatures, channels: Array, peaks: Array) -> Array:
-    """A run of detections with no peak of its own has been joined to one elsewhere."""
+    """Returns for each channel whether it hears what a peak does.
+
+    A run of detections with no peak of its own has been joined to one elsewhere.
+    """
     run_of = _run_numbers(signatures)
     in_one_run = run_of[channels][:, None] == run_of[peaks]
     has_no_peak = ~in_one_run.any(axis=1, keepdims=True)
@@ -146,7 +152,10 @@ def _excess(signatures: ChannelSignatures, channel: int, *anchors: int) -> float
 
 
 def _extent(signatures: ChannelSignatures, anchor: int, anchors: list[int]) -> range:
-    """A group reaches as far as its power holds up, across any narrower one on top of it."""
+    """Returns the anchor's channels.
+
+    A group reaches as far as its power holds up, across any narrower one on top of it.
+    """
     powers = _powers_like(signatures, anchor, slice(None))
     are_strong = (powers >= EDGE_SHARE * signatures.powers[anchor]).tolist()
     below = itertools.takewhile(are_strong.__getitem__, range(anchor - 1, -1, -1))

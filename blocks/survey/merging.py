@@ -244,7 +244,10 @@ def _agree(
 
 
 def _faults_across(results: list[ChannelResult], main: ChannelResult) -> list[int]:
-    """An element that hears half of the channels has only a null in the others."""
+    """Returns each element's fault over all the channels.
+
+    An element that hears half of the channels has only a null in the others.
+    """
     faults = []
     for element, fault in enumerate(main.faults):
         healthy = sum(each.faults[element] == HEALTHY for each in results)

@@ -102,7 +102,10 @@ def _half_width_by_scatter(misses_deg: Floats, weights: Floats) -> float:
 
 
 def _mean_budget(budgets: list[ErrorBudget], weights: list[float]) -> ErrorBudget:
-    """Noise averages out, and so do distortions as far as they differ. The rest does not."""
+    """Returns the budget of the weighted mean.
+
+    Noise averages out, and so do distortions as far as they differ. The rest does not.
+    """
     weighted_widths: dict[str, list[float]] = {}
     pattern_sums: dict[int, Floats] = {}  # by length, since a channel may leave out an element
     flag_weights: dict[tuple[str, str], float] = defaultdict(float)

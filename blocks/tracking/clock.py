@@ -27,6 +27,11 @@ class ListeningClock:
     def advance(self, stream: Stream, start: int) -> bool:
         """Moves on to the window at `start`. Returns whether it carries on from the last one."""
         before = self._stream
+        if stream is before and stream.format.scan is None:  # as nearly always
+            self.listened = start - self._start
+            self.time += self.listened
+            self._start = start
+            return self.listened > 0
         by_index = start - self._start
         self._stream = stream
         last_start = self._start
@@ -47,7 +52,7 @@ class ListeningClock:
 
     def listened_to(self, passband: Passband | None) -> int:
         """Returns `listened`, or 0 if a scan is tuned elsewhere."""
-        scan = self._stream.format.scan if self._stream else None
+        scan = self._stream.format.scan if passband and self._stream else None
         if scan and passband and not scan.covers(passband.frequency_hz, passband.bandwidth_hz):
             return 0
         return self.listened

@@ -65,7 +65,7 @@ class EmitterDirectory:
         return iter(self._emitters)
 
     def add_new(self, appearance: Appearance, id: int | None = None) -> Emitter:
-        """It gets the next number, unless it has been given one before."""
+        """Returns a new emitter, with the next number unless it has been given one before."""
         emitter = Emitter(id or self.highest_id + 1, appearance, is_new=True)
         self.highest_id = max(self.highest_id, emitter.id)
         self._insert(emitter)

@@ -69,7 +69,8 @@ class _Directions:
         if observation.track and (has_faded or "fading" in flags):
             if not has_faded and self.windows < _EARLY_WINDOWS:
                 self._forget_the_bearings()
-            bearing_deg, width_deg, _ = observation.track
+            bearing_deg = observation.track.bearing_deg
+            width_deg = observation.track.ci95_deg
         self.bearing.add(bearing_deg, width_deg)
 
         stream = observation.window.stream

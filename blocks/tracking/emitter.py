@@ -84,8 +84,11 @@ class Emitter:
         self.is_new = False
 
     def _updated(self, new: Appearance, flags: list[str]) -> Appearance:
-        """A rough bearing that agrees leaves a finer one from an earlier emission as it is. Amid
-        fading it does not, since the finer one was then too sure."""
+        """Returns what is to be remembered, now that it has looked like `new`.
+
+        A rough bearing that agrees leaves a finer one from an earlier emission as it is. Amid
+        fading it does not, since the finer one was then too sure.
+        """
         old = self._remembered
         is_rough = new.ci95_deg > 2 * old.ci95_deg and not self.is_new
         is_old_in_doubt = "fading" in flags and "uncalibrated" not in flags

@@ -4,7 +4,7 @@ Time is counted in windows. Only windows that do not overlap are learnt from. Th
 adjust the output, and are then forgotten.
 """
 
-from typing import NamedTuple
+import msgspec
 
 from blocks.core.arrays import Floats
 from blocks.core.geometry import wrap_180
@@ -15,7 +15,7 @@ _NO_MEASUREMENT_VARIANCE = 1e14  # so large that an update is a prediction
 _LEAST_PULL = 0.1  # the typical variance follows about the last ten measurements
 
 
-class Measurement(NamedTuple):
+class Measurement(msgspec.Struct, frozen=True, gc=False):
     """One window's angle, in degrees."""
 
     time: float
@@ -25,7 +25,7 @@ class Measurement(NamedTuple):
     """Whether it is too far from the one before for any fade."""
 
 
-class State(NamedTuple):
+class State(msgspec.Struct, frozen=True, gc=False):
     """What the filters say together."""
 
     angle: float

@@ -1,7 +1,6 @@
 """Decides which emitter each tracked detection is of, and keeps the emitters' emissions."""
 
 import math
-from weakref import WeakKeyDictionary
 
 from blocks.core.emission import EmissionUpdate
 from blocks.core.stream import Stream
@@ -11,8 +10,7 @@ from blocks.tracking.directory import TOLERANCE, EmitterDirectory
 from blocks.tracking.emission import usual_hang_samples
 from blocks.tracking.emitter import Emitter
 from blocks.tracking.observation import Observation, WindowContext, appearance_of, band_of
-from blocks.tracking.track import Track, longest_coast
-from blocks.tracking.tracks import Tracked
+from blocks.tracking.track import Tracked, longest_coast
 
 ON_AIR_S = 1.0
 """An emitter counts as on the air for so long after a detection, and so between its pulses."""
@@ -28,7 +26,6 @@ class Identities:
         self._directory = directory
         self._active: dict[Emitter, None] = {}
         """Those that have been heard lately, whose silences are counted."""
-        self._emitter_of: WeakKeyDictionary[Track, Emitter] = WeakKeyDictionary()
         self._interrupters: dict[Emitter, list[Emitter]] = {}
         """By emitter: those whose detections its track has just left out as outliers."""
         self._cut_off: dict[Emitter, Stream] = {}
@@ -38,15 +35,13 @@ class Identities:
 
     def wait(self, clock: ListeningClock, stream: Stream) -> None:
         """Another window has been listened to. Emissions whose silence is too long end."""
-        gone = []
-        for emitter in self._active:
+        for emitter in list(self._active):
             emitter.listened += clock.listened_to(emitter.passband)
-            if emitter.is_emission_over():
-                self._end_emission_of(emitter)
-            if emitter.emission is None and emitter.silence > longest_coast(stream):
-                gone.append(emitter)
-        for emitter in gone:
-            self._deactivate(emitter)
+            if emitter.emission:
+                if emitter.is_emission_over():
+                    self._end_emission_of(emitter)
+            elif emitter.silence > longest_coast(stream):
+                self._deactivate(emitter)
         if self._cut_off:
             self._listened_since_cut_off += clock.listened
             if self._listened_since_cut_off > longest_coast(stream):
@@ -72,18 +67,21 @@ class Identities:
 
         Two that one window tells apart are two, so none is taken twice.
         """
-        emitters = [self._settled_emitter(tracked, window) for tracked in window_tracked]
+        emitters: list[Emitter | None] = []
         taken: set[Emitter] = set()
-        for place, emitter in enumerate(emitters):
-            if emitter in taken:
-                emitters[place] = None
-            elif emitter:
+        for tracked in window_tracked:
+            emitter = self._settled_emitter(tracked, window) if tracked.detection else None
+            if emitter is None or emitter in taken:
+                emitters.append(None)
+            else:
+                emitters.append(emitter)
                 taken.add(emitter)
         for place, tracked in enumerate(window_tracked):
-            if tracked.detection and tracked.track:
-                emitter = emitters[place] or self._identify(tracked, window, taken)
-                emitters[place] = emitter
-                taken.add(emitter)
+            if tracked.detection:
+                emitter = emitters[place]
+                if emitter is None:
+                    emitter = emitters[place] = self._identify(tracked, window, taken)
+                    taken.add(emitter)
                 self._give(emitter, tracked, window)
         return emitters
 
@@ -117,17 +115,21 @@ class Identities:
         """Returns the track's emitter, unless there is cause to ask the directory."""
         if not (tracked.detection and tracked.track and tracked.is_same_source):
             return None
-        emitter = self._emitter_of.get(tracked.track)
+        emitter = tracked.track.emitter
         if not (emitter and emitter.emission and emitter.emission.is_confirmed):
             return None
-        if emitter.is_new and emitter.emission.windows < _EARLY_WINDOWS:
+        if (
+            emitter.is_new
+            and emitter.emission.windows < _EARLY_WINDOWS
+            and tracked.channel.passband
+        ):
             return emitter if band_of(tracked.detection, window.stream) == emitter.band else None
         return emitter
 
     def _identify(self, tracked: Tracked, window: WindowContext, taken: set[Emitter]) -> Emitter:
         detection = tracked.detection
         assert detection is not None and tracked.track is not None
-        own = self._emitter_of.get(tracked.track) if tracked.is_same_source else None
+        own = tracked.track.emitter if tracked.is_same_source else None
         if own is not None and (own in taken or own not in self._active):
             own = None
         # The track's own widening is left out, since that reaches the source from before a jump.
@@ -147,7 +149,10 @@ class Identities:
     def _known_as(
         self, new: Appearance, window: WindowContext, taken: set[Emitter]
     ) -> Emitter | None:
-        """Also tries those that a change of the channels cut off, whatever their widths were."""
+        """Returns the emitter that matches, if any does.
+
+        Also tries those that a change of the channels cut off, whatever their widths were.
+        """
         if found := self._directory.identify(new, window, taken):
             return found
         costs = {}
@@ -177,11 +182,10 @@ class Identities:
         track = tracked.track
         assert detection is not None and track is not None
         stream = window.stream
-        before = self._emitter_of.get(track)
+        before = track.emitter
         interrupts = False
         if not tracked.is_outlier or before is None:
-            if before is not emitter:
-                self._emitter_of[track] = emitter
+            track.emitter = emitter
             if self._interrupters:
                 self._withdraw_interruptions_of(emitter)
         elif before is not emitter and before.emission:
@@ -221,7 +225,8 @@ class Identities:
 
 
 def _uncut_reach_hz(before: Stream, now: Stream) -> float:
-    """A source in a whole band may lie anywhere in it. Returns how far that is from its centre."""
+    """Returns how far from the centre a source may lie, if just one of the streams is a whole
+    band."""
     if (before.format.band is None) == (now.format.band is None):
         return 0.0
     uncut = now if before.format.band else before

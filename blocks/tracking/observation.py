@@ -1,7 +1,6 @@
 """A detection together with what the emitters block knows of its window and its track."""
 
 import math
-from typing import NamedTuple
 
 import msgspec
 
@@ -28,7 +27,7 @@ class WindowContext(msgspec.Struct, frozen=True, gc=False):
     """Rises whenever the array's model or the site changes."""
 
 
-class TrackEstimate(NamedTuple):
+class TrackEstimate(msgspec.Struct, frozen=True, gc=False):
     """What a track says of its source in one window."""
 
     bearing_deg: float
@@ -45,7 +44,7 @@ class Observation(msgspec.Struct, frozen=True, gc=False):
     """As the record gives it, which is only where there may be several."""
     track: TrackEstimate | None
     """None if the track did not take this detection for its source's own."""
-    interrupts: bool = False
+    interrupts: bool
     """Whether it is an outlier in the track of another emitter, which is still on the air."""
 
 

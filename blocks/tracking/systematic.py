@@ -39,7 +39,10 @@ class SystematicError:
         self._distortions_squared += (distortions - self._distortions_squared) / memory
 
     def half_width_deg(self, is_fading: bool) -> float:
-        """Fading distorts each wavefront anew, so then only the mean distortion lasts."""
+        """Returns it at 95%.
+
+        Fading distorts each wavefront anew, so then only the mean distortion lasts.
+        """
         if is_fading:
             return math.hypot(math.sqrt(self._others_squared), *self._mean_pattern_deg)
         return math.sqrt(self._others_squared + self._distortions_squared)

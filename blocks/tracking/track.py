@@ -1,15 +1,16 @@
 """A track: one source's direction over time, through outliers, fades and silences."""
 
 import math
-from typing import NamedTuple
 
+import msgspec
 from msgspec.structs import replace
 
 from blocks.core.budget import LOPSIDED_SHARE, WIDEST_DEG, ErrorBudget
-from blocks.core.detection import Detection, Passband
+from blocks.core.detection import ChannelResult, Detection, Passband
 from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
 from blocks.matching import Appearance
+from blocks.tracking.emitter import Emitter
 from blocks.tracking.filter_bank import FilterBank, Measurement, State
 from blocks.tracking.observation import TrackEstimate, WindowContext
 from blocks.tracking.systematic import SystematicError
@@ -37,15 +38,18 @@ def longest_coast(stream: Stream) -> float:
     return max(_COAST_WINDOWS * stream.analysis.window, _COAST_S * rate_hz)
 
 
-class TrackUpdate(NamedTuple):
-    """What a track made of a detection."""
+class Tracked(msgspec.Struct, gc=False):
+    """One record's worth of a window: a detection with its track, or a channel with none."""
 
-    detection: Detection
-    """With any fading added to its budget."""
-    estimate: TrackEstimate
-    is_outlier: bool
-    is_same_source: bool
-    """Whether it is of the source before. An outlier amid fading is, and a relock is not."""
+    channel: ChannelResult
+    detection: Detection | None
+    """With whatever the track's past adds to its budget."""
+    track: "Track | None"
+    estimate: TrackEstimate | None
+    is_outlier: bool = False
+    """Whether the track left the detection out."""
+    is_same_source: bool = True
+    """Whether it is of the track's source so far. An outlier amid fading is; a relock is not."""
 
 
 class Track:
@@ -54,6 +58,7 @@ class Track:
     def __init__(self, number: int, passband: Passband | None, stream: Stream) -> None:
         self.number = number
         self.passband = passband
+        self.emitter: Emitter | None = None
         self.detections = 0
         self.silence = 0
         """The snapshots for which it has been listened to since it last took a detection."""
@@ -114,14 +119,15 @@ class Track:
         return self._estimate(self._filters.predict(window.time / self._window), window)
 
     def coast_hidden(self, window: WindowContext) -> TrackEstimate | None:
-        """As `coast`, where its source is in a detection together with another."""
+        """Returns what `coast` does, where its source is in a detection together with another."""
         if self._filters and window.time / self._window - self._filters.time < _MOST_HIDDEN_WINDOWS:
             self.silence = 0
         return self.coast(window)
 
-    def follow(self, detection: Detection, window: WindowContext) -> TrackUpdate:
+    def follow(
+        self, detection: Detection, channel: ChannelResult, window: WindowContext
+    ) -> Tracked:
         before = self._filters
-        was_fading = self.is_fading
         measurement = self._measurement_of(detection, window)
         taken = self._take(measurement)
         assert self._filters is not None
@@ -141,8 +147,8 @@ class Track:
         if taken:
             is_same_source = self._filters is before
         else:
-            is_same_source = was_fading and not any(each.is_jump for each in self._outliers)
-        return TrackUpdate(detection, self.estimate, not taken, is_same_source)
+            is_same_source = self.is_fading and not any(each.is_jump for each in self._outliers)
+        return Tracked(channel, detection, self, self.estimate, not taken, is_same_source)
 
     def _measurement_of(self, detection: Detection, window: WindowContext) -> Measurement:
         time = window.time / self._window
@@ -169,7 +175,7 @@ class Track:
             return self._begin_with(FilterBank(measurement, self._window_s)).state
         since_a_jump = measurement
         if self._outliers and any(each.is_jump for each in self._outliers):
-            since_a_jump = measurement._replace(is_jump=True)
+            since_a_jump = replace(measurement, is_jump=True)
         if state := self._filters.update(since_a_jump):
             self._outliers.clear()
             return state
@@ -182,7 +188,7 @@ class Track:
         filters = FilterBank(first, self._window_s, self._filters)
         # Outliers with a jump among them are no fade either.
         has_jumped = any(each.is_jump for each in others)
-        states = [filters.update(each._replace(is_jump=has_jumped)) for each in others]
+        states = [filters.update(replace(each, is_jump=has_jumped)) for each in others]
         if not all(states):
             return None
         self._begin_with(filters).measurements = _MEASUREMENTS_TO_SETTLE

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 
-import msgspec
 from msgspec.structs import replace
 
 from blocks.core.budget import WIDEST_DEG
@@ -11,20 +10,8 @@ from blocks.core.detection import ChannelResult, Detection, Passband
 from blocks.core.geometry import wrap_180
 from blocks.tracking.association import Pairing, pair_up
 from blocks.tracking.clock import ListeningClock
-from blocks.tracking.observation import TrackEstimate, WindowContext
-from blocks.tracking.track import Track
-
-
-class Tracked(msgspec.Struct, gc=False):
-    """One record's worth of a window: a detection with its track, or a channel with none."""
-
-    channel: ChannelResult
-    detection: Detection | None
-    track: Track | None
-    estimate: TrackEstimate | None
-    is_outlier: bool = False
-    """Whether the track left the detection out. The next is as in `TrackUpdate`."""
-    is_same_source: bool = True
+from blocks.tracking.observation import WindowContext
+from blocks.tracking.track import Track, Tracked
 
 
 class Tracks:
@@ -66,7 +53,7 @@ class Tracks:
             self._of_channel[channel.passband] = track
         if not channel.detections:
             return Tracked(channel, None, track, track.coast(window))
-        tracked = _taken_by(track, channel, channel.strongest, window)
+        tracked = track.follow(channel.detections[0], channel, window)
         has_begun_again = not (tracked.is_outlier or tracked.is_same_source)
         if has_begun_again and track.detections > 1:
             track.number = next(self._numbers)
@@ -93,23 +80,18 @@ class Tracks:
         if pairing.hidden:
             tracked = _shared_by([*pairing.hidden, track], channel, detection, window)
         else:
-            tracked = _taken_by(track, channel, detection, window)
+            tracked = track.follow(detection, channel, window)
         if pairing.fading and tracked.detection and not track.is_settled:
             tracked.detection = _as_an_echo_of(pairing.fading, tracked.detection, window)
         return tracked
 
 
-def _taken_by(
-    track: Track, channel: ChannelResult, detection: Detection, window: WindowContext
-) -> Tracked:
-    detection, estimate, is_outlier, is_same_source = track.follow(detection, window)
-    return Tracked(channel, detection, track, estimate, is_outlier, is_same_source)
-
-
 def _shared_by(
     tracks: list[Track], channel: ChannelResult, detection: Detection, window: WindowContext
 ) -> Tracked:
-    """The detection lies between them and would pull them together, so they coast through it.
+    """Returns the record of a detection that holds several tracks' sources.
+
+    The detection lies between them and would pull them together, so they coast through it.
 
     Its interval must hold them all. It is recorded as the last one's.
     """
@@ -122,7 +104,10 @@ def _shared_by(
 
 
 def _as_an_echo_of(fading: Track, detection: Detection, window: WindowContext) -> Detection:
-    """A new source beside one that fades may be its echo, so its interval must reach that one."""
+    """Returns the detection with its interval widened.
+
+    A new source beside one that fades may be its echo, so its interval must reach that one.
+    """
     reach_deg = _miss_deg(fading, detection, window)
     if fading.estimate:
         reach_deg += fading.estimate.ci95_deg
@@ -133,7 +118,7 @@ def _widen_to_every_direction(tracked: Tracked) -> None:
     """With unknown phases a bearing is steady but meaningless. So it is tracked by its noise,
     which keeps sources apart, and only then given its true interval."""
     if tracked.estimate:
-        tracked.estimate = tracked.estimate._replace(ci95_deg=WIDEST_DEG)
+        tracked.estimate = replace(tracked.estimate, ci95_deg=WIDEST_DEG)
     if tracked.detection:
         budget = tracked.detection.budget.reaching(WIDEST_DEG, "uncalibrated", "uncalibrated")
         if budget.elevation_ci95_deg is not None:

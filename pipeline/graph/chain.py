@@ -40,7 +40,10 @@ class Chain:
         self._outputs = outputs
         names = {node.name for node in nodes}
         self._entries = [node for node in nodes if not names.issuperset(node.inputs)]
-        self._takers = {name: [node for node in nodes if name in node.inputs] for name in names}
+        self._takers: dict[str, list[Node]] = {name: [] for name in names}
+        for node in nodes:
+            for name in names.intersection(node.inputs):
+                self._takers[name].append(node)
         self.busy_s = {node.name: 0.0 for node in nodes}
 
     @property
@@ -63,9 +66,8 @@ class Chain:
             yield from self._pass_on(node, lambda block: block.finish())
 
     def close(self) -> None:
-        with contextlib.ExitStack() as cleanup:
-            for node in self._nodes:
-                cleanup.callback(node.block.close)
+        for node in self._nodes:
+            node.block.close()
 
     def _give(self, takers: Sequence[Node], message: Message) -> Iterator[Output]:
         for node in takers:

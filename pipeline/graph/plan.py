@@ -1,8 +1,9 @@
 """Which blocks a run needs, how they are joined, and which of them share a thread."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
-from typing import Literal
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, Literal
 
 import msgspec
 
@@ -49,6 +50,18 @@ _SIGNS_DEPTH = 256  # a survey's windows are bursts of work, which must not hold
 _LIGHT_RATE_HZ = 1e7  # up to this, waking a thread costs more than the limiter's work
 
 
+class _LateThread(Executor):
+    """One helping thread. Most runs never need it, so nothing is made until one does."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._pool: ThreadPoolExecutor | None = None
+
+    def submit(self, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        self._pool = self._pool or ThreadPoolExecutor(1, self._name)
+        return self._pool.submit(work, *arguments, **keywords)
+
+
 class Recipe(msgspec.Struct):
     """All that is needed to make a run's blocks, in another process too."""
 
@@ -66,11 +79,11 @@ class Recipe(msgspec.Struct):
             case "channeliser":
                 return Channeliser()
             case "limiter":
-                return Limiter(self.buffer_kinds, ThreadPoolExecutor(1, "limiter"))
+                return Limiter(self.buffer_kinds, _LateThread("limiter"))
             case "recorder":
                 return Recorder(self.settings, self.is_endless)
             case "accumulator":
-                return Accumulator(ThreadPoolExecutor(1, "accumulator"))
+                return Accumulator(_LateThread("accumulator"))
             case "channel_chooser":
                 return ChannelChooser()
             case "ghost_finder":
