@@ -124,10 +124,11 @@ class HistoryAndAlerts:
     def close(self) -> None:
         if self._places is None:
             return
+        recall = self._intake.emitters.directory.recall if self._intake else None
         self._close_the_intake()
         self._places = None
         writer = self.writer
-        unstored = writer.stop(None if self._is_replay else _LAST_COMMIT_S)
+        unstored = writer.stop(None if self._is_replay else _LAST_COMMIT_S, recall)
         senders = [*self._senders.values()]
         deadline_s = time.monotonic() + _LAST_ALERTS_S
         self._send_to([])

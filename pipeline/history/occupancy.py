@@ -105,7 +105,9 @@ class Tally:
             busy = np.zeros(len(grid.channels))
             for detection in detections_at.get(window.sample, ()):
                 on = sum(end - begin for begin, end in detection.pulses) or window.snapshots
-                np.maximum(busy, grid.filled_by(detection) * min(1, on / window.snapshots), busy)
+                np.maximum(
+                    busy, grid.filled_by(detection) * min(1, on / window.snapshots), out=busy
+                )
             key = window.unix_us // 10**6 // QUARTER_S * QUARTER_S, id(grid)
             if key not in self._seconds:
                 self._seconds[key] = grid, np.zeros((2, len(busy)))

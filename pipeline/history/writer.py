@@ -6,68 +6,27 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
 from msgspec.structs import replace
 
-from blocks.core.arrays import Floats
 from blocks.core.emission import EmissionRecord, EmissionUpdate, KnownEmitters
 from blocks.core.errors import InputError, RunError
 from blocks.core.site import DEFAULT_NAME
 from pipeline.files import Outage
 from pipeline.history.alerts import raise_alerts, raise_silence
-from pipeline.history.emitters import known_emitters
+from pipeline.history.backlog import Backlog
 from pipeline.history.file import HistoryFile, SetAsideError
+from pipeline.history.numbering import Numbering, Renumbering
 from pipeline.history.query import events_numbered
-from pipeline.history.rows import Channel, Stretch
+from pipeline.history.rows import Stretch
 from pipeline.history.store import Numbers, Store, Stored, Tallies
 from pipeline.settings.alerts import Rule
 
 _COMMIT_EVERY_S = 0.5
-_MOST_WAITING_EMISSIONS = 50_000
-_MOST_WAITING_TALLIES = 10_000
 _MOST_AT_ONCE = 2000  # emissions in one transaction
 
-Renumbering = Mapping[int, int]
-"""Each emitter's new number, by its old one."""
 
-
-@dataclass
-class _Backlog:
-    """Of each emission and stretch, only the latest state waits."""
-
-    emissions: dict[object, EmissionUpdate] = field(default_factory=dict)
-    tallies: dict[tuple[int, tuple[Channel, ...]], Floats] = field(default_factory=dict)
-    stretches: dict[object, Stretch] = field(default_factory=dict)
-
-    def __bool__(self) -> bool:
-        return bool(self.emissions or self.tallies or self.stretches)
-
-    def add(
-        self, emissions: Iterable[EmissionUpdate], tallies: Tallies, stretches: Iterable[Stretch]
-    ) -> int:
-        """Returns how many emissions it had to drop."""
-        self.emissions |= {each.key: each for each in emissions}
-        self.tallies |= {
-            key: seconds + self.tallies.get(key, 0) for key, seconds in tallies.items()
-        }
-        self.stretches |= {each[:3]: each for each in stretches}
-        _drop_beyond(_MOST_WAITING_TALLIES, self.tallies)
-        _drop_beyond(_MOST_WAITING_TALLIES, self.stretches)
-        return _drop_beyond(_MOST_WAITING_EMISSIONS, self.emissions)
-
-    def renumber(self, new_ids: Renumbering) -> None:
-        for key, update in self.emissions.items():
-            new_id = new_ids.get(update.emitter.id, update.emitter.id)
-            self.emissions[key] = update._replace(emitter=update.emitter._replace(id=new_id))
-
-
-def _drop_beyond(most: int, waiting: dict[Any, Any]) -> int:
-    dropped = max(0, len(waiting) - most)
-    for _ in range(dropped):
-        del waiting[next(iter(waiting))]
-    return dropped
+Recall = Callable[[KnownEmitters], Renumbering]
 
 
 class HistoryWriter:
@@ -82,15 +41,12 @@ class HistoryWriter:
         self.on_ended: Callable[[list[EmissionRecord]], None] = lambda _: None
         """Called once with each emission, even if it could not be stored."""
         self.on_commit: Callable[[], None] = lambda: None
-        self._to_tell: tuple[int, KnownEmitters] | None = None
-        """The emitters of a file that has been opened, with the number of that opening."""
+        self._numbering = Numbering()
         self._renumberings: list[tuple[int, Renumbering]] = []
-        self._opening_told = 0
-        """That of the file by whose numbers the unwritten emissions go."""
-        self._opening_read = 0
+        """Those that the unwritten emissions have yet to be given, each with its file's opening."""
         self._highest_emitter = 0
-        self._posted = _Backlog()
-        self._unwritten = _Backlog()
+        self._posted = Backlog()
+        self._unwritten = Backlog()
         self._posting = threading.Lock()
         self._flushing = threading.Lock()
         self._ids: dict[object, int] = {}
@@ -113,32 +69,30 @@ class HistoryWriter:
         for _ in range(2):  # the first may only set a damaged file aside
             try:
                 with self.file.writing() as store:
-                    self._read_the_emitters(store)
+                    self._numbering.read(store.db, self.file.openings)
                 break
             except SetAsideError:
                 self._count_failure()
             except OSError:
                 self._count_failure()
                 with contextlib.suppress(InputError), self.file.reading() as db:
-                    self._to_tell = 0, known_emitters(db)  # one that is locked can still be read
+                    self._numbering.read(db, self.file.openings)  # a locked one can still be read
                 break
         self._thread.start()
 
     @property
     def has_emitters_to_tell(self) -> bool:
-        return self._to_tell is not None
+        return self._numbering.has_news
 
-    def tell(self, recall: Callable[[KnownEmitters], Renumbering]) -> None:
+    def tell(self, recall: Recall) -> None:
         """Hands a file's emitters to the emitters block, whose numbers then hold for that file.
 
         Every emission that the block has reported so far must have been posted.
         """
-        with self._posting:
-            to_tell = self._to_tell
-            self._to_tell = None
-        if to_tell is None:
+        news = self._numbering.take_news()
+        if news is None:
             return
-        opening, known = to_tell
+        opening, known = news
         new_ids = recall(known)
         with self._posting:
             self._posted.renumber(new_ids)
@@ -169,12 +123,12 @@ class HistoryWriter:
         with self._flushing:
             with self._posting:
                 posted = self._posted
-                self._posted = _Backlog()
+                self._posted = Backlog()
                 renumberings = self._renumberings
                 self._renumberings = []
             for opening, new_ids in renumberings:
                 self._unwritten.renumber(new_ids)
-                self._opening_told = opening
+                self._numbering.agree(opening)
             waiting = self._unwritten
             stored: dict[object, EmissionRecord] = {}
             if dropped := waiting.add(
@@ -185,7 +139,8 @@ class HistoryWriter:
                 with self._outage.survived(self._count_failure, self.file.path):
                     while (waiting and not self._awaits_numbers) or self._silences():
                         stored.update(self._commit())
-            self._tell_of_the_ended(stored)
+            if stored or not self._awaits_numbers:  # or else they are about to be stored
+                self._tell_of_the_ended(stored)
             return not waiting
 
     @property
@@ -196,14 +151,20 @@ class HistoryWriter:
     def has_unwritten(self) -> bool:
         return bool(self._unwritten)
 
-    def stop(self, patience_s: float | None) -> int:
-        """Returns how many emissions it has left unstored. `on_ended` has then had them all."""
+    def stop(self, patience_s: float | None, recall: Recall | None = None) -> int:
+        """Returns how many emissions it has left unstored. `on_ended` has then had them all.
+
+        `recall` is as for `tell`, in case its last write finds another file.
+        """
         self._closing.set()
         if self._thread.is_alive():
             self._thread.join(patience_s)
+        if recall and self.has_emitters_to_tell and not self.is_writing:
+            self.tell(recall)
+            self.flush(is_last=True)
         with self._posting:
             keys = {*self._posted.emissions, *self._unwritten.emissions.copy()}
-            self._posted = _Backlog()
+            self._posted = Backlog()
         self._tell_of_the_ended({})
         return len(keys)
 
@@ -240,19 +201,7 @@ class HistoryWriter:
     @property
     def _awaits_numbers(self) -> bool:
         """Whether the open file has emitters of which the emitters block has yet to be told."""
-        return self._opening_read == self.file.openings != self._opening_told
-
-    def _read_the_emitters(self, store: Store) -> None:
-        """Once for each file that is opened."""
-        if self._opening_read == self.file.openings:
-            return
-        self._opening_read = self.file.openings
-        known = known_emitters(store.db)
-        if known.highest_id:
-            with self._posting:
-                self._to_tell = self.file.openings, known
-        else:
-            self._opening_told = self.file.openings
+        return self._numbering.is_awaited(self.file.openings)
 
     def _count_failure(self) -> None:
         self._counters["history_errors"] += 1
@@ -276,7 +225,7 @@ class HistoryWriter:
         batch = [*itertools.islice(waiting.emissions.values(), _MOST_AT_ONCE)]
         try:
             with self.file.writing() as store:
-                self._read_the_emitters(store)
+                self._numbering.read(store.db, self.file.openings)
                 written = None if self._awaits_numbers else self._write(store, batch)
                 for rule in silences:
                     raise_silence(store.db, rule, self.station, time.monotonic() - heard_at_s)

@@ -3,9 +3,15 @@
 import contextlib
 import json
 import sqlite3
+from collections import Counter
 
 import pytest
 
+from blocks.emitters import Emitters
+from pipeline.history_and_alerts import HistoryAndAlerts
+from pipeline.settings import Settings
+from tests.blocks.test_emitters import WHOLE_BAND
+from tests.detections import detection, window
 from tests.histories import event, store, writer_of
 from tests.receivers import Hook
 from tests.support import Running, command, fetch, free_port, wait_for
@@ -78,3 +84,14 @@ def test_captures_that_share_a_history_share_its_emitters(tmp_path):
     assert numbers("--history", tmp_path / "h") == [{1}, {2}, {1}]
     stored = sorted(command("history", tmp_path / "h").records, key=lambda each: each["id"])
     assert [each["emitter_id"] for each in stored] == [1, 2, 1]
+
+
+def test_what_is_heard_up_to_a_stop_is_stored_though_the_history_has_just_been_replaced(tmp_path):
+    history, emitters = HistoryAndAlerts(Counter()), Emitters()
+    history.follow(Settings(history=str(path := tmp_path / "h")))
+    intake = history.intake_of(emitters)
+    for message in emitters.process(window(WHOLE_BAND, 0, [detection(20)])):
+        intake.write(message)
+    history_of_three(tmp_path / "other").replace(path)
+    history.close()
+    assert [e["emitter_id"] for e in command("history", path).records if e["windows"] == 1] == [2]
