@@ -1,1 +1,1 @@
-"""From bearings to places: true north, a moving station's route, and fixes."""
+"""Geolocation: true north, a moving station's route, and emitters' fixes from their azimuths."""
