@@ -1,1 +1,1 @@
-"""Measures the elements' phases and delays, from signs alone."""
+"""Measures the elements' phases, delays and response, from signs alone."""

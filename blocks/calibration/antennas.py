@@ -1,6 +1,5 @@
-"""Returns a stream its antennas: a table's response across its band, or what pilots leave open."""
+"""Gives a stream its antennas: a table's response across its band, or what pilots leave open."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,38 +11,34 @@ from blocks.calibration.conventions import (
     check_conventions,
     check_sense,
     check_sense_without_positions,
-    layout_of,
 )
-from blocks.calibration.coverage import NEAR_SHARE, allowance_rad, covered
-from blocks.calibration.smoothing import Neighbourhood, Smoothed
-from blocks.calibration.table import IdealArray, ResponseTable, turned_to
-from blocks.core.arrays import Array, Floats
+from blocks.calibration.coverage import prior_uncertainty_rad
+from blocks.calibration.knots import response_across
+from blocks.calibration.phase_centres import layout_of
+from blocks.calibration.table import IdealArray, ResponseTable
 from blocks.core.errors import InputError
 from blocks.core.layout import Layout
-from blocks.core.response import BEARINGS_DEG, MOST_KNOTS, Response, summed
+from blocks.core.response import Response
 from blocks.core.stream import Stream
 
-_LEFT_OFF_RAD = 2e-4  # of the series' last harmonics together
-_NARROW_SHARE = 5e-4  # of the frequency: over it a response changes by under a tenth of a degree
 _WRONG_UNIT_SHARE = 0.01  # of the frequency: a table that ends below it is in MHz or the like
-_LEAST_ASYMMETRY_RAD = math.radians(1)
-_ASYMMETRY_DOUBTS = 3.0
-_MIRRORED = np.searchsorted(BEARINGS_DEG, (180 - BEARINGS_DEG) % 360)
-_IS_BEHIND = np.abs(BEARINGS_DEG - 180) < 80
 
 
 class Antennas(NamedTuple):
+    """A response table, with what its source says about it."""
+
     table: ResponseTable
     layout: Layout | None = None
     """Where they stand, if that came with the table."""
     name: str = "the response"
+    """What messages call it."""
     holds_receivers: bool = False
     """Whether it was measured through receivers whose own phases were not known."""
     is_sense_named: bool = True
     """Whether the table says which way round its bearings run."""
 
     def taken_at(self, frequency_hz: float, wave_speed_m_s: float) -> "Antennas":
-        """Returns a frequency to a table that has none."""
+        """Returns these antennas as measured at this frequency, if their table has none."""
         table = self.table
         layout = self.layout
         if table.frequencies_hz.any():
@@ -53,125 +48,132 @@ class Antennas(NamedTuple):
             layout = Layout.listing(points_m, in_metres=True)
         return self._replace(table=table.with_frequency(frequency_hz), layout=layout)
 
-    def on(self, stream: Stream, is_placed: bool = True) -> Stream:
-        """Returns the stream these antennas. If neither says where they stand, their phases do."""
-        table = self.table
+    def on(self, stream: Stream, has_layout: bool = True) -> Stream:
+        """Returns the stream with these antennas, or raises InputError if they do not suit it.
+
+        If neither the stream nor the antennas say where the elements stand, their phases do.
+        """
+        antennas = self._in_channel_order(stream)
+        antennas._check_suits(stream)
+        layout = antennas._layout_for(stream, has_layout)
+        if layout:
+            stream = stream.with_array(layout=layout, roll_deg=0.0)
+        table = antennas.table
+        ideal = ideal_array_of(stream)
+        check_conventions(table, ideal, self.name)
+        if not self.is_sense_named:
+            check_sense(table, ideal, self.name)
+        low_hz, high_hz = _band_hz(stream)
+        return stream.with_array(response=response_across(table, ideal, low_hz, high_hz))
+
+    def _in_channel_order(self, stream: Stream) -> "Antennas":
+        """Returns the antennas that the stream uses, if the table has all its inputs and it uses
+        fewer."""
+        inputs = stream.format.inputs
+        if self.table.elements != inputs or inputs <= stream.elements:
+            return self
+        order = list(stream.pending.channel_map)
         layout = self.layout
-        if table.elements == stream.format.inputs > stream.elements:
-            order = list(stream.pending.channel_map)
-            table = table.with_values(table.values[:, order])
-            layout = layout and Layout.listing(
-                [layout.positions(stream.format.inputs)[k] for k in order], layout.in_metres
-            )
+        if layout:
+            positions = layout.positions(inputs)
+            layout = Layout.listing([positions[k] for k in order], layout.in_metres)
+        table = self.table.with_values(self.table.values[:, order])
+        return self._replace(table=table, layout=layout)
+
+    def _check_suits(self, stream: Stream) -> None:
+        """Raises InputError unless the table's elements and frequencies can be the stream's."""
+        table = self.table
         if table.elements != stream.elements:
             raise InputError(
                 f"{self.name} has {table.elements} elements but the array has {stream.elements}: "
                 "give this array's, or choose its channels with --channel-map"
             )
-        tuned_hz = stream.channelised().frequency_at(1)
         measured_hz = table.cell_frequencies_hz
-        if tuned_hz is None and len(measured_hz) > 1:
+        if not _has_frequency(stream) and len(measured_hz) > 1:
             raise InputError(f"{self.name} has several frequencies: add --frequency")
-        if 0 < measured_hz[-1] < _WRONG_UNIT_SHARE * (stream.format.frequency_hz or 0):
+        centre_hz = stream.format.frequency_hz
+        if centre_hz is not None and 0 < measured_hz[-1] < _WRONG_UNIT_SHARE * centre_hz:
             raise InputError(
                 f"{self.name} ends at {measured_hz[-1]:g} Hz, far below --frequency: give its "
                 "frequencies in hertz"
             )
-        if layout is None and not is_placed:
-            layout = layout_of(
-                table, stream.format.frequency_hz or 0.0, stream.array.wave_speed_m_s
-            )
+
+    def _layout_for(self, stream: Stream, has_layout: bool) -> Layout | None:
+        """Returns the layout that is to replace the stream's own, if any."""
+        table = self.table
+        layout = self.layout
+        wave_speed_m_s = stream.array.wave_speed_m_s
+        if layout is None and not has_layout:
+            layout = layout_of(table, _centre_hz(stream), wave_speed_m_s)
             check_sense_without_positions(layout, self.is_sense_named, self.name)
-        if layout and layout.in_metres and tuned_hz is None and measured_hz.any():
-            scale = float(measured_hz[0]) / stream.array.wave_speed_m_s
-            layout = Layout.listing(layout.positions(table.elements, scale), in_metres=False)
-        if layout:
-            stream = stream.with_array(layout=layout, roll_deg=0.0)
-        check_conventions(table, ideal := ideal_array_of(stream), self.name)
-        if not self.is_sense_named:
-            check_sense(table, ideal, self.name)
-        return stream.with_array(response=_response(table, ideal, *_band_hz(stream)))
+        measured_hz = table.cell_frequencies_hz
+        if layout and layout.in_metres and not _has_frequency(stream) and measured_hz.any():
+            # Metres are of no use without a frequency, so the table's own is taken.
+            wavelengths_per_m = float(measured_hz[0]) / wave_speed_m_s
+            points = layout.positions(table.elements, wavelengths_per_m)
+            layout = Layout.listing(points, in_metres=False)
+        return layout
 
 
 def ideal_array_of(stream: Stream) -> IdealArray:
+    """Returns the stream's array with no response, calibration or elevation."""
     plain = stream.channelised().with_array(response=None, phases_deg=(), delays_samples=())
     plain = replace(plain, analysis=replace(plain.analysis, elevation_deg=None))
-    highest_hz = (
-        plain.frequency_at(plain.format.band.offsets_hz.max()) if plain.format.band else None
-    )
-    return IdealArray(plain.geometry, plain.format.frequency_hz or highest_hz or 0.0)
+    frequency_hz = plain.format.frequency_hz
+    if not frequency_hz and plain.format.band:
+        frequency_hz = plain.frequency_at(plain.format.band.offsets_hz.max())
+    return IdealArray(plain.geometry, 0.0 if frequency_hz is None else frequency_hz)
 
 
 def with_pilots(stream: Stream, bearings_deg: Sequence[float]) -> Stream:
-    """So few give one phase for each element, which holds less far from them."""
-    return stream.with_array(response=_allowance(tuple(bearings_deg), stream.geometry.is_linear))
+    """Returns the stream with the uncertainty that pilots at these few bearings leave.
+
+    So few give one phase for each element, which holds less well far from them.
+    """
+    response = _uncertainty_only(tuple(bearings_deg), stream.geometry.is_linear)
+    return stream.with_array(response=response)
+
+
+@lru_cache(maxsize=16)
+def _uncertainty_only(bearings_deg: tuple[float, ...], is_linear: bool) -> Response:
+    """Returns a response with no series, whose uncertainty grows away from these bearings."""
+    measured_deg = np.array(bearings_deg)
+    if is_linear:  # a line cannot tell a bearing from its mirror image
+        measured_deg = np.append(measured_deg, 180 - measured_deg)
+    return Response.of(
+        knots_hz=np.zeros(1),
+        series=np.zeros((1, 1, 0)),
+        uncertainties_rad=prior_uncertainty_rad(measured_deg)[None],
+        is_measured=np.array(True),
+    )
+
+
+def _has_frequency(stream: Stream) -> bool:
+    return stream.channelised().frequency_at(1) is not None
+
+
+def _centre_hz(stream: Stream) -> float:
+    """Returns the centre frequency, or 0 if it is not known, as a table has it."""
+    frequency_hz = stream.format.frequency_hz
+    return 0.0 if frequency_hz is None else frequency_hz
 
 
 def _band_hz(stream: Stream) -> tuple[float, float]:
-    """A recording may be cut into any channels later, so it is all that the samples hold."""
-    cut = stream.channelised()
-    if cut.format.band and (cut.format.band.is_bank or not cut.format.frequency_hz):
-        ends_hz = (
-            cut.format.from_centre_hz(cut.format.band.offsets_hz.min()),
-            cut.format.from_centre_hz(cut.format.band.offsets_hz.max()),
-        )
-        low_hz, high_hz = (cut.frequency_at(end_hz) or 0.0 for end_hz in ends_hz)
-        return low_hz, high_hz
-    centre_hz = cut.format.frequency_hz or 0.0
-    half_hz = (cut.format.sample_rate_hz or 0.0) / 2
-    return (max(centre_hz / 2, centre_hz - half_hz), centre_hz + half_hz) if centre_hz else (0, 0)
+    """Returns the lowest and the highest frequency that a response must serve, or 0 if not known.
 
+    A recording may be cut into any channels later, so it is all that the samples hold.
+    """
+    channelised = stream.channelised()
+    band = channelised.format.band
+    centre_hz = _centre_hz(channelised)
 
-@lru_cache(maxsize=16)
-def _allowance(bearings_deg: tuple[float, ...], is_linear: bool) -> Response:
-    known_deg = np.array(bearings_deg)
-    doubts_rad = allowance_rad(np.append(known_deg, 180 - known_deg) if is_linear else known_deg)
-    return Response.of(np.zeros(1), np.zeros((1, 1, 0)), doubts_rad[None], np.array(True))
+    def channel_hz(offset_hz: float) -> float:
+        frequency_hz = channelised.frequency_at(channelised.format.from_centre_hz(offset_hz))
+        return 0.0 if frequency_hz is None else frequency_hz
 
-
-@lru_cache(maxsize=16)
-def _response(table: ResponseTable, ideal: IdealArray, low_hz: float, high_hz: float) -> Response:
-    smoothed = Smoothed(table, ideal)
-    width = math.log(high_hz / low_hz) if low_hz else 0.0
-    middle_hz = (low_hz + high_hz) / 2
-    knots_hz = np.array([middle_hz])
-    if width > _NARROW_SHARE:
-        knots_hz = np.geomspace(low_hz, high_hz, min(MOST_KNOTS, 2 + int(width / NEAR_SHARE)))
-    series: list[Array] = []
-    doubts_rad: list[Floats] = []
-    for knot_hz in knots_hz.tolist():
-        near = smoothed.near(knot_hz if len(knots_hz) > 2 else middle_hz)
-        own = near.series(knot_hz)
-        if series:  # neighbourhoods differ by a common phase, which must not be interpolated
-            own *= np.exp(-1j * np.angle(np.vdot(series[-1], own)))
-        series.append(own)
-        doubts_rad.append(smoothed.doubts_rad(near, knot_hz))
-    is_covered = np.array([covered(table, knot_hz) for knot_hz in knots_hz.tolist()])
-    response = Response.of(knots_hz, _trimmed(np.array(series)), np.array(doubts_rad), is_covered)
-    if not ideal.geometry.is_linear:
-        return response
-    return replace(response, all_round=_has_a_back(smoothed.near(middle_hz), middle_hz))
-
-
-def _trimmed(series: Array) -> Array:
-    middle = series.shape[1] // 2
-    powers = np.mean(np.abs(series) ** 2, axis=(0, 2))
-    tails = np.cumsum(powers[:middle] + powers[:middle:-1])
-    spare = int(np.count_nonzero(tails < _LEFT_OFF_RAD**2))
-    return series[:, spare : series.shape[1] - spare]
-
-
-def _has_a_back(near: Neighbourhood, frequency_hz: float) -> bool:
-    """Returns whether a line was measured from behind, and mostly differs there from its front."""
-    is_known = covered(near.table, 0.0)
-    measured_hz = near.table.cell_frequencies_hz
-    if not (behind := is_known & _IS_BEHIND).any():
-        return False
-    frequency_hz = measured_hz[np.abs(measured_hz - frequency_hz).argmin()]
-    factors = summed(near.series(frequency_hz), BEARINGS_DEG)
-    turns = turned_to(factors * factors[_MIRRORED].conj(), np.ones(near.table.elements))
-    least_rad = _LEAST_ASYMMETRY_RAD + _ASYMMETRY_DOUBTS * near.doubts_rad(
-        BEARINGS_DEG, frequency_hz
-    )
-    differs = (np.angle(turns).std(axis=1) > least_rad) | ~is_known[_MIRRORED]
-    return bool(differs[behind].mean() > 0.5)
+    if band and (band.is_bank or not centre_hz):
+        return channel_hz(band.offsets_hz.min()), channel_hz(band.offsets_hz.max())
+    rate_hz = channelised.format.sample_rate_hz
+    if not centre_hz or rate_hz is None:
+        return centre_hz, centre_hz
+    return max(centre_hz / 2, centre_hz - rate_hz / 2), centre_hz + rate_hz / 2

@@ -1,49 +1,85 @@
-"""Makes a table smooth in bearing and frequency, and says how far that can be trusted."""
+"""Makes a table smooth in bearing and frequency, and says how far that can be trusted.
+
+    value = ideal steering vector × exp(j (phase + slope × log frequency)) × pattern
+
+Each element's phase and slope may be anything, so they are taken out first. The pattern that is
+left is smooth and near 1, and `regression.py` fits it.
+"""
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from blocks.calibration.coverage import NEAR_SHARE, allowance_rad, covered
+from blocks.calibration.coverage import NEAR_SHARE, covered, prior_uncertainty_rad
 from blocks.calibration.regression import Regression, Rows
-from blocks.calibration.table import IdealArray, ResponseTable, merged, pooled, turned_to
+from blocks.calibration.table import (
+    IdealArray,
+    ResponseTable,
+    merged,
+    phase_aligned,
+    pooled,
+    without_common_phase,
+)
 from blocks.core.arrays import Array, Floats
 from blocks.core.response import BEARINGS_DEG, MOST_HARMONICS, summed
 from blocks.estimation.selection.rivals import NORMAL_95
 
 MOST_ROWS = 400
 """More are merged, since a regression's time grows as their cube."""
+
+# A local fit takes the nearest frequencies until it has enough of both of these, but none that is
+# further than the nearest by the third. They are empirical.
 _ENOUGH_ROWS = 100
 _ENOUGH_FREQUENCIES = 3
 _FARTHEST_LOG_FREQUENCY = 0.2
-# The sigmas of an element's phase by the log frequency. Cables of unequal length give the first,
-# and antennas that are near resonance the second.
-_CABLES_RAD = 30.0
-_RESONANCE_RAD = 4.0
+
+# The sigmas of the slope of an element's phase by the log frequency.
+_CABLE_SLOPE_RAD = 30.0  # from cables of unequal length
+_RESONANCE_SLOPE_RAD = 4.0  # from antennas that are near resonance
 _PATTERN_RAD = 0.25  # by which one row may differ from its frequency's pooled phases
-# The regression's own doubt weighs as much as so many misses.
-_TRUST_ROWS = 4
-_LEAST_TRUST = 0.6
-# Where noise makes the misses, they hide what smoothing has blurred, and errors that rows share.
-_NOISY_TRUST = 1.5
-_STEP_DEG = 0.1
+
+# The regression's uncertainty is scaled by what the rows that are left out show.
+_PRIOR_ROWS = 4  # its own estimate weighs as much as so many of their residuals
+_LEAST_SCALE = 0.6  # where the rows have no noise; empirical
+# The least where noise makes the residuals. They then hide what smoothing has blurred, and errors
+# that rows share.
+_LEAST_NOISY_SCALE = 1.5
+_LEAST_GAIN = 0.1  # lest a null make an element's phase error infinite
+
+_DERIVATIVE_STEP_DEG = 0.1  # of the central difference that gives a phase's slope by the bearing
+# Of the best row's. A line's endfire has no slope, and its errors would outweigh all the rest.
+_LEAST_INFORMATION_SHARE = 0.1
 
 
-class Neighbourhood:
-    """The rows near one frequency. Each element's own phase and delay are taken out first, since
-    they may be anything, and what is left is smooth."""
+class PhaseResiduals(NamedTuple):
+    """Each row's phases, less those that the other rows predict."""
+
+    phases_rad: Floats
+    """[row, element]."""
+    sigmas_rad: Floats
+    """[row]: the size that the regression expects them to have."""
+
+
+class LocalFit:
+    """The smooth response that the rows near one frequency give."""
 
     def __init__(self, table: ResponseTable, ideal: IdealArray) -> None:
-        self.table = table = merged(table, ideal) if len(table) > MOST_ROWS else table
+        if len(table) > MOST_ROWS:
+            table = merged(table, ideal)
+        self.table = table
         self._ideal = ideal
         departures = ideal.departures(table)
         logs = ideal.log_frequencies(table.frequencies_hz)
-        self._line = _phase_line(departures, logs, table.frequency_cells)
-        self._patterns = turned_to(departures / self._own(logs), np.ones(table.elements))
+        self._phases_rad, self._slopes_rad = _phase_lines(departures, logs, table.frequency_cells)
+        self._patterns = without_common_phase(departures / self._line_phasors(logs))
         self.rows = Rows(
-            np.radians(table.bearings_deg), logs, self._patterns - 1, 2 * table.errors_rad**2
+            bearings_rad=np.radians(table.bearings_deg),
+            log_frequencies=logs,
+            values=self._patterns - 1,
+            variances=2 * table.errors_rad**2,  # a complex value's is twice its phase's
         )
 
     @cached_property
@@ -51,136 +87,165 @@ class Neighbourhood:
         return Regression(self.rows)
 
     @property
-    def evidence(self) -> float:
-        return self._regression.evidence
+    def log_evidence(self) -> float:
+        """The log probability of the rows, but for a constant."""
+        return self._regression.log_evidence
 
     def series(self, frequency_hz: float) -> Array:
-        """Returns the departure from the ideal array, as [harmonic, element]."""
+        """Returns the Fourier series of the departure from ideal, as [harmonic, element]."""
         log = self._ideal.log_frequencies(frequency_hz)
         series = self._regression.series(float(log))
         series[MOST_HARMONICS] += 1
         if self._regression.is_flat:  # the gains are then the echoes', and no guide to the phases
             phasors = np.sign(self._patterns)
+            aligned = phase_aligned(phasors, phasors.mean(axis=0))
             series[:] = 0
-            series[MOST_HARMONICS] = np.sign(turned_to(phasors, phasors.mean(axis=0)).mean(axis=0))
-        return np.asarray(series * self._own(log))
+            series[MOST_HARMONICS] = np.sign(aligned.mean(axis=0))
+        return np.asarray(series * self._line_phasors(log))
 
     def response(self, bearings_deg: Floats, frequency_hz: float) -> Array:
+        """Returns the whole response, with the ideal array's phases, as [bearing, element]."""
         steering = self._ideal.steering(bearings_deg, frequency_hz)
         return np.asarray(steering * summed(self.series(frequency_hz), bearings_deg))
 
-    def doubts_rad(self, bearings_deg: Floats, frequency_hz: float) -> Floats:
+    def uncertainties_rad(self, bearings_deg: Floats, frequency_hz: float) -> Floats:
+        """Returns the standard error of the phases at each bearing.
+
+        It is the regression's, scaled, with a drift that grows beyond the measured frequencies.
+        """
         log = float(self._ideal.log_frequencies(frequency_hz))
         variances = self._regression.variances(np.radians(bearings_deg), log) / 2
-        logs = self.rows.log_frequencies
-        beyond = max(0.0, logs.min() - log, log - logs.max())
-        drift_rad = _RESONANCE_RAD * beyond * min(1.0, beyond / (2 * NEAR_SHARE))
-        return np.asarray(np.sqrt(variances * self._trust**2 + drift_rad**2))
+        measured = self.rows.log_frequencies
+        beyond = max(0.0, measured.min() - log, log - measured.max())
+        drift_rad = _RESONANCE_SLOPE_RAD * beyond * min(1.0, beyond / (2 * NEAR_SHARE))
+        return np.asarray(np.sqrt(variances * self._uncertainty_scale**2 + drift_rad**2))
+
+    def uncertainties_all_round_rad(self, frequency_hz: float) -> Floats:
+        """Returns the same at `BEARINGS_DEG`, but no less than the prior beyond the measured ones,
+        where the rows may be no guide at all."""
+        measured_deg = BEARINGS_DEG[covered(self.table, 0.0)]
+        fitted_rad = self.uncertainties_rad(BEARINGS_DEG, frequency_hz)
+        return np.maximum(fitted_rad, prior_uncertainty_rad(measured_deg))
 
     @cached_property
-    def misses_rad(self) -> tuple[Floats, Floats]:
-        """Returns each row's phases less those that the other rows predict, and their sigma."""
-        misses, variances = self._regression.left_out()
-        phases_rad = np.angle(turned_to(self._patterns / (self._patterns - misses), self._weights))
-        return phases_rad, np.sqrt(variances / 2)
+    def left_out(self) -> PhaseResiduals:
+        """Returns the leave-one-out residuals of the phases."""
+        residuals, variances = self._regression.left_out()
+        predicted = self._patterns - residuals
+        phases_rad = np.angle(phase_aligned(self._patterns / predicted, self._powers))
+        return PhaseResiduals(phases_rad, np.sqrt(variances / 2))
 
     @cached_property
-    def bearing_misses_rad(self) -> Floats:
+    def bearing_errors_rad(self) -> Floats:
         """Returns the error of each row's bearing, as the other rows' response would find it."""
-        return np.asarray(np.vecdot(self.misses_rad[0], self._influences(measured=True)))
+        sensitivities = self._sensitivities(with_pattern=True)
+        return np.asarray(np.vecdot(self.left_out.phases_rad, sensitivities))
 
     @property
-    def pooled_misses_rad(self) -> Floats:
+    def pooled_bearing_errors_rad(self) -> Floats:
         """Returns the same with one phase for each element."""
-        phases_rad = (
-            np.sin(np.angle(self._patterns)) * len(self.table) / max(1, len(self.table) - 1)
-        )
-        return np.asarray(np.vecdot(phases_rad, self._influences(measured=False)))
+        # A row is further from the mean of the others than from that of all, by n / (n − 1).
+        rows = len(self.table)
+        phases_rad = np.sin(np.angle(self._patterns)) * rows / max(1, rows - 1)
+        return np.asarray(np.vecdot(phases_rad, self._sensitivities(with_pattern=False)))
 
     @cached_property
-    def _trust(self) -> float:
-        """The regression takes the elements' errors as independent, and its gains as being as good
-        as its phases. This is how far the bearings that were left out bear that out."""
-        gains = np.abs(self._patterns).clip(0.1)
-        levers = np.linalg.norm(self._influences(measured=True) / gains, axis=1)
-        sigmas = self.bearing_misses_rad / (self.misses_rad[1] * levers + 1e-12)
-        mean_square = (_TRUST_ROWS + sigmas @ sigmas) / (_TRUST_ROWS + len(sigmas))
-        known = min(1.0, float(np.median(self.table.errors_rad / self.misses_rad[1])) ** 2)
-        student = float(stdtrit(_TRUST_ROWS + len(sigmas), 0.975)) / NORMAL_95
-        return max(
-            student * math.sqrt(mean_square), _LEAST_TRUST + (_NOISY_TRUST - _LEAST_TRUST) * known
-        )
+    def _uncertainty_scale(self) -> float:
+        """Returns the factor on the regression's sigmas that the left-out bearings call for.
+
+        The regression takes the elements' errors as independent, and its gains as being as good as
+        its phases. Neither need be so.
+        """
+        phase_sigmas_rad = self.left_out.sigmas_rad
+        gains = np.abs(self._patterns).clip(_LEAST_GAIN)
+        amplification = np.linalg.norm(self._sensitivities(with_pattern=True) / gains, axis=1)
+        z_scores = self.bearing_errors_rad / (phase_sigmas_rad * amplification + 1e-12)
+        freedom = _PRIOR_ROWS + len(z_scores)
+        mean_square = (_PRIOR_ROWS + z_scores @ z_scores) / freedom
+        student_factor = float(stdtrit(freedom, 0.975)) / NORMAL_95
+        noise_share = min(1.0, float(np.median(self.table.errors_rad / phase_sigmas_rad)) ** 2)
+        least = _LEAST_SCALE + (_LEAST_NOISY_SCALE - _LEAST_SCALE) * noise_share
+        return max(student_factor * math.sqrt(mean_square), least)
 
     @cached_property
-    def _weights(self) -> Floats:
+    def _powers(self) -> Floats:
+        """Returns the pattern's power, as [row, element], by which a phase is weighted."""
         return np.asarray(np.abs(self._patterns) ** 2)
 
-    def _influences(self, measured: bool) -> Floats:
-        """Returns how far each row's bearing moves with each of its phases."""
+    def _sensitivities(self, with_pattern: bool) -> Floats:
+        """Returns how far each row's bearing moves with each of its phases, as [row, element].
+
+        It is w s / Σ w s², where s is a phase's slope by the bearing less the weighted mean slope,
+        and w is the element's power.
+        """
         table = self.table
-        weights = self._weights if measured else np.ones(self._weights.shape)
-        ahead, behind = (table.bearings_deg + way * _STEP_DEG / 2 for way in (1, -1))
-        steering = self._ideal.steering
-        frequencies_hz = table.frequencies_hz
-        turns = steering(ahead, frequencies_hz) / steering(behind, frequencies_hz)
-        if measured:
-            series = self.series(float(np.median(frequencies_hz)))
-            turns *= summed(series, ahead) / summed(series, behind)
-        slopes = np.angle(turns) / math.radians(_STEP_DEG)
+        ahead_deg = table.bearings_deg + _DERIVATIVE_STEP_DEG / 2
+        behind_deg = table.bearings_deg - _DERIVATIVE_STEP_DEG / 2
+        changes = self._ideal.steering(ahead_deg, table.frequencies_hz)
+        changes /= self._ideal.steering(behind_deg, table.frequencies_hz)
+        if with_pattern:
+            series = self.series(float(np.median(table.frequencies_hz)))
+            changes *= summed(series, ahead_deg) / summed(series, behind_deg)
+        weights = self._powers if with_pattern else np.ones(self._patterns.shape)
+        slopes = np.angle(changes) / math.radians(_DERIVATIVE_STEP_DEG)
         slopes -= (np.vecdot(slopes, weights) / weights.sum(axis=1))[:, None]
-        sharpness = np.vecdot(slopes * weights, slopes)
-        # A line's endfire has no slope, and would outweigh all the rest.
-        return np.asarray(slopes * weights / sharpness.clip(0.1 * sharpness.max() + 1e-9)[:, None])
+        information = np.vecdot(slopes * weights, slopes)
+        information = information.clip(_LEAST_INFORMATION_SHARE * information.max() + 1e-9)
+        return np.asarray(slopes * weights / information[:, None])
 
-    def _own(self, logs: Floats) -> Array:
-        return np.asarray(np.exp(1j * (self._line[0] + np.multiply.outer(logs, self._line[1]))))
+    def _line_phasors(self, logs: Floats) -> Array:
+        """Returns exp(j (phase + slope × log frequency)), as [..., element]."""
+        phases_rad = self._phases_rad + np.multiply.outer(logs, self._slopes_rad)
+        return np.asarray(np.exp(1j * phases_rad))
 
 
-class Smoothed:
+class SmoothedTable:
     """A whole table. Each frequency is served by the rows near it, which are fitted when asked."""
 
     def __init__(self, table: ResponseTable, ideal: IdealArray) -> None:
         self.table = table
         self.ideal = ideal
-        self._near: dict[tuple[int, ...], Neighbourhood] = {}
+        self._fits: dict[tuple[int, ...], LocalFit] = {}
 
     def rows_near(self, frequency_hz: float) -> Array:
+        """Returns the indices of the rows that serve this frequency."""
         return np.flatnonzero(np.isin(self.table.frequency_cells, self._cells_near(frequency_hz)))
 
-    def near(self, frequency_hz: float) -> Neighbourhood:
-        if (cells := self._cells_near(frequency_hz)) not in self._near:
+    def fit_near(self, frequency_hz: float) -> LocalFit:
+        """Returns the fit to those rows."""
+        cells = self._cells_near(frequency_hz)
+        if cells not in self._fits:
             table = self.table.picked(self.rows_near(frequency_hz))
-            self._near[cells] = Neighbourhood(table, self.ideal)
-        return self._near[cells]
-
-    def doubts_rad(self, near: Neighbourhood, frequency_hz: float) -> Floats:
-        """Returns it at `BEARINGS_DEG`. Beyond the measured ones, the rows may be no guide at
-        all."""
-        spanned = BEARINGS_DEG[covered(near.table, 0.0)]
-        return np.maximum(near.doubts_rad(BEARINGS_DEG, frequency_hz), allowance_rad(spanned))
+            self._fits[cells] = LocalFit(table, self.ideal)
+        return self._fits[cells]
 
     def _cells_near(self, frequency_hz: float) -> tuple[int, ...]:
-        logs_of = self.ideal.log_frequencies
-        apart = logs_of(self.table.cell_frequencies_hz) - logs_of(frequency_hz)
-        order = np.argsort(np.abs(apart))
-        above = int(np.searchsorted(apart, 0))
-        rows = np.bincount(self.table.frequency_cells)[order].cumsum()
-        count = max(_ENOUGH_FREQUENCIES, int(np.searchsorted(rows, _ENOUGH_ROWS)) + 1)
-        cells = {*order[:count].tolist(), max(0, above - 1), min(len(apart) - 1, above)}
-        farthest = np.abs(apart).min() + _FARTHEST_LOG_FREQUENCY
-        return tuple(sorted(cell for cell in cells if abs(apart[cell]) < farthest))
+        """Returns enough of the nearest frequency cells, with the next one on each side."""
+        cell_logs = self.ideal.log_frequencies(self.table.cell_frequencies_hz)
+        offsets = cell_logs - self.ideal.log_frequencies(frequency_hz)
+        nearest_first = np.argsort(np.abs(offsets))
+        rows_so_far = np.bincount(self.table.frequency_cells)[nearest_first].cumsum()
+        count = max(_ENOUGH_FREQUENCIES, int(np.searchsorted(rows_so_far, _ENOUGH_ROWS)) + 1)
+        above = int(np.searchsorted(offsets, 0))
+        cells = {*nearest_first[:count].tolist(), max(0, above - 1), min(len(offsets) - 1, above)}
+        farthest = np.abs(offsets).min() + _FARTHEST_LOG_FREQUENCY
+        return tuple(sorted(cell for cell in cells if abs(offsets[cell]) < farthest))
 
 
-def _phase_line(departures: Array, logs: Floats, cells: Array) -> Floats:
-    """Returns each element's phase at the ideal array's frequency, and its slope by the log of
-    it."""
+def _phase_lines(departures: Array, logs: Floats, cells: Array) -> tuple[Floats, Floats]:
+    """Returns each element's phase at the ideal array's frequency, and its slope by log frequency.
+
+    They are a ridge regression through each frequency cell's pooled phases. `departures` are
+    [row, element], and the log frequencies and the cells are [row].
+    """
     counts = np.bincount(cells)
     phasors = [pooled(departures[cells == cell]) for cell in range(len(counts))]
     for cell in range(1, len(phasors)):
-        phasors[cell] = turned_to(phasors[cell], phasors[cell - 1])
+        phasors[cell] = phase_aligned(phasors[cell], phasors[cell - 1])
     phases_rad = np.unwrap(np.angle(phasors), axis=0)
-    logs = np.bincount(cells, logs) / counts
-    middle = float(np.average(logs, weights=counts))
-    levers = counts * (logs - middle)
-    slopes = levers @ phases_rad / (levers @ logs + (_PATTERN_RAD / _CABLES_RAD) ** 2)
-    return np.array([np.average(phases_rad, 0, counts) - middle * slopes, slopes])
+    cell_logs = np.bincount(cells, logs) / counts
+    mean_log = float(np.average(cell_logs, weights=counts))
+    weighted_offsets = counts * (cell_logs - mean_log)
+    ridge = (_PATTERN_RAD / _CABLE_SLOPE_RAD) ** 2
+    slopes_rad = weighted_offsets @ phases_rad / (weighted_offsets @ cell_logs + ridge)
+    return np.average(phases_rad, axis=0, weights=counts) - mean_log * slopes_rad, slopes_rad
