@@ -1,21 +1,24 @@
-"""The error budget, from which alone a record's intervals and flags are read."""
+"""The error budget: every cause of error in a bearing, and the flags that those causes raise."""
 
 import math
-from operator import attrgetter
 from typing import Self
 
 import msgspec
 from msgspec.structs import replace
 
 WIDEST_DEG = 180.0
+"""The half-width of an interval that holds every direction."""
 NO_DIRECTION_DEG = 90.0
 """An interval this wide holds half of all directions, so nothing may act on its bearing."""
 CONSTANTS = frozenset({"calibration", "response", "site"})
 """The terms that are alike in every window and channel of one emitter."""
 DISTORTIONS = frozenset({"wavefront", "residual"})
+"""The terms that measure how far the data are from the model."""
 LOPSIDED_SHARE = 0.1
-"""Of the variance that echoes give: they never lie quite evenly, so this much stays in any mean."""
-_PASSING_SHARE = 0.33  # a distortion may be a passing one, or as steady as the antennas
+"""The share of echoes' variance that stays in any mean, since they never lie quite evenly."""
+# The share of a distortion's half-width that is taken to change from one window to the next. It is
+# a compromise: a distortion may be a passing one, or as steady as the antennas.
+_CHANGING_SHARE = 0.33
 TERM_MEANINGS = {
     "sampling": "Noise. A longer window or a stronger signal would lessen it.",
     "envelope": "Another kind of signal, at a slightly different bearing, would look the same.",
@@ -37,8 +40,7 @@ TERM_MEANINGS = {
     "known_snr": "The SNR that was stated does not fit the signal.",
     "heading": "The array's own heading is known only this finely.",
 }
-"""The last is no term of a bearing, but what an azimuth adds."""
-_HALF_WIDTH = attrgetter("half_width_deg")
+"""What each term means, for users. The last is no term of a bearing, but what an azimuth adds."""
 
 
 class Term(msgspec.Struct, frozen=True, gc=False):
@@ -48,20 +50,23 @@ class Term(msgspec.Struct, frozen=True, gc=False):
     half_width_deg: float = 0.0
     """At 95%. It is 0 for a cause that is worth a flag, but whose size nothing shows."""
     flag: str | None = None
+    """The flag that it puts on the record."""
     pattern: tuple[float, ...] = ()
     """For a distorted wavefront, the elements' phase errors as a unit vector."""
 
 
 def flagged(flag: str) -> Term:
+    """Returns a term that only raises this flag."""
     return Term(flag, 0.0, flag)
 
 
 def widths_by_name(terms: tuple[Term, ...]) -> dict[str, float]:
-    widths: dict[str, float] = {}
+    """Returns the half-width in degrees for each name that has one. Namesakes add in quadrature."""
+    widths_deg: dict[str, float] = {}
     for term in terms:
         if term.half_width_deg:
-            widths[term.name] = math.hypot(widths.get(term.name, 0), term.half_width_deg)
-    return widths
+            widths_deg[term.name] = math.hypot(widths_deg.get(term.name, 0), term.half_width_deg)
+    return widths_deg
 
 
 class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
@@ -73,26 +78,29 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def ci95_deg(self) -> float:
-        return min(WIDEST_DEG, math.hypot(*map(_HALF_WIDTH, self.terms)))
+        """The half-width of the bearing's 95% interval."""
+        return min(WIDEST_DEG, math.hypot(*[term.half_width_deg for term in self.terms]))
 
     @property
     def sampling_deg(self) -> float:
-        return math.hypot(
-            *[t.half_width_deg for t in self.terms if t.name in ("sampling", "envelope")]
-        )
+        """The half-width from noise alone: directly, and through the signal's unknown envelope."""
+        from_noise = [term for term in self.terms if term.name in ("sampling", "envelope")]
+        return math.hypot(*[term.half_width_deg for term in from_noise])
 
     @property
     def noise_deg(self) -> float:
         """The half-width by which it may differ from the next window or channel, fading apart."""
         square = 0.0
         for term in self.terms:
-            if term.name not in CONSTANTS:
-                share = _PASSING_SHARE if term.name in DISTORTIONS else 1.0
-                square += (share * term.half_width_deg) ** 2
+            if term.name in DISTORTIONS:
+                square += (_CHANGING_SHARE * term.half_width_deg) ** 2
+            elif term.name not in CONSTANTS:
+                square += term.half_width_deg**2
         return math.sqrt(square)
 
     @property
     def flags(self) -> list[str]:
+        """The terms' flags, each once, in the terms' order."""
         flags = []
         for term in self.terms:
             if term.flag and term.flag not in flags:
@@ -100,22 +108,27 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
         return flags
 
     def adding(self, *terms: Term) -> Self:
+        """Returns the budget with these terms after its own."""
         return self.between((), terms)
 
     def without(self, name: str) -> Self:
+        """Returns the budget with no term of that name."""
         return replace(self, terms=tuple(term for term in self.terms if term.name != name))
 
     def between(self, before: tuple[Term, ...], after: tuple[Term, ...]) -> Self:
-        return replace(self, terms=before + self.terms + after) if before or after else self
+        """Returns the budget with some terms before its own, and some after."""
+        if not before and not after:
+            return self
+        return replace(self, terms=before + self.terms + after)
 
     def reaching(self, reach_deg: float, name: str, flag: str | None) -> Self:
-        """Adds the term that makes the interval reach that far."""
-        lacking = min(WIDEST_DEG, reach_deg) ** 2 - self.ci95_deg**2
-        return self.adding(Term(name, math.sqrt(max(0.0, lacking)), flag))
+        """Returns the budget with one more term, which makes its half-width `reach_deg` or more."""
+        lacking_deg2 = min(WIDEST_DEG, reach_deg) ** 2 - self.ci95_deg**2
+        return self.adding(Term(name, math.sqrt(max(0.0, lacking_deg2)), flag))
 
     def also_upwards(self) -> Self:
-        """Adds the last term to the elevation's interval too, if there is one."""
+        """Returns the budget with its last term added to any interval in elevation too."""
         if self.elevation_ci95_deg is None:
             return self
-        up_deg = math.hypot(self.elevation_ci95_deg, self.terms[-1].half_width_deg)
-        return replace(self, elevation_ci95_deg=min(WIDEST_DEG, up_deg))
+        widened_deg = math.hypot(self.elevation_ci95_deg, self.terms[-1].half_width_deg)
+        return replace(self, elevation_ci95_deg=min(WIDEST_DEG, widened_deg))

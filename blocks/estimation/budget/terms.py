@@ -92,7 +92,7 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
     @property
     def by_part(self) -> list[float]:
         first = len(self.assessed.expected) + 1
-        return self.influence[first : first + self.assessed.fit.weights.pairs.parts]
+        return self.influence[first : first + self.assessed.fit.weights.pairs.subwindows]
 
     @property
     def by_phase(self) -> list[float]:

@@ -13,7 +13,7 @@ from blocks.estimation.model.carrier import lone_source
 from blocks.estimation.model.manifold import steer
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, LOG_DUTY
-from blocks.estimation.statistics.pairs import pair_elements, values_of
+from blocks.estimation.statistics.pairs import pair_elements, statistics_of
 from blocks.estimation.weights.full import FullWeights
 
 _LOWEST_SNR, _HIGHEST_SNR = 1e-5, 100.0  # a fit climbs from here more surely than it comes down
@@ -65,7 +65,7 @@ def from_coarray(space: Space, correlation: Array, most: int, kurtosis: float) -
     rows = (responses.take(later, 1) * responses.take(earlier, 1).conj()).view(np.float32)
     # Power from all round looks like noise, so the least in all is asked for too.
     system = np.vstack([rows.T, np.full(len(rows), _THRIFT)])
-    powers = nnls(system, np.append(values_of(correlation), 0), maxiter=30 * len(rows))[0]
+    powers = nnls(system, np.append(statistics_of(correlation), 0), maxiter=30 * len(rows))[0]
     noise, sources = max(1 - powers.sum(), 1 / _HIGHEST_SNR), list[list[float]]()
     least = _FAINTEST_START * powers.max()
     while len(sources) < most and powers.max() > least:

@@ -79,7 +79,7 @@ def assess(
     """`chances` are the envelope's prior. Phases may err by the calibration's own error."""
     unknowns, weights = fit.unknowns, fit.weights
     sets = unknowns.with_kurtoses, unknowns.but_kurtoses, unknowns.every
-    sizes = unknowns.elements, unknowns.axes, weights.pairs.parts, fit.hypothesis.sources
+    sizes = unknowns.elements, unknowns.axes, weights.pairs.subwindows, fit.hypothesis.sources
     known = weights.is_tabled, is_envelope_known, fit.noise, phase_error_rad
     weighed, tests, expected, influence, inverse = _assess(
         fit.gram, fit.origin, fit.values, unknowns.limits, chances, outside, sets, sizes, known

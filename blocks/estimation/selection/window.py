@@ -82,7 +82,7 @@ class Window(msgspec.Struct, frozen=True, gc=False):
         rest = (whole.covariances * whole.snapshots - on.covariances * on.snapshots) / off
         if replace(whole, covariances=rest).strength < _ON_SHARE * on.strength + 3 / off**0.5:
             return self
-        return replace(self, pairs=whole.without_swing(), span=range(whole.snapshots))
+        return replace(self, pairs=whole.without_power_fluctuation(), span=range(whole.snapshots))
 
 
 class Batch:
@@ -129,7 +129,7 @@ class Batch:
         """The pulse stands for its row, unless something as strong is found there. The same pulse
         diluted in a longer part is no such thing."""
         window = self.window(row, false_alarm)
-        part = window.whole.snapshots / window.whole.parts
+        part = window.whole.snapshots / window.whole.subwindows
         is_same = (
             len(window.span) <= 2 * part + len(pulse.span)
             and pulse.span[len(pulse.span) // 2] in window.span
@@ -203,9 +203,9 @@ class Batch:
 
         on = _parts_on(window.pairs, sizes)
         if on.all() or (off := of(~on)).detected:
-            return replace(window, pairs=window.pairs.without_swing())
-        silence, heard = off.pairs, of(on).pairs.without_swing()
-        if heard.parts < _OWN_SCATTER_PARTS:
+            return replace(window, pairs=window.pairs.without_power_fluctuation())
+        silence, heard = off.pairs, of(on).pairs.without_power_fluctuation()
+        if heard.subwindows < _OWN_SCATTER_PARTS:
             noise = silence.deviations * math.sqrt(silence.snapshots / heard.snapshots)
             # A short burst near 0 Hz has a mean of its own, which mixes with the offsets.
             offsets, own = silence.biases, heard.biases - (1 - heard.strength) * silence.biases
@@ -218,11 +218,13 @@ class Batch:
 def _parts_on(whole: Pairs, sizes: Array) -> Array:
     roots = np.sqrt(sizes / whole.snapshots)
     # Each part's covariances, scaled so that their noise is that of the window's
-    scaled = whole.deviations * math.sqrt(whole.parts - 1) + np.outer(roots, whole.covariances)
+    scaled = whole.deviations * math.sqrt(whole.subwindows - 1) + np.outer(roots, whole.covariances)
     powers, shapes = np.linalg.eigh(scaled @ scaled.T)
     along = shapes[:, -1] * math.sqrt(powers[-1])
     along *= np.sign(along[np.abs(along).argmax()])
-    noise = math.sqrt(max(0.0, powers[:-1].sum()) / ((whole.parts - 1) * (scaled.shape[1] - 1)))
+    noise = math.sqrt(
+        max(0.0, powers[:-1].sum()) / ((whole.subwindows - 1) * (scaled.shape[1] - 1))
+    )
     strengths = along / roots
     on = (strengths > _ON_SHARE * strengths.max()) & (along > _ON_SIGMAS * noise)
     on[along.argmax()] = True

@@ -1,4 +1,9 @@
-"""Turns counts into the covariances of element pairs, for a window and for its parts."""
+"""Turns counts into the covariances of element pairs, for a window and for its sub-windows.
+
+With z = (sign I + j sign Q) / √2, elements k > l have the complex covariance E[z_k z_l*]. Its real
+and imaginary parts are (II + QQ) / 2 and (QI − IQ) / 2, which is all that the optimal weights see
+of the paper's φ (35). They are statistics v = k (k − 1) + 2l and v + 1, of L = K (K − 1).
+"""
 
 import math
 from functools import cache
@@ -9,40 +14,44 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.arrays import Array, Cube, Floats, Indices, Matrix
-from blocks.kernels.jit import kernel
+from blocks.kernels.jit import helper, kernel
 from blocks.kernels.normal import offset_of, sign_mean
 
-STUCK_BIAS = 0.98  # one sign 99% of the time: a threshold beyond 2.3σ, where little is left to read
-_HIGHEST_ROUGH_RHO = 0.995  # keeps 1 / √(1 − ρ²) finite
+STUCK_BIAS = 0.98
+"""The mean sign at which a comparator is stuck. Its threshold is beyond 2.3σ, so little is left."""
+# The highest correlation that is used in propagating the mean signs' noise, which divides by
+# √(1 − ρ²).
+_HIGHEST_ROUGH_RHO = 0.995
 
 Counts = Annotated[Array, "uint32[:, :, ::1]"]
-"""[window, part, entry], with the entries of `kernels.counts`."""
+"""[window, sub-window, entry], with the entries of `kernels.counts`."""
 
 
 class Pairs(msgspec.Struct, frozen=True, gc=False):
-    """The statistics of one window.
-
-    Values 2p and 2p + 1 are the real and imaginary covariance of the p-th pair of elements (k > l,
-    row by row). Comparators 2k and 2k + 1 are element k's I and Q.
-    """
+    """The statistics of one window. Comparators 2k and 2k + 1 are element k's I and Q."""
 
     covariances: Floats
-    """[value]: the paper's φ̃, folded and centred."""
+    """[L]: the paper's φ̃ (22), folded, less the products of the mean signs."""
     deviations: Floats
-    """[part, value], scaled so that their squares sum to the window's sampling variance."""
+    """[P, L]: each sub-window's departure from that, scaled so that DᵀD estimates the sampling
+    covariance of `covariances`. Any other known error may be added as a further row."""
     biases: Floats
-    """Each comparator's mean sign."""
+    """[2K]: each comparator's mean sign."""
     offsets: Floats
-    """The threshold that explains it, in standard deviations of the comparator's input."""
+    """[2K]: the offset that explains it, in standard deviations of the comparator's input."""
     snapshots: int
 
     @property
-    def parts(self) -> int:
+    def elements(self) -> int:
+        return len(self.biases) // 2
+
+    @property
+    def subwindows(self) -> int:
         return len(self.deviations)
 
     @property
     def variance(self) -> float:
-        """The sampling variance of all the values together."""
+        """The sum of the statistics' sampling variances."""
         return float(np.vdot(self.deviations, self.deviations))
 
     @property
@@ -52,78 +61,128 @@ class Pairs(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def oversampling(self) -> float:
-        """About how many samples there are to each independent one."""
-        white = len(self.covariances) / 2 - float(self.covariances @ self.covariances)
-        return max(1.0, self.variance * self.snapshots / max(white, 1e-9))
+        """About how many snapshots there are to each independent one."""
+        variance_if_white = len(self.covariances) / 2 - float(self.covariances @ self.covariances)
+        return max(1.0, self.variance * self.snapshots / max(variance_if_white, 1e-9))
 
     def uncentred(self) -> "Pairs":
-        """Takes the mean signs as the source's own, and not as offsets."""
-        covariances, none = self.covariances + folded_product(self.biases), 0 * self.biases
-        return replace(self, covariances=covariances, biases=none, offsets=none)
+        """Returns the statistics with the mean signs taken as the source's, and not as offsets."""
+        covariances = self.covariances + folded_product(self.biases)
+        zeros = np.zeros_like(self.biases)
+        return replace(self, covariances=covariances, biases=zeros, offsets=zeros)
 
-    def without_swing(self) -> "Pairs":
-        """Removes the scatter in how much of a keyed source each part holds, which is no noise."""
+    def without_power_fluctuation(self) -> "Pairs":
+        """Returns them with no deviation along the covariances themselves.
+
+        Sub-windows hold different amounts of a keyed source, and that is no noise.
+        """
         unit = self.covariances / max(float(np.linalg.norm(self.covariances)), 1e-300)
         return replace(self, deviations=self.deviations - np.outer(self.deviations @ unit, unit))
 
 
 @kernel
 def centre(counts: Counts, edges: Indices) -> tuple[Matrix, Cube, Matrix, Matrix]:
-    """Gives the four arrays of `Pairs`, each with the windows along a first axis."""
-    windows, parts, entries = counts.shape
-    elements, snapshots = int(math.sqrt(entries)), edges[parts]
-    values = elements * (elements - 1)
-    covariances, deviations = np.empty((windows, values)), np.empty((windows, parts, values))
-    biases, offsets = np.empty((windows, 2 * elements)), np.empty((windows, 2 * elements))
-    means, scatter, scales = np.empty(entries), np.empty((entries, parts)), np.empty((2, parts))
-    own = np.empty(parts)
-    for p in range(parts):
-        size = edges[p + 1] - edges[p]
-        scales[0, p] = 1 / size
-        scales[1, p] = -2 * math.sqrt(size / (snapshots * max(1, parts - 1)))
+    """Returns the four arrays of `Pairs`, each with the windows along a first axis.
+
+    `edges` is [P + 1]: the snapshots at which the sub-windows begin, and the window's length.
+    """
+    windows, subwindows, entries = counts.shape
+    elements = int(math.sqrt(entries))
+    statistics = elements * (elements - 1)
+    snapshots = edges[subwindows]
+    covariances = np.empty((windows, statistics))
+    deviations = np.empty((windows, subwindows, statistics))
+    biases = np.empty((windows, 2 * elements))
+    offsets = np.empty((windows, 2 * elements))
+
+    per_snapshot = np.empty(subwindows)
+    deviation_scales = np.empty(subwindows)
+    for p in range(subwindows):
+        length = edges[p + 1] - edges[p]
+        per_snapshot[p] = 1 / length
+        deviation_scales[p] = -2 * math.sqrt(length / (snapshots * max(1, subwindows - 1)))
+
+    means = np.empty(entries)
+    scatter = np.empty((entries, subwindows))
+    column = np.empty(subwindows)
     for n in range(windows):
-        # Each entry becomes a mean of ±1. Counts are of negative products, and of positive signs.
+        # Each count becomes a mean of ±1, in which what was counted is −1.
         for entry in range(entries):
             share = 0.0
-            for p in range(parts):
+            for p in range(subwindows):
                 share += counts[n, p, entry]
             share /= float(snapshots)
             means[entry] = 1 - 2 * share
-            for p in range(parts):
-                scatter[entry, p] = (counts[n, p, entry] * scales[0, p] - share) * scales[1, p]
-        bias, offset = biases[n], offsets[n]
+            for p in range(subwindows):
+                departure = counts[n, p, entry] * per_snapshot[p] - share
+                scatter[entry, p] = departure * deviation_scales[p]
         for i in range(2 * elements):
-            bias[i] = -means[i // 2 * (i // 2 + 1) + i]
-            offset[i] = offset_of(min(STUCK_BIAS, max(-STUCK_BIAS, bias[i])))
-        for k in range(1, elements):
-            for place in range(2 * k):
-                l, crossed = place // 2, place % 2
-                v, entry, turn = k * (k - 1) + place, k * (k + 1) + 2 * l, 1.0 - 2 * crossed
-                # The value is the mean of two products: of I with j, and of Q with the other.
-                i, j, other = 2 * k, 2 * l + crossed, 2 * l + 1 - crossed
-                covariance = (means[entry] + turn * means[entry + 1]) / 2
-                covariance -= (turn * bias[i] * bias[j] + bias[i + 1] * bias[other]) / 2
-                covariances[n, v] = covariance
-                for p in range(parts):
-                    own[p] = (scatter[entry, p] + turn * scatter[entry + 1, p]) / 2
-                # Noise in a mean sign moves the inferred offset, and with it the model's product.
-                rho = covariance * (1.5 - covariance**2 / 2)  # about sin(π/2 × covariance)
-                rho = min(_HIGHEST_ROUGH_RHO, max(-_HIGHEST_ROUGH_RHO, rho))
-                sharpness = 1 / math.sqrt(1 - rho * rho)
-                for _ in range(2):
-                    by_i = sign_mean((turn * offset[j] - rho * offset[i]) * sharpness)[0] / 2
-                    by_j = sign_mean((turn * offset[i] - rho * offset[j]) * sharpness)[0] / 2
-                    own_i, own_j = k * (k + 1) + i, l * (l + 1) + j
-                    for p in range(parts):
-                        own[p] += by_i * scatter[own_i, p] + by_j * scatter[own_j, p]
-                    i, j, turn = i + 1, other, 1.0
-                for p in range(parts):
-                    deviations[n, p, v] = own[p]
+            biases[n, i] = -means[_entry_of_sign(i)]  # it is the positive signs that were counted
+            offsets[n, i] = offset_of(min(STUCK_BIAS, max(-STUCK_BIAS, biases[n, i])))
+        _fold_pairs(means, scatter, biases[n], offsets[n], column, covariances[n], deviations[n])
     return covariances, deviations, biases, offsets
 
 
+@helper
+def _entry_of_sign(comparator: int) -> int:
+    """Returns the entry of `kernels.counts` that counts this comparator's positive signs."""
+    element = comparator // 2
+    return element * (element + 1) + comparator
+
+
+@helper
+def _fold_pairs(
+    means: Floats,
+    scatter: Floats,
+    biases: Floats,
+    offsets: Floats,
+    column: Floats,
+    covariances: Floats,
+    deviations: Floats,
+) -> None:
+    """Fills one window's `covariances` and `deviations`, from the means and scatter of its counts.
+
+    A pair's two counts are of the sum and of the difference of its two statistics. `column` is
+    room for one statistic's deviations.
+    """
+    for k in range(1, len(biases) // 2):
+        for with_i in range(2 * k):
+            # The statistic is the mean of two products: ± k's I times the comparator `with_i`, and
+            # k's Q times that element's other comparator.
+            with_q = with_i ^ 1
+            sign = -1.0 if with_i % 2 else 1.0
+            entry = k * (k + 1) + 2 * (with_i // 2)
+            covariance = (means[entry] + sign * means[entry + 1]) / 2
+            covariance -= (
+                sign * biases[2 * k] * biases[with_i] + biases[2 * k + 1] * biases[with_q]
+            ) / 2
+            for p in range(len(column)):
+                column[p] = (scatter[entry, p] + sign * scatter[entry + 1, p]) / 2
+
+            # Noise in a mean sign moves the inferred offset, and with it the model's product. The
+            # slope is the mean of the other sign, given that this comparator is at its threshold.
+            rho = covariance * (1.5 - covariance**2 / 2)  # about sin(π/2 × covariance)
+            rho = min(_HIGHEST_ROUGH_RHO, max(-_HIGHEST_ROUGH_RHO, rho))
+            per_sigma = 1 / math.sqrt(1 - rho * rho)
+            for arm in range(2):
+                i = 2 * k + arm
+                j = with_i ^ arm
+                product_sign = 1.0 if arm else sign
+                by_i = sign_mean((product_sign * offsets[j] - rho * offsets[i]) * per_sigma)[0] / 2
+                by_j = sign_mean((product_sign * offsets[i] - rho * offsets[j]) * per_sigma)[0] / 2
+                entry_i = _entry_of_sign(i)
+                entry_j = _entry_of_sign(j)
+                for p in range(len(column)):
+                    column[p] += by_i * scatter[entry_i, p] + by_j * scatter[entry_j, p]
+
+            v = k * (k - 1) + with_i
+            covariances[v] = covariance
+            for p in range(len(column)):
+                deviations[p, v] = column[p]
+
+
 def folded_product(biases: Floats) -> Floats:
-    """Gives b bᵀ as values."""
+    """Returns the statistics of b bᵀ, as [L], for the comparators' mean signs b."""
     means = biases.view(complex)
     later, earlier = pair_elements(len(means))
     return np.asarray(means[later] * means[earlier].conj() / 2).view(float)
@@ -131,28 +190,31 @@ def folded_product(biases: Floats) -> Floats:
 
 @cache
 def pair_elements(elements: int) -> tuple[Array, Array]:
-    """Gives the later and the earlier element of each pair."""
+    """Returns the later element k and the earlier element l of each pair."""
     return np.tril_indices(elements, -1)
 
 
-def hermitian(values: Floats) -> Array:
-    """Gives the matrix over the elements, with a zero diagonal, for values on the last axis."""
-    elements = math.isqrt(values.shape[-1]) + 1
-    pairs = values.view(complex)
-    both = np.concatenate([pairs, pairs.conj(), np.zeros((*pairs.shape[:-1], 1))], axis=-1)
-    return np.asarray(both.take(_places(elements), -1))
+def hermitian(statistics: Floats) -> Array:
+    """Returns [..., L] as Hermitian matrices [..., K, K], with zeros on the diagonal."""
+    elements = math.isqrt(statistics.shape[-1]) + 1
+    below = statistics.view(complex)
+    zero = np.zeros((*below.shape[:-1], 1))
+    entries = np.concatenate([below, below.conj(), zero], axis=-1)
+    return np.asarray(entries.take(_hermitian_indices(elements), -1))
 
 
 @cache
-def _places(elements: int) -> Array:
-    """Says where each entry lies among the pairs, their conjugates and a zero."""
-    (later, earlier), places = pair_elements(elements), np.full((elements, elements), -1)
-    places[later, earlier], places[earlier, later] = np.arange(2 * len(later)).reshape(2, -1)
-    return places
+def _hermitian_indices(elements: int) -> Array:
+    """Returns where each entry of [K, K] lies among the pairs, their conjugates and a zero."""
+    later, earlier = pair_elements(elements)
+    indices = np.full((elements, elements), -1)
+    indices[later, earlier] = np.arange(len(later))
+    indices[earlier, later] = len(later) + np.arange(len(later))
+    return indices
 
 
-def values_of(matrices: Array) -> Floats:
-    """Undoes `hermitian`."""
+def statistics_of(matrices: Array) -> Floats:
+    """Returns Hermitian matrices [..., K, K] as [..., L]. It undoes `hermitian`."""
     flat = matrices.reshape(*matrices.shape[:-2], -1)
     return np.asarray(flat.take(_below_diagonal(matrices.shape[-1]), -1).view(float))
 
@@ -163,13 +225,16 @@ def _below_diagonal(elements: int) -> Array:
 
 
 def correlation_of(covariances: Floats) -> Array:
-    """Gives the elements' correlation matrix, by the arcsine law."""
+    """Returns the inputs' correlation matrix [K, K], by inverting the arcsine law (37)."""
     matrix = hermitian(np.sin(np.pi / 2 * covariances))
     matrix.flat[:: len(matrix) + 1] = 1
     return matrix
 
 
 def entries_of(kept: Array) -> Array:
-    """Gives the entries of `kernels.counts` that involve only these elements, which rise."""
-    later, earlier = (kept[index] for index in np.tril_indices(len(kept)))
-    return np.asarray((later * (later + 1) + 2 * earlier)[:, None] + np.arange(2)).ravel()
+    """Returns the entries of `kernels.counts` that involve only these elements, in rising order."""
+    rows, columns = np.tril_indices(len(kept))
+    later = kept[rows]
+    earlier = kept[columns]
+    first_entries = later * (later + 1) + 2 * earlier
+    return np.asarray(first_entries[:, None] + np.arange(2)).ravel()

@@ -1,4 +1,7 @@
-"""A window's own signs, and means of their products."""
+"""A window's signs in their order in time, and the means of their products.
+
+Products are of the complex signs z = (sign I + j sign Q) / √2.
+"""
 
 import math
 from functools import lru_cache
@@ -9,71 +12,93 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.kernels.quadrants import mean_products
 
-Product = tuple[tuple[int, int, int], ...]
-"""Up to four factors: an element, a lag, and 1 or −1 for the conjugate."""
+Factor = tuple[int, int, int]
+"""An element k, a lag τ, and a power: 1 for z_k[n + τ], or −1 for its conjugate."""
+Product = tuple[Factor, ...]
+"""Up to four factors."""
 
-SIGMAS = 4.5  # noise passes this in one window of 100,000
-_SHORTEST = 256  # four words: fewer show nothing of the waveform
+SIGNIFICANT_SIGMAS = 4.5
+"""Noise takes a mean this far from 0 in one window of 100,000."""
+# The fewest snapshots that show anything of the waveform: four words.
+_FEWEST_SNAPSHOTS = 256
+_MOST_FACTORS = 4
+_NO_FACTOR = (0, 0, 0)
 
 
 class Signs(NamedTuple):
     """A run of one channel's signs in which the source is on."""
 
     words: Array
-    """[row, word], as in `Bits`."""
+    """[comparator, word], as in `Bits`."""
     origin: int
-    """The index of the words' first snapshot."""
+    """The index in the stream of the words' first snapshot."""
     first: int
-    """Where the run begins in the words."""
+    """The snapshot of the words at which the run begins."""
     length: int
     elements: tuple[int, ...]
+    """The healthy elements whose signs are here. They may be only the array's first few."""
     biases: list[complex]
-    """The mean signs of those elements."""
+    """Those elements' mean signs, as I + jQ."""
     strength: float
+    """`Pairs.strength` over the run."""
     oversampling: float
-    """Samples to each independent one, from the parts' scatter."""
+    """`Pairs.oversampling`."""
 
     @property
     def is_usable(self) -> bool:
-        return bool(self.elements) and self.length >= _SHORTEST
+        return bool(self.elements) and self.length >= _FEWEST_SNAPSHOTS
 
     @property
     def sigma(self) -> float:
-        """The standard deviation of either part of a mean, in white noise."""
+        """The standard deviation of a mean's real or imaginary part, in white noise."""
         return math.sqrt(0.5 / self.length)
 
     def means(self, *products: Product) -> list[complex]:
-        means = mean_products(self.words, self.first, self.length, _table(products))
+        """Returns each product's mean over the run."""
+        means = mean_products(self.words, self.first, self.length, _as_array(products))
         return list(means.tolist())
 
     def correlations(self, lags: tuple[int, ...]) -> list[complex]:
-        """Gives the elements' mean autocorrelation at each lag, less their offsets' share."""
-        means = mean_products(self.words, self.first, self.length, _lagged(self.elements, lags))
-        count, products = len(self.elements), means.tolist()
-        offsets = sum([abs(bias) ** 2 for bias in self.biases]) / 2
-        return [(sum(products[n :: len(lags)]) - offsets) / count for n in range(len(lags))]
+        """Returns the elements' mean autocorrelation at each lag, less what their offsets add."""
+        products = _autocorrelation_products(self.elements, lags)
+        means = mean_products(self.words, self.first, self.length, products).tolist()
+        from_offsets = sum([abs(bias) ** 2 for bias in self.biases]) / 2
+        return [
+            (sum(means[index :: len(lags)]) - from_offsets) / len(self.elements)
+            for index in range(len(lags))
+        ]
 
     def two_pairs(self) -> tuple[int, int, int, int, int]:
-        """Gives four elements, and a lag for the last two if there are too few to differ."""
-        own = self.elements
-        return own[0], own[1], own[-2], own[-1], int(len(own) < 4)
+        """Returns the elements of two pairs, and the lag at which to take the second pair.
+
+        If the pairs must share an element, a lag of one sample keeps its noise from meeting itself.
+        """
+        elements = self.elements
+        lag = 1 if len(elements) < 4 else 0
+        return elements[0], elements[1], elements[-2], elements[-1], lag
 
     def unpacked(self) -> Array:
-        """Gives 0 and 1, as [element, I/Q, time]."""
-        octets = self.words.view(np.uint8)[:, self.first // 8 :]
-        values = np.unpackbits(octets, 1, self.first % 8 + self.length, "little")
-        return values[:, self.first % 8 :].reshape(-1, 2, self.length)[list(self.elements)]
+        """Returns the signs as 0 and 1, in [element, I/Q, time]."""
+        first_octet, skipped = divmod(self.first, 8)
+        octets = self.words.view(np.uint8)[:, first_octet:]
+        bits = np.unpackbits(octets, axis=1, count=skipped + self.length, bitorder="little")
+        return bits[:, skipped:].reshape(-1, 2, self.length)[list(self.elements)]
 
 
 def doubling_lags(longest: int) -> tuple[int, ...]:
+    """Returns 1, 2, 4 and so on, up to `longest`."""
     return tuple(1 << step for step in range(longest.bit_length()))
 
 
 @lru_cache(maxsize=256)
-def _lagged(elements: tuple[int, ...], lags: tuple[int, ...]) -> Array:
-    return _table(tuple(((k, lag, 1), (k, 0, -1)) for k in elements for lag in lags))
+def _autocorrelation_products(elements: tuple[int, ...], lags: tuple[int, ...]) -> Array:
+    return _as_array(tuple(((k, lag, 1), (k, 0, -1)) for k in elements for lag in lags))
 
 
 @lru_cache(maxsize=256)
-def _table(products: tuple[Product, ...]) -> Array:
-    return np.array([factors + ((0, 0, 0),) * (4 - len(factors)) for factors in products])
+def _as_array(products: tuple[Product, ...]) -> Array:
+    """Returns [product, factor, element/lag/power], as `mean_products` takes them."""
+    array = np.full((len(products), _MOST_FACTORS, 3), _NO_FACTOR)
+    for row, factors in zip(array, products, strict=True):
+        row[: len(factors)] = factors
+    return array

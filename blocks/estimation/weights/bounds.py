@@ -14,7 +14,7 @@ from blocks.estimation.model.gaussian import gaussian
 from blocks.estimation.model.manifold import manifold_in_space, steer, unit_vectors
 from blocks.estimation.model.signal import jacobian
 from blocks.estimation.model.space import space_of
-from blocks.estimation.statistics.pairs import hermitian, values_of
+from blocks.estimation.statistics.pairs import hermitian, statistics_of
 from blocks.estimation.weights.full import MOST_EXACT_ELEMENTS
 from blocks.estimation.weights.moments import (
     FINE,
@@ -120,7 +120,7 @@ def _nearly_whitened(rows: Floats, incident: Array, count: int) -> Floats:
     received = several_nodes(len(incident), count) @ incident
     covariance = ProductCovariance(received, np.full(count, 1 / count), np.complex64)
     once = covariance.guess(hermitian(rows).astype(np.complex64))
-    guesses = values_of(np.concatenate([once, covariance.guess(once)], dtype=complex))
+    guesses = statistics_of(np.concatenate([once, covariance.guess(once)], dtype=complex))
     weights = np.linalg.qr(guesses.T)[0].T.copy()
     images = [covariance.of_values(each) for each in weights]
     root = np.linalg.cholesky(weights @ np.transpose(images))

@@ -18,7 +18,7 @@ from blocks.estimation.statistics.pairs import (
     correlation_of,
     hermitian,
     pair_elements,
-    values_of,
+    statistics_of,
 )
 from blocks.estimation.weights.price import root_of
 from blocks.estimation.weights.weights import Weights
@@ -42,9 +42,9 @@ class FullWeights(Weights):
 
     def rows(self, prediction: Prediction) -> tuple[Floats, Floats]:
         """Gives X as `jacobian` does, with the rows of the data filled in."""
-        rows, by_element = jacobian(prediction.by, prediction.slopes, 1 + self.pairs.parts)
-        rows[-1 - self.pairs.parts] = self.pairs.covariances - prediction.mean
-        rows[-self.pairs.parts :] = self.pairs.deviations
+        rows, by_element = jacobian(prediction.by, prediction.slopes, 1 + self.pairs.subwindows)
+        rows[-1 - self.pairs.subwindows] = self.pairs.covariances - prediction.mean
+        rows[-self.pairs.subwindows :] = self.pairs.deviations
         return rows, by_element
 
     def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
@@ -89,10 +89,14 @@ class KroneckerWeights(FullWeights):
         self._deviations = [*map(self._as_matrix, pairs.deviations)]
 
     def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
-        inverse, count, of_the_fit = self._inverse, len(self._inverse), rows[: -self.pairs.parts]
+        inverse, count, of_the_fit = (
+            self._inverse,
+            len(self._inverse),
+            rows[: -self.pairs.subwindows],
+        )
         matrices = *map(self._as_matrix, of_the_fit), *self._deviations, *map(self._as_matrix, more)
         rows = np.concatenate([rows, more]) if len(more) else rows
-        dense = np.array([rows @ values_of(each) for each in matrices])
+        dense = np.array([rows @ statistics_of(each) for each in matrices])
         # An element's X is e vᴴ + v eᴴ, where e picks the element. These are the vᴴ.
         later, earlier, turning = hermitian(by_element[[BY_LATER, BY_EARLIER, BY_PHASE]])
         lower = np.tri(count, dtype=bool)

@@ -13,7 +13,7 @@ from scipy.special import erf
 from blocks.core.arrays import Array, Floats
 from blocks.estimation.model.gaussian import gaussian
 from blocks.estimation.model.signal import jacobian
-from blocks.estimation.statistics.pairs import hermitian, values_of
+from blocks.estimation.statistics.pairs import hermitian, statistics_of
 
 FINE = 2.5
 """The fineness at which the quadrature is exact to 1e-5."""
@@ -110,7 +110,7 @@ class ProductCovariance:
 
     def of_values(self, weights: Floats) -> Floats:
         """Gives the same for weights of the pairs' values."""
-        return values_of(self.apply(hermitian(weights).astype(self.dtype)).astype(complex)) / 2
+        return statistics_of(self.apply(hermitian(weights).astype(self.dtype)).astype(complex)) / 2
 
     def solve(self, targets: Array, tolerance: float) -> tuple[Array, Floats]:
         """Gives R_φ⁻¹ targets by conjugate gradients, and each target's quadratic form with it."""

@@ -9,7 +9,7 @@ from blocks.estimation.selection.waveform import clock, kurtosis
 from blocks.estimation.selection.waveform.lock import SLOW_TURNS, Lock
 from blocks.estimation.selection.waveform.psk_products import has_few_phases
 from blocks.estimation.selection.waveform.tone import LONG_LAG
-from blocks.estimation.statistics.signs import SIGMAS, Signs
+from blocks.estimation.statistics.signs import SIGNIFICANT_SIGMAS, Signs
 
 _TURNING_SIGMAS = 3.5  # noise then excuses a locked signal in one window of 2,000
 _TURNING_NATS = 5.0  # it excuses, so it needs less evidence than a clock, which accuses
@@ -22,7 +22,7 @@ def psk_lock(signs: Signs, keyed: bool, signal: Signal) -> Lock | None:
     next_sample, lasting = signs.correlations((1, LONG_LAG))
     if _turns(next_sample, signs.sigma):
         return None
-    if abs(next_sample) > SIGMAS * signs.sigma:
+    if abs(next_sample) > SIGNIFICANT_SIGMAS * signs.sigma:
         locked = has_few_phases(signs, keyed, white=False) or _has_clock_and_stands_still(signs)
     else:
         locked = _is_white_qpsk(signs, keyed, signal) or has_few_phases(signs, keyed, white=True)

@@ -7,7 +7,7 @@ elements to their thresholds together.
 
 import math
 
-from blocks.estimation.statistics.signs import SIGMAS, Signs
+from blocks.estimation.statistics.signs import SIGNIFICANT_SIGMAS, Signs
 
 _IMPROPER_SHARE = 0.5  # an I/Q imbalance gives a tenth at most
 _SHORTFALL, _WEAK_SHORTFALL = 0.15, 0.33  # about that of a Gaussian source at its worst bearing
@@ -32,7 +32,7 @@ def has_few_phases(signs: Signs, keyed: bool, white: bool) -> bool:
     sigma = math.sqrt(signs.oversampling / signs.length)
     improper = abs(unconjugated - signs.biases[0] * signs.biases[1] / 2)
     return (
-        improper > max(_IMPROPER_SHARE * abs(first), SIGMAS * sigma)
+        improper > max(_IMPROPER_SHARE * abs(first), SIGNIFICANT_SIGMAS * sigma)
         or _has_no_shortfall(signs, abs(first * second), abs(four), keyed)
         or (white and _differ_by_eighths(signs, first, second))
     )

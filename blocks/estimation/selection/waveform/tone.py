@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.estimation.selection.waveform.lock import SLOW_TURNS, Lock
-from blocks.estimation.statistics.signs import SIGMAS, Signs, doubling_lags
+from blocks.estimation.statistics.signs import SIGNIFICANT_SIGMAS, Signs, doubling_lags
 
 LONG_LAG, _BURST_LAG = 61, 13  # primes, so that no keying is likely to keep step with them
 _LEAST_SHARE = 0.2  # of the pairs' strength: a carrier stays this correlated even when keyed
@@ -33,7 +33,7 @@ def find_tone(signs: Signs, duty: float) -> Tone | None:
     sigma, lasts = signs.sigma / math.sqrt(len(signs.elements)), signs.length * duty
     least = max(_LEAST_SHARE * signs.strength, _NOISE_SIGMAS * sigma)
     first_look = LONG_LAG if _SHORTEST_REACH * lasts > LONG_LAG else _BURST_LAG
-    if abs(signs.correlations((first_look,))[0]) <= max(least, SIGMAS * sigma):
+    if abs(signs.correlations((first_look,))[0]) <= max(least, SIGNIFICANT_SIGMAS * sigma):
         return None
     lags, cycles, longest = doubling_lags(signs.length // 2), 0.0, 0
     for lag, correlation in zip(lags, signs.correlations(lags), strict=True):
