@@ -155,7 +155,7 @@ class Estimator:
                     elevation_deg=angles.elevation_deg,
                     pcrlb_deg=bound_deg,
                     budget=budget,
-                    deg_per_phase_rad=math.degrees(space.stride / per_rad),
+                    deg_per_phase_rad=math.degrees(space.resolution / per_rad),
                     is_outside_sector=is_outside,
                     signature=signature,
                     snr_db=snr_db,

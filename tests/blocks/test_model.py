@@ -135,7 +135,7 @@ MODELS = {  # the geometry, the sky, the hypothesis, the sources' values and the
 def test_the_gram_matrix_is_that_of_numerical_derivatives(name):
     geometry, is_sky, hypothesis, sources, offset = MODELS[name]
     space, values = space_of(geometry, is_sky), np.r_[random(0).normal(0, 0.1, 8), sources]
-    unknowns = unknowns_of(hypothesis, 4, space.axes, space.stride)
+    unknowns = unknowns_of(hypothesis, 4, space.axes, space.resolution)
     pairs = some_pairs(gaussian(TWO, np.zeros(8))[0], offset * random(1).uniform(-1, 1, 8))
 
     def model(values):

@@ -11,7 +11,12 @@ from blocks.estimation.budget.terms import Conditions, Coordinate, Error, errors
 from blocks.estimation.fit.search import peaks_of
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import HIGHEST_SNR
-from blocks.estimation.selection.rivals import HALF_LOBE_STRIDES, NORMAL_95, RIVAL_CHI_SQUARE, Rival
+from blocks.estimation.selection.rivals import (
+    HALF_LOBE_RESOLUTIONS,
+    NORMAL_95,
+    RIVAL_CHI_SQUARE,
+    Rival,
+)
 from blocks.estimation.selection.stepwise import Selection
 
 _MOST_IN_THE_SKY = 24  # aliases, each of which costs a search of the sphere
@@ -47,7 +52,7 @@ def arrivals_of(selection: Selection, bounds: list[float], known: Conditions) ->
     assessed, fit, values = selection.assessed, selection.assessed.fit, selection.assessed.values
     space, axes, found = fit.space, fit.space.axes, []
     peaks, bounds = selection.problem.peaks, bounds or [0.0] * axes * selection.sources
-    for d, first in enumerate(fit.unknowns.starts):
+    for d, first in enumerate(fit.unknowns.block_starts):
         coordinates, errors = [], []
         for axis in range(axes):
             coordinates.append(
@@ -86,16 +91,20 @@ def _aliases(space: Space, direction: Floats, peaks: Floats, errors: list[Error]
     if any(each.flag and each.name != "response" for each in errors):
         noise = misfits[0] / max(1, space.geometry.elements - 2) / 2
     noise, elements = noise + 1e-8, space.geometry.elements
-    if min(misfits[1:]) - misfits[0] > RIVAL_CHI_SQUARE * (noise + space.least_known.doubt_rad**2):
+    if min(misfits[1:]) - misfits[0] > RIVAL_CHI_SQUARE * (
+        noise + space.worst_response.doubt_rad**2
+    ):
         return []
-    own_rad = space.known(direction).doubt_rad
+    own_rad = space.response_towards(direction).doubt_rad
     chi_squares = []
     for peak, misfit in zip(peaks, misfits, strict=True):
         # Where the response is less known, a misfit says less, and so does a good fit.
-        theirs = noise + max(0.0, space.known(peak).doubt_rad ** 2 - own_rad**2) / elements
+        theirs = (
+            noise + max(0.0, space.response_towards(peak).doubt_rad ** 2 - own_rad**2) / elements
+        )
         chi_square = misfit / theirs - misfits[0] / noise
         chi_squares.append(chi_square + (elements - 2) * math.log(theirs / noise))
-    apart = [space.strides_between(peak[:-1], direction) for peak in peaks]
+    apart = [space.resolutions_between(peak[:-1], direction) for peak in peaks]
     nearest, aliases = apart.index(min(apart)), []
     shift = space.difference(direction, peaks[nearest, :-1]) * (apart[nearest] < 1)
     for n in np.argsort(chi_squares)[: _MOST_IN_THE_SKY if space.is_sky else None].tolist():
@@ -109,7 +118,10 @@ def _merged(space: Space, arrivals: list[Arrival]) -> list[Arrival]:
     kept: list[Arrival] = []
     for arrival in sorted(arrivals, key=lambda each: -each.snr):
         for place, other in enumerate(kept):
-            if space.strides_between(arrival.direction, other.direction) > 2 * HALF_LOBE_STRIDES:
+            if (
+                space.resolutions_between(arrival.direction, other.direction)
+                > 2 * HALF_LOBE_RESOLUTIONS
+            ):
                 continue
             apart = space.difference(arrival.direction, other.direction)
             if apart @ np.linalg.solve(np.atleast_2d(arrival.region + other.region), apart) < 2:

@@ -26,7 +26,9 @@ def bounds_reached(assessed: Assessment, table: Table | None) -> list[float]:
         return [_tabled(table, fit.space, source, snr, weights.pairs.snapshots)]
     is_gaussian = fit.hypothesis == Hypothesis(fit.hypothesis.sources)
     if isinstance(weights, FullWeights) and is_gaussian and weights.is_optimal:
-        places = [first + axis for first in fit.unknowns.starts for axis in range(fit.space.axes)]
+        places = [
+            first + axis for first in fit.unknowns.block_starts for axis in range(fit.space.axes)
+        ]
         return [math.sqrt(abs(assessed.inverse.item(u, u))) for u in places]
     return []
 

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 from blocks.core.arrays import Array, Floats
 from blocks.core.geometry import MAX_ELEMENTS
-from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, PRECISION
+from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, PRIOR_PRECISION
 from blocks.estimation.selection.assessment import MISFIT_SIGMAS, Assessment
 from blocks.estimation.selection.rivals import NORMAL_95
 from blocks.estimation.statistics.pairs import hermitian
@@ -86,7 +86,7 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
     @property
     def direction(self) -> Floats:
         fit = self.assessed.fit
-        first = fit.unknowns.starts[self.source]
+        first = fit.unknowns.block_starts[self.source]
         return fit.values[first : first + fit.unknowns.axes]
 
     @property
@@ -168,7 +168,9 @@ def envelope(own: Coordinate) -> Error:
         if fit.hypothesis.duty:
             for v in (u + LOG_AMPLITUDE - KURTOSIS, u)[: 1 + fit.hypothesis.envelope]:
                 pulls.append(
-                    NORMAL_95 * own.influence[v] / math.sqrt(fit.unknowns.limits[PRECISION, v])
+                    NORMAL_95
+                    * own.influence[v]
+                    / math.sqrt(fit.unknowns.limits[PRIOR_PRECISION, v])
                 )
         elif fit.hypothesis.envelope:
             pulls.append(NORMAL_95 * own.influence[u] * math.sqrt(each.variance))
@@ -215,7 +217,9 @@ def residual(own: Coordinate, known: Conditions, noise: Error) -> Error:
         half_width = noise.half_width * math.sqrt(left.power / max(left.scatter, 1e-9))
     visible = _VISIBLE_RESIDUAL
     if own.assessed.fit.hypothesis.sources > 1:  # each has errors of its own, which none can free
-        visible += _SECOND_SOURCE_95 * own.assessed.fit.space.known(own.direction).excused_rad
+        visible += (
+            _SECOND_SOURCE_95 * own.assessed.fit.space.response_towards(own.direction).excused_rad
+        )
     return Error("residual", half_width, _flag(share, visible, known))
 
 
@@ -255,7 +259,7 @@ def response(own: Coordinate, misfits: list[Error]) -> Error:
     """The antennas may differ from their model by its doubt, or by more if this window's phases
     do. A misfit that has its own term measures the same."""
     fit, seen = own.assessed.fit, own.assessed.phases
-    known = fit.space.known(own.direction)
+    known = fit.space.response_towards(own.direction)
     pulls = own.influence[: 2 * fit.unknowns.elements]  # by each gain, and then by each phase
     lever = math.hypot(*(map(truediv, pulls, 2 * known.gains) if known.gains else pulls))
     excess = max(0.0, seen.power / seen.expected - 1) * seen.dimensions

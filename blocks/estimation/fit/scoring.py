@@ -26,7 +26,7 @@ from blocks.kernels.jit import helper, kernel
 
 MOST_STEPS = 30  # bounds the time that noise can take; a source needs from one to four
 # The last step is still taken. What remains is of second order, or is small beside the misfit.
-_SETTLED_CHI_SQUARE, _LINEAR_STRIDES, _SETTLED_SHARE = 0.2, 0.2, 0.005
+_SETTLED_CHI_SQUARE, _LINEAR_RESOLUTIONS, _SETTLED_SHARE = 0.2, 0.2, 0.005
 
 _Root = tuple[Floats, float, Floats, Floats, float, bool]
 _Lone = tuple[Manifold, int, int, Vector, Vector, Matrix, Tabled]
@@ -69,7 +69,7 @@ class Fit(msgspec.Struct, frozen=True, dict=True):
     @cached_property
     def linearised(self) -> tuple[Floats, Floats]:
         """The `sensitivities` with the kurtoses free, whether or not they are."""
-        free = self.unknowns.with_kurtoses
+        free = self.unknowns.free_and_kurtoses
         return sensitivities(self.gram, free, False, self.unknowns.limits, self.noise)
 
 
@@ -78,9 +78,11 @@ def solve(
 ) -> Fit:
     """Finds the root near `start`, or goes that many steps towards it."""
     pairs, manifold = weights.pairs, space.manifold_for(hypothesis.has_errors)
-    unknowns = unknowns_of(hypothesis, len(pairs.biases) // 2, space.axes, space.stride)
+    unknowns = unknowns_of(hypothesis, len(pairs.biases) // 2, space.axes, space.resolution)
     if hypothesis.phases and space.is_measured and hypothesis.sources == 1:
-        unknowns = unknowns.weighted(space.known(start[2 * unknowns.elements :]).gains)
+        unknowns = unknowns.with_antenna_gains(
+            space.response_towards(start[2 * unknowns.elements :]).gains
+        )
     shape = (*pairs.deviations.shape, weights.is_tabled, weights.least_noise, steps)
     if type(weights) is Weights and hypothesis.sources == 1 and not hypothesis.duty:
         lone = (
@@ -125,7 +127,7 @@ def _scoring_loop(gram_at: Callable[[Any, Floats], Floats]) -> Callable[..., _Ro
             values, misfit, saving, longest = step(
                 gram, origin, free, is_tabled, limits, noise, reach
             )
-            left = saving * min(1.0, longest / _LINEAR_STRIDES) ** 2
+            left = saving * min(1.0, longest / _LINEAR_RESOLUTIONS) ** 2
             is_settled = left < _SETTLED_CHI_SQUARE * noise or saving < _SETTLED_SHARE * least
             if is_settled:
                 break

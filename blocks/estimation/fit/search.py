@@ -14,8 +14,8 @@ from blocks.kernels.jit import kernel
 
 _POWER_ITERATIONS = 10  # each divides the error by the ratio of the first two eigenvalues
 _LOWEST_PEAK = 0.55  # of the highest power; a lower one is a sidelobe, and no rival
-_LOBE_STRIDES = 3.0  # from a peak, within which the beam has no other
-_MIRROR_STRIDES = 0.25  # the same where a line's front meets its back
+_LOBE_RESOLUTIONS = 3.0  # from a peak, within which the beam has no other
+_MIRROR_RESOLUTIONS = 0.25  # the same where a line's front meets its back
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 8, 0.02  # in strides; the last step is still taken
 _MOST_PEAKS = 1024  # more than the widest array has on its horizon
 
@@ -69,9 +69,11 @@ def peaks_of(space: Space, wavefront: Array) -> Floats:
 
     A row holds a direction, and last about the weighted mean square of its phase errors.
     """
-    least_apart = space.stride * (_MIRROR_STRIDES if space.has_mirror_peaks else _LOBE_STRIDES)
+    least_apart = space.resolution * (
+        _MIRROR_RESOLUTIONS if space.has_mirror_peaks else _LOBE_RESOLUTIONS
+    )
     return _peaks(
-        space.manifold, space.grid, space.grid_phasors, space.stride, least_apart, wavefront
+        space.manifold, space.grid, space.grid_phasors, space.resolution, least_apart, wavefront
     )
 
 

@@ -17,7 +17,7 @@ from blocks.estimation.statistics.pairs import pair_elements, statistics_of
 from blocks.estimation.weights.full import FullWeights
 
 _LOWEST_SNR, _HIGHEST_SNR = 1e-5, 100.0  # a fit climbs from here more surely than it comes down
-_SAME_LOBE_STRIDES, _RESTARTED_KURTOSIS = 2.5, -0.6
+_SAME_LOBE_RESOLUTIONS, _RESTARTED_KURTOSIS = 2.5, -0.6
 _KEYED_AMPLITUDE, _KEYED_KURTOSIS = 3.0, -0.8
 # The multiples of a strong carrier's phases and of a weak source's that an image has, and the
 # carrier's SNR from which it shows
@@ -70,7 +70,7 @@ def from_coarray(space: Space, correlation: Array, most: int, kurtosis: float) -
     least = _FAINTEST_START * powers.max()
     while len(sources) < most and powers.max() > least:
         shifts = space.difference(space.grid, peak := space.grid[powers.argmax()])
-        own = powers * (np.linalg.norm(shifts, axis=1) < _SAME_LOBE_STRIDES * space.stride)
+        own = powers * (np.linalg.norm(shifts, axis=1) < _SAME_LOBE_RESOLUTIONS * space.resolution)
         sources.append(_source(peak + own @ shifts / own.sum(), own.sum() / noise, kurtosis))
         powers -= own
     return np.append(np.zeros(2 * len(correlation)), sources)
@@ -98,7 +98,7 @@ def with_source(space: Space, fit: Fit, direction: Floats, snr: float) -> Floats
     move = space.difference(direction, sources[near, :LOG_AMPLITUDE]) * math.sqrt(
         snr / fit.snrs[near]
     )
-    move /= max(1.0, float(np.linalg.norm(move)) / (_SAME_LOBE_STRIDES * space.stride))
+    move /= max(1.0, float(np.linalg.norm(move)) / (_SAME_LOBE_RESOLUTIONS * space.resolution))
     sources[near, LOG_AMPLITUDE] -= math.log(2) / 2
     added = sources[near].copy()
     added[:LOG_AMPLITUDE] += move
@@ -138,7 +138,7 @@ def at_images(space: Space, fit: Fit, source: int) -> Iterator[Floats]:
                 space, np.exp(1j * (strong * phases[strongest] + own * phases[source]))
             )[0]
             apart = min(
-                space.strides_between(peak[:-1], each[:LOG_AMPLITUDE]) for each in fit.sources
+                space.resolutions_between(peak[:-1], each[:LOG_AMPLITUDE]) for each in fit.sources
             )
             if peak[-1] < _PLANE_RAD2 and apart > 1:
                 values = fit.values.copy()
@@ -174,7 +174,7 @@ def with_echoes(space: Space, fit: Fit) -> Iterator[Floats]:
         paths = [*source[:LOG_AMPLITUDE], *space.grid[best], *ratio]
         yield np.concatenate([np.zeros(2 * elements), paths, source[LOG_AMPLITUDE:]])
         apart = np.linalg.norm(space.difference(space.grid, space.grid[best]), axis=1)
-        scores[apart < _SAME_LOBE_STRIDES * space.stride] = -np.inf
+        scores[apart < _SAME_LOBE_RESOLUTIONS * space.resolution] = -np.inf
 
 
 def _source(direction: Floats, snr: float, kurtosis: float) -> list[float]:
@@ -183,5 +183,5 @@ def _source(direction: Floats, snr: float, kurtosis: float) -> list[float]:
 
 def _nearest(space: Space, sources: Floats, direction: Floats) -> int | None:
     """Gives the source in whose lobe the direction lies."""
-    apart = [space.strides_between(direction, each[:LOG_AMPLITUDE]) for each in sources]
-    return apart.index(min(apart)) if min(apart) < _SAME_LOBE_STRIDES else None
+    apart = [space.resolutions_between(direction, each[:LOG_AMPLITUDE]) for each in sources]
+    return apart.index(min(apart)) if min(apart) < _SAME_LOBE_RESOLUTIONS else None

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from blocks.core.arrays import Floats, Indices, Matrix, Vector
-from blocks.estimation.model.unknowns import HIGH, LOW, PRECISION, STRIDE, USUAL
+from blocks.estimation.model.unknowns import HIGH, LOW, PRIOR_MEAN, PRIOR_PRECISION, SCALE
 from blocks.kernels.jit import helper, kernel
 
 _DEPENDENT = 1e-11  # the share of a row that rounding leaves, when it adds no direction
@@ -30,8 +30,10 @@ def prior_and_scatter(
     """Gives the χ² of the priors, and the parts' scatter."""
     chi_square = scatter = 0.0
     for u in free:
-        miss = values[u] - limits[USUAL, u]
-        chi_square += limits[PRECISION, u] * (2 * _along_prior(miss / 2, limits[HIGH, u])) ** 2
+        miss = values[u] - limits[PRIOR_MEAN, u]
+        chi_square += (
+            limits[PRIOR_PRECISION, u] * (2 * _along_prior(miss / 2, limits[HIGH, u])) ** 2
+        )
     for row in range(len(values) + 1, len(values) + 1 + parts):
         scatter += gram[row, row]
     return chi_square, scatter
@@ -76,12 +78,15 @@ def step(
     pulls, changes, held, targets = own[0], own[1], own[2], own[3]
     for i in range(count):
         u, row = free[i], len(gram) - 2 + i if is_tabled else free[i]
-        scale, prior = (gram[u, u] + 1e-100) / (gram[row, u] + 1e-100), noise * limits[PRECISION, u]
+        scale, prior = (
+            (gram[u, u] + 1e-100) / (gram[row, u] + 1e-100),
+            noise * limits[PRIOR_PRECISION, u],
+        )
         for j in range(count):
             normal[i, j] = scale * gram[row, free[j]]
         normal[i, i] += prior
         pulls[i] = scale * gram[row, residual] + prior * _along_prior(
-            limits[USUAL, u] - values[u], limits[HIGH, u]
+            limits[PRIOR_MEAN, u] - values[u], limits[HIGH, u]
         )
         held[i] = targets[i] = 0.0
     damping, longest = 0.02 * noise, 0.0
@@ -89,7 +94,7 @@ def step(
         for i in range(count):
             for j in range(count):
                 inverse[i, j] = normal[i, j]
-            inverse[i, i] += damping / limits[STRIDE, free[i]] ** 2 + held[i]
+            inverse[i, i] += damping / limits[SCALE, free[i]] ** 2 + held[i]
         _invert(inverse)
         longest, worst, first = 0.0, -1, 1.0
         for i in range(count):
@@ -98,7 +103,7 @@ def step(
                 move += inverse[i, j] * (pulls[j] + held[j] * targets[j])
             room = limits[HIGH if move > 0 else LOW, u] - values[u]
             changes[i] = room if abs(room) < abs(move) else move
-            longest = max(longest, abs(move) / limits[STRIDE, u])
+            longest = max(longest, abs(move) / limits[SCALE, u])
             if not held[i] and abs(room) < first * abs(move):
                 worst, first, targets[i] = i, abs(room / move), room
         if worst >= 0 and first * longest <= reach:
@@ -134,7 +139,7 @@ def sensitivities(
     for i in range(count):
         for j in range(count):
             normal[i, j] = gram[columns - 2 + i if is_tabled else free[i], free[j]]
-        normal[i, i] += noise * limits[PRECISION, free[i]]
+        normal[i, i] += noise * limits[PRIOR_PRECISION, free[i]]
     _invert(normal)
     influence, inverse = np.empty((unknowns, columns)), np.empty((unknowns, unknowns))
     for u in range(unknowns):

@@ -1,8 +1,14 @@
-"""The pair covariances of several independent sources, each with its own kurtosis and duty.
+"""The statistics of several independent sources, each with its own kurtosis and duty.
 
-While it is on, a source is a carrier with √(−kurtosis) of the power, plus Gaussian noise with the
-rest. Up to the highest level that an input reaches, the sign is a square wave. So E[z z'] is a
-double Fourier series of the inputs' characteristic function, to which each source gives a factor.
+While it is on, a source is a carrier with the share c = √(−kurtosis) of its power, and Gaussian
+with the rest. Up to the highest level that an input reaches, the sign function is a square wave.
+So the mean product of two signs is a double Fourier series over odd harmonics u and w:
+
+    E[z z'] = Σ −8 exp(−(u² + w²) / 2) / (u w level²) × Π_d Φ_d
+    Φ_d = 1 − duty + duty × exp(−(1 − c) p) × J₀(2 √(c p))
+
+Φ_d is source d's characteristic function, and p = |u h + w h'|² / 2 for its amplitudes h and h' at
+the two comparators.
 """
 
 import math
@@ -18,85 +24,162 @@ from blocks.estimation.model.gaussian import (
     BY_KURTOSIS,
     BY_LATER,
     BY_PHASE,
+    KINDS_OF_PARTIAL,
 )
-from blocks.kernels.jit import kernel
+from blocks.kernels.jit import helper, kernel
 from blocks.kernels.normal import decay
 
 TAIL_SIGMAS = 4.4
-HIGHEST_LEVEL = 52.0  # noise sigmas, or 30 dB of carrier. The series' cost grows as its square.
-_HIGHEST_FREQUENCY = 4.2  # beyond it, the noise has damped a harmonic below 1e-5
-_LEAST_CARRIER = 0.05  # the derivative by kurtosis divides by it
-_STEPS_PER_UNIT = 128  # interpolation between them is good to 1e-5
+"""How far an input's Gaussian part is taken to reach. It passes that about once in 100,000."""
+HIGHEST_LEVEL = 52.0
+"""The most noise sigmas that the series follows: 30 dB of carrier. The cost grows as its square."""
+# The highest harmonic. Beyond it, the noise has damped a term below 1e-5.
+_HIGHEST_FREQUENCY = 4.2
+# The least share of carrier, by which the derivative by kurtosis divides.
+_LEAST_CARRIER = 0.05
+# Entries of the tables of J₀(x) and 2 J₁(x) / x for each unit of x. Interpolation is good to 1e-5.
+_STEPS_PER_UNIT = 128
 _ARGUMENTS = np.arange(1e-6, 2 * HIGHEST_LEVEL * _HIGHEST_FREQUENCY, 1 / _STEPS_PER_UNIT)
-_J0, _JINC = j0(_ARGUMENTS).astype(np.float32), (2 * j1(_ARGUMENTS) / _ARGUMENTS).astype(np.float32)
+_J0 = j0(_ARGUMENTS).astype(np.float32)
+_JINC = (2 * j1(_ARGUMENTS) / _ARGUMENTS).astype(np.float32)
+
+# The rows of the table of the series' terms.
+_UU, _WW, _UW, _WEIGHT = range(4)
+# The rows of the table of the sources' factors: Φ, and its derivatives by p and by the kurtosis.
+_FACTOR, _FACTOR_BY_POWER, _FACTOR_BY_KURTOSIS = range(3)
 
 
 def highest_level(amplitudes: Floats, kurtoses: Floats) -> float:
-    """Gives the level that a comparator's input reaches, from each source's largest amplitude."""
-    carriers = np.sqrt(-kurtoses)
-    spread = math.sqrt(1 + amplitudes**2 @ (1 - carriers))
-    return float(amplitudes @ np.sqrt(2 * carriers)) + TAIL_SIGMAS * spread
+    """Returns the level that a comparator's input reaches, from each source's largest amplitude."""
+    carrier_shares = np.sqrt(-kurtoses)
+    carrier_peak = float(amplitudes @ np.sqrt(2 * carrier_shares))
+    gaussian_sigma = math.sqrt(1 + amplitudes**2 @ (1 - carrier_shares))
+    return carrier_peak + TAIL_SIGMAS * gaussian_sigma
 
 
 @kernel
 def rician(
     incident: ComplexMatrix, kurtoses: Vector, duties: Vector, level: float
 ) -> tuple[Vector, Cube]:
-    """Gives μ and its derivatives, with no offsets. No input may pass `level`."""
+    """Returns μ and its partials, as `gaussian` does, for comparators with no offsets. No input may
+    pass `level`, in noise sigmas."""
     sources, elements = incident.shape
-    values = elements * (elements - 1)
-    mean, by = np.empty(values), np.empty((6, sources, values))
-    step = 2 * math.pi / level
-    count, terms = int(_HIGHEST_FREQUENCY / step) + 1, 0
-    # A term has a frequency for each of the two comparators, and a weight that holds the noise.
-    table = np.empty((5, 2 * count * count))
-    uu, vv, uv, weights, others = table[0], table[1], table[2], table[3], table[4]
-    for m in range(count):
-        for n in range(-count, count):
-            u, w = (m + 0.5) * step, (n + 0.5) * step
-            if u * u + w * w < _HIGHEST_FREQUENCY**2:
-                uu[terms], vv[terms], uv[terms] = u * u, w * w, u * w
-                weights[terms] = -8 * math.exp(-(u * u + w * w) / 2) / (u * w * level * level)
-                terms += 1
-    each = np.empty((3, sources, terms))
-    factors, by_power, by_kurtosis = each[0], each[1], each[2]
+    statistics = elements * (elements - 1)
+    mean = np.empty(statistics)
+    partials = np.empty((KINDS_OF_PARTIAL, sources, statistics))
+    terms, count = _terms_of_the_series(level)
+    factors = np.empty((3, sources, count))
+    others = np.empty(count)
     for k in range(elements):
-        for place in range(2 * k):
-            v, l, turn = k * (k - 1) + place, place // 2, -1j if place % 2 else 1 + 0j
+        for column in range(2 * k):
+            v = k * (k - 1) + column
+            l = column // 2
+            rotation = -1j if column % 2 else 1 + 0j  # the imaginary statistic, as a real one
             for d in range(sources):
-                a, b, duty = incident[d, k], incident[d, l], duties[d]
-                later, earlier = (a * a.conjugate()).real / 2, (b * b.conjugate()).real / 2
-                own = (turn * a * b.conjugate()).real
-                carrier = max(_LEAST_CARRIER, math.sqrt(abs(kurtoses[d])))
-                for n in range(terms):
-                    power = abs(uu[n] * later + vv[n] * earlier + uv[n] * own)
-                    fading = duty * decay((1 - carrier) * power)
-                    at = min(2 * _STEPS_PER_UNIT * math.sqrt(carrier * power), len(_J0) - 2.0)
-                    below, above = np.uint32(at), np.uint32(at + 1)
-                    bessel = _J0[below] + (at - below) * (_J0[above] - _J0[below])
-                    jinc = _JINC[below] + (at - below) * (_JINC[above] - _JINC[below])
-                    factors[d, n] = 1 - duty + fading * bessel
-                    by_power[d, n] = -fading * (bessel + carrier * (jinc - bessel))
-                    by_kurtosis[d, n] = power * fading * (jinc - bessel) / (2 * carrier)
+                later = rotation * incident[d, k]
+                _fill_factors(factors, d, terms, later, incident[d, l], kurtoses[d], duties[d])
             for d in range(sources):
-                for n in range(terms):
-                    others[n] = weights[n]
-                for other in range(sources):
-                    for n in range(terms if other != d else 0):
-                        others[n] *= factors[other, n]
-                total = added = absent = by_uu = by_vv = by_uv = peakier = 0.0
-                for n in range(terms):
-                    total += others[n] * factors[d, n]
-                    added -= others[n] * factors[d, n] * uv[n]
-                    absent += others[n]
-                    by_uu += others[n] * by_power[d, n] * uu[n]
-                    by_vv += others[n] * by_power[d, n] * vv[n]
-                    by_uv += others[n] * by_power[d, n] * uv[n]
-                    peakier += others[n] * by_kurtosis[d, n]
-                a, b = incident[d, k], incident[d, l]
-                pair = by_uv * turn * a * b.conjugate()
-                mean[v], by[BY_COVARIANCE, d, v], by[BY_PHASE, d, v] = total, added, -pair.imag
-                by[BY_LATER, d, v] = by_uu * (a * a.conjugate()).real + pair.real
-                by[BY_EARLIER, d, v] = by_vv * (b * b.conjugate()).real + pair.real
-                by[BY_KURTOSIS, d, v], by[BY_DUTY, d, v] = peakier, total - absent
-    return mean, by
+                _fill_product_of_others(others, factors, d, terms)
+                later = rotation * incident[d, k]
+                mean[v] = _sum_series(partials, d, v, factors, others, terms, later, incident[d, l])
+    return mean, partials
+
+
+@helper
+def _terms_of_the_series(level: float) -> tuple[Floats, int]:
+    """Returns the table of the series' terms, and how many of its columns are filled."""
+    spacing = 2 * math.pi / level
+    harmonics = int(_HIGHEST_FREQUENCY / spacing) + 1
+    terms = np.empty((4, 2 * harmonics * harmonics))
+    count = 0
+    for m in range(harmonics):
+        for n in range(-harmonics, harmonics):
+            u = (m + 0.5) * spacing
+            w = (n + 0.5) * spacing
+            if u * u + w * w < _HIGHEST_FREQUENCY**2:
+                noise_factor = math.exp(-(u * u + w * w) / 2)
+                terms[_UU, count] = u * u
+                terms[_WW, count] = w * w
+                terms[_UW, count] = u * w
+                terms[_WEIGHT, count] = -8 * noise_factor / (u * w * level * level)
+                count += 1
+    return terms, count
+
+
+@helper
+def _fill_factors(
+    factors: Floats,
+    d: int,
+    terms: Floats,
+    later: complex,
+    earlier: complex,
+    kurtosis: float,
+    duty: float,
+) -> None:
+    """Fills source d's Φ and its derivatives, for its amplitudes at the two comparators."""
+    later_power = (later * later.conjugate()).real / 2
+    earlier_power = (earlier * earlier.conjugate()).real / 2
+    cross_power = (later * earlier.conjugate()).real
+    carrier = max(_LEAST_CARRIER, math.sqrt(abs(kurtosis)))
+    for n in range(factors.shape[2]):
+        power = abs(
+            terms[_UU, n] * later_power
+            + terms[_WW, n] * earlier_power
+            + terms[_UW, n] * cross_power
+        )
+        damping = duty * decay((1 - carrier) * power)
+        position = min(2 * _STEPS_PER_UNIT * math.sqrt(carrier * power), len(_J0) - 2.0)
+        below = np.uint32(position)
+        above = np.uint32(position + 1)
+        bessel = _J0[below] + (position - below) * (_J0[above] - _J0[below])
+        jinc = _JINC[below] + (position - below) * (_JINC[above] - _JINC[below])
+        factors[_FACTOR, d, n] = 1 - duty + damping * bessel
+        factors[_FACTOR_BY_POWER, d, n] = -damping * (bessel + carrier * (jinc - bessel))
+        factors[_FACTOR_BY_KURTOSIS, d, n] = power * damping * (jinc - bessel) / (2 * carrier)
+
+
+@helper
+def _fill_product_of_others(others: Floats, factors: Floats, d: int, terms: Floats) -> None:
+    """Fills `others` with each term's weight, times the Φ of every source but d."""
+    for n in range(len(others)):
+        others[n] = terms[_WEIGHT, n]
+    for other in range(factors.shape[1]):
+        if other != d:
+            for n in range(len(others)):
+                others[n] *= factors[_FACTOR, other, n]
+
+
+@helper
+def _sum_series(
+    partials: Floats,
+    d: int,
+    v: int,
+    factors: Floats,
+    others: Floats,
+    terms: Floats,
+    later: complex,
+    earlier: complex,
+) -> float:
+    """Returns statistic v, and fills in its partials by source d."""
+    total = while_off = by_covariance = by_kurtosis = 0.0
+    by_later_power = by_earlier_power = by_cross_power = 0.0
+    for n in range(len(others)):
+        term = others[n] * factors[_FACTOR, d, n]
+        by_power = others[n] * factors[_FACTOR_BY_POWER, d, n]
+        total += term
+        while_off += others[n]
+        by_covariance -= term * terms[_UW, n]
+        by_kurtosis += others[n] * factors[_FACTOR_BY_KURTOSIS, d, n]
+        by_later_power += by_power * terms[_UU, n]
+        by_earlier_power += by_power * terms[_WW, n]
+        by_cross_power += by_power * terms[_UW, n]
+    cross = by_cross_power * later * earlier.conjugate()
+    partials[BY_PHASE, d, v] = -cross.imag
+    partials[BY_LATER, d, v] = by_later_power * (later * later.conjugate()).real + cross.real
+    partials[BY_EARLIER, d, v] = (
+        by_earlier_power * (earlier * earlier.conjugate()).real + cross.real
+    )
+    partials[BY_KURTOSIS, d, v] = by_kurtosis
+    partials[BY_DUTY, d, v] = total - while_off
+    partials[BY_COVARIANCE, d, v] = by_covariance
+    return total

@@ -1,7 +1,9 @@
 """The signal model, which gives μ and ∂μ for any number of sources on a manifold.
 
-Independent sources reach the elements through the manifold and the elements' own errors. Each
-element adds white Gaussian noise, and each comparator has an offset.
+    y_k = g_k exp(j ψ_k) Σ_d γ_d a_k(direction_d) x_d + η_k,   z = sign(y + offset)
+
+This is the paper's (27), with several independent sources x_d, and with each element's own gain g
+and phase error ψ. The noise η is white and Gaussian, of unit variance in each of I and Q.
 """
 
 import math
@@ -26,145 +28,182 @@ from blocks.estimation.model.unknowns import (
     KURTOSIS,
     LOG_AMPLITUDE,
     LOG_DUTY,
+    SIGNAL_PARAMETERS,
     Hypothesis,
     Unknowns,
 )
 from blocks.estimation.statistics.pairs import STUCK_BIAS, Pairs, folded_product
 from blocks.kernels.jit import kernel
 
-_PLAIN_OFFSET = 0.04  # below it, offsets change no covariance by 0.1%
+# The offset, in sigmas, below which several sources' statistics ignore it. It changes none by 0.1%.
+_NEGLIGIBLE_OFFSET = 0.04
 
 
 class Prediction(NamedTuple):
-    """The model at one set of values."""
+    """The model at one vector of parameters."""
 
     incident: Array
-    """[source, element]: the complex amplitude against the element's noise."""
+    """[source, K]: each source's complex amplitude, against the element's noise."""
     slopes: Array
-    """[source, unknown, element]: its logarithm's derivatives by the unknowns of the paths."""
+    """[source, path parameter, K]: the derivatives of its logarithm by each coordinate, and by the
+    parameters of any echo."""
     mean: Floats
-    by: Floats
-    """As `gaussian` describes."""
+    """[L]: μ."""
+    partials: Floats
+    """[kind, source, L], as `gaussian` describes."""
 
 
 def predict(
-    manifold: Manifold, hypothesis: Hypothesis, unknowns: Unknowns, values: Floats, pairs: Pairs
+    manifold: Manifold, hypothesis: Hypothesis, unknowns: Unknowns, parameters: Floats, pairs: Pairs
 ) -> Prediction:
-    """Of the window, only the comparators' offsets are used."""
-    incident, slopes = incident_of(manifold, values, hypothesis.sources, unknowns.axes)
+    """Returns the model at these parameters. Of `pairs`, only the comparators' offsets are used."""
+    incident, slopes = incident_of(manifold, parameters, hypothesis.sources, unknowns.axes)
     if hypothesis.echo:
-        incident, slopes = _with_echo(manifold, unknowns.sources_in(values)[0], incident, slopes)
-    offsets, swing = pairs.offsets, None
+        (source,) = unknowns.sources_in(parameters)
+        incident, slopes = _with_echo(manifold, source, incident, slopes)
+    offsets = pairs.offsets
     if hypothesis.duty:
-        offsets, swing = _while_on(unknowns.sources_in(values), pairs.biases)
+        offsets, from_keyed_biases = _while_on(unknowns.sources_in(parameters), pairs.biases)
+
+    kurtosis = parameters.item(KURTOSIS)
     if hypothesis.sources == 1:
-        mean, by = lone_source(incident, values[KURTOSIS], math.exp(values[LOG_DUTY]), offsets)
+        duty = math.exp(parameters.item(LOG_DUTY))
+        mean, partials = lone_source(incident, kurtosis, duty, offsets)
     elif hypothesis.in_turns:
-        mean, by = _in_turns(incident, unknowns.sources_in(values), offsets)
-    elif hypothesis.envelope or hypothesis.duty or values[KURTOSIS]:
-        mean, by = _together(incident, unknowns.sources_in(values), offsets)
+        mean, partials = _in_turns(incident, unknowns.sources_in(parameters), offsets)
+    elif hypothesis.envelope or hypothesis.duty or kurtosis:
+        mean, partials = _together(incident, unknowns.sources_in(parameters), offsets)
     else:
-        mean, by = gaussian(incident, offsets)
-    return Prediction(incident, slopes, mean if swing is None else mean + swing, by)
+        mean, partials = gaussian(incident, offsets)
+
+    if hypothesis.duty:
+        mean = mean + from_keyed_biases
+    return Prediction(incident, slopes, mean, partials)
 
 
 @kernel
 def incident_of(
-    manifold: Manifold, values: Vector, sources: int, axes: int
+    manifold: Manifold, parameters: Vector, sources: int, axes: int
 ) -> tuple[ComplexMatrix, ComplexCube]:
+    """Returns a `Prediction`'s `incident` and `slopes`, for the direct paths."""
     elements = len(manifold.phases_rad)
-    size = (len(values) - 2 * elements) // sources
+    block_size = (len(parameters) - 2 * elements) // sources
     incident = np.empty((sources, elements), np.complex128)
     slopes = np.empty((sources, axes, elements), np.complex128)
     for d in range(sources):
-        first = 2 * elements + d * size
-        steer_into(manifold, values[first:], incident[d], slopes[d])
+        first = 2 * elements + d * block_size
+        steer_into(manifold, parameters[first:], incident[d], slopes[d])
+        log_amplitude = parameters[first + block_size + LOG_AMPLITUDE]
         for k in range(elements):
-            gain, phase = (
-                math.exp(values[first + size + LOG_AMPLITUDE] + values[k]),
-                values[elements + k],
-            )
-            incident[d, k] *= gain * (math.cos(phase) + 1j * math.sin(phase))
+            amplitude = math.exp(log_amplitude + parameters[k])
+            phase_error = parameters[elements + k]
+            incident[d, k] *= amplitude * (math.cos(phase_error) + 1j * math.sin(phase_error))
     return incident, slopes
 
 
 @kernel
-def jacobian(by: Cube, slopes: ComplexCube, spare_rows: int) -> tuple[Matrix, Matrix]:
-    """Gives ∂μ by the chain rule: a row for each unknown of the sources, and then the spare ones.
+def jacobian(partials: Cube, slopes: ComplexCube, spare_rows: int) -> tuple[Matrix, Matrix]:
+    """Returns ∂μ by the chain rule, as the paper's (38) to (40) do, in two arrays.
 
-    The elements' own rows are mostly 0. So for them it gives only each value's derivatives by the
-    phase and the two amplitudes of its pair, summed over the sources.
+    The first is [row, L], with a row for each parameter of the sources, and then `spare_rows` for
+    the caller to fill. The rows for the elements' gains and phases would be mostly 0. So the second
+    array is just [3, L]: the partials BY_PHASE, BY_LATER and BY_EARLIER, summed over the sources.
     """
-    (sources, paths, elements), values = slopes.shape, by.shape[2]
-    rows, by_element = np.empty((sources * (paths + 3) + spare_rows, values)), np.empty((3, values))
+    sources, path_parameters, elements = slopes.shape
+    statistics = partials.shape[2]
+    block_size = path_parameters + SIGNAL_PARAMETERS
+    rows = np.empty((sources * block_size + spare_rows, statistics))
+    by_element = np.empty((3, statistics))
     for d in range(sources):
-        first, stop = d * (paths + 3), (d + 1) * (paths + 3)
-        for u in range(paths):
+        first = d * block_size
+        stop = first + block_size
+        for u in range(path_parameters):
             for k in range(elements):
-                for place in range(2 * k):
-                    v, later, earlier = (
-                        k * (k - 1) + place,
-                        slopes[d, u, k],
-                        slopes[d, u, place // 2],
+                for column in range(2 * k):
+                    v = k * (k - 1) + column
+                    later = slopes[d, u, k]
+                    earlier = slopes[d, u, column // 2]
+                    rows[first + u, v] = (
+                        partials[BY_PHASE, d, v] * (later.imag - earlier.imag)
+                        + partials[BY_LATER, d, v] * later.real
+                        + partials[BY_EARLIER, d, v] * earlier.real
                     )
-                    gains = by[BY_LATER, d, v] * later.real + by[BY_EARLIER, d, v] * earlier.real
-                    rows[first + u, v] = by[BY_PHASE, d, v] * (later.imag - earlier.imag) + gains
-        for v in range(values):
-            rows[stop + LOG_AMPLITUDE, v] = by[BY_LATER, d, v] + by[BY_EARLIER, d, v]
-            rows[stop + KURTOSIS, v] = by[BY_KURTOSIS, d, v]
-            rows[stop + LOG_DUTY, v] = by[BY_DUTY, d, v]
-        for kind in range(3):
-            for v in range(values):
-                by_element[kind, v] = by[kind, d, v] + (by_element[kind, v] if d else 0.0)
+        for v in range(statistics):
+            rows[stop + LOG_AMPLITUDE, v] = partials[BY_LATER, d, v] + partials[BY_EARLIER, d, v]
+            rows[stop + KURTOSIS, v] = partials[BY_KURTOSIS, d, v]
+            rows[stop + LOG_DUTY, v] = partials[BY_DUTY, d, v]
+        for kind in range(len(by_element)):
+            for v in range(statistics):
+                of_earlier_sources = by_element[kind, v] if d else 0.0
+                by_element[kind, v] = of_earlier_sources + partials[kind, d, v]
     return rows, by_element
 
 
 def _with_echo(
     manifold: Manifold, source: Floats, direct: Array, slopes: Array
 ) -> tuple[Array, Array]:
+    """Returns `incident` and `slopes` for a(direct) + ratio × a(echo), from one source's block."""
     axes = slopes.shape[1]
-    responses, (_, echo_slopes) = steer(manifold, source[: 2 * axes].reshape(2, axes))
-    echo, ratio = responses[1] / responses[0], complex(source[2 * axes], source[2 * axes + 1])
+    responses, path_slopes = steer(manifold, source[: 2 * axes].reshape(2, axes))
+    ratio = complex(source[2 * axes], source[2 * axes + 1])
+    echo = responses[1] / responses[0]
     both = 1 + ratio * echo
-    by_paths = np.vstack([slopes[0], ratio * echo * echo_slopes, echo, 1j * echo]) / both
-    return direct * both, by_paths[None]
+    derivatives = np.vstack([slopes[0], ratio * echo * path_slopes[1], echo, 1j * echo])
+    return direct * both, (derivatives / both)[None]
 
 
 def _while_on(sources: Floats, biases: Floats) -> tuple[Floats, Floats]:
-    """Gives the offsets while keyed sources are on. They bias the signs less then, and that swing
-    is itself a covariance, which is given too."""
-    duties, snrs = np.exp(sources[:, LOG_DUTY]), np.exp(2 * sources[:, LOG_AMPLITUDE])
+    """Returns the offsets that hold while keyed sources are on, and an addition to μ.
+
+    An offset biases the signs less while a source is on. So all the biases rise and fall together,
+    which is itself a covariance.
+    """
+    duties = np.exp(sources[:, LOG_DUTY])
+    snrs = np.exp(2 * sources[:, LOG_AMPLITUDE])
     duty = min(1.0, float(duties.sum()))
     # A carrier passes through a threshold more quickly than noise of its power does.
-    swamping = snrs * (1 - 2 * sources[:, KURTOSIS] * snrs / (1 + snrs))
-    shrink = float(duties @ (1 + swamping) ** -0.5 / duties.sum())
-    while_off = (biases / (1 - duty + duty * shrink)).clip(-STUCK_BIAS, STUCK_BIAS)
-    swing = duty * (1 - duty) * (1 - shrink) ** 2 * folded_product(while_off)
-    return ndtri((1 + shrink * while_off) / 2), swing
+    effective_snrs = snrs * (1 - 2 * sources[:, KURTOSIS] * snrs / (1 + snrs))
+    on_over_off = float(duties @ (1 + effective_snrs) ** -0.5 / duties.sum())
+    biases_off = (biases / (1 - duty + duty * on_over_off)).clip(-STUCK_BIAS, STUCK_BIAS)
+    offsets_on = ndtri((1 + on_over_off * biases_off) / 2)
+    covariances = duty * (1 - duty) * (1 - on_over_off) ** 2 * folded_product(biases_off)
+    return offsets_on, covariances
 
 
 def _in_turns(incident: Array, sources: Floats, offsets: Floats) -> tuple[Floats, Floats]:
-    alone = [
-        lone_source(own[None], source[KURTOSIS], math.exp(source[LOG_DUTY]), offsets)
-        for own, source in zip(incident, sources, strict=True)
-    ]
-    return np.sum([mean for mean, _ in alone], 0), np.concatenate([by for _, by in alone], 1)
+    """Returns μ and its partials for sources that are never on together, whose statistics add."""
+    means = []
+    partials = []
+    for amplitudes, source in zip(incident, sources, strict=True):
+        duty = math.exp(source[LOG_DUTY])
+        its_mean, its_partials = lone_source(amplitudes[None], source[KURTOSIS], duty, offsets)
+        means.append(its_mean)
+        partials.append(its_partials)
+    return np.sum(means, axis=0), np.concatenate(partials, axis=1)
 
 
 def _together(incident: Array, sources: Floats, offsets: Floats) -> tuple[Floats, Floats]:
-    """Turns `incident` and `sources` down, if they are louder than the series can follow."""
-    kurtoses, duties = sources[:, KURTOSIS].copy(), np.exp(sources[:, LOG_DUTY])
+    """Returns μ and its partials for independent sources of any kurtosis and duty.
+
+    If they are stronger than the series can follow, it lowers `incident` and `sources` in place.
+    """
+    kurtoses = sources[:, KURTOSIS].copy()
+    duties = np.exp(sources[:, LOG_DUTY])
     level = rician.highest_level(np.abs(incident).max(axis=1), kurtoses)
     if level > rician.HIGHEST_LEVEL:
-        share = (rician.HIGHEST_LEVEL - rician.TAIL_SIGMAS) / level
-        incident *= share
-        sources[:, LOG_AMPLITUDE] += math.log(share)
-    mean, by = rician.rician(incident, kurtoses, duties, min(level, rician.HIGHEST_LEVEL))
-    if np.abs(offsets).max() < _PLAIN_OFFSET:
-        return mean, by
-    # Offsets are taken to change it as they would change Gaussian sources of its power.
+        attenuation = (rician.HIGHEST_LEVEL - rician.TAIL_SIGMAS) / level
+        incident *= attenuation
+        sources[:, LOG_AMPLITUDE] += math.log(attenuation)
+        level = rician.HIGHEST_LEVEL
+    mean, partials = rician.rician(incident, kurtoses, duties, level)
+    if np.abs(offsets).max() < _NEGLIGIBLE_OFFSET:
+        return mean, partials
+
+    # Offsets are taken to change μ as they would change that of Gaussian sources of these powers.
     steady = incident * np.sqrt(duties)[:, None]
-    (biased, by_biased), (plain, by_plain) = (gaussian(steady, o) for o in (offsets, 0 * offsets))
-    change = by_biased - by_plain
-    change[BY_KURTOSIS], change[BY_DUTY] = 0, (change[BY_LATER] + change[BY_EARLIER]) / 2
-    return mean + biased - plain, by + change
+    biased_mean, biased_partials = gaussian(steady, offsets)
+    unbiased_mean, unbiased_partials = gaussian(steady, np.zeros_like(offsets))
+    change = biased_partials - unbiased_partials
+    change[BY_KURTOSIS] = 0
+    change[BY_DUTY] = (change[BY_LATER] + change[BY_EARLIER]) / 2
+    return mean + biased_mean - unbiased_mean, partials + change

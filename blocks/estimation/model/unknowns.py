@@ -1,8 +1,12 @@
-"""What a fit can solve for, as one vector, and what is known of each entry beforehand.
+"""The vector of parameters that a fit can solve for, and what is known of each beforehand.
 
-The vector holds each element's log gain, then each element's phase error, and then a block for
-each source. A block holds the source's coordinates, then those of any echo with the real and
-imaginary parts of its ratio, and last the three entries that are named below.
+    K log gains | K phase errors | a block for each source
+
+A source's block is
+
+    coordinates | [an echo's coordinates, Re ratio, Im ratio] | log amplitude, kurtosis, log duty
+
+The paper's unknown θ is the one coordinate, and its γ is the amplitude.
 """
 
 import math
@@ -13,31 +17,55 @@ import numpy as np
 
 from blocks.core.arrays import Array, Floats
 
-LOG_AMPLITUDE, KURTOSIS, LOG_DUTY = -3, -2, -1
-"""The amplitude is the root of the SNR while the source is on, which is for its duty. The excess
-kurtosis runs from 0, for a Gaussian source, to −1, for a constant envelope."""
+# These index a source's block from its end. They also index the whole vector, for its last source.
+LOG_AMPLITUDE = -3
+"""ln γ, where γ² is the SNR while the source is on."""
+KURTOSIS = -2
+"""The excess kurtosis, from 0 for a Gaussian source to −1 for a constant envelope."""
+LOG_DUTY = -1
+"""The logarithm of the share of the time for which it is on."""
+SIGNAL_PARAMETERS = 3
+"""The number of those, which do not depend on the source's path."""
 
-LOW, HIGH, STRIDE, USUAL, PRECISION = range(5)
-"""The rows of `Unknowns.limits`. The model is about linear over a stride. The usual value and its
-precision are a weak prior, which settles only what the data leave open."""
+HIGHEST_SNR = 1e4
+"""The highest that is fitted. Above it, too few signs differ between elements to tell."""
 
-HIGHEST_SNR = 1e4  # above it, too few signs differ to tell
-_GAIN = (-3, 3, 0.5, 0, 4)
-_PHASE = (-np.inf, np.inf, 0.5, 0, 1)
-_ECHO_RATIO = (-3, 3, 0.3, 0, 0)
-_AMPLITUDE = (math.log(1e-3), math.log(HIGHEST_SNR) / 2, 0.7, 0, 0)
-# Keying and a lower SNR lower the covariances alike, so the data may hardly part them.
-_KEYED_AMPLITUDE = (*_AMPLITUDE[:3], math.log(2), 1)
-_KURTOSIS = (-1, 0, 0.7, -0.5, 2)
-_DUTY = (math.log(0.005), 0, 0.7, 0, 0)
+
+class _Limits(NamedTuple):
+    """What is known of one parameter before any data."""
+
+    low: float
+    high: float
+    scale: float
+    """The change over which the model is about linear, and so the longest step of a fit."""
+    prior_mean: float = 0.0
+    prior_precision: float = 0.0
+    """One over the variance of a weak prior, which settles only what the data leave open."""
+
+
+LOW, HIGH, SCALE, PRIOR_MEAN, PRIOR_PRECISION = range(5)
+"""The rows of `Unknowns.limits`, which are the fields of `_Limits`."""
+
+_LOG_GAIN = _Limits(low=-3, high=3, scale=0.5, prior_precision=4)
+_PHASE_ERROR = _Limits(low=-math.inf, high=math.inf, scale=0.5, prior_precision=1)
+_ECHO_RATIO = _Limits(low=-3, high=3, scale=0.3)
+_LOG_AMPLITUDE = _Limits(low=math.log(1e-3), high=math.log(HIGHEST_SNR) / 2, scale=0.7)
+# Keying and a lower SNR lower the statistics alike, so a keyed source's amplitude needs a prior.
+_KEYED_LOG_AMPLITUDE = _LOG_AMPLITUDE._replace(prior_mean=math.log(2), prior_precision=1)
+_KURTOSIS = _Limits(low=-1, high=0, scale=0.7, prior_mean=-0.5, prior_precision=2)
+_LOG_DUTY = _Limits(low=math.log(0.005), high=0, scale=0.7)
 
 
 class Hypothesis(NamedTuple):
-    """Says how many sources there are, and which unknowns are free. The default is the paper's."""
+    """How many sources there are, and which parameters are free. The coordinates always are.
+
+    The default is the paper's model, with the SNR unknown.
+    """
 
     sources: int = 1
     amplitude: bool = True
     envelope: bool = False
+    """Whether the kurtoses are free."""
     duty: bool = False
     gains: bool = False
     phases: bool = False
@@ -48,59 +76,80 @@ class Hypothesis(NamedTuple):
 
     @property
     def has_errors(self) -> bool:
-        """Tells whether the elements' gains or phases are free."""
+        """Whether the elements' gains or phases are free."""
         return self.gains or self.phases
 
 
 class Unknowns(NamedTuple):
-    """Says where each unknown lies in the vector."""
+    """The layout of the vector under one hypothesis, with sets of indices into it."""
 
     elements: int
     axes: int
     limits: Floats
-    free: Array
-    starts: list[int]
-    """Where each source's block begins."""
+    """[LOW to PRIOR_PRECISION, parameter]."""
+    block_starts: list[int]
+    """The index of each source's first coordinate."""
+    amplitudes: list[int]
+    """The index of each source's log amplitude."""
     kurtoses: list[int]
-    but_kurtoses: Array
-    """The free unknowns, less the kurtoses unless the duties are free too."""
-    with_kurtoses: Array
-    """The free unknowns, with the kurtoses and amplitudes even if those are not."""
-    every: Array
-    """The same with the gains and phases too. The kurtoses come first, and those two last."""
+    """The index of each source's kurtosis."""
+    free: Array
+    """The parameters that the fit solves for."""
+    free_but_kurtoses: Array
+    """Those, less the kurtoses unless the duties are free too."""
+    free_and_kurtoses: Array
+    """Those, with the kurtoses and the amplitudes whether or not they are free."""
+    testable: Array
+    """The same, with the gains and phases too. The kurtoses come first, and those two last."""
 
-    def weighted(self, gains: list[float]) -> "Unknowns":
-        """The same error in an antenna's response turns its phase further, the lower its gain."""
+    def with_antenna_gains(self, gains: list[float]) -> "Unknowns":
+        """Returns the layout with a looser prior on the phase of an antenna of low gain, which the
+        same error in its response turns further."""
         limits = self.limits.copy()
-        limits[PRECISION, self.elements : 2 * self.elements] *= np.square(gains)
+        limits[PRIOR_PRECISION, self.elements : 2 * self.elements] *= np.square(gains)
         return self._replace(limits=limits)
 
-    def sources_in(self, values: Floats) -> Floats:
-        """Gives a view of the blocks, as [source, unknown]."""
-        return values[2 * self.elements :].reshape(len(self.starts), -1)
+    def sources_in(self, parameters: Floats) -> Floats:
+        """Returns a view of the sources' blocks, as [source, parameter]."""
+        return parameters[2 * self.elements :].reshape(len(self.block_starts), -1)
 
 
 @lru_cache(maxsize=1024)
-def unknowns_of(hypothesis: Hypothesis, elements: int, axes: int, stride: float) -> Unknowns:
-    direction: list[tuple[float, ...]] = [(-np.inf, np.inf, stride, 0, 0)] * axes
-    block = [*direction, *[*direction, _ECHO_RATIO, _ECHO_RATIO] * hypothesis.echo]
-    block += [_KEYED_AMPLITUDE if hypothesis.duty else _AMPLITUDE, _KURTOSIS, _DUTY]
-    rows = [*[_GAIN] * elements, *[_PHASE] * elements, *block * hypothesis.sources]
-    own = np.arange(2 * elements, len(rows)).reshape(hypothesis.sources, -1)
-    amplitudes, kurtoses, duties = own[:, LOG_AMPLITUDE:].T.copy()
-    paths = np.concatenate([own[:, :LOG_AMPLITUDE].ravel(), *[duties] * hypothesis.duty])
-    gains, phases = np.arange(2 * elements).reshape(2, -1)
-    errors = [*[gains] * hypothesis.gains, *[phases] * hypothesis.phases]
-    but_kurtoses = np.concatenate([paths, *[amplitudes] * hypothesis.amplitude, *errors])
-    free = np.concatenate([but_kurtoses, *[kurtoses] * hypothesis.envelope])
+def unknowns_of(hypothesis: Hypothesis, elements: int, axes: int, resolution: float) -> Unknowns:
+    """Returns the layout for a `Space` of that many axes and that resolution."""
+    direction = [_Limits(low=-math.inf, high=math.inf, scale=resolution)] * axes
+    block = list(direction)
+    if hypothesis.echo:
+        block += [*direction, _ECHO_RATIO, _ECHO_RATIO]
+    block += [_KEYED_LOG_AMPLITUDE if hypothesis.duty else _LOG_AMPLITUDE, _KURTOSIS, _LOG_DUTY]
+    limits = [_LOG_GAIN] * elements + [_PHASE_ERROR] * elements + block * hypothesis.sources
+
+    gains = list(range(elements))
+    phases = list(range(elements, 2 * elements))
+    blocks = np.arange(2 * elements, len(limits)).reshape(hypothesis.sources, -1)
+    amplitudes = blocks[:, LOG_AMPLITUDE].tolist()
+    kurtoses = blocks[:, KURTOSIS].tolist()
+    paths_and_duties = blocks[:, :LOG_AMPLITUDE].ravel().tolist()
+    if hypothesis.duty:
+        paths_and_duties += blocks[:, LOG_DUTY].tolist()
+    errors = []
+    if hypothesis.gains:
+        errors += gains
+    if hypothesis.phases:
+        errors += phases
+
+    but_kurtoses = paths_and_duties + (amplitudes if hypothesis.amplitude else []) + errors
+    free = but_kurtoses + (kurtoses if hypothesis.envelope else [])
+    of_sources = kurtoses + amplitudes + paths_and_duties
     return Unknowns(
         elements=elements,
         axes=axes,
-        limits=np.array(rows, float).T.copy(),
-        free=free,
-        starts=own[:, 0].tolist(),
-        kurtoses=kurtoses.tolist(),
-        but_kurtoses=free if hypothesis.duty else but_kurtoses,
-        with_kurtoses=np.concatenate([kurtoses, amplitudes, paths, *errors]),
-        every=np.concatenate([kurtoses, amplitudes, paths, gains, phases]),
+        limits=np.array(limits, float).T.copy(),
+        block_starts=blocks[:, 0].tolist(),
+        amplitudes=amplitudes,
+        kurtoses=kurtoses,
+        free=np.array(free, np.int64),
+        free_but_kurtoses=np.array(free if hypothesis.duty else but_kurtoses, np.int64),
+        free_and_kurtoses=np.array(of_sources + errors, np.int64),
+        testable=np.array(of_sources + gains + phases, np.int64),
     )

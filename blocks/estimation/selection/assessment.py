@@ -8,7 +8,7 @@ import numpy as np
 from blocks.core.arrays import Floats, Indices, Matrix, Vector
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.step import sensitivities
-from blocks.estimation.model.unknowns import HIGH, LOW, PRECISION
+from blocks.estimation.model.unknowns import HIGH, LOW, PRIOR_PRECISION
 from blocks.estimation.selection.envelope import Envelope, Kurtosis, weigh_envelopes
 from blocks.kernels.jit import helper, kernel
 
@@ -60,7 +60,7 @@ class Assessment(msgspec.Struct, frozen=True, gc=False):
         fit, unknowns = self.fit, self.fit.unknowns
         values = fit.values
         if not fit.hypothesis.phases:
-            steps, _ = sensitivities(fit.gram, unknowns.every, False, unknowns.limits, fit.noise)
+            steps, _ = sensitivities(fit.gram, unknowns.testable, False, unknowns.limits, fit.noise)
             values = steps[:, len(values)]
         return values[unknowns.elements : 2 * unknowns.elements]
 
@@ -78,7 +78,7 @@ def assess(
 ) -> Assessment:
     """`chances` are the envelope's prior. Phases may err by the calibration's own error."""
     unknowns, weights = fit.unknowns, fit.weights
-    sets = unknowns.with_kurtoses, unknowns.but_kurtoses, unknowns.every
+    sets = unknowns.free_and_kurtoses, unknowns.free_but_kurtoses, unknowns.testable
     sizes = unknowns.elements, unknowns.axes, weights.pairs.subwindows, fit.hypothesis.sources
     known = weights.is_tabled, is_envelope_known, fit.noise, phase_error_rad
     weighed, tests, expected, influence, inverse = _assess(
@@ -155,7 +155,7 @@ def _nested_tests(
     root, tests = np.empty((size, count)), np.empty((3, 5))
     for j in range(count):
         row = gram[order[j]]
-        diagonal = (1 + 1e-11) * row[order[j]] + noise * limits[PRECISION, order[j]] + 1e-100
+        diagonal = (1 + 1e-11) * row[order[j]] + noise * limits[PRIOR_PRECISION, order[j]] + 1e-100
         root[j, j] = math.sqrt(abs(diagonal - _product(root, j, j, 0, j)))
         scale = 1 / root[j, j]
         for i in range(j + 1, size):

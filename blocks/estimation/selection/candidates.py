@@ -18,7 +18,7 @@ from blocks.estimation.weights.full import ExactWeights, FullWeights
 
 # Of the grid's directions, by a beam. The larger the array, the more nearly that is their score.
 _FEWEST_KEPT, _MOST_KEPT, _KEPT_ELEMENTS = 16, 64, 1024
-_BESIDE_STRIDES = 0.7  # near enough that two sources there are one that is spread
+_BESIDE_RESOLUTIONS = 0.7  # near enough that two sources there are one that is spread
 
 
 class Candidate(NamedTuple):
@@ -41,7 +41,10 @@ def candidates_of(space: Space, assessed: Assessment) -> Candidates:
     fit, weights = assessed.fit, assessed.fit.weights
     assert isinstance(weights, FullWeights)
     values, elements, count = fit.origin, fit.unknowns.elements, len(fit.values)
-    (known, by_element), slopes = weights.rows(fit.prediction), fit.prediction.by[BY_COVARIANCE, 0]
+    (known, by_element), slopes = (
+        weights.rows(fit.prediction),
+        fit.prediction.partials[BY_COVARIANCE, 0],
+    )
     by_unknown, inverse = fit.linearised
     errors = np.exp(values[:elements] + 1j * values[elements : 2 * elements])
     directions, responses = space.grid, space.grid_responses
@@ -55,7 +58,7 @@ def candidates_of(space: Space, assessed: Assessment) -> Candidates:
         beam = np.vecdot(responses, responses @ pull.T).real
         chosen = np.argpartition(beam, -kept)[-kept:]
         directions, responses = directions[chosen], responses[chosen]
-    shifts = _BESIDE_STRIDES * space.stride * _ways(space.axes)
+    shifts = _BESIDE_RESOLUTIONS * space.resolution * _ways(space.axes)
     beside = (fit.unknowns.sources_in(values)[:, None, : space.axes] + shifts).reshape(
         -1, space.axes
     )

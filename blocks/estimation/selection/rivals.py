@@ -16,7 +16,7 @@ from blocks.estimation.selection.candidates import Candidate
 
 RIVAL_CHI_SQUARE = 8.0  # a likelihood ratio of 55 to 1
 NORMAL_95 = 1.96
-HALF_LOBE_STRIDES = 3.0
+HALF_LOBE_RESOLUTIONS = 3.0
 _SPREAD_SIGMAS, _PLAIN_SPREAD_SIGMAS = 2.0, 3.0  # for a wider interval, and for a flag too
 _USUAL_GAIN = 0.08  # in nepers, rms: elements differ by 0.7 dB with no echo
 _PLAIN_CHI_SQUARE = 25  # of the gains: below it, noise lets an echo fit almost any
@@ -43,7 +43,8 @@ def of_images(space: Space, best: Assessment, others: list[Fit]) -> list[Rival]:
         if other.hypothesis == fit.hypothesis
         and abs(other.misfit - fit.misfit) < RIVAL_CHI_SQUARE * best.noise
         for d, (ours, theirs) in enumerate(zip(fit.sources, other.sources, strict=True))
-        if space.strides_between(ours[:LOG_AMPLITUDE], theirs[:LOG_AMPLITUDE]) > HALF_LOBE_STRIDES
+        if space.resolutions_between(ours[:LOG_AMPLITUDE], theirs[:LOG_AMPLITUDE])
+        > HALF_LOBE_RESOLUTIONS
     ]
 
 
@@ -59,7 +60,9 @@ def unresolved(
             move = space.difference(candidate.direction, direction) * math.sqrt(
                 snr / best.fit.snrs[d]
             )
-            move /= max(1.0, float(np.linalg.norm(move)) / (HALF_LOBE_STRIDES * space.stride))
+            move /= max(
+                1.0, float(np.linalg.norm(move)) / (HALF_LOBE_RESOLUTIONS * space.resolution)
+            )
             is_plain = some_are_hidden or candidate.sigmas > _PLAIN_SPREAD_SIGMAS
             flag = "ambiguous" if is_plain else None
             found += [Rival(d, direction + way * move, "unresolved", flag) for way in (-1, 1)]
@@ -87,8 +90,8 @@ def of_multipath(space: Space, best: Assessment) -> list[Rival]:
         stronger = int(abs(ratio) > 1)
         own = slice(2 * elements + stronger * axes, 2 * elements + (stronger + 1) * axes)
         region = NORMAL_95**2 * best.noise * echoed.linearised[1][own, own]
-        region /= max(1.0, region.trace() / (HALF_LOBE_STRIDES * space.stride) ** 2)
-        if space.strides_between(*paths) < 2 * HALF_LOBE_STRIDES:
+        region /= max(1.0, region.trace() / (HALF_LOBE_RESOLUTIONS * space.resolution) ** 2)
+        if space.resolutions_between(*paths) < 2 * HALF_LOBE_RESOLUTIONS:
             # Within a lobe only this product is measured, and equal paths would pull furthest.
             apart = space.difference(*paths)
             region += np.outer(apart, apart) * abs(ratio) / max(abs(ratio), abs(1 + ratio) ** 2)

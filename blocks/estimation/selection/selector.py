@@ -92,7 +92,7 @@ def _among_close_peaks(selection: Selection) -> Selection:
         phases_rad += assessed.phase_errors_rad
     peaks = peaks_of(problem.space, np.abs(problem.principal) * np.exp(1j * phases_rad))
     apart = [
-        problem.space.strides_between(peak[:-1], assessed.fit.sources[0, :1]) for peak in peaks
+        problem.space.resolutions_between(peak[:-1], assessed.fit.sources[0, :1]) for peak in peaks
     ]
     problem = replace(problem, peaks=peaks)
     return select(problem) if min(apart) < apart[0] else replace(selection, problem=problem)

@@ -110,7 +110,7 @@ class _Search:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space = problem, problem.space
         self._can_test_envelope = len(problem.principal) > 2 or problem.signal == "auto"
-        self._known = self._space.known(problem.peaks)
+        self._known = self._space.response_towards(problem.peaks)
         self._phase_error_rad = math.hypot(problem.phase_error_rad, self._known.excused_rad)
         self._tried: set[Hypothesis] = set()
         self._grown: set[Hypothesis] = set()

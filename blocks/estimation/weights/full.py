@@ -42,7 +42,9 @@ class FullWeights(Weights):
 
     def rows(self, prediction: Prediction) -> tuple[Floats, Floats]:
         """Gives X as `jacobian` does, with the rows of the data filled in."""
-        rows, by_element = jacobian(prediction.by, prediction.slopes, 1 + self.pairs.subwindows)
+        rows, by_element = jacobian(
+            prediction.partials, prediction.slopes, 1 + self.pairs.subwindows
+        )
         rows[-1 - self.pairs.subwindows] = self.pairs.covariances - prediction.mean
         rows[-self.pairs.subwindows :] = self.pairs.deviations
         return rows, by_element

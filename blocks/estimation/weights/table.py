@@ -43,7 +43,7 @@ class Table:
         """Each one's step from node to node, and how many nodes are solved together."""
         for level in range(_LOWEST_LEVEL, _HIGHEST_LEVEL + 1):
             amplitude = 10 ** (level / _LEVELS_PER_DECADE / 2)
-            cells = min(_MOST_CELLS, extent * amplitude / (_STEP_RAD * self._space.stride) + 2)
+            cells = min(_MOST_CELLS, extent * amplitude / (_STEP_RAD * self._space.resolution) + 2)
             together = _TOGETHER_VALUES // (elements * (elements + 100 + 30 * amplitude))
             self._levels[level] = extent / int(cells), int(min(_MOST_TOGETHER, max(1, together)))
         largest = max(together for _, together in self._levels.values())

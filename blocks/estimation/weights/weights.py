@@ -35,7 +35,7 @@ class Weights:
         covariances, deviations = self.pairs.covariances, self.pairs.deviations
         return gram_of(
             prediction.mean,
-            prediction.by,
+            prediction.partials,
             prediction.incident,
             prediction.slopes,
             values,
