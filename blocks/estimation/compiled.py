@@ -1,7 +1,7 @@
 """Lists the estimator's kernels, so that they can be compiled before any window needs them."""
 
 from blocks.estimation.budget import sphere
-from blocks.estimation.fit import scoring, search, step
+from blocks.estimation.fit import search, step
 from blocks.estimation.model import carrier, gaussian, manifold, rician, signal
 from blocks.estimation.selection import assessment, detection, envelope
 from blocks.estimation.selection.waveform import monitor
@@ -12,7 +12,7 @@ from blocks.kernels.jit import kernels_in
 
 ESSENTIAL_KERNELS = kernels_in(
     *(pairs, detection, faults, manifold, search, quadrants, monitor, weights),
-    *(signal, gaussian, carrier, step, scoring, envelope, assessment),
+    *(signal, gaussian, carrier, step, envelope, assessment),
 )
 """Those that one source on the horizon needs. Those that call others come last."""
 

@@ -152,7 +152,7 @@ def test_the_gram_matrix_is_that_of_numerical_derivatives(name):
         (exact, exact.weighted(rows) @ rows.T),
         (KroneckerWeights(pairs), pairs.snapshots * np.einsum("ikl,jlk", turned, turned).real),
     ):
-        gram = weights.gram(model(values), values)
+        gram = weights.gram(model(values))
         sizes = np.sqrt(np.outer(plain.diagonal(), plain.diagonal()))
         assert gram[np.ix_(chosen, chosen)] / sizes == pytest.approx(plain / sizes, abs=0.03)
 

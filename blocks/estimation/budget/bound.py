@@ -21,7 +21,7 @@ def bounds_reached(assessed: Assessment, table: Table | None) -> list[float]:
     for the fit's model. Otherwise the fit does not reach the bound, and nothing is given."""
     fit, weights = assessed.fit, assessed.fit.weights
     if table and weights.is_tabled:
-        source = fit.values[LOG_AMPLITUDE - 1 :]
+        source = fit.parameters[LOG_AMPLITUDE - 1 :]
         snr = math.exp(2 * source.item(LOG_AMPLITUDE))
         return [_tabled(table, fit.space, source, snr, weights.pairs.snapshots)]
     is_gaussian = fit.hypothesis == Hypothesis(fit.hypothesis.sources)

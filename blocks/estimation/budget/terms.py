@@ -87,7 +87,7 @@ class Coordinate(msgspec.Struct, frozen=True, gc=False):
     def direction(self) -> Floats:
         fit = self.assessed.fit
         first = fit.unknowns.block_starts[self.source]
-        return fit.values[first : first + fit.unknowns.axes]
+        return fit.parameters[first : first + fit.unknowns.axes]
 
     @property
     def by_part(self) -> list[float]:

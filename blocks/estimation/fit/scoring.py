@@ -1,35 +1,31 @@
-"""Solves the paper's equation, (∂μ)ᵀ W (φ̃ − μ) = 0, for the free unknowns, by Fisher scoring."""
+"""Solves (∂μ)ᵀ W (φ̃ − μ) = 0, the paper's (23), for the free parameters, by Fisher scoring."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import msgspec
 
-from blocks.core.arrays import Floats, Indices, Matrix, Vector
-from blocks.estimation.fit.step import prior_and_scatter, sensitivities, step
-from blocks.estimation.model.carrier import lone_source
-from blocks.estimation.model.manifold import Manifold
-from blocks.estimation.model.signal import Prediction, incident_of, predict
+from blocks.core.arrays import Floats
+from blocks.estimation.fit.step import misfit_terms, scoring_step, sensitivities
+from blocks.estimation.model.signal import Prediction, predict
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import (
-    KURTOSIS,
     LOG_AMPLITUDE,
     LOG_DUTY,
     Hypothesis,
     Unknowns,
     unknowns_of,
 )
-from blocks.estimation.weights.weights import Tabled, Weights, gram_of
-from blocks.kernels.jit import helper, kernel
+from blocks.estimation.weights.weights import Weights
 
-MOST_STEPS = 30  # bounds the time that noise can take; a source needs from one to four
-# The last step is still taken. What remains is of second order, or is small beside the misfit.
-_SETTLED_CHI_SQUARE, _LINEAR_RESOLUTIONS, _SETTLED_SHARE = 0.2, 0.2, 0.005
-
-_Root = tuple[Floats, float, Floats, Floats, float, bool]
-_Lone = tuple[Manifold, int, int, Vector, Vector, Matrix, Tabled]
+# Bounds the time that a fit to noise can take. A source needs from one to four steps.
+MOST_STEPS = 30
+# A fit has converged when the χ² that it has still to gain is below this: under half a sigma.
+_CONVERGED_CHI_SQUARE = 0.2
+# A step shorter than this, in the parameters' scales, leaves only an error of second order.
+_LINEAR_STEP = 0.2
+# A fit has also converged when a step gains under this share of a misfit that will not go away.
+_CONVERGED_SHARE = 0.005
 
 
 class Fit(msgspec.Struct, frozen=True, dict=True):
@@ -39,115 +35,106 @@ class Fit(msgspec.Struct, frozen=True, dict=True):
     hypothesis: Hypothesis
     unknowns: Unknowns
     weights: Weights
-    values: Floats
+    parameters: Floats
+    """The root."""
     misfit: float
     """(φ̃ − μ)ᵀ W (φ̃ − μ) at the root."""
-    origin: Floats
-    """The values from which the last step was taken, and at which the rest holds."""
+    linearised_at: Floats
+    """The parameters from which the last step was taken. The next two fields hold there."""
+    prediction: Prediction
     gram: Floats
     noise: float
-    """The mean variance of a weighted value, which gives the priors their scale."""
-    is_settled: bool
-
-    @cached_property
-    def prediction(self) -> Prediction:
-        manifold, pairs = self.space.manifold_for(self.hypothesis.has_errors), self.weights.pairs
-        return predict(manifold, self.hypothesis, self.unknowns, self.origin, pairs)
+    """The mean variance of a weighted statistic, which gives the priors their scale."""
+    has_converged: bool
 
     @cached_property
     def sources(self) -> Floats:
-        """Gives the sources' values as [source, unknown]."""
-        return self.unknowns.sources_in(self.values)
+        """The sources' blocks of `parameters`, as [source, parameter]."""
+        return self.unknowns.sources_in(self.parameters)
+
+    @property
+    def directions(self) -> Floats:
+        """[source, coordinate]."""
+        return self.sources[:, : self.unknowns.axes]
 
     @cached_property
     def snrs(self) -> list[float]:
-        """Gives each source's mean SNR."""
+        """Each source's SNR, averaged over its time on and off."""
         return [
-            math.exp(2 * each[LOG_AMPLITUDE] + each[LOG_DUTY]) for each in self.sources.tolist()
+            math.exp(2 * source[LOG_AMPLITUDE] + source[LOG_DUTY])
+            for source in self.sources.tolist()
         ]
 
     @cached_property
-    def linearised(self) -> tuple[Floats, Floats]:
-        """The `sensitivities` with the kurtoses free, whether or not they are."""
-        free = self.unknowns.free_and_kurtoses
-        return sensitivities(self.gram, free, False, self.unknowns.limits, self.noise)
+    def sensitivities(self) -> tuple[Floats, Floats]:
+        """What `step.sensitivities` returns if the kurtoses are free, whether or not they were."""
+        unknowns = self.unknowns
+        return sensitivities(
+            self.gram, unknowns.free_and_kurtoses, False, unknowns.limits, self.noise
+        )
 
 
 def solve(
-    space: Space, hypothesis: Hypothesis, start: Floats, weights: Weights, steps: int = MOST_STEPS
+    space: Space,
+    hypothesis: Hypothesis,
+    start: Floats,
+    weights: Weights,
+    most_steps: int = MOST_STEPS,
 ) -> Fit:
-    """Finds the root near `start`, or goes that many steps towards it."""
-    pairs, manifold = weights.pairs, space.manifold_for(hypothesis.has_errors)
-    unknowns = unknowns_of(hypothesis, len(pairs.biases) // 2, space.axes, space.resolution)
+    """Returns the root near the parameters `start`, or where `most_steps` steps towards it end.
+
+    The cost is the misfit plus the priors' χ². Each step is damped to lie within a trust radius. If
+    it raises the cost, it is taken again from the same place with a smaller radius.
+    """
+    pairs = weights.pairs
+    manifold = space.manifold_for(hypothesis.has_errors)
+    unknowns = unknowns_of(hypothesis, pairs.elements, space.axes, space.resolution)
     if hypothesis.phases and space.is_measured and hypothesis.sources == 1:
-        unknowns = unknowns.with_antenna_gains(
-            space.response_towards(start[2 * unknowns.elements :]).gains
+        direction = start[unknowns.block_starts[0] :]
+        unknowns = unknowns.with_antenna_gains(space.response_towards(direction).gains)
+    free = unknowns.free
+    limits = unknowns.limits
+    subwindows, statistics = pairs.deviations.shape
+
+    parameters = start
+    least_cost = math.inf
+    radius = 1.0
+    length = 0.0
+    for iteration in range(most_steps):
+        trial = predict(manifold, hypothesis, unknowns, parameters, pairs)
+        trial_gram = weights.gram(trial)
+        misfit, prior, scatter = misfit_terms(trial_gram, parameters, free, limits, subwindows)
+        if iteration == 0:
+            noise = max(weights.least_noise, scatter / statistics)
+        cost = misfit + noise * prior
+        # The table's weights give equations but no cost, so their steps are always accepted.
+        if iteration == 0 or cost < least_cost or weights.is_tabled:
+            linearised_at = parameters
+            prediction = trial
+            gram = trial_gram
+            least_cost = cost
+            radius = min(1.0, 2 * radius)
+        else:
+            radius = length / 3
+        parameters, misfit, gain, length = scoring_step(
+            gram, linearised_at, free, weights.is_tabled, limits, noise, radius
         )
-    shape = (*pairs.deviations.shape, weights.is_tabled, weights.least_noise, steps)
-    if type(weights) is Weights and hypothesis.sources == 1 and not hypothesis.duty:
-        lone = (
-            manifold,
-            1,
-            space.axes,
-            pairs.offsets,
-            pairs.covariances,
-            pairs.deviations,
-            weights.tabled,
+        still_to_gain = gain * min(1.0, length / _LINEAR_STEP) ** 2
+        has_converged = (
+            still_to_gain < _CONVERGED_CHI_SQUARE * noise or gain < _CONVERGED_SHARE * least_cost
         )
-        root = _solve_lone(lone, start, unknowns.free, unknowns.limits, shape)
-    else:
-        case = manifold, hypothesis, unknowns, weights
-        root = _solve_any(case, start, unknowns.free, unknowns.limits, shape)
-    return Fit(space, hypothesis, unknowns, weights, *root)
-
-
-def _scoring_loop(gram_at: Callable[[Any, Floats], Floats]) -> Callable[..., _Root]:
-    """Gives the loop for one way of computing the Gram matrix."""
-
-    def fisher_scoring(
-        case: _Lone,
-        start: Vector,
-        free: Indices,
-        limits: Matrix,
-        shape: tuple[int, int, bool, float, int],
-    ) -> _Root:
-        parts, size, is_tabled, noise, most_steps = shape
-        values, origin, gram = start, start, limits
-        misfit, least, reach, longest, is_settled = 0.0, math.inf, 1.0, 0.0, False
-        for steps in range(most_steps):
-            tried = gram_at(case, values)
-            prior, scatter = prior_and_scatter(tried, values, free, limits, parts)
-            noise = noise if steps else max(noise, scatter / size)
-            cost = tried[len(values), len(values)] + noise * prior
-            # A step that raises the misfit is tried again, but shorter. The table has no misfit.
-            if not steps or cost < least or is_tabled:
-                origin, gram, least, reach = values, tried, cost, min(1.0, 2 * reach)
-            else:
-                reach = longest / 3
-            values, misfit, saving, longest = step(
-                gram, origin, free, is_tabled, limits, noise, reach
-            )
-            left = saving * min(1.0, longest / _LINEAR_RESOLUTIONS) ** 2
-            is_settled = left < _SETTLED_CHI_SQUARE * noise or saving < _SETTLED_SHARE * least
-            if is_settled:
-                break
-        return values, misfit, origin, gram, noise, is_settled
-
-    return fisher_scoring
-
-
-def _any_gram(case: tuple[Manifold, Hypothesis, Unknowns, Weights], values: Floats) -> Floats:
-    manifold, hypothesis, unknowns, weights = case
-    return weights.gram(predict(manifold, hypothesis, unknowns, values, weights.pairs), values)
-
-
-@helper
-def _lone_gram(case: _Lone, values: Floats) -> Floats:
-    """Gives the same for one steady source, without a return to the interpreter."""
-    manifold, sources, axes, offsets, covariances, deviations, tabled = case
-    incident, slopes = incident_of(manifold, values, sources, axes)
-    mean, by = lone_source(incident, values[KURTOSIS], math.exp(values[LOG_DUTY]), offsets)
-    return gram_of(mean, by, incident, slopes, values, covariances, deviations, tabled)
-
-
-_solve_any, _solve_lone = _scoring_loop(_any_gram), kernel(_scoring_loop(_lone_gram))
+        if has_converged:
+            break
+    return Fit(
+        space=space,
+        hypothesis=hypothesis,
+        unknowns=unknowns,
+        weights=weights,
+        parameters=parameters,
+        misfit=misfit,
+        linearised_at=linearised_at,
+        prediction=prediction,
+        gram=gram,
+        noise=noise,
+        has_converged=has_converged,
+    )

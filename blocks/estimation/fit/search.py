@@ -1,4 +1,4 @@
-"""Searches all directions for starting points, which pick the equation's root, and for rivals."""
+"""Searches all directions, for the starts that pick the equation's root, and for its rivals."""
 
 import math
 from functools import lru_cache
@@ -10,70 +10,104 @@ from blocks.core.arrays import Array, ComplexVector, Floats, Matrix, Vector
 from blocks.core.geometry import Geometry
 from blocks.estimation.model.manifold import Manifold, steer, steer_into
 from blocks.estimation.model.space import Space, space_of
-from blocks.kernels.jit import kernel
+from blocks.kernels.jit import helper, kernel
 
-_POWER_ITERATIONS = 10  # each divides the error by the ratio of the first two eigenvalues
-_LOWEST_PEAK = 0.55  # of the highest power; a lower one is a sidelobe, and no rival
-_LOBE_RESOLUTIONS = 3.0  # from a peak, within which the beam has no other
-_MIRROR_RESOLUTIONS = 0.25  # the same where a line's front meets its back
-_NEWTON_STEPS, _NEWTON_TOLERANCE = 8, 0.02  # in strides; the last step is still taken
-_MOST_PEAKS = 1024  # more than the widest array has on its horizon
+# Iterations for the principal vector. Each divides its error by the ratio of two eigenvalues.
+_POWER_ITERATIONS = 10
+# The lowest peak that is kept, as a share of the beam's highest power. A lower one is a sidelobe.
+_LOWEST_PEAK = 0.55
+# The distance from a peak within which the beam has no other: half its main lobe.
+_LOBE_RESOLUTIONS = 3.0
+# The same where a line's front meets its back, and two peaks may be very close.
+_MIRROR_RESOLUTIONS = 0.25
+# Bounds the steps of Newton's method from a point of the grid to its peak.
+_NEWTON_STEPS = 8
+# The step after which that method stops. The fit does the rest.
+_NEWTON_TOLERANCE_RESOLUTIONS = 0.02
+# Bounds the list of peaks. It is more than the widest array has on its horizon.
+_MOST_PEAKS = 1024
+# The least share of a steering vector's power by which MUSIC divides. Less is left of it only
+# beside a direction that has been found already.
+_LEAST_UNPROJECTED = 0.05
+# A peak with a mean square phase error below this, about 11° rms, is a grating lobe.
+_GRATING_LOBE_RAD2 = 0.04
 
 _Responses = Annotated[Array, "complex64[:, ::1]"]
 
 
 @kernel
 def principal_vector(covariances: Vector, offsets: Vector) -> ComplexVector:
-    """Gives the h whose h hᴴ is nearest to the arcsine-corrected correlation of the pairs.
+    """Returns the h [K] whose h hᴴ is nearest to the inputs' correlation, off its diagonal.
 
-    For one Gaussian source, each |h|² is that element's SNR / (1 + SNR).
+    For one Gaussian source, h has the source's phases, and |h|² is SNR / (1 + SNR).
     """
-    elements = len(offsets) // 2
-    matrix, gains = np.empty((elements, elements), np.complex128), np.empty(elements)
-    vector, image = np.empty(elements, np.complex128), np.empty(elements, np.complex128)
+    correlation = _correlation(covariances, offsets)
+    elements = len(correlation)
+    vector = np.empty(elements, np.complex128)
+    highest_power = 1e-12
+    strongest = 0
     for k in range(elements):
-        gains[k] = math.exp((offsets[2 * k] ** 2 + offsets[2 * k + 1] ** 2) / 4)
-        matrix[k, k] = vector[k] = 0j
-        for l in range(k):
-            v, gain = k * (k - 1) + 2 * l, gains[k] * gains[l]
-            x = math.sin(math.pi / 2 * min(1.0, max(-1.0, gain * covariances[v])))
-            y = math.sin(math.pi / 2 * min(1.0, max(-1.0, gain * covariances[v + 1])))
-            matrix[k, l], matrix[l, k] = x + 1j * y, x - 1j * y
-    most, strongest = 1e-12, 0
-    for k in range(elements):
+        vector[k] = 0j
         power = 0.0
         for l in range(elements):
-            power += (matrix[k, l] * matrix[k, l].conjugate()).real
-        if power > most:
-            most, strongest = power, k
-    # Power iteration. The unknown diagonal is filled from the fit so far.
-    vector[strongest] = math.sqrt(math.sqrt(most / (elements - 1)))
+            power += _squared(correlation[k, l])
+        if power > highest_power:
+            highest_power = power
+            strongest = k
+    vector[strongest] = math.sqrt(math.sqrt(highest_power / (elements - 1)))
+
+    # Power iteration. The diagonal holds noise too, so |h|² of the vector so far stands in for it.
+    image = np.empty(elements, np.complex128)
     for _ in range(_POWER_ITERATIONS):
-        size = image_size = 1e-100
+        vector_power = image_power = 1e-100
         for k in range(elements):
-            own = (vector[k] * vector[k].conjugate()).real
-            total = own * vector[k]
+            total = _squared(vector[k]) * vector[k]
             for l in range(elements):
-                total += matrix[k, l] * vector[l]
+                total += correlation[k, l] * vector[l]
             image[k] = total
-            size += own
-            image_size += (total * total.conjugate()).real
-        scale = 1 / math.sqrt(math.sqrt(size * image_size))
+            vector_power += _squared(vector[k])
+            image_power += _squared(total)
+        scale = 1 / math.sqrt(math.sqrt(vector_power * image_power))
         for k in range(elements):
             vector[k] = scale * image[k]
     return vector
 
 
-def peaks_of(space: Space, wavefront: Array) -> Floats:
-    """Gives the plane waves that are near a wavefront, with the best first.
+@helper
+def _squared(value: complex) -> float:
+    return (value * value.conjugate()).real
 
-    A row holds a direction, and last about the weighted mean square of its phase errors.
+
+@helper
+def _correlation(covariances: Floats, offsets: Floats) -> Array:
+    """Returns the inputs' correlation [K, K] with a zero diagonal, by the arcsine law. An offset of
+    a sigmas lowers a comparator's small covariances by exp(−a² / 2), which is undone first."""
+    elements = len(offsets) // 2
+    correlation = np.empty((elements, elements), np.complex128)
+    gains = np.empty(elements)
+    for k in range(elements):
+        gains[k] = math.exp((offsets[2 * k] ** 2 + offsets[2 * k + 1] ** 2) / 4)
+        correlation[k, k] = 0j
+        for l in range(k):
+            v = k * (k - 1) + 2 * l
+            gain = gains[k] * gains[l]
+            real = math.sin(math.pi / 2 * min(1.0, max(-1.0, gain * covariances[v])))
+            imaginary = math.sin(math.pi / 2 * min(1.0, max(-1.0, gain * covariances[v + 1])))
+            correlation[k, l] = real + 1j * imaginary
+            correlation[l, k] = real - 1j * imaginary
+    return correlation
+
+
+def peaks_of(space: Space, wavefront: Array) -> Floats:
+    """Returns the plane waves that are near a complex wavefront [K], with the best first.
+
+    Each row is a direction's coordinates, and then its misfit: about the mean square of its phase
+    errors in rad², weighted by the elements' powers.
     """
-    least_apart = space.resolution * (
-        _MIRROR_RESOLUTIONS if space.has_mirror_peaks else _LOBE_RESOLUTIONS
-    )
+    apart = _MIRROR_RESOLUTIONS if space.has_mirror_peaks else _LOBE_RESOLUTIONS
+    resolution = space.resolution
     return _peaks(
-        space.manifold, space.grid, space.grid_phasors, space.resolution, least_apart, wavefront
+        space.manifold, space.grid, space.grid_phasors, resolution, apart * resolution, wavefront
     )
 
 
@@ -81,102 +115,137 @@ def peaks_of(space: Space, wavefront: Array) -> Floats:
 def _peaks(
     manifold: Manifold,
     grid: Matrix,
-    responses: _Responses,
-    stride: float,
+    phasors: _Responses,
+    resolution: float,
     least_apart: float,
     wavefront: ComplexVector,
 ) -> Matrix:
-    (points, axes), elements = grid.shape, len(wavefront)
-    weights, weighted, total = np.empty(elements), np.empty(elements, np.complex128), 1e-100
+    """Forms the beam on the grid, and climbs from each high point that is near no peak so far."""
+    points, axes = grid.shape
+    elements = len(wavefront)
+    powers = np.empty(elements)
+    taps = np.empty(elements, np.complex128)
     for k in range(elements):
-        weights[k] = (wavefront[k] * wavefront[k].conjugate()).real
-        weighted[k] = wavefront[k].conjugate() * math.sqrt(weights[k])
-        total += weights[k]
-    beam, highest = np.empty(points), 0
+        powers[k] = _squared(wavefront[k])
+        taps[k] = wavefront[k].conjugate() * math.sqrt(powers[k])
+    beam = np.empty(points)
+    highest = 0
     for point in range(points):
         output = 0j
         for k in range(elements):
-            output += weighted[k] * responses[point, k]
-        beam[point] = (output * output.conjugate()).real
-        highest = point if beam[point] > beam[highest] else highest
+            output += taps[k] * phasors[point, k]
+        beam[point] = _squared(output)
+        if beam[point] > beam[highest]:
+            highest = point
 
-    peaks, count = np.empty((min(points, _MOST_PEAKS) + 1, axes + 1)), 0
-    response, slopes = np.empty(elements, np.complex128), np.empty((axes, elements), np.complex128)
-    for turn in range(points):
-        point, peak = (highest + turn) % points, peaks[count]
-        if beam[point] < _LOWEST_PEAK * beam[highest] or count == len(peaks) - 1:
+    most_peaks = min(points, _MOST_PEAKS)
+    peaks = np.empty((most_peaks, axes + 1))
+    count = 0
+    response = np.empty(elements, np.complex128)
+    slopes = np.empty((axes, elements), np.complex128)
+    for offset in range(points):
+        point = (highest + offset) % points
+        if beam[point] < _LOWEST_PEAK * beam[highest] or count == most_peaks:
             continue
+        peak = peaks[count]
         for axis in range(axes):
             peak[axis] = grid[point, axis]
-        moved, is_new = math.inf, True
+        moved = math.inf
+        is_new = True
         for _ in range(_NEWTON_STEPS):
-            for other in range(count):
-                apart = 0.0
-                for axis in range(axes):
-                    move = peak[axis] - peaks[other, axis]
-                    if manifold.is_angle:
-                        move -= 2 * math.pi * math.floor(move / (2 * math.pi) + 0.5)
-                    apart += move * move
-                is_new &= apart > least_apart * least_apart
-            if not is_new or moved < _NEWTON_TOLERANCE * stride:
+            is_new = _is_apart_from_earlier(peaks, count, least_apart, manifold.is_angle)
+            if not is_new or moved < _NEWTON_TOLERANCE_RESOLUTIONS * resolution:
                 break
             steer_into(manifold, peak, response, slopes)
-            output, moved = 1e-100 + 0j, 0.0
-            for k in range(elements):
-                if len(manifold.series):  # receivers' gains differ, so only the phases choose
-                    response[k] *= 1 / math.sqrt((response[k] * response[k].conjugate()).real)
-                output += weighted[k] * response[k]
-            size = math.sqrt((output * output.conjugate()).real)
-            peak[axes] = 2 - 2 * size / total
-            for axis in range(axes):
-                pull = mean = square = 0.0
+            if len(manifold.series):  # receivers' gains differ, so only the phases choose
                 for k in range(elements):
-                    slope = slopes[axis, k].imag
-                    pull -= slope * (weighted[k] * response[k] * output.conjugate()).imag
-                    mean += weights[k] * slope / total
-                    square += weights[k] * slope * slope / total
-                move = pull / (size * size * (square - mean * mean + 1e-4 / (stride * stride)))
-                move = min(2 * stride, max(-2 * stride, move))
-                peak[axis] += move
-                peak[axes] -= move * pull / (size * total)
-                moved += abs(move)
+                    response[k] *= 1 / math.sqrt(_squared(response[k]))
+            moved = _climb(peak, response, slopes, taps, powers, resolution)
         if is_new:
-            for axis in range(axes + 1 if peak[axes] < peaks[0, axes] else 0):
-                peak[axis], peaks[0, axis] = peaks[0, axis], peak[axis]
+            if peak[axes] < peaks[0, axes]:
+                for column in range(axes + 1):
+                    peak[column], peaks[0, column] = peaks[0, column], peak[column]
             count += 1
     return peaks[:count]
 
 
-def subspace_directions(space: Space, signal_subspace: Array) -> tuple[Floats, Array]:
-    """Gives a direction of the grid for each column of the subspace, and its steering vector.
+@helper
+def _is_apart_from_earlier(peaks: Floats, index: int, least_apart: float, is_angle: bool) -> bool:
+    for earlier in range(index):
+        square = 0.0
+        for axis in range(peaks.shape[1] - 1):
+            difference = peaks[index, axis] - peaks[earlier, axis]
+            if is_angle:
+                difference -= 2 * math.pi * math.floor(difference / (2 * math.pi) + 0.5)
+            square += difference * difference
+        if not square > least_apart * least_apart:
+            return False
+    return True
 
-    It is MUSIC, with the directions that have been found projected out each time.
-    """
-    responses, subspace, found = space.grid_responses, signal_subspace.astype(np.complex64), []
-    sizes = np.vecdot(responses, responses).real
-    least = 0.05 * sizes
+
+@helper
+def _climb(
+    peak: Floats, response: Array, slopes: Array, taps: Array, powers: Floats, resolution: float
+) -> float:
+    """Moves `peak` by a Newton step on each axis, sets its misfit, and returns the distance."""
+    axes = len(slopes)
+    output = 1e-100 + 0j
+    total_power = 1e-100
+    for k in range(len(taps)):
+        output += taps[k] * response[k]
+        total_power += powers[k]
+    amplitude = math.sqrt(_squared(output))
+    misfit = 2 - 2 * amplitude / total_power
+    moved = 0.0
+    for axis in range(axes):
+        gradient = mean_slope = mean_square_slope = 0.0
+        for k in range(len(taps)):
+            slope = slopes[axis, k].imag
+            gradient -= slope * (taps[k] * response[k] * output.conjugate()).imag
+            mean_slope += powers[k] * slope / total_power
+            mean_square_slope += powers[k] * slope * slope / total_power
+        curvature = mean_square_slope - mean_slope * mean_slope + 1e-4 / (resolution * resolution)
+        step = gradient / (amplitude * amplitude * curvature)
+        step = min(2 * resolution, max(-2 * resolution, step))
+        peak[axis] += step
+        misfit -= step * gradient / (amplitude * total_power)
+        moved += abs(step)
+    peak[axes] = misfit
+    return moved
+
+
+def subspace_directions(space: Space, signal_subspace: Array) -> tuple[Floats, Array]:
+    """Returns a direction of the grid for each column of `signal_subspace` [K, source], and their
+    steering vectors. It is MUSIC, with the directions found so far projected out each time."""
+    subspace = signal_subspace.astype(np.complex64)
+    responses = space.grid_responses
+    powers = np.vecdot(responses, responses).real
+    least_powers = _LEAST_UNPROJECTED * powers
+    found = []
     for _ in range(subspace.shape[1]):
         within = responses @ subspace.conj()
-        found.append(int((np.vecdot(within, within).real / np.maximum(sizes, least)).argmax()))
-        chosen = responses[found[-1]] / math.sqrt(max(sizes[found[-1]], least[found[-1]]))
-        along = responses @ chosen.conj()
-        responses, sizes = responses - along[:, None] * chosen, sizes - np.abs(along) ** 2
+        best = int((np.vecdot(within, within).real / np.maximum(powers, least_powers)).argmax())
+        found.append(best)
+        unit = responses[best] / math.sqrt(max(powers[best], least_powers[best]))
+        along = responses @ unit.conj()
+        responses = responses - along[:, None] * unit
+        powers = powers - np.abs(along) ** 2
     return space.grid[found], space.grid_responses[found]
 
 
 @lru_cache(maxsize=16)
 def has_grating_lobes(geometry: Geometry, sector_deg: tuple[float, float] | None) -> bool:
-    """Tells whether two well separated bearings of the sector look nearly alike."""
-    space, (first, last) = space_of(geometry), geometry.search_range(sector_deg)
+    """Returns whether two well separated bearings of the sector look nearly alike."""
+    space = space_of(geometry)
     if space.is_measured:
         return False  # its aliases are never exact
+    first, last = geometry.search_range(sector_deg)
+    middle = np.array((first + last) / 2)
     # Half-wave spacing confuses only the two endfires, so the sector's very ends stay out.
-    coordinates = np.linspace(first, last, 64)[1:-1, None]
-    for response in steer(space.manifold, coordinates)[0]:
-        rivals, misfits = peaks_of(space, response).T
-        inside = (
-            np.abs(space.difference(rivals, np.array((first + last) / 2))) <= (last - first) / 2
-        )
-        if np.count_nonzero(inside & (misfits < 0.04)) > 1:
+    responses, _ = steer(space.manifold, np.linspace(first, last, 64)[1:-1, None])
+    for response in responses:
+        coordinates, misfits = peaks_of(space, response).T
+        is_inside = np.abs(space.difference(coordinates, middle)) <= (last - first) / 2
+        if np.count_nonzero(is_inside & (misfits < _GRATING_LOBE_RAD2)) > 1:
             return True
     return False

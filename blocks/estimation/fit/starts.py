@@ -88,7 +88,7 @@ def with_phases(space: Space, values: Floats, principal: Array) -> Floats:
 
 def with_source(space: Space, fit: Fit, direction: Floats, snr: float) -> Floats:
     """Within a source's lobe, a candidate says only that the source is spread, so it is halved."""
-    values, near = fit.values.copy(), _nearest(space, fit.sources, direction)
+    values, near = fit.parameters.copy(), _nearest(space, fit.sources, direction)
     sources = fit.unknowns.sources_in(values)
     if fit.hypothesis.envelope:  # a misfit drives it to a constant envelope, where fits stall
         sources[:, KURTOSIS] = sources[:, KURTOSIS].clip(_RESTARTED_KURTOSIS)
@@ -114,12 +114,12 @@ def without_source(space: Space, fit: Fit, source: int) -> Floats:
         own = others[near, :LOG_AMPLITUDE]
         own += share * space.difference(direction, own)
         others[near, LOG_AMPLITUDE] -= math.log(max(1e-4, 1 - share)) / 2
-    return np.append(fit.values[: 2 * fit.unknowns.elements], others)
+    return np.append(fit.parameters[: 2 * fit.unknowns.elements], others)
 
 
 def keyed(fit: Fit) -> Floats:
     """Keyed sources lie in another valley, where they are far stronger while they are on."""
-    values, pairs, incident = fit.values.copy(), fit.weights.pairs, fit.prediction.incident
+    values, pairs, incident = fit.parameters.copy(), fit.weights.pairs, fit.prediction.incident
     strong = _KEYED_AMPLITUDE * incident / np.abs(incident)
     means = [lone_source(own[None], _KEYED_KURTOSIS, 1.0, pairs.offsets)[0] for own in strong]
     duties = np.linalg.lstsq(np.transpose(means), pairs.covariances, rcond=None)[0].clip(0.01, 1)
@@ -141,7 +141,7 @@ def at_images(space: Space, fit: Fit, source: int) -> Iterator[Floats]:
                 space.resolutions_between(peak[:-1], each[:LOG_AMPLITUDE]) for each in fit.sources
             )
             if peak[-1] < _PLANE_RAD2 and apart > 1:
-                values = fit.values.copy()
+                values = fit.parameters.copy()
                 fit.unknowns.sources_in(values)[source, :LOG_AMPLITUDE] = peak[:-1]
                 yield values
 
@@ -150,7 +150,7 @@ def at_aliases(space: Space, fit: Fit, source: int) -> Iterator[Floats]:
     """Moves the source to each other direction that has nearly its phases."""
     for peak in peaks_of(space, fit.prediction.incident[source])[1:]:
         if peak[-1] < _PLANE_RAD2:
-            values = fit.values.copy()
+            values = fit.parameters.copy()
             fit.unknowns.sources_in(values)[source, :LOG_AMPLITUDE] = peak[:-1]
             yield values
 
@@ -160,7 +160,7 @@ def with_echoes(space: Space, fit: Fit) -> Iterator[Floats]:
     which is linear in its ratio, would explain most of them."""
     elements, (source,) = fit.unknowns.elements, fit.sources
     (direct,), (slopes,) = steer(space.manifold, source[None, :LOG_AMPLITUDE])
-    errors = fit.values[:elements] + 1j * fit.values[elements : 2 * elements]
+    errors = fit.parameters[:elements] + 1j * fit.parameters[elements : 2 * elements]
     taken = np.vstack([np.ones(elements), np.full(elements, 1j), slopes]).view(float)
     outside = np.eye(2 * elements) - np.linalg.pinv(taken) @ taken
     echoes = space.grid_responses / direct

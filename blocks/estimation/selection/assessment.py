@@ -52,13 +52,13 @@ class Assessment(msgspec.Struct, frozen=True, gc=False):
     def values(self) -> Floats:
         """The values to report. A keyed source's kurtosis is left as it was fitted."""
         hypothesis = self.fit.hypothesis
-        return self.expected if hypothesis.envelope and not hypothesis.duty else self.fit.values
+        return self.expected if hypothesis.envelope and not hypothesis.duty else self.fit.parameters
 
     @property
     def phase_errors_rad(self) -> Floats:
         """Those of the elements: as they were fitted, or else to first order."""
         fit, unknowns = self.fit, self.fit.unknowns
-        values = fit.values
+        values = fit.parameters
         if not fit.hypothesis.phases:
             steps, _ = sensitivities(fit.gram, unknowns.testable, False, unknowns.limits, fit.noise)
             values = steps[:, len(values)]
@@ -82,7 +82,15 @@ def assess(
     sizes = unknowns.elements, unknowns.axes, weights.pairs.subwindows, fit.hypothesis.sources
     known = weights.is_tabled, is_envelope_known, fit.noise, phase_error_rad
     weighed, tests, expected, influence, inverse = _assess(
-        fit.gram, fit.origin, fit.values, unknowns.limits, chances, outside, sets, sizes, known
+        fit.gram,
+        fit.linearised_at,
+        fit.parameters,
+        unknowns.limits,
+        chances,
+        outside,
+        sets,
+        sizes,
+        known,
     )
     gains, phases, residual = tests.tolist()
     envelopes, chance, least = [], 1.0, -math.inf

@@ -40,12 +40,12 @@ class Candidates(NamedTuple):
 def candidates_of(space: Space, assessed: Assessment) -> Candidates:
     fit, weights = assessed.fit, assessed.fit.weights
     assert isinstance(weights, FullWeights)
-    values, elements, count = fit.origin, fit.unknowns.elements, len(fit.values)
+    values, elements, count = fit.linearised_at, fit.unknowns.elements, len(fit.parameters)
     (known, by_element), slopes = (
         weights.rows(fit.prediction),
         fit.prediction.partials[BY_COVARIANCE, 0],
     )
-    by_unknown, inverse = fit.linearised
+    by_unknown, inverse = fit.sensitivities
     errors = np.exp(values[:elements] + 1j * values[elements : 2 * elements])
     directions, responses = space.grid, space.grid_responses
     kept = max(_FEWEST_KEPT, min(_MOST_KEPT, _KEPT_ELEMENTS // elements))

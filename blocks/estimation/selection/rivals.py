@@ -77,7 +77,7 @@ def of_multipath(space: Space, best: Assessment) -> list[Rival]:
     if fit.hypothesis.sources > 1 or checks < 2 or not fit.hypothesis.gains:
         return []
     is_plain = best.gains.power > _PLAIN_CHI_SQUARE * best.noise
-    if not is_plain or fit.values[:elements].std() < _USUAL_GAIN:
+    if not is_plain or fit.parameters[:elements].std() < _USUAL_GAIN:
         return []
     two_paths = fit.hypothesis._replace(gains=False, phases=False, echo=True)
     most = best.residual.power + chdtri(checks, _REJECTED_ECHOES) * best.noise
@@ -89,7 +89,7 @@ def of_multipath(space: Space, best: Assessment) -> list[Rival]:
         ratio, paths = complex(*source[2 * axes : LOG_AMPLITUDE]), source[: 2 * axes].reshape(2, -1)
         stronger = int(abs(ratio) > 1)
         own = slice(2 * elements + stronger * axes, 2 * elements + (stronger + 1) * axes)
-        region = NORMAL_95**2 * best.noise * echoed.linearised[1][own, own]
+        region = NORMAL_95**2 * best.noise * echoed.sensitivities[1][own, own]
         region /= max(1.0, region.trace() / (HALF_LOBE_RESOLUTIONS * space.resolution) ** 2)
         if space.resolutions_between(*paths) < 2 * HALF_LOBE_RESOLUTIONS:
             # Within a lobe only this product is measured, and equal paths would pull furthest.

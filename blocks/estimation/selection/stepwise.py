@@ -101,9 +101,9 @@ def select(problem: Problem, first: Hypothesis = _PAPERS) -> Selection:
 def carrier_of(assessed: Assessment) -> Carrier | None:
     """Gives the fit if it is of one steady source, far from Gaussian, and leaves nothing over."""
     fit, sigmas = assessed.fit, max(assessed.phases.sigmas, assessed.residual.sigmas)
-    is_plain = fit.hypothesis._replace(gains=False) == _CARRIERS and fit.is_settled
+    is_plain = fit.hypothesis._replace(gains=False) == _CARRIERS and fit.has_converged
     is_plain = is_plain and assessed.gaussian_chance < _CARRIERS_CHANCE and sigmas < FREEING_SIGMAS
-    return Carrier(fit.hypothesis, fit.values) if is_plain else None
+    return Carrier(fit.hypothesis, fit.parameters) if is_plain else None
 
 
 class _Search:
@@ -158,7 +158,7 @@ class _Search:
         start = carrier.values.copy()
         start[2 * len(problem.principal) : LOG_AMPLITUDE] = problem.peaks[0, :-1]
         again = self._assessed(self._fit(carrier.hypothesis, start, _CARRIERS_STEPS))
-        change = abs(again.fit.values.item(LOG_AMPLITUDE) - start.item(LOG_AMPLITUDE))
+        change = abs(again.fit.parameters.item(LOG_AMPLITUDE) - start.item(LOG_AMPLITUDE))
         return again if change < _CARRIERS_NEPERS and carrier_of(again) else None
 
     def _first(self, hypothesis: Hypothesis) -> Assessment:
@@ -179,9 +179,9 @@ class _Search:
         )
         # One step shows whether the paper's model holds, and most often reaches its root too.
         first = self._assessed(self._fit(hypothesis, start, steps=1))
-        if first.fit.is_settled or (hypothesis == _PAPERS and not self._is_gaussian(first)):
+        if first.fit.has_converged or (hypothesis == _PAPERS and not self._is_gaussian(first)):
             return first
-        return self._assessed(self._fit(hypothesis, first.fit.values))
+        return self._assessed(self._fit(hypothesis, first.fit.parameters))
 
     def _outnumbering(self, hypothesis: Hypothesis, kurtosis: float) -> Assessment | None:
         """Gives as many sources as elements or more, if the baselines show them. No eigenvalue can
@@ -248,7 +248,7 @@ class _Search:
         # Phase errors that the calibration excuses may still be too large to be linear.
         phases = phases or (is_lone and misfits and self._phase_error_rad > _LINEAR_PHASE_RAD)
         misfits = misfits or gains or phases
-        departs = misfits or not best.fit.is_settled or not self._is_gaussian(best)
+        departs = misfits or not best.fit.has_converged or not self._is_gaussian(best)
         envelope = now.envelope or (departs and not best.is_envelope_known)
         if (gains, phases, envelope) == (now.gains, now.phases, now.envelope):
             return now
@@ -259,12 +259,12 @@ class _Search:
 
     def _is_peaky(self, assessed: Assessment) -> bool:
         """Tells whether a source is peakier than its model allows, as keying makes it."""
-        most = assessed.fit.values.item(KURTOSIS) if assessed.is_envelope_known else 0.0
+        most = assessed.fit.parameters.item(KURTOSIS) if assessed.is_envelope_known else 0.0
         return assessed.least_kurtosis > most
 
     def _restart(self, best: Assessment, wanted: Hypothesis) -> Floats:
         fit, elements = best.fit, best.fit.unknowns.elements
-        values = (best.expected if wanted.envelope and not wanted.duty else fit.values).copy()
+        values = (best.expected if wanted.envelope and not wanted.duty else fit.parameters).copy()
         if fit.hypothesis.gains and not wanted.gains:
             values[:elements] = 0
         if fit.hypothesis.phases and not wanted.phases:
@@ -351,7 +351,7 @@ class _Search:
         while (fit := best.fit).hypothesis.sources > 1:
             least, has_faint = self._threshold * max(noise, best.noise), self._has_faint(fit)
             amplitudes = [u + LOG_AMPLITUDE - KURTOSIS for u in fit.unknowns.kurtoses]
-            variances = [fit.linearised[1].item(u, u) for u in amplitudes]
+            variances = [fit.sensitivities[1].item(u, u) for u in amplitudes]
             # To first order, losing a source costs a quarter of its log amplitude's information.
             if not has_faint and 1 / (4 * max(variances)) > 4 * least:
                 break

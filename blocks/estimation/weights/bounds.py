@@ -1,4 +1,4 @@
-"""The pessimistic Cramér-Rao bound, computed directly."""
+"""The pessimistic Cramér-Rao bound (55) of stated sources, and the loss to quantisation (53)."""
 
 import math
 from collections.abc import Sequence
@@ -16,18 +16,25 @@ from blocks.estimation.model.signal import jacobian
 from blocks.estimation.model.space import space_of
 from blocks.estimation.statistics.pairs import hermitian, statistics_of
 from blocks.estimation.weights.full import MOST_EXACT_ELEMENTS
-from blocks.estimation.weights.moments import (
+from blocks.estimation.weights.price import covariance_root
+from blocks.estimation.weights.quadrature import (
     FINE,
-    ProductCovariance,
+    CovarianceOperator,
     mean_derivatives,
     several_nodes,
 )
-from blocks.estimation.weights.price import root_of
 
-_OFF_DEG = 6e-8  # just off any angle with no information, so that it stays a nuisance to the rest
-_BLIND_RAD2 = 1e13
-_LARGE_ELEMENTS = 64  # R_φ then takes seconds, and 130 MB
-_QUICK_NODES_PER_SOURCE, _NODES = 256, 4096
+# Sources are moved by this much, so that an angle with no information is still a nuisance to the
+# other unknowns, as it is just beside that place.
+_NUDGE_DEG = 6e-8
+# A variance of one snapshot above this is reported as no information at all.
+_NO_INFORMATION_RAD2 = 1e13
+# Above this many elements, R_φ is not formed. It would take seconds, and over 130 MB.
+_LARGE_ELEMENTS = 64
+# The quadrature nodes for several sources on a large array.
+_NODES = 4096
+# The nodes for each source in a record's quick bound, which is tested to 6% of the exact one.
+_QUICK_NODES_PER_SOURCE = 256
 
 
 class Bound(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -64,118 +71,163 @@ class Placed(NamedTuple):
 
 
 def bounds_of(geometry: Geometry, sources: Sequence[Placed], window: int) -> list[Bound]:
-    """Gives the bound of each of these sources, which are there together."""
+    """Returns the bound of each of these sources, which are there together for `window`
+    snapshots."""
+    to_rad2 = 1.0
     if len(sources) == 1 and sources[0].elevation_deg is None:
-        one_bit, unquantised, to_bearing = _in_the_papers_case(geometry, sources[0])
+        one_bit, unquantised = _variances_in_the_papers_case(geometry, sources[0])
+        to_rad2 = max(geometry.coordinate_per_rad(sources[0].bearing_deg), 1e-100) ** -2
     else:
-        one_bit, to_bearing = one_bit_variances(geometry, sources), 1.0
-        unquantised = _unquantised_variances(geometry, sources)
+        one_bit = one_bit_variances(geometry, sources)
+        incident, slopes = incident_from(geometry, sources)
+        unquantised = _variances(_unquantised_rows(incident, slopes), len(sources))
+
+    def root_deg(variance_rad2: float) -> float:
+        return math.degrees(math.sqrt(variance_rad2 / window))
+
     bounds = []
-    for place, source in enumerate(sources):
-        own, full = (float(each[place, 0]) * to_bearing for each in (one_bit, unquantised))
-        blind, up = not own < _BLIND_RAD2, np.degrees(np.sqrt(one_bit[place, 1:] / window))
-        loss = unquantised[place, 0] / one_bit[place, 0]
+    for d, source in enumerate(sources):
+        one_bit_rad2 = float(one_bit[d, 0]) * to_rad2
+        unquantised_rad2 = float(unquantised[d, 0]) * to_rad2
+        is_finite = one_bit_rad2 < _NO_INFORMATION_RAD2
+        # At a line's endfire the sine still has a bound, and so a loss.
+        loss_db = None
+        if one_bit[d, 0] < _NO_INFORMATION_RAD2:
+            loss_db = 10 * math.log10(unquantised[d, 0] / one_bit[d, 0])
+        elevation_pcrlb_deg = None
+        if one_bit.shape[1] > 1:
+            elevation_pcrlb_deg = min(180.0, root_deg(abs(one_bit[d, 1])))
         bounds.append(
             Bound(
                 elements=geometry.elements,
                 bearing_deg=source.bearing_deg,
                 snr_db=source.snr_db,
                 window=window,
-                pcrlb_deg=None if blind else math.degrees(math.sqrt(own / window)),
-                unquantised_crlb_deg=None if blind else math.degrees(math.sqrt(full / window)),
-                loss_db=10 * math.log10(loss) if one_bit[place, 0] < _BLIND_RAD2 else None,
-                pessimistic_information=0.0 if blind else 1 / own,
-                unquantised_information=0.0 if blind else 1 / full,
-                source=place if sources[1:] else None,
+                pcrlb_deg=root_deg(one_bit_rad2) if is_finite else None,
+                unquantised_crlb_deg=root_deg(unquantised_rad2) if is_finite else None,
+                loss_db=loss_db,
+                pessimistic_information=1 / one_bit_rad2 if is_finite else 0.0,
+                unquantised_information=1 / unquantised_rad2 if is_finite else 0.0,
+                source=d if len(sources) > 1 else None,
                 elevation_deg=source.elevation_deg,
-                elevation_pcrlb_deg=min(180.0, float(up[0])) if len(up) else None,
+                elevation_pcrlb_deg=elevation_pcrlb_deg,
             )
         )
     return bounds
 
 
+def optimal_weights(responses: Array, slopes: Array, snr: float) -> tuple[Array, float]:
+    """Returns β = R_φ⁻¹ ∂μ as a Hermitian matrix, and the pessimistic information (20), for the
+    first coordinate of one source. `responses` and `slopes` are as `steer` returns them."""
+    if responses.size > _LARGE_ELEMENTS:  # over so many pairs, the quadrature's errors average out
+        covariance = CovarianceOperator.of_one_source(responses, snr, 1, np.complex64)
+        tolerance = 1e-4
+    else:
+        covariance = CovarianceOperator.of_one_source(responses, snr, FINE, complex)
+        tolerance = 1e-12
+    by_coordinate = mean_derivatives(responses, slopes, snr)[:, :1]
+    beta, information = covariance.solve(by_coordinate, tolerance)
+    return beta[0, 0].astype(complex), information.item()
+
+
 def one_bit_variances(
     geometry: Geometry, sources: Sequence[Placed], is_quick: bool = False
 ) -> Floats:
-    """Gives [source, angle] in rad², for one snapshot, with every SNR unknown."""
+    """Returns the bound for one snapshot as [source, angle], in rad², with every SNR unknown.
+
+    The angles are the bearing, and any elevation. A quick bound is approximate on smaller arrays.
+    """
     incident, slopes = incident_from(geometry, sources)
-    rows = jacobian(gaussian(incident, np.zeros(2 * geometry.elements))[1], slopes, 0)[0]
-    rows = rows.reshape(len(sources), -1, rows.shape[1])[:, : slopes.shape[1] + 1]
-    rows = rows.reshape(-1, rows.shape[2])
+    _, partials = gaussian(incident, np.zeros(2 * geometry.elements))
+    rows, _ = jacobian(partials, slopes, 0)
+    statistics = rows.shape[1]
+    angles_and_amplitude = slopes.shape[1] + 1
+    rows = rows.reshape(len(sources), -1, statistics)[:, :angles_and_amplitude]
+    rows = rows.reshape(-1, statistics)
     if geometry.elements <= (MOST_EXACT_ELEMENTS if is_quick else _LARGE_ELEMENTS):
-        return _variances(_exactly_whitened(rows, incident), len(sources))
-    nodes = min(_NODES, _QUICK_NODES_PER_SOURCE * len(sources)) if is_quick else _NODES
-    return _variances(_nearly_whitened(rows, incident, nodes), len(sources))
-
-
-def _exactly_whitened(rows: Floats, incident: Array) -> Floats:
-    covariance = incident.T @ incident.conj() + np.eye(incident.shape[1])
-    scales = covariance.diagonal().real ** -0.5
-    root = root_of(covariance * scales * scales[:, None])
-    return np.asarray(lapack.dtrtrs(root, rows.T, lower=1)[0].T)
-
-
-def _nearly_whitened(rows: Floats, incident: Array, count: int) -> Floats:
-    """The paper's inequality holds for any weights. These are the best mixture of a few guesses."""
-    received = several_nodes(len(incident), count) @ incident
-    covariance = ProductCovariance(received, np.full(count, 1 / count), np.complex64)
-    once = covariance.guess(hermitian(rows).astype(np.complex64))
-    guesses = statistics_of(np.concatenate([once, covariance.guess(once)], dtype=complex))
-    weights = np.linalg.qr(guesses.T)[0].T.copy()
-    images = [covariance.of_values(each) for each in weights]
-    root = np.linalg.cholesky(weights @ np.transpose(images))
-    return np.asarray(np.linalg.solve(root, weights @ rows.T).T)
-
-
-def _unquantised_variances(geometry: Geometry, sources: Sequence[Placed]) -> Floats:
-    """Gives the same for full-resolution samples of a known noise power."""
-    return _variances(_unquantised_rows(*incident_from(geometry, sources)), len(sources))
-
-
-def _unquantised_rows(incident: Array, slopes: Array) -> Floats:
-    """Gives the whitened derivatives of the covariance, by Slepian and Bangs."""
-    elements = incident.shape[1]
-    own = incident[:, None, :, None] * incident.conj()[:, None, None, :]
-    by_angle = own * (slopes[..., :, None] + slopes[..., None, :].conj())
-    root = np.linalg.inv(np.linalg.cholesky(own.sum(axis=0)[0] + np.eye(elements)))
-    rows = root @ np.concatenate([by_angle, own], axis=1) @ root.conj().T
-    return np.asarray(rows.reshape(-1, elements**2).view(float))
-
-
-def optimal_weights(responses: Array, slopes: Array, snr: float) -> tuple[Array, float]:
-    """Gives R_φ⁻¹ ∂μ of one source's direction, as a matrix, and the pessimistic information."""
-    # Over many pairs, the quadrature's errors average out.
-    is_large = responses.size > _LARGE_ELEMENTS
-    fineness, dtype, tolerance = (1, np.complex64, 1e-4) if is_large else (FINE, complex, 1e-12)
-    covariance = ProductCovariance.of_one(responses, snr, fineness, dtype)
-    weights, forms = covariance.solve(mean_derivatives(responses, slopes, snr)[:, :1], tolerance)
-    return weights[0, 0].astype(complex), forms.item()
-
-
-def _in_the_papers_case(geometry: Geometry, source: Placed) -> tuple[Floats, Floats, float]:
-    """Gives both variances of the coordinate, with the SNR known, and their factor to rad²."""
-    snr, coordinate = 10 ** (source.snr_db / 10), geometry.coordinate(source.bearing_deg)
-    responses, slopes = steer(space_of(geometry).manifold, np.full((1, 1), coordinate))
-    one_bit = np.full((1, 1), optimal_weights(responses, slopes, snr)[1])
-    by_coordinate = _unquantised_rows(math.sqrt(snr) * responses, slopes)[:1]
-    unquantised = by_coordinate @ by_coordinate.T
-    to_bearing = max(geometry.coordinate_per_rad(source.bearing_deg), 1e-100) ** -2
-    return 1 / (one_bit + 1e-100), 1 / (unquantised + 1e-100), to_bearing
+        root = covariance_root(correlation_from(incident))
+        whitened = lapack.dtrtrs(root, rows.T, lower=1)[0].T
+    else:
+        nodes = min(_NODES, _QUICK_NODES_PER_SOURCE * len(sources)) if is_quick else _NODES
+        whitened = _nearly_whitened(rows, incident, nodes)
+    return _variances(whitened, len(sources))
 
 
 def incident_from(geometry: Geometry, sources: Sequence[Placed]) -> tuple[Array, Array]:
-    """Gives the complex amplitudes, and their logarithms' slopes as [source, angle, element]."""
-    rises = sources[0].elevation_deg is not None
-    b, e, snrs_db = np.array([(s.bearing_deg, s.elevation_deg or 0, s.snr_db) for s in sources]).T
-    b, e = b + _OFF_DEG, e + _OFF_DEG * rises
-    responses, slopes = steer(manifold_in_space(geometry), unit_vectors(b, e))
-    tangents = [unit_vectors(b + 90) * np.cos(np.radians(e))[:, None], unit_vectors(b, e + 90)]
-    return 10 ** (snrs_db[:, None] / 20) * responses, np.stack(tangents[: 1 + rises], 1) @ slopes
+    """Returns the complex amplitudes [source, K], and the derivatives of their logarithms by the
+    bearing and any elevation, as [source, angle, K], per radian."""
+    has_elevation = sources[0].elevation_deg is not None
+    bearings_deg = np.array([source.bearing_deg for source in sources]) + _NUDGE_DEG
+    elevations_deg = np.zeros(len(sources))
+    for d, source in enumerate(sources):
+        if source.elevation_deg is not None:
+            elevations_deg[d] = source.elevation_deg + _NUDGE_DEG
+    amplitudes = 10 ** (np.array([source.snr_db for source in sources]) / 20)
+
+    directions = unit_vectors(bearings_deg, elevations_deg)
+    responses, slopes = steer(manifold_in_space(geometry), directions)
+    tangents = [unit_vectors(bearings_deg + 90) * np.cos(np.radians(elevations_deg))[:, None]]
+    if has_elevation:
+        tangents.append(unit_vectors(bearings_deg, elevations_deg + 90))
+    return amplitudes[:, None] * responses, np.stack(tangents, axis=1) @ slopes
 
 
-def _variances(rows: Floats, sources: int) -> Floats:
-    """Takes whitened derivatives, in which each source's angles come before its SNR."""
-    information = rows @ rows.T
+def correlation_from(incident: Array) -> Array:
+    """Returns the inputs' complex correlation matrix, which is Σ_y (33) with a unit diagonal."""
+    covariance = incident.T @ incident.conj() + np.eye(incident.shape[1])
+    scales = covariance.diagonal().real ** -0.5
+    return np.asarray(covariance * scales * scales[:, None])
+
+
+def _variances_in_the_papers_case(geometry: Geometry, source: Placed) -> tuple[Floats, Floats]:
+    """Returns the one-bit and the unquantised bound on the coordinate of one source, whose SNR is
+    known. Each is [1, 1], for one snapshot."""
+    snr = 10 ** (source.snr_db / 10)
+    direction = np.full((1, 1), geometry.coordinate(source.bearing_deg))
+    responses, slopes = steer(space_of(geometry).manifold, direction)
+    _, information = optimal_weights(responses, slopes, snr)
+    by_coordinate = _unquantised_rows(math.sqrt(snr) * responses, slopes)[:1]
+    unquantised_information = by_coordinate @ by_coordinate.T
+    return np.full((1, 1), 1 / (information + 1e-100)), 1 / (unquantised_information + 1e-100)
+
+
+def _nearly_whitened(rows: Floats, incident: Array, nodes: int) -> Floats:
+    """Returns rows whose products are nearly (∂μ)ᵀ R_φ⁻¹ ∂μ, without solving for R_φ⁻¹ ∂μ.
+
+    The paper's inequality (20) holds for any statistics. These are the derivatives preconditioned
+    once and twice, which span most of the optimal weights.
+    """
+    received = several_nodes(len(incident), nodes) @ incident
+    covariance = CovarianceOperator(received, np.full(nodes, 1 / nodes), np.complex64)
+    once = covariance.precondition(hermitian(rows).astype(np.complex64))
+    twice = covariance.precondition(once)
+    guesses = statistics_of(np.concatenate([once, twice], dtype=complex))
+    basis = np.linalg.qr(guesses.T)[0].T.copy()
+    images = [covariance.apply_to_statistics(weights) for weights in basis]
+    root = np.linalg.cholesky(basis @ np.transpose(images))
+    return np.asarray(np.linalg.solve(root, basis @ rows.T).T)
+
+
+def _unquantised_rows(incident: Array, slopes: Array) -> Floats:
+    """Returns Σ_y^−½ ∂Σ_y Σ_y^−½ for each source's angles and power, each flattened to a row.
+
+    Their products are the Fisher information (9) of unquantised samples with a known noise power.
+    """
+    elements = incident.shape[1]
+    by_power = incident[:, None, :, None] * incident.conj()[:, None, None, :]
+    by_angle = by_power * (slopes[..., :, None] + slopes[..., None, :].conj())
+    whitener = np.linalg.inv(np.linalg.cholesky(by_power.sum(axis=0)[0] + np.eye(elements)))
+    rows = whitener @ np.concatenate([by_angle, by_power], axis=1) @ whitener.conj().T
+    return np.asarray(rows.reshape(-1, elements**2).view(float))
+
+
+def _variances(whitened: Floats, sources: int) -> Floats:
+    """Returns the diagonal of the inverse information, as [source, angle].
+
+    `whitened` has a row for each angle of a source, and then one for its SNR.
+    """
+    information = whitened @ whitened.T
     scales = np.maximum(information.diagonal(), 1e-100) ** -0.5
-    inverse = np.linalg.inv(information * scales * scales[:, None] + 1e-12 * np.eye(len(rows)))
-    return np.asarray(inverse.diagonal() * scales**2).reshape(sources, -1)[:, :-1]
+    scaled = information * scales * scales[:, None] + 1e-12 * np.eye(len(whitened))
+    variances = np.linalg.inv(scaled).diagonal() * scales**2
+    return np.asarray(variances).reshape(sources, -1)[:, :-1]

@@ -1,7 +1,7 @@
-"""Weights that are a full matrix, so that models of every order share one scale.
+"""Weights that are a whole matrix, so that fits with any number of sources share one scale.
 
-They are taken at the correlation that was measured. White input then gives each weighted value a
-variance of 1, and the misfit is a χ².
+They are taken at the correlation that was measured, and not at any model's. With independent
+snapshots each weighted statistic then has a variance of 1, and the misfit is a χ².
 """
 
 import math
@@ -20,124 +20,143 @@ from blocks.estimation.statistics.pairs import (
     pair_elements,
     statistics_of,
 )
-from blocks.estimation.weights.price import root_of
+from blocks.estimation.weights.price import covariance_root
 from blocks.estimation.weights.weights import Weights
 
-MOST_EXACT_ELEMENTS = 16  # R_φ takes K⁶ steps to invert
-# Weights for a higher SNR gain little, and lean on details in which real signals differ.
+MOST_EXACT_ELEMENTS = 16
+"""The most for which each window's R_φ is inverted, which takes K⁶ steps."""
+# The least eigenvalue of the correlation at which weights are taken. Weights for a higher SNR gain
+# little, and lean on details in which real signals differ.
 _LEAST_EIGENVALUE = 0.04
-_NONE = np.zeros(0)
+# The least variance of a weighted statistic that is believed. Independent snapshots give 1.
+_LEAST_NOISE = 0.02
 
 
 class FullWeights(Weights):
+    """What the two kinds share."""
+
     def __init__(self, pairs: Pairs) -> None:
         super().__init__(pairs)
-        self.least_noise, self.is_optimal = 0.02, False
+        self.least_noise = _LEAST_NOISE
+        self.is_optimal = False
+        """Whether they are R_φ⁻¹ itself, so that a fit of Gaussian sources reaches the bound."""
         self.correlation = correlation_of(pairs.covariances)
         self.eigenvalues, self.eigenvectors, _ = lapack.zheev(self.correlation)
         """Those of the elements' correlation matrix, in rising order."""
 
-    def gram(self, prediction: Prediction, values: Floats) -> Floats:
-        return self.products(*self.rows(prediction))
+    def gram(self, prediction: Prediction) -> Floats:
+        rows, by_element = self.rows(prediction)
+        return self.products(rows, by_element, extra_rows=rows[:0])
 
     def rows(self, prediction: Prediction) -> tuple[Floats, Floats]:
-        """Gives X as `jacobian` does, with the rows of the data filled in."""
-        rows, by_element = jacobian(
-            prediction.partials, prediction.slopes, 1 + self.pairs.subwindows
-        )
-        rows[-1 - self.pairs.subwindows] = self.pairs.covariances - prediction.mean
-        rows[-self.pairs.subwindows :] = self.pairs.deviations
+        """Returns X in the two arrays of `jacobian`, with the residual and deviations filled in."""
+        subwindows = self.pairs.subwindows
+        rows, by_element = jacobian(prediction.partials, prediction.slopes, 1 + subwindows)
+        rows[-1 - subwindows] = self.pairs.covariances - prediction.mean
+        rows[-subwindows:] = self.pairs.deviations
         return rows, by_element
 
-    def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
-        """Gives the Gram matrix of X, and of any `more` rows below it."""
+    def products(self, rows: Floats, by_element: Floats, extra_rows: Floats) -> Floats:
+        """Returns the Gram matrix of X, with `extra_rows` [row, L] below it."""
         raise NotImplementedError
 
 
 class ExactWeights(FullWeights):
-    """R_φ⁻¹ itself."""
+    """R_φ⁻¹ itself, unless the SNR is so high that the correlation must be loaded."""
 
     def __init__(self, pairs: Pairs) -> None:
         super().__init__(pairs)
         correlation = self.correlation
-        added = max(0.0, _LEAST_EIGENVALUE - float(self.eigenvalues[0]))
-        self.is_optimal = not added
-        if added:
-            correlation = (correlation + added * np.eye(len(correlation))) / (1 + added)
-        inverse = lapack.dtrtri(root_of(correlation), lower=1, overwrite_c=1)[0]
-        self._whitener = math.sqrt(pairs.snapshots) * inverse.T
+        loading = _LEAST_EIGENVALUE - float(self.eigenvalues[0])
+        self.is_optimal = loading <= 0
+        if loading > 0:
+            correlation = (correlation + loading * np.eye(len(correlation))) / (1 + loading)
+        inverse_root, _ = lapack.dtrtri(covariance_root(correlation), lower=1, overwrite_c=1)
+        self._whitener = math.sqrt(pairs.snapshots) * inverse_root.T
 
-    def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
-        elements = np.einsum("ekv,kv->ev", _incidence(len(self.correlation)), by_element)
-        whitened = (
-            np.concatenate([elements, rows, more.reshape(-1, rows.shape[1])]) @ self._whitener
-        )
+    def products(self, rows: Floats, by_element: Floats, extra_rows: Floats) -> Floats:
+        element_rows = np.einsum("ekv,kv->ev", _incidence(len(self.correlation)), by_element)
+        whitened = np.concatenate([element_rows, rows, extra_rows]) @ self._whitener
         return np.asarray(whitened @ whitened.T)
 
     def weighted(self, row: Floats) -> Floats:
+        """Returns row × W."""
         return np.asarray(row @ self._whitener @ self._whitener.T)
 
 
 class KroneckerWeights(FullWeights):
     """C⁻¹ ⊗ C⁻¹ for the signs' own correlation C, which would be R_φ⁻¹ if signs were Gaussian.
 
-    It weighs a row, as a matrix X over the elements, into C⁻¹ X C⁻¹. That takes only K³ steps.
+    It weighs a row, taken as a Hermitian matrix X, into C⁻¹ X C⁻¹. That takes only K³ steps.
     """
 
     def __init__(self, pairs: Pairs) -> None:
         super().__init__(pairs)
         precision = precision_of(pairs.covariances, pairs.snapshots / pairs.oversampling)
-        self._inverse = math.sqrt(2 * pairs.snapshots) * precision
-        self._deviations = [*map(self._as_matrix, pairs.deviations)]
+        self._precision = math.sqrt(2 * pairs.snapshots) * precision
+        self._weighted_deviations = [self._weighted(row) for row in pairs.deviations]
 
-    def products(self, rows: Floats, by_element: Floats, more: Floats = _NONE) -> Floats:
-        inverse, count, of_the_fit = (
-            self._inverse,
-            len(self._inverse),
-            rows[: -self.pairs.subwindows],
-        )
-        matrices = *map(self._as_matrix, of_the_fit), *self._deviations, *map(self._as_matrix, more)
-        rows = np.concatenate([rows, more]) if len(more) else rows
-        dense = np.array([rows @ statistics_of(each) for each in matrices])
-        # An element's X is e vᴴ + v eᴴ, where e picks the element. These are the vᴴ.
-        later, earlier, turning = hermitian(by_element[[BY_LATER, BY_EARLIER, BY_PHASE]])
-        lower = np.tri(count, dtype=bool)
-        own = np.stack([np.where(lower, later, earlier), np.where(lower, turning, -turning)])
-        mixed = np.array([np.vecdot(own, each).real.ravel() for each in matrices])
-        own = own.reshape(2 * count, count)
-        crossed = np.tile(half := own @ inverse, 2)
-        sparse = crossed * crossed.T + half @ own.conj().T * np.tile(inverse.T, (2, 2))
-        return np.block([[sparse.real, mixed.T], [mixed, dense]])
+    def products(self, rows: Floats, by_element: Floats, extra_rows: Floats) -> Floats:
+        weighted = [self._weighted(row) for row in rows[: -self.pairs.subwindows]]
+        weighted += self._weighted_deviations
+        if len(extra_rows):
+            weighted += [self._weighted(row) for row in extra_rows]
+            rows = np.concatenate([rows, extra_rows])
+        of_rows = np.array([rows @ statistics_of(matrix) for matrix in weighted])
 
-    def _as_matrix(self, row: Floats) -> Array:
-        return np.asarray(self._inverse @ hermitian(row) @ self._inverse)
+        # The X of one element's gain or phase is e vᴴ + v eᴴ, where e picks that element. `vectors`
+        # holds the vᴴ, as [gain/phase, element, K].
+        elements = len(self._precision)
+        by_later, by_earlier, by_phase = hermitian(by_element[[BY_LATER, BY_EARLIER, BY_PHASE]])
+        is_later = np.tri(elements, dtype=bool)
+        of_gains = np.where(is_later, by_later, by_earlier)
+        of_phases = np.where(is_later, by_phase, -by_phase)
+        vectors = np.stack([of_gains, of_phases])
+        mixed = np.array([np.vecdot(vectors, matrix).real.ravel() for matrix in weighted])
+
+        # tr(C⁻¹ X C⁻¹ X') of two such matrices has two different terms.
+        vectors = vectors.reshape(2 * elements, elements)
+        weighted_vectors = vectors @ self._precision
+        v_with_e = np.tile(weighted_vectors, 2)
+        v_with_v = weighted_vectors @ vectors.conj().T
+        e_with_e = np.tile(self._precision.T, (2, 2))
+        of_elements = (v_with_e * v_with_e.T + v_with_v * e_with_e).real
+        return np.block([[of_elements, mixed.T], [mixed, of_rows]])
+
+    def _weighted(self, row: Floats) -> Array:
+        return np.asarray(self._precision @ hermitian(row) @ self._precision)
 
 
 def full_weights(pairs: Pairs) -> FullWeights:
-    is_small = len(pairs.biases) // 2 <= MOST_EXACT_ELEMENTS
-    return ExactWeights(pairs) if is_small else KroneckerWeights(pairs)
+    """Returns the best weights that an array of this size can afford in every window."""
+    if pairs.elements <= MOST_EXACT_ELEMENTS:
+        return ExactWeights(pairs)
+    return KroneckerWeights(pairs)
 
 
 def precision_of(covariances: Floats, snapshots: float = math.inf) -> Array:
-    """Gives the inverse of the signs' correlation matrix.
+    """Returns the inverse of the signs' correlation matrix, as [K, K].
 
-    Eigenvalues that differ only by chance, as Marchenko and Pastur bound it, are made alike.
-    Otherwise the weights would follow the very noise that they weigh.
+    Eigenvalues that differ only by chance, as Marchenko and Pastur bound it for that many
+    independent snapshots, are made alike. Otherwise the weights would follow the noise they weigh.
     """
-    powers, vectors = np.linalg.eigh(hermitian(covariances))
-    powers = np.maximum(1 + powers, _LEAST_EIGENVALUE)
-    alike = powers <= np.median(powers) * (1 + 1.2 * math.sqrt(len(powers) / snapshots)) ** 2
-    powers[alike] = powers[alike].mean()
-    return np.asarray(vectors / powers @ vectors.conj().T)
+    eigenvalues, vectors = np.linalg.eigh(hermitian(covariances))
+    eigenvalues = np.maximum(1 + eigenvalues, _LEAST_EIGENVALUE)
+    spread = (1 + 1.2 * math.sqrt(len(eigenvalues) / snapshots)) ** 2
+    is_noise = eigenvalues <= np.median(eigenvalues) * spread
+    eigenvalues[is_noise] = eigenvalues[is_noise].mean()
+    return np.asarray(vectors / eigenvalues @ vectors.conj().T)
 
 
 @cache
 def _incidence(elements: int) -> Floats:
-    """Says how the derivatives of a value's pair add to those by each element's gain and phase."""
-    later, earlier = (
-        (each.repeat(2) == np.arange(elements)[:, None]) * 1.0 for each in pair_elements(elements)
-    )
-    incidence = np.zeros((2, elements, 3, later.shape[1]))
-    incidence[0, :, BY_LATER], incidence[0, :, BY_EARLIER] = later, earlier
-    incidence[1, :, BY_PHASE] = later - earlier
-    return incidence.reshape(2 * elements, 3, -1)
+    """Returns [2K, 3, L]: what each partial of each statistic adds to the derivative by each
+    element's gain, and then by each element's phase."""
+    later, earlier = pair_elements(elements)
+    is_later = (later.repeat(2) == np.arange(elements)[:, None]).astype(float)
+    is_earlier = (earlier.repeat(2) == np.arange(elements)[:, None]).astype(float)
+    incidence = np.zeros((2 * elements, 3, 2 * len(later)))
+    incidence[:elements, BY_LATER] = is_later
+    incidence[:elements, BY_EARLIER] = is_earlier
+    incidence[elements:, BY_PHASE] = is_later - is_earlier
+    return incidence

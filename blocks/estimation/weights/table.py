@@ -1,13 +1,15 @@
-"""The table of the paper's weights R_φ⁻¹ ∂μ and its information, over coordinate and SNR.
+"""The table of the paper's weights β = R_φ⁻¹ ∂μ and its information (20), for one Gaussian source.
 
-A node is solved when a source first comes near it, so nothing waits for the whole table. What a
-node holds does not depend on when that was, and so a replay gives the same records.
+Its nodes lie on levels of SNR, and evenly in the coordinate along each level. A node is solved when
+a source first comes near it, so nothing waits for the whole table. What a node holds does not
+depend on when that was, and so a replay gives the same records.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,16 +18,49 @@ from blocks.core.geometry import Geometry
 from blocks.estimation.model.manifold import steer
 from blocks.estimation.model.space import Space, space_of
 from blocks.estimation.statistics.pairs import pair_elements
-from blocks.estimation.weights.moments import ProductCovariance, mean_derivatives
+from blocks.estimation.weights.quadrature import CovarianceOperator, mean_derivatives
 
 BlasLimit = Callable[[], AbstractContextManager[None]]
+"""Returns a context in which BLAS uses one thread."""
 
-HIGHEST_SNR = 10**2.5
-_LEVELS_PER_DECADE, _LOWEST_LEVEL, _HIGHEST_LEVEL = 6, -24, 15  # from −40 to 25 dB
-# Comparators switch together within 1/√SNR rad, which gives the bound peaks as narrow as that.
-_STEP_RAD, _MOST_CELLS = 0.6, 4096
-_MOST_BYTES, _NODE_OVERHEAD_BYTES = 64 << 20, 100
-_MOST_TOGETHER, _TOGETHER_VALUES = 16, 1 << 15  # a small node costs less than NumPy's calls do
+# Level n has the SNR 10^(n / this). Between levels the bound is tested to 2%, or 5% above 10 dB.
+_LEVELS_PER_DECADE = 6
+# −40 dB. Below it, the information falls as SNR².
+_LOWEST_LEVEL = -24
+# 25 dB. Above it, nodes would have to be ever closer and dearer.
+_HIGHEST_LEVEL = 15
+HIGHEST_SNR = 10 ** (_HIGHEST_LEVEL / _LEVELS_PER_DECADE)
+# The step between nodes, in units of `Space.resolution` / √SNR. Comparators switch together within
+# one such unit, which gives the bound peaks that narrow.
+_NODE_STEP = 0.6
+# The most steps along one level, which bounds the work for a very wide array.
+_MOST_STEPS = 4096
+# The memory in which solved nodes are kept.
+_MOST_BYTES = 64 << 20
+# About what Python needs for a node, beside its weights.
+_NODE_OVERHEAD_BYTES = 100
+# Neighbouring nodes are solved in groups, since a small one costs less than NumPy's calls do. A
+# group has at most this many nodes.
+_LARGEST_GROUP = 16
+# It also has at most about this many numbers in its working arrays.
+_GROUP_NUMBERS = 1 << 15
+# Conjugate gradients stop when they add less than this share to the information.
+_TOLERANCE = 3e-4
+
+
+class _Level(NamedTuple):
+    step: float
+    """In the coordinate, from node to node."""
+    group_size: int
+
+
+class _Group(NamedTuple):
+    """Neighbouring nodes of one level."""
+
+    log_information: list[float]
+    """Of each node, for phase slopes whose squares sum to 1."""
+    beta: Array
+    """[node, coordinate/amplitude, pair], as `Table.weights` returns it."""
 
 
 class Table:
@@ -35,79 +70,95 @@ class Table:
     """
 
     def __init__(self, geometry: Geometry, one_blas_thread: BlasLimit) -> None:
-        self._space, self._one_blas_thread = space_of(geometry), one_blas_thread
+        self._space = space_of(geometry)
+        self._one_blas_thread = one_blas_thread
         self._mirror = _mirror_of(self._space)
         self._period = 2 * self._mirror if geometry.is_linear else 2 * math.pi
-        extent, elements = self._mirror or self._space.extent, geometry.elements
-        self._levels: dict[int, tuple[float, int]] = {}
-        """Each one's step from node to node, and how many nodes are solved together."""
-        for level in range(_LOWEST_LEVEL, _HIGHEST_LEVEL + 1):
-            amplitude = 10 ** (level / _LEVELS_PER_DECADE / 2)
-            cells = min(_MOST_CELLS, extent * amplitude / (_STEP_RAD * self._space.resolution) + 2)
-            together = _TOGETHER_VALUES // (elements * (elements + 100 + 30 * amplitude))
-            self._levels[level] = extent / int(cells), int(min(_MOST_TOGETHER, max(1, together)))
-        largest = max(together for _, together in self._levels.values())
-        most_kept = _MOST_BYTES // (largest * (8 * elements**2 + _NODE_OVERHEAD_BYTES))
-        self._nodes = lru_cache(most_kept)(self._solve)
+        """That with which the table repeats in its coordinate, or 0 if it does not."""
+        self._levels = {n: self._plan(n) for n in range(_LOWEST_LEVEL, _HIGHEST_LEVEL + 1)}
+        largest_group = max(level.group_size for level in self._levels.values())
+        node_bytes = 8 * geometry.elements**2 + _NODE_OVERHEAD_BYTES
+        self._group = lru_cache(_MOST_BYTES // (largest_group * node_bytes))(self._solve)
 
     def weights(self, space: Space, coordinate: float, snr: float) -> Array:
-        """Gives the nearest node's, by coordinate and by SNR, as [2, pair]. Each pair's phase is
-        turned out of them, so that they follow the source."""
-        place, is_image = self._place(space, coordinate)
+        """Returns the nearest node's β for the coordinate and for the amplitude, as [2, pair].
+
+        Each row has a norm of 1. Each pair's phase is taken out, for `weights.gram_of` to put back
+        that of the source itself.
+        """
+        position, is_mirrored = self._position(space, coordinate)
         level = round(_level_of(snr))
-        step, together = self._levels[level]
-        group, own = divmod(round(place / step), together)
-        weights: Array = self._nodes(level, group)[1][own]
-        return weights.conj() if is_image else weights
+        step, group_size = self._levels[level]
+        group, node = divmod(round(position / step), group_size)
+        beta: Array = self._group(level, group).beta[node]
+        return beta.conj() if is_mirrored else beta
 
     def information(self, space: Space, direction: Floats, snr: float) -> float:
-        """Gives the pessimistic information on the coordinate, for one snapshot.
+        """Returns the pessimistic information on the coordinate, for one snapshot.
 
         Above the table's SNRs it is that of the highest, and below them it falls as SNR².
         """
-        place, _ = self._place(space, direction.item(0))
-        at = _level_of(snr)
-        below = min(math.floor(at), _HIGHEST_LEVEL - 1)
-        low, high = self._log_information(below, place), self._log_information(below + 1, place)
-        fall = min(1.0, snr / 10 ** (at / _LEVELS_PER_DECADE)) ** 2
-        slopes = steer(space.manifold, direction[None, :1])[1]
-        sharpness: float = np.vdot(slopes, slopes).real.item()
-        return max(1e-30, math.exp(low + (at - below) * (high - low)) * fall * sharpness)
+        position, _ = self._position(space, direction.item(0))
+        level = _level_of(snr)
+        below = min(math.floor(level), _HIGHEST_LEVEL - 1)
+        low = self._log_information(below, position)
+        high = self._log_information(below + 1, position)
+        interpolated = math.exp(low + (level - below) * (high - low))
+        below_the_table = min(1.0, snr / 10 ** (level / _LEVELS_PER_DECADE)) ** 2
+        _, slopes = steer(space.manifold, direction[None, :1])
+        squared_slopes: float = np.vdot(slopes, slopes).real.item()
+        return max(1e-30, interpolated * below_the_table * squared_slopes)
 
-    def _place(self, space: Space, coordinate: float) -> tuple[float, bool]:
-        """Gives the table's own coordinate, and whether that is of the mirror image."""
+    def _plan(self, level: int) -> _Level:
+        amplitude = 10 ** (level / _LEVELS_PER_DECADE / 2)
+        extent = self._mirror if self._mirror else self._space.extent
+        steps = min(_MOST_STEPS, extent * amplitude / (_NODE_STEP * self._space.resolution) + 2)
+        elements = self._space.geometry.elements
+        quadrature_nodes = 100 + 30 * amplitude  # about as many as `source_nodes` gives
+        group_size = _GROUP_NUMBERS // (elements * (elements + quadrature_nodes))
+        return _Level(extent / int(steps), int(min(_LARGEST_GROUP, max(1, group_size))))
+
+    def _position(self, space: Space, coordinate: float) -> tuple[float, bool]:
+        """Returns the table's own coordinate, and whether that is of the mirror image."""
         if space.geometry.is_linear:
             coordinate *= space.geometry.span_rad / self._space.geometry.span_rad
         if self._period:
             coordinate = math.remainder(coordinate, self._period)
-        return (abs(coordinate), coordinate < 0) if self._mirror else (coordinate, False)
+        if self._mirror:
+            return abs(coordinate), coordinate < 0
+        return coordinate, False
 
-    def _log_information(self, level: int, place: float) -> float:
-        step, together = self._levels[level]
-        node, share = divmod(place / step, 1)
-        (group, own), (next_group, next_own) = (divmod(int(node) + n, together) for n in (0, 1))
-        left, right = self._nodes(level, group)[0][own], self._nodes(level, next_group)[0][next_own]
-        return left + share * (right - left)
+    def _log_information(self, level: int, position: float) -> float:
+        """Returns it interpolated between the two nearest nodes of one level."""
+        step, group_size = self._levels[level]
+        index, fraction = divmod(position / step, 1)
+        group, node = divmod(int(index), group_size)
+        left = self._group(level, group).log_information[node]
+        group, node = divmod(int(index) + 1, group_size)
+        right = self._group(level, group).log_information[node]
+        return left + fraction * (right - left)
 
-    def _solve(self, level: int, group: int) -> tuple[list[float], Array]:
-        """Gives the nodes' log information over their squared phase slopes, and their weights."""
-        (step, together), snr = self._levels[level], 10 ** (level / _LEVELS_PER_DECADE)
-        at: Floats = (group * together + np.arange(together, dtype=float)) * step
-        at += 1e-9  # just off any bearing with no information
-        responses, slopes = steer(self._space.manifold, at[:, None])
+    def _solve(self, level: int, group: int) -> _Group:
+        step, group_size = self._levels[level]
+        snr = 10 ** (level / _LEVELS_PER_DECADE)
+        coordinates: Floats = (group * group_size + np.arange(group_size, dtype=float)) * step
+        coordinates += 1e-9  # just off any bearing with no information
+        responses, slopes = steer(self._space.manifold, coordinates[:, None])
         slopes /= np.linalg.norm(slopes, axis=-1, keepdims=True)
         with self._one_blas_thread():
-            covariance = ProductCovariance.of_one(responses, snr, fineness=1.0, dtype=np.complex64)
-            solution, forms = covariance.solve(mean_derivatives(responses, slopes, snr), 3e-4)
+            covariance = CovarianceOperator.of_one_source(responses, snr, 1.0, np.complex64)
+            derivatives = mean_derivatives(responses, slopes, snr)
+            solutions, information = covariance.solve(derivatives, _TOLERANCE)
         later, earlier = pair_elements(responses.shape[1])
-        unturn = np.sign(responses[:, later].conj() * responses[:, earlier])
-        weights = solution[..., later, earlier] * unturn[:, None]
-        weights /= np.linalg.norm(weights, axis=-1, keepdims=True)
-        return np.log(forms[:, 0]).tolist(), np.ascontiguousarray(weights, np.complex64)
+        pair_phasors = np.sign(responses[:, later] * responses[:, earlier].conj())
+        beta = solutions[..., later, earlier] * pair_phasors[:, None].conj()
+        beta /= np.linalg.norm(beta, axis=-1, keepdims=True)
+        return _Group(np.log(information[:, 0]).tolist(), np.ascontiguousarray(beta, np.complex64))
 
 
 @lru_cache(maxsize=4)
 def table_of(geometry: Geometry, one_blas_thread: BlasLimit = nullcontext) -> Table:
+    """Returns the array's table from a cache, so that its nodes are solved only once."""
     return Table(geometry, one_blas_thread)
 
 
@@ -116,11 +167,12 @@ def _level_of(snr: float) -> float:
 
 
 def _mirror_of(space: Space) -> float:
-    """Gives the coordinate beyond which the table only mirrors and repeats itself, or else 0.
+    """Returns the coordinate beyond which the table only mirrors and repeats itself, or else 0.
 
     On an evenly spaced, uncalibrated line, 90° more phase per element relabels the comparators.
     """
-    steps, geometry = np.diff(space.manifold.wavenumbers[0]), space.geometry
+    geometry = space.geometry
+    spacings = np.diff(space.manifold.wavenumbers[0])
     is_ideal = not (space.is_measured or any(geometry.phases_rad))
-    is_even = geometry.is_linear and np.ptp(steps) < 1e-9
-    return float(np.pi / 4 / abs(steps[0])) if is_even and is_ideal else 0.0
+    is_even = geometry.is_linear and np.ptp(spacings) < 1e-9
+    return float(np.pi / 4 / abs(spacings[0])) if is_even and is_ideal else 0.0

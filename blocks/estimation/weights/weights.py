@@ -1,7 +1,14 @@
-"""W in the paper's equation, (∂μ)ᵀ W (φ̃ − μ) = 0. `full` has the choices for several sources.
+"""The weights W in (∂μ)ᵀ W (φ̃ − μ) = 0, which is the paper's (23) when W = R_φ⁻¹.
 
-Each gives the *Gram matrix* X W Xᵀ. The rows of X are the derivative of μ by every unknown, then
-the residual φ̃ − μ, and then each part's deviations. All that follows a prediction is read from it.
+Any weights turn a prediction into the *Gram matrix* X W Xᵀ. Each row of X has L statistics:
+
+    U rows   ∂μ by each of the U parameters of `model.unknowns`, whether or not it is free
+    1 row    the residual φ̃ − μ
+    P rows   each sub-window's deviations
+    2 rows   only with the table's weights: its β, for the coordinate and for the amplitude
+
+So it holds the information, the score, the misfit and the score's noise. A fit's steps, the tests
+of selection and the error budget are all read from it, whatever the model and the weights.
 """
 
 import math
@@ -15,128 +22,142 @@ from blocks.estimation.model.signal import Prediction, jacobian
 from blocks.estimation.statistics.pairs import Pairs
 from blocks.kernels.jit import helper, kernel
 
-Tabled = Annotated[Array, "complex64[:, ::1]"]
-_NOT_TABLED = np.zeros((0, 0), np.complex64)
+TabledBeta = Annotated[Array, "complex64[:, ::1]"]
+"""What `Table.weights` returns."""
+TABLED_ROWS = 2
+_NO_BETA = np.zeros((0, 0), np.complex64)
 
 
 class Weights:
-    """Equal weights, which are consistent for every model and cost least; or else the table's.
+    """Equal weights (W = I), which are consistent for every model and cost least; or the table's.
 
-    The table holds only β = (∂μ)ᵀ R_φ⁻¹, for the bearing and the SNR of the paper's own case.
-    Those become two more rows of X, whose other products keep equal weights.
+    The table holds not W but β = R_φ⁻¹ ∂μ, and only for the paper's model. Its two rows join X, and
+    give the fit its equations. Every other product in the Gram matrix keeps equal weights.
     """
 
-    def __init__(self, pairs: Pairs, tabled: Tabled = _NOT_TABLED) -> None:
-        self.pairs, self.tabled, self.is_tabled = pairs, tabled, tabled is not _NOT_TABLED
+    def __init__(self, pairs: Pairs, beta: TabledBeta = _NO_BETA) -> None:
+        self.pairs = pairs
+        self.is_tabled = beta is not _NO_BETA
         self.least_noise = 1 / pairs.snapshots**2
-        """The variance of a weighted value that is trusted when the parts have no scatter."""
+        """The least variance of a weighted statistic that is believed: that of a single count."""
+        self._beta = beta
 
-    def gram(self, prediction: Prediction, values: Floats) -> Floats:
-        covariances, deviations = self.pairs.covariances, self.pairs.deviations
+    def gram(self, prediction: Prediction) -> Floats:
+        """Returns X W Xᵀ."""
+        incident, slopes, mean, partials = prediction
+        pairs = self.pairs
         return gram_of(
-            prediction.mean,
-            prediction.partials,
-            prediction.incident,
-            prediction.slopes,
-            values,
-            covariances,
-            deviations,
-            self.tabled,
+            incident, slopes, mean, partials, pairs.covariances, pairs.deviations, self._beta
         )
 
 
-@helper
+@kernel
 def gram_of(
-    mean: Vector,
-    by: Cube,
     incident: ComplexMatrix,
     slopes: ComplexCube,
-    unknowns: Vector,
+    mean: Vector,
+    partials: Cube,
     covariances: Vector,
     deviations: Matrix,
-    tabled: Tabled,
+    beta: TabledBeta,
 ) -> Matrix:
-    """Gives X Xᵀ, with the table's rows if it has any."""
-    rows, by_element = jacobian(by, slopes, 1 + len(deviations) + len(tabled))
-    _turn_to_the_source(tabled, incident, rows[len(rows) - len(tabled) :])
-    first = len(unknowns) - 2 * incident.shape[1]
-    return _equal_gram(rows, by_element, first, mean, covariances, deviations)
+    """Returns X Xᵀ, from the fields of a `Prediction`, the data, and any rows of the table's."""
+    data_rows = 1 + len(deviations) + len(beta)
+    rows, by_element = jacobian(partials, slopes, data_rows)
+    residual = len(rows) - data_rows
+    for v in range(len(mean)):
+        rows[residual, v] = covariances[v] - mean[v]
+    for p in range(len(deviations)):
+        for v in range(len(mean)):
+            rows[residual + 1 + p, v] = deviations[p, v]
+    if len(beta):
+        _fill_beta(rows[-TABLED_ROWS:], beta, incident[0])
+    return _products(rows, by_element, incident.shape[1])
 
 
-@kernel
-def _turn_to_the_source(tabled: Tabled, incident: ComplexMatrix, beta: Matrix) -> None:
-    """Fills in the paper's β, each row to its own scale."""
-    phasors = np.empty(incident.shape[1], np.complex128)
-    for k in range(len(phasors)):
-        own = incident[0, k]
-        phasors[k] = own * (1 / math.sqrt((own * own.conjugate()).real))
-    for by in range(len(tabled)):
+@helper
+def _fill_beta(rows: Floats, beta: TabledBeta, incident: Array) -> None:
+    """Fills `rows` with the table's β, with each pair turned to the source's phase."""
+    phasors = np.empty(len(incident), np.complex128)
+    for k in range(len(incident)):
+        phasors[k] = incident[k] * (1 / math.sqrt((incident[k] * incident[k].conjugate()).real))
+    for row in range(len(beta)):
         pair = 0
         for k in range(len(phasors)):
             for l in range(k):
-                own = tabled[by, pair] * phasors[k] * phasors[l].conjugate()
-                beta[by, 2 * pair], beta[by, 2 * pair + 1] = own.real, own.imag
+                weight = beta[row, pair] * phasors[k] * phasors[l].conjugate()
+                rows[row, 2 * pair] = weight.real
+                rows[row, 2 * pair + 1] = weight.imag
                 pair += 1
 
 
 @kernel
-def _equal_gram(
-    rows: Matrix,
-    by_element: Matrix,
-    residual: int,
-    mean: Vector,
-    covariances: Vector,
-    deviations: Matrix,
-) -> Matrix:
-    """Fills in the rows of the data. An element's rows are 0 but for its own pairs' values."""
-    count, values = rows.shape
-    for p in range(len(deviations) + 1):
-        row = rows[residual + p]
-        for v in range(values):
-            row[v] = deviations[p - 1, v] if p else covariances[v] - mean[v]
-    elements = int(math.sqrt(values)) + 1
+def _products(rows: Matrix, by_element: Matrix, elements: int) -> Matrix:
+    """Returns X Xᵀ for X in the two arrays of `jacobian`.
+
+    The rows of an element's gain and phase are 0 but for its own pairs, and are never formed.
+    """
+    count, statistics = rows.shape
     first = 2 * elements
-    gram, as_earlier = np.empty((first + count, first + count)), np.empty((2, first))
-    turning, later, earlier = by_element[BY_PHASE], by_element[BY_LATER], by_element[BY_EARLIER]
-    for i in range(first):
-        for j in range(first):
+    gram = np.empty((first + count, first + count))
+    _fill_among_elements(gram, by_element, elements)
+    scratch = np.empty((2, first))
+    for i in range(count):
+        row = rows[i]
+        products = gram[first + i]
+        _fill_with_elements(products, row, by_element, scratch)
+        for j in range(0, i + 1, 2):  # two at a time, since loads set the pace
+            following = min(j + 1, i)
+            with_j = with_following = 0.0
+            for v in range(statistics):
+                with_j += row[v] * rows[j, v]
+                with_following += row[v] * rows[following, v]
+            products[first + j] = with_j
+            products[first + following] = with_following
+        for j in range(first + i):
+            gram[j, first + i] = products[j]
+    return gram
+
+
+@helper
+def _fill_among_elements(gram: Floats, by_element: Floats, elements: int) -> None:
+    """Fills the first 2K rows and columns. Each pair adds to its two gains and its two phases."""
+    for i in range(2 * elements):
+        for j in range(2 * elements):
             gram[i, j] = 0.0
+    by_phase = by_element[BY_PHASE]
+    by_later = by_element[BY_LATER]
+    by_earlier = by_element[BY_EARLIER]
     for k in range(elements):
         for l in range(k):
-            v, w = k * (k - 1) + 2 * l, k * (k - 1) + 2 * l + 1
-            places = (k, l, elements + k, elements + l)
-            reals = (later[v], earlier[v], turning[v], -turning[v])
-            imaginaries = (later[w], earlier[w], turning[w], -turning[w])
+            v = k * (k - 1) + 2 * l
+            indices = (k, l, elements + k, elements + l)
+            real = (by_later[v], by_earlier[v], by_phase[v], -by_phase[v])
+            imaginary = (by_later[v + 1], by_earlier[v + 1], by_phase[v + 1], -by_phase[v + 1])
             for a in range(4):
                 for b in range(4):
-                    gram[places[a], places[b]] += (
-                        reals[a] * reals[b] + imaginaries[a] * imaginaries[b]
-                    )
-    for i in range(count):
-        row, out = rows[i], gram[first + i]
-        for place in range(first):
-            as_earlier[0, place] = as_earlier[1, place] = 0.0
-        for k in range(elements):
-            gain = phase = 0.0
-            for place in range(2 * k):
-                own = np.uint64(
-                    k * (k - 1) + place
-                )  # unsigned, to skip the test for wrapping round
-                gain += later[own] * row[own]
-                phase += turning[own] * row[own]
-                as_earlier[0, place] += earlier[own] * row[own]
-                as_earlier[1, place] += turning[own] * row[own]
-            out[k], out[elements + k] = gain, phase
-        for k in range(elements):
-            out[k] += as_earlier[0, 2 * k] + as_earlier[0, 2 * k + 1]
-            out[elements + k] -= as_earlier[1, 2 * k] + as_earlier[1, 2 * k + 1]
-        for j in range(0, i + 1, 2):  # two at a time, since loads set the pace
-            one = other = 0.0
-            beside = min(j + 1, i)
-            for v in range(values):
-                one += row[v] * rows[j, v]
-                other += row[v] * rows[beside, v]
-            out[first + j], out[first + beside] = one, other
-        for j in range(first + i):
-            gram[j, first + i] = out[j]
-    return gram
+                    gram[indices[a], indices[b]] += real[a] * real[b] + imaginary[a] * imaginary[b]
+
+
+@helper
+def _fill_with_elements(products: Floats, row: Floats, by_element: Floats, scratch: Floats) -> None:
+    """Fills the first 2K `products`: those of `row` with the rows of the gains and the phases.
+
+    `scratch` [2, 2K] gathers what each element has from the pairs in which it is the earlier.
+    """
+    elements = scratch.shape[1] // 2
+    for column in range(2 * elements):
+        scratch[0, column] = scratch[1, column] = 0.0
+    for k in range(elements):
+        with_gain = with_phase = 0.0
+        for column in range(2 * k):
+            v = np.uint64(k * (k - 1) + column)  # unsigned, to skip the test for wrapping round
+            with_gain += by_element[BY_LATER, v] * row[v]
+            with_phase += by_element[BY_PHASE, v] * row[v]
+            scratch[0, column] += by_element[BY_EARLIER, v] * row[v]
+            scratch[1, column] += by_element[BY_PHASE, v] * row[v]
+        products[k] = with_gain
+        products[elements + k] = with_phase
+    for k in range(elements):
+        products[k] += scratch[0, 2 * k] + scratch[0, 2 * k + 1]
+        products[elements + k] -= scratch[1, 2 * k] + scratch[1, 2 * k + 1]
