@@ -8,13 +8,15 @@ from blocks.kernels.jit import bulk_kernel
 
 @bulk_kernel
 def fold(spectra: Array, first_bins: Array, gains: Array, folded: Array) -> None:
-    """Weigh each channel's bins, and alias them as decimation does.
+    """Fills `folded` with each channel's filtered spectrum, aliased as decimation aliases it.
 
-    `spectra` is [block, bin, comparator], and `folded` [block, bin, channel × comparator].
+    `spectra` is [block, bin, comparator], and `folded` is [block, bin, channel × comparator].
+    `gains` is [channel, bin]: each filter's response, from that channel's entry in `first_bins` on.
     """
-    blocks, length, width = spectra.shape
-    outputs, (channels, bins) = folded.shape[1], gains.shape
-    lowest = np.empty(channels, np.int64)  # of each channel's bins that alias to the output
+    blocks, length, comparators = spectra.shape
+    channels, filter_bins = gains.shape
+    outputs = folded.shape[1]
+    lowest = np.empty(channels, np.int64)  # of each filter's bins that alias to the present output
     for block in range(blocks):
         spectrum = spectra[block]
         for channel in range(channels):
@@ -24,37 +26,45 @@ def fold(spectra: Array, first_bins: Array, gains: Array, folded: Array) -> None
             for n in range(len(row)):
                 row[n] = 0
             for channel in range(channels):
-                own = lowest[channel]
-                lowest[channel] = own + 1 if own + 1 < outputs else 0
-                while own < bins:
-                    source, gain = first_bins[channel] + own, gains[channel, np.uint64(own)]
-                    place = np.uint64(source - length if source >= length else source)
-                    for n in range(width):  # unsigned indices skip the test for wrapping round
-                        row[np.uint64(channel * width + n)] += gain * spectrum[place, n]
-                    own += outputs
+                filter_bin = lowest[channel]
+                lowest[channel] = filter_bin + 1 if filter_bin + 1 < outputs else 0
+                while filter_bin < filter_bins:
+                    gain = gains[channel, np.uint64(filter_bin)]
+                    unwrapped = first_bins[channel] + filter_bin
+                    source = np.uint64(unwrapped - length if unwrapped >= length else unwrapped)
+                    for n in range(comparators):
+                        row[np.uint64(channel * comparators + n)] += gain * spectrum[source, n]
+                    filter_bin += outputs
 
 
 @bulk_kernel
 def turn_and_measure(
     cut: Array, margin: int, kept: int, skipped: int, turns: Array, out: Array, levels: Array
 ) -> None:
-    """Copy what each block keeps after its margin, but for the `skipped` first, with their turns.
+    """Joins the blocks of overlap-save into `out`, rotates each snapshot, and measures its power.
 
-    Both hold I and Q as floats. `levels` is given each cell's mean power, as [channel, cell].
+    `cut` is [block, time, value] and `out` is [time, value], where the values are every channel's
+    elements' I and Q. Each block gives `kept` snapshots after its `margin`, and the first `skipped`
+    of them all are dropped. `turns` has a unit phasor for each snapshot of `out`. `levels` is
+    filled with the mean power in each cell of 64 snapshots, as [channel, cell].
     """
-    width = out.shape[1] // 2
-    elements, powers = width // len(levels), np.empty(width, np.float32)
+    inputs = out.shape[1] // 2
+    elements = inputs // len(levels)
+    powers = np.empty(inputs, np.float32)
     for cell in range(levels.shape[1]):
         first = max(0, 64 * cell - skipped % 64)
         stop = min(len(out), 64 * (cell + 1) - skipped % 64)
         powers[:] = 0
         for time in range(first, stop):
-            block, place = divmod(time + skipped, kept)
-            values, target, turn = cut[block, margin + place], out[time], turns[time]
-            for n in range(width):
-                x, y = values[2 * n], values[2 * n + 1]
-                target[2 * n] = x * turn.real - y * turn.imag
-                target[2 * n + 1] = x * turn.imag + y * turn.real
+            block, time_in_block = divmod(time + skipped, kept)
+            source = cut[block, margin + time_in_block]
+            target = out[time]
+            phasor = turns[time]
+            for n in range(inputs):
+                x = source[2 * n]
+                y = source[2 * n + 1]
+                target[2 * n] = x * phasor.real - y * phasor.imag
+                target[2 * n + 1] = x * phasor.imag + y * phasor.real
                 powers[n] += x * x + y * y
         for channel in range(len(levels)):
             total = 0.0
@@ -65,7 +75,7 @@ def turn_and_measure(
 
 @bulk_kernel
 def spread_signs(words: Array, first: int, values: Array) -> None:
-    """Fill [time, row] with ±1 from [row, word], from the snapshot `first` on."""
+    """Fills `values` [time, row] with ±1 from `words` [row, word], from the snapshot `first` on."""
     rows = len(words)
     column = np.empty(rows, np.uint64)
     time = 0

@@ -1,4 +1,8 @@
-"""The accumulator's bookkeeping, which in NumPy would cost more than a short hop's counting."""
+"""The accumulator's bookkeeping, which in NumPy would cost more than a short hop's counting.
+
+A checkpoint is a copy of the running total of the counts. The counts of any sub-window are the
+difference of the checkpoints at its two edges.
+"""
 
 import numpy as np
 
@@ -8,12 +12,14 @@ from blocks.kernels.jit import kernel
 
 @kernel
 def checkpoint_positions(offsets: Array, hop: int, first: int, stop: int, origin: int) -> Array:
-    """Gives where they lie, from `origin`. Each hop has one at each of `offsets`."""
+    """Returns the snapshots, counted from `origin`, of the checkpoints `first` to `stop` − 1.
+
+    Every hop has one checkpoint at each of `offsets` from its start.
+    """
     positions = np.empty(stop - first, np.int64)
     for checkpoint in range(first, stop):
-        positions[checkpoint - first] = (
-            checkpoint // len(offsets) * hop + offsets[checkpoint % len(offsets)] - origin
-        )
+        hops = checkpoint // len(offsets)
+        positions[checkpoint - first] = hops * hop + offsets[checkpoint % len(offsets)] - origin
     return positions
 
 
@@ -21,15 +27,20 @@ def checkpoint_positions(offsets: Array, hop: int, first: int, stop: int, origin
 def parts_between(
     checkpoints: Array, edge_checkpoints: Array, first: int, step: int, windows: int
 ) -> Array:
-    """Gives [window, channel, part, entry], from the ring [checkpoint, channel, entry]."""
+    """Returns the counts as [window, channel, sub-window, entry].
+
+    `checkpoints` is the ring [checkpoint, channel, entry]. Window n begins at the checkpoint
+    `first` + n × `step`, and its sub-windows' edges lie `edge_checkpoints` after that.
+    """
     ring, channels, entries = checkpoints.shape
-    counts = np.empty((windows, channels, len(edge_checkpoints) - 1, entries), np.uint32)
+    subwindows = len(edge_checkpoints) - 1
+    counts = np.empty((windows, channels, subwindows, entries), np.uint32)
     for window in range(windows):
-        for part in range(len(edge_checkpoints) - 1):
-            before = (first + window * step + edge_checkpoints[part]) % ring
-            after = (first + window * step + edge_checkpoints[part + 1]) % ring
+        for subwindow in range(subwindows):
+            before = (first + window * step + edge_checkpoints[subwindow]) % ring
+            after = (first + window * step + edge_checkpoints[subwindow + 1]) % ring
             for channel in range(channels):
                 for entry in range(entries):
                     rise = checkpoints[after, channel, entry] - checkpoints[before, channel, entry]
-                    counts[window, channel, part, entry] = rise
+                    counts[window, channel, subwindow, entry] = rise
     return counts

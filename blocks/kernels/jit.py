@@ -1,4 +1,10 @@
-"""How kernels are compiled."""
+"""The decorators that compile functions with numba, and the options that they all share.
+
+@kernel        a short step, which other kernels call by its address
+@bulk_kernel   a pass over a chunk, which releases the GIL
+@helper        a function that is copied into each kernel that calls it
+@intrinsic     a function that emits LLVM code in place of its call
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -25,9 +31,11 @@ _OPTIONS: dict[str, Any] = {
 
 
 def target_has(feature: str) -> bool:
-    """Asks the CPU that kernels are compiled for, which numba's settings may make plainer."""
+    """Returns whether kernels may use this feature of the CPU. numba's settings can forbid it."""
     features = numba.config.CPU_FEATURES
-    return f"+{feature}" in (get_host_cpu_features() if features is None else features).split(",")
+    if features is None:
+        features = get_host_cpu_features()
+    return f"+{feature}" in features.split(",")
 
 
 def _compile(function: F, *, nogil: bool) -> F:
@@ -38,7 +46,7 @@ def _compile(function: F, *, nogil: bool) -> F:
 
 
 def kernels_in(*modules: ModuleType) -> list[Kernel]:
-    """Gives those that the modules define."""
+    """Returns every `@kernel` that the modules define, in their order."""
     return [
         value
         for module in modules
@@ -48,22 +56,22 @@ def kernels_in(*modules: ModuleType) -> list[Kernel]:
 
 
 def bulk_kernel(function: F) -> F:
-    """Compile a pass over a chunk. It releases the GIL, so blocks run side by side."""
+    """Compiles a pass over a chunk. It releases the GIL, so blocks run side by side."""
     return _compile(function, nogil=True)
 
 
 def kernel(function: F) -> F:
-    """Compile a step of microseconds, for which handing over the GIL would cost more."""
+    """Compiles a step of microseconds, for which handing over the GIL would cost more."""
     compiled: Any = _compile(function, nogil=False)
     compiled.__class__ = Kernel
     return cast(F, compiled)
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Declare a function that emits LLVM code in place of its call."""
+    """Declares a function that emits LLVM code in place of its call."""
     return cast(Callable[..., Any], numba.extending.intrinsic(function))
 
 
 def helper(function: F) -> F:
-    """Declare a function that is compiled into each kernel that calls it."""
+    """Declares a function that is compiled into each kernel that calls it."""
     return cast(F, numba.extending.register_jitable(**_OPTIONS)(function))

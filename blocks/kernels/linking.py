@@ -22,6 +22,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     @cached_property
     def declared_types(self) -> tuple[Any, ...]:
+        """The numba types of its parameters, from their annotations."""
         parameters = inspect.signature(self.py_func).parameters.values()
         return tuple(_numba_type(each.annotation) for each in parameters)
 
@@ -30,6 +31,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         self.compile(self.declared_types)
 
     def compile(self, types: Any) -> Any:
+        """Compiles or loads it, after telling the linker the address of each kernel it calls."""
         for callee in _kernels_called_by(self.py_func):
             callee.precompile()
             compiled = callee.overloads[callee.declared_types]
@@ -39,14 +41,16 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     @property
     def symbol(self) -> str:
+        """The name by which its callers are linked to it."""
         return f"{self.py_func.__module__}.{self.py_func.__qualname__}"
 
     @cached_property
     def _numba_type_(self) -> Any:
-        """numba asks for this when another kernel names this one."""
+        """The type that numba sees when another kernel names this one: a call of `symbol`."""
         self.precompile()
         signature = self.overloads[self.declared_types].signature
-        returned, types = signature.return_type, signature.args
+        returned = signature.return_type
+        types = signature.args
 
         def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             kind = context.call_conv.get_function_type(returned, types)
@@ -63,7 +67,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
 
 def _kernels_called_by(function: Callable[..., Any]) -> Iterator[Kernel]:
-    """Also follows the helpers that it calls."""
+    """Yields the kernels that a function names, directly or through its helpers."""
     named = inspect.getclosurevars(function)
     for value in (*named.nonlocals.values(), *named.globals.values()):
         if isinstance(value, Kernel):
@@ -73,11 +77,14 @@ def _kernels_called_by(function: Callable[..., Any]) -> Iterator[Kernel]:
 
 
 def _numba_type(annotation: Any) -> Any:
+    """Returns the numba type for a type of `core.arrays`, a NamedTuple, a tuple or a scalar."""
     if hasattr(annotation, "__metadata__"):
-        return normalize_signature(f"({annotation.__metadata__[0]},)")[0][0]
+        (array_type,), _ = normalize_signature(f"({annotation.__metadata__[0]},)")
+        return array_type
     if hasattr(annotation, "_fields"):
-        fields = [*map(_numba_type, annotation.__annotations__.values())]
+        fields = [_numba_type(field) for field in annotation.__annotations__.values()]
         return numba.types.BaseTuple.from_types(fields, annotation)
-    if members := get_args(annotation):
-        return numba.types.BaseTuple.from_types([*map(_numba_type, members)])
+    members = get_args(annotation)
+    if members:
+        return numba.types.BaseTuple.from_types([_numba_type(member) for member in members])
     return numba.typeof(annotation())

@@ -6,27 +6,30 @@ import numpy as np
 
 from blocks.kernels.jit import helper
 
-_STEPS_PER_SIGMA, _REACH = 64, 7
-_GRID = np.arange(2 * _REACH * _STEPS_PER_SIGMA + 1) / _STEPS_PER_SIGMA - _REACH
-_MEANS = np.array([math.erf(x / math.sqrt(2)) for x in _GRID])
-_SLOPES = math.sqrt(2 / math.pi) * np.exp(-(_GRID**2) / 2)
+# The density of the table of the mean sign. A second-order step from it is then good to 1e-7.
+_STEPS_PER_SIGMA = 64
+# The table's extent on either side. Beyond it the mean sign is ±1 to 3e-12.
+_TABLE_SIGMAS = 7
+_LEVELS = np.arange(2 * _TABLE_SIGMAS * _STEPS_PER_SIGMA + 1) / _STEPS_PER_SIGMA - _TABLE_SIGMAS
+_MEANS = np.array([math.erf(level / math.sqrt(2)) for level in _LEVELS])
+_SLOPES = math.sqrt(2 / math.pi) * np.exp(-(_LEVELS**2) / 2)
 
 
 @helper
 def sign_mean(level: float) -> tuple[float, float]:
-    """Gives E sign(level + unit noise) to 1e-7, and its derivative. It outruns erf."""
-    if not abs(level) < _REACH:
+    """Returns E sign(level + unit noise) = erf(level / √2) to 1e-7, and its derivative."""
+    if not abs(level) < _TABLE_SIGMAS:
         return (1.0 if level > 0 else -1.0), 0.0
-    index = int((level + _REACH) * _STEPS_PER_SIGMA + 0.5)
-    near = index / _STEPS_PER_SIGMA - _REACH
-    rest = level - near
+    index = int((level + _TABLE_SIGMAS) * _STEPS_PER_SIGMA + 0.5)
+    nearest = index / _STEPS_PER_SIGMA - _TABLE_SIGMAS
+    step = level - nearest
     slope = _SLOPES[index]
-    return _MEANS[index] + slope * rest * (1 - near * rest / 2), slope * (1 - near * rest)
+    return _MEANS[index] + slope * step * (1 - nearest * step / 2), slope * (1 - nearest * step)
 
 
 @helper
 def decay(x: float) -> float:
-    """Gives exp(−x) to 1e-7, for x ≥ 0, by a series for its 64th root, which vectorises."""
+    """Returns exp(−x) to 1e-7, for x ≥ 0, from a series for its 64th root, which vectorises."""
     y = min(x, 24.0) / 64
     root = 1 - y * (1 - y / 2 * (1 - y / 3 * (1 - y / 4 * (1 - y / 5))))
     for _ in range(6):
@@ -36,10 +39,11 @@ def decay(x: float) -> float:
 
 @helper
 def offset_of(bias: float) -> float:
-    """Gives the level whose `sign_mean` is `bias`, by Newton's method."""
-    offset, miss = 0.0, 1.0
-    while abs(miss) > 1e-6:
+    """Returns the level whose `sign_mean` is `bias`, by Newton's method."""
+    offset = 0.0
+    error = 1.0
+    while abs(error) > 1e-6:
         mean, slope = sign_mean(offset)
-        miss = bias - mean
-        offset += miss / slope
+        error = bias - mean
+        offset += error / slope
     return offset

@@ -1,6 +1,8 @@
 """Means of products of the complex signs z = (sign I + j sign Q) / √2, across elements and time.
 
-A sign is one of four quadrants, so a product is a sum of two-bit numbers, 64 at a time.
+Each z is exp(jπ/4) jⁿ, where n is its quadrant, from 0 to 3 anticlockwise. So a product is a sum of
+two-bit numbers modulo 4. Their low bits lie in one word and their high bits in another, which adds
+64 snapshots at a time.
 """
 
 import math
@@ -10,7 +12,7 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.kernels.counts import popcount
-from blocks.kernels.jit import kernel
+from blocks.kernels.jit import helper, kernel
 
 ELEMENT, LAG, POWER = range(3)
 """The columns of a factor. Its power is 1, −1 for the conjugate, or 0 to leave it out."""
@@ -20,7 +22,7 @@ _Products = Annotated[Array, "int64[:, :, ::1]"]
 
 
 def mean_product_reference(signs: Array, factors: Array) -> complex:
-    """One of `mean_products`, for [row, time] of signs."""
+    """Returns one of `mean_products`, for signs of 0 and 1 as [comparator, time]."""
     z = ((2.0 * signs[::2] - 1) + 1j * (2.0 * signs[1::2] - 1)) / np.sqrt(2)
     count = (z.shape[1] - factors[:, LAG].max()) // 64 * 64
     terms = [z[element, lag : lag + count] ** power for element, lag, power in factors]
@@ -29,37 +31,60 @@ def mean_product_reference(signs: Array, factors: Array) -> complex:
 
 @kernel
 def mean_products(words: _Words, first: int, count: int, products: _Products) -> Array:
-    """Gives the mean of each of `products`, over the whole words that lags leave."""
+    """Returns the mean of each of `products`, which is [product, factor, ELEMENT/LAG/POWER].
+
+    `words` is [comparator, word]. Each mean is over as many whole words as its lags leave of the
+    `count` snapshots from `first` on, and is 0 if they leave none.
+    """
     means = np.empty(len(products), np.complex128)
-    lows, highs = np.empty(count // 64, np.uint64), np.empty(count // 64, np.uint64)
+    lows = np.empty(count // 64, np.uint64)
+    highs = np.empty(count // 64, np.uint64)
     for index in range(len(products)):
-        factors, longest, eighths = products[index], 0, 0
+        factors = products[index]
+        longest_lag = total_power = 0
         for f in range(len(factors)):
-            longest = max(longest, factors[f, LAG])
-            eighths += factors[f, POWER]
-        width = (count - longest) // 64
+            longest_lag = max(longest_lag, factors[f, LAG])
+            total_power += factors[f, POWER]
+        width = (count - longest_lag) // 64
         for w in range(width):
             lows[w] = highs[w] = 0
         for f in range(len(factors)):
-            if not factors[f, POWER]:
-                continue
-            at, row = first + factors[f, LAG], 2 * factors[f, ELEMENT]
-            down, up, step = np.uint64(at & 63), np.uint64(-at & 63), np.uint64(at & 63 > 0)
-            in_phase, quadrature = words[row, at >> 6 :], words[row + 1, at >> 6 :]
-            conjugate = ~np.uint64(0) if factors[f, POWER] < 0 else np.uint64(0)
-            for w in range(width):
-                here = np.uint64(w)
-                i = in_phase[here] >> down | in_phase[here + step] << up
-                q = quadrature[here] >> down | quadrature[here + step] << up
-                low = i ^ q  # the quadrants, anticlockwise from the first, are 0 to 3
-                highs[here] ^= ~q ^ (low & conjugate) ^ (low & lows[here])
-                lows[here] ^= low
-        odd = far = both = 0
+            if factors[f, POWER]:
+                _add_quadrants(lows, highs, width, words, first, factors[f])
+
+        low_ones = high_ones = in_quadrant_3 = 0
         for w in range(width):
-            odd += popcount(lows[w])
-            far += popcount(highs[w])
-            both += popcount(lows[w] & highs[w])
-        total = 64 * width - odd - 2 * (far - both) + 1j * (odd - 2 * both)
-        turn, scale = math.pi / 4 * eighths, 1 / (64 * width) if width > 0 else 0.0
-        means[index] = total * (scale * math.cos(turn) + 1j * (scale * math.sin(turn)))
+            low_ones += popcount(lows[w])
+            high_ones += popcount(highs[w])
+            in_quadrant_3 += popcount(lows[w] & highs[w])
+        in_quadrant_1 = low_ones - in_quadrant_3
+        in_quadrant_2 = high_ones - in_quadrant_3
+        in_quadrant_0 = 64 * width - low_ones - in_quadrant_2
+        total = in_quadrant_0 - in_quadrant_2 + 1j * (in_quadrant_1 - in_quadrant_3)
+        angle = math.pi / 4 * total_power
+        scale = 1 / (64 * width) if width > 0 else 0.0
+        means[index] = total * (scale * math.cos(angle) + 1j * (scale * math.sin(angle)))
     return means
+
+
+@helper
+def _add_quadrants(
+    lows: Array, highs: Array, width: int, words: Array, first: int, factor: Array
+) -> None:
+    """Adds one factor's quadrants to the first `width` words of the sum, or subtracts them."""
+    start = first + factor[LAG]
+    in_phase = words[2 * factor[ELEMENT], start >> 6 :]
+    quadrature = words[2 * factor[ELEMENT] + 1, start >> 6 :]
+    # Unless the run starts on a word's edge, each of its words straddles two.
+    down = np.uint64(start & 63)
+    up = np.uint64(-start & 63)
+    to_next = np.uint64(start & 63 > 0)
+    negation = ~np.uint64(0) if factor[POWER] < 0 else np.uint64(0)
+    for index in range(width):
+        w = np.uint64(index)
+        i = in_phase[w] >> down | in_phase[w + to_next] << up
+        q = quadrature[w] >> down | quadrature[w + to_next] << up
+        low = i ^ q
+        high = ~q ^ (low & negation)
+        highs[w] ^= high ^ (low & lows[w])
+        lows[w] ^= low

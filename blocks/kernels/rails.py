@@ -3,37 +3,52 @@
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.kernels.jit import bulk_kernel
+from blocks.kernels.jit import bulk_kernel, helper
 
+# The columns of a tally: the value furthest from 0 and its count, and the same for the next.
+_FURTHEST, _FURTHEST_COUNT, _NEXT, _NEXT_COUNT = range(4)
+# The values that are screened together. Most such stretches hold nothing near either end.
 _STRETCH = 512
 
 
 def new_tally() -> Array:
-    """Gives, for the upper end and then the lower, the furthest value from 0 and its count, and
-    then the same for the next furthest."""
+    """Returns an empty tally. Its first row is for the upper end, and its second for the lower,
+    whose values it holds negated."""
     return np.zeros((2, 4), np.float32)
 
 
 @bulk_kernel
 def tally_ends(values: Array, tally: Array) -> None:
-    """Adds these values to it."""
+    """Adds these values to the tally."""
     for first in range(0, len(values), _STRETCH):
-        stretch, above, below = values[first : first + _STRETCH], np.int32(0), np.int32(0)
-        high, low = tally[0, 2], -tally[1, 2]
-        for n in range(len(stretch)):  # this alone vectorises, and most often finds nothing
+        stretch = values[first : first + _STRETCH]
+        high = tally[0, _NEXT]
+        low = -tally[1, _NEXT]
+        above = below = np.int32(0)
+        for n in range(len(stretch)):  # this loop vectorises, and `_tally_end` does not
             above += np.int32(stretch[n] >= high)
             below += np.int32(stretch[n] <= low)
-        for end in range(2):
-            own, sign = tally[end], np.float32(1 - 2 * end)
-            for n in range(len(stretch) if (below if end else above) else 0):
-                value = sign * stretch[n]
-                if value < own[2]:
-                    continue
-                if value > own[0]:
-                    own[0], own[1], own[2], own[3] = value, 1, own[0], own[1]
-                elif value == own[0]:
-                    own[1] += 1
-                elif value > own[2]:
-                    own[2], own[3] = value, 1
-                else:
-                    own[3] += 1
+        if above:
+            _tally_end(stretch, np.float32(1), tally[0])
+        if below:
+            _tally_end(stretch, np.float32(-1), tally[1])
+
+
+@helper
+def _tally_end(values: Array, sign: np.float32, row: Array) -> None:
+    for n in range(len(values)):
+        value = sign * values[n]
+        if value < row[_NEXT]:
+            continue
+        if value > row[_FURTHEST]:
+            row[_NEXT] = row[_FURTHEST]
+            row[_NEXT_COUNT] = row[_FURTHEST_COUNT]
+            row[_FURTHEST] = value
+            row[_FURTHEST_COUNT] = 1
+        elif value == row[_FURTHEST]:
+            row[_FURTHEST_COUNT] += 1
+        elif value > row[_NEXT]:
+            row[_NEXT] = value
+            row[_NEXT_COUNT] = 1
+        else:
+            row[_NEXT_COUNT] += 1

@@ -1,4 +1,4 @@
-"""Lets a block share a large chunk's work with a helper that the pipeline lends it."""
+"""Lets a block share a large chunk's work with a second thread that the pipeline lends it."""
 
 from collections import deque
 from collections.abc import Callable
@@ -9,20 +9,20 @@ T = TypeVar("T")
 
 
 def share(work: Callable[[T], None], pieces: deque[T], helper: Executor | None) -> None:
-    """Whoever is free takes the next piece, until `pieces` is empty."""
+    """Calls `work` on each piece, and empties `pieces`. The thread that is free takes the next."""
 
     def drain() -> None:
-        while (piece := _take(pieces)) is not None:
+        while True:
+            try:
+                piece = pieces.popleft()
+            except IndexError:
+                return
             work(piece)
 
-    others = helper.submit(drain) if helper else None
+    if helper is None:
+        drain()
+        return
+    lent = helper.submit(drain)
     drain()
-    if others and not others.cancel():
-        others.result()
-
-
-def _take(pieces: deque[T]) -> T | None:
-    try:
-        return pieces.popleft()
-    except IndexError:
-        return None
+    if not lent.cancel():  # it has begun, and may still be on its last piece
+        lent.result()

@@ -1,4 +1,8 @@
-"""Signs to packed bits. Written as LLVM vector code, which is lowered for whatever CPU runs it."""
+"""The hard limiter z = sign(y) of the paper's (11) and (12), from samples to packed bits.
+
+A word holds 64 snapshots of one comparator, with the earliest in its lowest bit. A bit is set for a
+sample of 0 or more. The loops are LLVM vector code, which is lowered for whatever CPU runs it.
+"""
 
 from typing import Any
 
@@ -14,12 +18,16 @@ from blocks.kernels.jit import bulk_kernel, intrinsic
 GROUP = 16
 """Comparators read at once from interleaved input, which may read this far past a snapshot."""
 
+# How far ahead of the samples being read their memory is asked for: half a page.
 _PREFETCH_BYTES = 2048
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+# The words in a cache line.
+_LINE_WORDS = 8
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 
 
 def pack_reference(buffer: Array) -> Array:
-    """Gives what the kernels compute, in plain NumPy: [time, channel, I/Q] to [row, time]."""
+    """Returns the signs of a buffer [time, element, I/Q], unpacked, as [comparator, time]."""
     return np.asarray(buffer >= zero_level(buffer.dtype)).reshape(len(buffer), -1).T
 
 
@@ -27,42 +35,48 @@ class _Reader:
     """Emits vector loads from one array, and notes whether any value is NaN or infinite."""
 
     def __init__(self, context: Any, builder: Any, array_type: Any, array: Any, width: int) -> None:
-        self.builder, self.dtype = builder, array_type.dtype
+        self.builder = builder
+        self.dtype = array_type.dtype
         self.data = context.make_array(array_type)(context, builder, array).data
         self.vector = ir.VectorType(context.get_data_type(self.dtype), width)
-        self.checks = ir.VectorType(ir.IntType(self.dtype.bitwidth), width)
-        self.poison = cgutils.alloca_once_value(builder, self.checks(None))
+        self.as_integers = ir.VectorType(ir.IntType(self.dtype.bitwidth), width)
+        self.not_finite = cgutils.alloca_once_value(builder, self.as_integers(None))
         self.is_float = isinstance(self.dtype, types.Float)
 
     def load(self, offset: Any) -> Any:
+        """Returns the vector that begins at this index."""
         address = self.builder.gep(self.data, [offset])
         values = self.builder.load(self.builder.bitcast(address, self.vector.as_pointer()), align=1)
         if self.is_float:
             # x − x is +0 for every finite x. A flag of our own keeps numba's fast-math ones off.
             zeros = self.builder.bitcast(
-                self.builder.fsub(values, values, flags=["contract"]), self.checks
+                self.builder.fsub(values, values, flags=["contract"]), self.as_integers
             )
-            self.builder.store(self.builder.or_(self.builder.load(self.poison), zeros), self.poison)
+            self.builder.store(
+                self.builder.or_(self.builder.load(self.not_finite), zeros), self.not_finite
+            )
         return values
 
     def signs(self, values: Any) -> Any:
+        """Returns whether each value is at or above zero, which is mid-range if it is unsigned."""
         zero = ir.Constant(values.type, None)
         if self.is_float:
             return self.builder.fcmp_ordered(">=", values, zero)
         return self.builder.icmp_signed(">=" if self.dtype.signed else "<", values, zero)
 
     def paired_signs(self, values: Any) -> list[Any]:
-        """The signs of the even values, and of the odd."""
-        half, bits = values.type.count // 2, self.dtype.bitwidth
+        """Returns the signs of the even values, which are I, and those of the odd."""
+        half = values.type.count // 2
+        bits = self.dtype.bitwidth
         if self.is_float:
-            picks = (ir.VectorType(_I32, half)(list(range(part, 2 * half, 2))) for part in (0, 1))
+            picks = [ir.VectorType(_I32, half)(list(range(arm, 2 * half, 2))) for arm in (0, 1)]
             return [self.signs(self.builder.shuffle_vector(values, values, pick)) for pick in picks]
         # Read as one wide integer, a pair has Q's top bit on top, and I's after a shift.
         pairs = self.builder.bitcast(values, ir.VectorType(ir.IntType(2 * bits), half))
         return [self.signs(self.builder.shl(pairs, pairs.type([bits] * half))), self.signs(pairs)]
 
     def prefetch(self, offset: Any) -> None:
-        """Hardware prefetchers stop at the edge of each page."""
+        """Asks for the memory ahead of this index. The CPU's own prefetcher stops at each page."""
         byte = ir.IntType(8).as_pointer()
         address = self.builder.bitcast(self.builder.gep(self.data, [offset]), byte)
         kind = ir.FunctionType(ir.VoidType(), [byte, _I32, _I32, _I32])
@@ -71,32 +85,37 @@ class _Reader:
         self.builder.call(function, [ahead, _I32(0), _I32(3), _I32(1)])
 
     def all_finite(self) -> Any:
+        """Returns whether every value that has been loaded was finite."""
         whole = ir.IntType(self.vector.count * self.dtype.bitwidth)
-        poison = self.builder.bitcast(self.builder.load(self.poison), whole)
-        return self.builder.icmp_unsigned("==", poison, whole(0))
+        not_finite = self.builder.bitcast(self.builder.load(self.not_finite), whole)
+        return self.builder.icmp_unsigned("==", not_finite, whole(0))
 
 
 @intrinsic
 def _split_signs(typing: Any, values: Any, offset: Any) -> Any:
-    """64 I/Q pairs to (I word, Q word, all finite)."""
+    """Returns the I word and the Q word of 64 complex samples, and whether all were finite."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, start = args
         width = 256 // values.dtype.bitwidth
-        reader = _Reader(context, builder, values, args[0], 2 * width)
+        reader = _Reader(context, builder, values, array, 2 * width)
         words = [_I64(0), _I64(0)]
         for pair in range(0, 64, width):
-            at = builder.add(args[1], _I64(2 * pair))
+            at = builder.add(start, _I64(2 * pair))
             reader.prefetch(at)
-            for part, signs in enumerate(reader.paired_signs(reader.load(at))):
+            for arm, signs in enumerate(reader.paired_signs(reader.load(at))):
                 mask = builder.zext(builder.bitcast(signs, ir.IntType(width)), _I64)
-                words[part] = builder.or_(words[part], builder.shl(mask, _I64(pair)))
+                words[arm] = builder.or_(words[arm], builder.shl(mask, _I64(pair)))
         return context.make_tuple(builder, signature.return_type, [*words, reader.all_finite()])
 
     return types.Tuple([types.uint64, types.uint64, types.boolean])(values, offset), emit
 
 
 def _rounded_mean(builder: Any, bits: Any, signs: Any) -> Any:
-    """Shifts `bits` down and sets the top one from `signs`, which is one instruction if narrow."""
+    """Returns `bits` shifted down, with the top bit set where `signs` is all ones.
+
+    It is written as a rounded mean, which is one instruction for narrow integers.
+    """
     double = ir.VectorType(ir.IntType(2 * bits.type.element.width), GROUP)
     total = builder.add(builder.zext(bits, double), builder.zext(signs, double))
     one = double([1] * GROUP)
@@ -107,34 +126,37 @@ def _rounded_mean(builder: Any, bits: Any, signs: Any) -> Any:
 def _gather_signs(
     typing: Any, values: Any, offset: Any, stride: Any, out: Any, at: Any, soon: Any
 ) -> Any:
-    """A word for each of GROUP neighbouring comparators, from 64 snapshots, into out[at:].
+    """Stores a word for each of GROUP neighbouring comparators in out[at:], and returns whether all
+    their values were finite. Those are 64 snapshots, `stride` apart from `offset` on.
 
     As many values are prefetched, from `soon` on.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        depth = min(values.dtype.bitwidth, 32)
-        reader = _Reader(context, builder, values, args[0], GROUP)
-        narrow, wide = ir.VectorType(ir.IntType(depth), GROUP), ir.VectorType(_I64, GROUP)
+        array, start, snapshot_stride, out_array, out_index, prefetch_start = args
+        depth = min(values.dtype.bitwidth, 32)  # the snapshots that are gathered in narrow integers
+        reader = _Reader(context, builder, values, array, GROUP)
+        narrow = ir.VectorType(ir.IntType(depth), GROUP)
+        wide = ir.VectorType(_I64, GROUP)
         words = cgutils.alloca_once_value(builder, wide(None))
-        with cgutils.for_range(builder, _I64(64 // depth)) as part:
-            first = builder.mul(part.index, _I64(depth))
-            place = builder.add(args[1], builder.mul(args[2], first))
-            ahead = builder.add(args[5], builder.mul(first, _I64(GROUP)))
+        with cgutils.for_range(builder, _I64(64 // depth)) as loop:
+            first = builder.mul(loop.index, _I64(depth))
+            index = builder.add(start, builder.mul(snapshot_stride, first))
+            ahead = builder.add(prefetch_start, builder.mul(first, _I64(GROUP)))
             bits = narrow(None)
             for time in range(depth):
                 if time * values.dtype.bitwidth % 32 == 0:
                     reader.prefetch(builder.add(ahead, _I64(time * GROUP)))
-                signs = builder.sext(reader.signs(reader.load(place)), narrow)
+                signs = builder.sext(reader.signs(reader.load(index)), narrow)
                 if depth == 32:
                     bits = builder.or_(bits, builder.and_(signs, narrow([1 << time] * GROUP)))
                 else:
                     bits = _rounded_mean(builder, bits, signs)
-                place = builder.add(place, args[2])
+                index = builder.add(index, snapshot_stride)
             earlier = builder.lshr(builder.load(words), wide([depth] * GROUP))
             latest = builder.shl(builder.zext(bits, wide), wide([64 - depth] * GROUP))
             builder.store(builder.or_(earlier, latest), words)
-        target = builder.gep(context.make_array(out)(context, builder, args[3]).data, [args[4]])
+        target = builder.gep(context.make_array(out)(context, builder, out_array).data, [out_index])
         builder.store(builder.load(words), builder.bitcast(target, wide.as_pointer()), align=8)
         return reader.all_finite()
 
@@ -143,13 +165,14 @@ def _gather_signs(
 
 @bulk_kernel
 def pack_single(values: Array, words: Array, row: int, first: int, stop: int) -> bool:
-    """Fill words[row : row + 2, first:stop] from one channel. Returns whether all was finite."""
+    """Fills words[row : row + 2, first:stop] from one element's alternating I and Q, and returns
+    whether all were finite."""
     finite = True
     for word in range(stop - first):
-        in_phase, quadrature, clean = _split_signs(values, 128 * word)
+        in_phase, quadrature, is_finite = _split_signs(values, 128 * word)
         words[row, first + word] = in_phase
         words[row + 1, first + word] = quadrature
-        finite &= clean
+        finite &= is_finite
     return finite
 
 
@@ -157,20 +180,20 @@ def pack_single(values: Array, words: Array, row: int, first: int, stop: int) ->
 def pack_interleaved(
     values: Array, rows: int, words: Array, row: int, first: int, stop: int
 ) -> bool:
-    """The same for `rows` interleaved comparators."""
+    """Does the same for `rows` interleaved comparators."""
     finite = True
-    # Eight words are one cache line of each row: rows far apart would evict each other.
-    tile = np.empty((8, (rows + GROUP - 1) // GROUP * GROUP), np.uint64)
-    for begin in range(0, stop - first, 8):
-        size = min(8, stop - first - begin)
+    # A cache line of each row is gathered first, since rows far apart would evict each other.
+    tile = np.empty((_LINE_WORDS, (rows + GROUP - 1) // GROUP * GROUP), np.uint64)
+    for begin in range(0, stop - first, _LINE_WORDS):
+        size = min(_LINE_WORDS, stop - first - begin)
         for word in range(size):
+            offset = 64 * rows * (begin + word)
             for group in range(0, rows, GROUP):
-                offset, at = 64 * rows * (begin + word), word * tile.shape[1] + group
-                finite &= _gather_signs(
-                    values, offset + group, rows, tile, at, offset + 64 * (rows + group)
-                )
+                at = word * tile.shape[1] + group
+                soon = offset + 64 * (rows + group)
+                finite &= _gather_signs(values, offset + group, rows, tile, at, soon)
         for comparator in range(rows):
-            for word in range(size):  # unsigned indices skip the test for wrapping round
-                place = np.uint64(row + comparator), np.uint64(first + begin + word)
-                words[place] = tile[word, comparator]
+            for word in range(size):
+                column = np.uint64(first + begin + word)
+                words[np.uint64(row + comparator), column] = tile[word, comparator]
     return finite
