@@ -15,45 +15,61 @@ from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
 from blocks.core.messages import Bits, Windows
 from blocks.core.stream import Stream, rolled
-from blocks.estimation.budget.terms import Coordinate, envelope, residual_share, sampling, total
+from blocks.estimation.budget.terms import Sensitivity, envelope, residual_share, sampling, total
 from blocks.estimation.fit.search import principal_vector
 from blocks.estimation.model.manifold import unit_vectors
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
-from blocks.estimation.selection.stepwise import Problem, select
+from blocks.estimation.selection.diagnosis import Diagnosis
+from blocks.estimation.selection.observation import Assumptions, Observation
+from blocks.estimation.selection.stepwise import select
 from blocks.estimation.selection.waveform.kurtosis import kurtosis_of
+from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.waveform.monitor import waveform_of
-from blocks.estimation.selection.window import Batch
+from blocks.estimation.selection.window import Batch, Window
 from blocks.estimation.statistics.faults import CARRIER_AT_0_HZ, STUCK, advice_on
 from blocks.estimation.statistics.fractions import without_delays
-from blocks.estimation.weights.weights import Weights
 
-WORST_CI95_DEG = 3.0  # a degree of bearing, for two elements half a wavelength apart
-_FALSE_ALARM = 1e-6  # a calibration from noise would bias every later bearing
-_SECOND_SOURCE_SIGMAS, _SECOND_SOURCE_SHARE = 4, 0.05  # enough to turn a phase by that 3°
-_SHARE_OF_POSTERIOR = 0.5  # which takes every value as being as noisy as the noisiest
+WORST_CI95_DEG = 3.0
+"""The widest interval of a phase that is accepted from one pilot. It is a degree of bearing, for
+two elements half a wavelength apart."""
+# The rate at which noise may pass for a pilot. That would bias every later bearing.
+_FALSE_ALARM = 1e-6
+# A pilot is not alone if the fit's residual is this significant, and as large as the next.
+_SECOND_SOURCE_SIGMAS = 4
+# That size, as a share of the pilot's statistics. It is enough to turn a phase by those 3°.
+_SECOND_SOURCE_SHARE = 0.05
+# The share of the fit's own error of the gains that is believed. The fit takes every statistic to
+# be as noisy as the noisiest.
+_SHARE_OF_POSTERIOR = 0.5
+# The highest SNR that is reported. Signs can hardly tell higher ones apart.
+_HIGHEST_SNR_DB = 40
 _REMEDY = "raise its level or measure for longer"
 
 
 class Phases(NamedTuple):
-    """Holds what one pilot's signs say of the elements."""
+    """What one pilot's signs say of the elements. Each array is [K]."""
 
     stream: Stream
     snapshots: int
     phases_rad: Floats
+    """Against element 0's."""
     ci95_rad: Floats
     """The half-width of each phase against element 0's."""
     snr_db: list[float]
     one_source: bool
+    """Whether the pilot seems to be alone in its channel."""
     log_gains: Floats
     noise: tuple[float, float]
-    """That of an element's log gain and of its phase, less where the element is weak."""
+    """The standard errors of the log gain and of the phase, for an element whose gain is 1."""
     faults: list[int]
     start_unix_ns: int | None
     """When its first sample was taken."""
 
 
 class Pilot(NamedTuple):
+    """A measurement of a transmitter whose direction is known."""
+
     phases: Phases
     bearing_deg: float | None
     """None for a splitter."""
@@ -64,10 +80,12 @@ class Pilot(NamedTuple):
 
     @property
     def frequency_hz(self) -> float:
-        return self.phases.stream.frequency_hz or 0.0
+        """The radio's frequency, or 0 if that is not known."""
+        frequency_hz = self.phases.stream.frequency_hz
+        return 0.0 if frequency_hz is None else frequency_hz
 
     def as_if_far(self, range_m: float) -> "Pilot":
-        """Takes out the curvature of a wavefront from this near the origin of the layout."""
+        """Returns the pilot with a plane wavefront, if it was this far from the layout's origin."""
         stream = self.phases.stream
         if math.isinf(range_m):
             return self
@@ -75,91 +93,60 @@ class Pilot(NamedTuple):
             raise InputError(
                 "the pilot's place is in metres, which needs a frequency: add --frequency"
             )
-        per_m = self.frequency_hz / stream.wave_speed_m_s
-        places = stream.layout.positions(stream.elements, per_m if stream.layout.in_metres else 1)
-        positions = np.array(rolled(places, stream.roll_deg))
-        (towards,) = unit_vectors(self.bearing_deg or 0.0, self.elevation_deg or 0.0)
-        paths = np.linalg.norm(range_m * per_m * towards - positions, axis=1)
-        beyond_a_planes = paths + positions @ towards
-        phases_rad = self.phases.phases_rad + 2 * np.pi * (beyond_a_planes - beyond_a_planes[0])
+        wavelengths_per_m = self.frequency_hz / stream.wave_speed_m_s
+        scale = wavelengths_per_m if stream.layout.in_metres else 1
+        positions = np.array(
+            rolled(stream.layout.positions(stream.elements, scale), stream.roll_deg)
+        )
+        bearing_deg = 0.0 if self.bearing_deg is None else self.bearing_deg
+        elevation_deg = 0.0 if self.elevation_deg is None else self.elevation_deg
+        (towards,) = unit_vectors(bearing_deg, elevation_deg)
+        paths = np.linalg.norm(range_m * wavelengths_per_m * towards - positions, axis=1)
+        excess_paths = paths + positions @ towards  # over those of a plane wave
+        phases_rad = self.phases.phases_rad + 2 * np.pi * (excess_paths - excess_paths[0])
         return self._replace(phases=self.phases._replace(phases_rad=phases_rad))
 
 
 def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
-    """Pools the windows' parts, and fits a phase to each element. It refuses a signal too weak.
+    """Returns each element's phase, from all these windows together.
 
-    Each of several `pilots` may be weaker, since they are averaged. With enough for a response, the
-    gains are fitted too, and an element may be deaf to this one.
+    It raises InputError for a signal that is too weak. Each of several `pilots` may be weaker,
+    since they are averaged. With enough for a response, the gains are fitted too, and an element
+    may be deaf to this one.
     """
     is_for_a_response = pilots >= FEWEST_BEARINGS
     stream, counts, edges, bits = _pooled(batches)
-    window = Batch(counts, edges).window(0, _FALSE_ALARM)
-    if window.carrier_at_0_hz:
-        raise InputError(CARRIER_AT_0_HZ)
-    if STUCK in window.faults or (any(window.faults) and not is_for_a_response):
-        raise InputError(advice_on(window.faults)[0])
-    if window.kept is not None:
-        window = replace(window, pairs=window.whole, kept=None)
-    if not window.detected:
-        raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
-    signs = window.signs_over(bits, 0, range(bits.count), window.whole.strength)
-    pairs, added_rad, elements = window.pairs, np.zeros(stream.inputs), stream.inputs
-    if stream.delays_due and not stream.band:
-        pairs, added_rad = without_delays(
-            pairs, signs, np.array(stream.delays_due), np.arange(elements)
-        )
-    signal = stream.analysis.signal
-    waveform = waveform_of(signs, window, signal, is_lone=True, is_dithered=False)
-    principal = principal_vector(pairs.covariances, pairs.offsets)
-    space = Space.of_one_wavefront(stream.geometry, np.angle(principal))
-    problem = Problem(
-        Weights(pairs),
-        space,
-        principal,
-        np.zeros((1, 1)),
-        signal,
-        0.0,
-        None,
-        waveform.is_keyed,
-        waveform.is_shaped,
-        kurtosis_of(window, lambda: signs, signal),
-    )
-    assessed = select(problem, Hypothesis(gains=is_for_a_response, phases=True)).assessed
+    window = _checked(Batch(counts, edges).window(0, _FALSE_ALARM), is_for_a_response)
+    observation, from_delays_rad = _observe(stream, window, bits)
+    first = Hypothesis(gains=is_for_a_response, phases=True)
+    diagnosis = select(observation, Assumptions(stream.analysis.signal), first).diagnosis
 
-    values, influence = assessed.values, assessed.influence[elements : 2 * elements]
-    phases_rad = np.angle(principal) + values[elements : 2 * elements] - added_rad
-    differences = [Coordinate(assessed, 0, 0, row) for row in (influence - influence[0]).tolist()]
-    ci95_rad = np.array([total([sampling(each, 0.0), envelope(each)]) for each in differences])
-    snrs_db = (values[:elements] + values[LOG_AMPLITUDE]) * 20 / np.log(10)
-    rounding_rad = 0.0
-    if lock := waveform.lock:
-        ci95_rad[1:] += (rounding_rad := 2 * lock.rounding_rad(10 ** (snrs_db.max() / 10)))
-        if np.degrees(rounding_rad) > WORST_CI95_DEG / 2:
-            raise InputError(str(lock))
-    gains = levelled(np.exp(values[:elements]))
-    limit_deg, judged_rad = WORST_CI95_DEG * pilots**0.5, ci95_rad
+    elements = stream.inputs
+    log_gains = diagnosis.parameters[:elements]
+    phase_errors_rad = diagnosis.parameters[elements : 2 * elements]
+    phases_rad = np.angle(observation.principal) + phase_errors_rad - from_delays_rad
+    gains = levelled(np.exp(log_gains))
+    snrs_db = (log_gains + diagnosis.parameters[LOG_AMPLITUDE]) * 20 / np.log(10)
+
+    rounding_rad = _rounding_rad(observation.waveform.lock, snrs_db.max())
+    ci95_rad = _half_widths_rad(diagnosis)
+    ci95_rad[1:] += rounding_rad
     if is_for_a_response:  # in a null, a small error of the response is a large one of its phase
-        judged_rad = ci95_rad * np.minimum(1, np.minimum(gains, gains[0]))
-    if (worst_deg := np.degrees(judged_rad.max())) > limit_deg:
-        raise InputError(
-            f"the calibration signal is too weak to trust (±{worst_deg:.1f}° on element "
-            f"{judged_rad.argmax()}, and the limit is ±{limit_deg:.3g}°): {_REMEDY}"
-        )
-    by_part = assessed.influence[: 2 * elements, len(values) + 1 :].reshape(2, elements, -1)
-    by_part = (by_part - np.average(by_part, 1, gains**2)[:, None]) * gains[:, None]
-    gain_noise, phase_noise = np.linalg.norm(by_part, axis=(1, 2)) / (elements - 1) ** 0.5
-    # The gains of a strong pilot hardly scatter, since the fit's prior holds them.
-    centred = (np.eye(elements) - gains**2 / elements) * gains[:, None]
-    unsure = np.trace(centred @ assessed.inverse[:elements, :elements] @ centred.T) / elements
-    gain_noise = max(gain_noise, _SHARE_OF_POSTERIOR * math.sqrt(abs(unsure) * assessed.fit.noise))
-    is_plain = assessed.residual.sigmas > _SECOND_SOURCE_SIGMAS
+        _refuse_if_wide(ci95_rad * np.minimum(1, np.minimum(gains, gains[0])), pilots)
+    else:
+        _refuse_if_wide(ci95_rad, pilots)
+    gain_noise, phase_noise = _standard_errors(diagnosis, gains)
+    has_second_source = (
+        diagnosis.residual.sigmas > _SECOND_SOURCE_SIGMAS
+        and residual_share(diagnosis, 0) > _SECOND_SOURCE_SHARE
+    )
     return Phases(
-        stream,
-        window.whole.snapshots,
-        phases_rad - phases_rad[0],
-        ci95_rad,
-        np.minimum(snrs_db, 40).tolist(),
-        one_source=not (is_plain and residual_share(assessed, 0) > _SECOND_SOURCE_SHARE),
+        stream=stream,
+        snapshots=window.whole.snapshots,
+        phases_rad=phases_rad - phases_rad[0],
+        ci95_rad=ci95_rad,
+        snr_db=np.minimum(snrs_db, _HIGHEST_SNR_DB).tolist(),
+        one_source=not has_second_source,
         log_gains=np.log(gains),
         noise=(gain_noise, math.hypot(phase_noise, rounding_rad / 4)),
         faults=window.faults,
@@ -167,17 +154,101 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
     )
 
 
+def _checked(window: Window, is_for_a_response: bool) -> Window:
+    """Returns the window with every element in it. It raises InputError if that cannot serve."""
+    if window.carrier_at_0_hz:
+        raise InputError(CARRIER_AT_0_HZ)
+    if STUCK in window.faults or (any(window.faults) and not is_for_a_response):
+        raise InputError(advice_on(window.faults)[0])
+    if not window.detected:
+        raise InputError(f"the calibration signal is too weak to detect: {_REMEDY}")
+    return window if window.kept is None else replace(window, pairs=window.whole, kept=None)
+
+
+def _observe(stream: Stream, window: Window, bits: Bits) -> tuple[Observation, Floats]:
+    """Returns the pilot as a source whose direction is not in question, and the phases that any
+    uncorrected delays add. Its steering vector has the principal vector's phases."""
+    signs = window.signs_over(bits, 0, range(bits.count), window.whole.strength)
+    pairs = window.pairs
+    from_delays_rad = np.zeros(stream.inputs)
+    if stream.delays_due and not stream.band:
+        delays = np.array(stream.delays_due)
+        pairs, from_delays_rad = without_delays(pairs, signs, delays, np.arange(stream.inputs))
+    signal = stream.analysis.signal
+    principal = principal_vector(pairs.covariances, pairs.offsets)
+    observation = Observation(
+        space=Space.of_one_wavefront(stream.geometry, np.angle(principal)),
+        pairs=pairs,
+        principal=principal,
+        peaks=np.zeros((1, 1)),  # one peak, with no coordinates and no misfit
+        is_steady=window.is_steady,
+        waveform=waveform_of(signs, window, signal, is_lone=True, is_dithered=False),
+        kurtosis=kurtosis_of(window, lambda: signs, signal),
+    )
+    return observation, from_delays_rad
+
+
+def _rounding_rad(lock: Lock | None, snr_db: float) -> float:
+    """Returns the most that a lock can add to the difference of two phases. It raises InputError
+    if that is too much."""
+    if lock is None:
+        return 0.0
+    rounding_rad = 2 * lock.rounding_rad(10 ** (snr_db / 10))
+    if math.degrees(rounding_rad) > WORST_CI95_DEG / 2:
+        raise InputError(str(lock))
+    return rounding_rad
+
+
+def _half_widths_rad(diagnosis: Diagnosis) -> Floats:
+    """Returns the 95% half-width of each phase against element 0's, by the error budget's terms."""
+    elements = diagnosis.fit.unknowns.elements
+    influence = diagnosis.influence[elements : 2 * elements]
+    half_widths_rad = []
+    for row in (influence - influence[0]).tolist():
+        difference = Sensitivity(diagnosis, source=0, axis=0, influence=row)
+        half_widths_rad.append(total([sampling(difference, bound=0.0), envelope(difference)]))
+    return np.array(half_widths_rad)
+
+
+def _refuse_if_wide(ci95_rad: Floats, pilots: int) -> None:
+    limit_deg = WORST_CI95_DEG * pilots**0.5
+    worst_deg = np.degrees(ci95_rad.max())
+    if worst_deg > limit_deg:
+        raise InputError(
+            f"the calibration signal is too weak to trust (±{worst_deg:.1f}° on element "
+            f"{ci95_rad.argmax()}, and the limit is ±{limit_deg:.3g}°): {_REMEDY}"
+        )
+
+
+def _standard_errors(diagnosis: Diagnosis, gains: Floats) -> tuple[float, float]:
+    """Returns those of `Phases.noise`, from the sub-windows' scatter about the common value."""
+    elements = len(gains)
+    first_subwindow = len(diagnosis.parameters) + 1
+    scatter = diagnosis.influence[: 2 * elements, first_subwindow:].reshape(2, elements, -1)
+    common = np.average(scatter, axis=1, weights=gains**2)
+    scatter = (scatter - common[:, None]) * gains[:, None]
+    gain_noise, phase_noise = np.linalg.norm(scatter, axis=(1, 2)) / (elements - 1) ** 0.5
+    # The gains of a strong pilot hardly scatter, since the fit's prior holds them. So the fit's own
+    # error is a floor.
+    centring = (np.eye(elements) - gains**2 / elements) * gains[:, None]
+    covariance = centring @ diagnosis.inverse_information[:elements, :elements] @ centring.T
+    posterior_variance = abs(np.trace(covariance)) / elements * diagnosis.fit.noise
+    return max(gain_noise, _SHARE_OF_POSTERIOR * math.sqrt(posterior_variance)), phase_noise
+
+
 def _pooled(batches: Iterable[Windows]) -> tuple[Stream, Floats, Floats, Bits]:
-    """Gives the stream, the counts and edges of all its windows as one, and its first signs."""
-    stream, counts, edges = None, np.int64(0), np.int64(0)
+    """Returns the stream, the counts and edges of all its windows as one, and its first signs."""
+    stream = None
+    counts = edges = np.int64(0)
     signs: list[Bits] = []
     for batch in batches:
-        stream, now = stream or batch.stream, batch.stream
+        if stream is None:
+            stream = batch.stream
         if stream.bank_size > 1:
             raise InputError(
                 "the input was cut into several channels: record the pilot with one, or with none"
             )
-        if (now.frequency_hz, now.inputs) != (stream.frequency_hz, stream.inputs):
+        if (batch.stream.frequency_hz, batch.stream.inputs) != (stream.frequency_hz, stream.inputs):
             raise InputError("the radio was retuned while calibrating: hold it still and try again")
         _extend(signs, batch)
         counts += batch.counts.sum(axis=0, dtype=np.int64)
@@ -190,10 +261,15 @@ def _pooled(batches: Iterable[Windows]) -> tuple[Stream, Floats, Floats, Bits]:
 
 
 def _extend(signs: list[Bits], batch: Windows) -> None:
-    """Keep the first unbroken signs, as many as a window's excerpt may hold."""
+    """Adds what follows on from `signs` in the batch's excerpt, up to an excerpt's length."""
     fresh = batch.excerpt
-    origin = signs[0].start if signs else fresh.start
-    first = (signs[-1].start + signs[-1].count if signs else origin) - fresh.start
+    origin = following = fresh.start
+    if signs:
+        if signs[0].stream.id != fresh.stream.id:
+            return
+        origin = signs[0].start
+        following = signs[-1].start + signs[-1].count
+    first = following - fresh.start
     stop = min(fresh.count, origin + excerpt.SNAPSHOTS - fresh.start)
-    if 0 <= first < stop and (not signs or signs[0].stream.id == fresh.stream.id):
+    if 0 <= first < stop:
         signs.append(fresh.cut(first, stop))

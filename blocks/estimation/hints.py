@@ -1,31 +1,52 @@
-"""Says which option would explain a poor fit. It needs no kernel that one source does not."""
+"""Says which option would explain a lone source's poor fit.
+
+It uses no kernel that one source does not, so a hint never waits for the compiler.
+"""
 
 import numpy as np
 
+from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.search import peaks_of
 from blocks.estimation.model.space import objection_to_elevation, space_of
-from blocks.estimation.selection.assessment import MISFIT_SIGMAS, Assessment
+from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
 from blocks.estimation.statistics.pairs import correlation_of
 
-_SECOND_SHARE = 0.02  # of the first eigenvalue's excess: a carrier's own distortion makes less
-_EXPLAINED = 0.03  # of the horizon's misfit. On a few elements, the sky fits any phases in part.
+# The second eigenvalue's excess over the noise, as a share of the first's, that suggests a second
+# source. A carrier's own distortion makes less.
+_SECOND_SOURCE_SHARE = 0.02
+# An elevation is suggested if it leaves under this share of the horizon's misfit. It is small,
+# since on a few elements the sky fits any phases in part.
+_UNEXPLAINED_SHARE = 0.03
+# How far from 1 the length of a fitted direction may be, for it to be a real one.
+_LENGTH_TOLERANCE = 0.02
 _SOURCES = "the poor fit may be two emitters in one channel: try --sources auto"
 _ELEVATION = "unless the poor fit is an echo, it is a source off the horizon: try --elevation {}"
 
 
-def hint_for(assessed: Assessment) -> str | None:
-    space = assessed.fit.space
-    if assessed.residual.sigmas > MISFIT_SIGMAS:
-        correlation = correlation_of(assessed.fit.weights.pairs.covariances)
-        *noise, second, first = np.linalg.eigvalsh(correlation)
-        if second - np.mean(noise) > _SECOND_SHARE * (first - np.mean(noise)):
-            return _SOURCES
-    if objection_to_elevation(space.geometry):
+def hint_for(diagnosis: Diagnosis) -> str | None:
+    """Returns a line of advice, or None if no option would explain the misfit."""
+    if diagnosis.residual.sigmas > MISFIT_SIGMAS and _has_second_eigenvalue(diagnosis.fit):
+        return _SOURCES
+    return _hint_of_elevation(diagnosis.fit)
+
+
+def _has_second_eigenvalue(fit: Fit) -> bool:
+    eigenvalues = np.linalg.eigvalsh(correlation_of(fit.weights.pairs.covariances))
+    second, first = eigenvalues[-2:] - eigenvalues[:-2].mean()
+    return bool(second > _SECOND_SOURCE_SHARE * first)
+
+
+def _hint_of_elevation(fit: Fit) -> str | None:
+    geometry = fit.space.geometry
+    if objection_to_elevation(geometry):
         return None
-    sky, (wavefront,) = space_of(space.geometry, True), assessed.fit.prediction.incident
-    *direction, misfit = peaks_of(sky, wavefront)[0]
-    length = float(np.linalg.norm(direction))
-    on_the_sphere = length < 1.02 and (sky.axes == 2 or length > 0.98)
-    if on_the_sphere and misfit < _EXPLAINED * peaks_of(space, wavefront)[0, -1]:
-        return _ELEVATION.format("0:90" if sky.axes == 2 else "-90:90")
+    sky = space_of(geometry, with_elevation=True)
+    (wavefront,) = fit.prediction.incident
+    peak = peaks_of(sky, wavefront)[0]
+    length = float(np.linalg.norm(peak[:-1]))
+    is_flat = sky.axes == 2  # it sees only the direction's shadow, which may be short
+    is_real = length < 1 + _LENGTH_TOLERANCE and (is_flat or length > 1 - _LENGTH_TOLERANCE)
+    misfit_on_the_horizon = peaks_of(fit.space, wavefront)[0, -1]
+    if is_real and peak[-1] < _UNEXPLAINED_SHARE * misfit_on_the_horizon:
+        return _ELEVATION.format("0:90" if is_flat else "-90:90")
     return None

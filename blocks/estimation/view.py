@@ -10,14 +10,18 @@ from blocks.estimation.statistics.pairs import correlation_of
 
 
 def view_of(window: Window, sources: int) -> ArrayView:
+    """Returns each element's phase, coherence, mean signs and fault, with no element left out.
+
+    With several `sources`, the coherence is with all of them together.
+    """
     pairs = window.whole if window.kept is not None else window.pairs
     principal = principal_vector(pairs.covariances, pairs.offsets)
     coherences = np.abs(principal)
-    if sources > 1:  # of all of them together
-        sources = min(sources, len(window.pairs.biases) // 2 - 1)
-        powers, vectors = np.linalg.eigh(correlation_of(pairs.covariances))
-        above = powers[-sources:] - powers[:-sources].mean()
-        coherences = np.sqrt(np.abs(vectors[:, -sources:]) ** 2 @ above)
+    if sources > 1:
+        rank = min(sources, window.pairs.elements - 1)
+        eigenvalues, vectors = np.linalg.eigh(correlation_of(pairs.covariances))
+        above_noise = eigenvalues[-rank:] - eigenvalues[:-rank].mean()
+        coherences = np.sqrt(np.abs(vectors[:, -rank:]) ** 2 @ above_noise)
     return ArrayView(
         np.angle(principal).tolist(),
         coherences.clip(1e-3, 1).tolist(),

@@ -1,6 +1,12 @@
-"""Turns one source's direction, errors and rivals into its angles and its error budget."""
+"""Turns one source's direction, terms and rivals into its angles and its error budget.
+
+The source's region becomes one or more *patches* of bearing and elevation, within the ranges that
+the user allows. The best patch is reported. Every other place where the source may well be adds a
+term, which is just large enough for the interval to reach that place.
+"""
 
 import math
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -9,20 +15,27 @@ from msgspec.structs import replace
 from blocks.core.analysis import Analysis
 from blocks.core.arrays import Floats
 from blocks.core.budget import ErrorBudget, Term
-from blocks.estimation.budget.arrivals import Alias, Arrival
+from blocks.estimation.budget.sources import Alias, SourceEstimate
 from blocks.estimation.budget.sphere import Patch, patches_in_the_sky
-from blocks.estimation.budget.terms import Error, random, total
+from blocks.estimation.budget.terms import random_terms, total
 from blocks.estimation.model.space import Space
-from blocks.estimation.selection.rivals import NORMAL_95, RIVAL_CHI_SQUARE
+from blocks.estimation.selection.rivals import NORMAL_95, RIVAL_CHI_SQUARE, Rival
 
-_OUTSIDE_MISFIT = 4.0  # two half-widths beyond a range's end are no longer noise
-_MARGIN_DEG = 1e-9  # an interval that reaches a range's end holds it, however the reader rounds
+# A patch's misfit above which its source lies beyond the ranges: two half-widths are not noise.
+_OUTSIDE_MISFIT = 4.0
+# Added to each reach, so that an interval which reaches a range's end holds it, however it rounds.
+_MARGIN_DEG = 1e-9
+# A one-sided 95% quantile over the two-sided one.
 _ONE_TAIL = 1.645 / NORMAL_95
-_ANYWHERE = Analysis()
+# Of exact aliases the upper wins. This is the misfit that a radian of elevation is worth.
+_UPPER_PREFERENCE = 0.02
+# Next, the one nearest to boresight wins. This is the misfit that its cosine is worth.
+_BORESIGHT_PREFERENCE = 0.01
+_NO_RANGES = Analysis()
 
 
 class Angles(msgspec.Struct, frozen=True, gc=False):
-    """Says where a source is reported to be."""
+    """Where a source is reported to be, and how surely."""
 
     bearing_deg: float
     elevation_deg: float | None
@@ -31,111 +44,147 @@ class Angles(msgspec.Struct, frozen=True, gc=False):
     """Where it really is, if that is beyond the ranges. It is then reported at their edge."""
 
 
-def angles_of(space: Space, limits: Analysis, arrival: Arrival) -> Angles:
-    direction, region, aliases, outside = arrival.direction, arrival.region, arrival.aliases, None
-    best, *others = _patches(space, direction, region, aliases, limits)
-    reaches: list[tuple[str, str | None, Patch]] = []
-    for patch in others:
-        if patch.misfit - best.misfit < _rival_half_widths(arrival.errors[0]) ** 2:
-            reaches.append(("ambiguity", "ambiguous", patch))
+class _Reach(NamedTuple):
+    """A place that the interval must reach, with the name and the flag of the term for it."""
+
+    patch: Patch
+    name: str
+    flag: str | None
+
+
+def angles_of(space: Space, ranges: Analysis, source: SourceEstimate) -> Angles:
+    """Returns the source's angles, within the sector and the elevations of `ranges`."""
+    patches = _patches(space, source.direction, source.region, source.aliases, ranges)
+    best = patches[0]
+    reaches: list[_Reach] = []
+    outside = None
     if best.misfit > _OUTSIDE_MISFIT:
-        # It lies beyond the ranges, or else no wave at all gives these phases.
-        free = _patches(space, direction, region, aliases, _ANYWHERE)[0]
-        wider = _patches(space, direction, region * best.misfit, aliases, limits)[0]
-        reaches = [("out_of_range", "poor_fit", patch) for patch in (free, wider)]
-        outside = free if best.misfit - free.misfit > _OUTSIDE_MISFIT else None
-    for rival in arrival.rivals:
-        own = region * _share_beside(rival.cause, arrival) if rival.region is None else rival.region
-        moved = []
-        if rival.region is None and rival.cause != "ambiguity":  # it takes the aliases along
-            move = rival.direction - direction
-            moved = [replace(alias, direction=alias.direction + move) for alias in aliases]
-        theirs = _patches(space, rival.direction, own, moved, limits)[0]
-        if rival.cause != "ambiguity" or theirs.misfit < _OUTSIDE_MISFIT:
-            reaches.append((rival.cause, rival.flag, theirs))
+        reaches, outside = _beyond_the_ranges(space, ranges, source, best)
+    elif len(patches) > 1:
+        highest_misfit = best.misfit + _rival_half_widths(source.terms[0]) ** 2
+        close = [patch for patch in patches[1:] if patch.misfit < highest_misfit]
+        reaches = [_Reach(patch, "ambiguity", "ambiguous") for patch in close]
+    for rival in source.rivals:
+        patch = _patch_of_rival(space, ranges, source, rival)
+        if rival.cause != "ambiguity" or patch.misfit < _OUTSIDE_MISFIT:
+            reaches.append(_Reach(patch, rival.cause, rival.flag))
 
     across_deg, up_deg = _reach_deg(best, best)
-    errors = _across(space, arrival.errors, best.bearing) if space.is_sky else arrival.errors[0]
-    scale = across_deg / total(errors)
-    budget = ErrorBudget(
-        tuple(
-            [Term(each.name, scale * each.half_width, each.flag, each.pattern) for each in errors]
-        )
-    )
-    for name, flag, patch in reaches:
-        across_deg, their_up_deg = _reach_deg(best, patch)
-        budget, up_deg = budget.reaching(across_deg, name, flag), max(up_deg, their_up_deg)
+    terms = _across(space, source.terms, best.bearing) if space.is_sky else source.terms[0]
+    budget = _scaled_to(across_deg, terms)
+    for patch, name, flag in reaches:
+        its_across_deg, its_up_deg = _reach_deg(best, patch)
+        budget = budget.reaching(its_across_deg, name, flag)
+        up_deg = max(up_deg, its_up_deg)
+
     bearing_deg = space.geometry.as_bearing(math.degrees(best.bearing))
     if not space.is_sky:
         return Angles(bearing_deg, None, budget, outside)
-    return Angles(
-        bearing_deg, math.degrees(best.elevation), ErrorBudget(budget.terms, up_deg), outside
-    )
+    budget = replace(budget, elevation_ci95_deg=up_deg)
+    return Angles(bearing_deg, math.degrees(best.elevation), budget, outside)
 
 
-def _share_beside(cause: str, arrival: Arrival) -> float:
-    """A rival that stands for one of the errors does not have that error too. It shares the
-    source's noise, so only one tail of that leads beyond it."""
-    errors = arrival.errors[0]
-    others = [each for each in errors if each.name != cause]
-    return 1.0 if len(others) == len(errors) else (_ONE_TAIL * total(others) / total(errors)) ** 2
+def _scaled_to(half_width_deg: float, terms: list[Term]) -> ErrorBudget:
+    """Returns the budget in which the terms keep their proportions, and sum to that half-width."""
+    scale = math.radians(half_width_deg) / total(terms)
+    scaled = [Term(t.name, scale * t.half_width_deg, t.flag, t.pattern) for t in terms]
+    return ErrorBudget(tuple(scaled))
 
 
-def _rival_half_widths(errors: list[Error]) -> float:
-    """Random errors have tails beyond the half-width, and the rounding's bound has none."""
-    return 1 + (math.sqrt(RIVAL_CHI_SQUARE) / NORMAL_95 - 1) * total(random(errors)) / total(errors)
+def _beyond_the_ranges(
+    space: Space, ranges: Analysis, source: SourceEstimate, best: Patch
+) -> tuple[list[_Reach], Patch | None]:
+    """Returns what to reach when nothing within the ranges fits, and the source's place if it lies
+    beyond them. Otherwise no plane wave at all gives these phases."""
+    free = _patches(space, source.direction, source.region, source.aliases, _NO_RANGES)[0]
+    widened_region = source.region * best.misfit
+    widened = _patches(space, source.direction, widened_region, source.aliases, ranges)[0]
+    reaches = [_Reach(patch, "out_of_range", "poor_fit") for patch in (free, widened)]
+    return reaches, free if best.misfit - free.misfit > _OUTSIDE_MISFIT else None
+
+
+def _patch_of_rival(space: Space, ranges: Analysis, source: SourceEstimate, rival: Rival) -> Patch:
+    if rival.region is not None:
+        return _patches(space, rival.direction, rival.region, [], ranges)[0]
+    region = source.region
+    terms = source.terms[0]
+    others = [term for term in terms if term.name != rival.cause]
+    if len(others) < len(terms):
+        # A rival that stands for one of the errors does not have that error too. It shares the
+        # source's noise, so only one tail of that leads beyond it.
+        region = region * (_ONE_TAIL * total(others) / total(terms)) ** 2
+    aliases = []
+    if rival.cause != "ambiguity":  # it is a small move, which takes the aliases along
+        move = rival.direction - source.direction
+        aliases = [replace(alias, direction=alias.direction + move) for alias in source.aliases]
+    return _patches(space, rival.direction, region, aliases, ranges)[0]
+
+
+def _rival_half_widths(terms: list[Term]) -> float:
+    """Returns how many half-widths away another patch is still a rival.
+
+    Random errors have tails beyond the half-width, and the rounding's limit has none.
+    """
+    tail = math.sqrt(RIVAL_CHI_SQUARE) / NORMAL_95 - 1
+    return 1 + tail * total(random_terms(terms)) / total(terms)
 
 
 def _patches(
-    space: Space, direction: Floats, region: Floats | float, aliases: list[Alias], limits: Analysis
+    space: Space, direction: Floats, region: Floats | float, aliases: list[Alias], ranges: Analysis
 ) -> list[Patch]:
-    """The best comes first. Of exact aliases the upper wins, and then the nearest to boresight."""
+    """Returns the patches of a direction and of its aliases, with the best first."""
     find = patches_in_the_sky if space.is_sky else _patches_on_the_horizon
-    patches = find(space, direction, region, limits)
+    patches = find(space, direction, region, ranges)
     for alias in aliases:
-        for patch in find(space, alias.direction, region, limits):
+        for patch in find(space, alias.direction, region, ranges):
             patches.append(replace(patch, misfit=patch.misfit + alias.chi_square / NORMAL_95**2))
     if len(patches) > 1:
-        patches.sort(key=lambda p: p.misfit - 0.02 * p.elevation - 0.01 * math.cos(p.bearing))
+        patches.sort(key=_rank)
     return patches
 
 
+def _rank(patch: Patch) -> float:
+    upwards = _UPPER_PREFERENCE * patch.elevation
+    return patch.misfit - upwards - _BORESIGHT_PREFERENCE * math.cos(patch.bearing)
+
+
 def _patches_on_the_horizon(
-    space: Space, direction: Floats, region: Floats | float, limits: Analysis
+    space: Space, direction: Floats, region: Floats | float, ranges: Analysis
 ) -> list[Patch]:
-    coordinate, half_width = (
-        direction.item(),
-        math.sqrt(region if isinstance(region, float) else region.item()),
-    )
-    first, last = space.geometry.search_range(limits.sector_deg)
+    """Returns the one patch, at the nearest coordinate within the sector."""
+    coordinate = direction.item()
+    half_width = math.sqrt(region if isinstance(region, float) else region.item())
+    first, last = space.geometry.search_range(ranges.sector_deg)
     if space.manifold.is_angle:
         coordinate -= 2 * math.pi * round((coordinate - (first + last) / 2) / (2 * math.pi))
     inside = min(last, max(first, coordinate))
-    bearing, left, right = inside, half_width, half_width
-    if not space.manifold.is_angle:
+    misfit = ((inside - coordinate) / half_width) ** 2
+    if space.manifold.is_angle:
+        bearing = inside
+        left = right = half_width
+    else:  # the ends of the sine's interval give an interval that stays finite at endfire
         bearing = math.asin(inside)
         left = bearing - math.asin(max(-1.0, inside - half_width))
         right = math.asin(min(1.0, inside + half_width)) - bearing
-    return [Patch(bearing, 0.0, left, right, 0.0, 0.0, ((inside - coordinate) / half_width) ** 2)]
+    return [Patch(bearing, elevation=0.0, left=left, right=right, down=0.0, up=0.0, misfit=misfit)]
 
 
 def _reach_deg(origin: Patch, patch: Patch) -> tuple[float, float]:
-    """Gives how far the patch reaches from the origin's best place, in bearing and elevation."""
+    """Returns how far the patch reaches from the origin's best place, in bearing and elevation."""
     turn = math.remainder(patch.bearing - origin.bearing, 2 * math.pi)
     rise = patch.elevation - origin.elevation
-    across, up = max(patch.left - turn, patch.right + turn), max(patch.down - rise, patch.up + rise)
-    return math.degrees(min(math.pi, across)) + _MARGIN_DEG, math.degrees(up) + _MARGIN_DEG
+    across = min(math.pi, max(patch.left - turn, patch.right + turn))
+    up = max(patch.down - rise, patch.up + rise)
+    return math.degrees(across) + _MARGIN_DEG, math.degrees(up) + _MARGIN_DEG
 
 
-def _across(sky: Space, errors: list[list[Error]], bearing: float) -> list[Error]:
-    """Gives each cause's error across the line of sight, from those along the sky's axes."""
-    way = (sky.frame @ np.array([math.sin(bearing), math.cos(bearing), 0]) + 1e-9).tolist()
-    return [
-        Error(
-            cause[0].name,
-            math.hypot(*[share * each.half_width for share, each in zip(way, cause, strict=False)]),
-            cause[0].flag or cause[1].flag,
-            cause[0].pattern,
-        )
-        for cause in zip(*errors, strict=True)
-    ]
+def _across(sky: Space, terms: list[list[Term]], bearing: float) -> list[Term]:
+    """Returns each cause's term across the line of sight, from its terms along the sky's axes."""
+    sideways = np.array([math.sin(bearing), math.cos(bearing), 0])
+    shares = (sky.frame[: sky.axes] @ sideways + 1e-9).tolist()
+    across = []
+    for by_axis in zip(*terms, strict=True):
+        components = [s * term.half_width_deg for s, term in zip(shares, by_axis, strict=True)]
+        flag = by_axis[0].flag or by_axis[1].flag
+        across.append(replace(by_axis[0], half_width_deg=math.hypot(*components), flag=flag))
+    return across

@@ -1,4 +1,4 @@
-"""Gives the PCRLB of the model that was chosen, for the budget's floor and for the record."""
+"""Gives the PCRLB (55) of the model that was chosen, for the budget's floor and for the record."""
 
 import math
 
@@ -7,60 +7,78 @@ import numpy as np
 from blocks.core.arrays import Floats
 from blocks.core.geometry import Geometry
 from blocks.estimation.budget.angles import Angles
-from blocks.estimation.budget.arrivals import Arrival
+from blocks.estimation.budget.sources import SourceEstimate
+from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
-from blocks.estimation.selection.assessment import Assessment
+from blocks.estimation.selection.diagnosis import Diagnosis
 from blocks.estimation.weights.bounds import Placed, one_bit_variances
 from blocks.estimation.weights.full import FullWeights
 from blocks.estimation.weights.table import HIGHEST_SNR, Table
 
 
-def bounds_reached(assessed: Assessment, table: Table | None) -> list[float]:
-    """Gives the bound's root for every source's coordinates in turn, if the weights are optimal
-    for the fit's model. Otherwise the fit does not reach the bound, and nothing is given."""
-    fit, weights = assessed.fit, assessed.fit.weights
+def bounds_reached(diagnosis: Diagnosis, table: Table | None) -> list[float]:
+    """Returns the bound's root for every source's coordinates in turn.
+
+    They are all 0 unless the weights are optimal for the fit's model, since only then does the fit
+    reach the bound.
+    """
+    fit = diagnosis.fit
+    weights = fit.weights
+    unknowns = fit.unknowns
     if table and weights.is_tabled:
-        source = fit.parameters[LOG_AMPLITUDE - 1 :]
-        snr = math.exp(2 * source.item(LOG_AMPLITUDE))
-        return [_tabled(table, fit.space, source, snr, weights.pairs.snapshots)]
-    is_gaussian = fit.hypothesis == Hypothesis(fit.hypothesis.sources)
-    if isinstance(weights, FullWeights) and is_gaussian and weights.is_optimal:
-        places = [
-            first + axis for first in fit.unknowns.block_starts for axis in range(fit.space.axes)
-        ]
-        return [math.sqrt(abs(assessed.inverse.item(u, u))) for u in places]
-    return []
+        direction = fit.parameters[unknowns.block_starts[0] :]
+        snr = math.exp(2 * fit.parameters.item(LOG_AMPLITUDE))
+        return [_tabled_root(table, fit.space, direction, snr, weights.pairs.snapshots)]
+    sources = fit.hypothesis.sources
+    is_gaussian = fit.hypothesis == Hypothesis(sources)
+    if is_gaussian and isinstance(weights, FullWeights) and weights.is_optimal:
+        indices = [first + axis for first in unknowns.block_starts for axis in range(unknowns.axes)]
+        return [math.sqrt(abs(diagnosis.inverse_information.item(u, u))) for u in indices]
+    return [0.0] * (sources * unknowns.axes)
 
 
 def bounds_deg(
-    assessed: Assessment,
-    arrivals: list[Arrival],
-    located: list[Angles],
+    fit: Fit,
+    sources: list[SourceEstimate],
+    angles: list[Angles],
     whole: Space,
     table: Table | None,
 ) -> list[float]:
-    """Gives the bound's root for each bearing, with all of the sources there.
+    """Returns the bound's root for each bearing, as if all the sources were there and Gaussian.
 
-    `whole` is the array with no element left out, for which the table holds.
+    `whole` is the array with no element left out, for which the table holds. With elevation there
+    is no table.
     """
-    snapshots, first, geometry = assessed.fit.weights.pairs.snapshots, arrivals[0], whole.geometry
-    if table and assessed.fit.hypothesis.sources == 1:
-        root = first.bound or _tabled(
-            table, whole, first.direction, first.snr, snapshots * first.duty
-        )
-        return [_in_degrees(root, geometry, located[0])]
-    if table and all(each.bound for each in arrivals):
-        return [_in_degrees(a.bound, geometry, b) for a, b in zip(arrivals, located, strict=True)]
-    scale, placed = min(1.0, HIGHEST_SNR / sum(each.snr for each in arrivals)), []
-    for arrival, angles in zip(arrivals, located, strict=True):
-        bearing_deg, elevation_deg = angles.bearing_deg, angles.elevation_deg
-        if angles.outside:
-            bearing_deg = math.degrees(angles.outside.bearing)
-            elevation_deg = None if table else math.degrees(angles.outside.elevation)
-        placed.append(Placed(bearing_deg, elevation_deg, 10 * math.log10(scale * arrival.snr)))
-    of_one_snapshot = one_bit_variances(assessed.fit.space.geometry, placed, is_quick=True)
-    variances = np.abs(of_one_snapshot[:, 0]) / snapshots
+    if table and fit.hypothesis.sources == 1:
+        (source,) = sources
+        root = source.bound
+        if not root:
+            snapshots_on = fit.weights.pairs.snapshots * source.duty
+            root = _tabled_root(table, whole, source.direction, source.snr, snapshots_on)
+        return [_in_degrees(root, whole.geometry, angles[0])]
+    if table and all(source.bound for source in sources):
+        return [
+            _in_degrees(source.bound, whole.geometry, its_angles)
+            for source, its_angles in zip(sources, angles, strict=True)
+        ]
+    return _computed_deg(fit, sources, angles)
+
+
+def _computed_deg(fit: Fit, sources: list[SourceEstimate], angles: list[Angles]) -> list[float]:
+    """Returns the same, computed afresh. As in the table, the total SNR counts only up to 25 dB."""
+    attenuation = min(1.0, HIGHEST_SNR / sum(source.snr for source in sources))
+    placed = []
+    for source, its_angles in zip(sources, angles, strict=True):
+        snr_db = 10 * math.log10(attenuation * source.snr)
+        outside = its_angles.outside
+        if outside is None:
+            placed.append(Placed(its_angles.bearing_deg, its_angles.elevation_deg, snr_db))
+        else:
+            elevation_deg = math.degrees(outside.elevation) if fit.space.is_sky else None
+            placed.append(Placed(math.degrees(outside.bearing), elevation_deg, snr_db))
+    of_one_snapshot = one_bit_variances(fit.space.geometry, placed, is_quick=True)
+    variances = np.abs(of_one_snapshot[:, 0]) / fit.weights.pairs.snapshots
     return [min(180.0, math.degrees(math.sqrt(variance))) for variance in variances.tolist()]
 
 
@@ -68,5 +86,7 @@ def _in_degrees(root: float, geometry: Geometry, angles: Angles) -> float:
     return min(180.0, math.degrees(root / geometry.coordinate_per_rad(angles.bearing_deg)))
 
 
-def _tabled(table: Table, space: Space, direction: Floats, snr: float, snapshots: float) -> float:
+def _tabled_root(
+    table: Table, space: Space, direction: Floats, snr: float, snapshots: float
+) -> float:
     return 1 / math.sqrt(snapshots * table.information(space, direction, snr))

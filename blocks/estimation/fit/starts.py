@@ -1,8 +1,11 @@
-"""Gives the values from which a fit starts: afresh, or from the fit of a neighbouring model."""
+"""Gives the parameters from which a fit starts: afresh, or from the fit of a neighbouring model.
+
+Each function returns or yields whole vectors, laid out as `model.unknowns` describes.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from operator import truediv
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,172 +19,217 @@ from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, LOG_DUTY
 from blocks.estimation.statistics.pairs import pair_elements, statistics_of
 from blocks.estimation.weights.full import FullWeights
 
-_LOWEST_SNR, _HIGHEST_SNR = 1e-5, 100.0  # a fit climbs from here more surely than it comes down
-_SAME_LOBE_RESOLUTIONS, _RESTARTED_KURTOSIS = 2.5, -0.6
-_KEYED_AMPLITUDE, _KEYED_KURTOSIS = 3.0, -0.8
-# The multiples of a strong carrier's phases and of a weak source's that an image has, and the
-# carrier's SNR from which it shows
-_IMAGES = ((2, -1, 2), (-2, -1, 4), (4, 1, 20), (-4, 1, 20))
-_THRIFT, _FAINTEST_START = 0.1, 0.04
-_PLANE_RAD2 = 0.3  # an image whose phases are further from a plane wave's is no rival
-_ECHO_STARTS, _STRONGEST_ECHO_START = 8, 0.7
+# The lowest SNR at which a fit starts, which keeps its logarithm within the limits.
+_LOWEST_SNR = 1e-5
+# The highest. A fit climbs from here more surely than it comes down.
+_HIGHEST_SNR = 100.0
+# Two directions that are closer than this share a lobe. It is a little under the first null.
+_SAME_LOBE_RESOLUTIONS = 2.5
+# The lowest kurtosis with which a source goes into a fit of more sources. A misfit drives it to −1,
+# where fits stall. It is empirical: `several`, QPSK on the circle at 20 and 10 dB.
+_RESTARTED_KURTOSIS = -0.6
+# A keyed source starts this strong while it is on, which is about 10 dB. It is empirical, as is the
+# next: `coverage`, the row `keying`.
+_KEYED_AMPLITUDE = 3.0
+# Its duty is first estimated as if it had this kurtosis.
+_KEYED_KURTOSIS = -0.8
+# The weight of the total power in the coarray's least squares. Power from all round looks like
+# noise, so the least in all is asked for too.
+_TOTAL_POWER_WEIGHT = 0.1
+# The least power that starts a source there, as a share of the grid's highest.
+_FAINTEST_START = 0.04
+# An image whose phases are further than this from a plane wave's, in mean square, starts no fit.
+_PLANE_RAD2 = 0.3
+# The number of directions at which an echo is tried.
+_ECHO_STARTS = 8
+# The strongest echo that starts a fit, as an amplitude against the direct path. The estimate that
+# gives it holds only for weak ones.
+_STRONGEST_ECHO_START = 0.7
+
+
+class _Image(NamedTuple):
+    """One of the limiter's products of a strong carrier and a weak source."""
+
+    of_strong: int
+    """The multiple of the carrier's phases that it has."""
+    of_weak: int
+    """The multiple of the weak source's."""
+    least_snr: float
+    """The carrier's SNR from which it shows."""
+
+
+_IMAGES = (_Image(2, -1, 2), _Image(-2, -1, 4), _Image(4, 1, 20), _Image(-4, 1, 20))
 
 
 def from_principal(
-    principal: Array, direction: Floats, kurtosis: float, gains: Sequence[float] = ()
+    principal: Array, direction: Floats, kurtosis: float, gains: Sequence[float]
 ) -> Floats:
-    """Gives one source, as strong as the principal vector shows it through those gains."""
-    sizes = [*map(abs, principal.tolist())]
-    share = math.hypot(*sizes) ** 2 / len(sizes)
-    noise = max(1 - share, 1 / _HIGHEST_SNR)
+    """Returns one source, as strong as the principal vector shows it.
+
+    `gains` are the antennas' in that direction, or empty if they are all 1.
+    """
+    magnitudes = [abs(value) for value in principal.tolist()]
+    signal_share = math.hypot(*magnitudes) ** 2 / len(magnitudes)
+    noise_share = max(1 - signal_share, 1 / _HIGHEST_SNR)
     if gains:
-        share = math.hypot(*map(truediv, sizes, gains)) ** 2 / len(sizes)
-    snr = min(_HIGHEST_SNR - 1, share / noise)
+        at_unit_gain = [size / gain for size, gain in zip(magnitudes, gains, strict=True)]
+        signal_share = math.hypot(*at_unit_gain) ** 2 / len(magnitudes)
+    snr = min(_HIGHEST_SNR - 1, signal_share / noise_share)
     snr /= 1 - kurtosis * math.log1p(snr / 2)  # a carrier correlates the signs more
-    return np.array([0.0] * (2 * len(principal)) + _source(direction, snr, kurtosis))
+    return np.array([0.0] * (2 * len(principal)) + _block(direction, snr, kurtosis))
 
 
 def from_subspace(space: Space, weights: FullWeights, count: int, kurtosis: float) -> Floats:
-    """Gives that many sources at once, which may be so many that they leave the beam flat."""
-    subspace, powers = weights.eigenvectors[:, -count:], weights.eigenvalues
+    """Returns that many sources, by MUSIC. They may be so many that they leave the beam flat."""
+    subspace = weights.eigenvectors[:, -count:]
     directions, responses = subspace_directions(space, subspace)
-    noise = max(float(powers[:-count].mean()), 1 / _HIGHEST_SNR)
-    # Capon's estimate of each power, within the subspace
-    snrs = 1 / (
-        np.abs(responses @ subspace.conj()) ** 2 @ (noise / (powers[-count:] - noise).clip(1e-3))
-    )
-    sources = [_source(*each, kurtosis) for each in zip(directions, snrs.tolist(), strict=True)]
-    return np.append(np.zeros(2 * len(powers)), sources)
+    noise = max(float(weights.eigenvalues[:-count].mean()), 1 / _HIGHEST_SNR)
+    signal_powers = (weights.eigenvalues[-count:] - noise).clip(1e-3)
+    # This is Capon's estimate of each power, within the subspace.
+    snrs = 1 / (np.abs(responses @ subspace.conj()) ** 2 @ (noise / signal_powers))
+    blocks = [
+        _block(direction, snr, kurtosis)
+        for direction, snr in zip(directions, snrs.tolist(), strict=True)
+    ]
+    return np.append(np.zeros(2 * len(subspace)), blocks)
 
 
 def from_coarray(space: Space, correlation: Array, most: int, kurtosis: float) -> Floats:
-    """Gives sources that may outnumber the elements, by the grid's powers that fit the pairs best.
+    """Returns up to `most` sources, which may outnumber the elements.
 
-    No power may be negative, which leaves few of them above 0. Neighbours are one source.
+    Non-negative least squares fits the pairs' correlations with a power at each point of the grid,
+    which leaves few of those above 0. Neighbouring points are one source.
     """
     from scipy.optimize import nnls  # it is slow to import, and seldom needed
 
-    (later, earlier), responses = pair_elements(len(correlation)), space.grid_responses
-    rows = (responses.take(later, 1) * responses.take(earlier, 1).conj()).view(np.float32)
-    # Power from all round looks like noise, so the least in all is asked for too.
-    system = np.vstack([rows.T, np.full(len(rows), _THRIFT)])
-    powers = nnls(system, np.append(statistics_of(correlation), 0), maxiter=30 * len(rows))[0]
-    noise, sources = max(1 - powers.sum(), 1 / _HIGHEST_SNR), list[list[float]]()
-    least = _FAINTEST_START * powers.max()
-    while len(sources) < most and powers.max() > least:
-        shifts = space.difference(space.grid, peak := space.grid[powers.argmax()])
-        own = powers * (np.linalg.norm(shifts, axis=1) < _SAME_LOBE_RESOLUTIONS * space.resolution)
-        sources.append(_source(peak + own @ shifts / own.sum(), own.sum() / noise, kurtosis))
-        powers -= own
-    return np.append(np.zeros(2 * len(correlation)), sources)
+    later, earlier = pair_elements(len(correlation))
+    responses = space.grid_responses
+    by_point = (responses.take(later, 1) * responses.take(earlier, 1).conj()).view(np.float32)
+    system = np.vstack([by_point.T, np.full(len(by_point), _TOTAL_POWER_WEIGHT)])
+    powers, _ = nnls(system, np.append(statistics_of(correlation), 0), maxiter=30 * len(by_point))
+    noise = max(1 - powers.sum(), 1 / _HIGHEST_SNR)
+    least_power = _FAINTEST_START * powers.max()
+    blocks: list[list[float]] = []
+    while len(blocks) < most and powers.max() > least_power:
+        peak = space.grid[powers.argmax()]
+        shifts = space.difference(space.grid, peak)
+        is_near = np.linalg.norm(shifts, axis=1) < _SAME_LOBE_RESOLUTIONS * space.resolution
+        in_lobe = np.where(is_near, powers, 0)
+        centre = peak + in_lobe @ shifts / in_lobe.sum()
+        blocks.append(_block(centre, in_lobe.sum() / noise, kurtosis))
+        powers -= in_lobe
+    return np.append(np.zeros(2 * len(correlation)), blocks)
 
 
-def with_phases(space: Space, values: Floats, principal: Array) -> Floats:
-    """Gives one source the phases of the principal vector, which may be far from a plane's."""
-    elements, values = len(principal), values.copy()
-    errors = (
-        principal * steer(space.manifold, values[None, 2 * elements : LOG_AMPLITUDE])[0][0].conj()
-    )
-    values[elements : 2 * elements] = np.angle(errors * errors.sum().conjugate())
-    return values
+def with_source(fit: Fit, direction: Floats, snr: float) -> Floats:
+    """Returns the fit's sources and one more, for a candidate of that direction and SNR.
 
-
-def with_source(space: Space, fit: Fit, direction: Floats, snr: float) -> Floats:
-    """Within a source's lobe, a candidate says only that the source is spread, so it is halved."""
-    values, near = fit.parameters.copy(), _nearest(space, fit.sources, direction)
-    sources = fit.unknowns.sources_in(values)
-    if fit.hypothesis.envelope:  # a misfit drives it to a constant envelope, where fits stall
+    A candidate in a source's lobe says only that the source is spread, so that is split in halves.
+    """
+    space = fit.space
+    parameters = fit.parameters.copy()
+    sources = fit.unknowns.sources_in(parameters)
+    if fit.hypothesis.envelope:
         sources[:, KURTOSIS] = sources[:, KURTOSIS].clip(_RESTARTED_KURTOSIS)
+    near = _in_the_same_lobe(space, fit.directions, direction)
     if near is None:
-        added = np.array(_source(direction, min(snr, 2 * max(fit.snrs)), sources[0, KURTOSIS]))
-        return np.append(values, added)
-    move = space.difference(direction, sources[near, :LOG_AMPLITUDE]) * math.sqrt(
-        snr / fit.snrs[near]
-    )
-    move /= max(1.0, float(np.linalg.norm(move)) / (_SAME_LOBE_RESOLUTIONS * space.resolution))
+        snr = min(snr, 2 * max(fit.snrs))
+        return np.append(parameters, _block(direction, snr, sources[0, KURTOSIS]))
+
+    shift = space.difference(direction, fit.directions[near]) * math.sqrt(snr / fit.snrs[near])
+    shift /= max(1.0, float(np.linalg.norm(shift)) / (_SAME_LOBE_RESOLUTIONS * space.resolution))
     sources[near, LOG_AMPLITUDE] -= math.log(2) / 2
-    added = sources[near].copy()
-    added[:LOG_AMPLITUDE] += move
-    sources[near, :LOG_AMPLITUDE] -= move
-    return np.append(values, added)
+    other_half = sources[near].copy()
+    other_half[:LOG_AMPLITUDE] += shift
+    sources[near, :LOG_AMPLITUDE] -= shift
+    return np.append(parameters, other_half)
 
 
-def without_source(space: Space, fit: Fit, source: int) -> Floats:
-    """Another source in its lobe takes over its power."""
-    others, direction = np.delete(fit.sources, source, axis=0), fit.sources[source, :LOG_AMPLITUDE]
-    if (near := _nearest(space, others, direction)) is not None:
+def without_source(fit: Fit, source: int) -> Floats:
+    """Returns the fit's other sources. One that is in this source's lobe takes over its power."""
+    others = np.delete(fit.sources, source, axis=0)
+    directions = others[:, :LOG_AMPLITUDE]
+    near = _in_the_same_lobe(fit.space, directions, fit.directions[source])
+    if near is not None:
         share = fit.snrs[source] / (fit.snrs[source] + np.delete(fit.snrs, source)[near])
-        own = others[near, :LOG_AMPLITUDE]
-        own += share * space.difference(direction, own)
+        directions[near] += share * fit.space.difference(fit.directions[source], directions[near])
         others[near, LOG_AMPLITUDE] -= math.log(max(1e-4, 1 - share)) / 2
     return np.append(fit.parameters[: 2 * fit.unknowns.elements], others)
 
 
 def keyed(fit: Fit) -> Floats:
-    """Keyed sources lie in another valley, where they are far stronger while they are on."""
-    values, pairs, incident = fit.parameters.copy(), fit.weights.pairs, fit.prediction.incident
+    """Returns the fit's sources as far stronger, but keyed. That lies in another valley of the
+    misfit, which no step from a steady source would reach."""
+    pairs = fit.weights.pairs
+    incident = fit.prediction.incident
     strong = _KEYED_AMPLITUDE * incident / np.abs(incident)
-    means = [lone_source(own[None], _KEYED_KURTOSIS, 1.0, pairs.offsets)[0] for own in strong]
-    duties = np.linalg.lstsq(np.transpose(means), pairs.covariances, rcond=None)[0].clip(0.01, 1)
-    sources = fit.unknowns.sources_in(values)
-    sources[:, LOG_AMPLITUDE], sources[:, LOG_DUTY] = math.log(_KEYED_AMPLITUDE), np.log(duties)
-    return values
+    means = [lone_source(each[None], _KEYED_KURTOSIS, 1.0, pairs.offsets)[0] for each in strong]
+    duties = np.linalg.lstsq(np.transpose(means), pairs.covariances, rcond=None)[0]
+    parameters = fit.parameters.copy()
+    sources = fit.unknowns.sources_in(parameters)
+    sources[:, LOG_AMPLITUDE] = math.log(_KEYED_AMPLITUDE)
+    sources[:, LOG_DUTY] = np.log(duties.clip(0.01, 1))
+    return parameters
 
 
-def at_images(space: Space, fit: Fit, source: int) -> Iterator[Floats]:
-    """Beside a strong carrier, the limiter gives a weak source images that are nearly as strong.
-    Moves the source to each of those that is a plane wave, and that no source has taken."""
-    phases, strongest = np.angle(fit.prediction.incident), fit.snrs.index(max(fit.snrs))
-    for strong, own, least_snr in _IMAGES:
-        if fit.snrs[strongest] > least_snr:
-            peak = peaks_of(
-                space, np.exp(1j * (strong * phases[strongest] + own * phases[source]))
-            )[0]
-            apart = min(
-                space.resolutions_between(peak[:-1], each[:LOG_AMPLITUDE]) for each in fit.sources
-            )
-            if peak[-1] < _PLANE_RAD2 and apart > 1:
-                values = fit.parameters.copy()
-                fit.unknowns.sources_in(values)[source, :LOG_AMPLITUDE] = peak[:-1]
-                yield values
+def at_images(fit: Fit, source: int) -> Iterator[Floats]:
+    """Yields the fit with one weak source moved to each of its images.
+
+    Beside a strong carrier, the limiter gives a weak source images that are nearly as strong. Those
+    are tried that are plane waves, and where no source lies already.
+    """
+    space = fit.space
+    phases = np.angle(fit.prediction.incident)
+    strongest = fit.snrs.index(max(fit.snrs))
+    for image in _IMAGES:
+        if fit.snrs[strongest] <= image.least_snr:
+            continue
+        image_phases = image.of_strong * phases[strongest] + image.of_weak * phases[source]
+        peak = peaks_of(space, np.exp(1j * image_phases))[0]
+        direction = peak[:-1]
+        distance = min(space.resolutions_between(direction, each) for each in fit.directions)
+        if peak[-1] < _PLANE_RAD2 and distance > 1:
+            parameters = fit.parameters.copy()
+            fit.unknowns.sources_in(parameters)[source, :LOG_AMPLITUDE] = direction
+            yield parameters
 
 
-def at_aliases(space: Space, fit: Fit, source: int) -> Iterator[Floats]:
-    """Moves the source to each other direction that has nearly its phases."""
-    for peak in peaks_of(space, fit.prediction.incident[source])[1:]:
-        if peak[-1] < _PLANE_RAD2:
-            values = fit.parameters.copy()
-            fit.unknowns.sources_in(values)[source, :LOG_AMPLITUDE] = peak[:-1]
-            yield values
+def with_echoes(fit: Fit) -> Iterator[Floats]:
+    """Yields a lone source with an echo in place of its elements' errors.
 
-
-def with_echoes(space: Space, fit: Fit) -> Iterator[Floats]:
-    """Gives one source an echo instead of its elements' errors. Each start is where a weak echo,
-    which is linear in its ratio, would explain most of them."""
-    elements, (source,) = fit.unknowns.elements, fit.sources
+    A weak echo changes the elements' log gains and phases in proportion to its complex ratio. Each
+    start is in the next lobe in which that would explain most of the fitted errors.
+    """
+    space = fit.space
+    elements = fit.unknowns.elements
+    (source,) = fit.sources
     (direct,), (slopes,) = steer(space.manifold, source[None, :LOG_AMPLITUDE])
     errors = fit.parameters[:elements] + 1j * fit.parameters[elements : 2 * elements]
-    taken = np.vstack([np.ones(elements), np.full(elements, 1j), slopes]).view(float)
-    outside = np.eye(2 * elements) - np.linalg.pinv(taken) @ taken
+    # The source's own amplitude, phase and direction absorb some of any echo.
+    absorbed = np.vstack([np.ones(elements), np.full(elements, 1j), slopes]).view(float)
+    projection = np.eye(2 * elements) - np.linalg.pinv(absorbed) @ absorbed
     echoes = space.grid_responses / direct
-    rows = np.stack([echoes, 1j * echoes], axis=1).view(float) @ outside
-    pulls = rows @ errors.view(float)
-    ratios = np.linalg.solve(rows @ rows.mT + 0.01 * np.eye(2), pulls[..., None])[..., 0]
-    scores = np.vecdot(ratios, pulls)
+    by_ratio = np.stack([echoes, 1j * echoes], axis=1).view(float) @ projection  # [point, 2, 2K]
+    scores = by_ratio @ errors.view(float)
+    information = by_ratio @ by_ratio.mT + 0.01 * np.eye(2)
+    ratios = np.linalg.solve(information, scores[..., None])[..., 0]
+    explained = np.vecdot(ratios, scores)
     for _ in range(_ECHO_STARTS):
-        best = int(scores.argmax())
+        best = int(explained.argmax())
         ratio = ratios[best] / max(1.0, math.hypot(*ratios[best]) / _STRONGEST_ECHO_START)
-        paths = [*source[:LOG_AMPLITUDE], *space.grid[best], *ratio]
+        paths = np.concatenate([source[:LOG_AMPLITUDE], space.grid[best], ratio])
         yield np.concatenate([np.zeros(2 * elements), paths, source[LOG_AMPLITUDE:]])
-        apart = np.linalg.norm(space.difference(space.grid, space.grid[best]), axis=1)
-        scores[apart < _SAME_LOBE_RESOLUTIONS * space.resolution] = -np.inf
+        distances = np.linalg.norm(space.difference(space.grid, space.grid[best]), axis=1)
+        explained[distances < _SAME_LOBE_RESOLUTIONS * space.resolution] = -np.inf
 
 
-def _source(direction: Floats, snr: float, kurtosis: float) -> list[float]:
+def _block(direction: Floats, snr: float, kurtosis: float) -> list[float]:
+    """Returns the parameters of one source that is always on."""
     return [*direction.tolist(), math.log(max(_LOWEST_SNR, snr)) / 2, kurtosis, 0.0]
 
 
-def _nearest(space: Space, sources: Floats, direction: Floats) -> int | None:
-    """Gives the source in whose lobe the direction lies."""
-    apart = [space.resolutions_between(direction, each[:LOG_AMPLITUDE]) for each in sources]
-    return apart.index(min(apart)) if min(apart) < _SAME_LOBE_RESOLUTIONS else None
+def _in_the_same_lobe(space: Space, directions: Floats, direction: Floats) -> int | None:
+    """Returns the index of the nearest of `directions`, if it shares a lobe with `direction`."""
+    distances = [space.resolutions_between(direction, each) for each in directions]
+    nearest = min(distances)
+    return distances.index(nearest) if nearest < _SAME_LOBE_RESOLUTIONS else None

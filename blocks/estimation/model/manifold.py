@@ -142,6 +142,18 @@ def steer(manifold: Manifold, directions: Matrix) -> tuple[ComplexMatrix, Comple
     return responses, slopes
 
 
+@kernel
+def squared_slopes(manifold: Manifold, coordinate: float) -> float:
+    """Returns Σ |∂ ln a / ∂ coordinate|² over the elements, for a direction on the horizon."""
+    direction = np.empty((1, 1))
+    direction[0, 0] = coordinate
+    _, slopes = steer(manifold, direction)
+    total = 0.0
+    for slope in slopes[0, 0]:
+        total += slope.real * slope.real + slope.imag * slope.imag
+    return total
+
+
 def unit_vectors(bearings_deg: ArrayLike, elevations_deg: ArrayLike = 0.0) -> Floats:
     """Returns u as [direction, x/y/z]. Boresight is x, and bearings run clockwise."""
     bearings, elevations = np.broadcast_arrays(

@@ -1,33 +1,45 @@
 """Decides whether anything is there, how many sources there are, and which model holds.
 
-Each rule is there for a row of a benchmark, most of them in `coverage` or `several`:
+    window.py, detection.py, pulses.py   is there a source, on which elements, and when?
+    selector.py, observation.py          what a window shows before any fit
+    waveform/                            what only its signs show: keying, locks and kurtosis
+    stepwise.py                          the search for a model, which fits with `fitter.py`
+    freeing.py, diagnosis.py             its rules for freeing parameters, and their F tests
+    counting.py, candidates.py           its rules for adding sources, and their score test
+    envelope.py                          the posterior of each kurtosis
+    rivals.py                            other models that fit about as well
 
-- The kurtosis is freed, and has a term: `tone`, `fm` and `qpsk`.
-- Two elements measure the kurtosis from their signs: `two_elements`. Where offsets hide it, a
-  carrier is fitted too: its `offsets`.
-- The gains are freed, also where only the residual misfits: `spread`.
-- The phases are freed; `wavefront` and `residual`: echoes with no option, and the real recordings.
-- A burst is measured in its own parts: `burst`, and the survey's tag.
-- The swing, and not the burst test, says whether a detected source is steady: `offsets`, K = 8 at
-  −5 dB.
-- Keying is sought in the signs. The duty is freed before the gains, and kept if it explains them:
-  `keying`, most of all K = 3.
-- Locks, and `rounding`: `locked tone` and `PSK, no offset`, where two elements need the kurtosis.
-- MUSIC starts the sources that are plain: the speed of two sources, and the test of seven on eight
-  elements.
-- A source must show in the rank, and be over a least share of the power: one source reported as
-  two, and echoes with `--sources auto`.
-- The kurtoses are freed before a third source is added: QPSK on a line, at 5 and 0 dB.
-- A weak source is tried at its images: FM on a line, at 10 and 0 dB.
-- The kurtoses start again when a source is added: QPSK on a circle, at 20 and 10 dB.
-- Amid a misfit, the duties must take more than their share of it: the telescope's recording.
-- Two paths are fitted to uneven gains: echoes with either option.
-- The threshold rises in short windows: noise in 499 channels, in `outdoors`.
-- A pulse is sought in the signs' transform: the tags in `outdoors`.
-- With a response, close peaks are judged again, and each of several sources is tried at its
-  aliases: the railed line, in `response` and in its test.
-- A steady carrier starts from the window before: the estimates a second for FM, in `speed`.
-- Non-negative least squares starts more sources than elements: the sparse line in `large`.
-- Under Kronecker weights, a candidate is judged by its own scatter: one strong carrier on 32
-  elements, in its test.
+Each rule is here because a benchmark's row, or a test, is worse without it. That row follows the
+rule, and must be run after any change to it. A row with no benchmark named is in `coverage`.
+
+Detection
+- The threshold rises in short windows: `outdoors`, noise in 499 channels.
+- A burst is measured in its own sub-windows: `burst`.
+- Its fluctuation, and not the burst test, says whether a detected source is steady: `offsets`.
+- A pulse is sought in the signs' spectrogram: `outdoors`, the tags.
+
+One source
+- The kurtosis is freed, and has a term in the budget: `tone`, `fm` and `qpsk`.
+- Two elements measure it from their signs, and also fit a carrier where offsets hide it:
+  `two_elements`. They look for shaped symbols too: the test of shaped QPSK on two elements.
+- The gains are freed, also where only the residual misfits: `spread`, and its test at 20 dB.
+- The phases are freed, and a misfit has its terms: `several`, the echoes; `response`, few pilots;
+  and the tests of a second emitter.
+- Keying is sought in the signs and in the kurtosis. The duty is freed before the gains, and is kept
+  if it explains them: `keying`.
+- Locks are sought in the signs, and have a term: `locked tone` and `PSK, no offset`.
+- A steady carrier starts from the window before: `speed`, FM.
+
+Several sources, and elevation
+- MUSIC starts the sources that are plain: the test of seven on eight elements.
+- Non-negative least squares starts more sources than elements: `large`, the sparse line.
+- A source must stand out of any misfit, and be stronger than the distortion of a carrier beside it:
+  `several`, one source reported as two; and `distorted`.
+- The kurtoses are freed before a third source is added: `several`, the share counted right.
+- They start again when a source is added: `several`, QPSK on the circle at 20 and 10 dB.
+- A weak source is tried at its images: `several`, FM on the line at 10 and 0 dB.
+- Duties must explain more than their share of a misfit: `several`, three sources on the circle.
+- Two paths are fitted to uneven gains: `several`, the echoes with either option.
+- Under Kronecker weights, a candidate is judged by its own scatter: the test of one strong carrier
+  on 32 elements.
 """

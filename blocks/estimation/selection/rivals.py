@@ -1,4 +1,4 @@
-"""Finds where a source would be in other models that explain the window about as well."""
+"""Finds a source's rivals: where it would be in other models that fit the window about as well."""
 
 import math
 from typing import NamedTuple
@@ -9,17 +9,25 @@ from scipy.special import chdtri
 from blocks.core.arrays import Floats
 from blocks.estimation.fit import starts
 from blocks.estimation.fit.scoring import Fit, solve
-from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE
-from blocks.estimation.selection.assessment import Assessment
 from blocks.estimation.selection.candidates import Candidate
+from blocks.estimation.selection.diagnosis import Diagnosis
 
-RIVAL_CHI_SQUARE = 8.0  # a likelihood ratio of 55 to 1
+RIVAL_CHI_SQUARE = 8.0
+"""A model whose χ² is within this of the best is a rival. It is a likelihood ratio of 55 to 1."""
 NORMAL_95 = 1.96
+"""The sigmas that hold 95% of a normal distribution."""
 HALF_LOBE_RESOLUTIONS = 3.0
-_SPREAD_SIGMAS, _PLAIN_SPREAD_SIGMAS = 2.0, 3.0  # for a wider interval, and for a flag too
-_USUAL_GAIN = 0.08  # in nepers, rms: elements differ by 0.7 dB with no echo
-_PLAIN_CHI_SQUARE = 25  # of the gains: below it, noise lets an echo fit almost any
+"""From a beam's peak to its first null, which is π of phase."""
+# The significance of a candidate beside a source at which its interval widens. That costs little.
+_SPREAD_SIGMAS = 2.0
+# The significance at which the source is flagged too, which one lone source in 700 passes.
+_FLAGGED_SPREAD_SIGMAS = 3.0
+# The rms log gain that elements have with no echo, which is 0.7 dB.
+_USUAL_LOG_GAIN = 0.08
+# The χ² of the gains below which no echo is fitted. Noise would let one fit almost any.
+_LEAST_GAINS_CHI_SQUARE = 25
+# The share of true echoes whose fit is rejected for the misfit that it leaves.
 _REJECTED_ECHOES = 0.01
 
 
@@ -32,68 +40,83 @@ class Rival(NamedTuple):
     """The name of its term in the error budget."""
     flag: str | None
     region: Floats | float | None = None
-    """Its own uncertainty, as in `budget.arrivals`. If it has none, it shares the source's."""
+    """Its own uncertainty, as a `SourceEstimate`'s. If it has none, it shares the source's."""
 
 
-def of_images(space: Space, best: Assessment, others: list[Fit]) -> list[Rival]:
+def of_images(best: Diagnosis, others: list[Fit]) -> list[Rival]:
+    """Returns the sources' directions in those of the `others` that fit nearly as well, wherever
+    they lie in another lobe."""
     fit = best.fit
-    return [
-        Rival(d, theirs[:LOG_AMPLITUDE], "ambiguity", "ambiguous")
-        for other in others
-        if other.hypothesis == fit.hypothesis
-        and abs(other.misfit - fit.misfit) < RIVAL_CHI_SQUARE * best.noise
-        for d, (ours, theirs) in enumerate(zip(fit.sources, other.sources, strict=True))
-        if space.resolutions_between(ours[:LOG_AMPLITUDE], theirs[:LOG_AMPLITUDE])
-        > HALF_LOBE_RESOLUTIONS
-    ]
+    found = []
+    for other in others:
+        is_as_good = abs(other.misfit - fit.misfit) < RIVAL_CHI_SQUARE * best.noise
+        if other.hypothesis != fit.hypothesis or not is_as_good:
+            continue
+        for d, direction in enumerate(other.directions):
+            if fit.space.resolutions_between(fit.directions[d], direction) > HALF_LOBE_RESOLUTIONS:
+                found.append(Rival(d, direction, "ambiguity", "ambiguous"))
+    return found
 
 
-def unresolved(
-    space: Space, best: Assessment, beside: list[Candidate], some_are_hidden: bool
-) -> list[Rival]:
-    """Two equal sources at ±δ look like one, plus the share (δ / move)² of it moved aside."""
+def unresolved(best: Diagnosis, beside: list[Candidate], some_are_hidden: bool) -> list[Rival]:
+    """Returns the two directions into which each source could be split, if it seems spread.
+
+    Two equal sources at ±δ look like one, plus a share (δ / move)² of it at the candidate that is
+    `move` beside it. That share is taken at its 95% limit. If `some_are_hidden`, the user has
+    stated more sources than were found, and so every one is split.
+    """
+    fit = best.fit
+    space = fit.space
     found = []
     for d, candidate in enumerate(beside):
-        if candidate.sigmas and (some_are_hidden or candidate.sigmas > _SPREAD_SIGMAS):
-            direction = best.fit.sources[d, :LOG_AMPLITUDE]
-            snr = candidate.snr / candidate.sigmas * (max(0.0, candidate.sigmas) + NORMAL_95)
-            move = space.difference(candidate.direction, direction) * math.sqrt(
-                snr / best.fit.snrs[d]
-            )
-            move /= max(
-                1.0, float(np.linalg.norm(move)) / (HALF_LOBE_RESOLUTIONS * space.resolution)
-            )
-            is_plain = some_are_hidden or candidate.sigmas > _PLAIN_SPREAD_SIGMAS
-            flag = "ambiguous" if is_plain else None
-            found += [Rival(d, direction + way * move, "unresolved", flag) for way in (-1, 1)]
+        if not candidate.sigmas or not (some_are_hidden or candidate.sigmas > _SPREAD_SIGMAS):
+            continue
+        direction = fit.directions[d]
+        highest_snr = candidate.snr / candidate.sigmas * (max(0.0, candidate.sigmas) + NORMAL_95)
+        move = space.difference(candidate.direction, direction)
+        delta = move * math.sqrt(highest_snr / fit.snrs[d])
+        delta /= max(1.0, float(np.linalg.norm(delta)) / (HALF_LOBE_RESOLUTIONS * space.resolution))
+        is_flagged = some_are_hidden or candidate.sigmas > _FLAGGED_SPREAD_SIGMAS
+        flag = "ambiguous" if is_flagged else None
+        found.append(Rival(d, direction - delta, "unresolved", flag))
+        found.append(Rival(d, direction + delta, "unresolved", flag))
     return found
 
 
-def of_multipath(space: Space, best: Assessment) -> list[Rival]:
-    """On a few elements an echo can tilt the wavefront and leave it plane. Its only trace is then
-    in the gains, which are otherwise forgiven. So two paths are fitted, on even elements."""
-    fit, elements, axes = best.fit, best.fit.unknowns.elements, space.axes
-    checks = 2 * (elements - 2 - axes)  # with under two, an echo would explain any gains at all
-    if fit.hypothesis.sources > 1 or checks < 2 or not fit.hypothesis.gains:
+def of_multipath(best: Diagnosis) -> list[Rival]:
+    """Returns the stronger path of each pair of paths that would explain a lone source's gains.
+
+    On a few elements an echo can tilt the wavefront and leave it plane. Its only trace is then in
+    the gains, which are otherwise forgiven. So two paths are fitted, on elements with no errors.
+    """
+    fit = best.fit
+    elements = fit.unknowns.elements
+    freedom = 2 * (elements - 2 - fit.space.axes)  # with under 2, an echo explains any gains at all
+    if fit.hypothesis.sources > 1 or freedom < 2 or not fit.hypothesis.gains:
         return []
-    is_plain = best.gains.power > _PLAIN_CHI_SQUARE * best.noise
-    if not is_plain or fit.parameters[:elements].std() < _USUAL_GAIN:
+    are_significant = best.gains.power > _LEAST_GAINS_CHI_SQUARE * best.noise
+    if not are_significant or fit.parameters[:elements].std() < _USUAL_LOG_GAIN:
         return []
     two_paths = fit.hypothesis._replace(gains=False, phases=False, echo=True)
-    most = best.residual.power + chdtri(checks, _REJECTED_ECHOES) * best.noise
-    found = []
-    for start in starts.with_echoes(space, fit):
-        if (echoed := solve(space, two_paths, start, fit.weights)).misfit > most:
-            continue
-        (source,) = echoed.sources
-        ratio, paths = complex(*source[2 * axes : LOG_AMPLITUDE]), source[: 2 * axes].reshape(2, -1)
-        stronger = int(abs(ratio) > 1)
-        own = slice(2 * elements + stronger * axes, 2 * elements + (stronger + 1) * axes)
-        region = NORMAL_95**2 * best.noise * echoed.sensitivities[1][own, own]
-        region /= max(1.0, region.trace() / (HALF_LOBE_RESOLUTIONS * space.resolution) ** 2)
-        if space.resolutions_between(*paths) < 2 * HALF_LOBE_RESOLUTIONS:
-            # Within a lobe only this product is measured, and equal paths would pull furthest.
-            apart = space.difference(*paths)
-            region += np.outer(apart, apart) * abs(ratio) / max(abs(ratio), abs(1 + ratio) ** 2)
-        found.append(Rival(0, paths[stronger], "multipath", "poor_fit", region))
-    return found
+    highest_misfit = best.residual.power + chdtri(freedom, _REJECTED_ECHOES) * best.noise
+    fits = [solve(fit.space, two_paths, start, fit.weights) for start in starts.with_echoes(fit)]
+    return [_stronger_path(each, best.noise) for each in fits if each.misfit <= highest_misfit]
+
+
+def _stronger_path(fit: Fit, noise: float) -> Rival:
+    """Returns the stronger path of a fit with an echo, with its own uncertainty."""
+    space = fit.space
+    axes = space.axes
+    (source,) = fit.sources
+    paths = source[: 2 * axes].reshape(2, axes)
+    ratio = complex(*source[2 * axes : LOG_AMPLITUDE])
+    stronger = 1 if abs(ratio) > 1 else 0
+    first = fit.unknowns.block_starts[0] + stronger * axes
+    _, inverse_information = fit.sensitivities
+    region = NORMAL_95**2 * noise * inverse_information[first : first + axes, first : first + axes]
+    region /= max(1.0, region.trace() / (HALF_LOBE_RESOLUTIONS * space.resolution) ** 2)
+    if space.resolutions_between(paths[0], paths[1]) < 2 * HALF_LOBE_RESOLUTIONS:
+        # Within a lobe only this product is measured, and equal paths would pull furthest.
+        apart = space.difference(paths[0], paths[1])
+        region += np.outer(apart, apart) * abs(ratio) / max(abs(ratio), abs(1 + ratio) ** 2)
+    return Rival(0, paths[stronger], "multipath", "poor_fit", region)

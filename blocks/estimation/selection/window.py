@@ -1,6 +1,6 @@
-"""Takes windows from their counts to the covariances in which a source is best seen.
+"""Takes windows from their counts, through detection, to the statistics that best show a source.
 
-Faulty elements are left out, and a source that is on in only some parts is measured in those.
+Faulty elements are left out, and a source that is on in only some sub-windows is measured in those.
 """
 
 import itertools
@@ -32,111 +32,242 @@ from blocks.estimation.statistics.faults import (
 from blocks.estimation.statistics.pairs import Pairs, centre, entries_of, folded_product
 from blocks.estimation.statistics.signs import Signs
 
-# A part is on if it stands out of the noise, and holds enough of the source to be worth its noise.
-_ON_SIGMAS, _ON_SHARE = 2.5, 0.3
-_STRONG_PULSE = 4.0  # as an SNR: beyond it, the amplitude of its signs no longer tells it
-_OWN_SCATTER_PARTS = 5  # with fewer, their own scatter has too little freedom to stand alone
+# A burst is on in a sub-window where it stands this far out of the noise. It is empirical:
+# `coverage`, the row `burst`.
+_ON_SIGMAS = 2.5
+# It must also have this share of its greatest strength there, to be worth that sub-window's noise.
+_ON_SHARE = 0.3
+# With fewer sub-windows than this, a burst's own scatter has too little freedom to stand alone.
+_FEWEST_FOR_OWN_SCATTER = 5
+# The SNR above which the amplitude of a pulse's signs no longer tells it, so that the pairs do
+# better than the transform.
+_STRONG_PULSE_SNR = 4.0
 
 
 class Window(msgspec.Struct, frozen=True, gc=False):
     """One channel's window, after detection."""
 
     whole: Pairs
-    """The statistics of every element and part."""
+    """The statistics of every element and sub-window."""
     faults: list[int]
+    """Each element's, as `statistics.faults` names them."""
     kept: tuple[int, ...] | None
-    """The healthy elements, unless all are."""
+    """The healthy elements, or None if all are."""
     detected: bool
     pairs: Pairs
-    """The statistics of the healthy elements, in the parts that hold the source."""
+    """The statistics of the healthy elements, in the sub-windows that hold the source."""
     is_steady: bool
+    """Whether the source is about as strong in every sub-window."""
     span: range
-    """From the first snapshot of those parts to the last."""
+    """The snapshots from the first of those sub-windows to the last, counted in the window."""
     false_alarm: float
+    """The rate at which it was tested."""
     hearing: Array
-    """Tells of each element whether it plainly hears a source."""
+    """Whether each element plainly hears a source."""
     carrier_at_0_hz: bool = False
 
     def signs_in(self, bits: Bits, channel: int, start: int) -> Signs:
-        """Gives the source's signs, for the window that begins at the index `start`."""
+        """Returns the source's signs, as far as the excerpt `bits` holds them. The window begins at
+        the stream's index `start`."""
         first = max(self.span.start, self.whole.snapshots - excerpt.SNAPSHOTS)
-        strength = self.pairs.strength * self.pairs.snapshots / len(self.span)
         run = range(start + first - bits.start, start + self.span.stop - bits.start)
+        strength = self.pairs.strength * self.pairs.snapshots / len(self.span)
         return self.signs_over(bits, channel, run, strength)
 
     def signs_over(self, bits: Bits, channel: int, run: range, strength: float) -> Signs:
-        present = range(min(excerpt.ELEMENTS, bits.inputs))
-        elements = tuple(k for k in self.kept or present if k in present)
-        biases = self.pairs.biases.view(complex)[: len(elements)].tolist()
-        words, oversampling = bits.words_of(channel), self.pairs.oversampling
+        """Returns the healthy elements' signs over a `run` of the snapshots of `bits`."""
+        elements = tuple(range(min(excerpt.ELEMENTS, bits.inputs)))
+        if self.kept:
+            elements = tuple(k for k in self.kept if k in elements)
         return Signs(
-            words, bits.start, run.start, len(run), elements, biases, strength, oversampling
+            words=bits.words_of(channel),
+            origin=bits.start,
+            first=run.start,
+            length=len(run),
+            elements=elements,
+            biases=self.pairs.biases.view(complex)[: len(elements)].tolist(),
+            strength=strength,
+            oversampling=self.pairs.oversampling,
         )
 
     def with_every_source(self) -> "Window":
-        """Keeps not only the parts of the strongest source, if the others are far from silent."""
-        whole, on = self.whole, self.pairs
+        """Returns the whole window again, if the sub-windows that were left out for lacking the
+        strongest source are far from silent."""
+        whole = self.whole
+        on = self.pairs
         if self.kept is not None or on.snapshots == whole.snapshots:
             return self
-        off = whole.snapshots - on.snapshots
-        rest = (whole.covariances * whole.snapshots - on.covariances * on.snapshots) / off
-        if replace(whole, covariances=rest).strength < _ON_SHARE * on.strength + 3 / off**0.5:
+        snapshots_off = whole.snapshots - on.snapshots
+        sums_off = whole.covariances * whole.snapshots - on.covariances * on.snapshots
+        off = replace(whole, covariances=sums_off / snapshots_off)
+        noise_margin = 3 / snapshots_off**0.5
+        if off.strength < _ON_SHARE * on.strength + noise_margin:
             return self
         return replace(self, pairs=whole.without_power_fluctuation(), span=range(whole.snapshots))
 
 
 class Batch:
-    """The statistics and F ratios of many windows, or channels, which are computed together."""
+    """The statistics and F ratios of many windows, or channels, which are computed together.
+
+    Each is a *row*. `window` then does the slower work for those that are wanted.
+    """
 
     def __init__(self, counts: Array, edges: Array) -> None:
-        """`counts` is [window, part, entry]."""
-        self._counts, self._edges = np.require(counts, np.uint32, ["C", "W"]), edges.copy()
+        """`counts` is [row, sub-window, entry], and `edges` is as `centre` takes it."""
+        self._counts = np.require(counts, np.uint32, ["C", "W"])
+        self._edges = edges.copy()
         self.covariances, self.deviations, self._biases, self._offsets = centre(
             self._counts, self._edges
         )
-        statistics = self.covariances, self.deviations, self._biases
-        self._shape = self.deviations.shape[:0:-1]
-        self._ratios = ratios_of(*statistics, self._edges, contrasts_for(*self._shape))
-        self._faults, self._hearing = find_faults(*statistics)
+        _, self._subwindows, self._statistics = self.deviations.shape
+        contrasts = contrasts_for(self._statistics, self._subwindows)
+        self._ratios = ratios_of(
+            self.covariances, self.deviations, self._biases, self._edges, contrasts
+        )
+        self._faults, self._hearing = find_faults(self.covariances, self.deviations, self._biases)
         self._pulses: dict[int, Window] = {}
-        self._share = 1.0
-        """Of the false alarms, that is left for the F tests."""
+        """The rows for which a pulse stands."""
+        self._false_alarm_share = 1.0
+        """What the search for pulses has left for the F tests."""
 
     @classmethod
     def of(cls, message: Windows, rows: Sequence[tuple[int, int]] | None = None) -> "Batch":
-        """`rows` are each a window's place in the message and a channel. By default they are
-        every window's channels in turn."""
-        windows, channels, *shape = message.counts.shape
+        """Returns the batch of a message, with any pulses that its analysis asks for.
+
+        Each of `rows` is a window's index in the message, and a channel. By default they are every
+        window's channels in turn.
+        """
+        windows, channels, subwindows, entries = message.counts.shape
         if rows is None:
             rows = list(itertools.product(range(windows), range(channels)))
-            counts = message.counts.reshape(-1, *shape)
+            counts = message.counts.reshape(-1, subwindows, entries)
         else:
-            counts = message.counts[tuple(np.array(rows, int).reshape(-1, 2).T)]
+            chosen_windows, chosen_channels = np.array(rows, int).reshape(-1, 2).T
+            counts = message.counts[chosen_windows, chosen_channels]
         batch = cls(counts, message.edges)
-        stream, snapshots = message.stream, message.edges.item(-1)
-        if (length := stream.analysis.pulse) and snapshots >= pulses.FEWEST_IN_A_WINDOW * length:
-            batch._share = 1 - pulses.FALSE_ALARM_SHARE
-            rate = stream.false_alarm_in_a_channel
-            rate = rate if stream.analysis.false_alarm < 1 else USUAL_FALSE_ALARM
-            for number, start in enumerate(message.starts):
-                row_of = {c: row for row, (n, c) in enumerate(rows) if n == number}
-                rest = start, snapshots, length, rate * pulses.FALSE_ALARM_SHARE
-                for channel, pulse in pulses.find_pulses(message.excerpt, row_of, *rest):
-                    batch._take(row_of[channel], pulse, rate)
+        length = message.stream.analysis.pulse
+        if length and message.edges.item(-1) >= pulses.FEWEST_IN_A_WINDOW * length:
+            batch._find_pulses(message, rows, length)
         return batch
 
-    def _take(self, row: int, pulse: pulses.Pulse, false_alarm: float) -> None:
-        """The pulse stands for its row, unless something as strong is found there. The same pulse
-        diluted in a longer part is no such thing."""
-        window = self.window(row, false_alarm)
-        part = window.whole.snapshots / window.whole.subwindows
-        is_same = (
-            len(window.span) <= 2 * part + len(pulse.span)
-            and pulse.span[len(pulse.span) // 2] in window.span
+    def detected(self, rows: slice, false_alarm: float) -> Array:
+        """Returns whether each of these rows holds a source, with no regard to faults."""
+        thresholds = self._thresholds(false_alarm)
+        window_ratios, burst_ratios, _, shortness = self._ratios[rows].T
+        throughout = window_ratios > thresholds.of_the_window(shortness)
+        detected = throughout | (burst_ratios > thresholds.burst)
+        for row in self._pulses:
+            if rows.start <= row < rows.stop:
+                detected[row - rows.start] = True
+        return np.asarray(detected)
+
+    def window(self, row: int, false_alarm: float) -> Window:
+        """Returns one row, without its faulty elements and without the silence around a burst."""
+        if row in self._pulses:
+            return self._pulses[row]
+        window = self._as_a_whole(row, false_alarm)
+        if any(window.faults):
+            window = self._without_faulty_elements(window, row)
+        if window.detected and not window.is_steady:
+            return self._in_the_burst(window, self._counts_of(row, window.kept))
+        return window
+
+    def _thresholds(self, false_alarm: float) -> Thresholds:
+        if false_alarm < 1:
+            false_alarm *= self._false_alarm_share
+        return thresholds_for(self._statistics, self._subwindows, false_alarm)
+
+    def _counts_of(self, row: int, kept: tuple[int, ...] | None) -> Array:
+        counts: Array = self._counts[row]
+        return counts if kept is None else counts[:, entries_of(np.array(kept))]
+
+    def _as_a_whole(self, row: int, false_alarm: float) -> Window:
+        """Returns one row, with every element and sub-window."""
+        snapshots = self._edges.item(-1)
+        pairs = Pairs(
+            covariances=self.covariances[row],
+            deviations=self.deviations[row],
+            biases=self._biases[row],
+            offsets=self._offsets[row],
+            snapshots=snapshots,
         )
-        is_better = is_same and pulse.snr < _STRONG_PULSE
-        is_better = is_better or (not is_same and pulse.pairs.strength > 2 * window.pairs.strength)
-        if any(window.faults) or (window.detected and not is_better):
+        thresholds = self._thresholds(false_alarm)
+        window_ratio, burst_ratio, fluctuates, shortness = self._ratios[row].tolist()
+        is_throughout = window_ratio > thresholds.of_the_window(shortness)
+        is_burst = burst_ratio > thresholds.burst
+        # Two sub-windows of a steady source can pass for a burst, so its fluctuation decides.
+        is_steady = not fluctuates if is_throughout else not is_burst
+        return Window(
+            whole=pairs,
+            faults=self._faults[row].tolist(),
+            kept=None,
+            detected=is_throughout or is_burst,
+            pairs=pairs,
+            is_steady=is_steady,
+            span=range(snapshots),
+            false_alarm=false_alarm,
+            hearing=self._hearing[row],
+        )
+
+    def _without_faulty_elements(self, window: Window, row: int) -> Window:
+        """Returns the window as its healthy elements see it, which may be with no source."""
+        faults = window.faults
+        if STUCK in faults and is_carrier_at_0_hz(window.whole.biases):
+            no_faults = [HEALTHY] * len(faults)
+            return replace(window, faults=no_faults, detected=False, carrier_at_0_hz=True)
+        kept = tuple(k for k, fault in enumerate(faults) if fault == HEALTHY)
+        if len(kept) > 1:
+            batch = Batch(self._counts_of(row, kept)[None], self._edges)
+            healthy = batch._as_a_whole(0, window.false_alarm)
+        else:
+            healthy = replace(window, detected=False)
+        if not healthy.detected:  # with no source, nothing is there to be coherent with
+            faults = [HEALTHY if fault == INCOHERENT else fault for fault in faults]
+        return replace(
+            healthy, whole=window.whole, faults=faults, kept=kept, hearing=window.hearing
+        )
+
+    def _in_the_burst(self, window: Window, counts: Array) -> Window:
+        """Returns the window with only the sub-windows in which the source is on, or with all of
+        them if the rest hold a source too."""
+        lengths = np.diff(self._edges)
+
+        def window_of(chosen: Array) -> Window:
+            batch = Batch(counts[None, chosen], np.append(0, lengths[chosen].cumsum()))
+            return batch._as_a_whole(0, USUAL_FALSE_ALARM)
+
+        is_on = _subwindows_on(window.pairs, lengths)
+        silence = None if is_on.all() else window_of(~is_on)
+        if silence is None or silence.detected:
+            return replace(window, pairs=window.pairs.without_power_fluctuation())
+        burst = window_of(is_on).pairs.without_power_fluctuation()
+        if burst.subwindows < _FEWEST_FOR_OWN_SCATTER:
+            burst = _with_noise_of(silence.pairs, burst)
+        first, last = np.flatnonzero(is_on)[[0, -1]]
+        return replace(window, pairs=burst, span=range(self._edges[first], self._edges[last + 1]))
+
+    def _find_pulses(self, message: Windows, rows: Sequence[tuple[int, int]], length: int) -> None:
+        self._false_alarm_share = 1 - pulses.FALSE_ALARM_SHARE
+        stream = message.stream
+        is_detecting = stream.analysis.false_alarm < 1
+        false_alarm = stream.false_alarm_in_a_channel if is_detecting else USUAL_FALSE_ALARM
+        for index, start in enumerate(message.starts):
+            row_of = {channel: row for row, (n, channel) in enumerate(rows) if n == index}
+            found = pulses.find_pulses(
+                message.excerpt,
+                channels=row_of,
+                start=start,
+                snapshots=message.edges.item(-1),
+                length=length,
+                false_alarm=false_alarm * pulses.FALSE_ALARM_SHARE,
+            )
+            for channel, pulse in found:
+                self._offer_pulse(row_of[channel], pulse, false_alarm)
+
+    def _offer_pulse(self, row: int, pulse: pulses.Pulse, false_alarm: float) -> None:
+        """Lets the pulse stand for its row, unless the counts show something better there."""
+        window = self.window(row, false_alarm)
+        if any(window.faults) or (window.detected and not _is_better_seen(pulse, window)):
             return
         self._pulses[row] = replace(
             window, detected=True, pairs=pulse.pairs, is_steady=True, span=pulse.span
@@ -145,87 +276,43 @@ class Batch:
         self.covariances[row] = duty * pulse.pairs.covariances
         self.deviations[row] = duty * pulse.pairs.deviations
 
-    def detected(self, rows: slice, false_alarm: float) -> Array:
-        thresholds = self._thresholds(false_alarm)
-        window_ratios, burst_ratios, _, shortness = self._ratios[rows].T
-        throughout = window_ratios > thresholds.of_the_window(shortness)
-        detected = throughout | (burst_ratios > thresholds.burst)
-        detected[[row - rows.start for row in self._pulses if rows.start <= row < rows.stop]] = True
-        return np.asarray(detected)
 
-    def window(self, row: int, false_alarm: float) -> Window:
-        if row in self._pulses:
-            return self._pulses[row]
-        window, counts = self._as_a_whole(row, false_alarm), self._counts[row]
-        if any(faults := window.faults):
-            if STUCK in faults and is_carrier_at_0_hz(window.whole.biases):
-                return replace(
-                    window, faults=[HEALTHY] * len(faults), detected=False, carrier_at_0_hz=True
-                )
-            kept = tuple(k for k, fault in enumerate(faults) if fault == HEALTHY)
-            healthy = replace(window, detected=False)
-            if len(kept) > 1:
-                counts = counts[:, entries_of(np.array(kept))]
-                healthy = Batch(counts[None], self._edges)._as_a_whole(0, false_alarm)
-            if not healthy.detected:  # with no source, nothing is there to be coherent with
-                faults = [HEALTHY if fault == INCOHERENT else fault for fault in faults]
-            window = replace(
-                healthy, whole=window.whole, faults=faults, kept=kept, hearing=window.hearing
-            )
-        if window.detected and not window.is_steady:
-            return self._in_the_burst(window, counts)
-        return window
-
-    def _thresholds(self, false_alarm: float) -> Thresholds:
-        return thresholds_for(*self._shape, false_alarm * self._share if false_alarm < 1 else 1)
-
-    def _as_a_whole(self, row: int, false_alarm: float) -> Window:
-        statistics = self.covariances[row], self.deviations[row], self._biases[row]
-        pairs = Pairs(*statistics, self._offsets[row], self._edges.item(-1))
-        thresholds = self._thresholds(false_alarm)
-        window_ratio, burst_ratio, swings, shortness = self._ratios[row].tolist()
-        throughout = window_ratio > thresholds.of_the_window(shortness)
-        burst = burst_ratio > thresholds.burst
-        # Two neighbouring parts of a steady source can pass for a burst, so its swing decides.
-        is_steady, faults = not (swings if throughout else burst), self._faults[row].tolist()
-        detected, span = throughout or burst, range(pairs.snapshots)
-        return Window(
-            pairs, faults, None, detected, pairs, is_steady, span, false_alarm, self._hearing[row]
-        )
-
-    def _in_the_burst(self, window: Window, counts: Array) -> Window:
-        """Keeps the parts that are on, or all of them if the rest hold a source too."""
-        sizes = np.diff(self._edges)
-
-        def of(chosen: Array) -> Window:
-            batch = Batch(counts[None, chosen], np.append(0, sizes[chosen].cumsum()))
-            return batch._as_a_whole(0, USUAL_FALSE_ALARM)
-
-        on = _parts_on(window.pairs, sizes)
-        if on.all() or (off := of(~on)).detected:
-            return replace(window, pairs=window.pairs.without_power_fluctuation())
-        silence, heard = off.pairs, of(on).pairs.without_power_fluctuation()
-        if heard.subwindows < _OWN_SCATTER_PARTS:
-            noise = silence.deviations * math.sqrt(silence.snapshots / heard.snapshots)
-            # A short burst near 0 Hz has a mean of its own, which mixes with the offsets.
-            offsets, own = silence.biases, heard.biases - (1 - heard.strength) * silence.biases
-            mixed = folded_product(offsets + own) - folded_product(offsets) - folded_product(own)
-            heard = replace(heard, deviations=np.vstack([heard.deviations, noise, mixed]))
-        first, last = np.flatnonzero(on)[[0, -1]]
-        return replace(window, pairs=heard, span=range(self._edges[first], self._edges[last + 1]))
+def _is_better_seen(pulse: pulses.Pulse, window: Window) -> bool:
+    """Returns whether a pulse should replace the source that the window's counts show."""
+    subwindow_length = window.whole.snapshots / window.whole.subwindows
+    is_as_short = len(window.span) <= 2 * subwindow_length + len(pulse.span)
+    if is_as_short and pulse.span[len(pulse.span) // 2] in window.span:
+        return pulse.snr < _STRONG_PULSE_SNR  # it is the same pulse, diluted in its sub-windows
+    return pulse.pairs.strength > 2 * window.pairs.strength
 
 
-def _parts_on(whole: Pairs, sizes: Array) -> Array:
-    roots = np.sqrt(sizes / whole.snapshots)
-    # Each part's covariances, scaled so that their noise is that of the window's
-    scaled = whole.deviations * math.sqrt(whole.subwindows - 1) + np.outer(roots, whole.covariances)
-    powers, shapes = np.linalg.eigh(scaled @ scaled.T)
-    along = shapes[:, -1] * math.sqrt(powers[-1])
-    along *= np.sign(along[np.abs(along).argmax()])
-    noise = math.sqrt(
-        max(0.0, powers[:-1].sum()) / ((whole.subwindows - 1) * (scaled.shape[1] - 1))
-    )
-    strengths = along / roots
-    on = (strengths > _ON_SHARE * strengths.max()) & (along > _ON_SIGMAS * noise)
-    on[along.argmax()] = True
-    return np.asarray(on)
+def _subwindows_on(whole: Pairs, lengths: Array) -> Array:
+    """Returns whether the strongest source is on in each sub-window.
+
+    Its amplitude in each is the first singular vector of the sub-windows' own statistics.
+    """
+    root_shares = np.sqrt(lengths / whole.snapshots)
+    # These are scaled so that each has the whole window's noise.
+    scaled = whole.deviations * math.sqrt(whole.subwindows - 1)
+    scaled += np.outer(root_shares, whole.covariances)
+    powers, vectors = np.linalg.eigh(scaled @ scaled.T)
+    amplitudes = vectors[:, -1] * math.sqrt(powers[-1])
+    amplitudes *= np.sign(amplitudes[np.abs(amplitudes).argmax()])
+    noise_freedom = (whole.subwindows - 1) * (scaled.shape[1] - 1)
+    sigma = math.sqrt(max(0.0, powers[:-1].sum()) / noise_freedom)
+    strengths = amplitudes / root_shares
+    is_on = (strengths > _ON_SHARE * strengths.max()) & (amplitudes > _ON_SIGMAS * sigma)
+    is_on[amplitudes.argmax()] = True
+    return np.asarray(is_on)
+
+
+def _with_noise_of(silence: Pairs, burst: Pairs) -> Pairs:
+    """Returns a short burst's statistics, with the scatter of the silence around it added."""
+    noise = silence.deviations * math.sqrt(silence.snapshots / burst.snapshots)
+    # A short burst near 0 Hz has a mean of its own, which mixes with the offsets. That error is one
+    # more row.
+    of_offsets = silence.biases
+    of_burst = burst.biases - (1 - burst.strength) * of_offsets
+    mixed = folded_product(of_offsets + of_burst)
+    mixed = mixed - folded_product(of_offsets) - folded_product(of_burst)
+    return replace(burst, deviations=np.vstack([burst.deviations, noise, mixed]))

@@ -15,7 +15,7 @@ import numpy as np
 
 from blocks.core.arrays import Array, Floats
 from blocks.core.geometry import Geometry
-from blocks.estimation.model.manifold import steer
+from blocks.estimation.model.manifold import squared_slopes, steer
 from blocks.estimation.model.space import Space, space_of
 from blocks.estimation.statistics.pairs import pair_elements
 from blocks.estimation.weights.quadrature import CovarianceOperator, mean_derivatives
@@ -98,16 +98,16 @@ class Table:
 
         Above the table's SNRs it is that of the highest, and below them it falls as SNR².
         """
-        position, _ = self._position(space, direction.item(0))
+        coordinate = direction.item(0)
+        position, _ = self._position(space, coordinate)
         level = _level_of(snr)
         below = min(math.floor(level), _HIGHEST_LEVEL - 1)
         low = self._log_information(below, position)
         high = self._log_information(below + 1, position)
         interpolated = math.exp(low + (level - below) * (high - low))
         below_the_table = min(1.0, snr / 10 ** (level / _LEVELS_PER_DECADE)) ** 2
-        _, slopes = steer(space.manifold, direction[None, :1])
-        squared_slopes: float = np.vdot(slopes, slopes).real.item()
-        return max(1e-30, interpolated * below_the_table * squared_slopes)
+        information = interpolated * below_the_table * squared_slopes(space.manifold, coordinate)
+        return max(1e-30, information)
 
     def _plan(self, level: int) -> _Level:
         amplitude = 10 ** (level / _LEVELS_PER_DECADE / 2)

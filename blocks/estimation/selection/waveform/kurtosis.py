@@ -25,41 +25,59 @@ from blocks.estimation.selection.envelope import UNMEASURED, Kurtosis
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.signs import Signs
 
+# The points along each side of the tables, which are interpolated.
 _GRID_POINTS = 129
+# The last harmonic of the series above that is summed.
 _HIGHEST_HARMONIC = 401
-_TABLE_ERROR = 1e-3  # of E[q²], from the harmonics above that
+# The error of the tables' E[q²], from the harmonics beyond that.
+_TABLE_ERROR = 1e-3
+# The SNRs from which the tables are made, from −30 to 50 dB.
 _SNRS = np.geomspace(1e-3, 1e5, 161)
-_PLAIN_OFFSETS_CHI_SQUARE = 30  # of four comparators' mean signs
-_BLURRING = 0.25  # of the way from a Gaussian source to a constant envelope
-_IMPOSSIBLE_SIGMAS = 4  # noise then accuses a Gaussian source in one test of 30,000
-_MODEL_SIGMA = 0.1  # of a constant envelope's kurtosis, where the elements' SNRs differ
+# The χ² of four comparators' mean signs above which their offsets are taken as real.
+_OFFSETS_CHI_SQUARE = 30
+# Offsets blur the measurement if they can move it by this share of the way from a Gaussian source
+# to a constant envelope. It is empirical: `two_elements`, the rows `offsets`.
+_BLURRING_SHARE = 0.25
+# How far outside −1 to 0 a measurement shows a lock. Noise accuses one Gaussian source in 30,000.
+_IMPOSSIBLE_SIGMAS = 4
+# The error of a constant envelope's kurtosis, where the two elements' SNRs differ.
+_MODEL_SIGMA = 0.1
 
 
 def kurtosis_of(window: Window, signs: Callable[[], Signs], signal: Signal) -> Kurtosis:
-    """Measures it only where it is wanted: on two elements, for a signal that was not named."""
-    if signal != "auto" or len(window.pairs.biases) != 4:
+    """Returns the measurement where it is wanted: on two elements, for a signal with no name."""
+    if signal != "auto" or window.pairs.elements != 2:
         return UNMEASURED
-    own = signs()
-    return _measured(own) if len(own.elements) == 2 and own.is_usable else UNMEASURED
+    run = signs()
+    return _measured(run) if len(run.elements) == 2 and run.is_usable else UNMEASURED
 
 
 def is_impossible(signs: Signs) -> bool:
-    """Tells whether the first pair reads outside −1 to 0, as no steady source does that visits all
-    phases."""
+    """Returns whether the first pair's kurtosis reads outside −1 to 0, as that of no steady source
+    does if it visits all phases."""
     value, sigma, _ = _measured(signs)
     return max(value, -1 - value) > _IMPOSSIBLE_SIGMAS * sigma
 
 
 def _measured(signs: Signs) -> Kurtosis:
+    """Returns where the first pair's E[q²] lies between those of the two kinds of source."""
     first, second = signs.elements[:2]
-    pair = (first, 0, 1), (second, 0, -1)
-    mean, mean_square = signs.means(pair, pair + pair)
-    real, imag, square = abs(mean.real), abs(mean.imag), mean_square.real
-    (gaussian, by_real, by_imag), (carrier, _, _) = (
-        _looked_up(table, real, imag) for table in _tables()
-    )
-    # q² − by_real Re q − by_imag Im q is what varies from snapshot to snapshot.
-    real_share, imag_share = (1 + square) / 2, (1 - square) / 2
+    q = ((first, 0, 1), (second, 0, -1))
+    mean, mean_square = signs.means(q, q + q)
+    real = abs(mean.real)
+    imag = abs(mean.imag)
+    square = mean_square.real
+    gaussian_table, carrier_table = _tables()
+    if_gaussian, by_real, by_imag = _looked_up(gaussian_table, real, imag)
+    if_carrier, _, _ = _looked_up(carrier_table, real, imag)
+    contrast = if_carrier - if_gaussian
+    if abs(contrast) < 1e-9:
+        return UNMEASURED
+    kurtosis = (if_gaussian - square) / contrast
+
+    # What varies from snapshot to snapshot is q² − by_real Re q − by_imag Im q.
+    real_share = (1 + square) / 2
+    imag_share = (1 - square) / 2
     variance = (
         real_share * (1 + by_real**2)
         + imag_share * (1 + by_imag**2)
@@ -67,24 +85,26 @@ def _measured(signs: Signs) -> Kurtosis:
         - (square - by_real * real - by_imag * imag) ** 2
     )
     noise = math.sqrt((max(0.0, variance) + 1 / signs.length) * signs.oversampling / signs.length)
-    bias = sum(abs(each) ** 2 for each in signs.biases[:2])  # the most that offsets move E[q²]
-    contrast = carrier - gaussian
-    if abs(contrast) < 1e-9:
-        return UNMEASURED
-    kurtosis = (gaussian - square) / contrast
-    sigma = math.hypot(math.hypot(noise, bias, _TABLE_ERROR) / contrast, _MODEL_SIGMA * kurtosis)
-    has_offsets = bias * signs.length > _PLAIN_OFFSETS_CHI_SQUARE
-    return Kurtosis(kurtosis, sigma, bool(has_offsets and bias > _BLURRING * abs(contrast)))
+    from_offsets = sum(abs(bias) ** 2 for bias in signs.biases[:2])  # the most that they move E[q²]
+    error = math.hypot(noise, from_offsets, _TABLE_ERROR)
+    sigma = math.hypot(error / contrast, _MODEL_SIGMA * kurtosis)
+    has_offsets = from_offsets * signs.length > _OFFSETS_CHI_SQUARE
+    is_blurred = has_offsets and from_offsets > _BLURRING_SHARE * abs(contrast)
+    return Kurtosis(kurtosis, sigma, bool(is_blurred))
 
 
 def _looked_up(table: Floats, real: float, imag: float) -> tuple[float, float, float]:
-    """Returns E[q²] for an E[q] in the first quadrant, and its derivatives by the two parts."""
+    """Returns E[q²] for an E[q] in the first quadrant, and its derivatives by Re and Im E[q]."""
     strength = real + imag + 1e-12
-    share, steps = imag / strength, _GRID_POINTS - 1
-    row, column = min(steps - 1, int(strength * steps)), min(steps - 1, int(share * steps))
-    down, across = strength * steps - row, share * steps - column
+    share = imag / strength
+    steps = _GRID_POINTS - 1
+    row = min(steps - 1, int(strength * steps))
+    column = min(steps - 1, int(share * steps))
+    down = strength * steps - row
+    across = share * steps - column
     (near, right), (below, far) = table[row : row + 2, column : column + 2].tolist()
-    upper, lower = near + across * (right - near), below + across * (far - below)
+    upper = near + across * (right - near)
+    lower = below + across * (far - below)
     by_strength = steps * (lower - upper)
     by_share = steps * ((1 - down) * (right - near) + down * (far - below)) / strength
     value = upper + down * (lower - upper)
@@ -95,32 +115,37 @@ def _looked_up(table: Floats, real: float, imag: float) -> tuple[float, float, f
 def _tables() -> tuple[Floats, Floats]:
     """Returns E[q²] for a Gaussian source and for a constant envelope.
 
-    Rows run over |Re E[q]| + |Im E[q]|, and columns over the second's share of that, from 0 to 1.
+    Rows run over the strength |Re E[q]| + |Im E[q]|, and columns over the second's share of that.
+    Both go from 0 to 1.
     """
-    orders, snrs = np.arange(2 * _HIGHEST_HARMONIC + 1), _SNRS[:, None]
-    # E[cos nθ] of one element's phase error, which has Rice's distribution
-    halves = ive((orders - 1) / 2, snrs / 2) + ive((orders + 1) / 2, snrs / 2)
-    carrier = (np.sqrt(np.pi * snrs) / 2 * halves) ** 2
+    harmonics = np.arange(2 * _HIGHEST_HARMONIC + 1)
+    snrs = _SNRS[:, None]
+    # This is E[cos nθ] of one element's phase error θ, which has Rice's distribution.
+    bessels = ive((harmonics - 1) / 2, snrs / 2) + ive((harmonics + 1) / 2, snrs / 2)
+    of_one_element = np.sqrt(np.pi * snrs) / 2 * bessels
+    carrier = of_one_element**2
     # A Gaussian source is a carrier whose power is exponentially distributed.
-    ratios = _SNRS / snrs
-    chances = ratios * np.exp(-ratios)
-    gaussian = chances @ carrier / chances.sum(axis=1, keepdims=True)
+    powers = _SNRS / snrs
+    probabilities = powers * np.exp(-powers)
+    gaussian = probabilities @ carrier / probabilities.sum(axis=1, keepdims=True)
     return _table_of(gaussian), _table_of(carrier)
 
 
-def _table_of(harmonics: Floats) -> Floats:
-    """`harmonics` is cₙ as [SNR, n]."""
+def _table_of(c: Floats) -> Floats:
+    """Returns one of those tables, from cₙ as [SNR, n]."""
     odd = np.arange(1, _HIGHEST_HARMONIC + 1, 2)
-    phases_rad, grid = np.linspace(0, np.pi / 2, 4 * _GRID_POINTS), np.linspace(0, 1, _GRID_POINTS)
     weights = odd**-2.0 / np.sum(odd**-2.0)
     signed = np.where(odd % 4 == 1, odd, -odd)
-    means = harmonics[:, odd] * weights @ np.exp(1j * np.outer(signed, phases_rad))
-    squares = harmonics[:, 2 * odd] * weights @ np.cos(np.outer(2 * odd, phases_rad))
+    phases_rad = np.linspace(0, np.pi / 2, 4 * _GRID_POINTS)
+    means = c[:, odd] * weights @ np.exp(1j * np.outer(signed, phases_rad))
+    squares = c[:, 2 * odd] * weights @ np.cos(np.outer(2 * odd, phases_rad))
+    # Those are [SNR, phase]. The phases are resampled to shares, and then the SNRs to strengths.
     strengths = means.real + means.imag
     shares = means.imag / strengths
-    strengths, squares = (
-        np.array([np.interp(grid, own, row) for own, row in zip(shares, rows, strict=True)])
-        for rows in (strengths, squares)
-    )
-    columns = zip(strengths.T, squares.T, strict=True)
-    return np.array([np.interp(grid, own, column) for own, column in columns]).T
+    return _resampled(_resampled(squares, shares).T, _resampled(strengths, shares).T).T
+
+
+def _resampled(rows: Floats, positions: Floats) -> Floats:
+    """Returns each row on the tables' grid, from its values at that row's `positions`."""
+    grid = np.linspace(0, 1, _GRID_POINTS)
+    return np.array([np.interp(grid, at, row) for at, row in zip(positions, rows, strict=True)])

@@ -1,0 +1,184 @@
+"""Gives each source of the chosen model its direction, SNR, errors, aliases and rivals."""
+
+import math
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from blocks.core.arrays import Floats
+from blocks.core.budget import Term
+from blocks.estimation.budget.terms import OutsideErrors, Sensitivity, random_terms, terms_of, total
+from blocks.estimation.fit.search import peaks_of
+from blocks.estimation.model.space import Space
+from blocks.estimation.model.unknowns import HIGHEST_SNR, SIGNAL_PARAMETERS
+from blocks.estimation.selection.observation import Selection
+from blocks.estimation.selection.rivals import (
+    HALF_LOBE_RESOLUTIONS,
+    NORMAL_95,
+    RIVAL_CHI_SQUARE,
+    Rival,
+)
+
+# The most aliases that are kept in the sky, where each costs a search of the sphere.
+_MOST_ALIASES_IN_THE_SKY = 24
+# Two sources are merged if their distance squared is under this many times the sum of their
+# regions. Two equal intervals then overlap.
+_OVERLAP = 2
+
+
+class Alias(msgspec.Struct, frozen=True, gc=False):
+    """Another direction that gives nearly the same steering vector."""
+
+    direction: Floats
+    chi_square: float
+    """How much worse it fits."""
+
+
+class SourceEstimate(msgspec.Struct, frozen=True, gc=False):
+    """One source, in the coordinates of the fit."""
+
+    direction: Floats
+    snr: float
+    duty: float
+    """The share of the time for which that SNR holds."""
+    terms: list[list[Term]]
+    """[coordinate, cause]."""
+    region: Floats | float
+    """The square of the whole 95% half-width. In the sky it is a matrix R, and the region holds the
+    shifts d with dᵀ R⁻¹ d < 1."""
+    aliases: list[Alias]
+    rivals: list[Rival]
+    bound: float
+    """The root of its first coordinate's PCRLB if the fit reaches that, or else 0."""
+
+
+def sources_of(
+    selection: Selection, bounds: list[float], outside: OutsideErrors
+) -> list[SourceEstimate]:
+    """Returns the sources, with the strongest first. `bounds` are those of `bounds_reached`."""
+    if selection.sources == 1:
+        return [_source_of(selection, 0, bounds, outside)]
+    sources = [_source_of(selection, d, bounds, outside) for d in range(selection.sources)]
+    return _merged(selection.diagnosis.fit.space, sources)
+
+
+def _source_of(
+    selection: Selection, d: int, bounds: list[float], outside: OutsideErrors
+) -> SourceEstimate:
+    diagnosis = selection.diagnosis
+    fit = diagnosis.fit
+    space = fit.space
+    axes = space.axes
+    first = fit.unknowns.block_starts[d]
+    sensitivities = []
+    terms = []
+    for axis in range(axes):
+        sensitivity = Sensitivity(diagnosis, d, axis, diagnosis.influence[first + axis].tolist())
+        sensitivities.append(sensitivity)
+        terms.append(terms_of(sensitivity, bounds[d * axes + axis], outside))
+    region = _region_in_the_sky(sensitivities, terms) if space.is_sky else total(terms[0]) ** 2
+
+    parameters = diagnosis.parameters
+    direction = parameters[first : first + axes]
+    if fit.hypothesis.sources == 1:
+        peaks = selection.observation.peaks
+    else:
+        peaks = peaks_of(space, fit.prediction.incident[d])
+    aliases = _aliases(space, direction, peaks, terms[0]) if len(peaks) > 1 else []
+
+    signal = parameters[first + axes : first + axes + SIGNAL_PARAMETERS]
+    log_amplitude, _, log_duty = signal.tolist()
+    snr = min(HIGHEST_SNR, math.exp(2 * log_amplitude))
+    duty = math.exp(log_duty)
+    if not selection.is_duty_measured:
+        # It is reported as the steady source that would correlate the signs as much.
+        snr = snr * duty / (1 + (1 - duty) * snr)
+        duty = 1.0
+    rivals = [rival for rival in selection.rivals if rival.source == d]
+    return SourceEstimate(direction, snr, duty, terms, region, aliases, rivals, bounds[d * axes])
+
+
+def _region_in_the_sky(sensitivities: list[Sensitivity], terms: list[list[Term]]) -> Floats:
+    """Returns the region, with the coordinates' noise correlated as the sub-windows show it."""
+    by_subwindow = NORMAL_95 * np.array([each.by_subwindow for each in sensitivities])
+    region = by_subwindow @ by_subwindow.T
+    np.fill_diagonal(region, [total(of_axis) ** 2 + 1e-30 for of_axis in terms])
+    return np.asarray(region)
+
+
+def _aliases(space: Space, direction: Floats, peaks: Floats, terms: list[Term]) -> list[Alias]:
+    """Returns the beam's other `peaks` that fit within `RIVAL_CHI_SQUARE` of the best."""
+    elements = space.geometry.elements
+    misfits = peaks[:, -1].tolist()
+    variance = _misfit_variance(space, misfits[0], random_terms(terms))
+    highest_variance = variance + space.worst_response.doubt_rad**2
+    if min(misfits[1:]) - misfits[0] > RIVAL_CHI_SQUARE * highest_variance:
+        return []
+
+    uncertainty_rad = space.response_towards(direction).doubt_rad
+    chi_squares = []
+    for peak, misfit in zip(peaks, misfits, strict=True):
+        # Where the response is less certain, a misfit says less, and so does a good fit.
+        added_rad2 = space.response_towards(peak).doubt_rad ** 2 - uncertainty_rad**2
+        its_variance = variance + max(0.0, added_rad2) / elements
+        chi_square = misfit / its_variance - misfits[0] / variance
+        chi_squares.append(chi_square + (elements - 2) * math.log(its_variance / variance))
+
+    # The fit has moved a little from its own peak, and each alias moves with it.
+    distances = [space.resolutions_between(peak[:-1], direction) for peak in peaks]
+    nearest = distances.index(min(distances))
+    shift = space.difference(direction, peaks[nearest, :-1]) if distances[nearest] < 1 else 0.0
+    best_first = np.argsort(chi_squares).tolist()
+    if space.is_sky:
+        best_first = best_first[:_MOST_ALIASES_IN_THE_SKY]
+    return [
+        Alias(peaks[index, :-1] + shift, chi_squares[index])
+        for index in best_first
+        if index != nearest and chi_squares[index] < RIVAL_CHI_SQUARE
+    ]
+
+
+def _misfit_variance(space: Space, best_misfit: float, terms: list[Term]) -> float:
+    """Returns the rise in a peak's misfit, in rad², that is worth a χ² of 1.
+
+    It follows from the coordinate's own error. If the wavefront is distorted, the best peak's
+    misfit measures it instead.
+    """
+    if any(term.flag and term.name != "response" for term in terms):
+        variance = best_misfit / max(1, space.geometry.elements - 2) / 2
+    else:
+        variance = (total(terms) / NORMAL_95) ** 2 * space.mean_square_slope
+    return variance + 1e-8
+
+
+def _merged(space: Space, sources: list[SourceEstimate]) -> list[SourceEstimate]:
+    """Returns the sources by falling SNR, with any two that cannot be told apart made one."""
+    kept: list[SourceEstimate] = []
+    for source in sorted(sources, key=lambda each: -each.snr):
+        for index, stronger in enumerate(kept):
+            if _overlap(space, source, stronger):
+                kept[index] = _joined(space, source, stronger)
+                break
+        else:
+            kept.append(source)
+    return sorted(kept, key=lambda each: -each.snr)
+
+
+def _overlap(space: Space, one: SourceEstimate, other: SourceEstimate) -> bool:
+    if space.resolutions_between(one.direction, other.direction) > 2 * HALF_LOBE_RESOLUTIONS:
+        return False
+    apart = space.difference(one.direction, other.direction)
+    return bool(apart @ np.linalg.solve(np.atleast_2d(one.region + other.region), apart) < _OVERLAP)
+
+
+def _joined(space: Space, weaker: SourceEstimate, stronger: SourceEstimate) -> SourceEstimate:
+    """Returns one source at the two's centre of power, whose interval reaches both."""
+    snr = weaker.snr + stronger.snr
+    apart = space.difference(weaker.direction, stronger.direction)
+    both = [
+        Rival(0, each.direction, "unresolved", "ambiguous", each.region + stronger.region)
+        for each in (weaker, stronger)
+    ]
+    direction = stronger.direction + apart * weaker.snr / snr
+    return replace(stronger, direction=direction, snr=snr, rivals=stronger.rivals + both, bound=0.0)

@@ -1,0 +1,241 @@
+"""The rules that add sources and take them out. They compare misfits under the full weights."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from blocks.core.arrays import Array, Floats
+from blocks.estimation.fit import starts
+from blocks.estimation.fit.scoring import Fit, solve
+from blocks.estimation.model.unknowns import KURTOSIS, SIGNAL_PARAMETERS, Hypothesis
+from blocks.estimation.selection import rivals
+from blocks.estimation.selection.candidates import Candidates, candidates_of, chi_square_of_noise
+from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
+from blocks.estimation.selection.fitter import Fitter
+from blocks.estimation.selection.freeing import is_gaussian
+from blocks.estimation.selection.rivals import Rival
+from blocks.estimation.weights.full import FullWeights
+
+# No one source leaves more than this share of the correlations unexplained, or a second eigenvalue
+# of this share of its first. It is empirical: `several`, one source reported as two.
+_PLAIN_SHARE = 0.22
+# The least share of a source's χ² that the nearest candidate on the grid shows.
+_GRID_LOSS = 0.7
+# Beside strong sources that are not Gaussian, nothing under this share of the power is a source. No
+# model of their shape is truer than that. It is empirical: `several`, one source reported as two.
+_FAINTEST_BESIDE_CARRIER = 0.01
+# A source with over this share of the strongest one's power is far stronger than its own images.
+_IMAGED_SHARE = 0.5
+# Bounds grid points × K² in the search for more sources than elements, and so its time and memory.
+_MOST_COARRAY_ENTRIES = 1 << 23
+# An unstated count stays this far under the baselines' limit, at which anything would fit.
+_SPARE_SOURCES = 2
+# The share of true counts of that kind that are rejected for the misfit that they leave.
+_REJECTED_COUNTS = 1e-4
+
+
+def plain_sources(weights: FullWeights, principal: Array) -> int:
+    """Returns the number of sources that the eigenvalues show beyond any question."""
+    correlation = weights.correlation
+    elements = len(principal)
+    unexplained = np.tril(correlation - principal[:, None] * principal.conj(), -1)
+    power = (np.vdot(correlation, correlation).real - elements) / 2
+    noise = 2 * (np.pi / 2) ** 2 * weights.pairs.variance  # twice, at the arcsine law's steepest
+    if np.vdot(unexplained, unexplained).real < _PLAIN_SHARE**2 * power + noise:
+        return 1
+    excess = weights.eigenvalues - weights.eigenvalues[0]
+    least_excess = max(_PLAIN_SHARE * excess[-1], 4 * (noise / elements) ** 0.5)
+    return max(1, int(np.count_nonzero(excess > least_excess)))
+
+
+class SourceCounter:
+    """Serves one window that has full weights."""
+
+    def __init__(self, fitter: Fitter, weights: FullWeights) -> None:
+        self._fitter = fitter
+        self._weights = weights
+        self._space = fitter.observation.space
+        self._most = fitter.assumptions.most_sources
+        self._is_count_known = fitter.assumptions.is_count_known
+        self._threshold = chi_square_of_noise(self._space, fitter.assumptions.false_alarm)
+        """The χ² that a source must be worth."""
+        self._grown: set[Hypothesis] = set()
+        """Those to which a source has been added already, whether or not it was kept."""
+        self._images: list[Fit] = []
+        """The fits that lost to the latest, with some source at one of its images."""
+        self._reweighed: tuple[Diagnosis, Diagnosis] | None = None
+        self._scanned: tuple[Diagnosis, Candidates] | None = None
+
+    def start(self, hypothesis: Hypothesis) -> Diagnosis:
+        """Returns the fit of all the observation's plain sources at once."""
+        observation = self._fitter.observation
+        count = observation.plain_sources
+        if 2 * count >= observation.pairs.elements:
+            outnumbering = self._outnumbering(hypothesis)
+            if outnumbering:
+                return outnumbering
+        start = starts.from_subspace(self._space, self._weights, count, self._fitter.named_kurtosis)
+        fit = self._solve(hypothesis._replace(sources=count), start)
+        return self.pruned(self._fitter.diagnose(fit))
+
+    def shows_another(self, best: Diagnosis, can_free_more: bool) -> bool:
+        """Returns whether one more source would explain more than noise could.
+
+        If parameters are about to be freed, it must also explain more than the elements' errors.
+        """
+        hypothesis = best.fit.hypothesis
+        if hypothesis.sources == self._most or hypothesis in self._grown:
+            return False
+        best = self._with_full_weights(best)
+        by_errors = 0.0
+        if can_free_more and not hypothesis.gains:
+            by_errors += best.gains.power
+        if can_free_more and not hypothesis.phases:
+            by_errors += best.phases.power
+        by_source = max(0.0, self._candidates(best).best.sigmas) ** 2 * best.noise
+        return by_source > _GRID_LOSS * max(self._threshold * best.noise, by_errors)
+
+    def needs_the_envelope_first(self, best: Diagnosis) -> bool:
+        """Returns whether the kurtoses must be freed before a source is added.
+
+        A carrier's distortion looks like a source. Among several, no test of the kurtoses is
+        trusted to rule that out.
+        """
+        hypothesis = best.fit.hypothesis
+        if best.is_envelope_known or hypothesis.envelope:
+            return False
+        return hypothesis.sources > 1 or not is_gaussian(self._with_full_weights(best))
+
+    def with_source(self, best: Diagnosis) -> Diagnosis | None:
+        """Returns the fit with the best candidate added, or None if that proves to be no source."""
+        best = self._with_full_weights(best)
+        fit = best.fit
+        self._grown.add(fit.hypothesis)
+        candidate = self._candidates(best).best
+        count = fit.hypothesis.sources + 1
+        start = starts.with_source(fit, candidate.direction, candidate.snr)
+        earlier_images = self._images
+        grown = self.best_of_images(self._solve(fit.hypothesis._replace(sources=count), start))
+        if count > 2:  # it may have replaced one that was only its image
+            grown = self.pruned(grown)
+
+        explained = fit.misfit - grown.fit.misfit
+        # It must stand out of the misfit that is left, unless each source still to come could
+        # explain as much again.
+        multiple = max(2 * (self._most - count), grown.residual.dimensions / self._threshold)
+        stands_out = self._is_count_known or explained * multiple > grown.residual.power
+        is_significant = explained > self._threshold * best.noise
+        if stands_out and is_significant and not self._has_faint_source(grown.fit):
+            return grown
+        self._images = earlier_images
+        return None
+
+    def best_of_images(self, fit: Fit) -> Diagnosis:
+        """Returns the best fit with each weak source where it is, or at one of its images.
+
+        An image may have been taken for the source itself. Only a carrier makes them.
+        """
+        fits = [fit]
+        hypothesis = fit.hypothesis
+        if hypothesis.sources > 1 and not hypothesis.in_turns and fit.sources[:, KURTOSIS].any():
+            for source, snr in enumerate(fit.snrs):
+                if snr < _IMAGED_SHARE * max(fit.snrs):
+                    moved = starts.at_images(fits[0], source)
+                    fits += [self._solve(hypothesis, start) for start in moved]
+                    fits.sort(key=lambda each: each.misfit)
+        self._images = fits[1:]
+        return self._fitter.diagnose(fits[0])
+
+    def pruned(self, best: Diagnosis, least_noise: float = 0.0) -> Diagnosis:
+        """Returns the fit without the sources that are too faint, or are not worth their χ²."""
+        while best.fit.hypothesis.sources > 1:
+            fit = best.fit
+            if self._has_faint_source(fit):
+                smaller = self._without(fit, fit.snrs.index(min(fit.snrs)))
+            else:
+                least_worth = self._threshold * max(least_noise, best.noise)
+                _, inverse_information = fit.sensitivities
+                variances = [inverse_information.item(u, u) for u in fit.unknowns.amplitudes]
+                # To first order a source is worth a quarter of its log amplitude's information. If
+                # that is ample, no fit without it is needed.
+                if 1 / (4 * max(variances)) > 4 * least_worth:
+                    break
+                smaller = self._without(fit, variances.index(max(variances)))
+                if smaller.misfit - fit.misfit > least_worth:
+                    break
+            best = self._fitter.diagnose(smaller)
+        return best
+
+    def pruned_amid_misfit(self, best: Diagnosis) -> Diagnosis:
+        """Returns the fit without the sources that do not stand out of a misfit that remains.
+
+        More sources always explain some of a misfit.
+        """
+        if self._is_count_known or best.residual.sigmas <= MISFIT_SIGMAS:
+            return best
+        return self.pruned(best, least_noise=best.residual.power / best.residual.dimensions)
+
+    def rivals_of(self, best: Diagnosis) -> list[Rival]:
+        """Returns where the chosen fit's sources would be with images, a split, or an echo."""
+        best = self._with_full_weights(best)
+        found = rivals.of_images(best, self._images)
+        if best.fit.hypothesis.sources < self._most:
+            beside = self._candidates(best).beside
+            found += rivals.unresolved(best, beside, some_are_hidden=self._is_count_known)
+        return found + rivals.of_multipath(best)
+
+    def _outnumbering(self, hypothesis: Hypothesis) -> Diagnosis | None:
+        """Returns a fit of as many sources as elements or more, if the baselines show them.
+
+        No eigenvalue can vouch for so many. So unless they were asked for, they must leave nothing
+        but noise.
+        """
+        space = self._space
+        elements = self._weights.pairs.elements
+        most = self._most if self._is_count_known else space.most_sources - _SPARE_SOURCES
+        if most < elements or space.grid_size * elements**2 > _MOST_COARRAY_ENTRIES:
+            return None
+        kurtosis = self._fitter.named_kurtosis
+        start = starts.from_coarray(space, self._weights.correlation, most, kurtosis)
+        count = (len(start) - 2 * elements) // (space.axes + SIGNAL_PARAMETERS)
+        if count < elements:
+            return None
+        fit = self._solve(hypothesis._replace(sources=count), start)
+        found = self.pruned(self._fitter.diagnose(fit))
+        freedom = elements * (elements - 1) - len(found.fit.unknowns.free)
+        leaves_noise = found.fit.misfit < chdtri(freedom, _REJECTED_COUNTS) * found.fit.noise
+        if found.fit.hypothesis.sources < elements or not (leaves_noise or self._is_count_known):
+            return None
+        self._most = most
+        return found
+
+    def _has_faint_source(self, fit: Fit) -> bool:
+        """Returns whether some source is no stronger than the others' own distortion may be."""
+        total_snr = sum(fit.snrs)
+        least_share = 0.0
+        if fit.hypothesis.envelope:
+            least_share = _FAINTEST_BESIDE_CARRIER * (total_snr / (1 + total_snr)) ** 2
+        lock = self._fitter.observation.waveform.lock
+        if lock:  # rounding looks like a source of about a third of its own size
+            least_share = max(least_share, lock.rounding_rad(total_snr) / 3)
+        return min(fit.snrs) < least_share * total_snr
+
+    def _without(self, fit: Fit, source: int) -> Fit:
+        fewer = fit.hypothesis._replace(sources=fit.hypothesis.sources - 1)
+        return self._solve(fewer, starts.without_source(fit, source))
+
+    def _with_full_weights(self, best: Diagnosis) -> Diagnosis:
+        """Returns the same model under the full weights, which a lone source's fit may lack."""
+        if best.fit.weights is self._weights:
+            return best
+        if self._reweighed is None or self._reweighed[0] is not best:
+            fit = self._solve(best.fit.hypothesis, best.fit.parameters)
+            self._reweighed = (best, self._fitter.diagnose(fit))
+        return self._reweighed[1]
+
+    def _candidates(self, best: Diagnosis) -> Candidates:
+        if self._scanned is None or self._scanned[0] is not best:
+            self._scanned = (best, candidates_of(best))
+        return self._scanned[1]
+
+    def _solve(self, hypothesis: Hypothesis, start: Floats) -> Fit:
+        return solve(self._space, hypothesis, start, self._weights)

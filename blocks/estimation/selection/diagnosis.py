@@ -1,0 +1,299 @@
+"""Measures what a fit's residual says for a freer model, by nested F tests on its Gram matrix.
+
+The misfit is divided among what the elements' gains would explain, what their phases would explain
+beyond that, and the rest. Each share is set against the sub-windows' scatter in the same subspace.
+"""
+
+import math
+
+import msgspec
+import numpy as np
+
+from blocks.core.arrays import Floats, Indices, Matrix, Vector
+from blocks.estimation.fit.scoring import Fit
+from blocks.estimation.fit.step import DIAGONAL_LOADING, sensitivities
+from blocks.estimation.model.unknowns import HIGH, LOW, PRIOR_PRECISION
+from blocks.estimation.selection.envelope import MEAN, Kurtosis, weigh_envelopes
+from blocks.kernels.jit import helper, kernel
+
+FREEING_SIGMAS = 2.8
+"""The significance at which parameters are freed. Needless freeing costs little but time."""
+MISFIT_SIGMAS = 3.5
+"""The significance at which a misfit is believed. One clean window in 4,000 passes it."""
+# The share of an estimated number of degrees of freedom that is believed. The estimate is noisy,
+# and one that is too high gives false alarms. It is empirical: `coverage`, the share flagged.
+_TRUSTED_FREEDOM = 0.7
+
+# The rows of `_nested_tests`.
+_GAINS, _PHASES, _REST = range(3)
+
+
+class FTest(msgspec.Struct, frozen=True, gc=False):
+    """The share of the misfit that lies in one subspace, against the noise there."""
+
+    power: float
+    """That share, with whatever the fit has already put into these parameters."""
+    sigmas: float
+    """The significance of power / expected, as a normal deviate."""
+    dimensions: float
+    scatter: float
+    """The sub-windows' scatter in the subspace."""
+    expected: float
+    """The power that the scatter and the calibration's own errors would give."""
+
+
+class Diagnosis(msgspec.Struct, frozen=True, gc=False):
+    """A fit, with the evidence for what it has freed and for what it has not."""
+
+    fit: Fit
+    kurtoses: list[tuple[float, float]]
+    """The posterior mean and variance of each source's kurtosis."""
+    gaussian_probability: float
+    """That of the source which is least likely to be Gaussian."""
+    least_kurtosis: float
+    """A kurtosis that some source has for certain. Keying takes it above 0."""
+    is_envelope_known: bool
+    """Whether the user has named the kind of signal, and the fit has kept to it."""
+    gains: FTest
+    phases: FTest
+    residual: FTest
+    """What no error of the elements explains."""
+    at_mean_kurtoses: Floats
+    """The parameters, moved to first order to where each kurtosis is at its posterior mean."""
+    influence: Floats
+    """This and the next are the `sensitivities` with the kurtoses held."""
+    inverse_information: Floats
+
+    @property
+    def parameters(self) -> Floats:
+        """The parameters to report. A keyed source's kurtosis is left as it was fitted."""
+        hypothesis = self.fit.hypothesis
+        if hypothesis.envelope and not hypothesis.duty:
+            return self.at_mean_kurtoses
+        return self.fit.parameters
+
+    @property
+    def phase_errors_rad(self) -> Floats:
+        """The elements' phase errors: as they were fitted, or else as one step would find them."""
+        fit = self.fit
+        unknowns = fit.unknowns
+        phases = slice(unknowns.elements, 2 * unknowns.elements)
+        if fit.hypothesis.phases:
+            return fit.parameters[phases]
+        influence, _ = sensitivities(fit.gram, unknowns.testable, False, unknowns.limits, fit.noise)
+        return influence[phases, len(fit.parameters)]
+
+    @property
+    def noise(self) -> float:
+        """The variance of a weighted statistic, apart from the scatter of the sources."""
+        dimensions = self.gains.dimensions + self.phases.dimensions + self.residual.dimensions
+        scatter = self.gains.scatter + self.phases.scatter + self.residual.scatter
+        return max(self.fit.weights.least_noise, scatter / max(1.0, dimensions))
+
+
+def diagnose(
+    fit: Fit, prior: Floats, outside: Kurtosis, is_envelope_known: bool, phase_error_rad: float
+) -> Diagnosis:
+    """Returns the fit with its tests.
+
+    `prior` and `outside` bear on the kurtoses, as `envelope` describes. `phase_error_rad` is the
+    standard error of each element's calibration, which is no misfit.
+    """
+    unknowns = fit.unknowns
+    posteriors, tests, at_mean_kurtoses, influence, inverse_information = _diagnose(
+        fit.gram,
+        fit.linearised_at,
+        fit.parameters,
+        unknowns.limits,
+        unknowns.free_and_kurtoses,
+        unknowns.free_but_kurtoses,
+        unknowns.testable,
+        unknowns.elements,
+        unknowns.axes,
+        fit.hypothesis.sources,
+        fit.weights.pairs.subwindows,
+        fit.weights.is_tabled,
+        fit.noise,
+        prior,
+        outside.value,
+        outside.sigma,
+        is_envelope_known,
+        phase_error_rad,
+    )
+    kurtoses = []
+    gaussian_probability = 1.0
+    least_kurtosis = -math.inf
+    for mean, variance, probability, measured, sigma in posteriors.tolist():
+        kurtoses.append((mean, variance))
+        gaussian_probability = min(gaussian_probability, probability)
+        least_kurtosis = max(least_kurtosis, measured - MISFIT_SIGMAS * sigma)
+    gains, phases, residual = tests.tolist()
+    return Diagnosis(
+        fit=fit,
+        kurtoses=kurtoses,
+        gaussian_probability=gaussian_probability,
+        least_kurtosis=least_kurtosis,
+        is_envelope_known=is_envelope_known,
+        gains=FTest(*gains),
+        phases=FTest(*phases),
+        residual=FTest(*residual),
+        at_mean_kurtoses=at_mean_kurtoses,
+        influence=influence,
+        inverse_information=inverse_information,
+    )
+
+
+@kernel
+def _diagnose(
+    gram: Matrix,
+    linearised_at: Vector,
+    parameters: Vector,
+    limits: Matrix,
+    free_and_kurtoses: Indices,
+    free_but_kurtoses: Indices,
+    testable: Indices,
+    elements: int,
+    axes: int,
+    sources: int,
+    subwindows: int,
+    is_tabled: bool,
+    noise: float,
+    prior: Vector,
+    outside_value: float,
+    outside_sigma: float,
+    is_envelope_known: bool,
+    phase_error_rad: float,
+) -> tuple[Matrix, Matrix, Vector, Matrix, Matrix]:
+    """Does all of `diagnose`'s arithmetic in one call, since calls would cost more than it does."""
+    kurtoses = testable[:sources]
+    influence, _ = sensitivities(gram, free_and_kurtoses, False, limits, noise)
+    posteriors = weigh_envelopes(
+        influence, kurtoses, linearised_at, subwindows, prior, outside_value, outside_sigma
+    )
+
+    influence, inverse = sensitivities(gram, free_but_kurtoses, is_tabled, limits, noise)
+    at_mean_kurtoses = np.empty(len(parameters))
+    for u in range(len(parameters)):
+        value = parameters[u]
+        for d in range(sources):
+            change = posteriors[d, MEAN] - parameters[kurtoses[d]]
+            value += change if u == kurtoses[d] else -change * influence[u, kurtoses[d]]
+        at_mean_kurtoses[u] = min(limits[HIGH, u], max(limits[LOW, u], value))
+
+    order = testable[sources if is_envelope_known else 0 :]
+    tests = _nested_tests(
+        gram, linearised_at, order, limits, elements, axes, subwindows, noise, phase_error_rad
+    )
+    return posteriors, tests, at_mean_kurtoses, influence, inverse
+
+
+@kernel
+def _nested_tests(
+    gram: Matrix,
+    parameters: Vector,
+    order: Indices,
+    limits: Matrix,
+    elements: int,
+    axes: int,
+    subwindows: int,
+    noise: float,
+    phase_error_rad: float,
+) -> Matrix:
+    """Returns the fields of an `FTest` for each of the gains, the phases and the rest.
+
+    Cholesky's method takes the parameters out in that `order`, in which the gains and then the
+    phases come last. What each group takes from the residual and the sub-windows is its evidence.
+    """
+    count = len(order)
+    residual = len(parameters)
+    root = _cholesky(gram, order, residual, subwindows, limits, noise)
+    first_gain = count - 2 * elements
+    dimensions_left = elements * (elements - 1.0) - first_gain
+    tests = np.empty((3, 5))
+    for test in range(3):
+        power = from_calibration = 0.0
+        if test == _REST:
+            first = 0
+            stop = count
+            dimensions = dimensions_left
+            power = gram[residual, residual] - _dot(root, count, count, first, stop)
+        else:
+            first = first_gain + test * elements
+            stop = first + elements
+            # A common gain or phase is the source's own, and so is a tilt of the phases.
+            dimensions = elements - 1.0 - (axes if test == _PHASES else 0)
+            for j in range(first, stop):
+                amplitude = root[count, j]
+                for i in range(j, stop):
+                    amplitude += root[i, j] * parameters[order[i]]  # what was fitted counts too
+                    if test == _PHASES:
+                        from_calibration += (phase_error_rad * root[i, j]) ** 2
+                power += amplitude * amplitude
+        dimensions = max(0.0, min(dimensions_left, dimensions))
+        dimensions_left -= dimensions
+
+        scatter = scatter_squares = 0.0  # the trace of the scatter matrix, and that of its square
+        for p in range(1, subwindows + 1):
+            for q in range(1, p + 1):
+                product = _dot(root, count + p, count + q, first, stop)
+                if test == _REST:
+                    product = gram[residual + p, residual + q] - product
+                scatter += product if p == q else 0.0
+                scatter_squares += product * product * (1 if p == q else 2)
+        expected = max(scatter + from_calibration, 1e-16)
+        sigmas = 0.0
+        if dimensions >= 1 and subwindows >= 3 and power > 1e-14:
+            sigmas = _sigmas(power / expected, dimensions, subwindows - 1, scatter, scatter_squares)
+        for field, value in enumerate((max(0.0, power), sigmas, dimensions, scatter, expected)):
+            tests[test, field] = value
+    return tests
+
+
+@helper
+def _cholesky(
+    gram: Floats, order: Indices, residual: int, subwindows: int, limits: Floats, noise: float
+) -> Floats:
+    """Returns the first columns of the Gram matrix's lower Cholesky factor, with the priors added.
+
+    Its rows are the parameters in that `order`, then the residual, and then the sub-windows.
+    """
+    count = len(order)
+    root = np.empty((count + 1 + subwindows, count))
+    for j in range(count):
+        row = gram[order[j]]
+        prior = noise * limits[PRIOR_PRECISION, order[j]]
+        diagonal = (1 + DIAGONAL_LOADING) * row[order[j]] + prior + 1e-100
+        root[j, j] = math.sqrt(abs(diagonal - _dot(root, j, j, 0, j)))
+        scale = 1 / root[j, j]
+        for i in range(j + 1, len(root)):
+            entry = row[order[i] if i < count else residual + i - count]
+            root[i, j] = scale * (entry - _dot(root, i, j, 0, j))
+    return root
+
+
+@helper
+def _sigmas(
+    ratio: float, dimensions: float, freedom: int, scatter: float, scatter_squares: float
+) -> float:
+    """Returns an F ratio's significance as a normal deviate, by Paulson's approximation.
+
+    Scatter that lies mostly in a few directions counts as few, as Satterthwaite reckons them.
+    `freedom` is that of the scatter in each direction.
+    """
+    unbiased_squares = (scatter_squares - scatter * scatter / freedom) * freedom * freedom
+    unbiased_squares /= (freedom - 1) * (freedom + 2)
+    effective = min(dimensions, scatter * scatter / max(unbiased_squares, 1e-300))
+    effective = max(1.0, _TRUSTED_FREEDOM * effective)
+    cube_root: float = ratio ** (1 / 3)
+    above = 2 / (9 * effective)
+    below = 2 / (9 * effective * freedom)
+    return ((1 - below) * cube_root - 1 + above) / math.sqrt(above + below * cube_root * cube_root)
+
+
+@helper
+def _dot(rows: Floats, i: int, j: int, first: int, stop: int) -> float:
+    """Returns the product of rows i and j, over the columns from `first` to `stop` − 1."""
+    total = 0.0
+    for n in range(np.uint64(first), np.uint64(stop)):  # unsigned, to skip the test for wrapping
+        total += rows[i, n] * rows[j, n]
+    return total
