@@ -3,7 +3,7 @@
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.kernels.jit import bulk_kernel, helper
+from blocks.kernels.jit import bulk_kernel
 
 # The columns of a tally: the value furthest from 0 and its count, and the same for the next.
 _FURTHEST, _FURTHEST_COUNT, _NEXT, _NEXT_COUNT = range(4)
@@ -25,30 +25,26 @@ def tally_ends(values: Array, tally: Array) -> None:
         high = tally[0, _NEXT]
         low = -tally[1, _NEXT]
         above = below = np.int32(0)
-        for n in range(len(stretch)):  # this loop vectorises, and `_tally_end` does not
+        for n in range(len(stretch)):  # only this loop vectorises
             above += np.int32(stretch[n] >= high)
             below += np.int32(stretch[n] <= low)
-        if above:
-            _tally_end(stretch, np.float32(1), tally[0])
-        if below:
-            _tally_end(stretch, np.float32(-1), tally[1])
-
-
-@helper
-def _tally_end(values: Array, sign: np.float32, row: Array) -> None:
-    for n in range(len(values)):
-        value = sign * values[n]
-        if value < row[_NEXT]:
-            continue
-        if value > row[_FURTHEST]:
-            row[_NEXT] = row[_FURTHEST]
-            row[_NEXT_COUNT] = row[_FURTHEST_COUNT]
-            row[_FURTHEST] = value
-            row[_FURTHEST_COUNT] = 1
-        elif value == row[_FURTHEST]:
-            row[_FURTHEST_COUNT] += 1
-        elif value > row[_NEXT]:
-            row[_NEXT] = value
-            row[_NEXT_COUNT] = 1
-        else:
-            row[_NEXT_COUNT] += 1
+        for end in range(2):
+            row = tally[end]
+            sign = np.float32(-1 if end else 1)
+            near_this_end = below if end else above
+            for n in range(len(stretch) if near_this_end else 0):
+                value = sign * stretch[n]
+                if value < row[_NEXT]:
+                    continue
+                if value > row[_FURTHEST]:
+                    row[_NEXT] = row[_FURTHEST]
+                    row[_NEXT_COUNT] = row[_FURTHEST_COUNT]
+                    row[_FURTHEST] = value
+                    row[_FURTHEST_COUNT] = 1
+                elif value == row[_FURTHEST]:
+                    row[_FURTHEST_COUNT] += 1
+                elif value > row[_NEXT]:
+                    row[_NEXT] = value
+                    row[_NEXT_COUNT] = 1
+                else:
+                    row[_NEXT_COUNT] += 1
