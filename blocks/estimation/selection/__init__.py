@@ -39,7 +39,7 @@ Several sources, and elevation
 - They start again when a source is added: `several`, QPSK on the circle at 20 and 10 dB.
 - A weak source is tried at its images: `several`, FM on the line at 10 and 0 dB.
 - Duties must explain more than their share of a misfit: `several`, three sources on the circle.
-- Two paths are fitted to uneven gains: `several`, the echoes with either option.
+- Two paths are fitted to uneven gains that no lock explains: `several`, the echoes with an option.
 - Under Kronecker weights, a candidate is judged by its own scatter: the test of one strong carrier
   on 32 elements.
 """

@@ -181,6 +181,9 @@ class SourceCounter:
         if best.fit.hypothesis.sources < self._most:
             beside = self._candidates(best).beside
             found += rivals.unresolved(best, beside, some_are_hidden=self._is_count_known)
+        lock = self._fitter.observation.waveform.lock
+        if lock and lock.biases_signs:  # its rounding passes for the uneven gains of an echo
+            return found
         return found + rivals.of_multipath(best)
 
     def _outnumbering(self, hypothesis: Hypothesis) -> Diagnosis | None:

@@ -30,9 +30,6 @@ class Fitter:
         """The standard error of each element's phase, from its calibration and its antenna."""
         self.named_kurtosis = -1.0 if assumptions.signal == "constant-envelope" else 0.0
         """The kurtosis that each source has until it is freed."""
-        # A lock that biases the signs is far from the Gaussian input that full weights assume.
-        lock = observation.waveform.lock
-        self.lone_takes_full_weights = observation.space.is_sky and not (lock and lock.biases_signs)
 
     def lone_start(self, kurtosis: float) -> Floats:
         """Returns the parameters of one source, at the beam's best peak."""
@@ -54,7 +51,7 @@ class Fitter:
 
     def _weights_for(self, hypothesis: Hypothesis, start: Floats) -> Weights:
         observation = self.observation
-        if hypothesis.sources > 1 or self.lone_takes_full_weights:
+        if hypothesis.sources > 1 or observation.space.is_sky:
             assert observation.full_weights
             return observation.full_weights
         table = self.assumptions.table

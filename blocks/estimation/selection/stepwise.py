@@ -70,8 +70,7 @@ class _Search:
         while True:
             if best.fit.hypothesis.sources == 1:
                 # If the count has fallen back to one, that source goes on from where it was.
-                has_full_weights = best.fit.weights is observation.full_weights
-                if has_full_weights and not self._fitter.lone_takes_full_weights:
+                if best.fit.weights is observation.full_weights and not observation.space.is_sky:
                     best = lone or self._start_lone()
                 lone = best
             following = self._step(best)
