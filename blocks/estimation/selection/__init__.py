@@ -33,8 +33,8 @@ One source
 Several sources, and elevation
 - MUSIC starts the sources that are plain: the test of seven on eight elements.
 - Non-negative least squares starts more sources than elements: `large`, the sparse line.
-- A source must stand out of any misfit, and be stronger than the distortion of a carrier beside it:
-  `several`, one source reported as two; and `distorted`.
+- A source must stand out of any misfit, show in the correlation's rank, and be stronger than the
+  distortion of a carrier beside it: `several`, one source reported as two; and `distorted`.
 - The kurtoses are freed before a third source is added: `several`, the share counted right.
 - They start again when a source is added: `several`, QPSK on the circle at 20 and 10 dB.
 - A weak source is tried at its images: `several`, FM on the line at 10 and 0 dB.

@@ -13,6 +13,7 @@ from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
 from blocks.estimation.selection.fitter import Fitter
 from blocks.estimation.selection.freeing import is_gaussian
 from blocks.estimation.selection.rivals import Rival
+from blocks.estimation.statistics.pairs import correlation_of
 from blocks.estimation.weights.full import FullWeights
 
 # No one source leaves more than this share of the correlations unexplained, or a second eigenvalue
@@ -124,7 +125,8 @@ class SourceCounter:
         multiple = max(2 * (self._most - count), grown.residual.dimensions / self._threshold)
         stands_out = self._is_count_known or explained * multiple > grown.residual.power
         is_significant = explained > self._threshold * best.noise
-        if stands_out and is_significant and not self._has_faint_source(grown.fit):
+        is_too_faint = self._has_faint_source(grown.fit)
+        if stands_out and is_significant and not is_too_faint and self._has_the_rank(grown.fit):
             return grown
         self._images = earlier_images
         return None
@@ -221,6 +223,21 @@ class SourceCounter:
         if lock:  # rounding looks like a source of about a third of its own size
             least_share = max(least_share, lock.rounding_rad(total_snr) / 3)
         return min(fit.snrs) < least_share * total_snr
+
+    def _has_the_rank(self, fit: Fit) -> bool:
+        """Returns whether the data have half of the least signal eigenvalue that the fit claims.
+
+        Plane waves can mimic a distorted one in part, but claim a rank that the data lack.
+        """
+        noise_rank = fit.unknowns.elements - fit.hypothesis.sources
+        if noise_rank < 1:
+            return True
+
+        def excess(eigenvalues: Floats) -> float:
+            return float(eigenvalues[noise_rank] - eigenvalues[:noise_rank].mean())
+
+        claimed = np.linalg.eigvalsh(correlation_of(fit.prediction.mean))
+        return excess(self._weights.eigenvalues) > excess(claimed) / 2
 
     def _without(self, fit: Fit, source: int) -> Fit:
         fewer = fit.hypothesis._replace(sources=fit.hypothesis.sources - 1)
