@@ -79,15 +79,11 @@ class Window(msgspec.Struct, frozen=True, gc=False):
         elements = tuple(range(min(excerpt.ELEMENTS, bits.inputs)))
         if self.kept:
             elements = tuple(k for k in self.kept if k in elements)
+        biases = self.pairs.biases.view(complex)[: len(elements)].tolist()
+        words = bits.words_of(channel)
+        oversampling = self.pairs.oversampling
         return Signs(
-            words=bits.words_of(channel),
-            origin=bits.start,
-            first=run.start,
-            length=len(run),
-            elements=elements,
-            biases=self.pairs.biases.view(complex)[: len(elements)].tolist(),
-            strength=strength,
-            oversampling=self.pairs.oversampling,
+            words, bits.start, run.start, len(run), elements, biases, strength, oversampling
         )
 
     def with_every_source(self) -> "Window":

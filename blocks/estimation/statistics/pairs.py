@@ -62,7 +62,8 @@ class Pairs(msgspec.Struct, frozen=True, gc=False):
     @property
     def oversampling(self) -> float:
         """About how many snapshots there are to each independent one."""
-        variance_if_white = len(self.covariances) / 2 - float(self.covariances @ self.covariances)
+        power = float(self.covariances.dot(self.covariances))
+        variance_if_white = len(self.covariances) / 2 - power
         return max(1.0, self.variance * self.snapshots / max(variance_if_white, 1e-9))
 
     def uncentred(self) -> "Pairs":
