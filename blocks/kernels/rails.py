@@ -5,35 +5,46 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.kernels.jit import bulk_kernel
 
+# The columns of a tally: the value furthest from 0 and its count, and the same for the next.
+_FURTHEST, _FURTHEST_COUNT, _NEXT, _NEXT_COUNT = range(4)
+# The values that are screened together. Most such stretches hold nothing near either end.
 _STRETCH = 512
 
 
 def new_tally() -> Array:
-    """Gives, for the upper end and then the lower, the furthest value from 0 and its count, and
-    then the same for the next furthest."""
+    """Returns an empty tally. Its first row is for the upper end, and its second for the lower,
+    whose values it holds negated."""
     return np.zeros((2, 4), np.float32)
 
 
 @bulk_kernel
 def tally_ends(values: Array, tally: Array) -> None:
-    """Adds these values to it."""
+    """Adds these values to the tally."""
     for first in range(0, len(values), _STRETCH):
-        stretch, above, below = values[first : first + _STRETCH], np.int32(0), np.int32(0)
-        high, low = tally[0, 2], -tally[1, 2]
-        for n in range(len(stretch)):  # this alone vectorises, and most often finds nothing
+        stretch = values[first : first + _STRETCH]
+        high = tally[0, _NEXT]
+        low = -tally[1, _NEXT]
+        above = below = np.int32(0)
+        for n in range(len(stretch)):  # only this loop vectorises
             above += np.int32(stretch[n] >= high)
             below += np.int32(stretch[n] <= low)
         for end in range(2):
-            own, sign = tally[end], np.float32(1 - 2 * end)
-            for n in range(len(stretch) if (below if end else above) else 0):
+            row = tally[end]
+            sign = np.float32(-1 if end else 1)
+            near_this_end = below if end else above
+            for n in range(len(stretch) if near_this_end else 0):
                 value = sign * stretch[n]
-                if value < own[2]:
+                if value < row[_NEXT]:
                     continue
-                if value > own[0]:
-                    own[0], own[1], own[2], own[3] = value, 1, own[0], own[1]
-                elif value == own[0]:
-                    own[1] += 1
-                elif value > own[2]:
-                    own[2], own[3] = value, 1
+                if value > row[_FURTHEST]:
+                    row[_NEXT] = row[_FURTHEST]
+                    row[_NEXT_COUNT] = row[_FURTHEST_COUNT]
+                    row[_FURTHEST] = value
+                    row[_FURTHEST_COUNT] = 1
+                elif value == row[_FURTHEST]:
+                    row[_FURTHEST_COUNT] += 1
+                elif value > row[_NEXT]:
+                    row[_NEXT] = value
+                    row[_NEXT_COUNT] = 1
                 else:
-                    own[3] += 1
+                    row[_NEXT_COUNT] += 1

@@ -136,7 +136,7 @@ MODELS = {  # the geometry, the sky, the hypothesis, the sources' values and the
 def test_the_gram_matrix_is_that_of_numerical_derivatives(name):
     geometry, is_sky, hypothesis, sources, offset = MODELS[name]
     space, values = space_of(geometry, is_sky), np.r_[random(0).normal(0, 0.1, 8), sources]
-    unknowns = unknowns_of(hypothesis, 4, space.axes, space.stride)
+    unknowns = unknowns_of(hypothesis, 4, space.axes, space.resolution)
     pairs = some_pairs(gaussian(TWO, np.zeros(8))[0], offset * random(1).uniform(-1, 1, 8))
 
     def model(values):
@@ -153,7 +153,7 @@ def test_the_gram_matrix_is_that_of_numerical_derivatives(name):
         (exact, exact.weighted(rows) @ rows.T),
         (KroneckerWeights(pairs), pairs.snapshots * np.einsum("ikl,jlk", turned, turned).real),
     ):
-        gram = weights.gram(model(values), values)
+        gram = weights.gram(model(values))
         sizes = np.sqrt(np.outer(plain.diagonal(), plain.diagonal()))
         assert gram[np.ix_(chosen, chosen)] / sizes == pytest.approx(plain / sizes, abs=0.03)
 
