@@ -18,7 +18,7 @@ from blocks.core.format import Format
 from blocks.core.messages import Message, Windows
 from blocks.core.site import Route, joined
 from blocks.core.stream import Stream
-from blocks.kernels.checkpoints import parts_between
+from blocks.kernels.checkpoints import subwindow_counts
 from blocks.sliding.counting import checkpoint_shape, count_products
 from blocks.sliding.schedule import schedule_for
 from blocks.sliding.short_run import ShortRun
@@ -127,7 +127,7 @@ class Accumulator(Block):
 
     def _windows(self, numbers: range, last_chunk: Bits) -> Windows:
         schedule = self._schedule
-        counts = parts_between(
+        counts = subwindow_counts(
             self._checkpoints,
             schedule.edge_checkpoints,
             numbers.start * schedule.checkpoints_per_hop,

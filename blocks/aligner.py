@@ -14,7 +14,7 @@ from blocks.core.chunks import Bits, Chunk, Samples, zero_level
 from blocks.core.format import Format
 from blocks.core.messages import Message
 from blocks.core.stream import Stream
-from blocks.estimation.statistics.fractions import REACH, interpolator
+from blocks.estimation.statistics.fractions import INTERPOLATOR_LAGS, interpolator
 from blocks.kernels.fir import correlate
 from blocks.limiter import finite_pieces, mapped
 
@@ -41,7 +41,7 @@ class _Alignment:
         """The samples that those filters need on either side."""
         if fractions.any() and not (holds_signs or stream.pending.band):
             self.taps = [interpolator(fraction).astype(np.float32) for fraction in fractions]
-            self.margin = REACH
+            self.margin = INTERPOLATOR_LAGS
             removed = due
         removed = removed + np.array(stream.format.delays_removed or 0.0)
         self.output_stream = stream.with_format(

@@ -76,7 +76,7 @@ class Flagger(Block):
         if not (before or after):
             return channel
         detections = [
-            replace(each, budget=each.budget.between(tuple(before), tuple(after)))
+            replace(each, budget=each.budget.with_terms_around(tuple(before), tuple(after)))
             for each in channel.detections
         ]
         return replace(channel, detections=detections, budget=ErrorBudget(tuple(before)))

@@ -18,8 +18,8 @@ from blocks.core.arrays import Array
 from blocks.core.budget import WIDEST_DEG
 from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
+from blocks.places.azimuths import ONE_SPOT_M
 from blocks.places.corrections import LARGEST_CORRECTION_DEG
-from blocks.places.crossing import ONE_SPOT_M
 from blocks.places.geodesy import Position, between
 
 UNCUT_WIDTH_HZ = 1e3

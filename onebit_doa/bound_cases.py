@@ -9,7 +9,7 @@ from blocks.core.errors import InputError
 from blocks.core.format import Format
 from blocks.core.geometry import wrap_360
 from blocks.core.stream import Stream
-from blocks.estimation.weights.bounds import Bound, Placed, bounds_of
+from blocks.estimation.weights.bounds import Bound, StatedSource, bounds_of
 from blocks.estimation.weights.unfolded import Model
 from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
@@ -67,10 +67,10 @@ class Cases:
 
 def model_for(settings: Settings) -> Model:
     geometry = _described(replace(settings, sources=1, elevation=None, known_snr_db=None)).geometry
-    return Model(geometry, Placed(settings.bearing, None, settings.snr_db))
+    return Model(geometry, StatedSource(settings.bearing, None, settings.snr_db))
 
 
-def _source_of(values: Mapping[str, object]) -> Placed:
+def _source_of(values: Mapping[str, object]) -> StatedSource:
     """Here the elevation is the source's own, and no range."""
     named = dict(values)
     if "elevation" in named:
@@ -79,10 +79,10 @@ def _source_of(values: Mapping[str, object]) -> Placed:
         own = load_settings(named)
     except InputError as error:
         raise InputError(str(error).replace("true-elevation", "elevation")) from None
-    return Placed(own.bearing, own.true_elevation, own.snr_db)
+    return StatedSource(own.bearing, own.true_elevation, own.snr_db)
 
 
-def _sources_of(settings: Settings, lists: Mapping[str, Sequence[str]]) -> list[Placed]:
+def _sources_of(settings: Settings, lists: Mapping[str, Sequence[str]]) -> list[StatedSource]:
     """They have one value of each list in common, or one each."""
     count = max(map(len, lists.values()), default=1)
     if settings.sources not in (None, count):

@@ -32,7 +32,7 @@ class Antennas(NamedTuple):
     """Where they stand, if that came with the table."""
     name: str = "the response"
     """What messages call it."""
-    holds_receivers: bool = False
+    includes_receiver_phases: bool = False
     """Whether it was measured through receivers whose own phases were not known."""
     is_sense_named: bool = True
     """Whether the table says which way round its bearings run."""

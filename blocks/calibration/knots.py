@@ -10,7 +10,7 @@ from blocks.calibration.coverage import NEAR_SHARE, covered
 from blocks.calibration.smoothing import LocalFit, SmoothedTable
 from blocks.calibration.table import IdealArray, ResponseTable, without_common_phase
 from blocks.core.arrays import Array, Floats
-from blocks.core.response import BEARINGS_DEG, MOST_KNOTS, Response, summed
+from blocks.core.response import BEARINGS_DEG, MOST_KNOTS, Response, evaluate_series
 
 _TRUNCATION_RAD = 2e-4  # the rms of all the last harmonics that are left off a series
 _NARROW_SHARE = 5e-4  # of the frequency: over it a response changes by under a tenth of a degree
@@ -75,7 +75,7 @@ def _tells_front_from_back(fit: LocalFit, frequency_hz: float) -> bool:
         return False
     measured_hz = fit.table.cell_frequencies_hz
     nearest_hz = measured_hz[np.abs(measured_hz - frequency_hz).argmin()]
-    departures = summed(fit.series(nearest_hz), BEARINGS_DEG)
+    departures = evaluate_series(fit.series(nearest_hz), BEARINGS_DEG)
     against_mirror = without_common_phase(departures * departures[_MIRROR_INDEX].conj())
     sigmas_rad = fit.uncertainties_rad(BEARINGS_DEG, nearest_hz)
     thresholds_rad = _LEAST_ASYMMETRY_RAD + _ASYMMETRY_SIGMAS * sigmas_rad

@@ -10,8 +10,8 @@ from blocks.calibration.smoothing import MOST_ROWS, SmoothedTable
 from blocks.calibration.table import (
     IdealArray,
     ResponseTable,
-    levelled,
     merged,
+    with_unit_power,
     without_common_phase,
 )
 from blocks.core.arrays import Array, Floats
@@ -43,7 +43,7 @@ WrongPilots = dict[int, float | None]
 """By row, the bearing in degrees that each looks like, if there is one."""
 
 
-class Learnt(NamedTuple):
+class LearntResponse(NamedTuple):
     """The table that pilots gave, and how good it is."""
 
     table: ResponseTable
@@ -75,7 +75,7 @@ class _Verdict(NamedTuple):
 
 def learn(
     measured: ResponseTable, gain_errors: Floats, ideal: IdealArray, is_one_capture: bool
-) -> Learnt:
+) -> LearntResponse:
     """Returns the table that the measured rows give, without those that are plainly wrong.
 
     `gain_errors` are each row's noise in nepers. The rows of one capture are its windows.
@@ -88,7 +88,7 @@ def learn(
         kept = np.delete(np.arange(len(measured)), list(set_aside))
         table = _with_denoised_gains(SmoothedTable(measured.picked(kept), ideal), gain_errors[kept])
     errors = _left_out_errors(SmoothedTable(table, ideal))
-    return Learnt(
+    return LearntResponse(
         table,
         kept,
         set_aside,
@@ -120,7 +120,7 @@ def _with_denoised_gains(smoothed: SmoothedTable, gain_errors: Floats) -> Respon
     predict, by the share of that residual's variance that is the row's own noise.
     """
     table = smoothed.table
-    log_gains = np.log(np.abs(levelled(table.values)))
+    log_gains = np.log(np.abs(with_unit_power(table.values)))
     log_gains -= log_gains.mean(axis=1, keepdims=True)
     values = table.values.copy()
     for cell, frequency_hz in enumerate(table.cell_frequencies_hz.tolist()):
@@ -226,6 +226,6 @@ def _judge(pilot: ResponseTable, others: SmoothedTable) -> _Verdict:
 def _phase_residuals_rad(values: Array, predicted: Array) -> Floats:
     """Returns how the phases differ, as [row, element], so weighted by their amplitudes that a
     row's norm is their rms."""
-    products = without_common_phase(levelled(values) * predicted.conj())
+    products = without_common_phase(with_unit_power(values) * predicted.conj())
     weights = np.abs(products) / np.abs(products).sum(axis=1, keepdims=True)
     return np.asarray(np.angle(products) * np.sqrt(weights))

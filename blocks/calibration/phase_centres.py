@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from blocks.calibration.coverage import FEWEST_BEARINGS
-from blocks.calibration.table import ResponseTable, levelled, without_common_phase
+from blocks.calibration.table import ResponseTable, with_unit_power, without_common_phase
 from blocks.core.errors import InputError
 from blocks.core.layout import Layout
 from blocks.estimation.model.manifold import unit_vectors
@@ -28,7 +28,7 @@ def layout_of(table: ResponseTable, frequency_hz: float, wave_speed_m_s: float) 
     table = table.picked(np.argsort(table.bearings_deg % 360))
     steps_deg = (np.roll(table.bearings_deg, -1) - table.bearings_deg) % 360
     is_short = (steps_deg > 0) & (steps_deg < _WIDEST_STEP_DEG)
-    values = levelled(table.values)
+    values = with_unit_power(table.values)
     changes = without_common_phase(np.roll(values, -1, axis=0) * values.conj())[is_short]
     if (
         len(changes) < FEWEST_BEARINGS

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.calibration.coverage import FEWEST_BEARINGS
-from blocks.calibration.table import levelled
+from blocks.calibration.table import with_unit_power
 from blocks.core import excerpt
 from blocks.core.analysis import MAX_WINDOW
 from blocks.core.arrays import Floats
@@ -127,7 +127,7 @@ def measure_phases(batches: Iterable[Windows], pilots: int = 1) -> Phases:
     log_gains = diagnosis.parameters[:elements]
     phase_errors_rad = diagnosis.parameters[elements : 2 * elements]
     phases_rad = np.angle(observation.principal) + phase_errors_rad - from_delays_rad
-    gains = levelled(np.exp(log_gains))
+    gains = with_unit_power(np.exp(log_gains))
     snrs_db = (log_gains + diagnosis.parameters[LOG_AMPLITUDE]) * 20 / np.log(10)
 
     rounding_rad = _rounding_rad(observation.waveform.lock, snrs_db.max())

@@ -24,7 +24,7 @@ from blocks.calibration.table import (
     without_common_phase,
 )
 from blocks.core.arrays import Array, Floats
-from blocks.core.response import BEARINGS_DEG, MOST_HARMONICS, summed
+from blocks.core.response import BEARINGS_DEG, MOST_HARMONICS, evaluate_series
 from blocks.estimation.selection.rivals import NORMAL_95
 
 MOST_ROWS = 400
@@ -106,7 +106,7 @@ class LocalFit:
     def response(self, bearings_deg: Floats, frequency_hz: float) -> Array:
         """Returns the whole response, with the ideal array's phases, as [bearing, element]."""
         steering = self._ideal.steering(bearings_deg, frequency_hz)
-        return np.asarray(steering * summed(self.series(frequency_hz), bearings_deg))
+        return np.asarray(steering * evaluate_series(self.series(frequency_hz), bearings_deg))
 
     def uncertainties_rad(self, bearings_deg: Floats, frequency_hz: float) -> Floats:
         """Returns the standard error of the phases at each bearing.
@@ -185,7 +185,7 @@ class LocalFit:
         changes /= self._ideal.steering(behind_deg, table.frequencies_hz)
         if with_pattern:
             series = self.series(float(np.median(table.frequencies_hz)))
-            changes *= summed(series, ahead_deg) / summed(series, behind_deg)
+            changes *= evaluate_series(series, ahead_deg) / evaluate_series(series, behind_deg)
         weights = self._powers if with_pattern else np.ones(self._patterns.shape)
         slopes = np.angle(changes) / math.radians(_DERIVATIVE_STEP_DEG)
         slopes -= (np.vecdot(slopes, weights) / weights.sum(axis=1))[:, None]

@@ -120,10 +120,12 @@ class IdealArray:
 
     def departures(self, table: ResponseTable) -> Array:
         """Returns the table's values over the ideal ones, with a mean power of 1 in each row."""
-        return levelled(table.values / self.steering(table.bearings_deg, table.frequencies_hz))
+        return with_unit_power(
+            table.values / self.steering(table.bearings_deg, table.frequencies_hz)
+        )
 
 
-def levelled(values: Array) -> Array:
+def with_unit_power(values: Array) -> Array:
     """Returns the values [..., element] scaled to a mean power of 1 in each row."""
     return np.asarray(values / np.sqrt(np.mean(np.abs(values) ** 2, axis=-1, keepdims=True)))
 

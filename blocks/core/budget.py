@@ -10,11 +10,11 @@ WIDEST_DEG = 180.0
 """The half-width of an interval that holds every direction."""
 NO_DIRECTION_DEG = 90.0
 """An interval this wide holds half of all directions, so nothing may act on its bearing."""
-CONSTANTS = frozenset({"calibration", "response", "site"})
+CONSTANT_TERMS = frozenset({"calibration", "response", "site"})
 """The terms that are alike in every window and channel of one emitter."""
-DISTORTIONS = frozenset({"wavefront", "residual"})
+DISTORTION_TERMS = frozenset({"wavefront", "residual"})
 """The terms that measure how far the data are from the model."""
-LOPSIDED_SHARE = 0.1
+UNAVERAGED_ECHO_SHARE = 0.1
 """The share of echoes' variance that stays in any mean, since they never lie quite evenly."""
 # The share of a distortion's half-width that is taken to change from one window to the next. It is
 # a compromise: a distortion may be a passing one, or as steady as the antennas.
@@ -92,9 +92,9 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
         """The half-width by which it may differ from the next window or channel, fading apart."""
         square = 0.0
         for term in self.terms:
-            if term.name in DISTORTIONS:
+            if term.name in DISTORTION_TERMS:
                 square += (_CHANGING_SHARE * term.half_width_deg) ** 2
-            elif term.name not in CONSTANTS:
+            elif term.name not in CONSTANT_TERMS:
                 square += term.half_width_deg**2
         return math.sqrt(square)
 
@@ -109,13 +109,13 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
 
     def adding(self, *terms: Term) -> Self:
         """Returns the budget with these terms after its own."""
-        return self.between((), terms)
+        return self.with_terms_around((), terms)
 
     def without(self, name: str) -> Self:
         """Returns the budget with no term of that name."""
         return replace(self, terms=tuple(term for term in self.terms if term.name != name))
 
-    def between(self, before: tuple[Term, ...], after: tuple[Term, ...]) -> Self:
+    def with_terms_around(self, before: tuple[Term, ...], after: tuple[Term, ...]) -> Self:
         """Returns the budget with some terms before its own, and some after."""
         if not before and not after:
             return self
@@ -126,7 +126,7 @@ class ErrorBudget(msgspec.Struct, frozen=True, gc=False):
         lacking_deg2 = min(WIDEST_DEG, reach_deg) ** 2 - self.ci95_deg**2
         return self.adding(Term(name, math.sqrt(max(0.0, lacking_deg2)), flag))
 
-    def also_upwards(self) -> Self:
+    def with_last_term_in_elevation(self) -> Self:
         """Returns the budget with its last term added to any interval in elevation too."""
         if self.elevation_ci95_deg is None:
             return self

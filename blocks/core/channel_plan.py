@@ -9,8 +9,8 @@ from blocks.core.channel_signatures import ChannelSignatures
 class Interferer(msgspec.Struct, frozen=True, gc=False):
     """Another signal that may be in the channel, such as a neighbour's skirt."""
 
-    turns: Array
-    """[pair]: the phase of its covariances against the channel's, in radians."""
+    phases_rad: Array
+    """[pair]: the phase of its covariances against the channel's."""
     share: float
     """Its share of the channel's power, at most."""
     is_product: bool = False

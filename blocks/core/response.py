@@ -25,10 +25,10 @@ _LARGEST_VALUE = 1e3  # a stored number beyond this is taken for damage
 _KNOT_MARGIN = 0.001  # of the frequency: so far beyond the outer knots still counts as within
 
 
-class Known(NamedTuple):
+class ResponseAtBearing(NamedTuple):
     """What a response says of one bearing. The greatest of several is the least certain."""
 
-    doubt_rad: float
+    uncertainty_rad: float
     """The uncertainty: the standard error of each element's phase."""
     is_covered: bool
     """Whether the bearing counts as measured."""
@@ -36,12 +36,12 @@ class Known(NamedTuple):
     """Each element's, with no null at its full depth. Empty if only the uncertainty is known."""
 
     @property
-    def excused_rad(self) -> float:
+    def measured_uncertainty_rad(self) -> float:
         """The uncertainty if it was measured, or else 0.
 
         One that was only guessed must not hide a misfit, which is a measurement.
         """
-        return self.doubt_rad if self.gains else 0.0
+        return self.uncertainty_rad if self.gains else 0.0
 
 
 class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
@@ -102,17 +102,19 @@ class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
         return np.asarray(self._series[0], np.complex128)
 
     @cached_property
-    def by_bearing(self) -> list[Known]:
+    def by_bearing(self) -> list[ResponseAtBearing]:
         """Returns what it says of each of `BEARINGS_DEG`."""
-        all_gains = np.abs(summed(self.coefficients, BEARINGS_DEG)).clip(_LEAST_GAIN).tolist()
+        all_gains = (
+            np.abs(evaluate_series(self.coefficients, BEARINGS_DEG)).clip(_LEAST_GAIN).tolist()
+        )
         return [
-            Known(abs(signed_rad), signed_rad > 0, gains)
+            ResponseAtBearing(abs(signed_rad), signed_rad > 0, gains)
             for signed_rad, gains in zip(
                 self._signed_uncertainties[0].tolist(), all_gains, strict=True
             )
         ]
 
-    def towards(self, bearing_deg: float) -> Known:
+    def towards(self, bearing_deg: float) -> ResponseAtBearing:
         """Returns what it says of the nearest of `BEARINGS_DEG`."""
         return self.by_bearing[round(bearing_deg / _STEP_DEG) % len(BEARINGS_DEG)]
 
@@ -153,7 +155,7 @@ class Response(msgspec.Struct, frozen=True, cache_hash=True, dict=True):
         return np.frombuffer(self.doubts, "<f2").reshape(len(self.knots_hz), -1)
 
 
-def summed(series: Array, bearings_deg: Floats) -> Array:
+def evaluate_series(series: Array, bearings_deg: Floats) -> Array:
     """Returns Σₘ cₘ exp(j m b) as [bearing, element], for a series c as [m, element]."""
     orders = np.arange(len(series)) - len(series) // 2
     return np.asarray(np.exp(1j * np.outer(np.radians(bearings_deg), orders)) @ series)

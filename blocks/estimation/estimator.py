@@ -251,7 +251,7 @@ def _at_the_known_snr(
 
 def _is_product(fitted: Fitted, source: SourceEstimate, interferers: Sequence[Interferer]) -> bool:
     """Returns whether a source has the phases of a receiver's product that is predicted here."""
-    predicted_rad = [interferer.turns for interferer in interferers if interferer.is_product]
+    predicted_rad = [interferer.phases_rad for interferer in interferers if interferer.is_product]
     of_channel = fitted.window.pairs.covariances.view(complex)
     if not predicted_rad or len(predicted_rad[0]) != len(of_channel):
         return False

@@ -24,7 +24,7 @@ def checkpoint_positions(offsets: Array, hop: int, first: int, stop: int, origin
 
 
 @kernel
-def parts_between(
+def subwindow_counts(
     checkpoints: Array, edge_checkpoints: Array, first: int, step: int, windows: int
 ) -> Array:
     """Returns the counts as [window, channel, sub-window, entry].

@@ -42,7 +42,7 @@ class Azimuths:
         self.station_count = int(station.max()) + 1
 
         bearing_sigmas = np.radians(observations["bearing_ci95_deg"]) / _SIGMAS_95
-        azimuth_sigmas = np.radians(observations["whole_deg"]) / _SIGMAS_95
+        azimuth_sigmas = np.radians(observations["azimuth_ci95_deg"]) / _SIGMAS_95
         heading_variances = azimuth_sigmas**2 - bearing_sigmas**2
         least_heading_variances = np.zeros(self.station_count)
         persistent_sigmas = np.zeros(len(observations))

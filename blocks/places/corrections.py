@@ -49,7 +49,7 @@ def _correct_station(observations: Array, channels_hz: Floats, rows: Array) -> N
             observations["mirror_deg"][old_rows] += change_deg
         elif votes == 0 and abs(change_deg) < LARGEST_CORRECTION_DEG:
             # It may be either, so the intervals must cover both.
-            ci95_deg = observations["whole_deg"]
+            ci95_deg = observations["azimuth_ci95_deg"]
             ci95_deg[old_rows] = np.hypot(ci95_deg[old_rows], change_deg)
 
 

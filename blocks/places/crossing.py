@@ -14,7 +14,6 @@ import numpy as np
 
 from blocks.core.arrays import Array, Floats
 from blocks.core.correlation import correlation_length
-from blocks.places.azimuths import ONE_SPOT_M as ONE_SPOT_M
 from blocks.places.azimuths import Azimuths
 from blocks.places.geodesy import Frames, frames_at, on_surface, position_of, seen_from
 

@@ -129,7 +129,7 @@ class Locator:
                 yield from self._fixes_of_channel(channel, is_unnamed)
 
     @staticmethod
-    def bears_on(observations: Array, fix: Fix) -> bool:
+    def may_affect(observations: Array, fix: Fix) -> bool:
         """Returns whether any of them may be on the fix's channel, as one of no known frequency
         may."""
         apart_hz = np.abs(observations["frequency_hz"] - (fix.frequency_hz or math.nan))

@@ -24,7 +24,7 @@ OBSERVATION = np.dtype(
         ("mirror_deg", float),  # a linear array's second azimuth
         ("heading_deg", float),
         ("bearing_ci95_deg", float),  # the 95% half-width of the bearing alone
-        ("whole_deg", float),  # that of the azimuth, which includes the heading's
+        ("azimuth_ci95_deg", float),  # that of the azimuth, which includes the heading's
         ("is_systematic", float),  # then its error is no noise, and does not average out
         ("track_ci95_deg", float),  # it holds whatever else does not average out
         ("is_fading", float),
@@ -102,7 +102,7 @@ class Stations:
         return number
 
 
-def lacking_in(record: AzimuthRecord) -> str | None:
+def missing_field(record: AzimuthRecord) -> str | None:
     """Returns the first field that an observation needs, and that is missing or out of range."""
     for field, limit_deg in _LIMITS_DEG.items():
         value = getattr(record, field)
@@ -136,20 +136,20 @@ def observations_of(
         for unix_s, record in records
         if record.azimuth_deg is not None
         and _USELESS_FLAGS.isdisjoint(record.flags)
-        and not lacking_in(record)
+        and not missing_field(record)
     ]
     fields = OBSERVATION.itemsize // np.dtype(float).itemsize
     observations = np.array(rows, float).reshape(-1, fields).view(OBSERVATION)[:, 0]
 
     # None has become NaN, which fails every comparison.
     has_station = observations["station"] >= 0
-    ci95_deg = observations["whole_deg"]
+    ci95_deg = observations["azimuth_ci95_deg"]
     observations = observations[has_station & (ci95_deg >= 0) & (ci95_deg < _WIDEST_CI95_DEG)]
     # With no interval of its own, all of a bearing's error may be shared.
     has_interval = observations["bearing_ci95_deg"] >= 0
     observations["is_systematic"][~has_interval] = True
     observations["bearing_ci95_deg"] = np.fmin(
-        np.abs(observations["bearing_ci95_deg"]), observations["whole_deg"]
+        np.abs(observations["bearing_ci95_deg"]), observations["azimuth_ci95_deg"]
     )
     for field in _OPTIONAL_FIELDS:
         is_known = np.abs(observations[field]) < _LARGEST_VALUE

@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.arrays import Floats
-from blocks.core.budget import LOPSIDED_SHARE, ErrorBudget, Term
+from blocks.core.budget import UNAVERAGED_ECHO_SHARE, ErrorBudget, Term
 from blocks.core.correlation import correlation_length
 from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
@@ -96,7 +96,7 @@ def _half_width_by_scatter(misses_deg: Floats, weights: Floats) -> float:
     pulls = misses_deg * weights
     independent = 1 / float(weights @ weights) / correlation_length(pulls)
     freedom = max(2.0, independent - 1)
-    share = 1 / max(0.7, independent - 1) + LOPSIDED_SHARE
+    share = 1 / max(0.7, independent - 1) + UNAVERAGED_ECHO_SHARE
     variance = share * float(pulls @ pulls / (weights @ weights))
     return STUDENT_95[min(round(freedom), len(STUDENT_95) - 1)] * math.sqrt(variance)
 

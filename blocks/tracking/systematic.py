@@ -2,7 +2,7 @@
 
 import math
 
-from blocks.core.budget import DISTORTIONS, ErrorBudget
+from blocks.core.budget import DISTORTION_TERMS, ErrorBudget
 
 _MEMORY_WINDOWS = 10  # about as many as the track itself averages
 _PATTERN_MEMORY_WINDOWS = 100  # enough fades for their distortions to cancel
@@ -27,7 +27,7 @@ class SystematicError:
         distortions = 0.0
         others = 0.0
         for term in budget.terms:
-            if term.name in DISTORTIONS:
+            if term.name in DISTORTION_TERMS:
                 distortions += term.half_width_deg**2
             elif term.name != "sampling":
                 others += term.half_width_deg**2

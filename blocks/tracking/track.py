@@ -5,7 +5,7 @@ import math
 import msgspec
 from msgspec.structs import replace
 
-from blocks.core.budget import LOPSIDED_SHARE, WIDEST_DEG, ErrorBudget
+from blocks.core.budget import UNAVERAGED_ECHO_SHARE, WIDEST_DEG, ErrorBudget
 from blocks.core.detection import ChannelResult, Detection, Passband
 from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
@@ -216,13 +216,17 @@ class Track:
         if is_flagged:
             scatter_deg = max(scatter_deg, miss_deg + _SIGMAS_95 * math.sqrt(state.variance))
         reach_deg = math.hypot(scatter_deg, self._systematic.half_width_deg(is_fading=True))
-        return budget.reaching(reach_deg, "fading", "fading" if is_flagged else None).also_upwards()
+        return budget.reaching(
+            reach_deg, "fading", "fading" if is_flagged else None
+        ).with_last_term_in_elevation()
 
     def _estimate(
         self, state: State, window: WindowContext, more_deg: float = 0.0
     ) -> TrackEstimate:
         systematic_deg = self._systematic.half_width_deg(state.fading_chance > _FLAGGING_CHANCE)
-        random_deg = _SIGMAS_95 * math.sqrt(state.variance + LOPSIDED_SHARE * state.fade_variance)
+        random_deg = _SIGMAS_95 * math.sqrt(
+            state.variance + UNAVERAGED_ECHO_SHARE * state.fade_variance
+        )
         width_deg = math.hypot(random_deg, systematic_deg, window.pose.error_deg) + more_deg
         return TrackEstimate(
             self._geometry.as_bearing(state.angle - window.turn_deg),

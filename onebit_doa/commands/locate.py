@@ -176,7 +176,7 @@ def _listen(
             locator.add(news)
             locator.thin()
             fixes = list(locator.fixes(locator.observations))
-            writer.write([fix for fix in fixes if locator.bears_on(news, fix)])
+            writer.write([fix for fix in fixes if locator.may_affect(news, fix)])
             writer.draw(locator.observations, locator, fixes)
             cost_s = time.monotonic() - began_s
             due_s = time.monotonic() + max(_UPDATE_S, 3 * cost_s)

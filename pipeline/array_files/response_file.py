@@ -9,7 +9,7 @@ import numpy as np
 
 from blocks.calibration.antennas import Antennas
 from blocks.calibration.coverage import FEWEST_BEARINGS, distinct
-from blocks.calibration.table import ResponseTable, levelled
+from blocks.calibration.table import ResponseTable, with_unit_power
 from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.geometry import MAX_ELEMENTS, wrap_180
@@ -65,8 +65,10 @@ def antennas_in(calibration: Calibration, wave_speed_m_s: float) -> Antennas | N
     points = np.array(calibration.positions_wavelengths)
     points = points * wave_speed_m_s / frequency_hz if frequency_hz else points
     layout = Layout.listing(points.tolist(), bool(frequency_hz)) if len(points) else None
-    holds_receivers = not calibration.receiver_phases_deg
-    return Antennas(_checked(table, "the response"), layout, holds_receivers=holds_receivers)
+    includes_receiver_phases = not calibration.receiver_phases_deg
+    return Antennas(
+        _checked(table, "the response"), layout, includes_receiver_phases=includes_receiver_phases
+    )
 
 
 def read_response(path: Path) -> Antennas:
@@ -90,7 +92,7 @@ def _checked(table: ResponseTable, name: str) -> ResponseTable:
         raise InputError(
             f"{name} is all 0, or not finite, at {place}: correct it, or leave that out"
         )
-    return table.with_values(levelled(table.values / sizes[:, None]) + 1e-6)
+    return table.with_values(with_unit_power(table.values / sizes[:, None]) + 1e-6)
 
 
 def _read_csv(path: Path) -> tuple[ResponseTable, bool]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from blocks.calibration.conventions import check_conventions
 from blocks.calibration.coverage import FEWEST_BEARINGS, WIDEST_STEP_DEG, can_be_followed
-from blocks.calibration.learning import Learnt, learn
+from blocks.calibration.learning import LearntResponse, learn
 from blocks.calibration.moving import passes
 from blocks.calibration.phases import Pilot
-from blocks.calibration.table import IdealArray, ResponseTable, levelled
+from blocks.calibration.table import IdealArray, ResponseTable, with_unit_power
 from blocks.calibration.turntable import OVERLAPPING_DEG, WHOLE_TURN_DEG, rate_scale, turned_deg
 from blocks.core.arrays import Floats
 from blocks.core.errors import InputError
@@ -49,7 +49,7 @@ def show_a_response(pilots: Sequence[Pilot], settings: Settings) -> bool:
 
 def learnt_from(
     pilots: Sequence[Pilot], ideal: IdealArray, receivers: list[list[float]], settings: Settings
-) -> tuple[Learnt, Sequence[Pilot]]:
+) -> tuple[LearntResponse, Sequence[Pilot]]:
     """Returns the pilots too, whose bearings a turntable's true rate may change."""
     measured = _table_of(pilots, ideal, receivers)
     if settings.pilot_rate and settings.pilot_bearing:
@@ -115,7 +115,7 @@ def _at_the_true_rate(
     return measured.with_bearings((first_deg + scale * turns_deg) % 360)
 
 
-def _name_the_mislabelled(pilots: Sequence[Pilot], learnt: Learnt) -> None:
+def _name_the_mislabelled(pilots: Sequence[Pilot], learnt: LearntResponse) -> None:
     for row, like_deg in learnt.set_aside.items():
         log.warning(
             "set aside %s, which is listed at %g° but %s: correct its bearing, or record it again",
@@ -125,9 +125,9 @@ def _name_the_mislabelled(pilots: Sequence[Pilot], learnt: Learnt) -> None:
         )
 
 
-def rows_of(learnt: Learnt) -> list[Measured]:
+def rows_of(learnt: LearntResponse) -> list[Measured]:
     table = learnt.table
-    gains_db = 20 * np.log10(np.abs(levelled(table.values)))
+    gains_db = 20 * np.log10(np.abs(with_unit_power(table.values)))
     phases_deg = np.angle(table.values * table.values[:, :1].conj(), deg=True)
     return [
         Measured(

@@ -274,8 +274,12 @@ class Describer:
         if calibration is None:
             return stream
         check_geometry(calibration, stream)
-        holds_receivers = self._antennas and self._antennas.holds_receivers
-        if holds_receivers and stream.array.measured_response and not calibration.pilots_deg:
+        includes_receiver_phases = self._antennas and self._antennas.includes_receiver_phases
+        if (
+            includes_receiver_phases
+            and stream.array.measured_response
+            and not calibration.pilots_deg
+        ):
             self._warn(_TWICE)
         return with_antennas_told(stream, calibration, self._are_its_own)
 

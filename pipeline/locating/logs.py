@@ -14,7 +14,7 @@ from pathlib import Path
 import msgspec
 
 from blocks.core.errors import InputError
-from blocks.places.observations import lacking_in
+from blocks.places.observations import missing_field
 from pipeline.history.database import FILE_NAME
 from pipeline.tables.headings import DEGREES, FREQUENCY_NAMES, HERTZ, Header, Names
 from pipeline.tables.reader import NoHeaderError, Table, is_blank
@@ -171,7 +171,7 @@ class _Faults:
     def checked(self, record: Logged, number: int) -> Timed:
         self._has_records = True
         if record.azimuth_deg is not None and not math.isnan(record.azimuth_deg):
-            if field := lacking_in(record):
+            if field := missing_field(record):
                 self.add(_UNPLACED, number, f"its {field} is {getattr(record, field) or 'empty'}")
             else:
                 self._has_places = True

@@ -161,12 +161,14 @@ _WAYS: tuple[tuple[Kind, str], ...] = (("fan", "azimuth_deg"), ("mirror", "mirro
 
 def _fan(kind: Kind, heard: Any, azimuth_deg: float, reach_m: float, chart: Chart) -> Feature:
     start = float(heard["latitude"]), float(heard["longitude"])
-    outline = around(start, azimuth_deg + _RIM_SIDES * heard["whole_deg"], _RIM_REACHES * reach_m)
+    outline = around(
+        start, azimuth_deg + _RIM_SIDES * heard["azimuth_ci95_deg"], _RIM_REACHES * reach_m
+    )
     unix_s = float(heard["unix_s"])
     frequency_hz = float(heard["frequency_hz"])
     about = {
         "azimuth_deg": float(azimuth_deg) % 360,
-        "azimuth_ci95_deg": float(heard["whole_deg"]),
+        "azimuth_ci95_deg": float(heard["azimuth_ci95_deg"]),
         "frequency_hz": frequency_hz if math.isfinite(frequency_hz) else None,
         "time": iso_time(1000 * round(1e6 * unix_s)) if math.isfinite(unix_s) else None,
     }

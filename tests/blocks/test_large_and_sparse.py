@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onebit_doa
-from blocks.estimation.weights.bounds import Placed, one_bit_variances
+from blocks.estimation.weights.bounds import StatedSource, one_bit_variances
 from onebit_doa import InputError
 from tests import scenes, sparse
 from tests.scenes import line
@@ -37,7 +37,7 @@ def test_a_large_arrays_bound_runs_on_from_a_small_ones(snr_db):
 @pytest.mark.parametrize("snrs_db", [(0, 0), (20, 5)])
 def test_the_quick_bound_of_two_sources_is_near_the_exact_one(snrs_db):
     geometry = stream_of(0, 20).geometry
-    sources = [Placed(b, None, snr_db) for b, snr_db in zip((10, 35), snrs_db, strict=True)]
+    sources = [StatedSource(b, None, snr_db) for b, snr_db in zip((10, 35), snrs_db, strict=True)]
     quick, exact = (one_bit_variances(geometry, sources, each) for each in (True, False))
     assert np.sqrt(quick / exact) == pytest.approx(1, abs=0.06)
 

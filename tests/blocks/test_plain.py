@@ -6,7 +6,7 @@ import pytest
 from blocks.core.layout import Layout
 from blocks.estimation.plain import detection, interval, models, paper
 from blocks.estimation.selection.detection import contrasts_for, ratios_of
-from blocks.estimation.statistics.pairs import centre
+from blocks.estimation.statistics.pairs import statistics_from_counts
 from blocks.kernels.counts import count_reference
 from tests import scenes
 
@@ -32,7 +32,7 @@ def counts_of(samples):
 
 def test_the_pair_covariances():
     samples = scenes.receive(scenes.line(5, 24), 3, 1600) + 0.3 - 0.2j
-    (covariances,), *_ = centre(*counts_of(samples))
+    (covariances,), *_ = statistics_from_counts(*counts_of(samples))
     assert covariances == pytest.approx(models.observed(signs_of(samples)), abs=1e-12)
 
 
@@ -42,7 +42,7 @@ def test_the_detectors_ratios(seed):
         scenes.line(4, 24), 3, scenes.pulses(300 * seed, 65536, 1, seed), seed + 1
     )
     (counts, edges), contrasts, z = counts_of(samples), contrasts_for(12, 16), signs_of(samples)
-    ((window, burst, *_),) = ratios_of(*centre(counts, edges)[:3], edges, contrasts)
+    ((window, burst, *_),) = ratios_of(*statistics_from_counts(counts, edges)[:3], edges, contrasts)
     assert window == pytest.approx(detection.window_ratio(z, contrasts), rel=0.05)
     assert burst == pytest.approx(detection.burst_ratio(z, 16), rel=0.05)
 

@@ -9,7 +9,7 @@ from blocks.calibration.coverage import arcs_of, can_be_followed, covered
 from blocks.calibration.regression import Regression, Rows
 from blocks.calibration.table import ResponseTable
 from blocks.core.layout import Layout
-from blocks.core.response import BEARINGS_DEG, Response, summed
+from blocks.core.response import BEARINGS_DEG, Response, evaluate_series
 from blocks.estimation.model.manifold import (
     manifold_in_space,
     steer,
@@ -73,7 +73,7 @@ def test_the_kernel_gives_the_plain_series_and_its_derivatives(array, bearings_d
     geometry = stream_with(array, table_of(array, bearings_deg)).geometry
     assert geometry.is_linear == (array is antennas.RAILED_LINE)
     at_deg = np.array([-61.0, 3.0, 40.0])
-    plain = steering_vectors(geometry.ideal, at_deg) * summed(
+    plain = steering_vectors(geometry.ideal, at_deg) * evaluate_series(
         geometry.response.coefficients, at_deg
     )
     coordinates = np.array([[geometry.coordinate(each)] for each in at_deg])
@@ -93,10 +93,12 @@ def test_the_regression_finds_the_smoothness_and_knows_its_error():
     for decay, noise in ((0.3, 0.01), (0.7, 0.01), (0.5, 0.1)):
         truth = 0.1 * decay ** np.abs(orders[:, None] / 2) * scenes.noise(rng, (len(orders), 8))
         bearings_deg = rng.uniform(0, 360, 80)
-        values = summed(truth, bearings_deg) + noise * scenes.noise(rng, (80, 8))
+        values = evaluate_series(truth, bearings_deg) + noise * scenes.noise(rng, (80, 8))
         known = np.full(80, 2 * noise**2)
         fitted = Regression(Rows(np.radians(bearings_deg), np.zeros(80), values, known))
-        errors = summed(fitted.series(0.0), BEARINGS_DEG) - summed(truth, BEARINGS_DEG)
+        errors = evaluate_series(fitted.series(0.0), BEARINGS_DEG) - evaluate_series(
+            truth, BEARINGS_DEG
+        )
         variances = fitted.variances(np.radians(BEARINGS_DEG), 0.0)
         assert 0.3 < np.mean(np.abs(errors) ** 2) / variances.mean() < 1.5
         misses, variances = fitted.left_out()

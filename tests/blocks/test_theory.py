@@ -9,7 +9,7 @@ import onebit_doa
 from blocks.core.layout import Layout
 from blocks.estimation.model.space import space_of
 from blocks.estimation.plain import paper
-from blocks.estimation.weights.bounds import Placed, bounds_of
+from blocks.estimation.weights.bounds import StatedSource, bounds_of
 from blocks.estimation.weights.table import table_of
 from tests import scenes
 from tests.scenes import random
@@ -39,7 +39,9 @@ def test_a_calibrated_circle_agrees_with_the_papers_route():
     turned = np.exp(1j * np.radians(phases))
     expected = paper_information(lambda b: scenes.circle(4, b, 0.4) * turned, 200, 2.0)
     geometry = stream_of(0, 4, layout=CIRCLE, phases_deg=phases).geometry
-    found = bounds_of(geometry, [Placed(200, None, 10 * np.log10(2))], 1)[0].pessimistic_information
+    found = bounds_of(geometry, [StatedSource(200, None, 10 * np.log10(2))], 1)[
+        0
+    ].pessimistic_information
     assert found == pytest.approx(expected, 1e-4)
 
 
@@ -85,7 +87,9 @@ def test_the_table_follows_the_direct_bound(stream):
         direction = np.array([geometry.coordinate(bearing)], float)
         found = table.information(space_of(geometry), direction, 10 ** (snr_db / 10))
         found *= geometry.coordinate_per_rad(bearing) ** 2
-        direct = bounds_of(geometry, [Placed(bearing, None, snr_db)], 1)[0].pessimistic_information
+        direct = bounds_of(geometry, [StatedSource(bearing, None, snr_db)], 1)[
+            0
+        ].pessimistic_information
         assert np.sqrt(direct / found) == pytest.approx(1, abs=0.02 if snr_db <= 10 else 0.05)
 
 

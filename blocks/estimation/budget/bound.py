@@ -12,7 +12,7 @@ from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
 from blocks.estimation.selection.diagnosis import Diagnosis
-from blocks.estimation.weights.bounds import Placed, one_bit_variances
+from blocks.estimation.weights.bounds import StatedSource, one_bit_variances
 from blocks.estimation.weights.full import FullWeights
 from blocks.estimation.weights.table import HIGHEST_SNR, Table
 
@@ -73,10 +73,10 @@ def _computed_deg(fit: Fit, sources: list[SourceEstimate], angles: list[Angles])
         snr_db = 10 * math.log10(attenuation * source.snr)
         outside = its_angles.outside
         if outside is None:
-            placed.append(Placed(its_angles.bearing_deg, its_angles.elevation_deg, snr_db))
+            placed.append(StatedSource(its_angles.bearing_deg, its_angles.elevation_deg, snr_db))
         else:
             elevation_deg = math.degrees(outside.elevation) if fit.space.is_sky else None
-            placed.append(Placed(math.degrees(outside.bearing), elevation_deg, snr_db))
+            placed.append(StatedSource(math.degrees(outside.bearing), elevation_deg, snr_db))
     of_one_snapshot = one_bit_variances(fit.space.geometry, placed, is_quick=True)
     variances = np.abs(of_one_snapshot[:, 0]) / fit.weights.pairs.snapshots
     return [min(180.0, math.degrees(math.sqrt(variance))) for variance in variances.tolist()]

@@ -112,15 +112,15 @@ def _aliases(space: Space, direction: Floats, peaks: Floats, terms: list[Term]) 
     elements = space.geometry.elements
     misfits = peaks[:, -1].tolist()
     variance = _misfit_variance(space, misfits[0], random_terms(terms))
-    highest_variance = variance + space.worst_response.doubt_rad**2
+    highest_variance = variance + space.worst_response.uncertainty_rad**2
     if min(misfits[1:]) - misfits[0] > RIVAL_CHI_SQUARE * highest_variance:
         return []
 
-    uncertainty_rad = space.response_towards(direction).doubt_rad
+    uncertainty_rad = space.response_towards(direction).uncertainty_rad
     chi_squares = []
     for peak, misfit in zip(peaks, misfits, strict=True):
         # Where the response is less certain, a misfit says less, and so does a good fit.
-        added_rad2 = space.response_towards(peak).doubt_rad ** 2 - uncertainty_rad**2
+        added_rad2 = space.response_towards(peak).uncertainty_rad ** 2 - uncertainty_rad**2
         its_variance = variance + max(0.0, added_rad2) / elements
         chi_square = misfit / its_variance - misfits[0] / variance
         chi_squares.append(chi_square + (elements - 2) * math.log(its_variance / variance))

@@ -279,8 +279,10 @@ def residual(estimate: Sensitivity, outside: OutsideErrors, noise: Term) -> Term
         test = estimate.diagnosis.residual
         half_width = total([noise]) * math.sqrt(test.power / max(test.scatter, 1e-9))
         # The response errs differently towards each source, which the elements' errors cannot fit.
-        excused_rad = fit.space.response_towards(estimate.direction).excused_rad
-        flagged_share += _SECOND_SOURCE_95 * excused_rad
+        measured_uncertainty_rad = fit.space.response_towards(
+            estimate.direction
+        ).measured_uncertainty_rad
+        flagged_share += _SECOND_SOURCE_95 * measured_uncertainty_rad
     return _term("residual", half_width, _misfit_flag(share, flagged_share, outside))
 
 
@@ -338,7 +340,9 @@ def response(estimate: Sensitivity, misfits: list[Term]) -> Term:
     phases = estimate.diagnosis.phases
     excess = max(0.0, phases.power / phases.expected - 1)
     weight = phases.dimensions / (_RESPONSE_PRIOR_FREEDOM + phases.dimensions)
-    variance_rad2 = antennas.doubt_rad**2 + antennas.excused_rad**2 * excess * weight
+    variance_rad2 = (
+        antennas.uncertainty_rad**2 + antennas.measured_uncertainty_rad**2 * excess * weight
+    )
     square = NORMAL_95**2 * variance_rad2 * float(np.vdot(by_gain_and_phase, by_gain_and_phase))
     half_width = math.sqrt(max(0.0, square - total(misfits) ** 2))
     return _term("response", half_width, None if antennas.is_covered else "uncalibrated")
@@ -354,7 +358,7 @@ def interference(estimate: Sensitivity, outside: OutsideErrors) -> Term:
     """Returns the error from interferers, each of which pulls as far as its share allows."""
     errors = []
     for interferer in outside.interferers:
-        by_pair = hermitian((1j * np.sin(interferer.turns)).view(float)).imag
+        by_pair = hermitian((1j * np.sin(interferer.phases_rad)).view(float)).imag
         if outside.kept:
             by_pair = by_pair[np.ix_(outside.kept, outside.kept)]
         relative_power = interferer.share / (1 - interferer.share)

@@ -15,7 +15,7 @@ from blocks.core.analysis import MAX_SOURCES
 from blocks.core.arrays import Array, Floats
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
-from blocks.core.response import Known
+from blocks.core.response import ResponseAtBearing
 from blocks.estimation.model.manifold import Manifold, steer
 
 # The most grid points × elements that a search of the sky may hold: 128 MiB.
@@ -30,7 +30,7 @@ _THIN_SHARE = 0.3
 _SAME_WAVELENGTHS = 0.02
 # A sky's grid is too large to keep many of when elements × (span in radians)² passes this.
 _LARGE_SKY = 1e4
-_IDEAL_RESPONSE = Known(0.0, True, [])
+_IDEAL_RESPONSE = ResponseAtBearing(0.0, True, [])
 
 
 class Space:
@@ -80,12 +80,12 @@ class Space:
         return self.manifold
 
     @cached_property
-    def worst_response(self) -> Known:
+    def worst_response(self) -> ResponseAtBearing:
         """What is known of the antennas' response at the bearing where it is most uncertain."""
         response = self.geometry.response
         return max(response.by_bearing) if response else _IDEAL_RESPONSE
 
-    def response_towards(self, direction: Floats) -> Known:
+    def response_towards(self, direction: Floats) -> ResponseAtBearing:
         """Returns what is known of the antennas' response there. In the sky that is the worst."""
         response = self.geometry.response
         if response is None or self.is_sky:

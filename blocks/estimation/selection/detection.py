@@ -97,7 +97,7 @@ def _f_threshold(numerator_freedom: int, denominator_freedom: int, rate: float) 
 def ratios_of(
     covariances: Matrix, deviations: Cube, biases: Matrix, edges: Indices, contrasts: Matrix
 ) -> Matrix:
-    """Returns [window, 4], from the arrays that `centre` returns. The columns are:
+    """Returns [window, 4], from the arrays that `statistics_from_counts` returns. The columns are:
 
     WINDOW_RATIO   the statistics' power over their sampling variance
     BURST_RATIO    the most power in one sub-window, or in two neighbours, over the others' mean

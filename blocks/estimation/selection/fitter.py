@@ -26,7 +26,9 @@ class Fitter:
         self.observation = observation
         self.assumptions = assumptions
         self._antennas = observation.space.response_towards(observation.peaks)
-        self.phase_error_rad = math.hypot(assumptions.phase_error_rad, self._antennas.excused_rad)
+        self.phase_error_rad = math.hypot(
+            assumptions.phase_error_rad, self._antennas.measured_uncertainty_rad
+        )
         """The standard error of each element's phase, from its calibration and its antenna."""
         self.named_kurtosis = -1.0 if assumptions.signal == "constant-envelope" else 0.0
         """The kurtosis that each source has until it is freed."""

@@ -30,7 +30,12 @@ from blocks.estimation.statistics.faults import (
     find_faults,
     is_carrier_at_0_hz,
 )
-from blocks.estimation.statistics.pairs import Pairs, centre, entries_of, folded_product
+from blocks.estimation.statistics.pairs import (
+    Pairs,
+    entries_of,
+    folded_product,
+    statistics_from_counts,
+)
 from blocks.estimation.statistics.signs import Signs
 
 # A burst is on in a sub-window where it stands this far out of the noise. It is empirical:
@@ -110,10 +115,10 @@ class Batch:
     """
 
     def __init__(self, counts: Array, edges: Array) -> None:
-        """`counts` is [row, sub-window, entry], and `edges` is as `centre` takes it."""
+        """`counts` is [row, sub-window, entry], and `edges` is as `statistics_from_counts` takes it."""
         self._counts = np.require(counts, np.uint32, ["C", "W"])
         self._edges = edges.copy()
-        self.covariances, self.deviations, self._biases, self._offsets = centre(
+        self.covariances, self.deviations, self._biases, self._offsets = statistics_from_counts(
             self._counts, self._edges
         )
         _, self._subwindows, self._statistics = self.deviations.shape

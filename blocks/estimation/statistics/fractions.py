@@ -16,7 +16,7 @@ from blocks.core.arrays import Array, Floats
 from blocks.estimation.statistics.pairs import Pairs
 from blocks.estimation.statistics.signs import Signs
 
-REACH = 24
+INTERPOLATOR_LAGS = 24
 """The interpolator's lags on either side. It is good to 0.1° over the middle 90% of the band."""
 # The shape of the interpolator's window, with which it reaches that accuracy.
 _KAISER_BETA = 6.0
@@ -40,10 +40,10 @@ class Undelayed(NamedTuple):
 def interpolator(at: Floats | float) -> Floats:
     """Returns the windowed-sinc taps that give a sequence's value `at` a fractional lag.
 
-    They are for the lags −REACH to REACH, along a new last axis.
+    They are for the lags −INTERPOLATOR_LAGS to INTERPOLATOR_LAGS, along a new last axis.
     """
-    distances = np.arange(-REACH, REACH + 1) - np.asarray(at)[..., None]
-    taper = np.sqrt(np.maximum(0, 1 - (distances / (REACH + 1)) ** 2))
+    distances = np.arange(-INTERPOLATOR_LAGS, INTERPOLATOR_LAGS + 1) - np.asarray(at)[..., None]
+    taper = np.sqrt(np.maximum(0, 1 - (distances / (INTERPOLATOR_LAGS + 1)) ** 2))
     return np.asarray(np.sinc(distances) * i0(_KAISER_BETA * taper) / i0(_KAISER_BETA))
 
 
@@ -97,7 +97,8 @@ def _autocorrelations(signs: Signs, delays: Floats, lags: Floats) -> tuple[Array
         k = signs.elements[index]
         l = signs.elements[index - 1]
         products = [
-            ((k, max(0, lag), 1), (l, max(0, -lag), -1)) for lag in range(-REACH, REACH + 1)
+            ((k, max(0, lag), 1), (l, max(0, -lag), -1))
+            for lag in range(-INTERPOLATOR_LAGS, INTERPOLATOR_LAGS + 1)
         ]
         from_offsets = signs.biases[index] * signs.biases[index - 1].conjugate() / 2
         cross_correlation = arcsine_corrected(np.array(signs.means(*products)) - from_offsets)

@@ -82,7 +82,7 @@ class Pairs(msgspec.Struct, frozen=True, gc=False):
 
 
 @kernel
-def centre(counts: Counts, edges: Indices) -> tuple[Matrix, Cube, Matrix, Matrix]:
+def statistics_from_counts(counts: Counts, edges: Indices) -> tuple[Matrix, Cube, Matrix, Matrix]:
     """Returns the four arrays of `Pairs`, each with the windows along a first axis.
 
     `edges` is [P + 1]: the snapshots at which the sub-windows begin, and the window's length.

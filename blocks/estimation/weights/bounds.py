@@ -61,7 +61,7 @@ class Bound(msgspec.Struct, frozen=True, omit_defaults=True):
     """At most 180: a flat array has no information at its horizon."""
 
 
-class Placed(NamedTuple):
+class StatedSource(NamedTuple):
     """A Gaussian source, for which a bound is wanted."""
 
     bearing_deg: float
@@ -70,7 +70,7 @@ class Placed(NamedTuple):
     snr_db: float
 
 
-def bounds_of(geometry: Geometry, sources: Sequence[Placed], window: int) -> list[Bound]:
+def bounds_of(geometry: Geometry, sources: Sequence[StatedSource], window: int) -> list[Bound]:
     """Returns the bound of each of these sources, which are there together for `window`
     snapshots."""
     to_rad2 = 1.0
@@ -131,7 +131,7 @@ def optimal_weights(responses: Array, slopes: Array, snr: float) -> tuple[Array,
 
 
 def one_bit_variances(
-    geometry: Geometry, sources: Sequence[Placed], is_quick: bool = False
+    geometry: Geometry, sources: Sequence[StatedSource], is_quick: bool = False
 ) -> Floats:
     """Returns the bound for one snapshot as [source, angle], in rad², with every SNR unknown.
 
@@ -153,7 +153,7 @@ def one_bit_variances(
     return _variances(whitened, len(sources))
 
 
-def incident_from(geometry: Geometry, sources: Sequence[Placed]) -> tuple[Array, Array]:
+def incident_from(geometry: Geometry, sources: Sequence[StatedSource]) -> tuple[Array, Array]:
     """Returns the complex amplitudes [source, K], and the derivatives of their logarithms by the
     bearing and any elevation, as [source, angle, K], per radian."""
     has_elevation = sources[0].elevation_deg is not None
@@ -179,7 +179,9 @@ def correlation_from(incident: Array) -> Array:
     return np.asarray(covariance * scales * scales[:, None])
 
 
-def _variances_in_the_papers_case(geometry: Geometry, source: Placed) -> tuple[Floats, Floats]:
+def _variances_in_the_papers_case(
+    geometry: Geometry, source: StatedSource
+) -> tuple[Floats, Floats]:
     """Returns the one-bit and the unquantised bound on the coordinate of one source, whose SNR is
     known. Each is [1, 1], for one snapshot."""
     snr = 10 ** (source.snr_db / 10)

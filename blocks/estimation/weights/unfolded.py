@@ -11,7 +11,7 @@ from blocks.estimation.model.gaussian import gaussian
 from blocks.estimation.statistics.pairs import hermitian
 from blocks.estimation.weights import price
 from blocks.estimation.weights.bounds import (
-    Placed,
+    StatedSource,
     correlation_from,
     incident_from,
     optimal_weights,
@@ -28,7 +28,7 @@ class Model:
     z holds every element's I, and then every Q. φ is the strict lower triangle of zzᵀ, by columns.
     """
 
-    def __init__(self, geometry: Geometry, source: Placed) -> None:
+    def __init__(self, geometry: Geometry, source: StatedSource) -> None:
         self._snr = 10 ** (source.snr_db / 10)
         self._responses, self._slopes = incident_from(geometry, [source._replace(snr_db=0.0)])
         self._incident = self._snr**0.5 * self._responses
