@@ -115,7 +115,7 @@ class Batch:
     """
 
     def __init__(self, counts: Array, edges: Array) -> None:
-        """`counts` is [row, sub-window, entry], and `edges` is as `statistics_from_counts` takes it."""
+        """`counts` is [row, sub-window, entry]. `edges` is as for `statistics_from_counts`."""
         self._counts = np.require(counts, np.uint32, ["C", "W"])
         self._edges = edges.copy()
         self.covariances, self.deviations, self._biases, self._offsets = statistics_from_counts(
