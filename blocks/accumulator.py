@@ -1,8 +1,11 @@
 """Sums vech(zzᵀ) over a sliding window, in 16 sub-windows.  Bits → Windows.
 
-Divided by the window's length, the sum is the paper's φ̃. One running total is saved as a checkpoint
-wherever a sub-window of any window begins or ends. A sub-window is the difference of two
-checkpoints, so each bit is counted once, however much the windows overlap.
+The sum is kept as bit counts: two for each pair of elements, and each comparator's ones. They give
+the K (K − 1) combinations of the paper's φ̃ that its weights see. `kernels/counts.py` has them.
+
+One running total is saved as a checkpoint wherever a sub-window of any window begins or ends. A
+sub-window is the difference of two checkpoints, so each bit is counted once, however much the
+windows overlap.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Says who is who, and writes the records.  Detections → Bearings.
+"""Says who is who, and makes the records.  Detections → Bearings.
 
 Each detection goes to a track, which smooths its direction, and to an emitter, whose spells on the
 air are its emissions. Nothing after this block decides whether two things are the same.

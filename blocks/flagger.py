@@ -64,22 +64,22 @@ class Flagger(Block):
         stream: Stream,
         of_the_stream: list[Term],
     ) -> ChannelResult:
-        """Returns the channel with the terms added.
-
-        The channel's own flags come before those of its fit, and the others after.
-        """
+        """Returns the channel with the terms added, before and after those of each fit."""
         is_ghost = channel.is_ghost
-        before = [flagged(flag) for flag in window.flags]
+        on_every_record = [flagged(flag) for flag in window.flags]
         if not is_ghost and window.snapshots >= _FEWEST_SNAPSHOTS_TO_BLAME:
-            before += self._faults_of(channel, stream)
-        after = [*of_the_stream, flagged("ghost")] if is_ghost else of_the_stream
-        if not (before or after):
+            on_every_record += self._faults_of(channel, stream)
+        on_detections = [*of_the_stream, flagged("ghost")] if is_ghost else of_the_stream
+        if not (on_every_record or on_detections):
             return channel
         detections = [
-            replace(each, budget=each.budget.with_terms_around(tuple(before), tuple(after)))
+            replace(
+                each,
+                budget=each.budget.with_terms_around(tuple(on_every_record), tuple(on_detections)),
+            )
             for each in channel.detections
         ]
-        return replace(channel, detections=detections, budget=ErrorBudget(tuple(before)))
+        return replace(channel, detections=detections, budget=ErrorBudget(tuple(on_every_record)))
 
     def _faults_of(self, channel: ChannelResult, stream: Stream) -> list[Term]:
         if channel.has_carrier_at_0_hz:

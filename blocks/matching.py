@@ -107,13 +107,13 @@ def mismatch(
     band_cost = _band_cost(new, known, tolerance)
     if band_cost is None:
         return None
-    costs = [_direction_cost(new, known, tolerance, drift_deg, slack_deg)]
+    cost = _direction_cost(new, known, tolerance, drift_deg, slack_deg)
     if new.signature and known.signature and new.signature.tuning == known.signature.tuning:
         if max(new.ci95_deg, known.ci95_deg) >= WIDEST_DEG:  # the bearings mean nothing
-            costs = [_signature_cost(new.signature, known.signature, tolerance)]
+            cost = _signature_cost(new.signature, known.signature, tolerance)
         elif new.signature.calibration != known.signature.calibration:  # they may have jumped
-            costs.append(_signature_cost(new.signature, known.signature, tolerance))
-    cost = min((each for each in costs if each is not None), default=None)
+            costs = [cost, _signature_cost(new.signature, known.signature, tolerance)]
+            cost = min((each for each in costs if each is not None), default=None)
     if cost is None:
         return None
     if new.snr_db is not None and known.snr_db is not None:
@@ -148,9 +148,10 @@ def _direction_cost(
     moved_m = _moved_m(new, known)
     if moved_m and new.station != known.station:
         return None
-    turns_deg = _turns_deg(new, known, moved_m)
-    at_rest_deg = min(abs(turn) for turn in turns_deg)
-    drifted_deg = min(abs(wrap_180(turn - drift_deg)) for turn in turns_deg)
+    at_rest_deg = drifted_deg = math.inf
+    for turn_deg in _turns_deg(new, known, moved_m):
+        at_rest_deg = min(at_rest_deg, abs(turn_deg))
+        drifted_deg = min(drifted_deg, abs(wrap_180(turn_deg - drift_deg)))
     if not tolerance.trusts_drift:
         drifted_deg += _DRIFT_ERROR_DEG
     nearest_deg = min(at_rest_deg, drifted_deg)

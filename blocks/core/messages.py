@@ -28,7 +28,7 @@ class Windows(msgspec.Struct, tag=True):
     counts: Array
     """[window, channel, sub-window, entry], with the entries of `kernels.counts`."""
     flags: list[str]
-    """Of the first window."""
+    """Flags such as `gap`, for the records of the first window only."""
     excerpt: Bits
     """Signs that reach back from each window's end, as `core.excerpt` says."""
     arrived_s: float = 0.0

@@ -29,6 +29,8 @@ FLAG_MEANINGS = {
     "which averages over the fades, is more accurate.",
     "clipped": "The ADC is clipping, which makes ghosts and hides weak emitters: lower the gain.",
 }
+HARMLESS_FLAGS = frozenset({"gap", "short_window"})
+"""With only these, a bearing's error is still noise. Plots and fixes distrust any other flag."""
 
 
 class Bearing(msgspec.Struct, omit_defaults=True):

@@ -3,7 +3,7 @@
 "The paper" is Stein, Barbé and Nossek, *DOA Parameter Estimation with 1-bit Quantization* (2016).
 Read `plain/paper.py` first, which is its equations in plain NumPy, and then `estimator.py`.
 
-A window passes through the folders in this order. Each imports only from those above it.
+Each folder imports only from those above it here. `selection/` calls the four above it.
 
     statistics/   counts → φ̃, the covariances of the element pairs, and their sampling noise
     model/        directions and SNRs → μ and ∂μ

@@ -1,7 +1,4 @@
-"""What the estimator needs to know of one channel: its settings, and the array at its frequency.
-
-This is the only module of the estimator that reads a `Stream`.
-"""
+"""What the estimator needs to know of one channel: its settings, and the array at its frequency."""
 
 import math
 from collections.abc import Callable

@@ -23,7 +23,7 @@ from blocks.core.channel_plan import Interferer
 from blocks.core.chunks import Bits
 from blocks.core.detection import Detection, SampleSpan
 from blocks.estimation.budget.angles import Angles, angles_of
-from blocks.estimation.budget.bound import bounds_deg, bounds_reached
+from blocks.estimation.budget.bound import bounds_deg, bounds_if_attained
 from blocks.estimation.budget.sources import SourceEstimate, sources_of
 from blocks.estimation.budget.terms import OutsideErrors
 from blocks.estimation.channel import ChannelModel
@@ -174,7 +174,7 @@ class Estimator:
             interferers=interferers,
             kept=fitted.window.kept,
         )
-        sources = sources_of(selection, bounds_reached(diagnosis, self._table), outside)
+        sources = sources_of(selection, bounds_if_attained(diagnosis, self._table), outside)
         if self._analysis.known_snr_db is not None:
             return [_at_the_known_snr(selection, sources[0], self._analysis.known_snr_db)]
         return sources

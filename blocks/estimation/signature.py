@@ -1,5 +1,7 @@
 """Measures each source's spatial signature, which is its complex value at every element."""
 
+import math
+
 import numpy as np
 
 from blocks.core.arrays import Array
@@ -32,6 +34,6 @@ def _in_the_signal_subspace(observation: Observation, sources: list[SourceEstima
     subspace = observation.full_weights.eigenvectors[:, -len(sources) :]
     directions = np.array([source.direction for source in sources])
     steering, _ = steer(observation.space.manifold, directions)
-    snrs = np.array([source.snr for source in sources])
-    amplitudes = np.sqrt(snrs / (1 + snrs.sum()))
-    return np.asarray(amplitudes[:, None] * (steering @ subspace.conj() @ subspace.T))
+    total_power = 1 + sum(source.snr for source in sources)
+    amplitudes = [[math.sqrt(source.snr / total_power)] for source in sources]
+    return np.asarray(steering.dot(subspace.conj()).dot(subspace.T) * amplitudes)

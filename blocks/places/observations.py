@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from blocks.core.arrays import Array, Floats
+from blocks.core.record import HARMLESS_FLAGS
 from blocks.core.site import DEFAULT_NAME
 
 log = logging.getLogger("onebit_doa")
@@ -39,8 +40,7 @@ SAME_CHANNEL = 0.8
 """Frequencies within this share of a bandwidth are one channel. The next is a whole one away."""
 
 _USELESS_FLAGS = {"ghost", "uncalibrated"}  # a record with one of these is left out
-_HARMLESS_FLAGS = {"gap", "short_window"}  # with only these, its error is still noise
-_HARMLESS_FLAGS_IN_FADING = _HARMLESS_FLAGS | {"fading", "poor_fit"}
+_HARMLESS_FLAGS_IN_FADING = HARMLESS_FLAGS | {"fading", "poor_fit"}
 # The fields that an observation needs, each with its largest magnitude.
 _LIMITS_DEG = {"latitude": 90, "longitude": 360, "azimuth_deg": 720, "azimuth_ci95_deg": 720}
 _OPTIONAL_FIELDS = ("frequency_hz", "bandwidth_hz", "mirror_deg", "heading_deg", "track_ci95_deg")
@@ -159,7 +159,7 @@ def observations_of(
 
 def _shows_systematic_error(flags: list[str]) -> bool:
     """Returns whether a flag says that the error is no noise. Amid fading, a poor fit does not."""
-    harmless = _HARMLESS_FLAGS_IN_FADING if "fading" in flags else _HARMLESS_FLAGS
+    harmless = _HARMLESS_FLAGS_IN_FADING if "fading" in flags else HARMLESS_FLAGS
     return not harmless.issuperset(flags)
 
 

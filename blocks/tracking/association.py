@@ -67,6 +67,8 @@ def _tracks_near(
     detections: Sequence[Detection], tracks: Iterable[Track], stream: Stream
 ) -> list[list[Track]]:
     """Returns those in or beside each detection's channels, so that not all need be tried."""
+    if stream.format.band is None:
+        return [list(tracks)] * len(detections)
     by_channel: dict[object, list[Track]] = defaultdict(list)
     for track in tracks:
         for channel in _channels_of(track.passband, stream, margin=1):
@@ -97,14 +99,16 @@ def _costs(
     gap_hz = _GAP_CHANNELS * band.bandwidth_hz if band else 0.0
     tolerance = Tolerance(_LEEWAY_DEG, _HALF_WIDTHS, gap_hz, trusts_drift=True)
     is_alone = window.stream.analysis.sources == 1
-    known: dict[Track, Appearance] = {}
+    known: dict[Track, tuple[Appearance, float, float]] = {}
     costs = {}
     for place, detection in enumerate(detections):
         new = unturned_appearance(detection, window)
         for track in nearby[place]:
-            last = known[track] = known.get(track) or track.appearance()
-            drift_deg = wrap_180(track.expected_deg(window) - last.bearing_deg)
-            slack_deg = _slack_for_fades_deg(track) if is_alone else 0.0
+            if track not in known:
+                last = track.appearance()
+                drift_deg = wrap_180(track.expected_deg(window) - last.bearing_deg)
+                known[track] = last, drift_deg, _slack_for_fades_deg(track) if is_alone else 0.0
+            last, drift_deg, slack_deg = known[track]
             cost = mismatch(new, last, tolerance, drift_deg, slack_deg)
             if cost is not None:
                 costs[place, track] = cost + _YOUTH_COST / (1 + track.detections) ** 2

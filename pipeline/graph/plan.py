@@ -41,6 +41,7 @@ _ESTIMATING = (
     "flagger",
 )
 """These always share a thread. They hold the interpreter's lock, so more would gain nothing."""
+_FOR_CHANNELS = ("channel_chooser", "ghost_finder", "merger", "power_meter")
 
 # The queue before a stage, in messages.
 _LIVE_DEPTH = 64  # which must ride out a pause of the whole process
@@ -143,8 +144,10 @@ class Plan:
         if settings.record:
             self.inputs_of["recorder"] = [self.last]
         if goal != "bits":
+            may_have_channels = is_cut or source.packed  # signs may have been cut before
             for name in ("accumulator", *_ESTIMATING):
-                self._append(name)
+                if may_have_channels or name not in _FOR_CHANNELS:
+                    self._append(name)
 
         buffer_kinds = [("float32", True)] if is_cut else list(source.buffer_kinds)
         if is_aligned and not is_cut:
@@ -195,9 +198,11 @@ class Plan:
             return True
         if not self._is_light:
             return False
+        if before == "accumulator":
+            return True
         if "channeliser" in self.inputs_of:
-            return (before, name) in [("channeliser", "limiter"), ("accumulator", _ESTIMATING[0])]
-        return (before, name) in [("limiter", "accumulator"), ("accumulator", _ESTIMATING[0])]
+            return (before, name) == ("channeliser", "limiter")
+        return (before, name) == ("limiter", "accumulator")
 
 
 def warm_up_every_block() -> None:

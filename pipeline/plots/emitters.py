@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from blocks.core.arrays import Floats
-from blocks.core.record import Bearing
+from blocks.core.record import HARMLESS_FLAGS, Bearing
 from blocks.core.stream import Stream
 
 _MOST_NAMED = 20
-_PLAIN_FLAGS = {"gap", "short_window"}
 
 
 def values_of(records: Sequence[Bearing], *fields: str) -> list[Floats]:
@@ -20,7 +19,7 @@ def values_of(records: Sequence[Bearing], *fields: str) -> list[Floats]:
 
 
 def are_doubtful(records: Sequence[Bearing]) -> Any:
-    return np.array([bool(set(record.flags) - _PLAIN_FLAGS) for record in records], bool)
+    return np.array([bool(set(record.flags) - HARMLESS_FLAGS) for record in records], bool)
 
 
 def track_of(records: Sequence[Bearing]) -> Floats:

@@ -2,12 +2,15 @@
 
 import csv
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import onebit_doa
 from blocks.core.budget import ErrorBudget, Term, flagged
+from blocks.core.record import FLAG_MEANINGS, HARMLESS_FLAGS
 from tests import scenes
 from tests.scenes import circle, line
 from tests.support import command
@@ -96,3 +99,12 @@ def test_the_budget_is_in_every_output(tmp_path):
     terms = dict(term.split("=") for term in row["error_budget"].split(";"))
     assert {name: float(text) for name, text in terms.items()} == pytest.approx(budget)
     assert f"sampling {budget['sampling']:.3f}" in command(f"{run} --explain --format table").stdout
+
+
+def test_every_flag_is_harmless_or_has_a_badge_and_is_in_the_manual():
+    root = Path(__file__).parents[2]
+    script = (root / "pipeline/routes/page/words.js").read_text()
+    badges = re.findall(r"(\w+): ", script.split("const FLAG_NAMES = {")[1].split("}")[0])
+    assert set(FLAG_MEANINGS) - set(badges) == HARMLESS_FLAGS
+    manual = (root / "docs/bearings.md").read_text()
+    assert [flag for flag in FLAG_MEANINGS if f"`{flag}`" not in manual] == []

@@ -1,6 +1,6 @@
 """Turns the chosen fit into each source's angles, error budget and bound.
 
-terms.py     the causes of error in one coordinate. A new cause, or its flag, goes here.
+terms.py     the causes of error in one coordinate. A new cause of error goes here.
 sources.py   each source's direction, SNR, terms and aliases, in the fit's coordinates
 angles.py    those → a bearing, an elevation and an `ErrorBudget`, within the user's ranges
 sphere.py    the same step for a region of the sky

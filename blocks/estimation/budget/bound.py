@@ -17,8 +17,8 @@ from blocks.estimation.weights.full import FullWeights
 from blocks.estimation.weights.table import HIGHEST_SNR, Table
 
 
-def bounds_reached(diagnosis: Diagnosis, table: Table | None) -> list[float]:
-    """Returns the bound's root for every source's coordinates in turn.
+def bounds_if_attained(diagnosis: Diagnosis, table: Table | None) -> list[float]:
+    """Returns the PCRLB, as a standard deviation, for every source's coordinates in turn.
 
     They are all 0 unless the weights are optimal for the fit's model, since only then does the fit
     reach the bound.
@@ -29,7 +29,7 @@ def bounds_reached(diagnosis: Diagnosis, table: Table | None) -> list[float]:
     if table and weights.is_tabled:
         direction = fit.parameters[unknowns.block_starts[0] :]
         snr = math.exp(2 * fit.parameters.item(LOG_AMPLITUDE))
-        return [_tabled_root(table, fit.space, direction, snr, weights.pairs.snapshots)]
+        return [_tabled_sigma(table, fit.space, direction, snr, weights.pairs.snapshots)]
     sources = fit.hypothesis.sources
     is_gaussian = fit.hypothesis == Hypothesis(sources)
     if is_gaussian and isinstance(weights, FullWeights) and weights.is_optimal:
@@ -45,18 +45,18 @@ def bounds_deg(
     whole: Space,
     table: Table | None,
 ) -> list[float]:
-    """Returns the bound's root for each bearing, as if all the sources were there and Gaussian.
+    """Returns each bearing's PCRLB as a standard deviation, as if all the sources were Gaussian.
 
     `whole` is the array with no element left out, for which the table holds. With elevation there
     is no table.
     """
     if table and fit.hypothesis.sources == 1:
         (source,) = sources
-        root = source.bound
-        if not root:
+        sigma = source.bound
+        if not sigma:
             snapshots_on = fit.weights.pairs.snapshots * source.duty
-            root = _tabled_root(table, whole, source.direction, source.snr, snapshots_on)
-        return [_in_degrees(root, whole.geometry, angles[0])]
+            sigma = _tabled_sigma(table, whole, source.direction, source.snr, snapshots_on)
+        return [_in_degrees(sigma, whole.geometry, angles[0])]
     if table and all(source.bound for source in sources):
         return [
             _in_degrees(source.bound, whole.geometry, its_angles)
@@ -82,11 +82,11 @@ def _computed_deg(fit: Fit, sources: list[SourceEstimate], angles: list[Angles])
     return [min(180.0, math.degrees(math.sqrt(variance))) for variance in variances.tolist()]
 
 
-def _in_degrees(root: float, geometry: Geometry, angles: Angles) -> float:
-    return min(180.0, math.degrees(root / geometry.coordinate_per_rad(angles.bearing_deg)))
+def _in_degrees(sigma: float, geometry: Geometry, angles: Angles) -> float:
+    return min(180.0, math.degrees(sigma / geometry.coordinate_per_rad(angles.bearing_deg)))
 
 
-def _tabled_root(
+def _tabled_sigma(
     table: Table, space: Space, direction: Floats, snr: float, snapshots: float
 ) -> float:
     return 1 / math.sqrt(snapshots * table.information(space, direction, snr))

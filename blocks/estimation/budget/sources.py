@@ -50,13 +50,13 @@ class SourceEstimate(msgspec.Struct, frozen=True, gc=False):
     aliases: list[Alias]
     rivals: list[Rival]
     bound: float
-    """The root of its first coordinate's PCRLB if the fit reaches that, or else 0."""
+    """Its first coordinate's PCRLB as a standard deviation if the fit attains that, or else 0."""
 
 
 def sources_of(
     selection: Selection, bounds: list[float], outside: OutsideErrors
 ) -> list[SourceEstimate]:
-    """Returns the sources, with the strongest first. `bounds` are those of `bounds_reached`."""
+    """Returns the sources, with the strongest first. `bounds` are those of `bounds_if_attained`."""
     if selection.sources == 1:
         return [_source_of(selection, 0, bounds, outside)]
     sources = [_source_of(selection, d, bounds, outside) for d in range(selection.sources)]

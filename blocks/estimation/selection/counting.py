@@ -13,7 +13,7 @@ from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
 from blocks.estimation.selection.fitter import Fitter
 from blocks.estimation.selection.freeing import is_gaussian
 from blocks.estimation.selection.rivals import Rival
-from blocks.estimation.statistics.pairs import correlation_of
+from blocks.estimation.statistics.pairs import correlation_of, pair_elements
 from blocks.estimation.weights.full import FullWeights
 
 # No one source leaves more than this share of the correlations unexplained, or a second eigenvalue
@@ -38,7 +38,8 @@ def plain_sources(weights: FullWeights, principal: Array) -> int:
     """Returns the number of sources that the eigenvalues show beyond any question."""
     correlation = weights.correlation
     elements = len(principal)
-    unexplained = np.tril(correlation - principal[:, None] * principal.conj(), -1)
+    later, earlier = pair_elements(elements)
+    unexplained = correlation[later, earlier] - principal[later] * principal[earlier].conj()
     power = (np.vdot(correlation, correlation).real - elements) / 2
     noise = 2 * (np.pi / 2) ** 2 * weights.pairs.variance  # twice, at the arcsine law's steepest
     if np.vdot(unexplained, unexplained).real < _PLAIN_SHARE**2 * power + noise:

@@ -1,4 +1,5 @@
 // Numbers and times as people read them, and as they type them.
+// The gravest comes first. Harmless flags have no name, and so get no badge.
 const FLAG_NAMES = {
   ghost: "Ghost",
   uncalibrated: "Uncalibrated",
