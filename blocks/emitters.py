@@ -36,7 +36,7 @@ class Emitters(Block):
         self.explains = False
         """Whether records hold their error budgets."""
         self._is_live = False
-        self._navigator = Navigator[Detections]()
+        self._navigator: Navigator[Detections] = Navigator()
         self._clock = ListeningClock()
         self._tracks = Tracks()
         self._identities = Identities(self.directory)

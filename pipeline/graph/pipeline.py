@@ -57,7 +57,7 @@ class Pipeline:
         self._is_threaded = is_threaded
         is_aligned = settings.align or describer.has_delays
         self.feed = Feed(source, self._describe, settings, goal != "bits" and not is_aligned)
-        check_recording(settings, self.inputs)
+        check_recording(settings, self.inputs if settings.record else ())
         if is_threaded:
             transport_of(settings)
             describer.check(source)

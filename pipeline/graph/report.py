@@ -44,7 +44,7 @@ def as_user_error(name: str, error: BaseException) -> InputError | RunError:
 
 def total_of(counters: Iterable[Mapping[str, int]]) -> Counter[str]:
     total: Counter[str] = Counter()
-    for each in counters:
+    for each in filter(None, counters):
         for name, count in list(each.items()):  # another thread may add to it
-            total[name] += count
+            total[name] = total.get(name, 0) + count
     return total
