@@ -2,7 +2,8 @@
 
 A month of a busy scan is made up, and goes through the real writer. 5,000 emitters share 2,000
 channels. A few talk all day, most seldom, one never stops, and one in a hundred emissions comes
-from somewhere new. It needs 2 GB of temporary disk, and about 50 minutes.
+from somewhere new. It needs 2.5 GB of temporary disk, and about 20 minutes. An argument sets
+another number of emissions.
 """
 
 import sys
