@@ -62,7 +62,8 @@ def measure(kind: str, on_circle: bool, truths_deg: list[float], snrs_db: list[f
     own = [(scenes.nearest(records, truth), truth) for truth in truths_deg]
     rmses = np.array([scenes.rms(scenes.errors_deg(*each)) for each in own])
     array = {"elements": 5, "radius": RADIUS} if on_circle else {"elements": 8}
-    bounds = onebit_doa.bound(bearing=truths_deg, snr_db=snrs_db, window=WINDOW, **array)
+    together = {"sources": len(truths_deg), "bearing": truths_deg, "snr_db": snrs_db}
+    bounds = onebit_doa.bound(window=WINDOW, **together, **array)
     music = (music_errors_deg(stack, on_circle, truths_deg) for stack in covariances(samples))
     return [
         f"{kind}, {'circle of 5' if on_circle else 'line of 8'}",
