@@ -2,7 +2,8 @@
 
 Touching a mapped page that its file no longer has raises SIGBUS, in whichever kernel is reading.
 The handler here lays zeros over such a file and marks it, so that the read ends and the run can
-fail with a message. Reading by copy would avoid that, at half the speed.
+fail with a message. Reading by copy would avoid that, but complex64 then takes up to a third
+longer.
 """
 
 import contextlib

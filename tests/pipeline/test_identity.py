@@ -65,7 +65,11 @@ def test_a_history_that_is_put_in_place_of_another_renumbers_the_emitters_on_the
         assert daemon.record()["emitter_id"] == 1
         history_of_three(tmp_path / "other").replace(path)
         daemon.record(lambda record: record["emitter_id"] == 2)
-        assert [each["emitter_id"] for each in json.loads(fetch(port, "/api/emitters")[1])] == [2]
+
+        def served():  # a record may be printed before the API has it
+            return [each["emitter_id"] for each in json.loads(fetch(port, "/api/emitters")[1])]
+
+        wait_for(lambda: served() == [2])
         assert daemon.stop() == 0
     assert [e["emitter_id"] for e in command("history", path).records if e["windows"] > 5] == [2]
 
