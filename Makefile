@@ -20,7 +20,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m $(if $(AGAINST),benchmarks.compare $(AGAINST),benchmarks.speed)
 
 keywords: .venv/.dev
 	$(BIN)/python write_typed.py >onebit_doa/typed.new

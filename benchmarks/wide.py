@@ -21,10 +21,14 @@ def cpu_s(run: Run) -> float:
     return time.process_time() - began_s
 
 
-def measure(folder: Path) -> None:
+def band() -> tuple[list[bands.Emitter], np.ndarray]:
     """The emitters are weak enough to make no ghosts, so that both inputs give the same work."""
     emitters = bands.scattered(bands.over_whole_band(np.linspace(-25, -18, 20)))
-    block = bands.receive(emitters, SECONDS).astype(np.complex64)
+    return emitters, bands.receive(emitters, SECONDS).astype(np.complex64)
+
+
+def measure(folder: Path) -> None:
+    emitters, block = band()
     np.save(folder / "x.npy", whole := np.tile(block, REPEATS))
     whole.tofile(folder / "x.cf32")
     write_bits(folder / "x.1bit", block, REPEATS)
@@ -53,8 +57,8 @@ def measure(folder: Path) -> None:
     verdict(
         "CPU of a whole survey against `pfb.channelizer_ccf` alone, 5 × 2.4 MS/s, 20 emitters",
         f"{ours / theirs:.2f} × ({ours:.0%} of a core against {theirs:.0%})",
-        "at most 0.5 ×",
-        ours <= theirs / 2,
+        "at most 0.45 ×",
+        ours <= 0.45 * theirs,
     )
     verdict(
         "The same from `.1bit`, against complex64", f"{packed / ours:.2f} ×", "1 ×", packed <= ours
