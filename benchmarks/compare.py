@@ -62,7 +62,9 @@ CASES = {
     ),
     "two-on-64": Case("two-on-64", "--window 16384 --sources auto", 10),
     "long-windows": Case("--elements 8 --samples 200M", "--window 1048576"),
-    "survey": Case("band", f"{SURVEY} --sample-rate 2.4M --channel-bandwidth 12.5k --window 100ms", None),
+    "survey": Case(
+        "band", f"{SURVEY} --sample-rate 2.4M --channel-bandwidth 12.5k --window 100ms", None
+    ),
 }
 ARRAYS: dict[str, Callable[[], np.ndarray]] = {
     "two-on-64": lambda: scenes.together(

@@ -21,17 +21,14 @@ from blocks.core.stream import Stream, Telemetry
 from blocks.core.warn import WarnOnce
 from blocks.estimation.channel import ChannelModel
 from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
-from blocks.estimation.estimator import Estimator, Fitted
-from blocks.estimation.selection.window import Batch, Window
+from blocks.estimation.estimator import Estimator
+from blocks.estimation.selection.window import Batch
 from blocks.estimation.weights.table import BlasLimit, table_of
 
 # An estimator remembers its channel's last windows. These bound how many are kept.
 _MOST_ESTIMATORS_A_TUNING = 512
 _MOST_ESTIMATORS = 2048
 _MOST_TUNINGS = 64
-# So many fits are made in a row, and then their budgets, so that each step's code stays in the
-# CPU's caches. With several sources the weights are too large to keep more than one of.
-_FITS_IN_A_ROW = 64
 
 
 _Task = tuple[int, ChannelChoice]
@@ -107,16 +104,20 @@ class Cmle(Block):
             return
         rows = [(number, choice.channel) for number, choice in tasks] if message.plans else None
         batch = Batch.of(message, rows)
-        in_a_row = _FITS_IN_A_ROW if message.stream.analysis.is_papers_case else 1
-        for first in range(0, len(tasks), in_a_row):
-            fits = []
-            for row, (number, choice) in enumerate(tasks[first : first + in_a_row], first):
-                window = batch.window(row, choice.false_alarm)
-                estimator = self._estimators.of(choice.channel)
-                fitted = estimator.fit(window, message.excerpt, message.starts[number])
-                fits.append((choice, window, estimator, fitted))
-            for choice, window, estimator, fitted in fits:
-                yield _result_of(choice, window, estimator, fitted)
+        is_one_channel = not message.stream.format.bank_shape
+        row = 0
+        while row < len(tasks):
+            number, choice = tasks[row]
+            estimator = self._estimators.of(choice.channel)
+            if is_one_channel:
+                run = estimator.results_of_a_run(batch, row, choice, message.starts)
+                yield from run
+                row += len(run)
+                if run:
+                    continue
+            window = batch.window(row, choice.false_alarm)
+            yield estimator.result_of(window, choice, message.excerpt, message.starts[number])
+            row += 1
 
     def _configure(self, stream: Stream) -> None:
         self._stream = stream
@@ -138,19 +139,3 @@ def _what_estimators_read(stream: Stream) -> Stream:
     tuning_id = 0 if stream.format.scan else stream.format.tuning_id
     lasting = stream.with_format(id=0, start_unix_ns=None, scan=None, tuning_id=tuning_id)
     return replace(lasting, telemetry=Telemetry())
-
-
-def _result_of(
-    choice: ChannelChoice, window: Window, estimator: Estimator, fitted: Fitted | None
-) -> ChannelResult:
-    detections = estimator.detections(fitted, choice.interferers) if fitted else []
-    return ChannelResult(
-        choice=choice,
-        passband=estimator.channel.passband,
-        detections=detections,
-        span=window.span,
-        is_steady=window.is_steady,
-        faults=fitted.faults_at(detections) if fitted else window.faults,
-        sign_biases=window.whole.biases,
-        has_carrier_at_0_hz=window.carrier_at_0_hz,
-    )

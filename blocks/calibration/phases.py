@@ -17,7 +17,7 @@ from blocks.core.errors import InputError
 from blocks.core.layout import rolled
 from blocks.core.messages import Windows
 from blocks.core.stream import Stream
-from blocks.estimation.budget.terms import Sensitivity, envelope, residual_share, sampling, total
+from blocks.estimation.budget.terms import Sensitivity, envelope, residual_share, sampling
 from blocks.estimation.fit.search import principal_vector
 from blocks.estimation.model.manifold import unit_vectors
 from blocks.estimation.model.space import Space
@@ -208,9 +208,9 @@ def _half_widths_rad(diagnosis: Diagnosis) -> Floats:
     elements = diagnosis.fit.unknowns.elements
     influence = diagnosis.influence[elements : 2 * elements]
     half_widths_rad = []
-    for row in (influence - influence[0]).tolist():
+    for row in influence - influence[0]:
         difference = Sensitivity(diagnosis, source=0, axis=0, influence=row)
-        half_widths_rad.append(total([sampling(difference, bound=0.0), envelope(difference)]))
+        half_widths_rad.append(math.hypot(sampling(difference, bound=0.0), envelope(difference)))
     return np.array(half_widths_rad)
 
 

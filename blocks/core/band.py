@@ -1,6 +1,7 @@
 """The channels that are cut from a stream."""
 
 import math
+from functools import cached_property
 from typing import Annotated
 
 import msgspec
@@ -19,7 +20,7 @@ Finite = Annotated[float, Meta(ge=-1e15, le=1e15)]
 Positive = Annotated[float, Meta(ge=1e-9, le=1e15)]
 
 
-class Band(msgspec.Struct, frozen=True):
+class Band(msgspec.Struct, frozen=True, dict=True, cache_hash=True):
     """A set of channels: listed ones, and then an evenly spaced raster. Offsets count from the
     input's centre frequency."""
 
@@ -65,7 +66,7 @@ class Band(msgspec.Struct, frozen=True):
         stream."""
         return self.count > 1 or self.is_survey
 
-    @property
+    @cached_property
     def offsets_hz(self) -> Floats:
         raster_hz = self.raster_from_hz + self.bandwidth_hz * np.arange(self.raster_count)
         return np.concatenate([self.listed_hz, raster_hz])
@@ -84,12 +85,12 @@ class Band(msgspec.Struct, frozen=True):
     def span_hz(self, channels: range) -> float:
         return len(channels) * self.width_hz(channels[0])
 
-    @property
+    @cached_property
     def sampled_cycles(self) -> Floats:
         """Returns each channel's centre, in cycles an input sample. An inverted one is negative."""
         return np.asarray((self.offsets_hz + (self.real_at_hz or 0)) / self.input_rate_hz)
 
-    @property
+    @cached_property
     def decimation(self) -> int:
         return max(1, math.floor(self.input_rate_hz / (_OVERSAMPLING * self.bandwidth_hz)))
 

@@ -45,8 +45,8 @@ class Geometry:
     @cached_property
     def is_linear(self) -> bool:
         """Whether it is a line along y, whose bearings run from −90° to 90°."""
-        depth = np.ptp([x for x, _ in self.positions_wavelengths])
-        return bool(depth < _LINE_DEPTH_WAVELENGTHS) and not self.part_of_planar
+        depths = [x for x, _ in self.positions_wavelengths]
+        return bool(max(depths) - min(depths) < _LINE_DEPTH_WAVELENGTHS) and not self.part_of_planar
 
     @cached_property
     def points_wavelengths(self) -> Floats:

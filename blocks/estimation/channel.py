@@ -1,16 +1,19 @@
 """What the estimator needs to know of one channel: its settings, and the array at its frequency."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.channel_plan import Interferer
 from blocks.core.stream import Stream
+from blocks.estimation.budget.terms import OutsideErrors
 from blocks.estimation.model.space import Space, space_of
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.centroid import find_centroid
 from blocks.estimation.statistics.fractions import without_delays
+from blocks.estimation.statistics.pairs import hermitian
 from blocks.estimation.statistics.signs import Signs
 
 # The source's own frequency is measured only if, between the channel's centre and its edge, the
@@ -26,6 +29,7 @@ class ChannelModel:
         self.index = index
         self.analysis = stream.analysis
         self.elements = stream.elements
+        self.false_alarm = stream.false_alarm_in_a_channel
         self.sample_rate_hz = stream.format.sample_rate_hz
         self.passband = stream.passband(range(index, index + 1))
         self.is_surveyed = band is not None and band.is_survey
@@ -42,32 +46,55 @@ class ChannelModel:
         self.relative_half_width = half_width_hz / self._frequency_hz
         """Half the channel's width, as a share of its frequency."""
         self._band = band
-        self._space = space_of(
+        self.space = space_of(
             stream.geometry_at(offset_hz), stream.analysis.elevation_deg is not None
         )
         # A channeliser has turned any delays into phases, which the geometry holds.
         self._delays_samples = () if band else stream.delays_due
+        self._is_wide = (
+            self.space.geometry.span_rad * self.relative_half_width > _NEGLIGIBLE_PHASE_RAD
+        )
+        self.needs_signs = bool(self._delays_samples) or self._is_wide
+        """Whether `at_source_frequency` has anything to do."""
+
+    def outside_errors(
+        self,
+        relative_frequency_error: float = 0.0,
+        interferers: Sequence[Interferer] = (),
+        kept: tuple[int, ...] | None = None,
+    ) -> OutsideErrors:
+        """Returns them for a source with no lock, on the `kept` elements or else on all."""
+        pulls_rad = np.empty((len(interferers), len(kept) if kept else self.elements))
+        for pull_rad, interferer in zip(pulls_rad, interferers, strict=True):
+            by_pair = hermitian((1j * np.sin(interferer.phases_rad)).view(float)).imag
+            if kept:
+                by_pair = by_pair[np.ix_(kept, kept)]
+            relative_power = interferer.share / (1 - interferer.share)
+            pull_rad[:] = relative_power * by_pair.mean(axis=1)
+        return OutsideErrors(
+            self.phase_error_rad, self.site_error_rad, relative_frequency_error, 0.0, pulls_rad
+        )
 
     def at_source_frequency(
         self, window: Window, signs: Callable[[], Signs]
     ) -> tuple[Window, Space, float]:
         """Returns the window without any delays, the array at the source's own frequency, and the
         95% error of that frequency as a share of it."""
-        geometry = self._space.geometry
-        relative_error = 0.0
+        space = self.space
         if self._delays_samples:
             delays = np.array(self._delays_samples)
             kept = np.array(window.kept or range(len(delays)))
             pairs, added_rad = without_delays(window.pairs, signs(), delays, kept)
-            window = replace(window, pairs=pairs)
-            geometry = geometry.turned(added_rad)
-        if self._band and geometry.span_rad * self.relative_half_width > _NEGLIGIBLE_PHASE_RAD:
+            return (
+                replace(window, pairs=pairs),
+                Space(space.geometry.turned(added_rad), space.is_sky),
+                0.0,
+            )
+        if self._band and self._is_wide:
             centroid = find_centroid(signs(), self._band, self.index)
-            geometry = geometry.scaled(max(0.5, 1 + centroid.offset_hz / self._frequency_hz))
-            relative_error = centroid.error_hz / self._frequency_hz
-        if geometry is self._space.geometry:
-            return window, self._space, 0.0
-        return window, Space(geometry, self._space.is_sky), relative_error
+            ratio = max(0.5, 1 + centroid.offset_hz / self._frequency_hz)
+            return window, space.at(ratio), centroid.error_hz / self._frequency_hz
+        return window, space, 0.0
 
 
 def _phase_error_deg(stream: Stream, channel: int) -> float:

@@ -1,19 +1,22 @@
 """Lists the estimator's kernels, so that they can be compiled before any window needs them."""
 
-from blocks.estimation.budget import sphere
-from blocks.estimation.fit import search, step
+from blocks.estimation import first_pass
+from blocks.estimation.budget import sources, sphere, terms, wavefront
+from blocks.estimation.fit import scoring, search, starts, step
 from blocks.estimation.model import carrier, gaussian, manifold, rician, signal
-from blocks.estimation.selection import detection, diagnosis, envelope
+from blocks.estimation.selection import detection, diagnosis, envelope, fitter, screen
 from blocks.estimation.selection.waveform import monitor
-from blocks.estimation.statistics import faults, pairs
-from blocks.estimation.weights import price, weights
-from blocks.kernels import quadrants
+from blocks.estimation.statistics import centroid, faults, pairs
+from blocks.estimation.weights import nodes, price, weights
+from blocks.kernels import algebra, quadrants
 from blocks.kernels.jit import kernels_in
 
 ESSENTIAL_KERNELS = kernels_in(
+    algebra,
     pairs,
     detection,
     faults,
+    centroid,
     manifold,
     search,
     quadrants,
@@ -23,8 +26,17 @@ ESSENTIAL_KERNELS = kernels_in(
     gaussian,
     carrier,
     step,
+    nodes,
+    starts,
+    scoring,
     envelope,
     diagnosis,
+    fitter,
+    screen,
+    wavefront,
+    terms,
+    sources,
+    first_pass,
 )
 """Those that one source on the horizon needs. A module comes after those whose kernels it calls."""
 

@@ -1,83 +1,49 @@
-"""The estimator's entry, which takes one channel's window through every step in turn.
+"""The estimator's entry, which takes one channel's windows through every step in turn.
 
-`selection.window.Batch` has already turned the window's counts into statistics, and detected a
-source. Then:
+`selection.window.Batch` has already turned their counts into statistics, and detected the sources.
+Then, for each window that has one:
 
-    Estimator.fit          takes the array at the source's frequency, and has `selection/` choose
-                           and fit a model: the paper's (23), with more unknowns if they are needed
-    Estimator.detections   has `budget/` give each source of that model its angles, its error budget
-                           and its bound (55)
+    channel.py      takes the array at the source's frequency
+    selection/      tests the signs for keying and locks, as often as that is needed
+    first_pass.py   settles the window if it is of one plain source, and a run of them at once
+    selection/      otherwise chooses a model: the paper's (23), with more unknowns as needed
+    reporting.py    makes its detections, with their error budgets and their bounds (55)
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from blocks.core.arrays import Array
-from blocks.core.budget import flagged
-from blocks.core.channel_plan import Interferer
+from blocks.core.channel_plan import ChannelChoice
 from blocks.core.chunks import Bits
-from blocks.core.detection import Detection, SampleSpan
-from blocks.estimation.budget.angles import Angles, angles_of
-from blocks.estimation.budget.bound import bounds_deg, bounds_if_attained
-from blocks.estimation.budget.sources import SourceEstimate, sources_of
+from blocks.core.detection import ChannelResult, Detection, SampleSpan
 from blocks.estimation.budget.terms import OutsideErrors
 from blocks.estimation.channel import ChannelModel
-from blocks.estimation.fit.scoring import solve
-from blocks.estimation.hints import hint_for
-from blocks.estimation.model.manifold import steer
+from blocks.estimation.first_pass import (
+    PairsInTurn,
+    PassSettings,
+    first_pass,
+    settings_for,
+)
 from blocks.estimation.model.space import Space, space_of
-from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
-from blocks.estimation.selection.observation import Selection
-from blocks.estimation.selection.rivals import Rival
+from blocks.estimation.reporting import Fitted, Reporter, faults_at
+from blocks.estimation.selection.envelope import UNMEASURED, Kurtosis
+from blocks.estimation.selection.screen import ScreenWeights
 from blocks.estimation.selection.selector import Selector
-from blocks.estimation.selection.window import Window
-from blocks.estimation.signature import signatures_of
-from blocks.estimation.statistics.faults import FADED, FAR_BELOW, HEALTHY, INCOHERENT
-from blocks.estimation.statistics.pairs import pair_elements
+from blocks.estimation.selection.waveform.kurtosis import is_measured_by_signs, kurtosis_of
+from blocks.estimation.selection.waveform.monitor import NOTHING_FOUND
+from blocks.estimation.selection.window import Batch, Window
+from blocks.estimation.statistics.faults import FADED, HEALTHY, INCOHERENT
+from blocks.estimation.weights.nodes import NO_NODE
 from blocks.estimation.weights.table import Table
-from blocks.estimation.weights.weights import Weights
 
 # An element that stops hearing the source is in a fade until it has been deaf for longer than both
 # of these. Then it is dead. They are empirical: `outdoors`, the rows of fading.
 _FADE_WINDOWS = 5
 _FADE_S = 2.0
-# The least cosine of a line's bearing by which `deg_per_phase_rad` divides. At endfire it is 0.
-_LEAST_COSINE = 0.3
-# A source is a predicted product if the mean cosine between their pairs' phases is above this.
-_PRODUCT_LIKENESS = 0.9
-# The counts of poor fits at which a hint is sought. That costs as much as several fits.
-_HINTED_POOR_FITS = frozenset(4**n for n in range(16))
-
-
-class Fitted(msgspec.Struct, frozen=True, gc=False):
-    """A window, with the model that was chosen for it."""
-
-    window: Window
-    start: int
-    """The index of the window's first snapshot."""
-    whole: Space
-    """The array at the source's frequency, with no element left out."""
-    relative_frequency_error: float
-    """The 95% error of that frequency, as a share of it."""
-    selection: Selection
-
-    def faults_at(self, detections: list[Detection]) -> list[int]:
-        """Returns the elements' faults, less the deafness of any whose antenna has a null towards
-        all of these sources."""
-        faults = self.window.faults
-        response = self.whole.geometry.response
-        if not (response and response.elements and any(faults)):
-            return faults
-        gains = [response.towards(detection.bearing_deg).gains for detection in detections]
-        return [
-            HEALTHY if fault in (INCOHERENT, FADED) and best_gain < FAR_BELOW else fault
-            for fault, best_gain in zip(faults, np.max(gains, axis=0).tolist(), strict=True)
-        ]
 
 
 class Estimator:
@@ -88,12 +54,21 @@ class Estimator:
     ) -> None:
         """With elevation there is no `table`. `advise` takes a line of advice for the user."""
         analysis = channel.analysis
-        self.channel = channel
+        self._channel = channel
         self._analysis = analysis
         self._table = table
-        self._advise = advise
         self._selector = Selector(analysis, table, channel.phase_error_rad, channel.is_dithered)
-        self._poor_fits = 0
+        self._reporter = Reporter(channel, table, advise)
+        self._has_first_pass = (
+            table is not None and analysis.sources in (1, "auto") and analysis.known_snr_db is None
+        )
+        self._takes_runs = self._has_first_pass and not (
+            channel.needs_signs or is_measured_by_signs(channel.elements, analysis.signal)
+        )
+        self._screen_weights = ScreenWeights()
+        self._was_doubtful = False
+        """Whether the last window had several sources, rivals or flags. The next then goes straight
+        to selection, whose tests are the keener."""
         self._last_heard = np.full(channel.elements, -math.inf)
         """The start of the latest window in which each element plainly heard a source."""
         self._longest_fade: float = _FADE_WINDOWS * max(analysis.window, analysis.hop)
@@ -101,50 +76,138 @@ class Estimator:
         if channel.sample_rate_hz is not None:
             self._longest_fade = max(self._longest_fade, _FADE_S * channel.sample_rate_hz)
 
-    def fit(self, window: Window, bits: Bits, start: int) -> Fitted | None:
-        """Returns the window with its model, or None if it has no source or too few elements.
+    def results_of_a_run(
+        self, batch: Batch, first: int, choice: ChannelChoice, starts: Sequence[int]
+    ) -> list[ChannelResult]:
+        """Returns the results that the first pass alone gives from that row on, if any.
 
-        The window begins at the stream's index `start`, and `bits` holds the last of its signs.
+        Every row of the batch must be this channel's, and begin at its entry of `starts`.
         """
-        if not window.detected:
-            return None
-        self._last_heard[window.hearing] = start
-        if INCOHERENT in window.faults:
-            window = self._with_fades(window, start)
+        if self._was_doubtful or not self._takes_runs:
+            return []
+        monitor = self._selector.monitor
+        count = monitor.windows_to_skip(batch.covariances[first:], batch.deviations[first:])
+        rows = batch.steady_rows(slice(first, first + count), choice.false_alarm)
+        if rows.stop == first:
+            return []
+        space = self._channel.space
+        windows = PairsInTurn.of_rows(batch, rows)
+        outside = self._channel.outside_errors()
+        detections = self._settled(windows, space, outside, UNMEASURED)
+        monitor.skip(len(detections))
+        for row in range(first + len(detections) - 1, first - 1, -1):
+            hearing = batch.hearing[row]
+            self._last_heard[hearing & (self._last_heard < starts[row])] = starts[row]
+            if hearing.all():
+                break
+        passband = self._channel.passband
+        span = range(batch.snapshots)
+        faults = [HEALTHY] * self._channel.elements
+        return [
+            ChannelResult(
+                choice=choice,
+                passband=passband,
+                detections=[detection],
+                span=span,
+                is_steady=True,
+                faults=faults,
+                sign_biases=biases,
+            )
+            for detection, biases in zip(detections, windows.biases, strict=False)
+        ]
+
+    def result_of(
+        self, window: Window, choice: ChannelChoice, bits: Bits, start: int
+    ) -> ChannelResult:
+        """Returns one window's. It begins at the stream's index `start`, and `bits` holds the last
+        of its signs."""
+        detections: list[Detection] = []
+        faults = window.faults
+        if window.detected:
+            self._last_heard[window.hearing] = start
+            heard = self._with_fades(window, start) if INCOHERENT in faults else window
+            detections = self._detections(heard, choice, bits, start)
+            if detections:
+                faults = faults_at(heard.faults, self._channel.space, detections)
+        return ChannelResult(
+            choice=choice,
+            passband=self._channel.passband,
+            detections=detections,
+            span=window.span,
+            is_steady=window.is_steady,
+            faults=faults,
+            sign_biases=window.whole.biases,
+            has_carrier_at_0_hz=window.carrier_at_0_hz,
+        )
+
+    def _detections(
+        self, window: Window, choice: ChannelChoice, bits: Bits, start: int
+    ) -> list[Detection]:
+        """Returns the window's sources, or none if too few elements are healthy."""
+        channel = self._channel
         if self._analysis.sources != 1:
             window = window.with_every_source()
-        signs = partial(window.signs_in, bits, self.channel.index, start)  # seldom called
-        window, whole, frequency_error = self.channel.at_source_frequency(window, signs)
+        signs = partial(window.signs_in, bits, channel.index, start)  # seldom called
+        window, whole, frequency_error = channel.at_source_frequency(window, signs)
         space = space_of(whole.geometry.subset(window.kept), whole.is_sky) if window.kept else whole
         if space.is_sky and space.axes < 2:  # the healthy elements lie on a line
-            return None
-        selection = self._selector.select(space, window, signs)
-        return Fitted(window, start, whole, frequency_error, selection)
+            return []
+        waveform = self._selector.waveform_of(space, window, signs)
+        kurtosis = kurtosis_of(window, signs, self._analysis.signal)
+        outside = channel.outside_errors(frequency_error, choice.interferers, window.kept)
+        pulses: tuple[SampleSpan, ...] = ()
+        if len(window.span) < window.whole.snapshots:
+            pulses = ((start + window.span.start, start + window.span.stop),)
 
-    def detections(self, fitted: Fitted, interferers: Sequence[Interferer] = ()) -> list[Detection]:
-        """Returns the window's sources, with the strongest first.
+        is_ordinary = waveform == NOTHING_FOUND and window.kept is None and not kurtosis.is_blurred
+        if self._has_first_pass and is_ordinary and not self._was_doubtful:
+            if self._pass_settings.source_chi_square < math.inf:
+                self._screen_weights.follow(window.pairs)
+            windows = PairsInTurn.of_one(window.pairs)
+            settled = self._settled(windows, space, outside, kurtosis, pulses)
+            if settled:
+                return settled
 
-        One that lies beyond the user's ranges is reported at their edge, but only if it is the
-        strongest and no source lies within them.
-        """
-        selection = fitted.selection
-        fit = selection.diagnosis.fit
-        sources = self._sources_of(fitted, interferers)
-        angles = [angles_of(fit.space, self._analysis, source) for source in sources]
-        pcrlbs_deg = bounds_deg(fit, sources, angles, fitted.whole, self._table)
-        signatures = signatures_of(selection, sources, fitted.window.kept, self.channel.elements)
-
-        reported = [d for d, its_angles in enumerate(angles) if not its_angles.outside] or [0]
-        detections: list[Detection] = []
-        for d in reported:
-            detection = self._detection(fitted, sources[d], angles[d], pcrlbs_deg[d], signatures[d])
-            if detections and _is_product(fitted, sources[d], interferers):
-                detection = replace(detection, budget=detection.budget.adding(flagged("ghost")))
-            detections.append(detection)
-        flags = detections[0].budget.flags
-        if flags:
-            self._advise_on(flags, selection, has_interferers=bool(interferers))
+        selection = self._selector.select(space, window, waveform, kurtosis)
+        fitted = Fitted(window, pulses, whole, outside, selection)
+        detections = self._reporter.of_fitted(fitted, choice.interferers)
+        self._was_doubtful = bool(
+            selection.sources > 1 or selection.rivals or detections[0].budget.flags
+        )
         return detections
+
+    def _settled(
+        self,
+        windows: PairsInTurn,
+        space: Space,
+        outside: OutsideErrors,
+        kurtosis: Kurtosis,
+        pulses: tuple[SampleSpan, ...] = (),
+    ) -> list[Detection]:
+        """Returns the source of each window that the first pass settles, and solves any node of the
+        table that it needs."""
+        assert self._table is not None
+        settings = self._pass_settings
+        weights = self._screen_weights.matrix
+        if space.search_grid is not settings.grid or weights is not settings.screen_weights:
+            settings = settings._replace(grid=space.search_grid, screen_weights=weights)
+        nodes = self._table.nodes
+        selector = self._selector
+        detections: list[Detection] = []
+        while True:
+            settled = first_pass(
+                windows, space.manifold, settings, nodes, outside, kurtosis, selector.warm_start
+            )
+            selector.warm_start = settled.warm_start
+            detections += self._reporter.of_settled(settled, space, pulses)
+            if settled.missing_node == NO_NODE:
+                return detections
+            self._table.solve(settled.missing_node)
+            windows = windows.after(len(settled.values))
+
+    @cached_property
+    def _pass_settings(self) -> PassSettings:
+        return settings_for(self._analysis, self._channel.space, self._channel.false_alarm)
 
     def _with_fades(self, window: Window, start: int) -> Window:
         """Returns the window with each incoherent element that heard a source lately as faded."""
@@ -153,110 +216,3 @@ class Estimator:
             if faults[k] == INCOHERENT and 0 <= start - last_heard <= self._longest_fade:
                 faults[k] = FADED
         return replace(window, faults=faults)
-
-    def _sources_of(
-        self, fitted: Fitted, interferers: Sequence[Interferer]
-    ) -> list[SourceEstimate]:
-        """Returns the sources and their errors, in the coordinates of the fit."""
-        selection = fitted.selection
-        diagnosis = selection.diagnosis
-        lock = selection.observation.waveform.lock
-        frequency_error = fitted.relative_frequency_error
-        if selection.sources > 1:
-            # Each of several has a frequency of its own, and an interferer is one of them.
-            frequency_error = self.channel.relative_half_width
-            interferers = ()
-        outside = OutsideErrors(
-            calibration_rad=self.channel.phase_error_rad,
-            site_rad=self.channel.site_error_rad,
-            relative_frequency_error=frequency_error,
-            rounding_rad=lock.rounding_rad(sum(diagnosis.fit.snrs)) if lock else 0.0,
-            interferers=interferers,
-            kept=fitted.window.kept,
-        )
-        sources = sources_of(selection, bounds_if_attained(diagnosis, self._table), outside)
-        if self._analysis.known_snr_db is not None:
-            return [_at_the_known_snr(selection, sources[0], self._analysis.known_snr_db)]
-        return sources
-
-    def _detection(
-        self,
-        fitted: Fitted,
-        source: SourceEstimate,
-        angles: Angles,
-        pcrlb_deg: float,
-        signature: Array,
-    ) -> Detection:
-        space = fitted.selection.observation.space
-        sector_deg = self._analysis.sector_deg
-        is_outside_sector = False
-        if angles.outside and sector_deg and self.channel.is_surveyed:
-            # A survey keeps it where it really is, so that it is not taken for part of another.
-            unlimited = angles_of(space, replace(self._analysis, sector_deg=None), source)
-            if not space.geometry.is_in(sector_deg, unlimited.bearing_deg):
-                is_outside_sector = True
-                angles = unlimited
-        span = fitted.window.span
-        pulses: tuple[SampleSpan, ...] = ()
-        if len(span) < fitted.window.whole.snapshots:
-            pulses = ((fitted.start + span.start, fitted.start + span.stop),)
-        cosine = max(_LEAST_COSINE, space.geometry.coordinate_per_rad(angles.bearing_deg))
-        return Detection(
-            passband=self.channel.passband,
-            bearing_deg=angles.bearing_deg,
-            elevation_deg=angles.elevation_deg,
-            pcrlb_deg=pcrlb_deg,
-            budget=angles.budget,
-            deg_per_phase_rad=math.degrees(space.resolution / cosine),
-            is_outside_sector=is_outside_sector,
-            signature=signature,
-            snr_db=10 * math.log10(source.snr),
-            duty=source.duty,
-            pulses=pulses,
-        )
-
-    def _advise_on(self, flags: list[str], selection: Selection, has_interferers: bool) -> None:
-        """Tells the user what would mend the strongest source's flags, where that is known."""
-        if "locked_tone" in flags:
-            self._advise(str(selection.observation.waveform.lock))
-        if "poor_fit" in flags and not has_interferers and self._analysis.is_papers_case:
-            self._poor_fits += 1
-            if self._poor_fits in _HINTED_POOR_FITS:
-                hint = hint_for(selection.diagnosis)
-                if hint:
-                    self._advise(hint)
-
-
-def _at_the_known_snr(
-    selection: Selection, source: SourceEstimate, snr_db: float
-) -> SourceEstimate:
-    """Returns the source at the root of exactly the paper's (23), in which the SNR is known.
-
-    Its interval also reaches the direction that the chosen model gave.
-    """
-    snr = 10 ** (snr_db / 10)
-    table = selection.assumptions.table
-    if table is None or selection.sources > 1:
-        return replace(source, snr=snr, bound=0.0)
-    observation = selection.observation
-    coordinate = observation.peaks.item(0)
-    start = np.zeros_like(selection.diagnosis.fit.parameters)
-    start[LOG_AMPLITUDE - 1] = coordinate
-    start[LOG_AMPLITUDE] = math.log(snr) / 2
-    weights = Weights(observation.pairs, table.weights(observation.space, coordinate, snr))
-    fit = solve(observation.space, Hypothesis(amplitude=False), start, weights)
-    rivals = [Rival(0, source.direction, "known_snr", None)]
-    return replace(source, direction=fit.directions[0], snr=snr, rivals=rivals, bound=0.0)
-
-
-def _is_product(fitted: Fitted, source: SourceEstimate, interferers: Sequence[Interferer]) -> bool:
-    """Returns whether a source has the phases of a receiver's product that is predicted here."""
-    predicted_rad = [interferer.phases_rad for interferer in interferers if interferer.is_product]
-    of_channel = fitted.window.pairs.covariances.view(complex)
-    if not predicted_rad or len(predicted_rad[0]) != len(of_channel):
-        return False
-    manifold = fitted.selection.observation.space.manifold
-    (response,), _ = steer(manifold, source.direction[None].copy())
-    later, earlier = pair_elements(len(response))
-    phases_rad = np.angle(response[later] * (response[earlier] * of_channel).conj())
-    return bool(np.cos(phases_rad - predicted_rad).mean(axis=1).max() > _PRODUCT_LIKENESS)

@@ -5,6 +5,7 @@
     bank.py, fir.py, rails.py             the channeliser's and the filters' inner loops
     normal.py                             the normal distribution, for use inside kernels
     jit.py, linking.py, cache.py          how kernels are compiled, call each other, and are kept
+    borrowing.py, algebra.py              savings and small sums, for use inside kernels
     sharing.py                            splits a large chunk's work between two threads
 
 A function named `…_reference` is the plain NumPy against which the kernel beside it is tested.

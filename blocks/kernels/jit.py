@@ -1,9 +1,10 @@
 """The decorators that compile functions with numba, and the options that they all share.
 
-@kernel        a short step, which other kernels call by its address
-@bulk_kernel   a pass over a chunk, which releases the GIL
-@helper        a function that is copied into each kernel that calls it
-@intrinsic     a function that emits LLVM code in place of its call
+@kernel         a short step, which other kernels call by its address
+@bulk_kernel    a pass over a chunk, which releases the GIL
+@helper         a function that is copied into each kernel that calls it. Python can call it too.
+@array_helper   the same, for one that makes or returns an array
+@intrinsic      a function that emits LLVM code in place of its call
 """
 
 import contextlib
@@ -73,5 +74,14 @@ def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def helper(function: F) -> F:
-    """Declares a function that is compiled into each kernel that calls it."""
-    return cast(F, numba.extending.register_jitable(**_OPTIONS)(function))
+    """Declares a function that is compiled into each kernel that calls it.
+
+    It counts no references to arrays, which would cost more than a short loop. So neither it nor
+    anything that it calls may make or return one.
+    """
+    return cast(F, numba.extending.register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+def array_helper(function: F) -> F:
+    """Declares a helper that may make or return arrays."""
+    return cast(F, numba.extending.register_jitable(_nrt=True, **_OPTIONS)(function))

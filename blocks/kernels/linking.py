@@ -4,9 +4,10 @@ numba would copy each callee into its caller and optimise it again, at every lev
 the time of a first run, and keeps two processes from sharing the work.
 """
 
+import dis
 import inspect
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any, get_args
 
 import numba
@@ -28,7 +29,8 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     def precompile(self) -> None:
         """Compiles it for the declared types, unless the cache has that."""
-        self.compile(self.declared_types)
+        if self.declared_types not in self.overloads:
+            self.compile(self.declared_types)
 
     def compile(self, types: Any) -> Any:
         """Compiles or loads it, after telling the linker the address of each kernel it calls."""
@@ -66,14 +68,18 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         return numba.types.Function(make_concrete_template(self.symbol, call, [signature]))
 
 
-def _kernels_called_by(function: Callable[..., Any]) -> Iterator[Kernel]:
-    """Yields the kernels that a function names, directly or through its helpers."""
-    named = inspect.getclosurevars(function)
-    for value in (*named.nonlocals.values(), *named.globals.values()):
-        if isinstance(value, Kernel):
-            yield value
-        elif inspect.isfunction(value):
-            yield from _kernels_called_by(value)
+@cache
+def _kernels_called_by(function: Callable[..., Any]) -> list[Kernel]:
+    """Returns the kernels that a function names, directly or through its helpers."""
+    kernels = []
+    for instruction in dis.get_instructions(function):
+        if instruction.opname == "LOAD_GLOBAL":
+            value = function.__globals__.get(instruction.argval)
+            if isinstance(value, Kernel):
+                kernels.append(value)
+            elif inspect.isfunction(value):
+                kernels += _kernels_called_by(value)
+    return list(dict.fromkeys(kernels))
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -82,7 +88,7 @@ def _numba_type(annotation: Any) -> Any:
         (array_type,), _ = normalize_signature(f"({annotation.__metadata__[0]},)")
         return array_type
     if hasattr(annotation, "_fields"):
-        fields = [_numba_type(field) for field in annotation.__annotations__.values()]
+        fields = [_numba_type(field) for field in annotation.__new__.__annotations__.values()]
         return numba.types.BaseTuple.from_types(fields, annotation)
     members = get_args(annotation)
     if members:

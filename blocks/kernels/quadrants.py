@@ -17,7 +17,7 @@ from blocks.kernels.jit import helper, kernel
 ELEMENT, LAG, POWER = range(3)
 """The columns of a factor. Its power is 1, −1 for the conjugate, or 0 to leave it out."""
 
-_Words = Annotated[Array, "Array(uint64, 2, 'C', readonly=True)"]
+Words = Annotated[Array, "Array(uint64, 2, 'C', readonly=True)"]
 _Products = Annotated[Array, "int64[:, :, ::1]"]
 
 
@@ -30,7 +30,7 @@ def mean_product_reference(signs: Array, factors: Array) -> complex:
 
 
 @kernel
-def mean_products(words: _Words, first: int, count: int, products: _Products) -> Array:
+def mean_products(words: Words, first: int, count: int, products: _Products) -> Array:
     """Returns the mean of each of `products`, which is [product, factor, ELEMENT/LAG/POWER].
 
     `words` is [comparator, word]. Each mean is over as many whole words as its lags leave of the

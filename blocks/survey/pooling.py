@@ -98,7 +98,7 @@ def _half_width_by_scatter(misses_deg: Floats, weights: Floats) -> float:
     freedom = max(2.0, independent - 1)
     share = 1 / max(0.7, independent - 1) + UNAVERAGED_ECHO_SHARE
     variance = share * float(pulls @ pulls / (weights @ weights))
-    return STUDENT_95[min(round(freedom), len(STUDENT_95) - 1)] * math.sqrt(variance)
+    return float(STUDENT_95[min(round(freedom), len(STUDENT_95) - 1)]) * math.sqrt(variance)
 
 
 def _mean_budget(budgets: list[ErrorBudget], weights: list[float]) -> ErrorBudget:

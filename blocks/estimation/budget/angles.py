@@ -20,11 +20,12 @@ from blocks.estimation.budget.sphere import Patch, patches_in_the_sky
 from blocks.estimation.budget.terms import random_terms, total
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.rivals import NORMAL_95, RIVAL_CHI_SQUARE, Rival
+from blocks.kernels.jit import helper
 
 # A patch's misfit above which its source lies beyond the ranges: two half-widths are not noise.
-_OUTSIDE_MISFIT = 4.0
+OUTSIDE_MISFIT = 4.0
 # Added to each reach, so that an interval which reaches a range's end holds it, however it rounds.
-_MARGIN_DEG = 1e-9
+MARGIN_DEG = 1e-9
 # A one-sided 95% quantile over the two-sided one.
 _ONE_TAIL = 1.645 / NORMAL_95
 # Of exact aliases the upper wins. This is the misfit that a radian of elevation is worth.
@@ -58,7 +59,7 @@ def angles_of(space: Space, ranges: Analysis, source: SourceEstimate) -> Angles:
     best = patches[0]
     reaches: list[_Reach] = []
     outside = None
-    if best.misfit > _OUTSIDE_MISFIT:
+    if best.misfit > OUTSIDE_MISFIT:
         reaches, outside = _beyond_the_ranges(space, ranges, source, best)
     elif len(patches) > 1:
         highest_misfit = best.misfit + _rival_half_widths(source.terms[0]) ** 2
@@ -66,7 +67,7 @@ def angles_of(space: Space, ranges: Analysis, source: SourceEstimate) -> Angles:
         reaches = [_Reach(patch, "ambiguity", "ambiguous") for patch in close]
     for rival in source.rivals:
         patch = _patch_of_rival(space, ranges, source, rival)
-        if rival.cause != "ambiguity" or patch.misfit < _OUTSIDE_MISFIT:
+        if rival.cause != "ambiguity" or patch.misfit < OUTSIDE_MISFIT:
             reaches.append(_Reach(patch, rival.cause, rival.flag))
 
     across_deg, up_deg = _reach_deg(best, best)
@@ -100,7 +101,7 @@ def _beyond_the_ranges(
     widened_region = source.region * best.misfit
     widened = _patches(space, source.direction, widened_region, source.aliases, ranges)[0]
     reaches = [_Reach(patch, "out_of_range", "poor_fit") for patch in (free, widened)]
-    return reaches, free if best.misfit - free.misfit > _OUTSIDE_MISFIT else None
+    return reaches, free if best.misfit - free.misfit > OUTSIDE_MISFIT else None
 
 
 def _patch_of_rival(space: Space, ranges: Analysis, source: SourceEstimate, rival: Rival) -> Patch:
@@ -152,21 +153,31 @@ def _patches_on_the_horizon(
     space: Space, direction: Floats, region: Floats | float, ranges: Analysis
 ) -> list[Patch]:
     """Returns the one patch, at the nearest coordinate within the sector."""
-    coordinate = direction.item()
     half_width = math.sqrt(region if isinstance(region, float) else region.item())
-    first, last = space.geometry.search_range(ranges.sector_deg)
-    if space.manifold.is_angle:
+    sector = space.geometry.search_range(ranges.sector_deg)
+    bearing, left, right, misfit = arc_of(
+        direction.item(), half_width, sector, space.manifold.is_angle
+    )
+    return [Patch(bearing, elevation=0.0, left=left, right=right, down=0.0, up=0.0, misfit=misfit)]
+
+
+@helper
+def arc_of(
+    coordinate: float, half_width: float, sector: tuple[float, float], is_angle: bool
+) -> tuple[float, float, float, float]:
+    """Returns that patch's bearing, left, right and misfit. The sector is in the coordinate."""
+    first, last = sector
+    if is_angle:
         coordinate -= 2 * math.pi * round((coordinate - (first + last) / 2) / (2 * math.pi))
     inside = min(last, max(first, coordinate))
     misfit = ((inside - coordinate) / half_width) ** 2
-    if space.manifold.is_angle:
-        bearing = inside
-        left = right = half_width
-    else:  # the ends of the sine's interval give an interval that stays finite at endfire
-        bearing = math.asin(inside)
-        left = bearing - math.asin(max(-1.0, inside - half_width))
-        right = math.asin(min(1.0, inside + half_width)) - bearing
-    return [Patch(bearing, elevation=0.0, left=left, right=right, down=0.0, up=0.0, misfit=misfit)]
+    if is_angle:
+        return inside, half_width, half_width, misfit
+    # The ends of the sine's interval give an interval that stays finite at endfire.
+    bearing = math.asin(inside)
+    left = bearing - math.asin(max(-1.0, inside - half_width))
+    right = math.asin(min(1.0, inside + half_width)) - bearing
+    return bearing, left, right, misfit
 
 
 def _reach_deg(origin: Patch, patch: Patch) -> tuple[float, float]:
@@ -175,16 +186,18 @@ def _reach_deg(origin: Patch, patch: Patch) -> tuple[float, float]:
     rise = patch.elevation - origin.elevation
     across = min(math.pi, max(patch.left - turn, patch.right + turn))
     up = max(patch.down - rise, patch.up + rise)
-    return math.degrees(across) + _MARGIN_DEG, math.degrees(up) + _MARGIN_DEG
+    return math.degrees(across) + MARGIN_DEG, math.degrees(up) + MARGIN_DEG
 
 
 def _across(sky: Space, terms: list[list[Term]], bearing: float) -> list[Term]:
     """Returns each cause's term across the line of sight, from its terms along the sky's axes."""
     sideways = np.array([math.sin(bearing), math.cos(bearing), 0])
     shares = (sky.frame[: sky.axes] @ sideways + 1e-9).tolist()
-    across = []
-    for by_axis in zip(*terms, strict=True):
-        components = [s * term.half_width_deg for s, term in zip(shares, by_axis, strict=True)]
-        flag = by_axis[0].flag or by_axis[1].flag
-        across.append(replace(by_axis[0], half_width_deg=math.hypot(*components), flag=flag))
-    return across
+    across: dict[str, Term] = {}
+    for share, of_axis in zip(shares, terms, strict=True):
+        for term in of_axis:
+            so_far = across.get(term.name) or replace(term, half_width_deg=0.0)
+            half_width_deg = math.hypot(so_far.half_width_deg, share * term.half_width_deg)
+            flag = so_far.flag or term.flag
+            across[term.name] = replace(so_far, half_width_deg=half_width_deg, flag=flag)
+    return list(across.values())

@@ -14,7 +14,8 @@ from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
 from blocks.estimation.selection.diagnosis import Diagnosis
 from blocks.estimation.weights.bounds import StatedSource, one_bit_variances
 from blocks.estimation.weights.full import FullWeights
-from blocks.estimation.weights.table import HIGHEST_SNR, Table
+from blocks.estimation.weights.nodes import HIGHEST_SNR
+from blocks.estimation.weights.table import Table
 
 
 def bounds_if_attained(diagnosis: Diagnosis, table: Table | None) -> list[float]:
@@ -56,10 +57,10 @@ def bounds_deg(
         if not sigma:
             snapshots_on = fit.weights.pairs.snapshots * source.duty
             sigma = _tabled_sigma(table, whole, source.direction, source.snr, snapshots_on)
-        return [_in_degrees(sigma, whole.geometry, angles[0])]
+        return [_of_the_bearing(sigma, whole.geometry, angles[0])]
     if table and all(source.bound for source in sources):
         return [
-            _in_degrees(source.bound, whole.geometry, its_angles)
+            _of_the_bearing(source.bound, whole.geometry, its_angles)
             for source, its_angles in zip(sources, angles, strict=True)
         ]
     return _computed_deg(fit, sources, angles)
@@ -82,8 +83,13 @@ def _computed_deg(fit: Fit, sources: list[SourceEstimate], angles: list[Angles])
     return [min(180.0, math.degrees(math.sqrt(variance))) for variance in variances.tolist()]
 
 
-def _in_degrees(sigma: float, geometry: Geometry, angles: Angles) -> float:
-    return min(180.0, math.degrees(sigma / geometry.coordinate_per_rad(angles.bearing_deg)))
+def _of_the_bearing(sigma: float, geometry: Geometry, angles: Angles) -> float:
+    return in_degrees(sigma, geometry.coordinate_per_rad(angles.bearing_deg))
+
+
+def in_degrees(sigma: float, coordinate_per_rad: float) -> float:
+    """Returns a coordinate's standard deviation as that of the bearing."""
+    return min(180.0, math.degrees(sigma / coordinate_per_rad))
 
 
 def _tabled_sigma(

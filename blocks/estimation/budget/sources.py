@@ -6,12 +6,21 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from blocks.core.arrays import Floats
+from blocks.core.arrays import Floats, Matrix
 from blocks.core.budget import Term
-from blocks.estimation.budget.terms import OutsideErrors, Sensitivity, random_terms, terms_of, total
+from blocks.estimation.budget.terms import (
+    OutsideErrors,
+    Sensitivity,
+    listed,
+    random_terms,
+    terms_of,
+    total,
+)
 from blocks.estimation.fit.search import peaks_of
+from blocks.estimation.model.manifold import UNCERTAINTY, WORST_BEARING, Manifold
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import HIGHEST_SNR, SIGNAL_PARAMETERS
+from blocks.estimation.selection.diagnosis import Diagnosis
 from blocks.estimation.selection.observation import Selection
 from blocks.estimation.selection.rivals import (
     HALF_LOBE_RESOLUTIONS,
@@ -19,12 +28,15 @@ from blocks.estimation.selection.rivals import (
     RIVAL_CHI_SQUARE,
     Rival,
 )
+from blocks.kernels.jit import helper, kernel
 
 # The most aliases that are kept in the sky, where each costs a search of the sphere.
 _MOST_ALIASES_IN_THE_SKY = 24
 # Two sources are merged if their distance squared is under this many times the sum of their
 # regions. Two equal intervals then overlap.
 _OVERLAP = 2
+# Rounding alone gives the peaks' misfits this variance, in rad².
+_LEAST_MISFIT_VARIANCE = 1e-8
 
 
 class Alias(msgspec.Struct, frozen=True, gc=False):
@@ -43,7 +55,8 @@ class SourceEstimate(msgspec.Struct, frozen=True, gc=False):
     duty: float
     """The share of the time for which that SNR holds."""
     terms: list[list[Term]]
-    """[coordinate, cause]."""
+    """[coordinate, cause]. Their degrees are those of the coordinate, taken as an angle. On a line
+    they are degrees at broadside, which `angles.py` scales to the bearing that is reported."""
     region: Floats | float
     """The square of the whole 95% half-width. In the sky it is a matrix R, and the region holds the
     shifts d with dᵀ R⁻¹ d < 1."""
@@ -71,13 +84,14 @@ def _source_of(
     space = fit.space
     axes = space.axes
     first = fit.unknowns.block_starts[d]
-    sensitivities = []
     terms = []
     for axis in range(axes):
-        sensitivity = Sensitivity(diagnosis, d, axis, diagnosis.influence[first + axis].tolist())
-        sensitivities.append(sensitivity)
-        terms.append(terms_of(sensitivity, bounds[d * axes + axis], outside))
-    region = _region_in_the_sky(sensitivities, terms) if space.is_sky else total(terms[0]) ** 2
+        estimate = Sensitivity(diagnosis, d, axis, diagnosis.influence[first + axis])
+        widths, flags, pattern = terms_of(
+            estimate, space.manifold, bounds[d * axes + axis], outside
+        )
+        terms.append(listed(np.degrees(widths).tolist(), flags.tolist(), pattern))
+    region = _region_in_the_sky(diagnosis, first, terms) if space.is_sky else total(terms[0]) ** 2
 
     parameters = diagnosis.parameters
     direction = parameters[first : first + axes]
@@ -99,9 +113,10 @@ def _source_of(
     return SourceEstimate(direction, snr, duty, terms, region, aliases, rivals, bounds[d * axes])
 
 
-def _region_in_the_sky(sensitivities: list[Sensitivity], terms: list[list[Term]]) -> Floats:
+def _region_in_the_sky(diagnosis: Diagnosis, first: int, terms: list[list[Term]]) -> Floats:
     """Returns the region, with the coordinates' noise correlated as the sub-windows show it."""
-    by_subwindow = NORMAL_95 * np.array([each.by_subwindow for each in sensitivities])
+    first_subwindow = len(diagnosis.parameters) + 1
+    by_subwindow = NORMAL_95 * diagnosis.influence[first : first + len(terms), first_subwindow:]
     region = by_subwindow @ by_subwindow.T
     np.fill_diagonal(region, [total(of_axis) ** 2 + 1e-30 for of_axis in terms])
     return np.asarray(region)
@@ -112,15 +127,14 @@ def _aliases(space: Space, direction: Floats, peaks: Floats, terms: list[Term]) 
     elements = space.geometry.elements
     misfits = peaks[:, -1].tolist()
     variance = _misfit_variance(space, misfits[0], random_terms(terms))
-    highest_variance = variance + space.worst_response.uncertainty_rad**2
-    if min(misfits[1:]) - misfits[0] > RIVAL_CHI_SQUARE * highest_variance:
+    if not may_have_aliases(space.manifold, peaks, variance):
         return []
 
-    uncertainty_rad = space.response_towards(direction).uncertainty_rad
+    uncertainty_rad = space.antennas_towards(direction)[UNCERTAINTY]
     chi_squares = []
     for peak, misfit in zip(peaks, misfits, strict=True):
         # Where the response is less certain, a misfit says less, and so does a good fit.
-        added_rad2 = space.response_towards(peak).uncertainty_rad ** 2 - uncertainty_rad**2
+        added_rad2 = space.antennas_towards(peak)[UNCERTAINTY] ** 2 - uncertainty_rad**2
         its_variance = variance + max(0.0, added_rad2) / elements
         chi_square = misfit / its_variance - misfits[0] / variance
         chi_squares.append(chi_square + (elements - 2) * math.log(its_variance / variance))
@@ -146,10 +160,24 @@ def _misfit_variance(space: Space, best_misfit: float, terms: list[Term]) -> flo
     misfit measures it instead.
     """
     if any(term.flag and term.name != "response" for term in terms):
-        variance = best_misfit / max(1, space.geometry.elements - 2) / 2
-    else:
-        variance = (total(terms) / NORMAL_95) ** 2 * space.mean_square_slope
-    return variance + 1e-8
+        return best_misfit / max(1, space.geometry.elements - 2) / 2 + _LEAST_MISFIT_VARIANCE
+    return misfit_variance_at(total(terms), space.mean_square_slope)
+
+
+@helper
+def misfit_variance_at(half_width: float, mean_square_slope: float) -> float:
+    """Returns the same for a plane wavefront whose coordinate has that half-width."""
+    return (half_width / NORMAL_95) ** 2 * mean_square_slope + _LEAST_MISFIT_VARIANCE
+
+
+@kernel
+def may_have_aliases(manifold: Manifold, peaks: Matrix, misfit_variance: float) -> bool:
+    """Returns whether another peak could be a rival to the first, at the least certain response."""
+    variance = misfit_variance + manifold.antennas[WORST_BEARING, UNCERTAINTY] ** 2
+    for index in range(1, len(peaks)):
+        if peaks[index, -1] - peaks[0, -1] <= RIVAL_CHI_SQUARE * variance:
+            return True
+    return False
 
 
 def _merged(space: Space, sources: list[SourceEstimate]) -> list[SourceEstimate]:

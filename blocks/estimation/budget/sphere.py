@@ -17,7 +17,7 @@ import numpy as np
 from blocks.core.analysis import Analysis
 from blocks.core.arrays import Floats, Matrix, Vector
 from blocks.estimation.model.space import Space
-from blocks.kernels.jit import helper, kernel
+from blocks.kernels.jit import array_helper, helper, kernel
 
 # The points along each side of the grid. A patch spans half of them, so its edges are good to 3%.
 _POINTS = 41
@@ -157,7 +157,7 @@ def _within(angle: float, limits: Floats, edge: int) -> float:
     return clipped
 
 
-@helper
+@array_helper
 def _fill_misfits(
     misfits: Floats, quadratic: Floats, linear: Floats, constant: float, box: Floats
 ) -> tuple[int, int]:

@@ -1,37 +1,67 @@
 """The causes of error in one coordinate of a source's direction.
 
-Each cause is a function that returns a `Term`: a 95% half-width, and any flag. `terms_of` lists
-those that apply. To add a cause, write such a function, call it there, and give its name a meaning
-in `core.budget.TERM_MEANINGS`.
-
-Here a term's degrees are those of the coordinate, taken as an angle. On a line, whose coordinate is
-a sine, they are degrees at broadside. `angles.py` scales them to the bearing that is reported.
+Each cause is a function that returns a 95% half-width in the coordinate's own units. `terms_of`
+lists those that apply, with their flags. It is compiled, and serves the first pass and selection
+alike. To add a cause, write such a function, call it there, and give it a place in `NAMES` and a
+meaning in `core.budget.TERM_MEANINGS`.
 """
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
-import msgspec
 import numpy as np
-from msgspec.structs import replace
 from scipy.special import stdtrit
 
-from blocks.core.arrays import Floats
+from blocks.core.arrays import Floats, Indices, Matrix, Vector
 from blocks.core.budget import Term
-from blocks.core.channel_plan import Interferer
 from blocks.core.geometry import MAX_ELEMENTS
+from blocks.estimation.budget.wavefront import distortion_of
 from blocks.estimation.fit.scoring import Fit
-from blocks.estimation.model.unknowns import KURTOSIS, PRIOR_PRECISION
+from blocks.estimation.model.manifold import (
+    FIRST_GAIN,
+    IS_COVERED,
+    MEASURED_UNCERTAINTY,
+    UNCERTAINTY,
+    Manifold,
+    antennas_row,
+    path_phases,
+)
+from blocks.estimation.model.unknowns import (
+    KURTOSIS,
+    LOG_AMPLITUDE,
+    LOG_DUTY,
+    PRIOR_PRECISION,
+    index_of,
+)
 from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
+from blocks.estimation.selection.envelope import MEAN, VARIANCE
 from blocks.estimation.selection.rivals import NORMAL_95
-from blocks.estimation.statistics.pairs import hermitian
+from blocks.kernels.algebra import norm
+from blocks.kernels.jit import array_helper, helper, kernel
+
+NAMES = (
+    "sampling",
+    "envelope",
+    "wavefront",
+    "residual",
+    "beat",
+    "calibration",
+    "site",
+    "response",
+    "wavelength",
+    "interference",
+    "rounding",
+)
+"""The causes, in the order of the indices below. Every budget has the first two."""
+_SAMPLING, _ENVELOPE, _WAVEFRONT, _RESIDUAL, _BEAT, _CALIBRATION = range(6)
+_SITE, _RESPONSE, _WAVELENGTH, _INTERFERENCE, _ROUNDING = range(6, len(NAMES))
+_FLAGS = (None, "poor_fit", "locked_tone", "uncalibrated")
+_NO_FLAG, _POOR_FIT, _LOCKED_TONE, _UNCALIBRATED = range(len(_FLAGS))
 
 # The level of Student's quantile that covers 95%. It is a little more, since neighbouring
 # sub-windows are not quite independent, and the model is chosen from the same data.
 _STUDENT_LEVEL = 0.96
-STUDENT_95: list[float] = stdtrit(
-    np.maximum(1, np.arange(MAX_ELEMENTS)), (1 + _STUDENT_LEVEL) / 2
-).tolist()
+STUDENT_95: Floats = stdtrit(np.maximum(1, np.arange(MAX_ELEMENTS)), (1 + _STUDENT_LEVEL) / 2)
 """That quantile, by degrees of freedom."""
 
 # The 95% quantile for a kurtosis that was not fitted. It errs one way, so its tail is longer.
@@ -59,7 +89,7 @@ _UNNOTICED_BEAT = 2.5
 _RESPONSE_PRIOR_FREEDOM = 2
 
 
-class OutsideErrors(msgspec.Struct, frozen=True, gc=False):
+class OutsideErrors(NamedTuple):
     """What is known of the errors from outside the fit."""
 
     calibration_rad: float
@@ -70,324 +100,312 @@ class OutsideErrors(msgspec.Struct, frozen=True, gc=False):
     """The 95% error of the source's frequency, as a share of it."""
     rounding_rad: float
     """The most by which a lock to the sample clock can round each phase."""
-    interferers: Sequence[Interferer]
-    kept: tuple[int, ...] | None
-    """The elements that were fitted, unless all were. An interferer's phases are of them all."""
+    pulls_rad: Matrix
+    """[interferer, element]: how far each can turn the phase of each element that was fitted."""
 
 
-class Sensitivity(msgspec.Struct, frozen=True, gc=False):
+class Sensitivity(NamedTuple):
     """How the estimate of one coordinate of one source depends on the data."""
 
     diagnosis: Diagnosis
     source: int
     axis: int
-    influence: list[float]
-    """Its row of `fit.step.sensitivities`: how far it moves with each row of X."""
-
-    @property
-    def fit(self) -> Fit:
-        return self.diagnosis.fit
-
-    @property
-    def direction(self) -> Floats:
-        direction: Floats = self.fit.directions[self.source]
-        return direction
-
-    @property
-    def by_subwindow(self) -> list[float]:
-        """Each sub-window's share of its error. Their squares sum to its sampling variance."""
-        fit = self.diagnosis.fit
-        first = len(fit.parameters) + 1
-        return self.influence[first : first + fit.weights.pairs.subwindows]
-
-    @property
-    def by_phase(self) -> list[float]:
-        """Its derivative by an error in each element's phase."""
-        elements = self.diagnosis.fit.unknowns.elements
-        return self.influence[elements : 2 * elements]
-
-    @property
-    def worst_phase_gain(self) -> float:
-        """The most that it can move with phase errors of one radian rms."""
-        by_phase = self.by_phase
-        return math.sqrt(len(by_phase)) * math.hypot(*by_phase)
-
-    @property
-    def phase_slopes(self) -> Floats:
-        """The derivatives of the elements' phases by the coordinate, less their mean."""
-        slopes = self.fit.prediction.slopes[self.source, self.axis].imag
-        return np.asarray(slopes - slopes.mean())
-
-    @property
-    def path_phases(self) -> Floats:
-        """Each element's phase from its distance along the line of sight, which is not wrapped."""
-        return self.fit.space.manifold.by_log_frequency(self.direction).imag
+    influence: Vector
+    """Its row of `fit.step.sensitivities`: how far it moves with each row of X. Those are the
+    elements' gains and phases, the sources' parameters, the residual, and each sub-window."""
 
 
-def terms_of(estimate: Sensitivity, bound: float, outside: OutsideErrors) -> list[Term]:
-    """Returns the terms that apply. `bound` is the PCRLB's root if the weights reach it, or 0."""
-    diagnosis = estimate.diagnosis
-    hypothesis = diagnosis.fit.hypothesis
-    noise = sampling(estimate, bound)
-    if not noise.half_width_deg:  # the data do not bear on this coordinate at all
-        noise = _term("sampling", math.tau)
-    terms = [noise, envelope(estimate)]
+class Terms(NamedTuple):
+    """One coordinate's terms, by their places in `NAMES`."""
 
-    misfits = []
-    if diagnosis.phases.sigmas > MISFIT_SIGMAS:
-        misfits.append(wavefront(estimate, outside))
-    if diagnosis.residual.sigmas > MISFIT_SIGMAS:
-        misfits.append(residual(estimate, outside, noise))
-    for misfit in misfits:
-        # A misfit that a lock explains lies within the rounding's own bound.
-        is_rounding = misfit.flag == "locked_tone"
-        terms.append(replace(misfit, half_width_deg=0.0) if is_rounding else misfit)
+    half_widths: Vector
+    flags: Indices
+    pattern: Vector
+    """For a distorted wavefront, the elements' phase errors as a unit vector."""
 
-    if hypothesis.sources > 1 and not hypothesis.in_turns:
-        terms.append(beat(estimate, noise, has_misfit=bool(misfits)))
-    if outside.calibration_rad:
-        terms.append(calibration(estimate, outside))
-    if outside.site_rad:
-        terms.append(site(estimate, outside, misfits))
-    if diagnosis.fit.space.geometry.response:
-        terms.append(response(estimate, misfits))
-    if outside.relative_frequency_error:
-        terms.append(wavelength(estimate, outside))
-    if outside.interferers:
-        terms.append(interference(estimate, outside))
-    if outside.rounding_rad:
-        terms.append(rounding(estimate, outside, terms))
+
+def listed(half_widths_deg: list[float], flags: list[int], pattern: Floats) -> list[Term]:
+    """Returns the fields of `Terms` as the terms that apply."""
+    terms = [
+        Term("sampling", half_widths_deg[_SAMPLING]),
+        Term("envelope", half_widths_deg[_ENVELOPE]),
+    ]
+    if any(half_widths_deg[_WAVEFRONT:]) or any(flags):
+        for index in range(_WAVEFRONT, len(NAMES)):
+            if half_widths_deg[index] or flags[index]:
+                its_pattern = tuple(pattern.tolist()) if index == _WAVEFRONT else ()
+                flag = _FLAGS[flags[index]]
+                terms.append(Term(NAMES[index], half_widths_deg[index], flag, its_pattern))
     return terms
 
 
-def total(terms: Sequence[Term]) -> float:
-    """Returns the terms' joint half-width, in the coordinate's own units."""
+@kernel
+def terms_of(
+    estimate: Sensitivity, manifold: Manifold, bound: float, outside: OutsideErrors
+) -> Terms:
+    """Returns the terms. `bound` is the PCRLB's root if the weights reach it, or else 0."""
+    diagnosis = estimate.diagnosis
+    fit = diagnosis.fit
+    first = index_of(fit.unknowns, estimate.source, 0)
+    direction = fit.parameters[first : first + fit.unknowns.axes]
+    antennas = manifold.antennas[antennas_row(manifold, direction[0])]
+    widths = np.zeros(len(NAMES))
+    flags = np.zeros(len(NAMES), np.int64)
+    pattern = np.zeros(fit.unknowns.elements)
+
+    noise = sampling(estimate, bound) or math.tau  # else the data do not bear on it at all
+    widths[_SAMPLING] = noise
+    widths[_ENVELOPE] = envelope(estimate)
+    is_distorted = diagnosis.phases.sigmas > MISFIT_SIGMAS
+    if is_distorted:
+        widths[_WAVEFRONT], rms_rad = _wavefront(estimate, manifold, direction, pattern)
+        flags[_WAVEFRONT] = _misfit_flag(rms_rad, _FLAGGED_PHASE_RAD, outside)
+    has_residual = diagnosis.residual.sigmas > MISFIT_SIGMAS
+    if has_residual:
+        widths[_RESIDUAL], flags[_RESIDUAL] = _residual(estimate, outside, noise, antennas)
+    misfit = math.hypot(widths[_WAVEFRONT], widths[_RESIDUAL])
+    for index in (_WAVEFRONT, _RESIDUAL):
+        if flags[index] == _LOCKED_TONE:  # it lies within the rounding's own bound
+            widths[index] = 0.0
+
+    if fit.hypothesis.sources > 1 and not fit.hypothesis.in_turns:
+        widths[_BEAT] = _beat(estimate, noise, is_distorted or has_residual)
+    widths[_CALIBRATION] = NORMAL_95 * outside.calibration_rad * _phase_gain(estimate)
+    widths[_SITE] = _beyond(outside.site_rad * _phase_gain(estimate), misfit)
+    if antennas[UNCERTAINTY]:
+        widths[_RESPONSE] = _beyond(_response(estimate, antennas), misfit)
+        flags[_RESPONSE] = _NO_FLAG if antennas[IS_COVERED] else _UNCALIBRATED
+    if outside.relative_frequency_error:  # all phases grow in proportion to the frequency
+        by_log_frequency = _moved_by(estimate, path_phases(manifold, direction))
+        widths[_WAVELENGTH] = outside.relative_frequency_error * abs(by_log_frequency)
+    for n in range(len(outside.pulls_rad)):
+        pull = _moved_by(estimate, outside.pulls_rad[n])
+        widths[_INTERFERENCE] = math.hypot(widths[_INTERFERENCE], pull)
+    if outside.rounding_rad:
+        widths[_ROUNDING], flags[_ROUNDING] = _rounding(
+            estimate, outside, norm(widths, 0, len(widths))
+        )
+    return Terms(widths, flags, pattern)
+
+
+def total(terms: list[Term]) -> float:
+    """Returns the joint half-width of listed terms, in the coordinate's own units."""
     return math.radians(math.hypot(*[term.half_width_deg for term in terms]))
 
 
-def random_terms(terms: Sequence[Term]) -> list[Term]:
+def random_terms(terms: list[Term]) -> list[Term]:
     """Returns those that are quantiles of a random error, and not hard limits."""
     return [term for term in terms if term.name != "rounding"]
 
 
-def sampling(estimate: Sensitivity, bound: float) -> Term:
+@helper
+def sampling(estimate: Sensitivity, bound: float) -> float:
     """Returns the error from noise: Student's t times the scatter of the sub-windows' estimates.
 
     That scatter is itself noisy, so the bound, or else the effect of one count, is its floor.
     """
-    by_subwindow = estimate.by_subwindow
-    scatter = math.hypot(*by_subwindow)
+    fit = estimate.diagnosis.fit
+    scatter = norm(estimate.influence, len(fit.parameters) + 1, fit.subwindows)
     if bound:
         floor = min(bound, max(_FLOOR_OVER_SCATTER * scatter, _LEAST_SHARE_OF_BOUND * bound))
     else:
-        floor = estimate.worst_phase_gain / estimate.diagnosis.fit.weights.pairs.snapshots
-    return _term("sampling", max(STUDENT_95[len(by_subwindow) - 1] * scatter, NORMAL_95 * floor))
+        floor = _worst_phase_gain(estimate) / fit.snapshots
+    return float(max(STUDENT_95[fit.subwindows - 1] * scatter, NORMAL_95 * floor))
 
 
-def envelope(estimate: Sensitivity) -> Term:
+@helper
+def envelope(estimate: Sensitivity) -> float:
     """Returns the error from each kurtosis being other than the model has it, as far as the data
     leave that open. A keyed source may also be weaker and on for longer, which only the fit's
     priors settle."""
     diagnosis = estimate.diagnosis
     hypothesis = diagnosis.fit.hypothesis
     unknowns = diagnosis.fit.unknowns
-    influence = estimate.influence
-    errors = []
-    if hypothesis.duty:
-        from_priors = unknowns.amplitudes + (unknowns.kurtoses if hypothesis.envelope else [])
-        for u in from_priors:
-            errors.append(NORMAL_95 * influence[u] / math.sqrt(unknowns.limits[PRIOR_PRECISION, u]))
-    elif not diagnosis.is_envelope_known:
-        for u, (mean, variance) in zip(unknowns.kurtoses, diagnosis.kurtoses, strict=True):
+    square = 0.0
+    for d in range(unknowns.sources):
+        kurtosis = index_of(unknowns, d, KURTOSIS)
+        by_kurtosis = estimate.influence[kurtosis]
+        mean = diagnosis.kurtoses[d, MEAN]
+        variance = diagnosis.kurtoses[d, VARIANCE]
+        if hypothesis.duty:
+            amplitude = index_of(unknowns, d, LOG_AMPLITUDE)
+            by_amplitude = estimate.influence[amplitude]
+            square += (NORMAL_95 * by_amplitude) ** 2 / unknowns.limits[PRIOR_PRECISION, amplitude]
             if hypothesis.envelope:
-                errors.append(NORMAL_95 * influence[u] * math.sqrt(variance))
-            else:  # the fit has taken it to be 0
-                errors.append(_ONE_SIDED_95 * influence[u] * math.sqrt(variance + mean**2))
-    return _term("envelope", math.hypot(*errors))
+                square += (NORMAL_95 * by_kurtosis) ** 2 / unknowns.limits[
+                    PRIOR_PRECISION, kurtosis
+                ]
+        elif hypothesis.envelope:
+            square += (NORMAL_95 * by_kurtosis) ** 2 * variance
+        elif not diagnosis.is_envelope_known:  # the fit has taken it to be 0
+            square += (_ONE_SIDED_95 * by_kurtosis) ** 2 * (variance + mean**2)
+    return math.sqrt(square)
 
 
-def wavefront(estimate: Sensitivity, outside: OutsideErrors) -> Term:
-    """Returns the error from a wavefront that is not plane.
+@array_helper
+def _wavefront(
+    estimate: Sensitivity, manifold: Manifold, direction: Floats, pattern: Floats
+) -> tuple[float, float]:
+    """Returns the error from a wavefront that is not plane, and the rms of its phase errors. It
+    fills `pattern` with those, as a unit vector.
 
     Whatever distorted it also tilted it, and the tilt cannot be seen. It is taken as one more draw
     like the distortions that can be: the smoothest, as multipath gives, or all of them, as cables
     and coupling give, whichever is wider.
     """
-    fit = estimate.fit
-    snrs = np.abs(fit.prediction.incident[estimate.source]) ** 2
-    coherences = snrs / (1 + snrs)
-    weights = np.sqrt(coherences / coherences.sum())
-    distortion, smoothest = _distortion(estimate, weights)
-
-    rms_rad = math.sqrt(distortion @ distortion)
+    fit = estimate.diagnosis.fit
+    seen = distortion_of(fit, manifold, direction, estimate.source, estimate.axis, pattern)
     freedom = max(1, fit.unknowns.elements - 2)
-    like_all = STUDENT_95[freedom] * rms_rad / math.sqrt(freedom)
-    smooth_rms_rad = math.hypot(*smoothest) / math.sqrt(max(1, len(smoothest)))
-    like_smoothest = STUDENT_95[len(smoothest)] * smooth_rms_rad
-    slopes = estimate.phase_slopes
-    rms_slope = float(np.linalg.norm((slopes - slopes @ weights**2) * weights)) + 1e-12
-    return Term(
-        "wavefront",
-        math.degrees(max(like_all, like_smoothest) / rms_slope),
-        _misfit_flag(rms_rad, _FLAGGED_PHASE_RAD, outside),
-        pattern=tuple((distortion / (rms_rad + 1e-12)).tolist()),
-    )
+    like_all = STUDENT_95[freedom] * seen.rms_rad / math.sqrt(freedom)
+    like_smoothest = STUDENT_95[seen.smooth_shapes] * seen.smooth_rms_rad
+    return max(like_all, like_smoothest) / seen.rms_slope, seen.rms_rad
 
 
-def _distortion(estimate: Sensitivity, weights: Floats) -> tuple[Floats, list[float]]:
-    """Returns the weighted phase errors, less their level and tilt, and their components along the
-    smoothest other polynomials over the aperture. Gram and Schmidt's method makes those orthogonal.
-    """
-    fit = estimate.fit
-    across = estimate.phase_slopes
-    if fit.space.is_sky:
-        along = fit.prediction.slopes[estimate.source, estimate.axis - 1].imag
-    else:
-        along = estimate.path_phases
-    x = across / (np.abs(across).max() + 1e-12)
-    y = along / (np.abs(along).max() + 1e-12)
-    polynomials = np.array([np.ones_like(x), x, y, x * x, x * y, x**3, y * y]) * weights
-    most_smooth = 2 if fit.space.geometry.is_linear else 3
-
-    distortion = estimate.diagnosis.phase_errors_rad * weights
-    smoothest: list[float] = []
-    for index, polynomial in enumerate(polynomials):
-        norm = math.sqrt(polynomial @ polynomial)
-        if norm <= 1e-6:  # on this array it repeats the earlier ones
-            continue
-        unit = polynomial / norm
-        polynomials[index + 1 :] -= np.outer(polynomials[index + 1 :] @ unit, unit)
-        if index < 2:  # the level and the tilt
-            distortion = distortion - (distortion @ unit) * unit
-        elif len(smoothest) < most_smooth:
-            smoothest.append(float(distortion @ unit))
-    return distortion, smoothest
-
-
-def residual(estimate: Sensitivity, outside: OutsideErrors, noise: Term) -> Term:
-    """Returns the error from whatever no error of the elements explains.
+@helper
+def _residual(
+    estimate: Sensitivity, outside: OutsideErrors, noise: float, antennas: Floats
+) -> tuple[float, int]:
+    """Returns the error from whatever no error of the elements explains, and its flag.
 
     That may be an emitter that the model lacks. At a relative power r, it can turn each phase by
     about r radians. Where several sources have been counted, it is taken as more noise instead.
     """
-    fit = estimate.fit
     share = residual_share(estimate.diagnosis, estimate.source)
     flagged_share = _FLAGGED_RESIDUAL
-    if fit.hypothesis.sources == 1:
-        half_width = _SECOND_SOURCE_95 * share * estimate.worst_phase_gain
+    if estimate.diagnosis.fit.hypothesis.sources == 1:
+        half_width = _SECOND_SOURCE_95 * share * _worst_phase_gain(estimate)
     else:
         test = estimate.diagnosis.residual
-        half_width = total([noise]) * math.sqrt(test.power / max(test.scatter, 1e-9))
+        half_width = noise * math.sqrt(test.power / max(test.scatter, 1e-9))
         # The response errs differently towards each source, which the elements' errors cannot fit.
-        measured_uncertainty_rad = fit.space.response_towards(
-            estimate.direction
-        ).measured_uncertainty_rad
-        flagged_share += _SECOND_SOURCE_95 * measured_uncertainty_rad
-    return _term("residual", half_width, _misfit_flag(share, flagged_share, outside))
+        flagged_share += _SECOND_SOURCE_95 * antennas[MEASURED_UNCERTAINTY]
+    return half_width, _misfit_flag(share, flagged_share, outside)
 
 
+@helper
 def residual_share(diagnosis: Diagnosis, source: int) -> float:
     """Returns the size of the unexplained residual, over that of this source's statistics."""
     fit = diagnosis.fit
     elements = fit.unknowns.elements
     # The derivatives by phase are about as large as the statistics, and each pair is in two.
-    power_of_all = fit.gram.diagonal()[elements : 2 * elements].sum() / 2
-    share_of_all = math.sqrt(diagnosis.residual.power / power_of_all)
-    return share_of_all * math.hypot(*fit.snrs) / fit.snrs[source]
+    power_of_all = 0.0
+    for u in range(elements, 2 * elements):
+        power_of_all += fit.gram[u, u] / 2
+    squared_snrs = 0.0
+    for d in range(fit.unknowns.sources):
+        squared_snrs += _snr(fit, d) ** 2
+    return math.sqrt(diagnosis.residual.power / power_of_all * squared_snrs) / _snr(fit, source)
 
 
-def beat(estimate: Sensitivity, noise: Term, has_misfit: bool) -> Term:
+@helper
+def _beat(estimate: Sensitivity, noise: float, has_misfit: bool) -> float:
     """Returns the error from two strong sources that round each other's phases.
 
     The model averages over the phase between two sources, but PSK on one carrier has only a few
     such phases. The error is greatest for equal powers, and falls quickly as they part.
     """
-    fit = estimate.fit
-    if not (has_misfit or fit.sources[:, KURTOSIS].any()):
-        return Term("beat")
-    snr = fit.snrs[estimate.source]
-    other_snr = max(each for d, each in enumerate(fit.snrs) if d != estimate.source)
-    beat_depth = 2 * math.sqrt(snr * other_snr) / (1 + sum(fit.snrs))
+    fit = estimate.diagnosis.fit
+    are_gaussian = True
+    total_snr = other_snr = 0.0
+    for d in range(fit.unknowns.sources):
+        are_gaussian = are_gaussian and not fit.parameters[index_of(fit.unknowns, d, KURTOSIS)]
+        total_snr += _snr(fit, d)
+        if d != estimate.source:
+            other_snr = max(other_snr, _snr(fit, d))
+    if are_gaussian and not has_misfit:
+        return 0.0
+    snr = _snr(fit, estimate.source)
+    beat_depth = 2 * math.sqrt(snr * other_snr) / (1 + total_snr)
     error_rad = _BEAT_RAD * beat_depth**4 * math.sqrt(other_snr / snr)
-    half_width = error_rad / (math.hypot(*estimate.phase_slopes) + 1e-12)
-    if not has_misfit:
-        half_width = min(half_width, _UNNOTICED_BEAT * total([noise]))
-    return _term("beat", half_width)
+    _, squared_slopes = _sums_of_slopes(estimate)
+    half_width = error_rad / (math.sqrt(squared_slopes) + 1e-12)
+    return half_width if has_misfit else min(half_width, _UNNOTICED_BEAT * noise)
 
 
-def calibration(estimate: Sensitivity, outside: OutsideErrors) -> Term:
-    """Returns the error from independent errors in the elements' calibrated phases."""
-    sigma = outside.calibration_rad * math.hypot(*estimate.by_phase)
-    return _term("calibration", NORMAL_95 * sigma)
-
-
-def site(estimate: Sensitivity, outside: OutsideErrors, misfits: list[Term]) -> Term:
-    """Returns the error from the site's still echoes, less `misfits`, which measure the same."""
-    expected = outside.site_rad * math.hypot(*estimate.by_phase)
-    return _term("site", math.sqrt(max(0.0, expected**2 - total(misfits) ** 2)))
-
-
-def response(estimate: Sensitivity, misfits: list[Term]) -> Term:
-    """Returns the error from the antennas' response, less `misfits`, which measure the same.
+@helper
+def _response(estimate: Sensitivity, antennas: Floats) -> float:
+    """Returns the error from the antennas' response.
 
     It is the response's stated uncertainty, raised if this window's phases depart from it by more.
     """
-    fit = estimate.fit
-    antennas = fit.space.response_towards(estimate.direction)
-    by_gain_and_phase = np.reshape(estimate.influence[: 2 * fit.unknowns.elements], (2, -1))
-    if antennas.gains:  # the same error is a larger share of a low gain
-        by_gain_and_phase = by_gain_and_phase / antennas.gains
+    elements = estimate.diagnosis.fit.unknowns.elements
+    squared_gain = 0.0
+    for u in range(2 * elements):  # the same error is a larger share of an antenna's low gain
+        squared_gain += (estimate.influence[u] / antennas[FIRST_GAIN + u % elements]) ** 2
     phases = estimate.diagnosis.phases
     excess = max(0.0, phases.power / phases.expected - 1)
     weight = phases.dimensions / (_RESPONSE_PRIOR_FREEDOM + phases.dimensions)
     variance_rad2 = (
-        antennas.uncertainty_rad**2 + antennas.measured_uncertainty_rad**2 * excess * weight
+        antennas[UNCERTAINTY] ** 2 + antennas[MEASURED_UNCERTAINTY] ** 2 * excess * weight
     )
-    square = NORMAL_95**2 * variance_rad2 * float(np.vdot(by_gain_and_phase, by_gain_and_phase))
-    half_width = math.sqrt(max(0.0, square - total(misfits) ** 2))
-    return _term("response", half_width, None if antennas.is_covered else "uncalibrated")
+    return NORMAL_95 * math.sqrt(variance_rad2 * squared_gain)
 
 
-def wavelength(estimate: Sensitivity, outside: OutsideErrors) -> Term:
-    """Returns the error from the source's frequency, in proportion to which all phases grow."""
-    by_log_frequency = float(estimate.path_phases @ estimate.by_phase)
-    return _term("wavelength", outside.relative_frequency_error * abs(by_log_frequency))
-
-
-def interference(estimate: Sensitivity, outside: OutsideErrors) -> Term:
-    """Returns the error from interferers, each of which pulls as far as its share allows."""
-    errors = []
-    for interferer in outside.interferers:
-        by_pair = hermitian((1j * np.sin(interferer.phases_rad)).view(float)).imag
-        if outside.kept:
-            by_pair = by_pair[np.ix_(outside.kept, outside.kept)]
-        relative_power = interferer.share / (1 - interferer.share)
-        errors.append(relative_power * (by_pair.mean(axis=1) @ estimate.by_phase))
-    return _term("interference", math.hypot(*errors))
-
-
-def rounding(estimate: Sensitivity, outside: OutsideErrors, others: list[Term]) -> Term:
-    """Returns the error from a signal that is locked to the sample clock.
+@helper
+def _rounding(estimate: Sensitivity, outside: OutsideErrors, rest: float) -> tuple[float, int]:
+    """Returns the error from a signal that is locked to the sample clock, and its flag.
 
     The greatest tilt that rounded phases can give is a limit, and no quantile. So the term is sized
-    to add that tilt to the `others`' half-width, and not to its square.
+    to add that tilt to the half-width of the `rest`, and not to its square.
     """
-    slopes = estimate.phase_slopes
-    tilt = outside.rounding_rad * float(np.abs(slopes).sum() / (slopes @ slopes + 1e-12))
-    rest = total(others)
+    absolute_slopes, squared_slopes = _sums_of_slopes(estimate)
+    tilt = outside.rounding_rad * absolute_slopes / (squared_slopes + 1e-12)
     is_flagged = outside.rounding_rad > _FLAGGED_ROUNDING_RAD and tilt > rest
-    half_width = math.sqrt(tilt * (tilt + 2 * rest))
-    return _term("rounding", half_width, "locked_tone" if is_flagged else None)
+    return math.sqrt(tilt * (tilt + 2 * rest)), _LOCKED_TONE if is_flagged else _NO_FLAG
 
 
-def _term(name: str, half_width: float, flag: str | None = None) -> Term:
-    """Returns the term for a half-width in the coordinate's own units."""
-    return Term(name, math.degrees(half_width), flag)
+@helper
+def _beyond(half_width: float, misfit: float) -> float:
+    """Returns an expected error, less the `misfit` terms, which have measured the same."""
+    return math.sqrt(max(0.0, half_width**2 - misfit**2))
 
 
-def _misfit_flag(size_rad: float, flagged_rad: float, outside: OutsideErrors) -> str | None:
+@helper
+def _misfit_flag(size_rad: float, flagged_rad: float, outside: OutsideErrors) -> int:
     """Returns the flag for a misfit of that size, if it is large enough for one."""
     if size_rad < flagged_rad:
-        return None
+        return _NO_FLAG
     rounding_of_a_pair = 2 * outside.rounding_rad
-    return "locked_tone" if size_rad < rounding_of_a_pair else "poor_fit"
+    return _LOCKED_TONE if size_rad < rounding_of_a_pair else _POOR_FIT
+
+
+@helper
+def _phase_gain(estimate: Sensitivity) -> float:
+    """Returns its standard error, if each element's phase has one of a radian."""
+    elements = estimate.diagnosis.fit.unknowns.elements
+    return norm(estimate.influence, elements, elements)
+
+
+@helper
+def _worst_phase_gain(estimate: Sensitivity) -> float:
+    """Returns the most that it can move with phase errors of one radian rms."""
+    return math.sqrt(estimate.diagnosis.fit.unknowns.elements) * _phase_gain(estimate)
+
+
+@helper
+def _moved_by(estimate: Sensitivity, phases_rad: Floats) -> float:
+    """Returns how far it moves if these are added to the elements' phases."""
+    move = 0.0
+    for k in range(len(phases_rad)):
+        move += estimate.influence[len(phases_rad) + k] * phases_rad[k]
+    return move
+
+
+@helper
+def _sums_of_slopes(estimate: Sensitivity) -> tuple[float, float]:
+    """Returns Σ |s| and Σ s², for the phases' derivatives s by the coordinate, less their mean."""
+    slopes = estimate.diagnosis.fit.prediction.slopes[estimate.source, estimate.axis]
+    mean = absolute = squared = 0.0
+    for k in range(len(slopes)):
+        mean += slopes[k].imag / len(slopes)
+    for k in range(len(slopes)):
+        absolute += abs(slopes[k].imag - mean)
+        squared += (slopes[k].imag - mean) ** 2
+    return absolute, squared
+
+
+@helper
+def _snr(fit: Fit, source: int) -> float:
+    """Returns that source's entry of `Fit.snrs`."""
+    log_amplitude = fit.parameters[index_of(fit.unknowns, source, LOG_AMPLITUDE)]
+    return math.exp(2 * log_amplitude + fit.parameters[index_of(fit.unknowns, source, LOG_DUTY)])

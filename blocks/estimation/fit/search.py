@@ -2,24 +2,19 @@
 
 import math
 from functools import lru_cache
-from typing import Annotated
 
 import numpy as np
 
 from blocks.core.arrays import Array, ComplexVector, Floats, Matrix, Vector
 from blocks.core.geometry import Geometry
 from blocks.estimation.model.manifold import Manifold, steer, steer_into
-from blocks.estimation.model.space import Space, space_of
-from blocks.kernels.jit import helper, kernel
+from blocks.estimation.model.space import SearchGrid, Space, space_of
+from blocks.kernels.jit import array_helper, helper, kernel
 
 # Iterations for the principal vector. Each divides its error by the ratio of two eigenvalues.
 _POWER_ITERATIONS = 10
 # The lowest peak that is kept, as a share of the beam's highest power. A lower one is a sidelobe.
 _LOWEST_PEAK = 0.55
-# The distance from a peak within which the beam has no other: half its main lobe.
-_LOBE_RESOLUTIONS = 3.0
-# The same where a line's front meets its back, and two peaks may be very close.
-_MIRROR_RESOLUTIONS = 0.25
 # Bounds the steps of Newton's method from a point of the grid to its peak.
 _NEWTON_STEPS = 8
 # The step after which that method stops. The fit does the rest.
@@ -31,8 +26,6 @@ _MOST_PEAKS = 1024
 _LEAST_UNPROJECTED = 0.05
 # A peak with a mean square phase error below this, about 11° rms, is a grating lobe.
 _GRATING_LOBE_RAD2 = 0.04
-
-_Responses = Annotated[Array, "complex64[:, ::1]"]
 
 
 @kernel
@@ -78,7 +71,7 @@ def _squared(value: complex) -> float:
     return (value * value.conjugate()).real
 
 
-@helper
+@array_helper
 def _correlation(covariances: Floats, offsets: Floats) -> Array:
     """Returns the inputs' correlation [K, K] with a zero diagonal, by the arcsine law. An offset of
     a sigmas lowers a comparator's small covariances by exp(−a² / 2), which is undone first."""
@@ -104,23 +97,13 @@ def peaks_of(space: Space, wavefront: Array) -> Floats:
     Each row is a direction's coordinates, and then its misfit: about the mean square of its phase
     errors in rad², weighted by the elements' powers.
     """
-    apart = _MIRROR_RESOLUTIONS if space.has_mirror_peaks else _LOBE_RESOLUTIONS
-    resolution = space.resolution
-    return _peaks(
-        space.manifold, space.grid, space.grid_phasors, resolution, apart * resolution, wavefront
-    )
+    return find_peaks(space.manifold, space.search_grid, wavefront)
 
 
 @kernel
-def _peaks(
-    manifold: Manifold,
-    grid: Matrix,
-    phasors: _Responses,
-    resolution: float,
-    least_apart: float,
-    wavefront: ComplexVector,
-) -> Matrix:
+def find_peaks(manifold: Manifold, search_grid: SearchGrid, wavefront: ComplexVector) -> Matrix:
     """Forms the beam on the grid, and climbs from each high point that is near no peak so far."""
+    grid, phasors, resolution, least_apart = search_grid
     points, axes = grid.shape
     elements = len(wavefront)
     powers = np.empty(elements)
@@ -128,15 +111,8 @@ def _peaks(
     for k in range(elements):
         powers[k] = _squared(wavefront[k])
         taps[k] = wavefront[k].conjugate() * math.sqrt(powers[k])
-    beam = np.empty(points)
-    highest = 0
-    for point in range(points):
-        output = 0j
-        for k in range(elements):
-            output += taps[k] * phasors[point, k]
-        beam[point] = _squared(output)
-        if beam[point] > beam[highest]:
-            highest = point
+    beam = np.empty((2, points))
+    highest = _fill_beam(beam, taps, phasors)
 
     most_peaks = min(points, _MOST_PEAKS)
     peaks = np.empty((most_peaks, axes + 1))
@@ -144,8 +120,8 @@ def _peaks(
     response = np.empty(elements, np.complex128)
     slopes = np.empty((axes, elements), np.complex128)
     for offset in range(points):
-        point = (highest + offset) % points
-        if beam[point] < _LOWEST_PEAK * beam[highest] or count == most_peaks:
+        point = highest + offset - (points if highest + offset >= points else 0)
+        if beam[0, point] < _LOWEST_PEAK * beam[0, highest] or count == most_peaks:
             continue
         peak = peaks[count]
         for axis in range(axes):
@@ -167,6 +143,26 @@ def _peaks(
                     peak[column], peaks[0, column] = peaks[0, column], peak[column]
             count += 1
     return peaks[:count]
+
+
+@helper
+def _fill_beam(beam: Floats, taps: Array, phasors: Array) -> int:
+    """Fills the first row of `beam` [2, point] with its power, and returns the highest point."""
+    for point in range(beam.shape[1]):
+        beam[0, point] = beam[1, point] = 0.0
+    for k in range(len(taps)):
+        tap = taps[k]
+        for point in range(beam.shape[1]):
+            real = phasors[2 * k, point]
+            imaginary = phasors[2 * k + 1, point]
+            beam[0, point] += tap.real * real - tap.imag * imaginary
+            beam[1, point] += tap.real * imaginary + tap.imag * real
+    highest = 0
+    for point in range(beam.shape[1]):
+        beam[0, point] = beam[0, point] ** 2 + beam[1, point] ** 2
+        if beam[0, point] > beam[0, highest]:
+            highest = point
+    return highest
 
 
 @helper

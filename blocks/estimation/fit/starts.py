@@ -4,20 +4,21 @@ Each function returns or yields whole vectors, laid out as `model.unknowns` desc
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from blocks.core.arrays import Array, Floats
+from blocks.core.arrays import Array, ComplexVector, Floats, Vector
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.search import peaks_of, subspace_directions
 from blocks.estimation.model.carrier import lone_source
-from blocks.estimation.model.manifold import steer
+from blocks.estimation.model.manifold import FIRST_GAIN, Manifold, antennas_row, steer
 from blocks.estimation.model.space import Space
-from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, LOG_DUTY
+from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, LOG_DUTY, SIGNAL_PARAMETERS
 from blocks.estimation.statistics.pairs import pair_elements, statistics_of
 from blocks.estimation.weights.full import FullWeights
+from blocks.kernels.jit import kernel
 
 # The lowest SNR at which a fit starts, which keeps its logarithm within the limits.
 _LOWEST_SNR = 1e-5
@@ -61,22 +62,28 @@ class _Image(NamedTuple):
 _IMAGES = (_Image(2, -1, 2), _Image(-2, -1, 4), _Image(4, 1, 20), _Image(-4, 1, 20))
 
 
+@kernel
 def from_principal(
-    principal: Array, direction: Floats, kurtosis: float, gains: Sequence[float]
-) -> Floats:
-    """Returns one source, as strong as the principal vector shows it.
-
-    `gains` are the antennas' in that direction, or empty if they are all 1.
-    """
-    magnitudes = [abs(value) for value in principal.tolist()]
-    signal_share = math.hypot(*magnitudes) ** 2 / len(magnitudes)
-    noise_share = max(1 - signal_share, 1 / _HIGHEST_SNR)
-    if gains:
-        at_unit_gain = [size / gain for size, gain in zip(magnitudes, gains, strict=True)]
-        signal_share = math.hypot(*at_unit_gain) ** 2 / len(magnitudes)
-    snr = min(_HIGHEST_SNR - 1, signal_share / noise_share)
+    manifold: Manifold, principal: ComplexVector, peak: Vector, kurtosis: float
+) -> Vector:
+    """Returns one source at a peak of the beam, as strong as the principal vector shows it."""
+    elements = len(principal)
+    towards = antennas_row(manifold, peak[0])
+    signal_share = at_unit_gain = 0.0
+    for k in range(elements):
+        power = (principal[k] * principal[k].conjugate()).real / elements
+        signal_share += power
+        at_unit_gain += power / manifold.antennas[towards, FIRST_GAIN + k] ** 2
+    snr = min(_HIGHEST_SNR - 1, at_unit_gain / max(1 - signal_share, 1 / _HIGHEST_SNR))
     snr /= 1 - kurtosis * math.log1p(snr / 2)  # a carrier correlates the signs more
-    return np.array([0.0] * (2 * len(principal)) + _block(direction, snr, kurtosis))
+
+    axes = len(peak) - 1
+    start = np.empty(2 * elements + axes + SIGNAL_PARAMETERS)
+    for u in range(len(start)):
+        start[u] = peak[u - 2 * elements] if 0 <= u - 2 * elements < axes else 0.0
+    start[LOG_AMPLITUDE] = math.log(max(_LOWEST_SNR, snr)) / 2
+    start[KURTOSIS] = kurtosis
+    return start
 
 
 def from_subspace(space: Space, weights: FullWeights, count: int, kurtosis: float) -> Floats:

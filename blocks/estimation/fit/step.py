@@ -15,7 +15,7 @@ import numpy as np
 from blocks.core.arrays import Floats, Indices, Matrix, Vector
 from blocks.estimation.model.unknowns import HIGH, LOW, PRIOR_MEAN, PRIOR_PRECISION, SCALE
 from blocks.estimation.weights.weights import TABLED_ROWS
-from blocks.kernels.jit import helper, kernel
+from blocks.kernels.jit import array_helper, helper, kernel
 
 DIAGONAL_LOADING = 1e-11
 """The share by which a diagonal is raised. Rounding leaves about that much of a dependent row."""
@@ -88,7 +88,7 @@ def scoring_step(
     return moved, misfit, gain, length
 
 
-@helper
+@array_helper
 def _bounded_step(
     information: Floats,
     score: Floats,
@@ -118,7 +118,7 @@ def _bounded_step(
             for j in range(count):
                 inverse[i, j] = information[i, j]
             inverse[i, i] += damping / limits[SCALE, free[i]] ** 2 + pin_weights[i]
-        _invert(inverse)
+        invert(inverse)
         length = 0.0
         first_blocked = -1
         unblocked_share = 1.0  # of the step, before the first limit is met
@@ -164,7 +164,7 @@ def sensitivities(
         for j in range(count):
             information[i, j] = gram[row, free[j]]
         information[i, i] += noise * limits[PRIOR_PRECISION, free[i]]
-    _invert(information)
+    invert(information)
 
     parameters = limits.shape[1]
     influence = np.empty((parameters, len(gram)))
@@ -205,7 +205,7 @@ def _prior_slope(distance: float, upper_limit: float) -> float:
 
 
 @helper
-def _invert(matrix: Floats) -> None:
+def invert(matrix: Floats) -> None:
     """Inverts a nearly symmetric, positive matrix in place, by Gauss and Jordan's method."""
     size = len(matrix)
     for i in range(size):

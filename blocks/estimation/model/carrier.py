@@ -21,7 +21,7 @@ from blocks.estimation.model.gaussian import (
     gaussian,
 )
 from blocks.estimation.model.unknowns import HIGHEST_SNR
-from blocks.kernels.jit import helper, kernel
+from blocks.kernels.jit import array_helper, helper, kernel
 from blocks.kernels.normal import sign_mean
 
 # The slope in `_advantage`. It is chosen to make the two ends' fundamentals about equal.
@@ -56,7 +56,7 @@ def _advantage(gaussian_snr: float) -> float:
     return 1 + _ADVANTAGE_SLOPE * math.log(1 + gaussian_snr / 2)
 
 
-@helper
+@array_helper
 def _gaussian_end(incident: ComplexMatrix, kurtosis: float) -> ComplexMatrix:
     """Returns the amplitudes of a Gaussian source that correlates the signs as this one does."""
     matched = np.empty(incident.shape, np.complex128)
@@ -126,7 +126,7 @@ def _blend_with_carrier(
             partials[BY_DUTY, 0, v] = mean[v]
 
 
-@helper
+@array_helper
 def _mean_signs(
     matched: ComplexMatrix, peaks: Floats, carrier_by_gaussian: Floats, offsets: Floats, nodes: int
 ) -> Floats:

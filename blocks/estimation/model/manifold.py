@@ -24,15 +24,20 @@ from blocks.core.arrays import (
     Matrix,
     Vector,
 )
-from blocks.core.geometry import Geometry
+from blocks.core.geometry import MAX_ELEMENTS, Geometry
+from blocks.core.response import Response
 from blocks.kernels.jit import helper, kernel
 
-# The relative step of the finite difference by frequency.
-_FREQUENCY_STEP = 1e-6
 # Beyond this sine, 1.8° from a line's endfire, a measured response is taken to have no slope. The
 # bearing's derivative by its sine has a pole there.
 _LAST_SINE = 0.9995
 _NO_SERIES = np.zeros((0, 0), complex)
+
+UNCERTAINTY, MEASURED_UNCERTAINTY, IS_COVERED, FIRST_GAIN = range(4)
+"""The columns of `Manifold.antennas`: the fields of a `ResponseAtBearing`, and then each gain."""
+WORST_BEARING = 0
+"""Its row for the bearing that is least certain. One for each of `BEARINGS_DEG` follows."""
+_IDEAL_ANTENNAS = np.array([[0.0, 0.0, 1.0] + [1.0] * MAX_ELEMENTS])
 
 
 class Manifold(NamedTuple):
@@ -48,6 +53,8 @@ class Manifold(NamedTuple):
     """[harmonic, K]: a measured response, from the lowest harmonic. It holds on the horizon."""
     has_gain_slopes: bool = True
     """Whether the derivatives include those of the measured gains, or only those of the phases."""
+    antennas: Matrix = _IDEAL_ANTENNAS
+    """What is known of the antennas' response, in the row that `antennas_row` gives."""
 
     @classmethod
     def of(cls, geometry: Geometry, frame: ArrayLike, is_angle: bool = False) -> "Manifold":
@@ -56,17 +63,49 @@ class Manifold(NamedTuple):
         wavenumbers = 2 * np.pi * np.asarray(frame, float) @ points.T
         response = geometry.response
         series = response.coefficients if response and response.elements else _NO_SERIES
-        return cls(wavenumbers, np.array(geometry.phases_rad, float), is_angle, series)
+        antennas = _antennas_of(response, geometry.elements) if response else _IDEAL_ANTENNAS
+        phases_rad = np.array(geometry.phases_rad, float)
+        return cls(wavenumbers, phases_rad, is_angle, series, antennas=antennas)
 
     def at(self, frequency_ratio: float) -> "Manifold":
         """Returns the same array at that many times the frequency."""
         return self._replace(wavenumbers=frequency_ratio * self.wavenumbers)
 
-    def by_log_frequency(self, direction: Floats) -> Array:
-        """Returns ∂ ln a / ∂ ln f in that direction, as [K]."""
-        (here,), _ = steer(self, direction[None])
-        (above,), _ = steer(self.at(1 + _FREQUENCY_STEP), direction[None])
-        return np.asarray(np.log(above / here) / _FREQUENCY_STEP)
+
+@lru_cache(maxsize=16)
+def _antennas_of(response: Response, elements: int) -> Floats:
+    rows = []
+    for each in (max(response.by_bearing), *response.by_bearing):
+        gains = each.gains or [1.0] * elements
+        rows.append([each.uncertainty_rad, each.measured_uncertainty_rad, each.is_covered, *gains])
+    return np.array(rows)
+
+
+@helper
+def antennas_row(manifold: Manifold, coordinate: float) -> int:
+    """Returns the row of `antennas` for a direction's first coordinate. The sky has the worst."""
+    bearings = len(manifold.antennas) - 1
+    if not bearings or (len(manifold.wavenumbers) > 1 and not manifold.is_angle):
+        return WORST_BEARING
+    bearing = coordinate if manifold.is_angle else math.asin(min(1.0, max(-1.0, coordinate)))
+    return 1 + round(bearing / (2 * math.pi) * bearings) % bearings
+
+
+@kernel
+def path_phases(manifold: Manifold, direction: Vector) -> Vector:
+    """Returns each element's phase from its distance along the line of sight, 2π p·u. It is not
+    wrapped, and so is also the phase's derivative by the logarithm of the frequency."""
+    wavenumbers = manifold.wavenumbers
+    phases = np.empty(wavenumbers.shape[1])
+    for k in range(len(phases)):
+        phases[k] = 0.0
+        for axis in range(len(wavenumbers)):
+            if manifold.is_angle:
+                along = math.sin(direction[0]) if axis else math.cos(direction[0])
+            else:
+                along = direction[axis]
+            phases[k] += wavenumbers[axis, k] * along
+    return phases
 
 
 @helper
@@ -143,14 +182,13 @@ def steer(manifold: Manifold, directions: Matrix) -> tuple[ComplexMatrix, Comple
 
 
 @kernel
-def squared_slopes(manifold: Manifold, coordinate: float) -> float:
+def squared_slopes(manifold: Manifold, direction: Vector) -> float:
     """Returns Σ |∂ ln a / ∂ coordinate|² over the elements, for a direction on the horizon."""
-    direction = np.empty((1, 1))
-    direction[0, 0] = coordinate
-    _, slopes = steer(manifold, direction)
+    vectors = np.empty((2, len(manifold.phases_rad)), np.complex128)
+    steer_into(manifold, direction, vectors[1], vectors[:1])
     total = 0.0
-    for slope in slopes[0, 0]:
-        total += slope.real * slope.real + slope.imag * slope.imag
+    for k in range(vectors.shape[1]):
+        total += vectors[0, k].real ** 2 + vectors[0, k].imag ** 2
     return total
 
 

@@ -26,7 +26,7 @@ from blocks.estimation.model.gaussian import (
     BY_PHASE,
     KINDS_OF_PARTIAL,
 )
-from blocks.kernels.jit import helper, kernel
+from blocks.kernels.jit import array_helper, helper, kernel
 from blocks.kernels.normal import decay
 
 TAIL_SIGMAS = 4.4
@@ -85,7 +85,7 @@ def rician(
     return mean, partials
 
 
-@helper
+@array_helper
 def _terms_of_the_series(level: float) -> tuple[Floats, int]:
     """Returns the table of the series' terms, and how many of its columns are filled."""
     spacing = 2 * math.pi / level

@@ -42,14 +42,14 @@ _NEGLIGIBLE_OFFSET = 0.04
 class Prediction(NamedTuple):
     """The model at one vector of parameters."""
 
-    incident: Array
+    incident: ComplexMatrix
     """[source, K]: each source's complex amplitude, against the element's noise."""
-    slopes: Array
+    slopes: ComplexCube
     """[source, path parameter, K]: the derivatives of its logarithm by each coordinate, and by the
     parameters of any echo."""
-    mean: Floats
+    mean: Vector
     """[L]: μ."""
-    partials: Floats
+    partials: Cube
     """[kind, source, L], as `gaussian` describes."""
 
 

@@ -6,17 +6,18 @@ array's principal axes, of which a flat array has two. Phases are linear in thos
 singular at the horizon or the zenith. The fit leaves the vector's length free.
 """
 
+import copy
 import math
 from functools import cached_property, lru_cache
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from blocks.core.analysis import MAX_SOURCES
-from blocks.core.arrays import Array, Floats
+from blocks.core.arrays import Array, Floats, Matrix
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry
-from blocks.core.response import ResponseAtBearing
-from blocks.estimation.model.manifold import Manifold, steer
+from blocks.estimation.model.manifold import Manifold, antennas_row, steer
 
 # The most grid points × elements that a search of the sky may hold: 128 MiB.
 _MOST_GRID_ENTRIES = 1 << 24
@@ -30,7 +31,23 @@ _THIN_SHARE = 0.3
 _SAME_WAVELENGTHS = 0.02
 # A sky's grid is too large to keep many of when elements × (span in radians)² passes this.
 _LARGE_SKY = 1e4
-_IDEAL_RESPONSE = ResponseAtBearing(0.0, True, [])
+# A grid still serves at a frequency that changes the phases across the array by less than this.
+_SAME_GRID_RAD = 0.05
+# The distance from a peak within which the beam has no other: half its main lobe.
+_LOBE_RESOLUTIONS = 3.0
+# The same where a line's front meets its back, and two peaks may be very close.
+_MIRROR_RESOLUTIONS = 0.25
+
+
+class SearchGrid(NamedTuple):
+    """A space's grid, in the form that the search for peaks takes."""
+
+    directions: Matrix
+    phasors: Annotated[Array, "float32[:, ::1]"]
+    """[comparator, point]: the real and imaginary parts of each response, at a magnitude of 1."""
+    resolution: float
+    least_apart: float
+    """The least distance between two peaks."""
 
 
 class Space:
@@ -69,31 +86,21 @@ class Space:
         space.manifold = Manifold(np.zeros((0, len(phases_rad))), phases_rad, is_angle=False)
         return space
 
-    def manifold_for(self, has_errors: bool) -> Manifold:
-        """Returns the manifold for a fit in which the elements do or do not have errors.
+    def at(self, frequency_ratio: float) -> "Space":
+        """Returns the same array at that many times the frequency."""
+        geometry = self.geometry.scaled(frequency_ratio)
+        if self.is_sky or abs(frequency_ratio - 1) / self.resolution > _SAME_GRID_RAD:
+            return Space(geometry, self.is_sky)
+        nearby = copy.copy(self)
+        nearby.search_grid = self.search_grid  # so that it is made only once
+        nearby.geometry = geometry
+        nearby.manifold = self.manifold.at(frequency_ratio)
+        return nearby
 
-        With errors, only the phases tell a direction. Gains are measured far worse, and would
-        otherwise pull it through their prior.
-        """
-        if has_errors and self.is_measured:
-            return self.manifold._replace(has_gain_slopes=False)
-        return self.manifold
-
-    @cached_property
-    def worst_response(self) -> ResponseAtBearing:
-        """What is known of the antennas' response at the bearing where it is most uncertain."""
-        response = self.geometry.response
-        return max(response.by_bearing) if response else _IDEAL_RESPONSE
-
-    def response_towards(self, direction: Floats) -> ResponseAtBearing:
-        """Returns what is known of the antennas' response there. In the sky that is the worst."""
-        response = self.geometry.response
-        if response is None or self.is_sky:
-            return self.worst_response
-        coordinate = direction.item(0)
-        if self.manifold.is_angle:
-            return response.towards(math.degrees(coordinate))
-        return response.towards(math.degrees(math.asin(min(1.0, max(-1.0, coordinate)))))
+    def antennas_towards(self, direction: Floats) -> Floats:
+        """Returns that direction's row of `Manifold.antennas`."""
+        row: Floats = self.manifold.antennas[antennas_row(self.manifold, direction.item(0))]
+        return row
 
     def _measured_slope(self) -> float:
         """Returns the rms by which the measured response changes with each radian of bearing."""
@@ -134,10 +141,12 @@ class Space:
         return np.vstack([steer(self.manifold, piece)[0].astype(np.complex64) for piece in pieces])
 
     @cached_property
-    def grid_phasors(self) -> Array:
-        """The same, with every magnitude 1."""
+    def search_grid(self) -> SearchGrid:
         responses = self.grid_responses
-        return np.asarray(responses / np.abs(responses)) if self.is_measured else responses
+        phasors = responses / np.abs(responses) if self.is_measured else responses
+        apart = _MIRROR_RESOLUTIONS if self._has_mirror_peaks else _LOBE_RESOLUTIONS
+        by_comparator = np.ascontiguousarray(phasors.view(np.float32).T)
+        return SearchGrid(self.grid, by_comparator, self.resolution, apart * self.resolution)
 
     @cached_property
     def most_sources(self) -> int:
@@ -158,8 +167,8 @@ class Space:
         unknowns_per_source = 3 if self.is_sky else 2
         return min(MAX_SOURCES, max(len(points) - 1, 2 * different // unknowns_per_source))
 
-    @cached_property
-    def has_mirror_peaks(self) -> bool:
+    @property
+    def _has_mirror_peaks(self) -> bool:
         """Whether it is a line whose response tells front from back, which meet at its endfire."""
         if not (self.is_measured and self.manifold.is_angle):
             return False

@@ -9,13 +9,15 @@ A source's block is
 The paper's unknown θ is the one coordinate, and its γ is the amplitude.
 """
 
+import itertools
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from blocks.core.arrays import Array, Floats
+from blocks.core.arrays import Array, Floats, Indices, Matrix
+from blocks.kernels.jit import array_helper, helper
 
 # These index a source's block from its end. They also index the whole vector, for its last source.
 LOG_AMPLITUDE = -3
@@ -74,10 +76,9 @@ class Hypothesis(NamedTuple):
     echo: bool = False
     """Whether the one source also comes by a second path."""
 
-    @property
-    def has_errors(self) -> bool:
-        """Whether the elements' gains or phases are free."""
-        return self.gains or self.phases
+
+PAPERS_MODEL = Hypothesis()
+"""One Gaussian source on ideal elements, whose direction and SNR are unknown."""
 
 
 class Unknowns(NamedTuple):
@@ -85,33 +86,40 @@ class Unknowns(NamedTuple):
 
     elements: int
     axes: int
-    limits: Floats
+    sources: int
+    limits: Matrix
     """[LOW to PRIOR_PRECISION, parameter]."""
-    block_starts: list[int]
-    """The index of each source's first coordinate."""
-    amplitudes: list[int]
-    """The index of each source's log amplitude."""
-    kurtoses: list[int]
-    """The index of each source's kurtosis."""
-    free: Array
+    free: Indices
     """The parameters that the fit solves for."""
-    free_but_kurtoses: Array
+    free_but_kurtoses: Indices
     """Those, less the kurtoses unless the duties are free too."""
-    free_and_kurtoses: Array
+    free_and_kurtoses: Indices
     """Those, with the kurtoses and the amplitudes whether or not they are free."""
-    testable: Array
-    """The same, with the gains and phases too. The kurtoses come first, and those two last."""
+    testable: Indices
+    """The same, with the gains and phases too. The kurtoses come first, then the amplitudes, and
+    the gains and phases last."""
 
-    def with_antenna_gains(self, gains: list[float]) -> "Unknowns":
-        """Returns the layout with a looser prior on the phase of an antenna of low gain, which the
-        same error in its response turns further."""
-        limits = self.limits.copy()
-        limits[PRIOR_PRECISION, self.elements : 2 * self.elements] *= np.square(gains)
-        return self._replace(limits=limits)
+    @property
+    def block_starts(self) -> range:
+        """The index of each source's first coordinate."""
+        count = self.limits.shape[1]
+        return range(2 * self.elements, count, (count - 2 * self.elements) // self.sources)
+
+    @property
+    def amplitudes(self) -> list[int]:
+        """The index of each source's log amplitude."""
+        return list(self.testable[self.sources : 2 * self.sources].tolist())
 
     def sources_in(self, parameters: Floats) -> Floats:
         """Returns a view of the sources' blocks, as [source, parameter]."""
-        return parameters[2 * self.elements :].reshape(len(self.block_starts), -1)
+        return parameters[2 * self.elements :].reshape(self.sources, -1)
+
+
+@helper
+def index_of(unknowns: Unknowns, source: int, place: int) -> int:
+    """Returns the index of a place in a source's block. A negative one counts from its end."""
+    block_size: int = (unknowns.limits.shape[1] - 2 * unknowns.elements) // unknowns.sources
+    return 2 * unknowns.elements + source * block_size + place % block_size
 
 
 @lru_cache(maxsize=1024)
@@ -144,12 +152,50 @@ def unknowns_of(hypothesis: Hypothesis, elements: int, axes: int, resolution: fl
     return Unknowns(
         elements=elements,
         axes=axes,
+        sources=hypothesis.sources,
         limits=np.array(limits, float).T.copy(),
-        block_starts=blocks[:, 0].tolist(),
-        amplitudes=amplitudes,
-        kurtoses=kurtoses,
         free=np.array(free, np.int64),
         free_but_kurtoses=np.array(free if hypothesis.duty else but_kurtoses, np.int64),
         free_and_kurtoses=np.array(of_sources + errors, np.int64),
         testable=np.array(of_sources + gains + phases, np.int64),
+    )
+
+
+class LoneUnknowns(NamedTuple):
+    """The layouts of one steady source on the horizon, packed for compiled code to choose from."""
+
+    limits: Matrix
+    indices: Annotated[Array, "int64[:, :, ::1]"]
+    """[hypothesis, set, 1 + parameter]: each of an `Unknowns`'s four sets, after its length."""
+
+
+@lru_cache(maxsize=256)
+def lone_unknowns_of(elements: int, resolution: float) -> LoneUnknowns:
+    """Returns them with the kurtosis, the gains and the phases each free or not."""
+    layouts = [
+        unknowns_of(
+            Hypothesis(envelope=envelope, gains=gains, phases=phases), elements, 1, resolution
+        )
+        for envelope, gains, phases in itertools.product((False, True), repeat=3)
+    ]
+    indices = np.zeros((len(layouts), 4, 1 + len(layouts[0].testable)), np.int64)
+    for packed, layout in zip(indices, layouts, strict=True):
+        for row, its_set in zip(packed, layout[-4:], strict=True):
+            row[: 1 + len(its_set)] = len(its_set), *its_set
+    return LoneUnknowns(layouts[0].limits, indices)
+
+
+@array_helper
+def unpacked(packed: LoneUnknowns, hypothesis: Hypothesis, elements: int) -> Unknowns:
+    """Returns what `unknowns_of` does, for one of those hypotheses."""
+    sets = packed.indices[4 * hypothesis.envelope + 2 * hypothesis.gains + hypothesis.phases]
+    return Unknowns(
+        elements=elements,
+        axes=1,
+        sources=1,
+        limits=packed.limits,
+        free=sets[0, 1 : 1 + sets[0, 0]],
+        free_but_kurtoses=sets[1, 1 : 1 + sets[1, 0]],
+        free_and_kurtoses=sets[2, 1 : 1 + sets[2, 0]],
+        testable=sets[3, 1 : 1 + sets[3, 0]],
     )

@@ -28,7 +28,7 @@ _SHORTLIST_ELEMENTS = 1024
 # The least and the most of them, whatever K is.
 _SHORTLIST_LIMITS = (16, 64)
 # How far beside each source a candidate is also tried. Two sources so close are one that is spread.
-_BESIDE_RESOLUTIONS = 0.7
+BESIDE_RESOLUTIONS = 0.7
 
 
 class Candidate(NamedTuple):
@@ -58,7 +58,7 @@ def candidates_of(diagnosis: Diagnosis) -> Candidates:
     element_errors = np.exp(parameters[:elements] + 1j * parameters[elements : 2 * elements])
     fit_rows, by_element = weights.rows(fit.prediction)
 
-    shifts = _BESIDE_RESOLUTIONS * space.resolution * _unit_moves(space.axes)
+    shifts = BESIDE_RESOLUTIONS * space.resolution * _unit_moves(space.axes)
     sources = fit.unknowns.sources_in(parameters)[:, None, : space.axes]
     beside = (sources + shifts).reshape(-1, space.axes)
     shortlist = _shortlist(diagnosis, fit_rows, element_errors)

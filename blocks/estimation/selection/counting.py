@@ -13,8 +13,9 @@ from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
 from blocks.estimation.selection.fitter import Fitter
 from blocks.estimation.selection.freeing import is_gaussian
 from blocks.estimation.selection.rivals import Rival
-from blocks.estimation.statistics.pairs import correlation_of, pair_elements
+from blocks.estimation.statistics.pairs import Pairs, correlation_of, pair_elements
 from blocks.estimation.weights.full import FullWeights
+from blocks.kernels.jit import helper
 
 # No one source leaves more than this share of the correlations unexplained, or a second eigenvalue
 # of this share of its first. It is empirical: `several`, one source reported as two.
@@ -34,19 +35,31 @@ _SPARE_SOURCES = 2
 _REJECTED_COUNTS = 1e-4
 
 
-def plain_sources(weights: FullWeights, principal: Array) -> int:
+def plain_sources(pairs: Pairs, principal: Array) -> int:
     """Returns the number of sources that the eigenvalues show beyond any question."""
-    correlation = weights.correlation
-    elements = len(principal)
-    later, earlier = pair_elements(elements)
-    unexplained = correlation[later, earlier] - principal[later] * principal[earlier].conj()
-    power = (np.vdot(correlation, correlation).real - elements) / 2
-    noise = 2 * (np.pi / 2) ** 2 * weights.pairs.variance  # twice, at the arcsine law's steepest
+    later, earlier = pair_elements(pairs.elements)
+    correlations = np.sin(np.pi / 2 * pairs.covariances).view(complex)
+    unexplained = correlations - principal[later] * principal[earlier].conj()
+    power = np.vdot(correlations, correlations).real
+    noise = 2 * (np.pi / 2) ** 2 * pairs.variance  # twice, at the arcsine law's steepest
     if np.vdot(unexplained, unexplained).real < _PLAIN_SHARE**2 * power + noise:
         return 1
-    excess = weights.eigenvalues - weights.eigenvalues[0]
-    least_excess = max(_PLAIN_SHARE * excess[-1], 4 * (noise / elements) ** 0.5)
+    eigenvalues = np.linalg.eigvalsh(correlation_of(pairs.covariances))
+    excess = eigenvalues - eigenvalues[0]
+    least_excess = max(_PLAIN_SHARE * excess[-1], 4 * (noise / pairs.elements) ** 0.5)
     return max(1, int(np.count_nonzero(excess > least_excess)))
+
+
+@helper
+def explains_enough(best: Diagnosis, sigmas: float, threshold: float, can_free_more: bool) -> bool:
+    """Returns whether a candidate of that significance explains more than noise could, whose χ² may
+    reach `threshold`. If parameters are about to be freed, it must also explain more than they."""
+    by_errors = 0.0
+    if can_free_more and not best.fit.hypothesis.gains:
+        by_errors += best.gains.power
+    if can_free_more and not best.fit.hypothesis.phases:
+        by_errors += best.phases.power
+    return max(0.0, sigmas) ** 2 > _GRID_LOSS * max(threshold, by_errors / best.noise)
 
 
 class SourceCounter:
@@ -80,21 +93,13 @@ class SourceCounter:
         return self.pruned(self._fitter.diagnose(fit))
 
     def shows_another(self, best: Diagnosis, can_free_more: bool) -> bool:
-        """Returns whether one more source would explain more than noise could.
-
-        If parameters are about to be freed, it must also explain more than the elements' errors.
-        """
+        """Returns whether one more source is worth a fit."""
         hypothesis = best.fit.hypothesis
         if hypothesis.sources == self._most or hypothesis in self._grown:
             return False
         best = self._with_full_weights(best)
-        by_errors = 0.0
-        if can_free_more and not hypothesis.gains:
-            by_errors += best.gains.power
-        if can_free_more and not hypothesis.phases:
-            by_errors += best.phases.power
-        by_source = max(0.0, self._candidates(best).best.sigmas) ** 2 * best.noise
-        return by_source > _GRID_LOSS * max(self._threshold * best.noise, by_errors)
+        sigmas = self._candidates(best).best.sigmas
+        return explains_enough(best, sigmas, self._threshold, can_free_more)
 
     def needs_the_envelope_first(self, best: Diagnosis) -> bool:
         """Returns whether the kurtoses must be freed before a source is added.

@@ -6,12 +6,13 @@ Both tests are F ratios whose noise comes from the sub-windows, so they hold at 
 
 import math
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtri
 
 from blocks.core.arrays import Cube, Floats, Indices, Matrix
+from blocks.kernels.algebra import fill_products
 from blocks.kernels.jit import helper, kernel
 
 USUAL_FALSE_ALARM = 1e-3
@@ -21,8 +22,9 @@ FEWEST_SNAPSHOTS = 12
 
 WINDOW_RATIO, BURST_RATIO, FLUCTUATES, SHORTNESS = range(4)
 """The columns of `ratios_of`."""
+QUIET, STEADY, UNSTEADY = range(3)
+"""A window has no source, one that is about as strong in every sub-window, or another."""
 
-_Numbers = TypeVar("_Numbers", float, Floats)
 # The degrees of freedom that give the noise to 10%. With more, the threshold falls little further.
 _ENOUGH_FREEDOM = 200
 # The burst test's share of the false alarms. It costs a steady source under 0.05 dB.
@@ -46,10 +48,6 @@ class Thresholds(NamedTuple):
     burst: float
     rise: float
     """The share by which the first is higher, for each unit of a window's shortness."""
-
-    def of_the_window(self, shortness: _Numbers) -> _Numbers:
-        """Returns the first threshold, for a window with that `SHORTNESS`."""
-        return self.window * (1 + self.rise * shortness)
 
 
 @lru_cache(maxsize=256)
@@ -94,6 +92,19 @@ def _f_threshold(numerator_freedom: int, denominator_freedom: int, rate: float) 
 
 
 @kernel
+def verdicts_of(ratios: Matrix, of_window: float, of_burst: float, rise: float) -> Indices:
+    """Returns each window's verdict, from its `ratios_of` and the fields of `Thresholds`."""
+    verdicts = np.empty(len(ratios), np.int64)
+    for n in range(len(ratios)):
+        if ratios[n, WINDOW_RATIO] > of_window * (1 + rise * ratios[n, SHORTNESS]):
+            # Two sub-windows of a steady source can pass for a burst, so its fluctuation decides.
+            verdicts[n] = UNSTEADY if ratios[n, FLUCTUATES] else STEADY
+        else:
+            verdicts[n] = UNSTEADY if ratios[n, BURST_RATIO] > of_burst else QUIET
+    return verdicts
+
+
+@kernel
 def ratios_of(
     covariances: Matrix, deviations: Cube, biases: Matrix, edges: Indices, contrasts: Matrix
 ) -> Matrix:
@@ -115,12 +126,7 @@ def ratios_of(
         root_shares[p] = math.sqrt((edges[p + 1] - edges[p]) / snapshots)
     for n in range(windows):
         _fill_standardised(rows, covariances[n], deviations[n], biases[n])
-        for p in range(subwindows + 1):
-            for q in range(p + 1):
-                total = 0.0
-                for v in range(statistics):
-                    total += rows[p, v] * rows[q, v]
-                gram[p, q] = gram[q, p] = total
+        fill_products(gram, rows, rows, True)
 
         variance = _scatter(gram, contrasts) / (statistics - 1)
         one_count = 2 / snapshots  # scatter below it means nothing

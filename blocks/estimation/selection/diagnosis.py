@@ -5,16 +5,23 @@ beyond that, and the rest. Each share is set against the sub-windows' scatter in
 """
 
 import math
+from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from blocks.core.arrays import Floats, Indices, Matrix, Vector
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.step import DIAGONAL_LOADING, sensitivities
 from blocks.estimation.model.unknowns import HIGH, LOW, PRIOR_PRECISION
-from blocks.estimation.selection.envelope import MEAN, Kurtosis, weigh_envelopes
-from blocks.kernels.jit import helper, kernel
+from blocks.estimation.selection.envelope import (
+    GAUSSIAN_PROBABILITY,
+    MEAN,
+    MEASURED,
+    MEASURED_SIGMA,
+    Kurtosis,
+    weigh_envelopes,
+)
+from blocks.kernels.jit import array_helper, helper, kernel
 
 FREEING_SIGMAS = 2.8
 """The significance at which parameters are freed. Needless freeing costs little but time."""
@@ -28,7 +35,7 @@ _TRUSTED_FREEDOM = 0.7
 _GAINS, _PHASES, _REST = range(3)
 
 
-class FTest(msgspec.Struct, frozen=True, gc=False):
+class FTest(NamedTuple):
     """The share of the misfit that lies in one subspace, against the noise there."""
 
     power: float
@@ -42,12 +49,12 @@ class FTest(msgspec.Struct, frozen=True, gc=False):
     """The power that the scatter and the calibration's own errors would give."""
 
 
-class Diagnosis(msgspec.Struct, frozen=True, gc=False):
+class Diagnosis(NamedTuple):
     """A fit, with the evidence for what it has freed and for what it has not."""
 
     fit: Fit
-    kurtoses: list[tuple[float, float]]
-    """The posterior mean and variance of each source's kurtosis."""
+    kurtoses: Matrix
+    """Each source's posterior kurtosis, as `weigh_envelopes` returns it."""
     gaussian_probability: float
     """That of the source which is least likely to be Gaussian."""
     least_kurtosis: float
@@ -58,41 +65,20 @@ class Diagnosis(msgspec.Struct, frozen=True, gc=False):
     phases: FTest
     residual: FTest
     """What no error of the elements explains."""
-    at_mean_kurtoses: Floats
+    noise: float
+    """The variance of a weighted statistic, apart from the scatter of the sources."""
+    at_mean_kurtoses: Vector
     """The parameters, moved to first order to where each kurtosis is at its posterior mean."""
-    influence: Floats
+    parameters: Vector
+    """Those to report. A keyed source's kurtosis is left as it was fitted."""
+    influence: Matrix
     """This and the next are the `sensitivities` with the kurtoses held."""
-    inverse_information: Floats
-
-    @property
-    def parameters(self) -> Floats:
-        """The parameters to report. A keyed source's kurtosis is left as it was fitted."""
-        hypothesis = self.fit.hypothesis
-        if hypothesis.envelope and not hypothesis.duty:
-            return self.at_mean_kurtoses
-        return self.fit.parameters
-
-    @property
-    def phase_errors_rad(self) -> Floats:
-        """The elements' phase errors: as they were fitted, or else as one step would find them."""
-        fit = self.fit
-        unknowns = fit.unknowns
-        phases = slice(unknowns.elements, 2 * unknowns.elements)
-        if fit.hypothesis.phases:
-            return fit.parameters[phases]
-        influence, _ = sensitivities(fit.gram, unknowns.testable, False, unknowns.limits, fit.noise)
-        return influence[phases, len(fit.parameters)]
-
-    @property
-    def noise(self) -> float:
-        """The variance of a weighted statistic, apart from the scatter of the sources."""
-        dimensions = self.gains.dimensions + self.phases.dimensions + self.residual.dimensions
-        scatter = self.gains.scatter + self.phases.scatter + self.residual.scatter
-        return max(self.fit.weights.least_noise, scatter / max(1.0, dimensions))
+    inverse_information: Matrix
 
 
+@kernel
 def diagnose(
-    fit: Fit, prior: Floats, outside: Kurtosis, is_envelope_known: bool, phase_error_rad: float
+    fit: Fit, prior: Vector, outside: Kurtosis, is_signal_named: bool, phase_error_rad: float
 ) -> Diagnosis:
     """Returns the fit with its tests.
 
@@ -100,91 +86,67 @@ def diagnose(
     standard error of each element's calibration, which is no misfit.
     """
     unknowns = fit.unknowns
-    posteriors, tests, at_mean_kurtoses, influence, inverse_information = _diagnose(
-        fit.gram,
-        fit.linearised_at,
-        fit.parameters,
-        unknowns.limits,
-        unknowns.free_and_kurtoses,
-        unknowns.free_but_kurtoses,
-        unknowns.testable,
-        unknowns.elements,
-        unknowns.axes,
-        fit.hypothesis.sources,
-        fit.weights.pairs.subwindows,
-        fit.weights.is_tabled,
-        fit.noise,
-        prior,
-        outside.value,
-        outside.sigma,
-        is_envelope_known,
-        phase_error_rad,
+    limits = unknowns.limits
+    kurtoses = unknowns.testable[: unknowns.sources]
+    influence, _ = sensitivities(fit.gram, unknowns.free_and_kurtoses, False, limits, fit.noise)
+    posteriors = weigh_envelopes(
+        influence, kurtoses, fit.linearised_at, fit.subwindows, prior, outside.value, outside.sigma
     )
-    kurtoses = []
     gaussian_probability = 1.0
     least_kurtosis = -math.inf
-    for mean, variance, probability, measured, sigma in posteriors.tolist():
-        kurtoses.append((mean, variance))
-        gaussian_probability = min(gaussian_probability, probability)
-        least_kurtosis = max(least_kurtosis, measured - MISFIT_SIGMAS * sigma)
-    gains, phases, residual = tests.tolist()
-    return Diagnosis(
-        fit=fit,
-        kurtoses=kurtoses,
-        gaussian_probability=gaussian_probability,
-        least_kurtosis=least_kurtosis,
-        is_envelope_known=is_envelope_known,
-        gains=FTest(*gains),
-        phases=FTest(*phases),
-        residual=FTest(*residual),
-        at_mean_kurtoses=at_mean_kurtoses,
-        influence=influence,
-        inverse_information=inverse_information,
-    )
+    for d in range(len(posteriors)):
+        gaussian_probability = min(gaussian_probability, posteriors[d, GAUSSIAN_PROBABILITY])
+        at_least = posteriors[d, MEASURED] - MISFIT_SIGMAS * posteriors[d, MEASURED_SIGMA]
+        least_kurtosis = max(least_kurtosis, at_least)
 
-
-@kernel
-def _diagnose(
-    gram: Matrix,
-    linearised_at: Vector,
-    parameters: Vector,
-    limits: Matrix,
-    free_and_kurtoses: Indices,
-    free_but_kurtoses: Indices,
-    testable: Indices,
-    elements: int,
-    axes: int,
-    sources: int,
-    subwindows: int,
-    is_tabled: bool,
-    noise: float,
-    prior: Vector,
-    outside_value: float,
-    outside_sigma: float,
-    is_envelope_known: bool,
-    phase_error_rad: float,
-) -> tuple[Matrix, Matrix, Vector, Matrix, Matrix]:
-    """Does all of `diagnose`'s arithmetic in one call, since calls would cost more than it does."""
-    kurtoses = testable[:sources]
-    influence, _ = sensitivities(gram, free_and_kurtoses, False, limits, noise)
-    posteriors = weigh_envelopes(
-        influence, kurtoses, linearised_at, subwindows, prior, outside_value, outside_sigma
-    )
-
-    influence, inverse = sensitivities(gram, free_but_kurtoses, is_tabled, limits, noise)
-    at_mean_kurtoses = np.empty(len(parameters))
-    for u in range(len(parameters)):
-        value = parameters[u]
-        for d in range(sources):
-            change = posteriors[d, MEAN] - parameters[kurtoses[d]]
+    held = unknowns.free_but_kurtoses
+    influence, inverse = sensitivities(fit.gram, held, fit.is_tabled, limits, fit.noise)
+    at_mean_kurtoses = np.empty(len(fit.parameters))
+    for u in range(len(at_mean_kurtoses)):
+        value = fit.parameters[u]
+        for d in range(len(kurtoses)):
+            change = posteriors[d, MEAN] - fit.parameters[kurtoses[d]]
             value += change if u == kurtoses[d] else -change * influence[u, kurtoses[d]]
         at_mean_kurtoses[u] = min(limits[HIGH, u], max(limits[LOW, u], value))
 
-    order = testable[sources if is_envelope_known else 0 :]
+    is_envelope_known = is_signal_named and not fit.hypothesis.envelope
     tests = _nested_tests(
-        gram, linearised_at, order, limits, elements, axes, subwindows, noise, phase_error_rad
+        fit.gram,
+        fit.linearised_at,
+        unknowns.testable[unknowns.sources if is_envelope_known else 0 :],
+        limits,
+        unknowns.elements,
+        unknowns.axes,
+        fit.subwindows,
+        fit.noise,
+        phase_error_rad,
     )
-    return posteriors, tests, at_mean_kurtoses, influence, inverse
+    gains = _test_in(tests, _GAINS)
+    phases = _test_in(tests, _PHASES)
+    residual = _test_in(tests, _REST)
+    dimensions = gains.dimensions + phases.dimensions + residual.dimensions
+    scatter = gains.scatter + phases.scatter + residual.scatter
+    is_at_the_means = fit.hypothesis.envelope and not fit.hypothesis.duty
+    return Diagnosis(
+        fit=fit,
+        kurtoses=posteriors,
+        gaussian_probability=gaussian_probability,
+        least_kurtosis=least_kurtosis,
+        is_envelope_known=is_envelope_known,
+        gains=gains,
+        phases=phases,
+        residual=residual,
+        noise=max(fit.least_noise, scatter / max(1.0, dimensions)),
+        at_mean_kurtoses=at_mean_kurtoses,
+        parameters=at_mean_kurtoses if is_at_the_means else fit.parameters,
+        influence=influence,
+        inverse_information=inverse,
+    )
+
+
+@helper
+def _test_in(tests: Floats, row: int) -> FTest:
+    return FTest(tests[row, 0], tests[row, 1], tests[row, 2], tests[row, 3], tests[row, 4])
 
 
 @kernel
@@ -249,7 +211,7 @@ def _nested_tests(
     return tests
 
 
-@helper
+@array_helper
 def _cholesky(
     gram: Floats, order: Indices, residual: int, subwindows: int, limits: Floats, noise: float
 ) -> Floats:

@@ -7,6 +7,7 @@ from blocks.estimation.fit import starts
 from blocks.estimation.model.unknowns import KURTOSIS, Hypothesis
 from blocks.estimation.selection.diagnosis import FREEING_SIGMAS, Diagnosis
 from blocks.estimation.selection.fitter import Fitter
+from blocks.kernels.jit import array_helper, helper
 
 # A source is fitted as Gaussian while the probability of that is above this. The budget's term for
 # the envelope covers the rest.
@@ -21,35 +22,44 @@ def called_for(fitter: Fitter, best: Diagnosis, tried: set[Hypothesis]) -> Hypot
     current = best.fit.hypothesis
     observation = fitter.observation
     # The duties go first, since free gains can mimic keying.
-    if not current.duty and (observation.is_keyed(current.sources) or _seems_keyed(best)):
+    if not current.duty and (observation.is_keyed(current.sources) or seems_keyed(best)):
         can_fit_envelope = observation.pairs.elements > 2 or fitter.assumptions.signal == "auto"
         keyed = current._replace(duty=True, envelope=current.envelope or can_fit_envelope)
         if keyed not in tried:
             return keyed
 
+    return called_for_if_steady(best, fitter.phase_error_rad)
+
+
+@helper
+def called_for_if_steady(best: Diagnosis, phase_error_rad: float) -> Hypothesis:
+    """Returns the same, with the duties left as they are."""
+    sources, amplitude, had_envelope, duty, had_gains, had_phases, in_turns, echo = (
+        best.fit.hypothesis
+    )
     has_residual = best.residual.sigmas > FREEING_SIGMAS
     gains = best.gains.sigmas > FREEING_SIGMAS
     phases = best.phases.sigmas > FREEING_SIGMAS
-    if current.sources == 1:
+    if sources == 1:
         # These stay free. With several sources, they may only have stood in for the latest one.
-        gains = gains or current.gains
-        phases = phases or current.phases
+        gains = gains or had_gains
+        phases = phases or had_phases
         # At a high SNR, uneven gains are far from linear, and may show only in the residual.
         gains = gains or has_residual
-        phases = phases or (has_residual and fitter.phase_error_rad > _LINEAR_PHASE_RAD)
+        phases = phases or (has_residual and phase_error_rad > _LINEAR_PHASE_RAD)
     has_misfit = has_residual or gains or phases or not best.fit.has_converged
     may_not_be_gaussian = has_misfit or not is_gaussian(best)
-    envelope = current.envelope or (may_not_be_gaussian and not best.is_envelope_known)
-    if (gains, phases, envelope) == (current.gains, current.phases, current.envelope):
-        return current
-    return current._replace(gains=gains, phases=phases, envelope=envelope)
+    envelope = had_envelope or (may_not_be_gaussian and not best.is_envelope_known)
+    return Hypothesis(sources, amplitude, envelope, duty, gains, phases, in_turns, echo)
 
 
+@helper
 def is_gaussian(best: Diagnosis) -> bool:
     """Returns whether the kurtoses may stay as they are."""
     return best.is_envelope_known or best.gaussian_probability > _LEAST_GAUSSIAN_PROBABILITY
 
 
+@array_helper
 def start_for(wanted: Hypothesis, best: Diagnosis) -> Floats:
     """Returns the parameters from which to fit `wanted`, which has the same number of sources."""
     fit = best.fit
@@ -90,7 +100,8 @@ def is_known_to_be_keyed(fitter: Fitter, keyed: Diagnosis, steady: Diagnosis) ->
     return fitter.observation.is_keyed(sources=1) or explains_gains
 
 
-def _seems_keyed(best: Diagnosis) -> bool:
+@helper
+def seems_keyed(best: Diagnosis) -> bool:
     """Returns whether some source's kurtosis is surely higher than a steady one's can be."""
-    highest = best.fit.parameters.item(KURTOSIS) if best.is_envelope_known else 0.0
-    return best.least_kurtosis > highest
+    highest = best.fit.parameters[KURTOSIS] if best.is_envelope_known else 0.0
+    return bool(best.least_kurtosis > highest)

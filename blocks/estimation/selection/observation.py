@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
 from blocks.core.analysis import Signal
-from blocks.core.arrays import Array, Floats
+from blocks.core.arrays import Array, Floats, Vector
 from blocks.estimation.model.space import Space
-from blocks.estimation.model.unknowns import Hypothesis
+from blocks.estimation.model.unknowns import PAPERS_MODEL, Hypothesis
 from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
 from blocks.estimation.selection.diagnosis import Diagnosis
 from blocks.estimation.selection.envelope import Kurtosis
@@ -46,7 +47,12 @@ class WarmStart(NamedTuple):
     """The fit of a steady carrier, which the next window may well share."""
 
     hypothesis: Hypothesis
-    parameters: Floats
+    elements: int
+    parameters: Vector
+    """Empty if there is no such fit."""
+
+
+COLD_START = WarmStart(PAPERS_MODEL, 0, np.zeros(0))
 
 
 class Assumptions(msgspec.Struct, frozen=True, gc=False):
@@ -57,7 +63,7 @@ class Assumptions(msgspec.Struct, frozen=True, gc=False):
     """The standard error of each element's calibrated phase."""
     table: Table | None = None
     """The optimal weights of the paper's model, if they hold for these elements and this signal."""
-    warm_start: WarmStart | None = None
+    warm_start: WarmStart = COLD_START
     """That of the window before."""
     most_sources: int = 1
     is_count_known: bool = False

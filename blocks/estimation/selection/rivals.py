@@ -12,6 +12,7 @@ from blocks.estimation.fit.scoring import Fit, solve
 from blocks.estimation.model.unknowns import LOG_AMPLITUDE
 from blocks.estimation.selection.candidates import Candidate
 from blocks.estimation.selection.diagnosis import Diagnosis
+from blocks.kernels.jit import helper
 
 RIVAL_CHI_SQUARE = 8.0
 """A model whose χ² is within this of the best is a rival. It is a likelihood ratio of 55 to 1."""
@@ -22,7 +23,7 @@ HALF_LOBE_RESOLUTIONS = 3.0
 # The significance of a candidate beside a source at which its interval widens. That costs little.
 _SPREAD_SIGMAS = 2.0
 # The significance at which the source is flagged too, which one lone source in 700 passes.
-_FLAGGED_SPREAD_SIGMAS = 3.0
+FLAGGED_SPREAD_SIGMAS = 3.0
 # The rms log gain that elements have with no echo, which is 0.7 dB.
 _USUAL_LOG_GAIN = 0.08
 # The χ² of the gains below which no echo is fitted. Noise would let one fit almost any.
@@ -76,7 +77,7 @@ def unresolved(best: Diagnosis, beside: list[Candidate], some_are_hidden: bool) 
         move = space.difference(candidate.direction, direction)
         delta = move * math.sqrt(highest_snr / fit.snrs[d])
         delta /= max(1.0, float(np.linalg.norm(delta)) / (HALF_LOBE_RESOLUTIONS * space.resolution))
-        is_flagged = some_are_hidden or candidate.sigmas > _FLAGGED_SPREAD_SIGMAS
+        is_flagged = some_are_hidden or candidate.sigmas > FLAGGED_SPREAD_SIGMAS
         flag = "ambiguous" if is_flagged else None
         found.append(Rival(d, direction - delta, "unresolved", flag))
         found.append(Rival(d, direction + delta, "unresolved", flag))
@@ -89,18 +90,30 @@ def of_multipath(best: Diagnosis) -> list[Rival]:
     On a few elements an echo can tilt the wavefront and leave it plane. Its only trace is then in
     the gains, which are otherwise forgiven. So two paths are fitted, on elements with no errors.
     """
+    if not may_be_an_echo(best):
+        return []
     fit = best.fit
-    elements = fit.unknowns.elements
-    freedom = 2 * (elements - 2 - fit.space.axes)  # with under 2, an echo explains any gains at all
-    if fit.hypothesis.sources > 1 or freedom < 2 or not fit.hypothesis.gains:
-        return []
-    are_significant = best.gains.power > _LEAST_GAINS_CHI_SQUARE * best.noise
-    if not are_significant or fit.parameters[:elements].std() < _USUAL_LOG_GAIN:
-        return []
+    freedom = 2 * (fit.unknowns.elements - 2 - fit.space.axes)
     two_paths = fit.hypothesis._replace(gains=False, phases=False, echo=True)
     highest_misfit = best.residual.power + chdtri(freedom, _REJECTED_ECHOES) * best.noise
     fits = [solve(fit.space, two_paths, start, fit.weights) for start in starts.with_echoes(fit)]
     return [_stronger_path(each, best.noise) for each in fits if each.misfit <= highest_misfit]
+
+
+@helper
+def may_be_an_echo(best: Diagnosis) -> bool:
+    """Returns whether a lone source's gains are uneven enough, on enough elements to tell."""
+    fit = best.fit
+    elements = fit.unknowns.elements
+    explains_any_gains = elements - 2 <= fit.unknowns.axes
+    if fit.hypothesis.sources > 1 or explains_any_gains or not fit.hypothesis.gains:
+        return False
+    mean = mean_square = 0.0
+    for k in range(elements):
+        mean += fit.parameters[k] / elements
+        mean_square += fit.parameters[k] ** 2 / elements
+    are_significant = best.gains.power > _LEAST_GAINS_CHI_SQUARE * best.noise
+    return are_significant and bool(mean_square - mean**2 >= _USUAL_LOG_GAIN**2)
 
 
 def _stronger_path(fit: Fit, noise: float) -> Rival:

@@ -7,10 +7,16 @@ from blocks.estimation.fit.search import peaks_of, principal_vector
 from blocks.estimation.model.space import Space
 from blocks.estimation.selection.counting import plain_sources
 from blocks.estimation.selection.detection import USUAL_FALSE_ALARM
-from blocks.estimation.selection.observation import Assumptions, Observation, Selection, WarmStart
-from blocks.estimation.selection.stepwise import select, warm_start_from
-from blocks.estimation.selection.waveform.kurtosis import kurtosis_of
-from blocks.estimation.selection.waveform.monitor import WaveformMonitor
+from blocks.estimation.selection.envelope import Kurtosis
+from blocks.estimation.selection.observation import (
+    COLD_START,
+    Assumptions,
+    Observation,
+    Selection,
+)
+from blocks.estimation.selection.opening import warm_start_from
+from blocks.estimation.selection.stepwise import select
+from blocks.estimation.selection.waveform.monitor import Waveform, WaveformMonitor
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.signs import Signs
 from blocks.estimation.weights.full import full_weights
@@ -31,61 +37,75 @@ class Selector:
         self._phase_error_rad = phase_error_rad
         # The table's weights are those of a Gaussian source.
         self._table = None if analysis.signal == "constant-envelope" else table
-        self._monitor = WaveformMonitor(analysis.signal, is_dithered)
-        self._warm_start: WarmStart | None = None
+        self.monitor = WaveformMonitor(analysis.signal, is_dithered)
+        self.warm_start = COLD_START
 
-    def select(self, space: Space, window: Window, signs: Callable[[], Signs]) -> Selection:
+    def waveform_of(self, space: Space, window: Window, signs: Callable[[], Signs]) -> Waveform:
+        """Returns what the signs show. Call it once for each window that holds a source."""
+
+        def is_lone() -> bool:
+            pairs = window.pairs
+            if most_sources(self._analysis, space) == 1:
+                return True
+            return plain_sources(pairs, principal_vector(pairs.covariances, pairs.offsets)) == 1
+
+        return self.monitor.test(window, signs, is_lone)
+
+    def select(
+        self, space: Space, window: Window, waveform: Waveform, kurtosis: Kurtosis
+    ) -> Selection:
         """Returns the model of a window that holds a source. `space` is of its kept elements."""
-        most_sources = self._most_sources(space)
-        observation = self._observe(space, window, signs, most_sources)
+        most = most_sources(self._analysis, space)
         has_every_element = window.kept is None
         assumptions = Assumptions(
             signal=self._analysis.signal,
             phase_error_rad=self._phase_error_rad,
             table=self._table if has_every_element else None,
-            warm_start=self._warm_start if has_every_element else None,
-            most_sources=most_sources,
+            warm_start=self.warm_start if has_every_element else COLD_START,
+            most_sources=most,
             is_count_known=self._analysis.sources != "auto",
-            false_alarm=window.false_alarm if window.false_alarm < 1 else USUAL_FALSE_ALARM,
+            false_alarm=rate_of_false_sources(window.false_alarm),
         )
-        selection = select(observation, assumptions)
-        self._warm_start = warm_start_from(selection.diagnosis) if has_every_element else None
+        selection = select(_observe(space, window, waveform, kurtosis, most), assumptions)
+        self.warm_start = warm_start_from(selection.diagnosis) if has_every_element else COLD_START
         return selection
 
-    def _observe(
-        self, space: Space, window: Window, signs: Callable[[], Signs], most_sources: int
-    ) -> Observation:
-        pairs = window.pairs
-        principal = principal_vector(pairs.covariances, pairs.offsets)
-        weights = full_weights(pairs) if most_sources > 1 or space.is_sky else None
-        sources = 1
-        if weights and most_sources > 1:
-            sources = min(most_sources, plain_sources(weights, principal))
-        waveform = self._monitor.test(window, signs, is_lone=sources == 1)
-        lock = waveform.lock
-        if lock and lock.biases_signs and lock.rounding_rad(0.0) > _COARSE_ROUNDING_RAD:
-            pairs = pairs.uncentred()
-            weights = full_weights(pairs) if weights else None
-        return Observation(
-            space=space,
-            pairs=pairs,
-            principal=principal,
-            peaks=peaks_of(space, principal),
-            is_steady=window.is_steady,
-            waveform=waveform,
-            kurtosis=kurtosis_of(window, signs, self._analysis.signal),
-            full_weights=weights,
-            plain_sources=sources,
-        )
 
-    def _most_sources(self, space: Space) -> int:
-        """Returns how far the count may rise, one source at a time."""
-        asked = self._analysis.sources
-        if asked == 1:
-            return 1
-        by_rank = min(space.geometry.elements - 1, MAX_SOURCES)
-        if asked == "auto":
-            return by_rank
-        if asked <= by_rank:  # which spares counting the baselines
-            return asked
-        return min(asked, space.most_sources)
+def _observe(
+    space: Space, window: Window, waveform: Waveform, kurtosis: Kurtosis, most: int
+) -> Observation:
+    pairs = window.pairs
+    principal = principal_vector(pairs.covariances, pairs.offsets)
+    sources = min(most, plain_sources(pairs, principal)) if most > 1 else 1
+    lock = waveform.lock
+    if lock and lock.biases_signs and lock.rounding_rad(0.0) > _COARSE_ROUNDING_RAD:
+        pairs = pairs.uncentred()
+    return Observation(
+        space=space,
+        pairs=pairs,
+        principal=principal,
+        peaks=peaks_of(space, principal),
+        is_steady=window.is_steady,
+        waveform=waveform,
+        kurtosis=kurtosis,
+        full_weights=full_weights(pairs) if most > 1 or space.is_sky else None,
+        plain_sources=sources,
+    )
+
+
+def most_sources(analysis: Analysis, space: Space) -> int:
+    """Returns how far the count may rise, one source at a time."""
+    asked = analysis.sources
+    if asked == 1:
+        return 1
+    by_rank = min(space.geometry.elements - 1, MAX_SOURCES)
+    if asked == "auto":
+        return by_rank
+    if asked <= by_rank:  # which spares counting the baselines
+        return asked
+    return min(asked, space.most_sources)
+
+
+def rate_of_false_sources(false_alarm: float) -> float:
+    """Returns the rate at which noise may add a source, in a window that was tested at this one."""
+    return false_alarm if false_alarm < 1 else USUAL_FALSE_ALARM

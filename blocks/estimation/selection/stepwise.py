@@ -9,24 +9,20 @@ source gets the very estimate that it gets by default.
 """
 
 from blocks.estimation.fit.scoring import solve
-from blocks.estimation.model.unknowns import LOG_AMPLITUDE, Hypothesis
+from blocks.estimation.model.unknowns import PAPERS_MODEL, Hypothesis
 from blocks.estimation.selection import freeing
 from blocks.estimation.selection.counting import SourceCounter
-from blocks.estimation.selection.diagnosis import FREEING_SIGMAS, Diagnosis
-from blocks.estimation.selection.fitter import PAPERS_MODEL, Fitter
-from blocks.estimation.selection.observation import Assumptions, Observation, Selection, WarmStart
+from blocks.estimation.selection.diagnosis import Diagnosis
+from blocks.estimation.selection.fitter import Fitter
+from blocks.estimation.selection.observation import (
+    COLD_START,
+    Assumptions,
+    Observation,
+    Selection,
+)
+from blocks.estimation.selection.opening import first_fit
 from blocks.estimation.selection.rivals import Rival
 from blocks.estimation.weights.weights import Weights
-
-# The models that may start the next window: one source with its kurtosis free, on any gains.
-_WARM_HYPOTHESES = (Hypothesis(envelope=True), Hypothesis(envelope=True, gains=True))
-# The probability of being Gaussian below which a source starts the next window. It must be so low
-# that a search from the paper's model would have freed the kurtosis too.
-_WARM_GAUSSIAN_PROBABILITY = 1e-3
-# The steps within which such a start must converge. A source that has only moved needs no more.
-_WARM_STEPS = 3
-# The most by which its log amplitude may change, which is 3 dB. More may be another source.
-_WARM_LOG_AMPLITUDE = 0.35
 
 
 def select(
@@ -36,19 +32,6 @@ def select(
     if observation.waveform.is_shaped:
         first = first._replace(envelope=True)
     return _Search(Fitter(observation, assumptions), first).run()
-
-
-def warm_start_from(best: Diagnosis) -> WarmStart | None:
-    """Returns the fit if it is of one steady source, far from Gaussian, and leaves nothing over."""
-    fit = best.fit
-    if (
-        fit.hypothesis in _WARM_HYPOTHESES
-        and fit.has_converged
-        and best.gaussian_probability < _WARM_GAUSSIAN_PROBABILITY
-        and max(best.phases.sigmas, best.residual.sigmas) < FREEING_SIGMAS
-    ):
-        return WarmStart(fit.hypothesis, fit.parameters)
-    return None
 
 
 class _Search:
@@ -86,32 +69,12 @@ class _Search:
 
     def _start_lone(self) -> Diagnosis:
         """Returns the first fit of one source."""
-        warm = self._start_warm()
-        if warm:
-            return warm
         fitter = self._fitter
-        # One step shows whether the paper's model holds, and most often reaches its root too.
+        waveform = fitter.observation.waveform
+        is_plain = not (waveform.is_keyed or waveform.is_shaped)
+        warm = fitter.assumptions.warm_start if is_plain else COLD_START
         start = fitter.lone_start(fitter.named_kurtosis)
-        best = fitter.diagnose(fitter.solve(self._first, start, most_steps=1))
-        if best.fit.has_converged:
-            return best
-        if self._first == PAPERS_MODEL and not freeing.is_gaussian(best):
-            return best  # the next step leaves this model in any case
-        return fitter.diagnose(fitter.solve(self._first, best.fit.parameters))
-
-    def _start_warm(self) -> Diagnosis | None:
-        """Returns the carrier of the window before, if it has only moved. That saves finding it
-        again by way of the paper's model."""
-        fitter = self._fitter
-        observation = fitter.observation
-        warm = fitter.assumptions.warm_start
-        if warm is None or observation.waveform.is_keyed or observation.waveform.is_shaped:
-            return None
-        start = warm.parameters.copy()
-        start[2 * observation.pairs.elements : LOG_AMPLITUDE] = observation.peaks[0, :-1]
-        best = fitter.diagnose(fitter.solve(warm.hypothesis, start, _WARM_STEPS))
-        change = abs(best.fit.parameters.item(LOG_AMPLITUDE) - start.item(LOG_AMPLITUDE))
-        return best if change < _WARM_LOG_AMPLITUDE and warm_start_from(best) else None
+        return first_fit(Fitter.fit, fitter, self._first, start, warm)
 
     def _step(self, best: Diagnosis) -> Diagnosis | None:
         """Returns the next fit, or the same one if a step has failed, or None if none is left."""

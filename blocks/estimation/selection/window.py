@@ -17,11 +17,14 @@ from blocks.core.chunks import Bits
 from blocks.core.messages import Windows
 from blocks.estimation.selection import pulses
 from blocks.estimation.selection.detection import (
+    QUIET,
+    STEADY,
+    UNSTEADY,
     USUAL_FALSE_ALARM,
-    Thresholds,
     contrasts_for,
     ratios_of,
     thresholds_for,
+    verdicts_of,
 )
 from blocks.estimation.statistics.faults import (
     HEALTHY,
@@ -101,7 +104,7 @@ class Window(msgspec.Struct, frozen=True, gc=False):
             return self
         snapshots_off = whole.snapshots - on.snapshots
         sums_off = whole.covariances * whole.snapshots - on.covariances * on.snapshots
-        off = replace(whole, covariances=sums_off / snapshots_off)
+        off = whole._replace(covariances=sums_off / snapshots_off)
         noise_margin = 3 / snapshots_off**0.5
         if off.strength < _ON_SHARE * on.strength + noise_margin:
             return self
@@ -118,19 +121,22 @@ class Batch:
         """`counts` is [row, sub-window, entry]. `edges` is as for `statistics_from_counts`."""
         self._counts = np.require(counts, np.uint32, ["C", "W"])
         self._edges = edges.copy()
-        self.covariances, self.deviations, self._biases, self._offsets = statistics_from_counts(
+        self.covariances, self.deviations, self.biases, self.offsets = statistics_from_counts(
             self._counts, self._edges
         )
         _, self._subwindows, self._statistics = self.deviations.shape
         contrasts = contrasts_for(self._statistics, self._subwindows)
         self._ratios = ratios_of(
-            self.covariances, self.deviations, self._biases, self._edges, contrasts
+            self.covariances, self.deviations, self.biases, self._edges, contrasts
         )
-        self._faults, self._hearing = find_faults(self.covariances, self.deviations, self._biases)
+        faults, self.hearing = find_faults(self.covariances, self.deviations, self.biases)
+        self._faults: list[list[int]] = faults.tolist()
         self._pulses: dict[int, Window] = {}
         """The rows for which a pulse stands."""
         self._false_alarm_share = 1.0
         """What the search for pulses has left for the F tests."""
+        self._verdicts: dict[float, list[int]] = {}
+        """Every row's, by the false-alarm rate."""
 
     @classmethod
     def of(cls, message: Windows, rows: Sequence[tuple[int, int]] | None = None) -> "Batch":
@@ -154,14 +160,26 @@ class Batch:
 
     def detected(self, rows: slice, false_alarm: float) -> Array:
         """Returns whether each of these rows holds a source, with no regard to faults."""
-        thresholds = self._thresholds(false_alarm)
-        window_ratios, burst_ratios, _, shortness = self._ratios[rows].T
-        throughout = window_ratios > thresholds.of_the_window(shortness)
-        detected = throughout | (burst_ratios > thresholds.burst)
+        detected = np.array(self._verdicts_at(false_alarm)[rows]) != QUIET
         for row in self._pulses:
             if rows.start <= row < rows.stop:
                 detected[row - rows.start] = True
         return np.asarray(detected)
+
+    def steady_rows(self, rows: slice, false_alarm: float) -> slice:
+        """Returns the first of these rows, for as long as each has a steady source on every
+        element. For those, `window` has nothing to add to the arrays here."""
+        verdicts = self._verdicts_at(false_alarm)
+        stop = rows.start
+        while stop < rows.stop and verdicts[stop] == STEADY:
+            if any(self._faults[stop]) or stop in self._pulses:
+                break
+            stop += 1
+        return slice(rows.start, stop)
+
+    @property
+    def snapshots(self) -> int:
+        return int(self._edges.item(-1))
 
     def window(self, row: int, false_alarm: float) -> Window:
         """Returns one row, without its faulty elements and without the silence around a burst."""
@@ -174,10 +192,12 @@ class Batch:
             return self._in_the_burst(window, self._counts_of(row, window.kept))
         return window
 
-    def _thresholds(self, false_alarm: float) -> Thresholds:
-        if false_alarm < 1:
-            false_alarm *= self._false_alarm_share
-        return thresholds_for(self._statistics, self._subwindows, false_alarm)
+    def _verdicts_at(self, false_alarm: float) -> list[int]:
+        if false_alarm not in self._verdicts:
+            rate = false_alarm * self._false_alarm_share if false_alarm < 1 else false_alarm
+            thresholds = thresholds_for(self._statistics, self._subwindows, rate)
+            self._verdicts[false_alarm] = verdicts_of(self._ratios, *thresholds).tolist()
+        return self._verdicts[false_alarm]
 
     def _counts_of(self, row: int, kept: tuple[int, ...] | None) -> Array:
         counts: Array = self._counts[row]
@@ -185,30 +205,25 @@ class Batch:
 
     def _as_a_whole(self, row: int, false_alarm: float) -> Window:
         """Returns one row, with every element and sub-window."""
-        snapshots = self._edges.item(-1)
+        snapshots = self.snapshots
         pairs = Pairs(
             covariances=self.covariances[row],
             deviations=self.deviations[row],
-            biases=self._biases[row],
-            offsets=self._offsets[row],
+            biases=self.biases[row],
+            offsets=self.offsets[row],
             snapshots=snapshots,
         )
-        thresholds = self._thresholds(false_alarm)
-        window_ratio, burst_ratio, fluctuates, shortness = self._ratios[row].tolist()
-        is_throughout = window_ratio > thresholds.of_the_window(shortness)
-        is_burst = burst_ratio > thresholds.burst
-        # Two sub-windows of a steady source can pass for a burst, so its fluctuation decides.
-        is_steady = not fluctuates if is_throughout else not is_burst
+        verdict = self._verdicts_at(false_alarm)[row]
         return Window(
             whole=pairs,
-            faults=self._faults[row].tolist(),
+            faults=self._faults[row],
             kept=None,
-            detected=is_throughout or is_burst,
+            detected=verdict != QUIET,
             pairs=pairs,
-            is_steady=is_steady,
+            is_steady=verdict != UNSTEADY,
             span=range(snapshots),
             false_alarm=false_alarm,
-            hearing=self._hearing[row],
+            hearing=self.hearing[row],
         )
 
     def _without_faulty_elements(self, window: Window, row: int) -> Window:
@@ -317,4 +332,4 @@ def _with_noise_of(silence: Pairs, burst: Pairs) -> Pairs:
     of_burst = burst.biases - (1 - burst.strength) * of_offsets
     mixed = folded_product(of_offsets + of_burst)
     mixed = mixed - folded_product(of_offsets) - folded_product(of_burst)
-    return replace(burst, deviations=np.vstack([burst.deviations, noise, mixed]))
+    return burst._replace(deviations=np.vstack([burst.deviations, noise, mixed]))

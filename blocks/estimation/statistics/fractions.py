@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 from scipy.special import i0
 
 from blocks.core.arrays import Array, Floats
@@ -81,7 +80,7 @@ def without_delays(pairs: Pairs, signs: Signs, delays: Floats, kept: Array) -> U
     weights = differences * attenuations**2
     phase_sum = float(weights @ np.angle(autocorrelations))
     rad_per_sample = phase_sum / max(float(weights @ differences), 1e-300)
-    undelayed = replace(pairs, covariances=covariances, deviations=deviations)
+    undelayed = pairs._replace(covariances=covariances, deviations=deviations)
     return Undelayed(undelayed, rad_per_sample * delays)
 
 

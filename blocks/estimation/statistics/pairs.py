@@ -7,13 +7,11 @@ of the paper's φ (35). They are statistics v = k (k − 1) + 2l and v + 1, of L
 
 import math
 from functools import cache
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
-import msgspec
 import numpy as np
-from msgspec.structs import replace
 
-from blocks.core.arrays import Array, Cube, Floats, Indices, Matrix
+from blocks.core.arrays import Array, Cube, Floats, Indices, Matrix, Vector
 from blocks.kernels.jit import helper, kernel
 from blocks.kernels.normal import offset_of, sign_mean
 
@@ -27,17 +25,17 @@ Counts = Annotated[Array, "uint32[:, :, ::1]"]
 """[window, sub-window, entry], with the entries of `kernels.counts`."""
 
 
-class Pairs(msgspec.Struct, frozen=True, gc=False):
+class Pairs(NamedTuple):
     """The statistics of one window. Comparators 2k and 2k + 1 are element k's I and Q."""
 
-    covariances: Floats
+    covariances: Vector
     """[L]: the paper's φ̃ (22), folded, less the products of the mean signs."""
-    deviations: Floats
+    deviations: Matrix
     """[P, L]: each sub-window's departure from that, scaled so that DᵀD estimates the sampling
     covariance of `covariances`. Any other known error may be added as a further row."""
-    biases: Floats
+    biases: Vector
     """[2K]: each comparator's mean sign."""
-    offsets: Floats
+    offsets: Vector
     """[2K]: the offset that explains it, in standard deviations of the comparator's input."""
     snapshots: int
 
@@ -70,7 +68,7 @@ class Pairs(msgspec.Struct, frozen=True, gc=False):
         """Returns the statistics with the mean signs taken as the source's, and not as offsets."""
         covariances = self.covariances + folded_product(self.biases)
         zeros = np.zeros_like(self.biases)
-        return replace(self, covariances=covariances, biases=zeros, offsets=zeros)
+        return self._replace(covariances=covariances, biases=zeros, offsets=zeros)
 
     def without_power_fluctuation(self) -> "Pairs":
         """Returns them with no deviation along the covariances themselves.
@@ -78,7 +76,7 @@ class Pairs(msgspec.Struct, frozen=True, gc=False):
         Sub-windows hold different amounts of a keyed source, and that is no noise.
         """
         unit = self.covariances / max(float(np.linalg.norm(self.covariances)), 1e-300)
-        return replace(self, deviations=self.deviations - np.outer(self.deviations @ unit, unit))
+        return self._replace(deviations=self.deviations - np.outer(self.deviations @ unit, unit))
 
 
 @kernel

@@ -2,6 +2,7 @@
 
     weights.py      equal weights, and the table's; and the Gram matrix that any weights give
     table.py        the paper's optimal weights and bound for one source, over bearing and SNR
+    nodes.py        that table as kernels read it
     full.py         a whole matrix W, for several sources and for elevation
     bounds.py       the bound for any stated sources, computed directly
     unfolded.py     μ, R_φ and the weights in the paper's own layout, for researchers

@@ -83,6 +83,10 @@ class ExactWeights(FullWeights):
         """Returns row × W."""
         return np.asarray(row @ self._whitener @ self._whitener.T)
 
+    def matrix(self) -> Floats:
+        """Returns W."""
+        return np.ascontiguousarray(self._whitener @ self._whitener.T)
+
 
 class KroneckerWeights(FullWeights):
     """C⁻¹ ⊗ C⁻¹ for the signs' own correlation C, which would be R_φ⁻¹ if signs were Gaussian.

@@ -16,16 +16,17 @@ from typing import Annotated
 
 import numpy as np
 
-from blocks.core.arrays import Array, ComplexCube, ComplexMatrix, Cube, Floats, Matrix, Vector
+from blocks.core.arrays import Array, Floats, Matrix
 from blocks.estimation.model.gaussian import BY_EARLIER, BY_LATER, BY_PHASE
 from blocks.estimation.model.signal import Prediction, jacobian
 from blocks.estimation.statistics.pairs import Pairs
-from blocks.kernels.jit import helper, kernel
+from blocks.kernels.algebra import fill_products
+from blocks.kernels.jit import array_helper, helper, kernel
 
 TabledBeta = Annotated[Array, "complex64[:, ::1]"]
 """What `Table.weights` returns."""
 TABLED_ROWS = 2
-_NO_BETA = np.zeros((0, 0), np.complex64)
+NO_BETA = np.zeros((0, 0), np.complex64)
 
 
 class Weights:
@@ -35,33 +36,29 @@ class Weights:
     give the fit its equations. Every other product in the Gram matrix keeps equal weights.
     """
 
-    def __init__(self, pairs: Pairs, beta: TabledBeta = _NO_BETA) -> None:
+    def __init__(self, pairs: Pairs, beta: TabledBeta = NO_BETA) -> None:
         self.pairs = pairs
-        self.is_tabled = beta is not _NO_BETA
-        self.least_noise = 1 / pairs.snapshots**2
-        """The least variance of a weighted statistic that is believed: that of a single count."""
-        self._beta = beta
+        self.is_tabled = beta is not NO_BETA
+        self.least_noise = variance_of_one_count(pairs)
+        """The least variance of a weighted statistic that is believed."""
+        self.beta = beta
 
     def gram(self, prediction: Prediction) -> Floats:
         """Returns X W Xᵀ."""
-        incident, slopes, mean, partials = prediction
-        pairs = self.pairs
-        return gram_of(
-            incident, slopes, mean, partials, pairs.covariances, pairs.deviations, self._beta
-        )
+        return gram_of(prediction, self.pairs, self.beta)
+
+
+@helper
+def variance_of_one_count(pairs: Pairs) -> float:
+    return 1 / float(pairs.snapshots) ** 2
 
 
 @kernel
-def gram_of(
-    incident: ComplexMatrix,
-    slopes: ComplexCube,
-    mean: Vector,
-    partials: Cube,
-    covariances: Vector,
-    deviations: Matrix,
-    beta: TabledBeta,
-) -> Matrix:
-    """Returns X Xᵀ, from the fields of a `Prediction`, the data, and any rows of the table's."""
+def gram_of(prediction: Prediction, pairs: Pairs, beta: TabledBeta) -> Matrix:
+    """Returns X Xᵀ, with any rows of the table's."""
+    incident, slopes, mean, partials = prediction
+    covariances = pairs.covariances
+    deviations = pairs.deviations
     data_rows = 1 + len(deviations) + len(beta)
     rows, by_element = jacobian(partials, slopes, data_rows)
     residual = len(rows) - data_rows
@@ -75,7 +72,7 @@ def gram_of(
     return _products(rows, by_element, incident.shape[1])
 
 
-@helper
+@array_helper
 def _fill_beta(rows: Floats, beta: TabledBeta, incident: Array) -> None:
     """Fills `rows` with the table's β, with each pair turned to the source's phase."""
     phasors = np.empty(len(incident), np.complex128)
@@ -97,25 +94,19 @@ def _products(rows: Matrix, by_element: Matrix, elements: int) -> Matrix:
 
     The rows of an element's gain and phase are 0 but for its own pairs, and are never formed.
     """
-    count, statistics = rows.shape
+    count = len(rows)
     first = 2 * elements
     gram = np.empty((first + count, first + count))
     _fill_among_elements(gram, by_element, elements)
+    among_rows = np.empty((count, count))
+    fill_products(among_rows, rows, rows, True)
     scratch = np.empty((2, first))
     for i in range(count):
-        row = rows[i]
-        products = gram[first + i]
-        _fill_with_elements(products, row, by_element, scratch)
-        for j in range(0, i + 1, 2):  # two at a time, since loads set the pace
-            following = min(j + 1, i)
-            with_j = with_following = 0.0
-            for v in range(statistics):
-                with_j += row[v] * rows[j, v]
-                with_following += row[v] * rows[following, v]
-            products[first + j] = with_j
-            products[first + following] = with_following
-        for j in range(first + i):
-            gram[j, first + i] = products[j]
+        _fill_with_elements(gram[first + i], rows[i], by_element, scratch)
+        for j in range(count):
+            gram[first + i, first + j] = among_rows[i, j]
+        for j in range(first):
+            gram[j, first + i] = gram[first + i, j]
     return gram
 
 

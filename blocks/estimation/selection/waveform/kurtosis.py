@@ -44,9 +44,14 @@ _IMPOSSIBLE_SIGMAS = 4
 _MODEL_SIGMA = 0.1
 
 
+def is_measured_by_signs(elements: int, signal: Signal) -> bool:
+    """Returns whether the measurement is wanted: on two elements, for a signal with no name."""
+    return elements == 2 and signal == "auto"
+
+
 def kurtosis_of(window: Window, signs: Callable[[], Signs], signal: Signal) -> Kurtosis:
-    """Returns the measurement where it is wanted: on two elements, for a signal with no name."""
-    if signal != "auto" or window.pairs.elements != 2:
+    """Returns the measurement where it is wanted."""
+    if not is_measured_by_signs(window.pairs.elements, signal):
         return UNMEASURED
     run = signs()
     return _measured(run) if len(run.elements) == 2 and run.is_usable else UNMEASURED

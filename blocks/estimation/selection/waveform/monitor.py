@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.analysis import Signal
-from blocks.core.arrays import Matrix, Vector
+from blocks.core.arrays import Cube, Floats, Matrix, Vector
 from blocks.estimation.selection.waveform import clock, keying
 from blocks.estimation.selection.waveform.lock import Lock
 from blocks.estimation.selection.waveform.psk import psk_lock
@@ -38,7 +38,7 @@ class Waveform(msgspec.Struct, frozen=True, gc=False):
     lock: Lock | None = None
 
 
-_NOTHING_FOUND = Waveform()
+NOTHING_FOUND = Waveform()
 
 
 def waveform_of(
@@ -81,8 +81,10 @@ class WaveformMonitor:
         self._faint_lock: Lock | None = None
         """The last search's, which holds until a second search also finds none."""
 
-    def test(self, window: Window, signs: Callable[[], Signs], is_lone: bool) -> Waveform:
-        """Returns what this window's signs show. It calls `signs` only if it searches them."""
+    def test(
+        self, window: Window, signs: Callable[[], Signs], is_lone: Callable[[], bool]
+    ) -> Waveform:
+        """Returns what this window's signs show. It calls the two only if it searches them."""
         pairs = window.pairs
         change = math.inf
         if window.is_steady and len(pairs.covariances) == len(self._searched_covariances):
@@ -92,15 +94,37 @@ class WaveformMonitor:
         self._windows_since_search += 1
         is_due = change >= _CHANGED or self._windows_since_search >= _SEARCH_INTERVAL
         if self._clear_searches >= _CLEAR_SEARCHES and not is_due:
-            return _NOTHING_FOUND
+            return NOTHING_FOUND
 
-        found = waveform_of(signs(), window, self._signal, is_lone, self._is_dithered)
+        found = waveform_of(signs(), window, self._signal, is_lone(), self._is_dithered)
         reported = found if found.lock else replace(found, lock=self._faint_lock)
         self._faint_lock = found.lock if found.lock and found.lock.is_faint else None
         self._searched_covariances = pairs.covariances.copy()
         self._windows_since_search = 0
-        self._clear_searches = self._clear_searches + 1 if reported == _NOTHING_FOUND else 0
+        self._clear_searches = self._clear_searches + 1 if reported == NOTHING_FOUND else 0
         return reported
+
+    def windows_to_skip(self, covariances: Floats, deviations: Floats) -> int:
+        """Returns how many of these steady windows, from the first on, `test` would not search."""
+        if self._clear_searches < _CLEAR_SEARCHES or covariances.shape[1] != len(
+            self._searched_covariances
+        ):
+            return 0
+        most = _SEARCH_INTERVAL - 1 - self._windows_since_search
+        return _unchanged(covariances[:most], self._searched_covariances, deviations)
+
+    def skip(self, windows: int) -> None:
+        """So many of those have gone by."""
+        self._windows_since_search += windows
+
+
+@kernel
+def _unchanged(covariances: Matrix, searched: Vector, deviations: Cube) -> int:
+    """Returns how many windows come before the first that has changed."""
+    for n in range(len(covariances)):
+        if _change(covariances[n], searched, deviations[n]) >= _CHANGED:
+            return n
+    return len(covariances)
 
 
 @kernel
