@@ -13,6 +13,12 @@ _TABLE_SIGMAS = 7
 _LEVELS = np.arange(2 * _TABLE_SIGMAS * _STEPS_PER_SIGMA + 1) / _STEPS_PER_SIGMA - _TABLE_SIGMAS
 _MEANS = np.array([math.erf(level / math.sqrt(2)) for level in _LEVELS])
 _SLOPES = math.sqrt(2 / math.pi) * np.exp(-(_LEVELS**2) / 2)
+# acos(x) / √(1 − x) is smooth, so a polynomial follows it. These are its terms, the highest first.
+_ACOS_TERMS = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 11, (0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.real.tolist()[::-1]
+)
 
 
 @helper
@@ -35,6 +41,16 @@ def decay(x: float) -> float:
     for _ in range(6):
         root *= root
     return root
+
+
+@helper
+def arcsine(x: float) -> float:
+    """Returns asin x to 1e-10, in a form that vectorises."""
+    size = min(1.0, abs(x))
+    smooth = 0.0
+    for term in _ACOS_TERMS:
+        smooth = smooth * size + term
+    return math.copysign(math.pi / 2 - math.sqrt(1 - size) * smooth, x)
 
 
 @helper

@@ -44,7 +44,8 @@ _COLUMNS = 15
 # The models' grid and their odds are empirical.
 # Agility: prior chance. An agility counts in sigmas of a typical bearing, or else of the fade, in
 # each window. With 0 the source stands still.
-_AGILITIES = {0.0: 0.3, 0.004: 0.3, 0.03: 0.03, 0.15: 0.03, 0.7: 0.03, 3: 0.02, 12: 0.01, 50: 0.01}
+_AGILITIES = {0.0: 0.3, 0.004: 0.25, 0.03: 0.03, 0.15: 0.03, 0.7: 0.03, 3: 0.02, 12: 0.01, 50: 0.01}
+_STEADY_TURN = 0.002, 0.05
 _FADED_AGILITIES = {0.0: 0.15, 0.003: 0.12, 0.05: 0.03}
 _FADE_SIGMAS_DEG = 0.05 * 2.0 ** np.arange(9)
 _FADES_RAD_S = 2.2 * 2.5 ** np.arange(5)  # from a Doppler spread of 0.5 Hz: slower is motion
@@ -78,12 +79,15 @@ def models_for(window_s: float | None) -> Floats:
     Models of one fade frequency are neighbours, so that `update` can share their transition.
     """
     window_s = window_s or _USUAL_WINDOW_S
+    time_scale = min(1.0, window_s / _USUAL_WINDOW_S)
     rows = [(chance, agility, _DRIFT, 0.0, 1.0) for agility, chance in _AGILITIES.items()]
+    # Short windows make the fading models stiff. Without one as stiff, a steady turn would fade.
+    steady_agility, steady_chance = _STEADY_TURN
+    rows.append((steady_chance, steady_agility * time_scale**1.5, _DRIFT * time_scale, 0.0, 1.0))
 
     fades_rad = [rad for rad in _FADES_RAD_S * window_s if rad < _FASTEST_RAD]
     fades_rad.append(_INDEPENDENT_RAD)
     fade_count = len(fades_rad) * len(_FADE_SIGMAS_DEG)
-    time_scale = min(1.0, window_s / _USUAL_WINDOW_S)
     for fade_rad, agility, sigma_deg in itertools.product(
         fades_rad, _FADED_AGILITIES, _FADE_SIGMAS_DEG
     ):

@@ -60,10 +60,13 @@ def _advantage(gaussian_snr: float) -> float:
 def _gaussian_end(incident: ComplexMatrix, kurtosis: float) -> ComplexMatrix:
     """Returns the amplitudes of a Gaussian source that correlates the signs as this one does."""
     matched = np.empty(incident.shape, np.complex128)
+    gain = 1.0
+    gain_snr = 0.0  # at which that gain holds. Most often every element has the same.
     for k in range(incident.shape[1]):
         snr = (incident[0, k] * incident[0, k].conjugate()).real
-        gain = 1.0
-        if kurtosis:
+        if kurtosis and abs(snr - gain_snr) > 1e-12 * snr:
+            gain = 1.0
+            gain_snr = snr
             for _ in range(_MATCHING_ITERATIONS):
                 gain = _advantage(snr * gain) ** -kurtosis
         matched[0, k] = incident[0, k] * math.sqrt(gain)

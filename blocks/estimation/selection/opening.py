@@ -23,6 +23,8 @@ _CARRIER_ON_ANY_GAINS = Hypothesis(envelope=True, gains=True)
 # The probability of being Gaussian below which a source starts the next window. It must be so low
 # that a search from the paper's model would have freed the kurtosis too.
 _WARM_GAUSSIAN_PROBABILITY = 1e-3
+# Gains stay free above this significance. Those that chance has freed would stay so for ever.
+_KEPT_GAINS_SIGMAS = 0.5
 # The steps within which such a start must converge. A source that has only moved needs no more.
 _WARM_STEPS = 3
 # The most by which its log amplitude may change, which is 3 dB. More may be another source.
@@ -62,8 +64,14 @@ def first_fit(
 def warm_start_from(best: Diagnosis) -> WarmStart:
     """Returns what this fit leaves to the next window, which may be nothing."""
     fit = best.fit
-    parameters = fit.parameters if _is_a_steady_carrier(best) else fit.parameters[:0]
-    return WarmStart(fit.hypothesis, fit.unknowns.elements, parameters)
+    elements = fit.unknowns.elements
+    if not _is_a_steady_carrier(best):
+        return WarmStart(fit.hypothesis, elements, fit.parameters[:0])
+    if fit.hypothesis.gains and best.gains.sigmas < _KEPT_GAINS_SIGMAS:
+        parameters = fit.parameters.copy()
+        parameters[:elements] = 0
+        return WarmStart(_CARRIER, elements, parameters)
+    return WarmStart(fit.hypothesis, elements, fit.parameters)
 
 
 @helper

@@ -103,7 +103,6 @@ def statistics_from_counts(counts: Counts, edges: Indices) -> tuple[Matrix, Cube
 
     means = np.empty(entries)
     scatter = np.empty((entries, subwindows))
-    column = np.empty(subwindows)
     for n in range(windows):
         # Each count becomes a mean of ±1, in which what was counted is −1.
         for entry in range(entries):
@@ -118,7 +117,7 @@ def statistics_from_counts(counts: Counts, edges: Indices) -> tuple[Matrix, Cube
         for i in range(2 * elements):
             biases[n, i] = -means[_entry_of_sign(i)]  # it is the positive signs that were counted
             offsets[n, i] = offset_of(min(STUCK_BIAS, max(-STUCK_BIAS, biases[n, i])))
-        _fold_pairs(means, scatter, biases[n], offsets[n], column, covariances[n], deviations[n])
+        _fold_pairs(means, scatter, biases[n], offsets[n], covariances[n], deviations[n])
     return covariances, deviations, biases, offsets
 
 
@@ -135,14 +134,12 @@ def _fold_pairs(
     scatter: Floats,
     biases: Floats,
     offsets: Floats,
-    column: Floats,
     covariances: Floats,
     deviations: Floats,
 ) -> None:
     """Fills one window's `covariances` and `deviations`, from the means and scatter of its counts.
 
-    A pair's two counts are of the sum and of the difference of its two statistics. `column` is
-    room for one statistic's deviations.
+    A pair's two counts are of the sum and of the difference of its two statistics.
     """
     for k in range(1, len(biases) // 2):
         for with_i in range(2 * k):
@@ -155,29 +152,39 @@ def _fold_pairs(
             covariance -= (
                 sign * biases[2 * k] * biases[with_i] + biases[2 * k + 1] * biases[with_q]
             ) / 2
-            for p in range(len(column)):
-                column[p] = (scatter[entry, p] + sign * scatter[entry + 1, p]) / 2
 
             # Noise in a mean sign moves the inferred offset, and with it the model's product. The
             # slope is the mean of the other sign, given that this comparator is at its threshold.
             rho = covariance * (1.5 - covariance**2 / 2)  # about sin(π/2 × covariance)
             rho = min(_HIGHEST_ROUGH_RHO, max(-_HIGHEST_ROUGH_RHO, rho))
             per_sigma = 1 / math.sqrt(1 - rho * rho)
-            for arm in range(2):
-                i = 2 * k + arm
-                j = with_i ^ arm
-                product_sign = 1.0 if arm else sign
-                by_i = sign_mean((product_sign * offsets[j] - rho * offsets[i]) * per_sigma)[0] / 2
-                by_j = sign_mean((product_sign * offsets[i] - rho * offsets[j]) * per_sigma)[0] / 2
-                entry_i = _entry_of_sign(i)
-                entry_j = _entry_of_sign(j)
-                for p in range(len(column)):
-                    column[p] += by_i * scatter[entry_i, p] + by_j * scatter[entry_j, p]
+            by_i, by_with_i = _slopes(offsets[2 * k], offsets[with_i], sign, rho, per_sigma)
+            by_q, by_with_q = _slopes(offsets[2 * k + 1], offsets[with_q], 1.0, rho, per_sigma)
 
-            v = k * (k - 1) + with_i
+            v = np.uint64(k * (k - 1) + with_i)
             covariances[v] = covariance
-            for p in range(len(column)):
-                deviations[p, v] = column[p]
+            of_sum = scatter[entry]
+            of_difference = scatter[entry + 1]
+            of_i = scatter[_entry_of_sign(2 * k)]
+            of_q = scatter[_entry_of_sign(2 * k + 1)]
+            of_with_i = scatter[_entry_of_sign(with_i)]
+            of_with_q = scatter[_entry_of_sign(with_q)]
+            for p in range(len(deviations)):
+                deviations[p, v] = (
+                    (of_sum[p] + sign * of_difference[p]) / 2
+                    + (by_i * of_i[p] + by_with_i * of_with_i[p])
+                    + (by_q * of_q[p] + by_with_q * of_with_q[p])
+                )
+
+
+@helper
+def _slopes(
+    one: float, other: float, sign: float, rho: float, per_sigma: float
+) -> tuple[float, float]:
+    """Returns half the derivatives of ± two signs' product by their means, from their offsets."""
+    by_one, _ = sign_mean((sign * other - rho * one) * per_sigma)
+    by_other, _ = sign_mean((sign * one - rho * other) * per_sigma)
+    return by_one / 2, by_other / 2
 
 
 def folded_product(biases: Floats) -> Floats:

@@ -19,6 +19,7 @@ from scipy.linalg import lapack
 
 from blocks.core.arrays import Array, ComplexMatrix, Floats, Matrix, Vector
 from blocks.kernels.jit import helper, kernel
+from blocks.kernels.normal import arcsine
 
 _Quartets = Annotated[Array, "int32[:, ::1]"]
 
@@ -29,12 +30,6 @@ last's."""
 _QUARTETS_AT_ONCE = 16
 # Added to the diagonal of R_φ, so that the errors of integration leave it positive.
 _RIDGE = 1e-6
-# acos(x) / √(1 − x) is smooth, so a polynomial gives asin to 1e-7 in a loop that vectorises.
-_A0, _A1, _A2, _A3, _A4, _A5, _A6, _A7 = (
-    np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 7, (0, 1))
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.real.tolist()
-)
 # The rows of a table of integrals: where the path ends; the covariance and the variances of b and
 # c, given a; and the covariances of i with b and with c, given a.
 _END, _BC, _BB, _CC, _IB, _IC = range(6)
@@ -116,14 +111,6 @@ def _quartets(elements: int) -> Array:
     return np.ascontiguousarray(quartets[(k > m) & (l > n)])  # no element comes three times
 
 
-@helper
-def _asin(x: float) -> float:
-    size = min(1.0, abs(x))
-    smooth = _A3 + size * (_A4 + size * (_A5 + size * (_A6 + size * _A7)))
-    smooth = _A0 + size * (_A1 + size * (_A2 + size * smooth))
-    return math.copysign(math.pi / 2 - math.sqrt(1 - size) * smooth, x)
-
-
 @kernel
 def _fourth_moments(
     rho: Matrix, second: Matrix, quartets: _Quartets, nodes: Vector, weights: Vector
@@ -192,7 +179,7 @@ def _integrate(integrals: Floats, count: int, nodes: Floats, weights: Floats, su
             variance_b = remaining * integrals[_BB, t] - progress * with_b**2
             variance_c = remaining * integrals[_CC, t] - progress * with_c**2
             partial = covariance / math.sqrt(max(variance_b * variance_c, 1e-300))
-            sums[t] += weight * integrals[_END, t] / (1 + tangent_squared) * _asin(partial)
+            sums[t] += weight * integrals[_END, t] / (1 + tangent_squared) * arcsine(partial)
 
 
 @kernel
