@@ -11,16 +11,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocks.core.arrays import Array
 from blocks.core.band import Band
 from blocks.core.block import Block
-from blocks.core.chunks import Bits, Chunk, Order, Samples
+from blocks.core.chunks import Bits, Chunk, Samples
 from blocks.core.format import Format
 from blocks.core.messages import Message
 from blocks.core.stream import Pending, Stream
 from blocks.filters import response
 from blocks.filters.clipping import ClipWatch
 from blocks.filters.direct import DirectFilter
+from blocks.filters.held import HeldInput
 from blocks.filters.overlap_save import OverlapSave
 from blocks.filters.turns import baseband_of
 from blocks.kernels.bank import spread_signs
@@ -38,10 +38,11 @@ class Channeliser(Block):
         self._run: _Run | None = None
 
     def warm_up(self) -> None:
-        ClipWatch(Stream(Format(0, 1)), 1).add(np.zeros((1, 1), np.complex64), 0)
         for offsets_hz in ((0.0,), (0.0, 1.0)):
             stream = Stream(Format(0, 2, 8.0), pending=Pending(Band(8.0, 1.0, offsets_hz)))
-            list(Channeliser().process(Bits.pack(stream, 0, np.zeros((4, 1024), bool))))
+            samples = Samples(stream, 0, [np.zeros((1024, 2, 2), np.float32)])
+            for chunk in (samples, Bits.pack(stream, 0, np.zeros((4, 1024), bool))):
+                list(Channeliser().process(chunk))
 
     def process(self, message: Message) -> Iterator[Chunk]:
         assert isinstance(message, Chunk)
@@ -85,17 +86,18 @@ class _Run:
         self._stream = chunk.stream
         self._clip_watch = ClipWatch(chunk.stream, filter.band.decimation)
         self._next_output = response.outputs_of(self.inputs, filter.band).start
-        self._held: list[Array] = []
-        """The inputs that are still needed, as [time, element]."""
+        is_real = isinstance(chunk, Samples) and chunk.buffers[0].shape[2] == 1
+        dtype = np.float32 if is_real and not filter.band.is_bank else np.complex64
+        self._held = HeldInput(chunk.stream.format.inputs, dtype, self.inputs.start)
 
     def goes_on_with(self, chunk: Chunk) -> bool:
         return chunk.start == self.inputs.stop and _run_key(chunk.stream) == _run_key(self._stream)
 
     def add(self, chunk: Chunk, first: int, stop: int) -> None:
         self._stream = chunk.stream
-        self._held.append(_values_of(chunk, first, stop, self._filter.order))
+        _append(self._held, chunk, first, stop)
         if isinstance(chunk, Samples) and not self._filter.band.from_bits:
-            self._clip_watch.add(self._held[-1], chunk.start + first)
+            self._clip_watch.add(self._held, chunk.start + first)
         self.inputs = range(self.inputs.start, chunk.start + stop)
 
     def outputs(self, arrived_s: float, has_ended: bool) -> Iterator[Samples]:
@@ -108,9 +110,8 @@ class _Run:
         if stop <= self._next_output:
             return
         outputs = range(self._next_output, stop)
-        held = np.concatenate(self._held)
-        buffer, levels = filter.cut(held, self.inputs.stop - len(held), outputs, self._stream)
-        self._held = [held[filter.first_needed(stop) - self.inputs.stop :]]
+        buffer, levels = filter.cut(self._held, outputs, self._stream)
+        self._held.drop_before(filter.first_needed(stop))
         self._next_output = stop
         whole = Samples(self._stream.channelised(), outputs.start, [buffer], arrived_s, levels)
         for stretch, clip_level in self._clip_watch.stretches_of(outputs):
@@ -120,19 +121,18 @@ class _Run:
             yield piece
 
 
-def _values_of(chunk: Chunk, first: int, stop: int, order: Order) -> Array:
-    """Returns those snapshots of the chunk as numbers, in [time, element]."""
+def _append(held: HeldInput, chunk: Chunk, first: int, stop: int) -> None:
+    """Adds those snapshots of the chunk, as numbers."""
+    offset = len(held.inputs)
+    room = held.extend(stop - first)
     if chunk.stream.format.band:  # a recorded channel, from which a narrower one is cut
-        return np.asarray(baseband_of(chunk.cut(first, stop)), order=order)
-    if isinstance(chunk, Samples):
-        return chunk.cut(first, stop).values(order)
-    words = chunk.words.view()
-    words.flags.writeable = False  # writable input would be compiled a second time
-    values = np.empty((stop - first, len(words)), np.float32)
-    spread_signs(np.ascontiguousarray(words), first, values)
-    if chunk.stream.pending.conjugation:
-        values[:, 1::2] *= -1
-    return np.asarray(values.view(np.complex64), order=order)
+        room[:] = baseband_of(chunk.cut(first, stop)).T
+    elif isinstance(chunk, Samples):
+        chunk.cut(first, stop).fill(room.T)
+    else:
+        spread_signs(chunk.words_of(0), first, held.values, offset, stop - first)
+        if chunk.stream.pending.conjugation:
+            np.conjugate(room, out=room)
 
 
 def _run_key(stream: Stream) -> tuple[object, ...]:

@@ -1,7 +1,7 @@
 """The two kinds of chunk: a run of samples, and a run of their signs."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import msgspec
 import numpy as np
@@ -12,9 +12,6 @@ from blocks.core.stream import Stream
 
 CELL_SNAPSHOTS = 64
 """Levels are mean powers over cells. Cell n is so many snapshots from the index 64 n on."""
-
-Order = Literal["C", "F"]
-"""Of [time, channel] in memory: snapshot after snapshot, or channel after channel."""
 
 
 def zero_level(dtype: np.dtype[Any]) -> float:
@@ -78,13 +75,16 @@ class Samples(msgspec.Struct, tag=True):
             np.greater_equal(row, zero_level(row.dtype), out=own)
         return signs
 
-    def values(self, order: Order = "C") -> Array:
+    def values(self) -> Array:
         """Returns [time, channel] of complex64, or of float32 if they are real."""
-        parts = self.buffers[0].shape[2]
-        kind = np.complex64 if parts == 2 else np.float32
-        values = np.empty(
-            (self.count, sum(buffer.shape[1] for buffer in self.buffers)), kind, order
-        )
+        kind = np.complex64 if self.buffers[0].shape[2] == 2 else np.float32
+        values = np.empty((self.count, sum(buffer.shape[1] for buffer in self.buffers)), kind)
+        self.fill(values)
+        return values
+
+    def fill(self, values: Array) -> None:
+        """Fills an array of that shape with the same. It may be complex though they are real."""
+        kind = np.complex64 if self.buffers[0].shape[2] == 2 else np.float32
         column = 0
         for buffer in self.buffers:
             centred = np.ascontiguousarray(buffer, np.float32)
@@ -92,7 +92,8 @@ class Samples(msgspec.Struct, tag=True):
                 centred -= np.float32(zero_level(buffer.dtype))
             values[:, column : column + buffer.shape[1]] = centred.view(kind)[..., 0]
             column += buffer.shape[1]
-        return values.conj() if self.stream.pending.conjugation else values
+        if self.stream.pending.conjugation:
+            np.conjugate(values, out=values)
 
 
 class Bits(msgspec.Struct, tag=True):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.core.arrays import Array
 from blocks.core.integers import ceil_div
 from blocks.core.stream import Stream
+from blocks.filters.held import HeldInput
 from blocks.kernels.rails import new_tally, tally_ends
 
 # A segment clips if its furthest value is so much commoner than the next. Noise has fewer there,
@@ -40,21 +40,22 @@ class ClipWatch:
         segment = self._window * decimation // _SEGMENTS_A_WINDOW
         self._segment = min(_LONGEST_SEGMENT, max(_SHORTEST_SEGMENT, segment))
         channel_map = list(stream.pending.channel_map)
-        self._only_channels = channel_map if len(channel_map) < stream.format.inputs else []
+        self._channels = np.array(channel_map or range(stream.format.inputs))
         self._tally = new_tally()
         self._clipped: deque[_Clipped] = deque()
 
-    def add(self, values: Array, start: int) -> None:
-        """`values` is [time, element], and carries straight on from the index `start`."""
-        if self._only_channels:
-            values = values[:, self._only_channels]
-        first = 0
-        while first < len(values):
-            stop = first + self._segment - (start + first) % self._segment
-            tally_ends(values[first:stop].ravel("K").view(np.float32), self._tally)
-            if stop <= len(values):
-                self._judge_the_segment(ceil_div(start + stop, self._decimation))
-            first = stop
+    def add(self, held: HeldInput, start: int) -> None:
+        """Takes what is held from the index `start` on, which carries straight on."""
+        floats = held.values.view(np.float32)
+        arms = held.values.itemsize // 4
+        while start < held.inputs.stop:
+            stop = start + self._segment - start % self._segment
+            first = arms * (start - held.inputs.start)
+            count = arms * (min(stop, held.inputs.stop) - start)
+            tally_ends(floats, self._channels, first, count, self._tally)
+            if stop <= held.inputs.stop:
+                self._judge_the_segment(ceil_div(stop, self._decimation))
+            start = stop
 
     def stretches_of(self, outputs: range) -> Iterator[tuple[range, float | None]]:
         """Divides the outputs, which come in order, by the level at which their windows clip."""

@@ -6,16 +6,15 @@ import numpy as np
 
 from blocks.core.arrays import Array
 from blocks.core.band import Band
-from blocks.core.chunks import CELL_SNAPSHOTS, Order
+from blocks.core.chunks import CELL_SNAPSHOTS
 from blocks.core.stream import Stream
 from blocks.filters import response
+from blocks.filters.held import HeldInput
 from blocks.filters.turns import turns_of
 from blocks.kernels.fir import decimate
 
 
 class DirectFilter:
-    order: Order = "F"
-
     def __init__(self, band: Band) -> None:
         self.band = band
         self._half_length = response.half_length(band)
@@ -31,16 +30,14 @@ class DirectFilter:
         """Returns where the outputs end that the inputs up to there give."""
         return response.outputs_of(range(input_stop), self.band).stop
 
-    def cut(
-        self, held: Array, held_from: int, outputs: range, stream: Stream
-    ) -> tuple[Array, Array | None]:
+    def cut(self, held: HeldInput, outputs: range, stream: Stream) -> tuple[Array, Array | None]:
         """Returns the outputs as [time, element, I/Q], and each cell's mean power as [1, cell].
 
-        `held` is the input as [time, element], from the index `held_from`. Signs have no power.
+        Signs have no power.
         """
         band = self.band
-        arms = held.itemsize // 4  # 1 for real samples, and 2 for complex
-        rows = np.ascontiguousarray(held.T)[:, self.first_needed(outputs.start) - held_from :]
+        rows = held.between(self.first_needed(outputs.start), held.inputs.stop)
+        arms = rows.itemsize // 4  # 1 for real samples, and 2 for complex
         delays = response.delays_by_channel(stream)
         taps = _taps_by_delay(band, delays, arms)
         filtered = np.empty((len(rows), len(outputs)), np.complex64)

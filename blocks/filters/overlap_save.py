@@ -12,19 +12,17 @@ from scipy import fft
 
 from blocks.core.arrays import Array
 from blocks.core.band import Band
-from blocks.core.chunks import CELL_SNAPSHOTS, Order, cell_count
+from blocks.core.chunks import CELL_SNAPSHOTS, cell_count
 from blocks.core.integers import ceil_div
 from blocks.core.stream import Stream
 from blocks.filters import response
+from blocks.filters.held import HeldInput
 from blocks.filters.turns import turns_of
-from blocks.kernels.bank import fold, turn_and_measure
-
-_SLOW_PRIME = 60  # with a larger factor in its length, a transform takes several times as long
+from blocks.kernels.bank import Folding, LongTransform, fill_channels, fill_spectra
+from blocks.kernels.lanes import LANES, new_rows
 
 
 class OverlapSave:
-    order: Order = "C"
-
     def __init__(self, band: Band) -> None:
         self.band = band
         # A block's outputs are a margin that the filter spoils, those that are kept, and a margin.
@@ -32,7 +30,9 @@ class OverlapSave:
         self._kept = CELL_SNAPSHOTS * ceil_div(self._margin, 16)  # the margins add half at most
         self._block_outputs: int = fft.next_fast_len(self._kept + 2 * self._margin)
         self._block_inputs: int = self._block_outputs * band.decimation
-        self._first_bins, self._gains = _bins_and_gains(band, self._block_inputs)
+        self._long_transform = LongTransform.of(self._block_inputs)
+        first_bins, gains = _bins_and_gains(band, self._block_inputs)
+        self._folding = Folding.of(first_bins, gains, self._block_outputs, self._block_inputs)
 
     def first_needed(self, output: int) -> int:
         """Returns the first input of this output's block."""
@@ -44,47 +44,62 @@ class OverlapSave:
         blocks = (input_stop - self.first_needed(0) - self._block_inputs) // step + 1
         return self._kept * blocks
 
-    def cut(
-        self, held: Array, held_from: int, outputs: range, stream: Stream
-    ) -> tuple[Array, Array]:
+    def cut(self, held: HeldInput, outputs: range, stream: Stream) -> tuple[Array, Array]:
         """Returns the outputs as [time, channel × element, I/Q], and each cell's mean power as
-        [channel, cell]. `held` is the input as [time, element], from the index `held_from`."""
+        [channel, cell]."""
         band = self.band
-        kept = self._kept
-        blocks, are_whole = self._blocks(held, held_from, outputs)
-        spectra = _transformed(blocks, band.decimation)
-        # Random turns would make the radio's DC a source. This takes away the block's mean under a
-        # Hann window: its plain mean holds some of every strong emitter, which would stay at 0 Hz.
-        spectra[are_whole, 0] = (spectra[are_whole, 1] + spectra[are_whole, -1]) / 2
-        if stream.delays_due:
-            spectra *= _advances(self._block_inputs, response.delays_by_channel(stream))
-        # Folding each channel's bins onto as many as there are outputs decimates it.
-        folded = np.empty(
-            (len(spectra), self._block_outputs, band.count * held.shape[1]), np.complex64
-        )
-        fold(spectra.view(np.float32), self._first_bins, self._gains, folded.view(np.float32))
-        cut = fft.ifft(folded, axis=1, overwrite_x=True).view(np.float32)
+        elements = len(held.values)
+        columns = band.count * elements
         turns = np.exp(2j * np.pi * turns_of(band, outputs)).astype(np.complex64)
-        out = np.empty((len(outputs), cut.shape[2]), np.float32)
-        levels = np.empty((band.count, cell_count(outputs.start, len(outputs))), np.float32)
-        turn_and_measure(cut, self._margin, kept, outputs.start % kept, turns, out, levels)
-        return out.reshape(len(out), -1, 2), levels
+        out = np.empty(len(outputs) * columns + LANES, np.complex64)
+        powers = new_rows(cell_count(outputs.start, len(outputs)), ceil_div(columns, LANES))
+        spectra = np.empty((elements, self._block_inputs + LANES), np.complex64)
+        for start in range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept):
+            self._fill_spectra(spectra, held, self.first_needed(start), stream)
+            own = range(max(start, outputs.start), min(start + self._kept, outputs.stop))
+            done = own.start - outputs.start
+            fill_channels(
+                self._folding,
+                spectra,
+                self._margin + own.start - start,
+                own.start % CELL_SNAPSHOTS,
+                turns[done : done + len(own)],
+                out[done * columns :],
+                powers[own.start // CELL_SNAPSHOTS - outputs.start // CELL_SNAPSHOTS :],
+            )
+        buffer = out[:-LANES].view(np.float32).reshape(len(outputs), columns, 2)
+        return buffer, _levels(powers, outputs, band.count, elements)
 
-    def _blocks(self, held: Array, held_from: int, outputs: range) -> tuple[Array, list[bool]]:
-        """Returns [block, time, element], and tells of each whether it lies within the run. The
-        others have had their DC removed, and hold zeros that no output that is kept hears."""
-        starts = range(outputs.start - outputs.start % self._kept, outputs.stop, self._kept)
-        blocks = np.empty((len(starts), self._block_inputs, held.shape[1]), held.dtype)
-        are_whole = []
-        for block, start in zip(blocks, starts, strict=True):
-            first = self.first_needed(start) - held_from
-            present = held[max(0, first) : first + self._block_inputs]
-            are_whole.append(len(present) == self._block_inputs)
-            if not are_whole[-1]:
-                block[:] = 0
-                present = present - np.average(present, 0, np.hanning(len(present) + 2)[1:-1])
-            block[max(0, -first) :][: len(present)] = present
-        return blocks, are_whole
+    def _fill_spectra(self, spectra: Array, held: HeldInput, first: int, stream: Stream) -> None:
+        """Fills them for the block from the input `first` on, as `fill_channels` takes them."""
+        length = self._block_inputs
+        # Random turns would make the radio's DC a source. So each block loses its mean under a Hann
+        # window: its plain mean holds some of every strong emitter, which would stay at 0 Hz.
+        if first >= held.inputs.start and first + length <= held.inputs.stop:
+            fill_spectra(self._long_transform, held.values, first - held.inputs.start, spectra)
+            spectra[:, 0] = (spectra[:, 1] + spectra[:, length - 1]) / 2
+        else:  # it is padded with zeros, which no output that is kept hears
+            present = held.between(first, first + length)
+            weights = np.hanning(present.shape[1] + 2)[1:-1]
+            block = np.zeros_like(spectra)
+            room = block[:, max(0, held.inputs.start - first) :][:, : len(weights)]
+            room[:] = present - np.average(present, 1, weights, keepdims=True)
+            fill_spectra(self._long_transform, block, 0, spectra)
+        if stream.delays_due:
+            spectra[:, :length] *= _advances(length, response.delays_by_channel(stream))
+        spectra[:, length:] = spectra[:, :LANES]
+
+
+def _levels(powers: Array, outputs: range, channels: int, elements: int) -> Array:
+    """Returns each cell's mean power as [channel, cell], from the sums of `fill_channels`."""
+    by_column = (powers[..., :LANES] + powers[..., LANES:]).reshape(len(powers), -1)
+    by_element = by_column[:, : channels * elements].reshape(len(powers), channels, elements)
+    first_edge = outputs.start - outputs.start % CELL_SNAPSHOTS
+    edges = range(first_edge, outputs.stop, CELL_SNAPSHOTS)
+    counts = [min(outputs.stop, edge + CELL_SNAPSHOTS) - max(outputs.start, edge) for edge in edges]
+    return np.asarray(
+        np.einsum("nck->cn", by_element) / np.multiply(counts, elements), np.float32, "C"
+    )
 
 
 def _bins_and_gains(band: Band, length: int) -> tuple[Array, Array]:
@@ -103,33 +118,7 @@ def _bins_and_gains(band: Band, length: int) -> tuple[Array, Array]:
     return first_bins % length, gains
 
 
-def _transformed(blocks: Array, decimation: int) -> Array:
-    """Returns the DFT along time. An awkward decimation, such as the prime 307 of 6.25 kHz channels
-    at 2.4 MS/s, is split off by one step of Cooley and Tukey's, to be paid for in short lengths."""
-    count, length, elements = blocks.shape
-    if (twiddles := _twiddles(length, decimation, elements)) is None:
-        return np.asarray(fft.fft(blocks, axis=1, overwrite_x=True))
-    rows = fft.fft(blocks.reshape(count, decimation, -1, elements), axis=1, overwrite_x=True)
-    rows *= twiddles
-    rows = fft.fft(rows, axis=2, overwrite_x=True)
-    return np.ascontiguousarray(rows.swapaxes(1, 2)).reshape(blocks.shape)
-
-
-@lru_cache(maxsize=2)
-def _twiddles(length: int, decimation: int, elements: int) -> Array | None:
-    """Returns the factors between the two steps, or None if the decimation has only small
-    factors."""
-    rest = decimation
-    for factor in range(2, _SLOW_PRIME):
-        while rest % factor == 0:
-            rest //= factor
-    if rest == 1:
-        return None
-    cycles = np.outer(np.arange(decimation), np.arange(length // decimation)) / length
-    return np.asarray(np.exp(-2j * np.pi * cycles)[..., None].repeat(elements, 2), np.complex64)
-
-
 @lru_cache(maxsize=2)
 def _advances(length: int, delays: tuple[float, ...]) -> Array:
-    """Returns [bin, channel]: what removes each element's fraction of a sample."""
-    return np.asarray(np.exp(2j * np.pi * np.outer(fft.fftfreq(length), delays)), np.complex64)
+    """Returns [element, bin]: what removes each element's fraction of a sample."""
+    return np.asarray(np.exp(2j * np.pi * np.outer(delays, fft.fftfreq(length))), np.complex64)

@@ -16,7 +16,7 @@ import numba
 from numba.core.codegen import get_host_cpu_features
 
 from blocks.kernels.cache import KernelCache
-from blocks.kernels.linking import Kernel
+from blocks.kernels.linking import Kernel, Linked
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -58,7 +58,9 @@ def kernels_in(*modules: ModuleType) -> list[Kernel]:
 
 def bulk_kernel(function: F) -> F:
     """Compiles a pass over a chunk. It releases the GIL, so blocks run side by side."""
-    return _compile(function, nogil=True)
+    compiled: Any = _compile(function, nogil=True)
+    compiled.__class__ = Linked
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:

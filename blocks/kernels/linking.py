@@ -18,7 +18,20 @@ from numba.core.sigutils import normalize_signature
 from numba.core.typing.templates import make_concrete_template
 
 
-class Kernel(CPUDispatcher):  # type: ignore[misc]
+class Linked(CPUDispatcher):  # type: ignore[misc]
+    """A compiled function that may call kernels."""
+
+    def compile(self, types: Any) -> Any:
+        """Compiles or loads it, after telling the linker the address of each kernel it calls."""
+        for callee in _kernels_called_by(self.py_func):
+            callee.precompile()
+            compiled = callee.overloads[callee.declared_types]
+            address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+            binding.add_symbol(callee.symbol, address)
+        return super().compile(types)
+
+
+class Kernel(Linked):
     """A compiled function whose annotations give its types. Only those can be called by address."""
 
     @cached_property
@@ -31,15 +44,6 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         """Compiles it for the declared types, unless the cache has that."""
         if self.declared_types not in self.overloads:
             self.compile(self.declared_types)
-
-    def compile(self, types: Any) -> Any:
-        """Compiles or loads it, after telling the linker the address of each kernel it calls."""
-        for callee in _kernels_called_by(self.py_func):
-            callee.precompile()
-            compiled = callee.overloads[callee.declared_types]
-            address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-            binding.add_symbol(callee.symbol, address)
-        return super().compile(types)
 
     @property
     def symbol(self) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.kernels.jit import bulk_kernel
+from blocks.kernels.jit import bulk_kernel, helper
 
 # The columns of a tally: the value furthest from 0 and its count, and the same for the next.
 _FURTHEST, _FURTHEST_COUNT, _NEXT, _NEXT_COUNT = range(4)
@@ -18,8 +18,14 @@ def new_tally() -> Array:
 
 
 @bulk_kernel
-def tally_ends(values: Array, tally: Array) -> None:
-    """Adds these values to the tally."""
+def tally_ends(values: Array, rows: Array, first: int, count: int, tally: Array) -> None:
+    """Adds to the tally `count` values from `first` on, of each of those rows."""
+    for row in rows:
+        _tally_row(values[row, first : first + count], tally)
+
+
+@helper
+def _tally_row(values: Array, tally: Array) -> None:
     for first in range(0, len(values), _STRETCH):
         stretch = values[first : first + _STRETCH]
         high = tally[0, _NEXT]

@@ -11,6 +11,9 @@ from blocks.core.chunks import Samples
 from blocks.estimation.weights.table import table_of
 from blocks.filters import response
 from blocks.filters.turns import turns_of
+from blocks.kernels.bank import LongTransform, fill_spectra
+from blocks.kernels.fourier import Plan, transform
+from blocks.kernels.lanes import LANES, as_rows, new_rows
 from tests import scenes
 from tests.blocks.test_kernels import CUTS, pieces
 from tests.scenes import random
@@ -161,3 +164,22 @@ def test_a_channel_is_cut_from_signs():
     assert scenes.coverage(records, 25) > 0.85
     assert max(record.ci95_deg for record in records) < 2
     assert {(r.offset_hz, r.frequency_hz, r.emitter) for r in records} == {(-40e3, None, None)}
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 8, 45, 64, 80, 97, 153, 101, 2 * 307, 1531])
+def test_the_transform_of_each_lane_is_numpys(length):
+    values = scenes.noise(random(length), (length, LANES))
+    found = new_rows(length)
+    transform(Plan.of(length), as_rows(values), found)
+    expected = as_rows(np.fft.fft(values.astype(complex), axis=0))
+    assert found == pytest.approx(expected, abs=3e-6 * length**0.5)
+
+
+@pytest.mark.parametrize("length", [7, 80, 17 * 17, 80 * 153, 80 * 307, 100 * 1531])
+def test_a_long_transform_is_numpys(length):
+    samples = scenes.noise(random(length), (2, 5 + length + LANES)).astype(np.complex64)
+    long, spectra = LongTransform.of(length), np.empty((2, length + LANES), np.complex64)
+    for _ in range(30):  # whatever gathers in the spare lanes must stay there
+        fill_spectra(long, samples, 5, spectra)
+    expected = np.fft.fft(samples[:, 5 : 5 + length].astype(complex))
+    assert np.abs(spectra[:, :length] - expected).max() < 5e-6 * length**0.5
