@@ -30,6 +30,10 @@ def watch(
         subscriber.linger, subscriber.rcvtimeo = 0, 120_000
         subscriber.subscribe(b"")
         subscriber.connect(address)
+        subscriber.recv()
+        settled_s = time.monotonic() + 1  # the first windows have waited for the table
+        while time.monotonic() < settled_s:
+            subscriber.recv()
         messages, times_s = [subscriber.recv()], [time.monotonic()]
         process = psutil.Process(running.process.pid)
         process.cpu_percent()

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import onebit_doa
 from benchmarks.report import median_times_s, verdict
 from blocks.core.chunks import Bits
-from blocks.kernels import counts
+from blocks.kernels import counts, tiles
 from blocks.limiter import pack
 from pipeline.description.describer import Describer
 from pipeline.service.session import Session
@@ -161,7 +161,7 @@ def plain_counts(words: np.ndarray, total: np.ndarray) -> None:
             i_k, q_k = words[2 * k, first : first + 512], words[2 * k + 1, first : first + 512]
             in_phase = quadrature = 0
             for w in range(len(i_k)):
-                ones = counts.popcount(i_k[w]), counts.popcount(q_k[w])
+                ones = tiles.popcount(i_k[w]), tiles.popcount(q_k[w])
                 in_phase, quadrature = in_phase + ones[0], quadrature + ones[1]
             total[k, k, 0] += in_phase
             total[k, k, 1] += quadrature
@@ -170,8 +170,8 @@ def plain_counts(words: np.ndarray, total: np.ndarray) -> None:
                 sums = differences = 0
                 for w in range(len(i_k)):
                     differ, s_k, s_l = i_k[w] ^ i_l[w], i_k[w] ^ q_k[w], i_l[w] ^ q_l[w]
-                    sums += counts.popcount(differ ^ s_k & ~s_l)
-                    differences += counts.popcount(differ ^ s_l & ~s_k)
+                    sums += tiles.popcount(differ ^ s_k & ~s_l)
+                    differences += tiles.popcount(differ ^ s_l & ~s_k)
                 total[k, l, 0] += sums
                 total[k, l, 1] += differences
 
@@ -304,9 +304,9 @@ def monte_carlo(elements: int, window: int) -> None:
 
 def measure(folder: Path) -> None:
     with threadpool_limits(1):
-        against_peers(folder, 8, 4, 50)
+        against_peers(folder, 8, 4, 60)
         against_peers(folder, 32, 6, 15)
-        against_peers(folder, 128, 6, 25 if counts.ADDS_FIRST else 60)
+        against_peers(folder, 128, 6, 25 if tiles.ADDS_FIRST else 60)
         against_plain_popcount()
         for dtype in ("float32", "int16", "int8"):
             limiter(dtype)

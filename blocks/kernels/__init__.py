@@ -1,6 +1,7 @@
 """Compiled passes over samples and bits, and the means to compile them.
 
     signs.py, counts.py, checkpoints.py   samples → packed signs → Σ zzᵀ → each window's counts
+    tiles.py                              the vector code of that counting
     quadrants.py                          means of products of signs, across elements and time
     bank.py, fir.py, rails.py             the channeliser's and the filters' inner loops
     fourier.py, lanes.py                  its transforms, of many sequences at once

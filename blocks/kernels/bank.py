@@ -12,6 +12,7 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.core.chunks import CELL_SNAPSHOTS
 from blocks.core.integers import ceil_div
+from blocks.kernels.borrowing import borrowed
 from blocks.kernels.fourier import Plan, factors_of, transform
 from blocks.kernels.jit import bulk_kernel
 from blocks.kernels.lanes import (
@@ -74,6 +75,7 @@ def _cost(height: int, width: int) -> float:
 def fill_spectra(long: LongTransform, samples: Array, first: int, spectra: Array) -> None:
     """Fills `spectra` [element, bin] with the transforms of `samples` [element, time], from the
     time `first` on. Both are complex64, with `LANES` entries to spare."""
+    long = borrowed(long)
     height = long.down.length
     width = long.across.length
     strip = long.room[0]
@@ -142,6 +144,7 @@ def fill_channels(
     [time × channel × element], with `LANES` to spare. `powers` is filled with the sums of I² and of
     Q², as rows [cell, strip], where the first output lies `into_cell` snapshots into its cell.
     """
+    folding = borrowed(folding)
     channels, bin_strips, aliases = folding.first_bins.shape
     elements = len(spectra)
     columns = channels * elements

@@ -11,8 +11,8 @@ from typing import Annotated
 import numpy as np
 
 from blocks.core.arrays import Array
-from blocks.kernels.counts import popcount
 from blocks.kernels.jit import helper, kernel
+from blocks.kernels.tiles import popcount
 
 ELEMENT, LAG, POWER = range(3)
 """The columns of a factor. Its power is 1, −1 for the conjugate, or 0 to leave it out."""

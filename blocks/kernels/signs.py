@@ -14,6 +14,7 @@ from numba.core import cgutils
 from blocks.core.arrays import Array
 from blocks.core.chunks import zero_level
 from blocks.kernels.jit import bulk_kernel, intrinsic
+from blocks.kernels.tiles import prefetch
 
 GROUP = 16
 """Comparators read at once from interleaved input, which may read this far past a snapshot."""
@@ -77,12 +78,8 @@ class _Reader:
 
     def prefetch(self, offset: Any) -> None:
         """Asks for the memory ahead of this index. The CPU's own prefetcher stops at each page."""
-        byte = ir.IntType(8).as_pointer()
-        address = self.builder.bitcast(self.builder.gep(self.data, [offset]), byte)
-        kind = ir.FunctionType(ir.VoidType(), [byte, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
-        ahead = self.builder.gep(address, [_I64(_PREFETCH_BYTES)])
-        self.builder.call(function, [ahead, _I32(0), _I32(3), _I32(1)])
+        ahead = self.builder.add(offset, _I64(8 * _PREFETCH_BYTES // self.dtype.bitwidth))
+        prefetch(self.builder, self.builder.gep(self.data, [ahead]))
 
     def all_finite(self) -> Any:
         """Returns whether every value that has been loaded was finite."""

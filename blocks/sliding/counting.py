@@ -10,8 +10,9 @@ import numpy as np
 from blocks.core.arrays import Array
 from blocks.core.chunks import Bits
 from blocks.core.stream import Stream
-from blocks.kernels.counts import ADDS_FIRST, count_up_to, entry_count
+from blocks.kernels.counts import count_up_to, entry_count
 from blocks.kernels.sharing import share
+from blocks.kernels.tiles import ADDS_FIRST
 
 # A second thread helps only with this much work. With fewer elements, a vector popcount keeps up
 # with the source by itself.

@@ -24,6 +24,7 @@ from blocks.squelch import Squelch
 from pipeline.blas import one_blas_thread
 from pipeline.description.describer import Describer
 from pipeline.graph.chain import Node
+from pipeline.graph.table_builder import TableBuilder
 from pipeline.recording.recorder import Recorder
 from pipeline.settings import Settings
 
@@ -32,6 +33,7 @@ Goal = Literal["bits", "detections", "bearings"]
 
 SOURCE = "source"
 _ESTIMATING = (
+    "table_builder",
     "channel_chooser",
     "ghost_finder",
     "cmle",
@@ -70,6 +72,8 @@ class Recipe(msgspec.Struct):
     buffer_kinds: list[BufferKind]
     holds_signs: bool
     is_endless: bool
+    is_under_way: bool
+    """Whether the source has served an earlier pipeline."""
 
     def make(self, name: str) -> Block:
         match name:
@@ -85,6 +89,8 @@ class Recipe(msgspec.Struct):
                 return Recorder(self.settings, self.is_endless)
             case "accumulator":
                 return Accumulator(_LateThread("accumulator"))
+            case "table_builder":
+                return TableBuilder(holds_first_windows=not self.is_under_way)
             case "channel_chooser":
                 return ChannelChooser()
             case "ghost_finder":
@@ -145,8 +151,11 @@ class Plan:
             self.inputs_of["recorder"] = [self.last]
         if goal != "bits":
             may_have_channels = is_cut or source.packed  # signs may have been cut before
+            needless = [] if may_have_channels else list(_FOR_CHANNELS)
+            if not (source.live or source.paced):
+                needless.append("table_builder")
             for name in ("accumulator", *_ESTIMATING):
-                if may_have_channels or name not in _FOR_CHANNELS:
+                if name not in needless:
                     self._append(name)
 
         buffer_kinds = [("float32", True)] if is_cut else list(source.buffer_kinds)
@@ -155,7 +164,9 @@ class Plan:
         if settings.alert:  # no block needs its secrets
             settings = dataclasses.replace(settings, alert=())
         holds_signs = is_aligned and source.holds_signs()
-        self.recipe = Recipe(settings, buffer_kinds, holds_signs, source.snapshots is None)
+        self.recipe = Recipe(
+            settings, buffer_kinds, holds_signs, source.snapshots is None, source.under_way
+        )
 
     @property
     def leaves(self) -> list[str]:

@@ -84,6 +84,9 @@ class Metrics(Collector):
             present.state()[0] == "running",
         )
         yield GaugeMetricFamily(
+            _PREFIX + "table_ready", "1 once the PCRLB table is whole.", present.is_table_ready
+        )
+        yield GaugeMetricFamily(
             _PREFIX + "alerts_waiting", "Alerts yet to be sent.", present.history.alerts_waiting
         )
         if revisit_s := present.revisit_s:

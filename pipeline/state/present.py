@@ -83,6 +83,11 @@ class Present(Sink):
         return scan.revisit_s if scan else None
 
     @property
+    def is_table_ready(self) -> bool:
+        """Whether the PCRLB table is whole. Only a live run completes it."""
+        return bool(self._pipeline and self._pipeline.counters()["table_ready"])
+
+    @property
     def cautions(self) -> list[str]:
         return self._pipeline.describer.cautions if self._pipeline else []
 
