@@ -3,7 +3,8 @@
 python -m benchmarks.compare OLD [NEW] [--only CASE ...]
 
 NEW is the working tree unless it is named. Each commit runs the same commands, in a process of its
-own that is already warm. A row is the median CPU time of each, and the quartiles of their ratio.
+own that is already warm. All but the live case run on one core. A row is the median CPU time of
+each, and the quartiles of their ratio.
 """
 
 import argparse
@@ -26,8 +27,8 @@ from tests import bands, scenes
 from tests.hardware.imitations import build_soapy_driver
 from tests.support import ROOT
 
-TURNS = 9
-MOVING = "--true-bearing 10 --sweep-rate 4 --samples 8192k"
+TURNS = 7
+MOVING = "--true-bearing -20 --sweep-rate 2 --samples 40960k"
 SURVEY = f"--array uca --radius {bands.RADIUS_M}m --frequency {bands.CENTRE_HZ} --survey"
 
 
@@ -49,8 +50,8 @@ CASES = {
     "fm-auto": Case(FM, "--window 4096 --sources auto"),
     "circle": Case(CIRCLE, "--window 4096"),
     "circle-auto": Case(CIRCLE, "--window 4096 --sources auto"),
-    "quiet": Case(f"--true-snr-db -100 {MOVING}", "--window 1024", None),
-    "two-elements": Case(f"--elements 2 {MOVING}", "--window 8192"),
+    "quiet": Case("--true-snr-db -100 --samples 8M", "--window 1024", None),
+    "two-elements": Case(f"--elements 2 {MOVING}", "--window 16384"),
     "32-elements": Case("--elements 32 --samples 1M", "--window 4096"),
     "elevation": Case(
         "--elements 5 --array uca --true-elevation 30 --samples 1M",
@@ -61,7 +62,7 @@ CASES = {
         "--window 4096 --sources auto",
     ),
     "two-on-64": Case("two-on-64", "--window 16384 --sources auto", 10),
-    "long-windows": Case("--elements 8 --samples 200M", "--window 1048576"),
+    "long-windows": Case("--elements 8 --samples 500M", "--window 1048576"),
     "survey": Case(
         "band", f"{SURVEY} --sample-rate 2.4M --channel-bandwidth 12.5k --window 100ms", None
     ),

@@ -3,6 +3,8 @@
 Each line of its input is a command's words, or `estimate` and a number of short calls.
 """
 
+import gc
+import os
 import sys
 import time
 
@@ -11,6 +13,8 @@ from onebit_doa.cli import run_command
 
 if __name__ == "__main__":
     one_window = onebit_doa.simulate(elements=4, samples=1000)
+    gc.freeze()  # as the command does
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     for line in sys.stdin:
         words = line.split()
         began_s = time.process_time()

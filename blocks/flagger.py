@@ -52,10 +52,14 @@ class Flagger(Block):
         yield message
 
     def _count(self, windows: list[WindowResult]) -> None:
-        found = [(w.start, each) for w in windows for c in w.channels for each in c.detections]
-        self.counters["detections"] += len({start for start, _ in found})
+        for window in windows:
+            for channel in window.channels:
+                if channel.detections:
+                    self.counters["detections"] += 1
+                    break
         if windows[0].signatures:
-            self.counters["ghosts"] += sum("ghost" in each.budget.flags for _, each in found)
+            found = [each for w in windows for c in w.channels for each in c.detections]
+            self.counters["ghosts"] += sum("ghost" in each.budget.flags for each in found)
 
     def _flagged(
         self,

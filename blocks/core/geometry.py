@@ -98,7 +98,8 @@ class Geometry:
     def as_bearing(self, angle_deg: float) -> float:
         """Returns the angle within the range that this array reports: ±90°, or 0° to 360°."""
         if self.is_linear:
-            return min(90.0, max(-90.0, wrap_180(angle_deg)))
+            angle_deg = (angle_deg + 180) % 360 - 180
+            return angle_deg if -90 <= angle_deg <= 90 else math.copysign(90.0, angle_deg)
         return wrap_360(angle_deg)
 
     def coordinate_per_rad(self, bearing_deg: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
+from operator import attrgetter
 
 import msgspec
 
@@ -157,15 +158,13 @@ def fields_of(stream: Stream) -> tuple[str, ...]:
 def as_written(records: Iterable[Bearing], stream: Stream) -> list[Bearing | dict[str, object]]:
     """Returns the records for an encoder, which would leave out a null field that has a default."""
     applying = fields_of(stream)
-    optional = applying[len(ALWAYS_WRITTEN) :]
+    optional_values = attrgetter(*applying[len(ALWAYS_WRITTEN) :])
 
-    def whole(record: Bearing) -> Bearing | dict[str, object]:
-        if all(getattr(record, name) is not None for name in optional):
-            return record
+    def with_nulls(record: Bearing) -> dict[str, object]:
         values = msgspec.structs.asdict(record).items()
         return {name: value for name, value in values if value is not None or name in applying}
 
-    return [whole(record) for record in records]
+    return [with_nulls(each) if None in optional_values(each) else each for each in records]
 
 
 def place_hz(record: Bearing) -> float:

@@ -14,7 +14,7 @@ from blocks.core.analysis import Analysis
 from blocks.core.arrays import ComplexMatrix, Cube, Floats, Matrix, Vector
 from blocks.estimation.budget.angles import MARGIN_DEG, OUTSIDE_MISFIT, arc_of
 from blocks.estimation.budget.sources import may_have_aliases, misfit_variance_at
-from blocks.estimation.budget.terms import NAMES, OutsideErrors, Sensitivity, terms_of
+from blocks.estimation.budget.terms import NAMES, OutsideErrors, Sensitivity, Terms, fill_terms
 from blocks.estimation.fit.scoring import MOST_STEPS
 from blocks.estimation.fit.search import find_peaks, principal_vector
 from blocks.estimation.fit.starts import from_principal
@@ -53,7 +53,7 @@ from blocks.estimation.statistics.pairs import Pairs
 from blocks.estimation.weights.nodes import NO_NODE, Nodes, information_at, nearest_beta
 from blocks.kernels.algebra import norm
 from blocks.kernels.borrowing import borrowed
-from blocks.kernels.jit import array_helper, kernel
+from blocks.kernels.jit import array_helper, helper, kernel
 
 BEARING_DEG, SIGMA, SNR, FIRST_TERM = range(4)
 """The columns of `Settled.values`. SIGMA is the coordinate's PCRLB, as a standard deviation."""
@@ -149,6 +149,7 @@ def first_pass(
     values = np.empty((count, FIRST_TERM + len(NAMES)))
     patterns = np.empty((count, comparators // 2))
     signatures = np.empty((count, comparators // 2), np.complex128)
+    flags = np.empty(len(NAMES), np.int64)
     missing_node = NO_NODE
     n = 0
     while n < count:
@@ -179,35 +180,13 @@ def first_pass(
         best, is_plain = _select(fitter, settings, start, warm_start)
         if not is_plain:
             break
-
-        snr = min(HIGHEST_SNR, math.exp(2 * best.parameters[LOG_AMPLITUDE]))
-        direction = best.parameters[_COORDINATE:]
-        information, missing_node = information_at(nodes, manifold, direction, snr)
-        if missing_node != NO_NODE:
-            break
-        sigma = 1 / math.sqrt(windows.snapshots * information)
-        estimate = Sensitivity(best, 0, 0, best.influence[comparators])
-        terms = terms_of(estimate, manifold, sigma if best.fit.is_tabled else 0.0, outside)
-        half_width = norm(terms.half_widths, 0, len(NAMES))
-        bearing, left, right, misfit = arc_of(
-            direction[0], half_width, settings.sector, manifold.is_angle
+        terms = Terms(values[n, FIRST_TERM:], flags, patterns[n])
+        is_plain, missing_node = _fill_values(
+            values[n], terms, best, manifold, peaks, settings, nodes, outside
         )
-        misfit_variance = misfit_variance_at(half_width, settings.mean_square_slope)
-        if (
-            terms.flags.any()
-            or misfit > OUTSIDE_MISFIT
-            or may_have_aliases(manifold, peaks, misfit_variance)
-        ):
+        if not is_plain:
             break
-
-        values[n, BEARING_DEG] = math.degrees(bearing)
-        values[n, SIGMA] = sigma
-        values[n, SNR] = snr
-        reach_deg = math.degrees(min(math.pi, max(left, right))) + MARGIN_DEG
-        for index in range(len(NAMES)):
-            values[n, FIRST_TERM + index] = terms.half_widths[index] * reach_deg / half_width
         for k in range(len(principal)):
-            patterns[n, k] = terms.pattern[k]
             signatures[n, k] = principal[k]
         warm_start = warm_start_from(best)
         n += 1
@@ -245,3 +224,44 @@ def _select(
             return best, True
         best = fit_lone(fitter, wanted, start_for(wanted, best), MOST_STEPS)
     return best, False
+
+
+@helper
+def _fill_values(
+    values: Floats,
+    terms: Terms,
+    best: Diagnosis,
+    manifold: Manifold,
+    peaks: Floats,
+    settings: PassSettings,
+    nodes: Nodes,
+    outside: OutsideErrors,
+) -> tuple[bool, int]:
+    """Fills one window's row of `Settled.values`, of which the `terms` are part.
+
+    Returns whether the budget needs nothing more, and any node that is missing.
+    """
+    snr = min(HIGHEST_SNR, math.exp(2 * best.parameters[LOG_AMPLITUDE]))
+    direction = best.parameters[_COORDINATE:]
+    information, missing_node = information_at(nodes, manifold, direction, snr)
+    if missing_node != NO_NODE:
+        return False, missing_node
+    sigma = 1 / math.sqrt(best.fit.snapshots * information)
+    estimate = Sensitivity(best, 0, 0, best.influence[_COORDINATE])
+    fill_terms(terms, estimate, manifold, sigma if best.fit.is_tabled else 0.0, outside)
+    half_width = norm(terms.half_widths, 0, len(NAMES))
+    bearing, left, right, misfit = arc_of(
+        direction[0], half_width, settings.sector, manifold.is_angle
+    )
+
+    values[BEARING_DEG] = math.degrees(bearing)
+    values[SIGMA] = sigma
+    values[SNR] = snr
+    reach_deg = math.degrees(min(math.pi, max(left, right))) + MARGIN_DEG
+    is_flagged = False
+    for index in range(len(NAMES)):
+        terms.half_widths[index] *= reach_deg / half_width
+        is_flagged = is_flagged or terms.flags[index] > 0
+    misfit_variance = misfit_variance_at(half_width, settings.mean_square_slope)
+    is_ambiguous = may_have_aliases(manifold, peaks, misfit_variance)
+    return not (is_flagged or is_ambiguous or misfit > OUTSIDE_MISFIT), NO_NODE

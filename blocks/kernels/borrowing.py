@@ -1,6 +1,6 @@
-"""Spares a long kernel the counting of references to its arguments, which its caller keeps alive.
+"""Spares a kernel the counting of references to its arguments, which its caller keeps alive.
 
-numba counts each array in a tuple, with an atomic instruction, whenever the tuple is passed on.
+numba counts each array in a tuple, by a call, whenever the tuple is passed on.
 """
 
 from typing import Any

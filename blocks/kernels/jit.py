@@ -1,6 +1,7 @@
 """The decorators that compile functions with numba, and the options that they all share.
 
 @kernel         a short step, which other kernels call by its address
+@lean_kernel    the same, for one that neither makes nor returns an array
 @bulk_kernel    a pass over a chunk, which releases the GIL
 @helper         a function that is copied into each kernel that calls it. Python can call it too.
 @array_helper   the same, for one that makes or returns an array
@@ -39,8 +40,8 @@ def target_has(feature: str) -> bool:
     return f"+{feature}" in features.split(",")
 
 
-def _compile(function: F, *, nogil: bool) -> F:
-    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
+def _compile(function: F, *, nogil: bool, has_arrays: bool = True) -> F:
+    compiled = numba.njit(nogil=nogil, _nrt=has_arrays, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # no cache folder is writable
         compiled._cache = KernelCache(function)
     return cast(F, compiled)
@@ -70,6 +71,13 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
+def lean_kernel(function: F) -> F:
+    """Compiles a kernel that, like a `helper`, neither makes nor returns an array."""
+    compiled: Any = _compile(function, nogil=False, has_arrays=False)
+    compiled.__class__ = Kernel
+    return cast(F, compiled)
+
+
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
     """Declares a function that emits LLVM code in place of its call."""
     return cast(Callable[..., Any], numba.extending.intrinsic(function))
@@ -78,8 +86,8 @@ def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
 def helper(function: F) -> F:
     """Declares a function that is compiled into each kernel that calls it.
 
-    It counts no references to arrays, which would cost more than a short loop. So neither it nor
-    anything that it calls may make or return one.
+    It counts no references to arrays, which would cost more than a short loop. So it may not
+    make or return one, nor be given one back by a call.
     """
     return cast(F, numba.extending.register_jitable(_nrt=False, **_OPTIONS)(function))
 

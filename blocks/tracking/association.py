@@ -4,7 +4,8 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+
+import msgspec
 
 from blocks.core.detection import Detection, Passband
 from blocks.core.geometry import wrap_180
@@ -23,7 +24,7 @@ _RECENT_WINDOWS = 3.5
 _DETECTIONS_TO_HIDE = 3  # a track with fewer is not sure enough to be looked for in another's
 
 
-class Pairing(NamedTuple):
+class Pairing(msgspec.Struct, frozen=True, gc=False):
     """The tracks that bear on one detection."""
 
     own: Track | None
@@ -34,9 +35,11 @@ class Pairing(NamedTuple):
 
 
 def pair_up(
-    detections: Sequence[Detection], tracks: Iterable[Track], window: WindowContext
+    detections: Sequence[Detection], tracks: Sequence[Track], window: WindowContext
 ) -> list[Pairing]:
     """Pairs the likeliest first. Then any two exchange their tracks, if that is likelier."""
+    if len(detections) == len(tracks) == 1 and _is_as_expected(detections[0], tracks[0], window):
+        return [Pairing(tracks[0], [], None)]
     stream = window.stream
     nearby = _tracks_near(detections, tracks, stream)
     costs = _costs(detections, nearby, window)
@@ -61,6 +64,15 @@ def pair_up(
         hidden = [track for track in spare if _is_hidden_in(detection, track, window)]
         pairings.append(Pairing(own, hidden, next(filter(_is_fading_now, near), None)))
     return pairings
+
+
+def _is_as_expected(detection: Detection, track: Track, window: WindowContext) -> bool:
+    """Returns whether it is within the leeway of a settled track, so that `mismatch` would admit it
+    whatever their intervals. With no rival, the cost does not matter."""
+    if detection.passband != track.passband or detection.elevation_deg is not None:
+        return False
+    miss_deg = wrap_180(track.expected_deg(window) - window.turn_deg - detection.bearing_deg)
+    return abs(miss_deg) < _LEEWAY_DEG and track.is_settled
 
 
 def _tracks_near(

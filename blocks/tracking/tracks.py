@@ -1,7 +1,6 @@
 """All the tracks of a run, and what their past adds to each detection's budget."""
 
 import itertools
-from collections.abc import Iterator
 
 from msgspec.structs import replace
 
@@ -40,7 +39,7 @@ class Tracks:
         if window.stream.has_one_track_a_channel:
             tracked = [self._follow_in_its_channel(channel, window) for channel in channels]
         else:
-            tracked = list(self._follow_freely(channels, window))
+            tracked = self._follow_freely(channels, window)
         if window.stream.array.uncalibrated:
             for each in tracked:
                 _widen_to_every_direction(each)
@@ -59,16 +58,16 @@ class Tracks:
             track.number = next(self._numbers)
         return tracked
 
-    def _follow_freely(
-        self, channels: list[ChannelResult], window: WindowContext
-    ) -> Iterator[Tracked]:
+    def _follow_freely(self, channels: list[ChannelResult], window: WindowContext) -> list[Tracked]:
         detections = [each for channel in channels for each in channel.detections]
         pairings = iter(pair_up(detections, self._free, window) if detections else ())
+        tracked = []
         for channel in channels:
             if not channel.detections:
-                yield Tracked(channel, None, None, None)
+                tracked.append(Tracked(channel, None, None, None))
             for detection in channel.detections:
-                yield self._as_paired(next(pairings), channel, detection, window)
+                tracked.append(self._as_paired(next(pairings), channel, detection, window))
+        return tracked
 
     def _as_paired(
         self, pairing: Pairing, channel: ChannelResult, detection: Detection, window: WindowContext

@@ -7,7 +7,7 @@ from scipy import integrate, optimize, stats
 from blocks.core.layout import Layout
 from blocks.estimation.model.carrier import lone_source
 from blocks.estimation.model.gaussian import gaussian
-from blocks.estimation.model.manifold import path_phases, steer, steering_vectors
+from blocks.estimation.model.manifold import path_phase, steer, steering_vectors
 from blocks.estimation.model.rician import highest_level, rician
 from blocks.estimation.model.signal import predict
 from blocks.estimation.model.space import space_of
@@ -42,7 +42,7 @@ def test_the_manifold_at_another_frequency():
     (higher,), _ = steer(manifold.at(1.5), bearing)
     assert higher == pytest.approx(scenes.circle(4, 200, 0.45))
     phases = np.angle(scenes.circle(4, 200, 0.3))
-    assert path_phases(manifold, bearing[0]) == pytest.approx(phases)
+    assert [path_phase(manifold, bearing[0], k) for k in range(4)] == pytest.approx(phases)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -11,9 +11,10 @@ from blocks.core.budget import Term
 from blocks.estimation.budget.terms import (
     OutsideErrors,
     Sensitivity,
+    Terms,
+    fill_terms,
     listed,
     random_terms,
-    terms_of,
     total,
 )
 from blocks.estimation.fit.search import peaks_of
@@ -87,9 +88,8 @@ def _source_of(
     terms = []
     for axis in range(axes):
         estimate = Sensitivity(diagnosis, d, axis, diagnosis.influence[first + axis])
-        widths, flags, pattern = terms_of(
-            estimate, space.manifold, bounds[d * axes + axis], outside
-        )
+        widths, flags, pattern = of_axis = Terms.empty(fit.unknowns.elements)
+        fill_terms(of_axis, estimate, space.manifold, bounds[d * axes + axis], outside)
         terms.append(listed(np.degrees(widths).tolist(), flags.tolist(), pattern))
     region = _region_in_the_sky(diagnosis, first, terms) if space.is_sky else total(terms[0]) ** 2
 

@@ -1,6 +1,6 @@
 """The causes of error in one coordinate of a source's direction.
 
-Each cause is a function that returns a 95% half-width in the coordinate's own units. `terms_of`
+Each cause is a function that returns a 95% half-width in the coordinate's own units. `fill_terms`
 lists those that apply, with their flags. It is compiled, and serves the first pass and selection
 alike. To add a cause, write such a function, call it there, and give it a place in `NAMES` and a
 meaning in `core.budget.TERM_MEANINGS`.
@@ -24,7 +24,7 @@ from blocks.estimation.model.manifold import (
     UNCERTAINTY,
     Manifold,
     antennas_row,
-    path_phases,
+    path_phase,
 )
 from blocks.estimation.model.unknowns import (
     KURTOSIS,
@@ -36,8 +36,8 @@ from blocks.estimation.model.unknowns import (
 from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
 from blocks.estimation.selection.envelope import MEAN, VARIANCE
 from blocks.estimation.selection.rivals import NORMAL_95
-from blocks.kernels.algebra import norm
-from blocks.kernels.jit import array_helper, helper, kernel
+from blocks.kernels.algebra import dot, norm
+from blocks.kernels.jit import helper, lean_kernel
 
 NAMES = (
     "sampling",
@@ -123,6 +123,10 @@ class Terms(NamedTuple):
     pattern: Vector
     """For a distorted wavefront, the elements' phase errors as a unit vector."""
 
+    @classmethod
+    def empty(cls, elements: int) -> "Terms":
+        return cls(np.zeros(len(NAMES)), np.zeros(len(NAMES), np.int64), np.zeros(elements))
+
 
 def listed(half_widths_deg: list[float], flags: list[int], pattern: Floats) -> list[Term]:
     """Returns the fields of `Terms` as the terms that apply."""
@@ -139,19 +143,20 @@ def listed(half_widths_deg: list[float], flags: list[int], pattern: Floats) -> l
     return terms
 
 
-@kernel
-def terms_of(
-    estimate: Sensitivity, manifold: Manifold, bound: float, outside: OutsideErrors
-) -> Terms:
-    """Returns the terms. `bound` is the PCRLB's root if the weights reach it, or else 0."""
+@lean_kernel
+def fill_terms(
+    terms: Terms, estimate: Sensitivity, manifold: Manifold, bound: float, outside: OutsideErrors
+) -> None:
+    """Fills in those that apply. `bound` is the PCRLB's root if the weights reach it, or else 0."""
     diagnosis = estimate.diagnosis
     fit = diagnosis.fit
     first = index_of(fit.unknowns, estimate.source, 0)
     direction = fit.parameters[first : first + fit.unknowns.axes]
     antennas = manifold.antennas[antennas_row(manifold, direction[0])]
-    widths = np.zeros(len(NAMES))
-    flags = np.zeros(len(NAMES), np.int64)
-    pattern = np.zeros(fit.unknowns.elements)
+    widths, flags, pattern = terms
+    for index in range(len(NAMES)):
+        widths[index] = 0.0
+        flags[index] = _NO_FLAG
 
     noise = sampling(estimate, bound) or math.tau  # else the data do not bear on it at all
     widths[_SAMPLING] = noise
@@ -176,16 +181,18 @@ def terms_of(
         widths[_RESPONSE] = _beyond(_response(estimate, antennas), misfit)
         flags[_RESPONSE] = _NO_FLAG if antennas[IS_COVERED] else _UNCALIBRATED
     if outside.relative_frequency_error:  # all phases grow in proportion to the frequency
-        by_log_frequency = _moved_by(estimate, path_phases(manifold, direction))
+        by_log_frequency = 0.0
+        for k in range(len(pattern)):
+            by_phase = estimate.influence[len(pattern) + k]
+            by_log_frequency += by_phase * path_phase(manifold, direction, k)
         widths[_WAVELENGTH] = outside.relative_frequency_error * abs(by_log_frequency)
     for n in range(len(outside.pulls_rad)):
-        pull = _moved_by(estimate, outside.pulls_rad[n])
+        pull = dot(outside.pulls_rad[n], estimate.influence[len(pattern) :])
         widths[_INTERFERENCE] = math.hypot(widths[_INTERFERENCE], pull)
     if outside.rounding_rad:
         widths[_ROUNDING], flags[_ROUNDING] = _rounding(
             estimate, outside, norm(widths, 0, len(widths))
         )
-    return Terms(widths, flags, pattern)
 
 
 def total(terms: list[Term]) -> float:
@@ -242,7 +249,7 @@ def envelope(estimate: Sensitivity) -> float:
     return math.sqrt(square)
 
 
-@array_helper
+@helper
 def _wavefront(
     estimate: Sensitivity, manifold: Manifold, direction: Floats, pattern: Floats
 ) -> tuple[float, float]:
@@ -380,15 +387,6 @@ def _phase_gain(estimate: Sensitivity) -> float:
 def _worst_phase_gain(estimate: Sensitivity) -> float:
     """Returns the most that it can move with phase errors of one radian rms."""
     return math.sqrt(estimate.diagnosis.fit.unknowns.elements) * _phase_gain(estimate)
-
-
-@helper
-def _moved_by(estimate: Sensitivity, phases_rad: Floats) -> float:
-    """Returns how far it moves if these are added to the elements' phases."""
-    move = 0.0
-    for k in range(len(phases_rad)):
-        move += estimate.influence[len(phases_rad) + k] * phases_rad[k]
-    return move
 
 
 @helper

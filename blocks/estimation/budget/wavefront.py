@@ -8,7 +8,7 @@ import numpy as np
 from blocks.core.arrays import Floats, Vector
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.step import sensitivities
-from blocks.estimation.model.manifold import Manifold, path_phases
+from blocks.estimation.model.manifold import Manifold, path_phase
 from blocks.kernels.algebra import dot
 from blocks.kernels.jit import array_helper, helper, kernel
 
@@ -41,7 +41,7 @@ def distortion_of(
     slopes = fit.prediction.slopes[source]
     errors_rad = _phase_errors_rad(fit)
     across = np.empty(elements)
-    along = path_phases(manifold, direction)
+    along = np.empty(elements)
     weights = np.empty(elements)
     mean_slope = total_coherence = 0.0
     for k in range(elements):
@@ -54,6 +54,7 @@ def distortion_of(
         weights[k] = math.sqrt(weights[k] / total_coherence)
         pattern[k] = errors_rad[k] * weights[k]
         across[k] = slopes[axis, k].imag - mean_slope
+        along[k] = path_phase(manifold, direction, k)
         if len(slopes) > 1:  # in the sky, another coordinate serves
             along[k] = slopes[axis - 1, k].imag
         widest_across = max(widest_across, abs(across[k]))

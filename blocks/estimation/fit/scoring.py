@@ -24,6 +24,7 @@ from blocks.estimation.model.unknowns import (
 )
 from blocks.estimation.statistics.pairs import Pairs
 from blocks.estimation.weights.weights import TabledBeta, Weights, gram_of, variance_of_one_count
+from blocks.kernels.borrowing import borrowed
 from blocks.kernels.jit import array_helper, kernel
 
 _W = TypeVar("_W")
@@ -250,6 +251,7 @@ def solve_lone(
     most_steps: int,
 ) -> Fit:
     """Does what `solve` does, for one steady source, with the table's `beta` or else with none."""
+    manifold, pairs, beta = borrowed((manifold, pairs, beta))
     problem = _problem(manifold, hypothesis, unknowns, start, pairs)
     least_noise = variance_of_one_count(pairs)
     return _score(_linearise_lone, problem, beta, len(beta) > 0, least_noise, start, most_steps)

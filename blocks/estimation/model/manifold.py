@@ -26,7 +26,7 @@ from blocks.core.arrays import (
 )
 from blocks.core.geometry import MAX_ELEMENTS, Geometry
 from blocks.core.response import Response
-from blocks.kernels.jit import helper, kernel
+from blocks.kernels.jit import helper, kernel, lean_kernel
 
 # Beyond this sine, 1.8° from a line's endfire, a measured response is taken to have no slope. The
 # bearing's derivative by its sine has a pole there.
@@ -91,21 +91,18 @@ def antennas_row(manifold: Manifold, coordinate: float) -> int:
     return 1 + round(bearing / (2 * math.pi) * bearings) % bearings
 
 
-@kernel
-def path_phases(manifold: Manifold, direction: Vector) -> Vector:
-    """Returns each element's phase from its distance along the line of sight, 2π p·u. It is not
+@helper
+def path_phase(manifold: Manifold, direction: Floats, k: int) -> float:
+    """Returns element k's phase from its distance along the line of sight, 2π p·u. It is not
     wrapped, and so is also the phase's derivative by the logarithm of the frequency."""
-    wavenumbers = manifold.wavenumbers
-    phases = np.empty(wavenumbers.shape[1])
-    for k in range(len(phases)):
-        phases[k] = 0.0
-        for axis in range(len(wavenumbers)):
-            if manifold.is_angle:
-                along = math.sin(direction[0]) if axis else math.cos(direction[0])
-            else:
-                along = direction[axis]
-            phases[k] += wavenumbers[axis, k] * along
-    return phases
+    phase = 0.0
+    for axis in range(len(manifold.wavenumbers)):
+        if manifold.is_angle:
+            along = math.sin(direction[0]) if axis else math.cos(direction[0])
+        else:
+            along = direction[axis]
+        phase += manifold.wavenumbers[axis, k] * along
+    return phase
 
 
 @helper
@@ -131,7 +128,7 @@ def steer_into(manifold: Manifold, direction: Floats, response: Array, slopes: A
         _apply_measured_response(manifold, direction, response, slopes)
 
 
-@kernel
+@lean_kernel
 def _apply_measured_response(
     manifold: Manifold, direction: Vector, response: ComplexVector, slopes: ComplexMatrix
 ) -> None:

@@ -21,6 +21,8 @@ from blocks.estimation.selection.envelope import (
     Kurtosis,
     weigh_envelopes,
 )
+from blocks.kernels.algebra import fill_products
+from blocks.kernels.borrowing import borrowed
 from blocks.kernels.jit import array_helper, helper, kernel
 
 FREEING_SIGMAS = 2.8
@@ -85,6 +87,8 @@ def diagnose(
     `prior` and `outside` bear on the kurtoses, as `envelope` describes. `phase_error_rad` is the
     standard error of each element's calibration, which is no misfit.
     """
+    owned = fit
+    fit = borrowed(fit)
     unknowns = fit.unknowns
     limits = unknowns.limits
     kurtoses = unknowns.testable[: unknowns.sources]
@@ -128,7 +132,7 @@ def diagnose(
     scatter = gains.scatter + phases.scatter + residual.scatter
     is_at_the_means = fit.hypothesis.envelope and not fit.hypothesis.duty
     return Diagnosis(
-        fit=fit,
+        fit=owned,
         kurtoses=posteriors,
         gaussian_probability=gaussian_probability,
         least_kurtosis=least_kurtosis,
@@ -138,7 +142,7 @@ def diagnose(
         residual=residual,
         noise=max(fit.least_noise, scatter / max(1.0, dimensions)),
         at_mean_kurtoses=at_mean_kurtoses,
-        parameters=at_mean_kurtoses if is_at_the_means else fit.parameters,
+        parameters=at_mean_kurtoses if is_at_the_means else owned.parameters,
         influence=influence,
         inverse_information=inverse,
     )
@@ -169,6 +173,7 @@ def _nested_tests(
     count = len(order)
     residual = len(parameters)
     root = _cholesky(gram, order, residual, subwindows, limits, noise)
+    products = np.empty((subwindows, subwindows))
     first_gain = count - 2 * elements
     dimensions_left = elements * (elements - 1.0) - first_gain
     tests = np.empty((3, 5))
@@ -194,14 +199,9 @@ def _nested_tests(
         dimensions = max(0.0, min(dimensions_left, dimensions))
         dimensions_left -= dimensions
 
-        scatter = scatter_squares = 0.0  # the trace of the scatter matrix, and that of its square
-        for p in range(1, subwindows + 1):
-            for q in range(1, p + 1):
-                product = _dot(root, count + p, count + q, first, stop)
-                if test == _REST:
-                    product = gram[residual + p, residual + q] - product
-                scatter += product if p == q else 0.0
-                scatter_squares += product * product * (1 if p == q else 2)
+        scatter, scatter_squares = _scatter(
+            root, first, stop, gram, residual, test == _REST, products
+        )
         expected = max(scatter + from_calibration, 1e-16)
         sigmas = 0.0
         if dimensions >= 1 and subwindows >= 3 and power > 1e-14:
@@ -231,6 +231,34 @@ def _cholesky(
             entry = row[order[i] if i < count else residual + i - count]
             root[i, j] = scale * (entry - _dot(root, i, j, 0, j))
     return root
+
+
+@array_helper
+def _scatter(
+    root: Floats,
+    first: int,
+    stop: int,
+    gram: Floats,
+    residual: int,
+    is_the_rest: bool,
+    products: Floats,
+) -> tuple[float, float]:
+    """Returns the traces of the sub-windows' scatter matrix and of its square, along the root's
+    columns from `first` to `stop` − 1, or else in the rest. `products` is room for that matrix."""
+    subwindows = len(products)
+    along = np.empty((subwindows, stop - first))
+    for p in range(subwindows):
+        for j in range(stop - first):
+            along[p, j] = root[len(root) - subwindows + p, first + j]
+    fill_products(products, along, along, True)
+    trace = trace_of_square = 0.0
+    for p in range(subwindows):
+        whole = gram[residual + 1 + p, residual + 1 :]
+        for q in range(subwindows):
+            product = whole[q] - products[p, q] if is_the_rest else products[p, q]
+            trace += product if p == q else 0.0
+            trace_of_square += product * product
+    return trace, trace_of_square
 
 
 @helper

@@ -21,6 +21,7 @@ from blocks.estimation.selection.envelope import ANY_SIGNAL, SHAPED_SYMBOLS, Kur
 from blocks.estimation.selection.observation import Assumptions, Observation
 from blocks.estimation.statistics.pairs import Pairs
 from blocks.estimation.weights.weights import TabledBeta, Weights
+from blocks.kernels.borrowing import borrowed
 from blocks.kernels.jit import helper, kernel
 
 
@@ -100,7 +101,8 @@ class LoneFitter(NamedTuple):
 def fit_lone(
     fitter: LoneFitter, hypothesis: Hypothesis, start: Vector, most_steps: int
 ) -> Diagnosis:
-    """Does what `Fitter.fit` does."""
+    """Does what `Fitter.fit` does, for a caller that is compiled too."""
+    fitter = borrowed(fitter)
     unknowns = unpacked(fitter.layouts, hypothesis, len(fitter.pairs.offsets) // 2)
     beta = fitter.beta if hypothesis == PAPERS_MODEL else fitter.beta[:0]
     fit = solve_lone(fitter.manifold, hypothesis, unknowns, start, fitter.pairs, beta, most_steps)

@@ -19,15 +19,14 @@ from blocks.estimation.model.unknowns import PRIOR_PRECISION
 from blocks.estimation.selection.candidates import BESIDE_RESOLUTIONS
 from blocks.estimation.selection.diagnosis import Diagnosis
 from blocks.estimation.statistics.pairs import Pairs
-from blocks.estimation.weights.full import MOST_EXACT_ELEMENTS, ExactWeights
+from blocks.estimation.weights.full import LEAST_NOISE, MOST_EXACT_ELEMENTS, ExactWeights
 from blocks.kernels.algebra import dot, fill_products
+from blocks.kernels.borrowing import borrowed
 from blocks.kernels.jit import helper, kernel
 
 # The candidates near the source, in resolutions from it. The fit absorbs most of a source there, so
 # the residual's beam does not show it. The first is the one beside it, as in `candidates.py`.
 _NEAR_RESOLUTIONS = np.array([BESIDE_RESOLUTIONS, -2.5, 2.5])
-# So many of the sub-windows give the noise well enough.
-_SUBWINDOWS = 8
 # The weights serve until the statistics have changed by this share of themselves, at a low SNR.
 _MOST_CHANGE = 0.25
 _EQUAL_WEIGHTS = np.zeros((0, 0))
@@ -38,22 +37,28 @@ class ScreenWeights:
 
     def __init__(self) -> None:
         self.matrix: Floats = _EQUAL_WEIGHTS
+        """It is scaled so that a weighted statistic has a variance of 1."""
+        self._unscaled = _EQUAL_WEIGHTS
         self._covariances = np.zeros(0)
 
     def follow(self, pairs: Pairs) -> None:
-        """Takes the weights anew if this window is unlike the one that they were taken at."""
+        """Takes the scale anew, and the weights too if this window is unlike their own."""
         if pairs.elements > MOST_EXACT_ELEMENTS:
             return
-        if len(self._covariances):
-            change = pairs.covariances - self._covariances
-            # The stronger the source, the more finely R_φ depends on its phases.
-            allowed = (
-                _MOST_CHANGE**2 * (1 - pairs.strength**2) * (self._covariances @ self._covariances)
-            )
-            if change @ change < allowed + 4 * pairs.variance:
-                return
-        self._covariances = pairs.covariances.copy()
-        self.matrix = ExactWeights(pairs).matrix()
+        if self._has_changed(pairs):
+            self._covariances = pairs.covariances.copy()
+            self._unscaled = ExactWeights(pairs).matrix()
+        scatter = np.vdot(pairs.deviations @ self._unscaled, pairs.deviations)
+        self.matrix = self._unscaled / max(scatter / len(self._unscaled), LEAST_NOISE)
+
+    def _has_changed(self, pairs: Pairs) -> bool:
+        before = self._covariances
+        if not len(before):
+            return True
+        change = pairs.covariances - before
+        # The stronger the source, the more finely R_φ depends on its phases.
+        allowed = _MOST_CHANGE**2 * (1 - pairs.strength**2) * before.dot(before)
+        return bool(change.dot(change) > allowed + 4 * pairs.variance)
 
 
 @kernel
@@ -61,11 +66,11 @@ def screen(
     best: Diagnosis, manifold: Manifold, grid: SearchGrid, pairs: Pairs, weights: Matrix
 ) -> tuple[float, float]:
     """Returns the significance of the best candidate of all, and of the one beside the source."""
+    best, manifold, grid, pairs, weights = borrowed((best, manifold, grid, pairs, weights))
     fit = best.fit
     free = fit.unknowns.free_and_kurtoses
     residual = len(free)
-    subwindows = min(_SUBWINDOWS, fit.subwindows) if len(weights) else fit.subwindows
-    first_candidate = residual + 1 + subwindows
+    first_candidate = residual + 1
     statistics = len(pairs.covariances)
     rows = np.empty((first_candidate + len(_NEAR_RESOLUTIONS) + 1, statistics))
     of_source, by_element = jacobian(fit.prediction.partials, fit.prediction.slopes, 0)
@@ -73,15 +78,9 @@ def screen(
         _fill_derivative(rows[i], free[i], of_source, by_element, fit.unknowns.elements)
     for v in range(statistics):
         rows[residual, v] = pairs.covariances[v] - fit.prediction.mean[v]
-    for p in range(subwindows):
-        for v in range(statistics):
-            rows[residual + 1 + p, v] = pairs.deviations[p * fit.subwindows // subwindows, v]
     weighted = np.empty(rows.shape)
     _weigh(weighted[:first_candidate], rows[:first_candidate], weights)
-    scatter = 1e-300
-    for i in range(residual + 1, first_candidate):
-        scatter += dot(rows[i], weighted[i]) * fit.subwindows / subwindows
-    noise = scatter / statistics
+    noise = 1.0 if len(weights) else fit.noise
 
     inverse = np.empty((residual, residual))
     fill_products(inverse, rows[:residual], weighted[:residual], True)

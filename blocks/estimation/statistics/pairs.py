@@ -88,37 +88,35 @@ def statistics_from_counts(counts: Counts, edges: Indices) -> tuple[Matrix, Cube
     windows, subwindows, entries = counts.shape
     elements = int(math.sqrt(entries))
     statistics = elements * (elements - 1)
-    snapshots = edges[subwindows]
+    snapshots = int(edges[subwindows])
     covariances = np.empty((windows, statistics))
     deviations = np.empty((windows, subwindows, statistics))
     biases = np.empty((windows, 2 * elements))
     offsets = np.empty((windows, 2 * elements))
 
-    per_snapshot = np.empty(subwindows)
-    deviation_scales = np.empty(subwindows)
-    for p in range(subwindows):
-        length = edges[p + 1] - edges[p]
-        per_snapshot[p] = 1 / length
-        deviation_scales[p] = -2 * math.sqrt(length / (snapshots * max(1, subwindows - 1)))
-
-    means = np.empty(entries)
-    scatter = np.empty((entries, subwindows))
+    shares = np.empty(entries)
+    slopes = np.empty((4, statistics))
+    scatter = np.empty(entries)
     for n in range(windows):
-        # Each count becomes a mean of ±1, in which what was counted is −1.
-        for entry in range(entries):
-            share = 0.0
-            for p in range(subwindows):
-                share += counts[n, p, entry]
-            share /= float(snapshots)
-            means[entry] = 1 - 2 * share
-            for p in range(subwindows):
-                departure = counts[n, p, entry] * per_snapshot[p] - share
-                scatter[entry, p] = departure * deviation_scales[p]
+        _fill_shares(shares, counts[n], snapshots)
         for i in range(2 * elements):
-            biases[n, i] = -means[_entry_of_sign(i)]  # it is the positive signs that were counted
+            biases[n, i] = 2 * shares[_entry_of_sign(i)] - 1  # the positive signs were counted
             offsets[n, i] = offset_of(min(STUCK_BIAS, max(-STUCK_BIAS, biases[n, i])))
-        _fold_pairs(means, scatter, biases[n], offsets[n], covariances[n], deviations[n])
+        _fill_covariances(covariances[n], slopes, shares, biases[n], offsets[n])
+        _fill_deviations(deviations[n], counts[n], edges, shares, slopes, scatter)
     return covariances, deviations, biases, offsets
+
+
+@helper
+def _fill_shares(shares: Floats, counts: Array, snapshots: int) -> None:
+    """Fills each entry's share of the window's snapshots."""
+    for entry in range(len(shares)):
+        shares[entry] = 0.0
+    for p in range(len(counts)):
+        for entry in range(len(shares)):
+            shares[entry] += counts[p, entry]
+    for entry in range(len(shares)):
+        shares[entry] /= float(snapshots)
 
 
 @helper
@@ -129,59 +127,73 @@ def _entry_of_sign(comparator: int) -> int:
 
 
 @helper
-def _fold_pairs(
-    means: Floats,
-    scatter: Floats,
-    biases: Floats,
-    offsets: Floats,
-    covariances: Floats,
-    deviations: Floats,
+def _fill_covariances(
+    covariances: Floats, slopes: Floats, shares: Floats, biases: Floats, offsets: Floats
 ) -> None:
-    """Fills one window's `covariances` and `deviations`, from the means and scatter of its counts.
+    """Fills one window's. A pair's two entries count where the sum of its two statistics is
+    negative, and where their difference is.
 
-    A pair's two counts are of the sum and of the difference of its two statistics.
+    Noise in a mean sign moves the inferred offset, and with it the model's product. `slopes` is
+    filled with each statistic's derivatives by the mean signs of the later element's I and Q, and
+    of the comparators that those are multiplied with.
     """
     for k in range(1, len(biases) // 2):
-        for with_i in range(2 * k):
+        for with_i in range(np.uint64(2 * k)):
             # The statistic is the mean of two products: ± k's I times the comparator `with_i`, and
             # k's Q times that element's other comparator.
-            with_q = with_i ^ 1
-            sign = -1.0 if with_i % 2 else 1.0
-            entry = k * (k + 1) + 2 * (with_i // 2)
-            covariance = (means[entry] + sign * means[entry + 1]) / 2
-            covariance -= (
-                sign * biases[2 * k] * biases[with_i] + biases[2 * k + 1] * biases[with_q]
-            ) / 2
+            with_q = with_i ^ np.uint64(1)
+            sign = -1.0 if with_i % np.uint64(2) else 1.0
+            entry = np.uint64(k * (k + 1)) + (with_i & with_q)
+            of_sum = 1 - 2 * shares[entry]
+            of_difference = 1 - 2 * shares[entry + np.uint64(1)]
+            of_biases = sign * biases[2 * k] * biases[with_i] + biases[2 * k + 1] * biases[with_q]
+            covariance = (of_sum + sign * of_difference - of_biases) / 2
+            v = np.uint64(k * (k - 1)) + with_i
+            covariances[v] = covariance
 
-            # Noise in a mean sign moves the inferred offset, and with it the model's product. The
-            # slope is the mean of the other sign, given that this comparator is at its threshold.
             rho = covariance * (1.5 - covariance**2 / 2)  # about sin(π/2 × covariance)
             rho = min(_HIGHEST_ROUGH_RHO, max(-_HIGHEST_ROUGH_RHO, rho))
-            per_sigma = 1 / math.sqrt(1 - rho * rho)
-            by_i, by_with_i = _slopes(offsets[2 * k], offsets[with_i], sign, rho, per_sigma)
-            by_q, by_with_q = _slopes(offsets[2 * k + 1], offsets[with_q], 1.0, rho, per_sigma)
-
-            v = np.uint64(k * (k - 1) + with_i)
-            covariances[v] = covariance
-            of_sum = scatter[entry]
-            of_difference = scatter[entry + 1]
-            of_i = scatter[_entry_of_sign(2 * k)]
-            of_q = scatter[_entry_of_sign(2 * k + 1)]
-            of_with_i = scatter[_entry_of_sign(with_i)]
-            of_with_q = scatter[_entry_of_sign(with_q)]
-            for p in range(len(deviations)):
-                deviations[p, v] = (
-                    (of_sum[p] + sign * of_difference[p]) / 2
-                    + (by_i * of_i[p] + by_with_i * of_with_i[p])
-                    + (by_q * of_q[p] + by_with_q * of_with_q[p])
-                )
+            slopes[0, v], slopes[1, v] = _slopes(offsets[2 * k], offsets[with_i], sign, rho)
+            slopes[2, v], slopes[3, v] = _slopes(offsets[2 * k + 1], offsets[with_q], 1.0, rho)
 
 
 @helper
-def _slopes(
-    one: float, other: float, sign: float, rho: float, per_sigma: float
-) -> tuple[float, float]:
+def _fill_deviations(
+    deviations: Floats, counts: Array, edges: Array, shares: Floats, slopes: Floats, scatter: Floats
+) -> None:
+    """Fills one window's. `scatter` is room for those of one sub-window's entries."""
+    subwindows = len(counts)
+    elements = int(math.sqrt(len(shares)))
+    one = np.uint64(1)
+    for p in range(subwindows):
+        length = edges[p + 1] - edges[p]
+        scale = -2 * math.sqrt(length / (edges[subwindows] * max(1, subwindows - 1)))
+        for entry in range(len(shares)):
+            scatter[entry] = (counts[p, entry] / length - shares[entry]) * scale
+        v = np.uint64(0)
+        for k in range(1, elements):
+            later = np.uint64(_entry_of_sign(2 * k))
+            for l in range(k):
+                pair = np.uint64(k * (k + 1) + 2 * l)
+                earlier = np.uint64(_entry_of_sign(2 * l))
+                real = scatter[pair] + scatter[pair + one]
+                imaginary = scatter[pair] - scatter[pair + one]
+                i_k, q_k = scatter[later], scatter[later + one]
+                i_l, q_l = scatter[earlier], scatter[earlier + one]
+                deviations[p, v] = real / 2 + _moved(slopes, v, i_k, i_l, q_k, q_l)
+                deviations[p, v + one] = imaginary / 2 + _moved(slopes, v + one, i_k, q_l, q_k, i_l)
+                v += one + one
+
+
+@helper
+def _moved(slopes: Floats, v: np.uint64, a: float, b: float, c: float, d: float) -> float:
+    return float(slopes[0, v] * a + slopes[1, v] * b + slopes[2, v] * c + slopes[3, v] * d)
+
+
+@helper
+def _slopes(one: float, other: float, sign: float, rho: float) -> tuple[float, float]:
     """Returns half the derivatives of ± two signs' product by their means, from their offsets."""
+    per_sigma = 1 / math.sqrt(1 - rho * rho)
     by_one, _ = sign_mean((sign * other - rho * one) * per_sigma)
     by_other, _ = sign_mean((sign * one - rho * other) * per_sigma)
     return by_one / 2, by_other / 2

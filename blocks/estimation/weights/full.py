@@ -29,7 +29,7 @@ MOST_EXACT_ELEMENTS = 16
 # little, and lean on details in which real signals differ.
 _LEAST_EIGENVALUE = 0.04
 # The least variance of a weighted statistic that is believed. Independent snapshots give 1.
-_LEAST_NOISE = 0.02
+LEAST_NOISE = 0.02
 
 
 class FullWeights(Weights):
@@ -37,7 +37,7 @@ class FullWeights(Weights):
 
     def __init__(self, pairs: Pairs) -> None:
         super().__init__(pairs)
-        self.least_noise = _LEAST_NOISE
+        self.least_noise = LEAST_NOISE
         self.is_optimal = False
         """Whether they are R_φ⁻¹ itself, so that a fit of Gaussian sources reaches the bound."""
         self.correlation = correlation_of(pairs.covariances)

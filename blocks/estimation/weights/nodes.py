@@ -12,7 +12,7 @@ import numpy as np
 from blocks.core.arrays import Array, Indices, Vector
 from blocks.estimation.model.manifold import Manifold, squared_slopes
 from blocks.estimation.weights.weights import TABLED_ROWS, TabledBeta
-from blocks.kernels.jit import helper, kernel
+from blocks.kernels.jit import helper, kernel, lean_kernel
 
 LEVELS_PER_DECADE = 6
 """Between levels the bound is tested to 2%, or to 5% above 10 dB."""
@@ -81,7 +81,7 @@ def nearest_beta(
     return beta, NO_NODE
 
 
-@kernel
+@lean_kernel
 def information_at(
     nodes: Nodes, manifold: Manifold, direction: Vector, snr: float
 ) -> tuple[float, int]:

@@ -21,6 +21,7 @@ from blocks.estimation.model.gaussian import BY_EARLIER, BY_LATER, BY_PHASE
 from blocks.estimation.model.signal import Prediction, jacobian
 from blocks.estimation.statistics.pairs import Pairs
 from blocks.kernels.algebra import fill_products
+from blocks.kernels.borrowing import borrowed
 from blocks.kernels.jit import array_helper, helper, kernel
 
 TabledBeta = Annotated[Array, "complex64[:, ::1]"]
@@ -56,7 +57,7 @@ def variance_of_one_count(pairs: Pairs) -> float:
 @kernel
 def gram_of(prediction: Prediction, pairs: Pairs, beta: TabledBeta) -> Matrix:
     """Returns X Xᵀ, with any rows of the table's."""
-    incident, slopes, mean, partials = prediction
+    (incident, slopes, mean, partials), pairs, beta = borrowed((prediction, pairs, beta))
     covariances = pairs.covariances
     deviations = pairs.deviations
     data_rows = 1 + len(deviations) + len(beta)

@@ -15,7 +15,7 @@ from blocks.estimation.selection.waveform.psk import psk_lock
 from blocks.estimation.selection.waveform.tone import find_tone, tone_lock
 from blocks.estimation.selection.window import Window
 from blocks.estimation.statistics.signs import Signs
-from blocks.kernels.jit import kernel
+from blocks.kernels.jit import kernel, lean_kernel
 
 # The searches in a row that must find nothing before any is skipped. One search misses a marginal
 # lock a tenth of the time.
@@ -118,7 +118,7 @@ class WaveformMonitor:
         self._windows_since_search += windows
 
 
-@kernel
+@lean_kernel
 def _unchanged(covariances: Matrix, searched: Vector, deviations: Cube) -> int:
     """Returns how many windows come before the first that has changed."""
     for n in range(len(covariances)):
