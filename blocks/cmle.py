@@ -104,20 +104,14 @@ class Cmle(Block):
             return
         rows = [(number, choice.channel) for number, choice in tasks] if message.plans else None
         batch = Batch.of(message, rows)
-        is_one_channel = not message.stream.format.bank_shape
         row = 0
         while row < len(tasks):
             number, choice = tasks[row]
-            estimator = self._estimators.of(choice.channel)
-            if is_one_channel:
-                run = estimator.results_of_a_run(batch, row, choice, message.starts)
-                yield from run
-                row += len(run)
-                if run:
-                    continue
-            window = batch.window(row, choice.false_alarm)
-            yield estimator.result_of(window, choice, message.excerpt, message.starts[number])
-            row += 1
+            results = self._estimators.of(choice.channel).results_from(
+                batch, row, choice, message, number
+            )
+            yield from results
+            row += len(results)
 
     def _configure(self, stream: Stream) -> None:
         self._stream = stream

@@ -158,11 +158,12 @@ def fields_of(stream: Stream) -> tuple[str, ...]:
 def as_written(records: Iterable[Bearing], stream: Stream) -> list[Bearing | dict[str, object]]:
     """Returns the records for an encoder, which would leave out a null field that has a default."""
     applying = fields_of(stream)
+    wanted = set(applying)
     optional_values = attrgetter(*applying[len(ALWAYS_WRITTEN) :])
 
     def with_nulls(record: Bearing) -> dict[str, object]:
         values = msgspec.structs.asdict(record).items()
-        return {name: value for name, value in values if value is not None or name in applying}
+        return {name: value for name, value in values if value is not None or name in wanted}
 
     return [with_nulls(each) if None in optional_values(each) else each for each in records]
 

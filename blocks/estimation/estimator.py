@@ -11,15 +11,17 @@ Then, for each window that has one:
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.arrays import Array
 from blocks.core.channel_plan import ChannelChoice
 from blocks.core.chunks import Bits
 from blocks.core.detection import ChannelResult, Detection, SampleSpan
+from blocks.core.messages import Windows
 from blocks.estimation.budget.terms import OutsideErrors
 from blocks.estimation.channel import ChannelModel
 from blocks.estimation.first_pass import (
@@ -30,13 +32,13 @@ from blocks.estimation.first_pass import (
 )
 from blocks.estimation.model.space import Space, space_of
 from blocks.estimation.reporting import Fitted, Reporter, faults_at
-from blocks.estimation.selection.envelope import UNMEASURED, Kurtosis
+from blocks.estimation.selection.envelope import Kurtosis
 from blocks.estimation.selection.screen import ScreenWeights
 from blocks.estimation.selection.selector import Selector
 from blocks.estimation.selection.waveform.kurtosis import is_measured_by_signs, kurtosis_of
 from blocks.estimation.selection.waveform.monitor import NOTHING_FOUND
 from blocks.estimation.selection.window import Batch, Window
-from blocks.estimation.statistics.faults import FADED, HEALTHY, INCOHERENT
+from blocks.estimation.statistics.faults import FADED, INCOHERENT
 from blocks.estimation.weights.nodes import NO_NODE
 from blocks.estimation.weights.table import Table
 
@@ -62,10 +64,15 @@ class Estimator:
         self._has_first_pass = (
             table is not None and analysis.sources in (1, "auto") and analysis.known_snr_db is None
         )
-        self._takes_runs = self._has_first_pass and not (
-            channel.needs_signs or is_measured_by_signs(channel.elements, analysis.signal)
+        self._takes_runs = not (
+            channel.is_dithered  # as a bank is, whose rows are of several channels
+            or channel.needs_signs
+            or is_measured_by_signs(channel.elements, analysis.signal)
         )
+        """Whether a window needs nothing but its counts, and the next row is the next window."""
         self._screen_weights = ScreenWeights()
+        self._screened_searches = 0
+        """The monitor's count of searches when the screen's weights last followed the source."""
         self._was_doubtful = False
         """Whether the last window had several sources, rivals or flags. The next then goes straight
         to selection, whose tests are the keener."""
@@ -76,74 +83,47 @@ class Estimator:
         if channel.sample_rate_hz is not None:
             self._longest_fade = max(self._longest_fade, _FADE_S * channel.sample_rate_hz)
 
-    def results_of_a_run(
-        self, batch: Batch, first: int, choice: ChannelChoice, starts: Sequence[int]
+    def results_from(
+        self, batch: Batch, row: int, choice: ChannelChoice, message: Windows, number: int
     ) -> list[ChannelResult]:
-        """Returns the results that the first pass alone gives from that row on, if any.
-
-        Every row of the batch must be this channel's, and begin at its entry of `starts`.
-        """
-        if self._was_doubtful or not self._takes_runs:
-            return []
-        monitor = self._selector.monitor
-        count = monitor.windows_to_skip(batch.covariances[first:], batch.deviations[first:])
-        rows = batch.steady_rows(slice(first, first + count), choice.false_alarm)
-        if rows.stop == first:
-            return []
-        space = self._channel.space
-        windows = PairsInTurn.of_rows(batch, rows)
-        outside = self._channel.outside_errors()
-        detections = self._settled(windows, space, outside, UNMEASURED)
-        monitor.skip(len(detections))
-        for row in range(first + len(detections) - 1, first - 1, -1):
-            hearing = batch.hearing[row]
-            self._last_heard[hearing & (self._last_heard < starts[row])] = starts[row]
-            if hearing.all():
-                break
-        passband = self._channel.passband
-        span = range(batch.snapshots)
-        faults = [HEALTHY] * self._channel.elements
+        """Returns the result of that row, which is of the message's window of that `number`, and
+        those of any following rows that the first pass settles with it."""
+        window = batch.window(row, choice.false_alarm)
+        faults = window.faults
+        by_window: list[list[Detection]] = [[]]
+        if window.detected:
+            start = message.starts[number]
+            self._last_heard[window.hearing] = start
+            heard = self._with_fades(window, start) if INCOHERENT in faults else window
+            by_window = self._detections(heard, choice, message.excerpt, start, batch, row)
+            if any(faults) and by_window[0]:
+                faults = faults_at(heard.faults, self._channel.space, by_window[0])
+        if len(by_window) > 1:
+            run = range(row + 1, row + len(by_window))
+            self._note_hearing(
+                batch.hearing[run.start : run.stop], message.starts[run.start : run.stop]
+            )
         return [
             ChannelResult(
                 choice=choice,
-                passband=passband,
-                detections=[detection],
-                span=span,
-                is_steady=True,
+                passband=self._channel.passband,
+                detections=detections,
+                span=window.span,
+                is_steady=window.is_steady,
                 faults=faults,
-                sign_biases=biases,
+                sign_biases=batch.biases[its_row],
+                has_carrier_at_0_hz=window.carrier_at_0_hz,
             )
-            for detection, biases in zip(detections, windows.biases, strict=False)
+            for its_row, detections in enumerate(by_window, row)
         ]
 
-    def result_of(
-        self, window: Window, choice: ChannelChoice, bits: Bits, start: int
-    ) -> ChannelResult:
-        """Returns one window's. It begins at the stream's index `start`, and `bits` holds the last
-        of its signs."""
-        detections: list[Detection] = []
-        faults = window.faults
-        if window.detected:
-            self._last_heard[window.hearing] = start
-            heard = self._with_fades(window, start) if INCOHERENT in faults else window
-            detections = self._detections(heard, choice, bits, start)
-            if detections:
-                faults = faults_at(heard.faults, self._channel.space, detections)
-        return ChannelResult(
-            choice=choice,
-            passband=self._channel.passband,
-            detections=detections,
-            span=window.span,
-            is_steady=window.is_steady,
-            faults=faults,
-            sign_biases=window.whole.biases,
-            has_carrier_at_0_hz=window.carrier_at_0_hz,
-        )
-
     def _detections(
-        self, window: Window, choice: ChannelChoice, bits: Bits, start: int
-    ) -> list[Detection]:
-        """Returns the window's sources, or none if too few elements are healthy."""
+        self, window: Window, choice: ChannelChoice, bits: Bits, start: int, batch: Batch, row: int
+    ) -> list[list[Detection]]:
+        """Returns the sources of this window, and perhaps of some that follow.
+
+        It begins at the stream's index `start`, and `bits` holds the last of its signs.
+        """
         channel = self._channel
         if self._analysis.sources != 1:
             window = window.with_every_source()
@@ -151,7 +131,7 @@ class Estimator:
         window, whole, frequency_error = channel.at_source_frequency(window, signs)
         space = space_of(whole.geometry.subset(window.kept), whole.is_sky) if window.kept else whole
         if space.is_sky and space.axes < 2:  # the healthy elements lie on a line
-            return []
+            return [[]]
         waveform = self._selector.waveform_of(space, window, signs)
         kurtosis = kurtosis_of(window, signs, self._analysis.signal)
         outside = channel.outside_errors(frequency_error, choice.interferers, window.kept)
@@ -161,12 +141,12 @@ class Estimator:
 
         is_ordinary = waveform == NOTHING_FOUND and window.kept is None and not kurtosis.is_blurred
         if self._has_first_pass and is_ordinary and not self._was_doubtful:
-            if self._pass_settings.source_chi_square < math.inf:
-                self._screen_weights.follow(window.pairs)
-            windows = PairsInTurn.of_one(window.pairs)
+            windows = self._run_from(window, batch, row)
+            self._follow_with_the_screen(window)
             settled = self._settled(windows, space, outside, kurtosis, pulses)
             if settled:
-                return settled
+                self._selector.monitor.skip(len(settled) - 1)
+                return [[each] for each in settled]
 
         selection = self._selector.select(space, window, waveform, kurtosis)
         fitted = Fitted(window, pulses, whole, outside, selection)
@@ -174,7 +154,26 @@ class Estimator:
         self._was_doubtful = bool(
             selection.sources > 1 or selection.rivals or detections[0].budget.flags
         )
-        return detections
+        return [detections]
+
+    def _run_from(self, window: Window, batch: Batch, row: int) -> PairsInTurn:
+        """Returns the window's statistics, and those of the steady ones after it whose signs need
+        no search."""
+        if self._takes_runs and row + 1 < len(batch.covariances):
+            following = batch.covariances[row + 1 :], batch.deviations[row + 1 :]
+            count = 1 + self._selector.monitor.windows_to_skip(*following)
+            rows = batch.steady_rows(slice(row, row + count), window.false_alarm)
+            if rows.stop > row:
+                return PairsInTurn.of_rows(batch, rows)
+        return PairsInTurn.of_one(window.pairs)
+
+    def _follow_with_the_screen(self, window: Window) -> None:
+        """The signs are searched whenever the statistics change, so only then can the weights be
+        stale. Where a message begins must make no difference."""
+        searches = self._selector.monitor.searches
+        if searches != self._screened_searches and self._pass_settings.source_chi_square < math.inf:
+            self._screened_searches = searches
+            self._screen_weights.follow(window.pairs)
 
     def _settled(
         self,
@@ -208,6 +207,14 @@ class Estimator:
     @cached_property
     def _pass_settings(self) -> PassSettings:
         return settings_for(self._analysis, self._channel.space, self._channel.false_alarm)
+
+    def _note_hearing(self, hearing: Array, starts: list[int]) -> None:
+        """Takes whether each element heard the source, as [window, element]."""
+        if hearing[-1].all():
+            self._last_heard[:] = starts[-1]
+            return
+        for heard, start in zip(hearing, starts, strict=True):
+            self._last_heard[heard] = start
 
     def _with_fades(self, window: Window, start: int) -> Window:
         """Returns the window with each incoherent element that heard a source lately as faded."""

@@ -61,6 +61,8 @@ _COORDINATE = LOG_AMPLITUDE - 1
 # The screen's threshold over that at which selection tries a source. It is still under the one at
 # which selection keeps that source.
 _SCREEN_MARGIN = 1.25
+# More than any at which `angles_of` takes a place beyond the ranges for a rival.
+_RIVAL_HALF_WIDTHS = 4
 
 
 class PassSettings(NamedTuple):
@@ -263,5 +265,8 @@ def _fill_values(
         terms.half_widths[index] *= reach_deg / half_width
         is_flagged = is_flagged or terms.flags[index] > 0
     misfit_variance = misfit_variance_at(half_width, settings.mean_square_slope)
-    is_ambiguous = may_have_aliases(manifold, peaks, misfit_variance)
+    # An alias moves with the fit, and is no rival if it then lies well beyond a line's endfire.
+    beyond = abs(direction[0] - peaks[0, 0]) + _RIVAL_HALF_WIDTHS * half_width
+    reach = math.inf if manifold.is_angle else 1 + beyond
+    is_ambiguous = may_have_aliases(manifold, peaks, misfit_variance, reach)
     return not (is_flagged or is_ambiguous or misfit > OUTSIDE_MISFIT), NO_NODE

@@ -15,7 +15,7 @@ _MEANS = np.array([math.erf(level / math.sqrt(2)) for level in _LEVELS])
 _SLOPES = math.sqrt(2 / math.pi) * np.exp(-(_LEVELS**2) / 2)
 # acos(x) / √(1 − x) is smooth, so a polynomial follows it. These are its terms, the highest first.
 _ACOS_TERMS = tuple(
-    np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 11, (0, 1))
+    np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 7, (0, 1))
     .convert(kind=np.polynomial.Polynomial)
     .coef.real.tolist()[::-1]
 )
@@ -45,7 +45,7 @@ def decay(x: float) -> float:
 
 @helper
 def arcsine(x: float) -> float:
-    """Returns asin x to 1e-10, in a form that vectorises."""
+    """Returns asin x to 1e-7, in a form that vectorises."""
     size = min(1.0, abs(x))
     smooth = 0.0
     for term in _ACOS_TERMS:

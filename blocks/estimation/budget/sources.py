@@ -127,7 +127,7 @@ def _aliases(space: Space, direction: Floats, peaks: Floats, terms: list[Term]) 
     elements = space.geometry.elements
     misfits = peaks[:, -1].tolist()
     variance = _misfit_variance(space, misfits[0], random_terms(terms))
-    if not may_have_aliases(space.manifold, peaks, variance):
+    if not may_have_aliases(space.manifold, peaks, variance, math.inf):
         return []
 
     uncertainty_rad = space.antennas_towards(direction)[UNCERTAINTY]
@@ -171,11 +171,17 @@ def misfit_variance_at(half_width: float, mean_square_slope: float) -> float:
 
 
 @kernel
-def may_have_aliases(manifold: Manifold, peaks: Matrix, misfit_variance: float) -> bool:
-    """Returns whether another peak could be a rival to the first, at the least certain response."""
+def may_have_aliases(
+    manifold: Manifold, peaks: Matrix, misfit_variance: float, reach: float
+) -> bool:
+    """Returns whether another peak could be a rival to the first, at the least certain response.
+
+    Only those count whose coordinate is within `reach` of 0.
+    """
     variance = misfit_variance + manifold.antennas[WORST_BEARING, UNCERTAINTY] ** 2
     for index in range(1, len(peaks)):
-        if peaks[index, -1] - peaks[0, -1] <= RIVAL_CHI_SQUARE * variance:
+        is_as_good = peaks[index, -1] - peaks[0, -1] <= RIVAL_CHI_SQUARE * variance
+        if is_as_good and abs(peaks[index, 0]) < reach:
             return True
     return False
 

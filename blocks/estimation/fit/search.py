@@ -19,6 +19,8 @@ _LOWEST_PEAK = 0.55
 _NEWTON_STEPS = 8
 # The step after which that method stops. The fit does the rest.
 _NEWTON_TOLERANCE_RESOLUTIONS = 0.02
+# A line repeats itself beyond endfire. A peak there is the best only if it is better by this much.
+_ENDFIRE_HANDICAP_RAD2 = 1e-3
 # Bounds the list of peaks. It is more than the widest array has on its horizon.
 _MOST_PEAKS = 1024
 # The least share of a steering vector's power by which MUSIC divides. Less is left of it only
@@ -138,7 +140,8 @@ def find_peaks(manifold: Manifold, search_grid: SearchGrid, wavefront: ComplexVe
                     response[k] *= 1 / math.sqrt(_squared(response[k]))
             moved = _climb(peak, response, slopes, taps, powers, resolution)
         if is_new:
-            if peak[axes] < peaks[0, axes]:
+            is_beyond_endfire = axes == 1 and not manifold.is_angle and abs(peak[0]) > 1
+            if peak[axes] + (_ENDFIRE_HANDICAP_RAD2 if is_beyond_endfire else 0) < peaks[0, axes]:
                 for column in range(axes + 1):
                     peak[column], peaks[0, column] = peaks[0, column], peak[column]
             count += 1

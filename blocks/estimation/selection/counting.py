@@ -35,8 +35,11 @@ _SPARE_SOURCES = 2
 _REJECTED_COUNTS = 1e-4
 
 
-def plain_sources(pairs: Pairs, principal: Array) -> int:
-    """Returns the number of sources that the eigenvalues show beyond any question."""
+def plain_sources(pairs: Pairs, principal: Array, weights: FullWeights | None = None) -> int:
+    """Returns the number of sources that the eigenvalues show beyond any question.
+
+    Any `weights` have those already.
+    """
     later, earlier = pair_elements(pairs.elements)
     correlations = np.sin(np.pi / 2 * pairs.covariances).view(complex)
     unexplained = correlations - principal[later] * principal[earlier].conj()
@@ -44,7 +47,7 @@ def plain_sources(pairs: Pairs, principal: Array) -> int:
     noise = 2 * (np.pi / 2) ** 2 * pairs.variance  # twice, at the arcsine law's steepest
     if np.vdot(unexplained, unexplained).real < _PLAIN_SHARE**2 * power + noise:
         return 1
-    eigenvalues = np.linalg.eigvalsh(correlation_of(pairs.covariances))
+    eigenvalues = (weights or FullWeights(pairs)).eigenvalues
     excess = eigenvalues - eigenvalues[0]
     least_excess = max(_PLAIN_SHARE * excess[-1], 4 * (noise / pairs.elements) ** 0.5)
     return max(1, int(np.count_nonzero(excess > least_excess)))

@@ -5,7 +5,7 @@ beyond that, and the rest. Each share is set against the sub-windows' scatter in
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Diagnosis(NamedTuple):
     inverse_information: Matrix
 
 
-@kernel
+@array_helper
 def diagnose(
     fit: Fit, prior: Vector, outside: Kurtosis, is_signal_named: bool, phase_error_rad: float
 ) -> Diagnosis:
@@ -87,7 +87,15 @@ def diagnose(
     `prior` and `outside` bear on the kurtoses, as `envelope` describes. `phase_error_rad` is the
     standard error of each element's calibration, which is no misfit.
     """
-    owned = fit
+    return Diagnosis(fit, *_findings(fit, prior, outside, is_signal_named, phase_error_rad))
+
+
+@kernel
+def _findings(
+    fit: Fit, prior: Vector, outside: Kurtosis, is_signal_named: bool, phase_error_rad: float
+) -> tuple[Any, ...]:
+    """Returns the fields of its `Diagnosis` that follow the fit."""
+    as_fitted = fit.parameters
     fit = borrowed(fit)
     unknowns = fit.unknowns
     limits = unknowns.limits
@@ -131,20 +139,19 @@ def diagnose(
     dimensions = gains.dimensions + phases.dimensions + residual.dimensions
     scatter = gains.scatter + phases.scatter + residual.scatter
     is_at_the_means = fit.hypothesis.envelope and not fit.hypothesis.duty
-    return Diagnosis(
-        fit=owned,
-        kurtoses=posteriors,
-        gaussian_probability=gaussian_probability,
-        least_kurtosis=least_kurtosis,
-        is_envelope_known=is_envelope_known,
-        gains=gains,
-        phases=phases,
-        residual=residual,
-        noise=max(fit.least_noise, scatter / max(1.0, dimensions)),
-        at_mean_kurtoses=at_mean_kurtoses,
-        parameters=at_mean_kurtoses if is_at_the_means else owned.parameters,
-        influence=influence,
-        inverse_information=inverse,
+    return (
+        posteriors,
+        gaussian_probability,
+        least_kurtosis,
+        is_envelope_known,
+        gains,
+        phases,
+        residual,
+        max(fit.least_noise, scatter / max(1.0, dimensions)),
+        at_mean_kurtoses,
+        at_mean_kurtoses if is_at_the_means else as_fitted,
+        influence,
+        inverse,
     )
 
 

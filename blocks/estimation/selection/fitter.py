@@ -58,8 +58,7 @@ class Fitter:
         observation = self.observation
         prior = SHAPED_SYMBOLS if observation.waveform.is_shaped else ANY_SIGNAL
         is_named = self.assumptions.signal != "auto"
-        _, *tests = diagnose(fit, prior, observation.kurtosis, is_named, self.phase_error_rad)
-        return Diagnosis._make([fit, *tests])  # a kernel would hand back only the fit's fields
+        return diagnose(fit, prior, observation.kurtosis, is_named, self.phase_error_rad)
 
     def fit(self, hypothesis: Hypothesis, start: Floats, most_steps: int) -> Diagnosis:
         return self.diagnose(self.solve(hypothesis, start, most_steps))

@@ -76,10 +76,12 @@ def _observe(
 ) -> Observation:
     pairs = window.pairs
     principal = principal_vector(pairs.covariances, pairs.offsets)
-    sources = min(most, plain_sources(pairs, principal)) if most > 1 else 1
+    weights = full_weights(pairs) if most > 1 or space.is_sky else None
+    sources = min(most, plain_sources(pairs, principal, weights)) if most > 1 else 1
     lock = waveform.lock
     if lock and lock.biases_signs and lock.rounding_rad(0.0) > _COARSE_ROUNDING_RAD:
         pairs = pairs.uncentred()
+        weights = full_weights(pairs) if weights else None
     return Observation(
         space=space,
         pairs=pairs,
@@ -88,7 +90,7 @@ def _observe(
         is_steady=window.is_steady,
         waveform=waveform,
         kurtosis=kurtosis,
-        full_weights=full_weights(pairs) if most > 1 or space.is_sky else None,
+        full_weights=weights,
         plain_sources=sources,
     )
 

@@ -76,6 +76,7 @@ class WaveformMonitor:
         self._signal = signal
         self._is_dithered = is_dithered
         self._searched_covariances = np.zeros(0)
+        self.searches = 0
         self._clear_searches = 0
         self._windows_since_search = 0
         self._faint_lock: Lock | None = None
@@ -100,6 +101,7 @@ class WaveformMonitor:
         reported = found if found.lock else replace(found, lock=self._faint_lock)
         self._faint_lock = found.lock if found.lock and found.lock.is_faint else None
         self._searched_covariances = pairs.covariances.copy()
+        self.searches += 1
         self._windows_since_search = 0
         self._clear_searches = self._clear_searches + 1 if reported == NOTHING_FOUND else 0
         return reported
