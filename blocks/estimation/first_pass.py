@@ -39,7 +39,7 @@ from blocks.estimation.selection.fitter import (
 )
 from blocks.estimation.selection.freeing import (
     called_for_if_steady,
-    is_gaussian,
+    is_envelope_due,
     seems_keyed,
     start_for,
 )
@@ -207,9 +207,7 @@ def _select(
     while not seems_keyed(best):
         wanted = called_for_if_steady(best, fitter.phase_error_rad)
         is_last = wanted == best.fit.hypothesis
-        # A carrier's distortion looks like a source, so its kurtosis is freed first.
-        is_envelope_settled = best.fit.hypothesis.envelope or is_gaussian(best)
-        if settings.source_chi_square < math.inf and is_envelope_settled:
+        if settings.source_chi_square < math.inf and not is_envelope_due(best):
             weights = settings.screen_weights
             if not len(weights) and (best.fit.hypothesis.gains or best.fit.hypothesis.phases):
                 break  # a large array has too many of those for the screen

@@ -5,7 +5,7 @@
     quadrants.py                          means of products of signs, across elements and time
     bank.py, fir.py, rails.py             the channeliser's and the filters' inner loops
     fourier.py, lanes.py                  its transforms, of many sequences at once
-    normal.py                             the normal distribution, for use inside kernels
+    normal.py, special.py                 functions for use inside kernels
     jit.py, linking.py, cache.py          how kernels are compiled, call each other, and are kept
     borrowing.py, algebra.py              savings and small sums, for use inside kernels
     sharing.py                            splits a large chunk's work between two threads

@@ -13,12 +13,17 @@ _TABLE_SIGMAS = 7
 _LEVELS = np.arange(2 * _TABLE_SIGMAS * _STEPS_PER_SIGMA + 1) / _STEPS_PER_SIGMA - _TABLE_SIGMAS
 _MEANS = np.array([math.erf(level / math.sqrt(2)) for level in _LEVELS])
 _SLOPES = math.sqrt(2 / math.pi) * np.exp(-(_LEVELS**2) / 2)
-# acos(x) / √(1 − x) is smooth, so a polynomial follows it. These are its terms, the highest first.
-_ACOS_TERMS = tuple(
-    np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 7, (0, 1))
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.real.tolist()[::-1]
-)
+
+
+def arcsine_terms(degree: int) -> tuple[float, ...]:
+    """Returns those of a polynomial that follows acos(x) / √(1 − x), the highest first.
+
+    It gives `arcsine` to 1e-7 at a degree of 7, and to 1e-13 at 15.
+    """
+    curve = np.polynomial.Chebyshev.interpolate(
+        lambda x: np.arccos(x) / np.sqrt(1 - x), degree, (0, 1)
+    )
+    return tuple(curve.convert(kind=np.polynomial.Polynomial).coef.real.tolist()[::-1])
 
 
 @helper
@@ -44,11 +49,11 @@ def decay(x: float) -> float:
 
 
 @helper
-def arcsine(x: float) -> float:
-    """Returns asin x to 1e-7, in a form that vectorises."""
+def arcsine(x: float, terms: tuple[float, ...]) -> float:
+    """Returns asin x from its `arcsine_terms`, in a form that vectorises."""
     size = min(1.0, abs(x))
     smooth = 0.0
-    for term in _ACOS_TERMS:
+    for term in terms:
         smooth = smooth * size + term
     return math.copysign(math.pi / 2 - math.sqrt(1 - size) * smooth, x)
 

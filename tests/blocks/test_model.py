@@ -1,8 +1,9 @@
 """The manifold, the signal model and the weights, against plain NumPy and direct integration."""
 
+import numba
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 from blocks.core.layout import Layout
 from blocks.estimation.model.carrier import lone_source
@@ -16,6 +17,7 @@ from blocks.estimation.plain import models, paper, several
 from blocks.estimation.statistics.pairs import Pairs, hermitian
 from blocks.estimation.weights.full import ExactWeights, KroneckerWeights, precision_of
 from blocks.estimation.weights.weights import Weights
+from blocks.kernels.special import bessels, single_decay
 from tests import scenes
 from tests.scenes import random
 from tests.streams import stream_of
@@ -169,3 +171,18 @@ def test_exact_weights_are_the_inverse_of_the_papers_covariance():
     exact = ExactWeights(some_pairs(gaussian(TWO, np.zeros(8))[0], np.zeros(8)))
     whitener = np.linalg.cholesky(exact.weighted(np.eye(12)))
     assert whitener.T @ covariance @ whitener == pytest.approx(np.eye(12), abs=5e-3)
+
+
+def test_the_special_functions_follow_scipys():
+    @numba.njit
+    def evaluated(x):
+        values = np.empty((3, len(x)))
+        for n in range(len(x)):
+            values[0, n], values[1, n] = bessels(x[n] * x[n])
+            values[2, n] = single_decay(x[n])
+        return values
+
+    x = np.geomspace(1e-4, 440, 5000).astype(np.float32)
+    exact = x.astype(float)
+    expected = [special.j0(exact), 2 * special.j1(exact) / exact, np.exp(-exact)]
+    assert evaluated(x) == pytest.approx(np.array(expected), abs=1e-5)

@@ -37,6 +37,8 @@ _CONVERGED_CHI_SQUARE = 0.2
 _LINEAR_STEP = 0.2
 # A fit has also converged when a step gains under this share of a misfit that will not go away.
 _CONVERGED_SHARE = 0.005
+# All later steps together are taken to gain no more than this many times the present one.
+_LATER_GAINS = 2
 
 
 class _FitFields(NamedTuple):
@@ -101,8 +103,12 @@ def solve(
     start: Floats,
     weights: Weights,
     most_steps: int = MOST_STEPS,
+    hopeless: float = math.inf,
 ) -> Fit:
-    """Returns the root near the parameters `start`, or where `most_steps` steps towards it end."""
+    """Returns the root near the parameters `start`, or where `most_steps` steps towards it end.
+
+    It gives up as soon as the misfit seems sure to stay above `hopeless`.
+    """
     pairs = weights.pairs
     manifold = space.manifold
     unknowns = unknowns_of(hypothesis, pairs.elements, space.axes, space.resolution)
@@ -112,7 +118,14 @@ def solve(
     else:
         problem = _problem(manifold, hypothesis, unknowns, start, pairs)
         fit = _score(
-            _linearise, problem, weights, weights.is_tabled, weights.least_noise, start, most_steps
+            _linearise,
+            problem,
+            weights,
+            weights.is_tabled,
+            weights.least_noise,
+            start,
+            most_steps,
+            hopeless,
         )
     fit.space = space
     fit.weights = weights
@@ -183,6 +196,7 @@ def _score(
     least_noise: float,
     start: Floats,
     most_steps: int,
+    hopeless: float,
 ) -> Fit:
     """The one loop of Fisher scoring. `solve_lone` compiles it, and Python runs it for the rest.
 
@@ -209,7 +223,8 @@ def _score(
         has_converged = (
             still_to_gain < _CONVERGED_CHI_SQUARE * noise or gain < _CONVERGED_SHARE * least_cost
         )
-        if has_converged or steps == most_steps:
+        is_hopeless = misfit - _LATER_GAINS * gain > hopeless
+        if has_converged or is_hopeless or steps == most_steps:
             break
         trial, trial_gram = linearise(problem, weights, parameters)
         trial_misfit, prior, _ = misfit_terms(trial_gram, parameters, free, limits, subwindows)
@@ -254,4 +269,6 @@ def solve_lone(
     manifold, pairs, beta = borrowed((manifold, pairs, beta))
     problem = _problem(manifold, hypothesis, unknowns, start, pairs)
     least_noise = variance_of_one_count(pairs)
-    return _score(_linearise_lone, problem, beta, len(beta) > 0, least_noise, start, most_steps)
+    return _score(
+        _linearise_lone, problem, beta, len(beta) > 0, least_noise, start, most_steps, math.inf
+    )

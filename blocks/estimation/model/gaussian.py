@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks.core.arrays import Array, ComplexMatrix, Cube, Floats, Vector
 from blocks.kernels.jit import helper, kernel
-from blocks.kernels.normal import arcsine, decay
+from blocks.kernels.normal import arcsine, arcsine_terms, decay
 
 # Every kernel of the model returns μ as [L], and `partials` as [kind, source, L]. These are the
 # kinds: the derivatives of each statistic by something of one source's.
@@ -25,6 +25,7 @@ KINDS_OF_PARTIAL = 6
 
 # The exponent below which a series serves for the integral: three terms give exp(−x) to 5e-6.
 _SERIES_EXPONENT = 0.03
+_ARCSINE = arcsine_terms(15)
 # Gauss-Legendre nodes on (0, 1), crowded towards 1, where the integrand turns sharply.
 _ROOTS, _ROOT_WEIGHTS = np.polynomial.legendre.leggauss(10)
 _NODES = 1 - ((1 - _ROOTS) / 2) ** 2
@@ -139,7 +140,7 @@ def _fill_arcsine_law(table: Floats, mean: Floats) -> None:
         secant = 1 / math.sqrt(1 - rho * rho)
         of_i, slope_of_i = _by_series(rho, secant, table[_LATER_I, v], table[_WITH_I, v])
         of_q, slope_of_q = _by_series(rho, secant, table[_LATER_Q, v], table[_WITH_Q, v])
-        mean[v] = (2 * arcsine(rho) + of_i + of_q) / math.pi
+        mean[v] = (2 * arcsine(rho, _ARCSINE) + of_i + of_q) / math.pi
         table[_SLOPE, v] = (slope_of_i + slope_of_q) * secant / math.pi
     for v in range(len(mean)):
         if math.isnan(mean[v]):

@@ -14,9 +14,8 @@ the two comparators.
 import math
 
 import numpy as np
-from scipy.special import j0, j1
 
-from blocks.core.arrays import ComplexMatrix, Cube, Floats, Vector
+from blocks.core.arrays import Array, ComplexMatrix, Cube, Floats, Vector
 from blocks.estimation.model.gaussian import (
     BY_COVARIANCE,
     BY_DUTY,
@@ -27,7 +26,7 @@ from blocks.estimation.model.gaussian import (
     KINDS_OF_PARTIAL,
 )
 from blocks.kernels.jit import array_helper, helper, kernel
-from blocks.kernels.normal import decay
+from blocks.kernels.special import Single, bessels, single_decay
 
 TAIL_SIGMAS = 4.4
 """How far an input's Gaussian part is taken to reach. It passes that about once in 100,000."""
@@ -35,13 +34,12 @@ HIGHEST_LEVEL = 52.0
 """The most noise sigmas that the series follows: 30 dB of carrier. The cost grows as its square."""
 # The highest harmonic. Beyond it, the noise has damped a term below 1e-5.
 _HIGHEST_FREQUENCY = 4.2
+# A term is left out if its weight times the level is below what that harmonic has on an axis.
+_LEAST_WEIGHT = 1e-4
 # The least share of carrier, by which the derivative by kurtosis divides.
 _LEAST_CARRIER = 0.05
-# Entries of the tables of J₀(x) and 2 J₁(x) / x for each unit of x. Interpolation is good to 1e-5.
-_STEPS_PER_UNIT = 128
-_ARGUMENTS = np.arange(1e-6, 2 * HIGHEST_LEVEL * _HIGHEST_FREQUENCY, 1 / _STEPS_PER_UNIT)
-_J0 = j0(_ARGUMENTS).astype(np.float32)
-_JINC = (2 * j1(_ARGUMENTS) / _ARGUMENTS).astype(np.float32)
+# The terms are padded with zeros to a multiple of this, so that none is left to scalar code.
+_TERMS_AT_ONCE = 16
 
 # The rows of the table of the series' terms.
 _UU, _WW, _UW, _WEIGHT = range(4)
@@ -68,8 +66,8 @@ def rician(
     mean = np.empty(statistics)
     partials = np.empty((KINDS_OF_PARTIAL, sources, statistics))
     terms, count = _terms_of_the_series(level)
-    factors = np.empty((3, sources, count))
-    others = np.empty(count)
+    factors = np.empty((3, sources, count), np.float32)
+    others = np.empty(count, np.float32)
     for k in range(elements):
         for column in range(2 * k):
             v = k * (k - 1) + column
@@ -86,60 +84,62 @@ def rician(
 
 
 @array_helper
-def _terms_of_the_series(level: float) -> tuple[Floats, int]:
+def _terms_of_the_series(level: float) -> tuple[Array, int]:
     """Returns the table of the series' terms, and how many of its columns are filled."""
     spacing = 2 * math.pi / level
     harmonics = int(_HIGHEST_FREQUENCY / spacing) + 1
-    terms = np.empty((4, 2 * harmonics * harmonics))
+    terms = np.zeros((4, 2 * harmonics * harmonics + _TERMS_AT_ONCE), np.float32)
+    dampings = np.empty(harmonics)  # by the noise
+    for m in range(harmonics):
+        dampings[m] = math.exp(-(((m + 0.5) * spacing) ** 2) / 2)
     count = 0
     for m in range(harmonics):
         for n in range(-harmonics, harmonics):
             u = (m + 0.5) * spacing
             w = (n + 0.5) * spacing
-            if u * u + w * w < _HIGHEST_FREQUENCY**2:
-                noise_factor = math.exp(-(u * u + w * w) / 2)
+            weight = -8 * dampings[m] * dampings[n if n >= 0 else -1 - n] / (u * w * level * level)
+            if abs(weight) * level > _LEAST_WEIGHT:
                 terms[_UU, count] = u * u
                 terms[_WW, count] = w * w
                 terms[_UW, count] = u * w
-                terms[_WEIGHT, count] = -8 * noise_factor / (u * w * level * level)
+                terms[_WEIGHT, count] = weight
                 count += 1
-    return terms, count
+    return terms, count + -count % _TERMS_AT_ONCE
 
 
 @helper
 def _fill_factors(
-    factors: Floats,
+    factors: Array,
     d: int,
-    terms: Floats,
+    terms: Array,
     later: complex,
     earlier: complex,
     kurtosis: float,
     duty: float,
 ) -> None:
     """Fills source d's Φ and its derivatives, for its amplitudes at the two comparators."""
-    later_power = (later * later.conjugate()).real / 2
-    earlier_power = (earlier * earlier.conjugate()).real / 2
-    cross_power = (later * earlier.conjugate()).real
-    carrier = max(_LEAST_CARRIER, math.sqrt(abs(kurtosis)))
+    later_power = Single((later * later.conjugate()).real / 2)
+    earlier_power = Single((earlier * earlier.conjugate()).real / 2)
+    cross_power = Single((later * earlier.conjugate()).real)
+    carrier = Single(max(_LEAST_CARRIER, math.sqrt(abs(kurtosis))))
+    gaussian = Single(1) - carrier
+    on = Single(duty)
+    off = Single(1 - duty)
     for n in range(factors.shape[2]):
         power = abs(
             terms[_UU, n] * later_power
             + terms[_WW, n] * earlier_power
             + terms[_UW, n] * cross_power
         )
-        damping = duty * decay((1 - carrier) * power)
-        position = min(2 * _STEPS_PER_UNIT * math.sqrt(carrier * power), len(_J0) - 2.0)
-        below = np.uint32(position)
-        above = np.uint32(position + 1)
-        bessel = _J0[below] + (position - below) * (_J0[above] - _J0[below])
-        jinc = _JINC[below] + (position - below) * (_JINC[above] - _JINC[below])
-        factors[_FACTOR, d, n] = 1 - duty + damping * bessel
+        damping = on * single_decay(gaussian * power)
+        bessel, jinc = bessels(Single(4) * carrier * power)
+        factors[_FACTOR, d, n] = off + damping * bessel
         factors[_FACTOR_BY_POWER, d, n] = -damping * (bessel + carrier * (jinc - bessel))
-        factors[_FACTOR_BY_KURTOSIS, d, n] = power * damping * (jinc - bessel) / (2 * carrier)
+        factors[_FACTOR_BY_KURTOSIS, d, n] = power * damping * (jinc - bessel) / (carrier + carrier)
 
 
 @helper
-def _fill_product_of_others(others: Floats, factors: Floats, d: int, terms: Floats) -> None:
+def _fill_product_of_others(others: Array, factors: Array, d: int, terms: Array) -> None:
     """Fills `others` with each term's weight, times the Φ of every source but d."""
     for n in range(len(others)):
         others[n] = terms[_WEIGHT, n]
@@ -154,15 +154,15 @@ def _sum_series(
     partials: Floats,
     d: int,
     v: int,
-    factors: Floats,
-    others: Floats,
-    terms: Floats,
+    factors: Array,
+    others: Array,
+    terms: Array,
     later: complex,
     earlier: complex,
 ) -> float:
     """Returns statistic v, and fills in its partials by source d."""
-    total = while_off = by_covariance = by_kurtosis = 0.0
-    by_later_power = by_earlier_power = by_cross_power = 0.0
+    total = while_off = by_covariance = by_kurtosis = Single(0)
+    by_later_power = by_earlier_power = by_cross_power = Single(0)
     for n in range(len(others)):
         term = others[n] * factors[_FACTOR, d, n]
         by_power = others[n] * factors[_FACTOR_BY_POWER, d, n]
@@ -182,4 +182,4 @@ def _sum_series(
     partials[BY_KURTOSIS, d, v] = by_kurtosis
     partials[BY_DUTY, d, v] = total - while_off
     partials[BY_COVARIANCE, d, v] = by_covariance
-    return total
+    return float(total)

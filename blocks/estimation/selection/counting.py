@@ -1,5 +1,7 @@
 """The rules that add sources and take them out. They compare misfits under the full weights."""
 
+import operator
+
 import numpy as np
 from scipy.special import chdtri
 
@@ -27,6 +29,9 @@ _GRID_LOSS = 0.7
 _FAINTEST_BESIDE_CARRIER = 0.01
 # A source with over this share of the strongest one's power is far stronger than its own images.
 _IMAGED_SHARE = 0.5
+# An image is given up once it cannot end within this multiple of the best misfit, plus this χ².
+_HOPELESS_MISFIT = 1.5
+_HOPELESS_CHI_SQUARE = 200
 # Bounds grid points × K² in the search for more sources than elements, and so its time and memory.
 _MOST_COARRAY_ENTRIES = 1 << 23
 # An unstated count stays this far under the baselines' limit, at which anything would fit.
@@ -147,12 +152,19 @@ class SourceCounter:
         """
         fits = [fit]
         hypothesis = fit.hypothesis
+        if self._have_images_lost_to(fit):
+            return self._fitter.diagnose(fit)
         if hypothesis.sources > 1 and not hypothesis.in_turns and fit.sources[:, KURTOSIS].any():
             for source, snr in enumerate(fit.snrs):
                 if snr < _IMAGED_SHARE * max(fit.snrs):
-                    moved = starts.at_images(fits[0], source)
-                    fits += [self._solve(hypothesis, start) for start in moved]
-                    fits.sort(key=lambda each: each.misfit)
+                    for start in starts.at_images(fits[0], source):
+                        hopeless = (
+                            _HOPELESS_MISFIT * fits[0].misfit + _HOPELESS_CHI_SQUARE * fit.noise
+                        )
+                        fits.append(
+                            solve(self._space, hypothesis, start, self._weights, hopeless=hopeless)
+                        )
+                        fits.sort(key=lambda each: each.misfit)
         self._images = fits[1:]
         return self._fitter.diagnose(fits[0])
 
@@ -196,6 +208,16 @@ class SourceCounter:
         if lock and lock.biases_signs:  # its rounding passes for the uneven gains of an echo
             return found
         return found + rivals.of_multipath(best)
+
+    def _have_images_lost_to(self, fit: Fit) -> bool:
+        """Returns whether they have already fitted far worse, with at least as much freedom."""
+        least_misfit = fit.misfit + _HOPELESS_CHI_SQUARE * fit.noise
+        return bool(self._images) and all(
+            image.misfit > least_misfit
+            and image.hypothesis.sources == fit.hypothesis.sources
+            and all(map(operator.ge, image.hypothesis, fit.hypothesis))
+            for image in self._images
+        )
 
     def _outnumbering(self, hypothesis: Hypothesis) -> Diagnosis | None:
         """Returns a fit of as many sources as elements or more, if the baselines show them.

@@ -59,6 +59,12 @@ def is_gaussian(best: Diagnosis) -> bool:
     return best.is_envelope_known or best.gaussian_probability > _LEAST_GAUSSIAN_PROBABILITY
 
 
+@helper
+def is_envelope_due(best: Diagnosis) -> bool:
+    """Returns whether the kurtoses are still held, though they may not stay as they are."""
+    return not (best.fit.hypothesis.envelope or is_gaussian(best))
+
+
 @array_helper
 def start_for(wanted: Hypothesis, best: Diagnosis) -> Floats:
     """Returns the parameters from which to fit `wanted`, which has the same number of sources."""

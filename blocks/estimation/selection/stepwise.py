@@ -81,7 +81,15 @@ class _Search:
         self._tried.add(best.fit.hypothesis)
         wanted = freeing.called_for(self._fitter, best, self._tried)
         counter = self._counter
-        if counter and counter.shows_another(best, can_free_more=wanted not in self._tried):
+        # A carrier's distortion looks like a source, so its kurtosis is freed first.
+        is_waiting = (
+            wanted.sources == 1 and wanted not in self._tried and freeing.is_envelope_due(best)
+        )
+        if (
+            counter
+            and not is_waiting
+            and counter.shows_another(best, can_free_more=wanted not in self._tried)
+        ):
             with_envelope = wanted._replace(envelope=True)
             if with_envelope not in self._tried and counter.needs_the_envelope_first(best):
                 wanted = with_envelope

@@ -18,7 +18,6 @@ from blocks.estimation.statistics.pairs import (
     correlation_of,
     hermitian,
     pair_elements,
-    statistics_of,
 )
 from blocks.estimation.weights.price import covariance_root
 from blocks.estimation.weights.weights import Weights
@@ -91,44 +90,69 @@ class ExactWeights(FullWeights):
 class KroneckerWeights(FullWeights):
     """C⁻¹ ⊗ C⁻¹ for the signs' own correlation C, which would be R_φ⁻¹ if signs were Gaussian.
 
-    It weighs a row, taken as a Hermitian matrix X, into C⁻¹ X C⁻¹. That takes only K³ steps.
+    Two rows, taken as Hermitian matrices, have the product ½ tr(C⁻¹ X C⁻¹ X'). That takes only K³
+    steps.
     """
 
     def __init__(self, pairs: Pairs) -> None:
         super().__init__(pairs)
         precision = precision_of(pairs.covariances, pairs.snapshots / pairs.oversampling)
         self._precision = math.sqrt(2 * pairs.snapshots) * precision
-        self._weighted_deviations = [self._weighted(row) for row in pairs.deviations]
+        self._of_deviations = self._precision @ hermitian(pairs.deviations)
+        self._among_deviations = _half_traces(self._of_deviations, self._of_deviations)
 
     def products(self, rows: Floats, by_element: Floats, extra_rows: Floats) -> Floats:
-        weighted = [self._weighted(row) for row in rows[: -self.pairs.subwindows]]
-        weighted += self._weighted_deviations
-        if len(extra_rows):
-            weighted += [self._weighted(row) for row in extra_rows]
-            rows = np.concatenate([rows, extra_rows])
-        of_rows = np.array([rows @ statistics_of(matrix) for matrix in weighted])
-
         # The X of one element's gain or phase is e vᴴ + v eᴴ, where e picks that element. `vectors`
-        # holds the vᴴ, as [gain/phase, element, K].
+        # holds the vᴴ, as [gain or phase of each element, K].
         elements = len(self._precision)
         by_later, by_earlier, by_phase = hermitian(by_element[[BY_LATER, BY_EARLIER, BY_PHASE]])
         is_later = np.tri(elements, dtype=bool)
         of_gains = np.where(is_later, by_later, by_earlier)
         of_phases = np.where(is_later, by_phase, -by_phase)
-        vectors = np.stack([of_gains, of_phases])
-        mixed = np.array([np.vecdot(vectors, matrix).real.ravel() for matrix in weighted])
-
-        # tr(C⁻¹ X C⁻¹ X') of two such matrices has two different terms.
-        vectors = vectors.reshape(2 * elements, elements)
+        vectors = np.concatenate([of_gains, of_phases])
         weighted_vectors = vectors @ self._precision
-        v_with_e = np.tile(weighted_vectors, 2)
-        v_with_v = weighted_vectors @ vectors.conj().T
-        e_with_e = np.tile(self._precision.T, (2, 2))
-        of_elements = (v_with_e * v_with_e.T + v_with_v * e_with_e).real
-        return np.block([[of_elements, mixed.T], [mixed, of_rows]])
 
-    def _weighted(self, row: Floats) -> Array:
-        return np.asarray(self._precision @ hermitian(row) @ self._precision)
+        # The trace for two such matrices has two different terms.
+        by_kind = (2, elements, 2, elements)
+        v_with_e = weighted_vectors.reshape(2, elements, 1, elements)
+        v_with_v = (weighted_vectors @ vectors.conj().T).reshape(by_kind)
+        e_with_e = self._precision.T[:, None]
+        of_elements = (v_with_e * v_with_e.transpose(2, 3, 0, 1) + v_with_v * e_with_e).real
+
+        # The deviations lie between the model's rows and the extra ones, and never change.
+        first = 2 * elements
+        size = first + len(rows) + len(extra_rows)
+        deviations = np.arange(first + len(rows) - self.pairs.subwindows, first + len(rows))
+        others = np.r_[first : deviations[0], deviations[-1] + 1 : size]
+        of_others = self._precision @ hermitian(
+            np.concatenate([rows[: -len(deviations)], extra_rows])
+        )
+        gram = np.empty((size, size))
+        gram[:first, :first] = of_elements.reshape(first, first)
+        gram[others, :first] = _row_by_row(weighted_vectors, of_others)
+        gram[deviations, :first] = _row_by_row(weighted_vectors, self._of_deviations)
+        gram[:first, first:] = gram[first:, :first].T
+        mixed = _half_traces(self._of_deviations, of_others)
+        gram[deviations[:, None], others] = gram[others, deviations[:, None]] = mixed
+        gram[others[:, None], others] = _half_traces(of_others, of_others)
+        gram[deviations[:, None], deviations] = self._among_deviations
+        return gram
+
+
+def _half_traces(left: Array, right: Array) -> Floats:
+    """Returns ½ Re tr(A B) for each A of `left` and each B of `right`. Both are [matrix, K, K]."""
+    adjoints = np.conjugate(right.mT, order="C")
+    return np.asarray(
+        left.reshape(len(left), -1).view(float) @ adjoints.reshape(len(right), -1).view(float).T / 2
+    )
+
+
+def _row_by_row(vectors: Array, matrices: Array) -> Floats:
+    """Returns [matrix, 2K]: the real product of each of `vectors` [2K, K] with the same row of
+    each of `matrices` [matrix, K, K]."""
+    by_kind = vectors.view(float).reshape(2, len(vectors) // 2, -1)
+    by_element = by_kind.transpose(1, 0, 2) @ matrices.view(float).transpose(1, 2, 0)
+    return np.asarray(by_element.transpose(2, 1, 0).reshape(len(matrices), -1))
 
 
 def full_weights(pairs: Pairs) -> FullWeights:

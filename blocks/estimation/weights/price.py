@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 
 from blocks.core.arrays import Array, ComplexMatrix, Floats, Matrix, Vector
 from blocks.kernels.jit import helper, kernel
-from blocks.kernels.normal import arcsine
+from blocks.kernels.normal import arcsine, arcsine_terms
 
 _Quartets = Annotated[Array, "int32[:, ::1]"]
 
@@ -30,6 +30,7 @@ last's."""
 _QUARTETS_AT_ONCE = 16
 # Added to the diagonal of R_φ, so that the errors of integration leave it positive.
 _RIDGE = 1e-6
+_ARCSINE = arcsine_terms(7)
 # The rows of a table of integrals: where the path ends; the covariance and the variances of b and
 # c, given a; and the covariances of i with b and with c, given a.
 _END, _BC, _BB, _CC, _IB, _IC = range(6)
@@ -179,7 +180,9 @@ def _integrate(integrals: Floats, count: int, nodes: Floats, weights: Floats, su
             variance_b = remaining * integrals[_BB, t] - progress * with_b**2
             variance_c = remaining * integrals[_CC, t] - progress * with_c**2
             partial = covariance / math.sqrt(max(variance_b * variance_c, 1e-300))
-            sums[t] += weight * integrals[_END, t] / (1 + tangent_squared) * arcsine(partial)
+            sums[t] += (
+                weight * integrals[_END, t] / (1 + tangent_squared) * arcsine(partial, _ARCSINE)
+            )
 
 
 @kernel
