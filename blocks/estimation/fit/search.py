@@ -221,15 +221,16 @@ def subspace_directions(space: Space, signal_subspace: Array) -> tuple[Floats, A
     powers = np.vecdot(responses, responses).real
     least_powers = _LEAST_UNPROJECTED * powers
     found = []
-    for _ in range(subspace.shape[1]):
+    while True:
         within = responses @ subspace.conj()
         best = int((np.vecdot(within, within).real / np.maximum(powers, least_powers)).argmax())
         found.append(best)
+        if len(found) == subspace.shape[1]:
+            return space.grid[found], space.grid_responses[found]
         unit = responses[best] / math.sqrt(max(powers[best], least_powers[best]))
         along = responses @ unit.conj()
         responses = responses - along[:, None] * unit
         powers = powers - np.abs(along) ** 2
-    return space.grid[found], space.grid_responses[found]
 
 
 @lru_cache(maxsize=16)

@@ -191,13 +191,15 @@ def squared_slopes(manifold: Manifold, direction: Vector) -> float:
 
 def unit_vectors(bearings_deg: ArrayLike, elevations_deg: ArrayLike = 0.0) -> Floats:
     """Returns u as [direction, x/y/z]. Boresight is x, and bearings run clockwise."""
-    bearings, elevations = np.broadcast_arrays(
-        np.radians(np.ravel(bearings_deg)), np.radians(elevations_deg)
-    )
+    bearings = np.radians(bearings_deg).ravel()
+    elevations = np.radians(elevations_deg)
     horizontal = np.cos(elevations)
-    return np.column_stack(
-        [np.cos(bearings) * horizontal, -np.sin(bearings) * horizontal, np.sin(elevations)]
-    )
+    forwards = np.cos(bearings) * horizontal
+    vectors = np.empty((len(forwards), 3))
+    vectors[:, 0] = forwards
+    vectors[:, 1] = -np.sin(bearings) * horizontal
+    vectors[:, 2] = np.sin(elevations)
+    return vectors
 
 
 @lru_cache(maxsize=16)

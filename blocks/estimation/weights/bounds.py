@@ -164,12 +164,14 @@ def incident_from(geometry: Geometry, sources: Sequence[StatedSource]) -> tuple[
             elevations_deg[d] = source.elevation_deg + _NUDGE_DEG
     amplitudes = 10 ** (np.array([source.snr_db for source in sources]) / 20)
 
-    directions = unit_vectors(bearings_deg, elevations_deg)
+    directions, sideways, upwards = unit_vectors(
+        [bearings_deg, bearings_deg + 90, bearings_deg],
+        np.concatenate([elevations_deg, 0 * elevations_deg, elevations_deg + 90]),
+    ).reshape(3, -1, 3)
     responses, slopes = steer(manifold_in_space(geometry), directions)
-    tangents = [unit_vectors(bearings_deg + 90) * np.cos(np.radians(elevations_deg))[:, None]]
-    if has_elevation:
-        tangents.append(unit_vectors(bearings_deg, elevations_deg + 90))
-    return amplitudes[:, None] * responses, np.stack(tangents, axis=1) @ slopes
+    sideways *= np.cos(np.radians(elevations_deg))[:, None]
+    tangents = np.array([sideways, upwards] if has_elevation else [sideways])
+    return amplitudes[:, None] * responses, tangents.swapaxes(0, 1) @ slopes
 
 
 def correlation_from(incident: Array) -> Array:
