@@ -18,9 +18,8 @@ A = np.vstack([np.c_[np.cos(phases), np.sin(phases)], np.c_[-np.sin(phases), np.
 
 
 def errors_deg(snr_db):
-    """One call with a window for each run is several times faster than a call for each."""
-    x, noise = rng.normal(size=(2, N * RUNS)), rng.normal(size=(2 * K, N * RUNS))
-    z = np.sign(10 ** (snr_db / 20) * A @ x + noise)
+    x, noise = rng.normal(size=(RUNS, 2, N)), rng.normal(size=(RUNS, 2 * K, N))
+    z = np.sign(10 ** (snr_db / 20) * A @ x + noise)  # each run is an independent trial
     records = onebit_doa.estimate(
         z, bit_layout="planar", window=N, known_snr_db=snr_db, false_alarm=1
     )

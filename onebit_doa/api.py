@@ -3,20 +3,23 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from blocks.core.arrays import Array
 from blocks.core.errors import InputError
 from blocks.core.errors import RunError as RunError
+from blocks.core.integers import ceil_div
 from blocks.core.messages import Bearings
 from blocks.core.record import Bearing
 from blocks.estimation.weights.bounds import Bound
 from onebit_doa import keywords
 from onebit_doa.keywords import check_keywords, errors_in_keywords, listing, settings_from
+from onebit_doa.trials import are_trials, each_warning_once
 from onebit_doa.typed import (
     CalibrateKeywords,
     CovarianceKeywords,
@@ -34,14 +37,14 @@ from pipeline.calibrating.runs import (
     receivers_deg,
 )
 from pipeline.description.describer import Describer
-from pipeline.exporting.arrays import correlation_in, read_from, simulated
+from pipeline.exporting.arrays import correlation_in, read_from, simulated, simulated_trials
 from pipeline.files import check_writable
 from pipeline.graph.pipeline import Pipeline
 from pipeline.graph.plan import Goal
 from pipeline.settings.calibration import Calibration, write_calibration
 from pipeline.sources.opening import hints_for, is_live, open_files, open_live, replay_of
 from pipeline.suffixes import check_suffix
-from replay_data.arrays import from_array
+from replay_data.arrays import as_array, from_array
 from replay_data.chunks import from_chunks
 
 _Source = FilePath | Sequence[FilePath] | Iterable[ArrayLike]
@@ -51,12 +54,24 @@ _Source = FilePath | Sequence[FilePath] | Iterable[ArrayLike]
 def estimate(samples: ArrayLike, /, **settings: Unpack[EstimateKeywords]) -> list[Bearing]:
     """One record for each window of complex samples, as elements × snapshots or the reverse.
 
-    The paper's real 2K × N matrix of signs needs `bit_layout="planar"`.
+    The paper's real 2K × N matrix of signs needs `bit_layout="planar"`. Trials × elements ×
+    snapshots are independent trials, whose records come in order. Each is estimated as if alone,
+    except that its `sample` counts on from the trial before.
     """
     with errors_in_keywords():
         check_keywords("estimate", keywords.ESTIMATE, settings)
-        run = _run_array(samples, Describer(settings_from(settings)), "bearings")
-    return list(_records(run))
+        describer = Describer(settings_from(settings))
+        array = as_array(samples)
+        if not are_trials(array):
+            return list(_records(_run_array(array, describer, "bearings")))
+        if describer.settings.record or not len(array):
+            raise InputError(
+                "trials cannot be recorded as one stream: drop --record"
+                if len(array)
+                else "there are no trials: give an array of trials × elements × snapshots"
+            )
+        with each_warning_once():
+            return list(_records_of_trials(array, describer))
 
 
 @listing(keywords.STREAM)
@@ -128,11 +143,17 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
 
 
 @listing(keywords.SIMULATE)
-def simulate(**settings: Unpack[SimulateKeywords]) -> NDArray[np.complex64]:
-    """The synthetic source's samples, as elements × snapshots. It needs `samples` or `duration`."""
+def simulate(
+    *, trials: int | None = None, **settings: Unpack[SimulateKeywords]
+) -> NDArray[np.complex64]:
+    """The synthetic source's samples, as elements × snapshots. It needs `samples` or `duration`.
+
+    With `trials`, it gives trials × elements × snapshots, each from a seed of its own.
+    """
     with errors_in_keywords():
         check_keywords("simulate", keywords.SIMULATE, settings)
-        return simulated(settings_from(settings))
+        given = settings_from(settings)
+        return simulated(given) if trials is None else simulated_trials(given, trials)
 
 
 @listing(keywords.READ)
@@ -204,6 +225,18 @@ def _run(source: Any, describer: Describer, goal: Goal) -> Pipeline:
         hints_for(describer),
     )
     return Pipeline(replay_of(capture, describer), describer, goal, is_threaded=False)
+
+
+def _records_of_trials(trials: Array, describer: Describer) -> Iterator[Bearing]:
+    first_sample = 0
+    for trial in trials:
+        run = _run_array(trial, describer, "bearings")
+        for record in _records(run):
+            record.sample += first_sample
+            yield record
+        assert run.feed.flow is not None
+        band = run.feed.flow.stream.pending.band
+        first_sample += ceil_div(run.feed.flow.stop, band.decimation if band else 1)
 
 
 def _records(run: Pipeline) -> Generator[Bearing, None, None]:

@@ -15,6 +15,8 @@ log = logging.getLogger("onebit_doa")
 
 def printable(text: str) -> str:
     """Returns one line, with whatever could steer a terminal written out as an escape."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 

@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace as changed
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,24 @@ def simulated(settings: Settings) -> Array:
         return describer.describe(native, source).with_pending(channel_map=(), conjugation=False)
 
     return _collected(source, describe, settings, Wanted())
+
+
+def simulated_trials(settings: Settings, trials: int) -> Array:
+    """Returns [trial, element, snapshot]. All that is random in the scene is drawn anew in each."""
+    if isinstance(trials, bool) or not isinstance(trials, Integral) or trials < 1:
+        raise InputError(f"`trials` is {trials!r}: give a whole number, from 1 up")
+    seeds = np.random.default_rng(settings.seed or 0)
+
+    def trial() -> Array:
+        return simulated(changed(settings, seed=int(seeds.integers(1 << 63))))
+
+    first = trial()
+    _check_size(len(first), int(trials) * first.shape[1], "--samples or `trials`")
+    samples = np.empty((trials, *first.shape), first.dtype)
+    samples[0] = first
+    for later in samples[1:]:
+        later[:] = trial()
+    return samples
 
 
 def read_from(paths: list[Path], settings: Settings) -> Array:
@@ -112,9 +131,9 @@ def _collected(source: Source, describe: Describe, settings: Settings, wanted: W
     return np.concatenate(pieces, axis=1, out=np.empty(shape, pieces[0].dtype))
 
 
-def _check_size(elements: int, snapshots: float) -> None:
+def _check_size(elements: int, snapshots: float, setting: str = "--samples") -> None:
     if (size := 8 * elements * snapshots) > _MOST_BYTES:
         raise InputError(
             f"the samples would take {size / 2**30:,.1f} GiB, and the limit is "
-            f"{_MOST_BYTES >> 30}: take fewer at a time, with --samples"
+            f"{_MOST_BYTES >> 30}: take fewer at a time, with {setting}"
         )

@@ -75,7 +75,7 @@ class Pipeline:
         return [*self._settings.files_read, *self.source.files]
 
     def __enter__(self) -> Self:
-        plan = Plan(self.source, self.describer, self._goal)
+        plan = Plan(self.source, self.describer, self._goal, self._is_threaded)
         with contextlib.ExitStack() as cleanup:
             cleanup.enter_context(claim_recording(self._settings))
             self.feed.open()

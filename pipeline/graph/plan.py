@@ -130,7 +130,7 @@ class Stage(msgspec.Struct):
 class Plan:
     """The blocks between a source and the pipeline's caller."""
 
-    def __init__(self, source: Source, describer: Describer, goal: Goal) -> None:
+    def __init__(self, source: Source, describer: Describer, goal: Goal, is_threaded: bool) -> None:
         self._source = source
         self._settings = settings = describer.settings
         is_aligned = settings.align or describer.has_delays
@@ -152,7 +152,7 @@ class Plan:
         if goal != "bits":
             may_have_channels = is_cut or source.packed  # signs may have been cut before
             needless = [] if may_have_channels else list(_FOR_CHANNELS)
-            if not (source.live or source.paced):
+            if not (is_threaded and (source.live or source.paced)):
                 needless.append("table_builder")
             for name in ("accumulator", *_ESTIMATING):
                 if name not in needless:

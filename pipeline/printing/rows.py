@@ -33,6 +33,10 @@ class Column(NamedTuple):
     unit: float = 1
 
 
+_PLAIN = {float, int, type(None)}
+"""The types that go into a CSV as they are."""
+
+
 class RowWriter:
     """Writes structs. The table shows `columns`; JSON Lines and CSV hold every field."""
 
@@ -142,7 +146,9 @@ def csv_of(rows: Sequence[dict[str, Any]], fields: Sequence[str], titled: bool) 
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     if titled:
         writer.writerow(fields)
-    writer.writerows([_csv_cell(row.get(field)) for field in fields] for row in rows)
+    for row in rows:
+        cells = map(row.get, fields)
+        writer.writerow([cell if type(cell) in _PLAIN else _csv_cell(cell) for cell in cells])
     return text.getvalue()
 
 

@@ -31,6 +31,8 @@ _MOST_EVENTS = 10_000
 _MOST_OCCUPANCY = 50_000
 _USUAL_ALERTS = 50
 _EXPORTED_AT_ONCE = 500
+# The rest that an export may owe. A day's emissions then come at once, and only a longer one waits.
+_EXPORT_BURST_S = 10.0
 _SLOW_CLIENT_S = 60.0
 
 
@@ -69,7 +71,7 @@ class HistoryRoutes:
         try:
             while text is not None:
                 await asyncio.wait_for(response.write(text.encode()), _SLOW_CLIENT_S)
-                text = await self._exporter.do(partial(next_text, False), burst_s=0)
+                text = await self._exporter.do(partial(next_text, False), _EXPORT_BURST_S)
         except (ConnectionError, TimeoutError, InputError):
             if request.transport:
                 request.transport.abort()
