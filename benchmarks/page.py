@@ -84,9 +84,8 @@ def use_the_history(page: Page) -> None:
         began_s = time.perf_counter()
         page.get_by_role("link", name="Export CSV").click()
     rows = Path(download.value.path()).read_text().count("\n") - 1
-    verdict(
-        "A day as CSV", f"{rows:,} rows in {time.perf_counter() - began_s:.0f} s", "any", rows > 0
-    )
+    took_s = time.perf_counter() - began_s
+    verdict("A day as CSV", f"{rows:,} rows in {took_s:.1f} s", "3 s", rows > 0 and took_s < 3)
 
 
 def modest_chromium(folder: str) -> Path:
@@ -97,7 +96,7 @@ def modest_chromium(folder: str) -> Path:
     return script
 
 
-def main(window: str = "500ms", kept: str | None = None) -> None:
+def main(window: str = "200ms", kept: str | None = None) -> None:
     http, kraken = free_port(), free_port()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     verdict_heading()

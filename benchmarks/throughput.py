@@ -249,10 +249,9 @@ def estimates(folder: Path, elements: int, target: int) -> None:
             **moving,
             **scene,
         )()
-        run = Run(folder, capture, window=window)
-        run.check(count, lambda sample: -40 + 80 * sample / (count * window))
-        runs.append(run)
-    rates = [count / time_s for time_s in on_one_core(*runs)]
+        runs += [Run(folder, capture, window=window, sources=each) for each in (1, "auto")]
+        runs[-2].check(count, lambda sample: -40 + 80 * sample / (count * window))
+    rates, auto_rates = (count / np.reshape(on_one_core(*runs), (2, 2))).T
     text = f"{rates[0]:,.0f}; for FM at 10 dB {rates[1]:,.0f}, or {rates[1] / rates[0]:.0%}"
     verdict(
         f"Estimates a second on one core, moving source, K = {elements}",
@@ -260,6 +259,9 @@ def estimates(folder: Path, elements: int, target: int) -> None:
         f"{target:,}, and 70% of it",
         rates[0] >= target and rates[1] >= 0.7 * rates[0],
     )
+    shares = auto_rates / rates
+    text = f"{shares[0]:.0%}; for FM {shares[1]:.0%}"
+    verdict("The same under `--sources auto`", text, "85%", min(shares) >= 0.85)
 
 
 def sliding(folder: Path) -> None:

@@ -12,6 +12,9 @@ Each folder imports only from those above it here. `selection/` calls the four a
     selection/    detects, counts the sources, and chooses which unknowns are free
     budget/       the fit → angles, 95% intervals and flags
 
+`first_pass.py` calls those steps in compiled code for the windows that hold one plain source, and
+`reporting.py` makes the detections of either way.
+
 Words that are used throughout:
 
     K             the number of elements. Each has two comparators, for I and for Q.

@@ -81,10 +81,14 @@ class TalliedWindow(NamedTuple):
 class Tally:
     def __init__(self) -> None:
         self._seconds: dict[tuple[int, int], tuple[Grid, Floats]] = {}
-        self._grid = lru_cache(MAX_TUNINGS)(_grid)  # its own, so that it ends with the tally
+        self._grid = lru_cache(MAX_TUNINGS)(_grid)
+        self._coverage: object = None
 
     def grid_of(self, stream: Stream) -> Grid:
         format = stream.format
+        if format.coverage != self._coverage:
+            self._coverage = format.coverage
+            self._grid.cache_clear()
         part_hz = format.scan.part_hz if format.scan else None
         rate_hz = format.sample_rate_hz or 0.0
         return self._grid(format.band, stream.frequency_at(0.0), rate_hz, part_hz)

@@ -23,13 +23,12 @@ from pipeline.http.parameters import parameters_of
 from pipeline.http.replies import reply
 from pipeline.routes.control import Control
 from pipeline.settings import units
-from pipeline.state.heard import Point, Reception, hop_s, point_of
+from pipeline.state.heard import LISTED_S, Point, Reception, hop_s, point_of
 from pipeline.state.present import Present
 from replay_data.header import Header
 
 _SHOWN_EMISSIONS = 8
 _HISTORY_FRESH_S = 0.5
-_LISTED_S = 60.0  # after an emitter was last heard
 _NUMBER = units.whole(0, 1 << 53)
 _PARAMETERS = {
     "since": units.number(0, math.inf),
@@ -109,7 +108,7 @@ class PageStatus:
             for number, each in by_id.items()
             if number in on_air_ids
             or number == shown_id
-            or (each.sighting.is_confirmed and each.age_s < _LISTED_S)
+            or (each.sighting.is_confirmed and each.age_s < LISTED_S)
         ]
         listed.sort(key=lambda number: (place_hz(by_id[number].record), number))
         status: dict[str, Any] = {

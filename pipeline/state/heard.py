@@ -16,6 +16,9 @@ from blocks.estimation.model.manifold import steering_vectors
 from blocks.tracking.identities import ON_AIR_S
 
 STALE_S = 2.0
+LISTED_S = 60.0
+"""The page lists an emitter for so long after it was last heard."""
+
 _MOST_EMITTERS = 1000
 # The charts keep one point an emitter for each step.
 _CHART_STEP_S = 0.1
@@ -134,7 +137,7 @@ class HeardEmitters:
         self.latest: Reception | None = None
         """The last record, or of several in its channel the strongest."""
         self.by_id: dict[int, Reception] = {}
-        """Each emitter's last detection, with the latest last."""
+        """Each emitter's last detection, with the latest last. Other channels end the old ones."""
         self.points: deque[Point] = deque(maxlen=_MOST_POINTS)
         self._on_air: Set[int] = frozenset()
         self._stream: Stream | None = None
@@ -145,6 +148,8 @@ class HeardEmitters:
         stream = message.stream
         now_unix_s = time.time()
         by_id = self.by_id.copy()
+        if self._stream and self._stream.format.coverage != stream.format.coverage:
+            by_id = {key: each for key, each in by_id.items() if now_s - each.seen_s < LISTED_S}
 
         def reception_of(sighting: Sighting) -> Reception:
             before = self.by_id.get(sighting.record.emitter_id or 0)

@@ -49,6 +49,12 @@ def test_a_clean_source_is_followed_and_keeps_its_interval(motion):
     assert misses[-1] < 0.5
 
 
+def test_a_steady_turn_in_short_windows_is_no_fading():
+    scene = {"elements": 8, "sample_rate": 1e6}
+    samples = onebit_doa.simulate(**scene, true_bearing=-10, sweep_rate=3.9, samples=800 * 4096)
+    assert share(onebit_doa.estimate(samples, **scene, window=4096), "fading") < 0.02
+
+
 def test_a_stated_site_error_widens_every_interval_and_no_track_averages_it():
     samples = outdoors.fading(40, 0, 0, 0, 20)
     plain, stated = (onebit_doa.estimate(samples, **FADING, site_error=deg) for deg in (0, 3))

@@ -1,10 +1,15 @@
 import gc
 import weakref
+from types import SimpleNamespace
 
 import psutil
+from msgspec.structs import replace
 
+import onebit_doa
+from blocks.core.messages import Bearings, Sighting
 from pipeline.history.occupancy import Tally
 from pipeline.memory import give_back_free_pages
+from pipeline.state.heard import LISTED_S, HeardEmitters
 from tests.streams import stream_of
 
 
@@ -17,10 +22,27 @@ def test_holes_in_the_heap_are_given_back():
     assert all(block.count(b"x") == len(block) for block in blocks)
 
 
-def test_a_scans_channels_end_with_its_tally():
+def test_a_tunings_channels_are_forgotten_when_others_are_watched():
     tally = Tally()
     channels = weakref.ref(tally.grid_of(stream_of(0, 2, 1e6, 433e6)).centres_hz)
     assert channels() is not None
-    del tally
+    tally.grid_of(stream_of(0, 2, 1e6, 868e6))
     gc.collect()
     assert channels() is None
+
+
+def test_emitters_that_are_no_longer_listed_are_forgotten_when_the_channels_change():
+    samples = onebit_doa.simulate(elements=2, samples=4096)
+    (record,) = onebit_doa.estimate(samples, window=4096)
+
+    def message(frequency_hz, emitter_id):
+        channel = SimpleNamespace(detections=[])
+        sighting = Sighting(replace(record, emitter_id=emitter_id), None, channel)
+        return Bearings(stream_of(0, 2, 1e6, frequency_hz), [sighting], {})
+
+    heard = HeardEmitters()
+    heard.add(message(433e6, 1), 0.0, 0.0)
+    heard.add(message(433e6, 2), 2 * LISTED_S, 0.0)
+    assert list(heard.by_id) == [1, 2]
+    heard.add(message(868e6, 3), 2 * LISTED_S + 1, 0.0)
+    assert list(heard.by_id) == [2, 3]

@@ -4,8 +4,10 @@
     selector.py, observation.py          what a window shows before any fit
     waveform/                            what only its signs show: keying, locks and kurtosis
     stepwise.py                          the search for a model, which fits with `fitter.py`
+    opening.py                           its first fit
     freeing.py, diagnosis.py             its rules for freeing parameters, and their F tests
     counting.py, candidates.py           its rules for adding sources, and their score test
+    screen.py                            a cheaper form of that test, for the first pass
     envelope.py                          the posterior of each kurtosis
     rivals.py                            other models that fit about as well
 
