@@ -19,7 +19,7 @@ from blocks.core.record import Bearing
 from blocks.estimation.weights.bounds import Bound
 from onebit_doa import keywords
 from onebit_doa.keywords import check_keywords, errors_in_keywords, listing, settings_from
-from onebit_doa.trials import are_trials, each_warning_once
+from onebit_doa.trials import are_trials, check_trials, each_warning_once
 from onebit_doa.typed import (
     CalibrateKeywords,
     CovarianceKeywords,
@@ -64,12 +64,7 @@ def estimate(samples: ArrayLike, /, **settings: Unpack[EstimateKeywords]) -> lis
         array = as_array(samples)
         if not are_trials(array):
             return list(_records(_run_array(array, describer, "bearings")))
-        if describer.settings.record or not len(array):
-            raise InputError(
-                "trials cannot be recorded as one stream: drop --record"
-                if len(array)
-                else "there are no trials: give an array of trials × elements × snapshots"
-            )
+        check_trials(array, is_recorded=bool(describer.settings.record))
         with each_warning_once():
             return list(_records_of_trials(array, describer))
 
@@ -199,9 +194,11 @@ def _is_one_array(source: Any) -> bool:
     return hasattr(source, "__array__")
 
 
-def _run_array(samples: Any, describer: Describer, goal: Goal) -> Pipeline:
+def _run_array(
+    samples: Any, describer: Describer, goal: Goal, by_rows: bool | None = None
+) -> Pipeline:
     return Pipeline(
-        replay_of(from_array(samples, hints_for(describer)), describer),
+        replay_of(from_array(samples, hints_for(describer), by_rows), describer),
         describer,
         goal,
         is_threaded=False,
@@ -229,11 +226,15 @@ def _run(source: Any, describer: Describer, goal: Goal) -> Pipeline:
 
 def _records_of_trials(trials: Array, describer: Describer) -> Iterator[Bearing]:
     first_sample = 0
-    for trial in trials:
-        run = _run_array(trial, describer, "bearings")
-        for record in _records(run):
+    for number, trial in enumerate(trials):
+        try:
+            run = _run_array(trial, describer, "bearings", by_rows=True)
+            records = list(_records(run))
+        except InputError as error:  # what the first has passed is no fault of the settings
+            raise (InputError(f"trial {number}: {error}") if number else error) from None
+        for record in records:
             record.sample += first_sample
-            yield record
+        yield from records
         assert run.feed.flow is not None
         band = run.feed.flow.stream.pending.band
         first_sample += ceil_div(run.feed.flow.stop, band.decimation if band else 1)

@@ -87,8 +87,8 @@ def as_array(samples: ArrayLike) -> Array:
         raise InputError("the channels differ in length: cut them to the shortest") from None
 
 
-def from_array(samples: ArrayLike, hints: Hints) -> Capture:
-    return from_matrix("array", matrix_of(as_array(samples), hints), hints)
+def from_array(samples: ArrayLike, hints: Hints, by_rows: bool | None = None) -> Capture:
+    return from_matrix("array", matrix_of(as_array(samples), hints), hints, by_rows)
 
 
 def matrix_of(samples: Array, hints: Hints) -> Matrix:

@@ -28,7 +28,7 @@ class Block:
         """Compiles its kernels now, so that the first message does not wait for them."""
 
     def idle(self, waited_s: float) -> Iterable[Message]:
-        """Called about ten times a second while no message comes, with how long none has."""
+        """Called about ten times a second, with how long no message has come to its thread."""
         return ()
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """Runs one stage's chain between ZeroMQ sockets. `worker.py` does so in a process of its own."""
 
 import contextlib
+import itertools
 import queue
 import threading
 import time
@@ -91,13 +92,16 @@ def _pump(
         else:
             outputs = chain.process(message)
             heard_at_s = time.monotonic()
+        is_report_due = time.monotonic() > report_due_s
+        if is_report_due and message is not None:  # a later block may have had no message
+            outputs = itertools.chain(outputs, chain.idle(0.0))
         for name, output in outputs:
             outlets.send(name, output)
             if abort.is_set():
                 return
         if abort.is_set():
             return
-        if time.monotonic() > report_due_s:
+        if is_report_due:
             report_due_s = time.monotonic() + REPORT_EVERY_S
             tell_of(chain)
     for name, output in chain.finish():

@@ -84,9 +84,13 @@ class Threads:
         self.is_connected = True
 
     def messages(self) -> Iterator[Message | None]:
-        """Yields what reaches the caller, and None ten times a second while nothing does."""
+        """Yields what reaches the caller, and None ten times a second while nothing does.
+
+        If the source has failed, it raises that after the last of what the source gave.
+        """
         assert self._inlet is not None
-        return receive_all(self._inlet, len(self._plan.leaves))
+        yield from receive_all(self._inlet, len(self._plan.leaves))
+        self._feed_thread.last_report.raise_failure()
 
     def close(self) -> None:
         if self._inlet:
@@ -115,6 +119,8 @@ class _FeedThread:
 
     def __init__(self, feed: Feed, context: Context) -> None:
         self.report = Report()
+        self.last_report = Report()
+        """It holds any failure that ended the stream."""
         self.is_prepared = False
         self._feed = feed
         self._context = context
@@ -143,7 +149,10 @@ class _FeedThread:
             if routes is None or self._abort.is_set():
                 return
             with contextlib.closing(Outlets(self._context, routes, self._abort)) as outlets:
-                self._pump(outlets)
+                try:
+                    self._pump(outlets)
+                except Exception as error:
+                    self.last_report.fail(SOURCE, error)
                 outlets.end()
                 self._abort.wait()
         except Exception as error:

@@ -48,7 +48,7 @@ def test_each_trial_is_estimated_as_if_alone(settings, length):
         for record in onebit_doa.estimate(trial, **settings)
     ]
     assert onebit_doa.estimate(samples, **settings) == alone
-    assert onebit_doa.estimate(list(samples.swapaxes(1, 2)), **settings) == alone
+    assert onebit_doa.estimate(list(samples), **settings) == alone
 
 
 def test_a_matrix_with_a_third_axis_is_still_one_stream():
@@ -89,3 +89,18 @@ def test_what_cannot_be_trials_is_refused(tmp_path):
         onebit_doa.estimate(np.zeros((0, 4, 100), complex))
     with pytest.raises(InputError, match="drop `record`"):
         onebit_doa.estimate(wandering(2)[0], record=tmp_path / "x.1bit")
+
+
+def test_the_second_axis_is_the_elements_though_the_third_is_shorter():
+    trials = onebit_doa.simulate(trials=3, elements=16, samples=10, true_snr_db=20)
+    bearings_deg = [each.bearing_deg for each in onebit_doa.estimate(trials, false_alarm=1)]
+    assert bearings_deg == pytest.approx([20] * 3, abs=2)
+
+
+def test_trials_on_the_last_axis_are_refused_and_a_bad_trial_is_named():
+    trials = onebit_doa.simulate(trials=3, elements=4, samples=1000)
+    with pytest.raises(onebit_doa.InputError, match="transpose it to trials × elements"):
+        onebit_doa.estimate(trials.transpose(1, 2, 0))
+    trials[2] = np.nan
+    with pytest.raises(onebit_doa.InputError, match="trial 2: the input has no usable samples"):
+        onebit_doa.estimate(trials)

@@ -1,16 +1,19 @@
 """The PCRLB table at the start of a live run."""
 
+import contextlib
 import logging
 
 import numpy as np
 import pytest
 
+import onebit_doa
 from blocks.accumulator import Accumulator
 from blocks.core.analysis import Analysis
 from blocks.core.chunks import Bits
 from blocks.estimation.weights.table import table_of
 from pipeline.blas import one_blas_thread
 from pipeline.graph import table_builder
+from pipeline.graph.feed import Feed
 from pipeline.graph.table_builder import TableBuilder
 from tests import scenes
 from tests.streams import stream_of
@@ -67,3 +70,24 @@ def test_a_live_run_gives_the_bearings_of_one_that_solves_nodes_as_it_needs_them
     live, replayed = (command(line + more).records for more in ("", " --no-realtime"))
     assert len(live) == 30
     assert [each | {"time": None} for each in live] == replayed
+
+
+def test_the_first_bearing_does_not_wait_for_the_second_window():
+    records = onebit_doa.stream("synthetic", sample_rate=1e5, window=10_000, hop="1000s")
+    with contextlib.closing(records):
+        assert next(records).sample == 0
+
+
+def test_windows_that_wait_for_the_table_outlast_a_failure_of_the_source(monkeypatch):
+    def failing(feed, chunks=Feed.chunks):
+        for chunk in chunks(feed):
+            yield chunk
+            if chunk.start >= 15_000:
+                raise onebit_doa.RunError("the radio has gone")
+
+    monkeypatch.setattr(table_builder, "_LONGEST_WAIT_S", 600)
+    monkeypatch.setattr(Feed, "chunks", failing)
+    records = onebit_doa.stream("synthetic", elements=48, sample_rate=5e4, window=5000)
+    assert [next(records).sample for _ in range(3)] == [0, 5000, 10_000]
+    with pytest.raises(onebit_doa.RunError, match="the radio has gone"):
+        list(records)
