@@ -23,6 +23,7 @@ import numpy as np
 
 from benchmarks import live, wide
 from benchmarks.report import heading, row
+from blocks.core.geometry import wrap_180
 from tests import bands, scenes
 from tests.hardware.imitations import build_soapy_driver
 from tests.support import ROOT
@@ -110,7 +111,7 @@ class Commit:
             records = map(json.loads, output.read_text().splitlines())
             strongest = {}
             for record in records:
-                strongest.setdefault(record["sample"], record["bearing_deg"])
+                strongest.setdefault(record["sample"], wrap_180(record["bearing_deg"]))
             assert abs(statistics.median(strongest.values()) - case.bearing_deg) < 10
         return partial(self.cpu_s, line)
 
