@@ -11,7 +11,7 @@ from blocks.estimation.weights import nodes, price, weights
 from blocks.kernels import algebra, quadrants
 from blocks.kernels.jit import kernels_in
 
-ESSENTIAL_KERNELS = kernels_in(
+STEP_KERNELS = kernels_in(
     algebra,
     pairs,
     detection,
@@ -28,17 +28,20 @@ ESSENTIAL_KERNELS = kernels_in(
     step,
     nodes,
     starts,
-    scoring,
     envelope,
     diagnosis,
-    fitter,
     screen,
     wavefront,
     terms,
     sources,
-    first_pass,
 )
-"""Those that one source on the horizon needs. A module comes after those whose kernels it calls."""
+"""Each needs few others, so two processes can share them. A module follows those that it calls."""
+
+DRIVING_KERNELS = kernels_in(scoring, fitter, first_pass)
+"""Those that call most of the steps."""
+
+ESSENTIAL_KERNELS = STEP_KERNELS + DRIVING_KERNELS
+"""Those that one source on the horizon needs."""
 
 COUNTING_KERNELS = kernels_in(price, rician, sphere)
 """Those that only several sources, or elevation, need."""

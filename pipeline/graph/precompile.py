@@ -18,7 +18,7 @@ from blocks.core.format import Format
 from blocks.core.stream import Stream
 from blocks.core.warn import WarnOnce
 from blocks.emitters import Emitters
-from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
+from blocks.estimation.compiled import COUNTING_KERNELS, DRIVING_KERNELS, STEP_KERNELS
 from blocks.limiter import Limiter
 from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
@@ -36,11 +36,12 @@ def _render() -> None:
 
 
 def _stages() -> list[list[Callable[[], None]]]:
-    """Returns what a first bearing needs, and then all the rest."""
+    """Returns the steps that any bearing needs, and then the rest, with the most needed first."""
     limiters = [Limiter([(kind, mixed)]) for kind in _SAMPLE_TYPES for mixed in (False, True)]
     first = [limiters[0].warm_up, Accumulator().warm_up, Emitters().warm_up]
-    first += [kernel.precompile for kernel in ESSENTIAL_KERNELS]
-    rest = [_render, *(block.warm_up for block in (*limiters[1:], Aligner(), Channeliser()))]
+    first += [kernel.precompile for kernel in STEP_KERNELS]
+    rest = [kernel.precompile for kernel in DRIVING_KERNELS]
+    rest += [_render, *(block.warm_up for block in (*limiters[1:], Aligner(), Channeliser()))]
     return [first, rest + [kernel.precompile for kernel in COUNTING_KERNELS]]
 
 
