@@ -41,9 +41,9 @@ class NumberingWriter(HistoryWriter):
         super().__init__(file, Counter())
         self.directory = EmitterDirectory()
 
-    def post(self, emissions=(), tallies=None, stretches=()):
+    def post(self, emissions=(), tallies=None, stretches=(), highest_emitter=0):
         updates = [with_its_emitter(each, self.directory) for each in emissions]
-        super().post(updates, tallies, stretches)
+        super().post(updates, tallies, stretches, highest_emitter)
 
     def flush(self, is_last=False):
         while not (is_stored := super().flush(is_last)) and self.has_emitters_to_tell:

@@ -108,6 +108,11 @@ class EmitterDirectory:
         self._heard.discard(emitter)
         self._first_bands.pop(emitter, None)
 
+    def forget_if_silent(self, ids: Container[int]) -> None:
+        for emitter in [each for each in self._emitters if each.id in ids]:
+            if emitter.silence == math.inf:
+                self.forget(emitter)
+
     def recall(self, known: KnownEmitters) -> dict[int, int]:
         """Takes a history's emitters, in place of those that this run has not heard.
 

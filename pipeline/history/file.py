@@ -7,7 +7,7 @@ import math
 import sqlite3
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from pathlib import Path
 from sqlite3 import Connection
@@ -67,6 +67,8 @@ class HistoryFile:
         """Rises whenever a file is opened whose rows are not numbered as those before were."""
         self.unjudged: list[Stored] = []
         """Emissions from the event logs, for its writer to judge for alerts."""
+        self.dropped_emitters: deque[int] = deque()
+        """Those that it has dropped for room, until another thread takes them."""
         self._store: Store | None = None
         self._opened: OpenedFile | None = None
         self._lock = threading.RLock()
@@ -172,6 +174,8 @@ class HistoryFile:
         (self._alerts_waiting,) = store.db.execute(waiting).fetchone()
         self._count_lost_alerts(store.dropped_alerts, "to keep the history within its size")
         store.dropped_alerts = 0
+        self.dropped_emitters.extend(store.dropped_emitters)
+        store.dropped_emitters.clear()
         if self._opened:  # one commit's indexes can take the WAL past its share
             with contextlib.suppress(sqlite3.OperationalError):
                 self._is_held_at_its_limit(store, self._opened)

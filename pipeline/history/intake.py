@@ -88,11 +88,17 @@ class HistoryIntake:
             )
 
     def _tell_of_known_emitters(self) -> None:
-        """The writer has them whenever it has opened a file, and stores nothing until then."""
-        if not self._writer.has_emitters_to_tell:
-            return
-        self._post_emissions()
-        self._writer.tell(self.emitters.directory.recall)
+        """The writer has them whenever it has opened a file, and stores nothing until then.
+
+        Those that a full history drops are forgotten, or memory would grow with every new one.
+        """
+        waiting = self._writer.file.dropped_emitters
+        dropped = {waiting.popleft() for _ in range(len(waiting))}
+        if self._writer.has_emitters_to_tell:
+            self._post_emissions()
+            self._writer.tell(self.emitters.directory.recall)
+        elif dropped:
+            self.emitters.directory.forget_if_silent(dropped)
 
     def _take(self, updates: Sequence[EmissionUpdate]) -> None:
         for update in updates:

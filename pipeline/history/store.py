@@ -61,6 +61,8 @@ class Store:
         self._stations: dict[str, int] = {}
         self.dropped_alerts = 0
         """Those that were still waiting. Whoever counts them sets it back."""
+        self.dropped_emitters: list[int] = []
+        """The numbers of those that went with the oldest rows. Whoever takes them empties it."""
 
     def put(
         self, update: EmissionUpdate, before: Stored | None = None, known_up_to: int = 0
@@ -209,12 +211,16 @@ class Store:
         )
         unsent = f"DELETE FROM alerts WHERE time_us <= ? AND sent_us IS NULL AND id NOT IN ({kept})"
         self.dropped_alerts += db.execute(unsent, [cutoff_us]).rowcount
+        silent = (
+            "FROM emitters WHERE heard_us <= ? AND label IS NULL "
+            "AND id NOT IN (SELECT emitter_id FROM emissions WHERE is_open)"
+        )
+        self.dropped_emitters += [id for (id,) in db.execute(f"SELECT id {silent}", [cutoff_us])]
         for statement in (
             f"DELETE FROM occupancy WHERE start_s <= ? / 1000000 - {QUARTER_S}",
             "DELETE FROM stretches WHERE end_us <= ?",
             "DELETE FROM alerts WHERE time_us <= ? AND sent_us NOT NULL",
-            "DELETE FROM emitters WHERE heard_us <= ? AND label IS NULL "
-            "AND id NOT IN (SELECT emitter_id FROM emissions WHERE is_open)",
+            f"DELETE {silent}",
         ):
             db.execute(statement, [cutoff_us])
         return True

@@ -7,9 +7,12 @@ from msgspec.structs import replace
 
 import onebit_doa
 from blocks.core.messages import Bearings, Sighting
+from blocks.emitters import Emitters
+from pipeline.history.intake import HistoryIntake
 from pipeline.history.occupancy import Tally
 from pipeline.memory import give_back_free_pages
 from pipeline.state.heard import LISTED_S, HeardEmitters
+from tests.histories import event, store, writer_of
 from tests.streams import stream_of
 
 
@@ -46,3 +49,15 @@ def test_emitters_that_are_no_longer_listed_are_forgotten_when_the_channels_chan
     assert list(heard.by_id) == [1, 2]
     heard.add(message(868e6, 3), 2 * LISTED_S + 1, 0.0)
     assert list(heard.by_id) == [2, 3]
+
+
+def test_a_run_forgets_the_emitters_that_its_full_history_drops(tmp_path):
+    writer = writer_of(tmp_path / "history.sqlite", most_bytes=500_000)
+    intake = HistoryIntake(writer, Emitters(writer.directory), is_replay=False)
+    for first in range(0, 3000, 100):
+        store(writer, *(event(n, frequency_hz=4e8 + 25e3 * n) for n in range(first, first + 100)))
+    intake.tick()
+    with writer.file.reading() as db:
+        stored = {id for (id,) in db.execute("SELECT id FROM emitters")}
+    assert 0 < len(stored) < 3000
+    assert {emitter.id for emitter in writer.directory} == stored
