@@ -39,6 +39,7 @@ log = logging.getLogger("onebit_doa")
 
 _CALIBRATING_S = 0.8
 _CALIBRATING_AT_MOST_S = 10.0
+_TRIM_EVERY_S = 10.0
 _UNREFUSED_S = (
     1.0  # a radio that is absent or busy has then taken the change, as far as can be told
 )
@@ -81,6 +82,7 @@ class Station:
         self._next: tuple[Describer, SourceHandle, Session] | None = None
         self._fallback: Describer | None = None
         """The settings before a change, until the new ones have given a window."""
+        self._trim_due_s = 0.0
         self._ready_at_s: float | None = None
         self._stopped = False
 
@@ -176,12 +178,14 @@ class Station:
         self._ready_at_s = None
         self.pipeline.feed.quota.delivered = delivered
         self._handle.kept = self._fallback is not None  # should these settings fail
-        give_back_free_pages()
 
     def _tick(self) -> None:
         pipeline = self.pipeline
         if pipeline.is_stopping:
             return
+        if time.monotonic() > self._trim_due_s:
+            self._trim_due_s = time.monotonic() + _TRIM_EVERY_S
+            give_back_free_pages()
         if pipeline.is_ready and self._in_hand:
             self._ready_at_s = self._ready_at_s or time.monotonic()
             overdue = time.monotonic() > self._ready_at_s + _UNREFUSED_S
