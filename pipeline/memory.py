@@ -17,6 +17,6 @@ def use_one_steady_heap() -> None:
 
 
 def give_back_free_pages() -> None:
-    """The heap shrinks only from its top, so the holes that bursts and changes leave would add up."""
+    """The heap shrinks only from its top, so the holes that bursts leave would add up."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
