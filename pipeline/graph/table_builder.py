@@ -26,7 +26,7 @@ _UNFINISHED = "the PCRLB table takes over 2 s, so the rest of it is computed in 
 
 class TableBuilder(Block):
     def __init__(self, holds_first_windows: bool) -> None:
-        """After a change of settings or of the tuning, the bearings must not pause."""
+        """Only a run's first pipeline holds windows, so that a change never pauses the bearings."""
         super().__init__()
         self._may_hold = holds_first_windows
         self._held: list[Windows] = []

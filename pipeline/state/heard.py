@@ -137,7 +137,8 @@ class HeardEmitters:
         self.latest: Reception | None = None
         """The last record, or of several in its channel the strongest."""
         self.by_id: dict[int, Reception] = {}
-        """Each emitter's last detection, with the latest last. Other channels end the old ones."""
+        """Each emitter's last detection, with the latest last. When the channels change, those
+        that are older than `LISTED_S` are dropped."""
         self.points: deque[Point] = deque(maxlen=_MOST_POINTS)
         self._on_air: Set[int] = frozenset()
         self._stream: Stream | None = None
