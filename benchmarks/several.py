@@ -4,10 +4,6 @@ MUSIC is told the count. Nothing is started at the truth.
 
 A row is 1,000 windows of 4,096, with `--sources auto`. The line has half-wavelength spacing, and
 the circle a radius of 0.4 wavelengths.
-
-For echoes, each figure is of 500 scenes: a Gaussian source at 0 dB, in 16,384 snapshots, with
-neighbours half a wavelength apart. An echo is 3 to 14 dB down, at any phase, and at least 10° away.
-Wrong is off by twice the interval. Uneven gains are 1 dB rms, with no echo.
 """
 
 import itertools
@@ -123,33 +119,6 @@ def music_in_the_sky(
     return (across + 180) % 360 - 180, up - elevation_deg
 
 
-def measure_echoes(elements: int, option: str) -> list[str]:
-    """Each window is a scene of its own: with an echo, or else with uneven gains."""
-    logging.disable()
-    rng, radius, count = np.random.default_rng(0), 0.25 / np.sin(np.pi / elements), 500
-    points, highest_deg = scenes.ring(elements, radius), 50 * (option == "`--elevation`")
-    settings = {"`--sources auto`": {"sources": "auto"}, "`--elevation`": {"elevation": (0, 90)}}
-    errors, flagged, widths_deg = [], [], []
-    for seed in range(2 * count):
-        bearing_deg, up_deg = rng.uniform(0, 360), rng.uniform(0, highest_deg)
-        heard = scenes.towards(points, bearing_deg, up_deg)
-        if seed < count:
-            ratio = 10 ** (rng.uniform(-14, -3) / 20) * np.exp(2j * np.pi * rng.random())
-            echo_deg = bearing_deg + rng.uniform(10, 350), rng.uniform(0, up_deg)
-            heard += ratio * scenes.towards(points, *echo_deg)
-        else:
-            heard *= 10 ** (rng.standard_normal(elements) / 20)
-        samples = scenes.receive(heard, 0, 4 * WINDOW, seed)
-        record, *_ = onebit_doa.estimate(samples, radius=radius, **settings.get(option, {}))
-        errors.append(abs(scenes.errors_deg([record], bearing_deg)[0]) / record.ci95_deg)
-        flagged.append(bool(record.flags))
-        widths_deg.append(record.ci95_deg)
-    echoed, is_plain = np.array(errors[:count]), ~np.array(flagged[:count])
-    shares = echoed <= 1, (echoed > 2) & is_plain, flagged[count:]
-    medians = ", ".join(f"{each:.2f}°" for each in np.median(np.reshape(widths_deg, (2, -1)), 1))
-    return [str(elements), option, *(f"{np.mean(each):.1%}" for each in shares), medians]
-
-
 def print_speeds() -> None:
     logging.disable()
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
@@ -192,13 +161,6 @@ def main() -> None:
             *("Arcsine MUSIC", "Full-resolution MUSIC"),
         )
         for cells in pool.map(measure_elevation, (0, 10, 20, 40, 60, 80), 1):
-            row(*cells)
-        heading(
-            *("Circle of", "Option", "Echo: covered", "Wrong, unflagged"),
-            *("Uneven gains: flagged", "Median interval of each"),
-        )
-        options = ("none", "`--sources auto`", "`--elevation`")
-        for cells in pool.starmap(measure_echoes, itertools.product((4, 5, 8), options), 1):
             row(*cells)
         shares = pool.starmap(second_share, [(n, *case) for n, case in enumerate(singles)], 1)
     verdict_heading()

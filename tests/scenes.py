@@ -228,3 +228,20 @@ def elevation_coverage(records, truth_deg):
     return float(
         np.mean([abs(r.elevation_deg - truth_deg) <= r.elevation_ci95_deg for r in records])
     )
+
+
+def with_an_echo(rng, shape, elements, has_echo=True):
+    """Gives a steering vector, its array's settings and the true bearing. The shape is `line`,
+    `circle`, or `sky` for a circle with elevation. Neighbours are half a wavelength apart."""
+    ratio = has_echo * 10 ** (rng.uniform(-14, -3) / 20) * np.exp(2j * np.pi * rng.random())
+    if shape == "line":
+        bearing_deg = rng.uniform(-60, 60)
+        echo_deg = rng.uniform(-90, 70)
+        echo_deg += 20 * (echo_deg > bearing_deg - 10)
+        return line(elements, bearing_deg) + ratio * line(elements, echo_deg), {}, bearing_deg
+    radius = 0.25 / np.sin(np.pi / elements)
+    points = ring(elements, radius)
+    bearing_deg, up_deg = rng.uniform(0, 360), rng.uniform(0, 50) * (shape == "sky")
+    echo = towards(points, bearing_deg + rng.uniform(10, 350), rng.uniform(0, up_deg))
+    settings = {"radius": radius} | ({"elevation": (0, 90)} if shape == "sky" else {})
+    return towards(points, bearing_deg, up_deg) + ratio * echo, settings, bearing_deg

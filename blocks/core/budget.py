@@ -12,7 +12,7 @@ NO_DIRECTION_DEG = 90.0
 """An interval this wide holds half of all directions, so nothing may act on its bearing."""
 CONSTANT_TERMS = frozenset({"calibration", "response", "site"})
 """The terms that are alike in every window and channel of one emitter."""
-DISTORTION_TERMS = frozenset({"wavefront", "residual"})
+DISTORTION_TERMS = frozenset({"wavefront", "residual", "multipath"})
 """The terms that measure how far the data are from the model."""
 UNAVERAGED_ECHO_SHARE = 0.1
 """The share of echoes' variance that stays in any mean, since they never lie quite evenly."""

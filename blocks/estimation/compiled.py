@@ -1,7 +1,7 @@
 """Lists the estimator's kernels, so that they can be compiled before any window needs them."""
 
 from blocks.estimation import first_pass
-from blocks.estimation.budget import sources, sphere, terms, wavefront
+from blocks.estimation.budget import echo, sources, sphere, terms, wavefront
 from blocks.estimation.fit import scoring, search, starts, step
 from blocks.estimation.model import carrier, gaussian, manifold, rician, signal
 from blocks.estimation.selection import detection, diagnosis, envelope, fitter, screen
@@ -32,6 +32,7 @@ STEP_KERNELS = kernels_in(
     diagnosis,
     screen,
     wavefront,
+    echo,
     terms,
     sources,
 )

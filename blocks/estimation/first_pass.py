@@ -2,7 +2,7 @@
 
 It has no rule of its own. It calls those of `selection/` and `budget/` in the order that
 `Estimator` would, and stops at the first window for which they ask for anything more: a duty, a
-second source, an echo, an alias, a flag, or a bearing outside the sector.
+second source, an alias, a flag, or a bearing outside the sector.
 """
 
 import math
@@ -28,7 +28,7 @@ from blocks.estimation.model.unknowns import (
     lone_unknowns_of,
 )
 from blocks.estimation.selection.candidates import chi_square_of_noise
-from blocks.estimation.selection.counting import explains_enough
+from blocks.estimation.selection.counting import explains_enough, gains_may_hide_a_source
 from blocks.estimation.selection.diagnosis import Diagnosis
 from blocks.estimation.selection.envelope import ANY_SIGNAL, Kurtosis
 from blocks.estimation.selection.fitter import (
@@ -45,7 +45,7 @@ from blocks.estimation.selection.freeing import (
 )
 from blocks.estimation.selection.observation import WarmStart
 from blocks.estimation.selection.opening import first_fit, warm_start_from
-from blocks.estimation.selection.rivals import FLAGGED_SPREAD_SIGMAS, may_be_an_echo
+from blocks.estimation.selection.rivals import FLAGGED_SPREAD_SIGMAS
 from blocks.estimation.selection.screen import ScreenWeights, screen
 from blocks.estimation.selection.selector import most_sources, rate_of_false_sources
 from blocks.estimation.selection.window import Batch
@@ -218,7 +218,9 @@ def _select(
                 best, sigmas, _SCREEN_MARGIN * settings.source_chi_square, not is_last
             ):
                 break
-            if is_last and (beside_sigmas > FLAGGED_SPREAD_SIGMAS or may_be_an_echo(best)):
+            if gains_may_hide_a_source(best):
+                break
+            if is_last and beside_sigmas > FLAGGED_SPREAD_SIGMAS:
                 break
         if is_last:
             return best, True

@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 from blocks.core.arrays import Floats, Indices, Matrix, Vector
 from blocks.core.budget import Term
 from blocks.core.geometry import MAX_ELEMENTS
+from blocks.estimation.budget.echo import tilt_by_an_echo
 from blocks.estimation.budget.wavefront import distortion_of
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.model.manifold import (
@@ -44,6 +45,7 @@ NAMES = (
     "envelope",
     "wavefront",
     "residual",
+    "multipath",
     "beat",
     "calibration",
     "site",
@@ -53,8 +55,8 @@ NAMES = (
     "rounding",
 )
 """The causes, in the order of the indices below. Every budget has the first two."""
-_SAMPLING, _ENVELOPE, _WAVEFRONT, _RESIDUAL, _BEAT, _CALIBRATION = range(6)
-_SITE, _RESPONSE, _WAVELENGTH, _INTERFERENCE, _ROUNDING = range(6, len(NAMES))
+_SAMPLING, _ENVELOPE, _WAVEFRONT, _RESIDUAL, _MULTIPATH, _BEAT, _CALIBRATION = range(7)
+_SITE, _RESPONSE, _WAVELENGTH, _INTERFERENCE, _ROUNDING = range(7, len(NAMES))
 _FLAGS = (None, "poor_fit", "locked_tone", "uncalibrated")
 _NO_FLAG, _POOR_FIT, _LOCKED_TONE, _UNCALIBRATED = range(len(_FLAGS))
 
@@ -71,6 +73,10 @@ _ONE_SIDED_95 = 2.2
 _FLOOR_OVER_SCATTER = math.sqrt(2)
 # But this share of the bound is a floor in any case, for signs that do not scatter at all.
 _LEAST_SHARE_OF_BOUND = 0.1
+# The significance from which an echo is allowed for, on up to so many elements. Larger arrays see
+# any echo plainly, and the work grows as their cube.
+_ECHO_SIGMAS = 2.5
+_FEW_ELEMENTS = 16
 # The 95% pull of an unmodelled source, over its relative power as the residual shows it. That power
 # is seen only in part, and its phase not at all.
 _SECOND_SOURCE_95 = 3
@@ -169,6 +175,11 @@ def fill_terms(
     if has_residual:
         widths[_RESIDUAL], flags[_RESIDUAL] = _residual(estimate, outside, noise, antennas)
     misfit = math.hypot(widths[_WAVEFRONT], widths[_RESIDUAL])
+    if _may_have_an_echo(diagnosis, outside):
+        by_phase = estimate.influence[len(pattern) : 2 * len(pattern)]
+        tilt = tilt_by_an_echo(diagnosis, manifold, direction, by_phase)
+        widths[_MULTIPATH] = _beyond(tilt, misfit)
+        misfit = max(misfit, tilt)
     for index in (_WAVEFRONT, _RESIDUAL):
         if flags[index] == _LOCKED_TONE:  # it lies within the rounding's own bound
             widths[index] = 0.0
@@ -183,8 +194,8 @@ def fill_terms(
     if outside.relative_frequency_error:  # all phases grow in proportion to the frequency
         by_log_frequency = 0.0
         for k in range(len(pattern)):
-            by_phase = estimate.influence[len(pattern) + k]
-            by_log_frequency += by_phase * path_phase(manifold, direction, k)
+            by_its_phase = estimate.influence[len(pattern) + k]
+            by_log_frequency += by_its_phase * path_phase(manifold, direction, k)
         widths[_WAVELENGTH] = outside.relative_frequency_error * abs(by_log_frequency)
     for n in range(len(outside.pulls_rad)):
         pull = dot(outside.pulls_rad[n], estimate.influence[len(pattern) :])
@@ -266,6 +277,16 @@ def _wavefront(
     like_all = STUDENT_95[freedom] * seen.rms_rad / math.sqrt(freedom)
     like_smoothest = STUDENT_95[seen.smooth_shapes] * seen.smooth_rms_rad
     return max(like_all, like_smoothest) / seen.rms_slope, seen.rms_rad
+
+
+@helper
+def _may_have_an_echo(diagnosis: Diagnosis, outside: OutsideErrors) -> bool:
+    """Returns whether a lone source's gains or phases show any sign of one. A lock mimics those."""
+    unknowns = diagnosis.fit.unknowns
+    if unknowns.sources > 1 or diagnosis.phases.dimensions < 1 or outside.rounding_rad:
+        return False
+    least_sigmas = _ECHO_SIGMAS if unknowns.elements <= _FEW_ELEMENTS else MISFIT_SIGMAS
+    return max(diagnosis.gains.sigmas, diagnosis.phases.sigmas) > least_sigmas
 
 
 @helper

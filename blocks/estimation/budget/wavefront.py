@@ -39,7 +39,7 @@ def distortion_of(
     """
     elements = len(pattern)
     slopes = fit.prediction.slopes[source]
-    errors_rad = _phase_errors_rad(fit)
+    errors_rad = element_errors(fit)[elements:]
     across = np.empty(elements)
     along = np.empty(elements)
     weights = np.empty(elements)
@@ -73,41 +73,43 @@ def distortion_of(
             y = along[k] / widest_along
             unit[k] = x ** _POWERS[index, 0] * y ** _POWERS[index, 1] * weights[k]
         for earlier in range(index):
-            _take_out(unit, units[earlier])
-        size = _normalise(unit, least=1e-6)
+            take_out(unit, units[earlier])
+        size = normalise(unit, least=1e-6)
         if index == 1:
             rms_slope += size * widest_across
         if index < 2:
-            _take_out(pattern, unit)
+            take_out(pattern, unit)
         elif size > 1e-6 and smooth_shapes < most_smooth:  # else it repeats the earlier ones
             smooth_shapes += 1
             smooth_power += dot(pattern, unit) ** 2
-    rms_rad = _normalise(pattern, least=1e-12)
+    rms_rad = normalise(pattern, least=1e-12)
     smooth_rms_rad = math.sqrt(smooth_power / max(1, smooth_shapes))
     return Distortion(rms_rad, smooth_rms_rad, smooth_shapes, rms_slope)
 
 
 @array_helper
-def _phase_errors_rad(fit: Fit) -> Floats:
-    """Returns the elements' phase errors: as they were fitted, or else as one step would find."""
+def element_errors(fit: Fit) -> Floats:
+    """Returns the elements' log gains and then their phase errors: as they were fitted, or else as
+    one step would find."""
     unknowns = fit.unknowns
-    errors_rad = fit.parameters[unknowns.elements : 2 * unknowns.elements].copy()
-    if not fit.hypothesis.phases:
+    errors = fit.parameters[: 2 * unknowns.elements].copy()
+    if not (fit.hypothesis.gains and fit.hypothesis.phases):
         influence, _ = sensitivities(fit.gram, unknowns.testable, False, unknowns.limits, fit.noise)
-        for k in range(unknowns.elements):
-            errors_rad[k] = influence[unknowns.elements + k, len(fit.parameters)]
-    return errors_rad
+        for u in range(len(errors)):
+            if not (fit.hypothesis.gains if u < unknowns.elements else fit.hypothesis.phases):
+                errors[u] = influence[u, len(fit.parameters)]
+    return errors
 
 
 @helper
-def _take_out(vector: Floats, unit: Floats) -> None:
+def take_out(vector: Floats, unit: Floats) -> None:
     share = dot(vector, unit)
     for k in range(len(vector)):
         vector[k] -= share * unit[k]
 
 
 @helper
-def _normalise(vector: Floats, least: float) -> float:
+def normalise(vector: Floats, least: float) -> float:
     """Returns its norm, and scales it to 1, or to 0 if that norm is no more than `least`."""
     size = math.sqrt(dot(vector, vector))
     for k in range(len(vector)):

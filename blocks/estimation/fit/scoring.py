@@ -112,7 +112,7 @@ def solve(
     pairs = weights.pairs
     manifold = space.manifold
     unknowns = unknowns_of(hypothesis, pairs.elements, space.axes, space.resolution)
-    is_lone_and_steady = hypothesis.sources == 1 and not (hypothesis.duty or hypothesis.echo)
+    is_lone_and_steady = hypothesis.sources == 1 and not hypothesis.duty
     if is_lone_and_steady and type(weights) is Weights:
         fit = solve_lone(manifold, hypothesis, unknowns, start, pairs, weights.beta, most_steps)
     else:

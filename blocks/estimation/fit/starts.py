@@ -13,7 +13,7 @@ from blocks.core.arrays import Array, ComplexVector, Floats, Vector
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.search import peaks_of, subspace_directions
 from blocks.estimation.model.carrier import lone_source
-from blocks.estimation.model.manifold import FIRST_GAIN, Manifold, antennas_row, steer
+from blocks.estimation.model.manifold import FIRST_GAIN, Manifold, antennas_row
 from blocks.estimation.model.space import Space
 from blocks.estimation.model.unknowns import KURTOSIS, LOG_AMPLITUDE, LOG_DUTY, SIGNAL_PARAMETERS
 from blocks.estimation.statistics.pairs import pair_elements, statistics_of
@@ -41,11 +41,6 @@ _TOTAL_POWER_WEIGHT = 0.1
 _FAINTEST_START = 0.04
 # An image whose phases are further than this from a plane wave's, in mean square, starts no fit.
 _PLANE_RAD2 = 0.3
-# The number of directions at which an echo is tried.
-_ECHO_STARTS = 8
-# The strongest echo that starts a fit, as an amplitude against the direct path. The estimate that
-# gives it holds only for weak ones.
-_STRONGEST_ECHO_START = 0.7
 
 
 class _Image(NamedTuple):
@@ -199,35 +194,6 @@ def at_images(fit: Fit, source: int) -> Iterator[Floats]:
             parameters = fit.parameters.copy()
             fit.unknowns.sources_in(parameters)[source, :LOG_AMPLITUDE] = direction
             yield parameters
-
-
-def with_echoes(fit: Fit) -> Iterator[Floats]:
-    """Yields a lone source with an echo in place of its elements' errors.
-
-    A weak echo changes the elements' log gains and phases in proportion to its complex ratio. Each
-    start is in the next lobe in which that would explain most of the fitted errors.
-    """
-    space = fit.space
-    elements = fit.unknowns.elements
-    (source,) = fit.sources
-    (direct,), (slopes,) = steer(space.manifold, source[None, :LOG_AMPLITUDE])
-    errors = fit.parameters[:elements] + 1j * fit.parameters[elements : 2 * elements]
-    # The source's own amplitude, phase and direction absorb some of any echo.
-    absorbed = np.vstack([np.ones(elements), np.full(elements, 1j), slopes]).view(float)
-    projection = np.eye(2 * elements) - np.linalg.pinv(absorbed) @ absorbed
-    echoes = space.grid_responses / direct
-    by_ratio = np.stack([echoes, 1j * echoes], axis=1).view(float) @ projection  # [point, 2, 2K]
-    scores = by_ratio @ errors.view(float)
-    information = by_ratio @ by_ratio.mT + 0.01 * np.eye(2)
-    ratios = np.linalg.solve(information, scores[..., None])[..., 0]
-    explained = np.vecdot(ratios, scores)
-    for _ in range(_ECHO_STARTS):
-        best = int(explained.argmax())
-        ratio = ratios[best] / max(1.0, math.hypot(*ratios[best]) / _STRONGEST_ECHO_START)
-        paths = np.concatenate([source[:LOG_AMPLITUDE], space.grid[best], ratio])
-        yield np.concatenate([np.zeros(2 * elements), paths, source[LOG_AMPLITUDE:]])
-        distances = np.linalg.norm(space.difference(space.grid, space.grid[best]), axis=1)
-        explained[distances < _SAME_LOBE_RESOLUTIONS * space.resolution] = -np.inf
 
 
 def _block(direction: Floats, snr: float, kurtosis: float) -> list[float]:

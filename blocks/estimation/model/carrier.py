@@ -13,6 +13,7 @@ import numpy as np
 
 from blocks.core.arrays import ComplexMatrix, Cube, Floats, Vector
 from blocks.estimation.model.gaussian import (
+    BY_COVARIANCE,
     BY_DUTY,
     BY_EARLIER,
     BY_KURTOSIS,
@@ -112,7 +113,7 @@ def _blend_with_carrier(
         for column in range(2 * k):
             v = k * (k - 1) + column
             l = column // 2
-            product, by_phase, by_later, by_earlier = _sums_over_phase(waves, k, column)
+            product, by_phase, by_later, by_earlier, of_slopes = _sums_over_phase(waves, k, column)
             by_phase = gaussian_weight * partials[BY_PHASE, 0, v] + carrier_weight * by_phase
             by_later = gaussian_weight * partials[BY_LATER, 0, v] + carrier_weight * by_later
             by_later *= gaussian_by_source[k]
@@ -127,19 +128,20 @@ def _blend_with_carrier(
             partials[BY_EARLIER, 0, v] = by_earlier
             partials[BY_KURTOSIS, 0, v] = by_kurtosis
             partials[BY_DUTY, 0, v] = mean[v]
+            partials[BY_COVARIANCE, 0, v] *= gaussian_weight
+            partials[BY_COVARIANCE, 0, v] += carrier_weight * of_slopes
 
 
 @array_helper
 def _mean_signs(
     matched: ComplexMatrix, peaks: Floats, carrier_by_gaussian: Floats, offsets: Floats, nodes: int
 ) -> Floats:
-    """Returns [3, comparator, node], at evenly spaced phases of the carrier: each comparator's mean
-    sign less its bias, and the derivatives of that by the phase and by the Gaussian end's log
-    amplitude. Each threshold is the one that gives its comparator the bias that was seen."""
-    by_node = np.empty((3, nodes))
+    """Returns [4, comparator, node], at evenly spaced phases of the carrier: each comparator's mean
+    sign less its bias, and the derivatives of that by the phase, by the Gaussian end's log
+    amplitude and by the input. Each threshold gives its comparator the bias that was seen."""
+    by_node = np.empty((2, nodes))
     cos = by_node[0]
     sin = by_node[1]
-    slopes = by_node[2]
     phasor = 1 + 0j
     rotation = math.cos(2 * math.pi / nodes) + 1j * math.sin(2 * math.pi / nodes)
     for n in range(nodes):
@@ -147,8 +149,9 @@ def _mean_signs(
         sin[n] = phasor.imag
         phasor *= rotation
 
-    waves = np.empty((3, len(offsets), nodes))
+    waves = np.empty((4, len(offsets), nodes))
     for i in range(len(offsets)):
+        slopes = waves[3, i]
         k = i // 2
         peak = peaks[k]
         phasor = matched[0, k] * (-1j if i % 2 else 1 + 0j)
@@ -188,16 +191,19 @@ def _mean_signs(
 
 
 @helper
-def _sums_over_phase(waves: Floats, k: int, column: int) -> tuple[float, float, float, float]:
+def _sums_over_phase(
+    waves: Floats, k: int, column: int
+) -> tuple[float, float, float, float, float]:
     """Returns one statistic's two products of mean signs, summed over the nodes, and that sum's
-    derivatives by the phase, the later amplitude and the earlier amplitude."""
+    derivatives by the phase, the later amplitude, the earlier amplitude and the inputs'
+    covariance. By Price's theorem, the last is the sum of the products of their slopes."""
     # Unsigned indices skip the test for wrapping round.
     i = np.uint64(2 * k)
     q = np.uint64(2 * k + 1)
     with_i = np.uint64(column)
     with_q = np.uint64(column ^ 1)
     sign = -1.0 if column % 2 else 1.0
-    product = by_phase = by_later = by_earlier = 0.0
+    product = by_phase = by_later = by_earlier = of_slopes = 0.0
     for n in range(waves.shape[2]):
         first = sign * waves[0, with_i, n]
         second = waves[0, with_q, n]
@@ -206,4 +212,5 @@ def _sums_over_phase(waves: Floats, k: int, column: int) -> tuple[float, float, 
         by_later += waves[2, i, n] * first + waves[2, q, n] * second
         by_earlier += sign * waves[0, i, n] * waves[2, with_i, n]
         by_earlier += waves[0, q, n] * waves[2, with_q, n]
-    return product, by_phase, by_later, by_earlier
+        of_slopes += waves[3, i, n] * waves[3, with_i, n] + waves[3, q, n] * waves[3, with_q, n]
+    return product, by_phase, by_later, by_earlier, of_slopes

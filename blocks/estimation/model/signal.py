@@ -23,7 +23,7 @@ from blocks.estimation.model.gaussian import (
     BY_PHASE,
     gaussian,
 )
-from blocks.estimation.model.manifold import Manifold, steer, steer_into
+from blocks.estimation.model.manifold import Manifold, steer_into
 from blocks.estimation.model.unknowns import (
     KURTOSIS,
     LOG_AMPLITUDE,
@@ -45,8 +45,7 @@ class Prediction(NamedTuple):
     incident: ComplexMatrix
     """[source, K]: each source's complex amplitude, against the element's noise."""
     slopes: ComplexCube
-    """[source, path parameter, K]: the derivatives of its logarithm by each coordinate, and by the
-    parameters of any echo."""
+    """[source, coordinate, K]: the derivatives of its logarithm."""
     mean: Vector
     """[L]: μ."""
     partials: Cube
@@ -58,9 +57,6 @@ def predict(
 ) -> Prediction:
     """Returns the model at these parameters. Of `pairs`, only the comparators' offsets are used."""
     incident, slopes = incident_of(manifold, parameters, hypothesis.sources, unknowns.axes)
-    if hypothesis.echo:
-        (source,) = unknowns.sources_in(parameters)
-        incident, slopes = _with_echo(manifold, source, incident, slopes)
     offsets = pairs.offsets
     if hypothesis.duty:
         offsets, from_keyed_biases = _while_on(unknowns.sources_in(parameters), pairs.biases)
@@ -85,7 +81,7 @@ def predict(
 def incident_of(
     manifold: Manifold, parameters: Vector, sources: int, axes: int
 ) -> tuple[ComplexMatrix, ComplexCube]:
-    """Returns a `Prediction`'s `incident` and `slopes`, for the direct paths."""
+    """Returns a `Prediction`'s `incident` and `slopes`."""
     elements = len(manifold.phases_rad)
     block_size = (len(parameters) - 2 * elements) // sources
     incident = np.empty((sources, elements), np.complex128)
@@ -109,15 +105,15 @@ def jacobian(partials: Cube, slopes: ComplexCube, spare_rows: int) -> tuple[Matr
     the caller to fill. The rows for the elements' gains and phases would be mostly 0. So the second
     array is just [3, L]: the partials BY_PHASE, BY_LATER and BY_EARLIER, summed over the sources.
     """
-    sources, path_parameters, elements = slopes.shape
+    sources, axes, elements = slopes.shape
     statistics = partials.shape[2]
-    block_size = path_parameters + SIGNAL_PARAMETERS
+    block_size = axes + SIGNAL_PARAMETERS
     rows = np.empty((sources * block_size + spare_rows, statistics))
     by_element = np.empty((3, statistics))
     for d in range(sources):
         first = d * block_size
         stop = first + block_size
-        for u in range(path_parameters):
+        for u in range(axes):
             for k in range(elements):
                 for column in range(2 * k):
                     v = k * (k - 1) + column
@@ -137,19 +133,6 @@ def jacobian(partials: Cube, slopes: ComplexCube, spare_rows: int) -> tuple[Matr
                 of_earlier_sources = by_element[kind, v] if d else 0.0
                 by_element[kind, v] = of_earlier_sources + partials[kind, d, v]
     return rows, by_element
-
-
-def _with_echo(
-    manifold: Manifold, source: Floats, direct: Array, slopes: Array
-) -> tuple[Array, Array]:
-    """Returns `incident` and `slopes` for a(direct) + ratio × a(echo), from one source's block."""
-    axes = slopes.shape[1]
-    responses, path_slopes = steer(manifold, source[: 2 * axes].reshape(2, axes))
-    ratio = complex(source[2 * axes], source[2 * axes + 1])
-    echo = responses[1] / responses[0]
-    both = 1 + ratio * echo
-    derivatives = np.vstack([slopes[0], ratio * echo * path_slopes[1], echo, 1j * echo])
-    return direct * both, (derivatives / both)[None]
 
 
 def _while_on(sources: Floats, biases: Floats) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@
 
 A source's block is
 
-    coordinates | [an echo's coordinates, Re ratio, Im ratio] | log amplitude, kurtosis, log duty
+    coordinates | log amplitude, kurtosis, log duty
 
 The paper's unknown θ is the one coordinate, and its γ is the amplitude.
 """
@@ -27,7 +27,7 @@ KURTOSIS = -2
 LOG_DUTY = -1
 """The logarithm of the share of the time for which it is on."""
 SIGNAL_PARAMETERS = 3
-"""The number of those, which do not depend on the source's path."""
+"""The number of those, which do not depend on the source's direction."""
 
 HIGHEST_SNR = 1e4
 """The highest that is fitted. Above it, too few signs differ between elements to tell."""
@@ -50,7 +50,6 @@ LOW, HIGH, SCALE, PRIOR_MEAN, PRIOR_PRECISION = range(5)
 
 _LOG_GAIN = _Limits(low=-3, high=3, scale=0.5, prior_precision=4)
 _PHASE_ERROR = _Limits(low=-math.inf, high=math.inf, scale=0.5, prior_precision=1)
-_ECHO_RATIO = _Limits(low=-3, high=3, scale=0.3)
 _LOG_AMPLITUDE = _Limits(low=math.log(1e-3), high=math.log(HIGHEST_SNR) / 2, scale=0.7)
 # Keying and a lower SNR lower the statistics alike, so a keyed source's amplitude needs a prior.
 _KEYED_LOG_AMPLITUDE = _LOG_AMPLITUDE._replace(prior_mean=math.log(2), prior_precision=1)
@@ -73,8 +72,6 @@ class Hypothesis(NamedTuple):
     phases: bool = False
     in_turns: bool = False
     """Whether keyed sources are never on together. Otherwise they overlap by chance."""
-    echo: bool = False
-    """Whether the one source also comes by a second path."""
 
 
 PAPERS_MODEL = Hypothesis()
@@ -125,10 +122,7 @@ def index_of(unknowns: Unknowns, source: int, place: int) -> int:
 @lru_cache(maxsize=1024)
 def unknowns_of(hypothesis: Hypothesis, elements: int, axes: int, resolution: float) -> Unknowns:
     """Returns the layout for a `Space` of that many axes and that resolution."""
-    direction = [_Limits(low=-math.inf, high=math.inf, scale=resolution)] * axes
-    block = list(direction)
-    if hypothesis.echo:
-        block += [*direction, _ECHO_RATIO, _ECHO_RATIO]
+    block = [_Limits(low=-math.inf, high=math.inf, scale=resolution)] * axes
     block += [_KEYED_LOG_AMPLITUDE if hypothesis.duty else _LOG_AMPLITUDE, _KURTOSIS, _LOG_DUTY]
     limits = [_LOG_GAIN] * elements + [_PHASE_ERROR] * elements + block * hypothesis.sources
 
@@ -137,18 +131,18 @@ def unknowns_of(hypothesis: Hypothesis, elements: int, axes: int, resolution: fl
     blocks = np.arange(2 * elements, len(limits)).reshape(hypothesis.sources, -1)
     amplitudes = blocks[:, LOG_AMPLITUDE].tolist()
     kurtoses = blocks[:, KURTOSIS].tolist()
-    paths_and_duties = blocks[:, :LOG_AMPLITUDE].ravel().tolist()
+    directions_and_duties = blocks[:, :LOG_AMPLITUDE].ravel().tolist()
     if hypothesis.duty:
-        paths_and_duties += blocks[:, LOG_DUTY].tolist()
+        directions_and_duties += blocks[:, LOG_DUTY].tolist()
     errors = []
     if hypothesis.gains:
         errors += gains
     if hypothesis.phases:
         errors += phases
 
-    but_kurtoses = paths_and_duties + (amplitudes if hypothesis.amplitude else []) + errors
+    but_kurtoses = directions_and_duties + (amplitudes if hypothesis.amplitude else []) + errors
     free = but_kurtoses + (kurtoses if hypothesis.envelope else [])
-    of_sources = kurtoses + amplitudes + paths_and_duties
+    of_sources = kurtoses + amplitudes + directions_and_duties
     return Unknowns(
         elements=elements,
         axes=axes,

@@ -25,7 +25,7 @@ One source
 - Two elements measure it from their signs, and also fit a carrier where offsets hide it:
   `two_elements`. They look for shaped symbols too: the test of shaped QPSK on two elements.
 - The gains are freed, also where only the residual misfits: `spread`, and its test at 20 dB.
-- The phases are freed, and a misfit has its terms: `several`, the echoes; `response`, few pilots;
+- The phases are freed, and a misfit has its terms: `echoes`; `response`, few pilots;
   and the tests of a second emitter.
 - Keying is sought in the signs and in the kurtosis. The duty is freed before the gains, and is kept
   if it explains them: `keying`.
@@ -41,7 +41,7 @@ Several sources, and elevation
 - They start again when a source is added: `several`, QPSK on the circle at 20 and 10 dB.
 - A weak source is tried at its images: `several`, FM on the line at 10 and 0 dB.
 - Duties must explain more than their share of a misfit: `several`, three sources on the circle.
-- Two paths are fitted to uneven gains that no lock explains: `several`, the echoes with an option.
+- A source is sought beside a carrier with its gains held too: `shared`, weak FM under strong.
 - Under Kronecker weights, a candidate is judged by its own scatter: the test of one strong carrier
   on 32 elements.
 """

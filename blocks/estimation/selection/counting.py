@@ -11,9 +11,9 @@ from blocks.estimation.fit.scoring import Fit, solve
 from blocks.estimation.model.unknowns import KURTOSIS, SIGNAL_PARAMETERS, Hypothesis
 from blocks.estimation.selection import rivals
 from blocks.estimation.selection.candidates import Candidates, candidates_of, chi_square_of_noise
-from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
+from blocks.estimation.selection.diagnosis import FREEING_SIGMAS, MISFIT_SIGMAS, Diagnosis
 from blocks.estimation.selection.fitter import Fitter
-from blocks.estimation.selection.freeing import is_gaussian
+from blocks.estimation.selection.freeing import is_gaussian, start_for
 from blocks.estimation.selection.rivals import Rival
 from blocks.estimation.statistics.pairs import Pairs, correlation_of, pair_elements
 from blocks.estimation.weights.full import FullWeights
@@ -70,6 +70,18 @@ def explains_enough(best: Diagnosis, sigmas: float, threshold: float, can_free_m
     return max(0.0, sigmas) ** 2 > _GRID_LOSS * max(threshold, by_errors / best.noise)
 
 
+@helper
+def gains_may_hide_a_source(best: Diagnosis) -> bool:
+    """Returns whether a lone carrier has free gains that do not explain all.
+
+    A weak source jitters a strong carrier's phases, as noise of another size at each element would.
+    Free gains take up most of that, and leave too little for a candidate to show.
+    """
+    hypothesis = best.fit.hypothesis
+    is_lone_carrier = hypothesis.sources == 1 and hypothesis.envelope and not hypothesis.duty
+    return is_lone_carrier and hypothesis.gains and best.residual.sigmas > FREEING_SIGMAS
+
+
 class SourceCounter:
     """Serves one window that has full weights."""
 
@@ -105,6 +117,8 @@ class SourceCounter:
         hypothesis = best.fit.hypothesis
         if hypothesis.sources == self._most or hypothesis in self._grown:
             return False
+        if gains_may_hide_a_source(best):
+            return True
         best = self._with_full_weights(best)
         sigmas = self._candidates(best).best.sigmas
         return explains_enough(best, sigmas, self._threshold, can_free_more)
@@ -122,14 +136,18 @@ class SourceCounter:
 
     def with_source(self, best: Diagnosis) -> Diagnosis | None:
         """Returns the fit with the best candidate added, or None if that proves to be no source."""
+        may_be_hidden = gains_may_hide_a_source(best)
         best = self._with_full_weights(best)
         fit = best.fit
         self._grown.add(fit.hypothesis)
-        candidate = self._candidates(best).best
         count = fit.hypothesis.sources + 1
-        start = starts.with_source(fit, candidate.direction, candidate.snr)
+        fits = [self._with_best_candidate(best)]
+        if may_be_hidden:
+            held = fit.hypothesis._replace(gains=False)
+            without_gains = self._solve(held, start_for(held, best))
+            fits.append(self._with_best_candidate(self._fitter.diagnose(without_gains)))
         earlier_images = self._images
-        grown = self.best_of_images(self._solve(fit.hypothesis._replace(sources=count), start))
+        grown = self.best_of_images(min(fits, key=_cost))
         if count > 2:  # it may have replaced one that was only its image
             grown = self.pruned(grown)
 
@@ -198,16 +216,19 @@ class SourceCounter:
         return self.pruned(best, least_noise=best.residual.power / best.residual.dimensions)
 
     def rivals_of(self, best: Diagnosis) -> list[Rival]:
-        """Returns where the chosen fit's sources would be with images, a split, or an echo."""
+        """Returns where the chosen fit's sources would be with images, or with a split."""
         best = self._with_full_weights(best)
         found = rivals.of_images(best, self._images)
         if best.fit.hypothesis.sources < self._most:
             beside = self._candidates(best).beside
             found += rivals.unresolved(best, beside, some_are_hidden=self._is_count_known)
-        lock = self._fitter.observation.waveform.lock
-        if lock and lock.biases_signs:  # its rounding passes for the uneven gains of an echo
-            return found
-        return found + rivals.of_multipath(best)
+        return found
+
+    def _with_best_candidate(self, best: Diagnosis) -> Fit:
+        candidate = self._candidates(best).best
+        hypothesis = best.fit.hypothesis
+        start = starts.with_source(best.fit, candidate.direction, candidate.snr)
+        return self._solve(hypothesis._replace(sources=hypothesis.sources + 1), start)
 
     def _have_images_lost_to(self, fit: Fit) -> bool:
         """Returns whether they have already fitted far worse, with at least as much freedom."""
@@ -290,3 +311,8 @@ class SourceCounter:
 
     def _solve(self, hypothesis: Hypothesis, start: Floats) -> Fit:
         return solve(self._space, hypothesis, start, self._weights)
+
+
+def _cost(fit: Fit) -> float:
+    """Returns Akaike's criterion, in the units of the misfit."""
+    return fit.misfit + 2 * len(fit.unknowns.free) * fit.noise

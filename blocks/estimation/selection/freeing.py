@@ -34,9 +34,7 @@ def called_for(fitter: Fitter, best: Diagnosis, tried: set[Hypothesis]) -> Hypot
 @helper
 def called_for_if_steady(best: Diagnosis, phase_error_rad: float) -> Hypothesis:
     """Returns the same, with the duties left as they are."""
-    sources, amplitude, had_envelope, duty, had_gains, had_phases, in_turns, echo = (
-        best.fit.hypothesis
-    )
+    sources, amplitude, had_envelope, duty, had_gains, had_phases, in_turns = best.fit.hypothesis
     has_residual = best.residual.sigmas > FREEING_SIGMAS
     gains = best.gains.sigmas > FREEING_SIGMAS
     phases = best.phases.sigmas > FREEING_SIGMAS
@@ -50,7 +48,7 @@ def called_for_if_steady(best: Diagnosis, phase_error_rad: float) -> Hypothesis:
     has_misfit = has_residual or gains or phases or not best.fit.has_converged
     may_not_be_gaussian = has_misfit or not is_gaussian(best)
     envelope = had_envelope or (may_not_be_gaussian and not best.is_envelope_known)
-    return Hypothesis(sources, amplitude, envelope, duty, gains, phases, in_turns, echo)
+    return Hypothesis(sources, amplitude, envelope, duty, gains, phases, in_turns)
 
 
 @helper
