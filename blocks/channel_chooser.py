@@ -63,10 +63,7 @@ def _plan(message: Windows, band: Band, batch: Batch, window_number: int) -> Cha
 def _strong_channels(
     signatures: ChannelSignatures, groups: list[Group], anchors: list[ChannelChoice], stream: Stream
 ) -> list[ChannelChoice]:
-    """Returns a survey's choices.
-
-    A sound's weak channels count too. Several sources are sought only in the anchors.
-    """
+    """Returns a survey's choices. A sound's weak channels count too."""
     least_share = 0.0 if stream.array.is_for_sound else EDGE_SHARE
     anchor_of = anchors_of_strong_channels(signatures, groups, least_share)
     by_anchor = {choice.anchor: choice for choice in anchors}
@@ -78,5 +75,4 @@ def _strong_channels(
             is_like_its_anchor=channel == anchor or bool(signatures.alike(channel, anchor)),
         )
         for channel, anchor in sorted(anchor_of.items())
-        if channel == anchor or stream.analysis.sources == 1
     ]

@@ -20,7 +20,7 @@ from blocks.core.messages import Detections, Message, Windows
 from blocks.core.stream import Stream, Telemetry
 from blocks.core.warn import WarnOnce
 from blocks.estimation.channel import ChannelModel
-from blocks.estimation.compiled import COUNTING_KERNELS, ESSENTIAL_KERNELS
+from blocks.estimation.compiled import DRIVING_KERNELS, STEP_KERNELS
 from blocks.estimation.estimator import Estimator
 from blocks.estimation.selection.window import Batch
 from blocks.estimation.weights.table import BlasLimit, table_of
@@ -60,20 +60,16 @@ class _Estimators:
 
 
 class Cmle(Block):
-    def __init__(
-        self, one_blas_thread: BlasLimit = nullcontext, counts_sources: bool = False
-    ) -> None:
-        """With `counts_sources`, warming up also compiles what several sources need."""
+    def __init__(self, one_blas_thread: BlasLimit = nullcontext) -> None:
         super().__init__()
         self._one_blas_thread = one_blas_thread
-        self._counts_sources = counts_sources
         self._warn = WarnOnce()
         self._stream: Stream | None = None
         self._by_tuning: dict[Stream, _Estimators] = {}
         """Each tuning's estimators, with the latest tuning last."""
 
     def warm_up(self) -> None:
-        for kernel in ESSENTIAL_KERNELS + (COUNTING_KERNELS if self._counts_sources else []):
+        for kernel in STEP_KERNELS + DRIVING_KERNELS:
             kernel.precompile()
 
     def process(self, message: Message) -> Iterator[Detections]:
@@ -92,7 +88,7 @@ class Cmle(Block):
                 each.levels, each.first_cell = levels_of(message.excerpt, each.start, snapshots)
         windows[0].flags = message.flags
         tasks = [(n, choice) for n, plan in enumerate(plans) for choice in plan.choices]
-        with nullcontext() if stream.analysis.is_papers_case else self._one_blas_thread():
+        with self._one_blas_thread():
             for (number, _), result in zip(tasks, self._estimate(message, tasks), strict=True):
                 windows[number].channels.append(result)
         self.counters["windows"] += len(windows)

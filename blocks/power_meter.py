@@ -6,6 +6,7 @@ power in cells of 64 snapshots. A stream without levels passes untouched.
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,7 +16,7 @@ from blocks.core.band import Band
 from blocks.core.block import Block
 from blocks.core.channel_signatures import ChannelSignatures
 from blocks.core.chunks import CELL_SNAPSHOTS
-from blocks.core.detection import ChannelResult, SampleSpan, WindowResult
+from blocks.core.detection import ChannelResult, Detection, SampleSpan, WindowResult
 from blocks.core.messages import Detections, Message
 
 # The source is keyed if its highest level exceeds its lowest by one of these ratios.
@@ -57,11 +58,37 @@ class _Meter:
         self._survey = window.signatures if band.is_survey else None
 
     def measured(self, result: ChannelResult) -> ChannelResult:
-        """Returns the result with each detection's power, and the strongest one's pulses."""
+        """Returns the result with each detection's power, and perhaps finer pulses."""
+        if all(each.pulses == result.strongest.pulses for each in result.detections):
+            return self._measured_together(result)
+        detections = [self._measured_in_its_turn(each, result) for each in result.detections]
+        return replace(result, detections=detections)
+
+    def _measured_in_its_turn(self, detection: Detection, result: ChannelResult) -> Detection:
+        """Returns it with its power in the longest time for which nobody started or stopped."""
+        start = self._window.start
+        whole = ((start, start + self._window.snapshots),)
+        edges = {
+            edge for each in result.detections for span in each.pulses or whole for edge in span
+        }
+
+        def is_on(each: Detection, sample: int) -> bool:
+            return any(begin <= sample < end for begin, end in each.pulses or whole)
+
+        own = [range(*each) for each in pairwise(sorted(edges)) if is_on(detection, each[0])]
+        longest = max(own, key=len)
+        others = [e for e in result.detections if e is not detection and is_on(e, longest.start)]
+        span = range(longest.start - start, longest.stop - start)
+        turn = replace(result, detections=[detection, *others], span=span)
+        return replace(detection, power_db=self._measured_together(turn, True).strongest.power_db)
+
+    def _measured_together(self, result: ChannelResult, is_steady: bool = False) -> ChannelResult:
+        """Returns the same for sources that are on together. It finds the strongest one's pulses,
+        unless that `is_steady` throughout the span."""
         channels = _with_skirts(result, self._survey) if self._survey else result.choice.group
         cells = self._levels[channels.start : channels.stop].astype(float)
         first, last = self._cells_spanned(result)
-        on = self._cells_on(result, cells.sum(axis=0), first, last)
+        on = None if is_steady else self._cells_on(result, cells.sum(axis=0), first, last)
         detections = list(result.detections)
         if on is None:
             powers = self._steady_powers(result, cells[:, first : last + 1].mean(axis=1), channels)

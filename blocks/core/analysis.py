@@ -10,6 +10,7 @@ from blocks.core.band import Finite
 MAX_SOURCES = 63
 MAX_WINDOW = 1 << 34
 DEFAULT_WINDOW = 16384
+SURVEY_WINDOW_S = 0.2
 
 Signal = Literal["auto", "gaussian", "constant-envelope"]
 _Elevation = Annotated[float, Meta(ge=-90, le=90)]
@@ -26,12 +27,7 @@ class Analysis(msgspec.Struct, frozen=True):
     false_alarm: Annotated[float, Meta(ge=1e-15, le=1)] = 1e-3
     sector_deg: tuple[Finite, Finite] | None = None
     min_snr_db: Finite | None = None
-    sources: Annotated[int, Meta(ge=1, le=MAX_SOURCES)] | Literal["auto"] = 1
+    sources: Annotated[int, Meta(ge=1, le=MAX_SOURCES)] | Literal["auto"] = "auto"
     elevation_deg: tuple[_Elevation, _Elevation] | None = None
     pulse: _Snapshots | UnsetType = UNSET
     """The length of the tone pulses that are to be looked for."""
-
-    @property
-    def is_papers_case(self) -> bool:
-        """Whether it asks for one source in the horizontal plane, as the paper does."""
-        return self.sources == 1 and self.elevation_deg is None

@@ -1,5 +1,7 @@
 """A detection, which is one source in one window, and the channel and window that hold it."""
 
+import itertools
+
 import msgspec
 
 from blocks.core.arrays import Array
@@ -51,6 +53,14 @@ class Detection(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=True):
     pulses: tuple[SampleSpan, ...] = ()
     """When in the window it was on. Empty if it was on throughout."""
 
+    def overlaps(self, other: "Detection") -> bool:
+        """Returns whether these two of one window were ever on together."""
+        pairs = itertools.product(self.pulses, other.pulses)
+        return not (self.pulses and other.pulses) or any(
+            begin < other_end and other_begin < end
+            for (begin, end), (other_begin, other_end) in pairs
+        )
+
 
 class ChannelResult(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=True):
     """What was found in one channel of one window, or in one emitter's run of channels."""
@@ -74,6 +84,13 @@ class ChannelResult(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=Tru
     @property
     def strongest(self) -> Detection:
         return self.detections[0]
+
+    def has_company(self, detection: Detection) -> bool:
+        """Returns whether another of its detections was on at the same time as that one."""
+        return len(self.detections) > 1 and any(
+            other.signature is not detection.signature and other.overlaps(detection)
+            for other in self.detections
+        )
 
     @property
     def is_ghost(self) -> bool:

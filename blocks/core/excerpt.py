@@ -10,20 +10,24 @@ from blocks.core.integers import ceil_div
 
 ELEMENTS = 4
 """Enough to show keying, a lock or a frequency, which are alike at every element."""
+MOST_WHOLE_ELEMENTS = 16
+"""An array of up to so many is kept whole, to show who takes turns within a window."""
 SNAPSHOTS = 1 << 17
 """The most that is kept of a window, which bounds the memory and the time."""
 
 
 class Excerpt:
-    """The latest signs of the first few elements, or of all where pulses are looked for. They are
-    copied only where chunks join."""
+    """The latest signs of the elements. They are copied only where chunks join.
+
+    A large array gives only its first few, unless pulses are looked for.
+    """
 
     def __init__(self) -> None:
         self._pieces: deque[Bits] = deque()
 
     def add(self, bits: Bits, needed_from: int) -> None:
         """`bits` carries straight on. What lies before the index `needed_from` may go."""
-        if bits.stream.format.inputs > ELEMENTS and not bits.stream.analysis.pulse:
+        if bits.stream.format.inputs > MOST_WHOLE_ELEMENTS and not bits.stream.analysis.pulse:
             stream = bits.stream.with_format(inputs=ELEMENTS)
             words = bits.words[..., : 2 * ELEMENTS, :]
             bits = Bits(stream, bits.start, bits.count, words, levels=bits.levels)

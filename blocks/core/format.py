@@ -45,6 +45,11 @@ class Format(msgspec.Struct, frozen=True):
         return (self.band.count,) if self.band and self.band.is_bank else ()
 
     @property
+    def has_several_channels(self) -> bool:
+        """Whether it is a survey, or has more than one listed channel."""
+        return self.band is not None and len(self.band.listed_hz) != 1
+
+    @property
     def is_survey(self) -> bool:
         return self.band is not None and self.band.is_survey
 

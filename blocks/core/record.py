@@ -57,7 +57,7 @@ class Bearing(msgspec.Struct, omit_defaults=True):
     frequency_hz: float | None = None
     bandwidth_hz: float | None = None
     emitter: int | None = None
-    """Only with several channels or sources. It stays with one track."""
+    """It stays with one track. One channel under `--sources 1` has none."""
     elevation_deg: float | None = None
     """This and the next only with --elevation: above the x–y plane."""
     elevation_ci95_deg: float | None = None

@@ -125,8 +125,7 @@ class Stream(msgspec.Struct, frozen=True, dict=True):
     @cached_property
     def has_several_emitters(self) -> bool:
         """Whether a window may give more than one record."""
-        band = self.format.band
-        return self.analysis.sources != 1 or (band is not None and len(band.listed_hz) != 1)
+        return self.analysis.sources != 1 or self.format.has_several_channels
 
     @cached_property
     def has_one_track_a_channel(self) -> bool:

@@ -35,14 +35,11 @@ STEP_KERNELS = kernels_in(
     echo,
     terms,
     sources,
+    price,
+    rician,
+    sphere,
 )
 """Each needs few others, so two processes can share them. A module follows those that it calls."""
 
 DRIVING_KERNELS = kernels_in(scoring, fitter, first_pass)
 """Those that call most of the steps."""
-
-ESSENTIAL_KERNELS = STEP_KERNELS + DRIVING_KERNELS
-"""Those that one source on the horizon needs."""
-
-COUNTING_KERNELS = kernels_in(price, rician, sphere)
-"""Those that only several sources, or elevation, need."""

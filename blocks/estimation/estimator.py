@@ -3,6 +3,7 @@
 `selection.window.Batch` has already turned their counts into statistics, and detected the sources.
 Then, for each window that has one:
 
+    selection/      cuts it into parts if transmitters take turns in it, for `joining.py` to join
     channel.py      takes the array at the source's frequency
     selection/      tests the signs for keying and locks, as often as that is needed
     first_pass.py   settles the window if it is of one plain source, and a run of them at once
@@ -13,6 +14,7 @@ Then, for each window that has one:
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -30,15 +32,18 @@ from blocks.estimation.first_pass import (
     first_pass,
     settings_for,
 )
+from blocks.estimation.joining import joined
 from blocks.estimation.model.space import Space, space_of
 from blocks.estimation.reporting import Fitted, Reporter, faults_at
 from blocks.estimation.selection.envelope import Kurtosis
+from blocks.estimation.selection.parts import Cells, cells_in, parts_of
 from blocks.estimation.selection.screen import ScreenWeights
 from blocks.estimation.selection.selector import Selector
 from blocks.estimation.selection.waveform.kurtosis import is_measured_by_signs, kurtosis_of
-from blocks.estimation.selection.waveform.monitor import NOTHING_FOUND
+from blocks.estimation.selection.waveform.monitor import NOTHING_FOUND, Waveform, waveform_of
 from blocks.estimation.selection.window import Batch, Window
 from blocks.estimation.statistics.faults import FADED, INCOHERENT
+from blocks.estimation.statistics.signs import Signs
 from blocks.estimation.weights.nodes import NO_NODE
 from blocks.estimation.weights.table import Table
 
@@ -46,6 +51,31 @@ from blocks.estimation.weights.table import Table
 # of these. Then it is dead. They are empirical: `outdoors`, the rows of fading.
 _FADE_WINDOWS = 5
 _FADE_S = 2.0
+
+
+class _Task(NamedTuple):
+    """Where one channel's window is to be found."""
+
+    batch: Batch
+    row: int
+    choice: ChannelChoice
+    bits: Bits
+    """The last of its signs."""
+    start: int
+    """Its first snapshot's index in the stream."""
+
+
+class _Prepared(NamedTuple):
+    """A window that holds a source, with all that its fit needs."""
+
+    window: Window
+    signs: Callable[[], Signs]
+    whole: Space
+    """The array at the source's frequency."""
+    space: Space
+    """The same, with only the healthy elements."""
+    kurtosis: Kurtosis
+    outside: OutsideErrors
 
 
 class Estimator:
@@ -92,12 +122,19 @@ class Estimator:
         faults = window.faults
         by_window: list[list[Detection]] = [[]]
         if window.detected:
-            start = message.starts[number]
-            self._last_heard[window.hearing] = start
-            heard = self._with_fades(window, start) if INCOHERENT in faults else window
-            by_window = self._detections(heard, choice, message.excerpt, start, batch, row)
+            task = _Task(batch, row, choice, message.excerpt, message.starts[number])
+            self._last_heard[window.hearing] = task.start
+            if self._analysis.sources != 1:
+                window = window.with_every_source()
+            is_searched = self._selector.monitor.is_due(window)
+            if is_searched and (in_turns := self._in_turns(window, task)):
+                window, by_window[0] = in_turns
+            else:
+                window = self._with_fades(window, task.start)
+                by_window = self._detections(window, task, is_searched)
+            faults = window.faults
             if any(faults) and by_window[0]:
-                faults = faults_at(heard.faults, self._channel.space, by_window[0])
+                faults = faults_at(faults, self._channel.space, by_window[0])
         if len(by_window) > 1:
             run = range(row + 1, row + len(by_window))
             self._note_hearing(
@@ -117,44 +154,71 @@ class Estimator:
             for its_row, detections in enumerate(by_window, row)
         ]
 
-    def _detections(
-        self, window: Window, choice: ChannelChoice, bits: Bits, start: int, batch: Batch, row: int
-    ) -> list[list[Detection]]:
-        """Returns the sources of this window, and perhaps of some that follow.
-
-        It begins at the stream's index `start`, and `bits` holds the last of its signs.
-        """
-        channel = self._channel
-        if self._analysis.sources != 1:
-            window = window.with_every_source()
-        signs = partial(window.signs_in, bits, channel.index, start)  # seldom called
-        window, whole, frequency_error = channel.at_source_frequency(window, signs)
-        space = space_of(whole.geometry.subset(window.kept), whole.is_sky) if window.kept else whole
-        if space.is_sky and space.axes < 2:  # the healthy elements lie on a line
+    def _detections(self, window: Window, task: _Task, is_searched: bool) -> list[list[Detection]]:
+        """Returns the sources of this window, and perhaps of some that follow."""
+        prepared = self._prepared(window, task)
+        if prepared is None:
             return [[]]
-        waveform = self._selector.waveform_of(space, window, signs)
-        kurtosis = kurtosis_of(window, signs, self._analysis.signal)
-        outside = channel.outside_errors(frequency_error, choice.interferers, window.kept)
-        pulses: tuple[SampleSpan, ...] = ()
-        if len(window.span) < window.whole.snapshots:
-            pulses = ((start + window.span.start, start + window.span.stop),)
+        window, space = prepared.window, prepared.space
+        monitor = self._selector.monitor
+        waveform = NOTHING_FOUND
+        if is_searched:
+            is_lone = self._selector.is_lone(space, window)
+            waveform = monitor.search(window, prepared.signs(), is_lone)
 
+        kurtosis = prepared.kurtosis
         is_ordinary = waveform == NOTHING_FOUND and window.kept is None and not kurtosis.is_blurred
         if self._has_first_pass and is_ordinary and not self._was_doubtful:
-            windows = self._run_from(window, batch, row)
+            windows = self._run_from(window, task.batch, task.row)
             self._follow_with_the_screen(window)
-            settled = self._settled(windows, space, outside, kurtosis, pulses)
-            if settled:
-                self._selector.monitor.skip(len(settled) - 1)
+            pulses = window.pulses_from(task.start)
+            if settled := self._settled(windows, space, prepared.outside, kurtosis, pulses):
+                monitor.skip(len(settled) - 1)
                 return [[each] for each in settled]
+        return [self._selected(prepared, waveform, task)]
 
-        selection = self._selector.select(space, window, waveform, kurtosis)
-        fitted = Fitted(window, pulses, whole, outside, selection)
-        detections = self._reporter.of_fitted(fitted, choice.interferers)
+    def _in_turns(self, window: Window, task: _Task) -> tuple[Window, list[Detection]] | None:
+        """Returns the window's longest part and all its sources, if they differ between parts."""
+        channel = self._channel
+        cells = cells_in(task.bits, channel.index, task.start, window)
+        cells = cells or Cells(*task.batch.subwindows_of(task.row))
+        parts = parts_of(window, cells)
+        by_part = []
+        for part in parts:
+            if prepared := self._prepared(part, task):
+                is_lone = self._selector.is_lone(prepared.space, part)
+                signal = self._analysis.signal
+                waveform = waveform_of(prepared.signs(), part, signal, is_lone, channel.is_dithered)
+                by_part.append(self._selected(prepared, waveform, task))
+        detections = joined(by_part, longest_gap=2 * (cells.edges.item(1) + 1))
+        if len(detections) < 2:
+            return None
+        self._selector.monitor.start_afresh()
+        most = None if self._analysis.sources == "auto" else self._analysis.sources
+        return max(parts, key=lambda part: len(part.span)), detections[:most]
+
+    def _prepared(self, window: Window, task: _Task) -> _Prepared | None:
+        """Returns None if the healthy elements lie on a line, where elevation is asked for."""
+        channel = self._channel
+        signs = partial(window.signs_in, task.bits, channel.index, task.start)  # seldom called
+        window, whole, frequency_error = channel.at_source_frequency(window, signs)
+        space = space_of(whole.geometry.subset(window.kept), whole.is_sky) if window.kept else whole
+        if space.is_sky and space.axes < 2:
+            return None
+        kurtosis = kurtosis_of(window, signs, self._analysis.signal)
+        outside = channel.outside_errors(frequency_error, task.choice.interferers, window.kept)
+        return _Prepared(window, signs, whole, space, kurtosis, outside)
+
+    def _selected(self, prepared: _Prepared, waveform: Waveform, task: _Task) -> list[Detection]:
+        window = prepared.window
+        selection = self._selector.select(prepared.space, window, waveform, prepared.kurtosis)
+        pulses = window.pulses_from(task.start)
+        fitted = Fitted(window, pulses, prepared.whole, prepared.outside, selection)
+        detections = self._reporter.of_fitted(fitted, task.choice.interferers)
         self._was_doubtful = bool(
             selection.sources > 1 or selection.rivals or detections[0].budget.flags
         )
-        return [detections]
+        return detections
 
     def _run_from(self, window: Window, batch: Batch, row: int) -> PairsInTurn:
         """Returns the window's statistics, and those of the steady ones after it whose signs need
@@ -218,6 +282,8 @@ class Estimator:
 
     def _with_fades(self, window: Window, start: int) -> Window:
         """Returns the window with each incoherent element that heard a source lately as faded."""
+        if INCOHERENT not in window.faults:
+            return window
         faults = list(window.faults)
         for k, last_heard in enumerate(self._last_heard.tolist()):
             if faults[k] == INCOHERENT and 0 <= start - last_heard <= self._longest_fade:

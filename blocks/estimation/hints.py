@@ -1,10 +1,10 @@
-"""Says which option would explain a lone source's poor fit.
+"""Says what would explain a lone source's poor fit."""
 
-It uses no kernel that one source does not, so a hint never waits for the compiler.
-"""
+import math
 
 import numpy as np
 
+from blocks.estimation.budget.wavefront import element_errors
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.search import peaks_of
 from blocks.estimation.model.space import objection_to_elevation, space_of
@@ -19,15 +19,34 @@ _SECOND_SOURCE_SHARE = 0.02
 _UNEXPLAINED_SHARE = 0.03
 # How far from 1 the length of a fitted direction may be, for it to be a real one.
 _LENGTH_TOLERANCE = 0.02
-_SOURCES = "the poor fit may be two emitters in one channel: try --sources auto"
-_ELEVATION = "unless the poor fit is an echo, it is a source off the horizon: try --elevation {}"
+# The rms of the phases' errors that suggests cables. An echo disturbs the gains about as much, so
+# theirs must be under this share of it, or be lost in the noise.
+_UNCALIBRATED_RAD = math.radians(10)
+_EVEN_GAINS_SHARE = 0.3
+_SOURCES = "the poor fit may be two emitters in one channel: drop --sources 1"
+_ELEVATION = (
+    "unless the array needs calibrating or there is an echo, the poor fit is a source off the "
+    "horizon: try --elevation {}"
+)
+_CALIBRATION = (
+    "the array seems to need calibrating, since its gains are even and its phases fit no "
+    "direction: run `onebit-doa calibrate`, and check --array and the order of the cables"
+)
 
 
-def hint_for(diagnosis: Diagnosis) -> str | None:
-    """Returns a line of advice, or None if no option would explain the misfit."""
+def hint_for(diagnosis: Diagnosis, are_sources_counted: bool) -> str | None:
+    """Returns a line of advice, or None if nothing that the user can do would explain it."""
     if diagnosis.residual.sigmas > MISFIT_SIGMAS and _has_second_eigenvalue(diagnosis.fit):
-        return _SOURCES
-    return _hint_of_elevation(diagnosis.fit)
+        return None if are_sources_counted else _SOURCES
+    return _hint_of_elevation(diagnosis.fit) or _hint_of_calibration(diagnosis)
+
+
+def _hint_of_calibration(diagnosis: Diagnosis) -> str | None:
+    gains_rms, phases_rms_rad = element_errors(diagnosis.fit).reshape(2, -1).std(axis=1)
+    are_gains_even = (
+        diagnosis.gains.sigmas < MISFIT_SIGMAS or gains_rms < _EVEN_GAINS_SHARE * phases_rms_rad
+    )
+    return _CALIBRATION if are_gains_even and phases_rms_rad > _UNCALIBRATED_RAD else None
 
 
 def _has_second_eigenvalue(fit: Fit) -> bool:

@@ -180,10 +180,11 @@ class Reporter:
         """Tells the user what would mend the strongest source's flags, where that is known."""
         if "locked_tone" in flags:
             self._advise(str(selection.observation.waveform.lock))
-        if "poor_fit" in flags and not has_interferers and self._analysis.is_papers_case:
+        is_lone = selection.sources == 1 and not has_interferers
+        if "poor_fit" in flags and is_lone and not self._analysis.elevation_deg:
             self._poor_fits += 1
             if self._poor_fits in _HINTED_POOR_FITS:
-                hint = hint_for(selection.diagnosis)
+                hint = hint_for(selection.diagnosis, self._analysis.sources != 1)
                 if hint:
                     self._advise(hint)
 

@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from blocks.core.detection import Detection, Passband
+from blocks.core.detection import ChannelResult, Detection, Passband
 from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
 from blocks.matching import Appearance, Tolerance, mismatch
@@ -35,24 +35,29 @@ class Pairing(msgspec.Struct, frozen=True, gc=False):
 
 
 def pair_up(
-    detections: Sequence[Detection], tracks: Sequence[Track], window: WindowContext
+    channels: Sequence[ChannelResult], tracks: Sequence[Track], window: WindowContext
 ) -> list[Pairing]:
-    """Pairs the likeliest first. Then any two exchange their tracks, if that is likelier."""
+    """Returns one for each detection of these channels.
+
+    It pairs the likeliest first. Then any two exchange their tracks, if that is likelier.
+    """
+    detections = [each for channel in channels for each in channel.detections]
+    if not detections:
+        return []
     if len(detections) == len(tracks) == 1 and _is_as_expected(detections[0], tracks[0], window):
         return [Pairing(tracks[0], [], None)]
     stream = window.stream
     nearby = _tracks_near(detections, tracks, stream)
-    costs = _costs(detections, nearby, window)
+    are_alone = [len(channel.detections) == 1 for channel in channels for _ in channel.detections]
+    costs = _costs(detections, are_alone, nearby, window)
     track_of: dict[int, Track] = {}
     taken: set[Track] = set()
     for place, track in sorted(costs, key=costs.__getitem__):
         if place not in track_of and track not in taken:
             track_of[place] = track
             taken.add(track)
-    if stream.analysis.sources == 1:
-        return [Pairing(track_of.get(place), [], None) for place in range(len(detections))]
-
-    for one, other in itertools.combinations(track_of, 2):
+    rivals = Counter(place for place, _ in costs)
+    for one, other in itertools.combinations([each for each in track_of if rivals[each] > 1], 2):
         as_paired = costs[one, track_of[one]] + costs[other, track_of[other]]
         exchanged = [(one, track_of[other]), (other, track_of[one])]
         if sum(costs.get(pair, math.inf) for pair in exchanged) < as_paired:
@@ -62,7 +67,8 @@ def pair_up(
         own = track_of.get(place)
         spare = [track for track in near if track not in taken] if own else []
         hidden = [track for track in spare if _is_hidden_in(detection, track, window)]
-        pairings.append(Pairing(own, hidden, next(filter(_is_fading_now, near), None)))
+        fading = None if are_alone[place] else next(filter(_is_fading_now, near), None)
+        pairings.append(Pairing(own, hidden, fading))
     return pairings
 
 
@@ -104,13 +110,15 @@ def _channels_of(passband: Passband | None, stream: Stream, margin: int) -> Iter
 
 
 def _costs(
-    detections: Sequence[Detection], nearby: list[list[Track]], window: WindowContext
+    detections: Sequence[Detection],
+    are_alone: list[bool],
+    nearby: list[list[Track]],
+    window: WindowContext,
 ) -> dict[tuple[int, Track], float]:
     """Returns the cost of each pairing that could be, by the detection's place and the track."""
     band = window.stream.format.band
     gap_hz = _GAP_CHANNELS * band.bandwidth_hz if band else 0.0
     tolerance = Tolerance(_LEEWAY_DEG, _HALF_WIDTHS, gap_hz, trusts_drift=True)
-    is_alone = window.stream.analysis.sources == 1
     known: dict[Track, tuple[Appearance, float, float]] = {}
     costs = {}
     for place, detection in enumerate(detections):
@@ -119,9 +127,9 @@ def _costs(
             if track not in known:
                 last = track.appearance()
                 drift_deg = wrap_180(track.expected_deg(window) - last.bearing_deg)
-                known[track] = last, drift_deg, _slack_for_fades_deg(track) if is_alone else 0.0
+                known[track] = last, drift_deg, _slack_for_fades_deg(track)
             last, drift_deg, slack_deg = known[track]
-            cost = mismatch(new, last, tolerance, drift_deg, slack_deg)
+            cost = mismatch(new, last, tolerance, drift_deg, slack_deg * are_alone[place])
             if cost is not None:
                 costs[place, track] = cost + _YOUTH_COST / (1 + track.detections) ** 2
     return costs
@@ -142,6 +150,8 @@ def _is_fading_now(track: Track) -> bool:
 def _is_hidden_in(detection: Detection, track: Track, window: WindowContext) -> bool:
     """Returns whether the track's source is too near the detection for the array to part them."""
     if track.detections < _DETECTIONS_TO_HIDE or track.silent_windows > _RECENT_WINDOWS:
+        return False
+    if not track.had_company:  # it has only been answered
         return False
     geometry = window.stream.geometry
     phase_per_rad = geometry.span_rad * geometry.coordinate_per_rad(detection.bearing_deg)

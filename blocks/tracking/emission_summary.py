@@ -125,6 +125,7 @@ class _PeakSnr:
 class EmissionSummary:
     def __init__(self, first: Observation) -> None:
         self._first_window = first.window
+        self._first_sample, _ = first.span
         self._last = first
         self._windows = 0
         self._directions = _Directions(first.window.calibration)
@@ -154,11 +155,12 @@ class EmissionSummary:
         directions = self._directions
         bias_deg = directions.smoothing_bias_deg
         mean_deg = directions.bearing.mean_deg
+        _, stop = self._last.span
         record = EmissionRecord(
-            start=iso_time(first.stream.format.unix_ns(first.start)),
-            end=iso_time(stream.format.unix_ns(last.start + last.snapshots)),
-            start_sample=first.start,
-            end_sample=first.start + last.time - first.time + last.snapshots,
+            start=iso_time(first.stream.format.unix_ns(self._first_sample)),
+            end=iso_time(stream.format.unix_ns(stop)),
+            start_sample=self._first_sample,
+            end_sample=first.start + last.time - first.time + stop - last.start,
             bearing_deg=mean_deg if stream.geometry.is_linear else wrap_360(mean_deg),
             ci95_deg=directions.bearing.ci95_deg(bias_deg),
             peak_snr_db=self._peak_snr.peak_db(has_ended),

@@ -5,7 +5,7 @@ import math
 import msgspec
 
 from blocks.core.budget import WIDEST_DEG
-from blocks.core.detection import Detection
+from blocks.core.detection import Detection, SampleSpan
 from blocks.core.geometry import wrap_360
 from blocks.core.site import Pose
 from blocks.core.stream import Stream
@@ -46,6 +46,14 @@ class Observation(msgspec.Struct, frozen=True, gc=False):
     """None if the track did not take this detection for its source's own."""
     interrupts: bool
     """Whether it is an outlier in the track of another emitter, which is still on the air."""
+
+    @property
+    def span(self) -> SampleSpan:
+        """From when it was first on in its window, to when it was last on."""
+        window = self.window
+        end = window.start + window.snapshots
+        pulses = self.detection.pulses or ((window.start, end),)
+        return max(window.start, pulses[0][0]), min(end, pulses[-1][1])
 
 
 def band_of(detection: Detection, stream: Stream) -> tuple[float, float]:

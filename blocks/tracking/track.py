@@ -64,6 +64,8 @@ class Track:
         """The snapshots for which it has been listened to since it last took a detection."""
         self.estimate: TrackEstimate | None = None
         """The last that it gave for a detection."""
+        self.had_company = False
+        """Whether another source was on in its channel at the same time as its last detection."""
         self._window = stream.analysis.window
         self._step = max(stream.analysis.window, stream.analysis.hop)
         rate_hz = stream.format.sample_rate_hz
@@ -143,6 +145,7 @@ class Track:
             detection = replace(detection, budget=budget)
         self.detections += 1
         self.passband = detection.passband
+        self.had_company = channel.has_company(detection)
         self._last = detection, window
         if taken:
             is_same_source = self._filters is before

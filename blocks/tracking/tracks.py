@@ -59,15 +59,20 @@ class Tracks:
         return tracked
 
     def _follow_freely(self, channels: list[ChannelResult], window: WindowContext) -> list[Tracked]:
-        detections = [each for channel in channels for each in channel.detections]
-        pairings = iter(pair_up(detections, self._free, window) if detections else ())
+        pairings = iter(pair_up(channels, self._free, window))
         tracked = []
         for channel in channels:
             if not channel.detections:
-                tracked.append(Tracked(channel, None, None, None))
+                tracked.append(self._through_a_silence(channel, window))
             for detection in channel.detections:
                 tracked.append(self._as_paired(next(pairings), channel, detection, window))
         return tracked
+
+    def _through_a_silence(self, channel: ChannelResult, window: WindowContext) -> Tracked:
+        """Returns the record of an empty channel, with the track that was last heard there."""
+        its_own = [track for track in self._free if track.passband == channel.passband]
+        track = min(its_own, key=lambda each: (not each.is_settled, each.silence), default=None)
+        return Tracked(channel, None, track, track.coast(window) if track else None)
 
     def _as_paired(
         self, pairing: Pairing, channel: ChannelResult, detection: Detection, window: WindowContext

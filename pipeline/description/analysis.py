@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from blocks.aligner import aligned_of
 from blocks.core import excerpt
-from blocks.core.analysis import DEFAULT_WINDOW, MAX_WINDOW, Analysis
+from blocks.core.analysis import DEFAULT_WINDOW, MAX_WINDOW, SURVEY_WINDOW_S, Analysis
 from blocks.core.band import Band
 from blocks.core.errors import InputError
 from blocks.core.geometry import Geometry, wrap_180
@@ -19,6 +19,8 @@ from blocks.filters.response import outputs_of
 from pipeline.settings import Settings
 from pipeline.settings.units import Span
 
+_FEWEST_IN_A_SURVEY = 256
+
 
 def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -> Analysis:
     known = stream.analysis
@@ -27,6 +29,9 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     # A recording's own window keeps its duration when channels are cut from it later.
     step = _decimation(stream) if known.window != DEFAULT_WINDOW else 1
     own_window, own_hop = (max(1, round(size / step)) for size in (known.window, known.hop))
+    band = stream.pending.band
+    if band and band.is_survey and known.window == known.hop == DEFAULT_WINDOW:
+        own_window = own_hop = _surveys_window(band, settings)
     window = _snapshots(span, rate_hz, "--window") or own_window
     hop = _snapshots(settings.hop, rate_hz, "--hop") or (window if settings.window else own_hop)
     sector = settings.sector or known.sector_deg
@@ -44,7 +49,7 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     false_alarm = settings.false_alarm or known.false_alarm
     min_snr_db = known.min_snr_db if settings.min_snr_db is None else settings.min_snr_db
     signal = settings.signal or known.signal
-    sources = settings.sources or known.sources
+    sources = settings.sources or (known.sources if known_snr_db is None else 1)
     analysis = Analysis(
         window, hop, signal, known_snr_db, false_alarm, sector, min_snr_db, sources, elevation
     )
@@ -57,6 +62,13 @@ def chosen_analysis(stream: Stream, source: Source | None, settings: Settings) -
     _check_window(analysis, stream.channelised().format.band)
     _check_sources(analysis, geometry)
     return analysis
+
+
+def _surveys_window(band: Band, settings: Settings) -> int:
+    """Returns the default, which is in time, since talkers answer each other within a second."""
+    if isinstance(settings.pulse, Span):  # a search for those needs a window many times as long
+        return DEFAULT_WINDOW
+    return max(_FEWEST_IN_A_SURVEY, round(SURVEY_WINDOW_S * band.rate_hz))
 
 
 def _decimation(stream: Stream) -> int:
@@ -92,7 +104,7 @@ def _check_window(analysis: Analysis, band: Band | None) -> None:
 
 
 def _check_sources(analysis: Analysis, geometry: Geometry) -> None:
-    if not analysis.is_papers_case and analysis.known_snr_db is not None:
+    if analysis.known_snr_db is not None and (analysis.sources != 1 or analysis.elevation_deg):
         raise InputError(
             "--known-snr-db is the paper's case of one source in the plane: drop it, or drop "
             "--sources and --elevation"

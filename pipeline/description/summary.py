@@ -3,6 +3,7 @@
 from blocks.core.array_model import LIGHT_SPEED_M_S
 from blocks.core.layout import Layout
 from blocks.core.stream import Stream
+from blocks.core.words import counted
 from pipeline.settings import Settings
 
 
@@ -33,8 +34,8 @@ def summary_of(stream: Stream, settings: Settings) -> str:
         facts.insert(3, str(band))
     if stream.array.measured_response:
         facts.insert(1, "measured response")
-    if (sources := stream.analysis.sources) != 1:
-        facts.append("sources counted" if sources == "auto" else f"{sources} sources")
+    if stream.analysis.sources != "auto":
+        facts.append(counted(stream.analysis.sources, "source"))
     if elevation := stream.analysis.elevation_deg:
         facts.append(f"elevation {elevation[0]:g}° to {elevation[1]:g}°")
     if stream.site.moves:

@@ -96,7 +96,7 @@ class Recipe(msgspec.Struct):
             case "ghost_finder":
                 return GhostFinder()
             case "cmle":
-                return Cmle(one_blas_thread, counts_sources=not self.settings.is_papers_case)
+                return Cmle(one_blas_thread)
             case "merger":
                 return Merger()
             case "power_meter":
@@ -219,5 +219,5 @@ class Plan:
 def warm_up_every_block() -> None:
     """For a station whose settings may change: a later compilation would stop its bearings."""
     kinds = [("float32", False), ("float32", True)]
-    for block in (Aligner(), Channeliser(), Limiter(kinds), Cmle(counts_sources=True)):
+    for block in (Aligner(), Channeliser(), Limiter(kinds), Cmle()):
         block.warm_up()

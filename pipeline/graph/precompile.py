@@ -18,7 +18,7 @@ from blocks.core.format import Format
 from blocks.core.stream import Stream
 from blocks.core.warn import WarnOnce
 from blocks.emitters import Emitters
-from blocks.estimation.compiled import COUNTING_KERNELS, DRIVING_KERNELS, STEP_KERNELS
+from blocks.estimation.compiled import DRIVING_KERNELS, STEP_KERNELS
 from blocks.limiter import Limiter
 from hardware.busy_band import BusyBand
 from hardware.scene import Renderer, Scene
@@ -42,7 +42,7 @@ def _stages() -> list[list[Callable[[], None]]]:
     first += [kernel.precompile for kernel in STEP_KERNELS]
     rest = [kernel.precompile for kernel in DRIVING_KERNELS]
     rest += [_render, *(block.warm_up for block in (*limiters[1:], Aligner(), Channeliser()))]
-    return [first, rest + [kernel.precompile for kernel in COUNTING_KERNELS]]
+    return [first, rest]
 
 
 def compile_everything() -> None:

@@ -132,9 +132,9 @@ class ReplayPlot(Sink):
         else:
             others = [self._figure]
         for figure in others:
-            if stream and stream.format.band and len(stream.format.band.listed_hz) != 1:
+            if stream and stream.format.has_several_channels:
                 draw_band(figure, records, stream, self._stride, self._end)
-            elif stream and not stream.analysis.is_papers_case:
+            elif stream and (stream.analysis.elevation_deg or len(records) > len(self._windows)):
                 draw_emitters(figure, records, stream)
             else:
                 self._draw_bearings(records, stream.format.sample_rate_hz if stream else None)

@@ -19,7 +19,8 @@ def shown_fields(first: Bearing, stream: Stream, truth: bool) -> list[str]:
 def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]:
     columns = [
         Column("time", "time (UTC)", 12) if first.time else Column("sample", "sample", 12, "d"),
-        *(channel_columns(first) if stream.has_several_emitters else []),
+        *([Column("emitter_id", "#", 4, "d")] if stream.has_several_emitters else []),
+        *(channel_columns(first) if stream.format.has_several_channels else []),
         Column("azimuth_deg", "azimuth° true", 13, ".2f"),
         Column("azimuth_ci95_deg", "±95%°", 6, ".2f"),
         Column("mirror_azimuth_deg", "or°", 6, ".2f"),
@@ -42,16 +43,10 @@ def bearing_columns(first: Bearing, stream: Stream, truth: bool) -> list[Column]
 
 
 def channel_columns(first: Bearing) -> list[Column]:
-    if first.offset_hz is None:
-        return [Column("emitter_id", "#", 4, "d")]
     if first.frequency_hz is None:
         place = Column("offset_hz", "offset kHz", 10, "+.3f", 1e3)
     elif first.frequency_hz < 1e6:
         place = Column("frequency_hz", "kHz", 10, ".3f", 1e3)
     else:
         place = Column("frequency_hz", "MHz", 11, ".5f", 1e6)
-    return [
-        Column("emitter_id", "#", 4, "d"),
-        place,
-        Column("bandwidth_hz", "wide kHz", 8, ".4g", 1e3),
-    ]
+    return [place, Column("bandwidth_hz", "wide kHz", 8, ".4g", 1e3)]

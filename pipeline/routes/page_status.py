@@ -116,9 +116,10 @@ class PageStatus:
                 self._row(number, by_id[number], number in on_air_ids) for number in listed
             ],
             "shown": None,
+            "several": stream.format.has_several_channels or heard.are_several(),
         }
         latest = heard.latest
-        if latest and not (stream.has_several_emitters or latest.stream.has_several_emitters):
+        if latest and not status["several"]:
             return status | _details(latest, is_live=not latest.is_stale)
         if shown_id in listed:
             status["shown"] = listed.index(shown_id)
@@ -171,7 +172,6 @@ def _about(stream: Stream) -> dict[str, Any]:
         "summary": str(stream.format.scan or band or ""),
         "positions": stream.geometry.positions_wavelengths,
         "linear": stream.geometry.is_linear,
-        "several": stream.has_several_emitters,
         "headed": stream.site.has_heading,
         "channels": [stream.passband(range(channel, channel + 1)) for channel in listed],
     }

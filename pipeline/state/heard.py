@@ -94,7 +94,7 @@ class Reception(NamedTuple):
         for detection in channel.detections:
             elevation_deg = detection.elevation_deg or 0.0
             wavefront = detection.signature
-            if not stream.analysis.is_papers_case:
+            if len(channel.detections) > 1 or stream.analysis.elevation_deg:
                 (wavefront,) = steering_vectors(geometry, detection.bearing_deg, elevation_deg)
             vectors = steering_vectors(geometry, bearings_deg, elevation_deg)
             sizes = np.linalg.norm(vectors, axis=1) * np.linalg.norm(wavefront)
@@ -175,6 +175,14 @@ class HeardEmitters:
         self._stream = stream
         self._add_points(message, now_s)
 
+    def are_several(self) -> bool:
+        """Returns whether there are several channels, or one that has lately been shared."""
+        if self._stream is None or not self._stream.has_several_emitters:
+            return False
+        lately = [each for each in self.by_id.values() if each.age_s < LISTED_S]
+        is_shared = sum(each.sighting.is_confirmed for each in lately) > 1
+        return is_shared or self._stream.format.has_several_channels
+
     def on_air(self, with_ghosts: bool = False) -> list[Reception]:
         """Returns them in order of frequency. A channel that holds one source has its latest."""
         if self._stream and self._stream.has_one_track_a_channel:
@@ -186,20 +194,25 @@ class HeardEmitters:
 
     def strongest(self) -> Reception | None:
         """Returns the strongest on the air, or else the strongest of the last to be heard."""
-        heard = self.on_air() or [each for each in self.by_id.values() if not each.is_ghost]
+        if self._stream and self._stream.format.is_survey:
+            heard = self.on_air()
+        else:  # a reply takes over at once
+            latest = self._latest_by_channel().values()
+            heard = [each for each in latest if each.is_recent and not each.is_ghost]
+        heard = heard or [each for each in self.by_id.values() if not each.is_ghost]
         if heard and not heard[0].is_recent:
             return max(heard, key=_lateness_and_snr)
         return max(heard, key=lambda each: each.snr_db, default=None)
 
     def by_channel(self) -> list[Reception | float | None]:
-        """Returns one for each listed channel, or else for each emitter on the air.
+        """Returns one for each listed channel, or for each emitter on the air in a survey.
 
         A listed channel that has never been heard is there as its frequency.
         """
         stream = self._stream
         band = stream.format.band if stream else None
         if stream is None or band is None or len(band.listed_hz) < 2:
-            on_air = self.on_air() if stream and stream.has_several_emitters else []
+            on_air = self.on_air() if stream and stream.format.is_survey else []
             return [*on_air] or [self.strongest()]
         latest = self._latest_by_channel()
         found: list[Reception | float | None] = []
@@ -221,7 +234,7 @@ class HeardEmitters:
             self._for_the_next_step[sighting.record.emitter_id] = sighting.record
         if now_s < self._step_due_s:
             return
-        if message.stream.has_several_emitters or len(self._for_the_next_step) > 1:
+        if message.stream.format.has_several_channels or len(self._for_the_next_step) > 1:
             self._for_the_next_step.pop(None, None)
         self.points.extend(point_of(record, now_s) for record in self._for_the_next_step.values())
         while self.points and self.points[0].seen_s < now_s - _CHART_S:

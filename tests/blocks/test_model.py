@@ -115,7 +115,6 @@ MODELS = {  # the geometry, the sky, the hypothesis, the sources' values and the
     "strong carrier": (CIRCLE, False, EVERYTHING, [2, 2.3, -0.99, 0], 0.1),
     "shaped": (CIRCLE, True, EVERYTHING, [0.3, -0.5, 0.5, -0.6, 0], 0.3),
     "keyed": (LINE, False, EVERYTHING._replace(duty=True), [0.3, 1, -0.8, -1], 0),
-    "echo": (CIRCLE, False, Hypothesis(echo=True), [2, 1, 0.3, -0.2, 0.5, 0, 0], 0),
     "two": (CIRCLE, True, Hypothesis(2), [0.3, 0.4, 0.5, 0, 0, -0.6, 0.1, 0, 0, 0], 0.3),
     "two keyed carriers": (
         LINE,

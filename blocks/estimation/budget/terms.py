@@ -32,6 +32,7 @@ from blocks.estimation.model.unknowns import (
     LOG_AMPLITUDE,
     LOG_DUTY,
     PRIOR_PRECISION,
+    SCALE,
     index_of,
 )
 from blocks.estimation.selection.diagnosis import MISFIT_SIGMAS, Diagnosis
@@ -75,14 +76,17 @@ _FLOOR_OVER_SCATTER = math.sqrt(2)
 _LEAST_SHARE_OF_BOUND = 0.1
 # The significance from which an echo is allowed for, on up to so many elements. Larger arrays see
 # any echo plainly, and the work grows as their cube.
-_ECHO_SIGMAS = 2.5
+_ECHO_SIGMAS = 2.8
 _FEW_ELEMENTS = 16
 # The 95% pull of an unmodelled source, over its relative power as the residual shows it. That power
 # is seen only in part, and its phase not at all.
 _SECOND_SOURCE_95 = 3
-# A long window finds any flaw significant. A flaw below one of the next three sizes widens the
+# A long window finds any flaw significant. A flaw below one of the next sizes widens the
 # interval, but raises no flag. This is for the rms error of the wavefront's phases.
 _FLAGGED_PHASE_RAD = math.radians(1)
+# These are for an echo's tilt: as an rms phase, and in half-widths of the noise.
+_FLAGGED_TILT_RAD = 0.1
+_FLAGGED_ECHO_NOISES = 5
 # This is for the residual, as a share of the source's own statistics.
 _FLAGGED_RESIDUAL = 0.02
 # This is for the most by which a locked signal's phases can be rounded.
@@ -176,9 +180,11 @@ def fill_terms(
         widths[_RESIDUAL], flags[_RESIDUAL] = _residual(estimate, outside, noise, antennas)
     misfit = math.hypot(widths[_WAVEFRONT], widths[_RESIDUAL])
     if _may_have_an_echo(diagnosis, outside):
-        by_phase = estimate.influence[len(pattern) : 2 * len(pattern)]
-        tilt = tilt_by_an_echo(diagnosis, manifold, direction, by_phase)
+        tilt = tilt_by_an_echo(diagnosis, manifold, direction, estimate.axis)
         widths[_MULTIPATH] = _beyond(tilt, misfit)
+        if widths[_MULTIPATH] > _FLAGGED_ECHO_NOISES * noise:
+            tilt_rad = tilt / fit.unknowns.limits[SCALE, first]
+            flags[_MULTIPATH] = _misfit_flag(tilt_rad, _FLAGGED_TILT_RAD, outside)
         misfit = max(misfit, tilt)
     for index in (_WAVEFRONT, _RESIDUAL):
         if flags[index] == _LOCKED_TONE:  # it lies within the rounding's own bound

@@ -1,7 +1,5 @@
 """Prepares each window of one channel for selection, and remembers what the next one can use."""
 
-from collections.abc import Callable
-
 from blocks.core.analysis import MAX_SOURCES, Analysis
 from blocks.estimation.fit.search import peaks_of, principal_vector
 from blocks.estimation.model.space import Space
@@ -18,13 +16,15 @@ from blocks.estimation.selection.opening import warm_start_from
 from blocks.estimation.selection.stepwise import select
 from blocks.estimation.selection.waveform.monitor import Waveform, WaveformMonitor
 from blocks.estimation.selection.window import Window
-from blocks.estimation.statistics.signs import Signs
 from blocks.estimation.weights.full import full_weights
 from blocks.estimation.weights.table import Table
 
 # The rounding above which a lock's mean signs are taken as the source's own. It needs an SNR at
 # which real offsets hardly bias the signs.
 _COARSE_ROUNDING_RAD = 0.03
+# Of the false-alarm rate. A false second source gives a lone one's window a record too many, so it
+# must be far rarer than a false alarm. That costs a faint one 1.4 dB.
+_FALSE_SOURCES_SHARE = 1e-3
 
 
 class Selector:
@@ -40,16 +40,12 @@ class Selector:
         self.monitor = WaveformMonitor(analysis.signal, is_dithered)
         self.warm_start = COLD_START
 
-    def waveform_of(self, space: Space, window: Window, signs: Callable[[], Signs]) -> Waveform:
-        """Returns what the signs show. Call it once for each window that holds a source."""
-
-        def is_lone() -> bool:
-            pairs = window.pairs
-            if most_sources(self._analysis, space) == 1:
-                return True
-            return plain_sources(pairs, principal_vector(pairs.covariances, pairs.offsets)) == 1
-
-        return self.monitor.test(window, signs, is_lone)
+    def is_lone(self, space: Space, window: Window) -> bool:
+        """Returns whether the window is to be taken for one source's, before any fit."""
+        pairs = window.pairs
+        if most_sources(self._analysis, space) == 1:
+            return True
+        return plain_sources(pairs, principal_vector(pairs.covariances, pairs.offsets)) == 1
 
     def select(
         self, space: Space, window: Window, waveform: Waveform, kurtosis: Kurtosis
@@ -110,4 +106,4 @@ def most_sources(analysis: Analysis, space: Space) -> int:
 
 def rate_of_false_sources(false_alarm: float) -> float:
     """Returns the rate at which noise may add a source, in a window that was tested at this one."""
-    return false_alarm if false_alarm < 1 else USUAL_FALSE_ALARM
+    return _FALSE_SOURCES_SHARE * (false_alarm if false_alarm < 1 else USUAL_FALSE_ALARM)

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from blocks.core import excerpt
 from blocks.core.arrays import Array
 from blocks.core.chunks import Bits
+from blocks.core.detection import SampleSpan
 from blocks.core.messages import Windows
 from blocks.estimation.selection import pulses
 from blocks.estimation.selection.detection import (
@@ -74,13 +75,21 @@ class Window(msgspec.Struct, frozen=True, gc=False):
     hearing: Array
     """Whether each element plainly hears a source."""
     carrier_at_0_hz: bool = False
+    runs: tuple[range, ...] = ()
+    """If it is one of a window's `parts`, all its snapshots. The span is then the longest run."""
+
+    def pulses_from(self, start: int) -> tuple[SampleSpan, ...]:
+        """Returns a detection's `pulses`. The window begins at the stream's index `start`."""
+        if len(self.span) == self.whole.snapshots:
+            return ()
+        return tuple((start + run.start, start + run.stop) for run in self.runs or [self.span])
 
     def signs_in(self, bits: Bits, channel: int, start: int) -> Signs:
         """Returns the source's signs, as far as the excerpt `bits` holds them. The window begins at
         the stream's index `start`."""
         first = max(self.span.start, self.whole.snapshots - excerpt.SNAPSHOTS)
         run = range(start + first - bits.start, start + self.span.stop - bits.start)
-        strength = self.pairs.strength * self.pairs.snapshots / len(self.span)
+        strength = self.pairs.strength * min(1.0, self.pairs.snapshots / len(self.span))
         return self.signs_over(bits, channel, run, strength)
 
     def signs_over(self, bits: Bits, channel: int, run: range, strength: float) -> Signs:
@@ -180,6 +189,10 @@ class Batch:
     @property
     def snapshots(self) -> int:
         return int(self._edges.item(-1))
+
+    def subwindows_of(self, row: int) -> tuple[Array, Array]:
+        """Returns their counts and their edges."""
+        return self._counts[row], self._edges
 
     def window(self, row: int, false_alarm: float) -> Window:
         """Returns one row, without its faulty elements and without the silence around a burst."""

@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-from blocks.core.analysis import DEFAULT_WINDOW, MAX_SOURCES, Signal
+from blocks.core.analysis import DEFAULT_WINDOW, MAX_SOURCES, SURVEY_WINDOW_S, Signal
 from pipeline.settings import units
 from pipeline.settings.option import ANGLE, ELEVATION, SWITCH, Group, Kind, number, one_of, option
 from pipeline.settings.units import Span
@@ -40,7 +40,8 @@ class Estimation(Group):
 
     window: Span | Literal["all"] | None = option(
         Kind("N", _window, choices=("all",)),
-        f"Snapshots ({DEFAULT_WINDOW} by default), a duration such as 50ms, or all.",
+        f"Snapshots, a duration such as 50ms, or all. The default is {DEFAULT_WINDOW}, or "
+        f"{1000 * SURVEY_WINDOW_S:g}ms in a survey.",
     )
     hop: Span | None = option(
         Kind("N", units.span), "From one window to the next; one window by default."
@@ -69,8 +70,8 @@ class Estimation(Group):
     )
     sources: int | Literal["auto"] | None = option(
         Kind("N|auto", _sources, choices=("auto",)),
-        "Emitters in one channel, as many as the array's baselines allow: 1 by default, or auto to "
-        "count them.",
+        "Emitters in one channel, as many as the array's baselines allow. By default, auto counts "
+        "them.",
     )
     elevation: tuple[float, float] | Literal["none"] | None = option(
         Kind("FROM:TO", _elevations, "Pair", ("none",)),
@@ -79,7 +80,3 @@ class Estimation(Group):
     explain: bool = option(
         SWITCH, "Add each record's error budget, which says why it is as wide as it is.", False
     )
-
-    @property
-    def is_papers_case(self) -> bool:
-        return self.sources in (None, 1) and not isinstance(self.elevation, tuple)

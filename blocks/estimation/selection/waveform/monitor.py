@@ -1,7 +1,6 @@
 """Runs the tests of the waveform on one channel, as often as they are needed."""
 
 import math
-from collections.abc import Callable
 
 import msgspec
 import numpy as np
@@ -76,44 +75,51 @@ class WaveformMonitor:
         self._signal = signal
         self._is_dithered = is_dithered
         self._searched_covariances = np.zeros(0)
+        self._searched_variance = 0.0
         self.searches = 0
         self._clear_searches = 0
         self._windows_since_search = 0
         self._faint_lock: Lock | None = None
         """The last search's, which holds until a second search also finds none."""
 
-    def test(
-        self, window: Window, signs: Callable[[], Signs], is_lone: Callable[[], bool]
-    ) -> Waveform:
-        """Returns what this window's signs show. It calls the two only if it searches them."""
+    def is_due(self, window: Window) -> bool:
+        """Returns whether this window's signs are to be searched. Ask once for each window."""
         pairs = window.pairs
         change = math.inf
         if window.is_steady and len(pairs.covariances) == len(self._searched_covariances):
-            change = _change(pairs.covariances, self._searched_covariances, pairs.deviations)
+            before = self._searched_covariances, self._searched_variance
+            change = _change(pairs.covariances, pairs.deviations, *before)
         if change >= _OTHER_SOURCE:
             self._clear_searches = 0
         self._windows_since_search += 1
         is_due = change >= _CHANGED or self._windows_since_search >= _SEARCH_INTERVAL
-        if self._clear_searches >= _CLEAR_SEARCHES and not is_due:
-            return NOTHING_FOUND
+        return is_due or self._clear_searches < _CLEAR_SEARCHES
 
-        found = waveform_of(signs(), window, self._signal, is_lone(), self._is_dithered)
+    def search(self, window: Window, signs: Signs, is_lone: bool) -> Waveform:
+        """Returns what they show."""
+        found = waveform_of(signs, window, self._signal, is_lone, self._is_dithered)
         reported = found if found.lock else replace(found, lock=self._faint_lock)
         self._faint_lock = found.lock if found.lock and found.lock.is_faint else None
-        self._searched_covariances = pairs.covariances.copy()
+        self._searched_covariances = window.pairs.covariances.copy()
+        self._searched_variance = window.pairs.variance
         self.searches += 1
         self._windows_since_search = 0
         self._clear_searches = self._clear_searches + 1 if reported == NOTHING_FOUND else 0
         return reported
 
+    def start_afresh(self) -> None:
+        """Transmitters have taken turns, so the searches so far count for nothing."""
+        self._clear_searches = 0
+
     def windows_to_skip(self, covariances: Floats, deviations: Floats) -> int:
-        """Returns how many of these steady windows, from the first on, `test` would not search."""
+        """Returns how many of these steady windows, from the first on, need no search."""
         if self._clear_searches < _CLEAR_SEARCHES or covariances.shape[1] != len(
             self._searched_covariances
         ):
             return 0
         most = _SEARCH_INTERVAL - 1 - self._windows_since_search
-        return _unchanged(covariances[:most], self._searched_covariances, deviations)
+        before = self._searched_covariances, self._searched_variance
+        return _unchanged(covariances[:most], deviations, *before)
 
     def skip(self, windows: int) -> None:
         """So many of those have gone by."""
@@ -121,17 +127,22 @@ class WaveformMonitor:
 
 
 @lean_kernel
-def _unchanged(covariances: Matrix, searched: Vector, deviations: Cube) -> int:
+def _unchanged(
+    covariances: Matrix, deviations: Cube, before: Vector, variance_before: float
+) -> int:
     """Returns how many windows come before the first that has changed."""
     for n in range(len(covariances)):
-        if _change(covariances[n], searched, deviations[n]) >= _CHANGED:
+        if _change(covariances[n], deviations[n], before, variance_before) >= _CHANGED:
             return n
     return len(covariances)
 
 
 @kernel
-def _change(now: Vector, before: Vector, deviations: Matrix) -> float:
-    """Returns the square of the statistics' change, over their variance."""
+def _change(now: Vector, deviations: Matrix, before: Vector, variance_before: float) -> float:
+    """Returns the square of the statistics' change, over their variance.
+
+    A change within the window raises that too, so it counts for no more than twice the earlier one.
+    """
     square = 0.0
     for v in range(len(now)):
         square += (now[v] - before[v]) * (now[v] - before[v])
@@ -139,4 +150,4 @@ def _change(now: Vector, before: Vector, deviations: Matrix) -> float:
     for p in range(len(deviations)):
         for v in range(len(now)):
             variance += deviations[p, v] * deviations[p, v]
-    return square / variance
+    return square / min(variance, 2 * variance_before + 1e-300)
