@@ -5,7 +5,8 @@ which grows with how long ago the source was last heard. Two appearances match i
 
     |difference in direction| ≤ leeway + half_widths × √(w₁² + w₂²),
 
-where w is each one's 95% half-width, and if their bands overlap or lie near enough.
+where w is each one's 95% half-width, and if their bands overlap or lie near enough. Where
+a bearing means little, as on an uncalibrated array, the spatial signatures stand in for it.
 """
 
 import math
@@ -29,6 +30,8 @@ _LEAST_OVERLAP = 0.1  # of the narrower band, since neighbouring channels touch 
 _SNR_SCALE_DB = 20.0  # so a change of 4 dB weighs as much as about a degree
 _DRIFT_ERROR_DEG = 2.0  # so that, after a pause, a source that stood still is the likelier
 _NEAREST_RANGE_M = 300.0  # no emitter is taken to be nearer to a station that moves
+_VAGUE_DEG = 45.0  # with so wide an interval, the signature says more than the bearing
+_STEADY_RAD = 0.05  # a half-width of noise, as a phase across the array, that fading exceeds
 _RAMP_RMS = 1 / 3  # the rms of phases that rise evenly by one radian across a few elements
 
 
@@ -40,10 +43,19 @@ class Signature(NamedTuple):
     noise_deg: float
     """The 95% half-width that noise alone gives to the bearing that follows from it."""
     deg_per_phase_rad: float
+    is_steady: bool
+    """Whether it stood still within its window, and its source is not known to fade."""
     tuning: object
     """The same for as long as the radio's own phases stay as they are."""
     calibration: int
     """The same for as long as the array's model does."""
+
+    @classmethod
+    def of(cls, detection: Detection, tuning: object = None, calibration: int = 0) -> "Signature":
+        budget = detection.budget
+        noise_deg, deg_per_rad = budget.sampling_deg, detection.deg_per_phase_rad
+        is_steady = noise_deg < _STEADY_RAD * deg_per_rad and "fading" not in budget.flags
+        return cls(detection.signature, noise_deg, deg_per_rad, is_steady, tuning, calibration)
 
 
 class Appearance(msgspec.Struct, frozen=True, gc=False):
@@ -65,7 +77,13 @@ class Appearance(msgspec.Struct, frozen=True, gc=False):
     signature: Signature | None = None
 
     @classmethod
-    def of(cls, detection: Detection, ci95_deg: float, turn_deg: float = 0.0) -> "Appearance":
+    def of(
+        cls,
+        detection: Detection,
+        ci95_deg: float,
+        turn_deg: float = 0.0,
+        signature: Signature | None = None,
+    ) -> "Appearance":
         """Returns a detection's, with that half-width, and with a turn added to its bearing."""
         passband = detection.passband
         return cls(
@@ -76,6 +94,7 @@ class Appearance(msgspec.Struct, frozen=True, gc=False):
             elevation_deg=detection.elevation_deg or 0.0,
             elevation_ci95_deg=detection.budget.elevation_ci95_deg or WIDEST_DEG,
             snr_db=detection.snr_db,
+            signature=signature,
         )
 
 
@@ -109,10 +128,11 @@ def mismatch(
         return None
     cost = _direction_cost(new, known, tolerance, drift_deg, slack_deg)
     if new.signature and known.signature and new.signature.tuning == known.signature.tuning:
-        if max(new.ci95_deg, known.ci95_deg) >= WIDEST_DEG:  # the bearings mean nothing
-            cost = _signature_cost(new.signature, known.signature, tolerance)
+        are_steady = new.signature.is_steady and known.signature.is_steady
+        if max(new.ci95_deg, known.ci95_deg) >= (_VAGUE_DEG if are_steady else WIDEST_DEG):
+            cost = _signature_cost(new.signature, known.signature, tolerance, slack_deg)
         elif new.signature.calibration != known.signature.calibration:  # they may have jumped
-            costs = [cost, _signature_cost(new.signature, known.signature, tolerance)]
+            costs = [cost, _signature_cost(new.signature, known.signature, tolerance, slack_deg)]
             cost = min((each for each in costs if each is not None), default=None)
     if cost is None:
         return None
@@ -166,7 +186,9 @@ def _direction_cost(
     return _cost_of(miss_deg, reach_deg) + (2 * rise_deg / upward_reach_deg) ** 2
 
 
-def _signature_cost(new: Signature, known: Signature, tolerance: Tolerance) -> float | None:
+def _signature_cost(
+    new: Signature, known: Signature, tolerance: Tolerance, slack_deg: float
+) -> float | None:
     """Returns the cost by signature.
 
     The rms difference of their phases counts as the turn of bearing that would give as much.
@@ -183,7 +205,7 @@ def _signature_cost(new: Signature, known: Signature, tolerance: Tolerance) -> f
     # Noise moves K − 1 phases, of which a bearing shows only one.
     spread = math.sqrt(len(weights) - 1)
     reach_deg = _reach_deg(tolerance, spread * new.noise_deg, spread * known.noise_deg)
-    return _cost_of(apart_deg, reach_deg) if apart_deg <= reach_deg else None
+    return _cost_of(apart_deg, reach_deg) if apart_deg <= reach_deg + slack_deg else None
 
 
 def _reach_deg(tolerance: Tolerance, one_ci95_deg: float, other_ci95_deg: float) -> float:

@@ -35,13 +35,15 @@ from blocks.estimation.first_pass import (
 from blocks.estimation.joining import joined
 from blocks.estimation.model.space import Space, space_of
 from blocks.estimation.reporting import Fitted, Reporter, faults_at
+from blocks.estimation.selection.coherence import echoes_in
 from blocks.estimation.selection.envelope import Kurtosis
-from blocks.estimation.selection.parts import Cells, cells_in, parts_of
+from blocks.estimation.selection.parts import parts_of
 from blocks.estimation.selection.screen import ScreenWeights
 from blocks.estimation.selection.selector import Selector
 from blocks.estimation.selection.waveform.kurtosis import is_measured_by_signs, kurtosis_of
 from blocks.estimation.selection.waveform.monitor import NOTHING_FOUND, Waveform, waveform_of
 from blocks.estimation.selection.window import Batch, Window
+from blocks.estimation.statistics.cells import Cells, cells_in
 from blocks.estimation.statistics.faults import FADED, INCOHERENT
 from blocks.estimation.statistics.signs import Signs
 from blocks.estimation.weights.nodes import NO_NODE
@@ -63,6 +65,11 @@ class _Task(NamedTuple):
     """The last of its signs."""
     start: int
     """Its first snapshot's index in the stream."""
+
+    def cells_of(self, window: Window) -> Cells:
+        """Returns the finest that there are, of every element and snapshot."""
+        cells = cells_in(self.bits, self.choice.channel, self.start, window.whole)
+        return cells or Cells(*self.batch.subwindows_of(self.row))
 
 
 class _Prepared(NamedTuple):
@@ -180,8 +187,7 @@ class Estimator:
     def _in_turns(self, window: Window, task: _Task) -> tuple[Window, list[Detection]] | None:
         """Returns the window's longest part and all its sources, if they differ between parts."""
         channel = self._channel
-        cells = cells_in(task.bits, channel.index, task.start, window)
-        cells = cells or Cells(*task.batch.subwindows_of(task.row))
+        cells = task.cells_of(window)
         parts = parts_of(window, cells)
         by_part = []
         for part in parts:
@@ -211,7 +217,15 @@ class Estimator:
 
     def _selected(self, prepared: _Prepared, waveform: Waveform, task: _Task) -> list[Detection]:
         window = prepared.window
-        selection = self._selector.select(prepared.space, window, waveform, prepared.kurtosis)
+        select = partial(self._selector.select, prepared.space, window, waveform, prepared.kurtosis)
+        selection = select()
+        while selection.sources > 1:
+            cells = task.cells_of(window).of_elements(window.kept).within(window.span)
+            fit = selection.diagnosis.fit
+            echoes = echoes_in(fit, cells, window.pairs, self._channel.sample_rate_hz)
+            if not echoes:
+                break
+            selection = select(at_most=selection.sources - echoes)
         pulses = window.pulses_from(task.start)
         fitted = Fitted(window, pulses, prepared.whole, prepared.outside, selection)
         detections = self._reporter.of_fitted(fitted, task.choice.interferers)

@@ -5,7 +5,7 @@ import math
 from msgspec.structs import replace
 
 from blocks.core.detection import Detection, SampleSpan
-from blocks.matching import Appearance, Tolerance, mismatch
+from blocks.matching import Appearance, Signature, Tolerance, mismatch
 
 _TOLERANCE = Tolerance(leeway_deg=2.0, half_widths=1.5)
 
@@ -32,7 +32,10 @@ def joined(by_part: list[list[Detection]], longest_gap: int) -> list[Detection]:
 
 
 def _cost(one: Detection, other: Detection) -> float:
-    first, second = (Appearance.of(each, each.budget.ci95_deg) for each in (one, other))
+    first, second = (
+        Appearance.of(each, each.budget.ci95_deg, signature=Signature.of(each))
+        for each in (one, other)
+    )
     cost = mismatch(first, second, _TOLERANCE)
     return math.inf if cost is None else cost
 

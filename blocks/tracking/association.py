@@ -7,10 +7,11 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
+from blocks.core.budget import WIDEST_DEG
 from blocks.core.detection import ChannelResult, Detection, Passband
 from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
-from blocks.matching import Appearance, Tolerance, mismatch
+from blocks.matching import Appearance, Signature, Tolerance, mismatch
 from blocks.tracking.observation import WindowContext
 from blocks.tracking.track import Track, unturned_appearance
 
@@ -19,6 +20,7 @@ _HALF_WIDTHS = 2.5
 _GAP_CHANNELS = 0.5  # so a survey's source may step to the next channel
 _UNSETTLED_SLACK_DEG = 25.0  # until a track has had the time to see whether it fades
 _YOUTH_COST = 0.4  # a track that has hardly begun may be a false one, beside a true one
+_FADE_COST = 0.0  # so that a source that fades does not wander between tracks
 _BLENDED_RAD = 0.8  # of phase across the array: two sources this near look like one
 _RECENT_WINDOWS = 3.5
 _DETECTIONS_TO_HIDE = 3  # a track with fewer is not sure enough to be looked for in another's
@@ -129,18 +131,30 @@ def _costs(
                 drift_deg = wrap_180(track.expected_deg(window) - last.bearing_deg)
                 known[track] = last, drift_deg, _slack_for_fades_deg(track)
             last, drift_deg, slack_deg = known[track]
-            cost = mismatch(new, last, tolerance, drift_deg, slack_deg * are_alone[place])
+            may_be_a_fade = are_alone[place] and _may_be_a_fade(detection, track)
+            slack_deg = WIDEST_DEG if may_be_a_fade else slack_deg * are_alone[place]
+            cost = mismatch(new, last, tolerance, drift_deg, slack_deg)
             if cost is not None:
-                costs[place, track] = cost + _YOUTH_COST / (1 + track.detections) ** 2
+                cost += _YOUTH_COST / (1 + track.detections) ** 2
+                costs[place, track] = min(cost, _FADE_COST) if may_be_a_fade else cost
     return costs
 
 
 def _slack_for_fades_deg(track: Track) -> float:
     if _is_fading_now(track):
-        return 180.0  # a deep fade can turn a bearing anywhere
+        return WIDEST_DEG  # a deep fade can turn a bearing anywhere
     if not track.is_settled and track.silent_windows < 1.5:
         return _UNSETTLED_SLACK_DEG
     return 0.0
+
+
+def _may_be_a_fade(detection: Detection, track: Track) -> bool:
+    """Returns whether it follows straight on, with a wavefront that is bent and on the move."""
+    if track.silent_windows > 1.5 or detection.pulses or detection.passband != track.passband:
+        return False
+    pair = detection, track.last_detection
+    is_bent = any("poor_fit" in each.budget.flags for each in pair)
+    return (is_bent or track.is_fading) and not all(Signature.of(each).is_steady for each in pair)
 
 
 def _is_fading_now(track: Track) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 
-from blocks.core.detection import Detection
 from blocks.core.stream import Stream
 from blocks.tracking.emission_summary import EmissionSummary
 from blocks.tracking.observation import Observation
@@ -12,6 +11,8 @@ WINDOWS_TO_CONFIRM = 3
 """Faint detections in a row, which false alarms hardly ever are."""
 
 _HANG_S = 0.1
+_PLAIN_HANG_S = 0.6  # the most for a strong source, however long its windows
+_PLAIN_SNR_DB = 0.0
 _FADE_HANG_S = 2.0
 _LONGEST_PULSE_S = 0.1  # after one so short, another is waited for
 _LONGEST_PERIOD_S = 3.2  # a wildlife tag's, at its slowest
@@ -19,8 +20,11 @@ _MISSED_PERIODS = 4.5  # once the period is known
 _SHARP_RAD = 0.15  # an interval, as a phase across the array, that no false alarm has
 
 
-def is_unmistakable(detection: Detection, stream: Stream) -> bool:
-    """Returns whether it is too strong or too sharp for a false alarm."""
+def is_unmistakable(observation: Observation) -> bool:
+    """Returns whether it is too strong or too sharp for a false alarm, and can be no echo."""
+    detection, stream = observation.detection, observation.window.stream
+    if observation.may_be_an_echo:
+        return False
     if detection.snr_db > 0:
         return True
     return math.radians(detection.budget.ci95_deg) * stream.geometry.span_rad < _SHARP_RAD
@@ -59,6 +63,11 @@ class Emission:
         stream = self.last.window.stream
         rate_hz = stream.format.sample_rate_hz or 0
         usual = usual_hang_samples(stream)
+        if rate_hz and self.last.detection.snr_db > _PLAIN_SNR_DB:  # no window would miss it
+            usual = min(
+                usual,
+                max(_PLAIN_HANG_S * rate_hz, stream.analysis.hop - stream.analysis.window + 1),
+            )
         if self._rhythm.last_length <= _LONGEST_PULSE_S * rate_hz:
             period = self._rhythm.period
             return usual + (_MISSED_PERIODS * period if period else _LONGEST_PERIOD_S * rate_hz)
@@ -71,6 +80,14 @@ class Emission:
         period = self._rhythm.period
         rate_hz = self.last.window.stream.format.sample_rate_hz
         return period / rate_hz if period and rate_hz else None
+
+    def has_ended_before(self, observation: Observation, listened: int) -> bool:
+        """Returns whether the pause before it is too long, though it spans few windows."""
+        _, end = self.last.span
+        begin, _ = observation.span
+        since_the_last = listened - self.last_listened - (end - self.last.window.start)
+        pause = since_the_last + begin - observation.window.start
+        return pause > 0 and pause > self.hang_time_samples
 
     def add(self, observation: Observation, listened: int) -> None:
         detection = observation.detection
@@ -90,8 +107,8 @@ class Emission:
             unbroken = listened - self._unbroken_since + window.snapshots
             self.is_confirmed = (
                 unbroken >= WINDOWS_TO_CONFIRM * window.snapshots
-                or is_unmistakable(detection, window.stream)
-                or self.period_s is not None
+                or is_unmistakable(observation)
+                or (self.period_s is not None and not observation.may_be_an_echo)
             )
         if self.summary:
             self.summary.add(observation)

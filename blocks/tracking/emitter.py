@@ -123,7 +123,7 @@ class Emitter:
             is_a_pulse = detection.pulses and (stream.format.band or stream.analysis.pulse)
             if follows_on and faint:
                 self._add(*faint, is_summarised)
-            if follows_on or is_a_pulse or is_unmistakable(detection, stream):
+            if follows_on or is_a_pulse or is_unmistakable(observation):
                 self._add(observation, self.listened, is_summarised)
             else:
                 self._faint = observation, self.listened

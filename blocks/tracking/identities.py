@@ -15,6 +15,7 @@ from blocks.tracking.track import Tracked, longest_coast
 ON_AIR_S = 1.0
 """An emitter counts as on the air for so long after a detection, and so between its pulses."""
 
+_DOUBTS = frozenset({"poor_fit", "fading", "ambiguous"})
 _EARLY_WINDOWS = 20  # within so many, a new emitter may yet turn out to be a known one's skirt
 
 
@@ -204,7 +205,10 @@ class Identities:
             track.number if stream.has_several_emitters else None,
             tracked.estimate if is_its_track else None,
             interrupts,
+            len(tracked.channel.detections) > 1 and not _DOUBTS.isdisjoint(detection.budget.flags),
         )
+        if emitter.emission and emitter.emission.has_ended_before(observation, emitter.listened):
+            self._end_emission_of(emitter)
         emitter.hear(observation, self.reports_emissions)
 
     def _withdraw_interruptions_of(self, emitter: Emitter) -> None:

@@ -46,6 +46,8 @@ class Observation(msgspec.Struct, frozen=True, gc=False):
     """None if the track did not take this detection for its source's own."""
     interrupts: bool
     """Whether it is an outlier in the track of another emitter, which is still on the air."""
+    may_be_an_echo: bool = False
+    """Whether it shares its channel with another, and the fit is in doubt or fading."""
 
     @property
     def span(self) -> SampleSpan:
@@ -68,7 +70,6 @@ def appearance_of(
 ) -> Appearance:
     """Returns how the detection's emitter looks at that bearing, in terms that outlast the run."""
     stream = window.stream
-    format = stream.format
     pose = window.pose
     azimuth_deg = None
     if pose.heading_deg is not None:
@@ -87,11 +88,11 @@ def appearance_of(
         azimuth_deg=azimuth_deg,
         station=stream.site.name if stream.site.has_position else None,
         position=pose.position,
-        signature=Signature(
-            values=detection.signature,
-            noise_deg=detection.budget.sampling_deg,
-            deg_per_phase_rad=detection.deg_per_phase_rad,
-            tuning=(format.tuning_id, format.frequency_hz, format.is_conjugated),
-            calibration=window.calibration,
-        ),
+        signature=signature_of(detection, window),
     )
+
+
+def signature_of(detection: Detection, window: WindowContext) -> Signature:
+    format = window.stream.format
+    tuning = format.tuning_id, format.frequency_hz, format.is_conjugated
+    return Signature.of(detection, tuning, window.calibration)

@@ -12,7 +12,7 @@ from blocks.core.stream import Stream
 from blocks.matching import Appearance
 from blocks.tracking.emitter import Emitter
 from blocks.tracking.filter_bank import FilterBank, Measurement, State
-from blocks.tracking.observation import TrackEstimate, WindowContext
+from blocks.tracking.observation import TrackEstimate, WindowContext, signature_of
 from blocks.tracking.systematic import SystematicError
 
 _OUTLIERS_TO_RELOCK = 3  # in a row, and agreeing with each other
@@ -97,6 +97,11 @@ class Track:
     def silent_windows(self) -> float:
         """It counts hops instead, if those are longer."""
         return self.silence / self._step
+
+    @property
+    def last_detection(self) -> Detection:
+        assert self._last is not None
+        return self._last[0]
 
     def wait(self, snapshots: int) -> None:
         """It has been listened to for so much longer."""
@@ -241,4 +246,4 @@ class Track:
 def unturned_appearance(detection: Detection, window: WindowContext) -> Appearance:
     """Returns a detection's, in the frame that does not turn with the station."""
     width_deg = math.hypot(detection.budget.ci95_deg, window.pose.error_deg)
-    return Appearance.of(detection, width_deg, window.turn_deg)
+    return Appearance.of(detection, width_deg, window.turn_deg, signature_of(detection, window))

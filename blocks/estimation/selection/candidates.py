@@ -113,7 +113,7 @@ def _scores(diagnosis: Diagnosis, gram: Floats) -> tuple[Floats, Floats]:
     with_data = gram[first:, residual:first] - with_parameters @ influence[:, residual:]
     whole = gram.diagonal()[first:]
     absorbed = np.vecdot(with_parameters @ inverse_information, with_parameters)
-    information = np.maximum(whole - absorbed, 1e-9 * whole)
+    information = np.maximum(whole - absorbed, 1e-9 * whole + 1e-100)
     snrs = with_data[:, 0] / information
     variances = diagnosis.noise / information
     if not isinstance(fit.weights, ExactWeights):

@@ -249,7 +249,11 @@ class SourceCounter:
         space = self._space
         elements = self._weights.pairs.elements
         most = self._most if self._is_count_known else space.most_sources - _SPARE_SOURCES
-        if most < elements or space.grid_size * elements**2 > _MOST_COARRAY_ENTRIES:
+        if (
+            most < elements
+            or self._most < elements - 1
+            or space.grid_size * elements**2 > _MOST_COARRAY_ENTRIES
+        ):
             return None
         kurtosis = self._fitter.named_kurtosis
         start = starts.from_coarray(space, self._weights.correlation, most, kurtosis)

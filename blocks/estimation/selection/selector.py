@@ -48,10 +48,15 @@ class Selector:
         return plain_sources(pairs, principal_vector(pairs.covariances, pairs.offsets)) == 1
 
     def select(
-        self, space: Space, window: Window, waveform: Waveform, kurtosis: Kurtosis
+        self,
+        space: Space,
+        window: Window,
+        waveform: Waveform,
+        kurtosis: Kurtosis,
+        at_most: int = MAX_SOURCES,
     ) -> Selection:
         """Returns the model of a window that holds a source. `space` is of its kept elements."""
-        most = most_sources(self._analysis, space)
+        most = min(at_most, most_sources(self._analysis, space))
         has_every_element = window.kept is None
         assumptions = Assumptions(
             signal=self._analysis.signal,
