@@ -1,60 +1,82 @@
 """Makes one result of all the channels that a survey's transmitter fills.  Detections → Detections.
 
-`survey/merging.py` decides which channels those are. Any other stream passes untouched.
+`survey/merging.py` and `survey/tones.py` decide which channels those are. Any other stream passes
+untouched.
 """
 
+import math
 from collections.abc import Iterator
 
 from msgspec.structs import replace
 
 from blocks.core.block import Block
+from blocks.core.channel_signatures import ChannelSignatures
 from blocks.core.detection import ChannelResult, Detection, WindowResult
 from blocks.core.messages import Detections, Message
 from blocks.core.stream import Stream
 from blocks.matching import Appearance, Tolerance, is_same_source
 from blocks.survey.merging import merged_channels
+from blocks.survey.tones import with_tones_joined
 
 # A source that spills over is found again at most one empty channel away, in the same direction.
 _SPILL_GAP_CHANNELS = 1.9
 _SPILL_LEEWAY_DEG = 1.0
 _SPILL_HALF_WIDTHS = 2.0
+_NOISY_RATIO = 300  # of powers: the noise of a transmitter is at least 25 dB down
 
 
 class Merger(Block):
+    def __init__(self) -> None:
+        super().__init__()
+        self._with_tones: dict[float | None, list[range]] = {}
+        """By tuning: the channels of each transmitter that had several tones in its last window."""
+
     def process(self, message: Message) -> Iterator[Detections]:
         assert isinstance(message, Detections)
         if message.stream.format.is_survey:
-            message.windows = [_merged(window, message.stream) for window in message.windows]
+            message.windows = [self._merged(window, message.stream) for window in message.windows]
         yield message
 
-
-def _merged(window: WindowResult, stream: Stream) -> WindowResult:
-    assert window.signatures is not None and stream.format.band is not None
-    results = merged_channels(window.channels, window.signatures, stream)
-    if stream.analysis.sources != 1:
-        gap_hz = _SPILL_GAP_CHANNELS * stream.format.band.bandwidth_hz
-        tolerance = Tolerance(_SPILL_LEEWAY_DEG, _SPILL_HALF_WIDTHS, gap_hz)
-        results = [_without_spills(result, results, tolerance) for result in results]
-    return replace(window, channels=results)
+    def _merged(self, window: WindowResult, stream: Stream) -> WindowResult:
+        assert window.signatures is not None and stream.format.band is not None
+        results = merged_channels(window.channels, window.signatures, stream)
+        width_hz = stream.format.band.bandwidth_hz
+        results = [_without_spills(each, results, window.signatures, width_hz) for each in results]
+        known = self._with_tones.pop(stream.format.frequency_hz, [])
+        results, known = with_tones_joined(replace(window, channels=results), stream, known)
+        if known:
+            self._with_tones[stream.format.frequency_hz] = known
+        return replace(window, channels=results)
 
 
 def _without_spills(
-    result: ChannelResult, everyone: list[ChannelResult], tolerance: Tolerance
+    result: ChannelResult,
+    everyone: list[ChannelResult],
+    signatures: ChannelSignatures,
+    width_hz: float,
 ) -> ChannelResult:
-    """Drops each weaker source that a neighbouring result reports better. The strongest stays,
-    since the merging has told it from its neighbours."""
+    """Drops from a shared channel each source that another result reports better: a neighbour's
+    skirt, or the noise of a far stronger transmitter, which reaches across many channels."""
+    if len(result.detections) == 1:
+        return result
+    channel = result.choice.channel
+    is_amid_noise = signatures.detected[max(0, channel - 1) : channel + 2].all()
 
-    def is_spill(detection: Detection) -> bool:
+    def is_spill_of(detection: Detection, neighbour: ChannelResult) -> bool:
+        ratio = signatures.powers[neighbour.choice.channel] / signatures.powers[channel]
+        may_be_noise = is_amid_noise and ratio > _NOISY_RATIO
+        gap_hz = math.inf if may_be_noise else _SPILL_GAP_CHANNELS * width_hz
+        tolerance = Tolerance(_SPILL_LEEWAY_DEG, _SPILL_HALF_WIDTHS, gap_hz)
         return any(
             is_same_source(_appearance(detection), _appearance(other), tolerance)
-            for neighbour in everyone
-            if neighbour is not result
             for other in neighbour.detections
-            if other is neighbour.strongest or other.snr_db > detection.snr_db
+            if other.snr_db > detection.snr_db
+            or (other is neighbour.strongest and detection is not result.strongest)
         )
 
-    weaker = [each for each in result.detections[1:] if not is_spill(each)]
-    return replace(result, detections=[result.strongest, *weaker])
+    neighbours = [each for each in everyone if each is not result]
+    own = [each for each in result.detections if not any(is_spill_of(each, n) for n in neighbours)]
+    return replace(result, detections=own or result.detections[:1])
 
 
 def _appearance(detection: Detection) -> Appearance:

@@ -1,6 +1,7 @@
 """A band full of voice, pulsed and wide emitters, as a function of the seed and the sample index.
 
-Each is drawn at a low rate in overlapping blocks, and one inverse transform raises them all.
+Some voices share a channel: one answers the other, and begins before that has finished. Each
+emitter is drawn at a low rate in overlapping blocks, and one inverse transform raises them all.
 """
 
 import cmath
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from blocks.core.arrays import Array, Floats
+from blocks.core.geometry import wrap_180
 from blocks.core.record import Bearing
 from blocks.core.stream import Stream
 from blocks.estimation.model.manifold import steering_vectors
@@ -31,6 +33,12 @@ _SNRS_DB: dict[_Kind, tuple[float, float]] = {
     "pulsed": (20, 30),
     "wide": (20, 30),
 }
+_VOICES_TO_A_REPLY = 6
+# A reply's start and length, as shares of the first talker's period, of which that takes 0.7.
+_REPLY_FROM = 0.55
+_REPLY_LASTS = 0.4
+_REPLY_DB = 4.0  # the most by which it is stronger or weaker
+_REPLY_APART_DEG = 30.0
 _TONES = 6  # in the modulation
 _HIGHEST_TONE = 0.15  # in channels
 _PULSE_S = 0.04
@@ -52,7 +60,9 @@ class Transmitter(NamedTuple):
 
 
 class BusyBand:
-    def __init__(self, count: int, seed: int, stream: Stream) -> None:
+    def __init__(self, count: int, seed: int, stream: Stream, retuned_hz: float = 0.0) -> None:
+        """The radio has been retuned by so much since the band was laid out. Beyond its first
+        tuning the band repeats, so that there is something to hear anywhere."""
         rng = np.random.default_rng([seed, count])
         self._rate_hz = stream.format.sample_rate_hz or 1.0
         kinds: list[_Kind] = [
@@ -68,10 +78,20 @@ class BusyBand:
         along = np.cumsum(widths + gaps[:-1]) - widths / 2 - (room - lengths.sum()) / 2
         stretch = np.searchsorted(np.cumsum(lengths)[:-1], along)
         centres = along + (firsts - np.cumsum(lengths) + lengths)[stretch]
+        bins = centres * _CHANNEL_BINS
+        if not stream.format.scan:
+            bins = (bins - retuned_hz / self._rate_hz * _BLOCK + _BLOCK / 2) % _BLOCK - _BLOCK / 2
         self._emitters = [
-            _drawn(kind, 2 * round(centre * _CHANNEL_BINS / 2), stream, rng)
-            for kind, centre in zip(kinds, centres.tolist(), strict=True)
+            _drawn(kind, 2 * round(centre_bin / 2), stream, rng)
+            for kind, centre_bin in zip(kinds, bins.tolist(), strict=True)
         ]
+        voices = [n for n, kind in enumerate(kinds) if kind == "voice"]
+        for first, reply in zip(
+            voices[::_VOICES_TO_A_REPLY],
+            voices[_VOICES_TO_A_REPLY - 1 :: _VOICES_TO_A_REPLY],
+            strict=False,
+        ):
+            self._emitters[reply] = _answering(self._emitters[first], stream, rng)
 
     def render(self, start: int, count: int) -> Array:
         """[element, time] of complex64."""
@@ -87,15 +107,20 @@ class BusyBand:
         return np.asarray(joined[:, start % _STEP :][:, :count])
 
     def bearing_of(self, record: Bearing) -> float | None:
-        """Of the emitter in a record's channels, if there is one."""
+        """Of the emitter in a record's channels that is nearest to its bearing, if there is one."""
         offset_hz = record.offset_hz or 0
         if self._centre_hz and record.frequency_hz:
             offset_hz = record.frequency_hz - self._centre_hz
         at = offset_hz / self._rate_hz * _BLOCK
         reach = (record.bandwidth_hz or 0) / self._rate_hz * _BLOCK / 2
-        nearest = min(self._emitters, key=lambda emitter: abs(emitter.centre_bin - at))
-        near = abs(nearest.centre_bin - at) <= reach + _CHANNELS[nearest.kind] * _CHANNEL_BINS / 2
-        return nearest.bearing_deg if near else None
+        there = [
+            each.bearing_deg
+            for each in self._emitters
+            if abs(each.centre_bin - at) <= reach + _CHANNELS[each.kind] * _CHANNEL_BINS / 2
+        ]
+        return min(
+            there, key=lambda deg: abs(wrap_180(deg - (record.bearing_deg or 0))), default=None
+        )
 
     def _slow(self, emitter: Transmitter, blocks: Array) -> Array:
         """[block, time], under a window that adds up to 1 with its neighbours'."""
@@ -158,6 +183,20 @@ def _place(own: Array, centre_bin: int, gains: Array, spectra: Array) -> None:
             for n in range(size):
                 place = (centre_bin + (n if 2 * n < size else n - size)) % _BLOCK
                 spectra[element, block, place] += gains[element] * own[block, n]
+
+
+def _answering(first: Transmitter, stream: Stream, rng: np.random.Generator) -> Transmitter:
+    """Returns a second talker in the first one's channel."""
+    reply = first
+    while abs(wrap_180(reply.bearing_deg - first.bearing_deg)) < _REPLY_APART_DEG:
+        reply = _drawn("voice", first.centre_bin, stream, rng)
+    scale = np.linalg.norm(first.gains) / np.linalg.norm(reply.gains)
+    return reply._replace(
+        gains=reply.gains * np.float32(scale * 10 ** (rng.uniform(-_REPLY_DB, _REPLY_DB) / 20)),
+        period_s=first.period_s,
+        on_s=_REPLY_LASTS * first.period_s,
+        late_s=first.late_s + (1 - _REPLY_FROM) * first.period_s,
+    )
 
 
 def _drawn(kind: _Kind, centre_bin: int, stream: Stream, rng: np.random.Generator) -> Transmitter:

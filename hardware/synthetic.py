@@ -46,6 +46,7 @@ class Synthetic(Source):
         self._band: BusyBand | None = None
         self._bands: dict[Stream, BusyBand] = {}
         """Of each tuning of a scan."""
+        self._first_tuned_hz: float | None = None
         self._redescribe = self._is_hop = False
 
     def expected(self) -> Stream:
@@ -116,7 +117,9 @@ class Synthetic(Source):
         scene = self._scene
         rate_hz = stream.format.sample_rate_hz or DEFAULT_RATE_HZ
         if scene.busy_band and bare not in self._bands:
-            self._bands[bare] = BusyBand(scene.busy_band, scene.seed, bare)
+            self._first_tuned_hz = self._first_tuned_hz or stream.format.frequency_hz
+            retuned_hz = (stream.format.frequency_hz or 0) - (self._first_tuned_hz or 0)
+            self._bands[bare] = BusyBand(scene.busy_band, scene.seed, bare, retuned_hz)
         self._band = self._bands.get(bare)
         if len(self._bands) < 2:  # compile before the clock starts
             Renderer(scene, bare.geometry, rate_hz, self._band).render(0, 1)

@@ -42,6 +42,7 @@ class Replay(Source):
         self.packed = capture.packed
         self.paced = realtime or capture.snapshots is None
         self._realtime = realtime
+        self.has_retunes = len({each.stream.format.frequency_hz for each in capture.segments}) > 1
         self.pilot = capture.pilot
         self.files = list(dict.fromkeys(file.path for file in capture.files))
         self._capture = capture

@@ -52,6 +52,8 @@ class Detection(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=True):
     """The share of the time for which it is on, if it is keyed faster than `pulses` can show."""
     pulses: tuple[SampleSpan, ...] = ()
     """When in the window it was on. Empty if it was on throughout."""
+    aliases: "tuple[Detection, ...]" = ()
+    """In a survey, if several bearings give its phases: what it would be at each of them alone."""
 
     def overlaps(self, other: "Detection") -> bool:
         """Returns whether these two of one window were ever on together."""

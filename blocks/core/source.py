@@ -61,6 +61,8 @@ class Source:
     """For a radio whose rate is known only once it runs."""
     under_way = False
     """Whether samples are at stake, so that nothing slow may hold up its reading."""
+    has_retunes = False
+    """Whether it is a capture in which the radio hops."""
     snapshots: int | None = None
     """How many there will be, where known."""
     files: Sequence[Path] = ()

@@ -118,6 +118,9 @@ class Reporter:
         detections: list[Detection] = []
         for d in reported:
             detection = self._detection(fitted, sources[d], angles[d], pcrlbs_deg[d], signatures[d])
+            if self.channel.is_surveyed and angles[d].aliases:
+                aliases = [_at_an_alias(detection, fit.space, *each) for each in angles[d].aliases]
+                detection = replace(detection, aliases=tuple(aliases))
             if detections and _is_product(fitted, sources[d], interferers):
                 detection = replace(detection, budget=detection.budget.adding(flagged("ghost")))
             detections.append(detection)
@@ -209,6 +212,19 @@ def _at_the_known_snr(
     fit = solve(observation.space, Hypothesis(amplitude=False), start, weights)
     rivals = [Rival(0, source.direction, "known_snr", None)]
     return replace(source, direction=fit.directions[0], snr=snr, rivals=rivals, bound=0.0)
+
+
+def _at_an_alias(
+    detection: Detection, space: Space, bearing_deg: float, budget: ErrorBudget
+) -> Detection:
+    deg_per_phase_rad = _deg_per_phase_rad(space, space.geometry.coordinate_per_rad(bearing_deg))
+    return replace(
+        detection,
+        bearing_deg=bearing_deg,
+        pcrlb_deg=detection.pcrlb_deg * deg_per_phase_rad / detection.deg_per_phase_rad,
+        budget=budget,
+        deg_per_phase_rad=deg_per_phase_rad,
+    )
 
 
 def _is_product(fitted: Fitted, source: SourceEstimate, interferers: Sequence[Interferer]) -> bool:

@@ -72,6 +72,13 @@ class Verdict(NamedTuple):
     """Whether it is a ghost unless it turns out to be a plane wave."""
 
 
+def is_explained(candidate: Candidate, unexplained: float) -> bool:
+    """Returns whether that share of its wavefront is so little that it is a ghost."""
+    return unexplained < min(
+        _NOTHING_EXPLAINED, _MOST_UNEXPLAINED + _NOISE_MARGIN * candidate.noise
+    )
+
+
 class GhostPredictor:
     """Judges one window's candidates, strongest first, and is told of each that is real."""
 
@@ -136,9 +143,7 @@ class GhostPredictor:
         )
         best = likeliest[0]
         is_image = best < images
-        if unexplained < min(
-            _NOTHING_EXPLAINED, _MOST_UNEXPLAINED + _NOISE_MARGIN * candidate.noise
-        ):
+        if is_explained(candidate, unexplained):
             if not is_image:
                 self._note_possible_image(candidate, multiples[best - images])
             return Verdict(True, [])

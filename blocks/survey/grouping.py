@@ -41,7 +41,8 @@ def anchors_of_strong_channels(
 ) -> dict[int, int]:
     """Returns, for each channel that is worth a bearing, the anchor that it is most like.
 
-    Channels beside a group count too, down to `least_share` of the nearest anchors' power.
+    Channels beside a group count too, down to `least_share` of the nearest anchors' power. Those
+    that hold only a strong transmitter's own noise do not, however weak the nearest anchor is.
     """
     claimants: dict[int, list[int]] = {}
     for anchor, channels in groups:
@@ -54,8 +55,16 @@ def anchors_of_strong_channels(
         place = bisect.bisect(anchors, channel)
         either_side = anchors[max(0, place - 1) : place + 1]
         near = [anchor for anchor in either_side if run_of[anchor] == run_of[channel]]
-        if near and powers[channel] > least_share * min(powers[anchor] for anchor in near):
-            claimants.setdefault(channel, near)
+        if (
+            channel not in claimants
+            and near
+            and powers[channel] > least_share * min(powers[anchor] for anchor in near)
+        ):
+            far_stronger = [
+                each for each in anchors if powers[channel] < least_share * powers[each]
+            ]
+            if not signatures.alike(channel, np.array(far_stronger, int)).any():
+                claimants[channel] = near
     anchor_of = {
         channel: _most_alike(signatures, channel, candidates)
         for channel, candidates in claimants.items()

@@ -21,6 +21,7 @@ from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
 from blocks.estimation.statistics.faults import HEALTHY, STUCK
 from blocks.matching import Appearance, Tolerance, is_same_source
+from blocks.survey.aliases import with_aliases_chosen
 from blocks.survey.grouping import EDGE_SHARE
 from blocks.survey.pooling import densest_bearing_deg, pooled
 
@@ -64,6 +65,8 @@ def merged_channels(
             real_groups.append(group)
     merging = _Merging(signatures, stream)
     for run in _unbroken_runs(real_groups, stream):
+        chosen = iter(with_aliases_chosen([each for group in run for each in group]))
+        run = [[next(chosen) for _ in group] for group in run]
         merged += merging.transmitters_in(run)
     return [_in_its_passband(result, stream) for result in sorted(merged, key=_channel)]
 
@@ -168,7 +171,7 @@ class _Merging:
             return results[0]
         anchors = sorted(map(_anchor, groups), key=lambda each: -self._powers[_channel(each)])
         main = anchors[0]
-        detections = [each.strongest for each in results]
+        detections = [_nearest_to(main.strongest, each) for each in results]
         if is_echoed:  # each channel has taken the next for another emitter
             detections = [
                 replace(each, budget=each.budget.without("interference")) for each in detections
@@ -190,6 +193,13 @@ class _Merging:
         edge_power = EDGE_SHARE * self._powers[_channel(typical)]
         filled = [c for each in anchors for c in each.choice.group if self._powers[c] > edge_power]
         return range(min(filled), max(filled) + 1)
+
+
+def _nearest_to(detection: Detection, result: ChannelResult) -> Detection:
+    """Where talkers share channels, each channel may have another of them for its strongest."""
+    return min(
+        result.detections, key=lambda each: abs(wrap_180(each.bearing_deg - detection.bearing_deg))
+    )
 
 
 def _near_the_densest_bearing(run: list[_Group]) -> list[_Group]:

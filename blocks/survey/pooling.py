@@ -59,6 +59,7 @@ def pooled(detections: Sequence[Detection], strongest: Detection) -> Detection:
         strongest,
         bearing_deg=centre_deg + mean_offset_deg,
         elevation_deg=elevation_deg,
+        aliases=(),
         pcrlb_deg=sum(each.pcrlb_deg**-2 for each in detections) ** -0.5,
         budget=budget,
         is_outside_sector=bool(weights @ [each.is_outside_sector for each in detections] > 0.5),

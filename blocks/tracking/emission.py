@@ -14,8 +14,9 @@ _HANG_S = 0.1
 _PLAIN_HANG_S = 0.6  # the most for a strong source, however long its windows
 _PLAIN_SNR_DB = 0.0
 _FADE_HANG_S = 2.0
-_LONGEST_PULSE_S = 0.1  # after one so short, another is waited for
+# After a pulse, another is waited for.
 _LONGEST_PERIOD_S = 3.2  # a wildlife tag's, at its slowest
+_LONGEST_CODED_PERIOD_S = 41.0  # and a coded tag's, from burst to burst
 _MISSED_PERIODS = 4.5  # once the period is known
 _SHARP_RAD = 0.15  # an interval, as a phase across the array, that no false alarm has
 
@@ -50,7 +51,7 @@ class Emission:
         self.is_confirmed = False
         self._is_interruption = first.interrupts
         self._unbroken_since = listened
-        self._rhythm = Rhythm()
+        self._rhythm = Rhythm(first.window.stream.format.sample_rate_hz or 0.0)
 
     @property
     def is_interruption(self) -> bool:
@@ -68,9 +69,11 @@ class Emission:
                 usual,
                 max(_PLAIN_HANG_S * rate_hz, stream.analysis.hop - stream.analysis.window + 1),
             )
-        if self._rhythm.last_length <= _LONGEST_PULSE_S * rate_hz:
-            period = self._rhythm.period
-            return usual + (_MISSED_PERIODS * period if period else _LONGEST_PERIOD_S * rate_hz)
+        if self._rhythm.is_pulsed:
+            if period := self._rhythm.period:
+                return usual + _MISSED_PERIODS * period
+            longest_s = _LONGEST_CODED_PERIOD_S if self._rhythm.is_coded else _LONGEST_PERIOD_S
+            return usual + longest_s * rate_hz
         if "fading" in self.last.detection.budget.flags:
             return max(usual, _FADE_HANG_S * rate_hz)
         return usual

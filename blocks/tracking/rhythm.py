@@ -1,10 +1,16 @@
-"""The times at which an emitter was on, and their period if they have one."""
+"""The times at which an emitter was on, and their period if they have one.
+
+A coded tag sends a *burst* of a few pulses at a time. Its period is that of the bursts.
+"""
 
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
+_LONGEST_PULSE_S = 0.1
+_LONGEST_BURST_GAP_S = 0.3  # from one pulse of a burst to the next
+_BURST_PULSES = range(3, 7)
 _KEPT_PULSES = 64
 _FEWEST_PULSES = 4  # three intervals, so that two can outvote one
 _MOST_MISSED = 3  # pulses in a row, within an interval that still counts as regular
@@ -21,7 +27,10 @@ class _OnTime(NamedTuple):
 class Rhythm:
     """It counts in the snapshots for which the emitter has been listened to."""
 
-    def __init__(self) -> None:
+    def __init__(self, rate_hz: float) -> None:
+        """If the rate is not known, give 0. There are then no bursts."""
+        self._longest_pulse = _LONGEST_PULSE_S * rate_hz
+        self._longest_gap = _LONGEST_BURST_GAP_S * rate_hz
         self._earlier: deque[_OnTime] = deque(maxlen=_KEPT_PULSES - 1)
         self._begin = 0
         self._end: int | None = None
@@ -45,17 +54,40 @@ class Rhythm:
         self._has_news = len(self._earlier) + 1 >= _FEWEST_PULSES
 
     @property
-    def last_length(self) -> int:
-        return 0 if self._end is None else self._end - self._begin
+    def is_pulsed(self) -> bool:
+        """Whether it was last on only briefly, and not for a long time with a few dropouts."""
+        if self._end is None or self._end - self._begin > self._longest_pulse:
+            return False
+        return all(each.end - each.begin <= self._longest_pulse for each in self._bursts()[-1])
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether its last pulses were such a burst."""
+        return self.is_pulsed and len(self._bursts()[-1]) in _BURST_PULSES
 
     @property
     def period(self) -> float | None:
         """The last that was found. Some pulses may have been missed."""
-        if self._has_news and self._end is not None:
+        if self._has_news:
             self._has_news = False
-            pulses = [*self._earlier, _OnTime(self._begin, self._end, self._absence)]
-            self._period = _period_of(pulses) or self._period
+            bursts = self._bursts()
+            if self.is_pulsed and max(map(len, bursts)) < _BURST_PULSES.stop:
+                times = [burst[0]._replace(end=burst[-1].end) for burst in bursts]
+            else:
+                times = [pulse for burst in bursts for pulse in burst]
+            self._period = _period_of(times) or self._period
         return self._period
+
+    def _bursts(self) -> list[list[_OnTime]]:
+        """Returns the pulses in runs that have only short gaps."""
+        assert self._end is not None
+        bursts: list[list[_OnTime]] = []
+        for pulse in (*self._earlier, _OnTime(self._begin, self._end, self._absence)):
+            if bursts and pulse.begin - bursts[-1][-1].end <= self._longest_gap:
+                bursts[-1].append(pulse)
+            else:
+                bursts.append([pulse])
+        return bursts
 
 
 def _period_of(pulses: list[_OnTime]) -> float | None:

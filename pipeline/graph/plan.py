@@ -74,6 +74,7 @@ class Recipe(msgspec.Struct):
     is_endless: bool
     is_under_way: bool
     """Whether the source has served an earlier pipeline."""
+    has_retunes: bool
 
     def make(self, name: str) -> Block:
         match name:
@@ -94,7 +95,7 @@ class Recipe(msgspec.Struct):
             case "channel_chooser":
                 return ChannelChooser()
             case "ghost_finder":
-                return GhostFinder()
+                return GhostFinder(self.has_retunes)
             case "cmle":
                 return Cmle(one_blas_thread)
             case "merger":
@@ -165,7 +166,12 @@ class Plan:
             settings = dataclasses.replace(settings, alert=())
         holds_signs = is_aligned and source.holds_signs()
         self.recipe = Recipe(
-            settings, buffer_kinds, holds_signs, source.snapshots is None, source.under_way
+            settings,
+            buffer_kinds,
+            holds_signs,
+            source.snapshots is None,
+            source.under_way,
+            source.has_retunes,
         )
 
     @property

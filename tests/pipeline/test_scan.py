@@ -246,7 +246,7 @@ def test_tunings_cover_a_band_well_inside_the_radios_own(low_hz, span_hz, width_
 
 def test_no_period_is_measured_across_a_hop():
     """A pulse every 700 is heard for 2,000 in every 9,000."""
-    rhythm, aliased = Rhythm(), Rhythm()
+    rhythm, aliased = Rhythm(1e3), Rhythm(1e3)
     for start in range(0, 90_000, 700):
         if start % 9000 < 2000:
             absence = start // 9000 * 7000

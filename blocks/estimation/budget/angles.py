@@ -43,6 +43,8 @@ class Angles(msgspec.Struct, frozen=True, gc=False):
     budget: ErrorBudget
     outside: Patch | None
     """Where it really is, if that is beyond the ranges. It is then reported at their edge."""
+    aliases: list[tuple[float, ErrorBudget]] = []
+    """On the horizon, if several bearings fit: each of them, with the budget that it has alone."""
 
 
 class _Reach(NamedTuple):
@@ -59,6 +61,7 @@ def angles_of(space: Space, ranges: Analysis, source: SourceEstimate) -> Angles:
     best = patches[0]
     reaches: list[_Reach] = []
     outside = None
+    close = []
     if best.misfit > OUTSIDE_MISFIT:
         reaches, outside = _beyond_the_ranges(space, ranges, source, best)
     elif len(patches) > 1:
@@ -80,9 +83,15 @@ def angles_of(space: Space, ranges: Analysis, source: SourceEstimate) -> Angles:
 
     bearing_deg = space.geometry.as_bearing(math.degrees(best.bearing))
     if not space.is_sky:
-        return Angles(bearing_deg, None, budget, outside)
+        aliases = [_alone(space, patch, terms) for patch in [best, *close]] if close else []
+        return Angles(bearing_deg, None, budget, outside, aliases)
     budget = replace(budget, elevation_ci95_deg=up_deg)
     return Angles(bearing_deg, math.degrees(best.elevation), budget, outside)
+
+
+def _alone(space: Space, patch: Patch, terms: list[Term]) -> tuple[float, ErrorBudget]:
+    across_deg, _ = _reach_deg(patch, patch)
+    return space.geometry.as_bearing(math.degrees(patch.bearing)), _scaled_to(across_deg, terms)
 
 
 def _scaled_to(half_width_deg: float, terms: list[Term]) -> ErrorBudget:

@@ -15,7 +15,7 @@ from blocks.sliding.schedule import SUB_WINDOWS
 
 _PIECE_S = 2e-3  # so paths whose Doppler shifts differ by up to 70 Hz are coherent
 _FEWEST_PIECES = 4  # a shorter window sees only a still echo
-_COHERENT = 0.5  # of the squared coherence, which is 1 between paths and 0 between transmitters
+_COHERENT = 0.4  # of the squared coherence, which is 1 between paths and 0 between transmitters
 _LEAST_TOGETHER = 0.2  # of the time: two that are seldom on together show no coherence
 
 
