@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.arrays import Floats
 from blocks.core.band import Band
 from blocks.core.block import Block
 from blocks.core.channel_plan import ChannelChoice, ChannelPlan
@@ -27,6 +28,7 @@ _SATURATED = (
     "a strong emitter has saturated this one-bit band: weak ones are suppressed, and some ghosts "
     "may go unflagged. Cut the channels before the limiter, by giving them when recording"
 )
+_PEAK_QUANTILE = 0.9
 # Windows wait for the next tuning up to these limits.
 _LONGEST_WAIT_S = 10.0
 _MOST_WAITING_BYTES = 128 << 20
@@ -80,7 +82,12 @@ class GhostFinder(Block):
         noise_power = float(np.median(levels[len(band.listed_hz) :].mean(axis=1, dtype=float)))
         predictor = GhostPredictor(band, stream.telemetry.clip_level, noise_power)
         candidates = _candidates(plan, band)
-        verdicts = _verdicts(predictor, candidates, band)
+        if stream.telemetry.clip_level:  # which only the loudest part of the window may reach
+            verdicts = _verdicts(
+                predictor, [_at_its_peak(each, levels) for each in candidates], band
+            )
+        else:
+            verdicts = _verdicts(predictor, candidates, band)
         if band.from_bits and predictor.is_saturated:
             self.counters["spoilt_windows"] += 1
             self._warn(_SATURATED)
@@ -166,6 +173,14 @@ def _verdicts(
     for parent in predictor.possible_images:
         verdicts[parent.channel] = verdicts[parent.channel]._replace(is_ghost=True)
     return verdicts
+
+
+def _at_its_peak(candidate: Candidate, levels: Floats) -> Candidate:
+    own = levels[candidate.channel]
+    ratio = float(np.quantile(own, _PEAK_QUANTILE) / (own.mean() + 1e-30))
+    return candidate._replace(
+        power=ratio * candidate.power, anchor_power=ratio * candidate.anchor_power
+    )
 
 
 def _marked(plan: ChannelPlan, verdicts: dict[int, Verdict]) -> ChannelPlan:

@@ -136,7 +136,10 @@ def scenario(name, elements, bearing_deg, snr_db, count, seed=0):
     rng = random(seed + 1)
     kind = name if name in ("tone", "fm", "qpsk") else "gaussian"
     if name == "spread":
-        snr_db = snr_db + rng.permutation(np.linspace(-5, 5, elements))
+        spread_db = rng.permutation(np.linspace(-5, 5, elements))
+        if elements > 2 and len(set(np.sign(np.diff(spread_db)))) == 1:
+            spread_db[:2] = spread_db[1::-1].copy()  # an even slope is just what a near echo gives
+        snr_db = snr_db + spread_db
     oversampling = int(name.split()[1]) if name.startswith("oversampled") else 1
     samples = receive(line(elements, bearing_deg), snr_db, count, seed, kind, oversampling)
     if name == "offsets":

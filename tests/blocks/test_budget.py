@@ -41,7 +41,11 @@ def echoed():
 CAUSES = {  # the term that should be there, its flag, the samples and the settings
     "sampling": (None, lambda: scenes.receive(line(4, 20), 0, COUNT), {}),
     "wavefront": ("poor_fit", echoed, {}),
-    "residual": ("poor_fit", lambda: scenes.together([line(8, 9), line(8, 40)], [5, 0], COUNT), {}),
+    "residual": (
+        "poor_fit",
+        lambda: scenes.together([line(8, 9), line(8, 40)], [5, 0], COUNT),
+        {"sources": 1},
+    ),
     "rounding": ("locked_tone", lambda: scenes.locked(line(4, 20), 20, WINDOW, 12, 1 / 4), {}),
     "ambiguity": ("ambiguous", lambda: scenes.receive(line(4, 40, 1), 0, COUNT), {"spacing": 1}),
     "out_of_range": (

@@ -163,7 +163,7 @@ def test_a_channel_is_cut_from_signs():
     records = onebit_doa.estimate(np.sign(samples.real) + 1j * np.sign(samples.imag), **CHANNEL)
     assert scenes.coverage(records, 25) > 0.85
     assert max(record.ci95_deg for record in records) < 2
-    assert {(r.offset_hz, r.frequency_hz, r.emitter) for r in records} == {(-40e3, None, None)}
+    assert {(r.offset_hz, r.frequency_hz, r.emitter) for r in records} == {(-40e3, None, 0)}
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 8, 45, 64, 80, 97, 153, 101, 2 * 307, 1531])

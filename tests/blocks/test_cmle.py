@@ -141,7 +141,7 @@ def test_trouble_is_flagged_and_covered(trouble, elements):
     samples = receive(steering, 5, 40 * 8192)
     if trouble == "second emitter":
         samples += line(elements, -35)[:, None] * noise(rng, samples.shape[1])
-    records = bearings(samples, 8192)
+    records = bearings(samples, 8192, sources=1 if trouble == "second emitter" else "auto")
     assert share(records, "poor_fit") == 1
     assert coverage(records, 10) >= 0.92
 

@@ -67,7 +67,7 @@ def test_each_record_of_a_new_talker_has_its_number_though_the_track_takes_three
 
 
 def test_a_lone_outlier_is_no_emission_and_is_never_on_the_air():
-    station = Station()
+    station = Station(replace(WHOLE_BAND, analysis=Analysis(1000, 1000, sources=1)))
     station.hear(detection(20), windows=10)
     station.hear(detection(200))
     assert station.last.on_air == {1}

@@ -66,7 +66,7 @@ def without_the_pass(monkeypatch):
 @pytest.mark.parametrize("name", SCENES)
 def test_it_gives_the_records_that_selection_would(name, selections, monkeypatch):
     samples, settings = SCENES[name]()
-    settings = {"window": WINDOW, "explain": True} | settings
+    settings = {"window": WINDOW, "explain": True, "sources": 1} | settings
     found = onebit_doa.estimate(samples, **settings)
     assert len(selections) < len(found) / 2
     without_the_pass(monkeypatch)

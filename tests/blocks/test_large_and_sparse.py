@@ -119,4 +119,4 @@ def test_chunks_of_many_elements_and_of_few():
 
 def test_a_narrow_interval_never_reads_as_zero():
     table = command("run synthetic --elements 200 --no-realtime --samples 16384 --format table")
-    assert table.stdout.splitlines()[1].split()[1:4] == ["20.00", "<0.001", "<0.001"]
+    assert table.stdout.splitlines()[1].split()[2:5] == ["20.00", "<0.001", "<0.001"]

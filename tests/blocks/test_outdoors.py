@@ -20,7 +20,9 @@ def track_errors_deg(records, truth_deg):
 @pytest.mark.parametrize(("spread_deg", "doppler_hz"), [(20, 0.5), (20, 2), (180, 2)])
 def test_fading_is_covered_and_flagged_and_the_track_averages_it(spread_deg, doppler_hz):
     runs = [outdoors.fading(247, spread_deg, doppler_hz, 6, 60, seed) for seed in range(4)]
-    records = [r for run in runs for r in onebit_doa.estimate(run, **FADING)[5:]]
+    windows = [w for run in runs for w in scenes.by_window(onebit_doa.estimate(run, **FADING))[5:]]
+    assert np.mean([len(window) > 1 for window in windows]) < 0.015
+    records = [strongest for strongest, *_ in windows]
     errors, misses = np.abs(errors_deg(records, 247)), np.abs(track_errors_deg(records, 247))
     assert coverage(records, 247) >= 0.9
     assert outdoors.wrong_and_unflagged(records, 247) <= 0.02

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 import onebit_doa
 from blocks.core.layout import Layout
 from blocks.estimation.plain import several
+from blocks.estimation.selection import selector
 from pipeline.plots.emitters import draw_emitters
 from tests import bands, scenes
 from tests.scenes import circle, line
@@ -107,7 +108,8 @@ def test_keying_makes_no_second_source_and_hides_none():
     assert np.median(np.abs(scenes.errors_deg(scenes.nearest(records, -40), -40))) < 0.2
 
 
-def test_an_extra_source_comes_at_about_the_set_rate():
+def test_an_extra_source_comes_at_about_the_rate_that_is_set_for_it(monkeypatch):
+    monkeypatch.setattr(selector, "_FALSE_SOURCES_SHARE", 1.0)
     records = counted([circle(5, 23, 0.4)], [0], windows=500, layout=CIRCLE, false_alarm=0.1)
     assert 0.02 < scenes.counted(records, 2) < 0.13
 
@@ -207,8 +209,11 @@ def test_the_default_hints_at_what_would_explain_a_poor_fit(caplog):
         assert "poor_fit" in record.flags
         return caplog.text
 
-    assert 'sources="auto"' in hint(scenes.together([line(8, 10), line(8, 14)], [0, 0], 16384))
+    two = scenes.together([line(8, 10), line(8, 14)], [0, 0], 16384)
+    assert "drop `sources=1`" in hint(two, sources=1)
+    cables = np.exp(1j * np.array([0, 2.1, -0.9, 0.4, -2.6]))
+    assert "calibrat" in hint(scenes.receive(circle(5, 70, 0.35) * cables, 10, 16384), radius=0.35)
     high = scenes.towards(scenes.ring(5, 0.35), 70, 45)
     assert '`elevation="0:90"`' in hint(scenes.receive(high, 10, 16384), radius=0.35)
     echo = circle(5, 70, 0.35) + 0.5j * circle(5, 200, 0.35)
-    assert "try" not in hint(scenes.receive(echo, 10, 16384), radius=0.35)
+    assert not hint(scenes.receive(echo, 10, 16384), radius=0.35)

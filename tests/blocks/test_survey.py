@@ -76,7 +76,7 @@ def test_neighbours_stay_apart_by_their_bearings_or_by_the_dip_between_them():
 
 def test_a_neighbours_skirt_widens_the_interval_by_what_it_may_pull():
     weak = Emitter(WIDTH_HZ, 112, 14)
-    records = survey([Emitter(0.1 * WIDTH_HZ, 100, 35), weak], seconds=4)
+    records = survey([Emitter(0.1 * WIDTH_HZ, 100, 35), weak], seconds=4, sources=1)
     own = [record for record in records if record.offset_hz == weak.offset_hz]
     assert abs(scenes.errors_deg(own, 112).mean()) > 0.5
     assert scenes.coverage(own, 112) > 0.9

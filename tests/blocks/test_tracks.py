@@ -15,7 +15,9 @@ WINDOW, RATE_HZ = 1000, 10_000
 def track(bearings, sigma=1.0, hop=WINDOW):
     """Records at ten windows a second, with NaN for no detection."""
     widths = 1.96 * np.broadcast_to(sigma, len(bearings))
-    stream = stream_of(0, 5, RATE_HZ, layout=Layout("uca", 0.4), analysis=Analysis(WINDOW, hop))
+    stream = stream_of(
+        0, 5, RATE_HZ, layout=Layout("uca", 0.4), analysis=Analysis(WINDOW, hop, sources=1)
+    )
     windows = [
         window(stream, n * hop, [detection(bearing % 360, width)] if np.isfinite(bearing) else [])
         for n, (bearing, width) in enumerate(zip(bearings, widths.tolist(), strict=True))

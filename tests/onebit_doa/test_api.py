@@ -141,7 +141,7 @@ def test_to_columns():
     records = onebit_doa.estimate(SAMPLES, window=3000)
     columns = onebit_doa.to_columns(iter(records))
     assert (columns["sample"], columns["time"]) == ([0, 3000, 6000], [None] * 3)
-    always = [*records[0].__struct_fields__[:11], "track_ci95_deg", "emitter_id"]
+    always = [*records[0].__struct_fields__[:11], "emitter", "track_ci95_deg", "emitter_id"]
     assert list(columns) == list(onebit_doa.to_columns([])) == always
     assert onebit_doa.to_columns([onebit_doa.bound(4), onebit_doa.bound(8)])["elements"] == [4, 8]
 

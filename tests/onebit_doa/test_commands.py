@@ -16,7 +16,7 @@ from tests.support import ROOT, command, refusal, words
 
 SWEEP = ROOT / "replay_data/samples/sweep.1bit"
 FIELDS = "sample,snapshots,time,detected,bearing_deg,pcrlb_deg,ci95_deg,snr_db"
-FIELDS += ",track_deg,track_rate_deg_s,flags,track_ci95_deg,emitter_id"
+FIELDS += ",track_deg,track_rate_deg_s,flags,emitter,track_ci95_deg,emitter_id"
 
 
 def test_the_public_names():

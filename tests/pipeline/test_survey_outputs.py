@@ -112,10 +112,10 @@ def test_another_programs_edge_feeds_a_hub():
 
 
 def test_new_fields_follow_the_old_and_appear_only_where_they_apply(capture, tmp_path):
-    *plain, newest, last = command("replay --window 1M", capture).records[0]
+    *plain, newest, last = command("replay --window 1M --sources 1", capture).records[0]
     assert (plain[-1], newest, last) == ("flags", "track_ci95_deg", "emitter_id")
     lone = command("replay --sample-rate 600k --channel-bandwidth 9k", capture).records[0]
-    assert list(lone) == [*plain, *CHANNEL_FIELDS[:3], newest, "power_db", last]
+    assert list(lone) == [*plain, *CHANNEL_FIELDS, newest, "power_db", last]
     assert lone["frequency_hz"] is None
     command(f"replay {LIST} --output", tmp_path / "a.csv", capture)
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
@@ -246,7 +246,7 @@ def test_a_daemon_adds_a_bank_to_a_recording_and_keeps_its_csv_columns(tmp_path)
     assert "no column" not in first.stderr
     assert "has no column for offset_hz" in second.stderr
     rows = list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))
-    assert {len(row) for row in rows} == {13}
+    assert {len(row) for row in rows} == {14}
     assert command("info", tmp_path / "x.1bit").records[0]["format"] == ".1bit version 4"
     assert len(command("replay", tmp_path / "x.1bit").records) == len(rows) - 1
 

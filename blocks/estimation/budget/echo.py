@@ -71,9 +71,10 @@ class Wavefront(NamedTuple):
 
 @kernel
 def tilt_by_an_echo(
-    diagnosis: Diagnosis, manifold: Manifold, direction: Vector, axis: int
+    diagnosis: Diagnosis, manifold: Manifold, direction: Vector, axis: int, response_error: float
 ) -> float:
-    """Returns the half-width in that coordinate of a lone source's direction."""
+    """Returns the half-width in that coordinate of a lone source's direction. The antennas' gains
+    are known to within the rms `response_error`."""
     fit = diagnosis.fit
     elements = fit.unknowns.elements
     errors = element_errors(fit)
@@ -82,7 +83,7 @@ def tilt_by_an_echo(
     heard = Wavefront(
         gains,
         phases_rad,
-        _noise(diagnosis.gains, gains, fit.gram),
+        _noise(diagnosis.gains, gains, fit.gram) + response_error**2,
         _noise(diagnosis.phases, phases_rad, fit.gram[elements:, elements:]),
     )
     reach = min(math.pi, FURTHEST_RESOLUTIONS * fit.unknowns.limits[SCALE, 2 * elements])
@@ -98,6 +99,7 @@ def half_width_of_tilt(
     axes = len(direction)
     gain_spread = dot(heard.gains, heard.gains) / (elements - 1)
     phase_spread = dot(heard.phases_rad, heard.phases_rad) / (elements - 1 - axes)
+    phase_spread = max(0.0, phase_spread - heard.phase_variance)
     values = np.empty(elements, np.complex128)
     steer_into(manifold, direction, values, np.empty((axes, elements), np.complex128))
     for k in range(elements):

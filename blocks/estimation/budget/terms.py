@@ -180,7 +180,7 @@ def fill_terms(
         widths[_RESIDUAL], flags[_RESIDUAL] = _residual(estimate, outside, noise, antennas)
     misfit = math.hypot(widths[_WAVEFRONT], widths[_RESIDUAL])
     if _may_have_an_echo(diagnosis, outside):
-        tilt = tilt_by_an_echo(diagnosis, manifold, direction, estimate.axis)
+        tilt = tilt_by_an_echo(diagnosis, manifold, direction, estimate.axis, antennas[UNCERTAINTY])
         widths[_MULTIPATH] = _beyond(tilt, misfit)
         if widths[_MULTIPATH] > _FLAGGED_ECHO_NOISES * noise:
             tilt_rad = tilt / fit.unknowns.limits[SCALE, first]

@@ -16,6 +16,7 @@ from blocks.sliding.schedule import SUB_WINDOWS
 _PIECE_S = 2e-3  # so paths whose Doppler shifts differ by up to 70 Hz are coherent
 _FEWEST_PIECES = 4  # a shorter window sees only a still echo
 _COHERENT = 0.4  # of the squared coherence, which is 1 between paths and 0 between transmitters
+_SIGMAS = 3.0  # by which it must stand out, since faint sources' coherence is mostly noise
 _LEAST_TOGETHER = 0.2  # of the time: two that are seldom on together show no coherence
 
 
@@ -36,10 +37,14 @@ def echoes_in(fit: Fit, cells: Cells, pairs: Pairs, sample_rate_hz: float | None
     signals += np.diag(powers / (1 + powers))
     unmixing = np.linalg.pinv(incident / np.sqrt(1 + powers)[:, None])
     between = unmixing @ signals @ unmixing.conj().T  # [piece, source, source]
+    mean = between.mean(axis=0)  # which a still echo, or any misfit, would give too
+    turning = between - mean
     # Neighbouring pieces share no noise, so their products have no bias.
-    squared = np.mean(between[1:] * between[:-1].conj(), axis=0).real
+    products = (turning[1:] * turning[:-1].conj()).real
+    squared = products.mean(axis=0)
     own = between.diagonal(axis1=1, axis2=2).real
     both = own[1:].T @ own[:-1] / (count - 1)
-    least = _LEAST_TOGETHER * np.abs(np.outer(own.mean(axis=0), own.mean(axis=0)))
-    are_coherent = squared > _COHERENT * np.maximum((both + both.T) / 2, least)
+    least = _LEAST_TOGETHER * np.abs(np.outer(mean.diagonal(), mean.diagonal()))
+    are_coherent = squared > _COHERENT * np.maximum((both + both.T) / 2 - np.abs(mean) ** 2, least)
+    are_coherent &= squared > _SIGMAS * products.std(axis=0) / math.sqrt(count - 1)
     return int(np.triu(are_coherent, 1).any(axis=1).sum())

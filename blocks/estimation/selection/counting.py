@@ -221,8 +221,19 @@ class SourceCounter:
         found = rivals.of_images(best, self._images)
         if best.fit.hypothesis.sources < self._most:
             beside = self._candidates(best).beside
-            found += rivals.unresolved(best, beside, some_are_hidden=self._is_count_known)
+            split = rivals.unresolved(best, beside, some_are_hidden=self._is_count_known)
+            if split and (self._is_count_known or not self._is_only_uneven(best)):
+                found += split
         return found
+
+    def _is_only_uneven(self, best: Diagnosis) -> bool:
+        """Returns whether errors of the elements explain why a lone source seems spread."""
+        hypothesis = best.fit.hypothesis
+        if hypothesis.sources > 1 or best.residual.dimensions < 1:
+            return False
+        freed = hypothesis._replace(gains=True, phases=True)
+        uneven = self._fitter.diagnose(self._solve(freed, start_for(freed, best)))
+        return candidates_of(uneven).beside[0].sigmas < rivals.SPREAD_SIGMAS
 
     def _with_best_candidate(self, best: Diagnosis) -> Fit:
         candidate = self._candidates(best).best

@@ -9,9 +9,13 @@ from blocks.estimation.selection.window import Batch, Window
 from blocks.estimation.statistics.cells import Cells
 from blocks.sliding.schedule import SUB_WINDOWS
 
+_SHORTEST_WINDOW = 256  # snapshots
+
 
 def parts_of(window: Window, cells: Cells) -> list[Window]:
     """Returns those that hold a source, or none unless there are several."""
+    if window.whole.snapshots < _SHORTEST_WINDOW:
+        return []
     sets = sets_of(cells.covariances(window.whole))
     if len(sets) < 2:
         return []

@@ -16,10 +16,10 @@ NORMAL_95 = 1.96
 """The sigmas that hold 95% of a normal distribution."""
 HALF_LOBE_RESOLUTIONS = 3.0
 """From a beam's peak to its first null, which is π of phase."""
-# The significance of a candidate beside a source at which its interval widens. That costs little.
-_SPREAD_SIGMAS = 2.0
-# The significance at which the source is flagged too, which one lone source in 700 passes.
-FLAGGED_SPREAD_SIGMAS = 3.0
+SPREAD_SIGMAS = 2.0
+"""The significance of a candidate beside one of several sources at which its interval widens."""
+FLAGGED_SPREAD_SIGMAS = 3.5
+"""That at which any source's does, with a flag. One lone source in 4,000 passes it."""
 
 
 class Rival(NamedTuple):
@@ -59,8 +59,9 @@ def unresolved(best: Diagnosis, beside: list[Candidate], some_are_hidden: bool) 
     fit = best.fit
     space = fit.space
     found = []
+    least_sigmas = SPREAD_SIGMAS if len(beside) > 1 else FLAGGED_SPREAD_SIGMAS
     for d, candidate in enumerate(beside):
-        if not candidate.sigmas or not (some_are_hidden or candidate.sigmas > _SPREAD_SIGMAS):
+        if not candidate.sigmas or not (some_are_hidden or candidate.sigmas > least_sigmas):
             continue
         direction = fit.directions[d]
         highest_snr = candidate.snr / candidate.sigmas * (max(0.0, candidate.sigmas) + NORMAL_95)

@@ -19,6 +19,8 @@ _STEP_CHI_SQUARE = 64  # that a step must be worth, since it is sought at every 
 # The least square of a step, over the drift's variance. An even drift that is cut in two gives 12.
 _STEP_OVER_DRIFT = 40
 _LEAST_OF_POOLED_DRIFT = 0.6
+_SOUGHT_DIRECTION = 1.5
+_POWER_ITERATIONS = 3
 # A change-over costs the higher of these: in log likelihood, and in cells' worth of evidence.
 _CHANGE_NATS = 8.0
 _CHANGE_CELLS = 1.5
@@ -77,7 +79,13 @@ def _split(values: Floats, cells: Array, fewest: int, depth: int) -> list[Array]
     """Returns these cells in sets, between which there may be a step."""
     if not depth or len(cells) < 2 * fewest:
         return [cells]
-    is_high = two_levels(slowest_change(_without_power(values[cells])))
+    series = slowest_change(_without_power(values[cells]))
+    variance = _noise_variance(series)
+    # Noise alone makes neighbours agree in some direction, by about the root of its choices.
+    by_chance = _SOUGHT_DIRECTION * math.sqrt(len(cells) * values.shape[1])
+    if series[1:] @ series[:-1] < max(by_chance, _STEP_CHI_SQUARE / 2) * variance:
+        return [cells]
+    is_high = two_levels(series, variance)
     halves = cells[is_high], cells[~is_high]
     if min(map(len, halves)) < fewest:
         return [cells]
@@ -85,21 +93,29 @@ def _split(values: Floats, cells: Array, fewest: int, depth: int) -> list[Array]
 
 
 def slowest_change(values: Floats) -> Floats:
-    """Returns each cell's departure from the mean, along the direction in which neighbours agree
-    most. That is the first eigenvector of their covariance, which noise does not enter."""
+    """Returns each cell's departure from the mean, along the direction in which a moving sum of
+    them varies most. The power method finds that."""
     centred = values - values.mean(axis=0)
-    of_neighbours = centred[1:].T @ centred[:-1]
-    _, directions = np.linalg.eigh(of_neighbours + of_neighbours.T)
-    return np.asarray(centred @ directions[:, -1])
+    sums = centred[1:] + centred[:-1]
+    sums = sums[2:] + sums[:-2]
+    direction = sums[np.vecdot(sums, sums).argmax()]
+    for _ in range(_POWER_ITERATIONS):
+        direction = sums @ direction @ sums
+        direction /= math.sqrt(direction @ direction) + 1e-300
+    return np.asarray(centred @ direction)
 
 
-def two_levels(series: Floats) -> Array:
+def _noise_variance(series: Floats) -> float:
+    """Returns it from the median of the differences between neighbours, which steps leave alone."""
+    differences = np.sort(np.abs(series[1:] - series[:-1]))
+    return float(differences[len(differences) // 2] / 0.954) ** 2 + 1e-12
+
+
+def two_levels(series: Floats, variance: float) -> Array:
     """Returns whether each value is at the higher of two levels, by Viterbi's method.
 
-    None is, if one level explains them as well.
+    None is, or all are, if one level explains them as well.
     """
-    steps = np.abs(np.diff(series))
-    variance = (np.median(steps) / 0.954) ** 2 + 1e-12  # the median of two normals' distance
     is_high = series > 0
     for _ in range(3):
         if is_high.all() or not is_high.any():
