@@ -46,14 +46,17 @@ FM = f"--elements 8 --true-snr-db 10 --waveform fm {MOVING}"
 CIRCLE = f"--elements 5 --array uca --true-snr-db 10 --waveform fm {MOVING}"
 CASES = {
     "gaussian": Case(GAUSSIAN, "--window 4096"),
-    "gaussian-auto": Case(GAUSSIAN, "--window 4096 --sources auto"),
+    "gaussian-one": Case(GAUSSIAN, "--window 4096 --sources 1"),
     "fm": Case(FM, "--window 4096"),
-    "fm-auto": Case(FM, "--window 4096 --sources auto"),
+    "fm-one": Case(FM, "--window 4096 --sources 1"),
     "circle": Case(CIRCLE, "--window 4096"),
-    "circle-auto": Case(CIRCLE, "--window 4096 --sources auto"),
+    "circle-one": Case(CIRCLE, "--window 4096 --sources 1"),
     "quiet": Case("--true-snr-db -100 --samples 8M", "--window 1024", None),
     "two-elements": Case(f"--elements 2 {MOVING}", "--window 16384"),
     "32-elements": Case("--elements 32 --samples 1M", "--window 4096"),
+    "32-elements-fm": Case(
+        "--elements 32 --waveform fm --true-snr-db 10 --samples 1M", "--window 4096"
+    ),
     "elevation": Case(
         "--elements 5 --array uca --true-elevation 30 --samples 1M",
         "--window 4096 --elevation 0:90",
@@ -91,6 +94,7 @@ class Commit:
             stderr=subprocess.DEVNULL,
             text=True,
         )
+        self.cpu_s("warm")
 
     def cpu_s(self, line: str) -> float:
         print(line, file=self._worker.stdin, flush=True)

@@ -46,7 +46,7 @@ from blocks.estimation.selection.freeing import (
 from blocks.estimation.selection.observation import WarmStart
 from blocks.estimation.selection.opening import first_fit, warm_start_from
 from blocks.estimation.selection.rivals import FLAGGED_SPREAD_SIGMAS
-from blocks.estimation.selection.screen import ScreenWeights, screen
+from blocks.estimation.selection.screen import ScreenWeights, is_worth_screening, screen
 from blocks.estimation.selection.selector import most_sources, rate_of_false_sources
 from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.pairs import Pairs
@@ -207,7 +207,11 @@ def _select(
     while not seems_keyed(best):
         wanted = called_for_if_steady(best, fitter.phase_error_rad)
         is_last = wanted == best.fit.hypothesis
-        if settings.source_chi_square < math.inf and not is_envelope_due(best):
+        if (
+            settings.source_chi_square < math.inf
+            and not is_envelope_due(best)
+            and is_worth_screening(best, settings.source_chi_square)
+        ):
             weights = settings.screen_weights
             if not len(weights) and (best.fit.hypothesis.gains or best.fit.hypothesis.phases):
                 break  # a large array has too many of those for the screen

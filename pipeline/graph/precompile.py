@@ -79,6 +79,7 @@ class FirstRun(event.Listener):  # type: ignore[misc]
             gc.set_threshold(*self._usual_thresholds)
 
     def close(self) -> None:
+        event.unregister("numba:compile", self)
         if self._helper:
             self._helper.kill()  # a file that it leaves half-written fails its checksum
             self._helper.wait()

@@ -29,6 +29,9 @@ from blocks.kernels.jit import helper, kernel
 _NEAR_RESOLUTIONS = np.array([BESIDE_RESOLUTIONS, -2.5, 2.5])
 # The weights serve until the statistics have changed by this share of themselves, at a low SNR.
 _MOST_CHANGE = 0.25
+# The significance of the residual, and of the elements' errors, from which a window is screened.
+_RESIDUAL_SIGMAS = 1.0
+_ELEMENTS_SIGMAS = 2.0
 _EQUAL_WEIGHTS = np.zeros((0, 0))
 
 
@@ -59,6 +62,20 @@ class ScreenWeights:
         # The stronger the source, the more finely R_φ depends on its phases.
         allowed = _MOST_CHANGE**2 * (1 - pairs.strength**2) * before.dot(before)
         return bool(change.dot(change) > allowed + 4 * pairs.variance)
+
+
+@helper
+def is_worth_screening(best: Diagnosis, source_chi_square: float) -> bool:
+    """Returns whether the fit's own tests leave room for a source of that χ².
+
+    On a small array such a source raises them well above the noise.
+    """
+    residual_sigmas = source_chi_square / math.sqrt(2 * best.residual.dimensions + 1e-9)
+    least_sigmas = min(_RESIDUAL_SIGMAS, residual_sigmas / 2 - 1)
+    return (
+        best.residual.sigmas > least_sigmas
+        or max(best.gains.sigmas, best.phases.sigmas) > _ELEMENTS_SIGMAS
+    )
 
 
 @kernel
