@@ -6,7 +6,7 @@ from blocks.estimation.fit import scoring, search, starts, step
 from blocks.estimation.model import carrier, gaussian, manifold, rician, signal
 from blocks.estimation.selection import detection, diagnosis, envelope, fitter, screen
 from blocks.estimation.selection.waveform import monitor
-from blocks.estimation.statistics import centroid, faults, pairs
+from blocks.estimation.statistics import cells, centroid, faults, pairs
 from blocks.estimation.weights import nodes, price, weights
 from blocks.kernels import algebra, quadrants
 from blocks.kernels.jit import kernels_in
@@ -17,6 +17,7 @@ STEP_KERNELS = kernels_in(
     detection,
     faults,
     centroid,
+    cells,
     manifold,
     search,
     quadrants,

@@ -133,8 +133,13 @@ class Estimator:
             self._last_heard[window.hearing] = task.start
             if self._analysis.sources != 1:
                 window = window.with_every_source()
-            is_searched = self._selector.monitor.is_due(window)
-            if is_searched and (in_turns := self._in_turns(window, task)):
+            monitor = self._selector.monitor
+            is_searched = monitor.is_due(window)
+            if (
+                is_searched
+                and not monitor.has_only_drifted
+                and (in_turns := self._in_turns(window, task))
+            ):
                 window, by_window[0] = in_turns
             else:
                 window = self._with_fades(window, task.start)
@@ -261,25 +266,28 @@ class Estimator:
         kurtosis: Kurtosis,
         pulses: tuple[SampleSpan, ...] = (),
     ) -> list[Detection]:
-        """Returns the source of each window that the first pass settles, and solves any node of the
-        table that it needs."""
+        """Returns the source of each window that the first pass settles, and solves any weights
+        that it needs."""
         assert self._table is not None
-        settings = self._pass_settings
-        weights = self._screen_weights.matrix
-        if space.search_grid is not settings.grid or weights is not settings.screen_weights:
-            settings = settings._replace(grid=space.search_grid, screen_weights=weights)
         nodes = self._table.nodes
         selector = self._selector
         detections: list[Detection] = []
         while True:
+            settings = self._pass_settings
+            weights = self._screen_weights.matrix
+            if space.search_grid is not settings.grid or weights is not settings.screen_weights:
+                settings = settings._replace(grid=space.search_grid, screen_weights=weights)
             settled = first_pass(
                 windows, space.manifold, settings, nodes, outside, kurtosis, selector.warm_start
             )
             selector.warm_start = settled.warm_start
             detections += self._reporter.of_settled(settled, space, pulses)
-            if settled.missing_node == NO_NODE:
+            if settled.lacks_weights:
+                self._screen_weights.solve()
+            elif settled.missing_node != NO_NODE:
+                self._table.solve(settled.missing_node)
+            else:
                 return detections
-            self._table.solve(settled.missing_node)
             windows = windows.after(len(settled.values))
 
     @cached_property

@@ -46,7 +46,12 @@ from blocks.estimation.selection.freeing import (
 from blocks.estimation.selection.observation import WarmStart
 from blocks.estimation.selection.opening import first_fit, warm_start_from
 from blocks.estimation.selection.rivals import FLAGGED_SPREAD_SIGMAS
-from blocks.estimation.selection.screen import ScreenWeights, is_worth_screening, screen
+from blocks.estimation.selection.screen import (
+    ScreenWeights,
+    are_unsolved,
+    is_worth_screening,
+    screen,
+)
 from blocks.estimation.selection.selector import most_sources, rate_of_false_sources
 from blocks.estimation.selection.window import Batch
 from blocks.estimation.statistics.pairs import Pairs
@@ -57,6 +62,7 @@ from blocks.kernels.jit import array_helper, helper, kernel
 
 BEARING_DEG, SIGMA, SNR, FIRST_TERM = range(4)
 """The columns of `Settled.values`. SIGMA is the coordinate's PCRLB, as a standard deviation."""
+_PLAIN, _DOUBTFUL, _LACKS_WEIGHTS = range(3)
 _COORDINATE = LOG_AMPLITUDE - 1
 # The screen's threshold over that at which selection tries a source. It is still under the one at
 # which selection keeps that source.
@@ -131,6 +137,8 @@ class Settled(NamedTuple):
     warm_start: WarmStart
     missing_node: int
     """The table's node for want of which it stopped, if that was why."""
+    lacks_weights: bool
+    """Whether it stopped for want of the screen's."""
 
 
 @kernel
@@ -153,6 +161,7 @@ def first_pass(
     signatures = np.empty((count, comparators // 2), np.complex128)
     flags = np.empty(len(NAMES), np.int64)
     missing_node = NO_NODE
+    outcome = _PLAIN
     n = 0
     while n < count:
         pairs = Pairs(
@@ -179,8 +188,8 @@ def first_pass(
             is_signal_named=settings.is_signal_named,
             phase_error_rad=phase_error_towards(manifold, peaks[0, 0], outside.calibration_rad),
         )
-        best, is_plain = _select(fitter, settings, start, warm_start)
-        if not is_plain:
+        best, outcome = _select(fitter, settings, start, warm_start)
+        if outcome != _PLAIN:
             break
         terms = Terms(values[n, FIRST_TERM:], flags, patterns[n])
         is_plain, missing_node = _fill_values(
@@ -192,16 +201,18 @@ def first_pass(
             signatures[n, k] = principal[k]
         warm_start = warm_start_from(best)
         n += 1
-    return Settled(values[:n], patterns, signatures, warm_start, missing_node)
+    return Settled(
+        values[:n], patterns, signatures, warm_start, missing_node, outcome == _LACKS_WEIGHTS
+    )
 
 
 @array_helper
 def _select(
     fitter: LoneFitter, settings: PassSettings, start: Floats, warm_start: WarmStart
-) -> tuple[Diagnosis, bool]:
+) -> tuple[Diagnosis, int]:
     """Takes the steps of `stepwise.select` while they only free parameters of one steady source.
 
-    Returns the last fit, and whether the search would have ended there too, with no rivals.
+    Returns the last fit, and `_PLAIN` if the search would have ended there too, with no rivals.
     """
     best = first_fit(fit_lone, fitter, PAPERS_MODEL, start, warm_start)
     while not seems_keyed(best):
@@ -215,6 +226,8 @@ def _select(
             weights = settings.screen_weights
             if not len(weights) and (best.fit.hypothesis.gains or best.fit.hypothesis.phases):
                 break  # a large array has too many of those for the screen
+            if are_unsolved(weights):
+                return best, _LACKS_WEIGHTS
             sigmas, beside_sigmas = screen(
                 best, fitter.manifold, settings.grid, fitter.pairs, weights
             )
@@ -227,9 +240,9 @@ def _select(
             if is_last and beside_sigmas > FLAGGED_SPREAD_SIGMAS:
                 break
         if is_last:
-            return best, True
+            return best, _PLAIN
         best = fit_lone(fitter, wanted, start_for(wanted, best), MOST_STEPS)
-    return best, False
+    return best, _DOUBTFUL
 
 
 @helper

@@ -46,8 +46,6 @@ def pair_up(
     detections = [each for channel in channels for each in channel.detections]
     if not detections:
         return []
-    if len(detections) == len(tracks) == 1 and _is_as_expected(detections[0], tracks[0], window):
-        return [Pairing(tracks[0], [], None)]
     stream = window.stream
     nearby = _tracks_near(detections, tracks, stream)
     are_alone = [len(channel.detections) == 1 for channel in channels for _ in channel.detections]
@@ -74,7 +72,7 @@ def pair_up(
     return pairings
 
 
-def _is_as_expected(detection: Detection, track: Track, window: WindowContext) -> bool:
+def is_as_expected(detection: Detection, track: Track, window: WindowContext) -> bool:
     """Returns whether it is within the leeway of a settled track, so that `mismatch` would admit it
     whatever their intervals. With no rival, the cost does not matter."""
     if detection.passband != track.passband or detection.elevation_deg is not None:

@@ -86,6 +86,8 @@ class Emission:
 
     def has_ended_before(self, observation: Observation, listened: int) -> bool:
         """Returns whether the pause before it is too long, though it spans few windows."""
+        if not (observation.detection.pulses or self.last.detection.pulses):
+            return False  # whole windows are counted as they go by
         _, end = self.last.span
         begin, _ = observation.span
         since_the_last = listened - self.last_listened - (end - self.last.window.start)

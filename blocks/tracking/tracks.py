@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from blocks.core.budget import WIDEST_DEG
 from blocks.core.detection import ChannelResult, Detection, Passband
 from blocks.core.geometry import wrap_180
-from blocks.tracking.association import Pairing, pair_up
+from blocks.tracking.association import Pairing, is_as_expected, pair_up
 from blocks.tracking.clock import ListeningClock
 from blocks.tracking.observation import WindowContext
 from blocks.tracking.track import Track, Tracked
@@ -29,10 +29,10 @@ class Tracks:
         """Another window has been listened to."""
         for track in self._of_channel.values():
             track.wait(clock.listened)
-        if self._free:
-            for track in self._free:
-                track.wait(clock.listened_to(track.passband))
-            self._free = [track for track in self._free if track.is_alive]
+        for track in self._free:
+            track.wait(clock.listened_to(track.passband))
+            if not track.is_alive:
+                self._free = [each for each in self._free if each is not track]
 
     def follow(self, channels: list[ChannelResult], window: WindowContext) -> list[Tracked]:
         """Returns what there is to record of the window, in the order of its channels."""
@@ -59,6 +59,10 @@ class Tracks:
         return tracked
 
     def _follow_freely(self, channels: list[ChannelResult], window: WindowContext) -> list[Tracked]:
+        if len(channels) == len(self._free) == 1 and len(channels[0].detections) == 1:
+            (channel,), (track,) = channels, self._free
+            if is_as_expected(channel.strongest, track, window):  # as nearly always
+                return [track.follow(channel.strongest, channel, window)]
         pairings = iter(pair_up(channels, self._free, window))
         tracked = []
         for channel in channels:

@@ -10,11 +10,15 @@ from blocks.estimation.statistics.cells import Cells
 from blocks.sliding.schedule import SUB_WINDOWS
 
 _SHORTEST_WINDOW = 256  # snapshots
+_LEAST_AGREEMENT_SIGMAS = 1.5  # which spares most windows the search
 
 
 def parts_of(window: Window, cells: Cells) -> list[Window]:
     """Returns those that hold a source, or none unless there are several."""
-    if window.whole.snapshots < _SHORTEST_WINDOW:
+    if (
+        window.whole.snapshots < _SHORTEST_WINDOW
+        or cells.agreement_sigmas() < _LEAST_AGREEMENT_SIGMAS
+    ):
         return []
     sets = sets_of(cells.covariances(window.whole))
     if len(sets) < 2:

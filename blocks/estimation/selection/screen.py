@@ -33,6 +33,7 @@ _MOST_CHANGE = 0.25
 _RESIDUAL_SIGMAS = 1.0
 _ELEMENTS_SIGMAS = 2.0
 _EQUAL_WEIGHTS = np.zeros((0, 0))
+_UNSOLVED = np.zeros((1, 1))
 
 
 class ScreenWeights:
@@ -40,28 +41,43 @@ class ScreenWeights:
 
     def __init__(self) -> None:
         self.matrix: Floats = _EQUAL_WEIGHTS
-        """It is scaled so that a weighted statistic has a variance of 1."""
-        self._unscaled = _EQUAL_WEIGHTS
-        self._covariances = np.zeros(0)
+        """It is scaled so that a weighted statistic has a variance of 1. Until `solve` is called it
+        may be a stand-in, which `are_unsolved` knows."""
+        self._unscaled: Floats | None = None
+        self._shaping: Pairs | None = None
+        self._scaling: Pairs | None = None
 
     def follow(self, pairs: Pairs) -> None:
-        """Takes the scale anew, and the weights too if this window is unlike their own."""
+        """Takes this window for the scale, and for the weights too if it is unlike their own."""
         if pairs.elements > MOST_EXACT_ELEMENTS:
             return
+        self.matrix = _UNSOLVED
+        self._scaling = Pairs._make([*(each.copy() for each in pairs[:-1]), pairs.snapshots])
         if self._has_changed(pairs):
-            self._covariances = pairs.covariances.copy()
-            self._unscaled = ExactWeights(pairs).matrix()
-        scatter = np.vdot(pairs.deviations @ self._unscaled, pairs.deviations)
+            self._shaping = self._scaling
+            self._unscaled = None
+
+    def solve(self) -> None:
+        assert self._shaping and self._scaling
+        if self._unscaled is None:
+            self._unscaled = ExactWeights(self._shaping).matrix()
+        deviations = self._scaling.deviations
+        scatter = np.vdot(deviations @ self._unscaled, deviations)
         self.matrix = self._unscaled / max(scatter / len(self._unscaled), LEAST_NOISE)
 
     def _has_changed(self, pairs: Pairs) -> bool:
-        before = self._covariances
-        if not len(before):
+        if self._shaping is None:
             return True
+        before = self._shaping.covariances
         change = pairs.covariances - before
         # The stronger the source, the more finely R_φ depends on its phases.
         allowed = _MOST_CHANGE**2 * (1 - pairs.strength**2) * before.dot(before)
         return bool(change.dot(change) > allowed + 4 * pairs.variance)
+
+
+@helper
+def are_unsolved(weights: Floats) -> bool:
+    return len(weights) == 1
 
 
 @helper

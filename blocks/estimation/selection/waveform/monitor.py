@@ -24,6 +24,8 @@ _SEARCH_INTERVAL = 100
 # A window is searched if the statistics' squared change is over this many times their variance. Two
 # windows' noise gives about 2.
 _CHANGED = 5
+# A source that drifts is searched again before its change reaches this.
+_JUMPED = 10
 # A change above this is another source, for which the searches so far count for nothing.
 _OTHER_SOURCE = 50
 
@@ -76,6 +78,8 @@ class WaveformMonitor:
         self._is_dithered = is_dithered
         self._searched_covariances = np.zeros(0)
         self._searched_variance = 0.0
+        self.has_only_drifted = False
+        """Whether the last window was due only because small changes have added up."""
         self.searches = 0
         self._clear_searches = 0
         self._windows_since_search = 0
@@ -93,7 +97,9 @@ class WaveformMonitor:
             self._clear_searches = 0
         self._windows_since_search += 1
         is_due = change >= _CHANGED or self._windows_since_search >= _SEARCH_INTERVAL
-        return is_due or self._clear_searches < _CLEAR_SEARCHES
+        is_new = self._clear_searches < _CLEAR_SEARCHES
+        self.has_only_drifted = not is_new and _CHANGED <= change < _JUMPED
+        return is_due or is_new
 
     def search(self, window: Window, signs: Signs, is_lone: bool) -> Waveform:
         """Returns what they show."""
