@@ -256,7 +256,7 @@ class Estimator:
         searches = self._selector.monitor.searches
         if searches != self._screened_searches and self._pass_settings.source_chi_square < math.inf:
             self._screened_searches = searches
-            self._screen_weights.follow(window.pairs)
+            self._screen_weights.follow(window.pairs, self._selector.monitor.has_only_drifted)
 
     def _settled(
         self,

@@ -38,6 +38,8 @@ def hint_for(diagnosis: Diagnosis, are_sources_counted: bool) -> str | None:
     """Returns a line of advice, or None if nothing that the user can do would explain it."""
     if diagnosis.residual.sigmas > MISFIT_SIGMAS and _has_second_eigenvalue(diagnosis.fit):
         return None if are_sources_counted else _SOURCES
+    if diagnosis.phases.sigmas < MISFIT_SIGMAS:
+        return None
     return _hint_of_elevation(diagnosis.fit) or _hint_of_calibration(diagnosis)
 
 

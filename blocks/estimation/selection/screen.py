@@ -28,9 +28,9 @@ from blocks.kernels.jit import helper, kernel
 # the residual's beam does not show it. The first is the one beside it, as in `candidates.py`.
 _NEAR_RESOLUTIONS = np.array([BESIDE_RESOLUTIONS, -2.5, 2.5])
 # The weights serve until the statistics have changed by this share of themselves, at a low SNR.
-_MOST_CHANGE = 0.25
+_MOST_CHANGE = 0.4
 # The significance of the residual, and of the elements' errors, from which a window is screened.
-_RESIDUAL_SIGMAS = 1.0
+_RESIDUAL_SIGMAS = 1.3
 _ELEMENTS_SIGMAS = 2.0
 _EQUAL_WEIGHTS = np.zeros((0, 0))
 _UNSOLVED = np.zeros((1, 1))
@@ -47,15 +47,22 @@ class ScreenWeights:
         self._shaping: Pairs | None = None
         self._scaling: Pairs | None = None
 
-    def follow(self, pairs: Pairs) -> None:
-        """Takes this window for the scale, and for the weights too if it is unlike their own."""
+    def follow(self, pairs: Pairs, has_only_drifted: bool) -> None:
+        """Takes this window for the weights if it is unlike their own, and for their scale unless
+        the source has only drifted."""
         if pairs.elements > MOST_EXACT_ELEMENTS:
             return
-        self.matrix = _UNSOLVED
+        has_changed = self._has_changed(pairs)
+        if has_only_drifted and not has_changed:
+            return
         self._scaling = Pairs._make([*(each.copy() for each in pairs[:-1]), pairs.snapshots])
-        if self._has_changed(pairs):
+        if has_changed:
             self._shaping = self._scaling
             self._unscaled = None
+        if len(self.matrix) > 1:  # they have been needed, and so soon will be again
+            self.solve()
+        else:
+            self.matrix = _UNSOLVED
 
     def solve(self) -> None:
         assert self._shaping and self._scaling
