@@ -175,7 +175,8 @@ class Estimator:
         monitor = self._selector.monitor
         waveform = NOTHING_FOUND
         if is_searched:
-            is_lone = self._selector.is_lone(space, window)
+            is_still_lone = monitor.has_only_drifted and not self._was_doubtful
+            is_lone = is_still_lone or self._selector.is_lone(space, window)
             waveform = monitor.search(window, prepared.signs(), is_lone)
 
         kurtosis = prepared.kurtosis
