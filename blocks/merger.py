@@ -28,8 +28,9 @@ _NOISY_RATIO = 300  # of powers: the noise of a transmitter is at least 25 dB do
 class Merger(Block):
     def __init__(self) -> None:
         super().__init__()
-        self._with_tones: dict[float | None, list[range]] = {}
-        """By tuning: the channels of each transmitter that had several tones in its last window."""
+        self._tuning: object = None
+        self._last_groups: list[range] = []
+        """The channels of each transmitter in the last window."""
 
     def process(self, message: Message) -> Iterator[Detections]:
         assert isinstance(message, Detections)
@@ -42,10 +43,11 @@ class Merger(Block):
         results = merged_channels(window.channels, window.signatures, stream)
         width_hz = stream.format.band.bandwidth_hz
         results = [_without_spills(each, results, window.signatures, width_hz) for each in results]
-        known = self._with_tones.pop(stream.format.frequency_hz, [])
-        results, known = with_tones_joined(replace(window, channels=results), stream, known)
-        if known:
-            self._with_tones[stream.format.frequency_hz] = known
+        tuning = stream.format.frequency_hz, stream.format.band
+        known = self._last_groups if tuning == self._tuning else []
+        results = with_tones_joined(replace(window, channels=results), stream, known)
+        self._tuning = tuning
+        self._last_groups = [each.choice.group for each in results]
         return replace(window, channels=results)
 
 

@@ -13,21 +13,26 @@ from blocks.survey.grouping import EDGE_SHARE
 from blocks.survey.pooling import pooled
 
 _WIDEST_SHIFT_HZ = 400e3
-_FEWEST_CELLS = 16
-# Of the sizes of the two levels' changes. Independent ones correlate by 2 / π at most.
-_LEAST_CORRELATION = 0.92
+# The sizes of two independent levels' changes correlate by 2 / π at most, give or take 0.4 over the
+# root of their number. It takes this many sigmas more to make two tones one transmitter,
+_SIGMAS = 3.5
+# and this many if they were two a window ago, since chance then has many tries.
+_SIGMAS_IF_KNOWN_APART = 5.5
+_LEAST_CORRELATION = 0.8
 
 
 def with_tones_joined(
     window: WindowResult, stream: Stream, known: list[range]
-) -> tuple[list[ChannelResult], list[range]]:
-    """Returns the window's transmitters, and the channels of those that have several tones.
+) -> list[ChannelResult]:
+    """Returns the window's transmitters.
 
-    `known` are the last window's. They stay joined while they rest on their tones.
+    `known` has the channels of the last window's. Tones stay joined while their levels are steady.
     """
     assert stream.format.band
     most_apart = _WIDEST_SHIFT_HZ / stream.format.band.bandwidth_hz
     lone = [each for each in window.channels if len(each.detections) == 1 and not each.is_ghost]
+    if len(lone) < 2:
+        return window.channels
     channels = np.array([each.choice.channel for each in lone], int)
     signatures = window.signatures
     assert signatures
@@ -37,30 +42,29 @@ def with_tones_joined(
     tones_of = {each: [each] for each in window.channels}
     for first, second in np.argwhere(np.triu(may_be_one, 1)).tolist():
         one, other = lone[first], lone[second]
-        were_one = any(channels[first] in each and channels[second] in each for each in known)
-        if tones_of[one] is not tones_of[other] and (
-            were_one or _change_together(one, other, window)
-        ):
+        if tones_of[one] is not tones_of[other] and _are_one(one, other, window, known):
             tones = tones_of[one] + tones_of[other]
             tones_of.update(dict.fromkeys(tones, tones))
     transmitters = [tones for each, tones in tones_of.items() if each is tones[0]]
-    results = [
+    return [
         _joined(tones, window, stream) if len(tones) > 1 else tones[0] for tones in transmitters
     ]
-    pairs = zip(results, transmitters, strict=True)
-    return results, [result.choice.group for result, tones in pairs if len(tones) > 1]
 
 
-def _change_together(one: ChannelResult, other: ChannelResult, window: WindowResult) -> bool:
-    if window.levels is None or window.levels.shape[1] < _FEWEST_CELLS:
-        return False
+def _are_one(
+    one: ChannelResult, other: ChannelResult, window: WindowResult, known: list[range]
+) -> bool:
+    were_in = [{run for run in known if each.choice.channel in run} for each in (one, other)]
+    if were_in[0] & were_in[1]:
+        return True
+    assert window.levels is not None
     first, second = (
         np.abs(np.diff(window.levels[each.choice.group].sum(axis=0, dtype=float)))
         for each in (one, other)
     )
-    return bool(
-        first @ second > _LEAST_CORRELATION * np.linalg.norm(first) * np.linalg.norm(second)
-    )
+    sigmas = _SIGMAS_IF_KNOWN_APART if all(were_in) else _SIGMAS
+    least = max(_LEAST_CORRELATION, 2 / math.pi + sigmas * 0.4 / math.sqrt(len(first) + 1e-9))
+    return bool(first @ second > least * np.linalg.norm(first) * np.linalg.norm(second))
 
 
 def _joined(tones: list[ChannelResult], window: WindowResult, stream: Stream) -> ChannelResult:

@@ -150,6 +150,8 @@ def _may_be_a_fade(detection: Detection, track: Track) -> bool:
     """Returns whether it follows straight on, with a wavefront that is bent and on the move."""
     if track.silent_windows > 1.5 or detection.pulses or detection.passband != track.passband:
         return False
+    if not (track.was_alone or track.is_fading):
+        return False
     pair = detection, track.last_detection
     is_bent = any("poor_fit" in each.budget.flags for each in pair)
     return (is_bent or track.is_fading) and not all(Signature.of(each).is_steady for each in pair)

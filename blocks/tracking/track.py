@@ -66,6 +66,8 @@ class Track:
         """The last that it gave for a detection."""
         self.had_company = False
         """Whether another source was on in its channel at the same time as its last detection."""
+        self.was_alone = True
+        """Whether that was the only one in its channel's whole window."""
         self._window = stream.analysis.window
         self._step = max(stream.analysis.window, stream.analysis.hop)
         rate_hz = stream.format.sample_rate_hz
@@ -150,7 +152,8 @@ class Track:
             detection = replace(detection, budget=budget)
         self.detections += 1
         self.passband = detection.passband
-        self.had_company = channel.has_company(detection)
+        self.was_alone = len(channel.detections) == 1
+        self.had_company = not self.was_alone and channel.has_company(detection)
         self._last = detection, window
         if taken:
             is_same_source = self._filters is before

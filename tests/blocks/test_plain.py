@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 
 from blocks.core.layout import Layout
-from blocks.estimation.plain import detection, interval, models, paper
+from blocks.estimation.budget.echo import LEVEL, Wavefront, half_width_of_tilt
+from blocks.estimation.model.space import space_of
+from blocks.estimation.plain import detection, echo, interval, models, paper
 from blocks.estimation.selection.detection import contrasts_for, ratios_of
-from blocks.estimation.statistics.pairs import statistics_from_counts
+from blocks.estimation.statistics.cells import Cells
+from blocks.estimation.statistics.pairs import Pairs, statistics_from_counts
 from blocks.kernels.counts import count_reference
 from tests import scenes
+from tests.streams import stream_of
 
 ARRAYS = {
     "line": (Layout(), lambda theta: -np.pi * np.arange(3) * np.sin(theta)),
@@ -81,3 +85,37 @@ def test_a_carriers_bearing_and_its_interval(array, offset):
     (record,) = scenes.bearings(samples, 32768, layout=layout, signal="constant-envelope")
     assert record.bearing_deg == pytest.approx(np.degrees(plain.theta), abs=0.1 * record.pcrlb_deg)
     assert record.ci95_deg == pytest.approx(np.degrees(plain.half_width), rel=0.05)
+
+
+@pytest.mark.parametrize(("ratio", "echo_deg"), [(0.4j, 70), (0.45, 150), (-0.3 + 0.3j, 300)])
+def test_the_tilt_that_an_echo_may_have_given(ratio, echo_deg):
+    def steering(thetas):
+        return scenes.circle(5, np.degrees(thetas)[:, None], 0.4)
+
+    values = scenes.circle(5, 24, 0.4) + ratio * scenes.circle(5, echo_deg, 0.4)
+    thetas = THETA + np.linspace(-0.4, 0.4, 8001)
+    theta = thetas[np.angle(values / steering(thetas)).var(axis=1).argmin()]
+    errors = np.log(values / steering(np.array([theta]))[0])
+    errors -= errors.mean()
+    heard = Wavefront(errors.real.copy(), errors.imag.copy(), 0.06**2, 0.04**2)
+    tilts, weights = echo.posterior_of_tilt(heard, steering, theta, np.pi)
+    plain = np.quantile(np.abs(tilts), LEVEL, weights=weights, method="inverted_cdf")
+    manifold = space_of(stream_of(0, 5, layout=Layout("uca", 0.4)).geometry, False).manifold
+    half_width = half_width_of_tilt(heard, manifold, np.array([theta]), 0, np.pi)
+    assert abs(theta - THETA) < half_width
+    assert 0.85 < half_width / plain < 1.4  # the kernel allows for an error in its own tilt
+
+
+def test_the_cells_covariances_and_how_far_neighbours_agree():
+    samples = np.hstack([scenes.receive(scenes.line(3, deg), 0, 1600, deg) for deg in (10, 20)])
+    (counts,), edges = counts_of(samples)
+    cells = Cells(counts, edges)
+    no_offsets = Pairs(None, None, np.zeros(6), None, 3200)
+    z = [part[:3] + 1j * part[3:] for part in np.hsplit(signs_of(samples), 16)]
+    values = np.array([(each @ each.conj().T)[np.tril_indices(3, -1)] / 400 for each in z])
+    values = np.ascontiguousarray(values).view(float)
+    assert cells.covariances(no_offsets) == pytest.approx(values)
+    mean = values.mean(axis=0)
+    values = values - np.outer(values @ mean, mean) / (mean @ mean)
+    products = np.vecdot(values[1:], values[:-1])
+    assert cells.agreement_sigmas() == pytest.approx(products.sum() / np.linalg.norm(products))

@@ -5,6 +5,7 @@
     models.py      one source with comparator offsets, or with a constant envelope
     detection.py   the detector's two F ratios
     interval.py    the error budget's sampling term
+    echo.py        its term for a still echo
 
 The choice of a model and the budget's other terms are plain Python already, and have no copy here.
 
