@@ -4,6 +4,8 @@ Its tones have one signature, and each one's level changes just when the other's
 it keys, and in opposite ways as it shifts. Two transmitters on one mast share only the signature.
 """
 
+import math
+
 import numpy as np
 from msgspec.structs import replace
 
