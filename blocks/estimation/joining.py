@@ -37,6 +37,9 @@ def _cost(one: Detection, other: Detection) -> float:
         for each in (one, other)
     )
     cost = mismatch(first, second, _TOLERANCE)
+    if cost is None:  # a channel that slips changes the signature, and leaves the bearing
+        first, second = (Appearance.of(each, each.budget.sampling_deg) for each in (one, other))
+        cost = mismatch(first, second, _TOLERANCE)
     return math.inf if cost is None else cost
 
 

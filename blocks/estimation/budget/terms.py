@@ -274,15 +274,15 @@ def _wavefront(
     fills `pattern` with those, as a unit vector.
 
     Whatever distorted it also tilted it, and the tilt cannot be seen. It is taken as one more draw
-    like the distortions that can be: the smoothest, as multipath gives, or all of them, as cables
-    and coupling give, whichever is wider.
+    like the distortions that can be: the smoothest, as multipath gives, and all of them, as cables
+    and coupling give. A real site has both.
     """
     fit = estimate.diagnosis.fit
     seen = distortion_of(fit, manifold, direction, estimate.source, estimate.axis, pattern)
     freedom = max(1, fit.unknowns.elements - 2)
     like_all = STUDENT_95[freedom] * seen.rms_rad / math.sqrt(freedom)
     like_smoothest = STUDENT_95[seen.smooth_shapes] * seen.smooth_rms_rad
-    return max(like_all, like_smoothest) / seen.rms_slope, seen.rms_rad
+    return math.hypot(like_all, like_smoothest) / seen.rms_slope, seen.rms_rad
 
 
 @helper
