@@ -56,7 +56,7 @@ COMMANDS = {
         live.demo,
         None,
         (*_STATION, groups.SyntheticScene),
-        ("", "--survey --control --http 8081", "--elements 8 --second-bearing -20 --sources auto"),
+        ("", "--survey --control --http 8081", "--elements 8 --second-bearing -20"),
         "survey http control elements true_bearing true_snr_db waveform duration",
     ),
     "run": Command(

@@ -2,7 +2,9 @@
 
 import math
 
+from blocks.core.detection import ChannelResult, Detection
 from blocks.core.emission import EmissionUpdate
+from blocks.core.geometry import wrap_180
 from blocks.core.stream import Stream
 from blocks.matching import Appearance, mismatch
 from blocks.tracking.clock import ListeningClock
@@ -16,6 +18,7 @@ ON_AIR_S = 1.0
 """An emitter counts as on the air for so long after a detection, and so between its pulses."""
 
 _DOUBTS = frozenset({"poor_fit", "fading", "ambiguous"})
+_FADE_RAD = 0.7  # across the array: how far fading turns a wavefront and leaves it plane
 _EARLY_WINDOWS = 20  # within so many, a new emitter may yet turn out to be a known one's skirt
 
 
@@ -205,7 +208,7 @@ class Identities:
             track.number if stream.has_several_emitters else None,
             tracked.estimate if is_its_track else None,
             interrupts,
-            len(tracked.channel.detections) > 1 and not _DOUBTS.isdisjoint(detection.budget.flags),
+            len(tracked.channel.detections) > 1 and _may_be_an_echo(detection, tracked.channel),
         )
         if emitter.emission and emitter.emission.has_ended_before(observation, emitter.listened):
             self._end_emission_of(emitter)
@@ -226,6 +229,14 @@ class Identities:
         del self._active[emitter]
         emitter.heard_at = -math.inf
         self._directory.note_off_air(emitter)
+
+
+def _may_be_an_echo(detection: Detection, channel: ChannelResult) -> bool:
+    """Returns whether one of a channel's several detections may be another's echo, or its fade."""
+    reach_deg = _FADE_RAD * detection.deg_per_phase_rad
+    aparts_deg = [wrap_180(each.bearing_deg - detection.bearing_deg) for each in channel.detections]
+    is_near_another = sum(abs(each) < reach_deg for each in aparts_deg) > 1
+    return is_near_another or not _DOUBTS.isdisjoint(detection.budget.flags)
 
 
 def _uncut_reach_hz(before: Stream, now: Stream) -> float:

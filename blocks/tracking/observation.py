@@ -47,7 +47,7 @@ class Observation(msgspec.Struct, frozen=True, gc=False):
     interrupts: bool
     """Whether it is an outlier in the track of another emitter, which is still on the air."""
     may_be_an_echo: bool = False
-    """Whether it shares its channel with another, and the fit is in doubt or fading."""
+    """Whether it may be no more than an echo or a fade of another detection in its channel."""
 
     @property
     def span(self) -> SampleSpan:

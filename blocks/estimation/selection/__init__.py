@@ -1,6 +1,7 @@
 """Decides whether anything is there, how many sources there are, and which model holds.
 
     window.py, detection.py, pulses.py   is there a source, on which elements, and when?
+    parts.py, turns.py                   do transmitters take turns in it?
     selector.py, observation.py          what a window shows before any fit
     waveform/                            what only its signs show: keying, locks and kurtosis
     stepwise.py                          the search for a model, which fits with `fitter.py`
@@ -8,6 +9,7 @@
     freeing.py, diagnosis.py             its rules for freeing parameters, and their F tests
     counting.py, candidates.py           its rules for adding sources, and their score test
     screen.py                            a cheaper form of that test, for the first pass
+    coherence.py                         whether one source is another's moving echo
     envelope.py                          the posterior of each kurtosis
     rivals.py                            other models that fit about as well
 
@@ -42,6 +44,8 @@ Several sources, and elevation
 - A weak source is tried at its images: `several`, FM on the line at 10 and 0 dB.
 - Duties must explain more than their share of a misfit: `several`, three sources on the circle.
 - A source is sought beside a carrier with its gains held too: `shared`, weak FM under strong.
+- A source that is coherent with a stronger one is dropped, and a step between turns must be abrupt
+  and beyond any drift: `shared`, one source with fading.
 - Under Kronecker weights, a candidate is judged by its own scatter: the test of one strong carrier
   on 32 elements.
 """

@@ -26,6 +26,7 @@ _PLAIN_SHARE = 0.22
 _GRID_LOSS = 0.7
 # Beside strong sources that are not Gaussian, nothing under this share of the power is a source. No
 # model of their shape is truer than that. It is empirical: `several`, one source reported as two.
+# The variance of the array's own phases adds to it: `shared`, a sparse response.
 _FAINTEST_BESIDE_CARRIER = 0.01
 # A source with over this share of the strongest one's power is far stronger than its own images.
 _IMAGED_SHARE = 0.5
@@ -285,7 +286,8 @@ class SourceCounter:
         total_snr = sum(fit.snrs)
         least_share = 0.0
         if fit.hypothesis.envelope:
-            least_share = _FAINTEST_BESIDE_CARRIER * (total_snr / (1 + total_snr)) ** 2
+            share = _FAINTEST_BESIDE_CARRIER + self._fitter.phase_error_rad**2
+            least_share = share * (total_snr / (1 + total_snr)) ** 2
         lock = self._fitter.observation.waveform.lock
         if lock:  # rounding looks like a source of about a third of its own size
             least_share = max(least_share, lock.rounding_rad(total_snr) / 3)

@@ -5,7 +5,7 @@ one step at a time while the fit's tests call for one. A step frees parameters (
 adds or removes a source (`counting.py`).
 
 Until a second source shows, the steps are the same whether or not more are allowed. So a lone
-source gets the very estimate that it gets by default.
+source gets the very estimate that it gets under `--sources 1`.
 """
 
 from blocks.estimation.fit.scoring import solve
