@@ -44,7 +44,8 @@ class Signature(NamedTuple):
     """The 95% half-width that noise alone gives to the bearing that follows from it."""
     deg_per_phase_rad: float
     is_steady: bool
-    """Whether it stood still within its window, and its source is not known to fade."""
+    """Whether it is known to have stood still within its window."""
+    is_fading: bool
     tuning: object
     """The same for as long as the radio's own phases stay as they are."""
     calibration: int
@@ -54,8 +55,11 @@ class Signature(NamedTuple):
     def of(cls, detection: Detection, tuning: object = None, calibration: int = 0) -> "Signature":
         budget = detection.budget
         noise_deg, deg_per_rad = budget.sampling_deg, detection.deg_per_phase_rad
-        is_steady = noise_deg < _STEADY_RAD * deg_per_rad and "fading" not in budget.flags
-        return cls(detection.signature, noise_deg, deg_per_rad, is_steady, tuning, calibration)
+        is_steady = noise_deg < _STEADY_RAD * deg_per_rad
+        is_fading = "fading" in budget.flags
+        return cls(
+            detection.signature, noise_deg, deg_per_rad, is_steady, is_fading, tuning, calibration
+        )
 
 
 class Appearance(msgspec.Struct, frozen=True, gc=False):
@@ -128,8 +132,9 @@ def mismatch(
         return None
     cost = _direction_cost(new, known, tolerance, drift_deg, slack_deg)
     if new.signature and known.signature and new.signature.tuning == known.signature.tuning:
-        are_steady = new.signature.is_steady and known.signature.is_steady
-        if max(new.ci95_deg, known.ci95_deg) >= (_VAGUE_DEG if are_steady else WIDEST_DEG):
+        can_tell = new.signature.is_steady or known.signature.is_steady
+        can_tell = can_tell and not (new.signature.is_fading or known.signature.is_fading)
+        if max(new.ci95_deg, known.ci95_deg) >= (_VAGUE_DEG if can_tell else WIDEST_DEG):
             cost = _signature_cost(new.signature, known.signature, tolerance, slack_deg)
         elif new.signature.calibration != known.signature.calibration:  # they may have jumped
             costs = [cost, _signature_cost(new.signature, known.signature, tolerance, slack_deg)]

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
+from blocks.core.arrays import Floats
 from blocks.core.detection import ChannelResult, WindowResult
 from blocks.core.stream import Stream
 from blocks.survey.grouping import EDGE_SHARE
@@ -21,6 +22,7 @@ _SIGMAS = 3.5
 # and this many if they were two a window ago, since chance then has many tries.
 _SIGMAS_IF_KNOWN_APART = 5.5
 _LEAST_CORRELATION = 0.8
+_ON_SHARE = 0.2  # of a tone's highest level
 
 
 def with_tones_joined(
@@ -60,13 +62,20 @@ def _are_one(
     if were_in[0] & were_in[1]:
         return True
     assert window.levels is not None
-    first, second = (
-        np.abs(np.diff(window.levels[each.choice.group].sum(axis=0, dtype=float)))
-        for each in (one, other)
-    )
+    levels = [window.levels[each.choice.group].sum(axis=0, dtype=float) for each in (one, other)]
+    if _are_one_burst(*levels):
+        return True
+    first, second = np.abs(np.diff(levels))
     sigmas = _SIGMAS_IF_KNOWN_APART if all(were_in) else _SIGMAS
     least = max(_LEAST_CORRELATION, 2 / math.pi + sigmas * 0.4 / math.sqrt(len(first) + 1e-9))
     return bool(first @ second > least * np.linalg.norm(first) * np.linalg.norm(second))
+
+
+def _are_one_burst(one: Floats, other: Floats) -> bool:
+    """Returns whether two levels both rise and fall within the window, and at the same times."""
+    ends = [np.flatnonzero(each >= _ON_SHARE * each.max())[[0, -1]] for each in (one, other)]
+    are_within = np.min(ends) > 0 and np.max(ends) < len(one) - 1
+    return bool(are_within and np.abs(ends[0] - ends[1]).max() <= 1)
 
 
 def _joined(tones: list[ChannelResult], window: WindowResult, stream: Stream) -> ChannelResult:

@@ -153,8 +153,10 @@ def _may_be_a_fade(detection: Detection, track: Track) -> bool:
     if not (track.was_alone or track.is_fading):
         return False
     pair = detection, track.last_detection
-    is_bent = any("poor_fit" in each.budget.flags for each in pair)
-    return (is_bent or track.is_fading) and not all(Signature.of(each).is_steady for each in pair)
+    are_steady = [Signature.of(each).is_steady for each in pair]
+    if track.is_fading:
+        return not all(are_steady)
+    return any("poor_fit" in each.budget.flags for each in pair) and not any(are_steady)
 
 
 def _is_fading_now(track: Track) -> bool:

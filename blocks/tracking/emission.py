@@ -2,7 +2,9 @@
 
 import math
 
+from blocks.core.detection import Detection
 from blocks.core.stream import Stream
+from blocks.matching import Signature
 from blocks.tracking.emission_summary import EmissionSummary
 from blocks.tracking.observation import Observation
 from blocks.tracking.rhythm import Rhythm
@@ -18,6 +20,7 @@ _FADE_HANG_S = 2.0
 _LONGEST_PERIOD_S = 3.2  # a wildlife tag's, at its slowest
 _LONGEST_CODED_PERIOD_S = 41.0  # and a coded tag's, from burst to burst
 _MISSED_PERIODS = 4.5  # once the period is known
+_FLUTTER_OVER_BOUND = 6.0  # a half-width, which noise alone makes about twice the bound
 _SHARP_RAD = 0.15  # an interval, as a phase across the array, that no false alarm has
 
 
@@ -29,6 +32,13 @@ def is_unmistakable(observation: Observation) -> bool:
     if detection.snr_db > 0:
         return True
     return math.radians(detection.budget.ci95_deg) * stream.geometry.span_rad < _SHARP_RAD
+
+
+def _flutters(detection: Detection | None) -> bool:
+    """Returns whether it fades so fast, within its windows, that some will go undetected."""
+    if detection is None or Signature.of(detection).is_steady:
+        return False
+    return detection.budget.sampling_deg > _FLUTTER_OVER_BOUND * detection.pcrlb_deg
 
 
 def usual_hang_samples(stream: Stream) -> float:
@@ -45,6 +55,8 @@ class Emission:
         self.key = object()
         self.summary = EmissionSummary(first) if is_summarised else None
         self.last = first
+        self._last_whole: Detection | None = None
+        """The last detection that filled its window."""
         self.last_listened = listened
         self.windows = 0
         self.windows_reported = 0
@@ -74,7 +86,7 @@ class Emission:
                 return usual + _MISSED_PERIODS * period
             longest_s = _LONGEST_CODED_PERIOD_S if self._rhythm.is_coded else _LONGEST_PERIOD_S
             return usual + longest_s * rate_hz
-        if "fading" in self.last.detection.budget.flags:
+        if "fading" in self.last.detection.budget.flags or _flutters(self._last_whole):
             return max(usual, _FADE_HANG_S * rate_hz)
         return usual
 
@@ -103,6 +115,8 @@ class Emission:
         self.last = observation
         self.last_listened = listened
         self.windows += 1
+        if not detection.pulses:
+            self._last_whole = detection
 
         shift = listened - window.start
         unwindowed = max(0, hop - window.snapshots)
