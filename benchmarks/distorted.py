@@ -1,4 +1,4 @@
-"""Does `--sources auto` invent sources where each wavefront is distorted in its own way?
+"""Does counting invent sources where each wavefront is distorted in its own way?
 
 A cell is 200 scenes of 16,384 snapshots, half of them Gaussian and half FM, on a circle whose
 neighbours are half a wavelength apart. The sources are 110° apart. Each has its own error at each

@@ -62,7 +62,8 @@ def _faded(seed: int, motion: str, spread_deg: float, doppler_hz: float, direct_
         return first_deg + MOTIONS[motion](times_s)
 
     samples = outdoors.fading(bearing_deg, spread_deg, doppler_hz, direct_db, WINDOWS, seed)
-    records = onebit_doa.estimate(samples, **outdoors.FADING, explain=True)[SETTLING:]
+    windows = scenes.by_window(onebit_doa.estimate(samples, **outdoors.FADING, explain=True))
+    records = [window[0] for window in windows[SETTLING:] if window]
     truths_deg = bearing_deg(outdoors.middles_s(records))
     return [
         (
@@ -81,7 +82,8 @@ def print_fading(pool: Pool) -> None:
         *("Scatterers", "Covered", "Wrong, unflagged", "Median ÷ need", "`fading`"),
         *("RMSE", "Track's RMSE", "Track covered"),
     )
-    still = itertools.product(["still"], (20, 60, 180), (0.5, 2, 15), (6, 12))
+    grid = itertools.product(["still"], (20, 60, 180), (0.5, 2, 15), (6, 12))
+    still = [*grid, ("still", 180, 10, 6), ("still", 60, 0.1, 6)]
     for motion, *scene in [*still, *((m, 20, 2, 6) for m in [*MOTIONS][1:])]:
         errors, widths, flagged, fading, dead, misses, track_widths, _ = _gathered(
             pool, _faded, TRACKS, motion, *scene

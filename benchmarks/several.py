@@ -2,7 +2,7 @@
 
 MUSIC is told the count. Nothing is started at the truth.
 
-A row is 1,000 windows of 4,096, with `--sources auto`. The line has half-wavelength spacing, and
+A row is 1,000 windows of 4,096. The line has half-wavelength spacing, and
 the circle a radius of 0.4 wavelengths.
 """
 

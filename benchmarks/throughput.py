@@ -261,7 +261,7 @@ def estimates(folder: Path, elements: int, target: int) -> None:
     )
     shares = auto_rates / rates
     text = f"{shares[0]:.0%}; for FM {shares[1]:.0%}"
-    verdict("The same under `--sources auto`", text, "85%", min(shares) >= 0.85)
+    verdict("The same against `--sources 1`", text, "85%", min(shares) >= 0.85)
 
 
 def sliding(folder: Path) -> None:

@@ -96,3 +96,16 @@ def test_a_busy_band_is_the_same_however_it_is_cut_and_its_truth_is_what_a_surve
     assert len(records) >= 8
     for record in records:
         assert abs(scenes.errors_deg([record], band.bearing_of(record))[0]) < 2 * record.ci95_deg
+
+
+def test_the_busy_bands_talkers_share_channels_and_stay_put_through_a_retune():
+    stream = stream_of(0, 5, 2.4e6, 433e6, layout=Layout("uca", 0.4))
+    before, after = (BusyBand(20, 0, stream, hz)._emitters for hz in (0, 100e3))
+    centres = [each.centre_bin for each in before]
+    assert len(centres) - len(set(centres)) == 2
+    moves_hz = [
+        (one.centre_bin - other.centre_bin) % 12288 / 12288 * 2.4e6
+        for one, other in zip(before, after, strict=True)
+    ]
+    assert moves_hz == pytest.approx([100e3] * 20, abs=400)
+    assert [each.bearing_deg for each in before] == [each.bearing_deg for each in after]
