@@ -129,7 +129,7 @@ def to_columns(records: Iterable[Bearing] | Iterable[Bound]) -> dict[str, list[A
     columns = {name: [getattr(row, name) for row in rows] for name in kind.__struct_fields__}
     lists = {name for name, values in columns.items() if any(each is not None for each in values)}
     lists |= {"frequency_hz"} if "offset_hz" in lists else set()
-    lists |= {"track_ci95_deg", "emitter_id"}
+    lists |= {"emitter", "track_ci95_deg", "emitter_id"}
     return {
         name: values
         for place, (name, values) in enumerate(columns.items())

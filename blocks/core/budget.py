@@ -18,7 +18,7 @@ UNAVERAGED_ECHO_SHARE = 0.1
 """The share of echoes' variance that stays in any mean, since they never lie quite evenly."""
 # The share of a distortion's half-width that is taken to change from one window to the next. It is
 # a compromise: a distortion may be a passing one, or as steady as the antennas.
-_CHANGING_SHARE = 0.33
+_CHANGING_SHARE = 0.27
 TERM_MEANINGS = {
     "sampling": "Noise. A longer window or a stronger signal would lessen it.",
     "envelope": "Another kind of signal, at a slightly different bearing, would look the same.",

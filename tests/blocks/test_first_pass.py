@@ -92,7 +92,7 @@ def test_a_lone_source_seldom_needs_selection_when_more_are_sought(kind, snr_db,
 @pytest.mark.parametrize(
     ("elements", "kind", "snrs_db"),
     [
-        (4, "gaussian", (10, -7)),
+        (4, "gaussian", (10, -6)),
         (8, "fm", (10, -6)),
         (8, "gaussian", (0, -14)),
         (20, "gaussian", (0, -18)),

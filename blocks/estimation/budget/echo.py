@@ -28,8 +28,8 @@ RATIO_RMS = 0.4
 MODELS = np.array(
     [
         (1.0, 0, 0.0, 0.0, 0.0),  # no error
-        (1e-3, 0, 1.0, 0.0, 0.0),  # uneven gains
-        (2e-4, 0, 1.0, 1.0, 0.0),  # uneven gains and phases
+        (5e-4, 0, 1.0, 0.0, 0.0),  # uneven gains
+        (1e-4, 0, 1.0, 1.0, 0.0),  # uneven gains and phases
         (0.015, 1, 0.12, 0.0, 0.0),  # one echo
         (3e-3, 1, 0.0, 0.0, 0.3),  # one echo, and weaker ones
     ]
@@ -50,6 +50,7 @@ _LATTICE_STEPS = (0.754878, 0.569840)  # these spread any number of points evenl
 _MOST_STEPS = 6
 _CONVERGED_CHI_SQUARE = 0.1
 _MOST_RATIO = 0.95  # a stronger echo would be the source
+_LONGEST_DIRECTION = 1.3  # of a start, from which a fit can still reach the horizon
 _BISECTIONS = 16
 _LEAST_WEIGHT = 1e-4  # of a fit, against the best
 # Above this significance, an error's noise is the sub-windows' scatter times the next.
@@ -86,8 +87,10 @@ def tilt_by_an_echo(
         _noise(diagnosis.gains, gains, fit.gram) + response_error**2,
         _noise(diagnosis.phases, phases_rad, fit.gram[elements:, elements:]),
     )
-    reach = min(math.pi, FURTHEST_RESOLUTIONS * fit.unknowns.limits[SCALE, 2 * elements])
-    return half_width_of_tilt(heard, manifold, direction, axis, reach)
+    widest = math.pi if manifold.is_angle else 2.0  # across a line's sines, or the sky's cosines
+    reach = min(widest, FURTHEST_RESOLUTIONS * fit.unknowns.limits[SCALE, 2 * elements])
+    # In the sky a tilt runs across the axes, and so to a corner of the box that they bound.
+    return math.sqrt(len(direction)) * half_width_of_tilt(heard, manifold, direction, axis, reach)
 
 
 @kernel
@@ -116,13 +119,17 @@ def half_width_of_tilt(
             heard.phase_variance + model[_OF_PHASES] ** 2 * phase_spread + in_both,
         )
         count = starts if model[_HAS_ECHO] else 1
+        first = fits
         for start in range(count):
             _fill_prior(prior, start, count, reach)
-            evidence, mixture[_MEAN, fits], mixture[_VARIANCE, fits] = _fit(
+            if count > 1 and not (manifold.is_angle or _is_a_direction(direction, prior[0, axes:])):
+                continue
+            mixture[_WEIGHT, fits], mixture[_MEAN, fits], mixture[_VARIANCE, fits] = _fit(
                 values, variances, manifold, direction, prior, axis
             )
-            mixture[_WEIGHT, fits] = evidence + math.log(model[_ODDS] / count)
             fits += 1
+        for n in range(first, fits):
+            mixture[_WEIGHT, n] += math.log(model[_ODDS] / (fits - first))
     for n in range(fits - 1, -1, -1):  # the first has only the noise, which is another term
         variance = max(1e-24, mixture[_VARIANCE, n] - mixture[_VARIANCE, 0])
         mixture[_VARIANCE, n] = variance + (TILT_ERROR_SHARE * mixture[_MEAN, n]) ** 2
@@ -180,6 +187,15 @@ def _fill_prior(prior: Floats, start: int, count: int, reach: float) -> None:
         spacing = 3 * reach * math.sqrt(abs(place) + 1 / count) / count ** (1 / axes)
         prior[1, axes + axis] = (2 / spacing) ** 2
     prior[1, -2] = prior[1, -1] = 2 / RATIO_RMS**2 if count > 1 else 1e16
+
+
+@helper
+def _is_a_direction(direction: Floats, offset: Floats) -> bool:
+    """Returns whether these cosines, once offset, lie within the unit circle or near it."""
+    square = 0.0
+    for axis in range(len(direction)):
+        square += (direction[axis] + offset[axis]) ** 2
+    return square < _LONGEST_DIRECTION**2
 
 
 @array_helper
