@@ -12,9 +12,11 @@ from msgspec.structs import replace
 from blocks.core.arrays import Floats
 from blocks.core.detection import ChannelResult, WindowResult
 from blocks.core.stream import Stream
+from blocks.matching import Appearance, Tolerance, is_same_source
 from blocks.survey.grouping import EDGE_SHARE
 from blocks.survey.pooling import pooled
 
+_ONE_DIRECTION = Tolerance(leeway_deg=2.0, half_widths=1.5, gap_hz=math.inf)
 _WIDEST_SHIFT_HZ = 400e3
 # The sizes of two independent levels' changes correlate by 2 / π at most, give or take 0.4 over the
 # root of their number. It takes this many sigmas more to make two tones one transmitter,
@@ -58,6 +60,11 @@ def with_tones_joined(
 def _are_one(
     one: ChannelResult, other: ChannelResult, window: WindowResult, known: list[range]
 ) -> bool:
+    first, second = (
+        Appearance.of(each, each.budget.ci95_deg) for each in (one.strongest, other.strongest)
+    )
+    if not is_same_source(first, second, _ONE_DIRECTION):
+        return False
     were_in = [{run for run in known if each.choice.channel in run} for each in (one, other)]
     if were_in[0] & were_in[1]:
         return True
@@ -65,10 +72,11 @@ def _are_one(
     levels = [window.levels[each.choice.group].sum(axis=0, dtype=float) for each in (one, other)]
     if _are_one_burst(*levels):
         return True
-    first, second = np.abs(np.diff(levels))
+    changes, other_changes = np.abs(np.diff(levels))
     sigmas = _SIGMAS_IF_KNOWN_APART if all(were_in) else _SIGMAS
-    least = max(_LEAST_CORRELATION, 2 / math.pi + sigmas * 0.4 / math.sqrt(len(first) + 1e-9))
-    return bool(first @ second > least * np.linalg.norm(first) * np.linalg.norm(second))
+    least = max(_LEAST_CORRELATION, 2 / math.pi + sigmas * 0.4 / math.sqrt(len(changes) + 1e-9))
+    sizes = np.linalg.norm(changes) * np.linalg.norm(other_changes)
+    return bool(changes @ other_changes > least * sizes)
 
 
 def _are_one_burst(one: Floats, other: Floats) -> bool:

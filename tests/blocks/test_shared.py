@@ -142,3 +142,11 @@ def test_an_even_slope_of_the_gains_may_be_a_near_echo():
     records = scenes.bearings(scenes.receive(steering, 0, 40 * 4096), 4096)
     assert abs(errors_deg(records, 10).mean()) > 1
     assert scenes.coverage(records, 10) > 0.85
+
+
+def test_two_strong_carriers_keep_their_difference_in_power():
+    rng, t = random(0), talkers.times_s(3)
+    arrivals = [(deg, db, talkers.voice(rng, t, 25e3)) for deg, db in ((318, 22), (11, 18))]
+    records = onebit_doa.estimate(talkers.heard(rng, *arrivals), **LISTED, window="200ms")
+    differences_db = [one.power_db - other.power_db for one, other in scenes.by_window(records)]
+    assert differences_db == pytest.approx([4] * 14, abs=0.7)

@@ -33,6 +33,10 @@ _IMAGED_SHARE = 0.5
 # An image is given up once it cannot end within this multiple of the best misfit, plus this χ².
 _HOPELESS_MISFIT = 1.5
 _HOPELESS_CHI_SQUARE = 200
+# Two sources that are each distorted in their own way look like three. So where the misfit has this
+# significance, a weak third needs this share of the next eigenvalue. See `distorted`.
+_DISTORTED_SIGMAS = 2.0
+_SHARE_AMID_DISTORTION = 0.15
 # Bounds grid points × K² in the search for more sources than elements, and so its time and memory.
 _MOST_COARRAY_ENTRIES = 1 << 23
 # An unstated count stays this far under the baselines' limit, at which anything would fit.
@@ -159,7 +163,7 @@ class SourceCounter:
         stands_out = self._is_count_known or explained * multiple > grown.residual.power
         is_significant = explained > self._threshold * best.noise
         is_too_faint = self._has_faint_source(grown.fit)
-        if stands_out and is_significant and not is_too_faint and self._has_the_rank(grown.fit):
+        if stands_out and is_significant and not is_too_faint and self._has_the_rank(grown):
             return grown
         self._images = earlier_images
         return None
@@ -293,11 +297,12 @@ class SourceCounter:
             least_share = max(least_share, lock.rounding_rad(total_snr) / 3)
         return min(fit.snrs) < least_share * total_snr
 
-    def _has_the_rank(self, fit: Fit) -> bool:
+    def _has_the_rank(self, grown: Diagnosis) -> bool:
         """Returns whether the data have half of the least signal eigenvalue that the fit claims.
 
         Plane waves can mimic a distorted one in part, but claim a rank that the data lack.
         """
+        fit = grown.fit
         noise_rank = fit.unknowns.elements - fit.hypothesis.sources
         if noise_rank < 1:
             return True
@@ -306,7 +311,12 @@ class SourceCounter:
             return float(eigenvalues[noise_rank] - eigenvalues[:noise_rank].mean())
 
         claimed = np.linalg.eigvalsh(correlation_of(fit.prediction.mean))
-        return excess(self._weights.eigenvalues) > excess(claimed) / 2
+        least = excess(claimed) / 2
+        eigenvalues = self._weights.eigenvalues
+        if not self._is_count_known and _may_be_distortion(grown):
+            of_the_next = eigenvalues[noise_rank + 1] - eigenvalues[:noise_rank].mean()
+            least = max(least, _SHARE_AMID_DISTORTION * float(of_the_next))
+        return excess(eigenvalues) > least
 
     def _without(self, fit: Fit, source: int) -> Fit:
         fewer = fit.hypothesis._replace(sources=fit.hypothesis.sources - 1)
@@ -328,6 +338,13 @@ class SourceCounter:
 
     def _solve(self, hypothesis: Hypothesis, start: Floats) -> Fit:
         return solve(self._space, hypothesis, start, self._weights)
+
+
+def _may_be_distortion(grown: Diagnosis) -> bool:
+    """Returns whether the weakest of three or more sources may only stand in for the others'."""
+    snrs = sorted(grown.fit.snrs)
+    misfit_sigmas = max(grown.gains.sigmas, grown.phases.sigmas, grown.residual.sigmas)
+    return len(snrs) > 2 and snrs[0] < snrs[1] / 2 and misfit_sigmas > _DISTORTED_SIGMAS
 
 
 def _cost(fit: Fit) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from blocks.core.arrays import Floats, Indices, Matrix, Vector
 from blocks.estimation.fit.scoring import Fit
 from blocks.estimation.fit.step import DIAGONAL_LOADING, sensitivities
-from blocks.estimation.model.unknowns import HIGH, LOW, PRIOR_PRECISION
+from blocks.estimation.model.unknowns import HIGH, KURTOSIS, LOG_AMPLITUDE, LOW, PRIOR_PRECISION
 from blocks.estimation.selection.envelope import (
     GAUSSIAN_PROBABILITY,
     MEAN,
@@ -120,6 +120,9 @@ def _findings(
             change = posteriors[d, MEAN] - fit.parameters[kurtoses[d]]
             value += change if u == kurtoses[d] else -change * influence[u, kurtoses[d]]
         at_mean_kurtoses[u] = min(limits[HIGH, u], max(limits[LOW, u], value))
+    if unknowns.sources > 1:  # strong ones would all move to the limit, and lose their ratios
+        for u in kurtoses - KURTOSIS + LOG_AMPLITUDE:
+            at_mean_kurtoses[u] = fit.parameters[u]
 
     is_envelope_known = is_signal_named and not fit.hypothesis.envelope
     tests = _nested_tests(

@@ -20,7 +20,7 @@ def parts_of(window: Window, cells: Cells) -> list[Window]:
         or cells.agreement_sigmas() < _LEAST_AGREEMENT_SIGMAS
     ):
         return []
-    sets = sets_of(cells.covariances(window.whole))
+    sets = sets_of(cells.covariances(window.whole), cells.edges.item(1))
     if len(sets) < 2:
         return []
     parts = [_window_of(cells, chosen, window.false_alarm) for chosen in sets]

@@ -14,6 +14,7 @@ import numpy as np
 from blocks.core.arrays import Array, Floats
 
 _FAINT_SHARE = 0.3  # of the strong cells' power. Silent cells are far noisier, and are kept apart.
+_FAINT_OVER_NOISE = 3.5
 _MOST_SPLITS = 3  # in depth, which allows eight sets
 _STEP_CHI_SQUARE = 64  # that a step must be worth, since it is sought at every place
 # The least square of a step, over the drift's variance. An even drift that is cut in two gives 12.
@@ -32,13 +33,13 @@ _LONGEST_MEETING_CELLS = 5  # sets that lie further apart than mixed cells expla
 _ABRUPT_CHI_SQUARE = 64  # of the step, in the cells that test this
 
 
-def sets_of(values: Floats) -> list[Array]:
-    """Returns the cells of each set, from their statistics [cell, statistic].
+def sets_of(values: Floats, snapshots: float) -> list[Array]:
+    """Returns the cells of each set, from their statistics [cell, statistic] and length.
 
     Silent cells are in none, and nor are those that hold a change-over.
     """
     fewest = max(2, len(values) // 32)  # in a set, to measure its own noise
-    is_strong = _are_strong(values)
+    is_strong = _are_strong(values, snapshots)
     sets = _split(values, np.flatnonzero(is_strong), fewest, _MOST_SPLITS)
     if len(sets) > 1:
         sets = _merged(values, [_unmixed(values, each) for each in sets])
@@ -48,10 +49,14 @@ def sets_of(values: Floats) -> list[Array]:
     return [each for each in sets if len(each) >= fewest]
 
 
-def _are_strong(values: Floats) -> Array:
-    """Returns whether each cell, and a neighbour, has much of the power of the strongest ones."""
+def _are_strong(values: Floats, snapshots: float) -> Array:
+    """Returns whether each cell, and a neighbour, has much of the power of the strongest ones,
+    or far more than white noise would.
+    """
     powers = np.vecdot(values, values)
-    are_over = powers > _FAINT_SHARE * np.sort(powers)[-1 - len(powers) // 10]
+    of_strongest = np.sort(powers)[-1 - len(powers) // 10]
+    of_noise = values.shape[1] / (2 * snapshots)
+    are_over = powers > min(_FAINT_SHARE * of_strongest, _FAINT_OVER_NOISE * of_noise)
     return np.asarray(are_over & (np.convolve(are_over, [1, 0, 1], "same") > 0))
 
 

@@ -58,7 +58,7 @@ function showBand(status, onAir, points) {
   byId("listen").hidden = !where;
   show(byId("listen"), where && (control.settings.survey ? `End the survey, and listen at ${where}` : `Add a channel at ${where}`));
   show(byId("band-hint"), !where && [
-    !stream?.band && !status.several && "The strongest signal sets the bearing. In a survey, each has its own.",
+    !stream?.band && !status.several && "A strong signal hides far weaker ones. A survey finds them all.",
     mayAdd && "Click the spectrum to pick a channel.",
   ].filter(Boolean).join(" "));
 }
