@@ -150,3 +150,41 @@ def test_two_strong_carriers_keep_their_difference_in_power():
     records = onebit_doa.estimate(talkers.heard(rng, *arrivals), **LISTED, window="200ms")
     differences_db = [one.power_db - other.power_db for one, other in scenes.by_window(records)]
     assert differences_db == pytest.approx([4] * 14, abs=0.7)
+
+
+def odd_channel(rng):
+    """Gives samples and settings: a few keyed talkers on any array, perhaps with a dead element."""
+    elements, window = int(rng.choice([2, 3, 4, 5, 8, 17])), int(rng.choice([256, 700, 1100, 4000]))
+    count = 3 * window
+    samples = scenes.noise(rng, (elements, count)) * rng.choice([0, 1, 1, 1])
+    for _ in range(rng.integers(1, 5)):
+        steering = scenes.circle(elements, rng.uniform(0, 360), 0.4)
+        steering = steering * np.exp(rng.choice([0, 0, 0.5]) * scenes.noise(rng, elements))
+        on = scenes.chips(
+            int(rng.integers(20, 2 * window)), rng.random(), count, int(rng.integers(99))
+        )
+        source = scenes.waveform(rng, rng.choice(["gaussian", "tone", "fm", "qpsk"]), count) * on
+        samples = samples + np.outer(steering, source) * 10 ** rng.uniform(-0.5, 2)
+    samples[0] *= rng.choice([0, 1, 1, 1, 1])
+    settings = {
+        "window": window,
+        "hop": int(rng.choice([window, window // 3])),
+        "sources": ("auto", "auto", 1, 2)[rng.integers(4 if elements > 2 else 3)],
+    }
+    settings |= {"radius": 0.4} if elements > 2 else {}
+    settings |= (
+        {},
+        {"sample_rate": 16e3},
+        {"sample_rate": 16e3, "channel_bandwidth": 8e3, "channel_offset": 1e3},
+    )[rng.integers(3)]
+    return (samples + 1e-9 * scenes.noise(rng, samples.shape)).astype(np.complex64), settings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_mixture_of_talkers_gives_finite_records_in_any_chunks(seed):
+    rng = random(seed)
+    for _ in range(15):
+        samples, settings = odd_channel(rng)
+        records = onebit_doa.estimate(samples, **settings)
+        assert all(0 < r.ci95_deg <= 180 and np.isfinite(r.snr_db) for r in records if r.detected)
+        assert list(onebit_doa.stream(np.array_split(samples, 7, axis=1), **settings)) == records

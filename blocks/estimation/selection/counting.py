@@ -28,6 +28,7 @@ _GRID_LOSS = 0.7
 # model of their shape is truer than that. It is empirical: `several`, one source reported as two.
 # The variance of the array's own phases adds to it: `shared`, a sparse response.
 _FAINTEST_BESIDE_CARRIER = 0.01
+_FAINTEST_START = 1e-4
 # A source with over this share of the strongest one's power is far stronger than its own images.
 _IMAGED_SHARE = 0.5
 # An image is given up once it cannot end within this multiple of the best misfit, plus this χ².
@@ -243,7 +244,8 @@ class SourceCounter:
     def _with_best_candidate(self, best: Diagnosis) -> Fit:
         candidate = self._candidates(best).best
         hypothesis = best.fit.hypothesis
-        start = starts.with_source(best.fit, candidate.direction, candidate.snr)
+        snr = max(candidate.snr, _FAINTEST_START)  # a hidden source is tried though none shows
+        start = starts.with_source(best.fit, candidate.direction, snr)
         return self._solve(hypothesis._replace(sources=hypothesis.sources + 1), start)
 
     def _have_images_lost_to(self, fit: Fit) -> bool:
