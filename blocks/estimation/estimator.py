@@ -135,11 +135,8 @@ class Estimator:
                 window = window.with_every_source()
             monitor = self._selector.monitor
             is_searched = monitor.is_due(window)
-            if (
-                is_searched
-                and not monitor.has_only_drifted
-                and (in_turns := self._in_turns(window, task))
-            ):
+            may_have_turns = is_searched and not monitor.has_only_drifted
+            if may_have_turns and (in_turns := self._in_turns(window, task)):
                 window, by_window[0] = in_turns
             else:
                 window = self._with_fades(window, task.start)

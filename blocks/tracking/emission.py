@@ -77,10 +77,8 @@ class Emission:
         rate_hz = stream.format.sample_rate_hz or 0
         usual = usual_hang_samples(stream)
         if rate_hz and self.last.detection.snr_db > _PLAIN_SNR_DB:  # no window would miss it
-            usual = min(
-                usual,
-                max(_PLAIN_HANG_S * rate_hz, stream.analysis.hop - stream.analysis.window + 1),
-            )
+            unwindowed = stream.analysis.hop - stream.analysis.window
+            usual = min(usual, max(0, unwindowed) + _PLAIN_HANG_S * rate_hz)
         if self._rhythm.is_pulsed:
             if period := self._rhythm.period:
                 return usual + _MISSED_PERIODS * period

@@ -13,14 +13,15 @@ import numpy as np
 
 from blocks.core.arrays import Array, Floats
 
-_FAINT_SHARE = 0.3  # of the strong cells' power. Silent cells are far noisier, and are kept apart.
-_FAINT_OVER_NOISE = 3.5
+# These are empirical: `shared`. Silent cells are far noisier than the rest, and are kept apart.
+_FAINT_SHARE = 0.3  # of the strong cells' power, under which a cell may be silent
+_FAINT_OVER_NOISE = 3.5  # and it must be under this many times that of white noise too
 _MOST_SPLITS = 3  # in depth, which allows eight sets
 _STEP_CHI_SQUARE = 64  # that a step must be worth, since it is sought at every place
 # The least square of a step, over the drift's variance. An even drift that is cut in two gives 12.
 _STEP_OVER_DRIFT = 40
-_LEAST_OF_POOLED_DRIFT = 0.6
-_SOUGHT_DIRECTION = 1.5
+_LEAST_OF_POOLED_DRIFT = 0.6  # the share of two sets' drift that counts, however steady one is
+_CHANCE_AGREEMENT = 1.5  # of neighbours along the best direction, over √(cells × statistics)
 _POWER_ITERATIONS = 3
 # A change-over costs the higher of these: in log likelihood, and in cells' worth of evidence.
 _CHANGE_NATS = 8.0
@@ -86,8 +87,7 @@ def _split(values: Floats, cells: Array, fewest: int, depth: int) -> list[Array]
         return [cells]
     series = slowest_change(_without_power(values[cells]))
     variance = _noise_variance(series)
-    # Noise alone makes neighbours agree in some direction, by about the root of its choices.
-    by_chance = _SOUGHT_DIRECTION * math.sqrt(len(cells) * values.shape[1])
+    by_chance = _CHANCE_AGREEMENT * math.sqrt(len(cells) * values.shape[1])
     if series[1:] @ series[:-1] < max(by_chance, _STEP_CHI_SQUARE / 2) * variance:
         return [cells]
     is_high = two_levels(series, variance)

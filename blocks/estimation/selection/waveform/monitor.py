@@ -26,6 +26,8 @@ _SEARCH_INTERVAL = 100
 _CHANGED = 5
 # A source that drifts is searched again before its change reaches this.
 _JUMPED = 10
+# Unless it moves so fast that each window changes about as much as the last, within this ratio.
+_SAME_PACE = 1.5
 # A change above this is another source, for which the searches so far count for nothing.
 _OTHER_SOURCE = 50
 
@@ -79,7 +81,8 @@ class WaveformMonitor:
         self._searched_covariances = np.zeros(0)
         self._searched_variance = 0.0
         self.has_only_drifted = False
-        """Whether the last window was due only because small changes have added up."""
+        """Whether the last window was due only because its source keeps moving."""
+        self._last_change = 0.0
         self.searches = 0
         self._clear_searches = 0
         self._windows_since_search = 0
@@ -98,7 +101,12 @@ class WaveformMonitor:
         self._windows_since_search += 1
         is_due = change >= _CHANGED or self._windows_since_search >= _SEARCH_INTERVAL
         is_new = self._clear_searches < _CLEAR_SEARCHES
-        self.has_only_drifted = not is_new and _CHANGED <= change < _JUMPED
+        moves_on = (
+            _JUMPED <= change < _SAME_PACE * self._last_change
+            and pairs.variance < _SAME_PACE * self._searched_variance
+        )
+        self.has_only_drifted = moves_on or (not is_new and _CHANGED <= change < _JUMPED)
+        self._last_change = change if change < math.inf else 0.0
         return is_due or is_new
 
     def search(self, window: Window, signs: Signs, is_lone: bool) -> Waveform:
@@ -116,6 +124,7 @@ class WaveformMonitor:
     def start_afresh(self) -> None:
         """Transmitters have taken turns, so the searches so far count for nothing."""
         self._clear_searches = 0
+        self._last_change = 0.0
 
     def windows_to_skip(self, covariances: Floats, deviations: Floats) -> int:
         """Returns how many of these steady windows, from the first on, need no search."""
