@@ -37,7 +37,7 @@ _AGREEING_HALF_WIDTHS = 2.0
 _JUMP_HALF_WIDTHS = 1.0
 _SHARP_HALF_WIDTHS = 7.0
 _AGREEING_LEEWAY_RAD = 0.04  # across the array, for what a strong signal's own distortion turns
-_SPLIT_TOLERANCE = Tolerance(leeway_deg=5.0, half_widths=1.5)
+_NEAR_TOLERANCE = Tolerance(leeway_deg=5.0, half_widths=1.0, gap_hz=math.inf)
 _ON_TOP_RATIO = 4.0  # a channel so much stronger than a wide signal's usual holds another emitter
 _FAINT_SOUND_SHARE = (
     0.01  # of a sound's peak: a fainter channel is too easily turned to stand alone
@@ -182,7 +182,7 @@ class _Merging:
         return replace(
             main,
             choice=replace(main.choice, group=self._extent(anchors, is_echoed), may_be_image=False),
-            detections=[mean, *_others_in(main, results)],
+            detections=[mean, *_others_in(main, results, is_echoed)],
             faults=_faults_across(results, main),
         )
 
@@ -196,16 +196,29 @@ class _Merging:
         return range(min(filled), max(filled) + 1)
 
 
-def _others_in(main: ChannelResult, results: list[ChannelResult]) -> list[Detection]:
-    """Returns the strongest channel's other sources, less any that is only a part of the first.
+def _others_in(
+    main: ChannelResult, results: list[ChannelResult], is_echoed: bool
+) -> list[Detection]:
+    """Returns the strongest channel's other sources, as far as they can be believed.
 
-    One wide channel may split a source in two, but the rest then do not.
+    One channel may split a source in two, or take a late echo for another. The rest then do not
+    find the same.
     """
-    if 2 * sum(len(each.detections) > 1 for each in results) >= len(results):
-        return main.detections[1:]
-    first, *others = (Appearance.of(each, each.budget.ci95_deg) for each in main.detections)
-    pairs = zip(main.detections[1:], others, strict=True)
-    return [each for each, other in pairs if not is_same_source(other, first, _SPLIT_TOLERANCE)]
+
+    def is_believed(detection: Detection) -> bool:
+        agreeing = sum(
+            len(each.detections) > 1 and _are_near(detection, _nearest_to(detection, each))
+            for each in results
+        )
+        stands_apart = not (is_echoed or _are_near(detection, main.strongest))
+        return 2 * agreeing > len(results) or stands_apart
+
+    return list(filter(is_believed, main.detections[1:]))
+
+
+def _are_near(one: Detection, other: Detection) -> bool:
+    first, second = (Appearance.of(each, each.budget.sampling_deg) for each in (one, other))
+    return is_same_source(first, second, _NEAR_TOLERANCE)
 
 
 def _nearest_to(detection: Detection, result: ChannelResult) -> Detection:

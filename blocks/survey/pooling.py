@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.arrays import Floats
-from blocks.core.budget import UNAVERAGED_ECHO_SHARE, ErrorBudget, Term
+from blocks.core.budget import ErrorBudget, Term
 from blocks.core.correlation import correlation_length
 from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
@@ -21,6 +21,9 @@ _ITERATIONS = 5  # of the robust mean
 _FIRST_SCATTER_RAD = 0.5  # the guess at how far echoes turn the phases across the array
 _OUTLYING_HALF_WIDTHS = 1.5  # a channel that far from the rest has half its weight
 _FLAGGED_SHARE = 0.35  # of the weight, that must have a flag for the mean to have it
+# The share of the channels' variance that stays in their mean. Early echoes turn them all alike. It
+# is empirical: `outdoors`, the wide signals.
+_UNAVERAGED_SHARE = 0.45
 # Neighbouring channels overlap, which correlates their noise. That is little of a wide signal, but
 # may be all of a narrow one.
 _WIDE_CORRELATION = 0.15
@@ -97,7 +100,7 @@ def _half_width_by_scatter(misses_deg: Floats, weights: Floats) -> float:
     pulls = misses_deg * weights
     independent = 1 / float(weights @ weights) / correlation_length(pulls)
     freedom = max(2.0, independent - 1)
-    share = 1 / max(0.7, independent - 1) + UNAVERAGED_ECHO_SHARE
+    share = 1 / max(0.7, independent - 1) + _UNAVERAGED_SHARE
     variance = share * float(pulls @ pulls / (weights @ weights))
     return float(STUDENT_95[min(round(freedom), len(STUDENT_95) - 1)]) * math.sqrt(variance)
 

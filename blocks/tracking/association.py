@@ -156,7 +156,8 @@ def _may_be_a_fade(detection: Detection, track: Track) -> bool:
     are_steady = [Signature.of(each).is_steady for each in pair]
     if track.is_fading:
         return not all(are_steady)
-    return any("poor_fit" in each.budget.flags for each in pair) and not any(are_steady)
+    is_bent = any("poor_fit" in each.budget.flags for each in pair)
+    return is_bent and (track.has_been_plane or not any(are_steady))
 
 
 def _is_fading_now(track: Track) -> bool:

@@ -56,7 +56,7 @@ class Emission:
         self.summary = EmissionSummary(first) if is_summarised else None
         self.last = first
         self._last_whole: Detection | None = None
-        """The last detection that filled its window."""
+        """The last detection that had a whole window to itself."""
         self.last_listened = listened
         self.windows = 0
         self.windows_reported = 0
@@ -113,7 +113,7 @@ class Emission:
         self.last = observation
         self.last_listened = listened
         self.windows += 1
-        if not detection.pulses:
+        if observation.is_alone and not detection.pulses:
             self._last_whole = detection
 
         shift = listened - window.start

@@ -202,13 +202,15 @@ class Identities:
         if emitter.is_new and detection.passband:
             self._directory.note_first_band(emitter, band_of(detection, stream))
         is_its_track = not tracked.is_outlier or tracked.is_same_source
+        is_alone = len(tracked.channel.detections) == 1
         observation = Observation(
             detection,
             window,
             track.number if stream.has_several_emitters else None,
             tracked.estimate if is_its_track else None,
             interrupts,
-            len(tracked.channel.detections) > 1 and _may_be_an_echo(detection, tracked.channel),
+            is_alone,
+            not is_alone and _may_be_an_echo(detection, tracked.channel),
         )
         if emitter.emission and emitter.emission.has_ended_before(observation, emitter.listened):
             self._end_emission_of(emitter)

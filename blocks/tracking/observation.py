@@ -46,6 +46,8 @@ class Observation(msgspec.Struct, frozen=True, gc=False):
     """None if the track did not take this detection for its source's own."""
     interrupts: bool
     """Whether it is an outlier in the track of another emitter, which is still on the air."""
+    is_alone: bool = True
+    """Whether it is the only detection of its channel."""
     may_be_an_echo: bool = False
     """Whether it may be no more than an echo or a fade of another detection in its channel."""
 

@@ -68,6 +68,8 @@ class Track:
         """Whether another source was on in its channel at the same time as its last detection."""
         self.was_alone = True
         """Whether that was the only one in its channel's whole window."""
+        self.has_been_plane = False
+        """Whether any of its wavefronts has been, which shows that the array is calibrated."""
         self._window = stream.analysis.window
         self._step = max(stream.analysis.window, stream.analysis.hop)
         rate_hz = stream.format.sample_rate_hz
@@ -178,6 +180,7 @@ class Track:
             )
         self._last_measurement = Measurement(time, angle, variance, is_jump)
         self._was_plane = is_plane
+        self.has_been_plane |= is_plane
         return self._last_measurement
 
     def _take(self, measurement: Measurement) -> State | None:

@@ -188,3 +188,11 @@ def test_any_mixture_of_talkers_gives_finite_records_in_any_chunks(seed):
         records = onebit_doa.estimate(samples, **settings)
         assert all(0 < r.ci95_deg <= 180 and np.isfinite(r.snr_db) for r in records if r.detected)
         assert list(onebit_doa.stream(np.array_split(samples, 7, axis=1), **settings)) == records
+
+
+def test_a_rooms_reflections_are_no_talkers():
+    rng = random(0)
+    records = onebit_doa.estimate(
+        outdoors.in_a_room(rng, outdoors.speech(rng, 4.2), 130), **outdoors.ROOM
+    )
+    assert scenes.counted(records, 1) == scenes.coverage(records, 130) == 1
