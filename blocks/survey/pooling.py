@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from blocks.core.arrays import Floats
-from blocks.core.budget import ErrorBudget, Term
+from blocks.core.budget import UNAVERAGED_ECHO_SHARE, ErrorBudget, Term
 from blocks.core.correlation import correlation_length
 from blocks.core.detection import Detection
 from blocks.core.geometry import wrap_180
@@ -21,9 +21,9 @@ _ITERATIONS = 5  # of the robust mean
 _FIRST_SCATTER_RAD = 0.5  # the guess at how far echoes turn the phases across the array
 _OUTLYING_HALF_WIDTHS = 1.5  # a channel that far from the rest has half its weight
 _FLAGGED_SHARE = 0.35  # of the weight, that must have a flag for the mean to have it
-# The share of the channels' variance that stays in their mean. Early echoes turn them all alike. It
-# is empirical: `outdoors`, the wide signals.
-_UNAVERAGED_SHARE = 0.45
+# Early echoes turn all the channels alike. So of their variance beyond twice the noise's, this
+# further share stays in the mean. It is empirical: `outdoors`, the wide signals.
+_EARLY_ECHO_SHARE = 0.4
 # Neighbouring channels overlap, which correlates their noise. That is little of a wide signal, but
 # may be all of a narrow one.
 _WIDE_CORRELATION = 0.15
@@ -48,7 +48,8 @@ def pooled(detections: Sequence[Detection], strongest: Detection) -> Detection:
     weights = _robust_weights(offsets_deg, detections)
     mean_offset_deg = float(weights @ offsets_deg)
     budget = _mean_budget([each.budget for each in detections], weights.tolist())
-    scatter_deg = _half_width_by_scatter(offsets_deg - mean_offset_deg, weights)
+    noises_deg = np.array([each.budget.sampling_deg / 2 for each in detections])
+    scatter_deg = _half_width_by_scatter(offsets_deg - mean_offset_deg, weights, noises_deg)
     if scatter_deg > budget.noise_deg:
         budget = budget.adding(Term("multipath", math.sqrt(scatter_deg**2 - budget.noise_deg**2)))
     elevation_deg = None
@@ -56,7 +57,9 @@ def pooled(detections: Sequence[Detection], strongest: Detection) -> Detection:
         elevations_deg = np.array([each.elevation_deg for each in detections])
         widths_deg = np.array([each.budget.elevation_ci95_deg for each in detections])
         elevation_deg = float(weights @ elevations_deg)
-        scatter_deg = _half_width_by_scatter(elevations_deg - elevation_deg, weights)
+        scatter_deg = _half_width_by_scatter(
+            elevations_deg - elevation_deg, weights, widths_deg / 2
+        )
         budget = replace(budget, elevation_ci95_deg=max(float(weights @ widths_deg), scatter_deg))
     return replace(
         strongest,
@@ -93,15 +96,19 @@ def _robust_weights(offsets_deg: Floats, detections: Sequence[Detection]) -> Flo
     return np.asarray(weights / weights.sum())
 
 
-def _half_width_by_scatter(misses_deg: Floats, weights: Floats) -> float:
-    """Returns the mean's 95% half-width, as the channels' own scatter implies it."""
+def _half_width_by_scatter(misses_deg: Floats, weights: Floats, sigmas_deg: Floats) -> float:
+    """Returns the mean's 95% half-width, as the channels' own scatter implies it. `sigmas_deg` is
+    what noise alone would give each."""
     if len(misses_deg) < 4:
         return float(np.abs(misses_deg) @ weights)
     pulls = misses_deg * weights
     independent = 1 / float(weights @ weights) / correlation_length(pulls)
     freedom = max(2.0, independent - 1)
-    share = 1 / max(0.7, independent - 1) + _UNAVERAGED_SHARE
-    variance = share * float(pulls @ pulls / (weights @ weights))
+    share = 1 / max(0.7, independent - 1) + UNAVERAGED_ECHO_SHARE
+    scatter, of_noise = (
+        float(weights**2 @ each**2 / (weights @ weights)) for each in (misses_deg, sigmas_deg)
+    )
+    variance = share * scatter + _EARLY_ECHO_SHARE * max(0.0, scatter - 2 * of_noise)
     return float(STUDENT_95[min(round(freedom), len(STUDENT_95) - 1)]) * math.sqrt(variance)
 
 
