@@ -123,7 +123,8 @@ def print_way(way: Way, name: str, array: Any) -> None:
             bearings_deg = bearings_deg[(np.abs(reach) if has_a_back else reach) > 0.4]
         for kind in ("gaussian", "fm"):
             where = bearings_deg, way.windows, WINDOW, kind, way.frequency_hz
-            runs.append(antennas.judged(array, *where, **settings))
+            records, truths_deg = antennas.judged(array, *where, **settings)
+            runs.append(([strongest for strongest, *_ in scenes.by_window(records)], truths_deg))
     records, truths_deg = runs[0][0] + runs[1][0], np.append(runs[0][1], runs[1][1])
     errors_deg, coverage = (
         scenes.errors_deg(records, truths_deg),
