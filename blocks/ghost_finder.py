@@ -82,12 +82,10 @@ class GhostFinder(Block):
         noise_power = float(np.median(levels[len(band.listed_hz) :].mean(axis=1, dtype=float)))
         predictor = GhostPredictor(band, stream.telemetry.clip_level, noise_power)
         candidates = _candidates(plan, band)
-        if stream.telemetry.clip_level:  # which only the loudest part of the window may reach
-            verdicts = _verdicts(
-                predictor, [_at_its_peak(each, levels) for each in candidates], band
-            )
-        else:
-            verdicts = _verdicts(predictor, candidates, band)
+        judged = candidates
+        if stream.telemetry.clip_level:  # the ADC may clip only in the window's loudest part
+            judged = [_at_its_peak(each, levels) for each in candidates]
+        verdicts = _verdicts(predictor, judged, band)
         if band.from_bits and predictor.is_saturated:
             self.counters["spoilt_windows"] += 1
             self._warn(_SATURATED)

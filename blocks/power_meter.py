@@ -80,7 +80,8 @@ class _Meter:
         others = [e for e in result.detections if e is not detection and is_on(e, longest.start)]
         span = range(longest.start - start, longest.stop - start)
         turn = replace(result, detections=[detection, *others], span=span)
-        return replace(detection, power_db=self._measured_together(turn, True).strongest.power_db)
+        measured = self._measured_together(turn, is_steady=True)
+        return replace(detection, power_db=measured.strongest.power_db)
 
     def _measured_together(self, result: ChannelResult, is_steady: bool = False) -> ChannelResult:
         """Returns the same for sources that are on together. It finds the strongest one's pulses,

@@ -89,6 +89,7 @@ class ChannelResult(msgspec.Struct, frozen=True, gc=False, eq=False, kw_only=Tru
 
     def has_company(self, detection: Detection) -> bool:
         """Returns whether another of its detections was on at the same time as that one."""
+        # A track may hold a widened copy of its detection, which still shares the signature.
         return any(
             other.signature is not detection.signature and other.overlaps(detection)
             for other in self.detections

@@ -222,7 +222,10 @@ def _are_near(one: Detection, other: Detection) -> bool:
 
 
 def _nearest_to(detection: Detection, result: ChannelResult) -> Detection:
-    """Where talkers share channels, each channel may have another of them for its strongest."""
+    """Returns the result's detection that is nearest in bearing.
+
+    Where talkers share channels, that need not be its strongest.
+    """
     return min(
         result.detections, key=lambda each: abs(wrap_180(each.bearing_deg - detection.bearing_deg))
     )
